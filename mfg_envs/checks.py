@@ -1,0 +1,94 @@
+"""Checks on the numbers and arrays that users pass in."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+
+# Loose enough for probabilities that were computed in float32.
+SUM_TOLERANCE = 1e-5
+
+
+class InputError(ValueError):
+    """Something a user gave is wrong. The message says what, and needs no traceback."""
+
+
+def whole(value: object, name: str, low: int, high: int | None = None) -> int:
+    """Return `value` as an int within [low, high]. A whole float such as 1e5 is accepted."""
+    if isinstance(value, bool) or not (
+        isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    ):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    result = int(value)  # type: ignore[call-overload]
+    if result < low or (high is not None and result > high):
+        span = f"at least {low:,}" if high is None else f"between {low:,} and {high:,}"
+        raise InputError(f"{name} must be {span}, not {result:,}")
+    return int(result)
+
+
+def number(value: object, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a finite float within [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if not low <= float(value) <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be {span}, not {value!r}")
+    return float(value)
+
+
+def positive(value: object, name: str) -> float:
+    """Return `value` as a finite float above zero."""
+    result = number(value, name)
+    if result <= 0:
+        raise InputError(f"{name} must be above 0, not {value!r}")
+    return result
+
+
+def flag(value: object, name: str) -> bool:
+    """Return `value` if it is a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
+def floats(value: object, name: str) -> Floats:
+    """Return `value` as a float64 array."""
+    try:
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def locate(mask: NDArray[np.bool_], axes: tuple[str, ...]) -> str:
+    """Name the first true entry of `mask`, as in 'time 3, state 7'."""
+    index = np.unravel_index(int(mask.argmax()), mask.shape)
+    return ", ".join(f"{axis} {int(i)}" for axis, i in zip(axes, index, strict=False))
+
+
+def distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
+    """Return a copy of `value`, whose last axis must hold probabilities, summing exactly to one.
+
+    `axes` gives each axis's name and length, in order.
+    """
+    array = floats(value, name)
+    names, shape = tuple(axes), tuple(axes.values())
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}; expected {shape}: ({', '.join(names)})")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} has a NaN or infinity at {locate(~np.isfinite(array), names)}")
+    if (array < 0).any():
+        raise InputError(f"{name} has negative mass at {locate(array < 0, names)}")
+    totals = array.sum(axis=-1)
+    wrong = np.abs(totals - 1) > SUM_TOLERANCE
+    if wrong.any():
+        raise InputError(
+            f"{name} must sum to one over {names[-1]}s, "
+            f"but sums to {totals[wrong].flat[0]:.6g} at {locate(wrong, names)}"
+        )
+    normalised: Floats = array / totals[..., None]
+    return normalised

@@ -1,0 +1,28 @@
+"""Checking a user's game before it is solved."""
+
+import numpy as np
+
+from mfg_envs.checks import InputError
+from mfg_envs.forward import induce
+from mfg_envs.game import Game
+
+
+def check_game(game: Game) -> None:
+    """Raise a `ValueError` that names the time, state and action of a bad row, shape or NaN.
+
+    The game is played through under the uniform policy, a random one, and two that leave states
+    and actions empty. The same checks run on every later call too.
+    """
+    if not isinstance(game, Game):
+        raise InputError(f"expected an mfg_envs.Game, not {type(game).__name__}")
+    if not hasattr(game, "initial"):
+        raise InputError(f"{type(game).__name__}.__init__ must call super().__init__(...)")
+    rng = np.random.default_rng(0)
+    actions = np.eye(game.n_actions)
+    for policy in (
+        game.uniform_policy(),
+        rng.dirichlet(np.ones(game.n_actions), game.policy_shape[:3]),
+        np.broadcast_to(actions[0], game.policy_shape),
+        np.broadcast_to(actions[-1], game.policy_shape),
+    ):
+        game._rewards(induce(game, policy))

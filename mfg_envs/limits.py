@@ -1,0 +1,39 @@
+"""Limits on size, checked before memory is spent."""
+
+from pathlib import Path
+
+import psutil
+
+from mfg_envs.checks import InputError
+
+MAX_STATES = 4_000_000
+MAX_HORIZON = 100_000
+MAX_POPULATIONS = 100
+
+# Arrays the size of a policy that are alive at once while a policy is scored and saved.
+_WORKING_COPIES = 10
+# Building the sparse transitions of a grid peaks at about this much for each state and action.
+_TRANSITION_BYTES = 300
+
+
+def working_bytes(populations: int, horizon: int, states: int, actions: int) -> int:
+    """An estimate of the memory needed to evaluate one policy of a game."""
+    return states * actions * (8 * _WORKING_COPIES * populations * horizon + _TRANSITION_BYTES)
+
+
+def machine_bytes() -> int:
+    """The memory of this machine, or of this container if that is less."""
+    total = int(psutil.virtual_memory().total)
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(needed: float, what: str) -> None:
+    """Refuse work whose estimate, in bytes, exceeds the machine's memory."""
+    if needed > (available := machine_bytes()):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and this machine has {available / 1e9:,.1f} GB"
+        )

@@ -1,0 +1,76 @@
+"""From the names that users type to the things they mean."""
+
+import difflib
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mfg_envs.checks import InputError
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: letter case and `_` for `-` make no difference."""
+    return name.strip().lower().replace("_", "-")
+
+
+def lookup(name: object, valid: Iterable[str], what: str) -> str:
+    """Return the entry of `valid` that `name` spells, or raise with the nearest one."""
+    valid = list(valid)
+    if isinstance(name, str) and name in valid:
+        return name
+    folded = {fold(entry): entry for entry in valid}
+    if isinstance(name, str) and fold(name) in folded:
+        return folded[fold(name)]
+    nearest = difflib.get_close_matches(fold(str(name)), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    raise InputError(f"unknown {what} {name!r}.{hint} Valid: {', '.join(valid) or 'none'}")
+
+
+def is_plugin(name: object) -> bool:
+    """Whether `name` has the form `my_module:attribute`."""
+    return isinstance(name, str) and ":" in name
+
+
+def load_plugin(name: str) -> Callable[..., Any]:
+    """Import `my_module:attribute`, looking in the working directory too."""
+    module_name, _, attribute = name.strip().partition(":")
+    if not all(part.isidentifier() for part in [*module_name.split("."), attribute]):
+        raise InputError(f"cannot load {name!r}: write it as my_module:attribute")
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    importlib.invalidate_caches()
+    try:
+        found: Callable[..., Any] = getattr(importlib.import_module(module_name), attribute)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise InputError(f"cannot load {name!r}: {error}") from error
+    if not callable(found):
+        raise InputError(f"{name!r} must be a function or a class, not {type(found).__name__}")
+    return found
+
+
+def parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The parameters of `factory` that can be given by name."""
+    return {
+        name: parameter
+        for name, parameter in inspect.signature(factory).parameters.items()
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+
+
+def takes_any_option(factory: Callable[..., Any]) -> bool:
+    """Whether `factory` has `**options`."""
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values())
+
+
+def call(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
+    """Call `factory(**options)`, with a clear error for a misspelt or missing option."""
+    known = parameters(factory)
+    if not takes_any_option(factory):
+        options = {lookup(key, known, f"{what} option"): value for key, value in options.items()}
+    for name, parameter in known.items():
+        if parameter.default is parameter.empty and name not in options:
+            raise InputError(f"{what} needs the option {name!r}")
+    return factory(**options)
