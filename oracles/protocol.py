@@ -1,0 +1,47 @@
+"""What an oracle is."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+from mfg_envs import Game, MeanField
+from mfg_envs.checks import Floats
+
+
+class OracleError(RuntimeError):
+    """An oracle diverged, or returned something that is no policy.
+
+    When `egta.solve` raises it, `result` is the `Result` of the iterations before the failure.
+    """
+
+    result: Any = None
+
+
+@dataclass(frozen=True)
+class Reply:
+    """An oracle's answer.
+
+    Attributes:
+        policy: (T, X, A).
+        env_steps: the environment steps spent on it.
+        curves: training curves, as (env steps into this reply, {tag: value}) pairs.
+    """
+
+    policy: Floats
+    env_steps: int = 0
+    curves: list[tuple[int, dict[str, float]]] = field(default_factory=list, repr=False)
+
+
+@runtime_checkable
+class Oracle(Protocol):
+    """Finds a best response to a frozen mean field.
+
+    One that remembers things between calls may also have `reset()`, which is called when a run
+    starts, and `state_dict()` and `load_state_dict(state)`, which carry a dict of NumPy arrays
+    through checkpoints.
+    """
+
+    def best_response(
+        self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
+    ) -> Reply:
+        """A policy for one player of `population`. The same seed must give the same one."""
+        ...

@@ -1,0 +1,73 @@
+"""The batched env as a Stable-Baselines3 `VecEnv`."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from mfg_envs.observations import Observations
+from mfg_envs.vector_env import MeanFieldVectorEnv
+
+# Keeps returns of a few dozen steps near one, where a fresh network's outputs are.
+_CONTRAST = 0.1
+
+
+class BatchedVecEnv(VecEnv):
+    """Steps a `MeanFieldVectorEnv` with no loop over envs, and restarts it at the horizon.
+
+    With `centre_rewards`, the learner's reward is shifted and scaled in ways that leave the best
+    policy as it is. The reward for being in a state is paid one step early, to the action that
+    led there; the crowd's mean reward at that time is taken off; and the result is scaled by
+    the typical difference that a choice makes. Episode returns are reported in true rewards.
+    """
+
+    def __init__(self, envs: MeanFieldVectorEnv, centre_rewards: bool) -> None:
+        self.envs = envs
+        self._centre_rewards = centre_rewards
+        self._returns = np.zeros(envs.num_envs)
+        self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+
+    def reset(self) -> Observations:
+        observations, self._info = self.envs.reset(seed=self._seeds[0])
+        self._reset_seeds()
+        self._returns[:] = 0
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        t, before = int(self._info["time"][0]), self._info["state"]
+        observations, rewards, ended, _, self._info = self.envs.step(self._actions)
+        self._returns += rewards
+        if self._centre_rewards:
+            known = self.envs._task.state_rewards
+            shift = known.centred[t + 1, self._info["state"]] - known.centred[t, before]
+            rewards = (rewards - known.level[t] + shift) * (_CONTRAST / known.contrast)
+        infos = self._no_infos
+        if ended[0]:
+            infos = [
+                {"episode": {"r": total, "l": t + 1}, "terminal_observation": last}
+                for total, last in zip(self._returns.tolist(), observations, strict=True)
+            ]
+            observations = self.reset()
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.envs, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        setattr(self.envs, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        result = getattr(self.envs, method_name)(*args, **kwargs)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
