@@ -1,0 +1,29 @@
+"""Empirical game-theoretic analysis for mean field games."""
+
+from egta.empirical.simulators import make_simulator
+from egta.evaluation import Score, evaluate
+from egta.players.regret import finite_player_regret
+from egta.reference import reference_equilibrium
+from egta.reports.page import plot, write_report
+from egta.result import Result
+from egta.runs.folder import load_run
+from egta.runs.training import train
+from egta.solvers.catalog import make_solver
+from egta.solving import fictitious_play, mirror_descent, solve
+
+__all__ = [
+    "Result",
+    "Score",
+    "evaluate",
+    "fictitious_play",
+    "finite_player_regret",
+    "load_run",
+    "make_simulator",
+    "make_solver",
+    "mirror_descent",
+    "plot",
+    "reference_equilibrium",
+    "solve",
+    "train",
+    "write_report",
+]

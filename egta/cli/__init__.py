@@ -1,0 +1,1 @@
+"""The `mfg-egta` command."""

@@ -1,0 +1,147 @@
+"""What each command does. Each returns the exit status."""
+
+import itertools
+import os
+import re
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from egta.cli.display import Progress, quoted, say, summarise
+from egta.cli.parser import SETTING_FLAGS
+from egta.players.regret import MAX_PLAYERS, finite_player_regret
+from egta.reports.page import write_report
+from egta.runs.folder import RunFolder, load_run
+from egta.runs.storage import make_folder
+from egta.runs.training import resume_run, start_run
+from egta.settings.config import Config, resolve
+from egta.settings.layers import (
+    Layer,
+    make_layer,
+    parse_assignment,
+    parse_value,
+    read_table,
+    table_layer,
+)
+from mfg_envs.checks import InputError, whole
+
+
+def _flag_layers(arguments: Namespace) -> list[Layer]:
+    """The flags, then each --set in turn."""
+    given = {name: getattr(arguments, name) for name in SETTING_FLAGS}
+    flags = [(name, parse_value(text)) for name, text in given.items() if text is not None]
+    flags += [("reference", True)] if arguments.reference else []
+    return [make_layer(flags), *(make_layer([parse_assignment(text)]) for text in arguments.set)]
+
+
+def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Path:
+    named = [layer.values["out"] for layer in layers if "out" in layer.values]
+    if arguments.out or named:
+        if not isinstance(out := arguments.out or named[-1], str | Path):
+            raise InputError(f"out must be a folder name, not {out!r}")
+        return Path(out)
+    how = config["oracle"]["name"] if config["method"] == "egta" else config["method"]
+    stem = re.sub(
+        r"[^\w-]", "-", f"{config['game']['name']}-{how}-{time.strftime('%Y%m%d-%H%M%S')}"
+    )
+    candidates = (Path("runs", stem + f"-{n}" * (n > 1)) for n in itertools.count(1))
+    return next(path for path in candidates if not path.exists())
+
+
+@contextmanager
+def _resumable(folder: Path) -> Iterator[None]:
+    """If the run is cut short, add a note on how to carry on."""
+    try:
+        yield
+    except (KeyboardInterrupt, OSError, MemoryError) as error:
+        if RunFolder(folder).config.exists():
+            error.add_note(
+                f"Whole iterations are saved. Carry on with: mfg-egta resume {quoted(folder)}"
+            )
+        raise
+
+
+def train(arguments: Namespace) -> int:
+    """`mfg-egta train`."""
+    file = arguments.config
+    layers = [*([table_layer(read_table(file), file)] if file else []), *_flag_layers(arguments)]
+    config = resolve(layers, note=lambda text: say(f"note: {text}", sys.stderr))
+    out = _out_folder(arguments, layers, config)
+    with _resumable(out):
+        summarise(start_run(config, out, Progress(out)), out)
+    return 0
+
+
+def resume(arguments: Namespace) -> int:
+    """`mfg-egta resume`."""
+    folder = arguments.folder
+    with _resumable(folder):
+        summarise(resume_run(folder, arguments.iterations, Progress(folder)), folder)
+    return 0
+
+
+def report(arguments: Namespace) -> int:
+    """`mfg-egta report`. A folder of runs stands for those runs."""
+    runs = []
+    for folder in arguments.folders:
+        inside = sorted(path.parent for path in folder.glob("*/equilibrium.npz"))
+        runs += inside if inside and not RunFolder(folder).config.exists() else [folder]
+    default = arguments.folders[0] if len(arguments.folders) == 1 else Path("report")
+    page = write_report(runs, arguments.out or default)
+    say(f"report:  {page}\nfigures: {page.parent / 'figures'}")
+    return 0
+
+
+def sweep(arguments: Namespace) -> int:
+    """`mfg-egta sweep`."""
+    from egta.sweeps import driver, grid, local, on_ray
+
+    backend: driver.Backend
+    if arguments.ray is not None:
+        backend = partial(on_ray.run_on_ray, address=arguments.ray)
+    else:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        workers = (cores or 1) if arguments.workers is None else arguments.workers
+        backend = partial(local.run_locally, workers=whole(workers, "--workers", 1, 4096))
+    cells = grid.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
+    try:
+        failed = driver.run_sweep(cells, arguments.out, backend, say)
+    except KeyboardInterrupt as error:
+        error.add_note("Run the same command again to do what is left.")
+        raise
+    say(f"summary: {arguments.out / 'summary.csv'}")
+    if failed < len(cells):
+        say(f"report:  {arguments.out / 'report.html'}")
+    if failed:
+        say(f"{failed} of {len(cells)} cells failed: see error.log in their folders", sys.stderr)
+    return int(failed > 0)
+
+
+def players(arguments: Namespace) -> int:
+    """`mfg-egta players`."""
+    from egta.players.output import write_estimates
+
+    sizes = sorted({whole(n, "--players", 1, MAX_PLAYERS) for n in arguments.players})
+    result, out = load_run(arguments.folder), arguments.out or arguments.folder
+    make_folder(out)
+    estimates = []
+    for n in sizes:
+        e = finite_player_regret(result, n, episodes=arguments.episodes, seed=arguments.seed)
+        estimates.append(e)
+        say(f"{n:>8,} players: gain {e.gain:.4g} (95% interval {e.low:.4g} to {e.high:.4g})")
+    write_estimates(estimates, result.regret, out / "finite-players")
+    say(
+        "Each gain is a lower bound on that game's regret. "
+        f"The mean field game's is {result.regret:.4g}."
+        f"\ntable and figure: {out / 'finite-players'}.csv, .pdf, .png"
+    )
+    return 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    command.__name__: command for command in (train, resume, report, sweep, players)
+}

@@ -1,0 +1,1 @@
+"""Empirical games: strategies for each population, and a simulator that answers queries."""

@@ -1,0 +1,41 @@
+"""The general path, for games whose transitions depend on the crowd."""
+
+import numpy as np
+
+from egta.empirical.base import EmpiricalGame
+from egta.empirical.strategy import expand_at
+from mfg_envs import MeanField
+from mfg_envs.checks import Floats
+
+
+class CoupledGame(EmpiricalGame):
+    """Pushes all strategies forward together, through the transitions that their mixture causes.
+
+    A strategy of zero weight moves with them but adds nothing to the crowd: it is a deviation.
+    """
+
+    def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
+        game = self.game
+        populations, horizon, n_states, n_actions = game.policy_shape
+        states, occupancy = (
+            np.empty((populations, horizon + 1, n_states)),
+            np.empty(game.policy_shape),
+        )
+        states[:, 0] = game.initial
+        utilities = np.zeros(self.simplices.size)
+        parts = self.simplices.slices
+        here = game.initial[self.simplices.population]  # (K, X)
+        everyone = [strategy for own in self.strategies for strategy in own]
+        for t in range(horizon):
+            acting = here[:, :, None] * expand_at(everyone, t, n_actions)  # (K, X, A)
+            crowd = occupancy[:, t]
+            for i, part in enumerate(parts):
+                crowd[i] = np.einsum("k,kxa->xa", weights[part], acting[part])
+            rewards, kernels = game._rewards_at(t, crowd), game._kernels_at(t, crowd)
+            for i, part in enumerate(parts):
+                utilities[part] += np.einsum("kxa,xa->k", acting[part], rewards[i])
+                here[part] = (
+                    kernels[i].transposed @ acting[part].T.reshape(n_actions * n_states, -1)
+                ).T
+                states[i, t + 1] = weights[part] @ here[part]
+        return MeanField(states, occupancy), utilities

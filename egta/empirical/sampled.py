@@ -1,0 +1,110 @@
+"""Payoffs estimated from rollouts of finitely many players."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from egta.empirical.base import EmpiricalGame, Mask
+from egta.empirical.strategy import Strategy
+from mfg_envs import MeanField
+from mfg_envs.checks import Floats, Ints
+from mfg_envs.frozen import FrozenGame
+from mfg_envs.kernel import RowSampler
+
+# A cell that no sampled player visited is taken to hold this many.
+EMPTY_CELL_PLAYERS = 0.5
+
+
+class SampledGame(EmpiricalGame):
+    """Answers queries by rolling players out. `exact` keeps the same strategies, for scoring.
+
+    Within an iteration, every strategy and every query uses the same random numbers, so the
+    solver sees a fixed game and differences between strategies are far less noisy than values.
+    """
+
+    def __init__(self, exact: EmpiricalGame, players: int) -> None:
+        super().__init__(exact.game)
+        self._exact, self._players = exact, players
+        self._start = RowSampler(self.game.initial)
+
+    def add(self, population: int, strategy: Strategy) -> bool:
+        if added := self._exact.add(population, strategy):
+            self._append(population, strategy)
+        return added
+
+    def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
+        return self._exact.measure(weights)
+
+    def estimate(self, weights: Floats) -> MeanField:
+        """Roll the crowd out: `players` of each population, shared out by the weights."""
+        game, n = self.game, self._players
+        populations, horizon, n_states, n_actions = game.policy_shape
+        rng = np.random.default_rng([self._seed, 0])
+        quantiles = (np.arange(n) + rng.random()) / n
+        groups = []
+        for own in self.simplices.split(weights):
+            edges = [0, *np.searchsorted(quantiles, np.cumsum(own)[:-1]).tolist(), n]
+            groups.append([slice(*pair) for pair in pairwise(edges)])
+        here = [self._start(np.full(n, i), rng.random(n)) for i in range(populations)]
+        states, occupancy = (
+            np.empty((populations, horizon + 1, n_states)),
+            np.empty(game.policy_shape),
+        )
+        for t in range(horizon):
+            draws, actions = rng.random((populations, 2, n)), np.empty((populations, n), dtype=int)
+            for i in range(populations):
+                for strategy, group in zip(self.strategies[i], groups[i], strict=True):
+                    actions[i, group] = _act(strategy[t], here[i][group], draws[i, 0, group])
+                counts = np.bincount(
+                    here[i] * n_actions + actions[i], minlength=n_states * n_actions
+                )
+                occupancy[i, t] = _shares(counts.reshape(n_states, n_actions))
+            for i, kernel in enumerate(game._kernels_at(t, occupancy[:, t])):
+                here[i] = kernel.sample(here[i], actions[i], draws[i, 1])
+        states[:, :-1] = occupancy.sum(axis=-1)
+        states[:, -1] = [_shares(np.bincount(x, minlength=n_states)[:, None])[:, 0] for x in here]
+        self.tally.rollouts += populations * n
+        return MeanField(states, occupancy)
+
+    def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
+        frozen = FrozenGame(self.game, self.estimate(weights))
+        asked = np.ones(self.simplices.size, dtype=bool) if only is None else only
+        returns = [
+            self._returns(frozen, i, [self.strategies[i][k] for k in np.flatnonzero(mask)])
+            for i, mask in enumerate(self.simplices.split(asked))
+        ]
+        self.tally.queries += int(asked.sum())
+        self.tally.rollouts += int(asked.sum()) * self._players
+        return np.concatenate(returns)
+
+    def _returns(self, frozen: FrozenGame, population: int, strategies: list[Strategy]) -> Floats:
+        """Each strategy's mean return against the crowd, on numbers that it did not use."""
+        n, rng = self._players, np.random.default_rng([self._seed, 1, population])
+        here = [self._start(np.full(n, population), rng.random(n))] * len(strategies)
+        totals = np.zeros(len(strategies))
+        for t, kernel in enumerate(frozen.kernels[population]):
+            draws, rewards = rng.random((2, n)), frozen.rewards[population, t].T.ravel()
+            for k, strategy in enumerate(strategies):
+                actions = _act(strategy[t], here[k], draws[0])
+                totals[k] += rewards[actions * self.game.n_states + here[k]].sum()
+                here[k] = kernel.sample(here[k], actions, draws[1])
+        return totals / n
+
+
+def _act(table: Strategy, states: Ints, uniforms: Floats) -> Ints:
+    """Actions for players in `states`, from one step of a strategy: (X,) or (X, A)."""
+    if table.ndim == 1:
+        return table.astype(np.intp)[states]
+    actions = np.zeros(len(states), dtype=np.intp)
+    for threshold in np.cumsum(table.T[:-1], axis=0):
+        actions += uniforms >= threshold[states]
+    return actions
+
+
+def _shares(counts: Ints) -> Floats:
+    """Counts (X, A) as a distribution with no empty state, so that -log mu stays in scale."""
+    filled = (
+        counts + (counts.sum(axis=1, keepdims=True) == 0) * EMPTY_CELL_PLAYERS / counts.shape[1]
+    )
+    shares: Floats = filled / filled.sum()
+    return shares

@@ -1,0 +1,1 @@
+"""The outer loops: EGTA, and the baselines fictitious play and mirror descent."""

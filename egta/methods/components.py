@@ -1,0 +1,30 @@
+"""The optional memory of an oracle or a solver."""
+
+import numpy as np
+
+from egta.methods.base import State
+from mfg_envs.checks import InputError
+
+
+def reset(component: object) -> None:
+    """Clear what `component` remembers from another run."""
+    if hasattr(component, "reset"):
+        component.reset()
+
+
+def save(component: object, prefix: str) -> State:
+    """The state of `component`, with `prefix/` before each key."""
+    given = component.state_dict() if hasattr(component, "state_dict") else {}
+    state = {f"{prefix}/{key}": np.asarray(value) for key, value in given.items()}
+    for key, array in state.items():
+        if array.dtype.hasobject:
+            raise InputError(f"state_dict must give arrays of numbers, but {key!r} holds objects")
+    return state
+
+
+def load(component: object, prefix: str, state: State) -> None:
+    """The inverse of `save`."""
+    if hasattr(component, "load_state_dict"):
+        head = f"{prefix}/"
+        own = {key.removeprefix(head): a for key, a in state.items() if key.startswith(head)}
+        component.load_state_dict(own)

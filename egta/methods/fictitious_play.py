@@ -1,0 +1,56 @@
+"""Fictitious play on the full game (Perrin et al., 2020)."""
+
+import numpy as np
+
+from egta.empirical.strategy import Strategy, expand
+from egta.evaluation import Appraisal
+from egta.methods.base import Method, Record, Row, State
+from egta.methods.responder import Responder
+from mfg_envs import Game, MeanField
+from mfg_envs.checks import Floats
+from mfg_envs.forward import follow, induce, policy_of
+from oracles import Oracle
+
+
+class FictitiousPlay(Method):
+    """mu_k = (k mu_{k-1} + the occupancy of the best response to mu_{k-1}) / (k + 1)."""
+
+    def __init__(self, game: Game, oracle: Oracle | str, seed: int) -> None:
+        super().__init__(game)
+        self._responder = Responder(game, oracle, seed)
+
+    def _begin(self, record: Record) -> None:
+        self._average = induce(self.game, self.game.uniform_policy())
+
+    def _advance(self, record: Record) -> None:
+        game, share = self.game, 1 / (record.row["iteration"] + 1)
+        replies = self._responder.respond(self.appraisal, record)
+        states = (1 - share) * self._average.states
+        occupancy = (1 - share) * self._average.occupancy
+        for i, reply in enumerate(replies):
+            kernels = self.appraisal.frozen.kernels[i]
+            new = follow(share * game.initial[i], kernels, expand(reply, game.n_actions))
+            states[i] += new[0]
+            occupancy[i] += new[1]
+        self._average = MeanField(states, occupancy)
+        if game._fixed_kernels is None:  # the new crowd moves differently from the frozen one
+            self._average = induce(game, policy_of(occupancy))
+
+    def _appraise(self, row: Row) -> Appraisal:
+        return Appraisal(self.game, self._average)
+
+    def policy(self) -> Floats:
+        return policy_of(self._average.occupancy)
+
+    def state_dict(self) -> State:
+        # Saved as it lies in memory, action axis first, so that later sums round the same way.
+        occupancy = np.ascontiguousarray(self._average.occupancy.swapaxes(2, 3))
+        return {
+            "states": self._average.states,
+            "occupancy": occupancy,
+            **self._responder.state_dict(),
+        }
+
+    def _load(self, state: State, added: list[dict[int, Strategy]]) -> None:
+        self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
+        self._responder.load_state_dict(state)

@@ -1,0 +1,47 @@
+"""Online mirror descent on the full game (Perolat et al., 2021)."""
+
+import numpy as np
+
+from egta.empirical.strategy import Strategy
+from egta.evaluation import Appraisal
+from egta.methods.base import Method, Record, Row, State
+from mfg_envs import Game
+from mfg_envs.checks import Floats, positive
+from mfg_envs.forward import induce
+from oracles.exact import action_values
+
+
+class MirrorDescent(Method):
+    """pi_k = softmax(learning_rate * the sum of the Q-values of pi_0 .. pi_{k-1})."""
+
+    def __init__(self, game: Game, learning_rate: float) -> None:
+        super().__init__(game)
+        self._learning_rate = positive(learning_rate, "learning_rate")
+
+    def _set_sums(self, sums: Floats) -> None:
+        """`sums` is (N, T, A, X)."""
+        self._sums = sums - sums.max(axis=2, keepdims=True)
+        with np.errstate(over="ignore"):
+            odds = np.exp(self._learning_rate * self._sums)
+        self._policy: Floats = (odds / odds.sum(axis=2, keepdims=True)).swapaxes(2, 3)
+
+    def _begin(self, record: Record) -> None:
+        populations, horizon, states, actions = self.game.policy_shape
+        self._set_sums(np.zeros((populations, horizon, actions, states)))
+
+    def _advance(self, record: Record) -> None:
+        frozen = self.appraisal.frozen
+        q = [action_values(frozen, i, own).swapaxes(1, 2) for i, own in enumerate(self._policy)]
+        self._set_sums(self._sums + q)
+
+    def _appraise(self, row: Row) -> Appraisal:
+        return Appraisal(self.game, induce(self.game, self._policy))
+
+    def policy(self) -> Floats:
+        return np.ascontiguousarray(self._policy)
+
+    def state_dict(self) -> State:
+        return {"sums": self._sums}
+
+    def _load(self, state: State, added: list[dict[int, Strategy]]) -> None:
+        self._set_sums(state["sums"])

@@ -1,0 +1,1 @@
+"""The check with finitely many players."""

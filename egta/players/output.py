@@ -1,0 +1,38 @@
+"""The table and the figure of the finite-player check."""
+
+from pathlib import Path
+
+from egta.players.regret import FinitePlayerRegret
+from egta.reports.figures import new_axes
+from egta.reports.page import save_figure
+from egta.reports.tables import write_csv
+
+
+def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Path) -> None:
+    """Write `stem.csv`, `stem.pdf` and `stem.png`. `regret` is the mean field game's."""
+    rows = [
+        {
+            "players": e.players,
+            "gain": e.gain,
+            "low": e.low,
+            "high": e.high,
+            "deviations": "; ".join(e.deviations),
+        }
+        for e in estimates
+    ]
+    write_csv(stem.with_suffix(".csv"), rows)
+    figure, axes = new_axes("players in each population", "gain from switching")
+    axes.errorbar(
+        [e.players for e in estimates],
+        [e.gain for e in estimates],
+        [e.high - e.gain for e in estimates],
+        marker="o",
+        capsize=3,
+        label="lower bound on regret, with 95% interval",
+    )
+    axes.axhline(regret, color="0.4", linestyle="--", label="regret in the mean field game")
+    axes.set_xscale("log")
+    if regret > 0 and all(e.low > 0 for e in estimates):
+        axes.set_yscale("log")
+    axes.legend(frameon=False, fontsize="small")
+    save_figure(figure, stem)

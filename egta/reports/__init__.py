@@ -1,0 +1,1 @@
+"""Figures and HTML reports. Matplotlib loads only when one is drawn."""

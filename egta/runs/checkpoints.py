@@ -1,0 +1,98 @@
+"""Saving each iteration so that a run can be cut off at any moment, and carrying on from there.
+
+Replacing equilibrium.npz commits an iteration. All that resuming needs is written before it,
+under new names or at the end of a file. The TensorBoard events are written after it, since they
+are read live, and are kept in the state so that they can be written again at the same place.
+"""
+
+import json
+import math
+
+import numpy as np
+
+from egta.methods.base import Method, Record, Row
+from egta.runs import events
+from egta.runs.folder import RunFolder, load_run
+from egta.runs.storage import PARTIAL, damaged, read_arrays, sync, write_arrays, write_bytes
+from egta.settings.config import Config
+from mfg_envs.checks import InputError
+from mfg_envs.rendering import walls_of
+
+
+def _line(row: Row) -> bytes:
+    return json.dumps(row).encode() + b"\n"
+
+
+class Checkpoints:
+    """Keeps a folder in step with a method. The caller holds the folder's lock."""
+
+    def __init__(self, folder: RunFolder, config: Config, method: Method) -> None:
+        self._folder, self._config, self._method = folder, config, method
+        self._events_end = 0
+
+    def restore(self) -> None:
+        """Bring the method to the last whole iteration, and drop any trace of a later one."""
+        folder, method = self._folder, self._method
+        offset, pending = 0, b""
+        if folder.has_iterations():
+            history = load_run(folder.path).history
+            path = folder.state(len(history) - 1)
+            state = read_arrays(path, ("events", "events_offset"))
+            added = folder.read_added(history)
+            try:
+                method.restore(history, state, added)
+            except (KeyError, IndexError, TypeError, ValueError) as error:
+                raise damaged(
+                    path, f"it does not fit the run's config and history ({error})"
+                ) from None
+            was, now = history[-1]["regret"], method.appraisal.score.regret
+            if not math.isclose(was, now, rel_tol=1e-6, abs_tol=1e-6):
+                raise InputError(
+                    f"{folder.path} is damaged, or its game has changed: "
+                    f"its regret was {was:.6g}, and is now {now:.6g}"
+                )
+            offset, pending = int(state["events_offset"]), state["events"].tobytes()
+        folder.checkpoint.mkdir(exist_ok=True)
+        folder.events.parent.mkdir(exist_ok=True)
+        write_bytes(folder.history, b"".join(map(_line, method.history)))
+        self._write_events(offset, pending)
+        done = len(method.history)
+        leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
+        for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
+            path.unlink(missing_ok=True)
+
+    def save(self, record: Record) -> None:
+        """Commit the iteration that the method has just done."""
+        folder, method, iteration = self._folder, self._method, record.row["iteration"]
+        states, walls = method.mean_field.states, walls_of(method.game)
+        pending = events.events_of(record, self._config, states, walls)
+        if record.added:
+            write_arrays(folder.strategies(iteration), {str(i): s for i, s in record.added.items()})
+        journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}
+        write_arrays(folder.state(iteration), {**method.state_dict(), **journal})
+        with folder.history.open("ab") as file:
+            file.write(_line(record.row))
+            sync(file)
+        write_arrays(
+            folder.equilibrium,
+            {
+                "policy": method.policy(),
+                "mean_field": states,
+                "iteration": iteration,
+                "walls": walls,
+            },
+        )
+        self._write_events(self._events_end, pending)
+        folder.state(iteration - 1).unlink(missing_ok=True)
+
+    def _write_events(self, offset: int, data: bytes) -> None:
+        path = self._folder.events
+        path.touch()
+        if offset == 0 or path.stat().st_size < offset:  # new, or the user has deleted the events
+            offset, data = 0, events.header() + data
+        with path.open("r+b") as file:
+            file.seek(offset)
+            file.write(data)
+            file.truncate()
+            sync(file)
+        self._events_end = offset + len(data)

@@ -1,0 +1,143 @@
+"""The files of a run folder, and reading them. `docs/runs.md` gives the format."""
+
+import json
+import os
+from importlib import metadata
+from itertools import pairwise
+from pathlib import Path
+from platform import python_version
+
+import numpy as np
+
+from egta.empirical.strategy import Strategy
+from egta.methods.base import Row
+from egta.result import Origin, Result
+from egta.runs.storage import damaged, read_arrays, write_bytes
+from egta.settings.config import Config
+from egta.settings.layers import FORMAT_VERSION, read_table, table_layer
+from mfg_envs import MeanField
+from mfg_envs.checks import InputError
+from mfg_envs.text_files import read_text
+
+_PACKAGES = ("mfg-egta", "numpy", "scipy", "gymnasium", "torch", "stable-baselines3", "tensorboard")
+_ROW_KEYS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
+_CONFIG_KEYS = {"method": str, "iterations": int, "seed": int, "game": dict}
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+class RunFolder:
+    """The paths within a run folder."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.config = self.path / "config.json"
+        self.history = self.path / "history.jsonl"
+        self.equilibrium = self.path / "equilibrium.npz"
+        self.report = self.path / "report.html"
+        self.checkpoint = self.path / "checkpoint"
+        self.events = self.path / "tensorboard" / "events.out.tfevents.mfg-egta"
+
+    def state(self, iteration: int) -> Path:
+        """What resuming after `iteration` needs. Only the last one is kept."""
+        return self.checkpoint / f"state-{iteration:06d}.npz"
+
+    def strategies(self, iteration: int) -> Path:
+        """The strategies that joined at `iteration`, if any did."""
+        return self.checkpoint / f"strategies-{iteration:06d}.npz"
+
+    def occupied(self) -> list[Path]:
+        """The files that exist, of those that a new run would write."""
+        paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
+        return [path for path in (*paths, self.events.parent) if path.exists()]
+
+    def write_config(self, config: Config) -> None:
+        """Save a resolved config, with the format and package versions."""
+        versions = {"python": python_version(), **{name: _version(name) for name in _PACKAGES}}
+        table = {"format_version": FORMAT_VERSION, **config, "versions": versions}
+        write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
+
+    def read_config(self) -> Config:
+        """The saved config. Reading it imports nothing that it names."""
+        if not self.config.is_file():
+            fault = "it has no config.json" if self.path.exists() else "it does not exist"
+            raise InputError(f"{self.path} is not a run folder: {fault}")
+        layer = table_layer(read_table(self.config), self.config)
+        if not layer.resolved:
+            raise damaged(self.config, "it has no format_version")
+        for key, kind in _CONFIG_KEYS.items():
+            if not isinstance(layer.values.get(key), kind):
+                raise damaged(self.config, f"its {key} is missing or of the wrong kind")
+        return layer.values
+
+    def has_iterations(self) -> bool:
+        """False if the run was stopped before iteration 0 was safe."""
+        return self.equilibrium.exists() or len(self._history_lines()) > 1
+
+    def _history_lines(self) -> list[str]:
+        if not self.history.is_file():
+            return []
+        text = read_text(self.history, max_bytes=2 * self.history.stat().st_size + 2**24)
+        return [line for line in text.split("\n") if line.strip()]
+
+    def read_history(self, last: int) -> list[Row]:
+        """Rows 0 to `last`. Any after that belong to an iteration that was cut short."""
+        lines = self._history_lines()
+        if len(lines) <= last:
+            raise damaged(self.history, f"it has {len(lines)} rows, but the run has {last + 1}")
+        rows = []
+        for iteration, line in enumerate(lines[: last + 1]):
+            try:
+                row = json.loads(line)
+                sound = all(isinstance(row[key], int | float) for key in _ROW_KEYS)
+            except (ValueError, KeyError, TypeError):
+                sound = False
+            if not sound or row["iteration"] != iteration:
+                raise damaged(
+                    self.history, f"line {iteration + 1} is not iteration {iteration}'s row"
+                )
+            rows.append(row)
+        return rows
+
+    def read_added(self, history: list[Row]) -> list[dict[int, Strategy]]:
+        """For each iteration that added strategies, those strategies by population."""
+        added = []
+        for before, row in pairwise(history):
+            sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
+            if grown := tuple(str(i) for i, (old, new) in enumerate(sizes) if new > old):
+                arrays = read_arrays(self.strategies(row["iteration"]), grown)
+                added.append({int(population): arrays[population] for population in grown})
+        return added
+
+
+def load_run(path: str | os.PathLike[str]) -> Result:
+    """Open a run folder, finished or not, at its last whole iteration.
+
+    Nothing is unpickled, and no module that the run names is imported.
+    """
+    folder = RunFolder(path)
+    config = folder.read_config()
+    if not folder.has_iterations():
+        raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
+    arrays = read_arrays(folder.equilibrium, ("policy", "mean_field", "iteration", "walls"))
+    policy, states, last, walls = (
+        arrays[k] for k in ("policy", "mean_field", "iteration", "walls")
+    )
+    if (
+        policy.ndim != 4
+        or states.shape != (len(policy), policy.shape[1] + 1, policy.shape[2])
+        or (walls.ndim, walls.size, last.shape, last.dtype.kind) != (2, policy.shape[2], (), "i")
+        or not (np.isfinite(policy).all() and np.isfinite(states).all())
+    ):
+        raise damaged(folder.equilibrium, "its arrays do not fit together")
+    history = folder.read_history(int(last))
+    origin = Origin(
+        folder.path.resolve().name, walls, folder=folder.path.resolve(), settings=config
+    )
+    mean_field = MeanField(states, states[:, :-1, :, None] * policy)
+    return Result(history[-1]["regret"], policy, mean_field, history, origin)

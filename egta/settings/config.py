@@ -1,0 +1,131 @@
+"""Merging layers into a resolved config: every name checked, and every default spelt out."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from egta.methods.base import MAX_ITERATIONS
+from egta.seeds import MAX_SEED
+from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer, parse_value
+from egta.settings.options import Component
+from mfg_envs.checks import InputError, flag, number, positive, whole
+from mfg_envs.floor_plan import read_floor_plan
+from mfg_envs.layouts import DEFAULT_SIDES
+from mfg_envs.names import lookup
+
+Config = dict[str, Any]
+
+_USED_BY = {
+    "egta": ("game", "oracle", "solver", "simulator"),
+    "fp": ("game", "oracle"),
+    "omd": ("game", "learning_rate"),
+}
+_DEFAULT_NAMES = {"game": "beach-bar-1d", "solver": "surrogate-rd", "simulator": "exact"}
+
+
+def _ignore(note: str) -> None:
+    """Notes are dropped unless a caller wants them."""
+
+
+def resolve(
+    layers: Sequence[Layer],
+    note: Callable[[str], None] = _ignore,
+    alternatives: Mapping[str, Sequence[str]] | None = None,
+) -> Config:
+    """The config that `layers` describe, without `out`.
+
+    An option that the chosen component lacks is an error, unless it suits one that was replaced
+    by a later layer, or one of `alternatives`. Then it is dropped, and `note` is told.
+    """
+    given = {key: value for layer in layers for key, value in layer.values.items()}
+    scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
+    method = lookup(given.get("method", "egta"), _USED_BY, "method")
+    tolerance = scalars.get("tolerance")
+    config: Config = {
+        "method": method,
+        "iterations": whole(scalars.get("iterations", 20), "iterations", 0, MAX_ITERATIONS),
+        "seed": whole(scalars.get("seed", 0), "seed", 0, MAX_SEED),
+        "tolerance": None if tolerance is None else number(tolerance, "tolerance", 0),
+        "reference": flag(scalars.get("reference", False), "reference"),
+        "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
+    }
+    defaults = {**_DEFAULT_NAMES, "oracle": "ppo" if method == "egta" else "exact"}
+    for kind in COMPONENTS:
+        others = (alternatives or {}).get(kind, ())
+        config[kind] = _table(kind, defaults[kind], layers, others, note)
+    for key in (*COMPONENTS, "learning_rate"):
+        if key not in _USED_BY[method]:
+            del config[key]
+            if key in given:
+                note(f"method {method} does not use {key}")
+    _spell_out_layout(config["game"])
+    try:
+        saved: Config = json.loads(json.dumps(config, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"settings must be finite numbers, text, lists or tables: {error}"
+        ) from None
+    return saved
+
+
+def _spell_out_layout(game: dict[str, Any]) -> None:
+    """Put in a 2-D game's size, or the text of its map, so that a run needs no other file."""
+    if game["name"] not in DEFAULT_SIDES:
+        return
+    if game["map"] is not None:
+        game["map"] = read_floor_plan(game["map"]).text()
+    elif game["size"] is None:
+        game["size"] = DEFAULT_SIDES[game["name"]]
+
+
+def _table(
+    kind: str,
+    default: str,
+    layers: Sequence[Layer],
+    others: Sequence[str],
+    note: Callable[[str], None],
+) -> dict[str, Any]:
+    tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]
+    named = [table["name"] for table, _ in tables if "name" in table]
+    chosen = Component(kind, named[-1] if named else default)
+    resolved: dict[str, Any] = {"name": chosen.name, **chosen.defaults}
+    for position, (table, spelt_out) in enumerate(tables):
+        options = {key: value for key, value in table.items() if key != "name"}
+        if spelt_out and table.get("name", chosen.name) != chosen.name:
+            # Another component's defaults were no choice of the user's.
+            theirs = Component(kind, table["name"]).defaults
+            options = {
+                k: v for k, v in options.items() if k in GAME_SHORTCUTS or v != theirs.get(k)
+            }
+        replaced = named[:-1] if any("name" in later for later, _ in tables[position + 1 :]) else []
+        seen: dict[str, Any] = {}
+        for key, value in options.items():
+            if not chosen.takes(key) and any(
+                Component(kind, n).takes(key) for n in (*replaced, *others)
+            ):
+                note(f"{kind} {chosen.name} does not use the option {key}")
+                continue
+            name, clean = chosen.option(key, value)
+            if seen.setdefault(name, clean) is not clean and seen[name] != clean:
+                raise InputError(f"{kind}.{name} is given twice, as {seen[name]!r} and {clean!r}")
+            resolved[name] = _merged(resolved.get(name), clean)
+    return resolved
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return {**old, **{key: _merged(old.get(key), value) for key, value in new.items()}}
+    return new
+
+
+def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted keys, as `--set` takes them. A component's name stands under its own key."""
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            flat.update(
+                {key if k == "name" else f"{key}.{k}": v for k, v in flatten(value).items()}
+            )
+        else:
+            flat[key] = value
+    return flat

@@ -1,0 +1,56 @@
+"""Building the objects that a resolved config names. Doing so checks every value."""
+
+from pathlib import Path
+from typing import Any
+
+from egta.empirical.simulators import make_simulator
+from egta.methods.base import Method
+from egta.methods.egta_loop import EGTA
+from egta.methods.fictitious_play import FictitiousPlay
+from egta.methods.mirror_descent import MirrorDescent
+from egta.reference import reference_equilibrium
+from egta.settings.config import Config
+from egta.solvers.catalog import make_solver
+from mfg_envs import Game, check_game, make_game
+from mfg_envs.grid_game import GridGame
+from oracles import Oracle, SB3Oracle, make_oracle
+
+
+def _options(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key != "name"}
+
+
+def build_game(config: Config) -> Game:
+    """The game. For a user's own, this imports its module."""
+    game = make_game(config["game"]["name"], **_options(config["game"]))
+    if not isinstance(game, GridGame):
+        check_game(game)
+    return game
+
+
+def _build_oracle(config: Config, folder: Path) -> Oracle:
+    options = _options(config["oracle"])
+    if isinstance(options.get("save_dir"), str):
+        options["save_dir"] = str(folder / options["save_dir"])
+    return make_oracle(config["oracle"]["name"], **options)
+
+
+def build_method(config: Config, folder: Path) -> Method:
+    """The loop, ready for iteration 0. Nothing is written to `folder`."""
+    game = build_game(config)
+    oracle = _build_oracle(config, folder) if "oracle" in config else "exact"
+    method: Method
+    if config["method"] == "omd":
+        method = MirrorDescent(game, config["learning_rate"])
+    elif config["method"] == "fp":
+        method = FictitiousPlay(game, oracle, config["seed"])
+    else:
+        solver = make_solver(config["solver"]["name"], **_options(config["solver"]))
+        simulator = make_simulator(config["simulator"]["name"], **_options(config["simulator"]))
+        method = EGTA(game, oracle, solver, simulator, config["seed"])
+    method.require_room(config["iterations"], config["tolerance"])
+    if isinstance(oracle, SB3Oracle):
+        oracle._check(game)
+    if config["reference"]:
+        method.reference = reference_equilibrium(game).mean_field.states
+    return method

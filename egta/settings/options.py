@@ -1,0 +1,81 @@
+"""The options of a game, an oracle, a solver or a simulator, read from its signature."""
+
+import inspect
+import json
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from egta.empirical.simulators import SIMULATORS
+from egta.settings.layers import parse_value
+from egta.solvers.catalog import SOLVERS
+from mfg_envs import names
+from mfg_envs.catalog import GAMES
+from oracles import SB3Oracle
+from oracles.catalog import ORACLES
+from oracles.hyperparameters import hyperparameter_names
+
+_CATALOGS: dict[str, dict[str, Any]] = {
+    "game": GAMES,
+    "oracle": ORACLES,
+    "solver": SOLVERS,
+    "simulator": SIMULATORS,
+}
+_CHOICES = ("observation", "geometry", "form")  # built-in options whose values are names
+
+
+class Component:
+    """One named choice, such as the oracle "ppo".
+
+    Attributes:
+        name: as the catalog spells it.
+        defaults: those of its options that JSON can hold.
+    """
+
+    def __init__(self, kind: str, name: str) -> None:
+        self._kind = kind
+        factory: Callable[..., Any]
+        if kind in ("game", "oracle") and names.is_plugin(name):
+            self.name, factory = name.strip(), names.load_plugin(name)
+        else:
+            self.name = names.lookup(name, _CATALOGS[kind], kind)
+            factory = _CATALOGS[kind][self.name]
+        self._known = names.parameters(factory)
+        self._takes_any = names.takes_any_option(factory)
+        # A user's own defaults stay in the user's code: JSON would turn a tuple into a list.
+        own = {} if names.is_plugin(name) else self._known
+        self.defaults = {
+            key: json.loads(json.dumps(p.default))
+            for key, p in own.items()
+            if p.default is not p.empty
+        }
+        if isinstance(factory, partial) and factory.func is SB3Oracle:
+            self._known = {
+                **hyperparameter_names(names.load_plugin(factory.args[0])),
+                **self._known,
+            }
+            self._takes_any = False
+
+    def takes(self, key: str) -> bool:
+        """Whether `key` spells one of its options."""
+        return self._takes_any or names.fold(key) in map(names.fold, self._known)
+
+    def option(self, key: str, value: Any) -> tuple[str, Any]:
+        """`key` and `value` in their clean form: `Steps = 1e5` gives ("steps", 100000)."""
+        if self._takes_any and names.fold(key) not in map(names.fold, self._known):
+            return key, value
+        key = names.lookup(key, self._known, f"{self._kind} option")
+        if key in _CHOICES and isinstance(value, str) and not names.is_plugin(self.name):
+            return key, names.fold(value)
+        return key, _clean_number(value, self._known[key])
+
+
+def _clean_number(value: Any, parameter: inspect.Parameter) -> Any:
+    kind = type(parameter.default)
+    if parameter.annotation in (int, int | None, "int", "int | None"):
+        kind = int
+    if isinstance(value, str) and kind in (int, float, bool):
+        value = parse_value(value)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value

@@ -1,0 +1,1 @@
+"""Meta-solvers: they find an equilibrium of an empirical game from utility queries."""

@@ -1,0 +1,104 @@
+"""Replicator dynamics inside the empirical game: the paper's Algorithm 3, plain and regularized."""
+
+import numpy as np
+
+from egta.empirical.base import EmpiricalGame
+from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
+from egta.solvers.replicator import BestSoFar, Replicator
+from egta.solvers.surrogate_model import Model
+from mfg_envs.checks import Floats, number, positive, whole
+
+# What a warm start adds to a strategy's weight, as a share of the uniform weight.
+_NEW_SHARE, _OLD_SHARE, _REFINING_SHARE = 0.5, 0.02, 1e-6
+
+
+def run_replicator(
+    empirical: EmpiricalGame,
+    start: Floats,
+    steps: int,
+    step_size: float | None = None,
+    threshold: float = 0,
+    model: Model | None = None,
+) -> Floats:
+    """Up to `steps` simulated steps, or until regret falls below `threshold` times the first's."""
+    replicator = Replicator(empirical.simplices, start, step_size)
+    best = BestSoFar(empirical.simplices, start)
+    target = None
+    for _ in range(steps):
+        if model:
+            model.advance(replicator)
+        utilities = empirical.utilities(replicator.weights)
+        if model:
+            model.observe(replicator.weights, utilities)
+        regret = best.see(replicator.weights, utilities)
+        target = threshold * regret if target is None else target
+        if regret < target:
+            return best.weights
+        replicator.step(utilities)
+    # The last step has not been checked, so it is taken only if the one before it was the best.
+    return replicator.weights if regret <= best.regret else best.weights
+
+
+def warm_start(problem: Problem) -> Floats:
+    """The paper's delta: the last solution, with some weight everywhere so that RD can move it."""
+    simplices = problem.empirical.simplices
+    shares = np.where(problem.old, _REFINING_SHARE if problem.old.all() else _OLD_SHARE, _NEW_SHARE)
+    return simplices.normalise(problem.previous + shares * simplices.uniform())
+
+
+class ReplicatorSolver(Solver):
+    """The paper's primary method: a fixed number of steps from uniform weights.
+
+    Args:
+        steps: how many; each queries every strategy.
+        step_size: dt. By default it adapts.
+    """
+
+    def __init__(self, *, steps: int = 1000, step_size: float | None = None) -> None:
+        self._steps = whole(steps, "steps", 1, MAX_STEPS)
+        self._step_size = None if step_size is None else positive(step_size, "step_size")
+
+    def solve(self, problem: Problem) -> Solution:
+        empirical = problem.empirical
+        start = warm_start(problem) if problem.old.all() else empirical.simplices.uniform()
+        return Solution(run_replicator(empirical, start, self._steps, self._step_size))
+
+
+class RegularizedSolver(ReplicatorSolver):
+    """Replicator dynamics from a warm start, stopped early.
+
+    Args:
+        steps: the most that are taken.
+        step_size: dt. By default it adapts.
+        regret_threshold: stop once the empirical game's regret is below this share of what it
+            was at the warm start.
+        inertia: the share of the last solution that the new one keeps. It damps the swing of
+            successive equilibria. The paper has none.
+    """
+
+    def __init__(
+        self,
+        *,
+        steps: int = 50,
+        step_size: float | None = None,
+        regret_threshold: float = 0.05,
+        inertia: float = 0.35,
+    ) -> None:
+        super().__init__(steps=steps, step_size=step_size)
+        self._threshold = number(regret_threshold, "regret_threshold", 0, 1)
+        self._inertia = number(inertia, "inertia", 0, 0.99)
+
+    def solve(self, problem: Problem) -> Solution:
+        return Solution(self._regularized(problem))
+
+    def _regularized(self, problem: Problem, model: Model | None = None) -> Floats:
+        found = run_replicator(
+            problem.empirical,
+            warm_start(problem),
+            self._steps,
+            self._step_size,
+            self._threshold,
+            model,
+        )
+        kept = 0 if problem.old.all() else self._inertia
+        return (1 - kept) * found + kept * problem.previous

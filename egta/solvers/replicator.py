@@ -1,0 +1,73 @@
+"""The replicator step that all RD solvers share."""
+
+import numpy as np
+
+from egta.simplex import Simplices
+from mfg_envs.checks import Floats
+
+# No weight falls so far that it cannot come back.
+_LEAST_WEIGHT = 1e-16
+# In the first step the best strategy's log weight gains this much on the average, and in no
+# step more than twice that.
+_FIRST_GAIN = 0.5
+_MOST_GROWTH = 2.0  # of dt, from one step to the next
+
+
+def spread(simplices: Simplices, weights: Floats, vector: Floats) -> float:
+    """The standard deviation under `weights`: the norm in which RD is a gradient flow."""
+    return float(np.sqrt(weights @ simplices.excess(weights, vector) ** 2))
+
+
+class Replicator:
+    """sigma_k <- sigma_k * exp(dt * (u_k - F)), renormalised.
+
+    To first order this is the paper's Euler step, but it cannot leave the simplex. With no
+    `step_size`, dt is the ratio of the last change in log weights to the change in utilities
+    that it caused, so no reward scale needs tuning.
+    """
+
+    def __init__(self, simplices: Simplices, weights: Floats, step_size: float | None) -> None:
+        self.weights = weights
+        self._simplices, self._step_size = simplices, step_size
+        self._last: tuple[float, Floats] | None = None  # dt, excess
+
+    def step(self, utilities: Floats) -> None:
+        """Move `weights`, given the utilities at them."""
+        simplices = self._simplices
+        excess = simplices.excess(self.weights, utilities)
+        with np.errstate(over="ignore"):
+            behind = excess - simplices.maxima(excess)[simplices.population]
+            growth = np.exp((self._step_size or self._adapt(excess)) * behind)
+        weights = simplices.normalise(self.weights * growth)
+        self.weights = simplices.normalise(np.maximum(weights, _LEAST_WEIGHT))
+
+    def _adapt(self, excess: Floats) -> float:
+        top = float(excess.max())
+        if top <= 1e-300:
+            return 0.0
+        if self._last is None:
+            dt = _FIRST_GAIN / top
+        else:
+            last_dt, last = self._last
+            unit = max(top, float(np.abs(last).max()))  # keeps the squares in range
+            moved = spread(self._simplices, self.weights, last / unit)
+            answer = spread(self._simplices, self.weights, (excess - last) / unit)
+            dt = last_dt * (_MOST_GROWTH if answer * _MOST_GROWTH <= moved else moved / answer)
+            dt = min(max(dt, 1e-3 * last_dt), 2 * _FIRST_GAIN / top)
+        self._last = dt, excess
+        return dt
+
+
+class BestSoFar:
+    """The simulated mixture of least regret. In a cyclic game, the last can be much worse."""
+
+    def __init__(self, simplices: Simplices, weights: Floats) -> None:
+        self.weights, self.regret = weights, np.inf
+        self._simplices = simplices
+
+    def see(self, weights: Floats, utilities: Floats) -> float:
+        """Take note of a mixture, and return its regret."""
+        regret = self._simplices.regret(weights, utilities)
+        if regret <= self.regret:
+            self.weights, self.regret = weights, regret
+        return regret

@@ -1,0 +1,87 @@
+"""Solving a game in memory."""
+
+from threadpoolctl import threadpool_limits
+
+from egta.empirical.simulators import ExactSimulator
+from egta.methods.base import MAX_ITERATIONS, Method, is_finished
+from egta.methods.egta_loop import EGTA
+from egta.methods.fictitious_play import FictitiousPlay
+from egta.methods.mirror_descent import MirrorDescent
+from egta.result import Origin, Result
+from egta.solvers.base import Solver
+from mfg_envs import Game, MeanField
+from mfg_envs.checks import number, whole
+from mfg_envs.rendering import walls_of
+from oracles import Oracle, OracleError
+
+
+def one_blas_thread() -> threadpool_limits:
+    """Threads slow our small products down, and would make rounding depend on the core count."""
+    return threadpool_limits(limits=1, user_api="blas")
+
+
+def _result(method: Method, label: str) -> Result:
+    mean_field = MeanField(method.mean_field.states, method.mean_field.occupancy)
+    origin = Origin(label, walls_of(method.game), method.game, method.strategies)
+    return Result(method.history[-1]["regret"], method.policy(), mean_field, method.history, origin)
+
+
+def _run(method: Method, iterations: int, tolerance: float | None, *label: object) -> Result:
+    iterations = whole(iterations, "iterations", 0, MAX_ITERATIONS)
+    tolerance = None if tolerance is None else number(tolerance, "tolerance", 0)
+    method.require_room(iterations, tolerance)
+    name = " ".join(part if isinstance(part, str) else type(part).__name__ for part in label)
+    with one_blas_thread():
+        try:
+            while not is_finished(method.history, iterations, tolerance):
+                method.step()
+        except OracleError as error:
+            error.result = _result(method, name)
+            raise
+    return _result(method, name)
+
+
+def solve(
+    game: Game,
+    *,
+    oracle: Oracle | str = "exact",
+    solver: Solver | str = "surrogate-rd",
+    iterations: int = 20,
+    seed: int = 0,
+    tolerance: float | None = None,
+    simulator: ExactSimulator | str = "exact",
+) -> Result:
+    """Solve `game` by iterative EGTA.
+
+    Args:
+        oracle: "exact", "ppo", "dqn", "my_module:MyOracle", or an oracle.
+        solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or one from `make_solver`.
+        iterations: best responses for each population.
+        seed: the same seed gives the same history.
+        tolerance: stop sooner, once regret is at most this.
+        simulator: "exact", "sampled", or one from `make_simulator`.
+
+    Raises:
+        OracleError: the oracle failed. Its `result` holds the iterations before that.
+    """
+    method = EGTA(game, oracle, solver, simulator, seed)
+    return _run(method, iterations, tolerance, "egta", oracle, solver)
+
+
+def fictitious_play(
+    game: Game,
+    *,
+    iterations: int = 100,
+    oracle: Oracle | str = "exact",
+    seed: int = 0,
+    tolerance: float | None = None,
+) -> Result:
+    """Solve `game` by fictitious play. The arguments are those of `solve`."""
+    return _run(FictitiousPlay(game, oracle, seed), iterations, tolerance, "fp", oracle)
+
+
+def mirror_descent(
+    game: Game, *, iterations: int = 100, learning_rate: float = 0.3, tolerance: float | None = None
+) -> Result:
+    """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
+    return _run(MirrorDescent(game, learning_rate), iterations, tolerance, "omd")

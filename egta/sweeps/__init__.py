@@ -1,0 +1,1 @@
+"""Grids of runs, in local processes or on Ray."""

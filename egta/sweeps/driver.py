@@ -1,0 +1,109 @@
+"""Running a sweep's unfinished cells, and summing them up."""
+
+import json
+from collections.abc import Callable, Generator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from egta.methods.base import is_finished
+from egta.reports.page import write_report
+from egta.reports.tables import write_csv
+from egta.result import Result
+from egta.runs.folder import RunFolder, load_run
+from egta.runs.storage import exclusive, make_folder, write_bytes
+from egta.settings.config import flatten
+from egta.settings.job import build_method
+from egta.sweeps.grid import Cell
+from mfg_envs.checks import InputError
+
+# Runs the cells, and yields each as it ends, with its `error` set if it failed.
+Backend = Callable[[list[Cell]], Generator[Cell, None, None]]
+
+_MARKER = "sweep.json"
+_TOTALS = ("regret", "utility_queries", "env_steps", "seconds")
+
+
+def _check(cells: list[Cell], out: Path) -> None:
+    """Refuse a bad setting in any cell, or a folder that holds other work, before any starts."""
+    taken = [*RunFolder(out).occupied(), *out.glob("summary.csv")]
+    if taken and not (out / _MARKER).exists():
+        raise InputError(
+            f"{out} is no sweep's folder, and has {taken[0].name}: choose another --out"
+        )
+    checked = set()
+    for cell in cells:
+        if cell.folder.occupied():
+            saved, wanted = flatten(cell.folder.read_config()), flatten(cell.config)
+            for key in sorted({*saved, *wanted} - {"iterations"}):
+                if saved.get(key) != wanted.get(key):
+                    raise InputError(
+                        f"{cell.folder.path} was run with {key} = {saved.get(key)!r}, not "
+                        f"{wanted.get(key)!r}: choose another --out"
+                    )
+        if (job := json.dumps({**cell.config, "seed": 0})) not in checked:
+            checked.add(job)
+            try:
+                build_method(cell.config, cell.folder.path)
+            except InputError as error:
+                raise InputError(f"cell {cell.folder.path.name}: {error}") from None
+            except Exception:  # a fault in the user's own code: the cell will fail with it, alone
+                continue
+
+
+def _result(cell: Cell) -> Result | None:
+    try:
+        return load_run(cell.folder.path)
+    except InputError:  # not begun, or damaged: running the cell will say which
+        return None
+
+
+def _is_done(cell: Cell) -> bool:
+    result = _result(cell) if cell.folder.report.exists() else None
+    limits = cell.config["iterations"], cell.config["tolerance"]
+    return result is not None and is_finished(result.history, *limits)
+
+
+def _summary_row(cell: Cell, result: Result | None) -> dict[str, Any]:
+    last = result.history[-1] if result else {}
+    return {
+        "cell": cell.folder.path.name,
+        **cell.values,
+        "status": "failed" if cell.error else "done",
+        "iteration": last.get("iteration"),
+        **{key: last.get(key) for key in _TOTALS},
+        "error": cell.error and cell.error.strip().splitlines()[-1],
+    }
+
+
+def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str], None]) -> int:
+    """Run what is unfinished, write summary.csv and the report, and count the failures."""
+    _check(cells, out)
+    make_folder(out)
+    with exclusive(out):
+        names = [cell.folder.path.name for cell in cells]
+        write_bytes(out / _MARKER, json.dumps({"cells": names}, indent=2).encode())
+        pending = [cell for cell in cells if not _is_done(cell)]
+        say(f"{len(cells)} cells, {len(cells) - len(pending)} finished already")
+        for cell in pending:
+            make_folder(cell.folder.path)
+            (cell.folder.path / "error.log").unlink(missing_ok=True)
+            if not cell.folder.config.exists():
+                cell.folder.write_config(cell.config)
+        if pending:
+            with closing(backend(pending)) as ending:
+                for count, cell in enumerate(ending, start=1):
+                    row = _summary_row(cell, _result(cell))
+                    if cell.error:
+                        write_bytes(
+                            cell.folder.path / "error.log", cell.error.encode(errors="replace")
+                        )
+                    outcome = (
+                        f"failed: {row['error']}" if cell.error else f"regret {row['regret']:.4g}"
+                    )
+                    say(f"[{count}/{len(pending)}] {row['cell']}: {outcome}")
+        results = [_result(cell) for cell in cells]
+        write_csv(out / "summary.csv", list(map(_summary_row, cells, results)))
+        if done := [r for cell, r in zip(cells, results, strict=True) if r and not cell.error]:
+            write_report(done, out)
+    return sum(cell.error is not None for cell in cells)

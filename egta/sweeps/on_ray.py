@@ -1,0 +1,116 @@
+"""Cells on a Ray cluster. A cell's folder travels as bytes, so no file system is shared."""
+
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from egta.runs.folder import RunFolder
+from egta.runs.storage import LOCK, PARTIAL, exclusive, write_bytes
+from egta.settings.config import flatten
+from egta.sweeps.grid import Cell
+from egta.sweeps.worker import RETRIES, run_cell
+from mfg_envs.checks import InputError
+from mfg_envs.names import is_plugin
+
+Files = dict[str, bytes]
+
+# A cell comes home this often, which bounds what a lost worker or a stopped driver loses.
+_LEG_SECONDS = 60.0
+_OUR_PACKAGES = ("egta", "oracles", "mfg_envs")
+
+
+def _pack(folder: Path) -> Files:
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != LOCK and path.suffix != PARTIAL
+    }
+
+
+def _unpack(files: Files, folder: RunFolder) -> None:
+    """Write in an order that leaves a sound run after any file: the commit, then the report."""
+    folder.report.unlink(missing_ok=True)
+    last = [folder.equilibrium.name, folder.report.name]
+    for name in [*(n for n in files if n not in last), *(n for n in last if n in files)]:
+        path = folder.path / name
+        if not path.is_file() or path.read_bytes() != files[name]:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_bytes(path, files[name])
+    for path in folder.checkpoint.glob("state-*"):
+        if path.relative_to(folder.path).as_posix() not in files:
+            path.unlink()
+
+
+def _run_leg(name: str, files: Files, iterations: int, seconds: float) -> tuple[Files, str | None]:
+    with tempfile.TemporaryDirectory(prefix="mfg-egta-") as scratch:
+        folder = RunFolder(Path(scratch, name))
+        _unpack(files, folder)
+        error = run_cell(folder.path, iterations, seconds)
+        return _pack(folder.path), error
+
+
+def _own_modules(cells: list[Cell]) -> list[str]:
+    """The user's games and oracles that are not installed, and so must be sent to the workers."""
+    named = {v for cell in cells for v in flatten(cell.config).values() if is_plugin(v)}
+    paths = []
+    for top in {name.partition(":")[0].partition(".")[0] for name in named} - set(_OUR_PACKAGES):
+        if module := sys.modules.get(top):
+            path = Path(next(iter(getattr(module, "__path__", [module.__file__])))).resolve()
+            if not {"site-packages", "dist-packages"} & set(path.parts):
+                paths.append(str(path))
+    return sorted(paths)
+
+
+def _connect(address: str, cells: list[Cell]) -> Any:
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    try:
+        import ray
+    except ImportError:
+        raise InputError('--ray needs Ray: install the extra with pip install ".[ray]"') from None
+    modules = _own_modules(cells)
+    try:
+        if address != "auto":  # Ray itself would keep trying for minutes
+            place = urlsplit(address if "://" in address else f"//{address}")
+            if not place.hostname or not place.port:
+                raise ValueError("expected HOST:PORT, ray://HOST:PORT or auto")
+            socket.create_connection((place.hostname, place.port), timeout=10).close()
+        ray.init(
+            address, runtime_env={"py_modules": modules} if modules else None, logging_level="error"
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Ray cluster at {address!r}: {error}") from None
+    return ray
+
+
+def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:
+    """Ray schedules the cells, a CPU each, and retries those whose worker is lost."""
+    ray = _connect(address, cells)
+    run_leg = ray.remote(num_cpus=1, max_retries=RETRIES)(_run_leg)
+
+    def submit(cell: Cell) -> Any:
+        path = cell.folder.path
+        return run_leg.remote(path.name, _pack(path), cell.config["iterations"], _LEG_SECONDS)
+
+    try:
+        running = {submit(cell): cell for cell in cells}
+        while running:
+            # With a timeout, so that a signal is never kept waiting.
+            for leg in ray.wait(list(running), timeout=1)[0]:
+                cell = running.pop(leg)
+                try:
+                    files, cell.error = ray.get(leg)
+                    with exclusive(cell.folder.path):
+                        _unpack(files, cell.folder)
+                except (ray.exceptions.RayError, InputError) as error:
+                    cell.error = str(error)
+                if cell.error or cell.folder.report.exists():
+                    yield cell
+                else:
+                    running[submit(cell)] = cell
+    finally:
+        ray.shutdown()
