@@ -27,8 +27,8 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
     A float32 `Box`, of one of two kinds:
     - "crowd-aware": the time left, what each action costs, and the per-state reward that the
       crowd implies around the player, for each of the next three steps and on average after
-      them. Its size does not depend on the grid's. Without a grid, the window gives way to the
-      player's own state's rewards and the state one-hot.
+      them, and those averages farther off. Its size does not depend on the grid's. Without a
+      grid, the window gives way to the player's own state's rewards and the state one-hot.
     - "one-hot": the state (X entries), then the time (T+1 entries).
 
     ## Rewards

@@ -59,6 +59,14 @@ class Grid:
             frontier, steps = np.unique(reached[np.isinf(distance[reached])]), steps + 1
         return distance
 
+    def beams(self, length: int) -> Ints:
+        """(X, A-1, length): the cells passed on going straight on in each direction."""
+        directions = np.delete(np.arange(len(self.moves)), self.stay)
+        cells = [self.destinations[:, directions]]
+        for _ in range(length - 1):
+            cells.append(self.destinations[cells[-1], directions])
+        return np.stack(cells, axis=-1)
+
     def window(self, radius: int) -> Ints:
         """(X, W): the cells up to `radius` moves from each cell, itself first.
 

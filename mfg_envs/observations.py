@@ -1,5 +1,6 @@
 """What a player sees."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -10,8 +11,12 @@ from mfg_envs.grid import Grid
 
 Observations = NDArray[np.float32]
 
-LOOKAHEAD = 3
+# Rewards are shown for each of the next few steps, then averaged over the steps soon after, and
+# then averaged over all that remain.
+LOOKAHEAD, SOON = 3, 6
 LINE_RADIUS, PLANE_RADIUS = 4, 2
+# The two averages are also shown farther off: in each direction, over these ranges of cells.
+FAR = ((2, 4), (4, 8), (8, 16))
 BOUND = 5.0
 
 
@@ -81,12 +86,13 @@ class CrowdAware:
     def __init__(self, rewards: StateRewards, grid: Grid | None) -> None:
         self._rewards, self._grid = rewards, grid
         self._horizon, self._n_states, _ = rewards.by_action.shape
-        ahead = np.pad(rewards.centred, ((0, LOOKAHEAD + 1), (0, 0)))
-        self._ahead = np.clip(ahead, -4 * rewards.spread, 8 * rewards.spread)
-        totals = np.cumsum(self._ahead[::-1], axis=0)[::-1]
-        self._later = totals / np.maximum(self._horizon - np.arange(len(totals)), 1)[:, None]
+        # An empty cell pays about 57, which would swamp every average that it enters.
+        shown = np.clip(rewards.centred, -4 * rewards.spread, 8 * rewards.spread)
+        self._ahead = np.pad(shown, ((0, LOOKAHEAD + SOON + 1), (0, 0)))
+        self._totals = np.cumsum(self._ahead[::-1], axis=0)[::-1]  # from each time to the end
         if grid is not None:
             self._window = grid.window(LINE_RADIUS if grid.is_line else PLANE_RADIUS)
+            self._beams = grid.beams(FAR[-1][1])
         self.size = self._compute(0, np.zeros(1, dtype=int)).shape[1]
         self._cached = self.size * self._n_states * self._horizon <= self._CACHE_LIMIT
         self._tables: dict[int, Observations] = {}
@@ -98,9 +104,15 @@ class CrowdAware:
             self._tables[t] = self._compute(t, np.arange(self._n_states))
         return self._tables[t][states]
 
+    def _layers(self, t: int) -> Floats:
+        """(LOOKAHEAD + 3, X): the rewards now, at each next step, soon, and later."""
+        after = t + LOOKAHEAD + 1
+        soon = (self._totals[after] - self._totals[after + SOON]) / SOON
+        later = self._totals[after] / max(self._horizon - after, 1)
+        return np.vstack([self._ahead[t:after], soon, later])
+
     def _compute(self, t: int, states: Ints) -> Observations:
-        rewards, left = self._rewards, self._horizon - t
-        layers = np.vstack([self._ahead[t : t + LOOKAHEAD + 1], self._later[t + LOOKAHEAD + 1]])
+        rewards, left, layers = self._rewards, self._horizon - t, self._layers(t)
         actions = rewards.by_action[min(t, self._horizon - 1), states] * (left > 0)
         clock = [2 * left / self._horizon - 1, *(left == k for k in range(1, LOOKAHEAD + 1))]
         parts = [np.tile(clock, (len(states), 1)), actions / rewards.contrast]
@@ -108,12 +120,20 @@ class CrowdAware:
             parts.append(layers[:, states].T / rewards.spread)
             parts.append(states[:, None] == np.arange(self._n_states))
         else:
-            around = layers[1:, self._window[states]]  # (layer, n, cell)
-            middle = around[:, :, : len(self._grid.moves)].mean(axis=-1)
-            parts.append(layers[0, states, None] / rewards.spread)
-            parts.append(middle.T / rewards.spread)
-            parts.append(middle[-1:].T / rewards.spread * left / self._horizon)
-            parts.extend((around - middle[..., None]) / rewards.contrast)
-            if not self._grid.wraps or self._grid.walls.any():
-                parts.append(self._grid.destinations[states] == states[:, None])
+            parts.extend(self._surroundings(self._grid, layers, states, left / self._horizon))
         return np.clip(np.hstack(parts), -BOUND, BOUND).astype(np.float32)
+
+    def _surroundings(
+        self, grid: Grid, layers: Floats, states: Ints, share_left: float
+    ) -> Iterator[np.ndarray]:
+        """Columns (n, any): the level of rewards at the player, and differences from that level."""
+        spread, contrast = self._rewards.spread, self._rewards.contrast
+        around = layers[1:, self._window[states]]  # (layer, n, cell)
+        level = around[:, :, : len(grid.moves)].mean(axis=-1)  # within one move
+        yield np.vstack([layers[0, states], level, level[-1] * share_left]).T / spread
+        yield from (around - level[..., None]) / contrast
+        beams = layers[-2:, self._beams[states]] - level[-2:, :, None, None]
+        for near, far in FAR:
+            yield from beams[..., near:far].mean(axis=-1) / (contrast * np.sqrt(near))
+        if not grid.wraps or grid.walls.any():
+            yield grid.destinations[states] == states[:, None]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame
-from egta.empirical.strategy import expand_at
+from egta.empirical.strategy import expand
 from mfg_envs import MeanField
 from mfg_envs.checks import Floats
 
@@ -13,6 +13,12 @@ class CoupledGame(EmpiricalGame):
 
     A strategy of zero weight moves with them but adds nothing to the crowd: it is a deviation.
     """
+
+    _policies: Floats | None  # (T, K, X, A)
+
+    def _changed(self) -> None:
+        super()._changed()
+        self._policies = None
 
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
         game = self.game
@@ -25,9 +31,11 @@ class CoupledGame(EmpiricalGame):
         utilities = np.zeros(self.simplices.size)
         parts = self.simplices.slices
         here = game.initial[self.simplices.population]  # (K, X)
-        everyone = [strategy for own in self.strategies for strategy in own]
+        if self._policies is None:
+            everyone = [expand(s, n_actions) for own in self.strategies for s in own]
+            self._policies = np.ascontiguousarray(np.stack(everyone, axis=1))
         for t in range(horizon):
-            acting = here[:, :, None] * expand_at(everyone, t, n_actions)  # (K, X, A)
+            acting = here[:, :, None] * self._policies[t]  # (K, X, A)
             crowd = occupancy[:, t]
             for i, part in enumerate(parts):
                 crowd[i] = np.einsum("k,kxa->xa", weights[part], acting[part])

@@ -23,9 +23,3 @@ def compact(policy: Strategy, n_actions: int) -> Strategy:
 def expand(strategy: Strategy, n_actions: int) -> Floats:
     """Probabilities (T, X, A)."""
     return one_hot(strategy, n_actions) if strategy.ndim == 2 else strategy
-
-
-def expand_at(strategies: list[Strategy], t: int, n_actions: int) -> Floats:
-    """Probabilities (K, X, A) at time `t`."""
-    rows = np.eye(n_actions)
-    return np.array([rows[s[t]] if s.ndim == 2 else s[t] for s in strategies])

@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from egta.empirical.base import Mask
 from egta.simplex import Simplices
+from egta.solvers.lemke import lemke
 from mfg_envs.checks import Floats
 
 # Strategies may be linearly dependent, so the diagonal is always strengthened by this share.
@@ -33,7 +34,26 @@ class LinearisedGame:
         self._factors: tuple[bytes, Floats, np.ndarray] | None = None
 
     def equilibrium(self, weights: Floats, excess: Floats) -> Floats | None:
-        """The weights x, or None if pivoting fails, as it may when the game is not monotone."""
+        """The weights x, or None if rounding defeats both methods."""
+        found = self._pivot_in_blocks(weights, excess)
+        return self._pivot_completely(weights, excess) if found is None else found
+
+    def _pivot_completely(self, weights: Floats, excess: Floats) -> Floats | None:
+        """Slower, but it needs no monotonicity: any game with positive costs suits Lemke."""
+        size, costs = self._size, self._system[: self._size, : self._size]
+        membership = self._system[size:, :size]
+        # On the simplices, constants may be moved into the matrix, or added to it.
+        constants = -excess / self._scale - costs @ weights
+        costs = costs + constants[:, None] / len(membership)
+        matrix = self._system.copy()
+        matrix[:size, :size], matrix[:size, size:] = costs - costs.min() + 1, -membership.T
+        found = lemke(matrix, np.concatenate([np.zeros(size), -np.ones(len(membership))]))
+        if found is None or not np.allclose(membership @ found[:size], 1):
+            return None
+        self._played[:size] = found[:size] > 0
+        return found[:size]
+
+    def _pivot_in_blocks(self, weights: Floats, excess: Floats) -> Floats | None:
         size, played = self._size, self._played
         # The unknown is the step x - w, so that rounding shrinks with the step.
         wanted = np.zeros(len(played))

@@ -28,34 +28,36 @@ class Replicator:
 
     def __init__(self, simplices: Simplices, weights: Floats, step_size: float | None) -> None:
         self.weights = weights
+        self._start: Floats | None = weights
         self._simplices, self._step_size = simplices, step_size
-        self._last: tuple[float, Floats] | None = None  # dt, excess
+        self._last: tuple[float, Floats, Floats] | None = None  # dt, weights, excess
 
     def step(self, utilities: Floats) -> None:
         """Move `weights`, given the utilities at them."""
         simplices = self._simplices
-        excess = simplices.excess(self.weights, utilities)
+        weights, excess = self.weights, simplices.excess(self.weights, utilities)
         with np.errstate(over="ignore"):
-            behind = excess - simplices.maxima(excess)[simplices.population]
-            growth = np.exp((self._step_size or self._adapt(excess)) * behind)
-        weights = simplices.normalise(self.weights * growth)
+            dt = self._step_size or self._adapted_step(excess)
+            if self._last and self._last[1] is self._start and dt < self._last[0] / 4:
+                _, weights, excess = self._last  # the first step, a guess, overshot: retake it
+                self._start = None
+            growth = np.exp(dt * (excess - simplices.maxima(excess)[simplices.population]))
+        self._last = (dt, weights, excess) if dt else None
+        weights = simplices.normalise(weights * growth)
         self.weights = simplices.normalise(np.maximum(weights, _LEAST_WEIGHT))
 
-    def _adapt(self, excess: Floats) -> float:
+    def _adapted_step(self, excess: Floats) -> float:
         top = float(excess.max())
         if top <= 1e-300:
             return 0.0
         if self._last is None:
-            dt = _FIRST_GAIN / top
-        else:
-            last_dt, last = self._last
-            unit = max(top, float(np.abs(last).max()))  # keeps the squares in range
-            moved = spread(self._simplices, self.weights, last / unit)
-            answer = spread(self._simplices, self.weights, (excess - last) / unit)
-            dt = last_dt * (_MOST_GROWTH if answer * _MOST_GROWTH <= moved else moved / answer)
-            dt = min(max(dt, 1e-3 * last_dt), 2 * _FIRST_GAIN / top)
-        self._last = dt, excess
-        return dt
+            return _FIRST_GAIN / top
+        last_dt, _, last = self._last
+        unit = max(top, float(np.abs(last).max()))  # keeps the squares in range
+        moved = spread(self._simplices, self.weights, last / unit)
+        answer = spread(self._simplices, self.weights, (excess - last) / unit)
+        growth = _MOST_GROWTH if answer * _MOST_GROWTH <= moved else max(moved / answer, 1e-9)
+        return min(last_dt * growth, 2 * _FIRST_GAIN / top)
 
 
 class BestSoFar:

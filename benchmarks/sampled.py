@@ -1,0 +1,56 @@
+"""Sampled payoffs: error against sample size, and what surrogate-rd saves. About five minutes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from harness import finish, late, make, table, title, verdict
+
+import numpy as np
+
+import egta
+
+INSTANCE = ("beach-bar-1d", 10, 10)
+SIZES = (100, 1000, 10_000, 100_000)
+
+
+def errors(players: int, solved: egta.Result) -> list[float]:
+    """Root-mean-square errors over 40 seeds: of utilities, and of the mean field."""
+    empirical = egta.make_simulator("sampled", players=players).empirical_game(make(INSTANCE))
+    for strategy in solved._origin.strategies[0]:
+        empirical.add(0, strategy)
+    weights = np.array(solved.history[-1]["weights"][0])
+    mean_field, utilities = empirical.measure(weights)
+    squares = []
+    for seed in range(40):
+        empirical.begin_iteration(seed)
+        wrong = (
+            empirical.utilities(weights) - utilities,
+            empirical.estimate(weights).states - mean_field.states,
+        )
+        squares.append([np.mean(array**2) for array in wrong])
+    return np.sqrt(np.mean(squares, axis=0)).tolist()
+
+
+def savings() -> Iterator[list[Any]]:
+    simulator = egta.make_simulator("sampled", players=10_000)
+    for solver, seeds in (("rd", 1), ("regularized-rd", 3), ("surrogate-rd", 3)):
+        runs = [
+            egta.solve(make(INSTANCE), solver=solver, simulator=simulator, iterations=12, seed=seed)
+            for seed in range(seeds)
+        ]
+        rollouts, time = (
+            np.median([r.history[-1][key] for r in runs]) for key in ("rollouts", "seconds")
+        )
+        yield [solver, seeds, rollouts / 1e6, time, np.median([late(run) for run in runs])]
+
+
+if __name__ == "__main__":
+    solution = egta.solve(make(INSTANCE), iterations=8)
+    found = [errors(players, solution) for players in SIZES]
+    slopes = np.polyfit(np.log(SIZES), np.log(found), 1)[0]
+    rows = [[players, *row] for players, row in zip(SIZES, found, strict=True)]
+    rows.append(["slope, log-log", *(f"{s:.2f}: {verdict(abs(s + 0.5) < 0.06)}" for s in slopes)])
+    table(f"Sampling error on {title(INSTANCE)}", ["players", "utilities", "mean field"], rows)
+    columns = ["solver", "seeds", "million rollouts", "seconds", "regret, last five"]
+    table("12 iterations with 10,000 players", columns, savings())
+    finish()

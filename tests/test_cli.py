@@ -1,0 +1,239 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+
+import egta
+import mfg_envs
+from tests.helpers import QUICK, ROOT, cli, events, rows, timeless
+
+CLEAN = """\
+iterations = 2
+seed = 100000
+oracle = "exact"
+
+[game]
+name = "beach-bar-1d"
+size = 8
+horizon = 5
+
+[solver]
+name = "regularized-rd"
+steps = 100000
+regret_threshold = 0.1
+"""
+
+
+def config_of(folder):
+    return json.loads((folder / "config.json").read_text())
+
+
+def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
+    script = subprocess.run(
+        [sys.executable, ROOT / "train.py"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    (folder,) = (tmp_path / "runs").iterdir()
+    config, history = config_of(folder), rows(folder)
+    assert (config["game"]["size"], config["game"]["horizon"]) == (50, 20)
+    assert (config["oracle"]["name"], config["solver"]["name"]) == ("ppo", "surrogate-rd")
+    assert history[-1]["regret"] < history[0]["regret"] / 4
+    assert "20/20" in script.stdout
+    assert "report.html" in script.stdout
+
+    log = events(folder)
+    regrets = log.Scalars("egta/regret")
+    assert [event.step for event in regrets] == list(range(21))
+    np.testing.assert_allclose(
+        [e.value for e in regrets], [r["regret"] for r in history], rtol=1e-6
+    )
+    tags = [
+        "regret/population_0",
+        "empirical_regret",
+        "utility_queries",
+        "surrogate_error",
+        "capture",
+    ]
+    assert {*(f"egta/{tag}" for tag in tags), "time/oracle", "time/solver"} <= set(
+        log.Tags()["scalars"]
+    )
+    steps = [event.step for event in log.Scalars("population_0/rollout/ep_rew_mean")]
+    assert steps == sorted(set(steps))
+    assert steps[-1] == history[-1]["env_steps"]
+    assert len(log.Images("egta/mean_field")) == 21
+    (content,) = log.PluginTagToContent("hparams").values()
+    assert parse_session_start_info_plugin_data(content).hparams["oracle"].string_value == "ppo"
+
+
+def test_an_exact_run_never_loads_torch(tmp_path):
+    code = "import sys; from egta.cli.main import main; "
+    code += "print(main(sys.argv[1:]), 'torch' in sys.modules)"
+    command = [sys.executable, "-c", code, "train", *QUICK, "--iterations", "1", "--out", tmp_path]
+    assert subprocess.check_output(command, cwd=ROOT, text=True).endswith("0 False\n")
+
+
+@pytest.mark.parametrize(
+    ("method", "function"),
+    [("egta", egta.solve), ("fp", egta.fictitious_play), ("omd", egta.mirror_descent)],
+)
+def test_a_run_is_the_python_call_and_its_config_repeats_it(method, function, tmp_path):
+    first, second = tmp_path / "a", tmp_path / "b"
+    flags = [
+        "--game",
+        "chasing",
+        "--size",
+        3,
+        "--horizon",
+        4,
+        "--oracle",
+        "exact",
+        "--iterations",
+        3,
+    ]
+    assert cli("train", *flags, "--method", method, "--out", first) == 0
+    assert cli("train", "--config", first / "config.json", "--out", second) == 0
+    expected = function(mfg_envs.make_game("chasing", size=3, horizon=4), iterations=3)
+    assert timeless(rows(first)) == timeless(rows(second)) == timeless(expected.history)
+    loaded = egta.load_run(second)
+    np.testing.assert_array_equal(loaded.policy, expected.policy)
+    np.testing.assert_allclose(
+        loaded.mean_field.occupancy, expected.mean_field.occupancy, atol=1e-14
+    )
+    assert config_of(first) == config_of(second)
+
+
+def test_the_distance_from_the_reference_is_logged(tmp_path):
+    egta.train(tmp_path, size=8, horizon=5, oracle="exact", solver="newton", reference=True)
+    distances = [event.value for event in events(tmp_path).Scalars("egta/reference_distance")]
+    assert distances[-1] < 1e-4 < 0.05 < distances[0]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.upper().encode(),
+        CLEAN.replace("-", "_").replace("t_t", "t-t").encode(),
+        CLEAN.replace("100000", "1e5").encode(),
+        CLEAN.replace("100000", "100_000").encode(),
+        CLEAN.replace("100000", '"1e5"').encode(),
+    ],
+)
+def test_a_config_reads_the_same_however_it_was_saved(data, tmp_path):
+    for name, content in (("clean", CLEAN.encode()), ("other", data)):
+        (tmp_path / f"{name}.toml").write_bytes(content)
+        assert cli("train", "--config", tmp_path / f"{name}.toml", "--out", tmp_path / name) == 0
+    assert (tmp_path / "other/config.json").read_text() == (
+        tmp_path / "clean/config.json"
+    ).read_text()
+
+
+def test_flags_win_and_one_word_swaps_a_component(tmp_path, capsys):
+    (tmp_path / "plan.txt").write_text("B.\n.S\n")
+    (tmp_path / "job.toml").write_text(
+        'iterations = 9\nhorizon = 3\ngame = {name = "beach-bar-2d", map = "plan.txt"}\n'
+        'oracle = {name = "ppo", steps = 500, ent_coef = 0.1}\n'
+    )
+    flags = ["--iterations", 1, "--oracle", "DQN", "--horizon", 4, "--set", "oracle.tau=1"]
+    flags += ["--set", "oracle.save_dir=models", "--out", tmp_path / "run"]
+    assert cli("train", "--config", tmp_path / "job.toml", *flags) == 0
+    config = config_of(tmp_path / "run")
+    assert (config["iterations"], config["game"]["horizon"], config["game"]["map"]) == (
+        1,
+        4,
+        "B.\n.S\n",
+    )
+    assert [config["oracle"].get(key) for key in ("name", "steps", "tau", "ent_coef")] == [
+        "dqn",
+        500,
+        1,
+        None,
+    ]
+    assert "does not use the option ent_coef" in capsys.readouterr().err
+    assert (tmp_path / "run/models/population-0-reply-1.zip").exists()
+
+
+def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
+    assert cli("train", *QUICK, "--iterations", 0, "--out", tmp_path / "a") == 0
+    assert (
+        cli(
+            "train",
+            "--config",
+            tmp_path / "a/config.json",
+            "--solver",
+            "rd",
+            "--out",
+            tmp_path / "b",
+        )
+        == 0
+    )
+    assert config_of(tmp_path / "b")["solver"] == {"name": "rd", "steps": 1000, "step_size": None}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--game beach", "beach-bar-1d, beach-bar-2d, chasing"),
+        ("--oracle sac", "exact, ppo, dqn"),
+        ("--solver lp", "surrogate-rd, newton"),
+        ("--method x", "egta, fp, omd"),
+        ("--size 0", "size must be"),
+        ("--size ten", "whole number"),
+        ("--horizon -3", "horizon must be"),
+        ("--iterations 1.5", "whole number"),
+        ("--set iteratons=3", "Did you mean 'iterations'"),
+        ("--set solver.stepz=3", "Did you mean 'steps'"),
+        ("--set game.noise=nan", "finite"),
+        ("--set noise", "KEY=VALUE"),
+        ("--set seed.x=1", "no options"),
+        ("--oracle ppo --set oracle.learning_rat=1", "Did you mean 'learning_rate'"),
+        ("--oracle ppo --set oracle.policy=Nope", "refused"),
+        ("--oracle ppo --set oracle.n_steps=1e12", "GB of memory"),
+        ("--game beach-bar-2d --size 100000", "GB of memory"),
+        ("--size 100000 --horizon 100 --iterations 100000", "GB of memory"),
+        ("--solver newton --simulator sampled", "exact payoffs"),
+        ("--config missing.toml", "cannot read missing.toml"),
+        ("--colour", "unrecognized"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2_and_leaves_nothing(
+    arguments, message, tmp_path, capsys
+):
+    assert cli("train", *QUICK, *arguments.split(), "--out", tmp_path / "run") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b"size = 8\nsize = \n", "line 2"),
+        (b"# caf\xe9\n", "line 1: not UTF-8"),
+        (b"size = 8\n[game]\nsize = 9\n", "given twice"),
+        (b"[sweep]\nseed = [1]\n", "mfg-egta sweep"),
+        (b"oracle = 3\n", "must be a name"),
+        (b" " * (2**24 + 1), "larger than the limit"),
+    ],
+    ids=range(6),
+)
+def test_a_bad_config_file_is_explained(data, message, tmp_path, capsys):
+    (tmp_path / "job.toml").write_bytes(data)
+    assert cli("train", "--config", tmp_path / "job.toml", "--out", tmp_path / "run") == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_run_is_never_overwritten(tmp_path, capsys):
+    assert cli("train", *QUICK, "--iterations", 1, "--out", tmp_path) == 0
+    before = rows(tmp_path)
+    assert cli("train", *QUICK, "--iterations", 2, "--out", tmp_path) == 2
+    assert "already holds a run" in capsys.readouterr().err
+    assert rows(tmp_path) == before

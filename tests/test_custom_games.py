@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+import egta
+import mfg_envs
+import oracles
+from examples import sis
+from tests.helpers import RandomGame, random_policy, tiny
+
+
+class Copy(mfg_envs.Game):
+    """A built-in game through the public interface alone."""
+
+    def __init__(self, inner):
+        super().__init__(horizon=inner.horizon, initial=inner.initial, n_actions=inner.n_actions)
+        self.inner = inner
+
+    def reward(self, t, crowd, population):
+        return self.inner.reward(t, crowd, population)
+
+    def transition(self, t, crowd, population):
+        return self.inner.transition(t, crowd, population)
+
+
+def path_of(game):
+    return type(egta.make_simulator("exact").empirical_game(game)).__name__
+
+
+def test_the_path_is_picked_by_whether_transitions_read_the_crowd():
+    class RareJam(RandomGame):
+        def transition(self, t, crowd, population):
+            jammed = t == 2 and population == 1 and crowd[0, 0, 0] > 0.999
+            return self.moves[int(jammed), population, t]
+
+    class Swallows(RandomGame):
+        def transition(self, t, crowd, population):
+            try:
+                return self.moves[int(np.asarray(crowd).max() > 0.9), population, t]
+            except Exception:
+                return self.moves[0, population, t]
+
+    assert path_of(RandomGame(coupled=False)) == path_of(Copy(tiny("chasing"))) == "OccupancyGame"
+    for game in (RandomGame(coupled=True), RareJam(False), Swallows(False), sis.make()):
+        assert path_of(game) == "CoupledGame"
+
+
+def test_a_copy_of_a_built_in_game_scores_and_solves_the_same():
+    game = tiny("chasing")
+    policy = random_policy(game)
+    assert egta.evaluate(Copy(game), policy).regret == pytest.approx(
+        egta.evaluate(game, policy).regret
+    )
+    ours, theirs = (egta.reference_equilibrium(g, tolerance=1e-8) for g in (game, Copy(game)))
+    np.testing.assert_allclose(ours.mean_field.states, theirs.mean_field.states, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["fp", "rd", "regularized-rd", "surrogate-rd", "newton"])
+@pytest.mark.parametrize("coupled", [True, False])
+def test_every_solver_works_and_reports_the_true_regret(solver, coupled):
+    game = RandomGame(coupled)
+    options = {"steps": 60} if solver in ("fp", "rd") else {}
+    result = egta.solve(game, solver=egta.make_solver(solver, **options), iterations=8)
+    assert result.regret == pytest.approx(egta.evaluate(game, result.policy).regret, abs=1e-10)
+    assert result.regret < 0.15 * result.history[0]["regret"]
+
+
+def test_newton_solves_the_epidemic_though_it_is_not_monotone():
+    result = egta.solve(sis.make(horizon=10), solver="newton", iterations=30, tolerance=1e-6)
+    assert result.regret <= 1e-6
+    assert max(row["empirical_regret"] for row in result.history) <= 1e-8
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn"])
+def test_deep_oracles_learn_a_game_without_a_grid(name):
+    oracle = oracles.make_oracle(name, steps=60_000)
+    assert egta.solve(sis.make(), oracle=oracle, iterations=1).history[1]["capture"] > 0.85
+
+
+def broken(method, change):
+    class Broken(RandomGame):
+        pass
+
+    def replacement(self, t, crowd, population):
+        table = np.array(getattr(RandomGame, method)(self, t, crowd, population))
+        return change(table) if t == 1 else table
+
+    setattr(Broken, method, replacement)
+    return Broken(coupled=False)
+
+
+def with_entry(value, to_sparse=False):
+    def change(table):
+        table[2, 1] = value
+        return sparse.csr_array(table.reshape(6, 3)) if to_sparse else table
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("method", "change", "message"),
+    [
+        ("transition", with_entry(0.2), "state 2, action 1 sums to 0.6"),
+        ("transition", with_entry(0.2, True), "state 2, action 1 sums to 0.6"),
+        ("transition", with_entry([1.5, -0.5, 0]), "state 2, action 1 has a negative"),
+        ("transition", with_entry(np.nan, True), "state 2, action 1 has a NaN"),
+        ("transition", lambda p: p[:, 0], r"has shape \(3, 3\)"),
+        ("reward", with_entry(np.nan), "state 2, action 1 is NaN"),
+        ("reward", lambda r: r.T, r"has shape \(2, 3\)"),
+    ],
+)
+def test_check_game_names_the_place(method, change, message):
+    with pytest.raises(ValueError, match=f"{method} at time 1, population 0.*{message}"):
+        mfg_envs.check_game(broken(method, change))
+
+
+def test_a_game_cannot_change_the_crowd():
+    class Meddles(RandomGame):
+        def reward(self, t, crowd, population):
+            crowd += 1
+
+    with pytest.raises(ValueError, match="read-only"):
+        mfg_envs.check_game(Meddles(False))

@@ -1,0 +1,190 @@
+import itertools
+import random
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import QRDQN
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.callbacks import BaseCallback
+
+import egta
+import mfg_envs
+import oracles
+from egta.evaluation import Appraisal
+from mfg_envs.kernel import Kernel
+from oracles.vec_env import BatchedVecEnv
+from tests.helpers import RandomGame, plain_value, random_policy, tiny
+
+RING = mfg_envs.make_game("beach-bar-1d", size=12, horizon=8)
+CROWD = egta.evaluate(RING, RING.uniform_policy()).mean_field
+
+
+class Watch(BaseCallback):
+    def __init__(self):
+        super().__init__()
+        self.starts, self.models = [], []
+
+    def _on_training_start(self):
+        buffer = getattr(self.model, "replay_buffer", None)
+        first = next(self.model.policy.parameters()).detach().clone()
+        self.starts.append((first, buffer and buffer.size(), torch.get_num_threads()))
+        self.models.append(self.model)
+
+    def _on_step(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    "game",
+    [mfg_envs.make_game("beach-bar-1d", size=3, horizon=2), RandomGame(True, states=3, horizon=3)],
+)
+def test_the_exact_oracle_equals_brute_force(game):
+    i = game.n_populations - 1
+    score = egta.evaluate(game, random_policy(game))
+    occupancy, (_, horizon, states, actions) = score.mean_field.occupancy, game.policy_shape
+    best = max(
+        plain_value(game, occupancy, np.eye(actions)[np.reshape(choice, (horizon, states))], i)
+        for choice in itertools.product(range(actions), repeat=horizon * states)
+    )
+    reply = oracles.make_oracle("exact").best_response(game, score.mean_field, population=i)
+    assert plain_value(game, occupancy, reply.policy, i) == pytest.approx(best, abs=1e-12)
+    assert score.regrets[i] == pytest.approx(best - score.values[i], abs=1e-12)
+    assert reply.env_steps == 0
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [(PPO, {}), (DQN, {}), (A2C, {}), (QRDQN, {"policy_kwargs": {"n_quantiles": 4}})],
+)
+def test_sb3_algorithms_learn_from_steps_alone(algorithm, options, monkeypatch):
+    appraisal = Appraisal(RING, CROWD)
+    for exact_operation in ("expect", "push"):
+        monkeypatch.setattr(Kernel, exact_operation, property(lambda _: pytest.fail("used DP")))
+    reply = oracles.SB3Oracle(algorithm, steps=40_000, **options).best_response(RING, CROWD)
+    monkeypatch.undo()
+    assert reply.env_steps == 40_000
+    assert appraisal.capture(reply.policy, 0) > 0.9
+
+
+def test_centring_changes_a_return_by_a_scale_and_a_term_of_the_start_alone():
+    envs = gymnasium.make_vec("mfg_envs/Game-v0", num_envs=200, game=RING, mean_field=CROWD)
+    vec = BatchedVecEnv(envs, centre_rewards=True)
+    vec.seed(0)
+    vec.reset()
+    starts, rng, shaped = envs._states.copy(), np.random.default_rng(0), 0
+    for _ in range(RING.horizon):
+        _, rewards, done, infos = vec.step(rng.integers(3, size=200))
+        shaped = shaped + rewards
+    assert done.all()
+    design = np.column_stack([[info["episode"]["r"] for info in infos], np.eye(12)[starts]])
+    fit, residual, *_ = np.linalg.lstsq(design, shaped)
+    assert fit[0] > 0
+    assert residual[0] < 1e-9
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("dqn", DQN)])
+def test_a_saved_reply_is_an_ordinary_model_of_the_same_policy(name, algorithm, tmp_path):
+    reply = oracles.make_oracle(name, steps=5000, save_dir=tmp_path).best_response(RING, CROWD)
+    model = algorithm.load(tmp_path / "population-0-reply-1.zip")
+    assert type(model) is algorithm
+    assert model.gamma == 1
+    env = gymnasium.make("mfg_envs/Game-v0", game=RING, mean_field=CROWD)
+    observation, info = env.reset(seed=0)
+    for t in range(RING.horizon):
+        action = model.predict(observation, deterministic=True)[0]
+        assert reply.policy[t, info["state"], action] == 1
+        observation, _, _, _, info = env.step(action)
+
+
+@pytest.mark.parametrize("warm", [True, False])
+def test_a_warm_start_keeps_weights_and_no_transitions(warm):
+    watch = Watch()
+    oracle = oracles.make_oracle("dqn", steps=1000, warm_start=warm, callback=watch, threads=2)
+    for _ in range(2):
+        oracle.best_response(RING, CROWD)
+    weights, stored, threads = watch.starts[1]
+    assert torch.equal(weights, next(watch.models[0].policy.parameters())) == warm
+    assert (stored, threads) == (0, 2)
+
+
+def test_warm_ppo_keeps_its_entropy_and_keeps_improving():
+    game = mfg_envs.make_game("beach-bar-1d", size=10, horizon=10)
+    oracle = oracles.make_oracle("ppo", steps=30_000)
+    result = egta.solve(game, oracle=oracle, solver="regularized-rd", iterations=12)
+    assert result.history[-1]["strategies"] == [13]
+    assert result.regret < 0.1
+    _, last = oracle.best_response(game, result.mean_field).curves[-1]
+    assert -last["train/entropy_loss"] > 0.1
+
+
+def test_hyperparameters_reach_sb3_and_global_state_is_left_alone():
+    watch = Watch()
+    options = {"n_envs": 8, "n_steps": 16, "ent_coef": 0.5, "policy_kwargs": {"net_arch": [7]}}
+    oracle = oracles.make_oracle("ppo", steps=300, callback=[watch], **options)
+    before = random.getstate(), torch.get_rng_state().tolist()
+    assert oracle.best_response(RING, CROWD).env_steps == 256
+    assert before == (random.getstate(), torch.get_rng_state().tolist())
+    assert (watch.models[0].ent_coef, len(watch.starts[0][0])) == (0.5, 7)
+
+
+def test_seeds_differ_by_run_iteration_and_population():
+    seen = []
+
+    class Spy:
+        def best_response(self, game, mean_field, population=0, seed=0):
+            seen.append(seed)
+            return oracles.Reply(game.uniform_policy()[0])
+
+    for seed in (0, 1, 0):
+        egta.fictitious_play(tiny("chasing"), oracle=Spy(), iterations=2, seed=seed)
+    assert len(set(seen[:12])) == 12
+    assert seen[:6] == seen[12:]
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn"])
+def test_divergence_is_named(name):
+    oracle = oracles.make_oracle(name, steps=10_000, learning_rate=1e30)
+    with pytest.raises(oracles.OracleError, match=r"iteration 1.*diverged"):
+        egta.solve(RING, oracle=oracle, iterations=1)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda p: oracles.Reply(p * np.nan), "NaN"),
+        (lambda p: oracles.Reply(p[:-1]), "shape"),
+        (lambda p: oracles.Reply(2 * p), "sum to one"),
+        (lambda p: p, "expected an oracles.Reply"),
+    ],
+)
+def test_a_malformed_reply_is_named_and_earlier_iterations_are_kept(spoil, message):
+    class Fails:
+        calls = 0
+
+        def best_response(self, game, mean_field, population=0, seed=0):
+            self.calls += 1
+            reply = oracles.make_oracle("exact").best_response(game, mean_field)
+            return spoil(reply.policy) if self.calls == 3 else reply
+
+    with pytest.raises(oracles.OracleError, match=f"iteration 3.*malformed.*{message}") as caught:
+        egta.solve(RING, oracle=Fails(), solver="newton")
+    assert caught.value.result.regret == egta.solve(RING, solver="newton", iterations=2).regret
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("sac", {}, "exact, ppo, dqn"),
+        ("ppo", {"stpes": 5}, "Did you mean 'steps'"),
+        ("ppo", {"steps": 0}, "steps must be"),
+        ("ppo", {"learning_rate": "fast"}, "learning_rate must be"),
+        ("dqn", {"ent_coef": 0.1}, "unknown oracle option"),
+        ("dqn", {"device": "abacus"}, "cannot use device"),
+        ("exact", {"steps": 5}, "unknown oracle option"),
+    ],
+)
+def test_bad_options_are_refused(name, options, message):
+    with pytest.raises(ValueError, match=message):
+        oracles.make_oracle(name, **options)

@@ -1,0 +1,222 @@
+import errno
+import json
+import os
+import pickle
+import resource
+import shutil
+import signal
+import time
+
+import numpy as np
+import pytest
+
+import egta
+import mfg_envs
+from tests.helpers import QUICK, ROOT, cli, events, has_rows, rows, spawn, timeless, wait_until
+
+DEEP = "--size 8 --horizon 5 --solver surrogate-rd --set oracle.steps=2000"
+JOBS = [
+    f"{DEEP} --oracle ppo",
+    f"{DEEP} --oracle dqn --game chasing --size 3 --set solver.form=paper",
+    f"{DEEP} --oracle ppo --simulator sampled --set simulator.players=200",
+    f"{DEEP} --oracle dqn --method fp",
+    "--oracle exact --solver newton --reference",
+    "--oracle exact --solver fp --size 3 --horizon 2 --set solver.steps=7",
+    "--oracle exact --solver newton --game examples.sis:make --horizon 6",
+    "--method fp --game examples.sis:make",
+    "--method omd --game chasing",
+]
+
+
+def assert_same_run(folder, whole):
+    assert timeless(rows(folder)) == timeless(rows(whole))
+    np.testing.assert_array_equal(egta.load_run(folder).policy, egta.load_run(whole).policy)
+    ours, theirs = events(folder), events(whole)
+    for tag in theirs.Tags()["scalars"]:
+        assert [e.step for e in ours.Scalars(tag)] == [e.step for e in theirs.Scalars(tag)]
+    assert sorted(p.name for p in folder.rglob("*")) == sorted(p.name for p in whole.rglob("*"))
+
+
+@pytest.fixture
+def no_reports(monkeypatch):
+    """Drawing is most of a tiny run's time."""
+    monkeypatch.setattr("egta.runs.training.write_run_report", lambda _, path: path.touch())
+
+
+@pytest.fixture
+def no_unpickling(monkeypatch):
+    for name in ("load", "loads", "Unpickler"):
+        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
+
+
+@pytest.mark.usefixtures("no_reports")
+@pytest.mark.parametrize("job", JOBS)
+def test_an_extended_run_equals_an_unbroken_one(job, tmp_path, request):
+    assert cli("train", *job.split(), "--iterations", 7, "--out", tmp_path / "whole") == 0
+    assert cli("train", *job.split(), "--iterations", 3, "--out", tmp_path / "parts") == 0
+    request.getfixturevalue("no_unpickling")
+    assert cli("resume", tmp_path / "parts", "--iterations", 5) == 0
+    assert cli("resume", tmp_path / "parts", "--iterations", 7) == 0
+    assert_same_run(tmp_path / "parts", tmp_path / "whole")
+    assert json.loads((tmp_path / "parts/config.json").read_text())["iterations"] == 7
+
+
+def test_real_signals_lose_nothing_and_a_second_process_is_refused(tmp_path, capsys):
+    job = [*JOBS[0].split(), "--iterations", 40]
+    folder = tmp_path / "the run"
+    command = ["train", *job, "--out", folder]
+    for count, number, status in [
+        (3, signal.SIGINT, 130),
+        (9, signal.SIGTERM, 143),
+        (15, signal.SIGKILL, -9),
+    ]:
+        process = spawn(*command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        wait_until(has_rows(folder, count))
+        process.send_signal(signal.SIGSTOP)
+        assert cli("resume", folder) == 2
+        assert "in use by another process" in capsys.readouterr().err
+        process.send_signal(number)
+        process.send_signal(signal.SIGCONT)
+        _, errors = process.communicate()
+        assert process.returncode == status
+        assert number == signal.SIGKILL or errors.endswith(f"mfg-egta resume '{folder}'\n")
+        command = ["resume", folder]
+    assert 13 < len(egta.load_run(folder).history) < 41
+    assert cli("resume", folder) == cli("train", *job, "--out", tmp_path / "whole") == 0
+    assert_same_run(folder, tmp_path / "whole")
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_kills_at_random_moments_lose_nothing(tmp_path):
+    job, folder = ["--method", "omd", "--iterations", 250], tmp_path / "run"
+    command, rng = ["train", *job, "--out", folder], np.random.default_rng(0)
+    for count in range(10, 90, 10):
+        process = spawn(*command)
+        wait_until(
+            has_rows(folder, max(count, folder.exists() and len(egta.load_run(folder).history) + 2))
+        )
+        time.sleep(rng.uniform(0, 0.01))
+        process.kill()
+        process.communicate()
+        command = ["resume", folder]
+    assert cli("resume", folder) == cli("train", *job, "--out", tmp_path / "whole") == 0
+    assert_same_run(folder, tmp_path / "whole")
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_failure_at_every_single_write_loses_nothing(tmp_path, monkeypatch):
+    job, syncs, real = [*QUICK, "--iterations", 2], [], os.fsync
+
+    def fsync(descriptor):
+        syncs.append(descriptor)
+        if len(syncs) == fail_at:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(descriptor)
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    fail_at = 0
+    assert cli("train", *job, "--out", tmp_path / "whole") == 0
+    for fail_at in range(2, len(syncs) + 1):
+        syncs.clear()
+        assert cli("train", *job, "--out", tmp_path / str(fail_at)) == 1
+        assert cli("resume", tmp_path / str(fail_at)) == 0
+        assert_same_run(tmp_path / str(fail_at), tmp_path / "whole")
+
+
+def test_a_write_that_the_system_cuts_short_loses_nothing(tmp_path):
+    job = [*QUICK, "--iterations", 30]
+    process = spawn(
+        *["train", *job, "--out", tmp_path / "run"],
+        env={"PYTHONDONTWRITEBYTECODE": "1"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
+    )
+    _, errors = process.communicate()
+    assert process.returncode == 1
+    assert "mfg-egta resume" in errors
+    assert "Traceback" not in errors
+    assert cli("resume", tmp_path / "run") == cli("train", *job, "--out", tmp_path / "whole") == 0
+    assert_same_run(tmp_path / "run", tmp_path / "whole")
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_checkpoint_does_not_grow_with_the_iterations(tmp_path):
+    def newest_bytes():
+        files = [
+            max((tmp_path / "checkpoint").glob(f"{kind}-*")) for kind in ("state", "strategies")
+        ]
+        return sum(path.stat().st_size for path in [*files, tmp_path / "equilibrium.npz"])
+
+    assert cli("train", "--oracle", "exact", "--iterations", 5, "--out", tmp_path) == 0
+    early = newest_bytes()
+    assert cli("resume", tmp_path, "--iterations", 80) == 0
+    assert newest_bytes() < 1.02 * early
+
+
+def test_a_failed_oracle_keeps_the_iterations_before_it(tmp_path, capsys):
+    oracle = ["--oracle", "tests.plugins:Unreliable", "--set", "oracle.fails_at=3"]
+    assert cli("train", *QUICK, *oracle, "--out", tmp_path) == 1
+    assert "iteration 3, population 0 is malformed" in capsys.readouterr().err
+    assert len(egta.load_run(tmp_path).history) == 3
+    assert (tmp_path / "report.html").exists()
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests/data/run-v1", tmp_path / "run")
+
+
+@pytest.mark.usefixtures("no_unpickling")
+def test_the_stored_run_of_format_1_opens_and_resumes(stored):
+    result = egta.load_run(stored)
+    assert result.history == rows(stored)
+    game = mfg_envs.make_game("beach-bar-1d", size=8, horizon=5)
+    assert egta.evaluate(game, result.policy).regret == pytest.approx(result.regret, abs=1e-12)
+    assert cli("resume", stored, "--iterations", 5) == cli("report", stored) == 0
+    assert rows(stored)[:4] == result.history
+    assert [event.step for event in events(stored).Scalars("egta/regret")] == list(range(6))
+    assert cli("resume", stored, "--iterations", 2) == 2
+
+
+def flip_a_byte(data):
+    middle = len(data) // 3
+    return data[:middle] + bytes([data[middle] ^ 255]) + data[middle + 1 :]
+
+
+@pytest.mark.parametrize("harm", [flip_a_byte, lambda data: data[: len(data) // 2], None])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "config.json",
+        "history.jsonl",
+        "equilibrium.npz",
+        "checkpoint/state-000003.npz",
+        "checkpoint/strategies-000001.npz",
+    ],
+)
+def test_a_damaged_file_is_named_and_nothing_is_changed(stored, name, harm, capsys):
+    path = stored / name
+    path.write_bytes(harm(path.read_bytes())) if harm else path.unlink()
+    before = {p: p.read_bytes() for p in stored.rglob("*.*") if p.name != ".lock"}
+    assert cli("resume", stored, "--iterations", 5) == 2
+    assert path.name in capsys.readouterr().err
+    assert all(p.read_bytes() == data for p, data in before.items())
+
+
+def test_a_newer_format_a_changed_game_and_a_pickle_are_named(stored, capsys):
+    path = stored / "config.json"
+    config = json.loads(path.read_text())
+    path.write_text(json.dumps({**config, "game": {**config["game"], "noise": 0.1}}))
+    assert cli("resume", stored) == 2
+    assert "game has changed" in capsys.readouterr().err
+    np.savez(stored / "equilibrium.npz", policy=np.array([{}], dtype=object))
+    with pytest.raises(ValueError, match=r"equilibrium\.npz is damaged"):
+        egta.load_run(stored)
+    path.write_text(json.dumps({**config, "format_version": 2, "new_key": 1}))
+    with pytest.raises(ValueError, match="newer format version 2"):
+        egta.load_run(stored)
+
+
+def test_opening_a_run_imports_nothing_that_it_names(stored):
+    config = json.loads((stored / "config.json").read_text())
+    (stored / "config.json").write_text(json.dumps({**config, "game": "no_such_module:make"}))
+    assert cli("report", stored) == 0

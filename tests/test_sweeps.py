@@ -1,0 +1,199 @@
+import csv
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import psutil
+import pytest
+
+from egta.sweeps import grid, on_ray
+from tests.helpers import ROOT, cli, has_rows, rows, spawn, timeless, wait_until
+
+BASE = 'size = 8\nhorizon = 5\niterations = 4\nsolver = "regularized-rd"\n'
+MIXED = BASE + 'oracle.steps = 1e3\n[sweep]\noracle = ["exact", "ppo"]\nseed = [0, 1]\n'
+
+
+def unreliable(marker):
+    """One cell whose worker is killed once, one that fails, and one that is sound."""
+    return BASE + (
+        f'[sweep]\noracle = [{{name = "mine:Unreliable", fails_at = 3, '
+        f'how = "kill", marker = "{marker}"}},'
+        '{name = "mine:Unreliable", fails_at = 2, how = "raise"}, "exact"]\n'
+    )
+
+
+def summary(out):
+    return list(csv.DictReader((out / "summary.csv").read_text().splitlines()))
+
+
+def sweep(folder, text, *flags, env=None):
+    """Run from `folder`, which holds a module of the user's own."""
+    shutil.copy(ROOT / "tests/plugins.py", folder / "mine.py")
+    (folder / "sweep.toml").write_text(text)
+    process = spawn("sweep", "sweep.toml", *flags, cwd=folder, env=env)
+    output, errors = process.communicate()
+    return process.returncode, output + errors
+
+
+def assert_only_the_faulty_cell_failed(out, marker):
+    killed, faulty, sound = summary(out)
+    assert marker.exists()
+    assert [row["status"] for row in (killed, faulty, sound)] == ["done", "failed", "done"]
+    assert killed["regret"] == sound["regret"]
+    assert (faulty["iteration"], faulty["error"]) == ("1", "ZeroDivisionError: a bug of the user's")
+    assert "Traceback" in (out / faulty["cell"] / "error.log").read_text()
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("local")
+    status, output = sweep(folder, MIXED, "--out", "out", "--workers", 2)
+    assert status == 0, output
+    return folder
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """A real Ray cluster that talks to nothing but loopback."""
+    with tempfile.TemporaryDirectory(prefix="ray") as home, socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+        probe.close()
+        # Without this file, Ray asks cloud metadata servers where it is, even with statistics off.
+        Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        env = {
+            "HOME": home,
+            "PYTHONPATH": str(ROOT),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, keeps Ray to loopback
+        }
+        flags = [
+            f"--port={port}",
+            "--node-ip-address=127.0.0.1",
+            f"--temp-dir={home}",
+            "--num-cpus=2",
+        ]
+        flags += [
+            "--include-dashboard=false",
+            "--disable-usage-stats",
+            "--object-store-memory=100000000",
+        ]
+        head = subprocess.Popen(
+            [sys.executable, "-m", "ray.scripts.scripts", "start", "--head", "--block", *flags],
+            env={**os.environ, **env},
+            cwd=home,
+            stdout=subprocess.DEVNULL,
+        )
+        try:
+            wait_until(
+                lambda: Path(home, "ray_current_cluster").exists() or head.poll() is not None
+            )
+            assert head.poll() is None
+            yield f"127.0.0.1:{port}", env
+        finally:
+            family = (
+                psutil.Process(head.pid).children(recursive=True) if head.poll() is None else []
+            )
+            head.terminate()
+            head.wait()
+            for survivor in psutil.wait_procs(family, timeout=5)[1]:
+                survivor.kill()
+
+
+def test_a_sweep_gives_each_cells_own_numbers_and_repeats_only_what_is_unfinished(local, tmp_path):
+    out = shutil.copytree(local / "out", tmp_path / "out")
+    table = summary(out)
+    assert [(r["oracle"], r["seed"]) for r in table] == [
+        (o, s) for o in ("exact", "ppo") for s in "01"
+    ]
+    cell = out / table[3]["cell"]
+    assert cli("train", "--config", cell / "config.json", "--out", tmp_path / "alone") == 0
+    assert timeless(rows(cell)) == timeless(rows(tmp_path / "alone"))
+    assert float(table[3]["regret"]) == rows(cell)[-1]["regret"]
+    assert "Comparison of 4 runs" in (out / "report.html").read_text()
+
+    written = (cell / "history.jsonl").stat().st_mtime_ns
+    shutil.rmtree(out / table[0]["cell"])
+    status, output = sweep(tmp_path, MIXED.upper().replace("\n", "\r\n"), "--out", "out")
+    assert (status, "3 finished already" in output) == (0, True)
+    assert (cell / "history.jsonl").stat().st_mtime_ns == written
+
+    status, output = sweep(tmp_path, MIXED, "--out", "out", "--size", 9)
+    assert (status, "game.size = 8, not 9" in output) == (2, True)
+
+
+def test_a_failed_cell_stops_no_other_and_a_killed_worker_is_retried(tmp_path):
+    assert sweep(tmp_path, unreliable(tmp_path / "killed"), "--out", "out")[0] == 1
+    assert_only_the_faulty_cell_failed(tmp_path / "out", tmp_path / "killed")
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_workers_end_with_their_driver(number, tmp_path):
+    (tmp_path / "s.toml").write_text('method = "omd"\niterations = 1e5\n[sweep]\nseed = [0, 1]\n')
+    driver = spawn("sweep", "s.toml", "--out", "out", "--workers", 1, cwd=tmp_path)
+    wait_until(has_rows(tmp_path / "out/seed=0", 3))
+    (worker,) = psutil.Process(driver.pid).children()
+    driver.send_signal(number)
+    driver.communicate()
+    wait_until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 20)
+    assert not (tmp_path / "out/seed=1/history.jsonl").exists()
+
+
+def test_ray_gives_the_local_numbers(cluster, local, tmp_path):
+    status, output = sweep(tmp_path, MIXED, "--out", "out", "--ray", cluster[0], env=cluster[1])
+    assert status == 0, output
+    for row in summary(local / "out"):
+        cell = Path("out", row["cell"])
+        assert timeless(rows(tmp_path / cell)) == timeless(rows(local / cell))
+        assert (tmp_path / cell / "report.html").exists()
+
+
+def test_ray_retries_a_killed_worker_and_gets_the_users_module(cluster, tmp_path):
+    text = unreliable(tmp_path / "killed")
+    status, output = sweep(tmp_path, text, "--out", "out", "--ray", cluster[0], env=cluster[1])
+    assert status == 1, output
+    assert_only_the_faulty_cell_failed(tmp_path / "out", tmp_path / "killed")
+
+
+def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
+    cell = grid.read_cells(local / "sweep.toml", [], tmp_path)[3]
+    cell.folder.path.mkdir()
+    cell.folder.write_config(cell.config)
+    for _ in range(6):
+        assert not cell.folder.report.exists()
+        files, error = on_ray._run_leg("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
+        assert error is None
+        on_ray._unpack(files, cell.folder)
+    assert timeless(rows(cell.folder.path)) == timeless(rows(local / "out" / cell.folder.path.name))
+    assert len(list(cell.folder.checkpoint.glob("state-*"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "needs one [sweep] table"),
+        ("[sweep]\nseed = 3", "must be a list"),
+        ("[sweep]\nsede = [3]", "Did you mean 'seed'"),
+        ("[sweep]\nseed = [1, 1.0]", "twice"),
+        ("[sweep]\nsize = [8, 0]", "size must be"),
+        ('[sweep]\n"oracle.steps" = [1]', "unknown oracle option"),
+        (f"[sweep]\nseed = {list(range(200))}\nsize = {list(range(200))}", "the limit is 10,000"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_sweep_is_refused_before_any_work(text, message, tmp_path, capsys):
+    (tmp_path / "s.toml").write_text(f'oracle = "exact"\n{text}\n')
+    assert cli("sweep", tmp_path / "s.toml", "--out", tmp_path / "out") == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_shipped_sweep_compares_three_oracles_over_three_seeds(tmp_path):
+    cells = grid.read_cells(ROOT / "examples/oracles.toml", [], tmp_path)
+    found = {(cell.config["oracle"]["name"], cell.config["seed"]) for cell in cells}
+    assert found == {(oracle, seed) for oracle in ("exact", "ppo", "dqn") for seed in range(3)}
