@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import torch
 from scipy import sparse
 
 import egta
@@ -121,3 +124,21 @@ def test_a_game_cannot_change_the_crowd():
 
     with pytest.raises(ValueError, match="read-only"):
         mfg_envs.check_game(Meddles(False))
+
+
+def test_an_mfglib_style_environment_is_flattened_in_row_major_order():
+    rewards = torch.arange(24.0).reshape(2, 3, 2, 2)
+    moves = torch.rand(6, 24, generator=torch.Generator().manual_seed(0)).softmax(dim=0)
+    environment = SimpleNamespace(
+        T=2,
+        S=(2, 3),
+        A=(2, 2),
+        n_actions=4,
+        mu0=torch.full((2, 3), 1 / 6),
+        reward=lambda t, crowd: rewards + crowd,
+        prob=lambda t, crowd: moves.reshape(2, 3, 2, 3, 2, 2),
+    )
+    game, crowd = mfg_envs.from_mfglib(environment), np.arange(24.0).reshape(1, 6, 4)
+    assert (game.policy_shape, path_of(game)) == ((1, 3, 6, 4), "OccupancyGame")
+    np.testing.assert_array_equal(game.reward(0, crowd, 0), 2 * crowd[0])
+    np.testing.assert_array_equal(game.transition(0, crowd, 0)[4 * 5 + 2], moves[:, 22])

@@ -1,5 +1,6 @@
 import csv
 import os
+import secrets
 import shutil
 import signal
 import socket
@@ -69,6 +70,8 @@ def cluster():
         env = {
             "HOME": home,
             "PYTHONPATH": str(ROOT),
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, keeps Ray to loopback
         }
@@ -81,6 +84,7 @@ def cluster():
         flags += [
             "--include-dashboard=false",
             "--disable-usage-stats",
+            "--no-monitor",
             "--object-store-memory=100000000",
         ]
         head = subprocess.Popen(

@@ -1,0 +1,90 @@
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+
+import egta
+from egta.settings.config import resolve
+from egta.settings.job import build_method
+from egta.settings.layers import read_table, table_layer
+from tests.helpers import QUICK, ROOT, cli, rows
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    results = [value for value in names.values() if isinstance(value, egta.Result | egta.Score)]
+    assert results
+    for result in results:
+        assert isinstance(result, egta.Score) or result.regret < result.history[0]["regret"]
+
+
+def test_the_worked_example_is_the_shipped_file():
+    assert (
+        blocks(ROOT / "docs/custom-games.md", "python")[0] == (ROOT / "examples/sis.py").read_text()
+    )
+
+
+def test_the_documented_config_is_valid(tmp_path):
+    path = tmp_path / "job.toml"
+    path.write_text(blocks(ROOT / "docs/runs.md", "toml")[0])
+    assert (
+        build_method(resolve([table_layer(read_table(path), path)]), tmp_path).game.n_states == 144
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        [*QUICK, "--oracle", "examples.my_oracle:MyOracle", "--set", "oracle.episodes=1e4"],
+        ["--config", ROOT / "examples/four-rooms.toml"],
+        [
+            "--game",
+            "examples.sis:make",
+            "--horizon",
+            6,
+            "--set",
+            "oracle.steps=1e4",
+            "--iterations",
+            8,
+        ],
+    ],
+)
+def test_the_example_plugins_and_config_learn(flags, tmp_path):
+    assert cli("train", *flags, "--out", tmp_path) == 0
+    assert rows(tmp_path)[-1]["regret"] < rows(tmp_path)[0]["regret"] / 3
+
+
+def test_the_example_of_other_algorithms_learns():
+    result = runpy.run_path(str(ROOT / "examples/other_algorithms.py"))["result"]
+    assert result.regret < result.history[0]["regret"] / 3
+
+
+def test_imports_go_one_way_and_heavy_ones_wait():
+    code = "import sys, {}; print(*sorted({{name.split('.')[0] for name in sys.modules}} & {}))"
+    watched = {"egta", "oracles", "torch", "matplotlib", "tensorboard", "ray"}
+    for package, loaded in [("mfg_envs", ""), ("oracles", "oracles"), ("egta", "egta oracles")]:
+        command = [sys.executable, "-c", code.format(package, watched)]
+        assert subprocess.check_output(command, cwd=ROOT, text=True).strip() == loaded
