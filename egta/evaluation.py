@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats, InputError, Ints
+from mfg_envs.checks import Floats, Ints
 from mfg_envs.forward import induce
 from mfg_envs.frozen import FrozenGame, checked_policy
+from mfg_envs.game import checked_game
 from oracles.exact import backward_induction
 
 
@@ -48,13 +49,6 @@ class Appraisal:
         if gain <= 1e-12 * max(abs(value), 1):
             return None
         return float((self.frozen.value(policy, population) - value) / gain)
-
-
-def checked_game(game: object) -> Game:
-    """`game`, if it is one."""
-    if not isinstance(game, Game):
-        raise InputError(f"expected a game from mfg_envs.make_game, not {game!r}")
-    return game
 
 
 def evaluate(game: Game, policy: ArrayLike) -> Score:

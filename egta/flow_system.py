@@ -26,7 +26,7 @@ class FlowSystem:
     """
 
     def __init__(self, game: Game) -> None:
-        if game._fixed_kernels is None:
+        if game._mfg.fixed_kernels is None:
             raise InputError("reference_equilibrium needs transitions that ignore the crowd")
         _require_small(game)
         self._game = game
@@ -44,7 +44,7 @@ class FlowSystem:
             [
                 sparse.csr_array(kernels[i].matrix)[by_state].T * float(t < horizon - 1)
                 for i in range(populations)
-                for t, kernels in enumerate(game._fixed_kernels)
+                for t, kernels in enumerate(game._mfg.fixed_kernels)
             ],
             format="csr",
         )
@@ -74,7 +74,7 @@ class FlowSystem:
         """r(d)."""
         occupancy = self.full(vector)
         states = np.pad(occupancy.sum(axis=-1), ((0, 0), (0, 1), (0, 0)))
-        return self._game._rewards(MeanField(states, occupancy)).ravel()[self._live]
+        return self._game._mfg.rewards(MeanField(states, occupancy)).ravel()[self._live]
 
     def _reward_slopes(self, occupancy: Floats) -> Floats:
         """dr/dd, as (block, entry, entry)."""
@@ -125,15 +125,15 @@ class FlowSystem:
 
 def _dense_slopes(game: Game, t: int, crowd: Floats) -> Floats:
     """dr/dd at one time, from the game's derivative or else from finite differences."""
-    rewards, mass = game._rewards_at(t, crowd), crowd.sum(axis=-1).repeat(game.n_actions)
+    rewards, mass = game._mfg.rewards_at(t, crowd), crowd.sum(axis=-1).repeat(game.n_actions)
     columns = []
     for entry in range(crowd.size):
         direction = np.zeros(crowd.shape)
         direction.flat[entry] = 1
-        column = game._reward_derivatives_at(t, crowd, direction)
+        column = game._mfg.reward_derivatives_at(t, crowd, direction)
         if column is None:
             step = 1e-7 * (mass[entry] or 1)
-            column = (game._rewards_at(t, crowd + step * direction) - rewards) / step
+            column = (game._mfg.rewards_at(t, crowd + step * direction) - rewards) / step
         columns.append(column.ravel())
     return np.stack(columns, axis=1)
 

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-from egta.evaluation import Appraisal, checked_game
+from egta.evaluation import Appraisal
 from egta.flow_system import FlowSystem
 from egta.methods.base import Row
 from egta.result import Origin, Result
@@ -17,6 +17,7 @@ from egta.solving import one_blas_thread
 from mfg_envs import Game
 from mfg_envs.checks import Floats, InputError, positive
 from mfg_envs.forward import induce, policy_of
+from mfg_envs.game import checked_game
 from mfg_envs.rendering import walls_of
 
 _MAX_STEPS = 200

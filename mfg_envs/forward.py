@@ -33,7 +33,7 @@ def induce(game: Game, policy: Floats) -> MeanField:
     for t in range(game.horizon):
         crowd = occupancy[:, t]
         crowd *= states[:, t, None]
-        for i, kernel in enumerate(game._kernels_at(t, crowd.swapaxes(1, 2))):
+        for i, kernel in enumerate(game._mfg.kernels_at(t, crowd.swapaxes(1, 2))):
             kernel.push(crowd[i].ravel(), states[i, t + 1])
     return MeanField(states, occupancy.swapaxes(2, 3))
 

@@ -19,8 +19,8 @@ class FrozenGame:
 
     def __init__(self, game: Game, mean_field: MeanField) -> None:
         self.game, self.mean_field = game, mean_field
-        self.rewards = game._rewards(mean_field)
-        self.kernels = list(zip(*game._kernels(mean_field), strict=True))
+        self.rewards = game._mfg.rewards(mean_field)
+        self.kernels = list(zip(*game._mfg.kernels(mean_field), strict=True))
 
     def value(self, policy: Floats, population: int) -> float:
         """u(s, mu): what one player earns with `policy`, (T, X, A)."""

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from mfg_envs.checks import InputError
 from mfg_envs.forward import induce
-from mfg_envs.game import Game
+from mfg_envs.game import Game, checked_game
 
 
 def check_game(game: Game) -> None:
@@ -13,10 +12,7 @@ def check_game(game: Game) -> None:
     The game is played through under the uniform policy, a random one, and two that leave states
     and actions empty. The same checks run on every later call too.
     """
-    if not isinstance(game, Game):
-        raise InputError(f"expected an mfg_envs.Game, not {type(game).__name__}")
-    if not hasattr(game, "initial"):
-        raise InputError(f"{type(game).__name__}.__init__ must call super().__init__(...)")
+    checked_game(game)
     rng = np.random.default_rng(0)
     actions = np.eye(game.n_actions)
     for policy in (
@@ -25,4 +21,4 @@ def check_game(game: Game) -> None:
         np.broadcast_to(actions[0], game.policy_shape),
         np.broadcast_to(actions[-1], game.policy_shape),
     ):
-        game._rewards(induce(game, policy))
+        game._mfg.rewards(induce(game, policy))

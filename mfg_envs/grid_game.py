@@ -11,6 +11,7 @@ from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.kernel import Kernel
 from mfg_envs.mean_field import MeanField
+from mfg_envs.rules import Rules
 
 LOG_FLOOR = 1e-25
 
@@ -20,8 +21,6 @@ class GridGame(Game):
 
     The crowd enters through states alone, so the fast path can drop the action axis.
     """
-
-    _grid: Grid
 
     def __init__(
         self,
@@ -77,11 +76,23 @@ class GridGame(Game):
     def _matrix(self) -> Any:
         return self._grid.transition(self._noise)
 
-    def _rewards(self, mean_field: MeanField) -> Floats:
-        by_state = self._state_rewards(mean_field.states[:, :-1])
+    @cached_property
+    def _mfg(self) -> Rules:
+        return _GridRules(self, self._grid)
+
+
+class _GridRules(Rules):
+    """All times at once, and one kernel for all."""
+
+    game: GridGame
+
+    def rewards(self, mean_field: MeanField) -> Floats:
+        by_state = self.game._state_rewards(mean_field.states[:, :-1])
         # Laid out with the action axis first, as the kernels are.
-        return (by_state[:, :, None, :] + self._action_rewards[:, None]).swapaxes(2, 3)
+        return (by_state[:, :, None, :] + self.game._action_rewards[:, None]).swapaxes(2, 3)
 
     @cached_property
-    def _fixed_kernels(self) -> list[list[Kernel]]:
-        return [[self._kernel(self._matrix, 0, 0)] * self.n_populations] * self.horizon
+    def fixed_kernels(self) -> list[list[Kernel]]:
+        return [
+            [self.kernel(self.game._matrix, 0, 0)] * self.game.n_populations
+        ] * self.game.horizon

@@ -35,7 +35,9 @@ def colour_crowd(crowd: Floats, walls: NDArray[np.bool_]) -> NDArray[np.uint8]:
 
 def walls_of(game: Game) -> NDArray[np.bool_]:
     """(height, width). A game without a grid is drawn as one row of states."""
-    return np.zeros((1, game.n_states), dtype=bool) if game._grid is None else game._grid.walls
+    return (
+        np.zeros((1, game.n_states), dtype=bool) if game._mfg.grid is None else game._mfg.grid.walls
+    )
 
 
 def render(mode: str, game: Game, crowd: Floats, t: int, state: int) -> Frame:

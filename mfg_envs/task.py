@@ -8,7 +8,7 @@ from gymnasium import spaces
 from mfg_envs.catalog import make_game
 from mfg_envs.checks import Floats, InputError, Ints
 from mfg_envs.frozen import FrozenGame, checked_mean_field, checked_population
-from mfg_envs.game import Game
+from mfg_envs.game import Game, checked_game
 from mfg_envs.kernel import RowSampler
 from mfg_envs.names import lookup
 from mfg_envs.observations import CrowdAware, Observer, OneHot, StateRewards
@@ -29,7 +29,7 @@ class Task:
     ) -> None:
         if isinstance(game, Game) and game_options:
             raise InputError(f"a built game takes no options, but got {', '.join(game_options)}")
-        self.game = game if isinstance(game, Game) else make_game(game, **game_options)
+        self.game = checked_game(make_game(game, **game_options) if isinstance(game, str) else game)
         self.population = checked_population(self.game, population)
         self._observation = lookup(observation, OBSERVATIONS, "observation")
         self._start = RowSampler(self.game.initial[[self.population]])
@@ -43,11 +43,13 @@ class Task:
         frozen = FrozenGame(game, checked_mean_field(game, mean_field))
         self.mean_field = frozen.mean_field
         self._rewards, self._kernels = frozen.rewards[i], frozen.kernels[i]
-        self.state_rewards = StateRewards(self._rewards, self.mean_field.states[i, :-1], game._grid)
+        self.state_rewards = StateRewards(
+            self._rewards, self.mean_field.states[i, :-1], game._mfg.grid
+        )
         self.observe: Observer = (
             OneHot(game.horizon, game.n_states)
             if self._observation == "one-hot"
-            else CrowdAware(self.state_rewards, game._grid)
+            else CrowdAware(self.state_rewards, game._mfg.grid)
         )
 
     def start(self, players: int, rng: np.random.Generator) -> Ints:

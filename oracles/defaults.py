@@ -25,9 +25,14 @@ def _rollout_length(horizon: int) -> int:
     return next((length for length in (20, 25, 40, 50) if length >= horizon), 100)
 
 
-def default_n_envs(algorithm: Callable[..., Any], horizon: int, steps: int) -> int:
+def default_n_envs(
+    algorithm: Callable[..., Any], horizon: int, steps: int, given: dict[str, Any]
+) -> int:
     """As many as fill a rollout, or as fit in a small budget."""
-    length = _rollout_length(horizon if is_on_policy(algorithm) else horizon // 2)
+    if is_on_policy(algorithm):
+        length = given.get("n_steps", _rollout_length(horizon))
+    else:
+        length = _rollout_length(horizon // 2)
     return max(min(_ROLLOUT, steps) // length, 1)
 
 

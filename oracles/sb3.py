@@ -78,7 +78,8 @@ class SB3Oracle:
 
         return MeanFieldVectorEnv(
             game,
-            num_envs=self._n_envs or default_n_envs(self._algorithm, game.horizon, self._steps),
+            num_envs=self._n_envs
+            or default_n_envs(self._algorithm, game.horizon, self._steps, self._hyperparameters),
             mean_field=mean_field,
             population=population,
             observation=self._observation,

@@ -142,3 +142,11 @@ def test_an_mfglib_style_environment_is_flattened_in_row_major_order():
     assert (game.policy_shape, path_of(game)) == ((1, 3, 6, 4), "OccupancyGame")
     np.testing.assert_array_equal(game.reward(0, crowd, 0), 2 * crowd[0])
     np.testing.assert_array_equal(game.transition(0, crowd, 0)[4 * 5 + 2], moves[:, 22])
+
+
+def test_a_subclass_may_use_any_private_names():
+    game, plain = RandomGame(coupled=True), RandomGame(coupled=True)
+    game._rewards = game._kernel = game._grid = game._table = np.zeros(3)
+    oracle = oracles.make_oracle("ppo", steps=100)
+    ours, theirs = (egta.solve(g, oracle=oracle, iterations=1) for g in (game, plain))
+    assert ours.regret == theirs.regret

@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from egta.settings.layers import make_layer
 from egta.sweeps import grid, on_ray
 from tests.helpers import ROOT, cli, has_rows, rows, spawn, timeless, wait_until
 
@@ -201,3 +202,5 @@ def test_the_shipped_sweep_compares_three_oracles_over_three_seeds(tmp_path):
     cells = grid.read_cells(ROOT / "examples/oracles.toml", [], tmp_path)
     found = {(cell.config["oracle"]["name"], cell.config["seed"]) for cell in cells}
     assert found == {(oracle, seed) for oracle in ("exact", "ppo", "dqn") for seed in range(3)}
+    cells = grid.read_cells(ROOT / "examples/oracles.toml", [make_layer([("seed", 7)])], tmp_path)
+    assert [cell.config["seed"] for cell in cells] == [7, 7, 7]

@@ -39,7 +39,7 @@ class CoupledGame(EmpiricalGame):
             crowd = occupancy[:, t]
             for i, part in enumerate(parts):
                 crowd[i] = np.einsum("k,kxa->xa", weights[part], acting[part])
-            rewards, kernels = game._rewards_at(t, crowd), game._kernels_at(t, crowd)
+            rewards, kernels = game._mfg.rewards_at(t, crowd), game._mfg.kernels_at(t, crowd)
             for i, part in enumerate(parts):
                 utilities[part] += np.einsum("kxa,xa->k", acting[part], rewards[i])
                 here[part] = (

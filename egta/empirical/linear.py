@@ -36,7 +36,7 @@ class LinearGame(EmpiricalGame):
 
     def add(self, population: int, strategy: Strategy) -> bool:
         game = self.game
-        kernels = [by_population[population] for by_population in game._fixed_kernels or []]
+        kernels = [by_population[population] for by_population in game._mfg.fixed_kernels or []]
         policy = expand(strategy, game.n_actions)
         states, occupancy = follow(game.initial[population], kernels, policy)
         # What a strategy would do where it never goes makes it no different from another.
@@ -84,7 +84,7 @@ class OccupancyGame(LinearGame):
 
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
         mean_field = self._mean_field(self._mix(weights))
-        rewards = self.game._rewards(mean_field)
+        rewards = self.game._mfg.rewards(mean_field)
         return mean_field, self._pay(rewards.reshape(len(rewards), -1))
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
@@ -97,7 +97,7 @@ class OccupancyGame(LinearGame):
                 toward[population] = row - mixed[population]
                 direction, change = self._mean_field(toward).occupancy, np.empty(crowd.shape)
                 for t in range(self.game.horizon):
-                    slope = self.game._reward_derivatives_at(t, crowd[:, t], direction[:, t])
+                    slope = self.game._mfg.reward_derivatives_at(t, crowd[:, t], direction[:, t])
                     if slope is None:
                         return super().jacobian(weights, utilities)
                     change[:, t] = slope

@@ -59,7 +59,7 @@ class SampledGame(EmpiricalGame):
                     here[i] * n_actions + actions[i], minlength=n_states * n_actions
                 )
                 occupancy[i, t] = _shares(counts.reshape(n_states, n_actions))
-            for i, kernel in enumerate(game._kernels_at(t, occupancy[:, t])):
+            for i, kernel in enumerate(game._mfg.kernels_at(t, occupancy[:, t])):
                 here[i] = kernel.sample(here[i], actions[i], draws[i, 1])
         states[:, :-1] = occupancy.sum(axis=-1)
         states[:, -1] = [_shares(np.bincount(x, minlength=n_states)[:, None])[:, 0] for x in here]

@@ -21,7 +21,7 @@ class ExactSimulator:
         """An empirical game with no strategies yet."""
         if isinstance(game, GridGame):
             return StateGame(game)
-        return CoupledGame(game) if game._fixed_kernels is None else OccupancyGame(game)
+        return CoupledGame(game) if game._mfg.fixed_kernels is None else OccupancyGame(game)
 
 
 class SampledSimulator(ExactSimulator):

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from egta.empirical.strategy import Strategy
-from egta.evaluation import Appraisal, checked_game
+from egta.evaluation import Appraisal
 from mfg_envs import Game, MeanField
 from mfg_envs.checks import Floats
+from mfg_envs.game import checked_game
 from mfg_envs.limits import require_memory, working_bytes
 
 Row = dict[str, Any]

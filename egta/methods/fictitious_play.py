@@ -33,7 +33,7 @@ class FictitiousPlay(Method):
             states[i] += new[0]
             occupancy[i] += new[1]
         self._average = MeanField(states, occupancy)
-        if game._fixed_kernels is None:  # the new crowd moves differently from the frozen one
+        if game._mfg.fixed_kernels is None:  # the new crowd moves differently from the frozen one
             self._average = induce(game, policy_of(occupancy))
 
     def _appraise(self, row: Row) -> Appraisal:

@@ -101,9 +101,9 @@ class PlayedDeviations:
             action = _draw(own_rng, own[t, state])
             crowd = acting / self._players
             crowd[i, state, action] += 1 / self._players
-            kernels = game._kernels_at(t, crowd)
+            kernels = game._mfg.kernels_at(t, crowd)
             outlook = _rows(kernels[i].matrix, np.array([action * size + state]))[0]
-            reward = game._rewards_at(t, crowd)[i, state, action]
+            reward = game._mfg.rewards_at(t, crowd)[i, state, action]
             total += reward + outlook @ values[t + 1] - q[t, state, action]
             state = _draw(own_rng, outlook)
             for j, kernel in enumerate(kernels):

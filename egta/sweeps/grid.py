@@ -65,7 +65,7 @@ def _folder_name(values: dict[str, Any]) -> str:
 
 
 def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
-    """Every cell of the sweep file, resolved. `overrides` win over the file's base settings."""
+    """Every cell of the sweep file, resolved. `overrides` win, and may thereby merge cells."""
     table = read_table(path)
     found = [table.pop(key) for key in list(table) if fold(key) == "sweep"]
     if len(found) != 1 or not isinstance(found[0], dict) or not (axes := dict(_axes(found[0]))):
@@ -74,7 +74,7 @@ def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
         raise InputError("[sweep] cannot vary out: each cell gets its own folder")
     if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
         raise InputError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
-    base = [table_layer(table, path), *overrides]
+    base, flagged = table_layer(table, path), any(layer.values for layer in overrides)
     grid = [list(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     layers = [make_layer(entries, path.parent) for entries in grid]
     swept = {
@@ -83,9 +83,9 @@ def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
     }
     cells: dict[str, Cell] = {}
     for entries, layer in zip(grid, layers, strict=True):
-        config = resolve([*base, layer], alternatives=swept)
+        config = resolve([base, layer, *overrides], alternatives=swept)
         values = dict(_clean(key, value, config) for key, value in entries)
-        if (name := _folder_name(values)) in cells:
+        if (name := _folder_name(values)) in cells and not flagged:
             raise InputError(f"[sweep] gives {json.dumps(values)} twice")
         cells[name] = Cell(values, config, RunFolder(out / name))
     return list(cells.values())
