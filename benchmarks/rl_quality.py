@@ -1,7 +1,8 @@
-"""Do PPO and DQN keep level with the exact oracle? About 70 core-minutes; --ablation, about 40."""
+"""Do PPO and DQN keep level with the exact oracle? About 25 minutes; --ablation, about 10."""
 
 import argparse
 import statistics
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -29,13 +30,13 @@ def run(instance: Instance, oracle: str, seed: int, **options: Any) -> egta.Resu
     return egta.solve(make(instance), oracle=made, solver="rd", iterations=20, seed=seed)
 
 
-def quality(pool: ProcessPoolExecutor, seeds: list[int]) -> None:
+def quality(pool: ProcessPoolExecutor, seeds: list[int]) -> Iterator[list[Any]]:
     runs = {
         (instance, name): [pool.submit(run, instance, name, seed) for seed in seeds]
         for instance in INSTANCES
         for name in LEARNERS
     }
-    figure, rows = Figure(figsize=(13, 3.2), layout="constrained"), []
+    figure = Figure(figsize=(13, 3.2), layout="constrained")
     for instance, axes in zip(INSTANCES, figure.subplots(1, len(INSTANCES)), strict=True):
         groups = {"exact": [run(instance, "exact", 0)]}
         exact = late(groups["exact"][0])
@@ -46,13 +47,11 @@ def quality(pool: ProcessPoolExecutor, seeds: list[int]) -> None:
             time = statistics.median(r.history[-1]["seconds"] / len(r.policy) for r in results)
             spread = f"{min(map(late, results)):.3g} to {max(map(late, results)):.3g}"
             figures = [exact, regret, spread, regret / exact, time]
-            rows.append([title(instance), name, *figures, verdict(regret <= bound)])
+            yield [title(instance), name, *figures, verdict(regret <= bound)]
         draw_curves(axes, groups, "regret", log=True, legend=instance == INSTANCES[0])
         axes.set(title=title(instance), xlabel="iteration")
     figure.supylabel("regret", fontsize="medium")
     save(figure, "oracles")
-    columns = ["exact", "median", "range", "ratio", "seconds a population", "target"]
-    table("Regret over the last five of 20 iterations", ["game", "oracle", *columns], rows)
 
 
 def ablation(pool: ProcessPoolExecutor, seed: int) -> None:
@@ -81,5 +80,15 @@ if __name__ == "__main__":
         if arguments.ablation:
             ablation(workers, arguments.seeds[0])
         else:
-            quality(workers, arguments.seeds)
+            columns = [
+                "game",
+                "oracle",
+                "exact",
+                "median",
+                "range",
+                "ratio",
+                "seconds a population",
+            ]
+            rows = quality(workers, arguments.seeds)
+            table("Regret over the last five of 20 iterations", [*columns, "target"], rows)
     finish()

@@ -121,6 +121,7 @@ def test_the_distance_from_the_reference_is_logged(tmp_path):
         CLEAN.encode("utf-16"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.upper().encode(),
+        CLEAN.replace(" ", "\xa0").encode(),
         CLEAN.replace("-", "_").replace("t_t", "t-t").encode(),
         CLEAN.replace("100000", "1e5").encode(),
         CLEAN.replace("100000", "100_000").encode(),
@@ -191,7 +192,7 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
         ("--iterations 1.5", "whole number"),
         ("--set iteratons=3", "Did you mean 'iterations'"),
         ("--set solver.stepz=3", "Did you mean 'steps'"),
-        ("--set game.noise=nan", "finite"),
+        ("--set game.noise=nan", "game.noise must be a finite"),
         ("--set noise", "KEY=VALUE"),
         ("--set seed.x=1", "no options"),
         ("--oracle ppo --set oracle.learning_rat=1", "Did you mean 'learning_rate'"),
@@ -221,9 +222,10 @@ def test_bad_input_is_one_line_and_status_2_and_leaves_nothing(
         (b"size = 8\n[game]\nsize = 9\n", "given twice"),
         (b"[sweep]\nseed = [1]\n", "mfg-egta sweep"),
         (b"oracle = 3\n", "must be a name"),
+        (b"\n", "is empty"),
         (b" " * (2**24 + 1), "larger than the limit"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_bad_config_file_is_explained(data, message, tmp_path, capsys):
     (tmp_path / "job.toml").write_bytes(data)

@@ -191,3 +191,11 @@ def test_newton_reaches_a_hundredth_in_300_iterations_on_few_strategies(name, si
     result = egta.solve(game, solver="newton", iterations=300, tolerance=0.01)
     assert result.regret <= 0.01 < result.history[-2]["regret"]
     assert np.count_nonzero(result.history[-1]["weights"]) < len(result.history) / 2
+
+
+@pytest.mark.parametrize("solver", ["regularized-rd", "surrogate-rd"])
+def test_rd_does_not_spiral_out_in_a_strongly_cyclic_game(solver):
+    cycle = 50 * np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
+    game = mfg_envs.make_game("chasing", size=4, horizon=8, reward_matrix=cycle)
+    result = egta.solve(game, solver=solver, iterations=30)
+    assert result.regret < egta.fictitious_play(game, iterations=30).regret / 2

@@ -59,13 +59,14 @@ def resolve(
             if key in given:
                 note(f"method {method} does not use {key}")
     _spell_out_layout(config["game"])
-    try:
-        saved: Config = json.loads(json.dumps(config, allow_nan=False))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"settings must be finite numbers, text, lists or tables: {error}"
-        ) from None
-    return saved
+    for key, value in flatten(config).items():
+        try:
+            json.dumps(value, allow_nan=False)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{key} must be a finite number, text or a list, not {value!r}"
+            ) from None
+    return json.loads(json.dumps(config))  # exactly what a resumed run will read back
 
 
 def _spell_out_layout(game: dict[str, Any]) -> None:

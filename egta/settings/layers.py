@@ -1,6 +1,7 @@
 """Layers of settings, as written in a config file or on the command line."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -89,7 +90,10 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def read_table(path: Path) -> dict[str, Any]:
     """The contents of a TOML or JSON file."""
-    text = read_text(path)
+    # Text pasted from a web page has no-break spaces around its equals signs.
+    text = re.sub(r"\xa0*=\xa0+|\xa0+=", "=", read_text(path))
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         table = json.loads(text) if is_json else tomllib.loads(text)

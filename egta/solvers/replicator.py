@@ -13,11 +13,6 @@ _FIRST_GAIN = 0.5
 _MOST_GROWTH = 2.0  # of dt, from one step to the next
 
 
-def spread(simplices: Simplices, weights: Floats, vector: Floats) -> float:
-    """The standard deviation under `weights`: the norm in which RD is a gradient flow."""
-    return float(np.sqrt(weights @ simplices.excess(weights, vector) ** 2))
-
-
 class Replicator:
     """sigma_k <- sigma_k * exp(dt * (u_k - F)), renormalised.
 
@@ -54,8 +49,15 @@ class Replicator:
             return _FIRST_GAIN / top
         last_dt, _, last = self._last
         unit = max(top, float(np.abs(last).max()))  # keeps the squares in range
-        moved = spread(self._simplices, self.weights, last / unit)
-        answer = spread(self._simplices, self.weights, (excess - last) / unit)
+        move, response = (
+            self._simplices.excess(self.weights, v / unit) for v in (last, excess - last)
+        )
+        moved, answer = (float(np.sqrt(self.weights @ v**2)) for v in (move, response))
+        if moved * answer > 0:
+            # Where utilities turn aside instead of pushing back, RD circles: a long step would
+            # spiral outward.
+            opposition = -float(self.weights @ (move * response)) / (moved * answer)
+            moved *= min(max(1.5 * opposition, 0.1), 1)
         growth = _MOST_GROWTH if answer * _MOST_GROWTH <= moved else max(moved / answer, 1e-9)
         return min(last_dt * growth, 2 * _FIRST_GAIN / top)
 

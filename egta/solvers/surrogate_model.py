@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from egta.solvers.base import Problem
-from egta.solvers.replicator import Replicator, spread
+from egta.solvers.replicator import Replicator
 from mfg_envs.checks import Floats, Ints
 
 if TYPE_CHECKING:
@@ -73,14 +73,16 @@ class Model(ABC):
             self._steps_taken += 1
         replicator.weights = ahead.weights
 
+    def _spread(self, weights: Floats, errors: Floats) -> float:
+        """Their standard deviation under `weights`: RD ignores an error that all share."""
+        centred = self._simplices.excess(weights, np.where(self._simulated, 0, errors))
+        return float(np.sqrt(weights @ centred**2))
+
     def observe(self, weights: Floats, utilities: Floats) -> None:
         """Check the model on a simulated sweep, before it has been trained on it."""
         if self._sweeps:
-            predicted, unchanged = (
-                spread(self._simplices, weights, np.where(self._simulated, 0, guess - utilities))
-                for guess in (self._predict(weights), self._sweeps[-1][1])
-            )
-            self._errors.append((predicted, unchanged))
+            predicted = self._spread(weights, self._predict(weights) - utilities)
+            self._errors.append((predicted, self._spread(weights, self._sweeps[-1][1] - utilities)))
         self._sweeps.append((weights, utilities))
 
     def finish(self) -> dict[str, float | None]:
