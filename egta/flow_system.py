@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from mfg_envs import Game, MeanField
 from mfg_envs.checks import Floats, InputError
@@ -96,8 +97,6 @@ class FlowSystem:
         self, vector: Floats, barrier: Floats
     ) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
         """A solver of H x + E'y = f, E x = g, where H = diag(barrier) - dr/dd at `vector`."""
-        from scipy.sparse.linalg import splu  # slow to import
-
         live = self._live[self._blocks]
         blocks = -self._reward_slopes(self.full(vector)) * live[:, :, None] * live[:, None, :]
         diagonal = np.einsum("bii->bi", blocks)

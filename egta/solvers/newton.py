@@ -4,6 +4,7 @@ import numpy as np
 
 from egta.empirical.base import EmpiricalGame
 from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
+from egta.solvers.linearised import LinearisedGame
 from egta.solvers.replicator import BestSoFar
 from mfg_envs.checks import Floats, number, whole
 
@@ -86,8 +87,6 @@ class _Search:
 
     def descend(self) -> bool:
         """Newton steps with a line search on regret. False if stuck: a monotone game never is."""
-        from egta.solvers.linearised import LinearisedGame  # SciPy's LAPACK is slow to import
-
         model = None
         while self._goes_on():
             before, fresh = self._regret, model is None
@@ -113,8 +112,6 @@ class _Search:
         Regret may rise on the way, which leads out of its local minima, and a long implicit step
         settles where explicit dynamics would circle.
         """
-        from egta.solvers.linearised import LinearisedGame
-
         simplices, jacobian, damping = self._simplices, self._jacobian(), self._regret
         fresh = True
         for _ in range(_FLOW_STEPS):

@@ -94,7 +94,9 @@ def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:
 
     def submit(cell: Cell) -> Any:
         path = cell.folder.path
-        return run_leg.remote(path.name, _pack(path), cell.config["iterations"], _LEG_SECONDS)
+        # The first leg is iteration 0 alone, so that every later history lands beside a commit.
+        seconds = _LEG_SECONDS if cell.folder.equilibrium.exists() else 0
+        return run_leg.remote(path.name, _pack(path), cell.config["iterations"], seconds)
 
     try:
         running = {submit(cell): cell for cell in cells}
