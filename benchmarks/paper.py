@@ -1,4 +1,4 @@
-"""The paper's experiments, with the exact oracle. Redraws its figures in about two minutes."""
+"""The paper's experiments, with the exact oracle. Redraws its figures in about a minute."""
 
 from harness import BEACH_BARS, CHASING, LARGE_RING, finish, late, make, save, table, title, verdict
 
@@ -30,7 +30,7 @@ def inside_one_game(result: egta.Result) -> Figure:
     figure, axes = new_axes("step of the subroutine", "regret in the empirical game")
     for label, solver in {
         "FP": egta.make_solver("fp"),
-        "RD, dt = 1": egta.make_solver("rd", step_size=1),
+        "RD, dt = 0.05": egta.make_solver("rd", step_size=0.05),
         "RD, adaptive": egta.make_solver("rd"),
     }.items():
         regrets.clear()
