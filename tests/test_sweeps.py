@@ -204,3 +204,12 @@ def test_the_shipped_sweep_compares_three_oracles_over_three_seeds(tmp_path):
     assert found == {(oracle, seed) for oracle in ("exact", "ppo", "dqn") for seed in range(3)}
     cells = grid.read_cells(ROOT / "examples/oracles.toml", [make_layer([("seed", 7)])], tmp_path)
     assert [cell.config["seed"] for cell in cells] == [7, 7, 7]
+
+
+def test_a_cluster_that_is_not_there_is_refused_before_any_work(tmp_path, capsys):
+    with socket.socket() as silent:  # ours, and not listening
+        silent.bind(("127.0.0.1", 0))
+        flags = ["--out", tmp_path / "out", "--ray", f"127.0.0.1:{silent.getsockname()[1]}"]
+        assert cli("sweep", ROOT / "examples/oracles.toml", *flags) == 2
+    assert "cannot reach a Ray cluster" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()

@@ -102,6 +102,7 @@ def sweep(arguments: Namespace) -> int:
 
     backend: driver.Backend
     if arguments.ray is not None:
+        on_ray.require_cluster(arguments.ray)
         backend = partial(on_ray.run_on_ray, address=arguments.ray)
     else:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

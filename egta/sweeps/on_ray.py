@@ -1,5 +1,6 @@
 """Cells on a Ray cluster. A cell's folder travels as bytes, so no file system is shared."""
 
+import importlib.util
 import os
 import socket
 import sys
@@ -66,24 +67,30 @@ def _own_modules(cells: list[Cell]) -> list[str]:
     return sorted(paths)
 
 
-def _connect(address: str, cells: list[Cell]) -> Any:
-    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+def require_cluster(address: str) -> None:
+    """Fail at once where Ray itself would keep trying for minutes."""
+    if importlib.util.find_spec("ray") is None:
+        raise InputError('--ray needs Ray: install the extra with pip install ".[ray]"')
+    if address == "auto":
+        return
     try:
-        import ray
-    except ImportError:
-        raise InputError('--ray needs Ray: install the extra with pip install ".[ray]"') from None
-    modules = _own_modules(cells)
-    try:
-        if address != "auto":  # Ray itself would keep trying for minutes
-            place = urlsplit(address if "://" in address else f"//{address}")
-            if not place.hostname or not place.port:
-                raise ValueError("expected HOST:PORT, ray://HOST:PORT or auto")
-            socket.create_connection((place.hostname, place.port), timeout=10).close()
-        ray.init(
-            address, runtime_env={"py_modules": modules} if modules else None, logging_level="error"
-        )
+        place = urlsplit(address if "://" in address else f"//{address}")
+        if not place.hostname or not place.port:
+            raise ValueError("expected HOST:PORT, ray://HOST:PORT or auto")
+        socket.create_connection((place.hostname, place.port), timeout=10).close()
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Ray cluster at {address!r}: {error}") from None
+
+
+def _connect(address: str, cells: list[Cell]) -> Any:
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    import ray
+
+    runtime_env = {"py_modules": modules} if (modules := _own_modules(cells)) else None
+    try:
+        ray.init(address, runtime_env=runtime_env, logging_level="error")
+    except (OSError, ValueError, ray.exceptions.RayError) as error:
+        raise InputError(f"cannot join the Ray cluster at {address!r}: {error}") from None
     return ray
 
 
