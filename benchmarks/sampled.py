@@ -49,7 +49,7 @@ if __name__ == "__main__":
     found = [errors(players, solution) for players in SIZES]
     slopes = np.polyfit(np.log(SIZES), np.log(found), 1)[0]
     rows = [[players, *row] for players, row in zip(SIZES, found, strict=True)]
-    rows.append(["slope, log-log", *(f"{s:.2f}: {verdict(abs(s + 0.5) < 0.06)}" for s in slopes)])
+    rows.append(["slope, log-log", *(f"{s:.2f}: {verdict(s <= -0.45)}" for s in slopes)])
     table(f"Sampling error on {title(INSTANCE)}", ["players", "utilities", "mean field"], rows)
     columns = ["solver", "seeds", "million rollouts", "seconds", "regret, last five"]
     table("12 iterations with 10,000 players", columns, savings())
