@@ -1,4 +1,4 @@
-"""Regret after 50 iterations on MFGLib's ten games. Two minutes; needs the extra `mfglib`."""
+"""Regret after 50 iterations on MFGLib's ten games. Six minutes; needs the extra `mfglib`."""
 
 from harness import finish, table, verdict
 
