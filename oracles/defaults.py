@@ -33,7 +33,9 @@ def default_n_envs(
         length = given.get("n_steps", _rollout_length(horizon))
     else:
         length = _rollout_length(horizon // 2)
-    return max(min(_ROLLOUT, steps) // length, 1)
+    # Without minibatches, as in A2C, a rollout is one update and so the size of a batch.
+    rollout = _ROLLOUT if "batch_size" in hyperparameter_names(algorithm) else _BATCH
+    return max(min(rollout, steps) // length, 1)
 
 
 def default_hyperparameters(
@@ -42,8 +44,7 @@ def default_hyperparameters(
     """The defaults for a budget of `steps`. Some follow from those that the user has `given`."""
     known = hyperparameter_names(algorithm)
     if is_on_policy(algorithm):
-        # Without minibatches there is one update a rollout, so rollouts must be short.
-        length = min(_rollout_length(horizon) if "batch_size" in known else 2, steps // n_envs)
+        length = min(_rollout_length(horizon), steps // n_envs)
         family = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
     else:
         family = _off_policy(horizon, steps, n_envs)

@@ -23,7 +23,7 @@ _READOUT_BATCH = 8192
 
 
 class CurveRecorder(KVWriter):
-    """Keeps what SB3 logs, thinned to at most one point every `spacing` steps."""
+    """Keeps what SB3 logs, thinned to about one point every `spacing` steps."""
 
     def __init__(self, spacing: int) -> None:
         self.curves: list[tuple[int, dict[str, float]]] = []
@@ -32,8 +32,9 @@ class CurveRecorder(KVWriter):
     def write(
         self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0
     ) -> None:
-        if self.curves and step < self.curves[-1][0] + self._spacing:
-            return
+        # The newest point is always kept, until a newer one shows that it came too soon.
+        if len(self.curves) > 1 and self.curves[-1][0] < self.curves[-2][0] + self._spacing:
+            self.curves.pop()
         values = {
             key: float(value)
             for key, value in key_values.items()
