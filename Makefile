@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
 
-.PHONY: run test paper bench
+.PHONY: run test test-lowest paper bench
 
 run: .venv/installed
 	$(BIN)/mfg-egta train $(ARGS)
@@ -12,6 +12,14 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests on the lowest versions that pyproject.toml allows. Packages in KEEP stay as pinned.
+KEEP ?=
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) tests/lowest_versions.py $(KEEP) > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt -e '.[dev]'
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
 
 paper: .venv/installed
 	$(BIN)/python benchmarks/paper.py

@@ -23,6 +23,7 @@ class Origin:
     strategies: list[list[Strategy]] | None = None
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    hyperparameters: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

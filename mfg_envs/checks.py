@@ -1,6 +1,9 @@
 """Checks on the numbers and arrays that users pass in."""
 
 import math
+import reprlib
+import sys
+import warnings
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,23 +21,43 @@ class InputError(ValueError):
     """Something a user gave is wrong. The message says what, and needs no traceback."""
 
 
+class InputWarning(UserWarning):
+    """Something a user gave has no effect, or not the one meant. The command shows it as a note."""
+
+
+def warn(message: str) -> None:
+    """Tell the user, and carry on."""
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def brief(value: object) -> str:
+    """`repr(value)`, cut to a length that suits a message."""
+    if isinstance(value, int) and abs(value) > 10**60:
+        return "a number of over 60 digits"
+    shortener = reprlib.Repr()
+    shortener.maxstring = shortener.maxother = 80
+    return shortener.repr(value)
+
+
 def whole(value: object, name: str, low: int, high: int | None = None) -> int:
     """Return `value` as an int within [low, high]. A whole float such as 1e5 is accepted."""
     if isinstance(value, bool) or not (
         isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     ):
-        raise InputError(f"{name} must be a whole number, not {value!r}")
+        raise InputError(f"{name} must be a whole number, not {brief(value)}")
     result = int(value)  # type: ignore[call-overload]
     if result < low or (high is not None and result > high):
         span = f"at least {low:,}" if high is None else f"between {low:,} and {high:,}"
-        raise InputError(f"{name} must be {span}, not {result:,}")
+        shown = f"{result:,}" if abs(result) < 10**60 else brief(result)
+        raise InputError(f"{name} must be {span}, not {shown}")
     return int(result)
 
 
 def number(value: object, name: str, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float within [low, high]."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}")
+    huge = isinstance(value, int) and abs(value) > sys.float_info.max
+    if isinstance(value, bool) or not isinstance(value, Real) or huge or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {brief(value)}")
     if not low <= float(value) <= high:
         span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise InputError(f"{name} must be {span}, not {value!r}")
@@ -60,7 +83,7 @@ def floats(value: object, name: str) -> Floats:
     """Return `value` as a float64 array."""
     try:
         return np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 

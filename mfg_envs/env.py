@@ -1,20 +1,35 @@
 """The Gymnasium environment of one player."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfg_envs.checks import warn
 from mfg_envs.game import Game
 from mfg_envs.mean_field import MeanField
 from mfg_envs.observations import Observations
 from mfg_envs.rendering import RENDER_MODES, Frame, checked_render_mode, render
 from mfg_envs.task import Task
 
+_ENV_STREAM = 0x6D6667
+
 
 class NoEpisodeError(gymnasium.error.ResetNeeded, RuntimeError):
     """The env was used before `reset`, or stepped after the end."""
+
+
+def own_stream(seed: int) -> np.random.Generator:
+    """An env's draws. Gymnasium's own would equal those of an action space seeded alike."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_ENV_STREAM,)))
+
+
+def warn_of_options(options: Iterable[str]) -> None:
+    """`reset` has no options."""
+    if options:
+        warn(f"reset ignores the options {', '.join(map(str, options))}")
 
 
 class MeanFieldEnv(gymnasium.Env[Observations, Any]):
@@ -74,7 +89,10 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        warn_of_options(options or {})
         super().reset(seed=seed)
+        if seed is not None:
+            self._np_random = own_stream(seed)
         self._time, self._state = 0, self._task.start(1, self.np_random)
         return self._task.observe(0, self._state)[0], self._info()
 

@@ -1,10 +1,7 @@
 """Limits on size, checked before memory is spent."""
 
-from pathlib import Path
-
-import psutil
-
 from mfg_envs.checks import InputError
+from mfg_envs.machine import usable_bytes
 
 MAX_STATES = 4_000_000
 MAX_HORIZON = 100_000
@@ -21,19 +18,10 @@ def working_bytes(populations: int, horizon: int, states: int, actions: int) -> 
     return states * actions * (8 * _WORKING_COPIES * populations * horizon + _TRANSITION_BYTES)
 
 
-def machine_bytes() -> int:
-    """The memory of this machine, or of this container if that is less."""
-    total = int(psutil.virtual_memory().total)
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
 def require_memory(needed: float, what: str) -> None:
     """Refuse work whose estimate, in bytes, exceeds the machine's memory."""
-    if needed > (available := machine_bytes()):
+    if needed > (available := usable_bytes()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and this machine has {available / 1e9:,.1f} GB"
+            f"{what} needs about {min(needed, 1e30) / 1e9:,.1f} GB of memory, "
+            f"and this process may use {available / 1e9:,.1f} GB"
         )

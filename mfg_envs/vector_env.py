@@ -7,8 +7,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from mfg_envs.checks import whole
-from mfg_envs.env import MeanFieldEnv, NoEpisodeError
+from mfg_envs.checks import InputError, whole
+from mfg_envs.env import MeanFieldEnv, NoEpisodeError, own_stream, warn_of_options
 from mfg_envs.game import Game
 from mfg_envs.limits import require_memory
 from mfg_envs.mean_field import MeanField
@@ -56,7 +56,18 @@ class MeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        super().reset(seed=seed)
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or not mask.all():
+            raise InputError(
+                "the batched env's players share a clock, so reset_mask must select them all. "
+                'For partial resets, use make_vec(..., vectorization_mode="sync")'
+            )
+        warn_of_options(options)
+        if seed is not None:
+            seed = whole(seed, "the batched env's seed", 0)
+            super().reset(seed=seed)
+            self._np_random = own_stream(seed)
         self._time, self._states = 0, self._task.start(self.num_envs, self.np_random)
         return self._task.observe(0, self._states), self._info()
 

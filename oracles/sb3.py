@@ -2,18 +2,17 @@
 
 import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfg_envs import Game, MeanField, names
-from mfg_envs.checks import InputError, flag, whole
-from mfg_envs.limits import require_memory
+from mfg_envs.checks import InputError, flag, warn, whole
 from mfg_envs.task import OBSERVATIONS
 from mfg_envs.vector_env import MeanFieldVectorEnv
-from oracles.hyperparameters import checked_hyperparameters
+from oracles.hyperparameters import checked_hyperparameters, effective, require_room
 from oracles.protocol import Reply
 
 MAX_STEPS = 10**12
@@ -34,8 +33,9 @@ class SB3Oracle:
         centre_rewards: shift and scale rewards for the learner; the best policy stays the same.
         device: torch's name of the device.
         threads: torch's CPU threads. One is quickest for small networks.
-        callback: an SB3 callback, or a list of them, for every `learn`.
+        callback: an SB3 callback, its class or its name, or a list of those, for every reply.
         save_dir: if given, each reply is saved there as `population-I-reply-K.zip`.
+        recipe: the version of our training defaults. Runs of format 1 resume and repeat with 1.
         hyperparameters: any argument of `algorithm`. They win over the defaults in
             `oracles/defaults.py`, where `gamma` is 1.
     """
@@ -53,8 +53,12 @@ class SB3Oracle:
         threads: int = 1,
         callback: Any = None,
         save_dir: str | os.PathLike[str] | None = None,
+        recipe: int = 2,
         **hyperparameters: Any,
     ) -> None:
+        from oracles.callbacks import Callbacks
+
+        self._recipe = whole(recipe, "recipe", 1, 2)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
@@ -63,7 +67,7 @@ class SB3Oracle:
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
         self._device = _checked_device(device)
         self._threads = whole(threads, "threads", 1, 1024)
-        self._callbacks = _checked_callbacks(callback)
+        self._callbacks = Callbacks(callback)
         if not isinstance(save_dir, str | os.PathLike | None):
             raise InputError(f"save_dir must be a folder name, not {save_dir!r}")
         self._save_dir = None if save_dir is None else Path(save_dir)
@@ -85,9 +89,8 @@ class SB3Oracle:
             observation=self._observation,
         )
 
-    def _build(self, envs: MeanFieldVectorEnv, seed: int) -> Any:
+    def _settings(self, envs: MeanFieldVectorEnv) -> dict[str, Any]:
         from oracles.defaults import default_hyperparameters
-        from oracles.vec_env import BatchedVecEnv
 
         given = copy.deepcopy(self._hyperparameters)
         defaults = default_hyperparameters(
@@ -98,21 +101,28 @@ class SB3Oracle:
             settings["policy_kwargs"] = {**defaults.get("policy_kwargs", {}), **own}
             if "optimizer_class" in own and "optimizer_kwargs" not in own:
                 settings["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
-        stored = settings.get("buffer_size") or settings.get("n_steps", 1) * envs.num_envs
-        require_memory(8 * stored * envs._task.observe.size, "the learner's buffer")
-        env = BatchedVecEnv(envs, self._centre_rewards)
+        require_room(settings, envs.num_envs, envs._task.observe.size, envs.game.n_actions)
+        if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
+            warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")
+        return settings
+
+    def _build(self, envs: MeanFieldVectorEnv, seed: int) -> Any:
+        from oracles.vec_env import BatchedVecEnv
+
+        settings = self._settings(envs)
+        env = BatchedVecEnv(envs, self._centre_rewards, shared_stream=self._recipe == 1)
         try:
             return self._algorithm(env=env, seed=seed, device=self._device, **settings)
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
 
-    def _check(self, game: Game) -> None:
-        """Build a model and drop it, so that bad hyperparameters show before a run begins."""
+    def hyperparameters_for(self, game: Game) -> dict[str, Any]:
+        """All that SB3 will train with on `game`. A model is built, so bad ones show at once."""
         from oracles.torch_scope import sb3_scope
 
         envs = self._envs(game, None, 0)
         with sb3_scope(self._threads):
-            self._build(envs, seed=0)
+            return effective(self._algorithm, self._settings(envs), self._build(envs, seed=0))
 
     def best_response(
         self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
@@ -122,24 +132,26 @@ class SB3Oracle:
 
         envs = self._envs(game, mean_field, population)
         population, seed = envs._task.population, whole(seed, "seed", 0) % 2**32
-        with sb3_scope(self._threads):
+        count = self._replies.get(population, 0) + 1
+        name = f"population-{population}-reply-{count}"
+        with sb3_scope(self._threads), self._callbacks.serving(name) as callbacks:
             model = self._build(envs, seed)
             training.warm_start(model, self._weights.get(population, {}))
-            curves = training.learn(model, self._steps, self._callbacks)
+            curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
             policy = training.read_out(model.predict, envs._task)
         if self._warm_start:
             self._weights[population] = training.weights_of(model)
-        self._replies[population] = self._replies.get(population, 0) + 1
+        self._replies[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
-            name = f"population-{population}-reply-{self._replies[population]}.zip"
-            model.save(self._save_dir / name)
+            model.save(self._save_dir / f"{name}.zip")
         return Reply(policy, int(model.num_timesteps), curves)
 
     def reset(self) -> None:
         """Forget the networks, so that the next reply starts cold."""
         self._weights: dict[int, dict[str, np.ndarray]] = {}
         self._replies: dict[int, int] = {}
+        self._callbacks.reset()
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that carries over between replies, as plain arrays."""
@@ -168,16 +180,3 @@ def _checked_device(device: str) -> str:
     except (AssertionError, RuntimeError, TypeError) as error:
         raise InputError(f"cannot use device {device!r}: {str(error).splitlines()[0]}") from None
     return device
-
-
-def _checked_callbacks(callback: Any) -> list[Any]:
-    from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
-
-    listed = isinstance(callback, Sequence) and not isinstance(callback, str)
-    callbacks = []
-    for entry in [] if callback is None else callback if listed else [callback]:
-        made = names.load_plugin(entry)() if isinstance(entry, str) else entry
-        if not isinstance(made, BaseCallback) and not callable(made):
-            raise InputError(f"callback must be an SB3 callback or a list of them, not {made!r}")
-        callbacks.append(made if isinstance(made, BaseCallback) else ConvertCallback(made))
-    return callbacks

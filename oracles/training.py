@@ -11,7 +11,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import configure_logger
 
-from mfg_envs.checks import Floats
+from mfg_envs.checks import Floats, warn
 from mfg_envs.task import Task
 from oracles.exact import one_hot
 from oracles.protocol import OracleError
@@ -47,9 +47,13 @@ class CurveRecorder(KVWriter):
 
 
 def learn(
-    model: BaseAlgorithm, steps: int, callbacks: Sequence[Any]
+    model: BaseAlgorithm, steps: int, callbacks: Sequence[Any], late_schedules: bool
 ) -> list[tuple[int, dict[str, float]]]:
-    """Train `model`, and return its training curves."""
+    """Train `model`, and return its training curves.
+
+    With `late_schedules`, as in SB3 itself, an update reads its schedules at the end of its
+    rollout, so that one which falls to zero wastes the last rollout.
+    """
     recorder = CurveRecorder(steps // _CURVE_POINTS)
     if model.tensorboard_log is None and not model.verbose:
         model.set_logger(Logger(None, [recorder]))
@@ -62,6 +66,9 @@ def learn(
     if isinstance(model, OnPolicyAlgorithm):
         interval, rollout = 1, model.n_envs * model.n_steps
     steps = max(steps // rollout, 1) * rollout
+    if not late_schedules:
+        _read_schedules_early(model, steps)
+    before = weights_of(model)
     try:
         model.learn(steps, callback=list(callbacks) or None, log_interval=interval)
     except (RuntimeError, ValueError) as error:
@@ -72,7 +79,28 @@ def learn(
         model.logger.close()
     if not _finite(model):
         raise _diverged(model)
+    if all(np.array_equal(before[name], w) for name, w in weights_of(model).items()):
+        warn(
+            f"{type(model).__name__} learned nothing in its {model.num_timesteps:,} steps. "
+            + ("With recipe 1, the last rollout is wasted: raise steps. " if late_schedules else "")
+            + "Check learning_rate, learning_starts, train_freq, and any callback that stops it"
+        )
     return recorder.curves
+
+
+def _read_schedules_early(model: Any, steps: int) -> None:
+    """Make each update use the schedules' values at the start of its rollout."""
+    train_freq = getattr(model, "train_freq", None)
+    length = train_freq.frequency if train_freq else getattr(model, "n_steps", 1)
+    lead = length * model.n_envs / steps
+
+    def early(schedule: Callable[[float], float]) -> Callable[[float], float]:
+        # A closure is saved by value, so that a saved model loads without this package.
+        return lambda progress_remaining: schedule(min(progress_remaining + lead, 1.0))
+
+    for name in ("lr_schedule", "clip_range", "clip_range_vf"):
+        if callable(schedule := getattr(model, name, None)):
+            setattr(model, name, early(schedule))
 
 
 def _finite(model: BaseAlgorithm) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from mfg_envs.checks import InputError
 from mfg_envs.observations import Observations
 from mfg_envs.vector_env import MeanFieldVectorEnv
 
@@ -21,16 +22,23 @@ class BatchedVecEnv(VecEnv):
     the typical difference that a choice makes. Episode returns are reported in true rewards.
     """
 
-    def __init__(self, envs: MeanFieldVectorEnv, centre_rewards: bool) -> None:
-        self.envs = envs
+    def __init__(
+        self, envs: MeanFieldVectorEnv, centre_rewards: bool, shared_stream: bool = False
+    ) -> None:
+        """`shared_stream` seeds the env as SB3 seeds its action space, as recipe 1 did."""
+        self.envs, self._shared_stream = envs, shared_stream
         self._centre_rewards = centre_rewards
         self._returns = np.zeros(envs.num_envs)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Observations:
-        observations, self._info = self.envs.reset(seed=self._seeds[0])
+        seed = self._seeds[0]
+        if self._shared_stream and seed is not None:
+            self.envs.np_random, seed = np.random.default_rng(seed), None
+        observations, self._info = self.envs.reset(seed=seed, options=self._options[0])
         self._reset_seeds()
+        self._reset_options()
         self._returns[:] = 0
         return observations
 
@@ -61,13 +69,19 @@ class BatchedVecEnv(VecEnv):
         return [getattr(self.envs, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._require_everyone(indices)
         setattr(self.envs, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        self._require_everyone(indices)
         result = getattr(self.envs, method_name)(*args, **kwargs)
         return [result for _ in self._get_indices(indices)]
+
+    def _require_everyone(self, indices: VecEnvIndices) -> None:
+        if len(set(self._get_indices(indices))) < self.num_envs:
+            raise InputError("the batched env is one object: `indices` cannot pick some players")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

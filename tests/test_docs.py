@@ -7,8 +7,9 @@ import pytest
 
 import egta
 from egta.settings.config import resolve
-from egta.settings.job import build_method
-from egta.settings.layers import read_table, table_layer
+from egta.settings.job import build_job
+from egta.settings.layers import table_layer
+from egta.settings.syntax import read_table
 from tests.helpers import QUICK, ROOT, cli, rows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,9 +41,8 @@ def test_the_worked_example_is_the_shipped_file():
 def test_the_documented_config_is_valid(tmp_path):
     path = tmp_path / "job.toml"
     path.write_text(blocks(ROOT / "docs/runs.md", "toml")[0])
-    assert (
-        build_method(resolve([table_layer(read_table(path), path)]), tmp_path).game.n_states == 144
-    )
+    job = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
+    assert job.method.game.n_states == 144
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -1,13 +1,10 @@
-"""These run where the optional extra is installed, as it is after `make bench`."""
-
 import pytest
 import torch
+from mfglib.env import Environment
 
 import egta
 import mfg_envs
 from tests.peer_values import MFGLIB_REGRETS
-
-Environment = pytest.importorskip("mfglib.env").Environment
 
 
 @pytest.mark.parametrize(("name", "regret"), MFGLIB_REGRETS.items())

@@ -211,8 +211,8 @@ def test_a_newer_format_a_changed_game_and_a_pickle_are_named(stored, capsys):
     np.savez(stored / "equilibrium.npz", policy=np.array([{}], dtype=object))
     with pytest.raises(ValueError, match=r"equilibrium\.npz is damaged"):
         egta.load_run(stored)
-    path.write_text(json.dumps({**config, "format_version": 2, "new_key": 1}))
-    with pytest.raises(ValueError, match="newer format version 2"):
+    path.write_text(json.dumps({**config, "format_version": 3, "new_key": 1}))
+    with pytest.raises(ValueError, match="newer format version 3"):
         egta.load_run(stored)
 
 

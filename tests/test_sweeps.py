@@ -173,7 +173,7 @@ def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
     cell.folder.write_config(cell.config)
     for _ in range(6):
         assert not cell.folder.report.exists()
-        files, error = on_ray._run_leg("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
+        files, error, _ = on_ray._run_leg("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
         assert error is None
         on_ray._unpack(files, cell.folder)
     assert timeless(rows(cell.folder.path)) == timeless(rows(local / "out" / cell.folder.path.name))

@@ -1,7 +1,6 @@
 """What each command does. Each returns the exit status."""
 
 import itertools
-import os
 import re
 import sys
 import time
@@ -15,7 +14,7 @@ from egta.cli.display import Progress, quoted, say, summarise
 from egta.cli.parser import SETTING_FLAGS
 from egta.players.regret import MAX_PLAYERS, finite_player_regret
 from egta.reports.page import write_report
-from egta.runs.folder import RunFolder, load_run
+from egta.runs.folder import RunFolder, find_runs, load_run
 from egta.runs.storage import make_folder
 from egta.runs.training import resume_run, start_run
 from egta.settings.config import Config, resolve
@@ -23,10 +22,9 @@ from egta.settings.layers import (
     Layer,
     make_layer,
     parse_assignment,
-    parse_value,
-    read_table,
     table_layer,
 )
+from egta.settings.syntax import parse_value, read_table
 from mfg_envs.checks import InputError, whole
 
 
@@ -69,10 +67,12 @@ def train(arguments: Namespace) -> int:
     """`mfg-egta train`."""
     file = arguments.config
     layers = [*([table_layer(read_table(file), file)] if file else []), *_flag_layers(arguments)]
-    config = resolve(layers, note=lambda text: say(f"note: {text}", sys.stderr))
+    config = resolve(layers)
     out = _out_folder(arguments, layers, config)
+    altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
+    recorded = None if altered else layers[0].hyperparameters
     with _resumable(out):
-        summarise(start_run(config, out, Progress(out)), out)
+        summarise(start_run(config, out, Progress(out), recorded), out)
     return 0
 
 
@@ -86,10 +86,7 @@ def resume(arguments: Namespace) -> int:
 
 def report(arguments: Namespace) -> int:
     """`mfg-egta report`. A folder of runs stands for those runs."""
-    runs = []
-    for folder in arguments.folders:
-        inside = sorted(path.parent for path in folder.glob("*/equilibrium.npz"))
-        runs += inside if inside and not RunFolder(folder).config.exists() else [folder]
+    runs = [run for folder in arguments.folders for run in find_runs(folder)]
     default = arguments.folders[0] if len(arguments.folders) == 1 else Path("report")
     page = write_report(runs, arguments.out or default)
     say(f"report:  {page}\nfigures: {page.parent / 'figures'}")
@@ -105,9 +102,9 @@ def sweep(arguments: Namespace) -> int:
         on_ray.require_cluster(arguments.ray)
         backend = partial(on_ray.run_on_ray, address=arguments.ray)
     else:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = (cores or 1) if arguments.workers is None else arguments.workers
-        backend = partial(local.run_locally, workers=whole(workers, "--workers", 1, 4096))
+        asked = arguments.workers
+        workers = None if asked is None else whole(asked, "--workers", 1, 4096)
+        backend = partial(local.run_locally, workers=workers)
     cells = grid.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
     try:
         failed = driver.run_sweep(cells, arguments.out, backend, say)

@@ -5,12 +5,16 @@ import os
 import shlex
 import sys
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from egta.methods.base import Row
 from egta.result import Result
 from egta.settings.config import Config, flatten
+from mfg_envs.checks import InputWarning
 
 _BAR = 20
 _HEADINGS = "iteration     regret  capture    queries    env steps  seconds     left"
@@ -26,6 +30,24 @@ def say(text: str, stream: TextIO | None = None) -> None:
         print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except BrokenPipeError:  # the reader has gone, as after `| head`; the run goes on
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    """Show each warning about the user's input once, as a plain line."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            say(f"note: {message}", sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        usual, warnings.showwarning = warnings.showwarning, show
+        yield
 
 
 def quoted(path: Path) -> str:

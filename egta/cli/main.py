@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from egta.cli.commands import COMMANDS
-from egta.cli.display import say
+from egta.cli.display import say, warnings_as_notes
 from egta.cli.parser import make_parser
 from mfg_envs.checks import InputError
 from oracles import OracleError
@@ -28,8 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failure, 128 + N after signal N."""
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        arguments = make_parser().parse_args(argv)
-        return COMMANDS[arguments.command](arguments)
+        with warnings_as_notes():
+            arguments = make_parser().parse_args(argv)
+            return COMMANDS[arguments.command](arguments)
     except InputError as error:
         return _stop(f"error: {error}", error, 2)
     except OracleError as error:

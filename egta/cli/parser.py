@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from egta.empirical.simulators import SIMULATORS
-from egta.settings.layers import parse_value
+from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.catalog import GAMES
 from mfg_envs.checks import InputError
@@ -83,7 +83,9 @@ def make_parser() -> argparse.ArgumentParser:
     sweep.add_argument("file", type=Path, metavar="F", help="a config file with a [sweep] table")
     sweep.add_argument("--out", type=Path, metavar="DIR", required=True)
     where = sweep.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=parse_value, metavar="N", help="default: one a core")
+    where.add_argument(
+        "--workers", type=parse_value, metavar="N", help="default: one a core, as memory allows"
+    )
     where.add_argument("--ray", metavar="ADDRESS", help="a running Ray cluster: HOST:PORT or auto")
     _add_settings(sweep)
 

@@ -113,12 +113,13 @@ class Method(ABC):
         """An estimate of the memory that this many iterations leave behind."""
         return 1000 * iterations
 
-    def require_room(self, iterations: int, tolerance: float | None) -> None:
-        """Refuse a run that cannot fit in memory."""
+    def require_room(self, iterations: int, tolerance: float | None) -> float:
+        """Refuse a run that cannot fit in memory, and else return its estimate in bytes."""
         # Beside a tolerance, a huge iteration count only means "until it is reached".
         expected = iterations if tolerance is None else min(iterations, 300)
         needed = working_bytes(*self.game.policy_shape) + self._kept_bytes(expected)
         require_memory(needed, f"a run of {expected:,} iterations on this game")
+        return needed
 
     def step(self) -> Record:
         """Do one iteration."""

@@ -2,9 +2,11 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from egta.methods.base import is_finished
 from egta.result import Result
 from egta.runs.folder import load_run
 from egta.settings.config import flatten
@@ -15,7 +17,6 @@ Run = Result | str | os.PathLike[str]
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
 
-_NOT_A_DIFFERENCE = ("seed", "iterations", "tolerance", "reference", "oracle.save_dir")
 _LONGEST_LABEL = 60
 
 
@@ -38,11 +39,15 @@ def group(runs: Runs) -> Groups:
     if isinstance(runs, Mapping):
         return {str(label): _results(members) for label, members in runs.items()} or group([])
     alike: dict[object, list[Result]] = {}
-    for result in _results(runs):
-        settings = _settings(result)
-        alike.setdefault(
-            json.dumps(settings, sort_keys=True) if settings else id(result), []
-        ).append(result)
+    repeats: Counter[tuple[str, int]] = Counter()
+    for result in {r._origin.folder or id(r): r for r in _results(runs)}.values():
+        if settings := _settings(result):
+            # A second run of one seed is no second sample, so it goes into a group of its own.
+            run = json.dumps(settings, sort_keys=True), result._origin.settings["seed"]
+            repeats[run] += 1
+            alike.setdefault((run[0], repeats[run]), []).append(result)
+        else:
+            alike[id(result)] = [result]
     everyone = [_settings(members[0]) for members in alike.values()]
     groups: Groups = {}
     for members, own in zip(alike.values(), everyone, strict=True):
@@ -54,7 +59,11 @@ def group(runs: Runs) -> Groups:
 
 
 def _settings(result: Result) -> dict[str, Any]:
-    return {k: v for k, v in flatten(result._origin.settings).items() if k not in _NOT_A_DIFFERENCE}
+    """All but the seed. A run that was cut short counts as one of the iterations that it has."""
+    settings, history = flatten(result._origin.settings), result.history
+    if settings and not is_finished(history, settings["iterations"], settings.get("tolerance")):
+        settings["iterations"] = len(history) - 1
+    return {key: value for key, value in settings.items() if key != "seed"}
 
 
 def _differences(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:

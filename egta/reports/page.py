@@ -4,13 +4,13 @@ import base64
 import io
 import os
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from egta.reports.groups import Groups, Runs, group
-from egta.result import Result
+from egta.result import Origin, Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import flatten
@@ -91,6 +91,16 @@ def _typical(members: list[Result], key: str, spec: str) -> str:
     return median if low == high else f"{median}\n({low} to {high})"
 
 
+def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[list[str]]:
+    """For each key, its distinct values in each group."""
+    tables = [[flatten(table_of(result._origin)) for result in m] for m in groups.values()]
+    keys = dict.fromkeys(k for m in tables for own in m for k, v in own.items() if v is not None)
+    return [
+        [key, *(", ".join(dict.fromkeys(str(own[key]) for own in m if key in own)) for m in tables)]
+        for key in keys
+    ]
+
+
 def _page(groups: Groups, figures: dict[str, "Figure"]) -> bytes:
     results = [result for members in groups.values() for result in members]
     title = results[0]._origin.label if len(results) == 1 else f"Comparison of {len(results)} runs"
@@ -109,15 +119,11 @@ def _page(groups: Groups, figures: dict[str, "Figure"]) -> bytes:
         f"<figcaption>{escape(_CAPTIONS[kind])}</figcaption></figure>"
         for kind, figure in figures.items()
     )
-    settings = [[flatten(result._origin.settings) for result in m] for m in groups.values()]
-    keys = dict.fromkeys(k for m in settings for own in m for k, v in own.items() if v is not None)
-    rows = [["runs", *("\n".join(r._origin.label for r in m) for m in groups.values())]]
-    for key in keys:
-        values = [dict.fromkeys(str(own[key]) for own in m if key in own) for m in settings]
-        rows.append([key, *(", ".join(distinct) for distinct in values)])
-    note = (
-        "<p>Lines are medians across seeds; bands and brackets run from the least to the most.</p>"
-    )
+    names = ["runs", *("\n".join(r._origin.label for r in m) for m in groups.values())]
+    rows = [names, *_rows(groups, lambda origin: origin.settings)]
+    trained = _rows(groups, lambda origin: origin.hyperparameters)
+    learner = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], trained)}"
+    note = "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -127,6 +133,7 @@ def _page(groups: Groups, figures: dict[str, "Figure"]) -> bytes:
 <main>{pictures}</main>
 <h2>Settings</h2>
 {_table(["", *groups], rows)}
+{learner if trained else ""}
 </body></html>
 """.encode(errors="replace")
 

@@ -13,7 +13,15 @@ import numpy as np
 from egta.methods.base import Method, Record, Row
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_run
-from egta.runs.storage import PARTIAL, damaged, read_arrays, sync, write_arrays, write_bytes
+from egta.runs.storage import (
+    PARTIAL,
+    damaged,
+    read_arrays,
+    sync,
+    write_arrays,
+    write_bytes,
+    write_in_place,
+)
 from egta.settings.config import Config
 from mfg_envs.checks import InputError
 from mfg_envs.rendering import walls_of
@@ -87,12 +95,7 @@ class Checkpoints:
 
     def _write_events(self, offset: int, data: bytes) -> None:
         path = self._folder.events
-        path.touch()
-        if offset == 0 or path.stat().st_size < offset:  # new, or the user has deleted the events
+        if offset == 0 or not path.exists() or path.stat().st_size < offset:  # new, or deleted
             offset, data = 0, events.header() + data
-        with path.open("r+b") as file:
-            file.seek(offset)
-            file.write(data)
-            file.truncate()
-            sync(file)
+        write_in_place(path, offset, data)
         self._events_end = offset + len(data)

@@ -6,6 +6,7 @@ from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
 from platform import python_version
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from egta.methods.base import Row
 from egta.result import Origin, Result
 from egta.runs.storage import damaged, read_arrays, write_bytes
 from egta.settings.config import Config
-from egta.settings.layers import FORMAT_VERSION, read_table, table_layer
+from egta.settings.layers import Layer, table_layer
+from egta.settings.syntax import parse_json, read_table
+from egta.settings.versions import FORMAT_VERSION
 from mfg_envs import MeanField
 from mfg_envs.checks import InputError
 from mfg_envs.text_files import read_text
@@ -56,13 +59,14 @@ class RunFolder:
         paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
         return [path for path in (*paths, self.events.parent) if path.exists()]
 
-    def write_config(self, config: Config) -> None:
-        """Save a resolved config, with the format and package versions."""
+    def write_config(self, config: Config, hyperparameters: dict[str, Any] | None = None) -> None:
+        """Save a resolved config, with what the oracle trains with and all versions."""
         versions = {"python": python_version(), **{name: _version(name) for name in _PACKAGES}}
-        table = {"format_version": FORMAT_VERSION, **config, "versions": versions}
+        record = {"hyperparameters": hyperparameters} if hyperparameters else {}
+        table = {"format_version": FORMAT_VERSION, **config, **record, "versions": versions}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
-    def read_config(self) -> Config:
+    def read_config(self) -> Layer:
         """The saved config. Reading it imports nothing that it names."""
         if not self.config.is_file():
             fault = "it has no config.json" if self.path.exists() else "it does not exist"
@@ -73,7 +77,7 @@ class RunFolder:
         for key, kind in _CONFIG_KEYS.items():
             if not isinstance(layer.values.get(key), kind):
                 raise damaged(self.config, f"its {key} is missing or of the wrong kind")
-        return layer.values
+        return layer
 
     def has_iterations(self) -> bool:
         """False if the run was stopped before iteration 0 was safe."""
@@ -93,9 +97,9 @@ class RunFolder:
         rows = []
         for iteration, line in enumerate(lines[: last + 1]):
             try:
-                row = json.loads(line)
+                row = parse_json(line)
                 sound = all(isinstance(row[key], int | float) for key in _ROW_KEYS)
-            except (ValueError, KeyError, TypeError):
+            except (ValueError, KeyError, TypeError, RecursionError):
                 sound = False
             if not sound or row["iteration"] != iteration:
                 raise damaged(
@@ -115,13 +119,26 @@ class RunFolder:
         return added
 
 
+def find_runs(path: Path) -> list[Path]:
+    """`path` if it is a run, else all runs below it, however deep."""
+    if RunFolder(path).config.exists():
+        return [path]
+    found = sorted(file.parent for file in path.rglob("equilibrium.npz"))
+    found += [link for link in sorted(path.glob("*/")) if link.is_symlink() and _has_begun(link)]
+    return found or [path]
+
+
+def _has_begun(path: Path) -> bool:
+    return RunFolder(path).equilibrium.exists()
+
+
 def load_run(path: str | os.PathLike[str]) -> Result:
     """Open a run folder, finished or not, at its last whole iteration.
 
     Nothing is unpickled, and no module that the run names is imported.
     """
     folder = RunFolder(path)
-    config = folder.read_config()
+    saved = folder.read_config()
     if not folder.has_iterations():
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
     arrays = read_arrays(folder.equilibrium, ("policy", "mean_field", "iteration", "walls"))
@@ -137,7 +154,11 @@ def load_run(path: str | os.PathLike[str]) -> Result:
         raise damaged(folder.equilibrium, "its arrays do not fit together")
     history = folder.read_history(int(last))
     origin = Origin(
-        folder.path.resolve().name, walls, folder=folder.path.resolve(), settings=config
+        folder.path.resolve().name,
+        walls,
+        folder=folder.path.resolve(),
+        settings=saved.values,
+        hyperparameters=saved.hyperparameters or {},
     )
     mean_field = MeanField(states, states[:, :-1, :, None] * policy)
     return Result(history[-1]["regret"], policy, mean_field, history, origin)

@@ -1,6 +1,10 @@
 """Writing files so that a crash leaves the old one or the new one, and reading them safely."""
 
+import errno
+import io
+import math
 import os
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,10 +12,27 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mfg_envs.checks import InputError
+from mfg_envs.checks import InputError, warn
+from mfg_envs.limits import require_memory
 
 LOCK = ".lock"
 PARTIAL = ".partial"
+
+# How file systems, network ones above all, say that they cannot sync or lock a thing.
+_UNSUPPORTED = {
+    *(errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOLCK),
+    *(errno.EBADF, errno.EACCES, errno.EPERM, errno.EISDIR),
+    524,  # the kernel's own ENOTSUPP, which NFS and Lustre let through
+}
+
+
+@contextmanager
+def _where_supported() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
 
 
 def damaged(path: Path, fault: object) -> InputError:
@@ -22,7 +43,8 @@ def damaged(path: Path, fault: object) -> InputError:
 def sync(file: BinaryIO) -> None:
     """Wait until what was written is on the disk."""
     file.flush()
-    os.fsync(file.fileno())
+    with _where_supported():
+        os.fsync(file.fileno())
 
 
 @contextmanager
@@ -36,7 +58,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-    if os.name == "posix":  # so that renames survive a power cut in the order they were made
+    with _where_supported():  # so that renames survive a power cut in the order they were made
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -48,6 +70,16 @@ def write_bytes(path: Path, data: bytes) -> None:
     """Replace `path` atomically."""
     with replacing(path) as file:
         file.write(data)
+
+
+def write_in_place(path: Path, offset: int, data: bytes) -> None:
+    """Make `data` the end of a file that others follow as it grows, as TensorBoard does."""
+    path.touch()
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(data)
+        file.truncate()
+        sync(file)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -62,14 +94,36 @@ def read_arrays(path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndar
         raise InputError(f"the run is damaged: {path} is missing")
     with path.open("rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = {name: archive[name] for name in archive.files}
+            arrays = _members(file)
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on bad bytes
             raise damaged(path, error) from None
-    for name in (*required, *arrays):
-        if not isinstance(arrays.get(name), np.ndarray):
+    for name in required:
+        if name not in arrays:
             raise damaged(path, f"it has no array {name!r}")
     return arrays
+
+
+def _members(file: BinaryIO) -> dict[str, np.ndarray]:
+    """NumPy's own reader trusts a header, and stops short of the checksum if that says less."""
+    file.seek(-12, os.SEEK_END)
+    count = int.from_bytes(file.read(2), "little")  # in the archive's closing record
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        if min(len(members), 0xFFFF) != count:
+            raise ValueError(f"it lists {len(members)} of its {count} arrays")
+        require_memory(2 * sum(member.file_size for member in members), "reading it")
+        return {m.filename.removesuffix(".npy"): _array(archive.read(m)) for m in members}
+
+
+def _array(data: bytes) -> np.ndarray:
+    stream, npy = io.BytesIO(data), np.lib.format
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
+        raise ValueError(f"an array of shape {shape} has {len(data) - stream.tell()} bytes")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
 
 
 @contextmanager
@@ -77,11 +131,14 @@ def exclusive(folder: Path) -> Iterator[None]:
     """Hold the folder's lock. The system releases it if the process dies."""
     from filelock import FileLock, Timeout  # slow to import, and `load_run` needs none
 
-    lock = FileLock(folder / LOCK)
+    lock = FileLock(folder / LOCK, fallback_to_soft=False)  # a soft lock would outlive a kill
     try:
-        lock.acquire(blocking=False)
+        with _where_supported():
+            lock.acquire(blocking=False)
     except Timeout:
         raise InputError(f"{folder} is in use by another process, which holds its lock") from None
+    if not lock.is_locked:
+        warn(f"{folder} cannot be locked here: let only one process at a time write to it")
     try:
         yield
     finally:

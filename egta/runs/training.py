@@ -7,16 +7,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from egta.methods.base import MAX_ITERATIONS, Method, Row, is_finished
+from egta.methods.base import MAX_ITERATIONS, Row, is_finished
 from egta.reports.page import write_run_report
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import exclusive, make_folder
-from egta.settings.config import Config, resolve
-from egta.settings.job import build_method
+from egta.settings.config import Config, flatten, resolve
+from egta.settings.job import Job, build_job
 from egta.settings.layers import Layer, make_layer
 from egta.solving import one_blas_thread
-from mfg_envs.checks import InputError, whole
+from mfg_envs.checks import InputError, warn, whole
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
@@ -30,16 +30,32 @@ def _require_vacant(folder: RunFolder) -> None:
         )
 
 
-def start_run(config: Config, path: Path, listener: Listener | None = None) -> Result:
-    """Check the job, then run it in the new folder `path`."""
+def _compare_record(recorded: dict[str, Any] | None, job: Job) -> None:
+    """Warn if a config.json records other hyperparameters than its settings give today."""
+    was, now = flatten(recorded or {}), flatten(job.hyperparameters or {})
+    if changed := [f"{key} = {now.get(key)}" for key in was if was[key] != now.get(key)]:
+        warn(
+            f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
+            "its hyperparameters are no settings: to change one, put it under oracle"
+        )
+
+
+def start_run(
+    config: Config,
+    path: Path,
+    listener: Listener | None = None,
+    recorded: dict[str, Any] | None = None,
+) -> Result:
+    """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
     _require_vacant(folder)
-    method = build_method(config, path)
+    job = build_job(config, path)
+    _compare_record(recorded, job)
     make_folder(path)
     with exclusive(path):
         _require_vacant(folder)  # another process may have been quicker
-        folder.write_config(config)
-        return _carry_on(folder, config, method, listener)
+        folder.write_config(config, job.hyperparameters)
+        return _carry_on(folder, config, job, listener)
 
 
 def resume_run(
@@ -53,29 +69,35 @@ def resume_run(
     folder.read_config()  # a folder that is no run gets no lock file
     with exclusive(path):
         saved = folder.read_config()
-        config = resolve([Layer(saved, resolved=True)])
+        config = resolve([saved])
         if iterations is not None:
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
-        return _carry_on(folder, config, build_method(config, path), listener, seconds)
+        job = build_job(config, path)
+        _compare_record(saved.hyperparameters, job)
+        return _carry_on(folder, config, job, listener, seconds, saved)
 
 
 def _carry_on(
     folder: RunFolder,
     config: Config,
-    method: Method,
+    job: Job,
     listener: Listener | None,
     seconds: float = math.inf,
+    saved: Layer | None = None,
 ) -> Result:
     from egta.runs.checkpoints import Checkpoints  # TensorBoard loads only for a run that writes
 
-    deadline = time.monotonic() + seconds
+    method, deadline = job.method, time.monotonic() + seconds
     checkpoints = Checkpoints(folder, config, method)
     with one_blas_thread():
         checkpoints.restore()
         if (done := len(method.history) - 1) > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: --iterations cannot be less")
-        if config["iterations"] != folder.read_config()["iterations"]:
-            folder.write_config(config)
+        if saved and (
+            config["iterations"] != saved.values["iterations"]
+            or (job.hyperparameters and not saved.hyperparameters and not method.history)
+        ):
+            folder.write_config(config, saved.hyperparameters or job.hyperparameters)
         while not is_finished(method.history, config["iterations"], config["tolerance"]):
             folder.report.unlink(missing_ok=True)  # it would be out of date
             try:

@@ -1,14 +1,16 @@
 """Merging layers into a resolved config: every name checked, and every default spelt out."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from egta.methods.base import MAX_ITERATIONS
 from egta.seeds import MAX_SEED
-from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer, parse_value
+from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
-from mfg_envs.checks import InputError, flag, number, positive, whole
+from egta.settings.syntax import parse_value
+from egta.settings.versions import FORMAT_VERSION, former_defaults
+from mfg_envs.checks import InputError, brief, flag, number, positive, warn, whole
 from mfg_envs.floor_plan import read_floor_plan
 from mfg_envs.layouts import DEFAULT_SIDES
 from mfg_envs.names import lookup
@@ -23,19 +25,16 @@ _USED_BY = {
 _DEFAULT_NAMES = {"game": "beach-bar-1d", "solver": "surrogate-rd", "simulator": "exact"}
 
 
-def _ignore(note: str) -> None:
-    """Notes are dropped unless a caller wants them."""
-
-
 def resolve(
     layers: Sequence[Layer],
-    note: Callable[[str], None] = _ignore,
     alternatives: Mapping[str, Sequence[str]] | None = None,
+    version: int = FORMAT_VERSION,
 ) -> Config:
     """The config that `layers` describe, without `out`.
 
     An option that the chosen component lacks is an error, unless it suits one that was replaced
-    by a later layer, or one of `alternatives`. Then it is dropped, and `note` is told.
+    by a later layer, which brings a warning, or one of a sweep's `alternatives`. Options that no
+    layer gives are as in the format `version`.
     """
     given = {key: value for layer in layers for key, value in layer.values.items()}
     scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
@@ -52,21 +51,29 @@ def resolve(
     defaults = {**_DEFAULT_NAMES, "oracle": "ppo" if method == "egta" else "exact"}
     for kind in COMPONENTS:
         others = (alternatives or {}).get(kind, ())
-        config[kind] = _table(kind, defaults[kind], layers, others, note)
+        config[kind] = _table(kind, defaults[kind], layers, others, version)
+    methods = [lookup(name, _USED_BY, "method") for name in (alternatives or {}).get("method", ())]
     for key in (*COMPONENTS, "learning_rate"):
         if key not in _USED_BY[method]:
             del config[key]
-            if key in given:
-                note(f"method {method} does not use {key}")
+            if key in given and not any(key in _USED_BY[other] for other in methods):
+                warn(f"method {method} does not use {key}{elsewhere(key, config)}")
     _spell_out_layout(config["game"])
     for key, value in flatten(config).items():
         try:
             json.dumps(value, allow_nan=False)
         except (TypeError, ValueError):
             raise InputError(
-                f"{key} must be a finite number, text or a list, not {value!r}"
+                f"{key} must be a finite number, text, a list, or a class or function that "
+                f"can be imported, not {brief(value)}"
             ) from None
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
+
+
+def elsewhere(key: str, config: Config) -> str:
+    """A hint, if a setting that has no effect shares its name with an option of the oracle."""
+    takes = "oracle" in config and Component("oracle", config["oracle"]["name"]).takes(key)
+    return f"; the oracle's is oracle.{key}" if takes and key == "learning_rate" else ""
 
 
 def _spell_out_layout(game: dict[str, Any]) -> None:
@@ -84,12 +91,13 @@ def _table(
     default: str,
     layers: Sequence[Layer],
     others: Sequence[str],
-    note: Callable[[str], None],
+    version: int,
 ) -> dict[str, Any]:
     tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]
     named = [table["name"] for table, _ in tables if "name" in table]
     chosen = Component(kind, named[-1] if named else default)
     resolved: dict[str, Any] = {"name": chosen.name, **chosen.defaults}
+    resolved |= former_defaults(version, kind, chosen.name)
     for position, (table, spelt_out) in enumerate(tables):
         options = {key: value for key, value in table.items() if key != "name"}
         if spelt_out and table.get("name", chosen.name) != chosen.name:
@@ -104,7 +112,8 @@ def _table(
             if not chosen.takes(key) and any(
                 Component(kind, n).takes(key) for n in (*replaced, *others)
             ):
-                note(f"{kind} {chosen.name} does not use the option {key}")
+                if not any(Component(kind, name).takes(key) for name in others):
+                    warn(f"{kind} {chosen.name} does not use the option {key}")
                 continue
             name, clean = chosen.option(key, value)
             if seen.setdefault(name, clean) is not clean and seen[name] != clean:

@@ -1,5 +1,6 @@
 """Building the objects that a resolved config names. Doing so checks every value."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from egta.settings.config import Config
 from egta.solvers.catalog import make_solver
 from mfg_envs import Game, check_game, make_game
 from mfg_envs.grid_game import GridGame
-from oracles import Oracle, SB3Oracle, make_oracle
+from oracles import Oracle, make_oracle
 
 
 def _options(table: dict[str, Any]) -> dict[str, Any]:
@@ -35,8 +36,17 @@ def _build_oracle(config: Config, folder: Path) -> Oracle:
     return make_oracle(config["oracle"]["name"], **options)
 
 
-def build_method(config: Config, folder: Path) -> Method:
-    """The loop, ready for iteration 0. Nothing is written to `folder`."""
+@dataclass(frozen=True)
+class Job:
+    """A loop ready for iteration 0, with what its oracle says that it will train with."""
+
+    method: Method
+    hyperparameters: dict[str, Any] | None
+    peak_bytes: float
+
+
+def build_job(config: Config, folder: Path) -> Job:
+    """Nothing is written to `folder`."""
     game = build_game(config)
     oracle = _build_oracle(config, folder) if "oracle" in config else "exact"
     method: Method
@@ -48,9 +58,8 @@ def build_method(config: Config, folder: Path) -> Method:
         solver = make_solver(config["solver"]["name"], **_options(config["solver"]))
         simulator = make_simulator(config["simulator"]["name"], **_options(config["simulator"]))
         method = EGTA(game, oracle, solver, simulator, config["seed"])
-    method.require_room(config["iterations"], config["tolerance"])
-    if isinstance(oracle, SB3Oracle):
-        oracle._check(game)
+    needed = method.require_room(config["iterations"], config["tolerance"])
+    describe = getattr(oracle, "hyperparameters_for", None)
     if config["reference"]:
         method.reference = reference_equilibrium(game).mean_field.states
-    return method
+    return Job(method, describe and describe(game), needed)

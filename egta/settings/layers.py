@@ -1,23 +1,26 @@
 """Layers of settings, as written in a config file or on the command line."""
 
-import json
+import os
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mfg_envs.checks import InputError
+from egta.settings.syntax import BACKSLASH_HINT, parse_value, require_shallow
+from egta.settings.versions import FORMAT_VERSION, migrate
+from mfg_envs.catalog import GAMES
+from mfg_envs.checks import InputError, brief
 from mfg_envs.floor_plan import is_map_file
-from mfg_envs.names import fold, lookup
-from mfg_envs.text_files import read_text
-
-FORMAT_VERSION = 1
+from mfg_envs.names import fold, lookup, parameters, plugin_name, spells
 
 COMPONENTS = ("game", "oracle", "solver", "simulator")
 SCALARS = ("method", "iterations", "seed", "tolerance", "learning_rate", "reference", "out")
 GAME_SHORTCUTS = ("size", "horizon")
+SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS)
+# What config.json records beside the settings.
+_RECORDS = ("format-version", "versions", "hyperparameters")
+_PATHS = ("map", "out", "save-dir", "tensorboard-log")
 
 
 @dataclass
@@ -27,25 +30,12 @@ class Layer:
     Attributes:
         values: scalars, and for each component a table of its `name` and options.
         resolved: whether it is a run's config.json, which spells out every default.
+        hyperparameters: those that such a file records.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     resolved: bool = False
-
-
-def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML if it is that, else a number, else the text."""
-    word = text.strip()
-    try:
-        parsed = tomllib.loads(f"v = {word.lower() if word.lower() in ('true', 'false') else word}")
-        if len(parsed) == 1 and isinstance(parsed["v"], int | float | str | list | dict):
-            return parsed["v"]
-    except tomllib.TOMLDecodeError:
-        pass
-    try:
-        return int(word) if word.isdecimal() else float(word)
-    except ValueError:
-        return text
+    hyperparameters: dict[str, Any] | None = None
 
 
 def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer:
@@ -53,12 +43,28 @@ def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer
     values: dict[str, Any] = {}
     for key, value in entries:
         first, *rest = key.split(".")
-        head = lookup(first, (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS), "setting")
+        require_shallow(value, len(rest))
+        head = lookup(first, SETTINGS, "setting", _misplaced(first))
         if head not in COMPONENTS and (rest or isinstance(value, dict)):
             raise InputError(f"{head} is a single value, and has no options")
         path = ["game", head] if head in GAME_SHORTCUTS else [head, *rest]
         _put(values, path, value, base)
     return Layer(values)
+
+
+def _misplaced(key: str) -> str:
+    if any(spells(key, parameters(factory)) for factory in GAMES.values()):
+        return f"It is an option of a game: write game.{key}."
+    if fold(key) in ("steps", "total-timesteps", "n-envs"):
+        return f"Did you mean 'oracle.{'n_envs' if fold(key) == 'n-envs' else 'steps'}'?"
+    return ""
+
+
+def _require_whole_path(key: str, value: str) -> None:
+    """Refuse a Windows path whose backslashes were read as escapes. A map's text is no path."""
+    is_drawing = fold(key) == "map" and not re.search(r"\.[ac-rt-z]\w{1,3}$", value, re.IGNORECASE)
+    if not is_drawing and re.search(r"[\b\t\n\f\r]", value.strip(" ")):
+        raise InputError(f"{key} = {brief(value)} has a control character. {BACKSLASH_HINT}")
 
 
 def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> None:
@@ -70,14 +76,31 @@ def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> Non
         path = [path[0], "name"]
         if not isinstance(value, str):
             raise InputError(f"{path[0]} must be a name, or a table with a name, not {value!r}")
+    value = _storable(value)
+    if fold(path[-1]) in _PATHS and isinstance(value, str):
+        _require_whole_path(path[-1], value)
     if [fold(part) for part in path] == ["game", "map"] and isinstance(value, str):
-        value = str(base / value) if is_map_file(value) else value
+        value = str(_find(base, value)) if is_map_file(value) else value
     table = values
     for part in path[:-1]:
         if not isinstance(table := table.setdefault(part, {}), dict):
             raise InputError(f"{'.'.join(path)}: {part} is a single value, and has no options")
     if table.setdefault(path[-1], value) is not value and table[path[-1]] != value:
-        raise InputError(f"{'.'.join(path)} is given twice, as {table[path[-1]]!r} and {value!r}")
+        raise InputError(
+            f"{'.'.join(path)} is given twice, as {brief(table[path[-1]])} and {brief(value)}"
+        )
+
+
+def _storable(value: Any) -> Any:
+    """A class or a function as its name, and a path as text, since config.json must hold them."""
+    if isinstance(value, list | tuple):
+        return [_storable(entry) for entry in value]
+    return str(value) if isinstance(value, Path) else plugin_name(value) or value
+
+
+def _find(base: Path, name: str) -> Path:
+    """A path written on Windows is found on any system."""
+    return base / name if os.path.exists(base / name) else base / name.replace("\\", "/")  # noqa: PTH110
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -88,26 +111,9 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     return key.strip(), parse_value(value)
 
 
-def read_table(path: Path) -> dict[str, Any]:
-    """The contents of a TOML or JSON file."""
-    # Text pasted from a web page has no-break spaces around its equals signs.
-    text = re.sub(r"\xa0*=\xa0+|\xa0+=", "=", read_text(path))
-    if not text.strip():
-        raise InputError(f"{path} is empty")
-    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    try:
-        table = json.loads(text) if is_json else tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        fault = "damaged or not valid JSON" if is_json else "not valid TOML"
-        raise InputError(f"{path} is {fault}: {error}") from None
-    if not isinstance(table, dict):
-        raise InputError(f"{path} is damaged: it should hold a table of settings")
-    return table
-
-
 def table_layer(table: dict[str, Any], path: Path) -> Layer:
     """The layer of a config file, or of a run's config.json."""
-    facts = {fold(key): table[key] for key in table if fold(key) in ("format-version", "versions")}
+    facts = {fold(key): table[key] for key in table if fold(key) in _RECORDS}
     version = facts.get("format-version", FORMAT_VERSION)
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} is damaged: its format_version is {version!r}")
@@ -122,4 +128,7 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
         layer = make_layer(((k, v) for k, v in table.items() if fold(k) not in facts), path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return Layer(layer.values, resolved="format-version" in facts)
+    recorded = facts.get("hyperparameters")
+    if recorded is not None and ("format-version" not in facts or not isinstance(recorded, dict)):
+        raise InputError(f"{path}: hyperparameters is only a run's record: set them under [oracle]")
+    return Layer(migrate(layer.values, version), "format-version" in facts, recorded)

@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 from egta.empirical.simulators import SIMULATORS
-from egta.settings.layers import parse_value
+from egta.settings.layers import SETTINGS
+from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs import names
 from mfg_envs.catalog import GAMES
@@ -64,10 +65,16 @@ class Component:
         """`key` and `value` in their clean form: `Steps = 1e5` gives ("steps", 100000)."""
         if self._takes_any and names.fold(key) not in map(names.fold, self._known):
             return key, value
-        key = names.lookup(key, self._known, f"{self._kind} option")
+        key = names.lookup(key, self._known, f"{self._kind} option", _misplaced(key))
         if key in _CHOICES and isinstance(value, str) and not names.is_plugin(self.name):
             return key, names.fold(value)
         return key, _clean_number(value, self._known[key])
+
+
+def _misplaced(key: str) -> str:
+    if not names.spells(key, SETTINGS):
+        return ""
+    return f"{key} is a setting of the whole run: in a file, put it above the first [table]."
 
 
 def _clean_number(value: Any, parameter: inspect.Parameter) -> Any:

@@ -13,42 +13,41 @@ from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import exclusive, make_folder, write_bytes
 from egta.settings.config import flatten
-from egta.settings.job import build_method
-from egta.sweeps.grid import Cell
-from mfg_envs.checks import InputError
+from egta.settings.job import build_job
+from egta.sweeps.grid import MARKER, Cell, write_marker
+from mfg_envs.checks import InputError, warn
 
 # Runs the cells, and yields each as it ends, with its `error` set if it failed.
 Backend = Callable[[list[Cell]], Generator[Cell, None, None]]
 
-_MARKER = "sweep.json"
 _TOTALS = ("regret", "utility_queries", "env_steps", "seconds")
 
 
 def _check(cells: list[Cell], out: Path) -> None:
     """Refuse a bad setting in any cell, or a folder that holds other work, before any starts."""
     taken = [*RunFolder(out).occupied(), *out.glob("summary.csv")]
-    if taken and not (out / _MARKER).exists():
+    if taken and not (out / MARKER).exists():
         raise InputError(
             f"{out} is no sweep's folder, and has {taken[0].name}: choose another --out"
         )
-    checked = set()
+    needs: dict[str, float] = {}
     for cell in cells:
         if cell.folder.occupied():
-            saved, wanted = flatten(cell.folder.read_config()), flatten(cell.config)
+            saved, wanted = flatten(cell.folder.read_config().values), flatten(cell.config)
             for key in sorted({*saved, *wanted} - {"iterations"}):
                 if saved.get(key) != wanted.get(key):
                     raise InputError(
                         f"{cell.folder.path} was run with {key} = {saved.get(key)!r}, not "
                         f"{wanted.get(key)!r}: choose another --out"
                     )
-        if (job := json.dumps({**cell.config, "seed": 0})) not in checked:
-            checked.add(job)
+        if (job := json.dumps({**cell.config, "seed": 0})) not in needs:
             try:
-                build_method(cell.config, cell.folder.path)
+                needs[job] = build_job(cell.config, cell.folder.path).peak_bytes
             except InputError as error:
                 raise InputError(f"cell {cell.folder.path.name}: {error}") from None
             except Exception:  # a fault in the user's own code: the cell will fail with it, alone
-                continue
+                needs[job] = 0
+        cell.peak_bytes = needs[job]
 
 
 def _result(cell: Cell) -> Result | None:
@@ -81,8 +80,7 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
     _check(cells, out)
     make_folder(out)
     with exclusive(out):
-        names = [cell.folder.path.name for cell in cells]
-        write_bytes(out / _MARKER, json.dumps({"cells": names}, indent=2).encode())
+        write_marker(cells, out)
         pending = [cell for cell in cells if not _is_done(cell)]
         say(f"{len(cells)} cells, {len(cells) - len(pending)} finished already")
         for cell in pending:
@@ -94,6 +92,8 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
             with closing(backend(pending)) as ending:
                 for count, cell in enumerate(ending, start=1):
                     row = _summary_row(cell, _result(cell))
+                    for note in cell.notes:
+                        warn(note)
                     if cell.error:
                         write_bytes(
                             cell.folder.path / "error.log", cell.error.encode(errors="replace")

@@ -6,24 +6,27 @@ import json
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from egta.runs.folder import RunFolder
-from egta.settings.config import Config, flatten, resolve
+from egta.runs.storage import write_bytes
+from egta.settings.config import Config, elsewhere, flatten, resolve
 from egta.settings.layers import (
     COMPONENTS,
     GAME_SHORTCUTS,
     Layer,
     make_layer,
-    read_table,
     table_layer,
 )
-from mfg_envs.checks import InputError
+from egta.settings.syntax import read_table
+from egta.settings.versions import FORMAT_VERSION
+from mfg_envs.checks import InputError, whole
 from mfg_envs.names import fold
 
 MAX_CELLS = 10_000
+MARKER = "sweep.json"
 
 
 @dataclass
@@ -34,6 +37,8 @@ class Cell:
     config: Config
     folder: RunFolder
     error: str | None = None
+    notes: list[str] = field(default_factory=list)  # its worker's warnings
+    peak_bytes: float = 0
 
 
 def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -53,8 +58,8 @@ def _clean(key: str, value: Any, config: Config) -> tuple[str, Any]:
         if fold(name) == fold(f"game.{key}" if shortcut else key):
             as_given = isinstance(value, dict) or name == "game.map"
             return name.removeprefix("game.") if shortcut else name, value if as_given else resolved
-    whole = isinstance(value, float) and value.is_integer()
-    return key.lower().replace("-", "_"), int(value) if whole else value
+    is_whole = isinstance(value, float) and value.is_integer()
+    return key.lower().replace("-", "_"), int(value) if is_whole else value
 
 
 def _folder_name(values: dict[str, Any]) -> str:
@@ -62,6 +67,31 @@ def _folder_name(values: dict[str, Any]) -> str:
     text = "_".join(f"{key}={values[key]}" for key in sorted(values))
     safe = re.sub(r"[^a-z0-9.=_-]+", "-", text.lower())[:100].rstrip(".")
     return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def _version(out: Path) -> int:
+    """The format that the sweep in `out` began in. All its cells keep that version's method."""
+    if not (out / MARKER).is_file():
+        return FORMAT_VERSION
+    return whole(read_table(out / MARKER).get("begun_in_format", 1), MARKER, 1, FORMAT_VERSION)
+
+
+def write_marker(cells: list[Cell], out: Path) -> None:
+    """Mark `out` as a sweep's folder."""
+    marker = {"begun_in_format": _version(out), "cells": [cell.folder.path.name for cell in cells]}
+    write_bytes(out / MARKER, json.dumps(marker, indent=2).encode())
+
+
+def _require_effect(cells: list[Cell]) -> None:
+    """Refuse a swept key whose values all give the same runs."""
+    for key in cells[0].values:
+        jobs: dict[str, list[str]] = {}
+        for cell in cells:
+            rest = json.dumps({k: v for k, v in cell.values.items() if k != key})
+            jobs.setdefault(rest, []).append(json.dumps(cell.config, sort_keys=True))
+        if len(jobs) < len(cells) and all(len(set(alike)) == 1 for alike in jobs.values()):
+            hint = next(filter(None, (elsewhere(key, cell.config) for cell in cells)), "")
+            raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
 
 
 def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
@@ -81,11 +111,15 @@ def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
         kind: list({layer.values.get(kind, {}).get("name") for layer in layers} - {None})
         for kind in COMPONENTS
     }
+    swept["method"] = [layer.values["method"] for layer in layers if "method" in layer.values]
+    swept["method"] = list(dict.fromkeys(map(str, swept["method"])))
     cells: dict[str, Cell] = {}
+    version = _version(out)
     for entries, layer in zip(grid, layers, strict=True):
-        config = resolve([base, layer, *overrides], alternatives=swept)
+        config = resolve([base, layer, *overrides], swept, version)
         values = dict(_clean(key, value, config) for key, value in entries)
         if (name := _folder_name(values)) in cells and not flagged:
             raise InputError(f"[sweep] gives {json.dumps(values)} twice")
         cells[name] = Cell(values, config, RunFolder(out / name))
+    _require_effect(list(cells.values()))
     return list(cells.values())

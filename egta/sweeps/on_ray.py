@@ -2,27 +2,28 @@
 
 import importlib.util
 import os
+import signal
 import socket
 import sys
 import tempfile
 from collections.abc import Generator
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from egta.runs.folder import RunFolder
-from egta.runs.storage import LOCK, PARTIAL, exclusive, write_bytes
+from egta.runs.storage import LOCK, PARTIAL, exclusive, write_bytes, write_in_place
 from egta.settings.config import flatten
 from egta.sweeps.grid import Cell
 from egta.sweeps.worker import RETRIES, run_cell
 from mfg_envs.checks import InputError
-from mfg_envs.names import is_plugin
+from mfg_envs.names import PACKAGES, is_plugin
 
 Files = dict[str, bytes]
 
 # A cell comes home this often, which bounds what a lost worker or a stopped driver loses.
 _LEG_SECONDS = 60.0
-_OUR_PACKAGES = ("egta", "oracles", "mfg_envs")
 
 
 def _pack(folder: Path) -> Files:
@@ -36,30 +37,39 @@ def _pack(folder: Path) -> Files:
 def _unpack(files: Files, folder: RunFolder) -> None:
     """Write in an order that leaves a sound run after any file: the commit, then the report."""
     folder.report.unlink(missing_ok=True)
-    last = [folder.equilibrium.name, folder.report.name]
+    events = folder.events.relative_to(folder.path).as_posix()
+    last = [folder.equilibrium.name, events, folder.report.name]
     for name in [*(n for n in files if n not in last), *(n for n in last if n in files)]:
         path = folder.path / name
-        if not path.is_file() or path.read_bytes() != files[name]:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_bytes(path, files[name])
+        old, new = path.read_bytes() if path.is_file() else None, files[name]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if name == events:  # a running TensorBoard holds it open, and would miss a new file
+            kept = len(old) if old and new.startswith(old) else 0
+            write_in_place(path, kept, new[kept:])
+        elif old != new:
+            write_bytes(path, new)
     for path in folder.checkpoint.glob("state-*"):
         if path.relative_to(folder.path).as_posix() not in files:
             path.unlink()
 
 
-def _run_leg(name: str, files: Files, iterations: int, seconds: float) -> tuple[Files, str | None]:
+def _run_leg(
+    name: str, files: Files, iterations: int, seconds: float
+) -> tuple[Files, str | None, list[str]]:
     with tempfile.TemporaryDirectory(prefix="mfg-egta-") as scratch:
         folder = RunFolder(Path(scratch, name))
         _unpack(files, folder)
-        error = run_cell(folder.path, iterations, seconds)
-        return _pack(folder.path), error
+        error, notes = run_cell(folder.path, iterations, seconds)
+        return _pack(folder.path), error, notes
 
 
 def _own_modules(cells: list[Cell]) -> list[str]:
     """The user's games and oracles that are not installed, and so must be sent to the workers."""
-    named = {v for cell in cells for v in flatten(cell.config).values() if is_plugin(v)}
+    values = [value for cell in cells for value in flatten(cell.config).values()]
+    listed = [entry for value in values if isinstance(value, list) for entry in value]
+    named = {value for value in (*values, *listed) if is_plugin(value)}
     paths = []
-    for top in {name.partition(":")[0].partition(".")[0] for name in named} - set(_OUR_PACKAGES):
+    for top in {name.partition(":")[0].partition(".")[0] for name in named} - set(PACKAGES):
         if module := sys.modules.get(top):
             path = Path(next(iter(getattr(module, "__path__", [module.__file__])))).resolve()
             if not {"site-packages", "dist-packages"} & set(path.parts):
@@ -87,10 +97,18 @@ def _connect(address: str, cells: list[Cell]) -> Any:
     import ray
 
     runtime_env = {"py_modules": modules} if (modules := _own_modules(cells)) else None
+    # Ray puts the working directory first on its workers' import path.
+    hides_ours = any(
+        Path(f"{name}.py").exists() or Path(name, "__init__.py").exists() for name in PACKAGES
+    )
+    ours, on_sigterm = Path(__file__).resolve().parents[2], signal.getsignal(signal.SIGTERM)
     try:
-        ray.init(address, runtime_env=runtime_env, logging_level="error")
+        with chdir(ours if hides_ours else "."):
+            ray.init(address, runtime_env=runtime_env, logging_level="error")
     except (OSError, ValueError, ray.exceptions.RayError) as error:
         raise InputError(f"cannot join the Ray cluster at {address!r}: {error}") from None
+    finally:
+        signal.signal(signal.SIGTERM, on_sigterm)  # Ray has put its own in place
     return ray
 
 
@@ -112,7 +130,8 @@ def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:
             for leg in ray.wait(list(running), timeout=1)[0]:
                 cell = running.pop(leg)
                 try:
-                    files, cell.error = ray.get(leg)
+                    files, cell.error, notes = ray.get(leg)
+                    cell.notes += notes
                     with exclusive(cell.folder.path):
                         _unpack(files, cell.folder)
                 except (ray.exceptions.RayError, InputError) as error:

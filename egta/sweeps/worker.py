@@ -5,27 +5,33 @@ import os
 import sys
 import threading
 import traceback
+import warnings
 from pathlib import Path
 
 from egta.runs.training import resume_run
-from mfg_envs.checks import InputError
+from mfg_envs.checks import InputError, InputWarning
 from oracles import OracleError
 
 # How often a cell is started again after its worker was lost.
 RETRIES = 3
 FAILED = 3  # the exit status of a cell that failed by itself
+NOTE = "note: "
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def run_cell(folder: Path, iterations: int, seconds: float = math.inf) -> str | None:
-    """Carry the run in `folder` on. Returns what went wrong, if anything did."""
-    try:
-        resume_run(folder, iterations, seconds=seconds)
-    except (InputError, OracleError, OSError) as error:
-        return str(error)
-    except Exception:
-        return traceback.format_exc()
-    return None
+def run_cell(
+    folder: Path, iterations: int, seconds: float = math.inf
+) -> tuple[str | None, list[str]]:
+    """Carry the run in `folder` on. Returns what went wrong, if anything did, and its warnings."""
+    fault = None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            resume_run(folder, iterations, seconds=seconds)
+        except (InputError, OracleError, OSError) as error:
+            fault = str(error)
+        except Exception:
+            fault = traceback.format_exc()
+    return fault, [str(w.message) for w in caught if issubclass(w.category, InputWarning)]
 
 
 def _die_with_the_driver() -> None:
@@ -36,6 +42,9 @@ def _die_with_the_driver() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_die_with_the_driver, daemon=True).start()
-    if fault := run_cell(Path(sys.argv[1]), int(sys.argv[2])):
+    fault, notes = run_cell(Path(sys.argv[1]), int(sys.argv[2]))
+    for note in notes:
+        print(NOTE + note, file=sys.stderr)
+    if fault:
         print(fault, file=sys.stderr)
         sys.exit(FAILED)

@@ -1,0 +1,122 @@
+"""Reading TOML and JSON as people type them, within limits that keep the parsers quick."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mfg_envs.checks import InputError, brief
+from mfg_envs.text_files import read_text
+
+MAX_DEPTH = 16
+
+_CURLY = "\u201c\u201d\u201e\u2018\u2019"
+_STRAIGHTEN = "has a curly quote, as word processors write: use a straight one, \" or '"
+BACKSLASH_HINT = (
+    "In double quotes a backslash begins an escape, such as \\r or \\t: "
+    "write a path with / or in single quotes"
+)
+# An unclosed string runs to the end of its line or of the file, so no text is scanned twice.
+_STRING_OR_COMMENT = re.compile(
+    r'''("""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'''
+    r"""|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+)""",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}")
+
+
+def too_deep() -> InputError:
+    """The error for keys, tables or lists nested past the limit."""
+    return InputError(f"settings may be nested {MAX_DEPTH} deep at most")
+
+
+def require_shallow(value: object, depth: int = 0) -> None:
+    """Refuse tables or lists nested past the limit."""
+    if depth > MAX_DEPTH:
+        raise too_deep()
+    if isinstance(value, dict | list | tuple):
+        for entry in value.values() if isinstance(value, dict) else value:
+            require_shallow(entry, depth + 1)
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    """TOML, in which a list may also be written (2, 3)."""
+    parts = _STRING_OR_COMMENT.split(text)
+    if _LONG_KEY.search("s".join(parts[::2])):  # the parser's time is quadratic in a key's length
+        raise too_deep()
+    line = 1
+    for i, part in enumerate(parts):
+        if i % 2 == 0:
+            if quote := re.search(f"[{_CURLY}]", part):
+                line += part.count("\n", 0, quote.start())
+                raise InputError(f"line {line} {_STRAIGHTEN}")
+            parts[i] = part.replace("(", "[").replace(")", "]")
+        line += part.count("\n")
+    return tomllib.loads("".join(parts))
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {brief(key)} is given twice")
+        table[key] = value
+    return table
+
+
+def parse_json(text: str) -> Any:
+    """JSON, in which no table may have a key twice."""
+    return json.loads(text, object_pairs_hook=_unique)
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is that, else a number, else the text."""
+    word = text.strip()
+    if word and word[0] in _CURLY:
+        raise InputError(f"{brief(word)} {_STRAIGHTEN}")
+    try:
+        parsed = _parse_toml(f"v = {word.lower() if word.lower() in ('true', 'false') else word}")
+        if len(parsed) == 1 and isinstance(parsed["v"], int | float | str | list | dict):
+            require_shallow(parsed)
+            return parsed["v"]
+    except RecursionError:
+        raise too_deep() from None
+    except ValueError as error:
+        if isinstance(error, InputError) and word.startswith(("[", "{", "(")):
+            raise
+    try:
+        return int(word) if word.isdecimal() else float(word)
+    except ValueError:
+        return text
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """The contents of a TOML or JSON file."""
+    # Text pasted from a web page has no-break spaces around its equals signs.
+    text = re.sub(r"(?<!\xa0)\xa0++=\xa0*|=\xa0+", "=", read_text(path))
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        table = parse_json(text) if is_json else _parse_toml(text)
+        require_shallow(table)
+    except RecursionError:
+        raise InputError(f"{path}: {too_deep()}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError as error:
+        fault = "damaged or not valid JSON" if is_json else "not valid TOML"
+        raise InputError(f"{path} is {fault}: {str(error)[:200]}{_hint(error, text)}") from None
+    if not isinstance(table, dict):
+        raise InputError(f"{path} is damaged: it should hold a table of settings")
+    return table
+
+
+def _hint(error: ValueError, text: str) -> str:
+    """The likely cause of a parser's error, from the line that it names."""
+    place = re.search(r"line (\d+)", str(error))
+    line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1]
+    if re.search(f"[{_CURLY}]", line):
+        return f". That line {_STRAIGHTEN}"
+    return f". {BACKSLASH_HINT}" if "\\" in line else ""

@@ -1,0 +1,29 @@
+"""Format versions, and the settings that keep an older run's method as it was."""
+
+from typing import Any
+
+FORMAT_VERSION = 2
+
+# For each version, the options that it lacked, with the values that do what it did.
+_FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
+    1: {
+        ("oracle", "ppo"): {"recipe": 1},
+        ("oracle", "dqn"): {"recipe": 1},
+        ("oracle", "oracles:SB3Oracle"): {"recipe": 1},
+    },
+}
+
+
+def former_defaults(version: int, kind: str, name: object) -> dict[str, Any]:
+    """The options with which the component `name` works as it did in `version`."""
+    return dict(_FORMER.get(version, {}).get((kind, str(name)), {}))
+
+
+def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:
+    """The saved config of an older run, as today's format says the same."""
+    migrated = dict(config)
+    for kind, table in config.items():
+        if isinstance(table, dict):
+            former = former_defaults(version, kind, table.get("name"))
+            migrated[kind] = table | {key: former[key] for key in former if key not in table}
+    return migrated
