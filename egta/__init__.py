@@ -2,12 +2,12 @@
 
 from egta.empirical.simulators import make_simulator
 from egta.evaluation import Score, evaluate
+from egta.jobs.training import train
 from egta.players.regret import finite_player_regret
-from egta.reference import reference_equilibrium
+from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
-from egta.runs.training import train
 from egta.solvers.catalog import make_solver
 from egta.solving import fictitious_play, mirror_descent, solve
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats, Ints
-from mfg_envs.forward import induce
-from mfg_envs.frozen import FrozenGame, checked_policy
-from mfg_envs.game import checked_game
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.forward import induce
+from mfg_envs.tabular.frozen import FrozenGame, checked_policy
+from mfg_envs.tabular.game import checked_game
 from oracles.exact import backward_induction
 
 

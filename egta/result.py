@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from egta.empirical.strategy import Strategy
 from egta.methods.base import Row
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfg_envs.limits import MAX_POPULATIONS
+from mfg_envs.inputs.limits import MAX_POPULATIONS
 
 MAX_SEED = 2**63 - 1
 SOLVER, SIMULATOR = MAX_POPULATIONS, MAX_POPULATIONS + 1

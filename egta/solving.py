@@ -10,8 +10,8 @@ from egta.methods.mirror_descent import MirrorDescent
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import number, whole
-from mfg_envs.rendering import walls_of
+from mfg_envs.envs.rendering import walls_of
+from mfg_envs.inputs.checks import number, whole
 from oracles import Oracle, OracleError
 
 

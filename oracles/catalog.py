@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from mfg_envs import names
-from mfg_envs.checks import InputError
+from mfg_envs.inputs import names
+from mfg_envs.inputs.checks import InputError
+from oracles.deep.sb3 import SB3Oracle
 from oracles.exact import ExactOracle
 from oracles.protocol import Oracle
-from oracles.sb3 import SB3Oracle
 
 ORACLES: dict[str, Callable[..., Oracle]] = {
     "exact": ExactOracle,

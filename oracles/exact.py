@@ -3,8 +3,8 @@
 import numpy as np
 
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats, Ints
-from mfg_envs.frozen import FrozenGame, checked_mean_field, checked_population
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, checked_population
 from oracles.protocol import Reply
 
 

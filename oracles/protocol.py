@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 
 class OracleError(RuntimeError):

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import egta
+from egta.jobs.build import build_job
 from egta.settings.config import resolve
-from egta.settings.job import build_job
 from egta.settings.layers import table_layer
 from egta.settings.syntax import read_table
 from tests.helpers import QUICK, ROOT, cli, rows

@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 import egta
 import mfg_envs
 from egta.empirical.base import EmpiricalGame
+from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import compact, expand
-from egta.simplex import Simplices
-from mfg_envs.forward import policy_of
+from mfg_envs.tabular.forward import policy_of
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 

@@ -7,7 +7,7 @@ from stable_baselines3.common.env_checker import check_env as check_sb3_env
 
 import egta
 from examples import sis
-from mfg_envs.observations import CrowdAware
+from mfg_envs.envs.observations import CrowdAware
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 IDS = {

@@ -13,8 +13,8 @@ import egta
 import mfg_envs
 import oracles
 from egta.evaluation import Appraisal
-from mfg_envs.kernel import Kernel
-from oracles.vec_env import BatchedVecEnv
+from mfg_envs.tabular.kernel import Kernel
+from oracles.deep.vec_env import BatchedVecEnv
 from tests.helpers import RandomGame, plain_value, random_policy, tiny
 
 RING = mfg_envs.make_game("beach-bar-1d", size=12, horizon=8)

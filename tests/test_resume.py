@@ -40,7 +40,7 @@ def assert_same_run(folder, whole):
 @pytest.fixture
 def no_reports(monkeypatch):
     """Drawing is most of a tiny run's time."""
-    monkeypatch.setattr("egta.runs.training.write_run_report", lambda _, path: path.touch())
+    monkeypatch.setattr("egta.jobs.training.write_run_report", lambda _, path: path.touch())
 
 
 @pytest.fixture

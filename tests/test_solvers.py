@@ -7,7 +7,7 @@ import egta
 import mfg_envs
 import oracles
 from egta.empirical.base import EmpiricalGame
-from egta.simplex import Simplices
+from egta.empirical.simplices import Simplices
 from egta.solvers import surrogate
 from egta.solvers.linearised import LinearisedGame
 from egta.solvers.replicator import Replicator

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from egta.cli.display import Progress, quoted, say, summarise
 from egta.cli.parser import SETTING_FLAGS
+from egta.jobs.training import resume_run, start_run
 from egta.players.regret import MAX_PLAYERS, finite_player_regret
 from egta.reports.page import write_report
 from egta.runs.folder import RunFolder, find_runs, load_run
 from egta.runs.storage import make_folder
-from egta.runs.training import resume_run, start_run
 from egta.settings.config import Config, resolve
 from egta.settings.layers import (
     Layer,
@@ -25,7 +25,7 @@ from egta.settings.layers import (
     table_layer,
 )
 from egta.settings.syntax import parse_value, read_table
-from mfg_envs.checks import InputError, whole
+from mfg_envs.inputs.checks import InputError, whole
 
 
 def _flag_layers(arguments: Namespace) -> list[Layer]:

@@ -14,7 +14,7 @@ from typing import Any, TextIO
 from egta.methods.base import Row
 from egta.result import Result
 from egta.settings.config import Config, flatten
-from mfg_envs.checks import InputWarning
+from mfg_envs.inputs.checks import InputWarning
 
 _BAR = 20
 _HEADINGS = "iteration     regret  capture    queries    env steps  seconds     left"

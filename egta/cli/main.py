@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from egta.cli.commands import COMMANDS
 from egta.cli.display import say, warnings_as_notes
 from egta.cli.parser import make_parser
-from mfg_envs.checks import InputError
+from mfg_envs.inputs.checks import InputError
 from oracles import OracleError
 
 

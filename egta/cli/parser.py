@@ -7,8 +7,8 @@ from typing import NoReturn
 from egta.empirical.simulators import SIMULATORS
 from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
-from mfg_envs.catalog import GAMES
-from mfg_envs.checks import InputError
+from mfg_envs.games.catalog import GAMES
+from mfg_envs.inputs.checks import InputError
 from oracles.catalog import ORACLES
 
 # Flags that are settings: their placeholder and their help.

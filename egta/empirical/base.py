@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import Strategy
-from egta.simplex import Simplices
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 Mask = NDArray[np.bool_]
 

@@ -5,7 +5,7 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.strategy import expand
 from mfg_envs import MeanField
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 
 class CoupledGame(EmpiricalGame):

@@ -13,10 +13,10 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Strategy, expand
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats
-from mfg_envs.forward import follow
-from mfg_envs.grid_game import GridGame
-from mfg_envs.mean_field import DeferredMeanField
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.tabular.forward import follow
+from mfg_envs.tabular.grid_game import GridGame
+from mfg_envs.tabular.mean_field import DeferredMeanField
 
 # The slope of -log at an empty cell would hold a Newton step there to 1e-25.
 _LEAST_MASS = 1e-12

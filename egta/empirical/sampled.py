@@ -7,9 +7,9 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Strategy
 from mfg_envs import MeanField
-from mfg_envs.checks import Floats, Ints
-from mfg_envs.frozen import FrozenGame
-from mfg_envs.kernel import RowSampler
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.frozen import FrozenGame
+from mfg_envs.tabular.kernel import RowSampler
 
 # A cell that no sampled player visited is taken to hold this many.
 EMPTY_CELL_PLAYERS = 0.5

@@ -7,9 +7,10 @@ from egta.empirical.base import EmpiricalGame
 from egta.empirical.coupled import CoupledGame
 from egta.empirical.linear import OccupancyGame, StateGame
 from egta.empirical.sampled import SampledGame
-from mfg_envs import Game, names
-from mfg_envs.checks import whole
-from mfg_envs.grid_game import GridGame
+from mfg_envs import Game
+from mfg_envs.inputs import names
+from mfg_envs.inputs.checks import whole
+from mfg_envs.tabular.grid_game import GridGame
 
 MAX_PLAYERS = 10_000_000
 

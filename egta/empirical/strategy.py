@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 from oracles.exact import one_hot
 
 Strategy = NDArray[Any]

@@ -12,9 +12,9 @@ import numpy as np
 from egta.empirical.strategy import Strategy
 from egta.evaluation import Appraisal
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats
-from mfg_envs.game import checked_game
-from mfg_envs.limits import require_memory, working_bytes
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.limits import require_memory, working_bytes
+from mfg_envs.tabular.game import checked_game
 
 Row = dict[str, Any]
 State = dict[str, np.ndarray]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from egta.methods.base import State
-from mfg_envs.checks import InputError
+from mfg_envs.inputs.checks import InputError
 
 
 def reset(component: object) -> None:

@@ -12,9 +12,9 @@ from egta.methods.responder import Responder
 from egta.solvers.base import Problem, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs import Game
-from mfg_envs.checks import Floats, InputError
-from mfg_envs.forward import policy_of
-from mfg_envs.grid_game import GridGame
+from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.tabular.forward import policy_of
+from mfg_envs.tabular.grid_game import GridGame
 from oracles import Oracle
 
 

@@ -7,8 +7,8 @@ from egta.evaluation import Appraisal
 from egta.methods.base import Method, Record, Row, State
 from egta.methods.responder import Responder
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats
-from mfg_envs.forward import follow, induce, policy_of
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.tabular.forward import follow, induce, policy_of
 from oracles import Oracle
 
 

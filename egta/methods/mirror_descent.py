@@ -6,8 +6,8 @@ from egta.empirical.strategy import Strategy
 from egta.evaluation import Appraisal
 from egta.methods.base import Method, Record, Row, State
 from mfg_envs import Game
-from mfg_envs.checks import Floats, positive
-from mfg_envs.forward import induce
+from mfg_envs.inputs.checks import Floats, positive
+from mfg_envs.tabular.forward import induce
 from oracles.exact import action_values
 
 

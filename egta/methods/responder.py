@@ -8,7 +8,7 @@ from egta.evaluation import Appraisal
 from egta.methods import components
 from egta.methods.base import Record, State
 from mfg_envs import Game, MeanField
-from mfg_envs.checks import Floats, InputError, distributions, whole
+from mfg_envs.inputs.checks import Floats, InputError, distributions, whole
 from oracles import Oracle, OracleError, Reply, make_oracle
 from oracles.exact import ExactOracle
 

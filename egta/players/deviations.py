@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from egta.empirical.strategy import Strategy, expand
-from mfg_envs.checks import Floats, Ints
-from mfg_envs.forward import follow
-from mfg_envs.frozen import FrozenGame
-from mfg_envs.grid_game import GridGame
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.forward import follow
+from mfg_envs.tabular.frozen import FrozenGame
+from mfg_envs.tabular.grid_game import GridGame
 from oracles.exact import action_values
 
 

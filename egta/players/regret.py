@@ -8,16 +8,16 @@ import numpy as np
 
 from egta.empirical.strategy import Strategy
 from egta.evaluation import Appraisal
+from egta.jobs.build import build_game
 from egta.players.deviations import Deviations, LocalDeviations, PlayedDeviations
 from egta.reports.groups import Run, as_result
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.seeds import MAX_SEED
-from egta.settings.job import build_game
 from mfg_envs import Game
-from mfg_envs.checks import Floats, InputError, whole
-from mfg_envs.forward import induce
-from mfg_envs.grid_game import GridGame
+from mfg_envs.inputs.checks import Floats, InputError, whole
+from mfg_envs.tabular.forward import induce
+from mfg_envs.tabular.grid_game import GridGame
 
 MAX_PLAYERS = 10**9
 MAX_EPISODES = 10**7

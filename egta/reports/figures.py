@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from egta.reports.groups import Groups
 from egta.result import Result
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 _FRAMES = 6
 _LINE_STYLES = ("-", "--", ":", "-.")

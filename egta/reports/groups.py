@@ -11,7 +11,7 @@ from egta.result import Result
 from egta.runs.folder import load_run
 from egta.settings.config import flatten
 from egta.settings.layers import COMPONENTS
-from mfg_envs.checks import InputError
+from mfg_envs.inputs.checks import InputError
 
 Run = Result | str | os.PathLike[str]
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]

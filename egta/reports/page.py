@@ -14,8 +14,8 @@ from egta.result import Origin, Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import flatten
-from mfg_envs.checks import InputError
-from mfg_envs.names import lookup
+from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.names import lookup
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""Run folders: writing, resuming and opening them."""
+"""Run folders: their files, checkpoints and TensorBoard events."""

@@ -23,8 +23,8 @@ from egta.runs.storage import (
     write_in_place,
 )
 from egta.settings.config import Config
-from mfg_envs.checks import InputError
-from mfg_envs.rendering import walls_of
+from mfg_envs.envs.rendering import walls_of
+from mfg_envs.inputs.checks import InputError
 
 
 def _line(row: Row) -> bytes:

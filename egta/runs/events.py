@@ -14,8 +14,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from egta.methods.base import Record
 from egta.settings.config import Config, flatten
-from mfg_envs.checks import Floats
-from mfg_envs.rendering import colour_crowd
+from mfg_envs.envs.rendering import colour_crowd
+from mfg_envs.inputs.checks import Floats
 
 _SCALARS = (
     *("regret", "empirical_regret", "utility_queries", "env_steps", "rollouts"),

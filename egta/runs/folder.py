@@ -19,8 +19,8 @@ from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
 from egta.settings.versions import FORMAT_VERSION
 from mfg_envs import MeanField
-from mfg_envs.checks import InputError
-from mfg_envs.text_files import read_text
+from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.text_files import read_text
 
 _PACKAGES = ("mfg-egta", "numpy", "scipy", "gymnasium", "torch", "stable-baselines3", "tensorboard")
 _ROW_KEYS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mfg_envs.checks import InputError, warn
-from mfg_envs.limits import require_memory
+from mfg_envs.inputs.checks import InputError, warn
+from mfg_envs.inputs.limits import require_memory
 
 LOCK = ".lock"
 PARTIAL = ".partial"

@@ -10,10 +10,10 @@ from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
 from egta.settings.versions import FORMAT_VERSION, former_defaults
-from mfg_envs.checks import InputError, brief, flag, number, positive, warn, whole
-from mfg_envs.floor_plan import read_floor_plan
-from mfg_envs.layouts import DEFAULT_SIDES
-from mfg_envs.names import lookup
+from mfg_envs.games.layouts import DEFAULT_SIDES
+from mfg_envs.grids.floor_plan import read_floor_plan
+from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, warn, whole
+from mfg_envs.inputs.names import lookup
 
 Config = dict[str, Any]
 

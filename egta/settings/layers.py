@@ -9,10 +9,10 @@ from typing import Any
 
 from egta.settings.syntax import BACKSLASH_HINT, parse_value, require_shallow
 from egta.settings.versions import FORMAT_VERSION, migrate
-from mfg_envs.catalog import GAMES
-from mfg_envs.checks import InputError, brief
-from mfg_envs.floor_plan import is_map_file
-from mfg_envs.names import fold, lookup, parameters, plugin_name, spells
+from mfg_envs.games.catalog import GAMES
+from mfg_envs.grids.floor_plan import is_map_file
+from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
 
 COMPONENTS = ("game", "oracle", "solver", "simulator")
 SCALARS = ("method", "iterations", "seed", "tolerance", "learning_rate", "reference", "out")

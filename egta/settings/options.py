@@ -10,11 +10,11 @@ from egta.empirical.simulators import SIMULATORS
 from egta.settings.layers import SETTINGS
 from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
-from mfg_envs import names
-from mfg_envs.catalog import GAMES
+from mfg_envs.games.catalog import GAMES
+from mfg_envs.inputs import names
 from oracles import SB3Oracle
 from oracles.catalog import ORACLES
-from oracles.hyperparameters import hyperparameter_names
+from oracles.deep.hyperparameters import hyperparameter_names
 
 _CATALOGS: dict[str, dict[str, Any]] = {
     "game": GAMES,

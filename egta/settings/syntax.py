@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from mfg_envs.checks import InputError, brief
-from mfg_envs.text_files import read_text
+from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.inputs.text_files import read_text
 
 MAX_DEPTH = 16
 

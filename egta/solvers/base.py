@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 from egta.empirical.base import EmpiricalGame, Mask
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 MAX_STEPS = 10**9
 

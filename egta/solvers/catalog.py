@@ -8,7 +8,7 @@ from egta.solvers.fp import FictitiousPlaySolver
 from egta.solvers.newton import NewtonSolver
 from egta.solvers.rd import RegularizedSolver, ReplicatorSolver
 from egta.solvers.surrogate import SurrogateSolver
-from mfg_envs import names
+from mfg_envs.inputs import names
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "fp": FictitiousPlaySolver,

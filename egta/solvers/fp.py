@@ -3,7 +3,7 @@
 import numpy as np
 
 from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
-from mfg_envs.checks import Floats, whole
+from mfg_envs.inputs.checks import Floats, whole
 
 
 class FictitiousPlaySolver(Solver):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 
 def lemke(matrix: Floats, offset: Floats) -> Floats | None:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from egta.empirical.base import Mask
-from egta.simplex import Simplices
+from egta.empirical.simplices import Simplices
 from egta.solvers.lemke import lemke
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 # Strategies may be linearly dependent, so the diagonal is always strengthened by this share.
 _RIDGE = 1e-9

@@ -6,7 +6,7 @@ from egta.empirical.base import EmpiricalGame
 from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
 from egta.solvers.linearised import LinearisedGame
 from egta.solvers.replicator import BestSoFar
-from mfg_envs.checks import Floats, number, whole
+from mfg_envs.inputs.checks import Floats, number, whole
 
 _ROUNDS = 20
 # An unplayed strategy is worked on if it trails the mixture by less than this share of regret.

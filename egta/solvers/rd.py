@@ -6,7 +6,7 @@ from egta.empirical.base import EmpiricalGame
 from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
 from egta.solvers.replicator import BestSoFar, Replicator
 from egta.solvers.surrogate_model import Model
-from mfg_envs.checks import Floats, number, positive, whole
+from mfg_envs.inputs.checks import Floats, number, positive, whole
 
 # What a warm start adds to a strategy's weight, as a share of the uniform weight.
 _NEW_SHARE, _OLD_SHARE, _REFINING_SHARE = 0.5, 0.02, 1e-6

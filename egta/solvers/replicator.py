@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from egta.simplex import Simplices
-from mfg_envs.checks import Floats
+from egta.empirical.simplices import Simplices
+from mfg_envs.inputs.checks import Floats
 
 # No weight falls so far that it cannot come back.
 _LEAST_WEIGHT = 1e-16

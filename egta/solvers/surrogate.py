@@ -7,8 +7,8 @@ import numpy as np
 from egta.solvers.base import MAX_STEPS, Problem, Solution
 from egta.solvers.rd import RegularizedSolver
 from egta.solvers.surrogate_model import DifferenceModel, PaperModel
-from mfg_envs.checks import Ints, number, whole
-from mfg_envs.names import lookup
+from mfg_envs.inputs.checks import Ints, number, whole
+from mfg_envs.inputs.names import lookup
 
 if TYPE_CHECKING:
     from egta.solvers.surrogate_network import SurrogateNetwork
@@ -55,7 +55,7 @@ class SurrogateSolver(RegularizedSolver):
         self.reset()
 
     def solve(self, problem: Problem) -> Solution:
-        from oracles.torch_scope import torch_threads
+        from oracles.deep.torch_scope import torch_threads
 
         with torch_threads(1):
             network = self._network or self._start(len(problem.empirical.strategies), problem.seed)

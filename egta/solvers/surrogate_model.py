@@ -8,7 +8,7 @@ import numpy as np
 
 from egta.solvers.base import Problem
 from egta.solvers.replicator import Replicator
-from mfg_envs.checks import Floats, Ints
+from mfg_envs.inputs.checks import Floats, Ints
 
 if TYPE_CHECKING:
     from egta.solvers.surrogate_network import SurrogateNetwork

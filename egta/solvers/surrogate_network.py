@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from mfg_envs.checks import Floats
+from mfg_envs.inputs.checks import Floats
 
 _HIDDEN = 32
 _RIDGE = 1e-2

@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from egta.jobs.build import build_job
 from egta.methods.base import is_finished
 from egta.reports.page import write_report
 from egta.reports.tables import write_csv
@@ -13,9 +14,8 @@ from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import exclusive, make_folder, write_bytes
 from egta.settings.config import flatten
-from egta.settings.job import build_job
 from egta.sweeps.grid import MARKER, Cell, write_marker
-from mfg_envs.checks import InputError, warn
+from mfg_envs.inputs.checks import InputError, warn
 
 # Runs the cells, and yields each as it ends, with its `error` set if it failed.
 Backend = Callable[[list[Cell]], Generator[Cell, None, None]]

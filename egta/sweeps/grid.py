@@ -22,8 +22,8 @@ from egta.settings.layers import (
 )
 from egta.settings.syntax import read_table
 from egta.settings.versions import FORMAT_VERSION
-from mfg_envs.checks import InputError, whole
-from mfg_envs.names import fold
+from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.inputs.names import fold
 
 MAX_CELLS = 10_000
 MARKER = "sweep.json"

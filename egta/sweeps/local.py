@@ -12,8 +12,8 @@ from pathlib import Path
 
 from egta.sweeps.grid import Cell
 from egta.sweeps.worker import FAILED, NOTE, ONE_THREAD, RETRIES
-from mfg_envs.checks import warn
-from mfg_envs.machine import usable_bytes, usable_cores
+from mfg_envs.inputs.checks import warn
+from mfg_envs.inputs.machine import usable_bytes, usable_cores
 
 # A process that has loaded torch, before it has built anything.
 _PROCESS_BYTES = 500e6

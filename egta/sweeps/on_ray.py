@@ -17,8 +17,8 @@ from egta.runs.storage import LOCK, PARTIAL, exclusive, write_bytes, write_in_pl
 from egta.settings.config import flatten
 from egta.sweeps.grid import Cell
 from egta.sweeps.worker import RETRIES, run_cell
-from mfg_envs.checks import InputError
-from mfg_envs.names import PACKAGES, is_plugin
+from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.names import PACKAGES, is_plugin
 
 Files = dict[str, bytes]
 

@@ -8,8 +8,8 @@ import traceback
 import warnings
 from pathlib import Path
 
-from egta.runs.training import resume_run
-from mfg_envs.checks import InputError, InputWarning
+from egta.jobs.training import resume_run
+from mfg_envs.inputs.checks import InputError, InputWarning
 from oracles import OracleError
 
 # How often a cell is started again after its worker was lost.

@@ -1,0 +1,66 @@
+"""Mixtures of all populations, held as one flat vector."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfg_envs.inputs.checks import Floats
+
+
+class Simplices:
+    """A product of simplices, one a population. Vectors are (K,): all strategies, by population.
+
+    Attributes:
+        sizes: the number of strategies of each population.
+        population: (K,), whose each strategy is.
+    """
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self.sizes = list(sizes)
+        self.population = np.repeat(np.arange(len(sizes)), sizes)
+        self.size = len(self.population)
+        self._starts = np.cumsum([0, *sizes[:-1]])
+        self.slices = [slice(s, s + n) for s, n in zip(self._starts.tolist(), sizes, strict=True)]
+
+    def split(self, vector: NDArray[np.generic]) -> list[NDArray]:
+        """Each population's part."""
+        return [vector[part] for part in self.slices]
+
+    def sums(self, vector: Floats) -> Floats:
+        """(N,)."""
+        return np.add.reduceat(vector, self._starts)
+
+    def normalise(self, weights: Floats) -> Floats:
+        """Scale each population's weights to sum to one."""
+        return weights / self.sums(weights)[self.population]
+
+    def uniform(self) -> Floats:
+        """Equal weights within each population."""
+        return self.normalise(np.ones(self.size))
+
+    def excess(self, weights: Floats, utilities: Floats) -> Floats:
+        """Each utility less its population's average fitness."""
+        return utilities - self.sums(weights * utilities)[self.population]
+
+    def maxima(self, vector: Floats) -> Floats:
+        """(N,)."""
+        return np.maximum.reduceat(vector, self._starts)
+
+    def regret(self, weights: Floats, utilities: Floats) -> float:
+        """The regret within the empirical game, summed over populations."""
+        return max(float((self.maxima(utilities) - self.sums(weights * utilities)).sum()), 0.0)
+
+    def among(self, old_sizes: Sequence[int]) -> NDArray[np.bool_]:
+        """(K,): true for the first `old_sizes` strategies of each population."""
+        rank = np.arange(self.size) - self._starts[self.population]
+        return rank < np.asarray(old_sizes)[self.population]
+
+    def project(self, weights: Floats, keep: NDArray[np.bool_]) -> Floats:
+        """The Euclidean projection of a mixture onto the face where only `keep` has weight.
+
+        The kept weights sum to at most one, so the nearest point adds the same amount to each.
+        """
+        kept = weights * keep
+        share = (1 - self.sums(kept)) / self.sums(keep.astype(float))
+        return kept + keep * np.maximum(share, 0)[self.population]

@@ -1,0 +1,124 @@
+"""Starting and resuming a run in a folder."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from egta.jobs.build import Job, build_job
+from egta.methods.base import MAX_ITERATIONS, Row, is_finished
+from egta.reports.page import write_run_report
+from egta.result import Result
+from egta.runs.folder import RunFolder, load_run
+from egta.runs.storage import exclusive, make_folder
+from egta.settings.config import Config, flatten, resolve
+from egta.settings.layers import Layer, make_layer
+from egta.solving import one_blas_thread
+from mfg_envs.inputs.checks import InputError, warn, whole
+from oracles import OracleError
+
+Listener = Callable[[Row, Config], None]
+
+
+def _require_vacant(folder: RunFolder) -> None:
+    if taken := folder.occupied():
+        raise InputError(
+            f"{folder.path} already holds a run ({taken[0].name} exists), which is never "
+            "overwritten. Choose another --out, or carry on with `mfg-egta resume`"
+        )
+
+
+def _compare_record(recorded: dict[str, Any] | None, job: Job) -> None:
+    """Warn if a config.json records other hyperparameters than its settings give today."""
+    was, now = flatten(recorded or {}), flatten(job.hyperparameters or {})
+    if changed := [f"{key} = {now.get(key)}" for key in was if was[key] != now.get(key)]:
+        warn(
+            f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
+            "its hyperparameters are no settings: to change one, put it under oracle"
+        )
+
+
+def start_run(
+    config: Config,
+    path: Path,
+    listener: Listener | None = None,
+    recorded: dict[str, Any] | None = None,
+) -> Result:
+    """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
+    folder = RunFolder(path)
+    _require_vacant(folder)
+    job = build_job(config, path)
+    _compare_record(recorded, job)
+    make_folder(path)
+    with exclusive(path):
+        _require_vacant(folder)  # another process may have been quicker
+        folder.write_config(config, job.hyperparameters)
+        return _carry_on(folder, config, job, listener)
+
+
+def resume_run(
+    path: Path,
+    iterations: int | None = None,
+    listener: Listener | None = None,
+    seconds: float = math.inf,
+) -> Result:
+    """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
+    folder = RunFolder(path)
+    folder.read_config()  # a folder that is no run gets no lock file
+    with exclusive(path):
+        saved = folder.read_config()
+        config = resolve([saved])
+        if iterations is not None:
+            config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
+        job = build_job(config, path)
+        _compare_record(saved.hyperparameters, job)
+        return _carry_on(folder, config, job, listener, seconds, saved)
+
+
+def _carry_on(
+    folder: RunFolder,
+    config: Config,
+    job: Job,
+    listener: Listener | None,
+    seconds: float = math.inf,
+    saved: Layer | None = None,
+) -> Result:
+    from egta.runs.checkpoints import Checkpoints  # TensorBoard loads only for a run that writes
+
+    method, deadline = job.method, time.monotonic() + seconds
+    checkpoints = Checkpoints(folder, config, method)
+    with one_blas_thread():
+        checkpoints.restore()
+        if (done := len(method.history) - 1) > config["iterations"]:
+            raise InputError(f"the run has {done} iterations already: --iterations cannot be less")
+        if saved and (
+            config["iterations"] != saved.values["iterations"]
+            or (job.hyperparameters and not saved.hyperparameters and not method.history)
+        ):
+            folder.write_config(config, saved.hyperparameters or job.hyperparameters)
+        while not is_finished(method.history, config["iterations"], config["tolerance"]):
+            folder.report.unlink(missing_ok=True)  # it would be out of date
+            try:
+                record = method.step()
+            except OracleError as error:
+                error.result = load_run(folder.path)
+                write_run_report(error.result, folder.report)
+                raise
+            checkpoints.save(record)
+            if listener:
+                listener(record.row, config)
+            if time.monotonic() > deadline:
+                return load_run(folder.path)
+    result = load_run(folder.path)
+    write_run_report(result, folder.report)
+    return result
+
+
+def train(out: str | os.PathLike[str], **settings: Any) -> Result:
+    """`mfg-egta train` from Python: run into the new folder `out`, with TensorBoard and a report.
+
+    `settings` are a config file's keys, as in `train("runs/a", game="chasing", oracle="dqn")`.
+    """
+    return start_run(resolve([make_layer(settings.items())]), Path(out))

@@ -1,0 +1,1 @@
+"""The ground truth: an equilibrium by an interior-point method."""

@@ -1,0 +1,1 @@
+"""The built-in games, and games by name."""

@@ -1,0 +1,34 @@
+"""Games by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mfg_envs.games.beach_bar import beach_bar_1d, beach_bar_2d
+from mfg_envs.games.chasing import chasing
+from mfg_envs.inputs import names
+from mfg_envs.inputs.checks import InputError
+from mfg_envs.tabular.game import Game
+
+GAMES: dict[str, Callable[..., Game]] = {
+    "beach-bar-1d": beach_bar_1d,
+    "beach-bar-2d": beach_bar_2d,
+    "chasing": chasing,
+}
+
+
+def game_factory(name: str) -> Callable[..., Game]:
+    """The function behind a built-in name or `my_module:make`."""
+    if names.is_plugin(name):
+        return names.load_plugin(name)
+    return GAMES[names.lookup(name, GAMES, "game")]
+
+
+def make_game(name: str, **options: Any) -> Game:
+    """Build "beach-bar-1d", "beach-bar-2d", "chasing", or your own "my_module:make".
+
+    `options` are the game's parameters, such as `size` and `horizon`.
+    """
+    game = names.call(game_factory(name), options, "game")
+    if not isinstance(game, Game):
+        raise InputError(f"{name} must return an mfg_envs.Game, not {type(game).__name__}")
+    return game

@@ -1,0 +1,64 @@
+"""MFGLib's environments as games."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.tabular.crowd_probe import without_crowd
+from mfg_envs.tabular.game import Game
+
+
+class MFGLibGame(Game):
+    """An `mfglib.env.Environment`, with states and actions flattened in row-major order."""
+
+    def __init__(self, environment: Any) -> None:
+        self._environment = environment
+        super().__init__(
+            horizon=environment.T + 1,
+            initial=environment.mu0.detach().cpu().numpy().ravel(),
+            n_actions=environment.n_actions,
+        )
+
+    def _call(self, function: Callable[[int, Any], Any], t: int, crowd: Any) -> Any:
+        import torch  # present wherever an MFGLib environment is; needed nowhere else here
+
+        # MFGLib makes its tensors in torch's default type, which must match the environment's.
+        previous = torch.get_default_dtype()
+        torch.set_default_dtype(self._environment.mu0.dtype)
+        try:
+            return function(t, crowd).detach().cpu().numpy()
+        finally:
+            torch.set_default_dtype(previous)
+
+    def _tensor(self, crowd: Floats) -> Any:
+        environment = self._environment
+        return environment.mu0.new_tensor(crowd[0].copy()).reshape(*environment.S, *environment.A)
+
+    def reward(self, t: int, crowd: Floats, population: int) -> Any:
+        table = self._call(self._environment.reward, t, self._tensor(crowd))
+        shape = (*self._environment.S, *self._environment.A)
+        return np.broadcast_to(table, shape).reshape(self.n_states, self.n_actions)
+
+    def transition(self, t: int, crowd: Floats, population: int) -> Any:
+        if t == self.horizon - 1:
+            # MFGLib's episode ends with its last reward, so it defines no move from there.
+            return np.eye(self.n_states).repeat(self.n_actions, axis=0)
+        probabilities = partial(self._call, self._environment.prob, t)
+        table: Any = without_crowd(probabilities)
+        if table is None:
+            table = probabilities(self._tensor(crowd))
+        return table.reshape(self.n_states, -1).T
+
+
+def from_mfglib(environment: Any) -> Game:
+    """Wrap an MFGLib `Environment`. Its `T` becomes horizon `T + 1`.
+
+    The game computes in the environment's own precision: for float64, build the environment
+    after `torch.set_default_dtype(torch.float64)`.
+    """
+    if not all(hasattr(environment, name) for name in ("T", "S", "A", "mu0", "reward", "prob")):
+        raise InputError(f"expected an mfglib Environment, not {type(environment).__name__}")
+    return MFGLibGame(environment)

@@ -1,0 +1,1 @@
+"""Rings, squares and floor plans."""

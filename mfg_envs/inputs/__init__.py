@@ -1,0 +1,1 @@
+"""Checking what users give: numbers, names, text files, and sizes."""

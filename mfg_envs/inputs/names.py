@@ -1,0 +1,110 @@
+"""From the names that users type to the things they mean."""
+
+import difflib
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mfg_envs.inputs.checks import InputError, brief
+
+PACKAGES = ("egta", "oracles", "mfg_envs")
+
+# What other libraries call our settings. Spelling alone would suggest something else.
+_SYNONYMS = {
+    **dict.fromkeys(("total-timesteps", "timesteps", "total-steps", "num-steps"), "steps"),
+    **dict.fromkeys(("max-iter", "n-iter", "num-iterations", "epochs"), "iterations"),
+    **dict.fromkeys(("num-envs",), "n-envs"),
+    **dict.fromkeys(("lr",), "learning-rate"),
+    **dict.fromkeys(("tol", "atol"), "tolerance"),
+}
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: letter case and `_` for `-` make no difference."""
+    return name.strip().lower().replace("_", "-")
+
+
+def spells(name: object, valid: Iterable[str]) -> bool:
+    """Whether `name` spells an entry of `valid`."""
+    return isinstance(name, str) and fold(name) in map(fold, valid)
+
+
+def lookup(name: object, valid: Iterable[str], what: str, hint: str = "") -> str:
+    """Return the entry of `valid` that `name` spells, or raise with `hint` or the nearest one."""
+    valid = list(valid)
+    if isinstance(name, str) and name in valid:
+        return name
+    folded = {fold(entry): entry for entry in valid}
+    if isinstance(name, str) and fold(name) in folded:
+        return folded[fold(name)]
+    typed = fold(str(name))[:100]
+    nearest = difflib.get_close_matches(typed, folded, n=1, cutoff=0.7)
+    nearest = nearest or [entry for entry in folded if len(typed) > 2 and entry.startswith(typed)]
+    if _SYNONYMS.get(typed) in folded:
+        nearest = [_SYNONYMS[typed]]
+    if nearest and not hint:
+        hint = f"Did you mean {folded[nearest[0]]!r}?"
+    sentences = [f"unknown {what} {brief(name)}.", hint, f"Valid: {', '.join(valid) or 'none'}"]
+    raise InputError(" ".join(filter(None, sentences)))
+
+
+def is_plugin(name: object) -> bool:
+    """Whether `name` has the form `my_module:attribute`."""
+    return isinstance(name, str) and ":" in name
+
+
+def load_plugin(name: str) -> Callable[..., Any]:
+    """Import `my_module:attribute`, looking in the working directory too."""
+    module_name, _, attribute = name.strip().partition(":")
+    if not all(part.isidentifier() for part in [*module_name.split("."), attribute]):
+        raise InputError(f"cannot load {name!r}: write it as my_module:attribute")
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    importlib.invalidate_caches()
+    try:
+        found: Callable[..., Any] = getattr(importlib.import_module(module_name), attribute)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        ours = module_name.partition(".")[0] in PACKAGES
+        clash = f". {module_name} is taken by mfg-egta: give a file of yours another name" * ours
+        raise InputError(f"cannot load {name!r}: {error}{clash}") from error
+    if not callable(found):
+        raise InputError(f"{name!r} must be a function or a class, not {type(found).__name__}")
+    return found
+
+
+def plugin_name(thing: object) -> str | None:
+    """The `my_module:attribute` that loads a class or a function, if there is one."""
+    module, name = getattr(thing, "__module__", ""), getattr(thing, "__qualname__", "")
+    found = module != "__main__" and getattr(sys.modules.get(module), name, None) is thing
+    return f"{module}:{name}" if found and thing is not None else None
+
+
+def parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The parameters of `factory` that can be given by name."""
+    return {
+        name: parameter
+        for name, parameter in inspect.signature(factory).parameters.items()
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+
+
+def takes_any_option(factory: Callable[..., Any]) -> bool:
+    """Whether `factory` has `**options`."""
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values())
+
+
+def call(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
+    """Call `factory(**options)`, with a clear error for a misspelt or missing option."""
+    known = parameters(factory)
+    if not takes_any_option(factory):
+        spelt = {lookup(key, known, f"{what} option"): value for key, value in options.items()}
+        if len(spelt) < len(options):
+            raise InputError(f"a {what} option is given twice among {', '.join(options)}")
+        options = spelt
+    for name, parameter in known.items():
+        if parameter.default is parameter.empty and name not in options:
+            raise InputError(f"{what} needs the option {name!r}")
+    return factory(**options)

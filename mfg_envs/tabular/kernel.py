@@ -1,0 +1,115 @@
+"""One step's transition probabilities, in the forms that the algorithms need."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mfg_envs.inputs.checks import SUM_TOLERANCE, Floats, InputError, Ints, floats
+from mfg_envs.tabular.products import accumulator
+
+# Up to this many entries, a dense product is quicker than converting to a sparse matrix.
+_DENSE_ENTRIES = 4096
+
+
+class RowSampler:
+    """Draws a column from given rows of a row-stochastic matrix, by inverting each row's CDF."""
+
+    def __init__(self, probabilities: Any) -> None:
+        matrix = sparse.csr_array(probabilities)
+        self._columns = matrix.indices.astype(np.intp)
+        self._first = matrix.indptr[:-1].astype(np.intp)
+        self._last = matrix.indptr[1:].astype(np.intp) - 1
+        lengths = np.diff(matrix.indptr)
+        running = np.cumsum(matrix.data)
+        self._cdf = running - np.repeat(running[self._first] - matrix.data[self._first], lengths)
+        self._cdf[self._last] = np.inf
+        self._strides = [1 << i for i in reversed(range(int(lengths.max() - 1).bit_length()))]
+
+    def __call__(self, rows: Ints, uniforms: Floats) -> Ints:
+        """One column for each of `rows`; `uniforms` in [0, 1) broadcasts against them."""
+        position, last = self._first[rows], self._last[rows]
+        for stride in self._strides:  # a binary search in all rows at once
+            position += stride * (uniforms >= self._cdf[np.minimum(position + stride - 1, last)])
+        return self._columns[position]
+
+
+class Kernel:
+    """p(x' | x, a) for one population at one time.
+
+    `matrix` is (A*X, X) with row `a*X + x`. With the action axis first, a maximum or a sum over
+    actions runs along whole rows of memory, which is several times quicker.
+    """
+
+    def __init__(self, transition: object, states: int, actions: int, where: str) -> None:
+        self.states, self.actions = states, actions
+        matrix = self._as_matrix(transition, where)
+        totals = self._row_sums(matrix, where)
+        order = np.arange(states * actions).reshape(states, actions).T.ravel()
+        if sparse.issparse(matrix):
+            matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
+        else:
+            matrix = matrix / totals[:, None]
+        self.matrix: Any = matrix[order]
+
+    def _as_matrix(self, transition: Any, where: str) -> Any:
+        flat = (self.states * self.actions, self.states)
+        cube = (self.states, self.actions, self.states)
+        if not sparse.issparse(transition):
+            transition = floats(transition, f"the transition at {where}")
+        if transition.shape not in (flat, cube):
+            raise InputError(
+                f"the transition at {where} has shape {transition.shape}; expected {cube}: "
+                f"(state, action, next state), or a sparse {flat} with row state * actions + action"
+            )
+        transition = transition.reshape(flat)
+        if not sparse.issparse(transition) and transition.size <= _DENSE_ENTRIES:
+            return transition
+        matrix = sparse.csr_array(transition, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _row_sums(self, matrix: Any, where: str) -> Floats:
+        totals: Floats = matrix.sum(axis=1)
+        if matrix.min() >= 0 and np.abs(totals - 1).max() <= SUM_TOLERANCE:
+            return totals
+        negative = (matrix < 0).sum(axis=1) > 0
+        row = int((negative | ~(np.abs(totals - 1) <= SUM_TOLERANCE)).argmax())
+        if not np.isfinite(totals[row]):
+            fault = "has a NaN or infinity"
+        elif negative[row]:
+            fault = "has a negative probability"
+        else:
+            fault = f"sums to {totals[row]:.6g}, not to one"
+        state, action = divmod(row, self.actions)
+        raise InputError(f"the transition at {where}, state {state}, action {action} {fault}")
+
+    @cached_property
+    def transposed(self) -> Any:
+        """(X, A*X)."""
+        return self.matrix.T.tocsr() if sparse.issparse(self.matrix) else self.matrix.T
+
+    @cached_property
+    def expect(self) -> Callable[[Floats, Floats], object]:
+        """Given next-state values (X,) and a total (A*X,), adds their expectation to the total."""
+        return accumulator(self.matrix)
+
+    @cached_property
+    def push(self) -> Callable[[Floats, Floats], object]:
+        """Given an occupancy (A*X,) and a total (X,), adds where that mass lands to the total."""
+        return accumulator(self.transposed)
+
+    @cached_property
+    def _sampler(self) -> RowSampler:
+        return RowSampler(self.matrix)
+
+    def sample(self, states: Ints, actions: Ints, uniforms: Floats) -> Ints:
+        """The next state of each player."""
+        return self._sampler(actions * np.intp(self.states) + states, uniforms)
+
+    def same_as(self, other: "Kernel") -> bool:
+        """Whether both hold the same probabilities in the same form."""
+        return type(self.matrix) is type(other.matrix) and not (self.matrix != other.matrix).sum()

@@ -1,0 +1,1 @@
+"""Best responses by deep reinforcement learning. torch loads only when one is made."""

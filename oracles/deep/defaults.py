@@ -1,0 +1,89 @@
+"""Hyperparameters that suit mean field games, for each family of SB3 algorithms.
+
+They were tuned on PPO and DQN. Another algorithm of the family gets those that it takes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+from torch import nn
+
+from oracles.deep.hyperparameters import hyperparameter_names
+
+_ROLLOUT, _BATCH = 5000, 500
+
+
+def is_on_policy(algorithm: Callable[..., Any]) -> bool:
+    """Whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
+    return isinstance(algorithm, type) and issubclass(algorithm, OnPolicyAlgorithm)
+
+
+def _rollout_length(horizon: int) -> int:
+    """Long enough that an update sees every time step, and a divisor of the rollout's size."""
+    return next((length for length in (20, 25, 40, 50) if length >= horizon), 100)
+
+
+def default_n_envs(
+    algorithm: Callable[..., Any], horizon: int, steps: int, given: dict[str, Any]
+) -> int:
+    """As many as fill a rollout, or as fit in a small budget."""
+    if is_on_policy(algorithm):
+        length = given.get("n_steps", _rollout_length(horizon))
+    else:
+        length = _rollout_length(horizon // 2)
+    # Without minibatches, as in A2C, a rollout is one update and so the size of a batch.
+    rollout = _ROLLOUT if "batch_size" in hyperparameter_names(algorithm) else _BATCH
+    return max(min(rollout, steps) // length, 1)
+
+
+def default_hyperparameters(
+    algorithm: Callable[..., Any], horizon: int, steps: int, n_envs: int, given: dict[str, Any]
+) -> dict[str, Any]:
+    """The defaults for a budget of `steps`. Some follow from those that the user has `given`."""
+    known = hyperparameter_names(algorithm)
+    if is_on_policy(algorithm):
+        length = min(_rollout_length(horizon), steps // n_envs)
+        family = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
+    else:
+        family = _off_policy(horizon, steps, n_envs)
+    defaults = {
+        "policy": "MlpPolicy",
+        "gamma": 1.0,
+        "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
+        "policy_kwargs": {
+            "activation_fn": nn.ReLU,
+            "optimizer_kwargs": {"fused": True, "eps": 1e-6},
+        },
+        **family,
+    }
+    return {name: value for name, value in defaults.items() if name in known or name == "policy"}
+
+
+def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:
+    rollout = n_steps * n_envs
+    batches = next(k for k in range(max(rollout // _BATCH, 1), 0, -1) if rollout % k == 0)
+    return {
+        "n_steps": n_steps,
+        "batch_size": rollout // batches,
+        "n_epochs": 2,
+        "gae_lambda": 0.5,
+        "normalize_advantage": True,
+        # Near equilibrium, actions differ by less than the noise. A policy kept this soft goes on
+        # trying them all, and the order of its logits follows that of their values.
+        "ent_coef": 0.15,
+    }
+
+
+def _off_policy(horizon: int, steps: int, n_envs: int) -> dict[str, Any]:
+    return {
+        "buffer_size": min(steps, 1_000_000),
+        "batch_size": _BATCH,
+        "train_freq": 1,
+        "learning_starts": min(n_envs * horizon, steps // 10),
+        "target_update_interval": n_envs,
+        "tau": 0.2,
+        "exploration_fraction": 0.2,
+        "exploration_final_eps": 0.3,
+    }

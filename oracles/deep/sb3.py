@@ -1,0 +1,183 @@
+"""Best responses from any discrete-action Stable-Baselines3 algorithm."""
+
+import copy
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfg_envs import Game, MeanField
+from mfg_envs.envs.batched import MeanFieldVectorEnv
+from mfg_envs.envs.task import OBSERVATIONS
+from mfg_envs.inputs import names
+from mfg_envs.inputs.checks import InputError, flag, warn, whole
+from oracles.deep.hyperparameters import checked_hyperparameters, effective, require_room
+from oracles.protocol import Reply
+
+MAX_STEPS = 10**12
+
+
+class SB3Oracle:
+    """Trains an SB3-style algorithm in the batched env, and reads its greedy policy out to a table.
+
+    Each reply trains a new model, so no optimiser state and no transition gathered under an old
+    mean field carries over. A warm start copies the networks' weights only.
+
+    Args:
+        algorithm: a class such as `stable_baselines3.A2C`, or its name as "module:Class".
+        steps: environment steps for each reply, rounded down to whole rollouts.
+        n_envs: how many players are stepped at once; by default 250, or fewer for a long horizon.
+        observation: "crowd-aware" or "one-hot".
+        warm_start: begin each population's reply from its last network.
+        centre_rewards: shift and scale rewards for the learner; the best policy stays the same.
+        device: torch's name of the device.
+        threads: torch's CPU threads. One is quickest for small networks.
+        callback: an SB3 callback, its class or its name, or a list of those, for every reply.
+        save_dir: if given, each reply is saved there as `population-I-reply-K.zip`.
+        recipe: the version of our training defaults. Runs of format 1 resume and repeat with 1.
+        hyperparameters: any argument of `algorithm`. They win over the defaults in
+            `oracles/defaults.py`, where `gamma` is 1.
+    """
+
+    def __init__(
+        self,
+        algorithm: Callable[..., Any] | str,
+        *,
+        steps: int = 200_000,
+        n_envs: int | None = None,
+        observation: str = "crowd-aware",
+        warm_start: bool = True,
+        centre_rewards: bool = True,
+        device: str = "cpu",
+        threads: int = 1,
+        callback: Any = None,
+        save_dir: str | os.PathLike[str] | None = None,
+        recipe: int = 2,
+        **hyperparameters: Any,
+    ) -> None:
+        from oracles.deep.callbacks import Callbacks
+
+        self._recipe = whole(recipe, "recipe", 1, 2)
+        self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
+        self._steps = whole(steps, "steps", 1, MAX_STEPS)
+        self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
+        self._observation = names.lookup(observation, OBSERVATIONS, "observation")
+        self._warm_start = flag(warm_start, "warm_start")
+        self._centre_rewards = flag(centre_rewards, "centre_rewards")
+        self._device = _checked_device(device)
+        self._threads = whole(threads, "threads", 1, 1024)
+        self._callbacks = Callbacks(callback)
+        if not isinstance(save_dir, str | os.PathLike | None):
+            raise InputError(f"save_dir must be a folder name, not {save_dir!r}")
+        self._save_dir = None if save_dir is None else Path(save_dir)
+        own = names.parameters(SB3Oracle).keys() - {"algorithm"}
+        self._hyperparameters = checked_hyperparameters(self._algorithm, hyperparameters, own)
+        self.reset()
+
+    def _envs(
+        self, game: Game, mean_field: MeanField | None, population: int
+    ) -> MeanFieldVectorEnv:
+        from oracles.deep.defaults import default_n_envs
+
+        return MeanFieldVectorEnv(
+            game,
+            num_envs=self._n_envs
+            or default_n_envs(self._algorithm, game.horizon, self._steps, self._hyperparameters),
+            mean_field=mean_field,
+            population=population,
+            observation=self._observation,
+        )
+
+    def _settings(self, envs: MeanFieldVectorEnv) -> dict[str, Any]:
+        from oracles.deep.defaults import default_hyperparameters
+
+        given = copy.deepcopy(self._hyperparameters)
+        defaults = default_hyperparameters(
+            self._algorithm, envs.game.horizon, self._steps, envs.num_envs, given
+        )
+        settings = {**defaults, **given}
+        if own := given.get("policy_kwargs"):
+            settings["policy_kwargs"] = {**defaults.get("policy_kwargs", {}), **own}
+            if "optimizer_class" in own and "optimizer_kwargs" not in own:
+                settings["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
+        require_room(settings, envs.num_envs, envs._task.observe.size, envs.game.n_actions)
+        if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
+            warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")
+        return settings
+
+    def _build(self, envs: MeanFieldVectorEnv, seed: int) -> Any:
+        from oracles.deep.vec_env import BatchedVecEnv
+
+        settings = self._settings(envs)
+        env = BatchedVecEnv(envs, self._centre_rewards, shared_stream=self._recipe == 1)
+        try:
+            return self._algorithm(env=env, seed=seed, device=self._device, **settings)
+        except (AssertionError, TypeError, ValueError) as error:
+            raise InputError(f"the SB3 algorithm refused its options: {error}") from error
+
+    def hyperparameters_for(self, game: Game) -> dict[str, Any]:
+        """All that SB3 will train with on `game`. A model is built, so bad ones show at once."""
+        from oracles.deep.torch_scope import sb3_scope
+
+        envs = self._envs(game, None, 0)
+        with sb3_scope(self._threads):
+            return effective(self._algorithm, self._settings(envs), self._build(envs, seed=0))
+
+    def best_response(
+        self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
+    ) -> Reply:
+        from oracles.deep import training
+        from oracles.deep.torch_scope import sb3_scope
+
+        envs = self._envs(game, mean_field, population)
+        population, seed = envs._task.population, whole(seed, "seed", 0) % 2**32
+        count = self._replies.get(population, 0) + 1
+        name = f"population-{population}-reply-{count}"
+        with sb3_scope(self._threads), self._callbacks.serving(name) as callbacks:
+            model = self._build(envs, seed)
+            training.warm_start(model, self._weights.get(population, {}))
+            curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
+            policy = training.read_out(model.predict, envs._task)
+        if self._warm_start:
+            self._weights[population] = training.weights_of(model)
+        self._replies[population] = count
+        if self._save_dir is not None:
+            self._save_dir.mkdir(parents=True, exist_ok=True)
+            model.save(self._save_dir / f"{name}.zip")
+        return Reply(policy, int(model.num_timesteps), curves)
+
+    def reset(self) -> None:
+        """Forget the networks, so that the next reply starts cold."""
+        self._weights: dict[int, dict[str, np.ndarray]] = {}
+        self._replies: dict[int, int] = {}
+        self._callbacks.reset()
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        """All that carries over between replies, as plain arrays."""
+        state = {f"{i}/replies": np.array(count) for i, count in self._replies.items()}
+        for i, weights in self._weights.items():
+            state.update({f"{i}/network/{name}": w for name, w in weights.items()})
+        return state
+
+    def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
+        """Carry on from what `state_dict` gave."""
+        self.reset()
+        for key, array in state.items():
+            population, kind, *name = key.split("/", 2)
+            if kind == "replies":
+                self._replies[int(population)] = int(array)
+            else:
+                self._weights.setdefault(int(population), {})[name[0]] = array
+
+
+def _checked_device(device: str) -> str:
+    import torch
+
+    try:
+        if device != "auto":
+            torch.zeros(1, device=device)
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise InputError(f"cannot use device {device!r}: {str(error).splitlines()[0]}") from None
+    return device

@@ -1,0 +1,143 @@
+"""One Stable-Baselines3 training run, from a fresh model to a table."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import KVWriter, Logger
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.utils import configure_logger
+
+from mfg_envs.envs.task import Task
+from mfg_envs.inputs.checks import Floats, warn
+from oracles.exact import one_hot
+from oracles.protocol import OracleError
+
+Weights = dict[str, np.ndarray]
+
+_CURVE_POINTS = 25
+_READOUT_BATCH = 8192
+
+
+class CurveRecorder(KVWriter):
+    """Keeps what SB3 logs, thinned to about one point every `spacing` steps."""
+
+    def __init__(self, spacing: int) -> None:
+        self.curves: list[tuple[int, dict[str, float]]] = []
+        self._spacing = max(spacing, 1)
+
+    def write(
+        self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0
+    ) -> None:
+        # The newest point is always kept, until a newer one shows that it came too soon.
+        if len(self.curves) > 1 and self.curves[-1][0] < self.curves[-2][0] + self._spacing:
+            self.curves.pop()
+        values = {
+            key: float(value)
+            for key, value in key_values.items()
+            if isinstance(value, int | float | np.number) and "tensorboard" not in key_excluded[key]
+        }
+        self.curves.append((step, values))
+
+    def close(self) -> None:
+        """Nothing is open."""
+
+
+def learn(
+    model: BaseAlgorithm, steps: int, callbacks: Sequence[Any], late_schedules: bool
+) -> list[tuple[int, dict[str, float]]]:
+    """Train `model`, and return its training curves.
+
+    With `late_schedules`, as in SB3 itself, an update reads its schedules at the end of its
+    rollout, so that one which falls to zero wastes the last rollout.
+    """
+    recorder = CurveRecorder(steps // _CURVE_POINTS)
+    if model.tensorboard_log is None and not model.verbose:
+        model.set_logger(Logger(None, [recorder]))
+    else:  # the user asked for SB3's own output too
+        logger = configure_logger(model.verbose, model.tensorboard_log, type(model).__name__)
+        logger.output_formats.append(recorder)
+        model.set_logger(logger)
+    # On-policy algorithms count the interval in rollouts, and the others in episodes.
+    interval, rollout = model.n_envs, model.n_envs
+    if isinstance(model, OnPolicyAlgorithm):
+        interval, rollout = 1, model.n_envs * model.n_steps
+    steps = max(steps // rollout, 1) * rollout
+    if not late_schedules:
+        _read_schedules_early(model, steps)
+    before = weights_of(model)
+    try:
+        model.learn(steps, callback=list(callbacks) or None, log_interval=interval)
+    except (RuntimeError, ValueError) as error:
+        if "nan" in str(error).lower().replace("`", " ").split() or not _finite(model):
+            raise _diverged(model) from error
+        raise
+    finally:
+        model.logger.close()
+    if not _finite(model):
+        raise _diverged(model)
+    if all(np.array_equal(before[name], w) for name, w in weights_of(model).items()):
+        warn(
+            f"{type(model).__name__} learned nothing in its {model.num_timesteps:,} steps. "
+            + ("With recipe 1, the last rollout is wasted: raise steps. " if late_schedules else "")
+            + "Check learning_rate, learning_starts, train_freq, and any callback that stops it"
+        )
+    return recorder.curves
+
+
+def _read_schedules_early(model: Any, steps: int) -> None:
+    """Make each update use the schedules' values at the start of its rollout."""
+    train_freq = getattr(model, "train_freq", None)
+    length = train_freq.frequency if train_freq else getattr(model, "n_steps", 1)
+    lead = length * model.n_envs / steps
+
+    def early(schedule: Callable[[float], float]) -> Callable[[float], float]:
+        # A closure is saved by value, so that a saved model loads without this package.
+        return lambda progress_remaining: schedule(min(progress_remaining + lead, 1.0))
+
+    for name in ("lr_schedule", "clip_range", "clip_range_vf"):
+        if callable(schedule := getattr(model, name, None)):
+            setattr(model, name, early(schedule))
+
+
+def _finite(model: BaseAlgorithm) -> bool:
+    """Whether the weights, and the squares that a forward pass may form, are finite."""
+    return all(bool(p.square().isfinite().all()) for p in model.policy.parameters())
+
+
+def _diverged(model: BaseAlgorithm) -> OracleError:
+    return OracleError(
+        f"{type(model).__name__} diverged after {model.num_timesteps:,} steps: its network "
+        "gives NaN or infinity. Try a lower learning_rate"
+    )
+
+
+def read_out(predict: Callable[..., Any], task: Task) -> Floats:
+    """The model's greedy policy as a table (T, X, A), from batched forward passes."""
+    _, horizon, n_states, n_actions = task.game.policy_shape
+    batches = np.array_split(np.arange(n_states), -(-n_states // _READOUT_BATCH))
+    actions = np.empty((horizon, n_states), dtype=int)
+    for t in range(horizon):
+        for states in batches:
+            actions[t, states] = predict(task.observe(t, states), deterministic=True)[0]
+    return one_hot(actions, n_actions)
+
+
+def weights_of(model: BaseAlgorithm) -> Weights:
+    """A copy of the networks' weights."""
+    return {name: w.detach().cpu().numpy().copy() for name, w in model.policy.state_dict().items()}
+
+
+def warm_start(model: BaseAlgorithm, weights: Weights) -> None:
+    """Start from `weights`, unless they are for observations or actions of another size."""
+    shapes = {name: tuple(w.shape) for name, w in model.policy.state_dict().items()}
+    if shapes != {name: w.shape for name, w in weights.items()}:
+        return
+    model.policy.load_state_dict({name: torch.tensor(w) for name, w in weights.items()})
+    if isinstance(model.policy, ActorCriticPolicy):
+        # Logits that only ever grow would end in a policy that tries nothing and never changes.
+        for parameter in model.policy.action_net.parameters():
+            parameter.data *= 0.5
