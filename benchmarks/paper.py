@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 
 import egta
 from egta.empirical.base import EmpiricalGame
-from egta.reports.figures import draw_curves, new_axes
+from egta.reports.figures import FIGURES, draw_curves, new_axes
 from egta.solvers.base import Problem
+from mfg_envs.tabular.rules import Rules
 
 ITERATIONS = 30
 SOLVERS = ("fp", "rd", "surrogate-rd")
@@ -16,7 +17,7 @@ SOLVERS = ("fp", "rd", "surrogate-rd")
 
 def inside_one_game(result: egta.Result) -> Figure:
     """Both subroutines on the final empirical game, from uniform weights."""
-    empirical = egta.make_simulator("exact").empirical_game(make(LARGE_RING))
+    empirical = egta.make_simulator("exact").empirical_game(Rules(make(LARGE_RING)))
     for strategy in result._origin.strategies[0]:
         empirical.add(0, strategy)
     simplices, regrets = empirical.simplices, []
@@ -54,7 +55,7 @@ if __name__ == "__main__":
     for place, (instance, results) in enumerate(runs.items(), start=1):
         axes = grid.add_subplot(5, 3, place, title=title(instance))
         draw_curves(
-            axes, {k: [r] for k, r in results.items()}, "regret", log=True, legend=place == 1
+            axes, {k: [r] for k, r in results.items()}, FIGURES["regret"], legend=place == 1
         )
     grid.supxlabel("iteration")
     grid.supylabel("regret")

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import egta
 import oracles
-from egta.reports.figures import draw_curves
+from egta.reports.figures import FIGURES, draw_curves
 
 INSTANCES = [("beach-bar-1d", 10, 10), LARGE_RING, ("beach-bar-2d", 10, 10), CHASING]
 LEARNERS = ("ppo", "dqn")
@@ -22,6 +22,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "one-hot observation": {"observation": "one-hot"},
     "cold start": {"warm_start": False},
     "no reward centring": {"centre_rewards": False},
+    "one-hot and no centring": {"observation": "one-hot", "centre_rewards": False},
 }
 
 
@@ -48,7 +49,7 @@ def quality(pool: ProcessPoolExecutor, seeds: list[int]) -> Iterator[list[Any]]:
             spread = f"{min(map(late, results)):.3g} to {max(map(late, results)):.3g}"
             figures = [exact, regret, spread, regret / exact, time]
             yield [title(instance), name, *figures, verdict(regret <= bound)]
-        draw_curves(axes, groups, "regret", log=True, legend=instance == INSTANCES[0])
+        draw_curves(axes, groups, FIGURES["regret"], legend=instance == INSTANCES[0])
         axes.set(title=title(instance), xlabel="iteration")
     figure.supylabel("regret", fontsize="medium")
     save(figure, "oracles")

@@ -14,6 +14,7 @@ from stable_baselines3 import DQN, PPO
 import egta
 import oracles
 from egta.evaluation import Appraisal
+from mfg_envs.tabular.rules import Rules
 
 STEPS, PLAIN_STEPS = 300_000, 10_240
 GAME = make(LARGE_RING)
@@ -25,11 +26,14 @@ def reply(name: str, seed: int = 0, **options: Any) -> oracles.Reply:
 
 
 def captures() -> Iterator[list[Any]]:
-    appraisal = Appraisal(GAME, CROWD)
+    appraisal = Appraisal(Rules(GAME), CROWD)
     for name in ("ppo", "dqn"):
         for steps in (100_000, STEPS):
             found = [appraisal.capture(reply(name, s, steps=steps).policy, 0) for s in range(3)]
             yield [name, steps, *found, verdict(min(found) >= 0.9) if steps == STEPS else ""]
+        blind = {"steps": STEPS, "observation": "one-hot", "centre_rewards": False}
+        found = [appraisal.capture(reply(name, s, **blind).policy, 0) for s in range(3)]
+        yield [f"{name}, one-hot and no centring", STEPS, *found, ""]
 
 
 def env_share(name: str) -> float:

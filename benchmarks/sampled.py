@@ -8,14 +8,19 @@ from harness import finish, late, make, table, title, verdict
 import numpy as np
 
 import egta
+from mfg_envs.tabular.rules import Rules
 
 INSTANCE = ("beach-bar-1d", 10, 10)
 SIZES = (100, 1000, 10_000, 100_000)
+# The error falls as 1/sqrt(n) once each cell holds many players. With ten, log(count) is biased.
+ASYMPTOTIC = slice(1, None)
 
 
 def errors(players: int, solved: egta.Result) -> list[float]:
     """Root-mean-square errors over 40 seeds: of utilities, and of the mean field."""
-    empirical = egta.make_simulator("sampled", players=players).empirical_game(make(INSTANCE))
+    empirical = egta.make_simulator("sampled", players=players).empirical_game(
+        Rules(make(INSTANCE))
+    )
     for strategy in solved._origin.strategies[0]:
         empirical.add(0, strategy)
     weights = np.array(solved.history[-1]["weights"][0])
@@ -47,9 +52,14 @@ def savings() -> Iterator[list[Any]]:
 if __name__ == "__main__":
     solution = egta.solve(make(INSTANCE), iterations=8)
     found = [errors(players, solution) for players in SIZES]
-    slopes = np.polyfit(np.log(SIZES), np.log(found), 1)[0]
+    slopes = np.polyfit(np.log(SIZES[ASYMPTOTIC]), np.log(found[ASYMPTOTIC]), 1)[0]
     rows = [[players, *row] for players, row in zip(SIZES, found, strict=True)]
-    rows.append(["slope, log-log", *(f"{s:.2f}: {verdict(s <= -0.45)}" for s in slopes)])
+    rows.append(
+        [
+            "slope from 1,000, -0.5 +- 0.05",
+            *(f"{s:.2f}: {verdict(abs(s + 0.5) <= 0.05)}" for s in slopes),
+        ]
+    )
     table(f"Sampling error on {title(INSTANCE)}", ["players", "utilities", "mean field"], rows)
     columns = ["solver", "seeds", "million rollouts", "seconds", "regret, last five"]
     table("12 iterations with 10,000 players", columns, savings())

@@ -8,12 +8,17 @@ from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
+from egta.solvers.base import Problem, Solver
 from egta.solvers.catalog import make_solver
 from egta.solving import fictitious_play, mirror_descent, solve
+from mfg_envs import InputError
 
 __all__ = [
+    "InputError",
+    "Problem",
     "Result",
     "Score",
+    "Solver",
     "evaluate",
     "fictitious_play",
     "finite_player_regret",

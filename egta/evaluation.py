@@ -1,15 +1,16 @@
 """Exact scores: values and regret by dynamic programming."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs import Game, MeanField
-from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, checked_policy
-from mfg_envs.tabular.game import checked_game
+from mfg_envs.tabular.rules import Rules
 from oracles.exact import backward_induction
 
 
@@ -33,15 +34,16 @@ class Score:
 class Appraisal:
     """A crowd's score, with the frozen game and the exact replies that it took to find it."""
 
-    def __init__(self, game: Game, mean_field: MeanField, values: Floats | None = None) -> None:
+    def __init__(self, rules: Rules, mean_field: MeanField, values: Floats | None = None) -> None:
         """`values`, (N,), may be given where they are known already."""
-        self.frozen = FrozenGame(game, mean_field)
-        if values is None:
-            values = np.einsum("itxa,itxa->i", mean_field.occupancy, self.frozen.rewards)
-        solved = [backward_induction(self.frozen, i) for i in range(game.n_populations)]
-        self.replies: list[Ints] = [actions for actions, _ in solved]  # each (T, X)
-        regrets = np.maximum([value for _, value in solved] - values, 0)  # rounding may go below
-        self.score = Score(float(regrets.sum()), regrets, values, mean_field)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.frozen = FrozenGame(rules, mean_field)
+            values = self.frozen.crowd_values() if values is None else values
+            self.plans = [backward_induction(self.frozen, i) for i in range(rules.n_populations)]
+            regrets = np.maximum([plan.value for plan in self.plans] - values, 0)  # for rounding
+            self.score = Score(float(regrets.sum()), regrets, values, mean_field)
+        if not math.isfinite(self.score.regret + sum(values.tolist())):
+            raise overflow()
 
     def capture(self, policy: Floats, population: int) -> float | None:
         """The share of the exact reply's gain that `policy` gets; None if there is none to get."""
@@ -53,4 +55,5 @@ class Appraisal:
 
 def evaluate(game: Game, policy: ArrayLike) -> Score:
     """Score `policy`, (N, T, X, A), against the mean field that it induces."""
-    return Appraisal(checked_game(game), induce(game, checked_policy(game, policy))).score
+    rules = Rules(game)
+    return Appraisal(rules, induce(rules, checked_policy(rules, policy))).score

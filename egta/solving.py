@@ -2,7 +2,7 @@
 
 from threadpoolctl import threadpool_limits
 
-from egta.empirical.simulators import ExactSimulator
+from egta.empirical.simulators import Simulator
 from egta.methods.base import MAX_ITERATIONS, Method, is_finished
 from egta.methods.egta_loop import EGTA
 from egta.methods.fictitious_play import FictitiousPlay
@@ -22,7 +22,7 @@ def one_blas_thread() -> threadpool_limits:
 
 def _result(method: Method, label: str) -> Result:
     mean_field = MeanField(method.mean_field.states, method.mean_field.occupancy)
-    origin = Origin(label, walls_of(method.game), method.game, method.strategies)
+    origin = Origin(label, walls_of(method.rules), method.rules.game, method.strategies)
     return Result(method.history[-1]["regret"], method.policy(), mean_field, method.history, origin)
 
 
@@ -49,13 +49,13 @@ def solve(
     iterations: int = 20,
     seed: int = 0,
     tolerance: float | None = None,
-    simulator: ExactSimulator | str = "exact",
+    simulator: Simulator | str = "exact",
 ) -> Result:
     """Solve `game` by iterative EGTA.
 
     Args:
         oracle: "exact", "ppo", "dqn", "my_module:MyOracle", or an oracle.
-        solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or one from `make_solver`.
+        solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: best responses for each population.
         seed: the same seed gives the same history.
         tolerance: stop sooner, once regret is at most this.

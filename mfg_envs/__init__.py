@@ -3,10 +3,24 @@
 from mfg_envs.envs.registration import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.mfglib_game import from_mfglib
+from mfg_envs.grids.grid import Grid
+from mfg_envs.inputs.checks import InputError
 from mfg_envs.tabular.check import check_game
 from mfg_envs.tabular.game import Game
+from mfg_envs.tabular.grid_game import GridGame
 from mfg_envs.tabular.mean_field import MeanField
+from mfg_envs.tabular.separable import SeparableGame
 
-__all__ = ["Game", "MeanField", "check_game", "from_mfglib", "make_game"]
+__all__ = [
+    "Game",
+    "Grid",
+    "GridGame",
+    "InputError",
+    "MeanField",
+    "SeparableGame",
+    "check_game",
+    "from_mfglib",
+    "make_game",
+]
 
 _register_envs()

@@ -1,7 +1,21 @@
 """Best responses to a frozen mean field: exact, or by deep reinforcement learning."""
 
+from typing import TYPE_CHECKING, Any
+
 from oracles.catalog import make_oracle
 from oracles.deep.sb3 import SB3Oracle
 from oracles.protocol import Oracle, OracleError, Reply
 
-__all__ = ["Oracle", "OracleError", "Reply", "SB3Oracle", "make_oracle"]
+if TYPE_CHECKING:
+    from oracles.deep.vec_env import BatchedVecEnv
+
+__all__ = ["BatchedVecEnv", "Oracle", "OracleError", "Reply", "SB3Oracle", "make_oracle"]
+
+
+def __getattr__(name: str) -> Any:
+    """`BatchedVecEnv` needs torch, which is slow to load."""
+    if name != "BatchedVecEnv":
+        raise AttributeError(f"module 'oracles' has no attribute {name!r}")
+    from oracles.deep.vec_env import BatchedVecEnv
+
+    return BatchedVecEnv

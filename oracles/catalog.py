@@ -2,34 +2,40 @@
 
 from collections.abc import Callable
 from functools import partial
+from inspect import Parameter
 from typing import Any
 
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError
+from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.sb3 import SB3Oracle
 from oracles.exact import ExactOracle
 from oracles.protocol import Oracle
 
+
+class _Deep(partial[SB3Oracle]):
+    """`SB3Oracle` with one algorithm."""
+
+    def further_options(self) -> dict[str, Parameter]:
+        return hyperparameter_names(names.load_plugin(self.args[0]))
+
+
 ORACLES: dict[str, Callable[..., Oracle]] = {
     "exact": ExactOracle,
-    "ppo": partial(SB3Oracle, "stable_baselines3:PPO"),
-    "dqn": partial(SB3Oracle, "stable_baselines3:DQN"),
+    "ppo": _Deep(SB3Oracle, "stable_baselines3:PPO"),
+    "dqn": _Deep(SB3Oracle, "stable_baselines3:DQN"),
+    "a2c": _Deep(SB3Oracle, "stable_baselines3:A2C"),
+    "maskable-ppo": _Deep(SB3Oracle, "sb3_contrib:MaskablePPO"),
+    "qrdqn": _Deep(SB3Oracle, "sb3_contrib:QRDQN"),
 }
 
 
-def oracle_factory(name: str) -> Callable[..., Oracle]:
-    """The class behind a built-in name or `my_module:MyOracle`."""
-    if names.is_plugin(name):
-        return names.load_plugin(name)
-    return ORACLES[names.lookup(name, ORACLES, "oracle")]
-
-
 def make_oracle(name: str, **options: Any) -> Oracle:
-    """Build "exact", "ppo", "dqn", or your own "my_module:MyOracle".
+    """Build "exact", "ppo", "dqn", "a2c", "maskable-ppo", "qrdqn", or "my_module:MyOracle".
 
-    "ppo" and "dqn" take the options of `SB3Oracle`, and any SB3 hyperparameter.
+    All built-in ones but "exact" take the options of `SB3Oracle`, and any SB3 hyperparameter.
     """
-    oracle = names.call(oracle_factory(name), options, "oracle")
+    oracle = names.call(names.factory_of(name, ORACLES, "oracle"), options, "oracle")
     if not isinstance(oracle, Oracle):
         raise InputError(f"{name} is no oracle: it has no best_response method")
     return oracle

@@ -1,27 +1,48 @@
 """Exact best responses by backward induction."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mfg_envs import Game, MeanField
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, checked_population
+from mfg_envs.inputs.checks import Floats, Ints, whole
+from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
+from mfg_envs.tabular.rules import Rules
 from oracles.protocol import Reply
 
 
 def action_values(frozen: FrozenGame, population: int, policy: Floats | None = None) -> Floats:
-    """Q, (T, X, A): of `policy` (T, X, A) if one is given, else of optimal play."""
+    """Q, (T, X, A): of `policy` (T, X, A) if one is given, else of optimal play.
+
+    Each time's values are discounted to that time. Those of optimal play are -inf where an action
+    is forbidden; a policy's are finite there, and mean nothing.
+    """
+    rules, kernels = frozen.rules, frozen.kernels[population]
     q = np.array(frozen.rewards[population].swapaxes(1, 2), order="C")  # (T, A, X)
-    flat, kernels = q.reshape(len(q), -1), frozen.kernels[population]
+    flat, discount = q.reshape(len(q), -1), rules.discount
+    if policy is None and (allowed := rules.mask(population)) is not None:
+        q[~allowed.swapaxes(1, 2)] = -np.inf
+    if rules.has_final_reward:
+        kernels[-1].expect(discount * frozen.final[population], flat[-1])
     for t in range(len(q) - 1, 0, -1):
         values = np.maximum.reduce(q[t]) if policy is None else (policy[t].T * q[t]).sum(axis=0)
-        kernels[t - 1].expect(values, flat[t - 1])
+        kernels[t - 1].expect(values if discount == 1 else discount * values, flat[t - 1])
     return q.swapaxes(1, 2)
 
 
-def backward_induction(frozen: FrozenGame, population: int) -> tuple[Ints, float]:
-    """The best action (T, X), the first among equals, and the value of playing so."""
+@dataclass(frozen=True)
+class Plan:
+    """Optimal play: its Q (T, X, A), its actions (T, X), the first among equals, and its value."""
+
+    q: Floats
+    actions: Ints
+    value: float
+
+
+def backward_induction(frozen: FrozenGame, population: int) -> Plan:
+    """One population's best response."""
     q = action_values(frozen, population)
-    return q.argmax(axis=-1), float(frozen.game.initial[population] @ q[0].max(axis=-1))
+    return Plan(q, q.argmax(axis=-1), float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
 
 
 def one_hot(actions: Ints, n_actions: int) -> Floats:
@@ -37,6 +58,13 @@ class ExactOracle:
     def best_response(
         self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
     ) -> Reply:
-        frozen = FrozenGame(game, checked_mean_field(game, mean_field))
-        actions, _ = backward_induction(frozen, checked_population(game, population))
-        return Reply(one_hot(actions, game.n_actions))
+        rules = Rules(game)
+        population = whole(population, "population", 0, rules.n_populations - 1)
+        plan = backward_induction(
+            FrozenGame(rules, checked_mean_field(rules, mean_field)), population
+        )
+        return Reply(one_hot(plan.actions, rules.n_actions))
+
+    def reply_from_plan(self, plan: Plan) -> Ints:
+        """The same reply, as actions, from the backward induction that scored the crowd."""
+        return plan.actions

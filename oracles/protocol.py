@@ -37,7 +37,7 @@ class Oracle(Protocol):
 
     One that remembers things between calls may also have `reset()`, which is called when a run
     starts, and `state_dict()` and `load_state_dict(state)`, which carry a dict of NumPy arrays
-    through checkpoints.
+    through checkpoints. With `hyperparameters_for(game)`, a run records the dict that it gives.
     """
 
     def best_response(

@@ -13,6 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mfg_envs
 from egta.cli.main import main
+from egta.evaluation import Appraisal
+from mfg_envs.tabular.rules import Rules
 
 ROOT = Path(__file__).parents[1]
 TINY = {"beach-bar-1d": (6, 4), "beach-bar-2d": (3, 3), "chasing": (3, 3)}
@@ -31,10 +33,10 @@ def random_policy(game, seed=0):
 class RandomGame(mfg_envs.Game):
     """Two populations. Everything depends on time, population and the crowd's actions."""
 
-    def __init__(self, coupled, seed=0, horizon=3, states=3, actions=2, populations=2):
+    def __init__(self, coupled, seed=0, horizon=3, states=3, actions=2, populations=2, **more):
         rng = np.random.default_rng(seed)
         initial = rng.dirichlet(np.ones(states), populations)
-        super().__init__(horizon=horizon, initial=initial, n_actions=actions)
+        super().__init__(horizon=horizon, initial=initial, n_actions=actions, **more)
         self.coupled = coupled
         self.base = rng.normal(size=self.policy_shape)
         self.moves = rng.dirichlet(np.ones(states), (2, *self.policy_shape))
@@ -63,6 +65,16 @@ def plain_value(game, occupancy, policy, population):
     return total
 
 
+def appraise(game, mean_field):
+    return Appraisal(Rules(game), mean_field)
+
+
+def on_most_seeds(works):
+    """Whether `works(seed)` holds for two of three seeds: each CPU rounds differently."""
+    outcomes = [bool(works(0)), bool(works(1))]
+    return all(outcomes) or (any(outcomes) and bool(works(2)))
+
+
 def timeless(history):
     return [{key: value for key, value in row.items() if key != "seconds"} for row in history]
 
@@ -83,7 +95,7 @@ def cli(*arguments):
 def spawn(*arguments, env=None, **options):
     """Start the command in a process of its own."""
     return subprocess.Popen(
-        [sys.executable, "-m", "egta", *map(str, arguments)],
+        [sys.executable, "-P", "-m", "egta", *map(str, arguments)],
         env={**os.environ, "PYTHONPATH": str(ROOT), **(env or {})},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -4,6 +4,8 @@ import sys
 
 import numpy as np
 import pytest
+import torch
+from stable_baselines3 import PPO
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import egta
@@ -183,7 +185,18 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
     ("arguments", "message"),
     [
         ("--game beach", "beach-bar-1d, beach-bar-2d, chasing"),
-        ("--oracle sac", "exact, ppo, dqn"),
+        ("--oracle trpo", "'trpo'. Valid: exact, ppo, dqn"),
+        ("--oracle ppo --set oracle.total_timesteps=5", "Did you mean 'steps'"),
+        ("--set game.seed=3", "seed is a setting of the whole run"),
+        ("--set noise=0.5", "write game.noise"),
+        ("--set game.crowd_aversion=1e308", "rewards overflow"),
+        ("--set game.move_cost=1e308", "rewards overflow"),
+        ("--game beach-bar-2d --set game.map=\u201cfour-rooms\u201d", "curly quote"),
+        ("--oracle ppo --set oracle.policy_kwargs.net_arch=[1000000,1000000]", "(net_arch) needs"),
+        ("--oracle dqn --set oracle.batch_size=1e13", "(batch_size, net_arch) needs"),
+        pytest.param("--set game" + ".a" * 2000 + "=1", "nested 16 deep", id="deep key"),
+        pytest.param("--set game.bar=" + "[" * 2000, "nested 16 deep", id="deep list"),
+        pytest.param("--seed " + "9" * 5000, "seed must be", id="long number"),
         ("--solver lp", "surrogate-rd, newton"),
         ("--method x", "egta, fp, omd"),
         ("--size 0", "size must be"),
@@ -224,8 +237,18 @@ def test_bad_input_is_one_line_and_status_2_and_leaves_nothing(
         (b"oracle = 3\n", "must be a name"),
         (b"\n", "is empty"),
         (b" " * (2**24 + 1), "larger than the limit"),
+        (b'{"seed": 1, "seed": 2}', "'seed' is given twice"),
+        (b'[game]\nname = "chasing"\nmap = "maps\\room.txt"\n', "write a path with /"),
+        (b'[game]\nname = "chasing"\nmap = "my\\maps.txt"\n', "write a path with /"),
+        (b'out = "runs\\new"\n', "write a path with /"),
+        ("seed = 1\noracle = \u201cppo\u201d\n".encode(), "line 2 has a curly quote"),
+        ('{"oracle": \u201cppo\u201d}'.encode(), "has a curly quote"),
+        (b"game" + b".a" * 40_000 + b" = 1\n", "nested 16 deep"),
+        (b"[game" + b'."a"' * 40_000 + b"]\n", "nested 16 deep"),
+        (b'{"game":' + b'{"a":' * 2000 + b"1" + b"}" * 2001, "nested 16 deep"),
+        (b"[hyperparameters]\ngamma = 1\n", "set them under [oracle]"),
     ],
-    ids=range(7),
+    ids=range(17),
 )
 def test_a_bad_config_file_is_explained(data, message, tmp_path, capsys):
     (tmp_path / "job.toml").write_bytes(data)
@@ -239,3 +262,44 @@ def test_a_run_is_never_overwritten(tmp_path, capsys):
     assert cli("train", *QUICK, "--iterations", 2, "--out", tmp_path) == 2
     assert "already holds a run" in capsys.readouterr().err
     assert rows(tmp_path) == before
+
+
+def test_pairs_and_windows_paths_are_read_as_people_write_them(tmp_path):
+    (tmp_path / "maps").mkdir()
+    (tmp_path / "maps/room.txt").write_text("B..\n...\n")
+    (tmp_path / "a.toml").write_text(
+        "[game]\nname = 'beach-bar-2d'\nmap = 'maps\\room.txt'\nbar = (2, 1)"
+    )
+    flags = ["--method", "fp", "--iterations", 0, "--config", tmp_path / "a.toml"]
+    assert cli("train", *flags, "--out", tmp_path / "a") == 0
+    assert cli("train", *flags, "--set", "game.bar=(1,0)", "--out", tmp_path / "b") == 0
+    assert [config_of(tmp_path / name)["game"]["bar"] for name in "ab"] == [[2, 1], [1, 0]]
+
+
+@pytest.mark.parametrize("activation", ["Tanh", "torch.nn:Tanh", torch.nn.Tanh])
+def test_a_run_holds_classes_and_records_what_sb3_trained_with(activation, tmp_path):
+    network = {"activation_fn": activation, "optimizer_class": "RMSprop"}
+    oracle = {"name": "ppo", "steps": 200, "policy_kwargs": network, "save_dir": "models"}
+    egta.train(tmp_path, size=4, horizon=2, iterations=1, oracle=oracle)
+    model, record = (
+        PPO.load(tmp_path / "models/population-0-reply-1.zip"),
+        config_of(tmp_path)["hyperparameters"],
+    )
+    assert (model.policy.activation_fn, type(model.policy.optimizer)) == (
+        torch.nn.Tanh,
+        torch.optim.RMSprop,
+    )
+    for key in ("n_envs", "n_steps", "batch_size", "n_epochs", "gamma", "ent_coef", "vf_coef"):
+        assert record[key] == getattr(model, key)
+    assert record["policy_kwargs"]["net_arch"] == model.policy.net_arch
+    assert "<td>vf_coef</td><td>0.5</td>" in (tmp_path / "report.html").read_text()
+
+
+def test_a_setting_with_no_effect_is_warned_of(tmp_path, capsys):
+    with pytest.warns(UserWarning, match=r"does not use learning_rate.*oracle\.learning_rate"):
+        egta.train(tmp_path / "a", size=4, horizon=2, iterations=0, learning_rate=0.1)
+    config = config_of(tmp_path / "a")
+    config["hyperparameters"]["ent_coef"] = 9
+    (tmp_path / "edited.json").write_text(json.dumps(config))
+    assert cli("train", "--config", tmp_path / "edited.json", "--out", tmp_path / "b") == 0
+    assert "note: the oracle trains with ent_coef = 0.15" in capsys.readouterr().err

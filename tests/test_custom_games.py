@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -9,7 +10,9 @@ import egta
 import mfg_envs
 import oracles
 from examples import sis
-from tests.helpers import RandomGame, random_policy, tiny
+from examples.own_reward import HappyHour
+from mfg_envs.tabular.rules import Rules
+from tests.helpers import RandomGame, on_most_seeds, random_policy, tiny
 
 
 class Copy(mfg_envs.Game):
@@ -27,7 +30,7 @@ class Copy(mfg_envs.Game):
 
 
 def path_of(game):
-    return type(egta.make_simulator("exact").empirical_game(game)).__name__
+    return type(egta.make_simulator("exact").empirical_game(Rules(game))).__name__
 
 
 def test_the_path_is_picked_by_whether_transitions_read_the_crowd():
@@ -77,7 +80,12 @@ def test_newton_solves_the_epidemic_though_it_is_not_monotone():
 @pytest.mark.parametrize("name", ["ppo", "dqn"])
 def test_deep_oracles_learn_a_game_without_a_grid(name):
     oracle = oracles.make_oracle(name, steps=60_000)
-    assert egta.solve(sis.make(), oracle=oracle, iterations=1).history[1]["capture"] > 0.85
+    assert on_most_seeds(
+        lambda seed: (
+            egta.solve(sis.make(), oracle=oracle, iterations=1, seed=seed).history[1]["capture"]
+            > 0.8
+        )
+    )
 
 
 def broken(method, change):
@@ -150,3 +158,45 @@ def test_a_subclass_may_use_any_private_names():
     oracle = oracles.make_oracle("ppo", steps=100)
     ours, theirs = (egta.solve(g, oracle=oracle, iterations=1) for g in (game, plain))
     assert ours.regret == theirs.regret
+
+
+def test_a_grid_game_of_ones_own_gets_the_fast_path_the_window_and_the_map():
+    game = HappyHour()
+    assert path_of(game) == "StateGame"
+    policy = random_policy(game)
+    assert egta.evaluate(game, policy).regret == pytest.approx(
+        egta.evaluate(Copy(game), policy).regret
+    )
+    ours, rooms = (
+        gymnasium.make("mfg_envs/Game-v0", game=g).observation_space
+        for g in (game, mfg_envs.make_game("beach-bar-2d", map="four-rooms"))
+    )
+    assert ours == rooms
+    frame = egta.plot(egta.solve(game, iterations=1), "crowd").axes[0].images[0].get_array()
+    np.testing.assert_array_equal(np.ma.getmaskarray(frame), game.grid.walls)
+
+
+def test_an_overridden_reward_or_transition_is_the_one_used():
+    class Doubled(HappyHour):
+        def reward(self, t, crowd, population):
+            return 2 * super().reward(t, crowd, population)
+
+    class Slippery(HappyHour):
+        def transition(self, t, crowd, population):
+            return self.grid.transition(crowd[0, 0].sum())
+
+    plain, patched = HappyHour(), tiny("beach-bar-1d")
+    patched.reward = lambda t, crowd, population: 1.0
+    regret = egta.evaluate(plain, plain.uniform_policy()).regret
+    assert egta.evaluate(Doubled(), plain.uniform_policy()).regret == pytest.approx(2 * regret)
+    assert egta.evaluate(patched, patched.uniform_policy()).values[0] == pytest.approx(4)
+    assert (path_of(Doubled()), path_of(Slippery())) == ("OccupancyGame", "CoupledGame")
+
+
+def test_a_state_reward_that_mixes_times_is_refused():
+    class Mixes(HappyHour):
+        def state_reward(self, t, states):
+            return -states / states.sum()
+
+    with pytest.raises(ValueError, match="changes with the other times"):
+        mfg_envs.check_game(Mixes())

@@ -1,11 +1,11 @@
 import re
 import runpy
-import subprocess
-import sys
 
 import pytest
 
 import egta
+import mfg_envs
+import oracles
 from egta.jobs.build import build_job
 from egta.settings.config import resolve
 from egta.settings.layers import table_layer
@@ -42,7 +42,7 @@ def test_the_documented_config_is_valid(tmp_path):
     path = tmp_path / "job.toml"
     path.write_text(blocks(ROOT / "docs/runs.md", "toml")[0])
     job = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
-    assert job.method.game.n_states == 144
+    assert job.method.rules.n_states == 144
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -59,6 +59,9 @@ def test_links_lead_somewhere(page):
     "flags",
     [
         [*QUICK, "--oracle", "examples.my_oracle:MyOracle", "--set", "oracle.episodes=1e4"],
+        [*QUICK, "--solver", "examples.my_solver:MySolver", "--set", "solver.steps=50"],
+        ["--game", "examples.own_reward:HappyHour", "--oracle", "exact"],
+        ["--game", "examples.braess:Braess", "--oracle", "exact"],
         ["--config", ROOT / "examples/four-rooms.toml"],
         [
             "--game",
@@ -77,14 +80,16 @@ def test_the_example_plugins_and_config_learn(flags, tmp_path):
     assert rows(tmp_path)[-1]["regret"] < rows(tmp_path)[0]["regret"] / 3
 
 
-def test_the_example_of_other_algorithms_learns():
-    result = runpy.run_path(str(ROOT / "examples/other_algorithms.py"))["result"]
-    assert result.regret < result.history[0]["regret"] / 3
+def test_the_example_of_a_training_loop_learns():
+    names = runpy.run_path(str(ROOT / "examples/own_training.py"))
+    assert names["earned"] > (names["crowds"] + names["best"]) / 2
 
 
-def test_imports_go_one_way_and_heavy_ones_wait():
-    code = "import sys, {}; print(*sorted({{name.split('.')[0] for name in sys.modules}} & {}))"
-    watched = {"egta", "oracles", "torch", "matplotlib", "tensorboard", "ray"}
-    for package, loaded in [("mfg_envs", ""), ("oracles", "oracles"), ("egta", "egta oracles")]:
-        command = [sys.executable, "-c", code.format(package, watched)]
-        assert subprocess.check_output(command, cwd=ROOT, text=True).strip() == loaded
+@pytest.mark.parametrize("name", ["own_reward", "my_solver", "own_training"])
+def test_examples_are_short_and_use_public_names_alone(name):
+    text = (ROOT / f"examples/{name}.py").read_text()
+    assert len(text.splitlines()) <= 30
+    for package in (egta, mfg_envs, oracles):
+        used = re.findall(rf"\b{package.__name__}(?:\.| import )(\w+)", text)
+        assert set(used) <= set(package.__all__)
+    assert not re.search(r"\._[a-z]", text)

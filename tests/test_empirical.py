@@ -10,12 +10,13 @@ from egta.empirical.base import EmpiricalGame
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import compact, expand
 from mfg_envs.tabular.forward import policy_of
+from mfg_envs.tabular.rules import Rules
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 
 def empirical_game(game, seed, simulator="exact", **options):
     """With two stochastic and two deterministic strategies, and weights of which one is zero."""
-    empirical = egta.make_simulator(simulator, **options).empirical_game(game)
+    empirical = egta.make_simulator(simulator, **options).empirical_game(Rules(game))
     for k in range(4):
         for i, policy in enumerate(random_policy(game, 4 * seed + k)):
             empirical.add(i, compact(policy if k < 2 else policy.argmax(-1), game.n_actions))
@@ -28,8 +29,8 @@ def empirical_game(game, seed, simulator="exact", **options):
 def test_every_path_equals_plain_evaluation_of_the_merged_policy(kind, seed):
     game = tiny(kind) if kind in TINY else RandomGame(coupled=kind, seed=seed)
     empirical, weights = empirical_game(game, seed)
-    mixed = empirical.estimate(weights)
-    merged = egta.evaluate(game, policy_of(mixed.occupancy)).mean_field
+    mixed = empirical.measure(weights)[0]
+    merged = egta.evaluate(game, policy_of(mixed.occupancy, None)).mean_field
     np.testing.assert_allclose(mixed.states, merged.states, atol=1e-13)
     np.testing.assert_allclose(mixed.occupancy, merged.occupancy, atol=1e-13)
     expected = [
@@ -92,7 +93,7 @@ def test_sampling_error_falls_as_one_over_the_root_of_the_sample(game):
 
 def test_strategies_share_their_random_numbers():
     game = tiny("beach-bar-1d")
-    empirical = egta.make_simulator("sampled", players=50).empirical_game(game)
+    empirical = egta.make_simulator("sampled", players=50).empirical_game(Rules(game))
     stay = np.ones((4, 6), dtype=np.uint8)
     last_step_left = np.vstack([stay[:3], 0 * stay[:1]])
     empirical.add(0, stay)

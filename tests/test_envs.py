@@ -6,6 +6,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env as check_sb3_env
 
 import egta
+import oracles
 from examples import sis
 from mfg_envs.envs.observations import CrowdAware
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
@@ -146,3 +147,37 @@ def test_states_alone_do_only_for_a_game_that_ignores_the_crowds_actions():
     assert make(sis.make()).action_space.n == 2
     with pytest.raises(ValueError, match="crowd's actions"):
         make(RandomGame(coupled=False))
+
+
+@pytest.mark.parametrize("players", [None, 20_000])
+def test_an_env_seeded_like_its_action_space_draws_other_numbers(players):
+    options = {"size": 10, "horizon": 5}
+    env = (
+        gymnasium.make_vec(RING, players, **options) if players else gymnasium.make(RING, **options)
+    )
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    assert env.unwrapped.np_random_seed == 0
+    assert not set(env.np_random.random(50)) & set(env.action_space.np_random.random(50_000))
+    if players:
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        returns = sum(env.step(env.action_space.sample())[1] for _ in range(5))
+        exact = egta.evaluate(env.game, env.game.uniform_policy()).values[0]
+        assert abs(returns.mean() - exact) < 4 * returns.std() / players**0.5
+
+
+def test_what_the_batched_env_cannot_do_is_refused():
+    envs = gymnasium.make_vec(RING, num_envs=3)
+    envs.reset(options={"reset_mask": np.ones(3, dtype=bool)})
+    envs.step(np.ones(3, dtype=int))
+    with pytest.raises(ValueError, match="reset_mask must select them all"):
+        envs.reset(options={"reset_mask": np.array([True, False, False])})
+    assert envs.step(np.ones(3, dtype=int))[-1]["time"].tolist() == [2, 2, 2]
+    with pytest.raises(ValueError, match="seed must be a whole number"):
+        envs.reset(seed=[0, 1, 2])
+    with pytest.raises(ValueError, match="cannot pick some players"):
+        oracles.BatchedVecEnv(envs).env_method("set_mean_field", None, indices=[0])
+    for env in (envs, gymnasium.make(RING)):
+        with pytest.warns(UserWarning, match="ignores the options start"):
+            env.reset(options={"start": 3})

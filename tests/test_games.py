@@ -101,3 +101,13 @@ def test_a_bad_policy_entry_is_located(value, message):
 def test_a_policy_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"expected \(1, 4, 6, 3\)"):
         egta.evaluate(tiny("beach-bar-1d"), np.ones((2, 2)))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("method", [egta.solve, egta.fictitious_play, egta.mirror_descent])
+def test_returns_that_overflow_are_an_error_and_never_nan(method):
+    game = RandomGame(coupled=False)
+    game.base[:] = 1e308
+    for huge in (game, mfg_envs.make_game("beach-bar-1d", crowd_aversion=1e308)):
+        with pytest.raises(ValueError, match="rewards overflow"):
+            method(huge)

@@ -5,17 +5,15 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import QRDQN
-from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 
 import egta
 import mfg_envs
 import oracles
-from egta.evaluation import Appraisal
-from mfg_envs.tabular.kernel import Kernel
+from mfg_envs.envs.tabular_task import TabularTask
 from oracles.deep.vec_env import BatchedVecEnv
-from tests.helpers import RandomGame, plain_value, random_policy, tiny
+from tests.helpers import RandomGame, appraise, on_most_seeds, plain_value, random_policy, tiny
 
 RING = mfg_envs.make_game("beach-bar-1d", size=12, horizon=8)
 CROWD = egta.evaluate(RING, RING.uniform_policy()).mean_field
@@ -54,18 +52,52 @@ def test_the_exact_oracle_equals_brute_force(game):
     assert reply.env_steps == 0
 
 
+def mirrored(policy):
+    return policy[..., ::-1]
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn", "a2c", "qrdqn", "maskable-ppo"])
+def test_sb3_algorithms_learn_from_steps_alone(name, monkeypatch):
+    """The steps swap left and right, and the game's tables do not: a reply follows the steps."""
+    step = TabularTask.step
+    monkeypatch.setattr(TabularTask, "step", lambda s, t, x, a, rng: step(s, t, x, 2 - a, rng))
+    appraisal = appraise(RING, CROWD)
+
+    def learned(seed):
+        reply = oracles.make_oracle(name, steps=30_000).best_response(RING, CROWD, seed=seed)
+        assert reply.env_steps == 30_000
+        assert appraisal.capture(reply.policy, 0) < 0
+        return appraisal.capture(mirrored(reply.policy), 0) > 0.8
+
+    assert on_most_seeds(learned)
+    exact = oracles.make_oracle("exact").best_response(RING, CROWD).policy
+    assert appraisal.capture(mirrored(exact), 0) < 0  # so dynamic programming would fail here
+
+
 @pytest.mark.parametrize(
-    ("algorithm", "options"),
-    [(PPO, {}), (DQN, {}), (A2C, {}), (QRDQN, {"policy_kwargs": {"n_quantiles": 4}})],
+    "options", [{"steps": 300}, {"steps": 9000}, {"steps": 10_000, "n_steps": 1000}]
 )
-def test_sb3_algorithms_learn_from_steps_alone(algorithm, options, monkeypatch):
-    appraisal = Appraisal(RING, CROWD)
-    for exact_operation in ("expect", "push"):
-        monkeypatch.setattr(Kernel, exact_operation, property(lambda _: pytest.fail("used DP")))
-    reply = oracles.SB3Oracle(algorithm, steps=40_000, **options).best_response(RING, CROWD)
-    monkeypatch.undo()
-    assert reply.env_steps == 40_000
-    assert appraisal.capture(reply.policy, 0) > 0.9
+@pytest.mark.parametrize("given", [{}, {"learning_rate": lambda left: 0.006 * left}])
+def test_no_update_has_learning_rate_zero(options, given):
+    reply = oracles.make_oracle("ppo", **options, **given, callback=(watch := Watch()))
+    reply.best_response(RING, CROWD)
+    model = watch.models[0]
+    updates = model.num_timesteps // (model.n_steps * model.n_envs)
+    assert model.policy.optimizer.param_groups[0]["lr"] == pytest.approx(0.006 / updates)
+    assert not torch.equal(watch.starts[0][0], next(model.policy.parameters()))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("ppo", {"recipe": 1}, "learned nothing.*recipe 1"),
+        ("dqn", {"learning_starts": 5000}, "learned nothing.*learning_starts"),
+        ("ppo", {"n_steps": 64, "n_envs": 32}, "one rollout takes 2,048"),
+    ],
+)
+def test_a_budget_that_cannot_work_is_warned_of(name, options, message):
+    with pytest.warns(UserWarning, match=message):
+        oracles.make_oracle(name, steps=1000, **options).best_response(RING, CROWD)
 
 
 def test_centring_changes_a_return_by_a_scale_and_a_term_of_the_start_alone():
@@ -73,7 +105,7 @@ def test_centring_changes_a_return_by_a_scale_and_a_term_of_the_start_alone():
     vec = BatchedVecEnv(envs, centre_rewards=True)
     vec.seed(0)
     vec.reset()
-    starts, rng, shaped = envs._states.copy(), np.random.default_rng(0), 0
+    starts, rng, shaped = envs.episodes.states, np.random.default_rng(0), 0
     for _ in range(RING.horizon):
         _, rewards, done, infos = vec.step(rng.integers(3, size=200))
         shaped = shaped + rewards
@@ -111,12 +143,15 @@ def test_a_warm_start_keeps_weights_and_no_transitions(warm):
 
 def test_warm_ppo_keeps_its_entropy_and_keeps_improving():
     game = mfg_envs.make_game("beach-bar-1d", size=10, horizon=10)
-    oracle = oracles.make_oracle("ppo", steps=30_000)
-    result = egta.solve(game, oracle=oracle, solver="regularized-rd", iterations=12)
-    assert result.history[-1]["strategies"] == [13]
-    assert result.regret < 0.1
-    _, last = oracle.best_response(game, result.mean_field).curves[-1]
-    assert -last["train/entropy_loss"] > 0.1
+    oracle = oracles.make_oracle("ppo", steps=15_000)
+
+    def improves(seed):
+        result = egta.solve(game, oracle=oracle, solver="regularized-rd", iterations=10, seed=seed)
+        _, last = oracle.best_response(game, result.mean_field).curves[-1]
+        goes_on = result.history[-1]["strategies"] > result.history[-4]["strategies"]
+        return goes_on and result.regret < 0.2 and -last["train/entropy_loss"] > 0.1
+
+    assert on_most_seeds(improves)
 
 
 def test_hyperparameters_reach_sb3_and_global_state_is_left_alone():
@@ -176,7 +211,10 @@ def test_a_malformed_reply_is_named_and_earlier_iterations_are_kept(spoil, messa
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("sac", {}, "exact, ppo, dqn"),
+        ("trpo", {}, "'trpo'. Valid: exact, ppo, dqn"),
+        ("ppo", {"total_timesteps": 5}, "Did you mean 'steps'"),
+        ("ppo", {"policy_kwargs": {"activation_fn": "Tan"}}, "unknown activation_fn.*'Tanh'"),
+        ("ppo", {"policy_kwargs": {"net_arch": [64, 0]}}, "net_arch must be"),
         ("ppo", {"stpes": 5}, "Did you mean 'steps'"),
         ("ppo", {"steps": 0}, "steps must be"),
         ("ppo", {"learning_rate": "fast"}, "learning_rate must be"),

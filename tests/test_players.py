@@ -14,7 +14,7 @@ from examples import sis
 from tests.helpers import QUICK, RandomGame, cli, dense
 
 
-def enumerated_value(game, policy, players, population, own):
+def enumerated_value(game, policy, players, population, own, discount=1, final=None):
     """The exact value of `own` for one player, over every joint state and action."""
     everyone = [i for i in range(game.n_populations) for _ in range(players)]
     me, total = everyone.index(population), 0.0
@@ -31,11 +31,17 @@ def enumerated_value(game, policy, players, population, own):
             for actions, q in joint([plan[t, x] for plan, x in zip(plans, states, strict=True)]):
                 crowd = np.zeros((game.n_populations, game.n_states, game.n_actions))
                 np.add.at(crowd, (everyone, states, actions), 1 / players)
-                total += p * q * game.reward(t, crowd, population)[states[me], actions[me]]
+                total += (
+                    discount**t * p * q * game.reward(t, crowd, population)[states[me], actions[me]]
+                )
                 moves = zip(everyone, states, actions, strict=True)
                 for reached, r in joint([dense(game, t, crowd, i)[x, a] for i, x, a in moves]):
                     following[reached] += p * q * r
         chances = following
+    for states, p in chances.items() if final else ():
+        crowd = np.zeros((game.n_populations, game.n_states))
+        np.add.at(crowd, (everyone, states), 1 / players)
+        total += discount**game.horizon * p * final(crowd, population)[states[me]]
     return total
 
 

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import egta
+from egta.reports.groups import group
 from egta.reports.tables import write_csv
+from egta.runs.folder import find_runs
 from tests.helpers import QUICK, cli, rows, tiny
 
 AWKWARD = '_<script>alert("x")<\\script> $\\frac{ & $'
@@ -80,3 +82,20 @@ def test_text_in_a_table_is_never_a_formula(tmp_path):
     write_csv(tmp_path / "t.csv", [{"name": "=1+1", "note": 'a,"b"\nc', "number": -1}])
     with (tmp_path / "t.csv").open(newline="") as file:
         assert list(csv.reader(file))[1] == ["'=1+1", 'a,"b"\nc', "-1"]
+
+
+def test_only_runs_that_differ_in_seed_alone_are_pooled_and_nested_ones_are_found(tmp_path):
+    jobs = {"a": (0, 3), "b": (0, 6), "again": (0, 3), "sweep/deep/c": (1, 6), "cut": (2, 3)}
+    for name, (seed, iterations) in jobs.items():
+        flags = ["--seed", seed, "--iterations", iterations, "--out", tmp_path / "runs" / name]
+        assert cli("train", *QUICK, *flags) == 0
+    config = tmp_path / "runs/cut/config.json"
+    config.write_text(config.read_text().replace('"iterations": 3', '"iterations": 6'))
+    groups = group(find_runs(tmp_path / "runs"))
+    assert sorted([run._origin.label for run in members] for members in groups.values()) == [
+        ["a", "cut"],
+        ["again"],
+        ["b", "c"],
+    ]
+    assert cli("report", tmp_path / "runs") == 0
+    assert "Comparison of 5 runs" in (tmp_path / "runs/report.html").read_text()

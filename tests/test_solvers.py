@@ -199,3 +199,16 @@ def test_rd_does_not_spiral_out_in_a_strongly_cyclic_game(solver):
     game = mfg_envs.make_game("chasing", size=4, horizon=8, reward_matrix=cycle)
     result = egta.solve(game, solver=solver, iterations=30)
     assert result.regret < egta.fictitious_play(game, iterations=30).regret / 2
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [(lambda w: w[1:], "shape"), (lambda w: 2 * w, "sum to one"), (lambda w: w * np.nan, "finite")],
+)
+def test_a_solver_that_returns_no_mixture_is_refused(spoil, message):
+    class Mine(egta.Solver):
+        def solve(self, problem):
+            return spoil(problem.previous)
+
+    with pytest.raises(egta.InputError, match=f"the solver's weights.*{message}"):
+        egta.solve(RING, solver=Mine())

@@ -12,8 +12,11 @@ from pathlib import Path
 import psutil
 import pytest
 
+from egta.reference.interior_point import InteriorPoint
 from egta.settings.layers import make_layer
 from egta.sweeps import grid, on_ray
+from egta.sweeps.driver import run_sweep
+from egta.sweeps.worker import run_cell
 from tests.helpers import ROOT, cli, has_rows, rows, spawn, timeless, wait_until
 
 BASE = 'size = 8\nhorizon = 5\niterations = 4\nsolver = "regularized-rd"\n'
@@ -37,6 +40,7 @@ def sweep(folder, text, *flags, env=None):
     """Run from `folder`, which holds a module of the user's own."""
     shutil.copy(ROOT / "tests/plugins.py", folder / "mine.py")
     (folder / "sweep.toml").write_text(text)
+    (folder / "oracles.py").write_text("raise SystemExit('the user has a file of that name')")
     process = spawn("sweep", "sweep.toml", *flags, cwd=folder, env=env)
     output, errors = process.communicate()
     return process.returncode, output + errors
@@ -171,6 +175,9 @@ def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
     cell = grid.read_cells(local / "sweep.toml", [], tmp_path)[3]
     cell.folder.path.mkdir()
     cell.folder.write_config(cell.config)
+    cell.folder.events.parent.mkdir()
+    cell.folder.events.touch()
+    following = cell.folder.events.open("rb")  # as TensorBoard holds it
     for _ in range(6):
         assert not cell.folder.report.exists()
         files, error, _ = on_ray._run_leg("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
@@ -178,6 +185,36 @@ def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
         on_ray._unpack(files, cell.folder)
     assert timeless(rows(cell.folder.path)) == timeless(rows(local / "out" / cell.folder.path.name))
     assert len(list(cell.folder.checkpoint.glob("state-*"))) == 1
+    with following:
+        assert following.read() == cell.folder.events.read_bytes() != b""
+
+
+def test_sigterm_stops_a_sweep_on_ray_as_it_does_any_run(cluster, tmp_path):
+    (tmp_path / "s.toml").write_text('method = "omd"\niterations = 1e5\n[sweep]\nseed = [0]\n')
+    driver = spawn(
+        "sweep", "s.toml", "--out", "out", "--ray", cluster[0], cwd=tmp_path, env=cluster[1]
+    )
+    wait_until(has_rows(tmp_path / "out/seed=0", 1))
+    driver.terminate()
+    assert "Run the same command again" in driver.communicate()[1]
+    assert driver.returncode == 143
+
+
+def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
+    (tmp_path / "s.toml").write_text(
+        BASE + 'oracle = "exact"\nreference = true\n[sweep]\nseed = [0]'
+    )
+    (cell,) = cells = grid.read_cells(tmp_path / "s.toml", [], tmp_path)
+    solves, begin = [], InteriorPoint.__init__
+    monkeypatch.setattr(InteriorPoint, "__init__", lambda *given: solves.append(begin(*given)))
+
+    def in_legs(_):
+        while not cell.folder.report.exists():
+            assert run_cell(cell.folder.path, 4, seconds=0) == (None, [])
+        yield cell
+
+    assert run_sweep(cells, tmp_path, in_legs, print) == 0
+    assert len(solves) == 1
 
 
 @pytest.mark.parametrize(
@@ -190,8 +227,11 @@ def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
         ("[sweep]\nsize = [8, 0]", "size must be"),
         ('[sweep]\n"oracle.steps" = [1]', "unknown oracle option"),
         (f"[sweep]\nseed = {list(range(200))}\nsize = {list(range(200))}", "the limit is 10,000"),
+        ("[sweep]\nlearning_rate = [0.1, 0.2]", "learning_rate changes no cell"),
+        ('[sweep]\noracle = ["ppo"]\nlearning_rate = [0.1, 0.2]', "is oracle.learning_rate"),
+        ('method = "fp"\n[sweep]\nseed = [0, 1]\nsolver = ["rd", "fp"]', "solver changes no cell"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_bad_sweep_is_refused_before_any_work(text, message, tmp_path, capsys):
     (tmp_path / "s.toml").write_text(f'oracle = "exact"\n{text}\n')

@@ -13,7 +13,7 @@ from pathlib import Path
 from egta.cli.display import Progress, quoted, say, summarise
 from egta.cli.parser import SETTING_FLAGS
 from egta.jobs.training import resume_run, start_run
-from egta.players.regret import MAX_PLAYERS, finite_player_regret
+from egta.players.regret import MAX_PLAYERS, finite_player_regrets
 from egta.reports.page import write_report
 from egta.runs.folder import RunFolder, find_runs, load_run
 from egta.runs.storage import make_folder
@@ -42,7 +42,7 @@ def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Pa
         if not isinstance(out := arguments.out or named[-1], str | Path):
             raise InputError(f"out must be a folder name, not {out!r}")
         return Path(out)
-    how = config["oracle"]["name"] if config["method"] == "egta" else config["method"]
+    how = config["oracle"]["name"] if "solver" in config else config["method"]
     stem = re.sub(
         r"[^\w-]", "-", f"{config['game']['name']}-{how}-{time.strftime('%Y%m%d-%H%M%S')}"
     )
@@ -127,10 +127,11 @@ def players(arguments: Namespace) -> int:
     result, out = load_run(arguments.folder), arguments.out or arguments.folder
     make_folder(out)
     estimates = []
-    for n in sizes:
-        e = finite_player_regret(result, n, episodes=arguments.episodes, seed=arguments.seed)
+    for e in finite_player_regrets(result, sizes, arguments.episodes, arguments.seed):
         estimates.append(e)
-        say(f"{n:>8,} players: gain {e.gain:.4g} (95% interval {e.low:.4g} to {e.high:.4g})")
+        say(
+            f"{e.players:>8,} players: gain {e.gain:.4g} (95% interval {e.low:.4g} to {e.high:.4g})"
+        )
     write_estimates(estimates, result.regret, out / "finite-players")
     say(
         "Each gain is a lower bound on that game's regret. "

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from egta.empirical.simulators import SIMULATORS
+from egta.methods.catalog import METHODS
 from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
@@ -16,9 +17,9 @@ SETTING_FLAGS = {
     "game": ("G", f"{', '.join(GAMES)}, or my_module:make (default: beach-bar-1d)"),
     "size": ("N", "the number of states in 1-D, the side in 2-D (default: 50 in 1-D)"),
     "horizon": ("T", "steps in an episode (default: 20 in 1-D)"),
-    "method": ("M", "egta, fp or omd (default: egta)"),
+    "method": ("M", f"{', '.join(METHODS)} (default: egta)"),
     "oracle": ("O", f"{', '.join(ORACLES)}, or my_module:MyOracle (default: ppo; for fp, exact)"),
-    "solver": ("S", f"{', '.join(SOLVERS)} (default: surrogate-rd)"),
+    "solver": ("S", f"{', '.join(SOLVERS)}, or my_module:MySolver (default: surrogate-rd)"),
     "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact)"),
     "iterations": ("K", "default: 20"),
     "tolerance": ("R", "stop sooner, once regret is at most R"),

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import Strategy
-from mfg_envs import Game, MeanField
+from egta.evaluation import Appraisal
+from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
+from mfg_envs.tabular.rules import Rules
 
 Mask = NDArray[np.bool_]
 
@@ -28,15 +30,22 @@ class Tally:
 
 
 class EmpiricalGame(ABC):
-    """Weights and utilities are flat vectors (K,), laid out as `simplices` says."""
+    """Weights and utilities are flat vectors (K,), laid out as `simplices` says.
 
-    def __init__(self, game: Game) -> None:
-        self.game = game
-        self.strategies: list[list[Strategy]] = [[] for _ in range(game.n_populations)]
+    Attributes:
+        is_exact: whether utilities are free of noise, and smooth in the weights.
+    """
+
+    is_exact = True
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.strategies: list[list[Strategy]] = [[] for _ in range(rules.n_populations)]
         self.tally = Tally()
         self._seed = 0
         self._fingerprints: set[tuple[int, bytes]] = set()
         self._last: tuple[bytes, MeanField, Floats] | None = None
+        self._appraised: tuple[MeanField, Appraisal] | None = None
 
     def add(self, population: int, strategy: Strategy) -> bool:
         """Add `strategy` unless it is in the set already, and say whether it was added."""
@@ -81,9 +90,26 @@ class EmpiricalGame(ABC):
         """Set the seed of any random numbers that the simulator draws."""
         self._seed = seed
 
-    def estimate(self, weights: Floats) -> MeanField:
-        """The mixture's mean field as the simulator sees it."""
-        return self.measure(weights)[0]
+    def appraise(self, weights: Floats) -> Appraisal:
+        """The mixture's exact score."""
+        mean_field, utilities = self.measure(weights)
+        if self._appraised is None or self._appraised[0] is not mean_field:
+            values = self.simplices.sums(weights * utilities)
+            self._appraised = mean_field, Appraisal(self.rules, mean_field, values)
+        return self._appraised[1]
+
+    def target(self, weights: Floats) -> Appraisal:
+        """The mixture's crowd as the simulator sees it, for an oracle to reply to."""
+        return self.appraise(weights)
+
+    def totals(self) -> dict[str, int]:
+        """What has been spent so far, under the history's keys."""
+        return {"utility_queries": self.tally.queries}
+
+    def strategy_bytes(self) -> float:
+        """An estimate of the memory that one strategy takes."""
+        _, horizon, states, actions = self.rules.policy_shape
+        return 17 * (horizon + 1) * states * actions  # rows are copied when their storage grows
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         """(K, K): column l is how utilities change as weight moves toward strategy l.
@@ -91,12 +117,12 @@ class EmpiricalGame(ABC):
         A constant may be added to a population's rows of any column. This form takes finite
         differences, which count as queries.
         """
-        columns = []
+        columns, step = [], max(_DIFFERENCE_STEP, self.rules.rounding**0.5)
         for k, population in enumerate(self.simplices.population):
             moved = weights.copy()
-            moved[self.simplices.slices[population]] *= 1 - _DIFFERENCE_STEP
-            moved[k] += _DIFFERENCE_STEP
-            columns.append((self.utilities(moved) - utilities) / _DIFFERENCE_STEP)
+            moved[self.simplices.slices[population]] *= 1 - step
+            moved[k] += step
+            columns.append((self.utilities(moved) - utilities) / step)
         return np.stack(columns, axis=1)
 
     def restrict(self, keep: Mask) -> Self:

@@ -21,16 +21,16 @@ class CoupledGame(EmpiricalGame):
         self._policies = None
 
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
-        game = self.game
-        populations, horizon, n_states, n_actions = game.policy_shape
+        rules = self.rules
+        populations, horizon, n_states, n_actions = rules.policy_shape
         states, occupancy = (
             np.empty((populations, horizon + 1, n_states)),
-            np.empty(game.policy_shape),
+            np.empty(rules.policy_shape),
         )
-        states[:, 0] = game.initial
+        states[:, 0] = rules.initial
         utilities = np.zeros(self.simplices.size)
         parts = self.simplices.slices
-        here = game.initial[self.simplices.population]  # (K, X)
+        here = rules.initial[self.simplices.population]  # (K, X)
         if self._policies is None:
             everyone = [expand(s, n_actions) for own in self.strategies for s in own]
             self._policies = np.ascontiguousarray(np.stack(everyone, axis=1))
@@ -39,11 +39,15 @@ class CoupledGame(EmpiricalGame):
             crowd = occupancy[:, t]
             for i, part in enumerate(parts):
                 crowd[i] = np.einsum("k,kxa->xa", weights[part], acting[part])
-            rewards, kernels = game._mfg.rewards_at(t, crowd), game._mfg.kernels_at(t, crowd)
+            rewards, kernels = rules.rewards_at(t, crowd), rules.kernels_at(t, crowd)
             for i, part in enumerate(parts):
-                utilities[part] += np.einsum("kxa,xa->k", acting[part], rewards[i])
+                utilities[part] += rules.discounts[t] * np.einsum(
+                    "kxa,xa->k", acting[part], rewards[i]
+                )
                 here[part] = (
                     kernels[i].transposed @ acting[part].T.reshape(n_actions * n_states, -1)
                 ).T
                 states[i, t + 1] = weights[part] @ here[part]
+        final = rules.discounts[-1] * rules.final_rewards(states[:, -1])
+        utilities += (here * final[self.simplices.population]).sum(axis=1)
         return MeanField(states, occupancy), utilities

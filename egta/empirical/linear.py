@@ -12,11 +12,12 @@ import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Strategy, expand
-from mfg_envs import Game, MeanField
+from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.forward import follow
-from mfg_envs.tabular.grid_game import GridGame
 from mfg_envs.tabular.mean_field import DeferredMeanField
+from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.separable import RewardParts
 
 # The slope of -log at an empty cell would hold a Newton step there to 1e-25.
 _LEAST_MASS = 1e-12
@@ -25,9 +26,9 @@ _LEAST_MASS = 1e-12
 class LinearGame(EmpiricalGame):
     """Keeps a row for each strategy, in which the mean field and utilities are linear."""
 
-    def __init__(self, game: Game) -> None:
-        super().__init__(game)
-        self._rows: list[Floats] = [np.empty((0, 0))] * game.n_populations  # each (K_i, width)
+    def __init__(self, rules: Rules) -> None:
+        super().__init__(rules)
+        self._rows: list[Floats] = [np.empty((0, 0))] * rules.n_populations  # each (K_i, width)
         self._storage = list(self._rows)  # the same, with room to grow
 
     @abstractmethod
@@ -35,10 +36,10 @@ class LinearGame(EmpiricalGame):
         """A strategy's row, from its states (T+1, X) and occupancy (T, X, A)."""
 
     def add(self, population: int, strategy: Strategy) -> bool:
-        game = self.game
-        kernels = [by_population[population] for by_population in game._mfg.fixed_kernels or []]
-        policy = expand(strategy, game.n_actions)
-        states, occupancy = follow(game.initial[population], kernels, policy)
+        rules = self.rules
+        kernels = [by_population[population] for by_population in rules.fixed_kernels or []]
+        policy = expand(strategy, rules.n_actions)
+        states, occupancy = follow(rules.initial[population], kernels, policy)
         # What a strategy would do where it never goes makes it no different from another.
         if not self._is_new(population, strategy.T * (states[:-1].T > 0)):
             return False
@@ -63,6 +64,14 @@ class LinearGame(EmpiricalGame):
         width = prices.shape[1]
         return np.concatenate([r[:, :width] @ p for r, p in zip(self._rows, prices, strict=True)])
 
+    def _with_final(self, prices: Floats, states: Floats) -> Floats:
+        """`prices`, then those of the final states, with which every row ends."""
+        if not self.rules.has_final_reward:
+            return prices
+        return np.hstack(
+            [prices, self.rules.discounts[-1] * self.rules.final_rewards(states[:, -1])]
+        )
+
     def restrict(self, keep: Mask) -> Self:
         smaller = super().restrict(keep)
         kept = self.simplices.split(keep)
@@ -77,17 +86,23 @@ class OccupancyGame(LinearGame):
         return np.concatenate([occupancy.ravel(), states[-1]])
 
     def _mean_field(self, mixed: Floats) -> MeanField:
-        final = self.game.n_states
-        occupancy = mixed[:, :-final].reshape(self.game.policy_shape)
+        final = self.rules.n_states
+        occupancy = mixed[:, :-final].reshape(self.rules.policy_shape)
         states = np.concatenate([occupancy.sum(axis=-1), mixed[:, None, -final:]], axis=1)
         return MeanField(states, occupancy)
 
+    def _discounted(self, rewards: Floats) -> Floats:
+        """(N, T*X*A) from (N, T, X, A)."""
+        return (rewards * self.rules.discounts[:-1, None, None]).reshape(len(rewards), -1)
+
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
         mean_field = self._mean_field(self._mix(weights))
-        rewards = self.game._mfg.rewards(mean_field)
-        return mean_field, self._pay(rewards.reshape(len(rewards), -1))
+        prices = self._discounted(self.rules.rewards(mean_field))
+        return mean_field, self._pay(self._with_final(prices, mean_field.states))
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
+        if self.rules.final_reward_reads_crowd:
+            return super().jacobian(weights, utilities)
         mixed = self._mix(weights)
         crowd = self._mean_field(mixed).occupancy
         columns = []
@@ -96,62 +111,74 @@ class OccupancyGame(LinearGame):
                 toward = np.zeros_like(mixed)
                 toward[population] = row - mixed[population]
                 direction, change = self._mean_field(toward).occupancy, np.empty(crowd.shape)
-                for t in range(self.game.horizon):
-                    slope = self.game._mfg.reward_derivatives_at(t, crowd[:, t], direction[:, t])
+                for t in range(self.rules.horizon):
+                    slope = self.rules.reward_derivatives_at(t, crowd[:, t], direction[:, t])
                     if slope is None:
                         return super().jacobian(weights, utilities)
                     change[:, t] = slope
-                columns.append(self._pay(change.reshape(len(change), -1)))
+                columns.append(self._pay(self._discounted(change)))
         return np.stack(columns, axis=1)
 
 
 class StateGame(LinearGame):
-    """For the built-in games. A row is the total of the action rewards, then the states."""
+    """For a separable reward. A row is the total of the action rewards, then the states."""
 
-    game: GridGame
+    def __init__(self, rules: Rules, parts: RewardParts) -> None:
+        super().__init__(rules)
+        self._parts = parts
+
+    def strategy_bytes(self) -> float:
+        return super().strategy_bytes() / self.rules.n_actions
 
     def _row(self, states: Floats, occupancy: Floats) -> Floats:
-        by_action = occupancy.swapaxes(1, 2).sum(axis=2).sum(axis=0)
-        return np.concatenate([[by_action @ self.game._action_rewards], states.ravel()])
+        by_action = occupancy.swapaxes(1, 2).sum(axis=2) * self.rules.discounts[:-1, None]
+        return np.concatenate([[by_action.sum(axis=0) @ self._parts.by_action], states.ravel()])
 
     def _states(self, mixed: Floats) -> Floats:
-        return mixed[:, 1:].reshape(len(mixed), -1, self.game.n_states)
+        return mixed[:, 1:].reshape(len(mixed), -1, self.rules.n_states)
 
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
         states = self._states(self._mix(weights))
-        rewards = self.game._state_rewards(states[:, :-1])
+        rewards = self._parts.by_state(states[:, :-1])
+        if self.rules.discount < 1:
+            rewards *= self.rules.discounts[:-1, None]
         prices = np.empty((len(states), 1 + rewards[0].size))
         prices[:, 0], prices[:, 1:] = 1, rewards.reshape(len(states), -1)
         shares = self.simplices.split(weights.copy())
-        occupancy = partial(_occupancy, self.game, list(self._rows), self.strategies, shares)
-        return DeferredMeanField(states, occupancy), self._pay(prices)
+        occupancy = partial(_occupancy, self.rules, list(self._rows), self.strategies, shares)
+        return DeferredMeanField(states, occupancy), self._pay(self._with_final(prices, states))
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
-        game, parts = self.game, self.simplices.slices
-        paid = slice(1, -game.n_states)
+        rules, reward, parts = self.rules, self._parts, self.simplices.slices
+        if not reward.is_local or rules.final_reward_reads_crowd:
+            return super().jacobian(weights, utilities)
+        paid = slice(1, -rules.n_states)
         crowd = self._mix(weights)[:, paid]
         toward = [rows[:, paid] - own for rows, own in zip(self._rows, crowd, strict=True)]
+        if rules.discount < 1:
+            roots = np.sqrt(rules.discounts[:-1]).repeat(rules.n_states)
+            toward = [own * roots for own in toward]
         jacobian = np.zeros((self.simplices.size, self.simplices.size))
-        if game._interaction is not None:
-            for i, j in zip(*np.nonzero(game._interaction), strict=True):
-                jacobian[parts[i], parts[j]] = game._interaction[i, j] * (toward[i] @ toward[j].T)
+        if reward.interaction is not None:
+            for i, j in zip(*np.nonzero(reward.interaction), strict=True):
+                jacobian[parts[i], parts[j]] = reward.interaction[i, j] * (toward[i] @ toward[j].T)
         for part, own, scaled in zip(parts, crowd, toward, strict=True):
             scaled /= np.sqrt(np.maximum(own, _LEAST_MASS))
-            jacobian[part, part] -= game._aversion * (scaled @ scaled.T)
+            jacobian[part, part] -= reward.aversion * (scaled @ scaled.T)
         return jacobian
 
 
 def _occupancy(
-    game: Game, rows: list[Floats], strategies: list[list[Strategy]], shares: list[Floats]
+    rules: Rules, rows: list[Floats], strategies: list[list[Strategy]], shares: list[Floats]
 ) -> Floats:
     """(N, T, X, A): each strategy's states, spread over its actions, mixed by `shares`."""
-    occupancy = np.zeros(game.policy_shape)
-    first_actions = np.arange(game.horizon * game.n_states) * game.n_actions
+    occupancy = np.zeros(rules.policy_shape)
+    first_actions = np.arange(rules.horizon * rules.n_states) * rules.n_actions
     for i, total in enumerate(occupancy):
         for k in np.flatnonzero(shares[i]):
-            mass, strategy = shares[i][k] * rows[i][k, 1 : -game.n_states], strategies[i][k]
+            mass, strategy = shares[i][k] * rows[i][k, 1 : -rules.n_states], strategies[i][k]
             if strategy.ndim == 2:
                 total.reshape(-1)[first_actions + strategy.ravel()] += mass
             else:
-                total += mass.reshape(game.horizon, -1, 1) * strategy
+                total += mass.reshape(rules.horizon, -1, 1) * strategy
     return occupancy

@@ -6,6 +6,7 @@ import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Strategy
+from egta.evaluation import Appraisal
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.frozen import FrozenGame
@@ -22,10 +23,13 @@ class SampledGame(EmpiricalGame):
     solver sees a fixed game and differences between strategies are far less noisy than values.
     """
 
+    is_exact = False
+
     def __init__(self, exact: EmpiricalGame, players: int) -> None:
-        super().__init__(exact.game)
+        super().__init__(exact.rules)
         self._exact, self._players = exact, players
-        self._start = RowSampler(self.game.initial)
+        self._start = RowSampler(self.rules.initial)
+        self._uniform = self.rules.uniform_policy()
 
     def add(self, population: int, strategy: Strategy) -> bool:
         if added := self._exact.add(population, strategy):
@@ -35,10 +39,19 @@ class SampledGame(EmpiricalGame):
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
         return self._exact.measure(weights)
 
+    def target(self, weights: Floats) -> Appraisal:
+        return Appraisal(self.rules, self.estimate(weights))
+
+    def totals(self) -> dict[str, int]:
+        return {**super().totals(), "rollouts": self.tally.rollouts}
+
+    def strategy_bytes(self) -> float:
+        return self._exact.strategy_bytes() + 8 * self._players
+
     def estimate(self, weights: Floats) -> MeanField:
         """Roll the crowd out: `players` of each population, shared out by the weights."""
-        game, n = self.game, self._players
-        populations, horizon, n_states, n_actions = game.policy_shape
+        rules, n = self.rules, self._players
+        populations, horizon, n_states, n_actions = rules.policy_shape
         rng = np.random.default_rng([self._seed, 0])
         quantiles = (np.arange(n) + rng.random()) / n
         groups = []
@@ -48,7 +61,7 @@ class SampledGame(EmpiricalGame):
         here = [self._start(np.full(n, i), rng.random(n)) for i in range(populations)]
         states, occupancy = (
             np.empty((populations, horizon + 1, n_states)),
-            np.empty(game.policy_shape),
+            np.empty(rules.policy_shape),
         )
         for t in range(horizon):
             draws, actions = rng.random((populations, 2, n)), np.empty((populations, n), dtype=int)
@@ -58,16 +71,18 @@ class SampledGame(EmpiricalGame):
                 counts = np.bincount(
                     here[i] * n_actions + actions[i], minlength=n_states * n_actions
                 )
-                occupancy[i, t] = _shares(counts.reshape(n_states, n_actions))
-            for i, kernel in enumerate(game._mfg.kernels_at(t, occupancy[:, t])):
+                occupancy[i, t] = _shares(counts.reshape(n_states, n_actions), self._uniform[i, t])
+            for i, kernel in enumerate(rules.kernels_at(t, occupancy[:, t])):
                 here[i] = kernel.sample(here[i], actions[i], draws[i, 1])
         states[:, :-1] = occupancy.sum(axis=-1)
-        states[:, -1] = [_shares(np.bincount(x, minlength=n_states)[:, None])[:, 0] for x in here]
+        states[:, -1] = [
+            _shares(np.bincount(x, minlength=n_states)[:, None], 1.0)[:, 0] for x in here
+        ]
         self.tally.rollouts += populations * n
         return MeanField(states, occupancy)
 
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
-        frozen = FrozenGame(self.game, self.estimate(weights))
+        frozen = FrozenGame(self.rules, self.estimate(weights))
         asked = np.ones(self.simplices.size, dtype=bool) if only is None else only
         returns = [
             self._returns(frozen, i, [self.strategies[i][k] for k in np.flatnonzero(mask)])
@@ -86,8 +101,12 @@ class SampledGame(EmpiricalGame):
             draws, rewards = rng.random((2, n)), frozen.rewards[population, t].T.ravel()
             for k, strategy in enumerate(strategies):
                 actions = _act(strategy[t], here[k], draws[0])
-                totals[k] += rewards[actions * self.game.n_states + here[k]].sum()
+                paid = rewards[actions * self.rules.n_states + here[k]].sum()
+                totals[k] += self.rules.discounts[t] * paid
                 here[k] = kernel.sample(here[k], actions, draws[1])
+        if self.rules.has_final_reward:
+            final = self.rules.discounts[-1] * frozen.final[population]
+            totals += [final[states].sum() for states in here]
         return totals / n
 
 
@@ -96,15 +115,15 @@ def _act(table: Strategy, states: Ints, uniforms: Floats) -> Ints:
     if table.ndim == 1:
         return table.astype(np.intp)[states]
     actions = np.zeros(len(states), dtype=np.intp)
-    for threshold in np.cumsum(table.T[:-1], axis=0):
+    thresholds = np.cumsum(table.T, axis=0)
+    thresholds[thresholds == thresholds[-1]] = np.inf  # rounding must not pick an unplayed action
+    for threshold in thresholds[:-1]:
         actions += uniforms >= threshold[states]
     return actions
 
 
-def _shares(counts: Ints) -> Floats:
+def _shares(counts: Ints, uniform: Floats | float) -> Floats:
     """Counts (X, A) as a distribution with no empty state, so that -log mu stays in scale."""
-    filled = (
-        counts + (counts.sum(axis=1, keepdims=True) == 0) * EMPTY_CELL_PLAYERS / counts.shape[1]
-    )
+    filled = counts + (counts.sum(axis=1, keepdims=True) == 0) * EMPTY_CELL_PLAYERS * uniform
     shares: Floats = filled / filled.sum()
     return shares

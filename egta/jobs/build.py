@@ -6,34 +6,32 @@ from typing import Any
 
 from egta.empirical.simulators import make_simulator
 from egta.methods.base import Method
-from egta.methods.egta_loop import EGTA
-from egta.methods.fictitious_play import FictitiousPlay
-from egta.methods.mirror_descent import MirrorDescent
-from egta.reference.interior_point import reference_equilibrium
+from egta.methods.catalog import METHODS, settings_of
+from egta.reference.flow_system import require_solvable
 from egta.settings.config import Config
 from egta.solvers.catalog import make_solver
-from mfg_envs import Game, check_game, make_game
-from mfg_envs.tabular.grid_game import GridGame
-from oracles import Oracle, make_oracle
+from mfg_envs import check_game, make_game
+from oracles import make_oracle
+
+_MAKERS: dict[str, Any] = {
+    "game": make_game,
+    "oracle": make_oracle,
+    "solver": make_solver,
+    "simulator": make_simulator,
+}
 
 
-def _options(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in table.items() if key != "name"}
-
-
-def build_game(config: Config) -> Game:
-    """The game. For a user's own, this imports its module."""
-    game = make_game(config["game"]["name"], **_options(config["game"]))
-    if not isinstance(game, GridGame):
-        check_game(game)
-    return game
-
-
-def _build_oracle(config: Config, folder: Path) -> Oracle:
-    options = _options(config["oracle"])
-    if isinstance(options.get("save_dir"), str):
+def build(key: str, config: Config, folder: Path = Path()) -> Any:
+    """The setting `key` as a method takes it. A user's own component is imported."""
+    if key not in _MAKERS:
+        return config[key]
+    options = {name: value for name, value in config[key].items() if name != "name"}
+    if key == "oracle" and isinstance(options.get("save_dir"), str):
         options["save_dir"] = str(folder / options["save_dir"])
-    return make_oracle(config["oracle"]["name"], **options)
+    made = _MAKERS[key](config[key]["name"], **options)
+    if key == "game":
+        check_game(made)
+    return made
 
 
 @dataclass(frozen=True)
@@ -46,20 +44,11 @@ class Job:
 
 
 def build_job(config: Config, folder: Path) -> Job:
-    """Nothing is written to `folder`."""
-    game = build_game(config)
-    oracle = _build_oracle(config, folder) if "oracle" in config else "exact"
-    method: Method
-    if config["method"] == "omd":
-        method = MirrorDescent(game, config["learning_rate"])
-    elif config["method"] == "fp":
-        method = FictitiousPlay(game, oracle, config["seed"])
-    else:
-        solver = make_solver(config["solver"]["name"], **_options(config["solver"]))
-        simulator = make_simulator(config["simulator"]["name"], **_options(config["simulator"]))
-        method = EGTA(game, oracle, solver, simulator, config["seed"])
+    """Nothing is solved, and nothing is written to `folder`."""
+    arguments = {key: build(key, config, folder) for key in settings_of(config["method"])}
+    method = METHODS[config["method"]](**arguments)
     needed = method.require_room(config["iterations"], config["tolerance"])
-    describe = getattr(oracle, "hyperparameters_for", None)
     if config["reference"]:
-        method.reference = reference_equilibrium(game).mean_field.states
-    return Job(method, describe and describe(game), needed)
+        require_solvable(method.rules)
+    describe = getattr(arguments.get("oracle"), "hyperparameters_for", None)
+    return Job(method, describe(arguments["game"]) if describe else None, needed)

@@ -9,14 +9,15 @@ from typing import Any
 
 from egta.jobs.build import Job, build_job
 from egta.methods.base import MAX_ITERATIONS, Row, is_finished
+from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
 from egta.result import Result
-from egta.runs.folder import RunFolder, load_run
-from egta.runs.storage import exclusive, make_folder
+from egta.runs.folder import RunFolder, load_iteration
+from egta.runs.storage import exclusive, make_folder, read_arrays
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import Layer, make_layer
 from egta.solving import one_blas_thread
-from mfg_envs.inputs.checks import InputError, warn, whole
+from mfg_envs.inputs.checks import Floats, InputError, warn, whole
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
@@ -51,11 +52,12 @@ def start_run(
     _require_vacant(folder)
     job = build_job(config, path)
     _compare_record(recorded, job)
+    reference = _reference(folder, config, job)
     make_folder(path)
     with exclusive(path):
         _require_vacant(folder)  # another process may have been quicker
         folder.write_config(config, job.hyperparameters)
-        return _carry_on(folder, config, job, listener)
+        return _carry_on(folder, config, job, reference, listener)
 
 
 def resume_run(
@@ -66,7 +68,7 @@ def resume_run(
 ) -> Result:
     """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
     folder = RunFolder(path)
-    folder.read_config()  # a folder that is no run gets no lock file
+    folder.require_run()  # a folder that is no run gets no lock file
     with exclusive(path):
         saved = folder.read_config()
         config = resolve([saved])
@@ -74,13 +76,24 @@ def resume_run(
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
         job = build_job(config, path)
         _compare_record(saved.hyperparameters, job)
-        return _carry_on(folder, config, job, listener, seconds, saved)
+        reference = _reference(folder, config, job)
+        return _carry_on(folder, config, job, reference, listener, seconds, saved)
+
+
+def _reference(folder: RunFolder, config: Config, job: Job) -> Floats | None:
+    """The reference equilibrium's states, if the run logs its distance. A run solves it once."""
+    if not config["reference"]:
+        return None
+    if folder.reference.exists():
+        return read_arrays(folder.reference, ("states",))["states"]
+    return reference_equilibrium(job.method.rules.game).mean_field.states
 
 
 def _carry_on(
     folder: RunFolder,
     config: Config,
     job: Job,
+    reference: Floats | None,
     listener: Listener | None,
     seconds: float = math.inf,
     saved: Layer | None = None,
@@ -88,32 +101,35 @@ def _carry_on(
     from egta.runs.checkpoints import Checkpoints  # TensorBoard loads only for a run that writes
 
     method, deadline = job.method, time.monotonic() + seconds
+    method.reference = reference
     checkpoints = Checkpoints(folder, config, method)
+    recorded = (saved and saved.hyperparameters) or job.hyperparameters
+
+    def result() -> Result:
+        return load_iteration(folder, Layer(config, True, recorded), method.history)
+
     with one_blas_thread():
         checkpoints.restore()
         if (done := len(method.history) - 1) > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: --iterations cannot be less")
-        if saved and (
-            config["iterations"] != saved.values["iterations"]
-            or (job.hyperparameters and not saved.hyperparameters and not method.history)
-        ):
-            folder.write_config(config, saved.hyperparameters or job.hyperparameters)
+        if saved and (config["iterations"] != saved.values["iterations"] or not method.history):
+            folder.write_config(config, recorded)
         while not is_finished(method.history, config["iterations"], config["tolerance"]):
             folder.report.unlink(missing_ok=True)  # it would be out of date
             try:
                 record = method.step()
             except OracleError as error:
-                error.result = load_run(folder.path)
-                write_run_report(error.result, folder.report)
+                if method.history:
+                    error.result = result()
+                    write_run_report(error.result, folder.report)
                 raise
             checkpoints.save(record)
             if listener:
                 listener(record.row, config)
             if time.monotonic() > deadline:
-                return load_run(folder.path)
-    result = load_run(folder.path)
-    write_run_report(result, folder.report)
-    return result
+                return result()
+    write_run_report(finished := result(), folder.report)
+    return finished
 
 
 def train(out: str | os.PathLike[str], **settings: Any) -> Result:

@@ -14,7 +14,7 @@ from egta.evaluation import Appraisal
 from mfg_envs import Game, MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.limits import require_memory, working_bytes
-from mfg_envs.tabular.game import checked_game
+from mfg_envs.tabular.rules import Rules
 
 Row = dict[str, Any]
 State = dict[str, np.ndarray]
@@ -56,6 +56,8 @@ class Record:
 class Method(ABC):
     """A small state, and one step that improves it.
 
+    The constructor's arguments are the settings that the method uses.
+
     Attributes:
         history: a row for each iteration done.
         appraisal: the exact score of the last one.
@@ -63,9 +65,10 @@ class Method(ABC):
     """
 
     appraisal: Appraisal
+    default_oracle = "exact"  # in a config
 
     def __init__(self, game: Game) -> None:
-        self.game = checked_game(game)
+        self.rules = Rules(game)
         self.history: list[Row] = []
         self.reference: Floats | None = None
 
@@ -101,7 +104,7 @@ class Method(ABC):
     @property
     def strategies(self) -> list[list[Strategy]]:
         """Each population's strategy set, if the method keeps one."""
-        return [[] for _ in range(self.game.n_populations)]
+        return [[] for _ in range(self.rules.n_populations)]
 
     def restore(self, history: list[Row], state: State, added: list[dict[int, Strategy]]) -> None:
         """Carry on from a checkpoint, as if the run had never stopped."""
@@ -117,7 +120,7 @@ class Method(ABC):
         """Refuse a run that cannot fit in memory, and else return its estimate in bytes."""
         # Beside a tolerance, a huge iteration count only means "until it is reached".
         expected = iterations if tolerance is None else min(iterations, 300)
-        needed = working_bytes(*self.game.policy_shape) + self._kept_bytes(expected)
+        needed = working_bytes(*self.rules.policy_shape) + self._kept_bytes(expected)
         require_memory(needed, f"a run of {expected:,} iterations on this game")
         return needed
 

@@ -3,63 +3,59 @@
 import numpy as np
 
 from egta import seeds
-from egta.empirical.simulators import ExactSimulator, SampledSimulator, make_simulator
+from egta.empirical.simulators import Simulator, make_simulator
 from egta.empirical.strategy import Strategy, compact
 from egta.evaluation import Appraisal
 from egta.methods import components
 from egta.methods.base import Method, Record, Row, State
 from egta.methods.responder import Responder
-from egta.solvers.base import Problem, Solver
+from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs import Game
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.forward import policy_of
-from mfg_envs.tabular.grid_game import GridGame
 from oracles import Oracle
 
 
 class EGTA(Method):
     """Add each population's best response to its strategy set, then solve the empirical game."""
 
+    default_oracle = "ppo"
+
     def __init__(
         self,
         game: Game,
         oracle: Oracle | str,
         solver: Solver | str,
-        simulator: ExactSimulator | str,
+        simulator: Simulator | str,
         seed: int,
     ) -> None:
         super().__init__(game)
         self._solver = make_solver(solver) if isinstance(solver, str) else solver
         simulator = make_simulator(simulator) if isinstance(simulator, str) else simulator
         if not isinstance(self._solver, Solver):
-            raise InputError(f"solver must be a name or come from make_solver, not {solver!r}")
-        if not isinstance(simulator, ExactSimulator):
+            raise InputError(f"solver must be a name or an egta.Solver, not {solver!r}")
+        if not isinstance(simulator, Simulator):
             raise InputError(
                 f"simulator must be a name or come from make_simulator, not {simulator!r}"
             )
-        self._sampled = isinstance(simulator, SampledSimulator)
-        if self._sampled and self._solver.needs_exact_payoffs:
+        self.empirical = simulator.empirical_game(self.rules)
+        if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
-                "newton needs exact payoffs: use another solver with the sampled simulator"
+                "newton needs exact payoffs, and these are sampled: use the solver surrogate-rd"
             )
         components.reset(self._solver)
-        self._responder = Responder(game, oracle, seed)
-        self.empirical = simulator.empirical_game(game)
-        self._weights = np.ones(game.n_populations)
+        self._responder = Responder(self.rules, oracle, seed)
+        self._weights = np.ones(self.rules.n_populations)
         self._target = self._weights  # the mixture that the oracle replies to
 
     def _kept_bytes(self, iterations: int) -> float:
-        populations, horizon, states, actions = self.game.policy_shape
-        numbers = (horizon + 1) * states * (1 if isinstance(self.game, GridGame) else actions)
-        # Each strategy's row is copied when storage grows, and each history row has all weights.
-        return populations * iterations * (17 * numbers + 16 * iterations)
+        each = self.empirical.strategy_bytes() + 16 * iterations  # every row has all weights
+        return self.rules.n_populations * iterations * each
 
     def _add_uniform(self) -> None:
-        game = self.game
-        uniform = np.full(game.policy_shape[1:], 1 / game.n_actions)
-        for population in range(game.n_populations):
-            self.empirical.add(population, compact(uniform, game.n_actions))
+        for population, uniform in enumerate(self.rules.uniform_policy()):
+            self.empirical.add(population, compact(uniform, self.rules.n_actions))
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
@@ -67,7 +63,8 @@ class EGTA(Method):
     def _advance(self, record: Record) -> None:
         empirical, seed, iteration = self.empirical, self._responder.seed, record.row["iteration"]
         with record.timing("evaluation"):
-            target = self._appraise_target(seed, iteration)
+            empirical.begin_iteration(seeds.derive(seed, iteration, seeds.SIMULATOR))
+            target = empirical.target(self._target)
         replies = self._responder.respond(target, record)
         with record.timing("solver"):
             old_sizes = empirical.simplices.sizes
@@ -77,38 +74,25 @@ class EGTA(Method):
             previous[old], aimed_at[old] = self._weights, self._target
             problem = Problem(empirical, previous, old, seeds.derive(seed, iteration, seeds.SOLVER))
             solution = self._solver.solve(problem)
-        self._weights = self._target = solution.weights
+        solution = solution if isinstance(solution, Solution) else Solution(solution)
+        self._weights = self._target = problem.checked(solution.weights, "the solver's weights")
         # If the replies to a smoothed target were of no use, aim at the solution itself next.
         if (kept := self._solver.smoothing) and self._weights[~old].any():
             self._target = kept * aimed_at + (1 - kept) * self._weights
         record.row.update(solution.figures)
 
-    def _appraise_target(self, seed: int, iteration: int) -> Appraisal:
-        if self._sampled:
-            self.empirical.begin_iteration(seeds.derive(seed, iteration, seeds.SIMULATOR))
-            return Appraisal(self.game, self.empirical.estimate(self._target))
-        if self._target is self._weights:
-            return self.appraisal
-        return self._appraise_mixture(self._target)
-
-    def _appraise_mixture(self, weights: Floats) -> Appraisal:
-        mean_field, utilities = self.empirical.measure(weights)
-        return Appraisal(self.game, mean_field, self.empirical.simplices.sums(weights * utilities))
-
     def _appraise(self, row: Row) -> Appraisal:
-        simplices, weights, tally = self.empirical.simplices, self._weights, self.empirical.tally
+        simplices, weights = self.empirical.simplices, self._weights
         row.update(
-            utility_queries=tally.queries,
+            self.empirical.totals(),
             empirical_regret=simplices.regret(weights, self.empirical.measure(weights)[1]),
             strategies=simplices.sizes,
             weights=[own.tolist() for own in simplices.split(weights)],
         )
-        if self._sampled:
-            row["rollouts"] = tally.rollouts
-        return self._appraise_mixture(weights)
+        return self.empirical.appraise(weights)
 
     def policy(self) -> Floats:
-        return policy_of(self.mean_field.occupancy)
+        return policy_of(self.mean_field.occupancy, self.rules.allowed)
 
     @property
     def strategies(self) -> list[list[Strategy]]:

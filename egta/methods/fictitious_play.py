@@ -17,30 +17,30 @@ class FictitiousPlay(Method):
 
     def __init__(self, game: Game, oracle: Oracle | str, seed: int) -> None:
         super().__init__(game)
-        self._responder = Responder(game, oracle, seed)
+        self._responder = Responder(self.rules, oracle, seed)
 
     def _begin(self, record: Record) -> None:
-        self._average = induce(self.game, self.game.uniform_policy())
+        self._average = induce(self.rules, self.rules.uniform_policy())
 
     def _advance(self, record: Record) -> None:
-        game, share = self.game, 1 / (record.row["iteration"] + 1)
+        rules, share = self.rules, 1 / (record.row["iteration"] + 1)
         replies = self._responder.respond(self.appraisal, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
         for i, reply in enumerate(replies):
             kernels = self.appraisal.frozen.kernels[i]
-            new = follow(share * game.initial[i], kernels, expand(reply, game.n_actions))
+            new = follow(share * rules.initial[i], kernels, expand(reply, rules.n_actions))
             states[i] += new[0]
             occupancy[i] += new[1]
         self._average = MeanField(states, occupancy)
-        if game._mfg.fixed_kernels is None:  # the new crowd moves differently from the frozen one
-            self._average = induce(game, policy_of(occupancy))
+        if rules.fixed_kernels is None:  # the new crowd moves differently from the frozen one
+            self._average = induce(rules, policy_of(occupancy, rules.allowed))
 
     def _appraise(self, row: Row) -> Appraisal:
-        return Appraisal(self.game, self._average)
+        return Appraisal(self.rules, self._average)
 
     def policy(self) -> Floats:
-        return policy_of(self._average.occupancy)
+        return policy_of(self._average.occupancy, self.rules.allowed)
 
     def state_dict(self) -> State:
         # Saved as it lies in memory, action axis first, so that later sums round the same way.

@@ -20,13 +20,15 @@ class MirrorDescent(Method):
 
     def _set_sums(self, sums: Floats) -> None:
         """`sums` is (N, T, A, X)."""
+        if self.rules.allowed is not None:
+            sums = np.where(self.rules.allowed.swapaxes(2, 3), sums, -np.inf)
         self._sums = sums - sums.max(axis=2, keepdims=True)
         with np.errstate(over="ignore"):
             odds = np.exp(self._learning_rate * self._sums)
         self._policy: Floats = (odds / odds.sum(axis=2, keepdims=True)).swapaxes(2, 3)
 
     def _begin(self, record: Record) -> None:
-        populations, horizon, states, actions = self.game.policy_shape
+        populations, horizon, states, actions = self.rules.policy_shape
         self._set_sums(np.zeros((populations, horizon, actions, states)))
 
     def _advance(self, record: Record) -> None:
@@ -35,7 +37,7 @@ class MirrorDescent(Method):
         self._set_sums(self._sums + q)
 
     def _appraise(self, row: Row) -> Appraisal:
-        return Appraisal(self.game, induce(self.game, self._policy))
+        return Appraisal(self.rules, induce(self.rules, self._policy))
 
     def policy(self) -> Floats:
         return np.ascontiguousarray(self._policy)

@@ -9,7 +9,7 @@ from egta.empirical.strategy import Strategy, expand
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.forward import follow
 from mfg_envs.tabular.frozen import FrozenGame
-from mfg_envs.tabular.grid_game import GridGame
+from mfg_envs.tabular.rules import Rules
 from oracles.exact import action_values
 
 
@@ -23,11 +23,11 @@ class Deviations(Protocol):
 
 def _others(frozen: FrozenGame, players: int, population: int) -> Ints:
     """(N,): how many players there are beside the one who switches."""
-    return players - (np.arange(frozen.game.n_populations) == population)
+    return players - (np.arange(frozen.rules.n_populations) == population)
 
 
 class LocalDeviations:
-    """For the built-in games, where players move independently and feel only their own cell.
+    """For games where players move independently and feel only their own cell.
 
     An episode draws the other players' cells at each time. The one who switches is averaged over
     exactly: wherever it may be, it adds itself to the count.
@@ -41,24 +41,26 @@ class LocalDeviations:
         population: int,
         candidates: list[Strategy],
     ) -> None:
-        assert isinstance(frozen.game, GridGame)
-        game = self._game = frozen.game
+        rules = frozen.rules
+        assert rules.parts is not None
+        self._parts = rules.parts
         self._players, self._population = players, population
         self._others = _others(frozen, players, population)[:, None]
         crowd = frozen.mean_field.states[:, :-1]
         self._crowd = crowd / crowd.sum(axis=-1, keepdims=True)
         visits, costs = [], []
         for strategy in (policy[population], *candidates):
-            own = expand(strategy, game.n_actions)
-            states, occupancy = follow(game.initial[population], frozen.kernels[population], own)
-            visits.append(states[:-1].ravel())
-            costs.append(occupancy.sum(axis=(0, 1)) @ game._action_rewards)
+            own = expand(strategy, rules.n_actions)
+            states, occupancy = follow(rules.initial[population], frozen.kernels[population], own)
+            visits.append((states[:-1] * rules.discounts[:-1, None]).ravel())
+            acting = rules.discounts[:-1] @ occupancy.sum(axis=1) @ self._parts.by_action
+            costs.append(acting + rules.discounts[-1] * states[-1] @ frozen.final[population])
         self._visits, self._costs = np.array(visits[1:]) - visits[0], np.array(costs[1:]) - costs[0]
 
     def gains(self, seed: list[int]) -> Floats:
         counts = np.random.default_rng(seed).multinomial(self._others, self._crowd)
         counts[self._population] += 1
-        rewards = self._game._state_rewards(counts / self._players)[self._population]
+        rewards = self._parts.by_state(counts / self._players)[self._population]
         gains: Floats = self._visits @ rewards.ravel() + self._costs
         return gains
 
@@ -79,10 +81,10 @@ class PlayedDeviations:
         population: int,
         candidates: list[Strategy],
     ) -> None:
-        self._game, self._policy = frozen.game, policy
+        self._rules, self._policy = frozen.rules, policy
         self._players, self._population = players, population
-        self._others = _others(frozen, players, population)
-        tables = [expand(s, self._game.n_actions) for s in (policy[population], *candidates)]
+        self._others, self._final = _others(frozen, players, population), frozen.final[population]
+        tables = [expand(s, self._rules.n_actions) for s in (policy[population], *candidates)]
         self._plans = [(own, action_values(frozen, population, own)) for own in tables]
 
     def gains(self, seed: list[int]) -> Floats:
@@ -91,20 +93,21 @@ class PlayedDeviations:
         return gains
 
     def _play(self, own: Floats, q: Floats, seed: list[int]) -> float:
-        game, i, size = self._game, self._population, self._game.n_states
-        values = np.vstack([(own * q).sum(axis=-1), np.zeros(size)])  # (T+1, X)
+        rules, i, size = self._rules, self._population, self._rules.n_states
+        values = np.vstack([(own * q).sum(axis=-1), self._final])  # (T+1, X)
         crowd_rng, own_rng = (np.random.default_rng([*seed, stream]) for stream in (1, 2))
-        counts = crowd_rng.multinomial(self._others, game.initial)  # (N, X)
-        state, total = _draw(own_rng, game.initial[i]), game.initial[i] @ values[0]
-        for t in range(game.horizon):
+        counts = crowd_rng.multinomial(self._others, rules.initial)  # (N, X)
+        state, total = _draw(own_rng, rules.initial[i]), rules.initial[i] @ values[0]
+        for t in range(rules.horizon):
             acting = crowd_rng.multinomial(counts, self._policy[:, t])  # (N, X, A)
             action = _draw(own_rng, own[t, state])
             crowd = acting / self._players
             crowd[i, state, action] += 1 / self._players
-            kernels = game._mfg.kernels_at(t, crowd)
+            kernels = rules.kernels_at(t, crowd)
             outlook = _rows(kernels[i].matrix, np.array([action * size + state]))[0]
-            reward = game._mfg.rewards_at(t, crowd)[i, state, action]
-            total += reward + outlook @ values[t + 1] - q[t, state, action]
+            reward = rules.rewards_at(t, crowd)[i, state, action]
+            surprise = reward + rules.discount * (outlook @ values[t + 1]) - q[t, state, action]
+            total += rules.discounts[t] * surprise
             state = _draw(own_rng, outlook)
             for j, kernel in enumerate(kernels):
                 movers = acting[j].T.ravel()
@@ -112,7 +115,15 @@ class PlayedDeviations:
                 counts[j] = crowd_rng.multinomial(movers[rows], _rows(kernel.matrix, rows)).sum(
                     axis=0
                 )
-        return float(total)
+        counts[i, state] += 1
+        surprise = rules.final_rewards(counts / self._players)[i, state] - self._final[state]
+        return float(total + rules.discounts[-1] * surprise)
+
+
+def deviations_for(rules: Rules) -> type[LocalDeviations | PlayedDeviations]:
+    """The quickest kind that is right for the game."""
+    is_local = rules.parts and rules.parts.is_local and not rules.final_reward_reads_crowd
+    return LocalDeviations if is_local and rules.fixed_kernels else PlayedDeviations
 
 
 def _rows(matrix: Any, rows: Ints) -> Floats:

@@ -1,23 +1,18 @@
 """How good a mean field equilibrium is when only n people play it."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from egta.empirical.strategy import Strategy
-from egta.evaluation import Appraisal
-from egta.jobs.build import build_game
-from egta.players.deviations import Deviations, LocalDeviations, PlayedDeviations
+from egta.players.deviations import Deviations, deviations_for
+from egta.players.reopening import reappraise, strategies_of
 from egta.reports.groups import Run, as_result
 from egta.result import Result
-from egta.runs.folder import RunFolder
 from egta.seeds import MAX_SEED
-from mfg_envs import Game
-from mfg_envs.inputs.checks import Floats, InputError, whole
-from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.grid_game import GridGame
+from mfg_envs.inputs.checks import Floats, whole
 
 MAX_PLAYERS = 10**9
 MAX_EPISODES = 10**7
@@ -44,23 +39,6 @@ class FinitePlayerRegret:
     deviations: tuple[str, ...]
 
 
-def _game_and_strategies(result: Result) -> tuple[Game, list[list[Strategy]]]:
-    origin = result._origin
-    if origin.game is not None:
-        return origin.game, origin.strategies or [[] for _ in result.policy]
-    game = build_game(origin.settings)
-    if game.policy_shape != result.policy.shape:
-        raise InputError(
-            f"the game of {origin.folder} has changed since the run: its shape differs"
-        )
-    uniform = game.uniform_policy()[0]
-    strategies = [[uniform] if "strategies" in result.history[0] else [] for _ in result.policy]
-    for added in RunFolder(origin.folder or "").read_added(result.history):
-        for population, strategy in added.items():
-            strategies[population].append(strategy)
-    return game, strategies
-
-
 def _sample(deviations: Deviations, episodes: int, *seed: int) -> Floats:
     """(episode, candidate)."""
     return np.array([deviations.gains([episode, *seed]) for episode in range(episodes)])
@@ -78,24 +56,31 @@ def finite_player_regret(
     Args:
         run: a `Result` or a run folder. For a folder, a custom game's module is imported.
     """
+    return next(finite_player_regrets(as_result(run), [players], episodes, seed))
+
+
+def finite_player_regrets(
+    result: Result, sizes: Sequence[int], episodes: int, seed: int
+) -> Iterator[FinitePlayerRegret]:
+    """The same for each of several numbers of players, with the game and the run read once."""
     from scipy.special import stdtrit  # slow to import
 
-    players = whole(players, "players", 1, MAX_PLAYERS)
+    sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
     episodes, seed = whole(episodes, "episodes", 4, MAX_EPISODES), whole(seed, "seed", 0, MAX_SEED)
-    result = as_result(run)
-    game, strategies = _game_and_strategies(result)
-    appraisal = Appraisal(game, induce(game, result.policy))
-    kind = LocalDeviations if isinstance(game, GridGame) else PlayedDeviations
-    gains, names, variance = [], [], 0.0
-    for i, own in enumerate(strategies):
-        candidates = [appraisal.replies[i], *own]
-        trying = partial(kind, appraisal.frozen, result.policy, players, i)
-        best = int(_sample(trying(candidates), episodes // 4, i, 1, seed).mean(axis=0).argmax())
-        samples = _sample(trying([candidates[best]]), episodes, i, 2, seed)
-        gains.append(float(samples.mean()))
-        names.append(f"strategy {best - 1}" if best else "mean-field best response")
-        variance += float(samples.var(ddof=1)) / episodes
-    gain, margin = sum(gains), float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
-    return FinitePlayerRegret(
-        players, gain, gain - margin, gain + margin, tuple(gains), tuple(names)
-    )
+    appraisal = reappraise(result)
+    rules = appraisal.frozen.rules
+    strategies, kind = strategies_of(result, rules), deviations_for(rules)
+    for players in sizes:
+        gains, names, variance = [], [], 0.0
+        for i, own in enumerate(strategies):
+            candidates = [appraisal.plans[i].actions, *own]
+            trying = partial(kind, appraisal.frozen, result.policy, players, i)
+            best = int(_sample(trying(candidates), episodes // 4, i, 1, seed).mean(axis=0).argmax())
+            samples = _sample(trying([candidates[best]]), episodes, i, 2, seed)
+            gains.append(float(samples.mean()))
+            names.append(f"strategy {best - 1}" if best else "mean-field best response")
+            variance += float(samples.var(ddof=1)) / episodes
+        gain, margin = sum(gains), float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
+        yield FinitePlayerRegret(
+            players, gain, gain - margin, gain + margin, tuple(gains), tuple(names)
+        )

@@ -16,10 +16,15 @@ from egta.result import Origin, Result
 from egta.solving import one_blas_thread
 from mfg_envs import Game
 from mfg_envs.envs.rendering import walls_of
-from mfg_envs.inputs.checks import Floats, InputError, positive
+from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of
-from mfg_envs.tabular.game import checked_game
+from mfg_envs.tabular.rules import Rules
 
+_TOLERANCE = 1e-9
+_COARSE = (
+    "The game's rewards are float32, which rounds them by 1e-7. For an MFGLib game, call "
+    "torch.set_default_dtype(torch.float64) before building its environment"
+)
 _MAX_STEPS = 200
 _PATIENCE = 25  # steps without a new lowest regret
 _TO_BOUNDARY = 0.99
@@ -66,24 +71,43 @@ def _room(vector: Floats, change: Floats) -> float:
     return 1 / worst if worst > 0 else np.inf
 
 
-def reference_equilibrium(game: Game, *, tolerance: float = 1e-9) -> Result:
+def _is_coarse(rules: Rules) -> bool:
+    return rules.rounding > _TOLERANCE
+
+
+def _default_tolerance(rules: Rules) -> float:
+    if not _is_coarse(rules):
+        return _TOLERANCE
+    crowd = induce(rules, rules.uniform_policy())
+    size = (crowd.occupancy * np.abs(rules.rewards(crowd))).sum()
+    tolerance = max(4 * rules.rounding * float(size), _TOLERANCE)
+    warn(f"reference_equilibrium stops at regret {tolerance:.2g}, not {_TOLERANCE:g}. {_COARSE}")
+    return tolerance
+
+
+def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Result:
     """An equilibrium of regret at most `tolerance`, to judge learned results against.
 
     For monotone games whose transitions ignore the crowd. The regret returned is measured by
     exact dynamic programming, like any other.
 
+    Args:
+        tolerance: 1e-9 by default. A game that computes in float32 cannot be solved so closely:
+            there it is that type's rounding times the size of a return, with a warning.
+
     Raises:
         ValueError: transitions depend on the crowd, the game is too large to factorise, or the
             method did not reach `tolerance`.
     """
-    tolerance = positive(tolerance, "tolerance")
-    system = FlowSystem(checked_game(game))
+    rules = Rules(game)
+    system = FlowSystem(rules)
+    tolerance = _default_tolerance(rules) if tolerance is None else positive(tolerance, "tolerance")
     began, point = time.perf_counter(), InteriorPoint(system)
     history: list[Row] = []
     with one_blas_thread(), np.errstate(all="ignore"):
         for iteration in range(_MAX_STEPS):
-            policy = policy_of(system.full(point.occupancy))
-            score = Appraisal(game, induce(game, policy)).score
+            policy = policy_of(system.full(point.occupancy), rules.allowed)
+            score = Appraisal(rules, induce(rules, policy)).score
             history.append(
                 {
                     "iteration": iteration,
@@ -94,7 +118,7 @@ def reference_equilibrium(game: Game, *, tolerance: float = 1e-9) -> Result:
                 }
             )
             if score.regret <= tolerance:
-                origin = Origin("reference", walls_of(game), game)
+                origin = Origin("reference", walls_of(rules), game)
                 return Result(score.regret, policy, score.mean_field, history, origin)
             best = min(history, key=lambda row: row["regret"])
             if iteration > best["iteration"] + _PATIENCE:
@@ -108,4 +132,6 @@ def reference_equilibrium(game: Game, *, tolerance: float = 1e-9) -> Result:
     raise InputError(
         f"reference_equilibrium got no lower than regret {best['regret']:.3g}, above the tolerance "
         f"{tolerance:g}. It needs a monotone game with smooth rewards; for any other, use solve"
+        + f". {_COARSE}"
+        * _is_coarse(rules)
     )

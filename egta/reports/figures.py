@@ -1,11 +1,13 @@
 """The figures, as Matplotlib objects that need no display."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -35,17 +37,44 @@ def _series(members: list[Result], key: str) -> Floats:
     return table
 
 
-def draw_curves(axes: Axes, groups: Groups, key: str, log: bool, legend: bool = True) -> bool:
+@dataclass(frozen=True)
+class Curves:
+    """A figure of one history key over iterations.
+
+    Attributes:
+        floor: on a log axis, smaller values are drawn here. With None, zeros are left out.
+    """
+
+    key: str
+    label: str
+    log: bool = True
+    floor: float | None = 1e-16
+
+    def __call__(self, groups: Groups) -> Figure | None:
+        figure, axes = new_axes("iteration", self.label)
+        return figure if draw_curves(axes, groups, self) else None
+
+
+def _whole_ticks(*axes: Axis) -> None:
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+
+
+def draw_curves(axes: Axes, groups: Groups, curves: Curves, legend: bool = True) -> bool:
     """Each group's median over iterations, in a band from its least to its most. False if empty."""
     lines, labels = [], []
     for i, (label, members) in enumerate(groups.items()):
-        table = _series(members, key)
+        table = _series(members, curves.key)
+        if curves.log:
+            table = (
+                np.where(table > 0, table, np.nan)
+                if curves.floor is None
+                else np.maximum(table, curves.floor)
+            )
         x = np.flatnonzero(~np.isnan(table).all(axis=0))
         table = table[:, x]
-        if not x.size or (key == "utility_queries" and not np.nanmax(table)):
+        if not x.size:
             continue
-        if log:
-            table = np.maximum(table, 1e-16) if key != "utility_queries" else table
         style: dict[str, Any] = {"color": f"C{i % 10}", "linestyle": _LINE_STYLES[i // 10 % 4]}
         lines += axes.plot(
             x, np.nanmedian(table, axis=0), marker="." if x.size < 3 else "", **style
@@ -54,22 +83,14 @@ def draw_curves(axes: Axes, groups: Groups, key: str, log: bool, legend: bool = 
         if len(members) > 1:
             low, high = np.nanmin(table, axis=0), np.nanmax(table, axis=0)
             axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
-    if lines and log:
+    _whole_ticks(axes.xaxis)
+    if lines and curves.log:
         axes.set_yscale("log", nonpositive="mask")
     if lines and legend and (len(groups) > 1 or len(table) > 1):
         texts = axes.legend(lines, [" "] * len(lines), frameon=False, fontsize="small").get_texts()
         for text, label in zip(texts, labels, strict=True):  # a `$` or `_` in a name is no markup
             text.set(text=label, parse_math=False)
     return bool(lines)
-
-
-def _curves(key: str, ylabel: str, log: bool) -> Callable[[Groups], Figure | None]:
-    def draw(groups: Groups) -> Figure | None:
-        figure, axes = new_axes("iteration", ylabel)
-        return figure if draw_curves(axes, groups, key, log) else None
-
-    return draw
 
 
 def _only(groups: Groups) -> Result | None:
@@ -89,8 +110,7 @@ def _weights(groups: Groups) -> Figure | None:
             table[: len(row["weights"][i]), iteration] = row["weights"][i]
         image = axes.imshow(table, origin="lower", aspect="auto", norm=PowerNorm(0.5, 0, 1))
         axes.set(xlabel="iteration", ylabel="strategy", title=f"population {i}" * (len(last) > 1))
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+        _whole_ticks(axes.xaxis, axes.yaxis)
     figure.colorbar(image, ax=panels, label="weight")
     return figure
 
@@ -107,8 +127,7 @@ def _heat_maps(states: Floats) -> Figure:
     for i, axes in enumerate(figure.subplots(1, len(states), squeeze=False)[0]):
         image = axes.imshow(states[i].T, origin="lower", aspect="auto", cmap="magma")
         axes.set(xlabel="time", ylabel="state", title=f"population {i}" * (len(states) > 1))
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+        _whole_ticks(axes.xaxis, axes.yaxis)
         figure.colorbar(image, ax=axes, label="share of the population")
     return figure
 
@@ -131,10 +150,10 @@ def _frames(states: Floats, walls: np.ndarray) -> Figure:
 
 # Each gives None for runs that have nothing of the kind to show.
 FIGURES: dict[str, Callable[[Groups], Figure | None]] = {
-    "regret": _curves("regret", "regret", log=True),
-    "queries": _curves("utility_queries", "utility queries so far", log=True),
-    "capture": _curves("capture", "oracle capture", log=False),
-    "distance": _curves("reference_distance", "distance from the reference", log=True),
+    "regret": Curves("regret", "regret"),
+    "queries": Curves("utility_queries", "utility queries so far", floor=None),
+    "capture": Curves("capture", "oracle capture", log=False),
+    "distance": Curves("reference_distance", "distance from the reference"),
     "weights": _weights,
     "crowd": _crowd,
 }

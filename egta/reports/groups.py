@@ -51,7 +51,9 @@ def group(runs: Runs) -> Groups:
     everyone = [_settings(members[0]) for members in alike.values()]
     groups: Groups = {}
     for members, own in zip(alike.values(), everyone, strict=True):
-        label = _differences(own, everyone)
+        peers = [peer for peer in everyone if _method(peer) == _method(own)]
+        parts = _differences(_method(own), list(map(_method, everyone))), _differences(own, peers)
+        label = ", ".join(filter(None, parts))
         if not label or len(label) > _LONGEST_LABEL:
             label = members[0]._origin.label + (" and the like" if len(members) > 1 else "")
         groups[f"{label} ({len(groups) + 1})" if label in groups else label] = members
@@ -64,6 +66,11 @@ def _settings(result: Result) -> dict[str, Any]:
     if settings and not is_finished(history, settings["iterations"], settings.get("tolerance")):
         settings["iterations"] = len(history) - 1
     return {key: value for key, value in settings.items() if key != "seed"}
+
+
+def _method(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without those that say only how long a run goes on and what it logs."""
+    return {k: v for k, v in settings.items() if k not in ("iterations", "tolerance", "reference")}
 
 
 def _differences(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:

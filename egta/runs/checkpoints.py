@@ -12,7 +12,7 @@ import numpy as np
 
 from egta.methods.base import Method, Record, Row
 from egta.runs import events
-from egta.runs.folder import RunFolder, load_run
+from egta.runs.folder import RunFolder
 from egta.runs.storage import (
     PARTIAL,
     damaged,
@@ -43,7 +43,7 @@ class Checkpoints:
         folder, method = self._folder, self._method
         offset, pending = 0, b""
         if folder.has_iterations():
-            history = load_run(folder.path).history
+            history = folder.read_history(int(folder.read_equilibrium()["iteration"]))
             path = folder.state(len(history) - 1)
             state = read_arrays(path, ("events", "events_offset"))
             added = folder.read_added(history)
@@ -62,6 +62,8 @@ class Checkpoints:
             offset, pending = int(state["events_offset"]), state["events"].tobytes()
         folder.checkpoint.mkdir(exist_ok=True)
         folder.events.parent.mkdir(exist_ok=True)
+        if method.reference is not None and not folder.reference.exists():
+            write_arrays(folder.reference, {"states": method.reference})
         write_bytes(folder.history, b"".join(map(_line, method.history)))
         self._write_events(offset, pending)
         done = len(method.history)
@@ -72,7 +74,7 @@ class Checkpoints:
     def save(self, record: Record) -> None:
         """Commit the iteration that the method has just done."""
         folder, method, iteration = self._folder, self._method, record.row["iteration"]
-        states, walls = method.mean_field.states, walls_of(method.game)
+        states, walls = method.mean_field.states, walls_of(method.rules)
         pending = events.events_of(record, self._config, states, walls)
         if record.added:
             write_arrays(folder.strategies(iteration), {str(i): s for i, s in record.added.items()})

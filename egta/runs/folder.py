@@ -44,6 +44,7 @@ class RunFolder:
         self.equilibrium = self.path / "equilibrium.npz"
         self.report = self.path / "report.html"
         self.checkpoint = self.path / "checkpoint"
+        self.reference = self.checkpoint / "reference.npz"
         self.events = self.path / "tensorboard" / "events.out.tfevents.mfg-egta"
 
     def state(self, iteration: int) -> Path:
@@ -66,11 +67,15 @@ class RunFolder:
         table = {"format_version": FORMAT_VERSION, **config, **record, "versions": versions}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
-    def read_config(self) -> Layer:
-        """The saved config. Reading it imports nothing that it names."""
+    def require_run(self) -> None:
+        """Refuse a folder that is no run."""
         if not self.config.is_file():
             fault = "it has no config.json" if self.path.exists() else "it does not exist"
             raise InputError(f"{self.path} is not a run folder: {fault}")
+
+    def read_config(self) -> Layer:
+        """The saved config. Reading it imports nothing that it names."""
+        self.require_run()
         layer = table_layer(read_table(self.config), self.config)
         if not layer.resolved:
             raise damaged(self.config, "it has no format_version")
@@ -108,6 +113,22 @@ class RunFolder:
             rows.append(row)
         return rows
 
+    def read_equilibrium(self) -> dict[str, np.ndarray]:
+        """The arrays of the last whole iteration."""
+        arrays = read_arrays(self.equilibrium, ("policy", "mean_field", "iteration", "walls"))
+        policy, states, last, walls = (
+            arrays[k] for k in ("policy", "mean_field", "iteration", "walls")
+        )
+        if (
+            policy.ndim != 4
+            or states.shape != (len(policy), policy.shape[1] + 1, policy.shape[2])
+            or (walls.ndim, walls.size, last.shape, last.dtype.kind)
+            != (2, policy.shape[2], (), "i")
+            or not (np.isfinite(policy).all() and np.isfinite(states).all())
+        ):
+            raise damaged(self.equilibrium, "its arrays do not fit together")
+        return arrays
+
     def read_added(self, history: list[Row]) -> list[dict[int, Strategy]]:
         """For each iteration that added strategies, those strategies by population."""
         added = []
@@ -141,18 +162,14 @@ def load_run(path: str | os.PathLike[str]) -> Result:
     saved = folder.read_config()
     if not folder.has_iterations():
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
-    arrays = read_arrays(folder.equilibrium, ("policy", "mean_field", "iteration", "walls"))
-    policy, states, last, walls = (
-        arrays[k] for k in ("policy", "mean_field", "iteration", "walls")
-    )
-    if (
-        policy.ndim != 4
-        or states.shape != (len(policy), policy.shape[1] + 1, policy.shape[2])
-        or (walls.ndim, walls.size, last.shape, last.dtype.kind) != (2, policy.shape[2], (), "i")
-        or not (np.isfinite(policy).all() and np.isfinite(states).all())
-    ):
-        raise damaged(folder.equilibrium, "its arrays do not fit together")
-    history = folder.read_history(int(last))
+    return load_iteration(folder, saved)
+
+
+def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
+    """The last whole iteration, for a caller who has the config, and perhaps the history."""
+    arrays = folder.read_equilibrium()
+    policy, states, walls = arrays["policy"], arrays["mean_field"], arrays["walls"]
+    history = history or folder.read_history(int(arrays["iteration"]))
     origin = Origin(
         folder.path.resolve().name,
         walls,

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from egta.methods.base import MAX_ITERATIONS
+from egta.methods.catalog import METHODS, settings_of
 from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
@@ -17,11 +18,6 @@ from mfg_envs.inputs.names import lookup
 
 Config = dict[str, Any]
 
-_USED_BY = {
-    "egta": ("game", "oracle", "solver", "simulator"),
-    "fp": ("game", "oracle"),
-    "omd": ("game", "learning_rate"),
-}
 _DEFAULT_NAMES = {"game": "beach-bar-1d", "solver": "surrogate-rd", "simulator": "exact"}
 
 
@@ -38,7 +34,7 @@ def resolve(
     """
     given = {key: value for layer in layers for key, value in layer.values.items()}
     scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
-    method = lookup(given.get("method", "egta"), _USED_BY, "method")
+    method = lookup(given.get("method", "egta"), METHODS, "method")
     tolerance = scalars.get("tolerance")
     config: Config = {
         "method": method,
@@ -48,15 +44,15 @@ def resolve(
         "reference": flag(scalars.get("reference", False), "reference"),
         "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
     }
-    defaults = {**_DEFAULT_NAMES, "oracle": "ppo" if method == "egta" else "exact"}
+    defaults = {**_DEFAULT_NAMES, "oracle": METHODS[method].default_oracle}
     for kind in COMPONENTS:
         others = (alternatives or {}).get(kind, ())
         config[kind] = _table(kind, defaults[kind], layers, others, version)
-    methods = [lookup(name, _USED_BY, "method") for name in (alternatives or {}).get("method", ())]
+    methods = (alternatives or {}).get("method", ())
     for key in (*COMPONENTS, "learning_rate"):
-        if key not in _USED_BY[method]:
+        if key not in settings_of(method):
             del config[key]
-            if key in given and not any(key in _USED_BY[other] for other in methods):
+            if key in given and not any(key in settings_of(other) for other in methods):
                 warn(f"method {method} does not use {key}{elsewhere(key, config)}")
     _spell_out_layout(config["game"])
     for key, value in flatten(config).items():

@@ -3,7 +3,6 @@
 import inspect
 import json
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from egta.empirical.simulators import SIMULATORS
@@ -12,11 +11,9 @@ from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.inputs import names
-from oracles import SB3Oracle
 from oracles.catalog import ORACLES
-from oracles.deep.hyperparameters import hyperparameter_names
 
-_CATALOGS: dict[str, dict[str, Any]] = {
+CATALOGS: dict[str, dict[str, Any]] = {
     "game": GAMES,
     "oracle": ORACLES,
     "solver": SOLVERS,
@@ -36,11 +33,11 @@ class Component:
     def __init__(self, kind: str, name: str) -> None:
         self._kind = kind
         factory: Callable[..., Any]
-        if kind in ("game", "oracle") and names.is_plugin(name):
+        if kind != "simulator" and names.is_plugin(name):
             self.name, factory = name.strip(), names.load_plugin(name)
         else:
-            self.name = names.lookup(name, _CATALOGS[kind], kind)
-            factory = _CATALOGS[kind][self.name]
+            self.name = names.lookup(name, CATALOGS[kind], kind)
+            factory = CATALOGS[kind][self.name]
         self._known = names.parameters(factory)
         self._takes_any = names.takes_any_option(factory)
         # A user's own defaults stay in the user's code: JSON would turn a tuple into a list.
@@ -50,11 +47,8 @@ class Component:
             for key, p in own.items()
             if p.default is not p.empty
         }
-        if isinstance(factory, partial) and factory.func is SB3Oracle:
-            self._known = {
-                **hyperparameter_names(names.load_plugin(factory.args[0])),
-                **self._known,
-            }
+        if more := getattr(factory, "further_options", None):  # what its **options may be
+            self._known = {**more(), **self._known}
             self._takes_any = False
 
     def takes(self, key: str) -> bool:

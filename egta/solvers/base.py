@@ -3,15 +3,17 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from egta.empirical.base import EmpiricalGame, Mask
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import SUM_TOLERANCE, Floats, InputError, floats
 
 MAX_STEPS = 10**9
 
 
 @dataclass(frozen=True)
 class Problem:
-    """An empirical game to solve.
+    """An empirical game to solve. Weights and utilities are flat vectors (K,).
 
     Attributes:
         previous: (K,), the last iteration's weights, with zero for the new strategies.
@@ -25,6 +27,29 @@ class Problem:
     old: Mask
     seed: int = 0
 
+    @property
+    def simplices(self) -> list[slice]:
+        """The parts of the weights that must each sum to one."""
+        return self.empirical.simplices.slices
+
+    def normalise(self, weights: Floats) -> Floats:
+        """`weights`, scaled to sum to one on each simplex."""
+        return self.empirical.simplices.normalise(weights)
+
+    def utilities(self, weights: Floats) -> Floats:
+        """Each strategy's utility against the crowd of the mixture `weights`. These are counted."""
+        return self.empirical.utilities(self.checked(weights, "the weights of a query")).copy()
+
+    def checked(self, weights: object, name: str) -> Floats:
+        """`weights`, if they are a mixture."""
+        simplices, vector = self.empirical.simplices, floats(weights, name)
+        if vector.shape != (simplices.size,):
+            raise InputError(f"{name} have shape {vector.shape}; expected ({simplices.size},)")
+        error = np.abs(simplices.sums(vector) - 1).max()
+        if not (vector.min() >= 0 and error <= SUM_TOLERANCE):
+            raise InputError(f"{name} must be finite, at least 0, and sum to one on each simplex")
+        return vector.copy() if error < 1e-12 else simplices.normalise(vector)
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -35,12 +60,15 @@ class Solution:
 
 
 class Solver(ABC):
-    """Like an oracle, it may have `reset`, `state_dict` and `load_state_dict`."""
+    """A meta-solver. Subclass it, and write `solve`.
+
+    Like an oracle, it may have `reset`, `state_dict` and `load_state_dict`.
+    """
 
     needs_exact_payoffs = False
     # The oracle replies to this share of its last target, plus the rest of the new solution.
     smoothing = 0.0
 
     @abstractmethod
-    def solve(self, problem: Problem) -> Solution:
-        """An approximate equilibrium of the empirical game."""
+    def solve(self, problem: Problem) -> Solution | Floats:
+        """The weights of an approximate equilibrium of the empirical game."""

@@ -9,6 +9,7 @@ from egta.solvers.newton import NewtonSolver
 from egta.solvers.rd import RegularizedSolver, ReplicatorSolver
 from egta.solvers.surrogate import SurrogateSolver
 from mfg_envs.inputs import names
+from mfg_envs.inputs.checks import InputError
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "fp": FictitiousPlaySolver,
@@ -20,6 +21,8 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
 
 
 def make_solver(name: str, **options: Any) -> Solver:
-    """Build "fp", "rd", "regularized-rd", "surrogate-rd" or "newton", for `solve(solver=...)`."""
-    solver: Solver = names.call(SOLVERS[names.lookup(name, SOLVERS, "solver")], options, "solver")
+    """Build "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or "my_module:MySolver"."""
+    solver = names.call(names.factory_of(name, SOLVERS, "solver"), options, "solver")
+    if not isinstance(solver, Solver):
+        raise InputError(f"{name} is no meta-solver: it must be a subclass of egta.Solver")
     return solver

@@ -57,10 +57,10 @@ def _result(cell: Cell) -> Result | None:
         return None
 
 
-def _is_done(cell: Cell) -> bool:
+def _finished(cell: Cell) -> Result | None:
     result = _result(cell) if cell.folder.report.exists() else None
     limits = cell.config["iterations"], cell.config["tolerance"]
-    return result is not None and is_finished(result.history, *limits)
+    return result if result is not None and is_finished(result.history, *limits) else None
 
 
 def _summary_row(cell: Cell, result: Result | None) -> dict[str, Any]:
@@ -81,7 +81,8 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
     make_folder(out)
     with exclusive(out):
         write_marker(cells, out)
-        pending = [cell for cell in cells if not _is_done(cell)]
+        loaded = {cell.folder.path: _finished(cell) for cell in cells}
+        pending = [cell for cell in cells if loaded[cell.folder.path] is None]
         say(f"{len(cells)} cells, {len(cells) - len(pending)} finished already")
         for cell in pending:
             make_folder(cell.folder.path)
@@ -91,7 +92,8 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
         if pending:
             with closing(backend(pending)) as ending:
                 for count, cell in enumerate(ending, start=1):
-                    row = _summary_row(cell, _result(cell))
+                    loaded[cell.folder.path] = _result(cell)
+                    row = _summary_row(cell, loaded[cell.folder.path])
                     for note in cell.notes:
                         warn(note)
                     if cell.error:
@@ -102,7 +104,7 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
                         f"failed: {row['error']}" if cell.error else f"regret {row['regret']:.4g}"
                     )
                     say(f"[{count}/{len(pending)}] {row['cell']}: {outcome}")
-        results = [_result(cell) for cell in cells]
+        results = list(loaded.values())
         write_csv(out / "summary.csv", list(map(_summary_row, cells, results)))
         if done := [r for cell, r in zip(cells, results, strict=True) if r and not cell.error]:
             write_report(done, out)

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mfg_envs.envs.task import Observations
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, Ints
-
-Observations = NDArray[np.float32]
+from mfg_envs.tabular.frozen import FrozenGame
 
 # Rewards are shown for each of the next few steps, then averaged over the steps soon after, and
 # then averaged over all that remain.
@@ -21,25 +20,35 @@ BOUND = 5.0
 
 
 class StateRewards:
-    """The reward of each state under a frozen crowd, averaged over actions.
+    """The reward of each state under a frozen crowd, averaged over the allowed actions.
 
     Attributes:
-        level: (T,), the crowd's mean of it.
-        centred: (T+1, X), less that mean; zero at T.
+        level: (T+1,), the crowd's mean of it. At T, both are of the final reward.
+        centred: (T+1, X), less that mean.
         by_action: (T, X, A), what each action adds.
+        paid: how many times pay anything: T, or T+1 with a final reward.
         spread: its standard deviation over the crowd.
         contrast: the typical difference that one choice makes to a reward.
     """
 
-    def __init__(self, rewards: Floats, crowd: Floats, grid: Grid | None) -> None:
-        """`rewards` is (T, X, A), and `crowd` the population's own states (T, X)."""
-        by_state = rewards.mean(axis=-1)
-        self.by_action = rewards - by_state[..., None]
-        self.level = (crowd * by_state).sum(axis=-1)
-        centred = by_state - self.level[:, None]
-        self.centred = np.vstack([centred, np.zeros(centred.shape[1])])
-        variance = (crowd * centred**2).sum() / len(crowd)
+    def __init__(self, frozen: FrozenGame, population: int) -> None:
+        rules, rewards, final = frozen.rules, frozen.rewards[population], frozen.final[population]
+        grid, allowed, states = rules.grid, rules.mask(population), frozen.mean_field.states
+        if allowed is None:
+            by_state = rewards.mean(axis=-1)
+            self.by_action = rewards - by_state[..., None]
+        else:
+            by_state = rewards.sum(axis=-1) / allowed.sum(axis=-1)
+            self.by_action = (rewards - by_state[..., None]) * allowed
+        crowd, last = states[population, :-1], states[population, -1]
+        self.level = np.append((crowd * by_state).sum(axis=-1), last @ final)
+        centred = by_state - self.level[:-1, None]
+        self.centred = np.vstack([centred, final - self.level[-1]])
+        self.paid = len(crowd) + rules.has_final_reward
         choice = (crowd * (self.by_action**2).mean(axis=-1)).sum() / len(crowd)
+        if rules.has_final_reward:
+            crowd, centred = states[population], self.centred
+        variance = (crowd * centred**2).sum() / len(crowd)
         if grid is None:
             choice += variance
         else:
@@ -108,7 +117,7 @@ class CrowdAware:
         """(LOOKAHEAD + 3, X): the rewards now, at each next step, soon, and later."""
         after = t + LOOKAHEAD + 1
         soon = (self._totals[after] - self._totals[after + SOON]) / SOON
-        later = self._totals[after] / max(self._horizon - after, 1)
+        later = self._totals[after] / max(self._rewards.paid - after, 1)
         return np.vstack([self._ahead[t:after], soon, later])
 
     def _compute(self, t: int, states: Ints) -> Observations:

@@ -5,22 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.tabular.game import Game
-
-RENDER_MODES = ["rgb_array", "ansi"]
-Frame = str | NDArray[np.uint8]
+from mfg_envs.envs.task import Frame
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.tabular.rules import Rules
 
 _SHADES = np.array(list(" .:-=+*%"))
 _COLOURS = np.array([(31, 119, 180), (44, 160, 44), (255, 127, 14), (148, 103, 189)])
 _WALL, _PLAYER = (50, 50, 50), (214, 39, 40)
-
-
-def checked_render_mode(mode: str | None) -> str | None:
-    """`mode`, if it is None or one that the envs draw."""
-    if mode is not None and mode not in RENDER_MODES:
-        raise InputError(f"unknown render_mode {mode!r}. Valid: {', '.join(RENDER_MODES)}")
-    return mode
 
 
 def colour_crowd(crowd: Floats, walls: NDArray[np.bool_]) -> NDArray[np.uint8]:
@@ -33,22 +24,20 @@ def colour_crowd(crowd: Floats, walls: NDArray[np.bool_]) -> NDArray[np.uint8]:
     return image
 
 
-def walls_of(game: Game) -> NDArray[np.bool_]:
+def walls_of(rules: Rules) -> NDArray[np.bool_]:
     """(height, width). A game without a grid is drawn as one row of states."""
-    return (
-        np.zeros((1, game.n_states), dtype=bool) if game._mfg.grid is None else game._mfg.grid.walls
-    )
+    return np.zeros((1, rules.n_states), dtype=bool) if rules.grid is None else rules.grid.walls
 
 
-def render(mode: str, game: Game, crowd: Floats, t: int, state: int) -> Frame:
+def render(mode: str, rules: Rules, crowd: Floats, t: int, state: int) -> Frame:
     """Draw the crowd (N, X) at time `t`, with the player in `state`."""
-    walls = walls_of(game)
+    walls = walls_of(rules)
     y, x = divmod(state, walls.shape[1])
     if mode == "ansi":
         total = crowd.sum(axis=0).reshape(walls.shape)
         cells = _SHADES[np.ceil(total / total.max() * (len(_SHADES) - 1)).astype(int)]
         cells[walls], cells[y, x] = "#", "@"
-        return f"t={t}/{game.horizon}\n" + "".join(f"|{''.join(row)}|\n" for row in cells)
+        return f"t={t}/{rules.horizon}\n" + "".join(f"|{''.join(row)}|\n" for row in cells)
     side = min(32, max(3, math.ceil(400 / walls.shape[1])))
     tall = 48 if len(walls) == 1 else side
     image = colour_crowd(crowd, walls).repeat(tall, axis=0).repeat(side, axis=1)

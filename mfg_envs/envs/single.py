@@ -1,35 +1,13 @@
 """The Gymnasium environment of one player."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import gymnasium
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
-from mfg_envs.envs.observations import Observations
-from mfg_envs.envs.rendering import RENDER_MODES, Frame, checked_render_mode, render
-from mfg_envs.envs.task import Task
-from mfg_envs.inputs.checks import warn
-from mfg_envs.tabular.game import Game
-from mfg_envs.tabular.mean_field import MeanField
-
-_ENV_STREAM = 0x6D6667
-
-
-class NoEpisodeError(gymnasium.error.ResetNeeded, RuntimeError):
-    """The env was used before `reset`, or stepped after the end."""
-
-
-def own_stream(seed: int) -> np.random.Generator:
-    """An env's draws. Gymnasium's own would equal those of an action space seeded alike."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_ENV_STREAM,)))
-
-
-def warn_of_options(options: Iterable[str]) -> None:
-    """`reset` has no options."""
-    if options:
-        warn(f"reset ignores the options {', '.join(map(str, options))}")
+from mfg_envs.envs.episodes import RENDER_MODES, Episodes, make_task, own_stream
+from mfg_envs.envs.task import Frame, Observations
 
 
 class MeanFieldEnv(gymnasium.Env[Observations, Any]):
@@ -37,6 +15,7 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
 
     ## Actions
     `Discrete(A)`. In 1-D: left, stay, right. In 2-D: stay, +x, +y, -y, -x. A noise move follows.
+    `info["action_mask"]` and `action_masks()` say which are allowed.
 
     ## Observation
     A float32 `Box`, of one of two kinds:
@@ -46,18 +25,23 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
       grid, the window gives way to the player's own state's rewards and the state one-hot.
     - "one-hot": the state (X entries), then the time (T+1 entries).
 
+    If the game forbids some action, either kind ends with the mask.
+
     ## Rewards
-    The game's true reward r(x_t, a_t, mu_t), unscaled.
+    The game's true reward r(x_t, a_t, mu_t), unscaled and undiscounted. The last step adds the
+    discount times the final reward.
 
     ## Episode end
     `terminated` after `horizon` steps; never `truncated`. `info` has the `state` and the `time`.
 
     ## Arguments
     - `game`: a `Game` or a name for `make_game`. The registered ids but `mfg_envs/Game-v0` set it.
+      It is read when the env is made, and at each `set_mean_field`.
     - `mean_field`: a `MeanField`, or an array of states (N, T+1, X). The uniform policy's if
       omitted. `set_mean_field` changes it.
     - `population`: the one that the player belongs to.
     - `observation`: "crowd-aware" or "one-hot".
+    - `on_forbidden`: "raise" an error at a forbidden action, or "resample" an allowed one.
     - `render_mode`: "rgb_array" (the player is red) or "ansi" (the player is `@`).
     - any other, such as `size` and `horizon`, goes to `make_game`.
     """
@@ -66,52 +50,43 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
 
     def __init__(
         self,
-        game: Game | str,
+        game: Any,
         *,
-        mean_field: MeanField | ArrayLike | None = None,
+        mean_field: Any = None,
         population: int = 0,
-        observation: str = "crowd-aware",
+        observation: str | None = None,
+        on_forbidden: str = "raise",
         render_mode: str | None = None,
         **game_options: Any,
     ) -> None:
-        self.render_mode = checked_render_mode(render_mode)
-        self._task = Task(game, game_options, mean_field, population, observation)
-        self.game = self._task.game
-        self.observation_space = self._task.observation_space
-        self.action_space = self._task.action_space
-        self._time = 0
-        self._state: Any = None  # (1,)
+        task = make_task(game, game_options, mean_field, population, observation)
+        self.episodes = Episodes(task, render_mode, on_forbidden)
+        self.game, self.render_mode = task.game, render_mode
+        self.observation_space, self.action_space = task.observation_space, task.action_space
 
-    def set_mean_field(self, mean_field: MeanField | ArrayLike) -> None:
-        """Play against another crowd from the next step on."""
-        self._task.set_mean_field(mean_field)
+    def set_mean_field(self, mean_field: Any) -> None:
+        """Read the game again, and play against another crowd from the next step on."""
+        self.episodes.task.set_mean_field(mean_field)
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """(A,): the actions that are allowed now."""
+        return self.episodes.masks()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
-        warn_of_options(options or {})
         super().reset(seed=seed)
         if seed is not None:
             self._np_random = own_stream(seed)
-        self._time, self._state = 0, self._task.start(1, self.np_random)
-        return self._task.observe(0, self._state)[0], self._info()
+        return self.episodes.begin(1, self.np_random, options)[0], self._info()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        if self._state is None or self._time == self.game.horizon:
-            raise NoEpisodeError("the episode has ended or not begun: call reset() before step()")
-        actions = self._task.checked_actions(action, (1,) if np.shape(action) == (1,) else ())
-        self._state, reward = self._task.step(self._time, self._state, actions, self.np_random)
-        self._time += 1
-        observation = self._task.observe(self._time, self._state)[0]
-        return observation, float(reward[0]), self._time == self.game.horizon, False, self._info()
+        observations, rewards = self.episodes.step(action, (), self.np_random)
+        return observations[0], float(rewards[0]), self.episodes.have_ended, False, self._info()
 
     def _info(self) -> dict[str, Any]:
-        return {"state": int(self._state[0]), "time": self._time}
+        return {k: v.item() if v.ndim == 1 else v[0] for k, v in self.episodes.info().items()}
 
     def render(self) -> Frame | None:
-        if self.render_mode is None:
-            return None
-        if self._state is None:
-            raise NoEpisodeError("call reset() before render()")
-        crowd = self._task.mean_field.states[:, self._time]
-        return render(self.render_mode, self.game, crowd, self._time, int(self._state[0]))
+        frames = self.episodes.frames()
+        return frames[0] if frames else None

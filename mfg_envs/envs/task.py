@@ -1,76 +1,89 @@
 """One player's problem against a frozen crowd: all that the single and the batched env share."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
 
-from mfg_envs.envs.observations import CrowdAware, Observer, OneHot, StateRewards
-from mfg_envs.games.catalog import make_game
-from mfg_envs.inputs.checks import Floats, InputError, Ints
-from mfg_envs.inputs.names import lookup
-from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, checked_population
-from mfg_envs.tabular.game import Game, checked_game
-from mfg_envs.tabular.kernel import RowSampler
+from mfg_envs.inputs.checks import Floats, InputError, Ints, brief
 
-OBSERVATIONS = ("crowd-aware", "one-hot")
+Observations = NDArray[np.float32]
+Frame = str | NDArray[np.uint8]
+States = NDArray[Any]  # a row or an entry for each player
 
 
-class Task:
-    """Starts, steps and observes any number of players who share a clock."""
+class Task(ABC):
+    """Starts, steps and observes any number of players who share a clock.
 
-    def __init__(
-        self,
-        game: Game | str,
-        game_options: dict[str, Any],
-        mean_field: object,
-        population: int,
-        observation: str,
-    ) -> None:
-        if isinstance(game, Game) and game_options:
-            raise InputError(f"a built game takes no options, but got {', '.join(game_options)}")
-        self.game = checked_game(make_game(game, **game_options) if isinstance(game, str) else game)
-        self.population = checked_population(self.game, population)
-        self._observation = lookup(observation, OBSERVATIONS, "observation")
-        self._start = RowSampler(self.game.initial[[self.population]])
-        self.set_mean_field(mean_field)
-        self.observation_space = spaces.Box(*self.observe.bounds, (self.observe.size,), np.float32)
-        self.action_space: spaces.Discrete[np.int64] = spaces.Discrete(self.game.n_actions)
+    Attributes:
+        is_masked: whether some action is ever forbidden. If so, observations end with the mask.
+    """
 
+    game: Any
+    population: int
+    horizon: int
+    discount: float
+    observation_space: Any
+    action_space: Any
+    is_masked = False
+
+    @abstractmethod
     def set_mean_field(self, mean_field: object) -> None:
-        """Freeze another crowd."""
-        game, i = self.game, self.population
-        frozen = FrozenGame(game, checked_mean_field(game, mean_field))
-        self.mean_field = frozen.mean_field
-        self._rewards, self._kernels = frozen.rewards[i], frozen.kernels[i]
-        self.state_rewards = StateRewards(
-            self._rewards, self.mean_field.states[i, :-1], game._mfg.grid
-        )
-        self.observe: Observer = (
-            OneHot(game.horizon, game.n_states)
-            if self._observation == "one-hot"
-            else CrowdAware(self.state_rewards, game._mfg.grid)
-        )
+        """Read the game again, and freeze another crowd."""
 
-    def start(self, players: int, rng: np.random.Generator) -> Ints:
-        """Initial states (players,)."""
-        return self._start(np.zeros(players, dtype=int), rng.random(players))
+    @abstractmethod
+    def start(self, players: int, rng: np.random.Generator) -> States:
+        """Initial states."""
 
-    def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Ints:
-        """`actions` as a flat array, if they are valid and have this shape."""
-        array = np.asarray(actions)
-        if array.shape != shape:
+    @abstractmethod
+    def observe(self, t: int, states: States) -> Observations:
+        """(players, size)."""
+
+    @abstractmethod
+    def step(
+        self, t: int, states: States, actions: Any, rng: np.random.Generator
+    ) -> tuple[States, Floats]:
+        """Next states and rewards. The last step's include the discounted final reward."""
+
+    @abstractmethod
+    def centred(self, t: int, before: States, after: States, rewards: Floats) -> Floats:
+        """A step's rewards, shifted and scaled for a learner. The best policy stays the same."""
+
+    @abstractmethod
+    def render(self, mode: str, t: int, state: Any) -> Frame:
+        """The crowd at time `t`, with one player in `state`."""
+
+    def mask(self, t: int, states: States) -> NDArray[np.bool_]:
+        """(players, A): the discrete actions that each may take."""
+        return np.ones((len(states), int(self.action_space.n)), dtype=bool)
+
+    def info(self, t: int, states: States) -> dict[str, Any]:
+        """For each key, a row or an entry for each player."""
+        info = {"state": states.copy(), "time": np.full(len(states), t)}
+        if isinstance(self.action_space, spaces.Discrete):
+            info["action_mask"] = self.mask(t, states).astype(
+                np.int8
+            )  # as `sample(mask=)` takes it
+        return info
+
+    def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Any:
+        """`actions` with an entry for each player, if they are valid and have this batch shape."""
+        array, count = np.asarray(actions), int(self.action_space.n)
+        if array.shape != shape and not (shape == () and array.shape == (1,)):
             raise InputError(f"invalid action of shape {array.shape}; expected shape {shape}")
-        if array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= self.game.n_actions:
+        if array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count:
             raise InputError(
-                f"invalid action {actions!r}: "
-                f"expected an integer from 0 to {self.game.n_actions - 1}"
+                f"invalid action {brief(actions)}: expected an integer from 0 to {count - 1}"
             )
         return array.astype(np.intp).reshape(-1)
 
-    def step(
-        self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
-    ) -> tuple[Ints, Floats]:
-        """Next states and rewards."""
-        following = self._kernels[t].sample(states, actions, rng.random(len(states)))
-        return following, self._rewards[t, states, actions]
+    def resampled(self, t: int, states: States, actions: Ints, rng: np.random.Generator) -> Ints:
+        """`actions`, with each forbidden one replaced by an allowed one at random."""
+        if not self.is_masked:
+            return actions
+        mask = self.mask(t, states)
+        if (allowed := mask[np.arange(len(actions)), actions]).all():
+            return actions
+        return np.where(allowed, actions, (mask * (1 - rng.random(mask.shape))).argmax(axis=1))

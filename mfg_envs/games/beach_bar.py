@@ -9,7 +9,36 @@ from mfg_envs.games import layouts
 from mfg_envs.grids.floor_plan import MapSource, read_floor_plan
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, InputError, Ints, whole
-from mfg_envs.tabular.grid_game import GridGame
+
+
+class BeachBar(layouts.BuiltInGame):
+    """Being in a cell pays 1 at the bar, and falls evenly to 0 at the farthest cell."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        horizon: int,
+        noise: float,
+        crowd_aversion: float,
+        move_cost: float | None,
+        initial: ArrayLike | None,
+        discount: float,
+    ) -> None:
+        super().__init__(
+            grid,
+            horizon=horizon,
+            initial=initial,
+            n_populations=1,
+            noise=noise,
+            move_cost=1 / grid.walls.size if move_cost is None else move_cost,
+            crowd_aversion=crowd_aversion,
+            discount=discount,
+        )
+        distance = grid.distances(grid.bars)
+        self._appeal = 1 - distance / max(distance.max(), 1)
+
+    def state_reward(self, t: Ints, states: Floats) -> Floats:
+        return self._appeal
 
 
 def beach_bar_1d(
@@ -21,7 +50,8 @@ def beach_bar_1d(
     crowd_aversion: float = 1.0,
     move_cost: float | None = None,
     initial: ArrayLike | None = None,
-) -> GridGame:
+    discount: float = 1.0,
+) -> BeachBar:
     """The beach bar on a ring. Actions: left, stay, right.
 
     Args:
@@ -32,10 +62,10 @@ def beach_bar_1d(
         crowd_aversion: the weight of `-log mu(x)`.
         move_cost: the price of any action but stay; 1/X by default.
         initial: the initial distribution (X,); uniform by default.
+        discount: the weight of each step relative to the one before.
     """
-    grid = layouts.ring(size, horizon)
-    distance = grid.distances(_bar_cell(grid, bar))
-    return _beach_bar(grid, distance, horizon, noise, crowd_aversion, move_cost, initial)
+    grid = layouts.ring(size, horizon, whole(bar, "bar", 0) if np.ndim(bar) == 0 else bar)
+    return BeachBar(grid, horizon, noise, crowd_aversion, move_cost, initial, discount)
 
 
 def beach_bar_2d(
@@ -49,7 +79,8 @@ def beach_bar_2d(
     initial: ArrayLike | None = None,
     geometry: str | None = None,
     map: MapSource | None = None,
-) -> GridGame:
+    discount: float = 1.0,
+) -> BeachBar:
     """The beach bar on a torus or a floor plan. Actions: stay, +x, +y, -y, -x.
 
     Arguments are those of the 1-D game, and:
@@ -60,46 +91,12 @@ def beach_bar_2d(
     """
     plan = None if map is None else read_floor_plan(map)
     geometry = geometry or ("torus" if plan is None else "square")
-    grid = layouts.plane(size, layouts.DEFAULT_SIDES["beach-bar-2d"], plan, geometry, horizon)
-    if plan is None or bar is not None:
-        bars = _bar_cell(grid, 0 if bar is None else bar)
-    elif not (bars := plan.find("B")).size:
-        raise InputError(f"{plan.source} has no bar: mark a cell with B")
-    distance = grid.distances(bars)
+    bar = 0 if plan is None and bar is None else bar
+    side = layouts.DEFAULT_SIDES["beach-bar-2d"]
+    grid = layouts.plane(size, side, plan, geometry, horizon, bar=bar)
     if plan is not None:
-        if (cut_off := np.isinf(distance) & ~grid.walls.ravel()).any():
+        if not grid.bars.size:
+            raise InputError(f"{plan.source} has no bar: mark a cell with B")
+        if (cut_off := np.isinf(grid.distances(grid.bars))).any():
             raise InputError(f"{plan.place(int(cut_off.argmax()))}: no path leads to a bar")
-        initial = plan.starts(1) if initial is None else initial
-    return _beach_bar(grid, distance, horizon, noise, crowd_aversion, move_cost, initial)
-
-
-def _bar_cell(grid: Grid, bar: int | Sequence[int]) -> Ints:
-    if isinstance(bar, Sequence) and not isinstance(bar, str) and len(bar) == 2:
-        x, y = whole(bar[0], "bar x", 0, grid.width - 1), whole(bar[1], "bar y", 0, grid.height - 1)
-        bar = x + grid.width * y
-    cell = whole(bar, "bar", 0, grid.walls.size - 1)
-    if grid.walls.flat[cell]:
-        raise InputError(f"the bar, state {cell}, is in a wall")
-    return np.array([cell])
-
-
-def _beach_bar(
-    grid: Grid,
-    distance: Floats,
-    horizon: int,
-    noise: float,
-    crowd_aversion: float,
-    move_cost: float | None,
-    initial: ArrayLike | None,
-) -> GridGame:
-    states = grid.walls.size
-    distance = np.where(grid.walls.ravel(), 0, distance)
-    return GridGame(
-        grid,
-        horizon=horizon,
-        initial=layouts.start(grid, np.full(states, 1 / states) if initial is None else initial, 1),
-        noise=noise,
-        appeal=1 - distance / max(distance.max(), 1),
-        move_cost=1 / states if move_cost is None else move_cost,
-        crowd_aversion=crowd_aversion,
-    )
+    return BeachBar(grid, horizon, noise, crowd_aversion, move_cost, initial, discount)

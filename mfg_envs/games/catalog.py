@@ -16,19 +16,12 @@ GAMES: dict[str, Callable[..., Game]] = {
 }
 
 
-def game_factory(name: str) -> Callable[..., Game]:
-    """The function behind a built-in name or `my_module:make`."""
-    if names.is_plugin(name):
-        return names.load_plugin(name)
-    return GAMES[names.lookup(name, GAMES, "game")]
-
-
 def make_game(name: str, **options: Any) -> Game:
     """Build "beach-bar-1d", "beach-bar-2d", "chasing", or your own "my_module:make".
 
     `options` are the game's parameters, such as `size` and `horizon`.
     """
-    game = names.call(game_factory(name), options, "game")
+    game = names.call(names.factory_of(name, GAMES, "game"), options, "game")
     if not isinstance(game, Game):
         raise InputError(f"{name} must return an mfg_envs.Game, not {type(game).__name__}")
     return game

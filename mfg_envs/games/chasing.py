@@ -9,6 +9,8 @@ from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.tabular.grid_game import GridGame
 
+ANIMALS = ("hens", "snakes", "foxes")
+
 
 def chasing(
     *,
@@ -21,6 +23,7 @@ def chasing(
     initial: ArrayLike | None = None,
     geometry: str = "square",
     map: MapSource | None = None,
+    discount: float = 1.0,
 ) -> GridGame:
     """Several populations on one grid. Actions: stay, +x, +y, -y, -x.
 
@@ -34,6 +37,7 @@ def chasing(
         initial: the initial distributions (N, X); a corner each, or the map's starts, by default.
         geometry: "square" or "torus".
         map: a floor plan: "four-rooms", a path, or the text of a map.
+        discount: the weight of each step relative to the one before.
     """
     matrix = floats(reward_matrix, "reward_matrix").copy()
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or not np.isfinite(matrix).all():
@@ -43,17 +47,16 @@ def chasing(
     grid = layouts.plane(
         size, layouts.DEFAULT_SIDES["chasing"], plan, geometry, horizon, populations
     )
-    if initial is None:
-        initial = _corners(grid, populations) if plan is None else plan.starts(populations)
-    return GridGame(
+    return layouts.BuiltInGame(
         grid,
         horizon=horizon,
-        initial=layouts.start(grid, initial, populations),
+        initial=_corners(grid, populations) if initial is None and plan is None else initial,
         noise=noise,
-        appeal=np.zeros(grid.walls.size),
         move_cost=move_cost,
         crowd_aversion=crowd_aversion,
-        interaction=matrix,
+        reward_matrix=matrix,
+        discount=discount,
+        population_names=ANIMALS if populations == len(ANIMALS) else None,
     )
 
 

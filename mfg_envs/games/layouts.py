@@ -1,18 +1,23 @@
 """From a built-in game's `size`, `geometry` and `map` to its grid, within the limits."""
 
-import math
-
-import numpy as np
-from numpy.typing import ArrayLike
-
 from mfg_envs.grids.floor_plan import FloorPlan
-from mfg_envs.grids.grid import LINE_MOVES, PLANE_MOVES, Grid
+from mfg_envs.grids.grid import LINE_MOVES, PLANE_MOVES, Cell, Grid
 from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import Floats, InputError, distributions, floats, whole
+from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.names import lookup
+from mfg_envs.tabular.grid_game import GridGame
 
 # Not in the games' signatures, since a map leaves no room for a size.
 DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
+
+
+class BuiltInGame(GridGame):
+    """Options that were used up in building it cannot be set. The others are attributes."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("size", "bar", "geometry", "map", "discount"):
+            raise AttributeError(f"{name} cannot be changed: call make_game with {name}=...")
+        super().__setattr__(name, value)
 
 
 def _require_room(populations: int, horizon: int, states: int, actions: int) -> None:
@@ -22,11 +27,10 @@ def _require_room(populations: int, horizon: int, states: int, actions: int) -> 
     whole(states, "size, in states,", 1, limits.MAX_STATES)
 
 
-def ring(size: int, horizon: int) -> Grid:
+def ring(size: int, horizon: int, bar: int) -> Grid:
     """A ring of `size` cells."""
-    size = whole(size, "size", 2, 2**62)
-    _require_room(1, horizon, size, len(LINE_MOVES))
-    return Grid(np.zeros((1, size), dtype=bool), LINE_MOVES, wraps=True)
+    _require_room(1, horizon, whole(size, "size", 2, 2**62), len(LINE_MOVES))
+    return Grid.ring(size, bar=bar)
 
 
 def plane(
@@ -36,25 +40,15 @@ def plane(
     geometry: str,
     horizon: int,
     populations: int = 1,
+    bar: Cell | None = None,
 ) -> Grid:
     """The grid of `plan` if there is one, else an open one of side `size`."""
     wraps = lookup(geometry, ("square", "torus"), "geometry") == "torus"
     if plan is not None and size is not None:
         raise InputError("give either size or map: a map has its own size")
     side = whole(default_size if size is None else size, "size", 2, 2**62)
-    shape = (side, side) if plan is None else plan.cells.shape
-    _require_room(populations, horizon, math.prod(shape), len(PLANE_MOVES))
-    walls = np.zeros(shape, dtype=bool) if plan is None else plan.cells == "#"
-    return Grid(walls, PLANE_MOVES, wraps)
-
-
-def start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
-    """(N, X): `initial`, checked against the grid. One row serves every population."""
-    name = "the initial distribution"
-    rows = floats(initial, name)
-    if rows.shape == (grid.walls.size,):
-        rows = np.tile(rows, (populations, 1))
-    rows = distributions(rows, name, {"population": populations, "state": grid.walls.size})
-    if (buried := rows.any(axis=0) & grid.walls.ravel()).any():
-        raise InputError(f"{name} has mass in a wall, at state {buried.argmax()}")
-    return rows
+    states = side**2 if plan is None else plan.cells.size
+    _require_room(populations, horizon, states, len(PLANE_MOVES))
+    if plan is None:
+        return Grid.square(side, wraps=wraps, bar=bar)
+    return Grid.from_map(plan, wraps=wraps, bar=bar)

@@ -16,6 +16,7 @@ class MFGLibGame(Game):
 
     def __init__(self, environment: Any) -> None:
         self._environment = environment
+        self._made_with = environment.T, environment.mu0.clone()
         super().__init__(
             horizon=environment.T + 1,
             initial=environment.mu0.detach().cpu().numpy().ravel(),
@@ -44,6 +45,10 @@ class MFGLibGame(Game):
 
     def transition(self, t: int, crowd: Floats, population: int) -> Any:
         if t == self.horizon - 1:
+            if self._made_with[0] != self._environment.T or not self._environment.mu0.equal(
+                self._made_with[1]
+            ):
+                raise InputError("the environment's T or mu0 has changed: call from_mfglib again")
             # MFGLib's episode ends with its last reward, so it defines no move from there.
             return np.eye(self.n_states).repeat(self.n_actions, axis=0)
         probabilities = partial(self._call, self._environment.prob, t)

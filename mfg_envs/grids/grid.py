@@ -1,12 +1,18 @@
 """Rings, tori, squares and floor plans: the cells, and the moves between them."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.grids.floor_plan import FloorPlan, MapSource, read_floor_plan
+from mfg_envs.inputs.checks import Floats, InputError, Ints, flag, number, whole
+from mfg_envs.inputs.limits import MAX_STATES
+
+Cell = int | Sequence[int]  # a state, or (x, y)
 
 LINE_MOVES = ((-1, 0), (0, 0), (1, 0))  # left, stay, right
 PLANE_MOVES = ((0, 0), (1, 0), (0, 1), (0, -1), (-1, 0))  # stay, +x, +y, -y, -x
@@ -15,20 +21,79 @@ PLANE_MOVES = ((0, 0), (1, 0), (0, 1), (0, -1), (-1, 0))  # stay, +x, +y, -y, -x
 class Grid:
     """Cells numbered `x + width * y`. A move into a wall, or off a closed edge, goes nowhere.
 
+    Make one with `Grid.ring`, `Grid.square` or `Grid.from_map`. It cannot be changed afterwards.
+
     Attributes:
         walls: (height, width).
+        moves: each action's (dx, dy).
         destinations: (X, A), the cell that each move leads to.
+        bars: the cells that pictures mark.
     """
 
     def __init__(
-        self, walls: NDArray[np.bool_], moves: tuple[tuple[int, int], ...], wraps: bool
+        self,
+        walls: NDArray[np.bool_],
+        moves: tuple[tuple[int, int], ...],
+        wraps: bool,
+        bar: Cell | None = None,
+        plan: FloorPlan | None = None,
     ) -> None:
-        self.walls, self.moves, self.wraps = walls, moves, wraps
+        self.walls, self.moves, self.wraps, self._plan = walls, moves, wraps, plan
         self.height, self.width = walls.shape
         self.stay = moves.index((0, 0))
         self.is_line = moves == LINE_MOVES
         cells = np.arange(walls.size)
         self.destinations: Ints = np.stack([self._move(cells, *move) for move in moves], axis=1)
+        self.bars: Ints = cells[:0] if plan is None else plan.find("B")
+        if bar is not None:
+            self.bars = np.array([self._cell(bar)])
+        for array in (self.walls, self.destinations, self.bars):
+            array.flags.writeable = False
+        self._transitions: dict[float, Any] = {}
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_transitions" in vars(self):
+            raise AttributeError(f"a grid's {name} cannot be changed: make another grid")
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @classmethod
+    def ring(cls, size: int, *, bar: int | None = None) -> Self:
+        """`size` cells in a circle. Actions: left, stay, right."""
+        size = whole(size, "size", 2, MAX_STATES)
+        return cls(np.zeros((1, size), dtype=bool), LINE_MOVES, True, bar)
+
+    @classmethod
+    def square(cls, size: int, *, wraps: bool = False, bar: Cell | None = None) -> Self:
+        """An open square of side `size`, or a torus. Actions: stay, +x, +y, -y, -x."""
+        size = whole(size, "size", 2, math.isqrt(MAX_STATES))
+        return cls(np.zeros((size, size), dtype=bool), PLANE_MOVES, flag(wraps, "wraps"), bar)
+
+    @classmethod
+    def from_map(
+        cls, source: MapSource | FloorPlan, *, wraps: bool = False, bar: Cell | None = None
+    ) -> Self:
+        """A floor plan: "four-rooms", a path, or the text of a map. Actions are a square's."""
+        plan = source if isinstance(source, FloorPlan) else read_floor_plan(source)
+        whole(plan.cells.size, "size, in states,", 1, MAX_STATES)
+        return cls(plan.cells == "#", PLANE_MOVES, flag(wraps, "wraps"), bar, plan)
+
+    def starts(self, populations: int = 1) -> Floats:
+        """(N, X): each population spread over its start cells on the map, else over all cells."""
+        if self._plan is None:
+            return np.full((populations, self.walls.size), 1 / self.walls.size)
+        return self._plan.starts(populations)
+
+    def _cell(self, bar: Cell) -> int:
+        if isinstance(bar, Sequence) and not isinstance(bar, str) and len(bar) == 2:
+            x = whole(bar[0], "bar x", 0, self.width - 1)
+            bar = x + self.width * whole(bar[1], "bar y", 0, self.height - 1)
+        cell = whole(bar, "bar", 0, self.walls.size - 1)
+        if self.walls.flat[cell]:
+            raise InputError(f"the bar, state {cell}, is in a wall")
+        return cell
 
     def _move(self, cells: Ints, dx: int, dy: int) -> Ints:
         y, x = np.divmod(cells, self.width)
@@ -40,7 +105,17 @@ class Grid:
         return np.where(blocked, cells, x + self.width * y)
 
     def transition(self, noise: float) -> Any:
-        """Sparse (X*A, X): the chosen move, then a noise move."""
+        """Sparse (X*A, X), read-only: the chosen move, then with chance `noise` a random one."""
+        if not isinstance(noise, float) or noise not in self._transitions:
+            noise = number(noise, "noise", 0, 1)
+        if noise not in self._transitions:
+            self._transitions.clear()
+            matrix = self._transitions[noise] = self._noisy_moves(noise)
+            for array in (matrix.data, matrix.indices, matrix.indptr):
+                array.flags.writeable = False
+        return self._transitions[noise]
+
+    def _noisy_moves(self, noise: float) -> Any:
         states, actions = self.destinations.shape
         chances = np.full(actions, noise / (actions - 1))
         chances[self.stay] = 1 - noise
@@ -50,14 +125,14 @@ class Grid:
         return sparse.csr_array((data, (rows, columns)), shape=(states * actions, states))
 
     def distances(self, sources: Ints) -> Floats:
-        """(X,): moves from each cell to the nearest of `sources`; infinite if there is no path."""
+        """(X,): moves to the nearest of `sources`. Zero in a wall, infinite if there is no path."""
         distance = np.full(self.walls.size, np.inf)
-        frontier, steps = sources, 0
+        frontier, steps = np.atleast_1d(sources), 0
         while frontier.size:
             distance[frontier] = steps
             reached = self.destinations[frontier].ravel()
             frontier, steps = np.unique(reached[np.isinf(distance[reached])]), steps + 1
-        return distance
+        return np.where(self.walls.ravel(), 0, distance)
 
     def beams(self, length: int) -> Ints:
         """(X, A-1, length): the cells passed on going straight on in each direction."""

@@ -30,6 +30,14 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def overflow() -> InputError:
+    """The error for a game whose returns are no finite numbers."""
+    return InputError(
+        "the game's rewards overflow: their sums pass 1e308. Scale them down, "
+        "or the option that sets their size, such as crowd_aversion or move_cost"
+    )
+
+
 def brief(value: object) -> str:
     """`repr(value)`, cut to a length that suits a message."""
     if isinstance(value, int) and abs(value) > 10**60:
@@ -85,6 +93,13 @@ def floats(value: object, name: str) -> Floats:
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that a user's function cannot write to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def locate(mask: NDArray[np.bool_], axes: tuple[str, ...]) -> str:

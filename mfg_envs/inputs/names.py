@@ -69,10 +69,18 @@ def load_plugin(name: str) -> Callable[..., Any]:
     except (ImportError, AttributeError, SyntaxError) as error:
         ours = module_name.partition(".")[0] in PACKAGES
         clash = f". {module_name} is taken by mfg-egta: give a file of yours another name" * ours
-        raise InputError(f"cannot load {name!r}: {error}{clash}") from error
+        extra = '. Install the extra: pip install ".[contrib]"' * (module_name == "sb3_contrib")
+        raise InputError(f"cannot load {name!r}: {error}{clash}{extra}") from error
     if not callable(found):
         raise InputError(f"{name!r} must be a function or a class, not {type(found).__name__}")
     return found
+
+
+def factory_of(
+    name: str, catalog: Mapping[str, Callable[..., Any]], what: str
+) -> Callable[..., Any]:
+    """What makes the thing called `name`: an entry of `catalog`, or `my_module:attribute`."""
+    return load_plugin(name) if is_plugin(name) else catalog[lookup(name, catalog, what)]
 
 
 def plugin_name(thing: object) -> str | None:

@@ -1,9 +1,13 @@
-"""Checking a user's game before it is solved."""
+"""Checking a tabular game before it is solved."""
 
 import numpy as np
 
+from mfg_envs.inputs.checks import Floats, InputError, overflow
 from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.game import Game, checked_game
+from mfg_envs.tabular.frozen import FrozenGame, random_policy
+from mfg_envs.tabular.game import Game
+from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.separable import RewardParts
 
 
 def check_game(game: Game) -> None:
@@ -12,13 +16,31 @@ def check_game(game: Game) -> None:
     The game is played through under the uniform policy, a random one, and two that leave states
     and actions empty. The same checks run on every later call too.
     """
-    checked_game(game)
-    rng = np.random.default_rng(0)
-    actions = np.eye(game.n_actions)
-    for policy in (
-        game.uniform_policy(),
-        rng.dirichlet(np.ones(game.n_actions), game.policy_shape[:3]),
-        np.broadcast_to(actions[0], game.policy_shape),
-        np.broadcast_to(actions[-1], game.policy_shape),
-    ):
-        game._mfg.rewards(induce(game, policy))
+    rules = Rules(game)
+    uniform = rules.uniform_policy()
+    _play(rules, uniform)
+    if rules.parts and rules.parts.is_local and rules.fixed_kernels and not rules.has_final_reward:
+        return  # none of the game's own code reads the crowd, so one crowd has shown it all
+    first = uniform.argmax(axis=-1)
+    last = rules.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
+    _play(rules, random_policy(rules))
+    for actions in (first, last):
+        _play(rules, np.eye(rules.n_actions)[actions])
+
+
+def _play(rules: Rules, policy: Floats) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        frozen = FrozenGame(rules, induce(rules, policy))
+        most = np.abs(frozen.rewards).max(axis=(0, 2, 3)).sum() + np.abs(frozen.final).max()
+        if not np.isfinite(2 * most):
+            raise overflow()
+    if rules.parts is not None:
+        states = frozen.mean_field.states[:, :-1]
+        together = rules.parts.by_state(states)
+        for t in {0, rules.horizon // 2, rules.horizon - 1}:
+            alone = RewardParts(rules.game, np.array([t])).by_state(states[:, [t]])
+            if not np.allclose(alone, together[:, [t]]):
+                raise InputError(
+                    f"the state reward at time {t} changes with the other times that it is given: "
+                    "it must treat each row of `t` and of `states[i]` by itself"
+                )

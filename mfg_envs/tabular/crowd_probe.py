@@ -16,17 +16,21 @@ _SPECIAL_METHODS = (
 )
 
 
+def _use(stand_in: object, *_: object) -> NoReturn:
+    object.__getattribute__(stand_in, "uses").append(True)
+    raise LookupError("the crowd was read")
+
+
+_StandIn = type("Crowd", (), {f"__{name}__": _use for name in _SPECIAL_METHODS})
+
+
 def without_crowd(function: Callable[[Any], object]) -> object | None:
     """Return what `function(crowd)` gives if it never looks at `crowd`, and None if it does."""
-    uses = []
-
-    def use(*_: object) -> NoReturn:
-        uses.append(True)
-        raise LookupError("the crowd was read")
-
-    stand_in = type("Crowd", (), {f"__{name}__": use for name in _SPECIAL_METHODS})()
+    uses: list[bool] = []
+    stand_in = _StandIn()
+    stand_in.uses = uses
     try:
         result = function(stand_in)
     except Exception:  # a fault of the function's own shows again when it gets a real crowd
         return None
-    return None if uses else result
+    return None if uses or result is stand_in else result

@@ -1,31 +1,62 @@
 """What a mean field game is."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import Floats, InputError, distributions, floats, whole
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.inputs.checks import (
+    Floats,
+    InputError,
+    brief,
+    distributions,
+    floats,
+    locate,
+    number,
+    whole,
+)
+from mfg_envs.inputs.declared import checked_function, checked_names, declare, declared
+
+Mask = NDArray[np.bool_]
 
 
 class Game(ABC):
     """A finite-horizon mean field game. Subclass it, and write `reward` and `transition`.
 
     In both, `crowd` is the occupancy at time `t`, a read-only array (N, X, A): the share of each
-    population that is in each state and takes each action. Both must be pure functions,
-    and the game must not change once it is in use.
+    population that is in each state and takes each action. Both must be pure functions. The game
+    is read anew by each call that takes it, so it may be changed or copied between calls.
 
     Args:
         horizon: T. Rewards are paid at t = 0..T-1.
         initial: the initial distribution, (X,) for one population or (N, X) for several.
         n_actions: A.
+        discount: the value is sum_t discount**t * r_t + discount**T * the final reward.
+        allowed: booleans (X, A), (T, X, A) or (N, T, X, A). The reward and the transition row of
+            a forbidden action are never used, whatever they hold.
+        final_reward: `f(states, population)`, giving (X,) from the crowd's states (N, X) at time T.
+        grid: the `Grid` whose cells are the states. It gives the crowd-aware observation its
+            window, and pictures their map.
+        population_names, action_names: for pictures.
     """
 
-    def __init__(self, *, horizon: int, initial: ArrayLike, n_actions: int) -> None:
+    def __init__(
+        self,
+        *,
+        horizon: int,
+        initial: ArrayLike,
+        n_actions: int,
+        discount: float | None = None,
+        allowed: ArrayLike | None = None,
+        final_reward: Callable[[Floats, int], ArrayLike] | None = None,
+        grid: Grid | None = None,
+        population_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+    ) -> None:
         start = np.atleast_2d(floats(initial, "the initial distribution"))
         self.horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
         self.n_actions = whole(n_actions, "n_actions", 1)
@@ -36,6 +67,18 @@ class Game(ABC):
         limits.require_memory(limits.working_bytes(*self.policy_shape), "this game")
         axes = {"population": self.n_populations, "state": self.n_states}
         self.initial = distributions(start, "the initial distribution", axes)  # (N, X)
+        if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):
+            raise InputError(f"grid must be a Grid of {self.n_states} cells, one for each state")
+        _checked_mask(allowed, self.policy_shape)
+        declare(
+            self,
+            discount=None if discount is None else number(discount, "discount", 0, 1),
+            allowed=allowed,
+            final_reward=checked_function(final_reward, "final_reward"),
+            grid=grid,
+            population_names=checked_names(population_names, len(start), "population_names"),
+            action_names=checked_names(action_names, self.n_actions, "action_names"),
+        )
 
     @abstractmethod
     def reward(self, t: int, crowd: Floats, population: int) -> ArrayLike:
@@ -63,19 +106,43 @@ class Game(ABC):
         return self.n_populations, self.horizon, self.n_states, self.n_actions
 
     def uniform_policy(self) -> Floats:
-        """The policy (N, T, X, A) that picks every action with equal probability."""
-        return np.full(self.policy_shape, 1 / self.n_actions)
+        """The policy (N, T, X, A) that picks every allowed action with equal probability."""
+        return uniform_over(allowed_in(self), self.policy_shape)
 
-    @cached_property
-    def _mfg(self) -> Rules:
-        """What the algorithms call. It is one attribute, so that a subclass may use any others."""
-        return Rules(self)
+
+def uniform_over(allowed: Mask | None, shape: tuple[int, ...]) -> Floats:
+    """Equal probabilities of the `allowed` actions, or of all, along the last axis."""
+    if allowed is None:
+        return np.full(shape, 1 / shape[-1])
+    return allowed / allowed.sum(axis=-1, keepdims=True)
+
+
+def allowed_in(game: Game) -> Mask | None:
+    """The game's mask as it is now, (N, T, X, A); None if it forbids nothing."""
+    return _checked_mask(declared(game, "allowed"), game.policy_shape)
+
+
+def _checked_mask(allowed: object, shape: tuple[int, ...]) -> Mask | None:
+    if allowed is None:
+        return None
+    mask = floats(allowed, "allowed")
+    if mask.shape not in (shape, shape[1:], shape[2:]):
+        raise InputError(
+            f"allowed has shape {mask.shape}; expected {shape[2:]}: (state, action), "
+            f"or {shape[1:]} with time, or {shape} with population and time"
+        )
+    if not ((mask == 0) | (mask == 1)).all():
+        raise InputError("allowed must hold true and false only")
+    if (stuck := mask.sum(axis=-1) == 0).any():
+        axes = ("population", "time", "state")[-stuck.ndim :]
+        raise InputError(f"no action is allowed at {locate(stuck, axes)}")
+    return None if mask.all() else np.broadcast_to(mask.astype(bool), shape)
 
 
 def checked_game(game: object) -> Game:
     """`game`, if it is one."""
     if not isinstance(game, Game):
-        raise InputError(f"expected a game from make_game or an mfg_envs.Game, not {game!r}")
+        raise InputError(f"expected a game from make_game or an mfg_envs.Game, not {brief(game)}")
     if not hasattr(game, "n_populations"):
         raise InputError(f"{type(game).__name__}.__init__ must call super().__init__(...)")
     return game

@@ -1,98 +1,71 @@
-"""The form that the built-in games share: a crowd on a grid, felt only in the player's own cell."""
+"""A separable game whose players walk on a grid."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import Floats, number
-from mfg_envs.tabular.game import Game
-from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import Rules
-
-LOG_FLOOR = 1e-25
+from mfg_envs.inputs.checks import Floats, InputError, brief, distributions, floats, number, whole
+from mfg_envs.inputs.limits import MAX_POPULATIONS
+from mfg_envs.tabular.separable import SeparableGame
 
 
-class GridGame(Game):
-    """r_i(x, a) = appeal(x) - move_cost * moved(a) - aversion * log mu_i(x) + sum_j R_ij mu_j(x).
+class GridGame(SeparableGame):
+    """Each step is the chosen move, then a noise move. Subclass it, and write `state_reward`.
 
-    The crowd enters through states alone, so the fast path can drop the action axis.
+    Args:
+        grid: from `Grid.ring`, `Grid.square` or `Grid.from_map`. Its moves are the actions.
+        initial: (X,) for all, or (N, X). By default the map's start cells, or else all cells.
+        n_populations: N; by default as many as `initial` or `reward_matrix` has rows.
+        noise: the chance that a random move follows the chosen one.
+        move_cost: the price of any action but stay.
+        others: `horizon`, and any other argument of `SeparableGame` or `Game`.
     """
 
     def __init__(
         self,
         grid: Grid,
         *,
-        horizon: int,
-        initial: ArrayLike,
-        noise: float,
-        appeal: Floats,
-        move_cost: float,
-        crowd_aversion: float,
-        interaction: Floats | None = None,
+        initial: ArrayLike | None = None,
+        n_populations: int | None = None,
+        noise: float = 0.0,
+        move_cost: float = 0.0,
+        **others: Any,
     ) -> None:
-        super().__init__(horizon=horizon, initial=initial, n_actions=len(grid.moves))
-        self._grid = grid
-        self._noise = number(noise, "noise", 0, 1)
-        self._appeal = appeal  # (X,)
-        self._aversion = number(crowd_aversion, "crowd_aversion")
-        self._interaction = interaction  # (N, N)
-        moved = np.arange(self.n_actions) != grid.stay
-        self._action_rewards = -number(move_cost, "move_cost") * moved  # (A,)
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be an mfg_envs.Grid, not {brief(grid)}")
+        if n_populations is None:
+            rows = (
+                floats(t, "initial or reward_matrix")
+                for t in (others.get("reward_matrix"), initial)
+            )
+            n_populations = next((len(table) for table in rows if table.ndim == 2), 1)
+        n_populations = whole(n_populations, "the number of populations", 1, MAX_POPULATIONS)
+        start = _start(
+            grid, grid.starts(n_populations) if initial is None else initial, n_populations
+        )
+        names = ("left", "stay", "right") if grid.is_line else ("stay", "+x", "+y", "-y", "-x")
+        others.setdefault("action_names", names)
+        super().__init__(initial=start, n_actions=len(grid.moves), grid=grid, **others)
+        self.grid = grid
+        self.noise = number(noise, "noise", 0, 1)
+        self.move_cost = number(move_cost, "move_cost")
 
-    def _state_rewards(self, states: Floats) -> Floats:
-        """The reward for being in each cell. `states` and the result are (N, ..., X)."""
-        rewards = states + LOG_FLOOR
-        np.log(rewards, out=rewards)
-        rewards *= -self._aversion
-        rewards += self._appeal
-        if self._interaction is not None:
-            rewards += (self._interaction @ states.reshape(len(states), -1)).reshape(states.shape)
-        return rewards
-
-    def _crowding_slopes(self, states: Floats) -> Floats:
-        """The derivative of the log term by the population's own mass, shaped like `states`."""
-        return -self._aversion / (states + LOG_FLOOR)
-
-    def reward(self, t: int, crowd: Floats, population: int) -> Floats:
-        return self._state_rewards(crowd.sum(axis=-1))[population, :, None] + self._action_rewards
-
-    def reward_derivative(
-        self, t: int, crowd: Floats, population: int, direction: Floats
-    ) -> Floats:
-        change = direction.sum(axis=-1)
-        derivative = self._crowding_slopes(crowd[population].sum(axis=-1)) * change[population]
-        if self._interaction is not None:
-            derivative += self._interaction[population] @ change
-        return np.broadcast_to(derivative[:, None], crowd.shape[1:])
+    def action_reward(self) -> Floats:
+        return -number(self.move_cost, "move_cost") * (np.arange(self.n_actions) != self.grid.stay)
 
     def transition(self, t: int, crowd: Floats, population: int) -> Any:
-        return self._matrix
-
-    @cached_property
-    def _matrix(self) -> Any:
-        return self._grid.transition(self._noise)
-
-    @cached_property
-    def _mfg(self) -> Rules:
-        return _GridRules(self, self._grid)
+        return self.grid.transition(self.noise)
 
 
-class _GridRules(Rules):
-    """All times at once, and one kernel for all."""
-
-    game: GridGame
-
-    def rewards(self, mean_field: MeanField) -> Floats:
-        by_state = self.game._state_rewards(mean_field.states[:, :-1])
-        # Laid out with the action axis first, as the kernels are.
-        return (by_state[:, :, None, :] + self.game._action_rewards[:, None]).swapaxes(2, 3)
-
-    @cached_property
-    def fixed_kernels(self) -> list[list[Kernel]]:
-        return [
-            [self.kernel(self.game._matrix, 0, 0)] * self.game.n_populations
-        ] * self.game.horizon
+def _start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
+    """(N, X): `initial`, checked against the grid. One row serves every population."""
+    name = "the initial distribution"
+    rows = floats(initial, name)
+    if rows.shape == (grid.walls.size,):
+        rows = np.tile(rows, (populations, 1))
+    rows = distributions(rows, name, {"population": populations, "state": grid.walls.size})
+    if (buried := rows.any(axis=0) & grid.walls.ravel()).any():
+        raise InputError(f"{name} has mass in a wall, at state {buried.argmax()}")
+    return rows

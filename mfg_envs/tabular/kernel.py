@@ -43,9 +43,14 @@ class Kernel:
     actions runs along whole rows of memory, which is several times quicker.
     """
 
-    def __init__(self, transition: object, states: int, actions: int, where: str) -> None:
+    def __init__(
+        self, transition: object, states: int, actions: int, where: str, allowed: Any = None
+    ) -> None:
+        """Where `allowed`, (X, A), is false, the row is replaced by staying in place."""
         self.states, self.actions = states, actions
         matrix = self._as_matrix(transition, where)
+        if allowed is not None:
+            matrix = self._masked(matrix, allowed.ravel())
         totals = self._row_sums(matrix, where)
         order = np.arange(states * actions).reshape(states, actions).T.ravel()
         if sparse.issparse(matrix):
@@ -69,6 +74,18 @@ class Kernel:
             return transition
         matrix = sparse.csr_array(transition, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _masked(self, matrix: Any, allowed: Any) -> Any:
+        rows = np.flatnonzero(~allowed)
+        if not sparse.issparse(matrix):
+            matrix = np.where(allowed[:, None], matrix, 0.0)
+            matrix[rows, rows // self.actions] = 1
+            return matrix
+        matrix.data[np.repeat(~allowed, np.diff(matrix.indptr))] = 0
+        staying = np.ones(len(rows)), (rows, rows // self.actions)
+        matrix = matrix + sparse.csr_array(staying, shape=matrix.shape)
         matrix.eliminate_zeros()
         return matrix
 

@@ -1,46 +1,126 @@
-"""A game's rewards and transitions as the algorithms use them: checked, stacked and cached."""
+"""A game as the algorithms use it: read once, checked, and stacked into arrays."""
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import Floats, InputError, floats, locate
+from mfg_envs.inputs import limits
+from mfg_envs.inputs.checks import (
+    Floats,
+    InputError,
+    distributions,
+    floats,
+    locate,
+    read_only,
+    whole,
+)
+from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.crowd_probe import without_crowd
+from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.mean_field import MeanField
-
-if TYPE_CHECKING:
-    from mfg_envs.tabular.game import Game
+from mfg_envs.tabular.separable import RewardParts, is_separable
 
 
 class Rules:
-    """Every call of a game's own methods goes through here. `crowd` is an occupancy (N, X, A)."""
+    """Every call of a game's own methods goes through here. `crowd` is an occupancy (N, X, A).
 
-    def __init__(self, game: "Game", grid: Grid | None = None) -> None:
-        self.game, self.grid = game, grid
+    Each public call makes its own, and nothing is kept on the game, so no answer can be stale.
+    A forbidden action's reward reads as zero, and it leads nowhere.
+
+    Attributes:
+        initial: (N, X).
+        allowed: (N, T, X, A), or None if all is.
+        discounts: (T+1,), the weight of each time.
+        parts: the parts of the reward, if it is separable.
+    """
+
+    def __init__(self, game: Game) -> None:
+        self.game = checked_game(game)
+        self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
+        self.n_populations, _, self.n_states, self.n_actions = game.policy_shape
+        self.policy_shape = self.n_populations, self.horizon, self.n_states, self.n_actions
+        self.initial = self._checked_start()
+        self.discount: float = declared(game, "discount", 1.0)
+        self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
+        self.allowed: Mask | None = allowed_in(game)
+        self.grid: Grid | None = declared(game, "grid")
+        self._final_reward = declared(game, "final_reward")
+        self.has_final_reward = self._final_reward is not None
+        self.parts = RewardParts(game, np.arange(self.horizon)) if is_separable(game) else None
+
+    def _checked_start(self) -> Floats:
+        name = "the initial distribution"
+        given = np.array(floats(self.game.initial, name), ndmin=2)
+        exact = distributions(
+            given, name, {"population": self.n_populations, "state": self.n_states}
+        )
+        return given if np.abs(given - exact).max() < 1e-14 else exact  # dividing again would round
+
+    def uniform_policy(self) -> Floats:
+        """(N, T, X, A)."""
+        return uniform_over(self.allowed, self.policy_shape)
+
+    def mask(self, population: int, t: int | slice = slice(None)) -> Mask | None:
+        """The allowed actions, (T, X, A) or at one time (X, A); None if the game forbids none."""
+        return None if self.allowed is None else self.allowed[population, t]
+
+    @cached_property
+    def rounding(self) -> float:
+        """The relative rounding of the game's own arithmetic, going by the type of its rewards."""
+        crowd = self.initial[:, :, None] * self.uniform_policy()[:, 0]
+        kind = np.asarray(self.game.reward(0, read_only(crowd), 0)).dtype
+        return float(np.finfo(kind if kind.kind == "f" and kind.itemsize < 8 else float).eps)
 
     def rewards_at(self, t: int, crowd: Floats) -> Floats:
-        """(N, X, A)."""
-        crowd = _read_only(crowd)
+        """(N, X, A), undiscounted."""
+        crowd = read_only(crowd)
         rewards = np.empty(crowd.shape)
-        for i in range(self.game.n_populations):
+        for i in range(self.n_populations):
             rewards[i] = self._table(self.game.reward(t, crowd, i), "reward", t, i)
         return rewards
 
     def rewards(self, mean_field: MeanField) -> Floats:
-        """(N, T, X, A)."""
-        occupancy = mean_field.occupancy
-        return np.stack(
-            [self.rewards_at(t, occupancy[:, t]) for t in range(self.game.horizon)], axis=1
+        """(N, T, X, A), undiscounted."""
+        if self.parts is None:
+            occupancy = mean_field.occupancy
+            return np.stack([self.rewards_at(t, occupancy[:, t]) for t in range(self.horizon)], 1)
+        by_state = self.parts.by_state(mean_field.states[:, :-1])
+        # Laid out with the action axis first, as the kernels are.
+        rewards = (by_state[:, :, None, :] + self.parts.by_action[:, None]).swapaxes(2, 3)
+        if self.allowed is not None:
+            rewards *= self.allowed
+        return rewards
+
+    def final_rewards(self, states: Floats) -> Floats:
+        """(N, X), undiscounted, from the crowd's states (N, X) at time T."""
+        rewards = np.zeros(states.shape)
+        for i in range(self.n_populations if self.has_final_reward else 0):
+            name = f"the final reward of population {i}"
+            table = floats(self._final_reward(read_only(states), i), name)
+            if table.shape not in ((self.n_states,), ()):
+                raise InputError(f"{name} has shape {table.shape}; expected ({self.n_states},)")
+            rewards[i] = table
+            if not (finite := np.isfinite(rewards[i])).all():
+                raise InputError(f"{name}, state {finite.argmin()} is NaN or infinite")
+        return rewards
+
+    @cached_property
+    def final_reward_reads_crowd(self) -> bool:
+        """False if there is none."""
+        return self.has_final_reward and any(
+            without_crowd(lambda states, i=i: self._final_reward(states, i)) is None  # type: ignore[misc]
+            for i in range(self.n_populations)
         )
 
     def reward_derivatives_at(self, t: int, crowd: Floats, direction: Floats) -> Floats | None:
         """(N, X, A), or None if the game gives no derivative."""
         derivatives = np.empty(crowd.shape)
-        for i in range(self.game.n_populations):
-            derivative = self.game.reward_derivative(t, _read_only(crowd), i, _read_only(direction))
+        for i in range(self.n_populations):
+            derivative = self.game.reward_derivative(t, read_only(crowd), i, read_only(direction))
             if derivative is None:
                 return None
             derivatives[i] = self._table(derivative, "reward derivative", t, i)
@@ -49,32 +129,47 @@ class Rules:
     def _table(self, value: object, what: str, t: int, population: int) -> Floats:
         name = f"the {what} at time {t}, population {population}"
         table = floats(value, name)
-        full = (self.game.n_states, self.game.n_actions)
+        full = (self.n_states, self.n_actions)
         # A 1-D array is refused: when X equals A, nothing tells which axis it means.
         if table.shape not in (full, (full[0], 1), (1, full[1]), ()):
             raise InputError(f"{name} has shape {table.shape}; expected {full}: (state, action)")
+        if self.allowed is not None:
+            table = np.where(self.allowed[population, t], table, 0)
         if not np.isfinite(table).all():
-            where = locate(~np.isfinite(np.broadcast_to(table, full)), ("state", "action"))
-            raise InputError(f"{name}, {where} is NaN or infinite")
+            table = np.broadcast_to(table, full)
+            where = locate(wrong := ~np.isfinite(table), ("state", "action"))
+            hint = ". To forbid an action, give super().__init__ the mask allowed=..."
+            raise InputError(
+                f"{name}, {where} is NaN or infinite{hint if table[wrong][0] == -np.inf else ''}"
+            )
         return table
 
-    def kernel(self, transition: object, t: int, population: int) -> Kernel:
+    def _kernel(self, transition: object, t: int, population: int) -> Kernel:
         where = f"time {t}, population {population}"
-        return Kernel(transition, self.game.n_states, self.game.n_actions, where)
+        return Kernel(transition, self.n_states, self.n_actions, where, self.mask(population, t))
 
     @cached_property
     def fixed_kernels(self) -> list[list[Kernel]] | None:
         """The kernels by time and population if transitions ignore the crowd, else None."""
         kernels: list[list[Kernel]] = []
-        for t in range(self.game.horizon):
+        last: tuple[object, Mask | None, Kernel] | None = None
+        for t in range(self.horizon):
             kernels.append([])
-            for i in range(self.game.n_populations):
-                transition = without_crowd(partial(self._transition_of, t, i))
+            for i in range(self.n_populations):
+                transition, mask = (
+                    without_crowd(partial(self._transition_of, t, i)),
+                    self.mask(i, t),
+                )
                 if transition is None:
                     return None
-                kernel = self.kernel(transition, t, i)
-                repeated = t > 0 and kernel.same_as(kernels[t - 1][i])
-                kernels[t].append(kernels[t - 1][i] if repeated else kernel)
+                if last and last[0] is transition and (mask is None or (mask == last[1]).all()):
+                    kernel = last[2]
+                else:
+                    kernel = self._kernel(transition, t, i)
+                    if t > 0 and kernel.same_as(kernels[t - 1][i]):
+                        kernel = kernels[t - 1][i]
+                    last = (transition, mask, kernel) if _is_constant(transition) else None
+                kernels[t].append(kernel)
         return kernels
 
     def _transition_of(self, t: int, population: int, crowd: Floats) -> Any:
@@ -84,20 +179,19 @@ class Rules:
         """One kernel a population."""
         if self.fixed_kernels is not None:
             return self.fixed_kernels[t]
-        crowd = _read_only(crowd)
+        crowd = read_only(crowd)
         return [
-            self.kernel(self.game.transition(t, crowd, i), t, i)
-            for i in range(self.game.n_populations)
+            self._kernel(self.game.transition(t, crowd, i), t, i) for i in range(self.n_populations)
         ]
 
     def kernels(self, mean_field: MeanField) -> list[list[Kernel]]:
         """The kernels by time and population."""
         return self.fixed_kernels or [
-            self.kernels_at(t, mean_field.occupancy[:, t]) for t in range(self.game.horizon)
+            self.kernels_at(t, mean_field.occupancy[:, t]) for t in range(self.horizon)
         ]
 
 
-def _read_only(array: Floats) -> Floats:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def _is_constant(transition: Any) -> bool:
+    """Whether it is a read-only sparse matrix: then the same object holds the same numbers."""
+    is_csr = sparse.issparse(transition) and transition.format == "csr"
+    return is_csr and not transition.data.flags.writeable

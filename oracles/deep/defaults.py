@@ -10,6 +10,8 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
+from mfg_envs.envs.task import Task
+from mfg_envs.inputs.names import parameters
 from oracles.deep.hyperparameters import hyperparameter_names
 
 _ROLLOUT, _BATCH = 5000, 500
@@ -39,18 +41,23 @@ def default_n_envs(
 
 
 def default_hyperparameters(
-    algorithm: Callable[..., Any], horizon: int, steps: int, n_envs: int, given: dict[str, Any]
+    algorithm: Callable[..., Any],
+    task: Task,
+    steps: int,
+    n_envs: int,
+    given: dict[str, Any],
+    recipe: int,
 ) -> dict[str, Any]:
     """The defaults for a budget of `steps`. Some follow from those that the user has `given`."""
-    known = hyperparameter_names(algorithm)
+    known, horizon = hyperparameter_names(algorithm), task.horizon
     if is_on_policy(algorithm):
         length = min(_rollout_length(horizon), steps // n_envs)
         family = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
     else:
         family = _off_policy(horizon, steps, n_envs)
-    defaults = {
+    defaults: dict[str, Any] = {
         "policy": "MlpPolicy",
-        "gamma": 1.0,
+        "gamma": task.discount,
         "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
         "policy_kwargs": {
             "activation_fn": nn.ReLU,
@@ -58,6 +65,9 @@ def default_hyperparameters(
         },
         **family,
     }
+    policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
+    if recipe > 1 and policy and "n_quantiles" in parameters(policy):
+        defaults["policy_kwargs"]["n_quantiles"] = 8  # the loss costs their square; SB3 has 200
     return {name: value for name, value in defaults.items() if name in known or name == "policy"}
 
 

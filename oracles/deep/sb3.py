@@ -10,7 +10,7 @@ import numpy as np
 
 from mfg_envs import Game, MeanField
 from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.envs.task import OBSERVATIONS
+from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from oracles.deep.hyperparameters import checked_hyperparameters, effective, require_room
@@ -38,7 +38,7 @@ class SB3Oracle:
         save_dir: if given, each reply is saved there as `population-I-reply-K.zip`.
         recipe: the version of our training defaults. Runs of format 1 resume and repeat with 1.
         hyperparameters: any argument of `algorithm`. They win over the defaults in
-            `oracles/defaults.py`, where `gamma` is 1.
+            `oracles/deep/defaults.py`, where `gamma` is the game's discount.
     """
 
     def __init__(
@@ -93,25 +93,28 @@ class SB3Oracle:
     def _settings(self, envs: MeanFieldVectorEnv) -> dict[str, Any]:
         from oracles.deep.defaults import default_hyperparameters
 
-        given = copy.deepcopy(self._hyperparameters)
+        task, given = envs.episodes.task, copy.deepcopy(self._hyperparameters)
         defaults = default_hyperparameters(
-            self._algorithm, envs.game.horizon, self._steps, envs.num_envs, given
+            self._algorithm, task, self._steps, envs.num_envs, given, self._recipe
         )
         settings = {**defaults, **given}
         if own := given.get("policy_kwargs"):
             settings["policy_kwargs"] = {**defaults.get("policy_kwargs", {}), **own}
             if "optimizer_class" in own and "optimizer_kwargs" not in own:
                 settings["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
-        require_room(settings, envs.num_envs, envs._task.observe.size, envs.game.n_actions)
+        require_room(settings, envs.num_envs, task.observation_space.shape[0], task.game.n_actions)
         if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
             warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")
         return settings
 
     def _build(self, envs: MeanFieldVectorEnv, seed: int) -> Any:
-        from oracles.deep.vec_env import BatchedVecEnv
+        from oracles.deep.masking import masked_policy
+        from oracles.deep.vec_env import OracleVecEnv
 
         settings = self._settings(envs)
-        env = BatchedVecEnv(envs, self._centre_rewards, shared_stream=self._recipe == 1)
+        if envs.episodes.task.is_masked:
+            settings["policy"] = masked_policy(self._algorithm, settings["policy"])
+        env = OracleVecEnv(envs, self._centre_rewards, shared_stream=self._recipe == 1)
         try:
             return self._algorithm(env=env, seed=seed, device=self._device, **settings)
         except (AssertionError, TypeError, ValueError) as error:
@@ -132,14 +135,14 @@ class SB3Oracle:
         from oracles.deep.torch_scope import sb3_scope
 
         envs = self._envs(game, mean_field, population)
-        population, seed = envs._task.population, whole(seed, "seed", 0) % 2**32
+        population, seed = envs.episodes.task.population, whole(seed, "seed", 0) % 2**32
         count = self._replies.get(population, 0) + 1
         name = f"population-{population}-reply-{count}"
         with sb3_scope(self._threads), self._callbacks.serving(name) as callbacks:
             model = self._build(envs, seed)
             training.warm_start(model, self._weights.get(population, {}))
             curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
-            policy = training.read_out(model.predict, envs._task)
+            policy = training.read_out(model.predict, envs.episodes.task)
         if self._warm_start:
             self._weights[population] = training.weights_of(model)
         self._replies[population] = count

@@ -8,7 +8,6 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.utils import configure_logger
 
 from mfg_envs.envs.task import Task
@@ -79,7 +78,8 @@ def learn(
         model.logger.close()
     if not _finite(model):
         raise _diverged(model)
-    if all(np.array_equal(before[name], w) for name, w in weights_of(model).items()):
+    is_unchanged = all(np.array_equal(before[name], w) for name, w in weights_of(model).items())
+    if is_unchanged or getattr(model, "_n_updates", None) == 0:
         warn(
             f"{type(model).__name__} learned nothing in its {model.num_timesteps:,} steps. "
             + ("With recipe 1, the last rollout is wasted: raise steps. " if late_schedules else "")
@@ -137,7 +137,7 @@ def warm_start(model: BaseAlgorithm, weights: Weights) -> None:
     if shapes != {name: w.shape for name, w in weights.items()}:
         return
     model.policy.load_state_dict({name: torch.tensor(w) for name, w in weights.items()})
-    if isinstance(model.policy, ActorCriticPolicy):
+    if (logits := getattr(model.policy, "action_net", None)) is not None:
         # Logits that only ever grow would end in a policy that tries nothing and never changes.
-        for parameter in model.policy.action_net.parameters():
+        for parameter in logits.parameters():
             parameter.data *= 0.5

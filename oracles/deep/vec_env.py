@@ -6,37 +6,33 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.envs.observations import Observations
-from mfg_envs.inputs.checks import InputError
-
-# Keeps returns of a few dozen steps near one, where a fresh network's outputs are.
-_CONTRAST = 0.1
+from mfg_envs.envs.task import Observations
+from mfg_envs.inputs.checks import InputError, flag
 
 
 class BatchedVecEnv(VecEnv):
-    """Steps a `MeanFieldVectorEnv` with no loop over envs, and restarts it at the horizon.
+    """The env of `gymnasium.make_vec`, for SB3. It has no loop over envs, and restarts by itself.
 
-    With `centre_rewards`, the learner's reward is shifted and scaled in ways that leave the best
-    policy as it is. The reward for being in a state is paid one step early, to the action that
-    led there; the crowd's mean reward at that time is taken off; and the result is scaled by
-    the typical difference that a choice makes. Episode returns are reported in true rewards.
+    Args:
+        envs: a batched env of `mfg_envs`.
+        centre_rewards: shift and scale the learner's rewards as the built-in oracles do. The best
+            policy stays the same, and episode returns are reported in true rewards.
     """
 
-    def __init__(
-        self, envs: MeanFieldVectorEnv, centre_rewards: bool, shared_stream: bool = False
-    ) -> None:
-        """`shared_stream` seeds the env as SB3 seeds its action space, as recipe 1 did."""
-        self.envs, self._shared_stream = envs, shared_stream
-        self._centre_rewards = centre_rewards
+    def __init__(self, envs: Any, centre_rewards: bool = False) -> None:
+        if not isinstance(envs, MeanFieldVectorEnv):
+            raise InputError(
+                'expected the unwrapped env of gymnasium.make_vec("mfg_envs/...", num_envs=...), '
+                f"not {type(envs).__name__}"
+            )
+        self.envs, self.task = envs, envs.episodes.task
+        self._centre_rewards = flag(centre_rewards, "centre_rewards")
         self._returns = np.zeros(envs.num_envs)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Observations:
-        seed = self._seeds[0]
-        if self._shared_stream and seed is not None:
-            self.envs.np_random, seed = np.random.default_rng(seed), None
-        observations, self._info = self.envs.reset(seed=seed, options=self._options[0])
+        observations, _ = self.envs.reset(seed=self._seeds[0], options=self._options[0])
         self._reset_seeds()
         self._reset_options()
         self._returns[:] = 0
@@ -46,13 +42,12 @@ class BatchedVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        t, before = int(self._info["time"][0]), self._info["state"]
-        observations, rewards, ended, _, self._info = self.envs.step(self._actions)
+        episodes = self.envs.episodes
+        t, before = episodes.time, episodes.states
+        observations, rewards, ended, _, _ = self.envs.step(self._actions)
         self._returns += rewards
         if self._centre_rewards:
-            known = self.envs._task.state_rewards
-            shift = known.centred[t + 1, self._info["state"]] - known.centred[t, before]
-            rewards = (rewards - known.level[t] + shift) * (_CONTRAST / known.contrast)
+            rewards = self.task.centred(t, before, episodes.states, rewards)
         infos = self._no_infos
         if ended[0]:
             infos = [
@@ -61,6 +56,9 @@ class BatchedVecEnv(VecEnv):
             ]
             observations = self.reset()
         return observations, rewards.astype(np.float32), ended, infos
+
+    def get_images(self) -> list[Any]:
+        return list(self.envs.render() or [None] * self.num_envs)
 
     def close(self) -> None:
         self.envs.close()
@@ -75,6 +73,8 @@ class BatchedVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
+        if method_name == "action_masks":
+            return list(self.envs.action_masks()[list(self._get_indices(indices))])
         self._require_everyone(indices)
         result = getattr(self.envs, method_name)(*args, **kwargs)
         return [result for _ in self._get_indices(indices)]
@@ -85,3 +85,30 @@ class BatchedVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class OracleVecEnv(BatchedVecEnv):
+    """The adapter as the built-in oracles use it.
+
+    Args:
+        shared_stream: seed the env as SB3 seeds its action space, as recipe 1 did.
+    """
+
+    def __init__(self, envs: Any, centre_rewards: bool, shared_stream: bool) -> None:
+        super().__init__(envs, centre_rewards)
+        self._shared_stream = shared_stream
+
+    def reset(self) -> Observations:
+        if self._shared_stream and self._seeds[0] is not None:
+            self.envs.np_random = np.random.default_rng(self._seeds[0])
+            self._reset_seeds()
+        return super().reset()
+
+    def step_async(self, actions: np.ndarray) -> None:
+        if self.task.is_masked:
+            # A masked network never picks a forbidden action, but DQN's random exploration does.
+            # SB3 stores this same array afterwards, so its buffer gets the action really taken.
+            episodes = self.envs.episodes
+            rng = self.envs.np_random
+            actions[:] = self.task.resampled(episodes.time, episodes.states, actions, rng)
+        super().step_async(actions)

@@ -1,0 +1,56 @@
+"""Getting a result's game and strategies back, to play it."""
+
+import math
+from typing import Any
+
+from egta.empirical.strategy import Strategy
+from egta.evaluation import Appraisal
+from egta.jobs.build import build
+from egta.result import Result
+from egta.runs.folder import RunFolder
+from mfg_envs.inputs.checks import InputError
+from mfg_envs.tabular.forward import induce
+from mfg_envs.tabular.frozen import require_allowed
+from mfg_envs.tabular.rules import Rules
+
+
+def game_of(result: Result) -> Any:
+    """The game in memory, or that of a run's config, whose module is then imported."""
+    origin = result._origin
+    return build("game", origin.settings) if origin.game is None else origin.game
+
+
+def changed(how: str) -> InputError:
+    """The error for a game that is not the one that was solved."""
+    return InputError(f"the game has changed since it was solved: {how}")
+
+
+def reappraise(result: Result) -> Appraisal:
+    """Score a tabular result again, and refuse it if its game has changed since."""
+    rules = Rules(game_of(result))
+    if rules.policy_shape != result.policy.shape:
+        raise changed("its shape differs")
+    require_allowed(result.policy, rules.allowed, "the game has changed: the solved policy")
+    appraisal = Appraisal(rules, induce(rules, result.policy))
+    score, last = appraisal.score, result.history[-1]
+    pairs = [
+        (result.regret, score.regret),
+        *zip(last.get("values", ()), score.values, strict=False),
+    ]
+    slack = max(1e-6, 100 * rules.rounding) * max(1, *abs(score.values))
+    if not all(math.isclose(was, now, rel_tol=1e-6, abs_tol=slack) for was, now in pairs):
+        raise changed(f"the policy's regret was {result.regret:.6g}, and is now {score.regret:.6g}")
+    return appraisal
+
+
+def strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
+    """Each population's strategy set, which is empty for a method that keeps none."""
+    origin = result._origin
+    if origin.folder is None:
+        return origin.strategies or [[] for _ in result.policy]
+    kept = "strategies" in result.history[0]
+    strategies = [[uniform] if kept else [] for uniform in rules.uniform_policy()]
+    for added in RunFolder(origin.folder).read_added(result.history):
+        for population, strategy in added.items():
+            strategies[population].append(strategy)
+    return strategies

@@ -1,0 +1,42 @@
+"""SB3 policies that never pick a forbidden action. They read the mask off the observation's end."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from mfg_envs.inputs.checks import InputError
+
+_FORBIDDEN = -1e9  # as a logit or a Q-value; finite, so that an entropy has no 0 * inf
+_VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target")
+
+
+def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
+    """`outputs` is (batch, A), or (batch, quantile, A)."""
+    forbidden = observations[:, -outputs.shape[-1] :] < 0.5
+    return outputs.masked_fill(forbidden[:, None] if outputs.ndim == 3 else forbidden, _FORBIDDEN)
+
+
+class _Masking:
+    """Mixed into a policy class."""
+
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        networks = [getattr(self, name) for name in _VALUE_NETWORKS if hasattr(self, name)]
+        for network in networks:
+            network.register_forward_hook(lambda _, given, values: _masked(values, given[0]))
+        if hasattr(self, "action_net"):
+            seen: dict[str, torch.Tensor] = {}
+            self.pi_features_extractor.register_forward_pre_hook(
+                lambda _, given: seen.update(last=given[0])
+            )
+            self.action_net.register_forward_hook(lambda _, __, out: _masked(out, seen["last"]))
+        elif not networks:
+            raise InputError("its policy has neither logits nor Q-values, so it cannot be masked")
+
+
+def masked_policy(algorithm: Callable[..., Any], policy: type | str) -> type | str:
+    """The masked form of a policy class, or of one that `algorithm` knows by name."""
+    base = getattr(algorithm, "policy_aliases", {}).get(policy, policy)
+    # SB3 itself refuses a name that it does not know.
+    return type(f"Masked{base.__name__}", (_Masking, base), {}) if isinstance(base, type) else base

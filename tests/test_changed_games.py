@@ -1,0 +1,123 @@
+"""A game that is changed or copied after use gives a fresh game's answer, or an error."""
+
+import copy
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+
+import egta
+import mfg_envs
+
+
+class Climb(mfg_envs.Game):
+    def __init__(self, chance=0.9, prize=1.0, bonus=2.0, horizon=4, start=1.0, rests=True):
+        self.mask = np.array([[rests, True], [True, True]])
+        super().__init__(
+            horizon=horizon,
+            initial=[start, 1 - start],
+            n_actions=2,
+            allowed=self.mask,
+            final_reward=self.at_the_end,
+        )
+        self.prize, self.bonus = prize, bonus
+        self.moves = np.array([[[1, 0], [1 - chance, chance]], [[0, 1], [0, 1]]])
+
+    def at_the_end(self, states, population):
+        return [0, self.bonus]
+
+    def reward(self, t, crowd, population):
+        return np.array([[0], [self.prize]])
+
+    def transition(self, t, crowd, population):
+        return self.moves
+
+
+def answers(game):
+    score = egta.evaluate(game, game.uniform_policy())
+    return score.values[0], score.regret, egta.solve(game, solver="newton", iterations=2).regret
+
+
+def set_item(name, index, value):
+    return lambda game: getattr(game, name).__setitem__(index, value)
+
+
+@pytest.mark.parametrize(
+    "how", [lambda g: g, copy.copy, copy.deepcopy, lambda g: pickle.loads(pickle.dumps(g))]
+)
+@pytest.mark.parametrize(
+    ("change", "fresh"),
+    [
+        (lambda game: setattr(game, "prize", 3), {"prize": 3}),
+        (lambda game: setattr(game, "bonus", 5), {"bonus": 5}),
+        (lambda game: setattr(game, "horizon", 6), {"horizon": 6}),
+        (set_item("moves", (0, 1), [0.75, 0.25]), {"chance": 0.25}),
+        (set_item("initial", 0, [0.5, 0.5]), {"start": 0.5}),
+        (set_item("mask", (0, 0), False), {"rests": False}),
+    ],
+)
+def test_a_custom_game(how, change, fresh):
+    before = answers(used := Climb())
+    change(game := how(used))
+    assert answers(game) == answers(Climb(**fresh)) != before
+
+
+@pytest.mark.parametrize("how", [lambda g: g, copy.copy, copy.deepcopy])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("noise", 0.1),
+        ("crowd_aversion", 3),
+        ("move_cost", 1),
+        ("horizon", 2),
+        ("reward_matrix", np.eye(3)),
+    ],
+)
+def test_a_built_in_game(how, name, value):
+    options = {"size": 3, "horizon": 3}
+    before = answers(used := mfg_envs.make_game("chasing", **options))
+    setattr(game := how(used), name, value)
+    assert (
+        answers(game) == answers(mfg_envs.make_game("chasing", **options | {name: value})) != before
+    )
+
+
+def test_what_cannot_follow_a_change_is_refused():
+    ring = mfg_envs.make_game("beach-bar-1d", size=4, horizon=2)
+    for name in ("size", "bar", "discount"):
+        with pytest.raises(AttributeError, match="call make_game"):
+            setattr(ring, name, 1)
+    with pytest.raises(ValueError, match="read-only"):
+        ring.transition(0, None, 0).data[0] = 1
+    ring.initial[0, 0] = 0.9
+    with pytest.raises(ValueError, match="sum to one"):
+        answers(ring)
+
+    class Closure(Climb):
+        def __init__(self):
+            super().__init__()
+            arguments = {"horizon": 2, "initial": [1, 0], "n_actions": 2, "discount": 0.9}
+            mfg_envs.Game.__init__(self, **arguments, final_reward=lambda *_: [0, self.bonus])
+
+    answers(game := Closure())
+    with pytest.raises(ValueError, match="still reads the original"):
+        answers(copy.deepcopy(game))
+    game.discount = 0.5
+    with pytest.raises(ValueError, match="discount was changed"):
+        answers(game)
+
+
+def test_a_result_is_not_scored_on_another_game():
+    result = egta.solve(game := Climb(), iterations=1)
+    game.prize = 2
+    with pytest.raises(ValueError, match="has changed since it was solved"):
+        egta.finite_player_regret(result, 5)
+
+
+def test_set_mean_field_reads_the_game_again():
+    env = gymnasium.make("mfg_envs/Game-v0", game=(game := Climb(start=0))).unwrapped
+    game.prize = 7
+    env.set_mean_field(None)
+    env.reset()
+    assert env.step(0)[1] == 7
