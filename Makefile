@@ -14,12 +14,13 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # The tests on the lowest versions that pyproject.toml allows. Packages in KEEP stay as pinned.
+# MFGLib is left out, since it needs a later SciPy.
 KEEP ?=
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) tests/lowest_versions.py $(KEEP) > .venv-lowest/constraints.txt
-	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt -e '.[dev]'
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
+	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt -e '.[contrib,ray]' hypothesis pytest-xdist
+	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --ignore tests/test_mfglib.py
 
 paper: .venv/installed
 	$(BIN)/python benchmarks/paper.py

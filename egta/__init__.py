@@ -4,6 +4,7 @@ from egta.empirical.simulators import make_simulator
 from egta.evaluation import Score, evaluate
 from egta.jobs.training import train
 from egta.players.regret import finite_player_regret
+from egta.players.rollout import rollout
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
@@ -28,6 +29,7 @@ __all__ = [
     "mirror_descent",
     "plot",
     "reference_equilibrium",
+    "rollout",
     "solve",
     "train",
     "write_report",

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs import Game, MeanField
+from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, checked_policy
@@ -45,6 +47,20 @@ class Appraisal:
         if not math.isfinite(self.score.regret + sum(values.tolist())):
             raise overflow()
 
+    def figures(self) -> dict[str, Any]:
+        """Its part of a history row."""
+        score = self.score
+        return {
+            "regret": score.regret,
+            "regrets": score.regrets.tolist(),
+            "values": score.values.tolist(),
+        }
+
+    @property
+    def mean_field(self) -> MeanField:
+        """The crowd that was scored."""
+        return self.score.mean_field
+
     def capture(self, policy: Floats, population: int) -> float | None:
         """The share of the exact reply's gain that `policy` gets; None if there is none to get."""
         value, gain = self.score.values[population], self.score.regrets[population]
@@ -55,5 +71,7 @@ class Appraisal:
 
 def evaluate(game: Game, policy: ArrayLike) -> Score:
     """Score `policy`, (N, T, X, A), against the mean field that it induces."""
-    rules = Rules(game)
+    rules = tabular_rules(
+        game, "evaluate", "egta.rollout plays a result, whose regret is estimated"
+    )
     return Appraisal(rules, induce(rules, checked_policy(rules, policy))).score

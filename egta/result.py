@@ -4,13 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from egta.empirical.strategy import Strategy
 from egta.methods.base import Row
-from mfg_envs import Game, MeanField
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.envs.layout import Layout
+from mfg_envs.games.kinds import AnyGame
 
 
 @dataclass(frozen=True)
@@ -18,8 +15,8 @@ class Origin:
     """Where a result came from: a game in memory, or a run folder."""
 
     label: str
-    walls: NDArray[np.bool_]  # (height, width), for drawing
-    game: Game | None = None
+    layout: Layout
+    game: AnyGame | None = None
     strategies: list[list[Strategy]] | None = None
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
@@ -31,15 +28,16 @@ class Result:
     """The last iteration of a run, and the history of all.
 
     Attributes:
-        regret: of `policy`, by exact dynamic programming, summed over populations.
-        policy: (N, T, X, A).
-        mean_field: the one that `policy` induces.
+        regret: of `policy`, by exact dynamic programming, summed over populations. In a particle
+            game it is an estimated lower bound, between a row's `regret_low` and `regret_high`.
+        policy: (N, T, X, A). In a particle game, each population's `strategies` and `weights`.
+        mean_field: the one that `policy` induces. In a particle game, a rollout of some players.
         history: a dict for each iteration from 0, with at least `iteration`, `regret`, and the
             running totals `utility_queries`, `env_steps` and `seconds`.
     """
 
     regret: float
-    policy: Floats = field(repr=False)
-    mean_field: MeanField
+    policy: Any = field(repr=False)
+    mean_field: Any
     history: list[Row] = field(repr=False)
     _origin: Origin = field(repr=False)

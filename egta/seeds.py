@@ -5,7 +5,7 @@ import numpy as np
 from mfg_envs.inputs.limits import MAX_POPULATIONS
 
 MAX_SEED = 2**63 - 1
-SOLVER, SIMULATOR = MAX_POPULATIONS, MAX_POPULATIONS + 1
+SOLVER, SIMULATOR, CROWD, ESTIMATE = range(MAX_POPULATIONS, MAX_POPULATIONS + 4)
 
 
 def derive(seed: int, iteration: int, stream: int) -> int:

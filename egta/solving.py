@@ -4,13 +4,14 @@ from threadpoolctl import threadpool_limits
 
 from egta.empirical.simulators import Simulator
 from egta.methods.base import MAX_ITERATIONS, Method, is_finished
-from egta.methods.egta_loop import EGTA
-from egta.methods.fictitious_play import FictitiousPlay
+from egta.methods.egta_loop import EGTA, kind_defaults
+from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.mirror_descent import MirrorDescent
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
-from mfg_envs import Game, MeanField
-from mfg_envs.envs.rendering import walls_of
+from mfg_envs import Game, MeanField, ParticleGame
+from mfg_envs.envs.layout import layout_of
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import number, whole
 from oracles import Oracle, OracleError
 
@@ -21,8 +22,12 @@ def one_blas_thread() -> threadpool_limits:
 
 
 def _result(method: Method, label: str) -> Result:
-    mean_field = MeanField(method.mean_field.states, method.mean_field.occupancy)
-    origin = Origin(label, walls_of(method.rules), method.rules.game, method.strategies)
+    mean_field = method.mean_field
+    if isinstance(mean_field, MeanField):  # with its occupancy worked out
+        mean_field = MeanField(mean_field.states, mean_field.occupancy)
+    origin = Origin(
+        label, layout_of(method.rules, mean_field), method.rules.game, method.strategies
+    )
     return Result(method.history[-1]["regret"], method.policy(), mean_field, method.history, origin)
 
 
@@ -36,48 +41,59 @@ def _run(method: Method, iterations: int, tolerance: float | None, *label: objec
             while not is_finished(method.history, iterations, tolerance):
                 method.step()
         except OracleError as error:
-            error.result = _result(method, name)
+            error.result = _result(method, name) if method.history else None
             raise
     return _result(method, name)
 
 
+def _named(oracle: object, game: AnyGame) -> object:
+    return kind_defaults(isinstance(game, ParticleGame))["oracle"] if oracle is None else oracle
+
+
 def solve(
-    game: Game,
+    game: AnyGame,
     *,
-    oracle: Oracle | str = "exact",
+    oracle: Oracle | str | None = None,
     solver: Solver | str = "surrogate-rd",
     iterations: int = 20,
     seed: int = 0,
     tolerance: float | None = None,
-    simulator: Simulator | str = "exact",
+    simulator: Simulator | str | None = None,
 ) -> Result:
     """Solve `game` by iterative EGTA.
 
     Args:
-        oracle: "exact", "ppo", "dqn", "my_module:MyOracle", or an oracle.
+        oracle: a name of `make_oracle`, or an oracle. By default "exact";
+            for a particle game "ppo".
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: best responses for each population.
         seed: the same seed gives the same history.
-        tolerance: stop sooner, once regret is at most this.
-        simulator: "exact", "sampled", or one from `make_simulator`.
+        tolerance: stop sooner, once regret, or an estimate's high end, is at most this.
+        simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
+            for a particle game "sampled".
 
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
     """
     method = EGTA(game, oracle, solver, simulator, seed)
-    return _run(method, iterations, tolerance, "egta", oracle, solver)
+    return _run(method, iterations, tolerance, "egta", _named(oracle, game), solver)
 
 
 def fictitious_play(
-    game: Game,
+    game: AnyGame,
     *,
     iterations: int = 100,
-    oracle: Oracle | str = "exact",
+    oracle: Oracle | str | None = None,
     seed: int = 0,
     tolerance: float | None = None,
+    simulator: Simulator | str | None = None,
 ) -> Result:
-    """Solve `game` by fictitious play. The arguments are those of `solve`."""
-    return _run(FictitiousPlay(game, oracle, seed), iterations, tolerance, "fp", oracle)
+    """Solve `game` by fictitious play. The arguments are those of `solve`.
+
+    Only a particle game takes a `simulator`, whose `players` then sets the size of its crowds.
+    """
+    method = make_fictitious_play(game, oracle, seed, simulator)
+    return _run(method, iterations, tolerance, "fp", _named(oracle, game))
 
 
 def mirror_descent(

@@ -2,21 +2,25 @@
 
 from mfg_envs.envs.registration import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
+from mfg_envs.games.kinds import check_game
 from mfg_envs.games.mfglib_game import from_mfglib
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.tabular.check import check_game
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.game import ParticleGame
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.grid_game import GridGame
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.separable import SeparableGame
 
 __all__ = [
+    "Crowd",
     "Game",
     "Grid",
     "GridGame",
     "InputError",
     "MeanField",
+    "ParticleGame",
     "SeparableGame",
     "check_game",
     "from_mfglib",

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mfg_envs.particles.network import Network
 from oracles.catalog import make_oracle
 from oracles.deep.sb3 import SB3Oracle
 from oracles.protocol import Oracle, OracleError, Reply
@@ -9,7 +10,7 @@ from oracles.protocol import Oracle, OracleError, Reply
 if TYPE_CHECKING:
     from oracles.deep.vec_env import BatchedVecEnv
 
-__all__ = ["BatchedVecEnv", "Oracle", "OracleError", "Reply", "SB3Oracle", "make_oracle"]
+__all__ = ["BatchedVecEnv", "Network", "Oracle", "OracleError", "Reply", "SB3Oracle", "make_oracle"]
 
 
 def __getattr__(name: str) -> Any:

@@ -25,15 +25,19 @@ ORACLES: dict[str, Callable[..., Oracle]] = {
     "ppo": _Deep(SB3Oracle, "stable_baselines3:PPO"),
     "dqn": _Deep(SB3Oracle, "stable_baselines3:DQN"),
     "a2c": _Deep(SB3Oracle, "stable_baselines3:A2C"),
+    "sac": _Deep(SB3Oracle, "stable_baselines3:SAC"),
+    "td3": _Deep(SB3Oracle, "stable_baselines3:TD3"),
     "maskable-ppo": _Deep(SB3Oracle, "sb3_contrib:MaskablePPO"),
     "qrdqn": _Deep(SB3Oracle, "sb3_contrib:QRDQN"),
 }
 
 
 def make_oracle(name: str, **options: Any) -> Oracle:
-    """Build "exact", "ppo", "dqn", "a2c", "maskable-ppo", "qrdqn", or "my_module:MyOracle".
+    """Build "exact", a deep oracle, or your own "my_module:MyOracle".
 
-    All built-in ones but "exact" take the options of `SB3Oracle`, and any SB3 hyperparameter.
+    The deep ones are "ppo" and "a2c"; for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and
+    for continuous ones "sac" and "td3". They take the options of `SB3Oracle`, and
+    any SB3 hyperparameter.
     """
     oracle = names.call(names.factory_of(name, ORACLES, "oracle"), options, "oracle")
     if not isinstance(oracle, Oracle):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfg_envs import Game, MeanField
+from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, Ints, whole
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
-from mfg_envs.tabular.rules import Rules
 from oracles.protocol import Reply
+
+ADVICE = "use the oracle ppo; or sac or td3 for continuous actions, or dqn for discrete ones"
 
 
 def action_values(frozen: FrozenGame, population: int, policy: Floats | None = None) -> Floats:
@@ -58,12 +60,16 @@ class ExactOracle:
     def best_response(
         self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
     ) -> Reply:
-        rules = Rules(game)
+        rules = tabular_rules(game, "the exact oracle", ADVICE)
         population = whole(population, "population", 0, rules.n_populations - 1)
         plan = backward_induction(
             FrozenGame(rules, checked_mean_field(rules, mean_field)), population
         )
         return Reply(one_hot(plan.actions, rules.n_actions))
+
+    def hyperparameters_for(self, game: Game) -> None:
+        """It has none, but refuses a game that it cannot solve."""
+        tabular_rules(game, "the exact oracle", ADVICE)
 
     def reply_from_plan(self, plan: Plan) -> Ints:
         """The same reply, as actions, from the backward induction that scored the crowd."""

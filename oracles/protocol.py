@@ -3,9 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from mfg_envs import Game, MeanField
-from mfg_envs.inputs.checks import Floats
-
 
 class OracleError(RuntimeError):
     """An oracle diverged, or returned something that is no policy.
@@ -21,12 +18,12 @@ class Reply:
     """An oracle's answer.
 
     Attributes:
-        policy: (T, X, A).
+        policy: (T, X, A); for a particle game, a `Network`.
         env_steps: the environment steps spent on it.
         curves: training curves, as (env steps into this reply, {tag: value}) pairs.
     """
 
-    policy: Floats
+    policy: Any
     env_steps: int = 0
     curves: list[tuple[int, dict[str, float]]] = field(default_factory=list, repr=False)
 
@@ -41,7 +38,7 @@ class Oracle(Protocol):
     """
 
     def best_response(
-        self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
+        self, game: Any, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
         """A policy for one player of `population`. The same seed must give the same one."""
         ...

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame
 from egta.empirical.strategy import expand
+from egta.empirical.tabular import TabularGame
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 
 
-class CoupledGame(EmpiricalGame):
+class CoupledGame(TabularGame):
     """Pushes all strategies forward together, through the transitions that their mixture causes.
 
     A strategy of zero weight moves with them but adds nothing to the crowd: it is a deviation.

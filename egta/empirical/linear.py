@@ -10,8 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask
-from egta.empirical.strategy import Strategy, expand
+from egta.empirical.base import Mask
+from egta.empirical.strategy import Table, expand
+from egta.empirical.tabular import TabularGame
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.forward import follow
@@ -23,7 +24,7 @@ from mfg_envs.tabular.separable import RewardParts
 _LEAST_MASS = 1e-12
 
 
-class LinearGame(EmpiricalGame):
+class LinearGame(TabularGame):
     """Keeps a row for each strategy, in which the mean field and utilities are linear."""
 
     def __init__(self, rules: Rules) -> None:
@@ -35,7 +36,7 @@ class LinearGame(EmpiricalGame):
     def _row(self, states: Floats, occupancy: Floats) -> Floats:
         """A strategy's row, from its states (T+1, X) and occupancy (T, X, A)."""
 
-    def add(self, population: int, strategy: Strategy) -> bool:
+    def add(self, population: int, strategy: Table) -> bool:
         rules = self.rules
         kernels = [by_population[population] for by_population in rules.fixed_kernels or []]
         policy = expand(strategy, rules.n_actions)
@@ -169,7 +170,7 @@ class StateGame(LinearGame):
 
 
 def _occupancy(
-    rules: Rules, rows: list[Floats], strategies: list[list[Strategy]], shares: list[Floats]
+    rules: Rules, rows: list[Floats], strategies: list[list[Table]], shares: list[Floats]
 ) -> Floats:
     """(N, T, X, A): each strategy's states, spread over its actions, mixed by `shares`."""
     occupancy = np.zeros(rules.policy_shape)

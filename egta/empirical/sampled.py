@@ -1,14 +1,14 @@
 """Payoffs estimated from rollouts of finitely many players."""
 
-from itertools import pairwise
-
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask
-from egta.empirical.strategy import Strategy
+from egta.empirical.base import Mask
+from egta.empirical.strategy import Table
+from egta.empirical.tabular import TabularGame
 from egta.evaluation import Appraisal
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.particles.simulation import share_out
 from mfg_envs.tabular.frozen import FrozenGame
 from mfg_envs.tabular.kernel import RowSampler
 
@@ -16,7 +16,7 @@ from mfg_envs.tabular.kernel import RowSampler
 EMPTY_CELL_PLAYERS = 0.5
 
 
-class SampledGame(EmpiricalGame):
+class SampledGame(TabularGame):
     """Answers queries by rolling players out. `exact` keeps the same strategies, for scoring.
 
     Within an iteration, every strategy and every query uses the same random numbers, so the
@@ -25,13 +25,14 @@ class SampledGame(EmpiricalGame):
 
     is_exact = False
 
-    def __init__(self, exact: EmpiricalGame, players: int) -> None:
+    def __init__(self, exact: TabularGame, players: int) -> None:
         super().__init__(exact.rules)
         self._exact, self._players = exact, players
+        self._seed = 0
         self._start = RowSampler(self.rules.initial)
         self._uniform = self.rules.uniform_policy()
 
-    def add(self, population: int, strategy: Strategy) -> bool:
+    def add(self, population: int, strategy: Table) -> bool:
         if added := self._exact.add(population, strategy):
             self._append(population, strategy)
         return added
@@ -42,8 +43,8 @@ class SampledGame(EmpiricalGame):
     def target(self, weights: Floats) -> Appraisal:
         return Appraisal(self.rules, self.estimate(weights))
 
-    def totals(self) -> dict[str, int]:
-        return {**super().totals(), "rollouts": self.tally.rollouts}
+    def begin_iteration(self, seed: int) -> None:
+        self._seed = seed
 
     def strategy_bytes(self) -> float:
         return self._exact.strategy_bytes() + 8 * self._players
@@ -53,11 +54,8 @@ class SampledGame(EmpiricalGame):
         rules, n = self.rules, self._players
         populations, horizon, n_states, n_actions = rules.policy_shape
         rng = np.random.default_rng([self._seed, 0])
-        quantiles = (np.arange(n) + rng.random()) / n
-        groups = []
-        for own in self.simplices.split(weights):
-            edges = [0, *np.searchsorted(quantiles, np.cumsum(own)[:-1]).tolist(), n]
-            groups.append([slice(*pair) for pair in pairwise(edges)])
+        offset = rng.random()
+        groups = [share_out(own, n, offset) for own in self.simplices.split(weights)]
         here = [self._start(np.full(n, i), rng.random(n)) for i in range(populations)]
         states, occupancy = (
             np.empty((populations, horizon + 1, n_states)),
@@ -67,7 +65,9 @@ class SampledGame(EmpiricalGame):
             draws, actions = rng.random((populations, 2, n)), np.empty((populations, n), dtype=int)
             for i in range(populations):
                 for strategy, group in zip(self.strategies[i], groups[i], strict=True):
-                    actions[i, group] = _act(strategy[t], here[i][group], draws[i, 0, group])
+                    actions[i, group] = draw_actions(
+                        strategy[t], here[i][group], draws[i, 0, group]
+                    )
                 counts = np.bincount(
                     here[i] * n_actions + actions[i], minlength=n_states * n_actions
                 )
@@ -92,7 +92,7 @@ class SampledGame(EmpiricalGame):
         self.tally.rollouts += int(asked.sum()) * self._players
         return np.concatenate(returns)
 
-    def _returns(self, frozen: FrozenGame, population: int, strategies: list[Strategy]) -> Floats:
+    def _returns(self, frozen: FrozenGame, population: int, strategies: list[Table]) -> Floats:
         """Each strategy's mean return against the crowd, on numbers that it did not use."""
         n, rng = self._players, np.random.default_rng([self._seed, 1, population])
         here = [self._start(np.full(n, population), rng.random(n))] * len(strategies)
@@ -100,7 +100,7 @@ class SampledGame(EmpiricalGame):
         for t, kernel in enumerate(frozen.kernels[population]):
             draws, rewards = rng.random((2, n)), frozen.rewards[population, t].T.ravel()
             for k, strategy in enumerate(strategies):
-                actions = _act(strategy[t], here[k], draws[0])
+                actions = draw_actions(strategy[t], here[k], draws[0])
                 paid = rewards[actions * self.rules.n_states + here[k]].sum()
                 totals[k] += self.rules.discounts[t] * paid
                 here[k] = kernel.sample(here[k], actions, draws[1])
@@ -110,7 +110,7 @@ class SampledGame(EmpiricalGame):
         return totals / n
 
 
-def _act(table: Strategy, states: Ints, uniforms: Floats) -> Ints:
+def draw_actions(table: Table, states: Ints, uniforms: Floats) -> Ints:
     """Actions for players in `states`, from one step of a strategy: (X,) or (X, A)."""
     if table.ndim == 1:
         return table.astype(np.intp)[states]

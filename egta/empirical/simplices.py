@@ -9,15 +9,19 @@ from mfg_envs.inputs.checks import Floats
 
 
 class Simplices:
-    """A product of simplices, one a population. Vectors are (K,): all strategies, by population.
+    """A product of simplices: one for each population, or for each start region of each.
+
+    Vectors are (K,): all strategies, by simplex.
 
     Attributes:
-        sizes: the number of strategies of each population.
-        population: (K,), whose each strategy is.
+        sizes: the number of strategies in each.
+        masses: the share of its population that plays by each.
+        population: (K,), the simplex of each entry.
     """
 
-    def __init__(self, sizes: Sequence[int]) -> None:
+    def __init__(self, sizes: Sequence[int], masses: Floats | None = None) -> None:
         self.sizes = list(sizes)
+        self.masses = np.ones(len(sizes)) if masses is None else masses
         self.population = np.repeat(np.arange(len(sizes)), sizes)
         self.size = len(self.population)
         self._starts = np.cumsum([0, *sizes[:-1]])
@@ -28,7 +32,7 @@ class Simplices:
         return [vector[part] for part in self.slices]
 
     def sums(self, vector: Floats) -> Floats:
-        """(N,)."""
+        """A sum for each simplex, along the first axis."""
         return np.add.reduceat(vector, self._starts)
 
     def normalise(self, weights: Floats) -> Floats:
@@ -49,7 +53,8 @@ class Simplices:
 
     def regret(self, weights: Floats, utilities: Floats) -> float:
         """The regret within the empirical game, summed over populations."""
-        return max(float((self.maxima(utilities) - self.sums(weights * utilities)).sum()), 0.0)
+        gaps = self.maxima(utilities) - self.sums(weights * utilities)
+        return max(float((self.masses * gaps).sum()), 0.0)
 
     def among(self, old_sizes: Sequence[int]) -> NDArray[np.bool_]:
         """(K,): true for the first `old_sizes` strategies of each population."""

@@ -7,39 +7,55 @@ from typing import Any
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.coupled import CoupledGame
 from egta.empirical.linear import OccupancyGame, StateGame
+from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.sampled import SampledGame
+from egta.empirical.tabular import TabularGame
+from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import whole
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.inputs.limits import require_memory
+from mfg_envs.particles.rules import ParticleRules
 
 MAX_PLAYERS = 10_000_000
+TABULAR_PLAYERS, PARTICLE_PLAYERS = 10_000, 2000
 
 
 class Simulator(ABC):
     """Where payoffs come from."""
 
     @abstractmethod
-    def empirical_game(self, rules: Rules) -> EmpiricalGame:
+    def empirical_game(self, rules: AnyRules, seed: int = 0) -> EmpiricalGame:
         """An empirical game with no strategies yet."""
 
 
 class ExactSimulator(Simulator):
     """Noiseless payoffs, by the fastest path that is right for the game."""
 
-    def empirical_game(self, rules: Rules) -> EmpiricalGame:
+    def empirical_game(self, rules: AnyRules, seed: int = 0) -> TabularGame:
+        if isinstance(rules, ParticleRules):
+            raise InputError("a particle game has no exact payoffs: use the simulator sampled")
         if rules.fixed_kernels is None:
             return CoupledGame(rules)
         return OccupancyGame(rules) if rules.parts is None else StateGame(rules, rules.parts)
 
 
 class SampledSimulator(Simulator):
-    """Payoffs from rollouts: `players` for each population's crowd, and as many for each query."""
+    """Payoffs from rollouts.
 
-    def __init__(self, *, players: int = 10_000) -> None:
-        self._players = whole(players, "players", 1, MAX_PLAYERS)
+    Args:
+        players: in a tabular game, those of each population's crowd and of each query; 10,000 by
+            default. In a particle game, those of each strategy; 2,000 by default.
+    """
 
-    def empirical_game(self, rules: Rules) -> EmpiricalGame:
-        return SampledGame(ExactSimulator().empirical_game(rules), self._players)
+    def __init__(self, *, players: int | None = None) -> None:
+        self._players = None if players is None else whole(players, "players", 1, MAX_PLAYERS)
+
+    def empirical_game(self, rules: AnyRules, seed: int = 0) -> EmpiricalGame:
+        if isinstance(rules, ParticleRules):
+            players = self._players or PARTICLE_PLAYERS
+            require_memory(players * rules.player_bytes(episodes=True), f"{players:,} players")
+            return ParticleEmpiricalGame(rules, players, (seed,))
+        return SampledGame(ExactSimulator().empirical_game(rules), self._players or TABULAR_PLAYERS)
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {

@@ -1,17 +1,24 @@
-"""Strategies as they are stored: actions (T, X) if deterministic, else probabilities (T, X, A)."""
+"""Strategies as they are stored.
 
+A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A). A particle game's
+is a `Network`.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats
+from mfg_envs.particles.network import Network
 from oracles.exact import one_hot
 
-Strategy = NDArray[Any]
+Table = NDArray[Any]
+Strategy = Any  # a `Table` or a `Network`
 
 
-def compact(policy: Strategy, n_actions: int) -> Strategy:
+def compact(policy: Table, n_actions: int) -> Table:
     """The smaller form of `policy`. A deterministic one takes a byte a state, not 8A."""
     if policy.ndim == 3:
         if policy.max(axis=-1).min() < 1:
@@ -20,6 +27,23 @@ def compact(policy: Strategy, n_actions: int) -> Strategy:
     return np.ascontiguousarray(policy, dtype=np.min_scalar_type(n_actions))
 
 
-def expand(strategy: Strategy, n_actions: int) -> Floats:
+def expand(strategy: Table, n_actions: int) -> Floats:
     """Probabilities (T, X, A)."""
     return one_hot(strategy, n_actions) if strategy.ndim == 2 else strategy
+
+
+def to_arrays(name: str, strategy: Strategy) -> dict[str, np.ndarray]:
+    """A table under `name`, or a network's arrays under `name/...`."""
+    if isinstance(strategy, Network):
+        return {f"{name}/{key}": array for key, array in strategy.arrays().items()}
+    return {name: strategy}
+
+
+def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> Strategy:
+    """The inverse of `to_arrays`."""
+    if name in arrays:
+        return arrays[name]
+    head = f"{name}/"
+    return Network.from_arrays(
+        {k.removeprefix(head): a for k, a in arrays.items() if k.startswith(head)}
+    )

@@ -7,7 +7,7 @@ from typing import Any
 from egta.empirical.simulators import make_simulator
 from egta.methods.base import Method
 from egta.methods.catalog import METHODS, settings_of
-from egta.reference.flow_system import require_solvable
+from egta.reference.flow_system import reference_rules, require_solvable
 from egta.settings.config import Config
 from egta.solvers.catalog import make_solver
 from mfg_envs import check_game, make_game
@@ -45,10 +45,12 @@ class Job:
 
 def build_job(config: Config, folder: Path) -> Job:
     """Nothing is solved, and nothing is written to `folder`."""
-    arguments = {key: build(key, config, folder) for key in settings_of(config["method"])}
+    arguments = {
+        key: build(key, config, folder) for key in settings_of(config["method"]) if key in config
+    }
     method = METHODS[config["method"]](**arguments)
     needed = method.require_room(config["iterations"], config["tolerance"])
     if config["reference"]:
-        require_solvable(method.rules)
+        require_solvable(reference_rules(arguments["game"]))
     describe = getattr(arguments.get("oracle"), "hyperparameters_for", None)
     return Job(method, describe(arguments["game"]) if describe else None, needed)

@@ -5,28 +5,28 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from egta.empirical.strategy import Strategy
-from egta.evaluation import Appraisal
-from mfg_envs import Game, MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.limits import require_memory, working_bytes
-from mfg_envs.tabular.rules import Rules
 
 Row = dict[str, Any]
 State = dict[str, np.ndarray]
+Added = dict[int, list[Strategy]]
 
 MAX_ITERATIONS = 10_000_000
 
 
 def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:
-    """Whether a run has reached its iteration count or its regret tolerance."""
+    """Whether a run has reached its iteration count or its tolerance."""
     if len(history) > iterations:
         return True
-    return bool(history) and tolerance is not None and history[-1]["regret"] <= tolerance
+    if not history or tolerance is None:
+        return False
+    return history[-1]["regret_high" if "regret_high" in history[-1] else "regret"] <= tolerance
 
 
 @dataclass
@@ -36,13 +36,13 @@ class Record:
     Attributes:
         row: its history row.
         phases: seconds spent in each phase.
-        added: the strategy that joined each population's set, if one did.
+        added: the strategies that joined each population's set, if any did.
         curves: each population's training curves, on its running count of env steps.
     """
 
     row: Row = field(default_factory=dict)
     phases: dict[str, float] = field(default_factory=dict)
-    added: dict[int, Strategy] = field(default_factory=dict)
+    added: Added = field(default_factory=dict)
     curves: dict[int, list[tuple[int, dict[str, float]]]] = field(default_factory=dict)
 
     @contextmanager
@@ -53,6 +53,17 @@ class Record:
         self.phases[phase] = self.phases.get(phase, 0.0) + time.perf_counter() - start
 
 
+class Scored(Protocol):
+    """An iteration's crowd and regret."""
+
+    @property
+    def mean_field(self) -> Any:
+        """The crowd that was scored."""
+
+    def figures(self) -> Row:
+        """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
+
+
 class Method(ABC):
     """A small state, and one step that improves it.
 
@@ -60,15 +71,14 @@ class Method(ABC):
 
     Attributes:
         history: a row for each iteration done.
-        appraisal: the exact score of the last one.
+        appraisal: the score of the last one.
         reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
-    appraisal: Appraisal
-    default_oracle = "exact"  # in a config
+    appraisal: Scored
 
-    def __init__(self, game: Game) -> None:
-        self.rules = Rules(game)
+    def __init__(self, rules: Any) -> None:
+        self.rules = rules
         self.history: list[Row] = []
         self.reference: Floats | None = None
 
@@ -81,46 +91,46 @@ class Method(ABC):
         """Any later iteration."""
 
     @abstractmethod
-    def _appraise(self, row: Row) -> Appraisal:
+    def _appraise(self, row: Row) -> Scored:
         """Score the state, and add the method's own figures to `row`."""
 
     @abstractmethod
-    def policy(self) -> Floats:
-        """(N, T, X, A)."""
+    def policy(self) -> Any:
+        """(N, T, X, A); for a particle game, each population's mixture."""
 
     @abstractmethod
     def state_dict(self) -> State:
         """What resuming needs, beside the history and each record's `added`."""
 
     @abstractmethod
-    def _load(self, state: State, added: list[dict[int, Strategy]]) -> None:
+    def _load(self, state: State, added: list[Added]) -> None:
         """The inverse of `state_dict`."""
 
     @property
-    def mean_field(self) -> MeanField:
+    def mean_field(self) -> Any:
         """That of the last iteration."""
-        return self.appraisal.score.mean_field
+        return self.appraisal.mean_field
 
     @property
     def strategies(self) -> list[list[Strategy]]:
         """Each population's strategy set, if the method keeps one."""
         return [[] for _ in range(self.rules.n_populations)]
 
-    def restore(self, history: list[Row], state: State, added: list[dict[int, Strategy]]) -> None:
+    def restore(self, history: list[Row], state: State, added: list[Added]) -> None:
         """Carry on from a checkpoint, as if the run had never stopped."""
         self.history = history
         self._load(state, added)
-        self.appraisal = self._appraise({})
+        self.appraisal = self._appraise({"iteration": len(history) - 1})
 
-    def _kept_bytes(self, iterations: int) -> float:
-        """An estimate of the memory that this many iterations leave behind."""
-        return 1000 * iterations
+    def _peak_bytes(self, iterations: int) -> float:
+        """An estimate of the memory that this many iterations need."""
+        return working_bytes(*self.rules.policy_shape) + 1000 * iterations
 
     def require_room(self, iterations: int, tolerance: float | None) -> float:
         """Refuse a run that cannot fit in memory, and else return its estimate in bytes."""
         # Beside a tolerance, a huge iteration count only means "until it is reached".
         expected = iterations if tolerance is None else min(iterations, 300)
-        needed = working_bytes(*self.rules.policy_shape) + self._kept_bytes(expected)
+        needed = self._peak_bytes(expected)
         require_memory(needed, f"a run of {expected:,} iterations on this game")
         return needed
 
@@ -140,12 +150,9 @@ class Method(ABC):
             self._begin(record)
         with record.timing("evaluation"):
             self.appraisal = self._appraise(row)
-        score = self.appraisal.score
-        row.update(
-            regret=score.regret, regrets=score.regrets.tolist(), values=score.values.tolist()
-        )
+        row.update(self.appraisal.figures())
         if self.reference is not None:
-            gaps = np.abs(score.mean_field.states - self.reference).sum(axis=-1) / 2
+            gaps = np.abs(self.mean_field.states - self.reference).sum(axis=-1) / 2
             row["reference_distance"] = float(gaps.mean())
         before = self.history[-1]["seconds"] if self.history else 0.0
         row["seconds"] = before + time.perf_counter() - start

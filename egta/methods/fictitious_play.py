@@ -2,21 +2,29 @@
 
 import numpy as np
 
-from egta.empirical.strategy import Strategy, expand
+from egta.empirical.simulators import Simulator
+from egta.empirical.strategy import expand
 from egta.evaluation import Appraisal
-from egta.methods.base import Method, Record, Row, State
+from egta.methods.base import Added, Method, Record, Row, State
+from egta.methods.egta_loop import EGTA, kind_defaults
 from egta.methods.responder import Responder
-from mfg_envs import Game, MeanField
-from mfg_envs.inputs.checks import Floats
+from egta.methods.tabular_arena import respond
+from egta.solvers.base import Problem, Solver
+from mfg_envs import Game, MeanField, ParticleGame
+from mfg_envs.games.kinds import AnyGame
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.forward import follow, induce, policy_of
+from mfg_envs.tabular.rules import Rules
 from oracles import Oracle
 
 
 class FictitiousPlay(Method):
     """mu_k = (k mu_{k-1} + the occupancy of the best response to mu_{k-1}) / (k + 1)."""
 
+    appraisal: Appraisal
+
     def __init__(self, game: Game, oracle: Oracle | str, seed: int) -> None:
-        super().__init__(game)
+        super().__init__(Rules(game))
         self._responder = Responder(self.rules, oracle, seed)
 
     def _begin(self, record: Record) -> None:
@@ -24,7 +32,7 @@ class FictitiousPlay(Method):
 
     def _advance(self, record: Record) -> None:
         rules, share = self.rules, 1 / (record.row["iteration"] + 1)
-        replies = self._responder.respond(self.appraisal, record)
+        replies = respond(self._responder, self.appraisal, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
         for i, reply in enumerate(replies):
@@ -51,6 +59,24 @@ class FictitiousPlay(Method):
             **self._responder.state_dict(),
         }
 
-    def _load(self, state: State, added: list[dict[int, Strategy]]) -> None:
+    def _load(self, state: State, added: list[Added]) -> None:
         self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
         self._responder.load_state_dict(state)
+
+
+class _EqualWeights(Solver):
+    def solve(self, problem: Problem) -> Floats:
+        return problem.empirical.simplices.uniform()
+
+
+def make_fictitious_play(
+    game: AnyGame, oracle: Oracle | str | None, seed: int, simulator: Simulator | str | None = None
+) -> Method:
+    """In a particle game, the average of the replies is the EGTA loop with equal weights."""
+    if isinstance(game, ParticleGame):
+        return EGTA(game, oracle, _EqualWeights(), simulator, seed)
+    if simulator is not None:
+        raise InputError(
+            "fictitious play on a tabular game makes no queries, and takes no simulator"
+        )
+    return FictitiousPlay(game, kind_defaults(False)["oracle"] if oracle is None else oracle, seed)

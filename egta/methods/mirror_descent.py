@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from egta.empirical.strategy import Strategy
 from egta.evaluation import Appraisal
-from egta.methods.base import Method, Record, Row, State
+from egta.methods.base import Added, Method, Record, Row, State
 from mfg_envs import Game
+from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, positive
 from mfg_envs.tabular.forward import induce
 from oracles.exact import action_values
@@ -14,8 +14,10 @@ from oracles.exact import action_values
 class MirrorDescent(Method):
     """pi_k = softmax(learning_rate * the sum of the Q-values of pi_0 .. pi_{k-1})."""
 
+    appraisal: Appraisal
+
     def __init__(self, game: Game, learning_rate: float) -> None:
-        super().__init__(game)
+        super().__init__(tabular_rules(game, "mirror descent", "use solve or fictitious_play"))
         self._learning_rate = positive(learning_rate, "learning_rate")
 
     def _set_sums(self, sums: Floats) -> None:
@@ -45,5 +47,5 @@ class MirrorDescent(Method):
     def state_dict(self) -> State:
         return {"sums": self._sums}
 
-    def _load(self, state: State, added: list[dict[int, Strategy]]) -> None:
+    def _load(self, state: State, added: list[Added]) -> None:
         self._set_sums(state["sums"])

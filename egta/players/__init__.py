@@ -1,1 +1,1 @@
-"""The check with finitely many players."""
+"""Finitely many players: their rollouts, and their regret."""

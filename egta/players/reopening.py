@@ -8,6 +8,7 @@ from egta.evaluation import Appraisal
 from egta.jobs.build import build
 from egta.result import Result
 from egta.runs.folder import RunFolder
+from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import require_allowed
@@ -27,7 +28,9 @@ def changed(how: str) -> InputError:
 
 def reappraise(result: Result) -> Appraisal:
     """Score a tabular result again, and refuse it if its game has changed since."""
-    rules = Rules(game_of(result))
+    rules = tabular_rules(
+        game_of(result), "the check with finitely many players", "use egta.rollout"
+    )
     if rules.policy_shape != result.policy.shape:
         raise changed("its shape differs")
     require_allowed(result.policy, rules.allowed, "the game has changed: the solved policy")
@@ -48,9 +51,6 @@ def strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
     origin = result._origin
     if origin.folder is None:
         return origin.strategies or [[] for _ in result.policy]
-    kept = "strategies" in result.history[0]
-    strategies = [[uniform] if kept else [] for uniform in rules.uniform_policy()]
-    for added in RunFolder(origin.folder).read_added(result.history):
-        for population, strategy in added.items():
-            strategies[population].append(strategy)
-    return strategies
+    if "strategies" not in result.history[0]:
+        return [[] for _ in result.policy]
+    return RunFolder(origin.folder).read_strategies(result.history, list(rules.uniform_policy()))

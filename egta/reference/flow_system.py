@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mfg_envs import MeanField
+from mfg_envs.games.kinds import AnyGame, tabular_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.kernel import Kernel
@@ -182,6 +183,11 @@ def _local_times(rules: Rules) -> int:
     if rules.parts is None or not rules.parts.is_local:
         return 0
     return rules.horizon - rules.final_reward_reads_crowd
+
+
+def reference_rules(game: AnyGame) -> Rules:
+    """Refuse a particle game."""
+    return tabular_rules(game, "reference_equilibrium", "use solve, which estimates its regret")
 
 
 def require_solvable(rules: Rules) -> list[list[Kernel]]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from egta.evaluation import Appraisal
 from egta.methods.base import Row
-from egta.reference.flow_system import FlowSystem
+from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Origin, Result
 from egta.solving import one_blas_thread
 from mfg_envs import Game
-from mfg_envs.envs.rendering import walls_of
+from mfg_envs.envs.layout import layout_of
 from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of
 from mfg_envs.tabular.rules import Rules
@@ -99,7 +99,7 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
         ValueError: transitions depend on the crowd, the game is too large to factorise, or the
             method did not reach `tolerance`.
     """
-    rules = Rules(game)
+    rules = reference_rules(game)
     system = FlowSystem(rules)
     tolerance = _default_tolerance(rules) if tolerance is None else positive(tolerance, "tolerance")
     began, point = time.perf_counter(), InteriorPoint(system)
@@ -118,7 +118,7 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
                 }
             )
             if score.regret <= tolerance:
-                origin = Origin("reference", walls_of(rules), game)
+                origin = Origin("reference", layout_of(rules, score.mean_field), game)
                 return Result(score.regret, policy, score.mean_field, history, origin)
             best = min(history, key=lambda row: row["regret"])
             if iteration > best["iteration"] + _PATIENCE:

@@ -118,7 +118,8 @@ def _weights(groups: Groups) -> Figure | None:
 def _crowd(groups: Groups) -> Figure | None:
     if (result := _only(groups)) is None:
         return None
-    states, walls = result.mean_field.states, result._origin.walls
+    layout = result._origin.layout
+    states, walls = layout.shares(result.mean_field), layout.walls
     return _heat_maps(states) if len(walls) == 1 else _frames(states, walls)
 
 

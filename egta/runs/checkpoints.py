@@ -12,6 +12,7 @@ import numpy as np
 
 from egta.methods.base import Method, Record, Row
 from egta.runs import events
+from egta.runs.equilibrium import read_equilibrium, write_equilibrium
 from egta.runs.folder import RunFolder
 from egta.runs.storage import (
     PARTIAL,
@@ -23,7 +24,7 @@ from egta.runs.storage import (
     write_in_place,
 )
 from egta.settings.config import Config
-from mfg_envs.envs.rendering import walls_of
+from mfg_envs.envs.layout import layout_of
 from mfg_envs.inputs.checks import InputError
 
 
@@ -43,7 +44,7 @@ class Checkpoints:
         folder, method = self._folder, self._method
         offset, pending = 0, b""
         if folder.has_iterations():
-            history = folder.read_history(int(folder.read_equilibrium()["iteration"]))
+            history = folder.read_history(read_equilibrium(folder.equilibrium)[0])
             path = folder.state(len(history) - 1)
             state = read_arrays(path, ("events", "events_offset"))
             added = folder.read_added(history)
@@ -53,8 +54,10 @@ class Checkpoints:
                 raise damaged(
                     path, f"it does not fit the run's config and history ({error})"
                 ) from None
-            was, now = history[-1]["regret"], method.appraisal.score.regret
-            if not math.isclose(was, now, rel_tol=1e-6, abs_tol=1e-6):
+            was, now = history[-1]["regret"], method.appraisal.figures()["regret"]
+            # Networks round differently on another CPU, so an estimate may move a little.
+            slack = history[-1].get("regret_high", 0) - history[-1].get("regret_low", 0)
+            if not math.isclose(was, now, rel_tol=1e-6, abs_tol=1e-6 + slack):
                 raise InputError(
                     f"{folder.path} is damaged, or its game has changed: "
                     f"its regret was {was:.6g}, and is now {now:.6g}"
@@ -74,24 +77,18 @@ class Checkpoints:
     def save(self, record: Record) -> None:
         """Commit the iteration that the method has just done."""
         folder, method, iteration = self._folder, self._method, record.row["iteration"]
-        states, walls = method.mean_field.states, walls_of(method.rules)
-        pending = events.events_of(record, self._config, states, walls)
+        layout = layout_of(method.rules, method.mean_field)
+        pending = events.events_of(
+            record, self._config, layout.shares(method.mean_field), layout.walls
+        )
         if record.added:
-            write_arrays(folder.strategies(iteration), {str(i): s for i, s in record.added.items()})
+            folder.write_added(iteration, record.added)
         journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}
         write_arrays(folder.state(iteration), {**method.state_dict(), **journal})
         with folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        write_arrays(
-            folder.equilibrium,
-            {
-                "policy": method.policy(),
-                "mean_field": states,
-                "iteration": iteration,
-                "walls": walls,
-            },
-        )
+        write_equilibrium(folder.equilibrium, iteration, method.policy(), method.mean_field, layout)
         self._write_events(self._events_end, pending)
         folder.state(iteration - 1).unlink(missing_ok=True)
 

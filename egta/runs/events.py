@@ -18,6 +18,7 @@ from mfg_envs.envs.rendering import colour_crowd
 from mfg_envs.inputs.checks import Floats
 
 _SCALARS = (
+    *("regret_low", "regret_high"),
     *("regret", "empirical_regret", "utility_queries", "env_steps", "rollouts"),
     *("surrogate_error", "surrogate_baseline_error", "capture", "reference_distance"),
 )

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from egta.empirical.strategy import Strategy
-from egta.methods.base import Row
+from egta.empirical.strategy import Strategy, from_arrays, to_arrays
+from egta.methods.base import Added, Row
 from egta.result import Origin, Result
-from egta.runs.storage import damaged, read_arrays, write_bytes
+from egta.runs.equilibrium import read_equilibrium
+from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
 from egta.settings.config import Config
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
 from egta.settings.versions import FORMAT_VERSION
-from mfg_envs import MeanField
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.text_files import read_text
+from mfg_envs.particles.network import Mixture, Network
 
 _PACKAGES = ("mfg-egta", "numpy", "scipy", "gymnasium", "torch", "stable-baselines3", "tensorboard")
 _ROW_KEYS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
@@ -113,31 +114,43 @@ class RunFolder:
             rows.append(row)
         return rows
 
-    def read_equilibrium(self) -> dict[str, np.ndarray]:
-        """The arrays of the last whole iteration."""
-        arrays = read_arrays(self.equilibrium, ("policy", "mean_field", "iteration", "walls"))
-        policy, states, last, walls = (
-            arrays[k] for k in ("policy", "mean_field", "iteration", "walls")
-        )
-        if (
-            policy.ndim != 4
-            or states.shape != (len(policy), policy.shape[1] + 1, policy.shape[2])
-            or (walls.ndim, walls.size, last.shape, last.dtype.kind)
-            != (2, policy.shape[2], (), "i")
-            or not (np.isfinite(policy).all() and np.isfinite(states).all())
-        ):
-            raise damaged(self.equilibrium, "its arrays do not fit together")
-        return arrays
+    def write_added(self, iteration: int, added: Added) -> None:
+        """Save the strategies that joined at `iteration`."""
+        arrays: dict[str, np.ndarray] = {}
+        for population, strategies in added.items():
+            for k, strategy in enumerate(strategies):
+                arrays |= to_arrays(_strategy_name(population, k), strategy)
+        write_arrays(self.strategies(iteration), arrays)
 
-    def read_added(self, history: list[Row]) -> list[dict[int, Strategy]]:
+    def read_added(self, history: list[Row]) -> list[Added]:
         """For each iteration that added strategies, those strategies by population."""
         added = []
         for before, row in pairwise(history):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
-            if grown := tuple(str(i) for i, (old, new) in enumerate(sizes) if new > old):
-                arrays = read_arrays(self.strategies(row["iteration"]), grown)
-                added.append({int(population): arrays[population] for population in grown})
+            if grown := {i: new - old for i, (old, new) in enumerate(sizes) if new > old}:
+                arrays = read_arrays(path := self.strategies(row["iteration"]))
+                try:
+                    added.append(
+                        {
+                            i: [from_arrays(_strategy_name(i, k), arrays) for k in range(count)]
+                            for i, count in grown.items()
+                        }
+                    )
+                except (KeyError, ValueError):
+                    raise damaged(path, "it lacks a strategy that the history counts") from None
         return added
+
+    def read_strategies(self, history: list[Row], first: list[Strategy]) -> list[list[Strategy]]:
+        """Each population's set, which begins with its entry of `first`."""
+        strategies = [[uniform] for uniform in first]
+        for added in self.read_added(history):
+            for population, own in added.items():
+                strategies[population] += own
+        return strategies
+
+
+def _strategy_name(population: int, k: int) -> str:
+    return f"{population}.{k}" if k else str(population)
 
 
 def find_runs(path: Path) -> list[Path]:
@@ -167,15 +180,19 @@ def load_run(path: str | os.PathLike[str]) -> Result:
 
 def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
     """The last whole iteration, for a caller who has the config, and perhaps the history."""
-    arrays = folder.read_equilibrium()
-    policy, states, walls = arrays["policy"], arrays["mean_field"], arrays["walls"]
-    history = history or folder.read_history(int(arrays["iteration"]))
+    last, policy, mean_field, layout = read_equilibrium(folder.equilibrium)
+    history = history or folder.read_history(last)
+    if policy is None:
+        shares = history[-1].get("weights", [])
+        strategies = folder.read_strategies(history, [Network([])] * len(mean_field.states))
+        if list(map(len, shares)) != list(map(len, strategies)):
+            raise damaged(folder.history, "its last weights do not match the strategies")
+        policy = [Mixture(own, np.array(w)) for own, w in zip(strategies, shares, strict=True)]
     origin = Origin(
         folder.path.resolve().name,
-        walls,
+        layout,
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
     )
-    mean_field = MeanField(states, states[:, :-1, :, None] * policy)
     return Result(history[-1]["regret"], policy, mean_field, history, origin)

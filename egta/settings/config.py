@@ -4,21 +4,23 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from egta.empirical.simulators import PARTICLE_PLAYERS, TABULAR_PLAYERS
 from egta.methods.base import MAX_ITERATIONS
 from egta.methods.catalog import METHODS, settings_of
+from egta.methods.egta_loop import kind_defaults
 from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
 from egta.settings.versions import FORMAT_VERSION, former_defaults
+from mfg_envs import ParticleGame, make_game
+from mfg_envs.games.catalog import GAMES
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.grids.floor_plan import read_floor_plan
 from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, warn, whole
-from mfg_envs.inputs.names import lookup
+from mfg_envs.inputs.names import factory_of, is_plugin, lookup
 
 Config = dict[str, Any]
-
-_DEFAULT_NAMES = {"game": "beach-bar-1d", "solver": "surrogate-rd", "simulator": "exact"}
 
 
 def resolve(
@@ -44,17 +46,30 @@ def resolve(
         "reference": flag(scalars.get("reference", False), "reference"),
         "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
     }
-    defaults = {**_DEFAULT_NAMES, "oracle": METHODS[method].default_oracle}
-    for kind in COMPONENTS:
-        others = (alternatives or {}).get(kind, ())
-        config[kind] = _table(kind, defaults[kind], layers, others, version)
-    methods = (alternatives or {}).get("method", ())
-    for key in (*COMPONENTS, "learning_rate"):
-        if key not in settings_of(method):
-            del config[key]
-            if key in given and not any(key in settings_of(other) for other in methods):
-                warn(f"method {method} does not use {key}{elsewhere(key, config)}")
+    alternatives = alternatives or {}
+
+    def table(kind: str, default: str) -> dict[str, Any]:
+        return _table(kind, default, layers, alternatives.get(kind, ()), version)
+
+    config["game"] = table("game", "beach-bar-1d")
     _spell_out_layout(config["game"])
+    is_particle_game = _is_particle_game(config["game"])
+    defaults = kind_defaults(is_particle_game)
+    config["oracle"] = table(
+        "oracle", "ppo" if "solver" in settings_of(method) else defaults["oracle"]
+    )
+    config["solver"] = table("solver", "surrogate-rd")
+    config["simulator"] = table("simulator", defaults["simulator"])
+    if config["simulator"].get("players", 0) is None:
+        config["simulator"]["players"] = PARTICLE_PLAYERS if is_particle_game else TABULAR_PLAYERS
+    used = settings_of(method, is_particle_game)
+    for key in (*COMPONENTS, "learning_rate"):
+        if key not in used:
+            del config[key]
+            if key in given and not any(
+                key in settings_of(m) for m in alternatives.get("method", ())
+            ):
+                warn(f"method {method} does not use {key}{elsewhere(key, config)}")
     for key, value in flatten(config).items():
         try:
             json.dumps(value, allow_nan=False)
@@ -70,6 +85,17 @@ def elsewhere(key: str, config: Config) -> str:
     """A hint, if a setting that has no effect shares its name with an option of the oracle."""
     takes = "oracle" in config and Component("oracle", config["oracle"]["name"]).takes(key)
     return f"; the oracle's is oracle.{key}" if takes and key == "learning_rate" else ""
+
+
+def _is_particle_game(table: dict[str, Any]) -> bool:
+    """A user's function is called to find out. If that fails, building the job will say why."""
+    factory = factory_of(table["name"], GAMES, "game")
+    if isinstance(factory, type) or not is_plugin(table["name"]):
+        return isinstance(factory, type) and issubclass(factory, ParticleGame)
+    try:
+        return isinstance(make_game(**table), ParticleGame)
+    except Exception:
+        return False
 
 
 def _spell_out_layout(game: dict[str, Any]) -> None:

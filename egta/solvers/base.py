@@ -20,12 +20,14 @@ class Problem:
         old: (K,), false for the new strategies. If there are none, the last solution was not
             accurate enough, and the solver should carry on from it.
         seed: for any random choice.
+        is_paper_loop: whether the paper's loop was asked for.
     """
 
     empirical: EmpiricalGame
     previous: Floats
     old: Mask
     seed: int = 0
+    is_paper_loop: bool = False
 
     @property
     def simplices(self) -> list[slice]:
@@ -53,10 +55,16 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """Weights (K,), and any figures for the history."""
+    """Weights (K,), and any figures for the history.
+
+    Attributes:
+        regularized: a steadier mixture for the oracle to reply to, and the next solve to start
+            from. In the paper's loop it is the solution too.
+    """
 
     weights: Floats
     figures: dict[str, float | None] = field(default_factory=dict)
+    regularized: Floats | None = None
 
 
 class Solver(ABC):

@@ -89,16 +89,14 @@ class RegularizedSolver(ReplicatorSolver):
         self._inertia = number(inertia, "inertia", 0, 0.99)
 
     def solve(self, problem: Problem) -> Solution:
-        return Solution(self._regularized(problem))
+        return self._regularized(problem, self._run(problem, self._steps, self._threshold))
 
-    def _regularized(self, problem: Problem, model: Model | None = None) -> Floats:
-        found = run_replicator(
-            problem.empirical,
-            warm_start(problem),
-            self._steps,
-            self._step_size,
-            self._threshold,
-            model,
-        )
+    def _run(
+        self, problem: Problem, steps: int, threshold: float, model: Model | None = None
+    ) -> Floats:
+        start = warm_start(problem)
+        return run_replicator(problem.empirical, start, steps, self._step_size, threshold, model)
+
+    def _regularized(self, problem: Problem, found: Floats, **figures: float | None) -> Solution:
         kept = 0 if problem.old.all() else self._inertia
-        return (1 - kept) * found + kept * problem.previous
+        return Solution(found, figures, (1 - kept) * found + kept * problem.previous)

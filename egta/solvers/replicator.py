@@ -6,10 +6,10 @@ from egta.empirical.simplices import Simplices
 from mfg_envs.inputs.checks import Floats
 
 # No weight falls so far that it cannot come back.
-_LEAST_WEIGHT = 1e-16
+LEAST_WEIGHT = 1e-16
 # In the first step the best strategy's log weight gains this much on the average, and in no
 # step more than twice that.
-_FIRST_GAIN = 0.5
+FIRST_GAIN = 0.5
 _MOST_GROWTH = 2.0  # of dt, from one step to the next
 
 
@@ -39,14 +39,14 @@ class Replicator:
             growth = np.exp(dt * (excess - simplices.maxima(excess)[simplices.population]))
         self._last = (dt, weights, excess) if dt else None
         weights = simplices.normalise(weights * growth)
-        self.weights = simplices.normalise(np.maximum(weights, _LEAST_WEIGHT))
+        self.weights = simplices.normalise(np.maximum(weights, LEAST_WEIGHT))
 
     def _adapted_step(self, excess: Floats) -> float:
         top = float(excess.max())
         if top <= 1e-300:
             return 0.0
         if self._last is None:
-            return _FIRST_GAIN / top
+            return FIRST_GAIN / top
         last_dt, _, last = self._last
         unit = max(top, float(np.abs(last).max()))  # keeps the squares in range
         move, response = (
@@ -59,7 +59,7 @@ class Replicator:
             opposition = -float(self.weights @ (move * response)) / (moved * answer)
             moved *= min(max(1.5 * opposition, 0.1), 1)
         growth = _MOST_GROWTH if answer * _MOST_GROWTH <= moved else max(moved / answer, 1e-9)
-        return min(last_dt * growth, 2 * _FIRST_GAIN / top)
+        return min(last_dt * growth, 2 * FIRST_GAIN / top)
 
 
 class BestSoFar:

@@ -1,13 +1,14 @@
 """Regularized replicator dynamics with a learned game model: the paper's Algorithm 5."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from egta.solvers.base import MAX_STEPS, Problem, Solution
-from egta.solvers.rd import RegularizedSolver
+from egta.solvers.rd import RegularizedSolver, warm_start
+from egta.solvers.secant import run_secant
 from egta.solvers.surrogate_model import DifferenceModel, PaperModel
-from mfg_envs.inputs.checks import Ints, number, whole
+from mfg_envs.inputs.checks import Floats, Ints, number, warn, whole
 from mfg_envs.inputs.names import lookup
 
 if TYPE_CHECKING:
@@ -18,19 +19,23 @@ if TYPE_CHECKING:
 SLOTS = 64
 
 _FORMS = {"difference": DifferenceModel, "paper": PaperModel}
+_SECANT_STEPS, _SECANT_THRESHOLD = 16, 0.01
 
 
 class SurrogateSolver(RegularizedSolver):
-    """Takes some RD steps on a network's predictions instead of queries.
+    """Takes RD steps on a learned model's predictions, in place of queries.
 
     Args:
         steps, step_size, regret_threshold, inertia: as for `regularized-rd`. `steps` counts the
-            simulated ones.
-        form: "difference" predicts changes between simulated steps, and falls back on the
-            simulator when a check fails. "paper" predicts values, before the first of them.
-        distance_threshold: the paper's gamma. Model steps end this far from the last simulated
-            mixture, or in the paper's form from the old simplex.
-        model_steps: the paper's M, the most model steps in a row.
+            simulated ones. The form "secant" defaults to 16 steps and a threshold of 0.01.
+        form: "secant" takes implicit steps on a low-rank model of how utilities change. The others
+            use a network, and the paper's loop. "difference" predicts changes between simulated
+            steps, and falls back on the simulator when a check fails. "paper" predicts values,
+            before the first of them. By default it is "difference" in a tabular game's paper's
+            loop or if one of the next two options is given, and else "secant".
+        distance_threshold: the paper's gamma, 0.1. A network's steps end this far from the last
+            simulated mixture, or in the paper's form from the old simplex.
+        model_steps: the paper's M, 5: the most network steps in a row.
     """
 
     _network: "SurrogateNetwork | None"
@@ -38,31 +43,60 @@ class SurrogateSolver(RegularizedSolver):
     def __init__(
         self,
         *,
-        steps: int = 50,
+        steps: int | None = None,
         step_size: float | None = None,
-        regret_threshold: float = 0.05,
+        regret_threshold: float | None = None,
         inertia: float = 0.35,
-        form: str = "difference",
-        distance_threshold: float = 0.1,
-        model_steps: int = 5,
+        form: str | None = None,
+        distance_threshold: float | None = None,
+        model_steps: int | None = None,
     ) -> None:
-        super().__init__(
-            steps=steps, step_size=step_size, regret_threshold=regret_threshold, inertia=inertia
-        )
-        self._form = _FORMS[lookup(form, _FORMS, "surrogate form")]
-        self._distance_threshold = number(distance_threshold, "distance_threshold", 0)
-        self._model_steps = whole(model_steps, "model_steps", 0, MAX_STEPS)
+        limits = {"steps": steps, "regret_threshold": regret_threshold}
+        given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
+        super().__init__(step_size=step_size, inertia=inertia, **given)
+        self._secant_steps = _SECANT_STEPS if steps is None else self._steps
+        self._secant_threshold = _SECANT_THRESHOLD if regret_threshold is None else self._threshold
+        self._form = None if form is None else lookup(form, ("secant", *_FORMS), "surrogate form")
+        if distance_threshold is not None or model_steps is not None:
+            self._form = self._form or "difference"
+            if self._form == "secant":
+                warn("the form secant does not use distance_threshold or model_steps")
+        gamma, most = distance_threshold, model_steps
+        self._distance_threshold = number(0.1 if gamma is None else gamma, "distance_threshold", 0)
+        self._model_steps = whole(5 if most is None else most, "model_steps", 0, MAX_STEPS)
         self.reset()
 
     def solve(self, problem: Problem) -> Solution:
+        is_classic = problem.is_paper_loop and not problem.empirical.answers_all_at_once
+        form = self._form or ("difference" if is_classic else "secant")
+        found, figures = (
+            self._by_network(problem, form) if form in _FORMS else self._by_secants(problem)
+        )
+        return self._regularized(problem, found, **figures)
+
+    def _by_secants(self, problem: Problem) -> tuple[Floats, dict[str, float | None]]:
+        empirical, start = problem.empirical, warm_start(problem)
+        limits = self._secant_steps, self._step_size, self._secant_threshold
+        if (sketch := empirical.sketch()) is None:
+            return run_secant(empirical.simplices, empirical.utilities, start, *limits)
+        # One full simulation gives the utilities, and smaller ones how they change from there.
+        first, rough = empirical.utilities(start), sketch.utilities(start)
+
+        def query(weights: Floats) -> Floats:
+            return first if weights is start else first + (sketch.utilities(weights) - rough)
+
+        return run_secant(empirical.simplices, query, start, *limits)
+
+    def _by_network(self, problem: Problem, form: str) -> tuple[Floats, dict[str, float | None]]:
         from oracles.deep.torch_scope import torch_threads
 
         with torch_threads(1):
             network = self._network or self._start(len(problem.empirical.strategies), problem.seed)
             slots = self._assign_slots(problem, network)
-            model = self._form(problem, network, slots, self._distance_threshold, self._model_steps)
-            weights = self._regularized(problem, model)
-            return Solution(weights, model.finish())
+            model = _FORMS[form](
+                problem, network, slots, self._distance_threshold, self._model_steps
+            )
+            return self._run(problem, self._steps, self._threshold, model), model.finish()
 
     def _start(self, populations: int, seed: int) -> "SurrogateNetwork":
         from egta.solvers.surrogate_network import SurrogateNetwork

@@ -7,11 +7,13 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import Frame, Observations, States, Task
 from mfg_envs.games.catalog import make_game
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.names import lookup
+from mfg_envs.particles.game import ParticleGame
 from mfg_envs.tabular.game import checked_game
 
 RENDER_MODES = ["rgb_array", "ansi"]
@@ -35,6 +37,8 @@ def make_task(
         game = make_game(game, **options)
     elif options:
         raise InputError(f"a built game takes no options, but got {', '.join(options)}")
+    if isinstance(game, ParticleGame):
+        return ParticleTask(game, mean_field, population, observation)
     return TabularTask(checked_game(game), mean_field, population, observation)
 
 

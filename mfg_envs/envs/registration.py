@@ -6,6 +6,9 @@ ENV_IDS: dict[str, dict[str, str]] = {
     "mfg_envs/BeachBar1D-v0": {"game": "beach-bar-1d"},
     "mfg_envs/BeachBar2D-v0": {"game": "beach-bar-2d"},
     "mfg_envs/Chasing-v0": {"game": "chasing"},
+    "mfg_envs/LinearQuadratic-v0": {"game": "linear-quadratic"},
+    "mfg_envs/BeachBarContinuous-v0": {"game": "beach-bar-continuous"},
+    "mfg_envs/ChasingContinuous-v0": {"game": "chasing-continuous"},
     "mfg_envs/Game-v0": {},  # any game, given as game=
 }
 

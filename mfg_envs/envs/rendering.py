@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from mfg_envs.envs.task import Frame
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.rules import Rules
 
 _SHADES = np.array(list(" .:-=+*%"))
 _COLOURS = np.array([(31, 119, 180), (44, 160, 44), (255, 127, 14), (148, 103, 189)])
@@ -24,20 +23,15 @@ def colour_crowd(crowd: Floats, walls: NDArray[np.bool_]) -> NDArray[np.uint8]:
     return image
 
 
-def walls_of(rules: Rules) -> NDArray[np.bool_]:
-    """(height, width). A game without a grid is drawn as one row of states."""
-    return np.zeros((1, rules.n_states), dtype=bool) if rules.grid is None else rules.grid.walls
-
-
-def render(mode: str, rules: Rules, crowd: Floats, t: int, state: int) -> Frame:
-    """Draw the crowd (N, X) at time `t`, with the player in `state`."""
-    walls = walls_of(rules)
+def render(mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: int) -> Frame:
+    """Draw time `t` of the crowd (N, T+1, cells), with the player in the cell `state`."""
+    crowd = shares[:, t]
     y, x = divmod(state, walls.shape[1])
     if mode == "ansi":
         total = crowd.sum(axis=0).reshape(walls.shape)
         cells = _SHADES[np.ceil(total / total.max() * (len(_SHADES) - 1)).astype(int)]
         cells[walls], cells[y, x] = "#", "@"
-        return f"t={t}/{rules.horizon}\n" + "".join(f"|{''.join(row)}|\n" for row in cells)
+        return f"t={t}/{shares.shape[1] - 1}\n" + "".join(f"|{''.join(row)}|\n" for row in cells)
     side = min(32, max(3, math.ceil(400 / walls.shape[1])))
     tall = 48 if len(walls) == 1 else side
     image = colour_crowd(crowd, walls).repeat(tall, axis=0).repeat(side, axis=1)

@@ -17,8 +17,13 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
     `Discrete(A)`. In 1-D: left, stay, right. In 2-D: stay, +x, +y, -y, -x. A noise move follows.
     `info["action_mask"]` and `action_masks()` say which are allowed.
 
+    In a particle game, its own action space; a continuous action is clipped to it.
+
     ## Observation
-    A float32 `Box`, of one of two kinds:
+    A float32 `Box`. In a particle game it is the game's `observe`, which by default is the state,
+    then the time from -1 to 1, then the time one-hot (spread over 21 knots if T is above 20).
+
+    In a tabular game it is of one of two kinds:
     - "crowd-aware": the time left, what each action costs, and the per-state reward that the
       crowd implies around the player, for each of the next three steps and on average after
       them, and those averages farther off. Its size does not depend on the grid's. Without a
@@ -37,8 +42,9 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
     ## Arguments
     - `game`: a `Game` or a name for `make_game`. The registered ids but `mfg_envs/Game-v0` set it.
       It is read when the env is made, and at each `set_mean_field`.
-    - `mean_field`: a `MeanField`, or an array of states (N, T+1, X). The uniform policy's if
-      omitted. `set_mean_field` changes it.
+    - `mean_field`: a `MeanField`, or an array of states (N, T+1, X). For a particle game, a
+      result's `mean_field` or a rollout. The uniform policy's if omitted.
+      `set_mean_field` changes it.
     - `population`: the one that the player belongs to.
     - `observation`: "crowd-aware" or "one-hot".
     - `on_forbidden`: "raise" an error at a forbidden action, or "resample" an allowed one.

@@ -3,6 +3,7 @@
 import numpy as np
 from gymnasium import spaces
 
+from mfg_envs.envs.layout import layout_of
 from mfg_envs.envs.observations import CrowdAware, Observer, OneHot, StateRewards
 from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task
@@ -94,4 +95,5 @@ class TabularTask(Task):
 
     def render(self, mode: str, t: int, state: int) -> Frame:
         frozen = self._frozen
-        return render(mode, frozen.rules, frozen.mean_field.states[:, t], t, int(state))
+        walls = layout_of(frozen.rules, frozen.mean_field).walls
+        return render(mode, walls, frozen.mean_field.states, t, int(state))

@@ -5,23 +5,30 @@ from typing import Any
 
 from mfg_envs.games.beach_bar import beach_bar_1d, beach_bar_2d
 from mfg_envs.games.chasing import chasing
+from mfg_envs.games.continuous import BeachBarContinuous, ChasingContinuous
+from mfg_envs.games.kinds import AnyGame
+from mfg_envs.games.linear_quadratic import LinearQuadratic
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.tabular.game import Game
 
-GAMES: dict[str, Callable[..., Game]] = {
+GAMES: dict[str, Callable[..., AnyGame]] = {
     "beach-bar-1d": beach_bar_1d,
     "beach-bar-2d": beach_bar_2d,
     "chasing": chasing,
+    "linear-quadratic": LinearQuadratic,
+    "beach-bar-continuous": BeachBarContinuous,
+    "chasing-continuous": ChasingContinuous,
 }
 
 
-def make_game(name: str, **options: Any) -> Game:
-    """Build "beach-bar-1d", "beach-bar-2d", "chasing", or your own "my_module:make".
+def make_game(name: str, **options: Any) -> Any:
+    """Build a game by name, or your own "my_module:make".
 
+    The tabular ones are "beach-bar-1d", "beach-bar-2d" and "chasing". The particle games are
+    "linear-quadratic", "beach-bar-continuous" and "chasing-continuous".
     `options` are the game's parameters, such as `size` and `horizon`.
     """
     game = names.call(names.factory_of(name, GAMES, "game"), options, "game")
-    if not isinstance(game, Game):
-        raise InputError(f"{name} must return an mfg_envs.Game, not {type(game).__name__}")
+    if not isinstance(game, AnyGame):
+        raise InputError(f"{name} must return a Game or ParticleGame, not {type(game).__name__}")
     return game

@@ -10,13 +10,14 @@ from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.tabular.grid_game import GridGame
 
 ANIMALS = ("hens", "snakes", "foxes")
+CYCLE = ((0, -1, 1), (1, 0, -1), (-1, 1, 0))
 
 
 def chasing(
     *,
     size: int | None = None,
     horizon: int = 10,
-    reward_matrix: ArrayLike = ((0, -1, 1), (1, 0, -1), (-1, 1, 0)),
+    reward_matrix: ArrayLike = CYCLE,
     noise: float = 0.8,
     crowd_aversion: float = 1.0,
     move_cost: float = 0.0,
@@ -39,9 +40,7 @@ def chasing(
         map: a floor plan: "four-rooms", a path, or the text of a map.
         discount: the weight of each step relative to the one before.
     """
-    matrix = floats(reward_matrix, "reward_matrix").copy()
-    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or not np.isfinite(matrix).all():
-        raise InputError(f"reward_matrix must be square and finite; it has shape {matrix.shape}")
+    matrix = checked_matrix(reward_matrix)
     populations = len(matrix)
     plan = None if map is None else read_floor_plan(map)
     grid = layouts.plane(
@@ -58,6 +57,14 @@ def chasing(
         discount=discount,
         population_names=ANIMALS if populations == len(ANIMALS) else None,
     )
+
+
+def checked_matrix(reward_matrix: ArrayLike) -> Floats:
+    """A copy, (N, N)."""
+    matrix = floats(reward_matrix, "reward_matrix").copy()
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or not np.isfinite(matrix).all():
+        raise InputError(f"reward_matrix must be square and finite; it has shape {matrix.shape}")
+    return matrix
 
 
 def _corners(grid: Grid, populations: int) -> Floats:

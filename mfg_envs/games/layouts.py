@@ -1,5 +1,6 @@
 """From a built-in game's `size`, `geometry` and `map` to its grid, within the limits."""
 
+from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.grids.floor_plan import FloorPlan
 from mfg_envs.grids.grid import LINE_MOVES, PLANE_MOVES, Cell, Grid
 from mfg_envs.inputs import limits
@@ -11,13 +12,10 @@ from mfg_envs.tabular.grid_game import GridGame
 DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
 
 
-class BuiltInGame(GridGame):
-    """Options that were used up in building it cannot be set. The others are attributes."""
+class BuiltInGame(FixedOptions, GridGame):
+    """A grid game as `make_game` gives it."""
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in ("size", "bar", "geometry", "map", "discount"):
-            raise AttributeError(f"{name} cannot be changed: call make_game with {name}=...")
-        super().__setattr__(name, value)
+    _fixed = ("size", "bar", "geometry", "map", "discount")
 
 
 def _require_room(populations: int, horizon: int, states: int, actions: int) -> None:

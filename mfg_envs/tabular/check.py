@@ -5,18 +5,12 @@ import numpy as np
 from mfg_envs.inputs.checks import Floats, InputError, overflow
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, random_policy
-from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.rules import Rules
 from mfg_envs.tabular.separable import RewardParts
 
 
-def check_game(game: Game) -> None:
-    """Raise a `ValueError` that names the time, state and action of a bad row, shape or NaN.
-
-    The game is played through under the uniform policy, a random one, and two that leave states
-    and actions empty. The same checks run on every later call too.
-    """
-    rules = Rules(game)
+def check_tables(rules: Rules) -> None:
+    """Play the uniform policy, a random one, and two that leave states and actions empty."""
     uniform = rules.uniform_policy()
     _play(rules, uniform)
     if rules.parts and rules.parts.is_local and rules.fixed_kernels and not rules.has_final_reward:

@@ -3,14 +3,18 @@
 They were tuned on PPO and DQN. Another algorithm of the family gets those that it takes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
+import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
 from mfg_envs.envs.task import Task
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.names import parameters
 from oracles.deep.hyperparameters import hyperparameter_names
 
@@ -28,9 +32,10 @@ def _rollout_length(horizon: int) -> int:
 
 
 def default_n_envs(
-    algorithm: Callable[..., Any], horizon: int, steps: int, given: dict[str, Any]
+    algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
     """As many as fill a rollout, or as fit in a small budget."""
+    horizon = getattr(game, "horizon", 1)  # the env refuses what is no game
     if is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
     else:
@@ -40,7 +45,7 @@ def default_n_envs(
     return max(min(rollout, steps) // length, 1)
 
 
-def default_hyperparameters(
+def settings_for(
     algorithm: Callable[..., Any],
     task: Task,
     steps: int,
@@ -48,7 +53,7 @@ def default_hyperparameters(
     given: dict[str, Any],
     recipe: int,
 ) -> dict[str, Any]:
-    """The defaults for a budget of `steps`. Some follow from those that the user has `given`."""
+    """What the user has `given`, over the defaults for a budget of `steps`."""
     known, horizon = hyperparameter_names(algorithm), task.horizon
     if is_on_policy(algorithm):
         length = min(_rollout_length(horizon), steps // n_envs)
@@ -68,7 +73,34 @@ def default_hyperparameters(
     policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
     if recipe > 1 and policy and "n_quantiles" in parameters(policy):
         defaults["policy_kwargs"]["n_quantiles"] = 8  # the loss costs their square; SB3 has 200
-    return {name: value for name, value in defaults.items() if name in known or name == "policy"}
+    if isinstance(task.action_space, Box):
+        _for_continuous_actions(defaults, known, (n_envs, *task.action_space.shape))
+    settings = {
+        name: value for name, value in defaults.items() if name in known or name == "policy"
+    }
+    if own := given.get("policy_kwargs"):
+        given = {**given, "policy_kwargs": {**settings.get("policy_kwargs", {}), **own}}
+        if "optimizer_class" in own and "optimizer_kwargs" not in own:
+            given["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
+    return settings | given
+
+
+def _for_continuous_actions(
+    defaults: dict[str, Any], known: Container[str], shape: tuple[int, ...]
+) -> None:
+    """The learner's actions run from -1 to 1."""
+    if "n_steps" in defaults:
+        defaults["ent_coef"] = 0.0
+        defaults["policy_kwargs"]["log_std_init"] = -1.0
+        # A mean action keeps the noise of its last updates, where an argmax would shed it.
+        defaults["learning_rate"] = LinearSchedule(2e-3, 0.0, 1.0)
+        return
+    defaults["policy_kwargs"]["net_arch"] = [64, 64]
+    defaults["target_update_interval"] = 1  # here SB3 counts gradient steps
+    if "ent_coef" in known:
+        defaults["ent_coef"] = "auto_0.05"
+    else:
+        defaults["action_noise"] = NormalActionNoise(np.zeros(shape[1:]), np.full(shape[1:], 0.3))
 
 
 def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:

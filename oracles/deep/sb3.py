@@ -1,26 +1,31 @@
-"""Best responses from any discrete-action Stable-Baselines3 algorithm."""
+"""Best responses from any Stable-Baselines3 algorithm."""
 
 import copy
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfg_envs import Game, MeanField
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from oracles.deep.hyperparameters import checked_hyperparameters, effective, require_room
 from oracles.protocol import Reply
 
+if TYPE_CHECKING:
+    from oracles.deep.lessons import Lesson
+
+Arrays = dict[str, np.ndarray]
+
 MAX_STEPS = 10**12
 
 
 class SB3Oracle:
-    """Trains an SB3-style algorithm in the batched env, and reads its greedy policy out to a table.
+    """Trains an SB3-style algorithm in the batched env, and reads out its greedy policy.
 
     Each reply trains a new model, so no optimiser state and no transition gathered under an old
     mean field carries over. A warm start copies the networks' weights only.
@@ -76,60 +81,62 @@ class SB3Oracle:
         self._hyperparameters = checked_hyperparameters(self._algorithm, hyperparameters, own)
         self.reset()
 
-    def _envs(
-        self, game: Game, mean_field: MeanField | None, population: int
-    ) -> MeanFieldVectorEnv:
+    def _envs(self, game: AnyGame, mean_field: Any, population: int) -> MeanFieldVectorEnv:
         from oracles.deep.defaults import default_n_envs
 
+        is_default = self._observation == OBSERVATIONS[0]
         return MeanFieldVectorEnv(
             game,
             num_envs=self._n_envs
-            or default_n_envs(self._algorithm, game.horizon, self._steps, self._hyperparameters),
+            or default_n_envs(self._algorithm, game, self._steps, self._hyperparameters),
             mean_field=mean_field,
             population=population,
-            observation=self._observation,
+            observation=None if is_default else self._observation,
         )
 
-    def _settings(self, envs: MeanFieldVectorEnv) -> dict[str, Any]:
-        from oracles.deep.defaults import default_hyperparameters
+    def _build(
+        self, envs: MeanFieldVectorEnv, seed: int, kept: Arrays
+    ) -> tuple[Any, "Lesson", dict[str, Any]]:
+        """A model that starts from what was `kept` of another, its lesson, and its settings."""
+        from oracles.deep import training
+        from oracles.deep.defaults import settings_for
+        from oracles.deep.lessons import lesson_for
+        from oracles.deep.masking import masked_policy
 
         task, given = envs.episodes.task, copy.deepcopy(self._hyperparameters)
-        defaults = default_hyperparameters(
+        settings = settings_for(
             self._algorithm, task, self._steps, envs.num_envs, given, self._recipe
         )
-        settings = {**defaults, **given}
-        if own := given.get("policy_kwargs"):
-            settings["policy_kwargs"] = {**defaults.get("policy_kwargs", {}), **own}
-            if "optimizer_class" in own and "optimizer_kwargs" not in own:
-                settings["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
-        require_room(settings, envs.num_envs, task.observation_space.shape[0], task.game.n_actions)
+        lesson = lesson_for(envs, kept, self._centre_rewards, shared_stream=self._recipe == 1)
+        require_room(settings, envs.num_envs, task.observation_space.shape[0], lesson.outputs)
         if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
             warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")
-        return settings
-
-    def _build(self, envs: MeanFieldVectorEnv, seed: int) -> Any:
-        from oracles.deep.masking import masked_policy
-        from oracles.deep.vec_env import OracleVecEnv
-
-        settings = self._settings(envs)
-        if envs.episodes.task.is_masked:
-            settings["policy"] = masked_policy(self._algorithm, settings["policy"])
-        env = OracleVecEnv(envs, self._centre_rewards, shared_stream=self._recipe == 1)
+        policy = masked_policy(self._algorithm, settings["policy"]) if task.is_masked else None
         try:
-            return self._algorithm(env=env, seed=seed, device=self._device, **settings)
+            arguments = copy.deepcopy(settings) | {"policy": policy or settings["policy"]}
+            model = self._algorithm(env=lesson.env, seed=seed, device=self._device, **arguments)
         except (AssertionError, TypeError, ValueError) as error:
+            if "action space" in str(error):
+                raise InputError(
+                    f"this oracle cannot act in {task.action_space}: use ppo; or dqn for discrete "
+                    "actions, or sac or td3 for continuous ones"
+                ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
+        training.warm_start(model, {k: w for k, w in kept.items() if k not in lesson.memory})
+        lesson.require_readable(model)
+        return model, lesson, settings
 
-    def hyperparameters_for(self, game: Game) -> dict[str, Any]:
+    def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """All that SB3 will train with on `game`. A model is built, so bad ones show at once."""
         from oracles.deep.torch_scope import sb3_scope
 
         envs = self._envs(game, None, 0)
         with sb3_scope(self._threads):
-            return effective(self._algorithm, self._settings(envs), self._build(envs, seed=0))
+            model, _, settings = self._build(envs, 0, {})
+            return effective(self._algorithm, settings, model)
 
     def best_response(
-        self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
+        self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
         from oracles.deep import training
         from oracles.deep.torch_scope import sb3_scope
@@ -139,12 +146,11 @@ class SB3Oracle:
         count = self._replies.get(population, 0) + 1
         name = f"population-{population}-reply-{count}"
         with sb3_scope(self._threads), self._callbacks.serving(name) as callbacks:
-            model = self._build(envs, seed)
-            training.warm_start(model, self._weights.get(population, {}))
+            model, lesson, _ = self._build(envs, seed, self._weights.get(population, {}))
             curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
-            policy = training.read_out(model.predict, envs.episodes.task)
+            policy = lesson.read_out(model)
         if self._warm_start:
-            self._weights[population] = training.weights_of(model)
+            self._weights[population] = training.weights_of(model) | lesson.memory
         self._replies[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)

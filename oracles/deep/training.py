@@ -5,20 +5,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Discrete
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import configure_logger
 
-from mfg_envs.envs.task import Task
-from mfg_envs.inputs.checks import Floats, warn
-from oracles.exact import one_hot
+from mfg_envs.inputs.checks import warn
 from oracles.protocol import OracleError
 
 Weights = dict[str, np.ndarray]
 
 _CURVE_POINTS = 25
-_READOUT_BATCH = 8192
 
 
 class CurveRecorder(KVWriter):
@@ -115,17 +113,6 @@ def _diverged(model: BaseAlgorithm) -> OracleError:
     )
 
 
-def read_out(predict: Callable[..., Any], task: Task) -> Floats:
-    """The model's greedy policy as a table (T, X, A), from batched forward passes."""
-    _, horizon, n_states, n_actions = task.game.policy_shape
-    batches = np.array_split(np.arange(n_states), -(-n_states // _READOUT_BATCH))
-    actions = np.empty((horizon, n_states), dtype=int)
-    for t in range(horizon):
-        for states in batches:
-            actions[t, states] = predict(task.observe(t, states), deterministic=True)[0]
-    return one_hot(actions, n_actions)
-
-
 def weights_of(model: BaseAlgorithm) -> Weights:
     """A copy of the networks' weights."""
     return {name: w.detach().cpu().numpy().copy() for name, w in model.policy.state_dict().items()}
@@ -136,8 +123,10 @@ def warm_start(model: BaseAlgorithm, weights: Weights) -> None:
     shapes = {name: tuple(w.shape) for name, w in model.policy.state_dict().items()}
     if shapes != {name: w.shape for name, w in weights.items()}:
         return
-    model.policy.load_state_dict({name: torch.tensor(w) for name, w in weights.items()})
-    if (logits := getattr(model.policy, "action_net", None)) is not None:
+    fresh = {name: w for name, w in weights_of(model).items() if name == "log_std"}  # explore anew
+    model.policy.load_state_dict({name: torch.tensor(w) for name, w in (weights | fresh).items()})
+    logits = getattr(model.policy, "action_net", None)
+    if logits is not None and isinstance(model.action_space, Discrete):
         # Logits that only ever grow would end in a policy that tries nothing and never changes.
         for parameter in logits.parameters():
             parameter.data *= 0.5

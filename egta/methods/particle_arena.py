@@ -1,0 +1,121 @@
+"""Replies and scores in a particle game, where a newly trained reply is the only judge there is."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from egta import seeds
+from egta.empirical.particles import ParticleEmpiricalGame
+from egta.empirical.strategy import from_arrays, to_arrays
+from egta.estimation import CROWD_FACTOR, Estimate, estimate_regret
+from egta.methods.arena import Arena
+from egta.methods.base import Record, Row, Scored, State
+from egta.methods.responder import Responder
+from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.simulation import play
+
+_FROZEN_FACTOR = 10  # the players of the crowd that an oracle meets, for each of a strategy's
+_KEPT_PLAYERS, _KEPT_NUMBERS = 10_000, 2**20  # the most of that crowd that a result holds
+
+
+@dataclass(frozen=True)
+class _Estimated:
+    mean_field: Rollout
+    estimate: Estimate
+
+    def figures(self) -> Row:
+        found = self.estimate
+        return {
+            "regret": float(found.regrets.sum()),
+            "regret_low": found.low,
+            "regret_high": found.high,
+            "regrets": found.regrets.tolist(),
+            "values": found.values.tolist(),
+        }
+
+
+class ParticleArena(Arena):
+    """An iteration ends by training replies to its mixture. They score it, then join the set."""
+
+    empirical: ParticleEmpiricalGame
+    scores_by_reply = True
+
+    def __init__(self, empirical: ParticleEmpiricalGame, responder: Responder) -> None:
+        self.empirical, self.responder, self._rules = empirical, responder, empirical.rules
+        self._replies: list[Network] = []
+        self._crowd: Rollout | None = None
+
+    def uniform(self) -> list[Network]:
+        return [Network([])] * self._rules.n_populations
+
+    def replies(self, target: Floats, record: Record) -> list[list[Network]]:
+        return [[reply] for reply in self._replies]
+
+    def _seed(self, iteration: int, stream: int) -> int:
+        return seeds.derive(self.responder.seed, iteration, stream)
+
+    def _play(self, weights: Floats, iteration: int) -> Rollout:
+        """A crowd for the oracle. A sample of it is kept."""
+        rules, players = self._rules, _FROZEN_FACTOR * self.empirical.players
+        crowd = play(rules, self._mixtures(weights), players, (self._seed(iteration, seeds.CROWD),))
+        numbers = crowd.states[:, :, 0].size
+        self._crowd = crowd.thinned(min(max(_KEPT_NUMBERS // numbers, 100), _KEPT_PLAYERS))
+        return crowd
+
+    def settle(self, weights: Floats, record: Record) -> None:
+        with record.timing("evaluation"):
+            crowd = self._play(weights, record.row["iteration"])
+        inputs = self._rules.observe(0, crowd.states[0, 0, :1], 0).shape[1]
+
+        def checked(reply: Any) -> Network:
+            if not isinstance(reply.policy, Network):
+                kind = type(reply.policy).__name__
+                raise InputError(f"a particle game's policy must be an oracles.Network, not {kind}")
+            reply.policy.require_fit(self._rules, inputs)
+            return Network.from_arrays(reply.policy.arrays())  # a copy of our own
+
+        with record.timing("oracle"):
+            everyone = range(self._rules.n_populations)
+            self._replies = [self.responder.ask(crowd, i, record, checked) for i in everyone]
+
+    def appraise(self, weights: Floats, iteration: int) -> Scored:
+        empirical = self.empirical
+        utilities = empirical.simplices.split(empirical.measure(weights)[1])
+        deviations = [
+            [reply, own[int(values.argmax())]]
+            for reply, own, values in zip(
+                self._replies, empirical.strategies, utilities, strict=True
+            )
+        ]
+        seed = self._seed(iteration, seeds.ESTIMATE)
+        estimate = estimate_regret(
+            self._rules, self._mixtures(weights), deviations, empirical.players, seed
+        )
+        if self._crowd is None:  # after a resume
+            self._play(weights, iteration)
+        assert self._crowd is not None
+        return _Estimated(self._crowd, estimate)
+
+    def _mixtures(self, weights: Floats) -> list[Mixture]:
+        return self.policy(self.empirical.simplices.split(weights))
+
+    def policy(self, shares: list[Any], scored: Scored | None = None) -> list[Mixture]:
+        pairs = zip(self.empirical.strategies, shares, strict=True)
+        return [Mixture(own[: len(weights)], np.array(weights)) for own, weights in pairs]
+
+    def working_bytes(self) -> float:
+        players = (2 * _FROZEN_FACTOR + CROWD_FACTOR) * self.empirical.players
+        return players * self._rules.player_bytes(episodes=True)
+
+    def state_dict(self) -> State:
+        state = super().state_dict()
+        for i, reply in enumerate(self._replies):
+            state |= to_arrays(f"reply{i}", reply)
+        return state
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._replies = [from_arrays(f"reply{i}", state) for i in range(self._rules.n_populations)]

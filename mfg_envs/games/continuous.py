@@ -1,0 +1,194 @@
+"""The beach bar and chasing, with continuous states and actions."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from mfg_envs.games.chasing import ANIMALS, CYCLE, checked_matrix
+from mfg_envs.games.fixed_options import FixedOptions
+from mfg_envs.inputs.checks import Floats, number, positive, whole
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.game import ParticleGame
+
+_WAVES = np.arange(1, 5)
+
+
+class _Walkers(FixedOptions, ParticleGame):
+    """Players in the unit cube who step `speed * a + noise * e`, and dislike a dense crowd."""
+
+    _period: float | None = None
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        start_deviation: float,
+        speed: float,
+        noise: float,
+        move_cost: float,
+        crowd_aversion: float,
+        bandwidth: float,
+        density_floor: float,
+        max_action: float,
+        **others: Any,
+    ) -> None:
+        self.start_deviation = number(start_deviation, "start_deviation", 0)
+        self.speed, self.noise = number(speed, "speed"), number(noise, "noise", 0)
+        self.move_cost = number(move_cost, "move_cost")
+        self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
+        self.bandwidth = number(bandwidth, "bandwidth", 0.01, 1)
+        self.density_floor = number(density_floor, "density_floor", 0)
+        bound = positive(max_action, "max_action")
+        super().__init__(
+            state_space=Box(0, 1, (dim,)), action_space=Box(-bound, bound, (dim,)), **others
+        )
+
+    def _inside(self, states: Floats) -> Floats:
+        return states - np.floor(states) if self._period else states.clip(0, 1)
+
+    def _costs(self, actions: Floats, density: Floats) -> Floats:
+        effort = np.einsum("nd,nd->n", actions, actions) / 2
+        return self.move_cost * effort + self.crowd_aversion * np.log(density + self.density_floor)
+
+    def move(
+        self,
+        t: int,
+        states: Floats,
+        actions: Floats,
+        crowd: Crowd,
+        rng: np.random.Generator,
+        population: int,
+    ) -> Floats:
+        return self._inside(states + self.speed * actions + rng.normal(0, self.noise, states.shape))
+
+    def observe(self, t: int, states: Floats, population: int) -> Floats:
+        """The first waves that fit the space: on a ring they close up, where the state jumps."""
+        turn = 2 * np.pi if self._period else np.pi
+        angles = (turn * states[:, :, None] * _WAVES).reshape(len(states), -1).astype(np.float32)
+        return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+class BeachBarContinuous(_Walkers):
+    """On the unit ring or torus, a step is `x + speed a + noise e`, with e standard normal.
+
+    It pays `mean(cos 2 pi (x - bar)) - move_cost a.a / 2 - crowd_aversion log(density(x) +
+    density_floor)`.
+
+    Args:
+        dim: 1 or 2.
+        start_mean, start_deviation: of the normal initial states, which are wrapped.
+        bandwidth: the deviation of the wrapped Gaussian that smooths the crowd into its density.
+        max_action: the bound on each coordinate of a.
+    """
+
+    _fixed, _period = ("dim", "bar", "max_action", "discount"), 1.0
+
+    def __init__(
+        self,
+        *,
+        dim: int = 1,
+        horizon: int = 10,
+        bar: float = 0.0,
+        start_mean: float = 0.4,
+        start_deviation: float = 0.05,
+        speed: float = 0.1,
+        noise: float = 0.03,
+        move_cost: float = 1.0,
+        crowd_aversion: float = 1.0,
+        bandwidth: float = 0.04,
+        density_floor: float = 0.01,
+        max_action: float = 1.0,
+        discount: float = 1.0,
+    ) -> None:
+        dim, self._bar = whole(dim, "dim", 1, 2), number(bar, "bar", 0, 1)
+        self.start_mean = number(start_mean, "start_mean")
+        super().__init__(
+            dim,
+            start_deviation=start_deviation,
+            speed=speed,
+            noise=noise,
+            move_cost=move_cost,
+            crowd_aversion=crowd_aversion,
+            bandwidth=bandwidth,
+            density_floor=density_floor,
+            max_action=max_action,
+            horizon=horizon,
+            discount=discount,
+            landmarks=[[self._bar] * dim],
+            wraps=True,
+        )
+
+    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+        shape = players, *self.state_space.shape
+        return self._inside(rng.normal(self.start_mean, self.start_deviation, shape))
+
+    def reward(
+        self, t: int, states: Floats, actions: Floats, crowd: Crowd, population: int
+    ) -> Floats:
+        appeal = np.cos(2 * np.pi * (states - self._bar)).mean(axis=1)
+        return appeal - self._costs(actions, crowd.density(states, self.bandwidth, 0, period=1.0))
+
+
+class ChasingContinuous(_Walkers):
+    """Hens, snakes and foxes on the unit square. They step as on the beach, and stop at the edge.
+
+    Population i is paid `sum_j R[i,j] cell_area density_j(x) - move_cost a.a / 2 - crowd_aversion
+    log(density_i(x) + density_floor)`.
+
+    Args:
+        reward_matrix: R, (N, N).
+        cell_area: turns a density into a mass; by default it is that of a cell of `chasing`.
+        start_inset, start_deviation: each population starts this far inside its corner, spread so.
+        others: as for the continuous beach bar.
+    """
+
+    _fixed = ("max_action", "discount")
+
+    def __init__(
+        self,
+        *,
+        horizon: int = 10,
+        reward_matrix: ArrayLike = CYCLE,
+        cell_area: float = 0.04,
+        start_inset: float = 0.1,
+        start_deviation: float = 0.05,
+        speed: float = 0.1,
+        noise: float = 0.03,
+        move_cost: float = 0.0,
+        crowd_aversion: float = 1.0,
+        bandwidth: float = 0.08,
+        density_floor: float = 0.01,
+        max_action: float = 1.0,
+        discount: float = 1.0,
+    ) -> None:
+        self.reward_matrix = checked_matrix(reward_matrix)
+        self.cell_area = number(cell_area, "cell_area")
+        self.start_inset = number(start_inset, "start_inset", 0, 1)
+        super().__init__(
+            2,
+            start_deviation=start_deviation,
+            speed=speed,
+            noise=noise,
+            move_cost=move_cost,
+            crowd_aversion=crowd_aversion,
+            bandwidth=bandwidth,
+            density_floor=density_floor,
+            max_action=max_action,
+            horizon=horizon,
+            discount=discount,
+            n_populations=len(self.reward_matrix),
+            population_names=ANIMALS if len(self.reward_matrix) == len(ANIMALS) else None,
+        )
+
+    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+        centre = np.abs(np.array([population % 2, population // 2 % 2]) - self.start_inset)
+        return self._inside(rng.normal(centre, self.start_deviation, (players, 2)))
+
+    def reward(
+        self, t: int, states: Floats, actions: Floats, crowd: Crowd, population: int
+    ) -> Floats:
+        densities = [crowd.density(states, self.bandwidth, j) for j in range(self.n_populations)]
+        meetings = self.cell_area * (np.asarray(self.reward_matrix)[population] @ densities)
+        return meetings - self._costs(actions, densities[population])

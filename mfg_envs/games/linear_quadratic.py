@@ -1,0 +1,92 @@
+"""A linear-quadratic game, whose best responses have a closed form to judge learned ones by."""
+
+import math
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from mfg_envs.games.fixed_options import FixedOptions
+from mfg_envs.inputs.checks import Floats, number, positive, whole
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.game import ParticleGame
+
+MAX_DIM = 10_000
+
+
+class LinearQuadratic(FixedOptions, ParticleGame):
+    """Steer toward a goal, while the crowd's mean m pulls at you and costs you.
+
+    With e standard normal, a step is `x + dt (pull (m - x) + a) + noise sqrt(dt) e`, and pays
+    `-dt (action_cost a.a / 2 + goal_cost (x - goal).(x - goal) / 2 + crowd_aversion x.m)`.
+
+    Args:
+        dim: d, of states and of actions.
+        start_mean, start_deviation: of the normal initial states.
+        max_action: the bound on each coordinate of a.
+    """
+
+    _fixed = ("dim", "max_action", "discount")
+
+    def __init__(
+        self,
+        *,
+        dim: int = 2,
+        horizon: int = 10,
+        start_mean: float = -1.0,
+        start_deviation: float = 0.5,
+        dt: float = 0.2,
+        pull: float = 0.5,
+        noise: float = 0.3,
+        goal: float = 2.0,
+        action_cost: float = 1.0,
+        goal_cost: float = 1.0,
+        crowd_aversion: float = 2.0,
+        max_action: float = 3.0,
+        discount: float = 1.0,
+    ) -> None:
+        shape, bound = (whole(dim, "dim", 1, MAX_DIM),), positive(max_action, "max_action")
+        self.start_mean, self.goal = number(start_mean, "start_mean"), number(goal, "goal")
+        self.start_deviation = number(start_deviation, "start_deviation", 0)
+        self.dt, self.pull, self.noise = (
+            positive(dt, "dt"),
+            number(pull, "pull"),
+            number(noise, "noise", 0),
+        )
+        self.action_cost = number(action_cost, "action_cost")
+        self.goal_cost = number(goal_cost, "goal_cost")
+        self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
+        super().__init__(
+            horizon=horizon,
+            state_space=Box(-np.inf, np.inf, shape),
+            action_space=Box(-bound, bound, shape),
+            discount=discount,
+        )
+
+    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+        return rng.normal(self.start_mean, self.start_deviation, (players, *self.state_space.shape))
+
+    def summary(self, t: int, crowd: Crowd) -> Floats:
+        return crowd.mean(0)
+
+    def reward(
+        self, t: int, states: Floats, actions: Floats, crowd: Floats, population: int
+    ) -> Floats:
+        gaps = states - self.goal
+        effort, distance = (
+            np.einsum("nd,nd->n", actions, actions),
+            np.einsum("nd,nd->n", gaps, gaps),
+        )
+        own = (self.action_cost * effort + self.goal_cost * distance) / 2
+        return -self.dt * (own + self.crowd_aversion * (states @ crowd))
+
+    def move(
+        self,
+        t: int,
+        states: Floats,
+        actions: Floats,
+        crowd: Floats,
+        rng: np.random.Generator,
+        population: int,
+    ) -> Floats:
+        shocks = rng.normal(0, self.noise * math.sqrt(self.dt), states.shape)
+        return states + self.dt * (self.pull * (crowd - states) + actions) + shocks

@@ -1,0 +1,123 @@
+"""What a game given as a simulator is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
+
+from mfg_envs.inputs import limits
+from mfg_envs.inputs.checks import Floats, InputError, brief, flag, floats, number, whole
+from mfg_envs.inputs.declared import checked_function, checked_names, declare
+from mfg_envs.particles.crowd import Crowd
+
+
+class ParticleGame(ABC):
+    """A mean field game that can only be played. Subclass it, and write `start`, `reward`, `move`.
+
+    Each handles n players at once, must leave its arguments unchanged, and draws all its random
+    numbers from `rng`. States are float64, (n, d). Actions lie within `action_space`: integers
+    (n,) if it is `Discrete`, else float64 (n, ...).
+
+    Args:
+        horizon: T. Rewards are paid at t = 0..T-1.
+        state_space: a `Box` of shape (d,). Its bounds may be infinite.
+        action_space: a `Box` with finite bounds, or `Discrete`.
+        n_populations: N.
+        discount: the value is sum_t discount**t * r_t + discount**T * the final reward.
+        final_reward: `f(states, crowd, population)`, giving (n,). `crowd` is the `Crowd` at time
+            T, whether or not the game has a `summary`.
+        population_names, action_names: for pictures.
+        landmarks: points (k, d) that pictures mark.
+        wraps: whether the state space is a ring or a torus, which pictures centre on a landmark.
+    """
+
+    def __init__(
+        self,
+        *,
+        horizon: int,
+        state_space: spaces.Box,
+        action_space: spaces.Box | spaces.Discrete,
+        n_populations: int = 1,
+        discount: float | None = None,
+        final_reward: Callable[[Floats, Crowd, int], ArrayLike] | None = None,
+        population_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+        landmarks: ArrayLike | None = None,
+        wraps: bool = False,
+    ) -> None:
+        self.horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
+        self.n_populations = whole(n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
+        self.state_space, self.action_space = state_space, action_space
+        dim, outputs = checked_sizes(state_space, action_space)
+        marks = None if landmarks is None else floats(landmarks, "landmarks")
+        if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
+            raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")
+        declare(
+            self,
+            discount=None if discount is None else number(discount, "discount", 0, 1),
+            final_reward=checked_function(final_reward, "final_reward"),
+            population_names=checked_names(
+                population_names, self.n_populations, "population_names"
+            ),
+            action_names=checked_names(action_names, outputs, "action_names"),
+            landmarks=marks,
+            wraps=flag(wraps, "wraps") or None,
+        )
+
+    @abstractmethod
+    def start(self, players: int, rng: np.random.Generator, population: int) -> ArrayLike:
+        """Initial states, (players, d)."""
+
+    @abstractmethod
+    def reward(
+        self, t: int, states: Floats, actions: NDArray[Any], crowd: Any, population: int
+    ) -> ArrayLike:
+        """(n,). `crowd` is the `Crowd` at time `t`, or its summary."""
+
+    @abstractmethod
+    def move(
+        self,
+        t: int,
+        states: Floats,
+        actions: NDArray[Any],
+        crowd: Any,
+        rng: np.random.Generator,
+        population: int,
+    ) -> ArrayLike:
+        """The next states, (n, d). If it never reads `crowd`, each strategy is simulated once."""
+
+    def summary(self, t: int, crowd: Crowd) -> Any:
+        """Optional: what `reward` and `move` get in place of the crowd; once a time step."""
+        return crowd
+
+    def observe(self, t: int, states: Floats, population: int) -> ArrayLike:
+        """Optional: the features (n, k) that a player sees. The time is added for you."""
+        return states
+
+
+def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:
+    """d, and the number of discrete actions or of an action's coordinates."""
+    if (
+        not isinstance(state_space, spaces.Box)
+        or len(state_space.shape) != 1
+        or not state_space.shape[0]
+    ):
+        raise InputError(
+            f"state_space must be a gymnasium Box of shape (d,), not {brief(state_space)}"
+        )
+    if isinstance(action_space, spaces.Discrete) and action_space.start == 0:
+        return state_space.shape[0], int(action_space.n)
+    if (
+        not isinstance(action_space, spaces.Box)
+        or action_space.low.dtype.kind != "f"
+        or not action_space.is_bounded()
+        or not (action_space.low < action_space.high).all()
+    ):
+        raise InputError(
+            "action_space must be Discrete(n) from 0, or a Box of floats with finite bounds and "
+            f"low < high, since iteration 0 acts uniformly; not {brief(action_space)}"
+        )
+    return state_space.shape[0], action_space.low.size

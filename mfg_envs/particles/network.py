@@ -1,0 +1,195 @@
+"""The strategies of a particle game: frozen networks, held as plain arrays."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.inputs.names import lookup
+from mfg_envs.particles.rules import ParticleRules
+
+Singles = NDArray[np.float32]
+
+_ACTIVATIONS: dict[str, Callable[[Singles], Singles]] = {
+    "ReLU": lambda x: np.maximum(x, 0, out=x),
+    "Tanh": lambda x: np.tanh(x, out=x),
+    "LeakyReLU": lambda x: np.maximum(x, 0.01 * x),
+    "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
+    "SiLU": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+}
+_CONTINUOUS, _DISCRETE = ("clip", "tanh"), ("argmax", "softmax")
+_CHUNK = 1024  # players at a time, so that hidden layers stay in the cache
+
+
+class Network:
+    """A perceptron from an env's observation to an action. It is what an oracle returns.
+
+    Args:
+        layers: (weight (outputs, inputs), bias (outputs,)) pairs, as in torch. With none, the
+            strategy acts uniformly at random.
+        activation: after each layer but the last: "ReLU", "Tanh", "LeakyReLU", "ELU" or "SiLU".
+        output: for a `Box`, "clip" if the outputs are the action in the game's units, or "tanh" if
+            their tanh spans the box. For `Discrete`, "argmax", or "softmax" to draw from logits.
+        shift, scale: the first layer gets `(observation - shift) / scale`.
+    """
+
+    def __init__(
+        self,
+        layers: Sequence[tuple[ArrayLike, ArrayLike]],
+        *,
+        activation: str = "ReLU",
+        output: str = "clip",
+        shift: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+    ) -> None:
+        self.layers = [(_singles(w, "a weight"), _singles(b, "a bias")) for w, b in layers]
+        self.activation = lookup(activation, _ACTIVATIONS, "activation")
+        self.output = lookup(output, (*_CONTINUOUS, *_DISCRETE), "output")
+        self.shift, self.scale = _singles(shift, "shift"), _singles(scale, "scale")
+        width = None
+        for k, (weight, bias) in enumerate(self.layers):
+            if (
+                weight.ndim != 2
+                or bias.shape != weight.shape[:1]
+                or width not in (None, weight.shape[1])
+            ):
+                raise InputError(
+                    f"layer {k}'s weight {weight.shape} and bias {bias.shape} do not fit"
+                )
+            width = len(weight)
+        inputs = [(), *(weight.shape[1:] for weight, _ in self.layers[:1])]
+        if self.shift.shape not in inputs or self.scale.shape not in inputs or not self.scale.all():
+            raise InputError("shift and scale must have one number for each input, and no scale 0")
+
+    @classmethod
+    def from_torch(cls, *modules: Any, **options: Any) -> Self:
+        """A copy of torch modules in a row: `Linear` layers, with an activation between.
+
+        A last `Tanh` makes the output "tanh". `options` are those of `Network`.
+        """
+        leaves = [leaf for module in modules for leaf in _leaves(module)]
+        kinds = [type(leaf).__name__ for leaf in leaves]
+        if kinds[-1:] == ["Tanh"]:
+            options, leaves, kinds = {"output": "tanh", **options}, leaves[:-1], kinds[:-1]
+        between = set(kinds[1::2])
+        usual = all(
+            getattr(leaf, "negative_slope", 0.01) == 0.01 and getattr(leaf, "alpha", 1) == 1
+            for leaf in leaves
+        )
+        if set(kinds[::2]) != {"Linear"} or len(kinds) % 2 == 0 or len(between) > 1 or not usual:
+            raise InputError(
+                "a strategy must be Linear layers with one kind of activation, at its default "
+                f"settings, between them; not {', '.join(kinds)}"
+            )
+        layers = [
+            (
+                leaf.weight.detach().cpu().numpy(),
+                np.zeros(leaf.out_features)
+                if leaf.bias is None
+                else leaf.bias.detach().cpu().numpy(),
+            )
+            for leaf in leaves[::2]
+        ]
+        return cls(layers, activation=between.pop() if between else "ReLU", **options)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that it is."""
+        arrays = {
+            "kind": np.array([self.activation, self.output]),
+            "shift": self.shift,
+            "scale": self.scale,
+        }
+        for k, (weight, bias) in enumerate(self.layers):
+            arrays |= {f"weight{k}": weight, f"bias{k}": bias}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `arrays`."""
+        count = sum(name.startswith("weight") for name in arrays)
+        layers = [(arrays[f"weight{k}"], arrays[f"bias{k}"]) for k in range(count)]
+        activation, output = arrays["kind"].tolist()
+        return cls(
+            layers,
+            activation=activation,
+            output=output,
+            shift=arrays["shift"],
+            scale=arrays["scale"],
+        )
+
+    def require_fit(self, rules: ParticleRules, inputs: int) -> None:
+        """Refuse a network for other observations or actions."""
+        if not self.layers:
+            return
+        outputs = _DISCRETE if rules.is_discrete else _CONTINUOUS
+        if self.output not in outputs:
+            raise InputError(f"its output must be {' or '.join(outputs)} here, not {self.output}")
+        if (sizes := (self.layers[0][0].shape[1], len(self.layers[-1][1]))) != (
+            inputs,
+            rules.outputs,
+        ):
+            raise InputError(
+                f"its inputs and outputs number {sizes}; expected {inputs, rules.outputs}"
+            )
+
+    def __call__(self, observations: Singles) -> Floats:
+        """The last layer's outputs, (n, outputs)."""
+        outputs = np.empty((len(observations), len(self.layers[-1][1])))
+        for start in range(0, len(observations), _CHUNK):
+            x = (observations[start : start + _CHUNK] - self.shift) / self.scale
+            for k, (weight, bias) in enumerate(self.layers):
+                x = (_ACTIVATIONS[self.activation](x) if k else x) @ weight.T
+                x += bias
+            outputs[start : start + _CHUNK] = x
+        return outputs
+
+    def act(
+        self,
+        rules: ParticleRules,
+        t: int,
+        states: Floats,
+        population: int,
+        rng: np.random.Generator,
+    ) -> NDArray[Any]:
+        """Actions within the game's space."""
+        if not self.layers:
+            if rules.is_discrete:
+                return rng.integers(rules.outputs, size=len(states))
+            actions = rng.uniform(rules.low, rules.high, (len(states), rules.outputs))
+            return actions.reshape(-1, *rules.action_shape)
+        outputs = self(rules.observe(t, states, population))
+        if self.output == "softmax":
+            outputs += rng.gumbel(size=outputs.shape)
+        if rules.is_discrete:
+            return outputs.argmax(axis=1)
+        if self.output == "tanh":
+            outputs = rules.low + (np.tanh(outputs) + 1) / 2 * (rules.high - rules.low)
+        return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mixture:
+    """One population's policy: each player draws one of the `strategies` at the start."""
+
+    strategies: list[Network]
+    weights: Floats
+
+    def __repr__(self) -> str:
+        return f"Mixture(strategies={len(self.strategies)})"
+
+
+def _singles(value: ArrayLike, name: str) -> Singles:
+    with np.errstate(over="ignore"):
+        array = floats(value, name).astype(np.float32)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} of the network has a NaN or infinity")
+    return array
+
+
+def _leaves(module: Any) -> list[Any]:
+    if type(module).__name__ == "Sequential":
+        return [leaf for child in module for leaf in _leaves(child)]
+    return [] if type(module).__name__ in ("Identity", "Flatten") else [module]

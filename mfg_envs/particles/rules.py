@@ -1,0 +1,145 @@
+"""A particle game as the algorithms use it: read once, and every call checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from mfg_envs.inputs import limits
+from mfg_envs.inputs.checks import Floats, InputError, floats, read_only, whole
+from mfg_envs.inputs.declared import declared
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.game import ParticleGame, checked_sizes
+
+_TIME_KNOTS = 20
+# A Box holds its bounds in float32, and states are float64.
+_BOUND_SLACK = 1e-6
+# The game's own temporaries, and a network's hidden layers, for one player.
+_WORKING_BYTES = 1000
+
+
+class ParticleRules:
+    """Every call of a particle game's own methods goes through here.
+
+    Attributes:
+        outputs: the number of discrete actions, or of an action's coordinates.
+        low, high: a continuous action's bounds, flat.
+        discounts: (T+1,), the weight of each time.
+    """
+
+    def __init__(self, game: ParticleGame) -> None:
+        self.game, self.discount = game, declared(game, "discount", 1.0)
+        self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
+        self.n_populations = whole(game.n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
+        self.dim, self.outputs = checked_sizes(game.state_space, game.action_space)
+        self.is_discrete = isinstance(game.action_space, spaces.Discrete)
+        self.action_shape: tuple[int, ...] = game.action_space.shape or ()
+        if isinstance(game.action_space, spaces.Box):
+            self.low = game.action_space.low.astype(float).ravel()
+            self.high = game.action_space.high.astype(float).ravel()
+        self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
+        self._final_reward = declared(game, "final_reward")
+        self.has_final_reward = self._final_reward is not None
+        low, high = game.state_space.low.astype(float), game.state_space.high.astype(float)
+        self._least, self._most = (
+            low - _BOUND_SLACK * np.abs(low),
+            high + _BOUND_SLACK * np.abs(high),
+        )
+        self._knots = np.linspace(0, self.horizon, min(self.horizon, _TIME_KNOTS) + 1)
+        self._features: int | None = None
+
+    def player_bytes(self, episodes: bool) -> float:
+        """An estimate for one player a population: for a step, or with whole `episodes`."""
+        numbers = self.dim + (1 if self.is_discrete else self.outputs) + 1
+        kept = (self.horizon + 1) * episodes
+        return self.n_populations * (8 * numbers * (kept + 6) + _WORKING_BYTES)
+
+    def _call(self, name: str, where: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*(read_only(a) if isinstance(a, np.ndarray) else a for a in arguments))
+        except ValueError as error:
+            if "read-only" not in str(error):
+                raise
+            raise InputError(f"{name} at {where} changes an input array: work on a copy") from error
+
+    def _array(
+        self, name: str, t: int, population: int, shape: tuple[int | None, ...], *arguments: Any
+    ) -> Floats:
+        """What the game's method `name` returns, which must be finite and have this shape."""
+        where = f"time {t}, population {population}"
+        function = self._final_reward if name == "final_reward" else getattr(self.game, name)
+        array = floats(
+            self._call(name, where, function, *arguments, population), f"{name} at {where}"
+        )
+        if array.ndim != len(shape) or any(
+            n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
+        ):
+            wanted = str(shape).replace("None", "k")
+            raise InputError(f"{name} at {where} has shape {array.shape}; expected {wanted}")
+        if not np.isfinite(array).all():
+            player = np.argwhere(~np.isfinite(array))[0, 0]
+            raise InputError(f"{name} at {where} gives NaN or infinity for player {player}")
+        return array
+
+    def _states(self, name: str, t: int, population: int, players: int, *arguments: Any) -> Floats:
+        states = self._array(name, t, population, (players, self.dim), *arguments)
+        quickly_fine = states.min() >= self._least.max() and states.max() <= self._most.min()
+        if not quickly_fine and (outside := (states < self._least) | (states > self._most)).any():
+            player, axis = np.argwhere(outside)[0]
+            raise InputError(
+                f"{name} at time {t}, population {population} gives a state outside state_space: "
+                f"coordinate {axis} is {states[player, axis]:.6g}"
+            )
+        return states.copy()  # the game may fill the same array again
+
+    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+        """(players, d)."""
+        return self._states("start", 0, population, players, players, rng)
+
+    def summary(self, t: int, crowd: Crowd) -> Any:
+        """What `reward` and `move` get."""
+        return self._call("summary", f"time {t}", self.game.summary, t, crowd)
+
+    def reward(
+        self, t: int, states: Floats, actions: NDArray[Any], felt: Any, population: int
+    ) -> Floats:
+        """(n,), undiscounted. `felt` is the summary."""
+        return self._array("reward", t, population, (len(states),), t, states, actions, felt)
+
+    def move(
+        self,
+        t: int,
+        states: Floats,
+        actions: NDArray[Any],
+        felt: Any,
+        rng: np.random.Generator,
+        population: int,
+    ) -> Floats:
+        """(n, d)."""
+        return self._states("move", t, population, len(states), t, states, actions, felt, rng)
+
+    def final_reward(self, states: Floats, crowd: Crowd, population: int) -> Floats:
+        """(n,), undiscounted."""
+        if not self.has_final_reward:
+            return np.zeros(len(states))
+        return self._array("final_reward", self.horizon, population, (len(states),), states, crowd)
+
+    def features(self, t: int, states: Floats, population: int) -> Floats:
+        """(n, k), with the same k at every time and in every population."""
+        seen = self._array("observe", t, population, (len(states), self._features), t, states)
+        self._features = seen.shape[1]
+        return seen
+
+    def clock(self, t: int) -> Floats:
+        """The time as it is observed: from -1 to 1, then one-hot, or over 21 knots if T > 20."""
+        nearness = 1 - np.abs(self._knots - t) / self._knots[1]
+        return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
+
+    def observe(self, t: int, states: Floats, population: int) -> NDArray[np.float32]:
+        """(n, size): the game's features, then the clock."""
+        features, clock = self.features(t, states, population), self.clock(t)
+        observations = np.empty((len(states), features.shape[1] + len(clock)), dtype=np.float32)
+        observations[:, : -len(clock)], observations[:, -len(clock) :] = features, clock
+        return observations
