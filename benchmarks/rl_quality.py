@@ -1,95 +1,98 @@
-"""Do PPO and DQN keep level with the exact oracle? About 25 minutes; --ablation, about 10."""
+"""Regret after 20 iterations with the exact, PPO and DQN oracles. About 40 minutes on two cores."""
 
-import argparse
-import statistics
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from statistics import median
 from typing import Any
 
-from harness import CHASING, LARGE_RING, Instance, finish, late, make, save, table, title, verdict
+from harness import (
+    DEFAULT_JOB,
+    GOALS,
+    Instance,
+    finish,
+    long_options,
+    make,
+    run_all,
+    save,
+    table,
+    title,
+    verdict,
+)
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import egta
 import oracles
-from egta.reports.figures import FIGURES, draw_curves
+from egta.reports.axes import plain_log_scale
 
-INSTANCES = [("beach-bar-1d", 10, 10), LARGE_RING, ("beach-bar-2d", 10, 10), CHASING]
 LEARNERS = ("ppo", "dqn")
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "defaults": {},
-    "one-hot observation": {"observation": "one-hot"},
-    "cold start": {"warm_start": False},
-    "no reward centring": {"centre_rewards": False},
-    "one-hot and no centring": {"observation": "one-hot", "centre_rewards": False},
-}
 
 
-def run(instance: Instance, oracle: str, seed: int, **options: Any) -> egta.Result:
-    made = oracles.make_oracle(oracle, **options)
-    return egta.solve(make(instance), oracle=made, solver="rd", iterations=20, seed=seed)
-
-
-def quality(pool: ProcessPoolExecutor, seeds: list[int]) -> Iterator[list[Any]]:
-    runs = {
-        (instance, name): [pool.submit(run, instance, name, seed) for seed in seeds]
-        for instance in INSTANCES
-        for name in LEARNERS
-    }
-    figure = Figure(figsize=(13, 3.2), layout="constrained")
-    for instance, axes in zip(INSTANCES, figure.subplots(1, len(INSTANCES)), strict=True):
-        groups = {"exact": [run(instance, "exact", 0)]}
-        exact = late(groups["exact"][0])
-        bound = 1.5 * exact if instance == CHASING else 1.25 * exact + 0.01
-        for name in LEARNERS:
-            results = groups[name] = [future.result() for future in runs[instance, name]]
-            regret = statistics.median(map(late, results))
-            time = statistics.median(r.history[-1]["seconds"] / len(r.policy) for r in results)
-            spread = f"{min(map(late, results)):.3g} to {max(map(late, results)):.3g}"
-            figures = [exact, regret, spread, regret / exact, time]
-            yield [title(instance), name, *figures, verdict(regret <= bound)]
-        draw_curves(axes, groups, FIGURES["regret"], legend=instance == INSTANCES[0])
-        axes.set(title=title(instance), xlabel="iteration")
-    figure.supylabel("regret", fontsize="medium")
-    save(figure, "oracles")
-
-
-def ablation(pool: ProcessPoolExecutor, seed: int) -> None:
-    cases = [(instance, name) for instance in INSTANCES[:2] for name in LEARNERS]
-    runs = {
-        label: [pool.submit(run, *case, seed, **options) for case in cases]
-        for label, options in ABLATIONS.items()
-    }
-    table(
-        "Regret (capture) over the last five of 20 iterations",
-        ["", *(f"{title(instance)} {name}" for instance, name in cases)],
-        (
-            [label, *(f"{late(f.result()):.3g} ({late(f.result(), 'capture'):.2f})" for f in row)]
-            for label, row in runs.items()
-        ),
-    )
+def history(instance: Instance, oracle: str, seed: int, loop: str) -> list[dict[str, Any]]:
+    made = oracles.make_oracle(oracle)
+    return egta.solve(make(instance), oracle=made, iterations=20, seed=seed, loop=loop).history
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--ablation", action="store_true", help="on the first seed")
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.workers, get_context("spawn")) as workers:
-        if arguments.ablation:
-            ablation(workers, arguments.seeds[0])
-        else:
-            columns = [
-                "game",
-                "oracle",
-                "exact",
-                "median",
-                "range",
-                "ratio",
-                "seconds a population",
+    options = long_options(__doc__, "regret", "time")
+    seeds, jobs = options.seeds, []
+    if "time" in options.parts:  # in turns, so that noise falls on both loops alike
+        jobs += [
+            (history, DEFAULT_JOB, "ppo", s, loop) for s in seeds for loop in ("paper", "auto")
+        ]
+    if "regret" in options.parts:
+        jobs += [(history, game, o, s, "auto") for s in seeds for game in GOALS for o in LEARNERS]
+    runs = run_all(dict.fromkeys(jobs), options)
+
+    def last(instance: Instance, oracle: str, key: str, loop: str = "auto") -> list[float]:
+        return [runs[instance, oracle, seed, loop][-1][key] for seed in seeds]
+
+    if "regret" in options.parts:
+        figure, rows = Figure(figsize=(13, 2.9), layout="constrained"), []
+        for (instance, goal), axes in zip(
+            GOALS.items(), figure.subplots(1, len(GOALS)), strict=True
+        ):
+            exact, papers = (history(instance, "exact", 0, loop) for loop in ("auto", "paper"))
+            axes.plot(
+                [row["regret"] for row in papers], "--", color="0.5", label="exact, paper's loop"
+            )
+            axes.plot([row["regret"] for row in exact], label="exact")
+            found, bound = exact[-1]["regret"], 1.25 * goal + 0.02
+            row = [
+                title(instance),
+                papers[-1]["regret"],
+                f"{found:.2g}; {goal}: {verdict(found <= goal)}",
             ]
-            rows = quality(workers, arguments.seeds)
-            table("Regret over the last five of 20 iterations", [*columns, "target"], rows)
+            for name in LEARNERS:
+                curves = np.array(
+                    [[r["regret"] for r in runs[instance, name, s, "auto"]] for s in seeds]
+                )
+                (line,) = axes.plot(np.median(curves, axis=0), label=name)
+                axes.fill_between(
+                    range(21), curves.min(0), curves.max(0), color=line.get_color(), alpha=0.2
+                )
+                ends = curves[:, -1]
+                row.append(f"{median(ends):.2g} ({ends.min():.2g} to {ends.max():.2g})")
+                row.append(f"{bound:.2g}: {verdict(median(ends) <= bound)}")
+            rows.append(row)
+            axes.set(title=title(instance), xlabel="iteration")
+            plain_log_scale(axes)
+        figure.axes[0].legend(frameon=False, fontsize="small")
+        figure.supylabel("regret", fontsize="medium")
+        save(figure, "oracles")
+        columns = ["game", "paper's loop, exact", "exact; target", "ppo", "target", "dqn", "target"]
+        table("Regret at iteration 20: the median, and the range of the seeds", columns, rows)
+    if "time" in options.parts:
+        figures = {
+            loop: [
+                median(last(DEFAULT_JOB, "ppo", key, loop))
+                for key in ("regret", "env_steps", "seconds")
+            ]
+            for loop in ("paper", "auto")
+        }
+        ratio = figures["auto"][2] / figures["paper"][2]
+        rows = [
+            ["paper", *figures["paper"], ""],
+            ["auto", *figures["auto"], f"{ratio:.2f}: {verdict(ratio <= 1.25)}"],
+        ]
+        table("The default job", ["loop", "regret", "env steps", "seconds", "1.25 times"], rows)
     finish()

@@ -3,6 +3,7 @@
 from egta.empirical.simulators import make_simulator
 from egta.evaluation import Score, evaluate
 from egta.jobs.training import train
+from egta.methods.loops import make_loop
 from egta.players.regret import finite_player_regret
 from egta.players.rollout import rollout
 from egta.reference.interior_point import reference_equilibrium
@@ -24,6 +25,7 @@ __all__ = [
     "fictitious_play",
     "finite_player_regret",
     "load_run",
+    "make_loop",
     "make_simulator",
     "make_solver",
     "mirror_descent",

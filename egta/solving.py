@@ -6,6 +6,7 @@ from egta.empirical.simulators import Simulator
 from egta.methods.base import MAX_ITERATIONS, Method, is_finished
 from egta.methods.egta_loop import EGTA, kind_defaults
 from egta.methods.fictitious_play import make_fictitious_play
+from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
@@ -59,6 +60,7 @@ def solve(
     seed: int = 0,
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
+    loop: Loop | str = "auto",
 ) -> Result:
     """Solve `game` by iterative EGTA.
 
@@ -71,11 +73,13 @@ def solve(
         tolerance: stop sooner, once regret, or an estimate's high end, is at most this.
         simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
             for a particle game "sampled".
+        loop: "auto" uses soft strategies and start regions where the solver and the game can.
+            "paper" is the paper's loop. Or one from `make_loop`.
 
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
     """
-    method = EGTA(game, oracle, solver, simulator, seed)
+    method = EGTA(game, oracle, solver, simulator, seed, loop)
     return _run(method, iterations, tolerance, "egta", _named(oracle, game), solver)
 
 

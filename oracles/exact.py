@@ -7,21 +7,27 @@ import numpy as np
 from mfg_envs import Game, MeanField
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, Ints, whole
+from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
 from oracles.protocol import Reply
 
+# What the next step or two pay. Whole Q-values drown it, and the crowd is slow to heed it.
+_NEAR_SIGHT = 0.1
 ADVICE = "use the oracle ppo; or sac or td3 for continuous actions, or dqn for discrete ones"
 
 
-def action_values(frozen: FrozenGame, population: int, policy: Floats | None = None) -> Floats:
+def action_values(
+    frozen: FrozenGame, population: int, policy: Floats | None = None, foresight: float = 1.0
+) -> Floats:
     """Q, (T, X, A): of `policy` (T, X, A) if one is given, else of optimal play.
 
     Each time's values are discounted to that time. Those of optimal play are -inf where an action
     is forbidden; a policy's are finite there, and mean nothing.
+    `foresight` is a further discount.
     """
     rules, kernels = frozen.rules, frozen.kernels[population]
     q = np.array(frozen.rewards[population].swapaxes(1, 2), order="C")  # (T, A, X)
-    flat, discount = q.reshape(len(q), -1), rules.discount
+    flat, discount = q.reshape(len(q), -1), rules.discount * foresight
     if policy is None and (allowed := rules.mask(population)) is not None:
         q[~allowed.swapaxes(1, 2)] = -np.inf
     if rules.has_final_reward:
@@ -62,10 +68,18 @@ class ExactOracle:
     ) -> Reply:
         rules = tabular_rules(game, "the exact oracle", ADVICE)
         population = whole(population, "population", 0, rules.n_populations - 1)
-        plan = backward_induction(
-            FrozenGame(rules, checked_mean_field(rules, mean_field)), population
+        frozen = FrozenGame(rules, checked_mean_field(rules, mean_field))
+        crowds = policy_of(frozen.mean_field.occupancy[population], rules.mask(population))
+        return Reply(
+            one_hot(backward_induction(frozen, population).actions, rules.n_actions),
+            preferences=np.array(self.preferences_against(frozen, population, crowds)),
         )
-        return Reply(one_hot(plan.actions, rules.n_actions))
+
+    def preferences_against(
+        self, frozen: FrozenGame, population: int, policy: Floats
+    ) -> list[Floats]:
+        """The Q-values of the crowd's own `policy`, in full and near-sighted."""
+        return [action_values(frozen, population, policy, sight) for sight in (1.0, _NEAR_SIGHT)]
 
     def hyperparameters_for(self, game: Game) -> None:
         """It has none, but refuses a game that it cannot solve."""

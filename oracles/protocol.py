@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
+from mfg_envs.inputs.checks import Floats
+
 
 class OracleError(RuntimeError):
     """An oracle diverged, or returned something that is no policy.
@@ -21,11 +23,16 @@ class Reply:
         policy: (T, X, A); for a particle game, a `Network`.
         env_steps: the environment steps spent on it.
         curves: training curves, as (env steps into this reply, {tag: value}) pairs.
+        preferences: optional, in a tabular game: how good it finds each action, (T, X, A), such as
+            Q-values or logits; or up to eight such tables. Their level in a state, their scale and
+            their entries for forbidden actions make no difference. The loop makes soft strategies
+            of them.
     """
 
     policy: Any
     env_steps: int = 0
     curves: list[tuple[int, dict[str, float]]] = field(default_factory=list, repr=False)
+    preferences: Floats | None = field(default=None, repr=False)
 
 
 @runtime_checkable

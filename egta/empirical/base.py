@@ -23,15 +23,22 @@ class Tally:
     rollouts: int = 0
 
 
+def fingerprint(*arrays: np.ndarray) -> bytes:
+    """The same for the same numbers."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
+
 class EmpiricalGame(ABC):
     """Weights and utilities are flat vectors (K,), laid out as `simplices` says.
 
     Attributes:
         is_exact: whether utilities are free of noise. If so, it has `jacobian` and `restrict`.
+        rounding: if they are, their relative rounding.
         answers_all_at_once: whether asking for some utilities costs as much as asking for all.
     """
 
     is_exact = False
+    rounding = 0.0
     answers_all_at_once = False
 
     def __init__(self, populations: int) -> None:
@@ -52,13 +59,21 @@ class EmpiricalGame(ABC):
         """The mixture's crowd and all utilities, for scoring. Uncounted, so not for solvers."""
 
     @abstractmethod
-    def strategy_bytes(self) -> float:
-        """An estimate of the memory that one strategy takes."""
+    def kept_bytes(self, strategies: int, table_bytes: float) -> float:
+        """An estimate of the memory of one population's strategies, each of `table_bytes`."""
+
+    def shares(self, weights: Floats) -> list[Floats]:
+        """For each population, each strategy's share of it."""
+        return self.simplices.split(weights)
+
+    def tidy(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+        """Make room after strategies join. Returns the mixture and the mask, laid out anew."""
+        return weights, old
 
     def _is_new(self, population: int, *arrays: np.ndarray) -> bool:
-        fingerprint = population, hashlib.sha256(b"".join(a.tobytes() for a in arrays)).digest()
-        known = fingerprint in self._fingerprints
-        self._fingerprints.add(fingerprint)
+        mark = population, fingerprint(*arrays)
+        known = mark in self._fingerprints
+        self._fingerprints.add(mark)
         return not known
 
     def _append(self, population: int, strategy: Strategy) -> None:

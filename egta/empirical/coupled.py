@@ -16,6 +16,10 @@ class CoupledGame(TabularGame):
 
     _policies: Floats | None  # (T, K, X, A)
 
+    def kept_bytes(self, strategies: int, table_bytes: float) -> float:
+        _, horizon, states, actions = self.rules.policy_shape
+        return strategies * (16 * horizon * states * actions + table_bytes)
+
     def _changed(self) -> None:
         super()._changed()
         self._policies = None
@@ -35,7 +39,8 @@ class CoupledGame(TabularGame):
             everyone = [expand(s, n_actions) for own in self.strategies for s in own]
             self._policies = np.ascontiguousarray(np.stack(everyone, axis=1))
         for t in range(horizon):
-            acting = here[:, :, None] * self._policies[t]  # (K, X, A)
+            acting = here.repeat(n_actions).reshape(-1, n_states, n_actions)  # (K, X, A)
+            acting *= self._policies[t]
             crowd = occupancy[:, t]
             for i, part in enumerate(parts):
                 crowd[i] = np.einsum("k,kxa->xa", weights[part], acting[part])

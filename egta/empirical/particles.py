@@ -17,12 +17,11 @@ from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.crowd import Crowd
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import Players, Seed, alone
+from mfg_envs.particles.simulation import Players, Seed, alone, even_start
 from mfg_envs.tabular.crowd_probe import without_crowd
 
 Track = list[tuple[Floats, NDArray[Any] | None]]  # states and actions, at each time to T
 
-_NETWORK_BYTES = 1e5
 _SKETCH_SHARE, _LEAST_SKETCH = 16, 25  # a sketch has a sixteenth of the players
 
 
@@ -36,16 +35,22 @@ class ParticleEmpiricalGame(EmpiricalGame):
         self.rules, self.players, self._seed = rules, players, seed
         # By population and time: its strategies' players in a row. None if moves read the crowd.
         self._tracks: list[Track] | None = [[] for _ in range(rules.n_populations)]
+        self._starts: dict[tuple[int, int], Floats] = {}
         self._last: tuple[bytes, Floats] | None = None
         if any(self._track(Network([]), i, 2) is None for i in range(rules.n_populations)):
             self._tracks = None
 
-    def strategy_bytes(self) -> float:
+    def kept_bytes(self, strategies: int, table_bytes: float) -> float:
         each = self.rules.player_bytes(episodes=self._tracks is not None) / self.rules.n_populations
-        return self.players * each + _NETWORK_BYTES
+        return strategies * (self.players * each + table_bytes)
+
+    def _players_of(self, strategy: Network, population: int, players: int) -> Players:
+        if (key := (population, players)) not in self._starts:
+            self._starts[key] = even_start(self.rules, *key, self._seed)
+        return Players(self.rules, alone(strategy), *key, self._seed, self._starts[key])
 
     def _track(self, strategy: Network, population: int, players: int) -> Track | None:
-        own = Players(self.rules, alone(strategy), population, players, self._seed)
+        own = self._players_of(strategy, population, players)
         track: Track = []
         for t in range(self.rules.horizon):
             track.append((own.states, actions := own.act(t)))
@@ -98,7 +103,7 @@ class ParticleEmpiricalGame(EmpiricalGame):
         rules, populations = self.rules, range(self.rules.n_populations)
         shares = [own.repeat(self.players) / self.players for own in self.simplices.split(weights)]
         groups = [
-            [Players(rules, alone(s), i, self.players, self._seed) for s in own if not self._tracks]
+            [self._players_of(s, i, self.players) for s in own if not self._tracks]
             for i, own in enumerate(self.strategies)
         ]
 

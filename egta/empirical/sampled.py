@@ -46,8 +46,8 @@ class SampledGame(TabularGame):
     def begin_iteration(self, seed: int) -> None:
         self._seed = seed
 
-    def strategy_bytes(self) -> float:
-        return self._exact.strategy_bytes() + 8 * self._players
+    def kept_bytes(self, strategies: int, table_bytes: float) -> float:
+        return self._exact.kept_bytes(strategies, table_bytes) + 8 * strategies * self._players
 
     def estimate(self, weights: Floats) -> MeanField:
         """Roll the crowd out: `players` of each population, shared out by the weights."""

@@ -8,6 +8,8 @@ from egta.empirical.base import EmpiricalGame
 from egta.empirical.coupled import CoupledGame
 from egta.empirical.linear import OccupancyGame, StateGame
 from egta.empirical.particles import ParticleEmpiricalGame
+from egta.empirical.pricing import pricing_of
+from egta.empirical.regional import RegionalGame
 from egta.empirical.sampled import SampledGame
 from egta.empirical.tabular import TabularGame
 from mfg_envs.games.kinds import AnyRules
@@ -15,6 +17,8 @@ from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.rules import ParticleRules
+
+Pooling = tuple[int, int]  # the most start regions and old columns of a population
 
 MAX_PLAYERS = 10_000_000
 TABULAR_PLAYERS, PARTICLE_PLAYERS = 10_000, 2000
@@ -24,19 +28,26 @@ class Simulator(ABC):
     """Where payoffs come from."""
 
     @abstractmethod
-    def empirical_game(self, rules: AnyRules, seed: int = 0) -> EmpiricalGame:
-        """An empirical game with no strategies yet."""
+    def empirical_game(
+        self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
+    ) -> EmpiricalGame:
+        """An empirical game with no strategies yet. It takes up `pooling` if it can."""
 
 
 class ExactSimulator(Simulator):
     """Noiseless payoffs, by the fastest path that is right for the game."""
 
-    def empirical_game(self, rules: AnyRules, seed: int = 0) -> TabularGame:
+    def empirical_game(
+        self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
+    ) -> TabularGame:
         if isinstance(rules, ParticleRules):
             raise InputError("a particle game has no exact payoffs: use the simulator sampled")
         if rules.fixed_kernels is None:
             return CoupledGame(rules)
-        return OccupancyGame(rules) if rules.parts is None else StateGame(rules, rules.parts)
+        pricing = pricing_of(rules)
+        if pooling is not None:
+            return RegionalGame(pricing, *pooling)
+        return OccupancyGame(pricing) if rules.parts is None else StateGame(pricing)
 
 
 class SampledSimulator(Simulator):
@@ -50,7 +61,9 @@ class SampledSimulator(Simulator):
     def __init__(self, *, players: int | None = None) -> None:
         self._players = None if players is None else whole(players, "players", 1, MAX_PLAYERS)
 
-    def empirical_game(self, rules: AnyRules, seed: int = 0) -> EmpiricalGame:
+    def empirical_game(
+        self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
+    ) -> EmpiricalGame:
         if isinstance(rules, ParticleRules):
             players = self._players or PARTICLE_PLAYERS
             require_memory(players * rules.player_bytes(episodes=True), f"{players:,} players")

@@ -1,7 +1,7 @@
 """Strategies as they are stored.
 
-A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A). A particle game's
-is a `Network`.
+A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A), which in a large
+soft strategy are float32. A particle game's is a `Network`.
 """
 
 from collections.abc import Mapping
@@ -29,7 +29,11 @@ def compact(policy: Table, n_actions: int) -> Table:
 
 def expand(strategy: Table, n_actions: int) -> Floats:
     """Probabilities (T, X, A)."""
-    return one_hot(strategy, n_actions) if strategy.ndim == 2 else strategy
+    if strategy.ndim == 2:
+        return one_hot(strategy, n_actions)
+    if strategy.dtype == np.float64:
+        return strategy
+    return strategy / strategy.sum(axis=-1, keepdims=True, dtype=np.float64)
 
 
 def to_arrays(name: str, strategy: Strategy) -> dict[str, np.ndarray]:

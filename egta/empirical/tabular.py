@@ -27,6 +27,10 @@ class TabularGame(EmpiricalGame):
         self._last: tuple[bytes, MeanField, Floats] | None = None
         self._appraised: tuple[MeanField, Appraisal] | None = None
 
+    @property
+    def rounding(self) -> float:  # type: ignore[override]
+        return self.rules.rounding
+
     def add(self, population: int, strategy: Table) -> bool:
         if is_new := self._is_new(population, strategy):
             self._append(population, strategy)
@@ -52,11 +56,15 @@ class TabularGame(EmpiricalGame):
         self.tally.queries += len(asked)
         return asked
 
+    def _values(self, weights: Floats, utilities: Floats) -> Floats:
+        """(N,): what each population earns."""
+        return self.simplices.sums(weights * utilities)
+
     def appraise(self, weights: Floats) -> Appraisal:
         """The mixture's exact score."""
         mean_field, utilities = self.measure(weights)
         if self._appraised is None or self._appraised[0] is not mean_field:
-            values = self.simplices.sums(weights * utilities)
+            values = self._values(weights, utilities)
             self._appraised = mean_field, Appraisal(self.rules, mean_field, values)
         return self._appraised[1]
 
@@ -64,13 +72,9 @@ class TabularGame(EmpiricalGame):
         """The mixture's crowd as the simulator sees it, for an oracle to reply to."""
         return self.appraise(weights)
 
-    def strategy_bytes(self) -> float:
-        _, horizon, states, actions = self.rules.policy_shape
-        return 17 * (horizon + 1) * states * actions  # rows are copied when their storage grows
-
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         """By finite differences, which count as queries."""
-        columns, step = [], max(_DIFFERENCE_STEP, self.rules.rounding**0.5)
+        columns, step = [], max(_DIFFERENCE_STEP, self.rounding**0.5)
         for k, population in enumerate(self.simplices.population):
             moved = weights.copy()
             moved[self.simplices.slices[population]] *= 1 - step

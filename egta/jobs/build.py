@@ -7,6 +7,7 @@ from typing import Any
 from egta.empirical.simulators import make_simulator
 from egta.methods.base import Method
 from egta.methods.catalog import METHODS, settings_of
+from egta.methods.loops import make_loop
 from egta.reference.flow_system import reference_rules, require_solvable
 from egta.settings.config import Config
 from egta.solvers.catalog import make_solver
@@ -18,6 +19,7 @@ _MAKERS: dict[str, Any] = {
     "oracle": make_oracle,
     "solver": make_solver,
     "simulator": make_simulator,
+    "loop": make_loop,
 }
 
 

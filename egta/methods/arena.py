@@ -42,8 +42,12 @@ class Arena(ABC):
         """The scored mixture as a `Result` holds it. `shares` are its history row's `weights`."""
 
     @abstractmethod
-    def working_bytes(self) -> float:
-        """An estimate of the memory that scoring and replying take."""
+    def peak_bytes(self, iterations: int) -> float:
+        """An estimate of the memory that the strategies, the replies and the scores take."""
+
+    def strategies_after(self, iterations: int) -> int:
+        """About how many each population has then."""
+        return 1 + iterations
 
     def state_dict(self) -> State:
         """What carries over between iterations."""

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -15,7 +15,20 @@ from mfg_envs.inputs.limits import require_memory, working_bytes
 
 Row = dict[str, Any]
 State = dict[str, np.ndarray]
-Added = dict[int, list[Strategy]]
+
+
+@dataclass
+class Added:
+    """What an iteration adds to the empirical game.
+
+    Attributes:
+        strategies: those that joined each population's set.
+        mixture: the weights by which older ones were pooled then, if any were.
+    """
+
+    strategies: dict[int, list[Strategy]] = field(default_factory=dict)
+    mixture: Floats | None = None
+
 
 MAX_ITERATIONS = 10_000_000
 
@@ -36,13 +49,13 @@ class Record:
     Attributes:
         row: its history row.
         phases: seconds spent in each phase.
-        added: the strategies that joined each population's set, if any did.
+        added: what joined the empirical game.
         curves: each population's training curves, on its running count of env steps.
     """
 
     row: Row = field(default_factory=dict)
     phases: dict[str, float] = field(default_factory=dict)
-    added: Added = field(default_factory=dict)
+    added: Added = field(default_factory=Added)
     curves: dict[int, list[tuple[int, dict[str, float]]]] = field(default_factory=dict)
 
     @contextmanager
@@ -103,7 +116,7 @@ class Method(ABC):
         """What resuming needs, beside the history and each record's `added`."""
 
     @abstractmethod
-    def _load(self, state: State, added: list[Added]) -> None:
+    def _load(self, state: State, added: Iterable[Added]) -> None:
         """The inverse of `state_dict`."""
 
     @property
@@ -116,7 +129,7 @@ class Method(ABC):
         """Each population's strategy set, if the method keeps one."""
         return [[] for _ in range(self.rules.n_populations)]
 
-    def restore(self, history: list[Row], state: State, added: list[Added]) -> None:
+    def restore(self, history: list[Row], state: State, added: Iterable[Added]) -> None:
         """Carry on from a checkpoint, as if the run had never stopped."""
         self.history = history
         self._load(state, added)

@@ -1,17 +1,21 @@
 """Iterative EGTA: the paper's Algorithms 1 and 4, which differ only in the meta-solver."""
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from egta import seeds
+from egta.empirical.base import Mask
 from egta.empirical.particles import ParticleEmpiricalGame
+from egta.empirical.regional import RegionalGame
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.empirical.strategy import Strategy
 from egta.empirical.tabular import TabularGame
 from egta.methods import components
 from egta.methods.arena import Arena
 from egta.methods.base import Added, Method, Record, Row, Scored, State
+from egta.methods.loops import Loop, PaperLoop, make_loop
 from egta.methods.particle_arena import ParticleArena
 from egta.methods.responder import Responder
 from egta.methods.tabular_arena import TabularArena
@@ -19,7 +23,7 @@ from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs import ParticleGame
 from mfg_envs.games.kinds import AnyGame, rules_of
-from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.inputs.checks import Floats, InputError, brief, warn
 from oracles import Oracle
 
 
@@ -30,17 +34,18 @@ def kind_defaults(is_particle_game: bool) -> dict[str, str]:
     return {"oracle": "exact", "simulator": "exact"}
 
 
-def _arena(rules: Any, simulator: Simulator | str, responder: Responder) -> Arena:
-    simulator = make_simulator(simulator) if isinstance(simulator, str) else simulator
-    if not isinstance(simulator, Simulator):
-        raise InputError(
-            f"simulator must be a name or come from make_simulator, not {brief(simulator)}"
-        )
-    empirical = simulator.empirical_game(rules, seeds.derive(responder.seed, 0, seeds.SIMULATOR))
-    if isinstance(empirical, TabularGame):
-        return TabularArena(empirical, responder)
-    assert isinstance(empirical, ParticleEmpiricalGame)
-    return ParticleArena(empirical, responder)
+def _made(given: Any, default: str, make: Callable[[str], Any], kind: type, what: str) -> Any:
+    made = make(given or default) if given is None or isinstance(given, str) else given
+    if not isinstance(made, kind):
+        raise InputError(f"{what} must be a name or come from make_{what}, not {brief(given)}")
+    return made
+
+
+def _warn_of_unused(loop: Loop, used: dict[str, bool]) -> None:
+    usual, off = vars(Loop()), vars(PaperLoop())
+    for name, value in vars(loop).items():
+        if not used[name] and value not in (usual[name], off[name]):
+            warn(f"loop.{name} has no effect with this solver, simulator and game")
 
 
 class EGTA(Method):
@@ -53,36 +58,61 @@ class EGTA(Method):
         solver: Solver | str,
         simulator: Simulator | str | None,
         seed: int,
+        loop: Loop | str,
     ) -> None:
         super().__init__(rules_of(game))
         defaults = kind_defaults(isinstance(game, ParticleGame))
-        self._solver = make_solver(solver) if isinstance(solver, str) else solver
-        if not isinstance(self._solver, Solver):
-            raise InputError(f"solver must be a name or an egta.Solver, not {brief(solver)}")
+        self._solver: Solver = _made(solver, "surrogate-rd", make_solver, Solver, "solver")
+        self._loop: Loop = _made(loop, "auto", make_loop, Loop, "loop")
+        source = _made(simulator, defaults["simulator"], make_simulator, Simulator, "simulator")
         responder = Responder(self.rules, defaults["oracle"] if oracle is None else oracle, seed)
-        self._arena = _arena(
-            self.rules, defaults["simulator"] if simulator is None else simulator, responder
-        )
+        self._arena = self._make_arena(source, responder)
         self.empirical = self._arena.empirical
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
                 "newton needs exact payoffs, and these are sampled: use the solver surrogate-rd"
             )
         components.reset(self._solver)
-        self._weights = np.ones(self.rules.n_populations)
-        self._target = self._weights  # the mixture that the oracle replies to
+        self._is_accurate = self._loop.accurate and not self._arena.scores_by_reply
+        self._weights = self._target = np.ones(0)  # the solution, and what the oracle replies to
+
+    def _make_arena(self, simulator: Simulator, responder: Responder) -> Arena:
+        loop, solver = self._loop, self._solver
+        pools = solver.takes_regions and not loop.is_papers
+        seed = seeds.derive(responder.seed, 0, seeds.SIMULATOR)
+        empirical = simulator.empirical_game(
+            self.rules, seed, (loop.regions, loop.columns) if pools else None
+        )
+        pools = isinstance(empirical, RegionalGame)
+        _warn_of_unused(loop, {"soft": True, "accurate": True, "regions": pools, "columns": pools})
+        soft = loop.soft and solver.takes_soft_strategies
+        if isinstance(empirical, TabularGame):
+            return TabularArena(empirical, responder, soft)
+        assert isinstance(empirical, ParticleEmpiricalGame)
+        return ParticleArena(empirical, responder, soft)
 
     def _peak_bytes(self, iterations: int) -> float:
-        each = self.empirical.strategy_bytes() + 16 * iterations  # every row has all weights
-        return self._arena.working_bytes() + self.rules.n_populations * (iterations + 1) * each
+        weights = self.rules.n_populations * self._arena.strategies_after(iterations)
+        return self._arena.peak_bytes(iterations) + 16 * iterations * weights  # in every row
 
-    def _add(self, strategies: Added) -> Added:
+    def _add(self, strategies: dict[int, list[Strategy]]) -> dict[int, list[Strategy]]:
         """Those that were new."""
         new = {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
         return {i: own for i, own in new.items() if own}
 
     def _add_uniform(self) -> None:
         self._add({i: [uniform] for i, uniform in enumerate(self._arena.uniform())})
+        self._weights = self._target = self.empirical.simplices.uniform()
+
+    def _grow(
+        self, strategies: dict[int, list[Strategy]], weights: Floats
+    ) -> tuple[Added, Floats, Mask]:
+        """Add `strategies`. Also returns `weights` laid out anew, and which entries are old."""
+        old_sizes = self.empirical.simplices.sizes
+        new = self._add(strategies)
+        old = self.empirical.simplices.among(old_sizes)
+        laid_out, still_old = self.empirical.tidy(_padded(weights, old), old)
+        return Added(new, weights if len(still_old) < len(old) else None), laid_out, still_old
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
@@ -97,19 +127,19 @@ class EGTA(Method):
         empirical.begin_iteration(seeds.derive(seed, iteration, seeds.SIMULATOR))
         replies = self._arena.replies(self._target, record)
         with record.timing("solver"):
-            old_sizes = empirical.simplices.sizes
-            record.added = self._add(dict(enumerate(replies)))
-            old = empirical.simplices.among(old_sizes)
-            previous, aimed_at = np.zeros((2, len(old)))
-            previous[old], aimed_at[old] = self._weights, self._target
-            problem = Problem(empirical, previous, old, seeds.derive(seed, iteration, seeds.SOLVER))
+            start = self._weights if self._solver.smoothing else self._target
+            record.added, previous, old = self._grow(dict(enumerate(replies)), start)
+            solver_seed = seeds.derive(seed, iteration, seeds.SOLVER)
+            problem = Problem(empirical, previous, old, solver_seed, self._loop.is_papers)
             solution = self._solver.solve(problem)
         solution = solution if isinstance(solution, Solution) else Solution(solution)
-        found = solution.weights if solution.regularized is None else solution.regularized
-        self._weights = self._target = problem.checked(found, "the solver's weights")
+        found = problem.checked(solution.weights, "the solver's weights")
+        target = found if solution.regularized is None else solution.regularized
+        self._weights = found if self._is_accurate else target
         # If the replies to a smoothed target were of no use, aim at the solution itself next.
-        if (kept := self._solver.smoothing) and self._weights[~old].any():
-            self._target = kept * aimed_at + (1 - kept) * self._weights
+        if (kept := self._solver.smoothing) and found[~old].any():
+            target = kept * _padded(self._target, old) + (1 - kept) * found
+        self._target = target
         record.row.update(solution.figures)
         self._arena.settle(self._weights, record)
 
@@ -118,8 +148,8 @@ class EGTA(Method):
         row.update(
             self.empirical.totals(),
             empirical_regret=simplices.regret(weights, self.empirical.measure(weights)[1]),
-            strategies=simplices.sizes,
-            weights=[own.tolist() for own in simplices.split(weights)],
+            strategies=list(map(len, self.strategies)),
+            weights=[own.tolist() for own in self.empirical.shares(weights)],
         )
         return self._arena.appraise(weights, row["iteration"])
 
@@ -132,18 +162,31 @@ class EGTA(Method):
 
     def state_dict(self) -> State:
         state = {**self._arena.state_dict(), **components.save(self._solver, "solver")}
-        return state if self._target is self._weights else {**state, "target": self._target}
+        if self._target is not self._weights:
+            state["target"] = self._target
+        if not np.array_equal(self._weights, np.concatenate(self.history[-1]["weights"])):
+            state["weights"] = self._weights  # the history has only each strategy's total
+        return state
 
-    def _load(self, state: State, added: list[Added]) -> None:
+    def _load(self, state: State, added: Iterable[Added]) -> None:
         self._add_uniform()
-        for strategies in added:
-            self._add(strategies)
+        for step in added:
+            anything = self.empirical.simplices.uniform()
+            self._grow(step.strategies, anything if step.mixture is None else step.mixture)
         last = self.history[-1]
-        if self.empirical.simplices.sizes != last["strategies"]:
-            raise InputError("the checkpoint's strategies do not match the history")
-        self._weights = np.concatenate(last["weights"])
+        self._weights = state.get("weights", np.concatenate(last["weights"]))
         self._target = state.get("target", self._weights)
+        counts, size = list(map(len, self.strategies)), self.empirical.simplices.size
+        if counts != last["strategies"] or not size == len(self._weights) == len(self._target):
+            raise InputError("the checkpoint's strategies do not match the history")
         self.empirical.tally.queries = last["utility_queries"]
         self.empirical.tally.rollouts = last.get("rollouts", 0)
         self._arena.load_state_dict(state)
         components.load(self._solver, "solver", state)
+
+
+def _padded(weights: Floats, old: Mask) -> Floats:
+    """With zero for the new entries."""
+    padded = np.zeros(len(old))
+    padded[old] = weights
+    return padded

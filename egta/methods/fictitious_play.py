@@ -1,5 +1,7 @@
 """Fictitious play on the full game (Perrin et al., 2020)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from egta.empirical.simulators import Simulator
@@ -35,7 +37,7 @@ class FictitiousPlay(Method):
         replies = respond(self._responder, self.appraisal, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
-        for i, reply in enumerate(replies):
+        for i, (reply,) in enumerate(replies):
             kernels = self.appraisal.frozen.kernels[i]
             new = follow(share * rules.initial[i], kernels, expand(reply, rules.n_actions))
             states[i] += new[0]
@@ -59,7 +61,7 @@ class FictitiousPlay(Method):
             **self._responder.state_dict(),
         }
 
-    def _load(self, state: State, added: list[Added]) -> None:
+    def _load(self, state: State, added: Iterable[Added]) -> None:
         self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
         self._responder.load_state_dict(state)
 
@@ -74,7 +76,7 @@ def make_fictitious_play(
 ) -> Method:
     """In a particle game, the average of the replies is the EGTA loop with equal weights."""
     if isinstance(game, ParticleGame):
-        return EGTA(game, oracle, _EqualWeights(), simulator, seed)
+        return EGTA(game, oracle, _EqualWeights(), simulator, seed, "paper")
     if simulator is not None:
         raise InputError(
             "fictitious play on a tabular game makes no queries, and takes no simulator"

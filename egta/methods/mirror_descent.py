@@ -1,5 +1,7 @@
 """Online mirror descent on the full game (Perolat et al., 2021)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from egta.evaluation import Appraisal
@@ -47,5 +49,5 @@ class MirrorDescent(Method):
     def state_dict(self) -> State:
         return {"sums": self._sums}
 
-    def _load(self, state: State, added: list[Added]) -> None:
+    def _load(self, state: State, added: Iterable[Added]) -> None:
         self._set_sums(state["sums"])

@@ -17,7 +17,11 @@ from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.simulation import play
 
-_FROZEN_FACTOR = 10  # the players of the crowd that an oracle meets, for each of a strategy's
+# The players of the crowd that an oracle meets, for each of a strategy's. A reply fits that crowd's
+# noise too, so it is large; but it shrinks to the lesser factor where its states are many numbers.
+_FROZEN_FACTORS, _FROZEN_NUMBERS = (5, 40), 2000
+_SHARPNESS = 1.0  # the deviation of a soft strategy's logits
+_NETWORK_BYTES = 1e5
 _KEPT_PLAYERS, _KEPT_NUMBERS = 10_000, 2**20  # the most of that crowd that a result holds
 
 
@@ -43,8 +47,13 @@ class ParticleArena(Arena):
     empirical: ParticleEmpiricalGame
     scores_by_reply = True
 
-    def __init__(self, empirical: ParticleEmpiricalGame, responder: Responder) -> None:
+    def __init__(self, empirical: ParticleEmpiricalGame, responder: Responder, soft: bool) -> None:
+        self._soft = soft and empirical.rules.is_discrete
         self.empirical, self.responder, self._rules = empirical, responder, empirical.rules
+        factor = np.clip(
+            _FROZEN_NUMBERS // (self._rules.dim * self._rules.horizon), *_FROZEN_FACTORS
+        )
+        self._frozen_players = int(factor) * empirical.players
         self._replies: list[Network] = []
         self._crowd: Rollout | None = None
 
@@ -52,14 +61,35 @@ class ParticleArena(Arena):
         return [Network([])] * self._rules.n_populations
 
     def replies(self, target: Floats, record: Record) -> list[list[Network]]:
-        return [[reply] for reply in self._replies]
+        return [[reply, *self._softened(reply, i)] for i, reply in enumerate(self._replies)]
+
+    def _softened(self, reply: Network, population: int) -> list[Network]:
+        """With discrete actions, a strategy that draws from the softmax of the reply's outputs."""
+        if not self._soft or not reply.layers or self._crowd is None:
+            return []
+        crowd = self._crowd.thinned(1000).states[population, :-1]
+        outputs = [
+            reply(self._rules.observe(t, states, population)) for t, states in enumerate(crowd)
+        ]
+        if (deviation := np.sqrt(np.var(outputs, axis=-1).mean())) < 1e-20:
+            return []
+        last = tuple(array * (_SHARPNESS / deviation) for array in reply.layers[-1])
+        options: dict[str, Any] = {
+            "activation": reply.activation,
+            "shift": reply.shift,
+            "scale": reply.scale,
+        }
+        return [Network([*reply.layers[:-1], last], output="softmax", **options)]
+
+    def strategies_after(self, iterations: int) -> int:
+        return 1 + iterations * (1 + self._soft)
 
     def _seed(self, iteration: int, stream: int) -> int:
         return seeds.derive(self.responder.seed, iteration, stream)
 
     def _play(self, weights: Floats, iteration: int) -> Rollout:
         """A crowd for the oracle. A sample of it is kept."""
-        rules, players = self._rules, _FROZEN_FACTOR * self.empirical.players
+        rules, players = self._rules, self._frozen_players
         crowd = play(rules, self._mixtures(weights), players, (self._seed(iteration, seeds.CROWD),))
         numbers = crowd.states[:, :, 0].size
         self._crowd = crowd.thinned(min(max(_KEPT_NUMBERS // numbers, 100), _KEPT_PLAYERS))
@@ -106,9 +136,10 @@ class ParticleArena(Arena):
         pairs = zip(self.empirical.strategies, shares, strict=True)
         return [Mixture(own[: len(weights)], np.array(weights)) for own, weights in pairs]
 
-    def working_bytes(self) -> float:
-        players = (2 * _FROZEN_FACTOR + CROWD_FACTOR) * self.empirical.players
-        return players * self._rules.player_bytes(episodes=True)
+    def peak_bytes(self, iterations: int) -> float:
+        players = 2 * self._frozen_players + CROWD_FACTOR * self.empirical.players
+        kept = self.empirical.kept_bytes(self.strategies_after(iterations), _NETWORK_BYTES)
+        return players * self._rules.player_bytes(episodes=True) + self._rules.n_populations * kept
 
     def state_dict(self) -> State:
         state = super().state_dict()

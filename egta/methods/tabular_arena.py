@@ -9,6 +9,7 @@ from egta.evaluation import Appraisal
 from egta.methods.arena import Arena
 from egta.methods.base import Record, Scored
 from egta.methods.responder import Responder
+from egta.methods.soft import TYPICAL_COUNT, checked_preferences, soft_bytes, soft_strategies
 from mfg_envs.inputs.checks import Floats, distributions
 from mfg_envs.inputs.limits import working_bytes
 from mfg_envs.tabular.forward import policy_of
@@ -16,28 +17,39 @@ from mfg_envs.tabular.frozen import require_allowed
 from mfg_envs.tabular.rules import Rules
 
 
-def _checked(rules: Rules, population: int, reply: Any) -> Floats:
-    axes = dict(zip(("time", "state", "action"), rules.policy_shape[1:], strict=True))
+def _checked(rules: Rules, population: int, soft: bool, reply: Any) -> tuple[Floats, list[Floats]]:
+    shape, allowed = rules.policy_shape[1:], rules.mask(population)
+    axes = dict(zip(("time", "state", "action"), shape, strict=True))
     policy = distributions(reply.policy, "its policy", axes)
-    require_allowed(policy, rules.mask(population), "its policy")
-    return policy
+    require_allowed(policy, allowed, "its policy")
+    preferences = getattr(reply, "preferences", None) if soft else None
+    return policy, checked_preferences(preferences, shape, allowed)
 
 
-def respond(responder: Responder, appraisal: Appraisal, record: Record) -> list[Table]:
-    """One strategy a population against the crowd of `appraisal`, which then scores it."""
-    rules, strategies = appraisal.frozen.rules, []
+def respond(
+    responder: Responder, appraisal: Appraisal, record: Record, soft: bool = False
+) -> list[list[Table]]:
+    """For each population, a reply to the crowd of `appraisal`, and then any `soft` strategies."""
+    rules, crowd, oracle = appraisal.frozen.rules, appraisal.mean_field, responder.oracle
+    strategies: list[list[Table]] = []
     captures: list[float | None] = []
     with record.timing("oracle"):
+        played = policy_of(crowd.occupancy, rules.allowed) if soft else None
         for i in range(rules.n_populations):
-            if reuse := getattr(responder.oracle, "reply_from_plan", None):
-                strategy = reuse(appraisal.plans[i])
+            if hasattr(oracle, "reply_from_plan"):
+                reply, tables = oracle.reply_from_plan(appraisal.plans[i]), []
+                if played is not None:
+                    tables = oracle.preferences_against(appraisal.frozen, i, played[i])  # type: ignore[attr-defined]
                 captures.append(1.0)
             else:
-                strategy = responder.ask(
-                    appraisal.mean_field, i, record, partial(_checked, rules, i)
+                reply, tables = responder.ask(crowd, i, record, partial(_checked, rules, i, soft))
+                captures.append(appraisal.capture(reply, i))
+            strategies.append([compact(reply, rules.n_actions)])
+            for table in tables:
+                assert played is not None
+                strategies[i] += soft_strategies(
+                    played[i], crowd.states[i, :-1], table, rules.mask(i)
                 )
-                captures.append(appraisal.capture(strategy, i))
-            strategies.append(compact(strategy, rules.n_actions))
     known = [capture for capture in captures if capture is not None]
     record.row.update(capture=sum(known) / len(known) if known else None, captures=captures)
     return strategies
@@ -48,7 +60,8 @@ class TabularArena(Arena):
 
     empirical: TabularGame
 
-    def __init__(self, empirical: TabularGame, responder: Responder) -> None:
+    def __init__(self, empirical: TabularGame, responder: Responder, soft: bool) -> None:
+        self._soft = soft
         self.empirical, self.responder, self._rules = empirical, responder, empirical.rules
 
     def uniform(self) -> list[Table]:
@@ -57,7 +70,7 @@ class TabularArena(Arena):
     def replies(self, target: Floats, record: Record) -> list[list[Table]]:
         with record.timing("evaluation"):
             appraisal = self.empirical.target(target)
-        return [[reply] for reply in respond(self.responder, appraisal, record)]
+        return respond(self.responder, appraisal, record, self._soft)
 
     def appraise(self, weights: Floats, iteration: int) -> Appraisal:
         return self.empirical.appraise(weights)
@@ -65,5 +78,17 @@ class TabularArena(Arena):
     def policy(self, shares: list[Any], scored: Scored) -> Floats:
         return policy_of(scored.mean_field.occupancy, self._rules.allowed)
 
-    def working_bytes(self) -> float:
-        return working_bytes(*self._rules.policy_shape)
+    def peak_bytes(self, iterations: int) -> float:
+        populations, horizon, states, actions = self._rules.policy_shape
+        count = self.strategies_after(iterations)
+        table = (
+            horizon
+            * states
+            * (soft_bytes(horizon * states * actions) * actions if self._soft else 1)
+        )
+        return working_bytes(*self._rules.policy_shape) + populations * self.empirical.kept_bytes(
+            count, table
+        )
+
+    def strategies_after(self, iterations: int) -> int:
+        return 1 + iterations * (1 + TYPICAL_COUNT * self._soft)

@@ -73,12 +73,13 @@ def finite_player_regrets(
     for players in sizes:
         gains, names, variance = [], [], 0.0
         for i, own in enumerate(strategies):
-            candidates = [appraisal.plans[i].actions, *own]
+            kept = [k for k, strategy in enumerate(own) if strategy.size]  # large ones get dropped
+            candidates = [appraisal.plans[i].actions, *(own[k] for k in kept)]
             trying = partial(kind, appraisal.frozen, result.policy, players, i)
             best = int(_sample(trying(candidates), episodes // 4, i, 1, seed).mean(axis=0).argmax())
             samples = _sample(trying([candidates[best]]), episodes, i, 2, seed)
             gains.append(float(samples.mean()))
-            names.append(f"strategy {best - 1}" if best else "mean-field best response")
+            names.append(f"strategy {kept[best - 1]}" if best else "mean-field best response")
             variance += float(samples.var(ddof=1)) / episodes
         gain, margin = sum(gains), float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
         yield FinitePlayerRegret(

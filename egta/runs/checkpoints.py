@@ -81,7 +81,7 @@ class Checkpoints:
         pending = events.events_of(
             record, self._config, layout.shares(method.mean_field), layout.walls
         )
-        if record.added:
+        if record.added.strategies:
             folder.write_added(iteration, record.added)
         journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}
         write_arrays(folder.state(iteration), {**method.state_dict(), **journal})

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterator
 from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
@@ -116,35 +117,32 @@ class RunFolder:
 
     def write_added(self, iteration: int, added: Added) -> None:
         """Save the strategies that joined at `iteration`."""
-        arrays: dict[str, np.ndarray] = {}
-        for population, strategies in added.items():
+        arrays = {} if added.mixture is None else {"mixture": added.mixture}
+        for population, strategies in added.strategies.items():
             for k, strategy in enumerate(strategies):
                 arrays |= to_arrays(_strategy_name(population, k), strategy)
         write_arrays(self.strategies(iteration), arrays)
 
-    def read_added(self, history: list[Row]) -> list[Added]:
-        """For each iteration that added strategies, those strategies by population."""
-        added = []
+    def read_added(self, history: list[Row]) -> Iterator[Added]:
+        """What each iteration added, of those that added anything. Files are read one at a time."""
         for before, row in pairwise(history):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
             if grown := {i: new - old for i, (old, new) in enumerate(sizes) if new > old}:
                 arrays = read_arrays(path := self.strategies(row["iteration"]))
                 try:
-                    added.append(
-                        {
-                            i: [from_arrays(_strategy_name(i, k), arrays) for k in range(count)]
-                            for i, count in grown.items()
-                        }
-                    )
+                    strategies = {
+                        i: [from_arrays(_strategy_name(i, k), arrays) for k in range(count)]
+                        for i, count in grown.items()
+                    }
                 except (KeyError, ValueError):
                     raise damaged(path, "it lacks a strategy that the history counts") from None
-        return added
+                yield Added(strategies, arrays.get("mixture"))
 
     def read_strategies(self, history: list[Row], first: list[Strategy]) -> list[list[Strategy]]:
         """Each population's set, which begins with its entry of `first`."""
         strategies = [[uniform] for uniform in first]
         for added in self.read_added(history):
-            for population, own in added.items():
+            for population, own in added.strategies.items():
                 strategies[population] += own
         return strategies
 

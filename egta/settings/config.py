@@ -12,7 +12,7 @@ from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
-from egta.settings.versions import FORMAT_VERSION, former_defaults
+from egta.settings.versions import FORMAT_VERSION, former_choices, former_defaults
 from mfg_envs import ParticleGame, make_game
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.games.layouts import DEFAULT_SIDES
@@ -60,6 +60,7 @@ def resolve(
     )
     config["solver"] = table("solver", "surrogate-rd")
     config["simulator"] = table("simulator", defaults["simulator"])
+    config["loop"] = table("loop", former_choices(version).get("loop", "auto"))
     if config["simulator"].get("players", 0) is None:
         config["simulator"]["players"] = PARTICLE_PLAYERS if is_particle_game else TABULAR_PLAYERS
     used = settings_of(method, is_particle_game)

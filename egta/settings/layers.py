@@ -14,7 +14,7 @@ from mfg_envs.grids.floor_plan import is_map_file
 from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
 
-COMPONENTS = ("game", "oracle", "solver", "simulator")
+COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
 SCALARS = ("method", "iterations", "seed", "tolerance", "learning_rate", "reference", "out")
 GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS)

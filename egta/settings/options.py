@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from egta.empirical.simulators import SIMULATORS
+from egta.methods.loops import LOOPS
 from egta.settings.layers import SETTINGS
 from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
@@ -18,6 +19,7 @@ CATALOGS: dict[str, dict[str, Any]] = {
     "oracle": ORACLES,
     "solver": SOLVERS,
     "simulator": SIMULATORS,
+    "loop": LOOPS,
 }
 _CHOICES = ("observation", "geometry", "form")  # built-in options whose values are names
 
@@ -33,7 +35,7 @@ class Component:
     def __init__(self, kind: str, name: str) -> None:
         self._kind = kind
         factory: Callable[..., Any]
-        if kind != "simulator" and names.is_plugin(name):
+        if kind in ("game", "oracle", "solver") and names.is_plugin(name):
             self.name, factory = name.strip(), names.load_plugin(name)
         else:
             self.name = names.lookup(name, CATALOGS[kind], kind)
@@ -75,6 +77,8 @@ def _clean_number(value: Any, parameter: inspect.Parameter) -> Any:
     kind = type(parameter.default)
     if parameter.annotation in (int, int | None, "int", "int | None"):
         kind = int
+    if parameter.annotation in (float | None, "float | None"):
+        kind = float
     if isinstance(value, str) and kind in (int, float, bool):
         value = parse_value(value)
     if kind is int and isinstance(value, float) and value.is_integer():

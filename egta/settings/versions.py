@@ -4,14 +4,28 @@ from typing import Any
 
 FORMAT_VERSION = 2
 
-# For each version, the options that it lacked, with the values that do what it did.
+# For each version, the options that it lacked or that have other defaults now, as it had them.
 _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
     1: {
         ("oracle", "ppo"): {"recipe": 1},
         ("oracle", "dqn"): {"recipe": 1},
         ("oracle", "oracles:SB3Oracle"): {"recipe": 1},
+        ("solver", "surrogate-rd"): {
+            "steps": 50,
+            "regret_threshold": 0.05,
+            "form": "difference",
+            "distance_threshold": 0.1,
+            "model_steps": 5,
+        },
     },
 }
+# Likewise, the components of method egta that it lacked.
+_CHOICES = {1: {"loop": "paper"}}
+
+
+def former_choices(version: int) -> dict[str, str]:
+    """For each kind of component that `version` lacked, the one that does what it did."""
+    return _CHOICES.get(version, {})
 
 
 def former_defaults(version: int, kind: str, name: object) -> dict[str, Any]:
@@ -22,6 +36,8 @@ def former_defaults(version: int, kind: str, name: object) -> dict[str, Any]:
 def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:
     """The saved config of an older run, as today's format says the same."""
     migrated = dict(config)
+    for kind, name in former_choices(version).items() if config.get("method") == "egta" else ():
+        migrated.setdefault(kind, {"name": name})
     for kind, table in config.items():
         if isinstance(table, dict):
             former = former_defaults(version, kind, table.get("name"))

@@ -74,6 +74,10 @@ class Solver(ABC):
     """
 
     needs_exact_payoffs = False
+    # Whether it copes with several new strategies an iteration, and so with soft ones.
+    takes_soft_strategies = False
+    # Whether it copes with several simplices a population, whose columns move between iterations.
+    takes_regions = False
     # The oracle replies to this share of its last target, plus the rest of the new solution.
     smoothing = 0.0
 

@@ -31,7 +31,7 @@ class NewtonSolver(Solver):
             average are more useful. With 0, the target is the equilibrium itself.
     """
 
-    needs_exact_payoffs = True
+    needs_exact_payoffs = takes_soft_strategies = True
 
     def __init__(
         self, *, tolerance: float = 1e-8, steps: int = 200, smoothing: float = 0.6

@@ -72,9 +72,11 @@ class RegularizedSolver(ReplicatorSolver):
         step_size: dt. By default it adapts.
         regret_threshold: stop once the empirical game's regret is below this share of what it
             was at the warm start.
-        inertia: the share of the last solution that the new one keeps. It damps the swing of
-            successive equilibria. The paper has none.
+        inertia: the share of the oracle's last target that its next one keeps. It damps the
+            swing of successive equilibria. The paper has none.
     """
+
+    takes_soft_strategies = takes_regions = True
 
     def __init__(
         self,

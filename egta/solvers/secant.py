@@ -6,6 +6,7 @@ step is then taken against the utilities that the model predicts at its end, so 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _RECENT_POINTS = 12
 _RIDGE = 1e-3
 _MOST_GROWTH, _MOST_SHRINKAGE = 3, 10  # of dt, from one step to the next
 _MOST_GAIN = 3.0  # in the best strategy's log weight, were the model to predict no change
+_NEAR, _FEW_STEPS = 8, 4  # times the previous regret; and too few steps to spend one on knowing it
+_STUCK = 0.1  # of the first regret
 _MODEL_STEPS, _SHORTEST = 6, 1e-3
 
 
@@ -90,6 +93,28 @@ class SecantModel:
         return simplices.normalise(np.maximum(weights, LEAST_WEIGHT)), taken
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The end of a solve.
+
+    Attributes:
+        figures: for the history.
+        is_repelled: whether regret stayed high, and two queries show the game is not monotone.
+    """
+
+    weights: Floats
+    figures: dict[str, float | None]
+    is_repelled: bool = False
+
+
+def _breaks_monotonicity(mass: Floats, points: list[Floats], answers: list[Floats]) -> bool:
+    """Whether between some two points, utilities moved with the weights and not against them."""
+    moves, changes = (np.array(rows[-_RECENT_POINTS:]) - rows[-1] for rows in (points, answers))
+    products = (moves * mass) @ changes.T
+    along = products.diagonal() + products.diagonal()[:, None] - products - products.T
+    return bool(along.max() > 1e-4 * np.abs(products).max() + 1e-12 * np.abs(answers[-1]).max())
+
+
 def run_secant(
     simplices: Simplices,
     query: Callable[[Floats], Floats],
@@ -97,32 +122,48 @@ def run_secant(
     steps: int,
     step_size: float | None,
     threshold: float,
-) -> tuple[Floats, dict[str, float | None]]:
-    """Up to `steps` queries, or until regret is `threshold` times the first's; and figures."""
+    previous: Floats | None = None,
+) -> Outcome:
+    """Up to `steps` queries, or until regret is `threshold` times the first's.
+
+    If the `previous` solution is far better than the warm `start`, the start moves toward it.
+    Otherwise the weight that a warm start spreads about would set a floor to regret.
+    """
     best, mass = BestSoFar(simplices, start), simplices.masses[simplices.population]
     points: list[Floats] = []
     answers: list[Floats] = []
-    errors, weights, model, dt, model_steps, goal = [], start, None, 0.0, 0, 0.0
+    errors, weights, model, dt, model_steps, first = [], start, None, 0.0, 0, 0.0
 
     def spread(vector: Floats) -> float:
         centred = simplices.excess(weights, vector)
         unit = float(np.abs(centred).max()) or 1.0
         return unit * float(np.sqrt((mass * weights) @ (centred / unit) ** 2))
 
-    for _ in range(steps):
+    if previous is not None and steps > _FEW_STEPS:
+        points, answers = [previous], [query(previous)]
+        enough = _NEAR * best.see(previous, answers[0])
+    else:
+        previous, enough = start, np.inf
+    for _ in range(steps - len(points)):
         utilities = query(weights)
         regret, top = (
             best.see(weights, utilities),
             float(simplices.excess(weights, utilities).max()),
         )
+        if model is None and regret > enough > 0:
+            points.append(weights)
+            answers.append(utilities)
+            weights, enough = previous + enough / regret / 2 * (start - previous), np.inf
+            weights = simplices.normalise(np.maximum(weights, LEAST_WEIGHT))
+            continue
         if model is None:
-            goal, dt = threshold * regret, FIRST_GAIN / max(top, 1e-300)
+            first, dt = regret, FIRST_GAIN / max(top, 1e-300)
         else:  # the model's error is what the step still takes explicitly, so it sets dt
             moved = utilities - answers[-1]
             errors.append((spread(moved - model.change(weights)), spread(moved)))
             stable = spread(np.log(weights / points[-1])) / max(errors[-1][0], 1e-300)
             dt = min(max(stable, dt / _MOST_SHRINKAGE), dt * _MOST_GROWTH)
-        if regret < goal or top <= 1e-14 * np.abs(utilities).max():
+        if regret < threshold * first or top <= 1e-14 * np.abs(utilities).max():
             weights = best.weights
             break
         points.append(weights)
@@ -133,8 +174,10 @@ def run_secant(
     else:  # the last step has not been checked, so it is taken only if the one before was the best
         weights = weights if regret <= best.regret else best.weights
     error, baseline = np.mean(errors[1:], axis=0).tolist() if errors[1:] else (None, None)
-    return weights, {
+    figures = {
         "surrogate_error": error,
         "surrogate_baseline_error": baseline,
         "surrogate_steps": model_steps,
     }
+    is_stuck = len(points) == steps > 1 and best.regret > _STUCK * first
+    return Outcome(weights, figures, is_stuck and _breaks_monotonicity(mass, points, answers))

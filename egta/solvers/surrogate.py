@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from egta.solvers.base import MAX_STEPS, Problem, Solution
+from egta.solvers.descent import descend
 from egta.solvers.rd import RegularizedSolver, warm_start
-from egta.solvers.secant import run_secant
+from egta.solvers.secant import Outcome, run_secant
 from egta.solvers.surrogate_model import DifferenceModel, PaperModel
 from mfg_envs.inputs.checks import Floats, Ints, number, warn, whole
 from mfg_envs.inputs.names import lookup
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 SLOTS = 64
 
 _FORMS = {"difference": DifferenceModel, "paper": PaperModel}
-_SECANT_STEPS, _SECANT_THRESHOLD = 16, 0.01
+_SECANT_STEPS, _SECANT_THRESHOLD = 20, 0.01
+_PROBES_A_STEP = 1.25  # of a descent, for each step that the dynamics may take
 
 
 class SurrogateSolver(RegularizedSolver):
@@ -27,7 +29,7 @@ class SurrogateSolver(RegularizedSolver):
 
     Args:
         steps, step_size, regret_threshold, inertia: as for `regularized-rd`. `steps` counts the
-            simulated ones. The form "secant" defaults to 16 steps and a threshold of 0.01.
+            simulated ones. The form "secant" defaults to 20 steps and a threshold of 0.01.
         form: "secant" takes implicit steps on a low-rank model of how utilities change. The others
             use a network, and the paper's loop. "difference" predicts changes between simulated
             steps, and falls back on the simulator when a check fails. "paper" predicts values,
@@ -39,6 +41,7 @@ class SurrogateSolver(RegularizedSolver):
     """
 
     _network: "SurrogateNetwork | None"
+    _is_repelled: bool
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class SurrogateSolver(RegularizedSolver):
             self._form = self._form or "difference"
             if self._form == "secant":
                 warn("the form secant does not use distance_threshold or model_steps")
+        self.takes_soft_strategies = self.takes_regions = self._form not in _FORMS
         gamma, most = distance_threshold, model_steps
         self._distance_threshold = number(0.1 if gamma is None else gamma, "distance_threshold", 0)
         self._model_steps = whole(5 if most is None else most, "model_steps", 0, MAX_STEPS)
@@ -69,16 +73,23 @@ class SurrogateSolver(RegularizedSolver):
     def solve(self, problem: Problem) -> Solution:
         is_classic = problem.is_paper_loop and not problem.empirical.answers_all_at_once
         form = self._form or ("difference" if is_classic else "secant")
-        found, figures = (
-            self._by_network(problem, form) if form in _FORMS else self._by_secants(problem)
-        )
-        return self._regularized(problem, found, **figures)
+        if form in _FORMS:
+            found, figures = self._by_network(problem, form)
+            return self._regularized(problem, found, **figures)
+        if self._is_repelled:
+            return Solution(descend(problem, round(_PROBES_A_STEP * self._secant_steps)))
+        outcome = self._by_secants(problem)
+        is_plain = len(problem.simplices) == len(problem.empirical.strategies)  # no regions
+        self._is_repelled = outcome.is_repelled and problem.empirical.is_exact and is_plain
+        return self._regularized(problem, outcome.weights, **outcome.figures)
 
-    def _by_secants(self, problem: Problem) -> tuple[Floats, dict[str, float | None]]:
+    def _by_secants(self, problem: Problem) -> Outcome:
         empirical, start = problem.empirical, warm_start(problem)
         limits = self._secant_steps, self._step_size, self._secant_threshold
         if (sketch := empirical.sketch()) is None:
-            return run_secant(empirical.simplices, empirical.utilities, start, *limits)
+            return run_secant(
+                empirical.simplices, empirical.utilities, start, *limits, problem.previous
+            )
         # One full simulation gives the utilities, and smaller ones how they change from there.
         first, rough = empirical.utilities(start), sketch.utilities(start)
 
@@ -122,18 +133,19 @@ class SurrogateSolver(RegularizedSolver):
         return slots
 
     def reset(self) -> None:
-        """Forget the network."""
-        self._network = None
+        """Forget the network, and that the game repels the dynamics."""
+        self._network, self._is_repelled = None, False
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """The network, and who holds its slots."""
         if self._network is None:
-            return {}
+            return {"is_repelled": np.array(self._is_repelled)}
         return {"holders": self._holders, **self._network.arrays()}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        if state:
+        self._is_repelled = bool(state.get("is_repelled", False))
+        if "holders" in state:
             self._start(len(state["holders"]), seed=0).load_arrays(state)
             self._holders = state["holders"].copy()

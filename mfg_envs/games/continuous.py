@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.games.chasing import ANIMALS, CYCLE, checked_matrix
 from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.inputs.checks import Floats, number, positive, whole
 from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.game import ParticleGame
-
-_WAVES = np.arange(1, 5)
+from mfg_envs.particles.game import ParticleGame, waves
 
 
 class _Walkers(FixedOptions, ParticleGame):
@@ -62,12 +60,6 @@ class _Walkers(FixedOptions, ParticleGame):
         population: int,
     ) -> Floats:
         return self._inside(states + self.speed * actions + rng.normal(0, self.noise, states.shape))
-
-    def observe(self, t: int, states: Floats, population: int) -> Floats:
-        """The first waves that fit the space: on a ring they close up, where the state jumps."""
-        turn = 2 * np.pi if self._period else np.pi
-        angles = (turn * states[:, :, None] * _WAVES).reshape(len(states), -1).astype(np.float32)
-        return np.hstack([np.cos(angles), np.sin(angles)])
 
 
 class BeachBarContinuous(_Walkers):
@@ -129,6 +121,10 @@ class BeachBarContinuous(_Walkers):
     ) -> Floats:
         appeal = np.cos(2 * np.pi * (states - self._bar)).mean(axis=1)
         return appeal - self._costs(actions, crowd.density(states, self.bandwidth, 0, period=1.0))
+
+    def observe(self, t: int, states: Floats, population: int) -> NDArray[np.float32]:
+        """Waves alone: they close up around the ring, where the state jumps."""
+        return waves(states, 4)
 
 
 class ChasingContinuous(_Walkers):

@@ -13,6 +13,8 @@ from mfg_envs.inputs.checks import Floats, InputError, brief, flag, floats, numb
 from mfg_envs.inputs.declared import checked_function, checked_names, declare
 from mfg_envs.particles.crowd import Crowd
 
+_WAVES, _MOST_WAVY = 12, 3
+
 
 class ParticleGame(ABC):
     """A mean field game that can only be played. Subclass it, and write `start`, `reward`, `move`.
@@ -94,8 +96,26 @@ class ParticleGame(ABC):
         return crowd
 
     def observe(self, t: int, states: Floats, population: int) -> ArrayLike:
-        """Optional: the features (n, k) that a player sees. The time is added for you."""
-        return states
+        """Optional: the features (n, k) that a player sees. The time is added for you.
+
+        By default they are the state and, if it has up to three bounded coordinates, waves along
+        those, from which a small network learns fine detail far sooner.
+        """
+        low, high = self.state_space.low.astype(float), self.state_space.high.astype(float)
+        bounded = np.flatnonzero((np.abs(low) < 1e30) & (np.abs(high) < 1e30) & (low < high))
+        if not 0 < len(bounded) <= _MOST_WAVY:
+            return states
+        places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
+        return np.hstack([states, waves(places / 2, _WAVES // len(bounded))])
+
+
+def waves(turns: Floats, count: int) -> NDArray[np.float32]:
+    """(n, 2 * count * d): cosines and sines of 1 to `count` times the `turns` (n, d)."""
+    angles = (2 * np.pi * turns).astype(np.float32)[:, :, None] * np.arange(
+        1, count + 1, dtype=np.float32
+    )
+    angles = angles.reshape(len(turns), -1)
+    return np.hstack([np.cos(angles), np.sin(angles)])
 
 
 def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:

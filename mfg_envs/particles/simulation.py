@@ -16,6 +16,7 @@ from mfg_envs.particles.rules import ParticleRules
 Seed = tuple[int, ...]
 
 START, ACT, MOVE, SHARE = range(1, 5)
+_POOL_NUMBERS = 2**20
 
 
 def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.Generator:
@@ -36,12 +37,42 @@ def share_out(weights: Floats, players: int, offset: float) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
+def even_start(rules: ParticleRules, population: int, players: int, seed: Seed) -> Floats:
+    """(players, d): one from each cell of a far larger sample, which leaves little noise.
+
+    Each cell holds the same number, and comes of halving along the coordinates in turn.
+    """
+    rng, each = (
+        stream(seed, START, population),
+        min(max(_POOL_NUMBERS // (players * rules.dim), 1), 32),
+    )
+    pool = rules.start(players * each, rng, population)
+    cells, axis = np.zeros(len(pool), dtype=int), 0
+    first, count = np.zeros(players, dtype=int), np.full(players, players)  # of each player's cell
+    while each > 1 and count.max() > 1:
+        pool = pool[np.lexsort((pool[:, axis % rules.dim], cells))]
+        is_upper = np.arange(players) >= first + count // 2
+        first, count = (
+            first + is_upper * (count // 2),
+            np.where(is_upper, count - count // 2, count // 2),
+        )
+        cells, axis = first.repeat(each), axis + 1
+    return pool[rng.permutation(np.arange(players) * each + rng.integers(each, size=players))]
+
+
 class Players:
     """Some players of one population, each of whom follows one strategy of a mixture."""
 
     def __init__(
-        self, rules: ParticleRules, mixture: Mixture, population: int, players: int, seed: Seed
+        self,
+        rules: ParticleRules,
+        mixture: Mixture,
+        population: int,
+        players: int,
+        seed: Seed,
+        states: Floats | None = None,
     ) -> None:
+        """They start in `states`, or else are drawn."""
         self._rules, self._population, self._seed = rules, population, seed
         rng = stream(seed, SHARE, population)
         groups = share_out(mixture.weights, players, rng.random())
@@ -52,7 +83,9 @@ class Players:
             for strategy, group in zip(mixture.strategies, groups, strict=True)
             if group.stop > group.start
         ]
-        self.states = rules.start(players, stream(seed, START, population), population)
+        if states is None:
+            states = rules.start(players, stream(seed, START, population), population)
+        self.states = states
 
     def act(self, t: int) -> NDArray[Any]:
         """Everyone's actions."""

@@ -1,7 +1,7 @@
 """One step's transition probabilities, in the forms that the algorithms need."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,11 @@ class RowSampler:
         return self._columns[position]
 
 
+@lru_cache(maxsize=4)
+def _action_major(states: int, actions: int) -> Ints:
+    return np.arange(states * actions).reshape(states, actions).T.ravel()
+
+
 class Kernel:
     """p(x' | x, a) for one population at one time.
 
@@ -52,17 +57,17 @@ class Kernel:
         if allowed is not None:
             matrix = self._masked(matrix, allowed.ravel())
         totals = self._row_sums(matrix, where)
-        order = np.arange(states * actions).reshape(states, actions).T.ravel()
-        if sparse.issparse(matrix):
-            matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
-        else:
+        if isinstance(matrix, np.ndarray):
             matrix = matrix / totals[:, None]
-        self.matrix: Any = matrix[order]
+        else:
+            matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
+        self.matrix: Any = matrix[_action_major(states, actions)]
 
     def _as_matrix(self, transition: Any, where: str) -> Any:
         flat = (self.states * self.actions, self.states)
         cube = (self.states, self.actions, self.states)
-        if not sparse.issparse(transition):
+        is_dense = isinstance(transition, np.ndarray) or not sparse.issparse(transition)
+        if is_dense:
             transition = floats(transition, f"the transition at {where}")
         if transition.shape not in (flat, cube):
             raise InputError(
@@ -70,7 +75,7 @@ class Kernel:
                 f"(state, action, next state), or a sparse {flat} with row state * actions + action"
             )
         transition = transition.reshape(flat)
-        if not sparse.issparse(transition) and transition.size <= _DENSE_ENTRIES:
+        if is_dense and transition.size <= _DENSE_ENTRIES:
             return transition
         matrix = sparse.csr_array(transition, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
@@ -104,10 +109,14 @@ class Kernel:
         state, action = divmod(row, self.actions)
         raise InputError(f"the transition at {where}, state {state}, action {action} {fault}")
 
-    @cached_property
+    @property
     def transposed(self) -> Any:
         """(X, A*X)."""
-        return self.matrix.T.tocsr() if sparse.issparse(self.matrix) else self.matrix.T
+        return self.matrix.T if isinstance(self.matrix, np.ndarray) else self._sparse_transposed
+
+    @cached_property
+    def _sparse_transposed(self) -> Any:
+        return self.matrix.T.tocsr()
 
     @cached_property
     def expect(self) -> Callable[[Floats, Floats], object]:

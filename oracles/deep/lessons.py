@@ -1,9 +1,11 @@
 """What differs between a tabular and a particle game for a learner: its env, and its readout."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
@@ -11,8 +13,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.task import Observations
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.network import Network
+from oracles.deep.ledger import Ledger
 from oracles.deep.vec_env import OracleVecEnv
 from oracles.exact import one_hot
 
@@ -42,23 +45,50 @@ class Lesson(ABC):
     def read_out(self, model: Any) -> Any:
         """The model's greedy policy, as a `Reply` holds it."""
 
+    def preferences(self, model: Any) -> Floats | None:
+        """Those of a `Reply`."""
+        return None
+
 
 class TableLesson(Lesson):
     """Observations are scaled already, and the policy becomes a table."""
 
     def __init__(self, env: OracleVecEnv) -> None:
-        self.env, self.memory, self._task = env, {}, env.task
+        self.env, self._ledger = env, Ledger(env.task.game.policy_shape[1:])
+        env.on_step = self._ledger.note
+        self.memory, self._task = {}, env.task
         self.outputs = env.task.game.n_actions
 
-    def read_out(self, model: Any) -> Any:
-        task = self._task
-        _, horizon, n_states, n_actions = task.game.policy_shape
+    def _table(self, function: Callable[[Observations], Any]) -> np.ndarray:
+        """(T, X, ...): `function` of every observation, from batched forward passes."""
+        task, n_states = self._task, self._task.game.n_states
         batches = np.array_split(np.arange(n_states), -(-n_states // _READOUT_BATCH))
-        actions = np.empty((horizon, n_states), dtype=int)
-        for t in range(horizon):
-            for states in batches:
-                actions[t, states] = model.predict(task.observe(t, states), deterministic=True)[0]
-        return one_hot(actions, n_actions)
+        return np.array(
+            [
+                np.concatenate([function(task.observe(t, x)) for x in batches])
+                for t in range(task.horizon)
+            ]
+        )
+
+    def read_out(self, model: Any) -> Floats:
+        return one_hot(
+            self._table(lambda seen: model.predict(seen, deterministic=True)[0]), self.outputs
+        )
+
+    def preferences(self, model: Any) -> Floats | None:
+        """The learner's logits or Q-values, and what its actions were paid on the spot."""
+        policy = model.policy
+        heads: dict[str, Callable[[torch.Tensor], Any]] = {
+            "q_net": lambda seen: policy.q_net(seen),
+            "quantile_net": lambda seen: policy.quantile_net(seen).mean(dim=1),
+            "action_net": lambda seen: policy.get_distribution(seen).distribution.logits,
+        }
+        head = next((head for name, head in heads.items() if hasattr(policy, name)), None)
+        if head is None or hasattr(policy, "lstm_actor"):
+            return None
+        with torch.no_grad():
+            learned = self._table(lambda seen: head(policy.obs_to_tensor(seen)[0]).cpu().numpy())
+        return np.array([learned, self._ledger.payments()])
 
 
 class ScaledVecEnv(VecEnvWrapper):

@@ -148,14 +148,14 @@ class SB3Oracle:
         with sb3_scope(self._threads), self._callbacks.serving(name) as callbacks:
             model, lesson, _ = self._build(envs, seed, self._weights.get(population, {}))
             curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
-            policy = lesson.read_out(model)
+            policy, preferences = lesson.read_out(model), lesson.preferences(model)
         if self._warm_start:
             self._weights[population] = training.weights_of(model) | lesson.memory
         self._replies[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
             model.save(self._save_dir / f"{name}.zip")
-        return Reply(policy, int(model.num_timesteps), curves)
+        return Reply(policy, int(model.num_timesteps), curves, preferences)
 
     def reset(self) -> None:
         """Forget the networks, so that the next reply starts cold."""

@@ -1,5 +1,6 @@
 """The batched env as a Stable-Baselines3 `VecEnv`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ class BatchedVecEnv(VecEnv):
         centre_rewards: shift and scale the learner's rewards as the built-in oracles do. The best
             policy stays the same, and episode returns are reported in true rewards.
     """
+
+    on_step: Callable[..., None] | None = None  # given the time, states, actions and true rewards
 
     def __init__(self, envs: Any, centre_rewards: bool = False) -> None:
         if not isinstance(envs, MeanFieldVectorEnv):
@@ -46,6 +49,8 @@ class BatchedVecEnv(VecEnv):
         t, before = episodes.time, episodes.states
         observations, rewards, ended, _, _ = self.envs.step(self._actions)
         self._returns += rewards
+        if self.on_step is not None:
+            self.on_step(t, before, np.asarray(self._actions).reshape(-1), rewards)
         if self._centre_rewards:
             rewards = self.task.centred(t, before, episodes.states, rewards)
         infos = self._no_infos

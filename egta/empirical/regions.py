@@ -1,0 +1,27 @@
+"""Cutting a population into the regions where it starts."""
+
+import numpy as np
+
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.rules import Rules
+
+
+def start_regions(rules: Rules, population: int, most: int) -> Floats:
+    """(R, X): the initial distribution, as the sum of up to `most` parts of neighbouring states."""
+    initial = rules.initial[population]
+    width = rules.n_states if rules.grid is None else rules.grid.width
+    parts = _halved(np.flatnonzero(initial), most, width)
+    regions = np.zeros((len(parts), rules.n_states))
+    for region, cells in zip(regions, parts, strict=True):
+        region[cells] = initial[cells]
+    return regions
+
+
+def _halved(cells: Ints, parts: int, width: int) -> list[Ints]:
+    """`cells` in parts of equal size, cut across their longer side again and again."""
+    if (parts := min(parts, len(cells))) == 1:
+        return [cells]
+    y, x = np.divmod(cells, width)
+    cells = cells[np.lexsort((y, x) if np.ptp(x) >= np.ptp(y) else (x, y))]
+    cut = round(len(cells) * (parts // 2) / parts)
+    return _halved(cells[:cut], parts // 2, width) + _halved(cells[cut:], parts - parts // 2, width)
