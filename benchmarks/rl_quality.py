@@ -1,6 +1,7 @@
 """Regret after 20 iterations with the exact, PPO and DQN oracles. About 40 minutes on two cores."""
 
 from statistics import median
+from time import process_time
 from typing import Any
 
 from harness import (
@@ -28,8 +29,10 @@ LEARNERS = ("ppo", "dqn")
 
 
 def history(instance: Instance, oracle: str, seed: int, loop: str) -> list[dict[str, Any]]:
-    made = oracles.make_oracle(oracle)
-    return egta.solve(make(instance), oracle=made, iterations=20, seed=seed, loop=loop).history
+    made, began = oracles.make_oracle(oracle), process_time()
+    rows = egta.solve(make(instance), oracle=made, iterations=20, seed=seed, loop=loop).history
+    rows[-1]["seconds"] = process_time() - began  # of the CPU, which a busy machine changes less
+    return rows
 
 
 if __name__ == "__main__":
@@ -94,5 +97,5 @@ if __name__ == "__main__":
             ["paper", *figures["paper"], ""],
             ["auto", *figures["auto"], f"{ratio:.2f}: {verdict(ratio <= 1.25)}"],
         ]
-        table("The default job", ["loop", "regret", "env steps", "seconds", "1.25 times"], rows)
+        table("The default job", ["loop", "regret", "env steps", "CPU seconds", "1.25 times"], rows)
     finish()

@@ -6,8 +6,10 @@ from typing import Any
 
 from egta.empirical.strategy import Strategy
 from egta.methods.base import Row
-from mfg_envs.envs.layout import Layout
-from mfg_envs.games.kinds import AnyGame
+from mfg_envs.envs.layout import Layout, layout_of
+from mfg_envs.games.kinds import AnyGame, AnyRules
+from mfg_envs.inputs.names import name_of
+from mfg_envs.particles.rules import ParticleRules
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,30 @@ class Origin:
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, Any] = field(default_factory=dict)
+    # For a game in memory, in place of settings: how it was solved, and what the game was.
+    choices: dict[str, Any] = field(default_factory=dict)
+    game_facts: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def in_memory(
+        cls,
+        rules: AnyRules,
+        mean_field: Any,
+        strategies: list[list[Strategy]] | None,
+        **choices: Any,
+    ) -> "Origin":
+        """`choices` are the method and its components, as names or as objects."""
+        game = rules.game
+        named = {key: name_of(choice) for key, choice in choices.items()}
+        facts = {
+            k: v for k, v in vars(game).items() if k[0] != "_" and isinstance(v, int | float | str)
+        }
+        facts |= {"dim": rules.dim} if isinstance(rules, ParticleRules) else {}
+        label = " ".join(named[key] for key in ("method", "oracle", "solver") if key in named)
+        facts["name"] = type(game).__name__
+        return cls(
+            label, layout_of(rules, mean_field), game, strategies, choices=named, game_facts=facts
+        )
 
 
 @dataclass(frozen=True, eq=False)

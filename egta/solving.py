@@ -1,5 +1,7 @@
 """Solving a game in memory."""
 
+from contextlib import closing, nullcontext
+
 from threadpoolctl import threadpool_limits
 
 from egta.empirical.simulators import Simulator
@@ -8,12 +10,12 @@ from egta.methods.egta_loop import EGTA, kind_defaults
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
+from egta.progress import Bar
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
 from mfg_envs import Game, MeanField, ParticleGame
-from mfg_envs.envs.layout import layout_of
 from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import number, whole
+from mfg_envs.inputs.checks import flag, number, whole
 from oracles import Oracle, OracleError
 
 
@@ -22,29 +24,33 @@ def one_blas_thread() -> threadpool_limits:
     return threadpool_limits(limits=1, user_api="blas")
 
 
-def _result(method: Method, label: str) -> Result:
+def _result(method: Method, choices: dict[str, object]) -> Result:
     mean_field = method.mean_field
     if isinstance(mean_field, MeanField):  # with its occupancy worked out
         mean_field = MeanField(mean_field.states, mean_field.occupancy)
-    origin = Origin(
-        label, layout_of(method.rules, mean_field), method.rules.game, method.strategies
-    )
+    origin = Origin.in_memory(method.rules, mean_field, method.strategies, **choices)
     return Result(method.history[-1]["regret"], method.policy(), mean_field, method.history, origin)
 
 
-def _run(method: Method, iterations: int, tolerance: float | None, *label: object) -> Result:
+def _run(
+    loop: Method, iterations: int, tolerance: float | None, progress: bool, /, **choices: object
+) -> Result:
     iterations = whole(iterations, "iterations", 0, MAX_ITERATIONS)
     tolerance = None if tolerance is None else number(tolerance, "tolerance", 0)
-    method.require_room(iterations, tolerance)
-    name = " ".join(part if isinstance(part, str) else type(part).__name__ for part in label)
-    with one_blas_thread():
+    loop.require_room(iterations, tolerance)
+    with (
+        one_blas_thread(),
+        closing(Bar(iterations)) if flag(progress, "progress") else nullcontext() as bar,
+    ):
         try:
-            while not is_finished(method.history, iterations, tolerance):
-                method.step()
+            while not is_finished(loop.history, iterations, tolerance):
+                row = loop.step().row
+                if bar:
+                    bar.show(row)
         except OracleError as error:
-            error.result = _result(method, name) if method.history else None
+            error.result = _result(loop, choices) if loop.history else None
             raise
-    return _result(method, name)
+        return _result(loop, choices)
 
 
 def _named(oracle: object, game: AnyGame) -> object:
@@ -61,6 +67,7 @@ def solve(
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
     loop: Loop | str = "auto",
+    progress: bool = False,
 ) -> Result:
     """Solve `game` by iterative EGTA.
 
@@ -75,12 +82,14 @@ def solve(
             for a particle game "sampled".
         loop: "auto" uses soft strategies and start regions where the solver and the game can.
             "paper" is the paper's loop. Or one from `make_loop`.
+        progress: show a progress bar, in a terminal or a notebook.
 
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
     """
+    choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
     method = EGTA(game, oracle, solver, simulator, seed, loop)
-    return _run(method, iterations, tolerance, "egta", _named(oracle, game), solver)
+    return _run(method, iterations, tolerance, progress, method="egta", **choices)
 
 
 def fictitious_play(
@@ -91,17 +100,23 @@ def fictitious_play(
     seed: int = 0,
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
+    progress: bool = False,
 ) -> Result:
     """Solve `game` by fictitious play. The arguments are those of `solve`.
 
     Only a particle game takes a `simulator`, whose `players` then sets the size of its crowds.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
-    return _run(method, iterations, tolerance, "fp", _named(oracle, game))
+    return _run(method, iterations, tolerance, progress, method="fp", oracle=_named(oracle, game))
 
 
 def mirror_descent(
-    game: Game, *, iterations: int = 100, learning_rate: float = 0.3, tolerance: float | None = None
+    game: Game,
+    *,
+    iterations: int = 100,
+    learning_rate: float = 0.3,
+    tolerance: float | None = None,
+    progress: bool = False,
 ) -> Result:
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
-    return _run(MirrorDescent(game, learning_rate), iterations, tolerance, "omd")
+    return _run(MirrorDescent(game, learning_rate), iterations, tolerance, progress, method="omd")

@@ -13,7 +13,8 @@ class Epidemic(mfg_envs.Game):
     """Going out risks catching it from the infected. Staying home is safe, but dull."""
 
     def __init__(self, horizon: int, infection: float, recovery: float) -> None:
-        super().__init__(horizon=horizon, initial=[0.4, 0.6], n_actions=2)
+        actions = ["go out", "stay home"]
+        super().__init__(horizon=horizon, initial=[0.4, 0.6], n_actions=2, action_names=actions)
         self.infection, self.recovery = infection, recovery
 
     def reward(self, t: int, crowd: NDArray, population: int) -> NDArray:

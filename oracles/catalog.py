@@ -16,6 +16,10 @@ from oracles.protocol import Oracle
 class _Deep(partial[SB3Oracle]):
     """`SB3Oracle` with one algorithm."""
 
+    def __init__(self, *given: Any) -> None:
+        library, _, algorithm = self.args[0].partition(":")
+        self.__doc__ = f"{algorithm} from {library}, trained in the batched env."
+
     def further_options(self) -> dict[str, Parameter]:
         return hyperparameter_names(names.load_plugin(self.args[0]))
 

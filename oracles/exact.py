@@ -63,6 +63,8 @@ def one_hot(actions: Ints, n_actions: int) -> Floats:
 class ExactOracle:
     """Dynamic programming on the game's own rewards and transitions."""
 
+    label = "exact"
+
     def best_response(
         self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
     ) -> Reply:

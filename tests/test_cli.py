@@ -1,12 +1,17 @@
+import contextlib
 import json
+import os
+import pty
 import subprocess
 import sys
+import termios
+from importlib.metadata import version
 
 import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO
-from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+from tensorboard.plugins.hparams import metadata
 
 import egta
 import mfg_envs
@@ -45,7 +50,8 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
     config, history = config_of(folder), rows(folder)
     assert (config["game"]["size"], config["game"]["horizon"]) == (50, 20)
     assert (config["oracle"]["name"], config["solver"]["name"]) == ("ppo", "surrogate-rd")
-    assert history[-1]["regret"] < history[0]["regret"] / 4
+    assert history[-1]["regret"] < history[0]["regret"] / 40
+    assert max(map(len, script.stdout.splitlines())) <= 80
     assert "20/20" in script.stdout
     assert "report.html" in script.stdout
 
@@ -56,7 +62,6 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
         [e.value for e in regrets], [r["regret"] for r in history], rtol=1e-6
     )
     tags = [
-        "regret/population_0",
         "empirical_regret",
         "utility_queries",
         "surrogate_error",
@@ -65,12 +70,21 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
     assert {*(f"egta/{tag}" for tag in tags), "time/oracle", "time/solver"} <= set(
         log.Tags()["scalars"]
     )
+    charts = sorted(log.Tags()["scalars"] + log.Tags()["images"])
+    assert [tag.rpartition("_")[2] for tag in charts[:3]] == ["regret", "capture", "crowd"]
+    assert "egta/regret/population_0" not in charts
     steps = [event.step for event in log.Scalars("population_0/rollout/ep_rew_mean")]
     assert steps == sorted(set(steps))
     assert steps[-1] == history[-1]["env_steps"]
     assert len(log.Images("egta/mean_field")) == 21
-    (content,) = log.PluginTagToContent("hparams").values()
-    assert parse_session_start_info_plugin_data(content).hparams["oracle"].string_value == "ppo"
+    content = log.PluginTagToContent("hparams")
+    session = metadata.parse_session_start_info_plugin_data(
+        content[metadata.SESSION_START_INFO_TAG]
+    )
+    assert (session.hparams["oracle"].string_value, session.group_name) == ("ppo", "")
+    columns = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG])
+    assert [column.name for column in columns.hparam_infos[:2]] == ["oracle", "seed"]
+    assert columns.metric_infos[0].name.tag == "egta/regret"
 
 
 def test_an_exact_run_never_loads_torch(tmp_path):
@@ -214,6 +228,8 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
         ("--game beach-bar-2d --size 100000", "GB of memory"),
         ("--size 100000 --horizon 100 --iterations 100000", "GB of memory"),
         ("--solver newton --simulator sampled", "exact payoffs"),
+        ("--game linear-quadratic", "unknown game option 'size'"),
+        ("--loop papers", "Did you mean 'paper'"),
         ("--config missing.toml", "cannot read missing.toml"),
         ("--colour", "unrecognized"),
     ],
@@ -303,3 +319,47 @@ def test_a_setting_with_no_effect_is_warned_of(tmp_path, capsys):
     (tmp_path / "edited.json").write_text(json.dumps(config))
     assert cli("train", "--config", tmp_path / "edited.json", "--out", tmp_path / "b") == 0
     assert "note: the oracle trains with ent_coef = 0.15" in capsys.readouterr().err
+
+
+def test_list_version_and_examples(tmp_path, capsys):
+    assert cli("list") == 0
+    listing = capsys.readouterr().out
+    assert all(word in listing for word in ("chasing-continuous", "td3", "newton", "steps=200000"))
+    assert max(map(len, listing.splitlines())) <= 80
+    with pytest.raises(SystemExit):
+        cli("--version")
+    assert capsys.readouterr().out == f"mfg-egta {version('mfg-egta')}\n"
+    assert cli("examples", tmp_path) == cli("examples", tmp_path) == 0
+    shipped = {path.name: path.read_bytes() for path in (ROOT / "examples").glob("*.*")}
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == shipped
+    (tmp_path / "sis.py").write_text("mine")
+    assert (cli("examples", tmp_path), (tmp_path / "sis.py").read_text()) == (2, "mine")
+
+
+def test_progress_fits_a_narrow_terminal(tmp_path):
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 44))
+    command = [sys.executable, "-m", "egta", "train", *QUICK, "--iterations", "3", "--out", "r"]
+    environment = {k: v for k, v in os.environ.items() if k != "COLUMNS"} | {
+        "PYTHONPATH": str(ROOT)
+    }
+    subprocess.run(command, cwd=tmp_path, stdout=theirs, env=environment, check=True)
+    os.close(theirs)
+    text = ""
+    with os.fdopen(ours, errors="replace") as screen, contextlib.suppress(OSError):
+        for line in screen:
+            text += line
+    assert "0/3 |" in text
+    assert "capture" in text
+    assert max(map(len, text.splitlines())) <= 44
+
+
+@pytest.mark.parametrize("method", [egta.solve, egta.fictitious_play, egta.mirror_descent])
+def test_a_python_call_shows_progress_only_if_asked(method, capsys):
+    game = mfg_envs.make_game("beach-bar-1d", size=4, horizon=2)
+    method(game, iterations=3)
+    assert not capsys.readouterr().err
+    result = method(game, iterations=3, progress=True)
+    shown = capsys.readouterr().err.splitlines()[-1]
+    assert shown.startswith("3/3")
+    assert shown.rstrip().endswith(f"regret {result.regret:.4g}")

@@ -2,6 +2,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+import tomllib
 
 from tests.helpers import ROOT
 
@@ -58,3 +59,9 @@ def test_heavy_imports_wait():
     for package, loaded in [("mfg_envs", ""), ("oracles", "oracles"), ("egta", "egta oracles")]:
         command = [sys.executable, "-c", code.format(package, watched)]
         assert subprocess.check_output(command, cwd=ROOT, text=True).strip() == loaded
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {name for name in TREES if (ROOT / name.replace(".", "/")).is_dir()}
+    assert set(listed) == found | {"egta.examples"}

@@ -1,13 +1,20 @@
+import base64
 import csv
+import io
+import warnings
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import egta
+import mfg_envs
+import oracles
 from egta.reports.groups import group
 from egta.reports.tables import write_csv
 from egta.runs.folder import find_runs
+from examples import sis
 from tests.helpers import QUICK, cli, rows, tiny
 
 AWKWARD = '_<script>alert("x")<\\script> $\\frac{ & $'
@@ -33,7 +40,10 @@ def test_a_runs_report_is_whole_and_self_contained_and_names_stay_text(game, tmp
     folder = tmp_path / AWKWARD
     assert cli("train", *QUICK, "--game", game, "--iterations", 3, "--out", folder) == 0
     page = Page(folder / "report.html")
-    assert list(page.images) == ["regret", "queries", "capture", "weights", "crowd"]
+    if game == "chasing":
+        gif = base64.b64decode(page.images.pop("animation").removeprefix("data:image/gif;base64,"))
+        assert Image.open(io.BytesIO(gif)).n_frames == 6
+    assert list(page.images) == ["regret", "crowd", "policy", "queries", "weights"]
     assert all(source.startswith("data:image/png") for source in page.images.values())
     assert not {"script", "link"} & page.tags
     assert AWKWARD in page.text
@@ -99,3 +109,67 @@ def test_only_runs_that_differ_in_seed_alone_are_pooled_and_nested_ones_are_foun
     ]
     assert cli("report", tmp_path / "runs") == 0
     assert "Comparison of 5 runs" in (tmp_path / "runs/report.html").read_text()
+
+
+def texts(figure):
+    figure.draw_without_rendering()
+    return [text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text"))]
+
+
+def test_a_ring_is_centred_on_its_bar_and_the_policy_leads_there():
+    result = egta.solve(mfg_envs.make_game("beach-bar-1d", size=11, horizon=6, bar=1), iterations=5)
+    crowd, moves = (egta.plot(result, kind).axes[0] for kind in ("crowd", "policy"))
+    assert crowd.images[0].get_array()[:, -1].argmax() == 5
+    assert crowd.lines[0].get_ydata()[0] == 1
+    assert crowd.yaxis.get_major_formatter()(-2) == "9"
+    first = moves.images[0].get_array()[:, 0]
+    assert first[2] > 0 > first[8]
+
+
+def test_arrows_point_the_way_and_things_have_their_names():
+    game = mfg_envs.make_game(
+        "beach-bar-2d", map="S.#B\n#...\n", noise=0, crowd_aversion=0, horizon=8
+    )
+    arrows = egta.plot(egta.solve(game, iterations=3), "policy").axes[0].collections[-1]
+    assert arrows.U[0] > 0.8 > abs(arrows.V[0])
+    chasing = egta.fictitious_play(mfg_envs.make_game("chasing"), iterations=1)
+    shown = texts(egta.plot(chasing, "crowd"))
+    assert {"hens", "snakes", "foxes"} <= set(shown)
+    assert any("clipped at" in text for text in shown)
+    assert "stay home" in texts(egta.plot(egta.fictitious_play(sis.make(), iterations=1), "policy"))
+
+
+def test_games_get_panels_and_runs_are_labelled_by_what_differs():
+    ring, plane, ppo = (
+        tiny("beach-bar-1d"),
+        tiny("beach-bar-2d"),
+        oracles.make_oracle("ppo", steps=200),
+    )
+    runs = [egta.solve(ring, oracle=oracle, iterations=2) for oracle in ("exact", ppo)]
+    runs += [egta.solve(plane, iterations=2), egta.fictitious_play(plane, iterations=2)]
+    legends = [
+        [t.get_text() for t in axes.get_legend().get_texts()] for axes in egta.plot(runs).axes
+    ]
+    assert legends == [["exact", "ppo"], ["egta", "fp"]]
+    (steps,) = egta.plot(runs, "steps").axes
+    assert steps.lines[1].get_xdata().tolist() == [0, 200, 400]
+    seconds = egta.plot(runs, "time").axes[0].lines[0].get_xdata()
+    assert seconds.tolist() == [row["seconds"] for row in runs[0].history]
+
+
+def test_a_zero_does_not_stretch_the_axis_and_ticks_are_plain():
+    result = egta.fictitious_play(tiny("beach-bar-1d"), iterations=5)
+    result.history[3]["regret"] = 0.0
+    figure = egta.plot(result)
+    assert figure.axes[0].get_ylim()[0] > min(row["regret"] or 1 for row in result.history) / 10
+    assert not [text for text in texts(figure) if "10^" in text or "mathdefault" in text]
+
+
+def test_labels_in_any_script_bring_one_warning_at_most(tmp_path):
+    result = egta.fictitious_play(tiny("beach-bar-1d"), iterations=1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        egta.write_report(
+            {"\u5b9f\u9a13\u306e\u7d50\u679c": result, "\U00010d80": result}, tmp_path
+        )
+    assert len({str(warning.message) for warning in caught}) == 1

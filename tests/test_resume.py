@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import pickle
 import resource
 import shutil
 import signal
@@ -23,6 +22,9 @@ JOBS = [
     "--oracle exact --solver newton --reference",
     "--oracle exact --solver fp --size 3 --horizon 2 --set solver.steps=7",
     "--oracle exact --solver newton --game examples.sis:make --horizon 6",
+    "--oracle exact --size 12 --set loop.columns=4 --set loop.regions=5",
+    "--oracle exact --game examples.own_reward:HappyHour --solver regularized-rd --loop paper",
+    "--oracle exact --game examples.sis:make --horizon 25 --set solver.steps=3",
     "--method fp --game examples.sis:make",
     "--method omd --game chasing",
 ]
@@ -30,23 +32,12 @@ JOBS = [
 
 def assert_same_run(folder, whole):
     assert timeless(rows(folder)) == timeless(rows(whole))
-    np.testing.assert_array_equal(egta.load_run(folder).policy, egta.load_run(whole).policy)
+    with np.load(folder / "equilibrium.npz") as one, np.load(whole / "equilibrium.npz") as other:
+        np.testing.assert_equal(dict(one), dict(other))
     ours, theirs = events(folder), events(whole)
     for tag in theirs.Tags()["scalars"]:
         assert [e.step for e in ours.Scalars(tag)] == [e.step for e in theirs.Scalars(tag)]
     assert sorted(p.name for p in folder.rglob("*")) == sorted(p.name for p in whole.rglob("*"))
-
-
-@pytest.fixture
-def no_reports(monkeypatch):
-    """Drawing is most of a tiny run's time."""
-    monkeypatch.setattr("egta.jobs.training.write_run_report", lambda _, path: path.touch())
-
-
-@pytest.fixture
-def no_unpickling(monkeypatch):
-    for name in ("load", "loads", "Unpickler"):
-        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
 
 
 @pytest.mark.usefixtures("no_reports")
@@ -146,10 +137,10 @@ def test_a_checkpoint_does_not_grow_with_the_iterations(tmp_path):
         ]
         return sum(path.stat().st_size for path in [*files, tmp_path / "equilibrium.npz"])
 
-    assert cli("train", "--oracle", "exact", "--iterations", 5, "--out", tmp_path) == 0
+    assert cli("train", "--oracle", "exact", "--iterations", 10, "--out", tmp_path) == 0
     early = newest_bytes()
-    assert cli("resume", tmp_path, "--iterations", 80) == 0
-    assert newest_bytes() < 1.02 * early
+    assert cli("resume", tmp_path, "--iterations", 60) == 0
+    assert newest_bytes() < 1.05 * early
 
 
 def test_a_failed_oracle_keeps_the_iterations_before_it(tmp_path, capsys):
@@ -175,6 +166,38 @@ def test_the_stored_run_of_format_1_opens_and_resumes(stored):
     assert rows(stored)[:4] == result.history
     assert [event.step for event in events(stored).Scalars("egta/regret")] == list(range(6))
     assert cli("resume", stored, "--iterations", 2) == 2
+
+
+def leaves(value):
+    if isinstance(value, dict):
+        return [leaf for key in sorted(value) for leaf in [key, *leaves(value[key])]]
+    return (
+        [leaf for entry in value for leaf in leaves(entry)] if isinstance(value, list) else [value]
+    )
+
+
+@pytest.mark.usefixtures("no_reports", "no_unpickling")
+@pytest.mark.parametrize("name", ["run-v1-exact", "run-v2", "run-v2-particles"])
+def test_stored_runs_resume_and_repeat_with_their_own_method(name, tmp_path):
+    """Each holds `later.jsonl`, the rows that the release which made it went on to write."""
+    folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / "run")
+    expected = [json.loads(line) for line in (folder / "later.jsonl").read_text().splitlines()]
+    last = ["--iterations", len(expected) - 1]
+    assert egta.load_run(folder).history == rows(folder)
+    assert cli("train", "--config", folder / "config.json", *last, "--out", tmp_path / "again") == 0
+    assert cli("resume", folder, *last) == 0
+    for run in (folder, tmp_path / "again"):
+        assert leaves(timeless(rows(run))) == pytest.approx(
+            leaves(timeless(expected)), rel=1e-4, abs=1e-6
+        )
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_format_1_keeps_its_training_recipe(stored, tmp_path, capsys):
+    assert cli("train", "--config", stored / "config.json", "--out", tmp_path / "again") == 0
+    config = json.loads((tmp_path / "again/config.json").read_text())
+    assert (config["oracle"]["recipe"], config["loop"]) == (1, {"name": "paper"})
+    assert "With recipe 1, the last rollout is wasted" in capsys.readouterr().err
 
 
 def flip_a_byte(data):

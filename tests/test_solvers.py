@@ -95,7 +95,8 @@ def test_the_primary_method_queries_every_strategy_at_each_of_1000_steps(solver)
 
 @pytest.mark.parametrize("solver", ["fp", "rd", "regularized-rd"])
 def test_a_repeated_reply_is_not_added_and_the_solver_carries_on(solver):
-    history = egta.solve(Queues(), solver=egta.make_solver(solver, steps=5), iterations=40).history
+    made = egta.make_solver(solver, steps=5)
+    history = egta.solve(Queues(), solver=made, iterations=40, loop="paper").history
     assert len(history) == 41
     assert history[-1]["strategies"][0] <= 5
     assert history[-1]["regret"] < 0.5 * history[10]["regret"] + 1e-8
@@ -103,7 +104,7 @@ def test_a_repeated_reply_is_not_added_and_the_solver_carries_on(solver):
 
 def test_the_surrogate_saves_queries_at_no_cost_in_regret():
     plain, regularized, learned = (
-        egta.solve(RING, solver=name, iterations=25).history for name in SOLVERS[1:4]
+        egta.solve(RING, solver=name, iterations=25, loop="paper").history for name in SOLVERS[1:4]
     )
     assert learned[-1]["utility_queries"] < 0.8 * regularized[-1]["utility_queries"]
     assert regularized[-1]["utility_queries"] < plain[-1]["utility_queries"] / 15
@@ -140,14 +141,16 @@ def test_the_surrogate_is_trained_on_counted_simulated_values_only(form, fit, mo
 @pytest.mark.parametrize("option", ["distance_threshold", "model_steps"])
 def test_the_threshold_and_the_cap_end_the_first_phase(option):
     solver = egta.make_solver("surrogate-rd", form="paper", **{option: 0})
-    ours, plain = (egta.solve(RING, solver=s, iterations=8) for s in (solver, "regularized-rd"))
+    ours, plain = (
+        egta.solve(RING, solver=s, iterations=8, loop="paper") for s in (solver, "regularized-rd")
+    )
     assert ours.regret == plain.regret
 
 
 def test_a_useless_surrogate_is_not_used(monkeypatch):
     rng = np.random.default_rng(0)
     monkeypatch.setattr(SurrogateNetwork, "predict", lambda _, x: 1e6 * rng.normal(size=len(x)))
-    ours, plain = (egta.solve(RING, solver=s, iterations=8) for s in SOLVERS[3:1:-1])
+    ours, plain = (egta.solve(RING, solver=s, iterations=8, loop="paper") for s in SOLVERS[3:1:-1])
     assert ours.regret == plain.regret
 
 
@@ -188,7 +191,7 @@ def test_no_strategy_of_the_set_beats_newtons_mixture(game):
 @pytest.mark.parametrize(("name", "size"), [("beach-bar-1d", 100), ("beach-bar-2d", 10)])
 def test_newton_reaches_a_hundredth_in_300_iterations_on_few_strategies(name, size):
     game = mfg_envs.make_game(name, size=size, horizon=30)
-    result = egta.solve(game, solver="newton", iterations=300, tolerance=0.01)
+    result = egta.solve(game, solver="newton", iterations=300, tolerance=0.01, loop="paper")
     assert result.regret <= 0.01 < result.history[-2]["regret"]
     assert np.count_nonzero(result.history[-1]["weights"]) < len(result.history) / 2
 

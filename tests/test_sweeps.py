@@ -164,6 +164,26 @@ def test_ray_gives_the_local_numbers(cluster, local, tmp_path):
         assert (tmp_path / cell / "report.html").exists()
 
 
+def test_a_particle_game_gives_the_same_numbers_on_ray_and_locally(cluster, tmp_path):
+    text = 'game = "linear-quadratic"\nhorizon = 2\niterations = 2\nsimulator.players = 50\n'
+    text += 'oracle = "tests.particle_games:RandomSearch"\n[sweep]\nseed = [0]\n'
+    for flags in (["--out", "here"], ["--out", "there", "--ray", cluster[0]]):
+        status, output = sweep(tmp_path, text, *flags, env=cluster[1])
+        assert (status, "estimated regret" in output) == (0, True), output
+    assert timeless(rows(tmp_path / "here/seed=0")) == timeless(rows(tmp_path / "there/seed=0"))
+    assert float(summary(tmp_path / "there")[0]["estimate_high"]) > 0
+
+
+def test_a_sweep_begun_in_format_1_keeps_its_method(tmp_path):
+    shutil.copytree(ROOT / "tests/data/run-v1-exact", tmp_path / "out/seed=0")
+    (tmp_path / "out/sweep.json").write_text('{"cells": ["seed=0"]}')
+    text = 'size = 7\nhorizon = 4\ngame.initial = [0.5, 0.3, 0.2, 0, 0, 0, 0]\noracle = "exact"\n'
+    (tmp_path / "s.toml").write_text(text + "iterations = 3\n[sweep]\nseed = [0, 1]\n")
+    assert cli("sweep", tmp_path / "s.toml", "--out", tmp_path / "out", "--workers", 1) == 0
+    assert "median" in (tmp_path / "out/report.html").read_text()
+    assert rows(tmp_path / "out/seed=1")[-1]["strategies"] <= [4]
+
+
 def test_ray_retries_a_killed_worker_and_gets_the_users_module(cluster, tmp_path):
     text = unreliable(tmp_path / "killed")
     status, output = sweep(tmp_path, text, "--out", "out", "--ray", cluster[0], env=cluster[1])

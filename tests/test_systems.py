@@ -31,6 +31,7 @@ def test_no_flipped_bit_changes_what_an_archive_loads_as(tmp_path):
             np.testing.assert_equal(loaded, arrays)
 
 
+@pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
 def test_a_file_system_without_locks_or_folder_syncs_will_do(code, tmp_path, monkeypatch, capsys):
     def refuse(*_):
@@ -38,7 +39,6 @@ def test_a_file_system_without_locks_or_folder_syncs_will_do(code, tmp_path, mon
 
     monkeypatch.setattr(os, "fsync", lambda fd: stat.S_ISDIR(os.fstat(fd).st_mode) and refuse())
     monkeypatch.setattr(fcntl, "flock", refuse)
-    monkeypatch.setattr("egta.jobs.training.write_run_report", lambda *_: None)
     assert cli("train", *QUICK, "--iterations", 1, "--out", tmp_path) == 0
     assert cli("resume", tmp_path, "--iterations", 2) == 0
     assert "cannot be locked" in capsys.readouterr().err

@@ -6,11 +6,12 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
-from egta.cli.display import Progress, quoted, say, summarise
+from egta.cli.contents import list_components, write_examples
+from egta.cli.display import Progress, quoted, say, say_wrapped, summarise
 from egta.cli.parser import SETTING_FLAGS
 from egta.jobs.training import resume_run, start_run
 from egta.players.regret import MAX_PLAYERS, finite_player_regrets
@@ -71,16 +72,18 @@ def train(arguments: Namespace) -> int:
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
-    with _resumable(out):
-        summarise(start_run(config, out, Progress(out), recorded), out)
+    with _resumable(out), closing(Progress(out)) as progress:
+        result = start_run(config, out, progress, recorded)
+    summarise(result, out)
     return 0
 
 
 def resume(arguments: Namespace) -> int:
     """`mfg-egta resume`."""
     folder = arguments.folder
-    with _resumable(folder):
-        summarise(resume_run(folder, arguments.iterations, Progress(folder)), folder)
+    with _resumable(folder), closing(Progress(folder)) as progress:
+        result = resume_run(folder, arguments.iterations, progress)
+    summarise(result, folder)
     return 0
 
 
@@ -133,14 +136,16 @@ def players(arguments: Namespace) -> int:
             f"{e.players:>8,} players: gain {e.gain:.4g} (95% interval {e.low:.4g} to {e.high:.4g})"
         )
     write_estimates(estimates, result.regret, out / "finite-players")
-    say(
+    say_wrapped(
         "Each gain is a lower bound on that game's regret. "
         f"The mean field game's is {result.regret:.4g}."
-        f"\ntable and figure: {out / 'finite-players'}.csv, .pdf, .png"
     )
+    say(f"table and figure: {out / 'finite-players'}.csv, .pdf, .png")
     return 0
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
-    command.__name__: command for command in (train, resume, report, sweep, players)
+    **{command.__name__: command for command in (train, resume, report, sweep, players)},
+    "list": list_components,
+    "examples": write_examples,
 }

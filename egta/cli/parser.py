@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from egta.empirical.simulators import SIMULATORS
 from egta.methods.catalog import METHODS
+from egta.runs.folder import version_of
 from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
@@ -59,6 +60,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mfg-egta", description="Solve mean field games by EGTA, with deep-RL best responses."
     )
+    parser.add_argument("--version", action="version", version=f"mfg-egta {version_of('mfg-egta')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, explanation: str) -> argparse.ArgumentParser:
@@ -107,4 +109,12 @@ def make_parser() -> argparse.ArgumentParser:
     players.add_argument("--episodes", type=parse_value, default=1000, help="default: 1000")
     players.add_argument("--seed", type=parse_value, default=0, help="default: 0")
     players.add_argument("--out", type=Path, metavar="DIR", help="default: the run's folder")
+
+    listing = command("list", "Show the games, oracles and solvers, with their options.")
+    listing.add_argument(
+        "kind", nargs="?", help="only games, oracles, solvers, simulators or loops"
+    )
+
+    examples = command("examples", "Write the examples out.")
+    examples.add_argument("folder", type=Path, metavar="DIR", help="the manual calls it examples")
     return parser

@@ -27,7 +27,7 @@ _ROW_NUMBERS = 2**18
 # A pooled strategy larger than this is dropped from memory. A run folder still has it.
 _KEPT_BYTES = 2**20
 _DROPPED = np.empty(0)
-_SPARE_COLUMNS = 5
+_SPARE_COLUMNS = 7
 
 
 class _Columns:

@@ -4,11 +4,13 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from egta.jobs.build import Job, build_job
 from egta.methods.base import MAX_ITERATIONS, Row, is_finished
+from egta.progress import Bar
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
 from egta.result import Result
@@ -17,7 +19,7 @@ from egta.runs.storage import exclusive, make_folder, read_arrays
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import Layer, make_layer
 from egta.solving import one_blas_thread
-from mfg_envs.inputs.checks import Floats, InputError, warn, whole
+from mfg_envs.inputs.checks import Floats, InputError, flag, warn, whole
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
@@ -132,9 +134,14 @@ def _carry_on(
     return finished
 
 
-def train(out: str | os.PathLike[str], **settings: Any) -> Result:
+def train(out: str | os.PathLike[str], *, progress: bool = False, **settings: Any) -> Result:
     """`mfg-egta train` from Python: run into the new folder `out`, with TensorBoard and a report.
 
     `settings` are a config file's keys, as in `train("runs/a", game="chasing", oracle="dqn")`.
+    `progress` shows a progress bar, in a terminal or a notebook.
     """
-    return start_run(resolve([make_layer(settings.items())]), Path(out))
+    config = resolve([make_layer(settings.items())])
+    if not flag(progress, "progress"):
+        return start_run(config, Path(out))
+    with closing(Bar(config["iterations"])) as bar:
+        return start_run(config, Path(out), lambda row, _: bar.show(row))

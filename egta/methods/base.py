@@ -33,13 +33,15 @@ class Added:
 MAX_ITERATIONS = 10_000_000
 
 
+def meets(row: Row, tolerance: float | None) -> bool:
+    """Whether the row's regret, or the high end of its estimate, is within `tolerance`."""
+    key = "regret_high" if "regret_high" in row else "regret"
+    return tolerance is not None and row[key] <= tolerance
+
+
 def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:
     """Whether a run has reached its iteration count or its tolerance."""
-    if len(history) > iterations:
-        return True
-    if not history or tolerance is None:
-        return False
-    return history[-1]["regret_high" if "regret_high" in history[-1] else "regret"] <= tolerance
+    return len(history) > iterations or (bool(history) and meets(history[-1], tolerance))
 
 
 @dataclass

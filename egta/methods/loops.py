@@ -17,7 +17,7 @@ class Loop:
         accurate: report the solver's own solution, and regularize only the oracle's target.
     """
 
-    is_papers = False
+    label, is_papers = "auto", False
 
     def __init__(
         self, *, soft: bool = True, regions: int = 25, columns: int = 24, accurate: bool = True
@@ -30,7 +30,7 @@ class Loop:
 class PaperLoop(Loop):
     """One greedy strategy an iteration, one weight for each, and the solution as the target."""
 
-    is_papers = True
+    label, is_papers = "paper", True
 
     def __init__(self) -> None:
         super().__init__(soft=False, regions=1, accurate=False)

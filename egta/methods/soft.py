@@ -11,7 +11,7 @@ from mfg_envs.tabular.game import Mask
 # In units of the preferences' deviation. The meta-solver chooses between them.
 TILTS = (0.5, 2.0)
 MAX_TABLES = 8
-TYPICAL_COUNT = 2 * len(TILTS)  # the built-in oracles give two tables
+TYPICAL_COUNT = 3 * len(TILTS)  # the built-in oracles give up to three tables
 _LARGE = 2**18  # entries, above which a soft strategy is kept in float32
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from egta.players.regret import FinitePlayerRegret
-from egta.reports.figures import new_axes
+from egta.reports.axes import new_axes, plain_log_scale
 from egta.reports.page import save_figure
 from egta.reports.tables import write_csv
 
@@ -31,8 +31,8 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
         label="lower bound on regret, with 95% interval",
     )
     axes.axhline(regret, color="0.4", linestyle="--", label="regret in the mean field game")
-    axes.set_xscale("log")
+    plain_log_scale(axes, "x")
     if regret > 0 and all(e.low > 0 for e in estimates):
-        axes.set_yscale("log")
+        plain_log_scale(axes)
     axes.legend(frameon=False, fontsize="small")
     save_figure(figure, stem)

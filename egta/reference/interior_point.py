@@ -15,7 +15,6 @@ from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Origin, Result
 from egta.solving import one_blas_thread
 from mfg_envs import Game
-from mfg_envs.envs.layout import layout_of
 from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of
 from mfg_envs.tabular.rules import Rules
@@ -118,7 +117,7 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
                 }
             )
             if score.regret <= tolerance:
-                origin = Origin("reference", layout_of(rules, score.mean_field), game)
+                origin = Origin.in_memory(rules, score.mean_field, None, method="reference")
                 return Result(score.regret, policy, score.mean_field, history, origin)
             best = min(history, key=lambda row: row["regret"])
             if iteration > best["iteration"] + _PATIENCE:

@@ -9,7 +9,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from egta.reports.groups import Groups, Runs, group
+from egta.reports.groups import Groups, Runs, group, only
 from egta.result import Origin, Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
@@ -20,14 +20,10 @@ from mfg_envs.inputs.names import lookup
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CAPTIONS = {
-    "regret": "Regret, by exact dynamic programming, summed over populations.",
-    "queries": "Utility queries made by the meta-solver.",
-    "capture": "Oracle capture: 1 is a perfect best response, 0 no better than the crowd.",
-    "distance": "Mean total-variation distance of the mean field from the reference equilibrium's.",
-    "weights": "The mixture's weights over iterations. Strategy 0 is the uniform policy.",
-    "crowd": "The crowd over time, at the last iteration.",
-}
+_ESTIMATE = (
+    "<p>A particle game's regret is an estimate and a lower bound: what a newly trained reply, or "
+    "the best strategy in the set, gains on fresh players. A lone run shows its 95% interval.</p>"
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
   padding: 0 1em; background: #fff }
@@ -48,7 +44,8 @@ def plot(runs: Runs, kind: str = "regret") -> "Figure":
     Args:
         runs: a `Result` or a run folder, a list of them, or a dict from labels to either. Runs
             under one label, and saved runs that differ only in seed, show as median and range.
-        kind: "regret", "queries", "capture" or "distance"; for one run, also "weights" or "crowd".
+        kind: "regret" by iteration, by env "steps" or by "time"; "capture", "queries" or
+            "distance"; for one run, also "crowd", "policy" or "weights".
     """
     from egta.reports.figures import FIGURES
 
@@ -58,17 +55,44 @@ def plot(runs: Runs, kind: str = "regret") -> "Figure":
     return figure
 
 
-def _draw_all(groups: Groups) -> dict[str, "Figure"]:
-    from egta.reports.figures import FIGURES
+class _Pictures:
+    """All figures of a page, and the moving crowd if it has one."""
 
-    return {kind: figure for kind, draw in FIGURES.items() if (figure := draw(groups))}
+    def __init__(self, groups: Groups) -> None:
+        from egta.reports.animation import animate
+        from egta.reports.figures import FIGURES
+
+        kinds = {name: kind for name, kind in FIGURES.items() if not kind.is_dull(groups)}
+        self.figures = {name: figure for name, kind in kinds.items() if (figure := kind(groups))}
+        self._captions = {name: kind.caption for name, kind in kinds.items()}
+        self.animation = (result := only(groups)) and animate(result)
+
+    def html(self) -> str:
+        parts = []
+        for name, figure in self.figures.items():
+            png, width = _render(figure, "png", 150), round(100 * figure.get_figwidth())
+            parts.append(_figure(name, "png", png, width, self._captions[name]))
+        if self.animation:
+            parts.insert(1, _figure("animation", "gif", *self.animation, "The crowd, moving."))
+        return "\n".join(parts)
+
+
+def _figure(name: str, file_format: str, data: bytes, width: int, caption: str) -> str:
+    return (
+        f'<figure><img alt="{name}" width="{width}" '
+        f'src="data:image/{file_format};base64,{base64.b64encode(data).decode()}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )
 
 
 def _render(figure: "Figure", file_format: str, dpi: int) -> bytes:
     import matplotlib
 
+    from egta.reports.text import quiet_glyphs
+
     buffer = io.BytesIO()
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+    # Publishers refuse Type 3 fonts.
+    with matplotlib.rc_context({"pdf.fonttype": 42}), quiet_glyphs():
         figure.savefig(buffer, format=file_format, dpi=dpi)
     return buffer.getvalue()
 
@@ -85,10 +109,25 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
 
-def _typical(members: list[Result], key: str, spec: str) -> str:
-    values = [result.history[-1][key] for result in members]
+def _typical(members: list[Result], key: str, spec: str, row: int = -1) -> str:
+    values = [result.history[row][key] for result in members]
     median, low, high = (format(f(values), spec) for f in (statistics.median, min, max))
     return median if low == high else f"{median}\n({low} to {high})"
+
+
+def _totals(members: list[Result]) -> list[str]:
+    regrets = [_typical(members, "regret", ".4g", row) for row in (0, -1)]
+    if "regret_low" in (last := members[0].history[-1]):
+        regrets = [f"{regret}\nestimate" for regret in regrets]
+        if len(members) == 1:
+            regrets[1] += f", {last['regret_low']:.3g} to {last['regret_high']:.3g}"
+    counts = [_typical(members, key, ",.0f") for key in ("utility_queries", "env_steps")]
+    return [
+        _typical(members, "iteration", ",.0f"),
+        *regrets,
+        *counts,
+        _typical(members, "seconds", ",.1f"),
+    ]
 
 
 def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[list[str]]:
@@ -101,36 +140,34 @@ def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[
     ]
 
 
-def _page(groups: Groups, figures: dict[str, "Figure"]) -> bytes:
+def _page(groups: Groups, pictures: _Pictures) -> bytes:
     results = [result for members in groups.values() for result in members]
     title = results[0]._origin.label if len(results) == 1 else f"Comparison of {len(results)} runs"
-    columns = {"iteration": ",.0f", "regret": ".4g", "utility_queries": ",.0f", "env_steps": ",.0f"}
-    columns["seconds"] = ",.1f"
     summary = _table(
-        ["", "iterations", "final regret", "utility queries", "env steps", "seconds"],
-        (
-            [label, *(_typical(m, *column) for column in columns.items())]
-            for label, m in groups.items()
-        ),
-    )
-    pictures = "\n".join(
-        f'<figure><img alt="{kind}" width="{100 * figure.get_figwidth():.0f}" '
-        f'src="data:image/png;base64,{base64.b64encode(_render(figure, "png", 150)).decode()}">'
-        f"<figcaption>{escape(_CAPTIONS[kind])}</figcaption></figure>"
-        for kind, figure in figures.items()
+        [
+            "",
+            "iterations",
+            "first regret",
+            "final regret",
+            "utility queries",
+            "env steps",
+            "seconds",
+        ],
+        ([label, *_totals(members)] for label, members in groups.items()),
     )
     names = ["runs", *("\n".join(r._origin.label for r in m) for m in groups.values())]
     rows = [names, *_rows(groups, lambda origin: origin.settings)]
     trained = _rows(groups, lambda origin: origin.hyperparameters)
     learner = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], trained)}"
     note = "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
+    is_estimate = any("regret_low" in result.history[0] for result in results)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1>
-{summary}{note * (len(results) > len(groups))}
-<main>{pictures}</main>
+{summary}{note * (len(results) > len(groups))}{_ESTIMATE * is_estimate}
+<main>{pictures.html()}</main>
 <h2>Settings</h2>
 {_table(["", *groups], rows)}
 {learner if trained else ""}
@@ -141,7 +178,7 @@ def _page(groups: Groups, figures: dict[str, "Figure"]) -> bytes:
 def write_run_report(result: Result, path: Path) -> None:
     """The page that ends a run."""
     groups = group(result)
-    write_bytes(path, _page(groups, _draw_all(groups)))
+    write_bytes(path, _page(groups, _Pictures(groups)))
 
 
 def write_report(runs: Runs, out: str | os.PathLike[str]) -> Path:
@@ -154,8 +191,10 @@ def write_report(runs: Runs, out: str | os.PathLike[str]) -> Path:
     if folder.history.exists() and sources != {folder.path.resolve()}:
         raise InputError(f"{out} is a run folder, with a report of its own: choose another --out")
     make_folder(folder.path / "figures")
-    figures = _draw_all(groups)
-    for kind, figure in figures.items():
+    pictures = _Pictures(groups)
+    if pictures.animation:
+        write_bytes(folder.path / "figures" / "crowd.gif", pictures.animation[0])
+    for kind, figure in pictures.figures.items():
         save_figure(figure, folder.path / "figures" / kind)
-    write_bytes(folder.report, _page(groups, figures))
+    write_bytes(folder.report, _page(groups, pictures))
     return folder.report

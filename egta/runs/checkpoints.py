@@ -78,9 +78,7 @@ class Checkpoints:
         """Commit the iteration that the method has just done."""
         folder, method, iteration = self._folder, self._method, record.row["iteration"]
         layout = layout_of(method.rules, method.mean_field)
-        pending = events.events_of(
-            record, self._config, layout.shares(method.mean_field), layout.walls
-        )
+        pending = events.events_of(record, self._config, layout, method.mean_field)
         if record.added.strategies:
             folder.write_added(iteration, record.added)
         journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}

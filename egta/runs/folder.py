@@ -20,16 +20,20 @@ from egta.settings.config import Config
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
 from egta.settings.versions import FORMAT_VERSION
+from mfg_envs.envs.layout import Layout, layout_of
+from mfg_envs.games.catalog import make_game
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.text_files import read_text
 from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.tabular.rules import Rules
 
 _PACKAGES = ("mfg-egta", "numpy", "scipy", "gymnasium", "torch", "stable-baselines3", "tensorboard")
 _ROW_KEYS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
 _CONFIG_KEYS = {"method": str, "iterations": int, "seed": int, "game": dict}
 
 
-def _version(package: str) -> str | None:
+def version_of(package: str) -> str | None:
+    """None if it is not installed."""
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
@@ -64,7 +68,7 @@ class RunFolder:
 
     def write_config(self, config: Config, hyperparameters: dict[str, Any] | None = None) -> None:
         """Save a resolved config, with what the oracle trains with and all versions."""
-        versions = {"python": python_version(), **{name: _version(name) for name in _PACKAGES}}
+        versions = {"python": python_version(), **{name: version_of(name) for name in _PACKAGES}}
         record = {"hyperparameters": hyperparameters} if hyperparameters else {}
         table = {"format_version": FORMAT_VERSION, **config, **record, "versions": versions}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
@@ -160,6 +164,17 @@ def find_runs(path: Path) -> list[Path]:
     return found or [path]
 
 
+def _first_layout(layout: Layout, config: Config) -> Layout:
+    """Format 1 kept only the walls. A built-in game is built again for the rest."""
+    try:
+        if config["game"].get("name") in ("beach-bar-1d", "beach-bar-2d", "chasing"):
+            whole = layout_of(Rules(make_game(**config["game"])), None)
+            return whole if whole.walls.shape == layout.walls.shape else layout
+    except InputError:
+        pass
+    return layout
+
+
 def _has_begun(path: Path) -> bool:
     return RunFolder(path).equilibrium.exists()
 
@@ -188,7 +203,7 @@ def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = 
         policy = [Mixture(own, np.array(w)) for own, w in zip(strategies, shares, strict=True)]
     origin = Origin(
         folder.path.resolve().name,
-        layout,
+        layout if layout.moves.size or layout.bounds.size else _first_layout(layout, saved.values),
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},

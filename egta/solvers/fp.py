@@ -13,6 +13,7 @@ class FictitiousPlaySolver(Solver):
         steps: best responses within the empirical game, from uniform weights.
     """
 
+    label = "fp"
     _counts: Floats
 
     def __init__(self, *, steps: int = 1000) -> None:

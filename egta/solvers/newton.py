@@ -31,6 +31,7 @@ class NewtonSolver(Solver):
             average are more useful. With 0, the target is the equilibrium itself.
     """
 
+    label = "newton"
     needs_exact_payoffs = takes_soft_strategies = True
 
     def __init__(

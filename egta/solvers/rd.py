@@ -54,6 +54,8 @@ class ReplicatorSolver(Solver):
         step_size: dt. By default it adapts.
     """
 
+    label = "rd"
+
     def __init__(self, *, steps: int = 1000, step_size: float | None = None) -> None:
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
         self._step_size = None if step_size is None else positive(step_size, "step_size")
@@ -76,6 +78,7 @@ class RegularizedSolver(ReplicatorSolver):
             swing of successive equilibria. The paper has none.
     """
 
+    label = "regularized-rd"
     takes_soft_strategies = takes_regions = True
 
     def __init__(

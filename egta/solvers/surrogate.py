@@ -40,6 +40,7 @@ class SurrogateSolver(RegularizedSolver):
         model_steps: the paper's M, 5: the most network steps in a row.
     """
 
+    label = "surrogate-rd"
     _network: "SurrogateNetwork | None"
     _is_repelled: bool
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from egta.jobs.build import build_job
 from egta.methods.base import is_finished
+from egta.progress import regret_text
 from egta.reports.page import write_report
 from egta.reports.tables import write_csv
 from egta.result import Result
@@ -63,14 +64,16 @@ def _finished(cell: Cell) -> Result | None:
     return result if result is not None and is_finished(result.history, *limits) else None
 
 
-def _summary_row(cell: Cell, result: Result | None) -> dict[str, Any]:
+def _summary_row(cell: Cell, result: Result | None, has_estimates: bool = False) -> dict[str, Any]:
     last = result.history[-1] if result else {}
+    interval = {"estimate_low": last.get("regret_low"), "estimate_high": last.get("regret_high")}
     return {
         "cell": cell.folder.path.name,
         **cell.values,
         "status": "failed" if cell.error else "done",
         "iteration": last.get("iteration"),
         **{key: last.get(key) for key in _TOTALS},
+        **(interval if has_estimates else {}),
         "error": cell.error and cell.error.strip().splitlines()[-1],
     }
 
@@ -92,8 +95,8 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
         if pending:
             with closing(backend(pending)) as ending:
                 for count, cell in enumerate(ending, start=1):
-                    loaded[cell.folder.path] = _result(cell)
-                    row = _summary_row(cell, loaded[cell.folder.path])
+                    ended = loaded[cell.folder.path] = _result(cell)
+                    row = _summary_row(cell, ended)
                     for note in cell.notes:
                         warn(note)
                     if cell.error:
@@ -101,11 +104,17 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
                             cell.folder.path / "error.log", cell.error.encode(errors="replace")
                         )
                     outcome = (
-                        f"failed: {row['error']}" if cell.error else f"regret {row['regret']:.4g}"
+                        f"failed: {row['error']}"
+                        if cell.error or not ended
+                        else regret_text(ended.history[-1])
                     )
                     say(f"[{count}/{len(pending)}] {row['cell']}: {outcome}")
         results = list(loaded.values())
-        write_csv(out / "summary.csv", list(map(_summary_row, cells, results)))
+        has_estimates = any(r and "regret_low" in r.history[0] for r in results)
+        write_csv(
+            out / "summary.csv",
+            [_summary_row(*pair, has_estimates) for pair in zip(cells, results, strict=True)],
+        )
         if done := [r for cell, r in zip(cells, results, strict=True) if r and not cell.error]:
             write_report(done, out)
     return sum(cell.error is not None for cell in cells)

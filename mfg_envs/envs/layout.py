@@ -54,6 +54,32 @@ class Layout:
         """Its name."""
         return self.population_names[i] if i < len(self.population_names) else f"population {i}"
 
+    def action(self, a: int) -> str:
+        """Its name."""
+        return self.action_names[a] if a < len(self.action_names) else f"action {a}"
+
+    def origin(self) -> tuple[int, int]:
+        """The row and the column to draw first, so that a ring or torus is centred on its bar."""
+        if not self.wraps or not self.marks.size:
+            return 0, 0
+        (y, x), (height, width) = divmod(int(self.marks[0]), self.walls.shape[1]), self.walls.shape
+        return y - height // 2, x - width // 2
+
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        """(..., height, width) from (..., cells), beginning at the `origin`."""
+        table = values.reshape(*values.shape[:-1], *self.walls.shape)
+        return np.roll(table, np.negative(self.origin()), axis=(-2, -1))
+
+    def marked(self) -> tuple[Ints, Ints]:
+        """The rows and columns of the marks, as `arranged`."""
+        (y, x), (height, width) = self.origin(), self.walls.shape
+        return (self.marks // width - y) % height, (self.marks % width - x) % width
+
+    @staticmethod
+    def brightest(shares: Floats) -> float:
+        """The top of a colour scale for (T+1, cells). A tight start would black out the rest."""
+        return float(shares[max(len(shares) // 5, 1) :].max())
+
     def cells(self, points: Floats) -> Ints:
         """The cell of each of a particle game's states (..., d); the nearest, if it is outside."""
         cells, stride = np.zeros(points.shape[:-1], dtype=np.intp), 1

@@ -13,6 +13,10 @@ ANIMALS = ("hens", "snakes", "foxes")
 CYCLE = ((0, -1, 1), (1, 0, -1), (-1, 1, 0))
 
 
+class Chasing(layouts.BuiltInGame):
+    """All its rewards come from the crowd."""
+
+
 def chasing(
     *,
     size: int | None = None,
@@ -46,7 +50,7 @@ def chasing(
     grid = layouts.plane(
         size, layouts.DEFAULT_SIDES["chasing"], plan, geometry, horizon, populations
     )
-    return layouts.BuiltInGame(
+    return Chasing(
         grid,
         horizon=horizon,
         initial=_corners(grid, populations) if initial is None and plan is None else initial,

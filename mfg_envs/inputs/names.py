@@ -83,6 +83,12 @@ def factory_of(
     return load_plugin(name) if is_plugin(name) else catalog[lookup(name, catalog, what)]
 
 
+def name_of(thing: object) -> str:
+    """A name itself; or for an object, what it gives as its `label`, or else its class's name."""
+    label = thing if isinstance(thing, str) else getattr(thing, "label", None)
+    return label if isinstance(label, str) else type(thing).__name__
+
+
 def plugin_name(thing: object) -> str | None:
     """The `my_module:attribute` that loads a class or a function, if there is one."""
     module, name = getattr(thing, "__module__", ""), getattr(thing, "__qualname__", "")

@@ -58,7 +58,7 @@ class ParticleRules:
 
     def _call(self, name: str, where: str, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            return function(*(read_only(a) if isinstance(a, np.ndarray) else a for a in arguments))
+            return function(*(read_only(a) if type(a) is np.ndarray else a for a in arguments))
         except ValueError as error:
             if "read-only" not in str(error):
                 raise

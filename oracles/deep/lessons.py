@@ -76,7 +76,11 @@ class TableLesson(Lesson):
         )
 
     def preferences(self, model: Any) -> Floats | None:
-        """The learner's logits or Q-values, and what its actions were paid on the spot."""
+        """The learner's logits or Q-values, and what its actions were paid on the spot.
+
+        The former also come for the first half of the horizon alone. What is done then has the
+        longest consequences, and the errors at later times would hold a tilt of all times back.
+        """
         policy = model.policy
         heads: dict[str, Callable[[torch.Tensor], Any]] = {
             "q_net": lambda seen: policy.q_net(seen),
@@ -88,7 +92,8 @@ class TableLesson(Lesson):
             return None
         with torch.no_grad():
             learned = self._table(lambda seen: head(policy.obs_to_tensor(seen)[0]).cpu().numpy())
-        return np.array([learned, self._ledger.payments()])
+        is_early = np.arange(len(learned))[:, None, None] < len(learned) // 2
+        return np.array([learned, learned * is_early, self._ledger.payments()])
 
 
 class ScaledVecEnv(VecEnvWrapper):

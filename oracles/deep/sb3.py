@@ -1,6 +1,7 @@
 """Best responses from any Stable-Baselines3 algorithm."""
 
 import copy
+import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 Arrays = dict[str, np.ndarray]
 
 MAX_STEPS = 10**12
+_LARGE_BUFFER = 100_000  # steps
 
 
 class SB3Oracle:
@@ -66,6 +68,7 @@ class SB3Oracle:
 
         self._recipe = whole(recipe, "recipe", 1, 2)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
+        self.label = getattr(self._algorithm, "__name__", "sb3").lower()
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
@@ -141,6 +144,8 @@ class SB3Oracle:
         from oracles.deep import training
         from oracles.deep.torch_scope import sb3_scope
 
+        if self._steps >= _LARGE_BUFFER:
+            gc.collect()  # SB3's models refer to themselves, so earlier replies' buffers linger
         envs = self._envs(game, mean_field, population)
         population, seed = envs.episodes.task.population, whole(seed, "seed", 0) % 2**32
         count = self._replies.get(population, 0) + 1

@@ -1,0 +1,64 @@
+"""The commands that show what the package holds: `list` and `examples`."""
+
+import inspect
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from egta.cli.display import quoted, say, say_wrapped
+from egta.runs.storage import make_folder, write_bytes
+from egta.settings.options import CATALOGS
+from mfg_envs.games.layouts import DEFAULT_SIDES
+from mfg_envs.inputs import names
+from mfg_envs.inputs.checks import InputError
+
+
+def list_components(arguments: Namespace) -> int:
+    """`mfg-egta list`."""
+    kinds = {f"{kind}s": kind for kind in CATALOGS}
+    asked = arguments.kind and names.lookup(
+        arguments.kind.lower().removesuffix("s") + "s", kinds, "list"
+    )
+    for heading, kind in kinds.items():
+        if asked and heading != asked:
+            continue
+        say(f"{heading} (--{kind} NAME, and --set {kind}.OPTION=VALUE)")
+        for name, factory in CATALOGS[kind].items():
+            defaults = {key: p.default for key, p in names.parameters(factory).items()}
+            defaults |= {"size": DEFAULT_SIDES[name]} if name in DEFAULT_SIDES else {}
+            options = [
+                f"{key}={'auto' if value is None else json.dumps(value, separators=(',', ':'))}"
+                for key, value in defaults.items()
+            ]
+            options += ["and any hyperparameter of the algorithm"] * hasattr(
+                factory, "further_options"
+            )
+            say(f"  {name}")
+            say_wrapped((inspect.getdoc(factory) or "").partition("\n\n")[0], " " * 4)
+            say_wrapped("options: " + (", ".join(options) or "none"), " " * 4)
+        say("")
+    say_wrapped(
+        "A default of auto is none, or follows from the other options; the manual says how."
+    )
+    return 0
+
+
+def _examples() -> list[Path]:
+    """A wheel has them inside the package, and a clone beside it."""
+    package = Path(__file__).resolve().parents[1]
+    home = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
+    return sorted(path for path in home.iterdir() if path.suffix in (".py", ".toml"))
+
+
+def write_examples(arguments: Namespace) -> int:
+    """`mfg-egta examples`. A file that the user has changed is never overwritten."""
+    folder, files = arguments.folder, {path.name: path.read_bytes() for path in _examples()}
+    for name, data in files.items():
+        if (path := folder / name).exists() and not (path.is_file() and path.read_bytes() == data):
+            raise InputError(f"{path} exists and differs from the example: choose another folder")
+    make_folder(folder)
+    for name, data in files.items():
+        write_bytes(folder / name, data)
+    say_wrapped(f"wrote {', '.join(files)}")
+    say(f"try: mfg-egta train --config {quoted(folder / 'four-rooms.toml')}")
+    return 0

@@ -1,0 +1,50 @@
+"""A progress bar that fits a terminal or a notebook."""
+
+import sys
+import warnings
+from typing import Any, TextIO
+
+from egta.methods.base import Row
+
+PIPED_WIDTH = 80
+
+
+def regret_text(row: Row) -> str:
+    """A row's regret, which says so if it is an estimate."""
+    if "regret_low" in row:
+        return f"estimated regret {row['regret']:.3g} (a lower bound)"
+    return f"regret {row['regret']:.4g}"
+
+
+class Bar:
+    """Iterations done, the time left, and the last regret."""
+
+    def __init__(
+        self, total: int, done: int = 0, stream: TextIO | None = None, leave: bool = True
+    ) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a notebook without widgets gets a bar of text
+            from tqdm.auto import tqdm
+
+        stream = stream or sys.stderr
+        is_widget = any(base.__module__ == "tqdm.notebook" for base in tqdm.__mro__)
+        width: dict[str, Any] = (
+            {"dynamic_ncols": True} if is_widget or stream.isatty() else {"ncols": PIPED_WIDTH}
+        )
+        shape = "{n_fmt}/{total_fmt} |{bar}| {elapsed}<{remaining}{postfix}"
+        self._bar = tqdm(
+            total=total, initial=done, file=stream, leave=leave, bar_format=shape, **width
+        )
+
+    def show(self, row: Row) -> None:
+        """Take note of an iteration."""
+        self._bar.set_postfix_str(regret_text(row), refresh=False)
+        self._bar.update(row["iteration"] - self._bar.n)
+
+    def aside(self) -> Any:
+        """A context in which lines can be printed above the bar."""
+        return self._bar.external_write_mode()
+
+    def close(self) -> None:
+        """End the bar."""
+        self._bar.close()

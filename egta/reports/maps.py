@@ -1,0 +1,110 @@
+"""Drawing values over a layout: over state and time on a line, and on the map in a plane."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter
+
+from egta.reports.axes import whole_ticks
+from mfg_envs.envs.layout import Layout
+from mfg_envs.inputs.checks import Floats
+
+MARK, WALL = "#00d5ff", "0.6"
+
+
+def span(layout: Layout, axis: int) -> tuple[float, float]:
+    """Where the drawn cells begin and end along x (0) or y (1), in states or the game's units."""
+    size, first = layout.walls.shape[1 - axis], layout.origin()[1 - axis]
+    low, high = layout.bounds[axis] if layout.bounds.size else (-0.5, size - 0.5)
+    shift = first * (high - low) / size
+    return low + shift, high + shift
+
+
+def centres(layout: Layout, axis: int) -> Floats:
+    """The drawn cells' centres along an axis."""
+    edges = np.linspace(*span(layout, axis), layout.walls.shape[1 - axis] + 1)
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def mark_places(layout: Layout, axis: int) -> Floats:
+    """Where the marks are drawn along an axis."""
+    return centres(layout, axis)[layout.marked()[1 - axis]]
+
+
+def label_states(ticks: Axis, layout: Layout, axis: int) -> None:
+    """Tick a layout's axis. Around a ring, the labels are the states' own."""
+    if not layout.bounds.size:
+        whole_ticks(ticks)
+    if layout.wraps:
+        low, high = layout.bounds[axis] if layout.bounds.size else (0, layout.walls.shape[1 - axis])
+        ticks.set_major_formatter(
+            FuncFormatter(lambda x, _: f"{low + round(x - low, 9) % (high - low):g}")
+        )
+
+
+def draw_over_time(axes: Axes, layout: Layout, values: Floats, **style: Any) -> Any:
+    """`values` (times, cells) of a line: time across, and the state up."""
+    extent = (-0.5, len(values) - 0.5, *span(layout, 0))
+    table = layout.arranged(values)[:, 0].T
+    image = axes.imshow(
+        table, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **style
+    )
+    axes.set(xlabel="time", ylabel="state (the star is the bar)" if layout.marks.size else "state")
+    whole_ticks(axes.xaxis)
+    label_states(axes.yaxis, layout, 0)
+    for place in mark_places(layout, 0):
+        axes.axhline(place, color=MARK, linewidth=0.8, linestyle=":")
+        _stars(axes, [extent[1]], [place])
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+    return image
+
+
+def on_map(layout: Layout, values: Floats) -> Floats:
+    """(height, width) from (cells,), with NaN in the walls."""
+    return layout.arranged(np.where(layout.walls.ravel(), np.nan, values))
+
+
+def draw_map(axes: Axes, layout: Layout, values: Floats, colours: str, top: float) -> Any:
+    """`values` (cells,) of a plane, with grey walls and a star at each bar.
+
+    A grid's first row is at the top, as in a floor plan; a particle game's y runs upward.
+    """
+    (left, right), (low, high), is_grid = span(layout, 0), span(layout, 1), not layout.bounds.size
+    image = axes.imshow(
+        on_map(layout, values),
+        cmap=colormaps[colours].with_extremes(bad=WALL),
+        vmin=0,
+        vmax=top,
+        origin="lower",
+        aspect="equal" if is_grid else "auto",
+        extent=(left, right, low, high),
+        interpolation="nearest",
+    )
+    _stars(axes, mark_places(layout, 0), mark_places(layout, 1))
+    axes.set(xlim=(left, right), ylim=(high, low) if is_grid else (low, high))
+    if is_grid:
+        axes.set(xticks=[], yticks=[])
+    else:
+        axes.set_box_aspect(1)
+        axes.tick_params(labelsize="x-small")
+        axes.locator_params(nbins=3)
+        label_states(axes.xaxis, layout, 0)
+        label_states(axes.yaxis, layout, 1)
+    return image
+
+
+def _stars(axes: Axes, x: Any, y: Any) -> None:
+    axes.scatter(
+        x,
+        y,
+        marker="*",
+        s=90,
+        color=MARK,
+        edgecolors="black",
+        linewidths=0.5,
+        zorder=3,
+        clip_on=False,
+    )

@@ -1,0 +1,76 @@
+"""Particle games and an oracle, written as a user would write them."""
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+import mfg_envs
+import oracles
+
+
+class Ring(mfg_envs.ParticleGame):
+    """The tabular 1-D beach bar, rewritten."""
+
+    def __init__(self, size=50, horizon=20, **more):
+        states, actions = spaces.Box(0, size - 1, (1,)), spaces.Discrete(3)
+        super().__init__(horizon=horizon, state_space=states, action_space=actions, **more)
+        self.size = size
+
+    def start(self, players, rng, population):
+        return rng.integers(self.size, size=(players, 1))
+
+    def summary(self, t, crowd):
+        return np.bincount(crowd.states[0][:, 0].astype(int), crowd.weights[0], self.size)
+
+    def reward(self, t, states, actions, crowd, population):
+        x = states[:, 0].astype(int)
+        appeal = 1 - np.minimum(x, self.size - x) / (self.size // 2)
+        return appeal - (actions != 1) / self.size - np.log(crowd[x] + 1e-25)
+
+    def move(self, t, states, actions, crowd, rng, population):
+        return (states + (actions - 1 + rng.integers(-1, 2, len(states)))[:, None]) % self.size
+
+
+class Steer(mfg_envs.ParticleGame):
+    """Two populations, two steps, any units. Each should steer to its own goal, against a drift."""
+
+    def __init__(self, unit=1.0, coupled=False):
+        super().__init__(
+            horizon=2,
+            state_space=spaces.Box(-np.inf, np.inf, (1,)),
+            action_space=spaces.Box(unit, 5 * unit, (1,)),
+            n_populations=2,
+            discount=0.5,
+            final_reward=self.at_the_end,
+        )
+        self.unit, self.coupled = unit, coupled
+
+    def start(self, players, rng, population):
+        return self.unit * rng.normal(10, 0.5, (players, 1))
+
+    def reward(self, t, states, actions, crowd, population):
+        assert self.unit <= actions.min() <= actions.max() <= 5 * self.unit
+        return self.at_the_end(states, crowd, population)
+
+    def at_the_end(self, states, crowd, population):
+        gaps = states[:, 0] - self.unit * (9 + 2 * population) - 0.01 * crowd.mean(1 - population)
+        return -(gaps**2)
+
+    def move(self, t, states, actions, crowd, rng, population):
+        pull = 0.01 * (crowd.mean(population) - states) if self.coupled else 0
+        return states + actions - self.unit * rng.normal(3, 0.1, states.shape) + pull
+
+
+class RandomSearch:
+    """A user's oracle: the best of a few constant actions, tried in the batched env."""
+
+    def best_response(self, game, mean_field, population=0, seed=0):
+        options = {"game": game, "mean_field": mean_field, "population": population}
+        envs = gymnasium.make_vec("mfg_envs/Game-v0", num_envs=400, **options)
+        inputs = envs.reset(seed=seed)[0].shape[1]
+        envs.action_space.seed(seed)
+        actions = envs.action_space.sample()[:20].repeat(20, axis=0)
+        returns = sum(envs.step(actions)[1] for _ in range(game.horizon))
+        best = actions[20 * returns.reshape(20, 20).mean(axis=1).argmax()]
+        layers = [(np.zeros((len(best), inputs)), best)]
+        return oracles.Reply(oracles.Network(layers), env_steps=400 * game.horizon)
