@@ -1,12 +1,17 @@
-"""Regret after 50 iterations on MFGLib's ten games. Six minutes; needs the extra `mfglib`."""
+"""Regret after 50 iterations on MFGLib's ten games and our epidemic. Needs the extra `mfglib`."""
 
-from harness import finish, table, verdict
+import sys
+
+from harness import ROOT, finish, seconds, side_by_side, table, verdict
 
 import torch
 from mfglib.env import Environment
 
 import egta
 import mfg_envs
+
+sys.path.append(str(ROOT))
+from examples import sis
 
 NAMES = (
     *("beach_bar", "building_evacuation", "conservative_treasure_hunting", "crowd_motion"),
@@ -19,24 +24,35 @@ if __name__ == "__main__":
     rows = []
     for name in NAMES:
         game = mfg_envs.from_mfglib(getattr(Environment, name)())
-        results = [
-            egta.solve(game, solver="newton", iterations=50),
-            egta.solve(game, solver="surrogate-rd", iterations=50),
-            egta.fictitious_play(game, iterations=50),
-            egta.mirror_descent(game, iterations=50),
-        ]
+        ours, theirs = egta.solve(game, iterations=50), egta.mirror_descent(game, iterations=50)
+        best = min(row["regret"] for row in ours.history)
+        holds = verdict(ours.regret <= max(1.5 * best, 0.01))
         rows.append(
-            [name, *(result.regret for result in results), results[0].history[-1]["seconds"]]
+            [
+                name,
+                ours.regret,
+                theirs.regret,
+                egta.fictitious_play(game, iterations=50).regret,
+                holds,
+            ]
         )
-    columns = [
-        "environment",
-        "EGTA newton",
-        "EGTA surrogate-rd",
-        "FP",
-        "mirror descent",
-        "newton's seconds",
-    ]
+    columns = ["environment", "EGTA", "mirror descent", "FP", "ends near its best"]
     table("Regret after 50 iterations", columns, rows)
-    wins = sum(row[1] <= row[3] for row in rows)
-    print(f"\nnewton is at or below FP on {wins} of 10; the target of 8 is {verdict(wins >= 8)}.")
+    wins = sum(row[1] <= row[2] for row in rows)
+    print(
+        f"\nEGTA is at or below mirror descent on {wins} of 10; the target of 9 is {verdict(wins >= 9)}."
+    )
+
+    game = sis.make(horizon=50)
+    runs = {
+        "EGTA": lambda: egta.solve(game, iterations=50),
+        "mirror descent": lambda: egta.mirror_descent(game, iterations=50),
+    }
+    ours, theirs = (run().regret for run in runs.values())
+    slow, quick = side_by_side(3, *(lambda run=run: seconds(run) for run in runs.values()))
+    rows = [
+        ["regret", ours, theirs, verdict(ours <= theirs)],
+        ["seconds", slow, quick, f"{slow / quick:.0f} times; 30: {verdict(slow <= 30 * quick)}"],
+    ]
+    table("The epidemic at horizon 50", ["", *runs, "target"], rows)
     finish()

@@ -1,4 +1,4 @@
-"""The paper's experiments, with the exact oracle. Redraws its figures in about a minute."""
+"""The paper's experiments, with its loop and the exact oracle. Redraws its figures in about a minute."""
 
 from harness import BEACH_BARS, CHASING, LARGE_RING, finish, late, make, save, table, title, verdict
 
@@ -6,8 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import egta
-from egta.empirical.base import EmpiricalGame
-from egta.reports.figures import FIGURES, draw_curves, new_axes
+from egta.empirical.tabular import TabularGame
+from egta.reports.axes import new_axes, plain_log_scale
+from egta.reports.curves import draw_curves
+from egta.reports.figures import REGRET
 from egta.solvers.base import Problem
 from mfg_envs.tabular.rules import Rules
 
@@ -23,7 +25,7 @@ def inside_one_game(result: egta.Result) -> Figure:
     simplices, regrets = empirical.simplices, []
 
     def utilities(weights: np.ndarray) -> np.ndarray:
-        answer = EmpiricalGame.utilities(empirical, weights)
+        answer = TabularGame.utilities(empirical, weights)
         regrets.append(max(simplices.regret(weights, answer), 1e-13))
         return answer
 
@@ -36,7 +38,8 @@ def inside_one_game(result: egta.Result) -> Figure:
     }.items():
         regrets.clear()
         solver.solve(Problem(empirical, simplices.uniform(), np.zeros(simplices.size, dtype=bool)))
-        axes.semilogy(regrets, label=label, linewidth=1)
+        axes.plot(regrets, label=label, linewidth=1)
+    plain_log_scale(axes)
     axes.set_title(title(LARGE_RING))
     axes.legend(frameon=False)
     return figure
@@ -47,16 +50,14 @@ if __name__ == "__main__":
     for instance in [*BEACH_BARS, CHASING]:
         game = make(instance)
         runs[instance] = {"FP": egta.fictitious_play(game, iterations=ITERATIONS)} | {
-            f"EGTA {solver}": egta.solve(game, solver=solver, iterations=ITERATIONS)
+            f"EGTA {solver}": egta.solve(game, solver=solver, iterations=ITERATIONS, loop="paper")
             for solver in SOLVERS
         }
 
     grid = Figure(figsize=(11, 12.5), layout="constrained")
     for place, (instance, results) in enumerate(runs.items(), start=1):
         axes = grid.add_subplot(5, 3, place, title=title(instance))
-        draw_curves(
-            axes, {k: [r] for k, r in results.items()}, FIGURES["regret"], legend=place == 1
-        )
+        draw_curves(axes, {k: [r] for k, r in results.items()}, REGRET, legend=place == 1)
     grid.supxlabel("iteration")
     grid.supylabel("regret")
     save(grid, "paper-regret")

@@ -115,9 +115,7 @@ def race() -> Iterator[list[Any]]:
     times = side_by_side(
         3,
         ours("EGTA with newton", egta.solve, solver="newton"),
-        ours("EGTA with regularized-rd", egta.solve, solver="regularized-rd"),
-        ours("our FP", egta.fictitious_play),
-        ours("our mirror descent", egta.mirror_descent, learning_rate=rate),
+        ours("EGTA, the default", egta.solve),
         theirs,
     )
     for (label, count), time in zip(reached.items(), times, strict=True):

@@ -1,10 +1,11 @@
-"""Regret after 20 iterations with the exact, PPO and DQN oracles. About 40 minutes on two cores."""
+"""Regret after 20 iterations with the exact, PPO and DQN oracles. About 35 minutes on two cores."""
 
 from statistics import median
 from time import process_time
 from typing import Any
 
 from harness import (
+    CHASING,
     DEFAULT_JOB,
     GOALS,
     Instance,
@@ -38,12 +39,22 @@ def history(instance: Instance, oracle: str, seed: int, loop: str) -> list[dict[
 if __name__ == "__main__":
     options = long_options(__doc__, "regret", "time")
     seeds, jobs = options.seeds, []
+
+    def seeds_of(instance: Instance) -> list[int]:
+        """Chasing has three populations, so one seed takes as long as three do elsewhere."""
+        return seeds[:1] if instance == CHASING else seeds
+
     if "time" in options.parts:  # in turns, so that noise falls on both loops alike
         jobs += [
             (history, DEFAULT_JOB, "ppo", s, loop) for s in seeds for loop in ("paper", "auto")
         ]
     if "regret" in options.parts:
-        jobs += [(history, game, o, s, "auto") for s in seeds for game in GOALS for o in LEARNERS]
+        jobs += [
+            (history, game, o, s, "auto")
+            for game in GOALS
+            for s in seeds_of(game)
+            for o in LEARNERS
+        ]
     runs = run_all(dict.fromkeys(jobs), options)
 
     def last(instance: Instance, oracle: str, key: str, loop: str = "auto") -> list[float]:
@@ -67,7 +78,10 @@ if __name__ == "__main__":
             ]
             for name in LEARNERS:
                 curves = np.array(
-                    [[r["regret"] for r in runs[instance, name, s, "auto"]] for s in seeds]
+                    [
+                        [r["regret"] for r in runs[instance, name, s, "auto"]]
+                        for s in seeds_of(instance)
+                    ]
                 )
                 (line,) = axes.plot(np.median(curves, axis=0), label=name)
                 axes.fill_between(

@@ -1,4 +1,4 @@
-"""Capture from a cold start, and steps a second against SB3's defaults. About three minutes."""
+"""Capture from a cold start, and steps a second against SB3's defaults. About six minutes."""
 
 import cProfile
 import pstats
@@ -17,6 +17,12 @@ from egta.evaluation import Appraisal
 from mfg_envs.tabular.rules import Rules
 
 STEPS, PLAIN_STEPS = 300_000, 10_240
+SHOWN: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "one-hot observation": {"observation": "one-hot"},
+    "no centring": {"centre_rewards": False},
+    "neither: its own steps alone": {"observation": "one-hot", "centre_rewards": False},
+}
 GAME = make(LARGE_RING)
 CROWD = egta.fictitious_play(GAME, iterations=30).mean_field
 
@@ -28,12 +34,10 @@ def reply(name: str, seed: int = 0, **options: Any) -> oracles.Reply:
 def captures() -> Iterator[list[Any]]:
     appraisal = Appraisal(Rules(GAME), CROWD)
     for name in ("ppo", "dqn"):
-        for steps in (100_000, STEPS):
-            found = [appraisal.capture(reply(name, s, steps=steps).policy, 0) for s in range(3)]
-            yield [name, steps, *found, verdict(min(found) >= 0.9) if steps == STEPS else ""]
-        blind = {"steps": STEPS, "observation": "one-hot", "centre_rewards": False}
-        found = [appraisal.capture(reply(name, s, **blind).policy, 0) for s in range(3)]
-        yield [f"{name}, one-hot and no centring", STEPS, *found, ""]
+        for label, options in SHOWN.items():
+            replies = [reply(name, seed, steps=STEPS, **options) for seed in range(3)]
+            found = [appraisal.capture(own.policy, 0) for own in replies]
+            yield [name, label, *found, "" if options else verdict(min(found) >= 0.9)]
 
 
 def env_share(name: str) -> float:
@@ -65,7 +69,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     table(
         "Capture from a cold start",
-        ["oracle", "steps", "seed 0", "seed 1", "seed 2", "0.9"],
+        ["oracle", "", "seed 0", "seed 1", "seed 2", "0.9"],
         captures(),
     )
     table(

@@ -1,4 +1,4 @@
-"""Sampled payoffs: error against sample size, and what surrogate-rd saves. About five minutes."""
+"""Sampled payoffs: error against sample size, and what surrogate-rd saves. About two minutes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -38,19 +38,21 @@ def errors(players: int, solved: egta.Result) -> list[float]:
 
 def savings() -> Iterator[list[Any]]:
     simulator = egta.make_simulator("sampled", players=10_000)
-    for solver, seeds in (("rd", 1), ("regularized-rd", 3), ("surrogate-rd", 3)):
-        runs = [
-            egta.solve(make(INSTANCE), solver=solver, simulator=simulator, iterations=12, seed=seed)
-            for seed in range(seeds)
-        ]
+    for solver, loop in (
+        ("regularized-rd", "paper"),
+        ("surrogate-rd", "paper"),
+        ("surrogate-rd", "auto"),
+    ):
+        options = {"solver": solver, "loop": loop, "simulator": simulator, "iterations": 12}
+        runs = [egta.solve(make(INSTANCE), seed=seed, **options) for seed in range(3)]
         rollouts, time = (
             np.median([r.history[-1][key] for r in runs]) for key in ("rollouts", "seconds")
         )
-        yield [solver, seeds, rollouts / 1e6, time, np.median([late(run) for run in runs])]
+        yield [solver, loop, rollouts / 1e6, time, np.median([late(run) for run in runs])]
 
 
 if __name__ == "__main__":
-    solution = egta.solve(make(INSTANCE), iterations=8)
+    solution = egta.solve(make(INSTANCE), iterations=8, loop="paper")
     found = [errors(players, solution) for players in SIZES]
     slopes = np.polyfit(np.log(SIZES[ASYMPTOTIC]), np.log(found[ASYMPTOTIC]), 1)[0]
     rows = [[players, *row] for players, row in zip(SIZES, found, strict=True)]
@@ -61,6 +63,6 @@ if __name__ == "__main__":
         ]
     )
     table(f"Sampling error on {title(INSTANCE)}", ["players", "utilities", "mean field"], rows)
-    columns = ["solver", "seeds", "million rollouts", "seconds", "regret, last five"]
+    columns = ["solver", "loop", "million rollouts", "seconds", "regret, last five"]
     table("12 iterations with 10,000 players", columns, savings())
     finish()

@@ -1,9 +1,10 @@
-"""What the network adds to regularized-rd, at equal accuracy and at equal queries. Two minutes."""
+"""What the learned model adds to regularized-rd at equal queries. About three minutes."""
 
+import math
 import statistics
 from typing import Any
 
-from harness import BEACH_BARS, CHASING, Instance, finish, late, make, table, title
+from harness import BEACH_BARS, CHASING, Instance, finish, late, make, table, title, verdict
 
 import egta
 
@@ -16,62 +17,46 @@ def queries(result: egta.Result) -> int:
     return result.history[-1]["utility_queries"]
 
 
-def at_equal_queries(instance: Instance, budget: int, **options: Any) -> egta.Result:
-    """regularized-rd with the least step cap that spends at least `budget`."""
-    for steps in range(1, 51):
-        if queries(result := run(instance, "regularized-rd", steps=steps, **options)) >= budget:
-            break
+def at_equal_queries(instance: Instance, budget: int) -> egta.Result:
+    """regularized-rd, with its step cap raised until it spends at least `budget`."""
+    steps = 12
+    while queries(result := run(instance, "regularized-rd", steps=steps)) < budget and steps < 100:
+        steps = math.ceil(steps * budget / queries(result))
     return result
 
 
-def error(result: egta.Result, key: str) -> float:
-    return statistics.median(row[key] for row in result.history if row.get(key) is not None)
-
-
-def inexactness(result: egta.Result) -> float:
-    """The empirical game's regret, as a share of the full game's."""
-    return statistics.median(row["empirical_regret"] / row["regret"] for row in result.history[1:])
+def error_share(result: egta.Result) -> float:
+    """The model's error on points not yet learned from, over that of guessing no change."""
+    rows = [row for row in result.history if row.get("surrogate_baseline_error")]
+    return statistics.median(
+        row["surrogate_error"] / row["surrogate_baseline_error"] for row in rows
+    )
 
 
 if __name__ == "__main__":
-    same_stop, same_queries, errors = [], [], []
+    rows, ratios = [], []
     for instance in [*BEACH_BARS, CHASING]:
-        name = title(instance)
-        plain, learned = run(instance, "regularized-rd"), run(instance, "surrogate-rd")
-        paper, undamped = (
-            run(instance, "surrogate-rd", **o) for o in ({"form": "paper"}, {"inertia": 0})
-        )
-        results = (plain, learned, paper, undamped)
-        same_stop.append([name, *(f"{late(r):.3g} ({queries(r):,})" for r in results)])
-        matched = at_equal_queries(instance, queries(learned))
-        undamped_matched = at_equal_queries(instance, queries(undamped), inertia=0)
-        same_queries.append(
-            [name, queries(learned), queries(matched), late(learned), late(matched)]
-            + [inexactness(result) for result in (undamped, undamped_matched)]
-        )
-        keys = ("surrogate_error", "surrogate_baseline_error")
-        errors.append([name, *(error(result, key) for result in (learned, paper) for key in keys)])
-    table(
-        "Regret (queries) under the same stopping rule",
-        ["game", "regularized-rd", "surrogate-rd", "paper's form", "inertia 0"],
-        same_stop,
-    )
-    table(
-        "At equal queries: with the network, and without",
-        [
-            "game",
-            "queries, with",
-            "without",
-            "regret, with",
-            "without",
-            "left unsolved, with",
-            "without",
-        ],
-        same_queries,
-    )
-    table(
-        "Median error on points not yet trained on",
-        ["game", "difference form", "no-change guess", "paper's form", "no-change guess"],
-        errors,
-    )
+        learned = run(instance, "surrogate-rd")
+        plain = at_equal_queries(instance, queries(learned))
+        ratios.append(late(learned) / late(plain))
+        figures = [
+            queries(learned),
+            queries(plain),
+            late(learned),
+            late(plain),
+            error_share(learned),
+        ]
+        rows.append([title(instance), *figures, f"{ratios[-1]:.2f}: {verdict(ratios[-1] <= 1.1)}"])
+    mean = statistics.geometric_mean(ratios)
+    rows.append(["geometric mean", *[""] * 5, f"{mean:.2f}, under 1: {verdict(mean < 1)}"])
+    columns = [
+        "game",
+        "queries, with",
+        "without",
+        "regret, with",
+        "without",
+        "error share",
+        "ratio, 1.1",
+    ]
+    table("With the model and without; regret is the mean of the last five", columns, rows)
     finish()

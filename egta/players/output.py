@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from egta.players.regret import FinitePlayerRegret
 from egta.reports.axes import new_axes, plain_log_scale
 from egta.reports.page import save_figure
@@ -21,6 +23,11 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
         for e in estimates
     ]
     write_csv(stem.with_suffix(".csv"), rows)
+    save_figure(estimates_figure(estimates, regret), stem)
+
+
+def estimates_figure(estimates: list[FinitePlayerRegret], regret: float) -> Figure:
+    """The gain from switching, against the number of players."""
     figure, axes = new_axes("players in each population", "gain from switching")
     axes.errorbar(
         [e.players for e in estimates],
@@ -35,4 +42,4 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
     if regret > 0 and all(e.low > 0 for e in estimates):
         plain_log_scale(axes)
     axes.legend(frameon=False, fontsize="small")
-    save_figure(figure, stem)
+    return figure

@@ -11,7 +11,7 @@ from mfg_envs.inputs.checks import Floats
 
 _FRAMES, _MOST_POPULATIONS = 4, 4
 _LEFT, _LINE, _GAP = 46, 18, 6  # pixels: the margin, a line of text, and between frames
-_WIDTH, _HEIGHT = 336, 190
+_WIDTH, _HEIGHT = 264, 150
 _WALL, _MARK = (153, 153, 153), (0, 213, 255)
 
 
@@ -19,7 +19,7 @@ _WALL, _MARK = (153, 153, 153), (0, 213, 255)
 def _style() -> tuple[np.ndarray, ImageFont.FreeTypeFont | ImageFont.ImageFont]:
     from matplotlib import colormaps
 
-    return colormaps["magma"](np.arange(256), bytes=True)[:, :3], ImageFont.load_default(13)
+    return colormaps["magma"](np.arange(256), bytes=True)[:, :3], ImageFont.load_default(12)
 
 
 def _pixels(shares: Floats, top: float) -> np.ndarray:
@@ -87,7 +87,7 @@ def crowd_png(layout: Layout, shares: Floats) -> tuple[bytes, int, int]:
     """A panel for each population of `shares` (N, T+1, cells); and the width and height."""
     is_plain = len(shares) == 1 and not layout.population_names
     panels = [
-        _panel(layout, own, "share of the crowd" if is_plain else layout.population(i))
+        _panel(layout, own, "share" if is_plain else layout.population(i))
         for i, own in enumerate(shares[:_MOST_POPULATIONS])
     ]
     image, png = Image.fromarray(np.vstack([np.asarray(panel) for panel in panels])), io.BytesIO()

@@ -6,7 +6,9 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams import metadata
 from tensorboard.plugins.hparams import summary_v2 as hp
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from egta.methods.base import Record
@@ -24,7 +26,7 @@ _BY_POPULATION = {"regrets": "regret", "captures": "capture"}
 # TensorBoard sorts charts by name, so these copies make its first screen.
 _REGRET, _ESTIMATE = "0_overview/1_regret", "0_overview/1_regret_estimate_lower_bound"
 _CAPTURE, _CROWD = "0_overview/2_capture", "0_overview/3_crowd"
-# HPARAMS opens with the first five of each.
+# HPARAMS opens with five settings.
 _FIRST_SETTINGS = ("oracle", "seed", "game", "solver", "method")
 _METRICS = {"egta/regret": "regret", "egta/regret_high": "if estimated: 95% high"}
 
@@ -66,6 +68,14 @@ def _hparams(config: Config) -> list[Any]:
     )
     metrics = [hp.Metric(tag, display_name=name) for tag, name in _METRICS.items()]
     experiment = hp.hparams_config_pb(list(map(hp.HParam, columns)), metrics)
+    # TensorBoard sorts columns by name, but puts first those that are marked as differing.
+    data = experiment.value[0].metadata.plugin_data
+    described = metadata.parse_experiment_plugin_data(data.content)
+    for column in described.hparam_infos[: len(_FIRST_SETTINGS)]:
+        column.differs = True
+    data.content = HParamsPluginData(
+        experiment=described, version=metadata.PLUGIN_DATA_VERSION
+    ).SerializeToString()
     # With no trial id, TensorBoard shows the run's own name.
     return [Event(summary=experiment), Event(summary=hp.hparams_pb(plain, trial_id=""))]
 

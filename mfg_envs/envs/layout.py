@@ -78,7 +78,8 @@ class Layout:
     @staticmethod
     def brightest(shares: Floats) -> float:
         """The top of a colour scale for (T+1, cells). A tight start would black out the rest."""
-        return float(shares[max(len(shares) // 5, 1) :].max())
+        most, later = float(shares.max()), float(shares[max(len(shares) // 5, 1) :].max())
+        return most if most < 1.5 * later else later
 
     def cells(self, points: Floats) -> Ints:
         """The cell of each of a particle game's states (..., d); the nearest, if it is outside."""
