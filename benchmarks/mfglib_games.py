@@ -39,9 +39,7 @@ if __name__ == "__main__":
     columns = ["environment", "EGTA", "mirror descent", "FP", "ends near its best"]
     table("Regret after 50 iterations", columns, rows)
     wins = sum(row[1] <= row[2] for row in rows)
-    print(
-        f"\nEGTA is at or below mirror descent on {wins} of 10; the target of 9 is {verdict(wins >= 9)}."
-    )
+    print(f"\nAt or below mirror descent on {wins} of 10; 9 is {verdict(wins >= 9)}.")
 
     game = sis.make(horizon=50)
     runs = {

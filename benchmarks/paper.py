@@ -1,4 +1,4 @@
-"""The paper's experiments, with its loop and the exact oracle. Redraws its figures in about a minute."""
+"""The paper's experiments, with its loop and the exact oracle. Redraws its figures."""
 
 from harness import BEACH_BARS, CHASING, LARGE_RING, finish, late, make, save, table, title, verdict
 

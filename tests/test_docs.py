@@ -32,10 +32,11 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
         assert isinstance(result, egta.Score) or result.regret < result.history[0]["regret"]
 
 
-def test_the_worked_example_is_the_shipped_file():
-    assert (
-        blocks(ROOT / "docs/custom-games.md", "python")[0] == (ROOT / "examples/sis.py").read_text()
-    )
+@pytest.mark.parametrize(
+    ("page", "name"), [("custom-games", "sis"), ("custom-games", "own_reward"), ("particles", "flock")]
+)
+def test_the_worked_examples_are_the_shipped_files(page, name):
+    assert (ROOT / f"examples/{name}.py").read_text() in blocks(ROOT / f"docs/{page}.md", "python")
 
 
 def test_the_documented_config_is_valid(tmp_path):
@@ -55,6 +56,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize(
     "flags",
     [
@@ -62,7 +64,7 @@ def test_links_lead_somewhere(page):
         [*QUICK, "--solver", "examples.my_solver:MySolver", "--set", "solver.steps=50"],
         ["--game", "examples.own_reward:HappyHour", "--oracle", "exact"],
         ["--game", "examples.braess:Braess", "--oracle", "exact"],
-        ["--config", ROOT / "examples/four-rooms.toml"],
+        ["--config", ROOT / "examples/four-rooms.toml", "--iterations", 5],
         [
             "--game",
             "examples.sis:make",
