@@ -108,6 +108,15 @@ def test_what_cannot_follow_a_change_is_refused():
         answers(game)
 
 
+def test_a_copy_of_the_mask_that_is_changed_in_place_is_refused():
+    game = Climb()
+    game.allowed = game.mask.copy()
+    answers(game)
+    game.allowed[0, 0] = False
+    with pytest.raises(ValueError, match="allowed was changed"):
+        answers(game)
+
+
 def test_a_result_is_not_scored_on_another_game():
     result = egta.solve(game := Climb(), iterations=1)
     game.prize = 2

@@ -13,14 +13,15 @@ import numpy as np
 from mfg_envs.inputs.checks import InputError, brief, warn
 
 _KEY = "_mfg_declared"
-_ABSENT = "absent"
+_ABSENT = ...  # a copy or a pickle of it is itself
 
 
 class _Declared:
     def __init__(self, game: object, arguments: dict[str, Any]) -> None:
         self.arguments = {name: value for name, value in arguments.items() if value is not None}
         self.reads_game = {name for name, value in self.arguments.items() if _holds(value, game)}
-        self.namesakes: dict[str, Any] = {}  # attributes of the same names, when first used
+        # Each attribute of the same name when it was first used, and whether it held the same.
+        self.namesakes: dict[str, tuple[Any, bool]] = {}
 
 
 def _holds(function: Any, game: object) -> bool:
@@ -52,9 +53,11 @@ def declared(game: object, name: str, default: Any = None) -> Any:
     if name not in record.arguments:
         return default
     value, namesake = record.arguments[name], vars(game).get(name, _ABSENT)
-    if name not in record.namesakes and not (namesake is _ABSENT or _same(namesake, value)):
+    agrees = _same(namesake, value)
+    if name not in record.namesakes and not (agrees or namesake is _ABSENT):
         warn(f"{kind}.{name} is not the {name} given to super().__init__, which is the one used")
-    if not _same(namesake, record.namesakes.setdefault(name, namesake)):
+    first, agreed = record.namesakes.setdefault(name, (namesake, agrees))
+    if not agrees and (agreed or not _same(namesake, first)):
         raise InputError(
             f"{kind}.{name} was changed, but it is a constructor's argument: make a new game"
         )

@@ -37,6 +37,8 @@ class FrozenGame:
         """(N,): what the crowd's own players earn."""
         crowd = self.mean_field
         values = np.einsum("itxa,itxa->i", crowd.occupancy, self.discounted_rewards())
+        if not self.rules.has_final_reward:
+            return values
         return values + self.rules.discounts[-1] * (crowd.states[:, -1] * self.final).sum(axis=1)
 
     def value(self, policy: Floats, population: int) -> float:
