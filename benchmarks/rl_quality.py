@@ -1,11 +1,10 @@
-"""Regret after 20 iterations with the exact, PPO and DQN oracles. About 35 minutes on two cores."""
+"""Regret after 20 iterations with the exact, PPO and DQN oracles. About 50 minutes on two cores."""
 
 from statistics import median
 from time import process_time
 from typing import Any
 
 from harness import (
-    CHASING,
     DEFAULT_JOB,
     GOALS,
     Instance,
@@ -39,22 +38,12 @@ def history(instance: Instance, oracle: str, seed: int, loop: str) -> list[dict[
 if __name__ == "__main__":
     options = long_options(__doc__, "regret", "time")
     seeds, jobs = options.seeds, []
-
-    def seeds_of(instance: Instance) -> list[int]:
-        """Chasing has three populations, so one seed takes as long as three do elsewhere."""
-        return seeds[:1] if instance == CHASING else seeds
-
     if "time" in options.parts:  # in turns, so that noise falls on both loops alike
         jobs += [
             (history, DEFAULT_JOB, "ppo", s, loop) for s in seeds for loop in ("paper", "auto")
         ]
     if "regret" in options.parts:
-        jobs += [
-            (history, game, o, s, "auto")
-            for game in GOALS
-            for s in seeds_of(game)
-            for o in LEARNERS
-        ]
+        jobs += [(history, game, o, s, "auto") for game in GOALS for s in seeds for o in LEARNERS]
     runs = run_all(dict.fromkeys(jobs), options)
 
     def last(instance: Instance, oracle: str, key: str, loop: str = "auto") -> list[float]:
@@ -78,18 +67,16 @@ if __name__ == "__main__":
             ]
             for name in LEARNERS:
                 curves = np.array(
-                    [
-                        [r["regret"] for r in runs[instance, name, s, "auto"]]
-                        for s in seeds_of(instance)
-                    ]
+                    [[r["regret"] for r in runs[instance, name, s, "auto"]] for s in seeds]
                 )
                 (line,) = axes.plot(np.median(curves, axis=0), label=name)
                 axes.fill_between(
                     range(21), curves.min(0), curves.max(0), color=line.get_color(), alpha=0.2
                 )
                 ends = curves[:, -1]
-                row.append(f"{median(ends):.2g} ({ends.min():.2g} to {ends.max():.2g})")
-                row.append(f"{bound:.2g}: {verdict(median(ends) <= bound)}")
+                spread = f" ({ends.min():.2g} to {ends.max():.2g})" * (len(ends) > 1)
+                row.append(f"{median(ends):.2g}{spread}")
+                row.append(f"{bound:.3g}: {verdict(median(ends) <= bound)}")
             rows.append(row)
             axes.set(title=title(instance), xlabel="iteration")
             plain_log_scale(axes)

@@ -60,6 +60,11 @@ def one_hot(actions: Ints, n_actions: int) -> Floats:
     return policy
 
 
+def _is_same(checked: Floats, given: object) -> bool:
+    is_like = isinstance(given, np.ndarray) and (given.shape, given.dtype) == (checked.shape, float)
+    return is_like and np.abs(checked - given).max() < 1e-13
+
+
 class ExactOracle:
     """Dynamic programming on the game's own rewards and transitions."""
 
@@ -70,7 +75,10 @@ class ExactOracle:
     ) -> Reply:
         rules = tabular_rules(game, "the exact oracle", ADVICE)
         population = whole(population, "population", 0, rules.n_populations - 1)
-        frozen = FrozenGame(rules, checked_mean_field(rules, mean_field))
+        crowd = checked_mean_field(rules, mean_field)
+        if isinstance(mean_field, MeanField) and _is_same(crowd.states, mean_field.states):
+            crowd = mean_field  # normalised again, it would round apart from the loop's
+        frozen = FrozenGame(rules, crowd)
         crowds = policy_of(frozen.mean_field.occupancy[population], rules.mask(population))
         return Reply(
             one_hot(backward_induction(frozen, population).actions, rules.n_actions),

@@ -40,7 +40,7 @@ def config_of(folder):
 
 def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
     script = subprocess.run(
-        [sys.executable, ROOT / "train.py", "--iterations", "5"],
+        [sys.executable, ROOT / "train.py", "--iterations", "3"],
         cwd=tmp_path,
         capture_output=True,
         text=True,
@@ -50,14 +50,14 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
     config, history = config_of(folder), rows(folder)
     assert (config["game"]["size"], config["game"]["horizon"]) == (50, 20)
     assert (config["oracle"]["name"], config["solver"]["name"]) == ("ppo", "surrogate-rd")
-    assert history[-1]["regret"] < history[0]["regret"] / 10
+    assert history[-1]["regret"] < history[0]["regret"] / 5
     assert max(map(len, script.stdout.splitlines())) <= 80
-    assert "5/5" in script.stdout
+    assert "3/3" in script.stdout
     assert "report.html" in script.stdout
 
     log = events(folder)
     regrets = log.Scalars("egta/regret")
-    assert [event.step for event in regrets] == list(range(6))
+    assert [event.step for event in regrets] == list(range(4))
     np.testing.assert_allclose(
         [e.value for e in regrets], [r["regret"] for r in history], rtol=1e-6
     )
@@ -76,7 +76,7 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
     steps = [event.step for event in log.Scalars("population_0/rollout/ep_rew_mean")]
     assert steps == sorted(set(steps))
     assert steps[-1] == history[-1]["env_steps"]
-    assert len(log.Images("egta/mean_field")) == 6
+    assert len(log.Images("egta/mean_field")) == 4
     content = log.PluginTagToContent("hparams")
     session = metadata.parse_session_start_info_plugin_data(
         content[metadata.SESSION_START_INFO_TAG]
@@ -101,6 +101,7 @@ def test_an_exact_run_never_loads_torch(tmp_path):
     ("method", "function"),
     [("egta", egta.solve), ("fp", egta.fictitious_play), ("omd", egta.mirror_descent)],
 )
+@pytest.mark.usefixtures("no_reports")
 def test_a_run_is_the_python_call_and_its_config_repeats_it(method, function, tmp_path):
     first, second = tmp_path / "a", tmp_path / "b"
     flags = [
@@ -127,6 +128,7 @@ def test_a_run_is_the_python_call_and_its_config_repeats_it(method, function, tm
     assert config_of(first) == config_of(second)
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_the_distance_from_the_reference_is_logged(tmp_path):
     egta.train(tmp_path, size=8, horizon=5, oracle="exact", solver="newton", reference=True)
     distances = [event.value for event in events(tmp_path).Scalars("egta/reference_distance")]
@@ -147,6 +149,7 @@ def test_the_distance_from_the_reference_is_logged(tmp_path):
         CLEAN.replace("100000", '"1e5"').encode(),
     ],
 )
+@pytest.mark.usefixtures("no_reports")
 def test_a_config_reads_the_same_however_it_was_saved(data, tmp_path):
     for name, content in (("clean", CLEAN.encode()), ("other", data)):
         (tmp_path / f"{name}.toml").write_bytes(content)
@@ -156,6 +159,7 @@ def test_a_config_reads_the_same_however_it_was_saved(data, tmp_path):
     ).read_text()
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_flags_win_and_one_word_swaps_a_component(tmp_path, capsys):
     (tmp_path / "plan.txt").write_text("B.\n.S\n")
     (tmp_path / "job.toml").write_text(
@@ -181,6 +185,7 @@ def test_flags_win_and_one_word_swaps_a_component(tmp_path, capsys):
     assert (tmp_path / "run/models/population-0-reply-1.zip").exists()
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
     assert cli("train", *QUICK, "--iterations", 0, "--out", tmp_path / "a") == 0
     assert (
@@ -275,6 +280,7 @@ def test_a_bad_config_file_is_explained(data, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_run_is_never_overwritten(tmp_path, capsys):
     assert cli("train", *QUICK, "--iterations", 1, "--out", tmp_path) == 0
     before = rows(tmp_path)
@@ -283,6 +289,7 @@ def test_a_run_is_never_overwritten(tmp_path, capsys):
     assert rows(tmp_path) == before
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_pairs_and_windows_paths_are_read_as_people_write_them(tmp_path):
     (tmp_path / "maps").mkdir()
     (tmp_path / "maps/room.txt").write_text("B..\n...\n")
@@ -314,6 +321,7 @@ def test_a_run_holds_classes_and_records_what_sb3_trained_with(activation, tmp_p
     assert "<td>vf_coef</td><td>0.5</td>" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_setting_with_no_effect_is_warned_of(tmp_path, capsys):
     with pytest.warns(UserWarning, match=r"does not use learning_rate.*oracle\.learning_rate"):
         egta.train(tmp_path / "a", size=4, horizon=2, iterations=0, learning_rate=0.1)

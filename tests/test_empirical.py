@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 import egta
 import mfg_envs
-from egta.empirical.base import EmpiricalGame
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import compact, expand
+from egta.empirical.tabular import TabularGame
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.rules import Rules
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
@@ -58,7 +58,7 @@ def test_derivatives_are_free_and_match_counted_finite_differences(game):
     utilities, size = empirical.utilities(weights), len(weights)
     analytic = empirical.jacobian(weights, utilities)
     assert empirical.tally.queries == size
-    numeric = EmpiricalGame.jacobian(empirical, weights, utilities)
+    numeric = TabularGame.jacobian(empirical, weights, utilities)
     assert empirical.tally.queries == size + size**2
     for column in (analytic - numeric).T:
         np.testing.assert_allclose(empirical.simplices.excess(weights, column), 0, atol=1e-4)

@@ -14,8 +14,8 @@ from stable_baselines3 import DQN, PPO
 import egta
 import mfg_envs
 import oracles
-from egta.empirical.base import EmpiricalGame
 from egta.empirical.strategy import compact, expand
+from egta.empirical.tabular import TabularGame
 from examples.braess import NORTH, SOUTH, START, Braess
 from mfg_envs.tabular.rules import Rules
 from tests.helpers import RandomGame, appraise, dense, on_most_seeds
@@ -176,7 +176,7 @@ def test_utilities_and_their_slopes(game, players):
     ]
     np.testing.assert_allclose(utilities, expected, atol=0.03 if players else 1e-12)
     if not players:
-        gaps = empirical.jacobian(weights, utilities) - EmpiricalGame.jacobian(
+        gaps = empirical.jacobian(weights, utilities) - TabularGame.jacobian(
             empirical, weights, utilities
         )
         for column in gaps.T:

@@ -205,7 +205,8 @@ def test_a_malformed_reply_is_named_and_earlier_iterations_are_kept(spoil, messa
 
     with pytest.raises(oracles.OracleError, match=f"iteration 3.*malformed.*{message}") as caught:
         egta.solve(RING, oracle=Fails(), solver="newton")
-    assert caught.value.result.regret == egta.solve(RING, solver="newton", iterations=2).regret
+    sound = egta.solve(RING, oracle=Fails(), solver="newton", iterations=2)
+    assert caught.value.result.regret == sound.regret
 
 
 @pytest.mark.parametrize(

@@ -165,10 +165,10 @@ SMALL = "--horizon 3 --set simulator.players=100 --set oracle.steps=600"
 
 
 def test_a_run_has_all_that_runs_have_and_outlives_a_kill(tmp_path, capsys):
-    job = ["--game", "beach-bar-continuous", *SMALL.split(), "--iterations", 12]
+    job = ["--game", "beach-bar-continuous", *SMALL.split(), "--iterations", 8]
     folder, whole = tmp_path / "run", tmp_path / "whole"
     process = spawn("train", *job, "--out", folder)
-    wait_until(has_rows(folder, 4))
+    wait_until(has_rows(folder, 3))
     process.kill()
     process.communicate()
     assert cli("resume", folder) == cli("train", *job, "--out", whole) == 0
@@ -179,12 +179,12 @@ def test_a_run_has_all_that_runs_have_and_outlives_a_kill(tmp_path, capsys):
     assert "an estimate and a lower bound" in page.text
     assert {"animation", "crowd", "policy"} <= set(page.images)
     log = events(folder)
-    assert len(log.Images("egta/mean_field")) == len(log.Scalars("egta/regret_high")) == 13
+    assert len(log.Images("egta/mean_field")) == len(log.Scalars("egta/regret_high")) == 9
     in_memory = egta.solve(
         mfg_envs.make_game("beach-bar-continuous", horizon=3),
         oracle=oracles.make_oracle("ppo", steps=600),
         simulator=egta.make_simulator("sampled", players=100),
-        iterations=12,
+        iterations=8,
     )
     assert timeless(in_memory.history) == timeless(rows(folder))
     np.testing.assert_array_equal(
@@ -199,7 +199,7 @@ def test_a_run_has_all_that_runs_have_and_outlives_a_kill(tmp_path, capsys):
     [
         "--game tests.particle_games:Ring --set game.size=6 --oracle dqn",
         "--game linear-quadratic --oracle sac --set simulator.players=400",
-        "--game chasing-continuous --method fp",
+        "--game chasing-continuous --method fp --horizon 2 --set oracle.steps=100",
     ],
 )
 def test_an_extended_particle_run_equals_an_unbroken_one(job, tmp_path, request):

@@ -66,7 +66,7 @@ def enumerated_value(game, policy, players, population, own, discount=1, final=N
     ],
 )
 def test_the_estimate_agrees_with_exact_enumeration(game, players):
-    result = egta.solve(game, solver="regularized-rd", iterations=2)
+    result = egta.solve(game, solver="regularized-rd", iterations=2, loop="paper")
     exact = 0.0
     for i, strategies in enumerate(result._origin.strategies):
         reply = oracles.make_oracle("exact").best_response(game, result.mean_field, i).policy

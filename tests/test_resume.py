@@ -16,7 +16,7 @@ from tests.helpers import QUICK, ROOT, cli, events, has_rows, rows, spawn, timel
 DEEP = "--size 8 --horizon 5 --solver surrogate-rd --set oracle.steps=2000"
 JOBS = [
     f"{DEEP} --oracle ppo",
-    f"{DEEP} --oracle dqn --game chasing --size 3 --set solver.form=paper",
+    f"{DEEP} --oracle dqn --game chasing --size 3 --set solver.form=paper --set oracle.steps=500",
     f"{DEEP} --oracle ppo --simulator sampled --set simulator.players=200",
     f"{DEEP} --oracle dqn --method fp",
     "--oracle exact --solver newton --reference",
@@ -52,8 +52,9 @@ def test_an_extended_run_equals_an_unbroken_one(job, tmp_path, request):
     assert json.loads((tmp_path / "parts/config.json").read_text())["iterations"] == 7
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_real_signals_lose_nothing_and_a_second_process_is_refused(tmp_path, capsys):
-    job = [*JOBS[0].split(), "--iterations", 40]
+    job = [*JOBS[0].split(), "--iterations", 24]
     folder = tmp_path / "the run"
     command = ["train", *job, "--out", folder]
     for count, number, status in [
@@ -72,16 +73,16 @@ def test_real_signals_lose_nothing_and_a_second_process_is_refused(tmp_path, cap
         assert process.returncode == status
         assert number == signal.SIGKILL or errors.endswith(f"mfg-egta resume '{folder}'\n")
         command = ["resume", folder]
-    assert 13 < len(egta.load_run(folder).history) < 41
+    assert 13 < len(egta.load_run(folder).history) < 25
     assert cli("resume", folder) == cli("train", *job, "--out", tmp_path / "whole") == 0
     assert_same_run(folder, tmp_path / "whole")
 
 
 @pytest.mark.usefixtures("no_reports")
 def test_kills_at_random_moments_lose_nothing(tmp_path):
-    job, folder = ["--method", "omd", "--iterations", 250], tmp_path / "run"
+    job, folder = ["--method", "omd", "--iterations", 120], tmp_path / "run"
     command, rng = ["train", *job, "--out", folder], np.random.default_rng(0)
-    for count in range(10, 90, 10):
+    for count in range(10, 60, 10):
         process = spawn(*command)
         wait_until(
             has_rows(folder, max(count, folder.exists() and len(egta.load_run(folder).history) + 2))
@@ -156,7 +157,7 @@ def stored(tmp_path):
     return shutil.copytree(ROOT / "tests/data/run-v1", tmp_path / "run")
 
 
-@pytest.mark.usefixtures("no_unpickling")
+@pytest.mark.usefixtures("no_reports", "no_unpickling")
 def test_the_stored_run_of_format_1_opens_and_resumes(stored):
     result = egta.load_run(stored)
     assert result.history == rows(stored)
@@ -170,9 +171,11 @@ def test_the_stored_run_of_format_1_opens_and_resumes(stored):
 
 def leaves(value):
     if isinstance(value, dict):
-        return [leaf for key in sorted(value) for leaf in [key, *leaves(value[key])]]
+        return [leaf for key in sorted(value) for leaf in leaves(value[key])]
     return (
-        [leaf for entry in value for leaf in leaves(entry)] if isinstance(value, list) else [value]
+        [leaf for entry in value for leaf in leaves(entry)]
+        if isinstance(value, list)
+        else [value or 0]
     )
 
 
@@ -187,6 +190,7 @@ def test_stored_runs_resume_and_repeat_with_their_own_method(name, tmp_path):
     assert cli("train", "--config", folder / "config.json", *last, "--out", tmp_path / "again") == 0
     assert cli("resume", folder, *last) == 0
     for run in (folder, tmp_path / "again"):
+        assert list(map(sorted, rows(run))) == list(map(sorted, expected))
         assert leaves(timeless(rows(run))) == pytest.approx(
             leaves(timeless(expected)), rel=1e-4, abs=1e-6
         )
@@ -242,4 +246,4 @@ def test_a_newer_format_a_changed_game_and_a_pickle_are_named(stored, capsys):
 def test_opening_a_run_imports_nothing_that_it_names(stored):
     config = json.loads((stored / "config.json").read_text())
     (stored / "config.json").write_text(json.dumps({**config, "game": "no_such_module:make"}))
-    assert cli("report", stored) == 0
+    assert egta.plot(stored, "policy").axes

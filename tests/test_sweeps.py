@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import matplotlib
 import psutil
 import pytest
 
@@ -74,6 +75,7 @@ def cluster():
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         env = {
             "HOME": home,
+            "MPLCONFIGDIR": matplotlib.get_cachedir(),  # else each cluster lists all fonts again
             "PYTHONPATH": str(ROOT),
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
@@ -191,6 +193,7 @@ def test_ray_retries_a_killed_worker_and_gets_the_users_module(cluster, tmp_path
     assert_only_the_faulty_cell_failed(tmp_path / "out", tmp_path / "killed")
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
     cell = grid.read_cells(local / "sweep.toml", [], tmp_path)[3]
     cell.folder.path.mkdir()
@@ -220,6 +223,7 @@ def test_sigterm_stops_a_sweep_on_ray_as_it_does_any_run(cluster, tmp_path):
     assert driver.returncode == 143
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
     (tmp_path / "s.toml").write_text(
         BASE + 'oracle = "exact"\nreference = true\n[sweep]\nseed = [0]'

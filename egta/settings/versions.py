@@ -7,6 +7,10 @@ FORMAT_VERSION = 2
 # For each version, the options that it lacked or that have other defaults now, as it had them.
 _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
     1: {
+        **{
+            ("game", name): {"discount": 1.0}
+            for name in ("beach-bar-1d", "beach-bar-2d", "chasing")
+        },
         ("oracle", "ppo"): {"recipe": 1},
         ("oracle", "dqn"): {"recipe": 1},
         ("oracle", "oracles:SB3Oracle"): {"recipe": 1},

@@ -4,7 +4,7 @@ import numpy as np
 
 from egta.empirical.base import EmpiricalGame
 from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
-from egta.solvers.replicator import BestSoFar, Replicator
+from egta.solvers.replicator import FEW_STEPS, BestSoFar, Replicator, nearer_start
 from egta.solvers.surrogate_model import Model
 from mfg_envs.inputs.checks import Floats, number, positive, whole
 
@@ -19,11 +19,17 @@ def run_replicator(
     step_size: float | None = None,
     threshold: float = 0,
     model: Model | None = None,
+    previous: Floats | None = None,
 ) -> Floats:
-    """Up to `steps` simulated steps, or until regret falls below `threshold` times the first's."""
+    """Up to `steps` simulated steps, or until regret falls below `threshold` times the first's.
+
+    If the `previous` solution is far better than the `start`, the start moves toward it.
+    """
     replicator = Replicator(empirical.simplices, start, step_size)
     best = BestSoFar(empirical.simplices, start)
-    target = None
+    target, before = None, np.inf
+    if previous is not None and steps > FEW_STEPS:
+        before, steps = best.see(previous, empirical.utilities(previous)), steps - 1
     for _ in range(steps):
         if model:
             model.advance(replicator)
@@ -31,6 +37,12 @@ def run_replicator(
         if model:
             model.observe(replicator.weights, utilities)
         regret = best.see(replicator.weights, utilities)
+        if (
+            nearer := nearer_start(empirical.simplices, previous, before, start, regret)
+        ) is not None:
+            replicator, previous = Replicator(empirical.simplices, nearer, step_size), None
+            continue
+        previous = None
         target = threshold * regret if target is None else target
         if regret < target:
             return best.weights
@@ -99,8 +111,14 @@ class RegularizedSolver(ReplicatorSolver):
     def _run(
         self, problem: Problem, steps: int, threshold: float, model: Model | None = None
     ) -> Floats:
-        start = warm_start(problem)
-        return run_replicator(problem.empirical, start, steps, self._step_size, threshold, model)
+        start, is_refined = (
+            warm_start(problem),
+            problem.empirical.is_exact and not problem.is_paper_loop,
+        )
+        previous = problem.previous if is_refined and model is None else None
+        return run_replicator(
+            problem.empirical, start, steps, self._step_size, threshold, model, previous
+        )
 
     def _regularized(self, problem: Problem, found: Floats, **figures: float | None) -> Solution:
         kept = 0 if problem.old.all() else self._inertia

@@ -10,6 +10,8 @@ LEAST_WEIGHT = 1e-16
 # In the first step the best strategy's log weight gains this much on the average, and in no
 # step more than twice that.
 FIRST_GAIN = 0.5
+_NEAR = 8  # times the last solution's regret, which a warm start may have
+FEW_STEPS = 4  # too few to spend one on the last solution's regret
 _MOST_GROWTH = 2.0  # of dt, from one step to the next
 
 
@@ -75,3 +77,16 @@ class BestSoFar:
         if regret <= self.regret:
             self.weights, self.regret = weights, regret
         return regret
+
+
+def nearer_start(
+    simplices: Simplices, previous: Floats | None, before: float, start: Floats, regret: float
+) -> Floats | None:
+    """A start between the two, if the `previous` solution's regret, `before`, is far the lower.
+
+    Otherwise the weight that a warm start spreads about would set a floor to regret.
+    """
+    if previous is None or not regret > _NEAR * before > 0:
+        return None
+    weights = previous + _NEAR * before / regret / 2 * (start - previous)
+    return simplices.normalise(np.maximum(weights, LEAST_WEIGHT))

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from egta.empirical.simplices import Simplices
-from egta.solvers.replicator import FIRST_GAIN, LEAST_WEIGHT, BestSoFar
+from egta.solvers.replicator import FEW_STEPS, FIRST_GAIN, LEAST_WEIGHT, BestSoFar, nearer_start
 from mfg_envs.inputs.checks import Floats
 
 _RECENT_POINTS = 12
 _RIDGE = 1e-3
 _MOST_GROWTH, _MOST_SHRINKAGE = 3, 10  # of dt, from one step to the next
 _MOST_GAIN = 3.0  # in the best strategy's log weight, were the model to predict no change
-_NEAR, _FEW_STEPS = 8, 4  # times the previous regret; and too few steps to spend one on knowing it
+_TURNING = 0.5
 _STUCK = 0.1  # of the first regret
 _MODEL_STEPS, _SHORTEST = 6, 1e-3
 
@@ -100,19 +100,23 @@ class Outcome:
     Attributes:
         figures: for the history.
         is_repelled: whether regret stayed high, and two queries show the game is not monotone.
+        circles: whether regret stayed high, and utilities turn aside more than they push back.
     """
 
     weights: Floats
     figures: dict[str, float | None]
     is_repelled: bool = False
+    circles: bool = False
 
 
-def _breaks_monotonicity(mass: Floats, points: list[Floats], answers: list[Floats]) -> bool:
-    """Whether between some two points, utilities moved with the weights and not against them."""
+def _diagnose(mass: Floats, points: list[Floats], answers: list[Floats]) -> tuple[bool, bool]:
+    """Whether utilities ever moved with the weights; and whether more aside than against them."""
     moves, changes = (np.array(rows[-_RECENT_POINTS:]) - rows[-1] for rows in (points, answers))
     products = (moves * mass) @ changes.T
     along = products.diagonal() + products.diagonal()[:, None] - products - products.T
-    return bool(along.max() > 1e-4 * np.abs(products).max() + 1e-12 * np.abs(answers[-1]).max())
+    rounding = 1e-4 * np.abs(products).max() + 1e-12 * np.abs(answers[-1]).max()
+    turning, pushing = (np.abs(products + sign * products.T).max() for sign in (-1, 1))
+    return bool(along.max() > rounding), bool(turning > _TURNING * pushing + rounding)
 
 
 def run_secant(
@@ -127,7 +131,6 @@ def run_secant(
     """Up to `steps` queries, or until regret is `threshold` times the first's.
 
     If the `previous` solution is far better than the warm `start`, the start moves toward it.
-    Otherwise the weight that a warm start spreads about would set a floor to regret.
     """
     best, mass = BestSoFar(simplices, start), simplices.masses[simplices.population]
     points: list[Floats] = []
@@ -139,22 +142,21 @@ def run_secant(
         unit = float(np.abs(centred).max()) or 1.0
         return unit * float(np.sqrt((mass * weights) @ (centred / unit) ** 2))
 
-    if previous is not None and steps > _FEW_STEPS:
+    before = np.inf
+    if previous is not None and steps > FEW_STEPS:
         points, answers = [previous], [query(previous)]
-        enough = _NEAR * best.see(previous, answers[0])
-    else:
-        previous, enough = start, np.inf
+        before = best.see(previous, answers[0])
     for _ in range(steps - len(points)):
         utilities = query(weights)
         regret, top = (
             best.see(weights, utilities),
             float(simplices.excess(weights, utilities).max()),
         )
-        if model is None and regret > enough > 0:
+        nearer, previous = nearer_start(simplices, previous, before, start, regret), None
+        if nearer is not None:
             points.append(weights)
             answers.append(utilities)
-            weights, enough = previous + enough / regret / 2 * (start - previous), np.inf
-            weights = simplices.normalise(np.maximum(weights, LEAST_WEIGHT))
+            weights = nearer
             continue
         if model is None:
             first, dt = regret, FIRST_GAIN / max(top, 1e-300)
@@ -180,4 +182,4 @@ def run_secant(
         "surrogate_steps": model_steps,
     }
     is_stuck = len(points) == steps > 1 and best.regret > _STUCK * first
-    return Outcome(weights, figures, is_stuck and _breaks_monotonicity(mass, points, answers))
+    return Outcome(weights, figures, *(_diagnose(mass, points, answers) if is_stuck else ()))

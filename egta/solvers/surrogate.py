@@ -43,6 +43,7 @@ class SurrogateSolver(RegularizedSolver):
     label = "surrogate-rd"
     _network: "SurrogateNetwork | None"
     _is_repelled: bool
+    _circles: bool
 
     def __init__(
         self,
@@ -79,7 +80,10 @@ class SurrogateSolver(RegularizedSolver):
             return self._regularized(problem, found, **figures)
         if self._is_repelled:
             return Solution(descend(problem, round(_PROBES_A_STEP * self._secant_steps)))
+        if self._circles:  # the model knows only what pushes back, and plain steps are shortened
+            return self._regularized(problem, self._run(problem, self._steps, self._threshold))
         outcome = self._by_secants(problem)
+        self._circles = outcome.circles and not outcome.is_repelled
         is_plain = len(problem.simplices) == len(problem.empirical.strategies)  # no regions
         self._is_repelled = outcome.is_repelled and problem.empirical.is_exact and is_plain
         return self._regularized(problem, outcome.weights, **outcome.figures)
@@ -134,19 +138,19 @@ class SurrogateSolver(RegularizedSolver):
         return slots
 
     def reset(self) -> None:
-        """Forget the network, and that the game repels the dynamics."""
-        self._network, self._is_repelled = None, False
+        """Forget the network, and what the game does to the dynamics."""
+        self._network, self._is_repelled, self._circles = None, False, False
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """The network, and who holds its slots."""
         if self._network is None:
-            return {"is_repelled": np.array(self._is_repelled)}
+            return {"troubles": np.array([self._is_repelled, self._circles])}
         return {"holders": self._holders, **self._network.arrays()}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        self._is_repelled = bool(state.get("is_repelled", False))
+        self._is_repelled, self._circles = map(bool, state.get("troubles", (False, False)))
         if "holders" in state:
             self._start(len(state["holders"]), seed=0).load_arrays(state)
             self._holders = state["holders"].copy()
