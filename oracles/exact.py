@@ -60,7 +60,7 @@ def one_hot(actions: Ints, n_actions: int) -> Floats:
     return policy
 
 
-def _is_same(checked: Floats, given: object) -> bool:
+def _is_same(checked: Floats, given: Floats) -> bool:
     is_like = isinstance(given, np.ndarray) and (given.shape, given.dtype) == (checked.shape, float)
     return is_like and np.abs(checked - given).max() < 1e-13
 

@@ -42,7 +42,7 @@ class SurrogateSolver(RegularizedSolver):
 
     label = "surrogate-rd"
     _network: "SurrogateNetwork | None"
-    _is_repelled: bool
+    _is_stuck: bool
     _circles: bool
 
     def __init__(
@@ -78,14 +78,13 @@ class SurrogateSolver(RegularizedSolver):
         if form in _FORMS:
             found, figures = self._by_network(problem, form)
             return self._regularized(problem, found, **figures)
-        if self._is_repelled:
+        has_regions = len(problem.simplices) > len(problem.empirical.strategies)
+        if self._is_stuck and problem.empirical.is_exact and not has_regions:
             return Solution(descend(problem, round(_PROBES_A_STEP * self._secant_steps)))
         if self._circles:  # the model knows only what pushes back, and plain steps are shortened
             return self._regularized(problem, self._run(problem, self._steps, self._threshold))
         outcome = self._by_secants(problem)
-        self._circles = outcome.circles and not outcome.is_repelled
-        is_plain = len(problem.simplices) == len(problem.empirical.strategies)  # no regions
-        self._is_repelled = outcome.is_repelled and problem.empirical.is_exact and is_plain
+        self._is_stuck, self._circles = outcome.is_repelled or outcome.circles, outcome.circles
         return self._regularized(problem, outcome.weights, **outcome.figures)
 
     def _by_secants(self, problem: Problem) -> Outcome:
@@ -139,18 +138,18 @@ class SurrogateSolver(RegularizedSolver):
 
     def reset(self) -> None:
         """Forget the network, and what the game does to the dynamics."""
-        self._network, self._is_repelled, self._circles = None, False, False
+        self._network, self._is_stuck, self._circles = None, False, False
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """The network, and who holds its slots."""
         if self._network is None:
-            return {"troubles": np.array([self._is_repelled, self._circles])}
+            return {"troubles": np.array([self._is_stuck, self._circles])}
         return {"holders": self._holders, **self._network.arrays()}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        self._is_repelled, self._circles = map(bool, state.get("troubles", (False, False)))
+        self._is_stuck, self._circles = map(bool, state.get("troubles", (False, False)))
         if "holders" in state:
             self._start(len(state["holders"]), seed=0).load_arrays(state)
             self._holders = state["holders"].copy()
