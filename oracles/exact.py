@@ -61,7 +61,10 @@ def one_hot(actions: Ints, n_actions: int) -> Floats:
 
 
 def _is_same(checked: Floats, given: Floats) -> bool:
-    is_like = isinstance(given, np.ndarray) and (given.shape, given.dtype) == (checked.shape, float)
+    is_like = isinstance(given, np.ndarray) and (given.shape, given.dtype) == (
+        checked.shape,
+        checked.dtype,
+    )
     return is_like and np.abs(checked - given).max() < 1e-13
 
 

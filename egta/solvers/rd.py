@@ -20,10 +20,12 @@ def run_replicator(
     threshold: float = 0,
     model: Model | None = None,
     previous: Floats | None = None,
+    seen: list[tuple[Floats, Floats]] | None = None,
 ) -> Floats:
     """Up to `steps` simulated steps, or until regret falls below `threshold` times the first's.
 
     If the `previous` solution is far better than the `start`, the start moves toward it.
+    Each step's weights and utilities are added to `seen`.
     """
     replicator = Replicator(empirical.simplices, start, step_size)
     best = BestSoFar(empirical.simplices, start)
@@ -36,6 +38,8 @@ def run_replicator(
         utilities = empirical.utilities(replicator.weights)
         if model:
             model.observe(replicator.weights, utilities)
+        if seen is not None:
+            seen.append((replicator.weights, utilities))
         regret = best.see(replicator.weights, utilities)
         if (
             nearer := nearer_start(empirical.simplices, previous, before, start, regret)
@@ -109,7 +113,12 @@ class RegularizedSolver(ReplicatorSolver):
         return self._regularized(problem, self._run(problem, self._steps, self._threshold))
 
     def _run(
-        self, problem: Problem, steps: int, threshold: float, model: Model | None = None
+        self,
+        problem: Problem,
+        steps: int,
+        threshold: float,
+        model: Model | None = None,
+        seen: list[tuple[Floats, Floats]] | None = None,
     ) -> Floats:
         start, is_refined = (
             warm_start(problem),
@@ -117,7 +126,7 @@ class RegularizedSolver(ReplicatorSolver):
         )
         previous = problem.previous if is_refined and model is None else None
         return run_replicator(
-            problem.empirical, start, steps, self._step_size, threshold, model, previous
+            problem.empirical, start, steps, self._step_size, threshold, model, previous, seen
         )
 
     def _regularized(self, problem: Problem, found: Floats, **figures: float | None) -> Solution:

@@ -109,7 +109,7 @@ class Outcome:
     circles: bool = False
 
 
-def _diagnose(mass: Floats, points: list[Floats], answers: list[Floats]) -> tuple[bool, bool]:
+def diagnose(mass: Floats, points: list[Floats], answers: list[Floats]) -> tuple[bool, bool]:
     """Whether utilities ever moved with the weights; and whether more aside than against them."""
     moves, changes = (np.array(rows[-_RECENT_POINTS:]) - rows[-1] for rows in (points, answers))
     products = (moves * mass) @ changes.T
@@ -182,4 +182,4 @@ def run_secant(
         "surrogate_steps": model_steps,
     }
     is_stuck = len(points) == steps > 1 and best.regret > _STUCK * first
-    return Outcome(weights, figures, *(_diagnose(mass, points, answers) if is_stuck else ()))
+    return Outcome(weights, figures, *(diagnose(mass, points, answers) if is_stuck else ()))

@@ -7,7 +7,7 @@ import numpy as np
 from egta.solvers.base import MAX_STEPS, Problem, Solution
 from egta.solvers.descent import descend
 from egta.solvers.rd import RegularizedSolver, warm_start
-from egta.solvers.secant import Outcome, run_secant
+from egta.solvers.secant import Outcome, diagnose, run_secant
 from egta.solvers.surrogate_model import DifferenceModel, PaperModel
 from mfg_envs.inputs.checks import Floats, Ints, number, warn, whole
 from mfg_envs.inputs.names import lookup
@@ -42,7 +42,7 @@ class SurrogateSolver(RegularizedSolver):
 
     label = "surrogate-rd"
     _network: "SurrogateNetwork | None"
-    _is_stuck: bool
+    _is_repelled: bool
     _circles: bool
 
     def __init__(
@@ -78,13 +78,18 @@ class SurrogateSolver(RegularizedSolver):
         if form in _FORMS:
             found, figures = self._by_network(problem, form)
             return self._regularized(problem, found, **figures)
-        has_regions = len(problem.simplices) > len(problem.empirical.strategies)
-        if self._is_stuck and problem.empirical.is_exact and not has_regions:
+        empirical = problem.empirical
+        has_regions = len(problem.simplices) > len(empirical.strategies)
+        if self._is_repelled and empirical.is_exact and not has_regions:
             return Solution(descend(problem, round(_PROBES_A_STEP * self._secant_steps)))
         if self._circles:  # the model knows only what pushes back, and plain steps are shortened
-            return self._regularized(problem, self._run(problem, self._steps, self._threshold))
+            seen: list[tuple[Floats, Floats]] = []
+            found = self._run(problem, self._steps, self._threshold, seen=seen)
+            mass = empirical.simplices.masses[empirical.simplices.population]
+            self._is_repelled = diagnose(mass, [w for w, _ in seen], [u for _, u in seen])[0]
+            return self._regularized(problem, found)
         outcome = self._by_secants(problem)
-        self._is_stuck, self._circles = outcome.is_repelled or outcome.circles, outcome.circles
+        self._is_repelled, self._circles = outcome.is_repelled, outcome.circles
         return self._regularized(problem, outcome.weights, **outcome.figures)
 
     def _by_secants(self, problem: Problem) -> Outcome:
@@ -138,18 +143,18 @@ class SurrogateSolver(RegularizedSolver):
 
     def reset(self) -> None:
         """Forget the network, and what the game does to the dynamics."""
-        self._network, self._is_stuck, self._circles = None, False, False
+        self._network, self._is_repelled, self._circles = None, False, False
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """The network, and who holds its slots."""
         if self._network is None:
-            return {"troubles": np.array([self._is_stuck, self._circles])}
+            return {"troubles": np.array([self._is_repelled, self._circles])}
         return {"holders": self._holders, **self._network.arrays()}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        self._is_stuck, self._circles = map(bool, state.get("troubles", (False, False)))
+        self._is_repelled, self._circles = map(bool, state.get("troubles", (False, False)))
         if "holders" in state:
             self._start(len(state["holders"]), seed=0).load_arrays(state)
             self._holders = state["holders"].copy()
