@@ -54,7 +54,7 @@ def test_oracles_learn_in_any_units(name, unit):
     assert on_most_seeds(learned)
 
 
-@pytest.mark.parametrize("name", ["ppo", "dqn", "qrdqn", "sac", "td3"])
+@pytest.mark.parametrize("name", ["ppo", "a2c", "dqn", "qrdqn", "sac", "td3"])
 def test_a_stored_network_acts_as_its_model_does(name):
     game, models = Ring(8, 4) if "dqn" in name else Steer(7), []
     options = {"steps": 2000, "callback": lambda given, _: models.append(given["self"]) or True}

@@ -8,7 +8,7 @@ from mfg_envs.inputs.checks import flag, whole
 
 
 class Loop:
-    """Each departure from the paper's loop that the solver and the game can take.
+    """Soft strategies and start regions, as far as the solver and the game can take them.
 
     Args:
         soft: beside each greedy reply, add the crowd's policy tilted by the reply's preferences.

@@ -7,7 +7,9 @@ from mfg_envs.inputs.checks import Floats, whole
 
 
 class FictitiousPlaySolver(Solver):
-    """Weights are (1 + n_k) / (K + sum n), where n_k counts how often strategy k was best.
+    """Fictitious play inside the empirical game.
+
+    Weights are (1 + n_k) / (K + sum n), where n_k counts how often strategy k was best.
 
     Args:
         steps: best responses within the empirical game, from uniform weights.

@@ -58,6 +58,7 @@ class Crowd:
             wrap = None if period is None else positive(period, "period")
             self._densities[key] = Density(self.states[i], self.weights[i], width, wrap)
         where, dim = floats(points, "points"), self.states[population].shape[1]
+        where = where[:, None] if where.ndim == dim == 1 else where
         if where.ndim != 2 or where.shape[1] != dim or not np.isfinite(where).all():
             raise InputError(f"density takes finite points (n, {dim}); these are {where.shape}")
         return self._densities[key](where)
