@@ -23,6 +23,7 @@ SHOWN: dict[str, dict[str, Any]] = {
     "no centring": {"centre_rewards": False},
     "neither: its own steps alone": {"observation": "one-hot", "centre_rewards": False},
 }
+OFF_POLICY: dict[str, dict[str, Any]] = {"not following the crowd": {"follow_crowd": 0}}
 GAME = make(LARGE_RING)
 CROWD = egta.fictitious_play(GAME, iterations=30).mean_field
 
@@ -34,7 +35,7 @@ def reply(name: str, seed: int = 0, **options: Any) -> oracles.Reply:
 def captures() -> Iterator[list[Any]]:
     appraisal = Appraisal(Rules(GAME), CROWD)
     for name in ("ppo", "dqn"):
-        for label, options in SHOWN.items():
+        for label, options in (SHOWN | (OFF_POLICY if name == "dqn" else {})).items():
             replies = [reply(name, seed, steps=STEPS, **options) for seed in range(3)]
             found = [appraisal.capture(own.policy, 0) for own in replies]
             yield [name, label, *found, "" if options else verdict(min(found) >= 0.9)]

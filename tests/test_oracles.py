@@ -100,6 +100,40 @@ def test_a_budget_that_cannot_work_is_warned_of(name, options, message):
         oracles.make_oracle(name, steps=1000, **options).best_response(RING, CROWD)
 
 
+@pytest.mark.parametrize(
+    ("options", "given", "followers"),
+    [
+        ({}, "mean field", 70),
+        ({"follow_crowd": 0.2, "observation": "one-hot"}, "mean field", 20),
+        ({"observation": "one-hot"}, "mean field", 0),
+        ({"recipe": 1}, "mean field", 0),
+        ({"n_steps": 2}, "mean field", 0),
+        ({}, "states", 0),
+    ],
+)
+def test_some_of_dqns_players_explore_as_the_crowd_acts(options, given, followers):
+    """The crowd always takes action 2, and the learner's own players here act at random."""
+    crowd = egta.evaluate(RING, np.eye(3)[np.full(RING.policy_shape[:3], 2)]).mean_field
+    options |= {"steps": 16_000, "n_envs": 100, "learning_starts": 15_000}
+    oracle = oracles.make_oracle(
+        "dqn", **options, exploration_final_eps=1.0, callback=(watch := Watch())
+    )
+    oracle.best_response(RING, crowd if given == "mean field" else crowd.states)
+    model = watch.models[0]
+    alike = (model.replay_buffer.actions[..., 0] == 2).mean(axis=0)
+    assert (alike > 0.6).tolist() == [True] * followers + [False] * (100 - followers)
+    assert len(model.ep_info_buffer) == 100 - followers  # the logged returns are its own
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [("ppo", {}, "needs an off-policy oracle"), ("dqn", {"n_envs": 1}, "none of the 1 envs")],
+)
+def test_following_the_crowd_is_refused_where_it_cannot_be_done(name, options, message):
+    with pytest.raises(mfg_envs.InputError, match=message):
+        oracles.make_oracle(name, follow_crowd=0.5, **options).best_response(RING, CROWD)
+
+
 def test_centring_changes_a_return_by_a_scale_and_a_term_of_the_start_alone():
     envs = gymnasium.make_vec("mfg_envs/Game-v0", num_envs=200, game=RING, mean_field=CROWD)
     vec = BatchedVecEnv(envs, centre_rewards=True)

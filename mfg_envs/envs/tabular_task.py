@@ -9,9 +9,11 @@ from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task
 from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
 from mfg_envs.inputs.names import lookup
+from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
 from mfg_envs.tabular.game import Game, Mask
 from mfg_envs.tabular.kernel import RowSampler
+from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 
 OBSERVATIONS = ("crowd-aware", "one-hot")
@@ -46,12 +48,17 @@ class TabularTask(Task):
             raise overflow()
         self._form, self._frozen, self._known, self._allowed = form, frozen, known, rules.mask(i)
         self.horizon, self.discount, self.is_masked = rules.horizon, rules.discount, not form[1]
+        self.knows_crowd_actions = mean_field is None or isinstance(mean_field, MeanField)
         self._start = RowSampler(rules.initial[[i]])
         self._observer: Observer = (
             OneHot(rules.horizon, rules.n_states)
             if self._observation == "one-hot"
             else CrowdAware(known, rules.grid)
         )
+
+    def crowd_policy(self) -> Floats:
+        """(T, X, A): how the player's own population acts."""
+        return policy_of(self._frozen.mean_field.occupancy[self.population], self._allowed)
 
     def start(self, players: int, rng: np.random.Generator) -> Ints:
         return self._start(np.zeros(players, dtype=int), rng.random(players))

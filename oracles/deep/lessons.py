@@ -10,7 +10,6 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import Floats, InputError
@@ -183,11 +182,8 @@ def _scaling(task: ParticleTask) -> Memory:
     }
 
 
-def lesson_for(
-    envs: MeanFieldVectorEnv, memory: Memory, centre_rewards: bool, shared_stream: bool
-) -> Lesson:
+def lesson_for(env: OracleVecEnv, memory: Memory) -> Lesson:
     """`memory` is that of the network to be trained further, if any."""
-    env = OracleVecEnv(envs, centre_rewards, shared_stream)
     return (
         NetworkLesson(env, env.task, memory)
         if isinstance(env.task, ParticleTask)

@@ -13,8 +13,13 @@ from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, flag, warn, whole
-from oracles.deep.hyperparameters import checked_hyperparameters, effective, require_room
+from mfg_envs.inputs.checks import InputError, flag, number, warn, whole
+from oracles.deep.hyperparameters import (
+    checked_hyperparameters,
+    effective,
+    hyperparameter_names,
+    require_room,
+)
 from oracles.protocol import Reply
 
 if TYPE_CHECKING:
@@ -39,6 +44,8 @@ class SB3Oracle:
         observation: "crowd-aware" or "one-hot".
         warm_start: begin each population's reply from its last network.
         centre_rewards: shift and scale rewards for the learner; the best policy stays the same.
+        follow_crowd: the share of players who explore by the crowd's own policy, for an off-policy
+            learner in a tabular game. By default 0.7 with the crowd-aware observation, else 0.
         device: torch's name of the device.
         threads: torch's CPU threads. One is quickest for small networks.
         callback: an SB3 callback, its class or its name, or a list of those, for every reply.
@@ -57,6 +64,7 @@ class SB3Oracle:
         observation: str = "crowd-aware",
         warm_start: bool = True,
         centre_rewards: bool = True,
+        follow_crowd: float | None = None,
         device: str = "cpu",
         threads: int = 1,
         callback: Any = None,
@@ -72,8 +80,12 @@ class SB3Oracle:
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
+        self._is_crowd_aware = self._observation == OBSERVATIONS[0]
         self._warm_start = flag(warm_start, "warm_start")
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
+        self._follow_crowd = (
+            None if follow_crowd is None else number(follow_crowd, "follow_crowd", 0, 1)
+        )
         self._device = _checked_device(device)
         self._threads = whole(threads, "threads", 1, 1024)
         self._callbacks = Callbacks(callback)
@@ -87,14 +99,13 @@ class SB3Oracle:
     def _envs(self, game: AnyGame, mean_field: Any, population: int) -> MeanFieldVectorEnv:
         from oracles.deep.defaults import default_n_envs
 
-        is_default = self._observation == OBSERVATIONS[0]
         return MeanFieldVectorEnv(
             game,
             num_envs=self._n_envs
             or default_n_envs(self._algorithm, game, self._steps, self._hyperparameters),
             mean_field=mean_field,
             population=population,
-            observation=None if is_default else self._observation,
+            observation=None if self._is_crowd_aware else self._observation,
         )
 
     def _build(
@@ -103,14 +114,23 @@ class SB3Oracle:
         """A model that starts from what was `kept` of another, its lesson, and its settings."""
         from oracles.deep import training
         from oracles.deep.defaults import settings_for
+        from oracles.deep.followers import followers_for
         from oracles.deep.lessons import lesson_for
         from oracles.deep.masking import masked_policy
+        from oracles.deep.vec_env import OracleVecEnv
 
         task, given = envs.episodes.task, copy.deepcopy(self._hyperparameters)
         settings = settings_for(
             self._algorithm, task, self._steps, envs.num_envs, given, self._recipe
         )
-        lesson = lesson_for(envs, kept, self._centre_rewards, shared_stream=self._recipe == 1)
+        # Returns over several steps would be those of the crowd's policy.
+        usually = self._recipe > 1 and self._is_crowd_aware and given.get("n_steps", 1) == 1
+        followers = followers_for(self._algorithm, task, envs.num_envs, self._follow_crowd, usually)
+        if followers and "stats_window_size" in hyperparameter_names(self._algorithm):
+            # The learner's own episodes come last, so that only they are logged.
+            settings.setdefault("stats_window_size", max(envs.num_envs - followers.count, 1))
+        env = OracleVecEnv(envs, self._centre_rewards, self._recipe == 1, followers)
+        lesson = lesson_for(env, kept)
         require_room(settings, envs.num_envs, task.observation_space.shape[0], lesson.outputs)
         if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
             warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")

@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import InputError, flag
+from oracles.deep.followers import Followers
 
 
 class BatchedVecEnv(VecEnv):
@@ -97,11 +98,14 @@ class OracleVecEnv(BatchedVecEnv):
 
     Args:
         shared_stream: seed the env as SB3 seeds its action space, as recipe 1 did.
+        followers: players who act as the crowd does, whatever the learner chose.
     """
 
-    def __init__(self, envs: Any, centre_rewards: bool, shared_stream: bool) -> None:
+    def __init__(
+        self, envs: Any, centre_rewards: bool, shared_stream: bool, followers: Followers | None
+    ) -> None:
         super().__init__(envs, centre_rewards)
-        self._shared_stream = shared_stream
+        self._shared_stream, self._followers = shared_stream, followers
 
     def reset(self) -> Observations:
         if self._shared_stream and self._seeds[0] is not None:
@@ -110,10 +114,10 @@ class OracleVecEnv(BatchedVecEnv):
         return super().reset()
 
     def step_async(self, actions: np.ndarray) -> None:
-        if self.task.is_masked:
-            # A masked network never picks a forbidden action, but DQN's random exploration does.
-            # SB3 stores this same array afterwards, so its buffer gets the action really taken.
-            episodes = self.envs.episodes
-            rng = self.envs.np_random
+        # SB3 stores this same array afterwards, so its buffer gets the actions really taken.
+        episodes, rng = self.envs.episodes, self.envs.np_random
+        if self._followers:
+            self._followers.act(episodes.time, episodes.states, actions, rng)
+        if self.task.is_masked:  # a network never picks a forbidden action, but exploration does
             actions[:] = self.task.resampled(episodes.time, episodes.states, actions, rng)
         super().step_async(actions)
