@@ -40,7 +40,10 @@ if __name__ == "__main__":
     seeds, jobs = options.seeds, []
     if "time" in options.parts:  # in turns, so that noise falls on both loops alike
         jobs += [
-            (history, DEFAULT_JOB, "ppo", s, loop) for s in seeds for loop in ("paper", "auto")
+            (history, DEFAULT_JOB, o, s, loop)
+            for o in LEARNERS
+            for s in seeds
+            for loop in ("paper", "auto")
         ]
     if "regret" in options.parts:
         jobs += [(history, game, o, s, "auto") for game in GOALS for s in seeds for o in LEARNERS]
@@ -86,17 +89,18 @@ if __name__ == "__main__":
         columns = ["game", "paper's loop, exact", "exact; target", "ppo", "target", "dqn", "target"]
         table("Regret at iteration 20: the median, and the range of the seeds", columns, rows)
     if "time" in options.parts:
-        figures = {
-            loop: [
-                median(last(DEFAULT_JOB, "ppo", key, loop))
-                for key in ("regret", "env_steps", "seconds")
-            ]
-            for loop in ("paper", "auto")
-        }
-        ratio = figures["auto"][2] / figures["paper"][2]
-        rows = [
-            ["paper", *figures["paper"], ""],
-            ["auto", *figures["auto"], f"{ratio:.2f}: {verdict(ratio <= 1.25)}"],
-        ]
-        table("The default job", ["loop", "regret", "env steps", "CPU seconds", "1.25 times"], rows)
+        rows = []
+        for name in LEARNERS:
+            paper, auto = (
+                [
+                    median(last(DEFAULT_JOB, name, key, loop))
+                    for key in ("regret", "env_steps", "seconds")
+                ]
+                for loop in ("paper", "auto")
+            )
+            ratio = auto[2] / paper[2]
+            rows.append([name, "paper", *paper, ""])
+            rows.append([name, "auto", *auto, f"{ratio:.2f}: {verdict(ratio <= 1.25)}"])
+        columns = ["oracle", "loop", "regret", "env steps", "CPU seconds", "1.25 times"]
+        table("The default job", columns, rows)
     finish()

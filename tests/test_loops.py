@@ -126,13 +126,29 @@ def test_a_users_oracle_gets_soft_strategies_only_from_its_own_preferences():
 def test_a_learners_preferences_are_its_own_outputs_and_what_it_was_paid(name):
     reply = oracles.make_oracle(name, steps=5000).best_response(tiny("beach-bar-1d"), None)
     learned, early, paid = reply.preferences
-    np.testing.assert_array_equal(learned.argmax(axis=-1), reply.policy.argmax(axis=-1))
+    agreed = (learned.argmax(axis=-1) == reply.policy.argmax(axis=-1)).mean()
+    assert agreed == 1 if name == "ppo" else agreed > 0.5  # Q-values are moved toward their targets
     np.testing.assert_array_equal(early, [*learned[:2], *0 * learned[2:]])
     np.testing.assert_allclose(paid[..., 1] - paid[..., 0], 1 / 6, atol=1e-3)  # the cost of a move
 
 
 def test_the_ledger_holds_nothing_that_no_step_was_paid():
-    assert not Ledger((2, 3, 2)).payments().any()
+    ledger, q = Ledger((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
+    assert not ledger.payments().any()
+    np.testing.assert_array_equal(ledger.mean_targets(q, 1.0), q)
+
+
+def test_q_values_move_toward_the_one_step_targets_of_the_latest_steps(monkeypatch):
+    monkeypatch.setattr("oracles.deep.ledger._KEPT", 20)
+    ledger, q = Ledger((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
+    ten = np.ones(10, dtype=int)
+    ledger.note(0, 0 * ten, 0 * ten, ten, 0 * ten, 100 * ten)  # too old to count
+    ledger.note(0, ten, 0 * ten, np.repeat([0, 2], 5), 0 * ten, 3 * ten)
+    ledger.note(1, 2 * ten, ten, ten, 0 * ten, -ten)
+    expected = q.copy()  # the network's own value counts as ten steps
+    expected[0, 1, 0] = (2 + 3 + 0.5 * (7 + 11) / 2) / 2
+    expected[1, 2, 1] = (11 - 1) / 2
+    np.testing.assert_allclose(ledger.mean_targets(q, 0.5), expected)
 
 
 @pytest.mark.parametrize("solver", ["fp", "rd"])

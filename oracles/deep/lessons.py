@@ -91,6 +91,8 @@ class TableLesson(Lesson):
             return None
         with torch.no_grad():
             learned = self._table(lambda seen: head(policy.obs_to_tensor(seen)[0]).cpu().numpy())
+        if not hasattr(policy, "action_net"):
+            learned = self._ledger.mean_targets(learned.astype(float), model.gamma)
         is_early = np.arange(len(learned))[:, None, None] < len(learned) // 2
         return np.array([learned, learned * is_early, self._ledger.payments()])
 

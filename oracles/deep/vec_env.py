@@ -21,7 +21,7 @@ class BatchedVecEnv(VecEnv):
             policy stays the same, and episode returns are reported in true rewards.
     """
 
-    on_step: Callable[..., None] | None = None  # given the time, states, actions and true rewards
+    on_step: Callable[..., None] | None = None  # a `Ledger`'s `note`
 
     def __init__(self, envs: Any, centre_rewards: bool = False) -> None:
         if not isinstance(envs, MeanFieldVectorEnv):
@@ -50,10 +50,11 @@ class BatchedVecEnv(VecEnv):
         t, before = episodes.time, episodes.states
         observations, rewards, ended, _, _ = self.envs.step(self._actions)
         self._returns += rewards
-        if self.on_step is not None:
-            self.on_step(t, before, np.asarray(self._actions).reshape(-1), rewards)
+        after, paid = episodes.states, rewards
         if self._centre_rewards:
-            rewards = self.task.centred(t, before, episodes.states, rewards)
+            rewards = self.task.centred(t, before, after, paid)
+        if self.on_step is not None:
+            self.on_step(t, before, np.asarray(self._actions).reshape(-1), after, paid, rewards)
         infos = self._no_infos
         if ended[0]:
             infos = [
