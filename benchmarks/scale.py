@@ -95,7 +95,7 @@ if __name__ == "__main__":
 
     rows = []
     for name, dim in (("linear-quadratic", 2), ("beach-bar-continuous", 1)):
-        usual, many = apart(1, *((particles, name, dim, players) for players in (2000, 20_000)))
+        usual, many = apart(3, *((particles, name, dim, players) for players in (2000, 20_000)))
         time, memory = many[0] / usual[0], many[2] / usual[2]
         rows.append([name, time, memory, f"12 times: {verdict(max(time, memory) <= 12)}"])
     table(

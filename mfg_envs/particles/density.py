@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _MOST_CELLS = 2**20
 _REACH = 7  # bandwidths, beyond which a particle adds under 1e-10 of its peak
 _FEW_PARTICLES = 64
 _CHUNK = 2**20
+_READ_CHUNK = 2**13  # points, so that their temporaries stay in the CPU's cache
 _LEAST = 1e-300  # so that a log is finite
 
 
@@ -84,11 +86,14 @@ class Density:
     def __call__(self, points: Floats) -> Floats:
         """(n,), at `points` (n, d)."""
         if self._table is not None:
-            found = sum(self._table[index] * share for index, share in self._corners(points))
+            read, count = partial(self._read, self._table), len(points) // _READ_CHUNK
         else:
-            chunks = np.array_split(points, 1 + points.size * len(self._particles) // _CHUNK)
-            found = np.concatenate([self._summed(chunk) for chunk in chunks])
-        return np.maximum(found, _LEAST)
+            read, count = partial(self._summed), points.size * len(self._particles) // _CHUNK
+        found = np.concatenate([read(chunk) for chunk in np.array_split(points, 1 + count)])
+        return np.maximum(found, _LEAST, out=found)
+
+    def _read(self, table: Floats, points: Floats) -> Floats:
+        return np.asarray(sum(table[index] * share for index, share in self._corners(points)))
 
     def _summed(self, points: Floats) -> Floats:
         gaps, width = points[:, None] - self._particles, self._bandwidth
