@@ -126,8 +126,9 @@ def regret_tables() -> None:
                 final,
             ]
         )
+        floor = min(row["truth"] for row in histories[0]) / 300  # an estimate may be zero
         series = {
-            key: [row[key] for row in histories[0]]
+            key: [max(row[key], floor) for row in histories[0]]
             for key in ("truth", "regret", "regret_low", "regret_high")
         }
         axes.plot(series["truth"], color="black", label="true regret")
@@ -137,6 +138,7 @@ def regret_tables() -> None:
         )
         axes.set(title=title, xlabel="iteration")
         plain_log_scale(axes)
+        axes.set_ylim(bottom=max(floor, axes.get_ylim()[0]))
         whole_ticks(axes.xaxis)
     figure.axes[0].legend(frameon=False)
     save(figure, "estimates")

@@ -3,6 +3,7 @@
 import resource
 import statistics
 import sys
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -46,6 +47,16 @@ def particles(name: str, dim: int, players: int, iterations: int = 3) -> None:
     egta.solve(
         mfg_envs.make_game(name, dim=dim), oracle=oracle, simulator=simulator, iterations=iterations
     )
+
+
+def allocated(*arguments: Any) -> float:
+    """The peak MB of `particles`. The process's own peak hides what fits in memory it has freed."""
+    particles(*arguments[:2], 10)  # loads the libraries
+    tracemalloc.start()
+    particles(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def apart(repeats: int, *jobs: tuple[Any, ...]) -> list[list[float]]:
@@ -96,10 +107,12 @@ if __name__ == "__main__":
     rows = []
     for name, dim in (("linear-quadratic", 2), ("beach-bar-continuous", 1)):
         usual, many = apart(3, *((particles, name, dim, players) for players in (2000, 20_000)))
-        time, memory = many[0] / usual[0], many[2] / usual[2]
-        rows.append([name, time, memory, f"12 times: {verdict(max(time, memory) <= 12)}"])
+        time, memory = many[0] / usual[0], allocated(name, dim, 20_000) / allocated(name, dim, 2000)
+        rows.append([name, time, memory, many[1], f"12 times: {verdict(max(time, memory) <= 12)}"])
     table(
-        "Ten times the players, over three iterations", ["game", "time", "memory", "target"], rows
+        "Ten times the players, over three iterations",
+        ["game", "time", "memory allocated", "peak MB", "target"],
+        rows,
     )
     (wide,) = apart(1, (particles, "linear-quadratic", 50, 2000, 20))
     few, many = side_by_side(5, env_step(1000), env_step(1_000_000))

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 Arrays = dict[str, np.ndarray]
 
 MAX_STEPS = 10**12
-_LARGE_BUFFER = 100_000  # steps
+_LARGE_BUFFER, _LARGE_CROWD = 100_000, 2**19  # steps, and numbers
 
 
 class SB3Oracle:
@@ -164,8 +164,9 @@ class SB3Oracle:
         from oracles.deep import training
         from oracles.deep.torch_scope import sb3_scope
 
-        if self._steps >= _LARGE_BUFFER:
-            gc.collect()  # SB3's models refer to themselves, so earlier replies' buffers linger
+        crowd_size = getattr(getattr(mean_field, "states", None), "size", 0)
+        if self._steps >= _LARGE_BUFFER or crowd_size >= _LARGE_CROWD:
+            gc.collect()  # SB3's models refer to themselves, so earlier buffers and crowds linger
         envs = self._envs(game, mean_field, population)
         population, seed = envs.episodes.task.population, whole(seed, "seed", 0) % 2**32
         count = self._replies.get(population, 0) + 1
