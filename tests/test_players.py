@@ -1,4 +1,5 @@
 import csv
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -24,18 +25,24 @@ def enumerated_value(game, policy, players, population, own, discount=1, final=N
         for outcome in itertools.product(*(np.flatnonzero(d) for d in distributions)):
             yield outcome, math.prod(d[x] for d, x in zip(distributions, outcome, strict=True))
 
+    @functools.cache
+    def met(t, *places):
+        crowd = np.zeros((game.n_populations, game.n_states, game.n_actions))
+        np.add.at(crowd, tuple(zip(*places, strict=True)), 1 / players)
+        tables = [dense(game, t, crowd, i) for i in range(game.n_populations)]
+        return game.reward(t, crowd, population), tables
+
     chances = dict(joint(game.initial[everyone]))
     for t in range(game.horizon):
         following = defaultdict(float)
         for states, p in chances.items():
             for actions, q in joint([plan[t, x] for plan, x in zip(plans, states, strict=True)]):
-                crowd = np.zeros((game.n_populations, game.n_states, game.n_actions))
-                np.add.at(crowd, (everyone, states, actions), 1 / players)
-                total += (
-                    discount**t * p * q * game.reward(t, crowd, population)[states[me], actions[me]]
-                )
+                rewards, tables = met(t, *sorted(zip(everyone, states, actions, strict=True)))
+                total += discount**t * p * q * rewards[states[me], actions[me]]
+                if t == game.horizon - 1 and not final:
+                    continue
                 moves = zip(everyone, states, actions, strict=True)
-                for reached, r in joint([dense(game, t, crowd, i)[x, a] for i, x, a in moves]):
+                for reached, r in joint([tables[i][x, a] for i, x, a in moves]):
                     following[reached] += p * q * r
         chances = following
     for states, p in chances.items() if final else ():
