@@ -1,6 +1,7 @@
 """Exact best responses by backward induction."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,17 +41,21 @@ def action_values(
 
 @dataclass(frozen=True)
 class Plan:
-    """Optimal play: its Q (T, X, A), its actions (T, X), the first among equals, and its value."""
+    """Optimal play: its Q (T, X, A), and its value."""
 
     q: Floats
-    actions: Ints
     value: float
+
+    @cached_property
+    def actions(self) -> Ints:
+        """(T, X), the first among equals."""
+        return self.q.argmax(axis=-1)
 
 
 def backward_induction(frozen: FrozenGame, population: int) -> Plan:
     """One population's best response."""
     q = action_values(frozen, population)
-    return Plan(q, q.argmax(axis=-1), float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
+    return Plan(q, float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
 
 
 def one_hot(actions: Ints, n_actions: int) -> Floats:
