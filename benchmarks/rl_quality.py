@@ -83,7 +83,7 @@ if __name__ == "__main__":
             rows.append(row)
             axes.set(title=title(instance), xlabel="iteration")
             plain_log_scale(axes)
-        figure.axes[0].legend(frameon=False, fontsize="small")
+        figure.axes[0].legend(frameon=False, fontsize="small", loc="lower left")
         figure.supylabel("regret", fontsize="medium")
         save(figure, "oracles")
         columns = ["game", "paper's loop, exact", "exact; target", "ppo", "target", "dqn", "target"]
