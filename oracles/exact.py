@@ -49,7 +49,14 @@ class Plan:
     @cached_property
     def actions(self) -> Ints:
         """(T, X), the first among equals."""
-        return self.q.argmax(axis=-1)
+        horizon, states, actions = self.q.shape
+        if states < 16 * actions or horizon * states < 2048:
+            return self.q.argmax(axis=-1)
+        # Over many short rows argmax is slow, so rank the best actions along whole rows of memory.
+        q = self.q.swapaxes(1, 2)
+        ranks = np.arange(actions, 0, -1, dtype=np.min_scalar_type(actions))[:, None]
+        first: Ints = actions - ((q == q.max(axis=1, keepdims=True)) * ranks).max(axis=1)
+        return first
 
 
 def backward_induction(frozen: FrozenGame, population: int) -> Plan:

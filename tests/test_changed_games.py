@@ -6,6 +6,7 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+from scipy import sparse
 
 import egta
 import mfg_envs
@@ -130,3 +131,14 @@ def test_set_mean_field_reads_the_game_again():
     env.set_mean_field(None)
     env.reset()
     assert env.step(0)[1] == 7
+
+
+def test_a_read_only_matrix_that_is_unlocked_and_changed_is_read_again():
+    game = Climb()
+    mfg_envs.Game.__init__(game, horizon=2, initial=[1, 0], n_actions=2)
+    game.moves = sparse.csr_array(game.moves.reshape(4, 2))
+    for chance in (0.9, 0.25):
+        game.moves.data.flags.writeable = True
+        game.moves.data[1:3] = 1 - chance, chance
+        game.moves.data.flags.writeable = False
+        assert egta.evaluate(game, game.uniform_policy()).values[0] == pytest.approx(chance / 2)

@@ -13,6 +13,7 @@ import mfg_envs
 import oracles
 from mfg_envs.envs.tabular_task import TabularTask
 from oracles.deep.vec_env import BatchedVecEnv
+from oracles.exact import Plan
 from tests.helpers import RandomGame, appraise, on_most_seeds, plain_value, random_policy, tiny
 
 RING = mfg_envs.make_game("beach-bar-1d", size=12, horizon=8)
@@ -261,3 +262,9 @@ def test_a_malformed_reply_is_named_and_earlier_iterations_are_kept(spoil, messa
 def test_bad_options_are_refused(name, options, message):
     with pytest.raises(ValueError, match=message):
         oracles.make_oracle(name, **options)
+
+
+@pytest.mark.parametrize("shape", [(3, 4, 2), (30, 100, 3), (1, 5000, 300)])
+def test_a_plan_takes_the_first_of_equal_actions_at_any_size(shape):
+    q = np.random.default_rng(0).choice([-np.inf, 0.0, 1.0], shape)
+    assert np.array_equal(Plan(q, 0.0).actions, q.argmax(axis=-1))

@@ -12,6 +12,8 @@ from mfg_envs.tabular.products import accumulator
 
 # Up to this many entries, a dense product is quicker than converting to a sparse matrix.
 _DENSE_ENTRIES = 4096
+# Up to this many, checking a sparse matrix again would be much of the time of an `evaluate`.
+_REMEMBERED_ENTRIES = 2**16
 
 
 class RowSampler:
@@ -139,3 +141,18 @@ class Kernel:
     def same_as(self, other: "Kernel") -> bool:
         """Whether both hold the same probabilities in the same form."""
         return type(self.matrix) is type(other.matrix) and not (self.matrix != other.matrix).sum()
+
+
+_remembered: dict[tuple[object, ...], Kernel] = {}
+
+
+def kernel_of(transition: Any, states: int, actions: int, where: str) -> Kernel:
+    """The kernel of a CSR matrix. The last small one is remembered, by every number in it."""
+    if transition.nnz > _REMEMBERED_ENTRIES:
+        return Kernel(transition, states, actions, where)
+    arrays = transition.data, transition.indices, transition.indptr
+    key = states, actions, transition.shape, *((a.dtype, a.tobytes()) for a in arrays)
+    if (kernel := _remembered.get(key)) is None:
+        _remembered.clear()
+        kernel = _remembered[key] = Kernel(transition, states, actions, where)
+    return kernel

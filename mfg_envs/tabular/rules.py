@@ -20,7 +20,7 @@ from mfg_envs.inputs.checks import (
 from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
-from mfg_envs.tabular.kernel import Kernel
+from mfg_envs.tabular.kernel import Kernel, kernel_of
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.separable import RewardParts, is_separable
 
@@ -146,6 +146,8 @@ class Rules:
 
     def _kernel(self, transition: object, t: int, population: int) -> Kernel:
         where = f"time {t}, population {population}"
+        if self.allowed is None and _is_constant(transition):
+            return kernel_of(transition, self.n_states, self.n_actions, where)
         return Kernel(transition, self.n_states, self.n_actions, where, self.mask(population, t))
 
     @cached_property
