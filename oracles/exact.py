@@ -1,7 +1,6 @@
 """Exact best responses by backward induction."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class Plan:
     q: Floats
     value: float
 
-    @cached_property
+    @property
     def actions(self) -> Ints:
         """(T, X), the first among equals."""
         horizon, states, actions = self.q.shape
