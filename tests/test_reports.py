@@ -175,3 +175,10 @@ def test_labels_in_any_script_bring_one_warning_at_most(tmp_path):
             {"\u5b9f\u9a13\u306e\u7d50\u679c": result, "\U00010d80": result}, tmp_path
         )
     assert len({str(warning.message) for warning in caught}) == 1
+
+
+def test_a_plot_gives_a_notebook_its_picture():
+    figure = egta.plot(egta.solve(mfg_envs.make_game("beach-bar-1d", size=5), iterations=1))
+    picture = Image.open(io.BytesIO(figure._repr_png_()))
+    assert (picture.format, picture.size) == ("PNG", (520, 340))
+    assert np.asarray(picture).std() > 0

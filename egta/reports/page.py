@@ -5,6 +5,7 @@ import io
 import os
 import statistics
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,6 +53,8 @@ def plot(runs: Runs, kind: str = "regret") -> "Figure":
     figure = FIGURES[lookup(kind, FIGURES, "plot")](group(runs))
     if figure is None:
         raise InputError(f"there is no {kind} plot for these runs")
+    # Without this, a notebook draws a figure only once pyplot has made one.
+    figure._repr_png_ = partial(_render, figure, "png", 100)  # type: ignore[attr-defined]
     return figure
 
 
