@@ -49,7 +49,7 @@ class Origin:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The last iteration of a run, and the history of all.
 
@@ -63,7 +63,12 @@ class Result:
     """
 
     regret: float
-    policy: Any = field(repr=False)
+    policy: Any
     mean_field: Any
-    history: list[Row] = field(repr=False)
-    _origin: Origin = field(repr=False)
+    history: list[Row]
+    _origin: Origin
+
+    def __repr__(self) -> str:
+        is_estimate = any("regret_low" in row for row in self.history[-1:])
+        caveat = " (an estimate and a lower bound)" if is_estimate else ""
+        return f"Result(regret={self.regret!r}{caveat}, mean_field={self.mean_field!r})"

@@ -175,6 +175,7 @@ def test_a_run_has_all_that_runs_have_and_outlives_a_kill(tmp_path, capsys):
     assert_same_run(folder, whole)
     output = capsys.readouterr().out
     assert "estimated regret (a lower bound)" in output
+    assert "an estimate and a lower bound" in repr(egta.load_run(folder))
     page = Page(folder / "report.html")
     assert "an estimate and a lower bound" in page.text
     assert {"animation", "crowd", "policy"} <= set(page.images)
