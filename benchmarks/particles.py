@@ -1,4 +1,4 @@
-"""Games given as a simulator: true regret, the estimate, and rollouts. About 30 minutes."""
+"""Games given as a simulator: true regret, the estimate, and rollouts. About 35 minutes."""
 
 import sys
 from statistics import median
@@ -74,8 +74,8 @@ def judged(title: str, method: str, seed: int, steps: int | None = None) -> list
 
 
 def last(title: str, method: str, key: str, *more: int) -> float:
-    """The median over the seeds that were run."""
-    return median(runs[job][-1][key] for s in seeds if (job := (title, method, s, *more)) in runs)
+    """The median over seeds."""
+    return median(runs[title, method, seed, *more][-1][key] for seed in seeds)
 
 
 def regret_tables() -> None:
@@ -100,7 +100,7 @@ def regret_tables() -> None:
         "game",
         "start",
         "EGTA",
-        "FP, first seed",
+        "FP",
         "CPU seconds",
         "target, below FP, in 180 s",
     ]
@@ -160,7 +160,7 @@ def rollout_table() -> None:
     rows = [
         ["regularized-rd", *theirs, ""],
         ["surrogate-rd", *ours, met],
-        [f"regularized-rd, steps {cap}, first seed", *capped, ""],
+        [f"regularized-rd, steps {cap}", *capped, ""],
     ]
     table(
         f"Rollouts on {COUPLED}", ["solver", "rollouts", "true regret", "half, at 1.1 times"], rows
@@ -182,8 +182,8 @@ if __name__ == "__main__":
         columns = ["as a particle game", "tabular, with PPO and the paper's loop", "twice"]
         table("Exact regret on 1-D(50, 20)", columns, [[found, usual, verdict(found <= 2 * usual)]])
     if "regret" in parts:
-        jobs = [(judged, game, "surrogate-rd", seed) for seed in seeds for game in GAMES]
-        runs |= run_all(jobs + [(judged, game, "fp", seeds[0]) for game in GAMES], options)
+        jobs = [(judged, g, m, s) for m in ("surrogate-rd", "fp") for s in seeds for g in GAMES]
+        runs |= run_all(jobs, options)
         regret_tables()
     if "rollouts" in parts:
         jobs = [(judged, COUPLED, m, s) for m in ("surrogate-rd", "regularized-rd") for s in seeds]
@@ -192,6 +192,6 @@ if __name__ == "__main__":
             row["strategies"][0] for row in runs[COUPLED, "surrogate-rd", seeds[0]][1:]
         )
         cap = int(np.ceil(last(COUPLED, "surrogate-rd", "rollouts") / one_step))  # at least as many
-        runs |= run_all([(judged, COUPLED, "regularized-rd", seeds[0], cap)], options)
+        runs |= run_all([(judged, COUPLED, "regularized-rd", s, cap) for s in seeds], options)
         rollout_table()
     finish()
