@@ -1,5 +1,7 @@
 """Regret after 20 iterations with the exact, PPO and DQN oracles. About 50 minutes on two cores."""
 
+import dataclasses
+import warnings
 from statistics import median
 from time import process_time
 from typing import Any
@@ -35,8 +37,35 @@ def history(instance: Instance, oracle: str, seed: int, loop: str) -> list[dict[
     return rows
 
 
+class Control:
+    """PPO with a part taken away, to show what the loop earns and what the learner earns."""
+
+    def __init__(self, trained: bool, rewards_table: bool) -> None:
+        # Without training, the steps are still taken, so that the table of rewards is filled.
+        self._ppo = oracles.make_oracle("ppo", **({} if trained else {"learning_rate": 0.0}))
+        self._tables = slice(None) if rewards_table else slice(-1)
+
+    def best_response(self, *arguments: Any, **options: Any) -> oracles.Reply:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PPO learned nothing")
+            reply = self._ppo.best_response(*arguments, **options)
+        return dataclasses.replace(reply, preferences=reply.preferences[self._tables])
+
+
+CONTROLS = {
+    "PPO": (True, True),
+    "PPO, without the table of immediate rewards": (True, False),
+    "an untrained network": (False, True),
+    "an untrained network, without that table": (False, False),
+}
+
+
+def controlled(control: str, seed: int) -> float:
+    return egta.solve(make(DEFAULT_JOB), oracle=Control(*CONTROLS[control]), seed=seed).regret
+
+
 if __name__ == "__main__":
-    options = long_options(__doc__, "regret", "time")
+    options = long_options(__doc__, "regret", "time", "controls")
     seeds, jobs = options.seeds, []
     if "time" in options.parts:  # in turns, so that noise falls on both loops alike
         jobs += [
@@ -103,4 +132,9 @@ if __name__ == "__main__":
             rows.append([name, "auto", *auto, f"{ratio:.2f}: {verdict(ratio <= 1.25)}"])
         columns = ["oracle", "loop", "regret", "env steps", "CPU seconds", "1.25 times"]
         table("The default job", columns, rows)
+    if "controls" in options.parts:
+        found = run_all([(controlled, name, seed) for name in CONTROLS for seed in seeds], options)
+        ends = {name: [found[name, seed] for seed in seeds] for name in CONTROLS}
+        rows = [[name, median(own), min(own), max(own)] for name, own in ends.items()]
+        table("Controls on the default job", ["oracle", "regret", "least", "most"], rows)
     finish()

@@ -1,16 +1,20 @@
-"""A particle game's regret, estimated from below: what a few deviations gain on fresh players."""
+"""A particle game's regret, estimated from below: what a few deviations gain on fresh players.
+
+The estimate has two errors. Sampling noise is measured by the method of batch means: each batch
+has a crowd of its own. A finite crowd also biases any reward or move that is nonlinear in it. That
+bias is measured as in the jackknife, by playing the batches again as one large crowd.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenCrowd, alone, play
+from mfg_envs.particles.simulation import Players, Seed, alone, crowd_of
 
-# Each batch has a crowd of its own, so that the interval covers the crowd's noise too.
 BATCHES = 8
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
 
@@ -40,19 +44,66 @@ def estimate_regret(
     """The best gain of each population's `deviations`, over the mixture on the same draws."""
     from scipy.special import stdtrit  # slow to import
 
-    returns = np.empty((BATCHES, len(mixtures), 1 + len(deviations[0])))
-    for batch, table in enumerate(returns):
-        frozen = FrozenCrowd(rules, play(rules, mixtures, CROWD_FACTOR * players, (seed, batch, 0)))
-        for i, mixture in enumerate(mixtures):
-            plans = [mixture, *map(alone, deviations[i])]
-            table[i] = [frozen.value(plan, i, players, (seed, batch, 1)) for plan in plans]
-    gains = returns[:, :, 1:] - returns[:, :, :1]
-    mean, error = gains.mean(axis=0), gains.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    policies = [
+        [own, *map(alone, others)] for own, others in zip(mixtures, deviations, strict=True)
+    ]
+    seeds: list[Seed] = [(seed, batch) for batch in range(BATCHES)]
+    apart = np.concatenate([_returns(rules, policies, players, [own]) for own in seeds])
+    pooled = _returns(rules, policies, players, seeds)
 
-    def best(margin: float) -> Floats:
-        return (mean + margin * error).max(axis=1).clip(0)  # nobody has to deviate
+    batch_gains = apart[:, :, 1:] - apart[:, :, :1]  # (batch, N, deviation)
+    gain = (pooled[:, :, 1:] - pooled[:, :, :1]).mean(axis=0)
+    standard_error = batch_gains.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    # If bias falls as the crowd's size to the power -1/3 or faster, no more than this is left.
+    bias = np.abs(batch_gains.mean(axis=0) - gain)
+
+    def best(gains: Floats) -> Floats:
+        return gains.max(axis=1).clip(0)  # nobody has to deviate
 
     # Bonferroni: any deviation's luck could raise the low end, but only the best's lower the high.
-    below, above = stdtrit(BATCHES - 1, [1 - 0.025 / mean.size, 1 - 0.025 / len(mean)])
-    values = returns[:, :, 0].mean(axis=0)
-    return Estimate(best(0), values, float(best(-below).sum()), float(best(above).sum()))
+    below, above = stdtrit(BATCHES - 1, [1 - 0.025 / gain.size, 1 - 0.025 / len(gain)])
+    return Estimate(
+        regrets=best(gain),
+        values=pooled[:, :, 0].mean(axis=0),
+        low=float(best(gain - below * standard_error - bias).sum()),
+        high=float(best(gain + above * standard_error + bias).sum()),
+    )
+
+
+def _returns(
+    rules: ParticleRules, policies: list[list[Mixture]], players: int, seeds: list[Seed]
+) -> Floats:
+    """(batch, N, policy): mean returns against the crowd that all these batches make together.
+
+    The crowd plays each population's first policy. The players who are scored are no part of it.
+    """
+    crowd = [
+        [Players(rules, own[0], i, CROWD_FACTOR * players, (*seed, 0)) for seed in seeds]
+        for i, own in enumerate(policies)
+    ]
+    scored = {
+        (batch, i, k): Players(rules, policy, i, players, (*seed, 1))
+        for batch, seed in enumerate(seeds)
+        for i, own in enumerate(policies)
+        for k, policy in enumerate(own)
+    }
+    returns = np.zeros((len(seeds), len(policies), len(policies[0])))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for t in range(rules.horizon):
+            for groups in crowd:
+                for group in groups:
+                    group.act(t)
+            summary = rules.summary(t, crowd_of(crowd))
+            for groups in crowd:
+                for group in groups:
+                    group.move(t, summary)
+            for index, group in scored.items():
+                group.act(t)
+                returns[index] += rules.discounts[t] * group.rewards(t, summary).mean()
+                group.move(t, summary)
+        last = crowd_of(crowd)
+        for index, group in scored.items():
+            returns[index] += rules.discounts[-1] * group.final_rewards(last).mean()
+    if not np.isfinite(returns).all():
+        raise overflow()
+    return returns

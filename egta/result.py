@@ -7,7 +7,8 @@ from typing import Any
 from egta.empirical.strategy import Strategy
 from egta.methods.base import Row
 from mfg_envs.envs.layout import Layout, layout_of
-from mfg_envs.games.kinds import AnyGame, AnyRules
+from mfg_envs.games.kinds import AnyGame, AnyRules, fingerprint_of
+from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.names import name_of
 from mfg_envs.particles.rules import ParticleRules
 
@@ -23,6 +24,7 @@ class Origin:
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, Any] = field(default_factory=dict)
+    fingerprint: Floats | None = None  # of a particle game, as it was solved
     # For a game in memory, in place of settings: how it was solved, and what the game was.
     choices: dict[str, Any] = field(default_factory=dict)
     game_facts: dict[str, Any] = field(default_factory=dict)
@@ -45,7 +47,13 @@ class Origin:
         label = " ".join(named[key] for key in ("method", "oracle", "solver") if key in named)
         facts["name"] = type(game).__name__
         return cls(
-            label, layout_of(rules, mean_field), game, strategies, choices=named, game_facts=facts
+            label,
+            layout_of(rules, mean_field),
+            game,
+            strategies,
+            fingerprint=fingerprint_of(rules, mean_field),
+            choices=named,
+            game_facts=facts,
         )
 
 

@@ -14,7 +14,7 @@ from egta.progress import Bar
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
 from mfg_envs import Game, MeanField, ParticleGame
-from mfg_envs.games.kinds import AnyGame
+from mfg_envs.games.kinds import AnyGame, check_rules
 from mfg_envs.inputs.checks import flag, number, whole
 from oracles import Oracle, OracleError
 
@@ -42,6 +42,7 @@ def _run(
         one_blas_thread(),
         closing(Bar(iterations)) if flag(progress, "progress") else nullcontext() as bar,
     ):
+        check_rules(loop.rules, thorough=False)
         try:
             while not is_finished(loop.history, iterations, tolerance):
                 row = loop.step().row

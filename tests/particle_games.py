@@ -74,3 +74,36 @@ class RandomSearch:
         best = actions[20 * returns.reshape(20, 20).mean(axis=1).argmax()]
         layers = [(np.zeros((len(best), inputs)), best)]
         return oracles.Reply(oracles.Network(layers), env_steps=400 * game.horizon)
+
+
+class Idle:
+    """An oracle that learns nothing: it acts uniformly."""
+
+    def best_response(self, game, mean_field, population=0, seed=0):
+        return oracles.Reply(oracles.Network([]))
+
+
+class Walk(mfg_envs.ParticleGame):
+    """Walk to the origin."""
+
+    def start(self, players, rng, population):
+        return rng.normal(0, 1, (players, *self.state_space.shape))
+
+    def reward(self, t, states, actions, crowd, population):
+        return -(states**2).sum(axis=1)
+
+    def move(self, t, states, actions, crowd, rng, population):
+        return states + actions + rng.normal(0, 0.05, states.shape)
+
+
+def walk(dim=1, **changes):
+    """A `Walk` with some of its methods or arguments replaced."""
+    methods = {name: changes.pop(name) for name in list(changes) if hasattr(Walk, name)}
+    usual = {
+        "horizon": 3,
+        "state_space": spaces.Box(-np.inf, np.inf, (dim,)),
+        "action_space": spaces.Box(-1, 1, (dim,)),
+    }
+    game = Walk(**usual | changes)
+    vars(game).update(methods)
+    return game

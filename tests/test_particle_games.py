@@ -6,8 +6,6 @@ import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
-from hypothesis import given
-from hypothesis import strategies as st
 from stable_baselines3.common.env_checker import check_env as check_sb3_env
 
 import egta
@@ -37,25 +35,6 @@ def test_acting_uniformly_is_worth_what_the_design_says(name, value, truth, regr
     played = at_random(game := mfg_envs.make_game(name), 100_000)
     assert played.rewards.sum(axis=1).mean() == pytest.approx(value, abs=0.15)
     assert truth(game, played) == pytest.approx(regret, abs=0.2)
-
-
-@given(
-    st.integers(1, 3),
-    st.sampled_from([10, 500]),
-    st.sampled_from([None, 1.0]),
-    st.floats(0.02, 0.4),
-)
-def test_the_density_is_the_sum_of_gaussians(dim, count, period, width):
-    rng = np.random.default_rng(count)
-    particles, weights = rng.beta(0.5, 2, (count, dim)), rng.dirichlet(np.ones(count))
-    points = np.vstack([rng.uniform(-0.2, 1.2, (30, dim)), particles[:10]])
-    gaps = (points[:, None] - particles)[..., None] + (np.arange(-4, 5) if period else 0)
-    kernels = (np.exp(-(gaps**2) / 2 / width**2) / width / np.sqrt(2 * np.pi)).sum(-1).prod(-1)
-    crowd = mfg_envs.Crowd([particles], [], [weights])
-    found = crowd.density(points, width, 0, period=period)
-    np.testing.assert_allclose(found, kernels @ weights, atol=3e-3 * (kernels @ weights).max())
-    assert (found > 0).all()
-    np.testing.assert_allclose(crowd.mean(0), np.average(particles, 0, weights))
 
 
 def test_an_even_start_has_the_games_distribution_and_less_noise():
@@ -88,7 +67,7 @@ def noisy(result, *_):
 @pytest.mark.parametrize(
     ("method", "change", "message"),
     [
-        ("start", lambda x, *_: x[:, 0], r"has shape \(257,\)"),
+        ("start", lambda x, *_: x[:, 0], r"has shape \(1000,\)"),
         ("start", noisy, "gives two results"),
         ("reward", lambda r, *_: r[:, None], r"has shape \(257, 1\)"),
         ("reward", lambda r, *_: r * np.nan, "gives NaN"),

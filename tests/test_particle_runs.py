@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from gymnasium.spaces import Discrete
 
 import egta
 import mfg_envs
@@ -24,7 +25,7 @@ from tests.helpers import (
     tiny,
     wait_until,
 )
-from tests.particle_games import RandomSearch, Ring, Steer
+from tests.particle_games import RandomSearch, Ring, Steer, walk
 from tests.test_particle_games import at_random
 from tests.test_reports import Page
 from tests.test_resume import assert_same_run
@@ -96,6 +97,28 @@ def test_the_interval_covers_a_closed_form():
     assert sum(e.low <= 0.3 <= e.high for e in found) >= 90
     assert np.mean([e.regrets[0] for e in found]) == pytest.approx(0.3, abs=0.005)
     assert np.mean([e.high - e.low for e in found]) < 0.1
+
+
+@pytest.mark.parametrize("through", ["reward", "move"])
+def test_the_interval_covers_the_bias_of_a_finite_crowd(through):
+    """Action 1 pays the squared error of the crowd's mean, which is zero in the mean field game."""
+
+    def error(crowd):
+        return 100 * (crowd.mean()[:-1] ** 2).sum()
+
+    def reward(t, x, a, crowd, i):
+        return a * error(crowd) * (through == "reward")
+
+    def move(t, x, a, crowd, rng, i):
+        return np.column_stack([x[:, :-1], a * error(crowd) * (through == "move")])
+
+    options = {"action_space": Discrete(2), "final_reward": lambda x, crowd, i: x[:, -1]}
+    rules = ParticleRules(walk(20, horizon=1, reward=reward, move=move, **options))
+    always = oracles.Network([(np.zeros((2, 23)), [0, 1])], output="argmax")
+    found = [estimate_regret(rules, [alone(UNIFORM)], [[always]], 50, seed) for seed in range(40)]
+    assert sum(e.low > 0 for e in found) <= 1
+    # One batch's crowd of 200 would give 19 * 100 / 200 / 2.
+    assert np.mean([e.regrets[0] for e in found]) == pytest.approx(4.75 / 8, rel=0.2)
 
 
 def test_linear_quadratic_is_solved_and_the_estimate_is_honest():

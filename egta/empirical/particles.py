@@ -53,8 +53,8 @@ class ParticleEmpiricalGame(EmpiricalGame):
         own = self._players_of(strategy, population, players)
         track: Track = []
         for t in range(self.rules.horizon):
-            track.append((own.states, actions := own.act(t)))
-            if without_crowd(partial(own.move, t, actions)) is None:
+            track.append((own.states, own.act(t)))
+            if without_crowd(partial(own.move, t)) is None:
                 return None
         return [*track, (own.states, None)]
 
@@ -125,9 +125,9 @@ class ParticleEmpiricalGame(EmpiricalGame):
             )
             felt = rules.summary(t, Crowd(states, actions, shares))
             yield means(t, [rules.reward(t, states[i], actions[i], felt, i) for i in populations])
-            for own, chosen in zip(groups, acting, strict=True):
-                for group, action in zip(own, chosen, strict=True):
-                    group.move(t, action, felt)
+            for own in groups:
+                for group in own:
+                    group.move(t, felt)
         if rules.has_final_reward:
             last = Crowd(states := states_at(-1), [], shares)
             yield means(-1, [rules.final_reward(states[i], last, i) for i in populations])

@@ -10,6 +10,7 @@ from egta.methods.catalog import METHODS, settings_of
 from egta.methods.loops import make_loop
 from egta.reference.flow_system import reference_rules, require_solvable
 from egta.settings.config import Config
+from egta.settings.options import Component
 from egta.solvers.catalog import make_solver
 from mfg_envs import check_game, make_game
 from oracles import make_oracle
@@ -28,6 +29,7 @@ def build(key: str, config: Config, folder: Path = Path()) -> Any:
     if key not in _MAKERS:
         return config[key]
     options = {name: value for name, value in config[key].items() if name != "name"}
+    options = Component(key, config[key]["name"]).changed(options)
     if key == "oracle" and isinstance(options.get("save_dir"), str):
         options["save_dir"] = str(folder / options["save_dir"])
     made = _MAKERS[key](config[key]["name"], **options)

@@ -8,7 +8,7 @@ import numpy as np
 from egta import seeds
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.strategy import from_arrays, to_arrays
-from egta.estimation import CROWD_FACTOR, Estimate, estimate_regret
+from egta.estimation import BATCHES, CROWD_FACTOR, Estimate, estimate_regret
 from egta.methods.arena import Arena
 from egta.methods.base import Record, Row, Scored, State
 from egta.methods.responder import Responder
@@ -137,7 +137,8 @@ class ParticleArena(Arena):
         return [Mixture(own[: len(weights)], np.array(weights)) for own, weights in pairs]
 
     def peak_bytes(self, iterations: int) -> float:
-        players = 2 * self._frozen_players + CROWD_FACTOR * self.empirical.players
+        scoring = BATCHES * 2 * CROWD_FACTOR * self.empirical.players
+        players = 2 * self._frozen_players + scoring / self._rules.horizon  # those keep one step
         kept = self.empirical.kept_bytes(self.strategies_after(iterations), _NETWORK_BYTES)
         return players * self._rules.player_bytes(episodes=True) + self._rules.n_populations * kept
 

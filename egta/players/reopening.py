@@ -9,7 +9,11 @@ from egta.jobs.build import build
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from mfg_envs.games.kinds import tabular_rules
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import InputError, warn
+from mfg_envs.inputs.names import is_plugin
+from mfg_envs.particles.fingerprint import changed_part
+from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.simulation import checked_rollout
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import require_allowed
 from mfg_envs.tabular.rules import Rules
@@ -44,6 +48,26 @@ def reappraise(result: Result) -> Appraisal:
     if not all(math.isclose(was, now, rel_tol=1e-6, abs_tol=slack) for was, now in pairs):
         raise changed(f"the policy's regret was {result.regret:.6g}, and is now {score.regret:.6g}")
     return appraisal
+
+
+def reread_particle_game(result: Result) -> ParticleRules:
+    """The game of a particle result, which is refused if it has changed since it was solved."""
+    origin = result._origin
+    rules = ParticleRules(game_of(result))
+    try:
+        played = checked_rollout(rules, result.mean_field)
+        inputs = rules.observe(0, played.states[0, 0, :1], 0).shape[1]
+        for mixture in result.policy:
+            for strategy in mixture.strategies:
+                strategy.require_fit(rules, inputs)
+    except InputError as error:
+        raise changed(str(error)) from None
+    if origin.fingerprint is None:
+        if is_plugin(origin.settings["game"]["name"]):
+            warn("a run of format 2 cannot show whether its game has changed since it was solved")
+    elif part := changed_part(rules, played, origin.fingerprint):
+        raise changed(f"its {part} differs")
+    return rules
 
 
 def strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:

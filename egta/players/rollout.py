@@ -3,15 +3,14 @@
 import numpy as np
 
 from egta.empirical.sampled import draw_actions
-from egta.players.reopening import changed, game_of, reappraise
+from egta.players.reopening import reappraise, reread_particle_game
 from egta.reports.groups import Run, as_result
 from egta.seeds import MAX_SEED
 from egta.solving import one_blas_thread
-from mfg_envs.inputs.checks import Floats, InputError, whole
+from mfg_envs.inputs.checks import Floats, whole
 from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import checked_rollout, play
+from mfg_envs.particles.simulation import play
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.rules import Rules
 
@@ -25,21 +24,16 @@ def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
     Returns:
         Their `states` (N, T+1, n, d), `actions` (N, T, n, ...) and `rewards` (N, T, n). A tabular
         game's states are indices, with d = 1. Rewards are as an env pays them.
+
+    Raises:
+        InputError: the game has changed since it was solved.
     """
     players, seed = whole(players, "players", 1, 10**12), whole(seed, "seed", 0, MAX_SEED)
     result = as_result(run)
     with one_blas_thread():
         if not isinstance(result.mean_field, Rollout):
             return _play_tables(reappraise(result).frozen.rules, result.policy, players, seed)
-        rules = ParticleRules(game_of(result))
-        try:
-            states = checked_rollout(rules, result.mean_field).states
-            for mixture in result.policy:
-                for strategy in mixture.strategies:
-                    strategy.require_fit(rules, rules.observe(0, states[0, 0, :1], 0).shape[1])
-        except InputError as error:
-            raise changed(str(error)) from None
-        return play(rules, result.policy, players, (seed,))
+        return play(reread_particle_game(result), result.policy, players, (seed,))
 
 
 def _play_tables(rules: Rules, policy: Floats, players: int, seed: int) -> Rollout:

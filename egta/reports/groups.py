@@ -110,7 +110,7 @@ def _titles(results: list[Result]) -> list[str]:
         keys = _telling_keys(
             own, [other for other in games.values() if other["game"] == own["game"]]
         )
-        parts = [f"{key.removeprefix('game.')}={_short(own.get(key))}" for key in keys]
+        parts = [f"{key.removeprefix('game.')}={_short(own.get(key, 'default'))}" for key in keys]
         title = ", ".join([str(own["game"]), *parts])
         titles[identity] = f"{title} ({len(titles) + 1})" if title in titles.values() else title
     return [titles[identity] for identity in identities]

@@ -113,8 +113,10 @@ def _mean_moves(result: Result) -> tuple[Layout, Floats]:
     cells = layout.cells(played.states[:, :-1])
     moves = np.full((*cells.shape[:2], layout.walls.size, steps.shape[-1]), np.nan)
     for index in np.ndindex(cells.shape[:2]):
-        counts = np.bincount(cells[index], minlength=layout.walls.size)
-        sums = np.array([np.bincount(cells[index], part, len(counts)) for part in steps[index].T]).T
+        shown = layout.shows(played.states[index])
+        counts = np.bincount(cells[index], shown, layout.walls.size)
+        parts = steps[index].T * shown
+        sums = np.array([np.bincount(cells[index], part, len(counts)) for part in parts]).T
         np.divide(sums, counts[:, None], out=moves[index], where=counts[:, None] >= _FEW_PLAYERS)
     return layout, moves
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from egta.methods.base import Method, Record, Row
 from egta.runs import events
-from egta.runs.equilibrium import read_equilibrium, write_equilibrium
+from egta.runs.equilibrium import Equilibrium, read_equilibrium, write_equilibrium
 from egta.runs.folder import RunFolder
 from egta.runs.storage import (
     PARTIAL,
@@ -25,7 +25,9 @@ from egta.runs.storage import (
 )
 from egta.settings.config import Config
 from mfg_envs.envs.layout import layout_of
+from mfg_envs.games.kinds import fingerprint_of
 from mfg_envs.inputs.checks import InputError
+from mfg_envs.particles.fingerprint import changed_part
 
 
 def _line(row: Row) -> bytes:
@@ -44,7 +46,8 @@ class Checkpoints:
         folder, method = self._folder, self._method
         offset, pending = 0, b""
         if folder.has_iterations():
-            history = folder.read_history(read_equilibrium(folder.equilibrium)[0])
+            saved = read_equilibrium(folder.equilibrium)
+            history = folder.read_history(saved.iteration)
             path = folder.state(len(history) - 1)
             state = read_arrays(path, ("events", "events_offset"))
             added = folder.read_added(history)
@@ -54,14 +57,7 @@ class Checkpoints:
                 raise damaged(
                     path, f"it does not fit the run's config and history ({error})"
                 ) from None
-            was, now = history[-1]["regret"], method.appraisal.figures()["regret"]
-            # Networks round differently on another CPU, so an estimate may move a little.
-            slack = history[-1].get("regret_high", 0) - history[-1].get("regret_low", 0)
-            if not math.isclose(was, now, rel_tol=1e-6, abs_tol=1e-6 + slack):
-                raise InputError(
-                    f"{folder.path} is damaged, or its game has changed: "
-                    f"its regret was {was:.6g}, and is now {now:.6g}"
-                )
+            self._require_same_game(saved)
             offset, pending = int(state["events_offset"]), state["events"].tobytes()
         folder.checkpoint.mkdir(exist_ok=True)
         folder.events.parent.mkdir(exist_ok=True)
@@ -73,6 +69,22 @@ class Checkpoints:
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
         for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
+
+    def _require_same_game(self, saved: Equilibrium) -> None:
+        method = self._method
+        fault = f"{self._folder.path} is damaged, or its game has changed"
+        if saved.fingerprint is not None and (
+            part := changed_part(method.rules, saved.mean_field, saved.fingerprint)
+        ):
+            raise InputError(f"{fault}: its {part} differs")
+        was = method.history[-1]
+        now = method.appraisal.figures()
+        # Networks round differently on another CPU, so an estimate may move within its interval.
+        slack = max(row.get("regret_high", 0) - row.get("regret_low", 0) for row in (was, now))
+        if not math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=1e-6 + slack):
+            raise InputError(
+                f"{fault}: its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}"
+            )
 
     def save(self, record: Record) -> None:
         """Commit the iteration that the method has just done."""
@@ -86,7 +98,11 @@ class Checkpoints:
         with folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        write_equilibrium(folder.equilibrium, iteration, method.policy(), method.mean_field, layout)
+        fingerprint = fingerprint_of(method.rules, method.mean_field)
+        equilibrium = Equilibrium(
+            iteration, method.policy(), method.mean_field, layout, fingerprint
+        )
+        write_equilibrium(folder.equilibrium, equilibrium)
         self._write_events(self._events_end, pending)
         folder.state(iteration - 1).unlink(missing_ok=True)
 

@@ -32,7 +32,8 @@ def _state_label(layout: Layout, column: int) -> str:
     if not layout.bounds.size:
         return str(cell)
     low, high = layout.bounds[0]
-    return f"{low + (cell + 0.5) / width * (high - low):.2g}"
+    digits = 2 + int(np.log10(max(abs(low), abs(high), high - low) / (high - low)))
+    return f"{low + (cell + 0.5) / width * (high - low):.{digits}g}"
 
 
 def _panel(layout: Layout, own: Floats, name: str) -> Image.Image:

@@ -193,8 +193,9 @@ def load_run(path: str | os.PathLike[str]) -> Result:
 
 def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
     """The last whole iteration, for a caller who has the config, and perhaps the history."""
-    last, policy, mean_field, layout = read_equilibrium(folder.equilibrium)
-    history = history or folder.read_history(last)
+    equilibrium = read_equilibrium(folder.equilibrium)
+    policy, mean_field, layout = equilibrium.policy, equilibrium.mean_field, equilibrium.layout
+    history = history or folder.read_history(equilibrium.iteration)
     if policy is None:
         shares = history[-1].get("weights", [])
         strategies = folder.read_strategies(history, [Network([])] * len(mean_field.states))
@@ -207,5 +208,6 @@ def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = 
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
+        fingerprint=equilibrium.fingerprint,
     )
     return Result(history[-1]["regret"], policy, mean_field, history, origin)

@@ -94,7 +94,8 @@ def _is_particle_game(table: dict[str, Any]) -> bool:
     if isinstance(factory, type) or not is_plugin(table["name"]):
         return isinstance(factory, type) and issubclass(factory, ParticleGame)
     try:
-        return isinstance(make_game(**table), ParticleGame)
+        options = Component("game", table["name"]).changed(table)
+        return isinstance(make_game(**options), ParticleGame)
     except Exception:
         return False
 

@@ -20,7 +20,7 @@ GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS)
 # What config.json records beside the settings.
 _RECORDS = ("format-version", "versions", "hyperparameters")
-_PATHS = ("map", "out", "save-dir", "tensorboard-log")
+PATH_OPTIONS = ("map", "out", "save-dir", "tensorboard-log")
 
 
 @dataclass
@@ -77,7 +77,7 @@ def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> Non
         if not isinstance(value, str):
             raise InputError(f"{path[0]} must be a name, or a table with a name, not {value!r}")
     value = _storable(value)
-    if fold(path[-1]) in _PATHS and isinstance(value, str):
+    if fold(path[-1]) in PATH_OPTIONS and isinstance(value, str):
         _require_whole_path(path[-1], value)
     if [fold(part) for part in path] == ["game", "map"] and isinstance(value, str):
         value = str(_find(base, value)) if is_map_file(value) else value

@@ -2,12 +2,13 @@
 
 import inspect
 import json
+import math
 from collections.abc import Callable
 from typing import Any
 
 from egta.empirical.simulators import SIMULATORS
 from egta.methods.loops import LOOPS
-from egta.settings.layers import SETTINGS
+from egta.settings.layers import PATH_OPTIONS, SETTINGS
 from egta.settings.syntax import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
@@ -21,6 +22,7 @@ CATALOGS: dict[str, dict[str, Any]] = {
     "simulator": SIMULATORS,
     "loop": LOOPS,
 }
+_PLUGGABLE = ("game", "oracle", "solver")
 _CHOICES = ("observation", "geometry", "form")  # built-in options whose values are names
 
 
@@ -35,23 +37,29 @@ class Component:
     def __init__(self, kind: str, name: str) -> None:
         self._kind = kind
         factory: Callable[..., Any]
-        if kind in ("game", "oracle", "solver") and names.is_plugin(name):
+        if kind in _PLUGGABLE and names.is_plugin(name):
             self.name, factory = name.strip(), names.load_plugin(name)
         else:
-            self.name = names.lookup(name, CATALOGS[kind], kind)
+            find = names.built_in if kind in _PLUGGABLE else names.lookup
+            self.name = find(name, CATALOGS[kind], kind)
             factory = CATALOGS[kind][self.name]
         self._known = names.parameters(factory)
         self._takes_any = names.takes_any_option(factory)
-        # A user's own defaults stay in the user's code: JSON would turn a tuple into a list.
-        own = {} if names.is_plugin(name) else self._known
+        # In a config these keys have a meaning of their own, which a user's option may not share.
+        reserved = ("name", *PATH_OPTIONS) if names.is_plugin(name) else ()
         self.defaults = {
             key: json.loads(json.dumps(p.default))
-            for key, p in own.items()
-            if p.default is not p.empty
+            for key, p in self._known.items()
+            if _fits_json(p.default) and names.fold(key) not in reserved
         }
         if more := getattr(factory, "further_options", None):  # what its **options may be
             self._known = {**more(), **self._known}
             self._takes_any = False
+
+    def changed(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The `options` that are not at their default. JSON turns a default tuple into a list."""
+        usual = {key: json.dumps(value) for key, value in self.defaults.items()}
+        return {key: value for key, value in options.items() if json.dumps(value) != usual.get(key)}
 
     def takes(self, key: str) -> bool:
         """Whether `key` spells one of its options."""
@@ -65,6 +73,14 @@ class Component:
         if key in _CHOICES and isinstance(value, str) and not names.is_plugin(self.name):
             return key, names.fold(value)
         return key, _clean_number(value, self._known[key])
+
+
+def _fits_json(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_fits_json, value))
+    return isinstance(value, int | str | None) or (
+        isinstance(value, float) and math.isfinite(value)
+    )
 
 
 def _misplaced(key: str) -> str:

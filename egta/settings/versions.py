@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # For each version, the options that it lacked or that have other defaults now, as it had them.
 _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {

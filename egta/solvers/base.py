@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
-from mfg_envs.inputs.checks import SUM_TOLERANCE, Floats, InputError, floats
+from mfg_envs.inputs.checks import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
 
 MAX_STEPS = 10**9
 
@@ -48,9 +48,10 @@ class Problem:
         if vector.shape != (simplices.size,):
             raise InputError(f"{name} have shape {vector.shape}; expected ({simplices.size},)")
         error = np.abs(simplices.sums(vector) - 1).max()
-        if not (vector.min() >= 0 and error <= SUM_TOLERANCE):
+        if not (vector.min() >= -NEGATIVE_TOLERANCE and error <= SUM_TOLERANCE):
             raise InputError(f"{name} must be finite, at least 0, and sum to one on each simplex")
-        return vector.copy() if error < 1e-12 else simplices.normalise(vector)
+        is_exact = error < 1e-12 and vector.min() >= 0
+        return vector.copy() if is_exact else simplices.normalise(np.maximum(vector, 0))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from egta.reports.tables import write_csv
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import exclusive, make_folder, write_bytes
-from egta.settings.config import flatten
+from egta.settings.config import flatten, resolve
 from egta.sweeps.grid import MARKER, Cell, write_marker
 from mfg_envs.inputs.checks import InputError, warn
 
@@ -34,7 +34,8 @@ def _check(cells: list[Cell], out: Path) -> None:
     needs: dict[str, float] = {}
     for cell in cells:
         if cell.folder.occupied():
-            saved, wanted = flatten(cell.folder.read_config().values), flatten(cell.config)
+            saved = flatten(resolve([cell.folder.read_config()]))
+            wanted = flatten(cell.config)
             for key in sorted({*saved, *wanted} - {"iterations"}):
                 if saved.get(key) != wanted.get(key):
                     raise InputError(

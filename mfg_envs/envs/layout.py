@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import declared
+from mfg_envs.particles.bounds import is_bounded
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.rules import ParticleRules
 
@@ -92,13 +93,23 @@ class Layout:
             stride *= size
         return cells
 
+    def shows(self, points: Floats) -> NDArray[np.bool_]:
+        """Whether each of a particle game's states (..., d) lies in the picture."""
+        low, high = self.bounds.T
+        slack = 1e-6 * (high - low)
+        drawn = points[..., : len(low)]
+        return ((drawn >= low - slack) & (drawn <= high + slack)).all(axis=-1)
+
     def shares(self, mean_field: Any) -> Floats:
-        """(N, T+1, cells): the share of each population in each cell."""
+        """(N, T+1, cells): each population's share in each cell. Players outside are left out."""
         if not isinstance(mean_field, Rollout):
             return mean_field.states
-        cells = self.cells(mean_field.states)
-        counts = [[np.bincount(now, minlength=self.walls.size) for now in own] for own in cells]
-        return np.array(counts) / cells.shape[-1]
+        states = mean_field.states
+        counts = np.empty((*states.shape[:2], self.walls.size))
+        for index in np.ndindex(states.shape[:2]):
+            players = states[index]
+            counts[index] = np.bincount(self.cells(players), self.shows(players), self.walls.size)
+        return counts / states.shape[2]
 
 
 def layout_of(rules: AnyRules, mean_field: Any) -> Layout:
@@ -112,11 +123,17 @@ def layout_of(rules: AnyRules, mean_field: Any) -> Layout:
         return Layout(grid.walls, grid.bars, grid.wraps, moves, **names)
     space, drawn = rules.game.state_space, min(rules.dim, 2)
     seen = np.quantile(mean_field.thinned(1000).states[..., :drawn], [0.001, 0.999], axis=(0, 1, 2))
+    landmarks = declared(game, "landmarks", np.zeros((0, rules.dim)))[:, :drawn]
+    # The picture grows to take in a landmark nearby. A far one would shrink the crowd to a dot.
+    reach = seen[1] - seen[0]
+    is_near = ((landmarks >= seen[0] - reach) & (landmarks <= seen[1] + reach)).all(axis=1)
+    points = np.vstack([seen, landmarks[is_near]])
+    seen = np.array([points.min(axis=0), points.max(axis=0)])
     margin = 0.1 * (seen[1] - seen[0]) + (seen[1] == seen[0])
     fitted = np.column_stack([seen[0] - margin, seen[1] + margin])
     given = np.column_stack([space.low[:drawn], space.high[:drawn]]).astype(float)
-    is_usable = (np.abs(given) < 1e30) & (given[:, :1] < given[:, 1:])
+    is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
     walls = np.zeros((1, _LINE_CELLS) if drawn == 1 else (_PLANE_CELLS,) * 2, dtype=bool)
     bare = Layout(walls, bounds=np.where(is_usable, given, fitted))
-    marks = bare.cells(declared(game, "landmarks", np.zeros((0, rules.dim))))
+    marks = bare.cells(landmarks[bare.shows(landmarks)])
     return Layout(walls, marks, declared(game, "wraps", False), bounds=bare.bounds, **names)

@@ -15,6 +15,8 @@ from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import FrozenCrowd, checked_rollout
 
 _LARGEST = float(np.finfo(np.float32).max)
+_FAR = 1000  # times a feature's range, from which on float32 tells under 10,000 of its values apart
+_SAMPLE = 100  # players
 
 
 class ParticleTask(Task):
@@ -28,9 +30,19 @@ class ParticleTask(Task):
         self.game, self.horizon = game, ParticleRules(game).horizon
         self.population = whole(population, "population", 0, game.n_populations - 1)
         self.set_mean_field(mean_field)
-        size = self.observe(0, self.crowd.played.states[self.population, 0, :1]).shape[1]
-        self.observation_space = spaces.Box(-_LARGEST, _LARGEST, (size,), np.float32)
+        self.observation_space = self._observation_space()
         self.action_space = copy.deepcopy(game.action_space)  # it has a generator of its own
+
+    def _observation_space(self) -> spaces.Box:
+        """It is float32, unless a feature is so far from the origin that this would blur it."""
+        crowd = self.crowd.played.thinned(_SAMPLE).states[self.population]
+        seen = np.concatenate(
+            [self.rules.observe(t, states, self.population) for t, states in enumerate(crowd)]
+        )
+        spread = np.ptp(seen, axis=0)
+        is_far = (spread > 0) & (np.abs(seen).min(axis=0) > _FAR * spread)
+        dtype = np.float64 if is_far.any() else np.float32
+        return spaces.Box(-_LARGEST, _LARGEST, seen.shape[1:], dtype)
 
     def set_mean_field(self, mean_field: object) -> None:
         rules = ParticleRules(self.game)
@@ -49,10 +61,11 @@ class ParticleTask(Task):
         self._scale = spread if spread > 1e-9 * size else size or 1.0
 
     def start(self, players: int, rng: np.random.Generator) -> Floats:
-        return self.rules.start(players, rng, self.population)
+        return self.rules.sample_start(players, rng, self.population)
 
     def observe(self, t: int, states: Floats) -> Observations:
-        return self.rules.observe(t, states, self.population)
+        observations = self.rules.observe(t, states, self.population)
+        return observations.astype(self.observation_space.dtype, copy=False)
 
     def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Any:
         """A continuous action is clipped to its space, as in Gymnasium's own envs."""

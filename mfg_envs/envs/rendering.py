@@ -15,7 +15,7 @@ _WALL, _PLAYER = (50, 50, 50), (214, 39, 40)
 
 def colour_crowd(crowd: Floats, walls: NDArray[np.bool_]) -> NDArray[np.uint8]:
     """(height, width, 3) from a crowd (N, X): a colour a population, deeper where it is denser."""
-    density = crowd / crowd.max(axis=1, keepdims=True)
+    density = crowd / crowd.max(axis=1, keepdims=True).clip(1e-300)
     ink = 1 - np.resize(_COLOURS, (len(crowd), 3)) / 255
     light = np.prod(1 - density[:, :, None] * ink[:, None, :], axis=0)
     image: NDArray[np.uint8] = (255 * light).astype(np.uint8).reshape(*walls.shape, 3)
@@ -29,7 +29,7 @@ def render(mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: i
     y, x = divmod(state, walls.shape[1])
     if mode == "ansi":
         total = crowd.sum(axis=0).reshape(walls.shape)
-        cells = _SHADES[np.ceil(total / total.max() * (len(_SHADES) - 1)).astype(int)]
+        cells = _SHADES[np.ceil(total / (total.max() or 1) * (len(_SHADES) - 1)).astype(int)]
         cells[walls], cells[y, x] = "#", "@"
         return f"t={t}/{shares.shape[1] - 1}\n" + "".join(f"|{''.join(row)}|\n" for row in cells)
     side = min(32, max(3, math.ceil(400 / walls.shape[1])))

@@ -22,6 +22,7 @@ class MeanFieldEnv(gymnasium.Env[Observations, Any]):
     ## Observation
     A float32 `Box`. In a particle game it is the game's `observe`, which by default is the state,
     then the time from -1 to 1, then the time one-hot (spread over 21 knots if T is above 20).
+    It is float64 if a feature lies over 1,000 times its range from zero, as map coordinates do.
 
     In a tabular game it is of one of two kinds:
     - "crowd-aware": the time left, what each action costs, and the per-state reward that the

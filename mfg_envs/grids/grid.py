@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mfg_envs.grids.floor_plan import FloorPlan, MapSource, read_floor_plan
-from mfg_envs.inputs.checks import Floats, InputError, Ints, flag, number, whole
+from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, flag, number, whole
 from mfg_envs.inputs.limits import MAX_STATES
 
 Cell = int | Sequence[int]  # a state, or (x, y)
@@ -87,10 +87,15 @@ class Grid:
         return self._plan.starts(populations)
 
     def _cell(self, bar: Cell) -> int:
-        if isinstance(bar, Sequence) and not isinstance(bar, str) and len(bar) == 2:
-            x = whole(bar[0], "bar x", 0, self.width - 1)
-            bar = x + self.width * whole(bar[1], "bar y", 0, self.height - 1)
-        cell = whole(bar, "bar", 0, self.walls.size - 1)
+        place = bar.tolist() if isinstance(bar, np.ndarray) else bar
+        if isinstance(place, Sequence) and not isinstance(place, str):
+            if self.is_line and list(place[1:]) != [0]:
+                raise InputError(f"a 1-D game has one bar, given as a state, not {brief(bar)}")
+            if len(place) != 2:
+                raise InputError(f"bar must be one state or one (x, y) pair, not {brief(bar)}")
+            x = whole(place[0], "bar x", 0, self.width - 1)
+            place = x + self.width * whole(place[1], "bar y", 0, self.height - 1)
+        cell = whole(place, "bar", 0, self.walls.size - 1)
         if self.walls.flat[cell]:
             raise InputError(f"the bar, state {cell}, is in a wall")
         return cell

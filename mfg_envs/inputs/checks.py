@@ -15,6 +15,8 @@ Ints = NDArray[np.integer[Any]]
 
 # Loose enough for probabilities that were computed in float32.
 SUM_TOLERANCE = 1e-5
+# A probability written as one less the others can come out this far below zero. It counts as zero.
+NEGATIVE_TOLERANCE = 1e-6
 
 
 class InputError(ValueError):
@@ -120,7 +122,9 @@ def distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
     if not np.isfinite(array).all():
         raise InputError(f"{name} has a NaN or infinity at {locate(~np.isfinite(array), names)}")
     if (array < 0).any():
-        raise InputError(f"{name} has negative mass at {locate(array < 0, names)}")
+        if (negative := array < -NEGATIVE_TOLERANCE).any():
+            raise InputError(f"{name} has negative mass at {locate(negative, names)}")
+        array = np.maximum(array, 0)
     totals = array.sum(axis=-1)
     wrong = np.abs(totals - 1) > SUM_TOLERANCE
     if wrong.any():

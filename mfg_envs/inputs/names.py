@@ -1,8 +1,10 @@
 """From the names that users type to the things they mean."""
 
+import ast
 import difflib
 import importlib
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -56,8 +58,41 @@ def is_plugin(name: object) -> bool:
     return isinstance(name, str) and ":" in name
 
 
+def refuse_file(name: object) -> None:
+    """If `name` is a Python file, raise an error that says how to name what is in it."""
+    file, _, attribute = str(name).strip().partition(":")
+    path = Path(file.replace("\\", "/"))
+    if path.suffix.lower() != ".py":
+        return
+    if attribute and os.path.isfile(Path(*file.split(".")).with_suffix(".py")):  # noqa: PTH113
+        return  # a module named py, within a package
+    if not os.path.isfile(path):  # noqa: PTH113
+        raise InputError(f"there is no file {brief(file)}. Name your own code as my_module:MyClass")
+    parts = Path(os.path.relpath(path)).with_suffix("").parts
+    is_below = all(part.isidentifier() for part in parts)
+    module = ".".join(parts) if is_below else path.stem
+    steps = [] if module.replace(".", "").isidentifier() else ["rename it to letters, digits and _"]
+    if not is_below and len(parts) > 1:
+        steps.append("run the command in its folder")
+    choices = [f"{module}:{found}" for found in ([attribute] if attribute else _definitions(path))]
+    steps.append(f"write {' or '.join(choices[:4]) or f'{module}:MyClass'}")
+    raise InputError(f"{brief(file)} is a file, and a module is wanted: {', then '.join(steps)}")
+
+
+def _definitions(path: Path) -> list[str]:
+    """The public classes of a Python file, then its functions. The file is not run."""
+    try:
+        body = ast.parse(path.read_bytes()).body
+    except (OSError, SyntaxError, ValueError):
+        return []
+    classes = [node.name for node in body if isinstance(node, ast.ClassDef)]
+    functions = [node.name for node in body if isinstance(node, ast.FunctionDef)]
+    return [name for name in classes + functions if not name.startswith("_")]
+
+
 def load_plugin(name: str) -> Callable[..., Any]:
     """Import `my_module:attribute`, looking in the working directory too."""
+    refuse_file(name)
     module_name, _, attribute = name.strip().partition(":")
     if not all(part.isidentifier() for part in [*module_name.split("."), attribute]):
         raise InputError(f"cannot load {name!r}: write it as my_module:attribute")
@@ -80,7 +115,15 @@ def factory_of(
     name: str, catalog: Mapping[str, Callable[..., Any]], what: str
 ) -> Callable[..., Any]:
     """What makes the thing called `name`: an entry of `catalog`, or `my_module:attribute`."""
-    return load_plugin(name) if is_plugin(name) else catalog[lookup(name, catalog, what)]
+    return load_plugin(name) if is_plugin(name) else catalog[built_in(name, catalog, what)]
+
+
+def built_in(name: str, catalog: Iterable[str], what: str) -> str:
+    """`lookup` in a catalog, beside which users may name their own as `my_module:attribute`."""
+    refuse_file(name)
+    if not spells(name, catalog) and os.path.isfile(f"{name}.py"):  # noqa: PTH113
+        refuse_file(f"{name}.py")
+    return lookup(name, catalog, what)
 
 
 def name_of(thing: object) -> str:

@@ -1,65 +1,221 @@
-"""Checking a particle game before it is solved."""
+"""Checking a particle game before it is solved.
 
-import copy
+`ParticleRules` guards every call against bad shapes, NaNs and states outside the space. The checks
+here find the mistakes that no single call shows, and that would give a wrong result in silence.
+"""
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import FrozenCrowd, alone, play
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
-_CROWD, _PLAYERS = 257, 101
+_CROWD = 257
+_PLAYERS = 101
+# The statistical tests of `move` use many copies of a few players, under several seeds.
+_ORIGINALS = 4
+_MOST_COPIES = 256
+_SEEDS = 8
+# A correct game passes either limit in one comparison with a probability below 1e-10.
+_Z_LIMIT = 7.0
+_F_LIMIT = 11.0
+_ROUNDING = 1e-5  # relative; a game may compute in float32
+
+_READS_BATCH = (
+    "gives a player a result that depends on the other rows of its batch. The batch is not the "
+    "population, so each row's result may depend on that row alone. Read the population from "
+    "crowd: crowd.mean(i) for states.mean(), and crowd.weights[i] @ crowd.actions[i] for "
+    "actions.mean()"
+)
+_SHARES_NOISE = (
+    "draws a random number that all players share. That is common noise, which would make the "
+    "mean field random. Draw a number for each player, as in rng.normal(size=states.shape)"
+)
+_VARIES_DRAWS = (
+    "move draws random numbers in a way that depends on the states or actions. Strategies then "
+    "lose their common random numbers, and regret gets a far wider interval. Draw for every "
+    "player, as in rng.random(len(states)), and use the draws that you need"
+)
 
 
-def check_particles(rules: ParticleRules) -> None:
-    """Play the game at random and at both ends of its actions, and call each method twice."""
-    start = rules.start(_PLAYERS, np.random.default_rng(0), 0)
-    inputs = rules.observe(0, start, 0).shape[1]
-    ends = np.eye(rules.outputs)[[0, -1]] if rules.is_discrete else [rules.low, rules.high]
-    output = "argmax" if rules.is_discrete else "clip"
-    steady = [Network([(np.zeros((rules.outputs, inputs)), end)], output=output) for end in ends]
-    for strategy in (Network([]), *steady):
+def check_particles(rules: ParticleRules, thorough: bool) -> None:
+    """Check the game under the uniform policy and, if `thorough`, at both ends of its actions."""
+    strategies = [Network([]), *(_extreme_strategies(rules) if thorough else [])]
+    varies_draws = False
+    for seed, strategy in enumerate(strategies):
         played = play(rules, [alone(strategy)] * rules.n_populations, _CROWD, (0,))
         frozen = FrozenCrowd(rules, played)
-        for i in range(rules.n_populations):
-            _require_repeatable(frozen, i)
-            frozen.value(alone(strategy), i, 1, (0,))
+        for population in range(rules.n_populations):
+            checker = _Checker(frozen, population, seed)
+            checker.check_start()
+            for t in range(rules.horizon):
+                checker.check_step(t)
+            checker.check_end()
+            varies_draws |= checker.varies_draws
+    if varies_draws:
+        warn(_VARIES_DRAWS)
 
 
-def _require_repeatable(frozen: FrozenCrowd, i: int) -> None:
-    rules, played = frozen.rules, frozen.played
+def _extreme_strategies(rules: ParticleRules) -> list[Network]:
+    """Always the lowest action, and always the highest."""
+    start = rules.start(_PLAYERS, np.random.default_rng(0), 0)
+    weight = np.zeros((rules.outputs, rules.observe(0, start, 0).shape[1]))
+    if not rules.is_discrete:
+        return [Network([(weight, bound)]) for bound in (rules.low, rules.high)]
+    ends = np.arange(rules.outputs) == [[0], [rules.outputs - 1]]
+    return [Network([(weight, logits)], output="argmax") for logits in ends]
 
-    def twice(name: str, t: int, call: Callable[..., Any], *arguments: Any) -> None:
-        first = np.array(call(*map(_fresh, arguments), i))
-        if not np.array_equal(first, call(*map(_fresh, arguments), i)):
-            raise InputError(
-                f"{name} at time {t}, population {i} gives two results for the same arguments: "
-                "draw all random numbers from rng, in start and move, and keep no state"
+
+class _Checker:
+    """Calls one population's methods on players from a rollout.
+
+    Attributes:
+        varies_draws: whether a player's random numbers were seen to depend on the other rows.
+    """
+
+    def __init__(self, frozen: FrozenCrowd, population: int, seed: int) -> None:
+        self._frozen = frozen
+        self._rules = frozen.rules
+        self._population = population
+        self._seed = seed
+        self._copies = int(np.clip(2**16 // self._rules.dim, 64, _MOST_COPIES))
+        self.varies_draws = False
+
+    def _refuse(self, method: str, t: int, fault: str) -> InputError:
+        return InputError(f"{method} at time {t}, population {self._population} {fault}")
+
+    def _rng(self, t: int, k: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self._seed, t, k])
+
+    def _require_repeatable(self, method: str, t: int, call: Callable[[], Floats]) -> None:
+        if not np.array_equal(np.array(call()), call()):
+            raise self._refuse(
+                method,
+                t,
+                "gives two results for the same arguments: draw all random numbers from rng, in "
+                "start and move, and keep no state",
             )
 
-    def summarised(t: int, *arguments: Any) -> Any:
-        felt = rules.summary(t, played.crowd(t))
-        states, actions, rng, _ = arguments
-        moved = rules.move(t, states, actions, felt, rng, i)
-        return np.column_stack([moved, rules.reward(t, states, actions, felt, i)])
+    def _require_rowwise(
+        self, method: str, t: int, call: Callable[..., Floats], *batch: NDArray[Any]
+    ) -> None:
+        """A deterministic method must repeat itself, and treat part of a batch as the whole."""
+        self._require_repeatable(method, t, partial(call, *batch))
+        whole = np.array(call(*batch))
+        for rows in (slice(None, None, -3), slice(1, 2)):
+            part = call(*(array[rows].copy() for array in batch))
+            if (np.abs(part - whole[rows]) > _ROUNDING * np.abs(whole).max()).any():
+                raise self._refuse(method, t, _READS_BATCH)
 
-    rng = np.random.default_rng(1)
-    twice("start", 0, rules.start, _PLAYERS, rng)
-    for t, felt in enumerate(frozen.felt):
-        states, actions = played.states[i, t, :_PLAYERS], played.actions[i, t, :_PLAYERS]
-        twice("observe", t, rules.features, t, states)
-        twice("reward", t, rules.reward, t, states, actions, felt)
-        twice("move", t, rules.move, t, states, actions, felt, rng)
-        twice("summary", t, partial(summarised, t), states, actions, rng)
-    last = played.states[i, -1, :_PLAYERS]
-    twice("observe", rules.horizon, rules.features, rules.horizon, last)
-    twice("final_reward", rules.horizon, rules.final_reward, last, frozen.last)
+    def check_start(self) -> None:
+        def start(players: int, k: int) -> Floats:
+            return self._rules.start(players, self._rng(0, k), self._population)
+
+        self._require_repeatable("start", 0, partial(start, _PLAYERS, 0))
+        samples = np.array([start(_ORIGINALS * self._copies, k) for k in range(_SEEDS)])
+        if _shares_noise(samples, _rounding(samples[0], samples[0])):
+            raise self._refuse("start", 0, _SHARES_NOISE)
+
+    def check_step(self, t: int) -> None:
+        rules = self._rules
+        played = self._frozen.played
+        i = self._population
+        summary = self._frozen.felt[t]
+        states = played.states[i, t, :_PLAYERS]
+        actions = played.actions[i, t, :_PLAYERS]
+
+        def move(summary: Any) -> Floats:
+            return rules.move(t, states, actions, summary, self._rng(t), i)
+
+        def step_with_new_summary() -> Floats:
+            fresh = rules.summary(t, played.crowd(t))
+            return np.column_stack([move(fresh), rules.reward(t, states, actions, fresh, i)])
+
+        self._require_rowwise("observe", t, lambda x: rules.features(t, x, i), states)
+        self._require_rowwise(
+            "reward", t, lambda x, a: rules.reward(t, x, a, summary, i), states, actions
+        )
+        self._require_repeatable("move", t, partial(move, summary))
+        self._require_repeatable("summary", t, step_with_new_summary)
+        self._check_move(t, states, actions)
+
+    def _check_move(self, t: int, states: Floats, actions: NDArray[Any]) -> None:
+        """Move copies of a few players, beside different other rows and under different seeds."""
+        copies = np.arange(_ORIGINALS).repeat(self._copies)
+        varied = np.resize(np.arange(len(states)), len(copies))
+        outlier = np.abs(states - states.mean(axis=0)).sum(axis=1).argmax()
+        nobody = varied[:0]
+
+        def moved(others: NDArray[Any], k: int = 0) -> tuple[Floats, object]:
+            """The copies' next states (copy, original, d), and where the generator ended."""
+            rows = np.concatenate([others, copies])
+            rng = self._rng(t, k)
+            after = self._rules.move(
+                t, states[rows], actions[rows], self._frozen.felt[t], rng, self._population
+            )
+            by_original = after[len(others) :].reshape(_ORIGINALS, self._copies, -1)
+            return by_original.swapaxes(0, 1), rng.bit_generator.state
+
+        usual, usual_end = moved(varied)
+        other, other_end = moved(np.full_like(varied, outlier))
+        unaccompanied, _ = moved(nobody)
+        rounding = _rounding(states[:_ORIGINALS], usual)
+        if _differ_in_law(usual, other, rounding) or _differ_in_law(usual, unaccompanied, rounding):
+            raise self._refuse("move", t, _READS_BATCH)
+        self.varies_draws |= usual_end != other_end
+        self.varies_draws |= bool((np.abs(usual - other) > rounding).any())
+        if usual_end != self._rng(t).bit_generator.state:  # it drew something
+            samples = np.array([unaccompanied, *(moved(nobody, k)[0] for k in range(1, _SEEDS))])
+            if _shares_noise(samples, rounding):
+                raise self._refuse("move", t, _SHARES_NOISE)
+
+    def check_end(self) -> None:
+        rules = self._rules
+        i = self._population
+        states = self._frozen.played.states[i, -1, :_PLAYERS]
+        horizon = rules.horizon
+        self._require_rowwise("observe", horizon, lambda x: rules.features(horizon, x, i), states)
+        self._require_rowwise(
+            "final_reward", horizon, lambda x: rules.final_reward(x, self._frozen.last, i), states
+        )
 
 
-def _fresh(argument: Any) -> Any:
-    return copy.deepcopy(argument) if isinstance(argument, np.random.Generator) else argument
+def _rounding(before: Floats, after: Floats) -> float:
+    """How far rounding may move the states `after` a step. They may be far from the origin."""
+    with np.errstate(over="ignore"):
+        is_single = np.array_equal(after, after.astype(np.float32))
+    in_step = _ROUNDING * np.abs(after - before).max()
+    return float(in_step + (3e-7 if is_single else 1e-12) * np.abs(after).max())
+
+
+def _moments(samples: Floats) -> Floats:
+    """Of `samples` (seed, player, ...): their signed and absolute distances from their mean."""
+    centred = samples - samples.mean(axis=(0, 1))
+    return np.stack([centred, np.abs(centred)], axis=-1)
+
+
+def _differ_in_law(one: Floats, other: Floats, rounding: float) -> bool:
+    """A paired z-test of whether two samples (player, ...) differ in mean or in spread."""
+    moments = _moments(np.array([one, other]))
+    differences = moments[0] - moments[1]
+    differences[np.abs(differences) <= rounding] = 0
+    limit = _Z_LIMIT * np.sqrt((differences**2).sum(axis=0))
+    return bool((np.abs(differences.sum(axis=0)) > limit).any())
+
+
+def _shares_noise(samples: Floats, rounding: float) -> bool:
+    """One-way analysis of variance of `samples` (seed, player, ...), grouped by seed.
+
+    With independent players, the mean under a seed varies only as much as their number allows.
+    """
+    moments = _moments(samples)
+    between = moments.mean(axis=1).var(axis=0, ddof=1)
+    expected = moments.var(axis=1, ddof=1).mean(axis=0) / samples.shape[1]
+    return bool((between > _F_LIMIT * expected + rounding**2).any())

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.inputs.checks import Floats, InputError, floats, positive, read_only, whole
-from mfg_envs.particles.density import Density
+from mfg_envs.inputs.checks import Floats, InputError, brief, floats, positive, read_only, whole
+from mfg_envs.particles.density import KernelDensity
 
 
 class Crowd:
@@ -27,7 +27,7 @@ class Crowd:
             tuple(map(read_only, arrays)) for arrays in (states, actions, weights)
         )
         self._means: dict[int, Floats] = {}
-        self._densities: dict[tuple[int, float, float | None], Density] = {}
+        self._densities: dict[tuple[object, ...], KernelDensity] = {}
 
     def _index(self, population: int) -> int:
         return whole(population, "population", 0, len(self.states) - 1)
@@ -42,26 +42,61 @@ class Crowd:
     def density(
         self,
         points: ArrayLike,
-        bandwidth: float,
+        bandwidth: float | Sequence[float],
         population: int = 0,
         *,
         period: float | None = None,
+        coordinates: Sequence[int] | None = None,
     ) -> Floats:
-        """(n,): the population under a Gaussian of deviation `bandwidth`, at `points` (n, d).
+        """A Gaussian kernel density estimate of the population at `points` (n, d), as (n,).
 
-        With a `period`, each coordinate wraps around at that length. In one or two dimensions a
-        call costs the same whatever the crowd's size; in more, it costs n times m.
+        Over one or two coordinates, the cost of a call hardly depends on the crowd's size. Over
+        more, it is n times m.
+
+        Args:
+            bandwidth: the kernel's standard deviation: one number, or one for each coordinate.
+            period: if given, each coordinate wraps around at this length.
+            coordinates: if given, the density is the marginal over these coordinates of the state.
+                `points` are then whole states, or have a column for each of these coordinates.
         """
-        key = population, bandwidth, period
+        particles = self.states[self._index(population)]
+        dim = particles.shape[1]
+        axes = _checked_coordinates(coordinates, dim)
+        widths = _checked_bandwidths(bandwidth, len(axes))
+        wrap = None if period is None else positive(period, "period")
+        key = population, axes, widths, wrap
         if key not in self._densities:
-            i, width = self._index(population), positive(bandwidth, "bandwidth")
-            wrap = None if period is None else positive(period, "period")
-            self._densities[key] = Density(self.states[i], self.weights[i], width, wrap)
-        where, dim = floats(points, "points"), self.states[population].shape[1]
-        where = where[:, None] if where.ndim == dim == 1 else where
-        if where.ndim != 2 or where.shape[1] != dim or not np.isfinite(where).all():
-            raise InputError(f"density takes finite points (n, {dim}); these are {where.shape}")
-        return self._densities[key](where)
+            weights = self.weights[population]
+            self._densities[key] = KernelDensity(
+                particles[:, axes], weights, np.array(widths), wrap
+            )
+        where = floats(points, "points")
+        if where.ndim == len(axes) == 1:
+            where = where[:, None]
+        if where.ndim != 2 or where.shape[1] not in (dim, len(axes)):
+            raise InputError(f"density takes points (n, {dim}); these are {where.shape}")
+        if not np.isfinite(where).all():
+            raise InputError("density takes finite points; these have a NaN or infinity")
+        return self._densities[key](where[:, axes] if where.shape[1] == dim else where)
+
+
+def _checked_coordinates(coordinates: Any, dim: int) -> tuple[int, ...]:
+    if coordinates is None:
+        return tuple(range(dim))
+    axes = tuple(whole(axis, "a coordinate", 0, dim - 1) for axis in np.ravel(coordinates).tolist())
+    if not axes or len(set(axes)) < len(axes):
+        raise InputError(f"coordinates must name one or more, each once, not {brief(coordinates)}")
+    return axes
+
+
+def _checked_bandwidths(bandwidth: Any, count: int) -> tuple[float, ...]:
+    widths = tuple(positive(width, "bandwidth") for width in np.ravel(bandwidth).tolist())
+    if len(widths) not in (1, count):
+        raise InputError(
+            f"bandwidth must be one number, or one for each of the {count} coordinates, "
+            f"not {brief(bandwidth)}"
+        )
+    return widths * (count // len(widths))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +126,7 @@ class Rollout:
         )
 
     def thinned(self, players: int) -> "Rollout":
-        """At most this many, evenly spaced, so that each strategy keeps its share."""
+        """A random sample of at most this many players. It is the same one at every call."""
         count = self.rewards.shape[2]
-        kept = np.linspace(0, count - 1, min(players, count)).round().astype(int)
+        kept = np.sort(np.random.default_rng(0).choice(count, min(players, count), replace=False))
         return Rollout(self.states[:, :, kept], self.actions[:, :, kept], self.rewards[:, :, kept])

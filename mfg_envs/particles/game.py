@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import Floats, InputError, brief, flag, floats, number, whole
 from mfg_envs.inputs.declared import checked_function, checked_names, declare
+from mfg_envs.particles.bounds import is_bounded
 from mfg_envs.particles.crowd import Crowd
 
 _WAVES, _MOST_WAVY = 12, 3
@@ -19,9 +20,14 @@ _WAVES, _MOST_WAVY = 12, 3
 class ParticleGame(ABC):
     """A mean field game that can only be played. Subclass it, and write `start`, `reward`, `move`.
 
-    Each handles n players at once, must leave its arguments unchanged, and draws all its random
-    numbers from `rng`. States are float64, (n, d). Actions lie within `action_space`: integers
-    (n,) if it is `Discrete`, else float64 (n, ...).
+    Each method handles a batch of n players. States are float64, (n, d). Actions lie within
+    `action_space`: integers (n,) if it is `Discrete`, else float64 (n, ...). The rules, which
+    `check_game` tests, are these:
+
+    - The batch is not the population. A row's result depends on that row and on `crowd` alone.
+    - All random numbers come from `rng`, and each player gets their own.
+    - How many numbers `move` draws does not depend on the states or the actions.
+    - A method leaves its arguments unchanged, and keeps no state.
 
     Args:
         horizon: T. Rewards are paid at t = 0..T-1.
@@ -102,7 +108,7 @@ class ParticleGame(ABC):
         those, from which a small network learns fine detail far sooner.
         """
         low, high = self.state_space.low.astype(float), self.state_space.high.astype(float)
-        bounded = np.flatnonzero((np.abs(low) < 1e30) & (np.abs(high) < 1e30) & (low < high))
+        bounded = np.flatnonzero(is_bounded(low) & is_bounded(high) & (low < high))
         if not 0 < len(bounded) <= _MOST_WAVY:
             return states
         places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]

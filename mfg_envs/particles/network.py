@@ -45,10 +45,18 @@ class Network:
         shift: ArrayLike = 0.0,
         scale: ArrayLike = 1.0,
     ) -> None:
-        self.layers = [(_singles(w, "a weight"), _singles(b, "a bias")) for w, b in layers]
+        layers = list(layers)
+        self.layers: list[tuple[NDArray[Any], NDArray[Any]]] = [
+            (_finite(weight, "a weight", np.float32), _finite(bias, "a bias", np.float32))
+            for weight, bias in layers
+        ]
+        # What is in the game's units stays float64, since it may lie far from the origin.
+        if layers:
+            self.layers[-1] = self.layers[-1][0], _finite(layers[-1][1], "a bias", np.float64)
         self.activation = lookup(activation, _ACTIVATIONS, "activation")
         self.output = lookup(output, (*_CONTINUOUS, *_DISCRETE), "output")
-        self.shift, self.scale = _singles(shift, "shift"), _singles(scale, "scale")
+        self.shift = _finite(shift, "shift", np.float64)
+        self.scale = _finite(scale, "scale", np.float64)
         width = None
         for k, (weight, bias) in enumerate(self.layers):
             if (
@@ -93,7 +101,10 @@ class Network:
             )
             for leaf in leaves[::2]
         ]
-        return cls(layers, activation=between.pop() if between else "ReLU", **options)
+        activation = between.pop() if between else "ReLU"
+        network = cls(layers, activation=activation, **options)
+        _require_same_function(cls(layers, activation=activation), leaves)
+        return network
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All that it is."""
@@ -135,15 +146,19 @@ class Network:
                 f"its inputs and outputs number {sizes}; expected {inputs, rules.outputs}"
             )
 
-    def __call__(self, observations: Singles) -> Floats:
+    def __call__(self, observations: NDArray[Any]) -> Floats:
         """The last layer's outputs, (n, outputs)."""
-        outputs = np.empty((len(observations), len(self.layers[-1][1])))
+        *hidden_layers, (last_weight, last_bias) = self.layers
+        outputs = np.empty((len(observations), len(last_bias)))
         for start in range(0, len(observations), _CHUNK):
-            x = (observations[start : start + _CHUNK] - self.shift) / self.scale
-            for k, (weight, bias) in enumerate(self.layers):
-                x = (_ACTIVATIONS[self.activation](x) if k else x) @ weight.T
+            chunk = slice(start, start + _CHUNK)
+            x = ((observations[chunk] - self.shift) / self.scale).astype(np.float32)
+            for weight, bias in hidden_layers:
+                x = x @ weight.T
                 x += bias
-            outputs[start : start + _CHUNK] = x
+                x = _ACTIVATIONS[self.activation](x)
+            outputs[chunk] = x @ last_weight.T
+        outputs += last_bias
         return outputs
 
     def act(
@@ -165,6 +180,10 @@ class Network:
             outputs += rng.gumbel(size=outputs.shape)
         if rules.is_discrete:
             return outputs.argmax(axis=1)
+        return self.continuous_actions(rules, outputs)
+
+    def continuous_actions(self, rules: ParticleRules, outputs: Floats) -> Floats:
+        """The actions in the game's `Box` that the last layer's `outputs` stand for."""
         if self.output == "tanh":
             outputs = rules.low + (np.tanh(outputs) + 1) / 2 * (rules.high - rules.low)
         return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
@@ -181,9 +200,20 @@ class Mixture:
         return f"Mixture(strategies={len(self.strategies)})"
 
 
-def _singles(value: ArrayLike, name: str) -> Singles:
+def _require_same_function(copy: Network, modules: list[Any]) -> None:
+    """Refuse torch `modules` that do more than their weights say, as through a forward hook."""
+    inputs = np.random.default_rng(0).normal(size=(16, copy.layers[0][0].shape[1]))
+    outputs = modules[0].weight.new_tensor(inputs)
+    for module in modules:
+        outputs = module(outputs)
+    expected = outputs.detach().cpu().numpy()
+    if not np.allclose(copy(inputs), expected, rtol=0, atol=1e-2 * np.abs(expected).max()):
+        raise InputError("the modules do not compute what their weights say: is there a hook?")
+
+
+def _finite(value: ArrayLike, name: str, dtype: type) -> NDArray[Any]:
     with np.errstate(over="ignore"):
-        array = floats(value, name).astype(np.float32)
+        array: NDArray[Any] = floats(value, name).astype(dtype)
     if not np.isfinite(array).all():
         raise InputError(f"{name} of the network has a NaN or infinity")
     return array

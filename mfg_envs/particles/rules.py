@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import Floats, InputError, floats, read_only, whole
 from mfg_envs.inputs.declared import declared
+from mfg_envs.particles.bounds import inner_bounds, is_bounded, outer_bounds
 from mfg_envs.particles.crowd import Crowd
 from mfg_envs.particles.game import ParticleGame, checked_sizes
 
 _TIME_KNOTS = 20
-# A Box holds its bounds in float32, and states are float64.
+# A state may pass a bound by this share of its coordinate's scale, which is rounding.
 _BOUND_SLACK = 1e-6
+# A few players are sampled from this many, since `start` may lay its players out in some order.
+_LEAST_START = 1000
 # The game's own temporaries, and a network's hidden layers, for one player.
 _WORKING_BYTES = 1000
 
@@ -37,16 +40,11 @@ class ParticleRules:
         self.is_discrete = isinstance(game.action_space, spaces.Discrete)
         self.action_shape: tuple[int, ...] = game.action_space.shape or ()
         if isinstance(game.action_space, spaces.Box):
-            self.low = game.action_space.low.astype(float).ravel()
-            self.high = game.action_space.high.astype(float).ravel()
+            self.low, self.high = inner_bounds(game.action_space)
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
         self._final_reward = declared(game, "final_reward")
         self.has_final_reward = self._final_reward is not None
-        low, high = game.state_space.low.astype(float), game.state_space.high.astype(float)
-        self._least, self._most = (
-            low - _BOUND_SLACK * np.abs(low),
-            high + _BOUND_SLACK * np.abs(high),
-        )
+        self._least, self._most = outer_bounds(game.state_space)
         self._knots = np.linspace(0, self.horizon, min(self.horizon, _TIME_KNOTS) + 1)
         self._features: int | None = None
 
@@ -83,20 +81,34 @@ class ParticleRules:
             raise InputError(f"{name} at {where} gives NaN or infinity for player {player}")
         return array
 
-    def _states(self, name: str, t: int, population: int, players: int, *arguments: Any) -> Floats:
-        states = self._array(name, t, population, (players, self.dim), *arguments)
-        quickly_fine = states.min() >= self._least.max() and states.max() <= self._most.min()
-        if not quickly_fine and (outside := (states < self._least) | (states > self._most)).any():
+    def _inside(self, name: str, t: int, population: int, states: Floats, before: Floats) -> Floats:
+        """A copy of `states`. One that only rounding puts outside the space is moved onto it."""
+        if states.min() >= self._least.max() and states.max() <= self._most.min():
+            return states.copy()  # the game may fill the same array again
+        inside = states.clip(self._least, self._most)
+        if np.array_equal(inside, states):
+            return inside
+        bounds = np.array([self._least, self._most])
+        scale = np.abs(np.vstack([np.where(is_bounded(bounds), bounds, 0), before])).max(axis=0)
+        if (outside := np.abs(states - inside) > _BOUND_SLACK * scale).any():
             player, axis = np.argwhere(outside)[0]
             raise InputError(
                 f"{name} at time {t}, population {population} gives a state outside state_space: "
                 f"coordinate {axis} is {states[player, axis]:.6g}"
             )
-        return states.copy()  # the game may fill the same array again
+        return inside
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         """(players, d)."""
-        return self._states("start", 0, population, players, players, rng)
+        states = self._array("start", 0, population, (players, self.dim), players, rng)
+        return self._inside("start", 0, population, states, states)
+
+    def sample_start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+        """(players, d): a fair sample however few they are, even if `start` is a `linspace`."""
+        if players >= _LEAST_START:
+            return self.start(players, rng, population)
+        pool = self.start(_LEAST_START, rng, population)
+        return pool[rng.choice(_LEAST_START, players, replace=False)]
 
     def summary(self, t: int, crowd: Crowd) -> Any:
         """What `reward` and `move` get."""
@@ -118,7 +130,8 @@ class ParticleRules:
         population: int,
     ) -> Floats:
         """(n, d)."""
-        return self._states("move", t, population, len(states), t, states, actions, felt, rng)
+        after = self._array("move", t, population, states.shape, t, states, actions, felt, rng)
+        return self._inside("move", t, population, after, states)
 
     def final_reward(self, states: Floats, crowd: Crowd, population: int) -> Floats:
         """(n,), undiscounted."""
@@ -137,9 +150,9 @@ class ParticleRules:
         nearness = 1 - np.abs(self._knots - t) / self._knots[1]
         return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
 
-    def observe(self, t: int, states: Floats, population: int) -> NDArray[np.float32]:
+    def observe(self, t: int, states: Floats, population: int) -> Floats:
         """(n, size): the game's features, then the clock."""
         features, clock = self.features(t, states, population), self.clock(t)
-        observations = np.empty((len(states), features.shape[1] + len(clock)), dtype=np.float32)
+        observations = np.empty((len(states), features.shape[1] + len(clock)))
         observations[:, : -len(clock)], observations[:, -len(clock) :] = features, clock
         return observations

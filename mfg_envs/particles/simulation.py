@@ -61,7 +61,12 @@ def even_start(rules: ParticleRules, population: int, players: int, seed: Seed) 
 
 
 class Players:
-    """Some players of one population, each of whom follows one strategy of a mixture."""
+    """Some players of one population, each of whom follows one strategy of a mixture.
+
+    Attributes:
+        states: (n, d).
+        actions: those chosen in these states; None until `act` is called.
+    """
 
     def __init__(
         self,
@@ -84,23 +89,42 @@ class Players:
             if group.stop > group.start
         ]
         if states is None:
-            states = rules.start(players, stream(seed, START, population), population)
+            states = rules.sample_start(players, stream(seed, START, population), population)
         self.states = states
+        self.actions: Any = None
 
     def act(self, t: int) -> NDArray[Any]:
-        """Everyone's actions."""
+        """Choose everyone's actions."""
         rules, rng = self._rules, stream(self._seed, ACT, self._population, t)
         shape = len(self.states), *rules.action_shape
         actions = np.empty(shape, dtype=int if rules.is_discrete else float)
         for strategy, group in self._groups:
             actions[group] = strategy.act(rules, t, self.states[group], self._population, rng)
+        self.actions = actions
         return actions
 
-    def move(self, t: int, actions: NDArray[Any], felt: Any) -> Floats:
-        """Take the step, and return the new states."""
+    def rewards(self, t: int, summary: Any) -> Floats:
+        """(n,): what the chosen actions pay, undiscounted."""
+        return self._rules.reward(t, self.states, self.actions, summary, self._population)
+
+    def move(self, t: int, summary: Any) -> Floats:
+        """Take the chosen actions, and return the new states."""
         rng = stream(self._seed, MOVE, self._population, t)
-        self.states = self._rules.move(t, self.states, actions, felt, rng, self._population)
+        self.states = self._rules.move(t, self.states, self.actions, summary, rng, self._population)
+        self.actions = None
         return self.states
+
+    def final_rewards(self, crowd: Crowd) -> Floats:
+        """(n,), undiscounted."""
+        return self._rules.final_reward(self.states, crowd, self._population)
+
+
+def crowd_of(groups: Sequence[Sequence[Players]]) -> Crowd:
+    """The equally weighted crowd of each population's groups, with any actions that they chose."""
+    states = [np.concatenate([group.states for group in own]) for own in groups]
+    have_acted = groups[0][0].actions is not None
+    actions = [np.concatenate([group.actions for group in own]) for own in groups if have_acted]
+    return Crowd(states, actions, [np.full(len(own), 1 / len(own)) for own in states])
 
 
 def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: Seed) -> Rollout:
@@ -118,11 +142,11 @@ def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: 
         played.actions[:, t] = [own.act(t) for own in everyone]
         felt = rules.summary(t, played.crowd(t))
         for i, own in enumerate(everyone):
-            played.rewards[i, t] = rules.reward(t, own.states, played.actions[i, t], felt, i)
-            played.states[i, t + 1] = own.move(t, played.actions[i, t], felt)
+            played.rewards[i, t] = own.rewards(t, felt)
+            played.states[i, t + 1] = own.move(t, felt)
     last = played.crowd(rules.horizon)
     for i, own in enumerate(everyone):
-        played.rewards[i, -1] += rules.discount * rules.final_reward(own.states, last, i)
+        played.rewards[i, -1] += rules.discount * own.final_rewards(last)
     return played
 
 
@@ -149,7 +173,7 @@ class FrozenCrowd:
         own, total = Players(self.rules, mixture, population, players, seed), 0.0
         for t in range(self.rules.horizon):
             states, actions = own.states, own.act(t)
-            after = own.move(t, actions, self.felt[t])
+            after = own.move(t, self.felt[t])
             with np.errstate(over="ignore", invalid="ignore"):
                 total += (
                     self.rules.discounts[t]

@@ -5,12 +5,20 @@ import numpy as np
 from mfg_envs.inputs.checks import Floats, InputError, overflow
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, random_policy
+from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 from mfg_envs.tabular.separable import RewardParts
 
 
-def check_tables(rules: Rules) -> None:
-    """Play the uniform policy, a random one, and two that leave states and actions empty."""
+def check_tables(rules: Rules, thorough: bool) -> None:
+    """Play the uniform policy, a random one, and two that leave states and actions empty.
+
+    Unless `thorough`, only a separable reward is checked, on the first of these.
+    """
+    if not thorough:
+        if rules.parts is not None:
+            _require_rowwise(rules, rules.parts, induce(rules, rules.uniform_policy()))
+        return
     uniform = rules.uniform_policy()
     _play(rules, uniform)
     if rules.parts and rules.parts.is_local and rules.fixed_kernels and not rules.has_final_reward:
@@ -29,11 +37,17 @@ def _play(rules: Rules, policy: Floats) -> None:
         if not np.isfinite(2 * most):
             raise overflow()
     if rules.parts is not None:
-        states = frozen.mean_field.states[:, :-1]
-        together = rules.parts.by_state(states)
+        _require_rowwise(rules, rules.parts, frozen.mean_field)
+
+
+def _require_rowwise(rules: Rules, parts: RewardParts, mean_field: MeanField) -> None:
+    """`state_reward` gets many times at once, and must treat each as it would alone."""
+    states = mean_field.states[:, :-1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        together = parts.by_state(states)
         for t in {0, rules.horizon // 2, rules.horizon - 1}:
             alone = RewardParts(rules.game, np.array([t])).by_state(states[:, [t]])
-            if not np.allclose(alone, together[:, [t]]):
+            if not np.allclose(alone, together[:, [t]], equal_nan=True):
                 raise InputError(
                     f"the state reward at time {t} changes with the other times that it is given: "
                     "it must treat each row of `t` and of `states[i]` by itself"

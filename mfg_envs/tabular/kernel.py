@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mfg_envs.inputs.checks import SUM_TOLERANCE, Floats, InputError, Ints, floats
+from mfg_envs.inputs.checks import (
+    NEGATIVE_TOLERANCE,
+    SUM_TOLERANCE,
+    Floats,
+    InputError,
+    Ints,
+    floats,
+)
 from mfg_envs.tabular.products import accumulator
 
 # Up to this many entries, a dense product is quicker than converting to a sparse matrix.
@@ -58,7 +65,10 @@ class Kernel:
         matrix = self._as_matrix(transition, where)
         if allowed is not None:
             matrix = self._masked(matrix, allowed.ravel())
-        totals = self._row_sums(matrix, where)
+        if -NEGATIVE_TOLERANCE <= (least := matrix.min()) < 0:
+            matrix = matrix * (matrix > 0)
+            least = 0
+        totals = self._row_sums(matrix, least, where)
         if isinstance(matrix, np.ndarray):
             matrix = matrix / totals[:, None]
         else:
@@ -96,11 +106,11 @@ class Kernel:
         matrix.eliminate_zeros()
         return matrix
 
-    def _row_sums(self, matrix: Any, where: str) -> Floats:
+    def _row_sums(self, matrix: Any, least: float, where: str) -> Floats:
         totals: Floats = matrix.sum(axis=1)
-        if matrix.min() >= 0 and np.abs(totals - 1).max() <= SUM_TOLERANCE:
+        if least >= 0 and np.abs(totals - 1).max() <= SUM_TOLERANCE:
             return totals
-        negative = (matrix < 0).sum(axis=1) > 0
+        negative = (matrix < -NEGATIVE_TOLERANCE).sum(axis=1) > 0
         row = int((negative | ~(np.abs(totals - 1) <= SUM_TOLERANCE)).argmax())
         if not np.isfinite(totals[row]):
             fault = "has a NaN or infinity"

@@ -58,7 +58,8 @@ class Rules:
         exact = distributions(
             given, name, {"population": self.n_populations, "state": self.n_states}
         )
-        return given if np.abs(given - exact).max() < 1e-14 else exact  # dividing again would round
+        is_exact = np.abs(given - exact).max() < 1e-14 and given.min() >= 0
+        return given if is_exact else exact  # dividing again would round
 
     def uniform_policy(self) -> Floats:
         """(N, T, X, A)."""

@@ -3,18 +3,20 @@
 They were tuned on PPO and DQN. Another algorithm of the family gets those that it takes.
 """
 
+import copy
 from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.noise import ActionNoise, NormalActionNoise, VectorizedActionNoise
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
 from mfg_envs.envs.task import Task
 from mfg_envs.games.kinds import AnyGame
+from mfg_envs.inputs.checks import InputError, brief, floats
 from mfg_envs.inputs.names import parameters
 from oracles.deep.hyperparameters import hyperparameter_names
 
@@ -74,7 +76,7 @@ def settings_for(
     if recipe > 1 and policy and "n_quantiles" in parameters(policy):
         defaults["policy_kwargs"]["n_quantiles"] = 8  # the loss costs their square; SB3 has 200
     if isinstance(task.action_space, Box):
-        _for_continuous_actions(defaults, known, (n_envs, *task.action_space.shape))
+        _for_continuous_actions(defaults, known, bool(given.get("use_sde")))
     settings = {
         name: value for name, value in defaults.items() if name in known or name == "policy"
     }
@@ -82,25 +84,55 @@ def settings_for(
         given = {**given, "policy_kwargs": {**settings.get("policy_kwargs", {}), **own}}
         if "optimizer_class" in own and "optimizer_kwargs" not in own:
             given["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
-    return settings | given
+    settings |= given
+    if settings.get("action_noise") is not None:
+        settings["action_noise"] = _action_noise(settings["action_noise"], task, n_envs)
+    match settings.get("train_freq"):
+        # SB3 counts episodes in a single env only. Ours all last exactly one horizon.
+        case (episodes, "episode") if n_envs > 1:
+            settings["train_freq"] = episodes * horizon
+            settings.setdefault("gradient_steps", episodes * horizon)
+    return settings
 
 
-def _for_continuous_actions(
-    defaults: dict[str, Any], known: Container[str], shape: tuple[int, ...]
-) -> None:
+def _action_noise(noise: Any, task: Task, n_envs: int) -> ActionNoise:
+    """SB3's noise object for `noise`, which may also be the standard deviations of a Gaussian."""
+    if not isinstance(task.action_space, Box):
+        raise InputError("action_noise needs continuous actions")
+    shape = task.action_space.shape or (1,)
+    if isinstance(noise, VectorizedActionNoise) and noise.n_envs != n_envs:
+        noise = noise.base_noise  # SB3 makes a copy of it for each env
+    if not isinstance(noise, ActionNoise):
+        sigma = floats(noise, "action_noise")
+        if sigma.shape not in ((), shape) or not (np.isfinite(sigma) & (sigma >= 0)).all():
+            raise InputError(
+                "action_noise must be an SB3 ActionNoise, a standard deviation, or one for each "
+                f"coordinate of an action {shape}; not {brief(noise)}"
+            )
+        return NormalActionNoise(np.zeros(shape), np.full(shape, sigma))
+    single = noise.base_noise if isinstance(noise, VectorizedActionNoise) else noise
+    if (drawn := np.shape(copy.deepcopy(single)())) not in (shape, (1,)):
+        raise InputError(f"action_noise has shape {drawn}, and an action has shape {shape}")
+    return noise
+
+
+def _for_continuous_actions(defaults: dict[str, Any], known: Container[str], use_sde: bool) -> None:
     """The learner's actions run from -1 to 1."""
     if "n_steps" in defaults:
         defaults["ent_coef"] = 0.0
-        defaults["policy_kwargs"]["log_std_init"] = -1.0
+        # gSDE's noise is a sum over the last layer's units, so each must have less.
+        defaults["policy_kwargs"]["log_std_init"] = -2.0 if use_sde else -1.0
         # A mean action keeps the noise of its last updates, where an argmax would shed it.
         defaults["learning_rate"] = LinearSchedule(2e-3, 0.0, 1.0)
         return
     defaults["policy_kwargs"]["net_arch"] = [64, 64]
     defaults["target_update_interval"] = 1  # here SB3 counts gradient steps
+    if use_sde:
+        defaults["policy_kwargs"]["clip_mean"] = 0.0  # it would keep actions from their bounds
     if "ent_coef" in known:
         defaults["ent_coef"] = "auto_0.05"
     else:
-        defaults["action_noise"] = NormalActionNoise(np.zeros(shape[1:]), np.full(shape[1:], 0.3))
+        defaults["action_noise"] = 0.3
 
 
 def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:

@@ -13,7 +13,17 @@ from mfg_envs.inputs.checks import InputError, brief, flag, number, whole
 from mfg_envs.inputs.limits import require_memory
 
 _SET_BY_THE_ORACLE = ("env", "seed", "device", "_init_setup_model")
-_AT_LEAST_ONE = ("n_steps", "batch_size", "n_epochs", "buffer_size", "train_freq")
+_AT_LEAST_ONE = (
+    "n_steps",
+    "batch_size",
+    "n_epochs",
+    "buffer_size",
+    "train_freq",
+    "policy_delay",
+    "target_update_interval",
+    "stats_window_size",
+)
+_OPTIONAL_NUMBERS = ("target_kl", "clip_range_vf")
 MAX_LAYERS = 100
 # Where a class may be given by its bare name.
 _HOMES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
@@ -57,7 +67,12 @@ def _checked_value(name: str, value: Any, default: object) -> Any:
     if isinstance(default, bool):
         return flag(value, name)
     if name == "train_freq" and isinstance(value, list | tuple):
-        return tuple(value)
+        if len(value) != 2:
+            raise InputError(f'train_freq must be a number or (number, "step"), not {brief(value)}')
+        unit = names.lookup(value[1], ("step", "episode"), "unit of train_freq")
+        return whole(value[0], name, 1), unit
+    if name in _OPTIONAL_NUMBERS and value is not None:
+        return number(value, name, 0)
     if isinstance(default, int | float):
         if isinstance(default, float) or name == "max_grad_norm":
             return number(value, name, 0, 1 if name in ("gamma", "gae_lambda") else float("inf"))

@@ -2,24 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.network import Network
 from oracles.deep.ledger import Ledger
+from oracles.deep.scaling import ScaledVecEnv, Scaling
 from oracles.deep.vec_env import OracleVecEnv
 from oracles.exact import one_hot
 
 _READOUT_BATCH = 8192
-_SCALING_PLAYERS = 2000
+_COMPARED = 500  # observations on which a copied network must act as its model does
+_NOT_A_PERCEPTRON = (
+    "the model acts differently from its own Linear layers, which are all that a strategy keeps. "
+    "Leave out policy_kwargs.features_extractor_class or the custom policy, and compute features "
+    "in the game's observe method"
+)
 
 Memory = dict[str, np.ndarray]
 
@@ -47,6 +52,13 @@ class Lesson(ABC):
     def preferences(self, model: Any) -> Floats | None:
         """Those of a `Reply`."""
         return None
+
+    def in_learner_units(self, env: VecEnv) -> VecEnv:
+        """A public env of the game, wrapped so that the model can be evaluated in it."""
+        return env
+
+    def save_scaling(self, model_path: Path) -> None:  # noqa: B027
+        """Save, beside a model, what it needs to act in a public env."""
 
 
 class TableLesson(Lesson):
@@ -97,91 +109,94 @@ class TableLesson(Lesson):
         return np.array([learned, learned * is_early, self._ledger.payments()])
 
 
-class ScaledVecEnv(VecEnvWrapper):
-    """Observations are shifted and scaled, and continuous actions run from -1 to 1."""
-
-    def __init__(self, env: OracleVecEnv, shift: Observations, scale: Observations) -> None:
-        self._shift, self._scale, self._space = shift, scale, env.action_space
-        is_box = isinstance(self._space, spaces.Box)
-        super().__init__(env, action_space=spaces.Box(-1, 1, self._space.shape) if is_box else None)
-
-    def _scaled(self, observations: Any) -> Observations:
-        return (observations - self._shift) / self._scale
-
-    def reset(self) -> Observations:
-        return self._scaled(self.venv.reset())
-
-    def step_async(self, actions: np.ndarray) -> None:
-        if isinstance(space := self._space, spaces.Box):
-            if not np.isfinite(actions).all():
-                raise ValueError("an action is nan")  # which the oracle reports as divergence
-            actions = space.low + (actions.astype(float) + 1) / 2 * (space.high - space.low)
-        self.venv.step_async(actions)
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, infos = self.venv.step_wait()
-        for info in infos if ended[0] else ():
-            info["terminal_observation"] = self._scaled(info["terminal_observation"])
-        return self._scaled(observations), rewards, ended, infos
-
-
 class NetworkLesson(Lesson):
-    """The learner works in units of one, and its actor becomes a `Network` in the game's units."""
+    """The learner works in scaled units, and its actor becomes a `Network` in the game's units."""
+
+    env: ScaledVecEnv
 
     def __init__(self, env: OracleVecEnv, task: ParticleTask, memory: Memory) -> None:
-        self._rules, self.outputs = task.rules, task.rules.outputs
-        fits = "shift" in memory and memory["shift"].shape == task.observation_space.shape
-        self.memory = {k: memory[k] for k in ("shift", "scale")} if fits else _scaling(task)
-        self.env = ScaledVecEnv(env, **self.memory)
+        self._task = task
+        self.outputs = task.rules.outputs
+        if "shift" in memory and memory["shift"].shape == task.observation_space.shape:
+            scaling = Scaling(memory["shift"], memory["scale"])
+        else:
+            scaling = Scaling.of_crowd(task)
+        self.memory = {"shift": scaling.shift, "scale": scaling.scale}
+        self.env = ScaledVecEnv(env, scaling)
+
+    def in_learner_units(self, env: VecEnv) -> VecEnv:
+        normaliser = unwrap_vec_normalize(env)
+        if normaliser is not None and normaliser.norm_obs:
+            raise InputError(
+                "give EvalCallback an env without VecNormalize: the oracle scales it as it does "
+                "the training env"
+            )
+        return ScaledVecEnv(env, self.env.scaling)
+
+    def save_scaling(self, model_path: Path) -> None:
+        self.env.save_scaling(model_path)
 
     def require_readable(self, model: Any) -> None:
         self.read_out(model)
 
     def read_out(self, model: Any) -> Network:
-        policy, rules = model.policy, self._rules
-        options: dict[str, Any] = {
-            **self.memory,
-            "output": "argmax" if rules.is_discrete else "clip",
-        }
-        if hasattr(policy, "action_net") and not policy.squash_output:
+        network = self._copy(model.policy)
+        self._require_same_actions(network, model)
+        return network
+
+    def _copy(self, policy: Any) -> Network:
+        rules = self._task.rules
+        output = "argmax" if rules.is_discrete else "tanh" if policy.squash_output else "clip"
+        if hasattr(policy, "action_net"):
             modules = [policy.mlp_extractor.policy_net, policy.action_net]
         elif hasattr(policy, "actor"):
-            modules = [getattr(policy.actor, "latent_pi", None), policy.actor.mu]
-            policy, options["output"] = policy.actor, "tanh"
+            policy = policy.actor
+            modules = [getattr(policy, "latent_pi", None), policy.mu]
+            if getattr(policy, "use_sde", False) and policy.clip_mean > 0:
+                raise InputError("a strategy cannot hold clip_mean: set policy_kwargs.clip_mean=0")
         elif name := next((n for n in ("q_net", "quantile_net") if hasattr(policy, n)), None):
             policy = getattr(policy, name)
             modules = [getattr(policy, name)]
         else:
             raise InputError(f"a {type(policy).__name__} cannot be stored as a plain network")
         extractor = getattr(policy.features_extractor, "flatten", policy.features_extractor)
-        network = Network.from_torch(extractor, *(m for m in modules if m is not None), **options)
+        network = Network.from_torch(extractor, *(m for m in modules if m is not None))
+        if network.layers[0][0].shape[1:] != self.env.observation_space.shape:
+            raise InputError(_NOT_A_PERCEPTRON)
         weight, bias = (array.astype(float) for array in network.layers[-1])
-        if network.output == "clip":
+        if output == "clip":
             half = (rules.high - rules.low) / 2
-            weight, bias = half[:, None] * weight, rules.low + half * (bias + 1)
+            weight = half[:, None] * weight
+            bias = rules.low + half * (bias + 1)
         elif rules.is_discrete:  # the mean over quantiles, if there are any
             weight = weight.reshape(-1, rules.outputs, weight.shape[1]).mean(axis=0)
             bias = bias.reshape(-1, rules.outputs).mean(axis=0)
-        return Network(
-            [*network.layers[:-1], (weight, bias)], activation=network.activation, **options
+        options: dict[str, Any] = {
+            "activation": network.activation,
+            "output": output,
+            **self.memory,
+        }
+        return Network([*network.layers[:-1], (weight, bias)], **options)
+
+    def _require_same_actions(self, network: Network, model: Any) -> None:
+        """Compare the copy with `model.predict`, on some of the crowd's players at every time."""
+        rules = self._task.rules
+        population = self._task.population
+        crowd = self._task.crowd.played.thinned(-(-_COMPARED // rules.horizon)).states[population]
+        observations = np.concatenate(
+            [rules.observe(t, crowd[t], population) for t in range(rules.horizon)]
         )
-
-
-def _scaling(task: ParticleTask) -> Memory:
-    """The mean and deviation of the game's features over the frozen crowd. The clock needs none."""
-    rules, crowd = task.rules, task.crowd.played.thinned(_SCALING_PLAYERS).states[task.population]
-    seen = np.concatenate(
-        [rules.features(t, states, task.population) for t, states in enumerate(crowd)]
-    )
-    mean, deviation = seen.mean(axis=0), seen.std(axis=0)
-    # A feature that the crowd barely varies, such as one place's indicator, must not blow up.
-    deviation = np.maximum(deviation, np.ptp(seen, axis=0) / 4)
-    deviation = np.where(deviation > 1e-6 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1))
-    clock = (0, len(rules.clock(0)))
-    return {
-        "shift": np.pad(mean, clock).astype(np.float32),
-        "scale": np.pad(deviation, clock, constant_values=1).astype(np.float32),
-    }
+        predicted = model.predict(self.env.scaling(observations), deterministic=True)[0]
+        outputs = network(observations)
+        if rules.is_discrete:  # rounding may break a tie either way
+            errors = outputs.max(axis=1) - outputs[np.arange(len(outputs)), predicted]
+            slack = 1e-4 * np.abs(outputs).max()
+        else:
+            actions = network.continuous_actions(rules, outputs)
+            errors = np.abs(actions - self.env.in_game_units(predicted)).reshape(len(actions), -1)
+            slack = 1e-4 * (rules.high - rules.low)
+        if (errors > slack).any():
+            raise InputError(_NOT_A_PERCEPTRON)
 
 
 def lesson_for(env: OracleVecEnv, memory: Memory) -> Lesson:

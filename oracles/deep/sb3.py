@@ -49,7 +49,8 @@ class SB3Oracle:
         device: torch's name of the device.
         threads: torch's CPU threads. One is quickest for small networks.
         callback: an SB3 callback, its class or its name, or a list of those, for every reply.
-        save_dir: if given, each reply is saved there as `population-I-reply-K.zip`.
+        save_dir: if given, each reply is saved there as `population-I-reply-K.zip`. In a
+            particle game its observation scaling goes beside it, for `VecNormalize.load`.
         recipe: the version of our training defaults. Runs of format 1 resume and repeat with 1.
         hyperparameters: any argument of `algorithm`. They win over the defaults in
             `oracles/deep/defaults.py`, where `gamma` is the game's discount.
@@ -138,7 +139,7 @@ class SB3Oracle:
         try:
             arguments = copy.deepcopy(settings) | {"policy": policy or settings["policy"]}
             model = self._algorithm(env=lesson.env, seed=seed, device=self._device, **arguments)
-        except (AssertionError, TypeError, ValueError) as error:
+        except (AssertionError, KeyError, TypeError, ValueError) as error:
             if "action space" in str(error):
                 raise InputError(
                     f"this oracle cannot act in {task.action_space}: use ppo; or dqn for discrete "
@@ -171,9 +172,10 @@ class SB3Oracle:
         population, seed = envs.episodes.task.population, whole(seed, "seed", 0) % 2**32
         count = self._replies.get(population, 0) + 1
         name = f"population-{population}-reply-{count}"
-        with sb3_scope(self._threads), self._callbacks.serving(name) as callbacks:
+        with sb3_scope(self._threads):
             model, lesson, _ = self._build(envs, seed, self._weights.get(population, {}))
-            curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
+            with self._callbacks.serving(name, lesson) as callbacks:
+                curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
             policy, preferences = lesson.read_out(model), lesson.preferences(model)
         if self._warm_start:
             self._weights[population] = training.weights_of(model) | lesson.memory
@@ -181,6 +183,7 @@ class SB3Oracle:
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
             model.save(self._save_dir / f"{name}.zip")
+            lesson.save_scaling(self._save_dir / f"{name}.zip")
         return Reply(policy, int(model.num_timesteps), curves, preferences)
 
     def reset(self) -> None:

@@ -1,0 +1,55 @@
+"""A fingerprint of a particle game's behaviour, which shows whether it has changed since a solve.
+
+The game's methods are called on some players of the solution, with fixed random numbers. No
+network is involved, so another machine gets the same numbers up to float64 rounding.
+"""
+
+import numpy as np
+
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.rules import ParticleRules
+
+_PLAYERS = 1000
+_TOLERANCE = 1e-4  # relative; a game may compute in float32
+_PARTS = ("start", "observe", "reward", "move", "final_reward", "discount", "action_space")
+
+
+def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
+    """(part, 2): for each part of the game, a random projection of its results, and their size."""
+    played = played.thinned(_PLAYERS)
+    players = played.states.shape[2]
+    rng = np.random.default_rng(0)
+    sums = np.zeros((len(_PARTS), 2))
+
+    def record(part: str, results: Floats) -> None:
+        weights = np.random.default_rng(results.size).normal(1, 1, results.size)
+        sums[_PARTS.index(part)] += weights @ results.ravel(), np.abs(results).max()
+
+    populations = range(rules.n_populations)
+    for t in range(rules.horizon):
+        summary = rules.summary(t, played.crowd(t))
+        for i in populations:
+            states = played.states[i, t]
+            actions = played.actions[i, t]
+            record("observe", rules.features(t, states, i))
+            record("reward", rules.reward(t, states, actions, summary, i))
+            record("move", rules.move(t, states, actions, summary, rng, i) - states)
+    last = played.crowd(rules.horizon)
+    for i in populations:
+        start = rules.start(players, np.random.default_rng(0), i)
+        record("start", start - played.states[i, 0])
+        record("final_reward", rules.final_reward(played.states[i, -1], last, i))
+    record("discount", np.array([rules.discount]))
+    limits = [rules.outputs] if rules.is_discrete else [rules.low, rules.high]
+    record("action_space", np.array(limits, dtype=float))
+    return sums
+
+
+def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str | None:
+    """The first part of the game that differs from the fingerprint taken `before` on `played`."""
+    now = fingerprint(rules, played)
+    for part, (old, size), (new, _) in zip(_PARTS, before, now, strict=True):
+        if abs(new - old) > _TOLERANCE * size:
+            return part
+    return None
