@@ -180,7 +180,7 @@ def leaves(value):
 
 
 @pytest.mark.usefixtures("no_reports", "no_unpickling")
-@pytest.mark.parametrize("name", ["run-v1-exact", "run-v2", "run-v2-particles"])
+@pytest.mark.parametrize("name", ["run-v1-exact", "run-v2"])
 def test_stored_runs_resume_and_repeat_with_their_own_method(name, tmp_path):
     """Each holds `later.jsonl`, the rows that the release which made it went on to write."""
     folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / "run")
@@ -194,6 +194,25 @@ def test_stored_runs_resume_and_repeat_with_their_own_method(name, tmp_path):
         assert leaves(timeless(rows(run))) == pytest.approx(
             leaves(timeless(expected)), rel=1e-4, abs=1e-6
         )
+
+
+@pytest.mark.usefixtures("no_reports", "no_unpickling")
+def test_a_particle_run_of_format_2_resumes_and_repeats_up_to_sampling_error(tmp_path):
+    """Its players are drawn differently today, so only its settings can be the same."""
+    folder = shutil.copytree(ROOT / "tests/data/run-v2-particles", tmp_path / "run")
+    expected = [json.loads(line) for line in (folder / "later.jsonl").read_text().splitlines()]
+    recorded = rows(folder)
+    assert egta.load_run(folder).history == recorded
+    again = ["--config", folder / "config.json", "--out", tmp_path / "again"]
+    assert cli("train", *again, "--iterations", 2) == cli("resume", folder, "--iterations", 2) == 0
+    assert rows(folder)[:2] == recorded
+    for run in (folder, tmp_path / "again"):
+        for row, then in zip(rows(run), expected, strict=True):
+            assert then.keys() <= row.keys()
+            assert (row["strategies"], row["env_steps"]) == (then["strategies"], then["env_steps"])
+            assert row["weights"][0] == pytest.approx(then["weights"][0], abs=0.05)
+            assert row["regret_low"] < then["regret_high"]
+            assert then["regret_low"] < row["regret_high"]
 
 
 @pytest.mark.usefixtures("no_reports")
@@ -238,8 +257,8 @@ def test_a_newer_format_a_changed_game_and_a_pickle_are_named(stored, capsys):
     np.savez(stored / "equilibrium.npz", policy=np.array([{}], dtype=object))
     with pytest.raises(ValueError, match=r"equilibrium\.npz is damaged"):
         egta.load_run(stored)
-    path.write_text(json.dumps({**config, "format_version": 3, "new_key": 1}))
-    with pytest.raises(ValueError, match="newer format version 3"):
+    path.write_text(json.dumps({**config, "format_version": 4, "new_key": 1}))
+    with pytest.raises(ValueError, match="newer format version 4"):
         egta.load_run(stored)
 
 
