@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import egta
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from egta.reports.axes import new_axes, plain_log_scale
 from egta.reports.curves import draw_curves
 from egta.reports.figures import REGRET
@@ -25,7 +25,7 @@ def inside_one_game(result: egta.Result) -> Figure:
     simplices, regrets = empirical.simplices, []
 
     def utilities(weights: np.ndarray) -> np.ndarray:
-        answer = TabularGame.utilities(empirical, weights)
+        answer = TabularEmpiricalGame.utilities(empirical, weights)
         regrets.append(max(simplices.regret(weights, answer), 1e-13))
         return answer
 

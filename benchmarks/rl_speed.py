@@ -13,7 +13,7 @@ from stable_baselines3 import DQN, PPO
 
 import egta
 import oracles
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from mfg_envs.tabular.rules import Rules
 
 STEPS, PLAIN_STEPS = 300_000, 10_240
@@ -33,11 +33,11 @@ def reply(name: str, seed: int = 0, **options: Any) -> oracles.Reply:
 
 
 def captures() -> Iterator[list[Any]]:
-    appraisal = Appraisal(Rules(GAME), CROWD)
+    evaluation = Evaluation(Rules(GAME), CROWD)
     for name in ("ppo", "dqn"):
         for label, options in (SHOWN | (OFF_POLICY if name == "dqn" else {})).items():
             replies = [reply(name, seed, steps=STEPS, **options) for seed in range(3)]
-            found = [appraisal.capture(own.policy, 0) for own in replies]
+            found = [evaluation.capture(own.policy, 0) for own in replies]
             yield [name, label, *found, "" if options else verdict(min(found) >= 0.9)]
 
 

@@ -24,7 +24,7 @@ def errors(players: int, solved: egta.Result) -> list[float]:
     for strategy in solved._origin.strategies[0]:
         empirical.add(0, strategy)
     weights = np.array(solved.history[-1]["weights"][0])
-    mean_field, utilities = empirical.measure(weights)
+    mean_field, utilities = empirical.payoffs(weights)
     squares = []
     for seed in range(40):
         empirical.begin_iteration(seed)

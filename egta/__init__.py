@@ -4,7 +4,7 @@ from egta.empirical.simulators import make_simulator
 from egta.evaluation import Score, evaluate
 from egta.jobs.training import train
 from egta.methods.loops import make_loop
-from egta.players.regret import finite_player_regret
+from egta.players.regret import FinitePlayerRegret, finite_player_regret
 from egta.players.rollout import rollout
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
@@ -16,6 +16,7 @@ from egta.solving import fictitious_play, mirror_descent, solve
 from mfg_envs import InputError
 
 __all__ = [
+    "FinitePlayerRegret",
     "InputError",
     "Problem",
     "Result",

@@ -13,7 +13,7 @@ import numpy as np
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import Players, Seed, alone, crowd_of
+from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure
 
 BATCHES = 8
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
@@ -44,9 +44,7 @@ def estimate_regret(
     """The best gain of each population's `deviations`, over the mixture on the same draws."""
     from scipy.special import stdtrit  # slow to import
 
-    policies = [
-        [own, *map(alone, others)] for own, others in zip(mixtures, deviations, strict=True)
-    ]
+    policies = [[own, *map(pure, others)] for own, others in zip(mixtures, deviations, strict=True)]
     seeds: list[Seed] = [(seed, batch) for batch in range(BATCHES)]
     apart = np.concatenate([_returns(rules, policies, players, [own]) for own in seeds])
     pooled = _returns(rules, policies, players, seeds)

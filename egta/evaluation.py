@@ -33,7 +33,7 @@ class Score:
     mean_field: MeanField = field(repr=False)
 
 
-class Appraisal:
+class Evaluation:
     """A crowd's score, with the frozen game and the exact replies that it took to find it."""
 
     def __init__(self, rules: Rules, mean_field: MeanField, values: Floats | None = None) -> None:
@@ -74,4 +74,4 @@ def evaluate(game: Game, policy: ArrayLike) -> Score:
     rules = tabular_rules(
         game, "evaluate", "egta.rollout plays a result, whose regret is estimated"
     )
-    return Appraisal(rules, induce(rules, checked_policy(rules, policy))).score
+    return Evaluation(rules, induce(rules, checked_policy(rules, policy))).score

@@ -6,7 +6,7 @@ from mfg_envs.games.kinds import check_game
 from mfg_envs.games.mfglib_game import from_mfglib
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.grid_game import GridGame
@@ -21,6 +21,7 @@ __all__ = [
     "InputError",
     "MeanField",
     "ParticleGame",
+    "Rollout",
     "SeparableGame",
     "check_game",
     "from_mfglib",

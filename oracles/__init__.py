@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mfg_envs.particles.network import Network
+from mfg_envs.particles.network import Mixture, Network
 from oracles.catalog import make_oracle
 from oracles.deep.sb3 import SB3Oracle
 from oracles.protocol import Oracle, OracleError, Reply
@@ -10,7 +10,16 @@ from oracles.protocol import Oracle, OracleError, Reply
 if TYPE_CHECKING:
     from oracles.deep.vec_env import BatchedVecEnv
 
-__all__ = ["BatchedVecEnv", "Network", "Oracle", "OracleError", "Reply", "SB3Oracle", "make_oracle"]
+__all__ = [
+    "BatchedVecEnv",
+    "Mixture",
+    "Network",
+    "Oracle",
+    "OracleError",
+    "Reply",
+    "SB3Oracle",
+    "make_oracle",
+]
 
 
 def __getattr__(name: str) -> Any:

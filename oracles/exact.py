@@ -39,7 +39,7 @@ def action_values(
 
 
 @dataclass(frozen=True)
-class Plan:
+class OptimalPlay:
     """Optimal play: its Q (T, X, A), and its value."""
 
     q: Floats
@@ -58,10 +58,10 @@ class Plan:
         return first
 
 
-def backward_induction(frozen: FrozenGame, population: int) -> Plan:
+def backward_induction(frozen: FrozenGame, population: int) -> OptimalPlay:
     """One population's best response."""
     q = action_values(frozen, population)
-    return Plan(q, float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
+    return OptimalPlay(q, float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
 
 
 def one_hot(actions: Ints, n_actions: int) -> Floats:
@@ -109,6 +109,6 @@ class ExactOracle:
         """It has none, but refuses a game that it cannot solve."""
         tabular_rules(game, "the exact oracle", ADVICE)
 
-    def reply_from_plan(self, plan: Plan) -> Ints:
+    def reply_from_plan(self, plan: OptimalPlay) -> Ints:
         """The same reply, as actions, from the backward induction that scored the crowd."""
         return plan.actions

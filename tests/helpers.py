@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mfg_envs
 from egta.cli.main import main
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from mfg_envs.tabular.rules import Rules
 
 ROOT = Path(__file__).parents[1]
@@ -65,8 +65,8 @@ def plain_value(game, occupancy, policy, population):
     return total
 
 
-def appraise(game, mean_field):
-    return Appraisal(Rules(game), mean_field)
+def evaluation_of(game, mean_field):
+    return Evaluation(Rules(game), mean_field)
 
 
 def on_most_seeds(works):

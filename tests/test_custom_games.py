@@ -48,7 +48,7 @@ def test_the_path_is_picked_by_whether_transitions_read_the_crowd():
 
     assert path_of(RandomGame(coupled=False)) == path_of(Copy(tiny("chasing"))) == "OccupancyGame"
     for game in (RandomGame(coupled=True), RareJam(False), Swallows(False), sis.make()):
-        assert path_of(game) == "CoupledGame"
+        assert path_of(game) == "CoupledEmpiricalGame"
 
 
 def test_a_copy_of_a_built_in_game_scores_and_solves_the_same():
@@ -190,7 +190,7 @@ def test_an_overridden_reward_or_transition_is_the_one_used():
     regret = egta.evaluate(plain, plain.uniform_policy()).regret
     assert egta.evaluate(Doubled(), plain.uniform_policy()).regret == pytest.approx(2 * regret)
     assert egta.evaluate(patched, patched.uniform_policy()).values[0] == pytest.approx(4)
-    assert (path_of(Doubled()), path_of(Slippery())) == ("OccupancyGame", "CoupledGame")
+    assert (path_of(Doubled()), path_of(Slippery())) == ("OccupancyGame", "CoupledEmpiricalGame")
 
 
 def test_a_state_reward_that_mixes_times_is_refused():

@@ -8,7 +8,7 @@ import egta
 import mfg_envs
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import compact, expand
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.rules import Rules
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
@@ -29,7 +29,7 @@ def empirical_game(game, seed, simulator="exact", **options):
 def test_every_path_equals_plain_evaluation_of_the_merged_policy(kind, seed):
     game = tiny(kind) if kind in TINY else RandomGame(coupled=kind, seed=seed)
     empirical, weights = empirical_game(game, seed)
-    mixed = empirical.measure(weights)[0]
+    mixed = empirical.payoffs(weights)[0]
     merged = egta.evaluate(game, policy_of(mixed.occupancy, None)).mean_field
     np.testing.assert_allclose(mixed.states, merged.states, atol=1e-13)
     np.testing.assert_allclose(mixed.occupancy, merged.occupancy, atol=1e-13)
@@ -39,7 +39,7 @@ def test_every_path_equals_plain_evaluation_of_the_merged_policy(kind, seed):
         for strategy in own
     ]
     np.testing.assert_allclose(empirical.utilities(weights), expected, atol=1e-11)
-    assert empirical.tally.queries == len(expected)
+    assert empirical.counts.queries == len(expected)
 
 
 def test_an_unreached_state_gets_the_uniform_action():
@@ -57,9 +57,9 @@ def test_derivatives_are_free_and_match_counted_finite_differences(game):
     empirical, weights = empirical_game(game, 0)
     utilities, size = empirical.utilities(weights), len(weights)
     analytic = empirical.jacobian(weights, utilities)
-    assert empirical.tally.queries == size
-    numeric = TabularGame.jacobian(empirical, weights, utilities)
-    assert empirical.tally.queries == size + size**2
+    assert empirical.counts.queries == size
+    numeric = TabularEmpiricalGame.jacobian(empirical, weights, utilities)
+    assert empirical.counts.queries == size + size**2
     for column in (analytic - numeric).T:
         np.testing.assert_allclose(empirical.simplices.excess(weights, column), 0, atol=1e-4)
 
@@ -85,7 +85,7 @@ def test_sampling_error_falls_as_one_over_the_root_of_the_sample(game):
         errors = []
         for seed in range(30):
             empirical.begin_iteration(seed)
-            errors.append(empirical.utilities(weights) - empirical.measure(weights)[1])
+            errors.append(empirical.utilities(weights) - empirical.payoffs(weights)[1])
         return np.sqrt(np.mean(np.square(errors)))
 
     assert 7 < error(200) / error(20_000) < 14
@@ -100,7 +100,7 @@ def test_strategies_share_their_random_numbers():
     empirical.add(0, last_step_left)
     utilities = empirical.utilities(np.array([0.5, 0.5]))
     assert utilities[0] - utilities[1] == pytest.approx(1 / 6, abs=1e-12)
-    assert (empirical.tally.queries, empirical.tally.rollouts) == (2, 150)
+    assert (empirical.counts.queries, empirical.counts.rollouts) == (2, 150)
 
 
 def test_an_empty_cell_holds_half_a_player():

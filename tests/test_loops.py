@@ -18,7 +18,7 @@ from egta.methods.soft import TILTS, soft_strategies
 from examples import sis
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.rules import Rules
-from oracles.deep.ledger import Ledger
+from oracles.deep.transition_log import TransitionLog
 from tests.helpers import RandomGame, plain_value, random_policy, timeless, tiny
 from tests.test_custom_games import Copy
 
@@ -64,8 +64,8 @@ def test_regions_and_pooling_equal_plain_evaluation(game):
         weights = empirical.simplices.normalise(rng.random(empirical.simplices.size))
         before, shares = empirical.target(weights).score, empirical.shares(weights)
         if sizes:
-            weights, _ = empirical.tidy(weights, empirical.simplices.among(sizes))
-        crowd, utilities = empirical.measure(weights)
+            weights, _ = empirical.pool(weights, empirical.simplices.among(sizes))
+        crowd, utilities = empirical.payoffs(weights)
         np.testing.assert_allclose(crowd.occupancy, before.mean_field.occupancy, atol=1e-14)
         np.testing.assert_allclose(empirical.shares(weights), shares, atol=1e-14)
         plain = egta.evaluate(game, policy_of(crowd.occupancy, None))
@@ -80,7 +80,7 @@ def test_regions_and_pooling_equal_plain_evaluation(game):
             plain_value(local, crowd.occupancy, policies[6][0], 0)
         )
     empirical.utilities(weights)
-    assert empirical.tally.queries == 4 * game.n_populations
+    assert empirical.counts.queries == 4 * game.n_populations
 
 
 def test_regions_are_neighbourhoods_and_a_large_game_has_fewer():
@@ -132,23 +132,23 @@ def test_a_learners_preferences_are_its_own_outputs_and_what_it_was_paid(name):
     np.testing.assert_allclose(paid[..., 1] - paid[..., 0], 1 / 6, atol=1e-3)  # the cost of a move
 
 
-def test_the_ledger_holds_nothing_that_no_step_was_paid():
-    ledger, q = Ledger((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
-    assert not ledger.payments().any()
-    np.testing.assert_array_equal(ledger.mean_targets(q, 1.0), q)
+def test_the_log_holds_nothing_that_no_step_was_paid():
+    log, q = TransitionLog((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
+    assert not log.immediate_rewards().any()
+    np.testing.assert_array_equal(log.mean_targets(q, 1.0), q)
 
 
 def test_q_values_move_toward_the_one_step_targets_of_the_latest_steps(monkeypatch):
-    monkeypatch.setattr("oracles.deep.ledger._KEPT", 20)
-    ledger, q = Ledger((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
+    monkeypatch.setattr("oracles.deep.transition_log._KEPT", 20)
+    log, q = TransitionLog((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
     ten = np.ones(10, dtype=int)
-    ledger.note(0, 0 * ten, 0 * ten, ten, 0 * ten, 100 * ten)  # too old to count
-    ledger.note(0, ten, 0 * ten, np.repeat([0, 2], 5), 0 * ten, 3 * ten)
-    ledger.note(1, 2 * ten, ten, ten, 0 * ten, -ten)
+    log.add(0, 0 * ten, 0 * ten, ten, 0 * ten, 100 * ten)  # too old to count
+    log.add(0, ten, 0 * ten, np.repeat([0, 2], 5), 0 * ten, 3 * ten)
+    log.add(1, 2 * ten, ten, ten, 0 * ten, -ten)
     expected = q.copy()  # the network's own value counts as ten steps
     expected[0, 1, 0] = (2 + 3 + 0.5 * (7 + 11) / 2) / 2
     expected[1, 2, 1] = (11 - 1) / 2
-    np.testing.assert_allclose(ledger.mean_targets(q, 0.5), expected)
+    np.testing.assert_allclose(log.mean_targets(q, 0.5), expected)
 
 
 @pytest.mark.parametrize("solver", ["fp", "rd"])

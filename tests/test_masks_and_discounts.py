@@ -15,10 +15,10 @@ import egta
 import mfg_envs
 import oracles
 from egta.empirical.strategy import compact, expand
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from examples.braess import NORTH, SOUTH, START, Braess
 from mfg_envs.tabular.rules import Rules
-from tests.helpers import RandomGame, appraise, dense, on_most_seeds
+from tests.helpers import RandomGame, dense, evaluation_of, on_most_seeds
 from tests.test_players import enumerated_value
 
 SOLVERS = ["fp", "rd", "regularized-rd", "surrogate-rd", "newton"]
@@ -168,7 +168,7 @@ def test_utilities_and_their_slopes(game, players):
         for i, policy in enumerate(policy_for(game, seed)):
             empirical.add(i, compact(policy if seed else policy.argmax(axis=-1), game.n_actions))
     weights = empirical.simplices.uniform()
-    crowd, utilities = empirical.measure(weights)[0], empirical.utilities(weights)
+    crowd, utilities = empirical.payoffs(weights)[0], empirical.utilities(weights)
     expected = [
         value(game, crowd, expand(strategy, game.n_actions), i)
         for i, own in enumerate(empirical.strategies)
@@ -176,7 +176,7 @@ def test_utilities_and_their_slopes(game, players):
     ]
     np.testing.assert_allclose(utilities, expected, atol=0.03 if players else 1e-12)
     if not players:
-        gaps = empirical.jacobian(weights, utilities) - TabularGame.jacobian(
+        gaps = empirical.jacobian(weights, utilities) - TabularEmpiricalGame.jacobian(
             empirical, weights, utilities
         )
         for column in gaps.T:
@@ -281,14 +281,14 @@ def test_a_subclass_keeps_attributes_of_the_same_names_to_itself():
 @pytest.mark.parametrize("name", ["ppo", "dqn", "a2c", "maskable-ppo", "qrdqn"])
 def test_deep_oracles_learn_within_the_mask(name):
     game = Masked(True, horizon=4, states=4, actions=4)
-    appraisal = appraise(game, egta.evaluate(game, game.uniform_policy()).mean_field)
+    evaluation = evaluation_of(game, egta.evaluate(game, game.uniform_policy()).mean_field)
     oracle = oracles.make_oracle(name, steps=30_000, warm_start=False)
     assert oracle.hyperparameters_for(game)["gamma"] == 0.7
 
     def learned(seed):
-        policy = oracle.best_response(game, appraisal.score.mean_field, 1, seed).policy
+        policy = oracle.best_response(game, evaluation.score.mean_field, 1, seed).policy
         assert not policy[~game.truth[0][1]].any()
-        return appraisal.capture(policy, 1) > 0.85
+        return evaluation.capture(policy, 1) > 0.85
 
     assert on_most_seeds(learned)
 

@@ -13,8 +13,8 @@ import mfg_envs
 import oracles
 from mfg_envs.envs.tabular_task import TabularTask
 from oracles.deep.vec_env import BatchedVecEnv
-from oracles.exact import Plan
-from tests.helpers import RandomGame, appraise, on_most_seeds, plain_value, random_policy, tiny
+from oracles.exact import OptimalPlay
+from tests.helpers import RandomGame, evaluation_of, on_most_seeds, plain_value, random_policy, tiny
 
 RING = mfg_envs.make_game("beach-bar-1d", size=12, horizon=8)
 CROWD = egta.evaluate(RING, RING.uniform_policy()).mean_field
@@ -62,17 +62,17 @@ def test_sb3_algorithms_learn_from_steps_alone(name, monkeypatch):
     """The steps swap left and right, and the game's tables do not: a reply follows the steps."""
     step = TabularTask.step
     monkeypatch.setattr(TabularTask, "step", lambda s, t, x, a, rng: step(s, t, x, 2 - a, rng))
-    appraisal = appraise(RING, CROWD)
+    evaluation = evaluation_of(RING, CROWD)
 
     def learned(seed):
         reply = oracles.make_oracle(name, steps=30_000).best_response(RING, CROWD, seed=seed)
         assert reply.env_steps == 30_000
-        assert appraisal.capture(reply.policy, 0) < 0
-        return appraisal.capture(mirrored(reply.policy), 0) > 0.8
+        assert evaluation.capture(reply.policy, 0) < 0
+        return evaluation.capture(mirrored(reply.policy), 0) > 0.8
 
     assert on_most_seeds(learned)
     exact = oracles.make_oracle("exact").best_response(RING, CROWD).policy
-    assert appraisal.capture(mirrored(exact), 0) < 0  # so dynamic programming would fail here
+    assert evaluation.capture(mirrored(exact), 0) < 0  # so dynamic programming would fail here
 
 
 @pytest.mark.parametrize(
@@ -267,4 +267,4 @@ def test_bad_options_are_refused(name, options, message):
 @pytest.mark.parametrize("shape", [(3, 4, 2), (30, 100, 3), (1, 5000, 300)])
 def test_a_plan_takes_the_first_of_equal_actions_at_any_size(shape):
     q = np.random.default_rng(0).choice([-np.inf, 0.0, 1.0], shape)
-    assert np.array_equal(Plan(q, 0.0).actions, q.argmax(axis=-1))
+    assert np.array_equal(OptimalPlay(q, 0.0).actions, q.argmax(axis=-1))

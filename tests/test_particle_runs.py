@@ -13,7 +13,7 @@ from benchmarks.truth import linear_quadratic_regret
 from egta.estimation import estimate_regret
 from mfg_envs.particles.network import Mixture
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenCrowd, alone, play
+from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
 from tests.helpers import (
     cli,
     events,
@@ -44,12 +44,12 @@ def constant(action, inputs=5):
 def test_oracles_learn_in_any_units(name, unit):
     """Steering perfectly leaves only the first reward, -1.25 units squared, and a little noise."""
     played = at_random(game := Steer(unit), 2000)
-    frozen = FrozenCrowd(ParticleRules(game), played)
+    frozen = FrozenParticleGame(ParticleRules(game), played)
     oracle = oracles.make_oracle(name, steps=100_000 if name == "td3" else 30_000, warm_start=False)
 
     def learned(seed):
         reply = oracle.best_response(game, played, 1, seed).policy
-        ours, uniform = (frozen.value(alone(s), 1, 2000, (1,)) / unit**2 for s in (reply, UNIFORM))
+        ours, uniform = (frozen.value(pure(s), 1, 2000, (1,)) / unit**2 for s in (reply, UNIFORM))
         return ours - uniform > 0.8 * (-1.47 - uniform)
 
     assert on_most_seeds(learned)
@@ -79,8 +79,8 @@ def test_one_simulation_gives_every_utility_and_is_reused_if_moves_ignore_the_cr
     for i in range(2):
         assert [empirical.add(i, s) for s in (*strategies, constant(2))] == [True] * 3 + [False]
     mixtures = [Mixture(strategies, own) for own in weights.reshape(2, 3)]
-    frozen = FrozenCrowd(rules, play(rules, mixtures, 50_000, (5,)))
-    expected = [frozen.value(alone(s), i, 50_000, (6,)) for i in range(2) for s in strategies]
+    frozen = FrozenParticleGame(rules, play(rules, mixtures, 50_000, (5,)))
+    expected = [frozen.value(pure(s), i, 50_000, (6,)) for i in range(2) for s in strategies]
     for _ in range(3):
         np.testing.assert_allclose(empirical.utilities(weights), expected, rtol=0.03)
     assert empirical.totals() == {
@@ -93,7 +93,7 @@ def test_the_interval_covers_a_closed_form():
     """In one step of linear-quadratic, resting gains dt E[a.a] / 2 = 0.3 over acting uniformly."""
     rules = ParticleRules(mfg_envs.make_game("linear-quadratic", dim=1, horizon=1))
     deviations = [[constant(0, 4), constant(1, 4)]]
-    found = [estimate_regret(rules, [alone(UNIFORM)], deviations, 50, seed) for seed in range(100)]
+    found = [estimate_regret(rules, [pure(UNIFORM)], deviations, 50, seed) for seed in range(100)]
     assert sum(e.low <= 0.3 <= e.high for e in found) >= 90
     assert np.mean([e.regrets[0] for e in found]) == pytest.approx(0.3, abs=0.005)
     assert np.mean([e.high - e.low for e in found]) < 0.1
@@ -115,7 +115,7 @@ def test_the_interval_covers_the_bias_of_a_finite_crowd(through):
     options = {"action_space": Discrete(2), "final_reward": lambda x, crowd, i: x[:, -1]}
     rules = ParticleRules(walk(20, horizon=1, reward=reward, move=move, **options))
     always = oracles.Network([(np.zeros((2, 23)), [0, 1])], output="argmax")
-    found = [estimate_regret(rules, [alone(UNIFORM)], [[always]], 50, seed) for seed in range(40)]
+    found = [estimate_regret(rules, [pure(UNIFORM)], [[always]], 50, seed) for seed in range(40)]
     assert sum(e.low > 0 for e in found) <= 1
     # One batch's crowd of 200 would give 19 * 100 / 200 / 2.
     assert np.mean([e.regrets[0] for e in found]) == pytest.approx(4.75 / 8, rel=0.2)

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 import egta
 import oracles
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenCrowd, alone
+from mfg_envs.particles.simulation import FrozenParticleGame, pure
 from tests.helpers import on_most_seeds, tiny
 from tests.particle_games import Ring, Steer, walk
 from tests.test_oracles import Watch
@@ -84,7 +84,7 @@ def test_eval_callback_scores_the_response_in_the_public_env():
     own_env = judge.eval_env
     oracle = oracles.make_oracle("ppo", steps=100, callback=judge, learning_rate=1e-9)
     network = oracle.best_response(game, played).policy
-    value = FrozenCrowd(ParticleRules(game), played).value(alone(network), 0, 1, (0,))
+    value = FrozenParticleGame(ParticleRules(game), played).value(pure(network), 0, 1, (0,))
     # The env's rewards are undiscounted, and the value is at discount 0.5.
     first = game.reward(0, np.array([[1000.0]]), np.array([[300.0]]), played.crowd(0), 0)[0]
     assert first + 0.5 * (judge.last_mean_reward - first) == pytest.approx(value, rel=1e-4)
@@ -119,12 +119,12 @@ def test_callbacks_save_the_scaling_beside_their_models(tmp_path):
     [("sac", {}), ("ppo", {}), ("ppo", {"policy_kwargs": {"squash_output": True}})],
 )
 def test_state_dependent_exploration_learns(name, options):
-    frozen = FrozenCrowd(ParticleRules(game := walk()), at_random(game, 1000))
-    uniform = frozen.value(alone(oracles.Network([])), 0, 1000, (0,))
+    frozen = FrozenParticleGame(ParticleRules(game := walk()), at_random(game, 1000))
+    uniform = frozen.value(pure(oracles.Network([])), 0, 1000, (0,))
 
     def learns(seed):
         network = respond(name, game, seed, steps=20_000, use_sde=True, **options)
-        return frozen.value(alone(network), 0, 1000, (0,)) > 0.5 * uniform
+        return frozen.value(pure(network), 0, 1000, (0,)) > 0.5 * uniform
 
     assert on_most_seeds(learns)
 

@@ -7,7 +7,7 @@ import egta
 import mfg_envs
 import oracles
 from egta.empirical.simplices import Simplices
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from egta.solvers import surrogate
 from egta.solvers.linearised import LinearisedGame
 from egta.solvers.replicator import Replicator
@@ -117,7 +117,7 @@ def test_the_surrogate_saves_queries_at_no_cost_in_regret():
 )
 def test_the_surrogate_is_trained_on_counted_simulated_values_only(form, fit, monkeypatch):
     simulated, trained = [], []
-    ask, learn = TabularGame.utilities, getattr(SurrogateNetwork, fit)
+    ask, learn = TabularEmpiricalGame.utilities, getattr(SurrogateNetwork, fit)
 
     def spy_ask(*arguments):
         simulated.extend(answer := ask(*arguments))
@@ -127,7 +127,7 @@ def test_the_surrogate_is_trained_on_counted_simulated_values_only(form, fit, mo
         trained.extend(utilities[np.nan_to_num(utilities) != 0])
         learn(network, mixtures, utilities)
 
-    monkeypatch.setattr(TabularGame, "utilities", spy_ask)
+    monkeypatch.setattr(TabularEmpiricalGame, "utilities", spy_ask)
     monkeypatch.setattr(SurrogateNetwork, fit, spy_learn)
     history = egta.solve(
         RING, solver=egta.make_solver("surrogate-rd", form=form), iterations=12

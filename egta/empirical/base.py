@@ -16,7 +16,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass
-class Tally:
+class QueryCounts:
     """What the simulator has been asked for."""
 
     queries: int = 0
@@ -43,7 +43,7 @@ class EmpiricalGame(ABC):
 
     def __init__(self, populations: int) -> None:
         self.strategies: list[list[Strategy]] = [[] for _ in range(populations)]
-        self.tally = Tally()
+        self.counts = QueryCounts()
         self._fingerprints: set[tuple[int, bytes]] = set()
 
     @abstractmethod
@@ -55,7 +55,7 @@ class EmpiricalGame(ABC):
         """u(s, mu) of every strategy s, or of those in `only`. Each value is one query."""
 
     @abstractmethod
-    def measure(self, weights: Floats) -> tuple[Any, Floats]:
+    def payoffs(self, weights: Floats) -> tuple[Any, Floats]:
         """The mixture's crowd and all utilities, for scoring. Uncounted, so not for solvers."""
 
     @abstractmethod
@@ -66,7 +66,7 @@ class EmpiricalGame(ABC):
         """For each population, each strategy's share of it."""
         return self.simplices.split(weights)
 
-    def tidy(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         """Make room after strategies join. Returns the mixture and the mask, laid out anew."""
         return weights, old
 
@@ -86,14 +86,14 @@ class EmpiricalGame(ABC):
     def begin_iteration(self, seed: int) -> None:  # noqa: B027
         """Take the seed of any random numbers that the simulator draws anew each iteration."""
 
-    def sketch(self) -> "EmpiricalGame | None":
+    def subsample(self) -> "EmpiricalGame | None":
         """The same strategies with far fewer players, if every query must simulate them all."""
         return None
 
     def totals(self) -> dict[str, int]:
         """What has been spent so far, under the history's keys."""
-        rollouts = {} if self.is_exact else {"rollouts": self.tally.rollouts}
-        return {"utility_queries": self.tally.queries, **rollouts}
+        rollouts = {} if self.is_exact else {"rollouts": self.counts.rollouts}
+        return {"utility_queries": self.counts.queries, **rollouts}
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         """(K, K): column l is how utilities change as weight moves toward strategy l.

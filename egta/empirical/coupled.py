@@ -3,12 +3,12 @@
 import numpy as np
 
 from egta.empirical.strategy import expand
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 
 
-class CoupledGame(TabularGame):
+class CoupledEmpiricalGame(TabularEmpiricalGame):
     """Pushes all strategies forward together, through the transitions that their mixture causes.
 
     A strategy of zero weight moves with them but adds nothing to the crowd: it is a deviation.

@@ -11,7 +11,7 @@ import numpy as np
 from egta.empirical.base import Mask
 from egta.empirical.pricing import OccupancyPricing, Pricing, StatePricing
 from egta.empirical.strategy import Table, expand
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.forward import follow
@@ -21,7 +21,7 @@ from mfg_envs.tabular.rules import Rules
 _LEAST_MASS = 1e-12
 
 
-class LinearGame(TabularGame):
+class LinearGame(TabularEmpiricalGame):
     """Keeps a row for each strategy, in which the mean field and utilities are linear."""
 
     def __init__(self, pricing: Pricing) -> None:

@@ -17,12 +17,12 @@ from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.crowd import Crowd
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import Players, Seed, alone, even_start
+from mfg_envs.particles.simulation import Players, Seed, pure, stratified_start
 from mfg_envs.tabular.crowd_probe import without_crowd
 
 Track = list[tuple[Floats, NDArray[Any] | None]]  # states and actions, at each time to T
 
-_SKETCH_SHARE, _LEAST_SKETCH = 16, 25  # a sketch has a sixteenth of the players
+_SUBSAMPLE_RATIO, _LEAST_SUBSAMPLE = 16, 25  # a subsample has a sixteenth of the players
 
 
 class ParticleEmpiricalGame(EmpiricalGame):
@@ -46,8 +46,8 @@ class ParticleEmpiricalGame(EmpiricalGame):
 
     def _players_of(self, strategy: Network, population: int, players: int) -> Players:
         if (key := (population, players)) not in self._starts:
-            self._starts[key] = even_start(self.rules, *key, self._seed)
-        return Players(self.rules, alone(strategy), *key, self._seed, self._starts[key])
+            self._starts[key] = stratified_start(self.rules, *key, self._seed)
+        return Players(self.rules, pure(strategy), *key, self._seed, self._starts[key])
 
     def _track(self, strategy: Network, population: int, players: int) -> Track | None:
         own = self._players_of(strategy, population, players)
@@ -63,7 +63,7 @@ class ParticleEmpiricalGame(EmpiricalGame):
             return False
         track = self._tracks and self._track(strategy, population, self.players)
         if self._tracks and track:
-            self.tally.rollouts += self.players
+            self.counts.rollouts += self.players
             kept = self._tracks[population]
             for t, (states, actions) in enumerate(kept):
                 more, acting = track[t]
@@ -75,20 +75,20 @@ class ParticleEmpiricalGame(EmpiricalGame):
         self._append(population, strategy)
         return True
 
-    def sketch(self) -> EmpiricalGame | None:
-        if self._tracks is not None or self.players < _SKETCH_SHARE * _LEAST_SKETCH:
+    def subsample(self) -> EmpiricalGame | None:
+        if self._tracks is not None or self.players < _SUBSAMPLE_RATIO * _LEAST_SUBSAMPLE:
             return None
         smaller = copy.copy(self)  # its rollouts add to this game's tally
-        smaller.players, smaller._last = self.players // _SKETCH_SHARE, None
+        smaller.players, smaller._last = self.players // _SUBSAMPLE_RATIO, None
         return smaller
 
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
-        self.tally.queries += self.simplices.size
-        self.tally.rollouts += self.simplices.size * self.players * (self._tracks is None)
-        utilities = self.measure(weights)[1]
+        self.counts.queries += self.simplices.size
+        self.counts.rollouts += self.simplices.size * self.players * (self._tracks is None)
+        utilities = self.payoffs(weights)[1]
         return utilities if only is None else utilities[only]
 
-    def measure(self, weights: Floats) -> tuple[None, Floats]:
+    def payoffs(self, weights: Floats) -> tuple[None, Floats]:
         """The crowd is not kept."""
         if self._last is None or self._last[0] != weights.tobytes():
             with np.errstate(over="ignore", invalid="ignore"):
@@ -123,11 +123,13 @@ class ParticleEmpiricalGame(EmpiricalGame):
             actions: Any = (
                 [k[t][1] for k in self._tracks] if self._tracks else list(map(_joined, acting))
             )
-            felt = rules.summary(t, Crowd(states, actions, shares))
-            yield means(t, [rules.reward(t, states[i], actions[i], felt, i) for i in populations])
+            summary = rules.summary(t, Crowd(states, actions, shares))
+            yield means(
+                t, [rules.reward(t, states[i], actions[i], summary, i) for i in populations]
+            )
             for own in groups:
                 for group in own:
-                    group.move(t, felt)
+                    group.move(t, summary)
         if rules.has_final_reward:
             last = Crowd(states := states_at(-1), [], shares)
             yield means(-1, [rules.final_reward(states[i], last, i) for i in populations])

@@ -17,8 +17,8 @@ from egta.empirical.pricing import Pricing, StatePricing
 from egta.empirical.regions import start_regions
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import Table, expand
-from egta.empirical.tabular import TabularGame
-from egta.evaluation import Appraisal
+from egta.empirical.tabular import TabularEmpiricalGame
+from egta.evaluation import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 
@@ -134,7 +134,7 @@ class _Columns:
         return total[:, 0]
 
 
-class RegionalGame(TabularGame):
+class RegionalGame(TabularEmpiricalGame):
     """Each population has a simplex for each of its regions, all over the same columns."""
 
     def __init__(self, pricing: Pricing, regions: int, columns: int) -> None:
@@ -195,8 +195,8 @@ class RegionalGame(TabularGame):
         return np.array([own.occupancy(w) for own, w in zip(self._own, tables, strict=True)])
 
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
-        self.tally.queries += sum(len(own.members) for own in self._own)
-        utilities = self.measure(weights)[1]
+        self.counts.queries += sum(len(own.members) for own in self._own)
+        utilities = self.payoffs(weights)[1]
         return utilities if only is None else utilities[only]
 
     def _values(self, weights: Floats, utilities: Floats) -> Floats:
@@ -205,16 +205,16 @@ class RegionalGame(TabularGame):
             [own.masses @ t.sum(axis=1) for own, t in zip(self._own, tables, strict=True)]
         )
 
-    def target(self, weights: Floats) -> Appraisal:
-        appraisal = super().target(weights)
+    def target(self, weights: Floats) -> Evaluation:
+        evaluation = super().target(weights)
         # Worked out now, since an oracle may keep the mean field, and the columns will move.
-        appraisal.mean_field.occupancy  # noqa: B018
-        return appraisal
+        evaluation.mean_field.occupancy  # noqa: B018
+        return evaluation
 
     def shares(self, weights: Floats) -> list[Floats]:
         return [own.shares(w) for own, w in zip(self._own, self._tables(weights), strict=True)]
 
-    def tidy(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         if old.all():
             return weights, old
         parts = zip(self._own, self._tables(weights), self._tables(old), strict=True)

@@ -4,11 +4,11 @@ import numpy as np
 
 from egta.empirical.base import Mask
 from egta.empirical.strategy import Table
-from egta.empirical.tabular import TabularGame
-from egta.evaluation import Appraisal
+from egta.empirical.tabular import TabularEmpiricalGame
+from egta.evaluation import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.particles.simulation import share_out
+from mfg_envs.particles.simulation import systematic_sample
 from mfg_envs.tabular.frozen import FrozenGame
 from mfg_envs.tabular.kernel import RowSampler
 
@@ -16,7 +16,7 @@ from mfg_envs.tabular.kernel import RowSampler
 EMPTY_CELL_PLAYERS = 0.5
 
 
-class SampledGame(TabularGame):
+class SampledEmpiricalGame(TabularEmpiricalGame):
     """Answers queries by rolling players out. `exact` keeps the same strategies, for scoring.
 
     Within an iteration, every strategy and every query uses the same random numbers, so the
@@ -25,7 +25,7 @@ class SampledGame(TabularGame):
 
     is_exact = False
 
-    def __init__(self, exact: TabularGame, players: int) -> None:
+    def __init__(self, exact: TabularEmpiricalGame, players: int) -> None:
         super().__init__(exact.rules)
         self._exact, self._players = exact, players
         self._seed = 0
@@ -38,10 +38,10 @@ class SampledGame(TabularGame):
         return added
 
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
-        return self._exact.measure(weights)
+        return self._exact.payoffs(weights)
 
-    def target(self, weights: Floats) -> Appraisal:
-        return Appraisal(self.rules, self.estimate(weights))
+    def target(self, weights: Floats) -> Evaluation:
+        return Evaluation(self.rules, self.estimate(weights))
 
     def begin_iteration(self, seed: int) -> None:
         self._seed = seed
@@ -55,7 +55,7 @@ class SampledGame(TabularGame):
         populations, horizon, n_states, n_actions = rules.policy_shape
         rng = np.random.default_rng([self._seed, 0])
         offset = rng.random()
-        groups = [share_out(own, n, offset) for own in self.simplices.split(weights)]
+        groups = [systematic_sample(own, n, offset) for own in self.simplices.split(weights)]
         here = [self._start(np.full(n, i), rng.random(n)) for i in range(populations)]
         states, occupancy = (
             np.empty((populations, horizon + 1, n_states)),
@@ -78,7 +78,7 @@ class SampledGame(TabularGame):
         states[:, -1] = [
             _shares(np.bincount(x, minlength=n_states)[:, None], 1.0)[:, 0] for x in here
         ]
-        self.tally.rollouts += populations * n
+        self.counts.rollouts += populations * n
         return MeanField(states, occupancy)
 
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
@@ -88,8 +88,8 @@ class SampledGame(TabularGame):
             self._returns(frozen, i, [self.strategies[i][k] for k in np.flatnonzero(mask)])
             for i, mask in enumerate(self.simplices.split(asked))
         ]
-        self.tally.queries += int(asked.sum())
-        self.tally.rollouts += int(asked.sum()) * self._players
+        self.counts.queries += int(asked.sum())
+        self.counts.rollouts += int(asked.sum()) * self._players
         return np.concatenate(returns)
 
     def _returns(self, frozen: FrozenGame, population: int, strategies: list[Table]) -> Floats:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from egta.empirical.base import EmpiricalGame
-from egta.empirical.coupled import CoupledGame
+from egta.empirical.coupled import CoupledEmpiricalGame
 from egta.empirical.linear import OccupancyGame, StateGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.pricing import pricing_of
 from egta.empirical.regional import RegionalGame
-from egta.empirical.sampled import SampledGame
-from egta.empirical.tabular import TabularGame
+from egta.empirical.sampled import SampledEmpiricalGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, whole
@@ -39,11 +39,11 @@ class ExactSimulator(Simulator):
 
     def empirical_game(
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
-    ) -> TabularGame:
+    ) -> TabularEmpiricalGame:
         if isinstance(rules, ParticleRules):
             raise InputError("a particle game has no exact payoffs: use the simulator sampled")
         if rules.fixed_kernels is None:
-            return CoupledGame(rules)
+            return CoupledEmpiricalGame(rules)
         pricing = pricing_of(rules)
         if pooling is not None:
             return RegionalGame(pricing, *pooling)
@@ -68,7 +68,9 @@ class SampledSimulator(Simulator):
             players = self._players or PARTICLE_PLAYERS
             require_memory(players * rules.player_bytes(episodes=True), f"{players:,} players")
             return ParticleEmpiricalGame(rules, players, (seed,))
-        return SampledGame(ExactSimulator().empirical_game(rules), self._players or TABULAR_PLAYERS)
+        return SampledEmpiricalGame(
+            ExactSimulator().empirical_game(rules), self._players or TABULAR_PLAYERS
+        )
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {

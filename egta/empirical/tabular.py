@@ -8,7 +8,7 @@ import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Table
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.rules import Rules
@@ -16,7 +16,7 @@ from mfg_envs.tabular.rules import Rules
 _DIFFERENCE_STEP = 1e-6
 
 
-class TabularGame(EmpiricalGame):
+class TabularEmpiricalGame(EmpiricalGame):
     """Strategies are tables, and any mixture's mean field can be worked out exactly."""
 
     is_exact = True
@@ -25,7 +25,7 @@ class TabularGame(EmpiricalGame):
         super().__init__(rules.n_populations)
         self.rules = rules
         self._last: tuple[bytes, MeanField, Floats] | None = None
-        self._appraised: tuple[MeanField, Appraisal] | None = None
+        self._evaluated: tuple[MeanField, Evaluation] | None = None
 
     @property
     def rounding(self) -> float:  # type: ignore[override]
@@ -44,33 +44,33 @@ class TabularGame(EmpiricalGame):
     def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
         """The mixture's exact mean field, and every strategy's utility against it."""
 
-    def measure(self, weights: Floats) -> tuple[MeanField, Floats]:
+    def payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
         key = weights.tobytes()
         if self._last is None or self._last[0] != key:
             self._last = key, *self._play(weights)
         return self._last[1:]
 
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
-        utilities = self.measure(weights)[1]
+        utilities = self.payoffs(weights)[1]
         asked = utilities if only is None else utilities[only]
-        self.tally.queries += len(asked)
+        self.counts.queries += len(asked)
         return asked
 
     def _values(self, weights: Floats, utilities: Floats) -> Floats:
         """(N,): what each population earns."""
         return self.simplices.sums(weights * utilities)
 
-    def appraise(self, weights: Floats) -> Appraisal:
+    def evaluate(self, weights: Floats) -> Evaluation:
         """The mixture's exact score."""
-        mean_field, utilities = self.measure(weights)
-        if self._appraised is None or self._appraised[0] is not mean_field:
+        mean_field, utilities = self.payoffs(weights)
+        if self._evaluated is None or self._evaluated[0] is not mean_field:
             values = self._values(weights, utilities)
-            self._appraised = mean_field, Appraisal(self.rules, mean_field, values)
-        return self._appraised[1]
+            self._evaluated = mean_field, Evaluation(self.rules, mean_field, values)
+        return self._evaluated[1]
 
-    def target(self, weights: Floats) -> Appraisal:
+    def target(self, weights: Floats) -> Evaluation:
         """The mixture's crowd as the simulator sees it, for an oracle to reply to."""
-        return self.appraise(weights)
+        return self.evaluate(weights)
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         """By finite differences, which count as queries."""

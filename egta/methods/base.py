@@ -86,11 +86,11 @@ class Method(ABC):
 
     Attributes:
         history: a row for each iteration done.
-        appraisal: the score of the last one.
+        evaluation: the score of the last one.
         reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
-    appraisal: Scored
+    evaluation: Scored
 
     def __init__(self, rules: Any) -> None:
         self.rules = rules
@@ -106,7 +106,7 @@ class Method(ABC):
         """Any later iteration."""
 
     @abstractmethod
-    def _appraise(self, row: Row) -> Scored:
+    def _evaluate(self, row: Row) -> Scored:
         """Score the state, and add the method's own figures to `row`."""
 
     @abstractmethod
@@ -124,7 +124,7 @@ class Method(ABC):
     @property
     def mean_field(self) -> Any:
         """That of the last iteration."""
-        return self.appraisal.mean_field
+        return self.evaluation.mean_field
 
     @property
     def strategies(self) -> list[list[Strategy]]:
@@ -135,7 +135,7 @@ class Method(ABC):
         """Carry on from a checkpoint, as if the run had never stopped."""
         self.history = history
         self._load(state, added)
-        self.appraisal = self._appraise({"iteration": len(history) - 1})
+        self.evaluation = self._evaluate({"iteration": len(history) - 1})
 
     def _peak_bytes(self, iterations: int) -> float:
         """An estimate of the memory that this many iterations need."""
@@ -164,8 +164,8 @@ class Method(ABC):
         else:
             self._begin(record)
         with record.timing("evaluation"):
-            self.appraisal = self._appraise(row)
-        row.update(self.appraisal.figures())
+            self.evaluation = self._evaluate(row)
+        row.update(self.evaluation.figures())
         if self.reference is not None:
             gaps = np.abs(self.mean_field.states - self.reference).sum(axis=-1) / 2
             row["reference_distance"] = float(gaps.mean())

@@ -11,14 +11,14 @@ from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.regional import RegionalGame
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.empirical.strategy import Strategy
-from egta.empirical.tabular import TabularGame
+from egta.empirical.tabular import TabularEmpiricalGame
 from egta.methods import components
-from egta.methods.arena import Arena
+from egta.methods.backend import GameBackend
 from egta.methods.base import Added, Method, Record, Row, Scored, State
 from egta.methods.loops import Loop, PaperLoop, make_loop
-from egta.methods.particle_arena import ParticleArena
-from egta.methods.responder import Responder
-from egta.methods.tabular_arena import TabularArena
+from egta.methods.oracle_runner import OracleRunner
+from egta.methods.particle_backend import ParticleBackend
+from egta.methods.tabular_backend import TabularBackend
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs import ParticleGame
@@ -65,35 +65,35 @@ class EGTA(Method):
         self._solver: Solver = _made(solver, "surrogate-rd", make_solver, Solver, "solver")
         self._loop: Loop = _made(loop, "auto", make_loop, Loop, "loop")
         source = _made(simulator, defaults["simulator"], make_simulator, Simulator, "simulator")
-        responder = Responder(self.rules, defaults["oracle"] if oracle is None else oracle, seed)
-        self._arena = self._make_arena(source, responder)
-        self.empirical = self._arena.empirical
+        runner = OracleRunner(self.rules, defaults["oracle"] if oracle is None else oracle, seed)
+        self._backend = self._make_backend(source, runner)
+        self.empirical = self._backend.empirical
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
                 "newton needs exact payoffs, and these are sampled: use the solver surrogate-rd"
             )
         components.reset(self._solver)
-        self._is_accurate = self._loop.accurate and not self._arena.scores_by_reply
+        self._is_accurate = self._loop.accurate and not self._backend.scores_by_reply
         self._weights = self._target = np.ones(0)  # the solution, and what the oracle replies to
 
-    def _make_arena(self, simulator: Simulator, responder: Responder) -> Arena:
+    def _make_backend(self, simulator: Simulator, runner: OracleRunner) -> GameBackend:
         loop, solver = self._loop, self._solver
         pools = solver.takes_regions and not loop.is_papers
-        seed = seeds.derive(responder.seed, 0, seeds.SIMULATOR)
+        seed = seeds.derive(runner.seed, 0, seeds.SIMULATOR)
         empirical = simulator.empirical_game(
             self.rules, seed, (loop.regions, loop.columns) if pools else None
         )
         pools = isinstance(empirical, RegionalGame)
         _warn_of_unused(loop, {"soft": True, "accurate": True, "regions": pools, "columns": pools})
         soft = loop.soft and solver.takes_soft_strategies
-        if isinstance(empirical, TabularGame):
-            return TabularArena(empirical, responder, soft)
+        if isinstance(empirical, TabularEmpiricalGame):
+            return TabularBackend(empirical, runner, soft)
         assert isinstance(empirical, ParticleEmpiricalGame)
-        return ParticleArena(empirical, responder, soft)
+        return ParticleBackend(empirical, runner, soft)
 
     def _peak_bytes(self, iterations: int) -> float:
-        weights = self.rules.n_populations * self._arena.strategies_after(iterations)
-        return self._arena.peak_bytes(iterations) + 16 * iterations * weights  # in every row
+        weights = self.rules.n_populations * self._backend.strategies_after(iterations)
+        return self._backend.peak_bytes(iterations) + 16 * iterations * weights  # in every row
 
     def _add(self, strategies: dict[int, list[Strategy]]) -> dict[int, list[Strategy]]:
         """Those that were new."""
@@ -101,7 +101,7 @@ class EGTA(Method):
         return {i: own for i, own in new.items() if own}
 
     def _add_uniform(self) -> None:
-        self._add({i: [uniform] for i, uniform in enumerate(self._arena.uniform())})
+        self._add({i: [uniform] for i, uniform in enumerate(self._backend.uniform())})
         self._weights = self._target = self.empirical.simplices.uniform()
 
     def _grow(
@@ -111,21 +111,21 @@ class EGTA(Method):
         old_sizes = self.empirical.simplices.sizes
         new = self._add(strategies)
         old = self.empirical.simplices.among(old_sizes)
-        laid_out, still_old = self.empirical.tidy(_padded(weights, old), old)
+        laid_out, still_old = self.empirical.pool(_padded(weights, old), old)
         return Added(new, weights if len(still_old) < len(old) else None), laid_out, still_old
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
-        self._arena.settle(self._weights, record)
+        self._backend.settle(self._weights, record)
 
     def _advance(self, record: Record) -> None:
         empirical, seed, iteration = (
             self.empirical,
-            self._arena.responder.seed,
+            self._backend.runner.seed,
             record.row["iteration"],
         )
         empirical.begin_iteration(seeds.derive(seed, iteration, seeds.SIMULATOR))
-        replies = self._arena.replies(self._target, record)
+        replies = self._backend.replies(self._target, record)
         with record.timing("solver"):
             start = self._weights if self._solver.smoothing else self._target
             record.added, previous, old = self._grow(dict(enumerate(replies)), start)
@@ -141,27 +141,27 @@ class EGTA(Method):
             target = kept * _padded(self._target, old) + (1 - kept) * found
         self._target = target
         record.row.update(solution.figures)
-        self._arena.settle(self._weights, record)
+        self._backend.settle(self._weights, record)
 
-    def _appraise(self, row: Row) -> Scored:
+    def _evaluate(self, row: Row) -> Scored:
         simplices, weights = self.empirical.simplices, self._weights
         row.update(
             self.empirical.totals(),
-            empirical_regret=simplices.regret(weights, self.empirical.measure(weights)[1]),
+            empirical_regret=simplices.regret(weights, self.empirical.payoffs(weights)[1]),
             strategies=list(map(len, self.strategies)),
             weights=[own.tolist() for own in self.empirical.shares(weights)],
         )
-        return self._arena.appraise(weights, row["iteration"])
+        return self._backend.evaluate(weights, row["iteration"])
 
     def policy(self) -> Any:
-        return self._arena.policy(self.history[-1]["weights"], self.appraisal)
+        return self._backend.policy(self.history[-1]["weights"], self.evaluation)
 
     @property
     def strategies(self) -> list[list[Strategy]]:
         return self.empirical.strategies
 
     def state_dict(self) -> State:
-        state = {**self._arena.state_dict(), **components.save(self._solver, "solver")}
+        state = {**self._backend.state_dict(), **components.save(self._solver, "solver")}
         if self._target is not self._weights:
             state["target"] = self._target
         if not np.array_equal(self._weights, np.concatenate(self.history[-1]["weights"])):
@@ -179,9 +179,9 @@ class EGTA(Method):
         counts, size = list(map(len, self.strategies)), self.empirical.simplices.size
         if counts != last["strategies"] or not size == len(self._weights) == len(self._target):
             raise InputError("the checkpoint's strategies do not match the history")
-        self.empirical.tally.queries = last["utility_queries"]
-        self.empirical.tally.rollouts = last.get("rollouts", 0)
-        self._arena.load_state_dict(state)
+        self.empirical.counts.queries = last["utility_queries"]
+        self.empirical.counts.rollouts = last.get("rollouts", 0)
+        self._backend.load_state_dict(state)
         components.load(self._solver, "solver", state)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from egta.empirical.simulators import Simulator
 from egta.empirical.strategy import expand
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from egta.methods.base import Added, Method, Record, Row, State
 from egta.methods.egta_loop import EGTA, kind_defaults
-from egta.methods.responder import Responder
-from egta.methods.tabular_arena import respond
+from egta.methods.oracle_runner import OracleRunner
+from egta.methods.tabular_backend import respond
 from egta.solvers.base import Problem, Solver
 from mfg_envs import Game, MeanField, ParticleGame
 from mfg_envs.games.kinds import AnyGame
@@ -23,22 +23,22 @@ from oracles import Oracle
 class FictitiousPlay(Method):
     """mu_k = (k mu_{k-1} + the occupancy of the best response to mu_{k-1}) / (k + 1)."""
 
-    appraisal: Appraisal
+    evaluation: Evaluation
 
     def __init__(self, game: Game, oracle: Oracle | str, seed: int) -> None:
         super().__init__(Rules(game))
-        self._responder = Responder(self.rules, oracle, seed)
+        self._runner = OracleRunner(self.rules, oracle, seed)
 
     def _begin(self, record: Record) -> None:
         self._average = induce(self.rules, self.rules.uniform_policy())
 
     def _advance(self, record: Record) -> None:
         rules, share = self.rules, 1 / (record.row["iteration"] + 1)
-        replies = respond(self._responder, self.appraisal, record)
+        replies = respond(self._runner, self.evaluation, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
         for i, (reply,) in enumerate(replies):
-            kernels = self.appraisal.frozen.kernels[i]
+            kernels = self.evaluation.frozen.kernels[i]
             new = follow(share * rules.initial[i], kernels, expand(reply, rules.n_actions))
             states[i] += new[0]
             occupancy[i] += new[1]
@@ -46,8 +46,8 @@ class FictitiousPlay(Method):
         if rules.fixed_kernels is None:  # the new crowd moves differently from the frozen one
             self._average = induce(rules, policy_of(occupancy, rules.allowed))
 
-    def _appraise(self, row: Row) -> Appraisal:
-        return Appraisal(self.rules, self._average)
+    def _evaluate(self, row: Row) -> Evaluation:
+        return Evaluation(self.rules, self._average)
 
     def policy(self) -> Floats:
         return policy_of(self._average.occupancy, self.rules.allowed)
@@ -58,12 +58,12 @@ class FictitiousPlay(Method):
         return {
             "states": self._average.states,
             "occupancy": occupancy,
-            **self._responder.state_dict(),
+            **self._runner.state_dict(),
         }
 
     def _load(self, state: State, added: Iterable[Added]) -> None:
         self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
-        self._responder.load_state_dict(state)
+        self._runner.load_state_dict(state)
 
 
 class _EqualWeights(Solver):

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from egta.methods.base import Added, Method, Record, Row, State
 from mfg_envs import Game
 from mfg_envs.games.kinds import tabular_rules
@@ -16,7 +16,7 @@ from oracles.exact import action_values
 class MirrorDescent(Method):
     """pi_k = softmax(learning_rate * the sum of the Q-values of pi_0 .. pi_{k-1})."""
 
-    appraisal: Appraisal
+    evaluation: Evaluation
 
     def __init__(self, game: Game, learning_rate: float) -> None:
         super().__init__(tabular_rules(game, "mirror descent", "use solve or fictitious_play"))
@@ -36,12 +36,12 @@ class MirrorDescent(Method):
         self._set_sums(np.zeros((populations, horizon, actions, states)))
 
     def _advance(self, record: Record) -> None:
-        frozen = self.appraisal.frozen
+        frozen = self.evaluation.frozen
         q = [action_values(frozen, i, own).swapaxes(1, 2) for i, own in enumerate(self._policy)]
         self._set_sums(self._sums + q)
 
-    def _appraise(self, row: Row) -> Appraisal:
-        return Appraisal(self.rules, induce(self.rules, self._policy))
+    def _evaluate(self, row: Row) -> Evaluation:
+        return Evaluation(self.rules, induce(self.rules, self._policy))
 
     def policy(self) -> Floats:
         return np.ascontiguousarray(self._policy)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from egta.players.deviations import Deviations, deviations_for
-from egta.players.reopening import reappraise, strategies_of
+from egta.players.reopening import reevaluate, strategies_of
 from egta.reports.groups import Run, as_result
 from egta.result import Result
 from egta.seeds import MAX_SEED
@@ -67,15 +67,15 @@ def finite_player_regrets(
 
     sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
     episodes, seed = whole(episodes, "episodes", 4, MAX_EPISODES), whole(seed, "seed", 0, MAX_SEED)
-    appraisal = reappraise(result)
-    rules = appraisal.frozen.rules
+    evaluation = reevaluate(result)
+    rules = evaluation.frozen.rules
     strategies, kind = strategies_of(result, rules), deviations_for(rules)
     for players in sizes:
         gains, names, variance = [], [], 0.0
         for i, own in enumerate(strategies):
             kept = [k for k, strategy in enumerate(own) if strategy.size]  # large ones get dropped
-            candidates = [appraisal.plans[i].actions, *(own[k] for k in kept)]
-            trying = partial(kind, appraisal.frozen, result.policy, players, i)
+            candidates = [evaluation.plans[i].actions, *(own[k] for k in kept)]
+            trying = partial(kind, evaluation.frozen, result.policy, players, i)
             best = int(_sample(trying(candidates), episodes // 4, i, 1, seed).mean(axis=0).argmax())
             samples = _sample(trying([candidates[best]]), episodes, i, 2, seed)
             gains.append(float(samples.mean()))

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from egta.empirical.strategy import Strategy
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from egta.jobs.build import build
 from egta.result import Result
 from egta.runs.folder import RunFolder
@@ -30,7 +30,7 @@ def changed(how: str) -> InputError:
     return InputError(f"the game has changed since it was solved: {how}")
 
 
-def reappraise(result: Result) -> Appraisal:
+def reevaluate(result: Result) -> Evaluation:
     """Score a tabular result again, and refuse it if its game has changed since."""
     rules = tabular_rules(
         game_of(result), "the check with finitely many players", "use egta.rollout"
@@ -38,8 +38,8 @@ def reappraise(result: Result) -> Appraisal:
     if rules.policy_shape != result.policy.shape:
         raise changed("its shape differs")
     require_allowed(result.policy, rules.allowed, "the game has changed: the solved policy")
-    appraisal = Appraisal(rules, induce(rules, result.policy))
-    score, last = appraisal.score, result.history[-1]
+    evaluation = Evaluation(rules, induce(rules, result.policy))
+    score, last = evaluation.score, result.history[-1]
     pairs = [
         (result.regret, score.regret),
         *zip(last.get("values", ()), score.values, strict=False),
@@ -47,7 +47,7 @@ def reappraise(result: Result) -> Appraisal:
     slack = max(1e-6, 100 * rules.rounding) * max(1, *abs(score.values))
     if not all(math.isclose(was, now, rel_tol=1e-6, abs_tol=slack) for was, now in pairs):
         raise changed(f"the policy's regret was {result.regret:.6g}, and is now {score.regret:.6g}")
-    return appraisal
+    return evaluation
 
 
 def reread_particle_game(result: Result) -> ParticleRules:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from egta.empirical.sampled import draw_actions
-from egta.players.reopening import reappraise, reread_particle_game
+from egta.players.reopening import reevaluate, reread_particle_game
 from egta.reports.groups import Run, as_result
 from egta.seeds import MAX_SEED
 from egta.solving import one_blas_thread
@@ -32,7 +32,7 @@ def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
     result = as_result(run)
     with one_blas_thread():
         if not isinstance(result.mean_field, Rollout):
-            return _play_tables(reappraise(result).frozen.rules, result.policy, players, seed)
+            return _play_tables(reevaluate(result).frozen.rules, result.policy, players, seed)
         return play(reread_particle_game(result), result.policy, players, (seed,))
 
 

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-from egta.evaluation import Appraisal
+from egta.evaluation import Evaluation
 from egta.methods.base import Row
 from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Origin, Result
@@ -106,7 +106,7 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
     with one_blas_thread(), np.errstate(all="ignore"):
         for iteration in range(_MAX_STEPS):
             policy = policy_of(system.full(point.occupancy), rules.allowed)
-            score = Appraisal(rules, induce(rules, policy)).score
+            score = Evaluation(rules, induce(rules, policy)).score
             history.append(
                 {
                     "iteration": iteration,

@@ -78,7 +78,7 @@ class Checkpoints:
         ):
             raise InputError(f"{fault}: its {part} differs")
         was = method.history[-1]
-        now = method.appraisal.figures()
+        now = method.evaluation.figures()
         # Networks round differently on another CPU, so an estimate may move within its interval.
         slack = max(row.get("regret_high", 0) - row.get("regret_low", 0) for row in (was, now))
         if not math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=1e-6 + slack):

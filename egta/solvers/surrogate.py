@@ -95,15 +95,15 @@ class SurrogateSolver(RegularizedSolver):
     def _by_secants(self, problem: Problem) -> Outcome:
         empirical, start = problem.empirical, warm_start(problem)
         limits = self._secant_steps, self._step_size, self._secant_threshold
-        if (sketch := empirical.sketch()) is None:
+        if (subsample := empirical.subsample()) is None:
             return run_secant(
                 empirical.simplices, empirical.utilities, start, *limits, problem.previous
             )
         # One full simulation gives the utilities, and smaller ones how they change from there.
-        first, rough = empirical.utilities(start), sketch.utilities(start)
+        first, rough = empirical.utilities(start), subsample.utilities(start)
 
         def query(weights: Floats) -> Floats:
-            return first if weights is start else first + (sketch.utilities(weights) - rough)
+            return first if weights is start else first + (subsample.utilities(weights) - rough)
 
         return run_secant(empirical.simplices, query, start, *limits)
 

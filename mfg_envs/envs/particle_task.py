@@ -12,7 +12,7 @@ from mfg_envs.envs.task import Frame, Observations, Task
 from mfg_envs.inputs.checks import Floats, InputError, brief, floats, overflow, whole
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenCrowd, checked_rollout
+from mfg_envs.particles.simulation import FrozenParticleGame, checked_rollout
 
 _LARGEST = float(np.finfo(np.float32).max)
 _FAR = 1000  # times a feature's range, from which on float32 tells under 10,000 of its values apart
@@ -48,7 +48,7 @@ class ParticleTask(Task):
         rules = ParticleRules(self.game)
         if rules.horizon != self.horizon:
             raise InputError("the game's horizon has changed: make a new env")
-        self.crowd = FrozenCrowd(rules, checked_rollout(rules, mean_field))
+        self.crowd = FrozenParticleGame(rules, checked_rollout(rules, mean_field))
         self.rules, self.discount = rules, rules.discount
         self._picture: tuple[Layout, Floats] | None = None
         rewards = self.crowd.played.rewards[self.population]
@@ -81,10 +81,10 @@ class ParticleTask(Task):
     def step(
         self, t: int, states: Floats, actions: Any, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        after = self.rules.move(t, states, actions, self.crowd.felt[t], rng, self.population)
+        after = self.rules.move(t, states, actions, self.crowd.summaries[t], rng, self.population)
         return after, self.crowd.reward(t, states, actions, after, self.population)
 
-    def centred(self, t: int, before: Floats, after: Floats, rewards: Floats) -> Floats:
+    def shaped_rewards(self, t: int, before: Floats, after: Floats, rewards: Floats) -> Floats:
         """Less the crowd's mean reward at that time, over the deviation of the crowd's returns."""
         return (rewards - self._level[t]) / self._scale
 

@@ -88,7 +88,7 @@ class TabularTask(Task):
             rewards = rewards + self.discount * frozen.final[i, following]
         return following, rewards
 
-    def centred(self, t: int, before: Ints, after: Ints, rewards: Floats) -> Floats:
+    def shaped_rewards(self, t: int, before: Ints, after: Ints, rewards: Floats) -> Floats:
         """The reward for being in a state is paid one step early, to the action that led there.
 
         The crowd's mean reward at that time is taken off, and the result is scaled by the typical

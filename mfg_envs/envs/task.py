@@ -48,7 +48,7 @@ class Task(ABC):
         """Next states and rewards. The last step's include the discounted final reward."""
 
     @abstractmethod
-    def centred(self, t: int, before: States, after: States, rewards: Floats) -> Floats:
+    def shaped_rewards(self, t: int, before: States, after: States, rewards: Floats) -> Floats:
         """A step's rewards, shifted and scaled for a learner. The best policy stays the same."""
 
     @abstractmethod

@@ -10,7 +10,7 @@ from mfg_envs.games.chasing import ANIMALS, CYCLE, checked_matrix
 from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.inputs.checks import Floats, number, positive, whole
 from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.game import ParticleGame, waves
+from mfg_envs.particles.game import ParticleGame, fourier_features
 
 
 class _Walkers(FixedOptions, ParticleGame):
@@ -124,7 +124,7 @@ class BeachBarContinuous(_Walkers):
 
     def observe(self, t: int, states: Floats, population: int) -> NDArray[np.float32]:
         """Waves alone: they close up around the ring, where the state jumps."""
-        return waves(states, 4)
+        return fourier_features(states, 4)
 
 
 class ChasingContinuous(_Walkers):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenCrowd, alone, play
+from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
 _CROWD = 257
@@ -50,8 +50,8 @@ def check_particles(rules: ParticleRules, thorough: bool) -> None:
     strategies = [Network([]), *(_extreme_strategies(rules) if thorough else [])]
     varies_draws = False
     for seed, strategy in enumerate(strategies):
-        played = play(rules, [alone(strategy)] * rules.n_populations, _CROWD, (0,))
-        frozen = FrozenCrowd(rules, played)
+        played = play(rules, [pure(strategy)] * rules.n_populations, _CROWD, (0,))
+        frozen = FrozenParticleGame(rules, played)
         for population in range(rules.n_populations):
             checker = _Checker(frozen, population, seed)
             checker.check_start()
@@ -80,7 +80,7 @@ class _Checker:
         varies_draws: whether a player's random numbers were seen to depend on the other rows.
     """
 
-    def __init__(self, frozen: FrozenCrowd, population: int, seed: int) -> None:
+    def __init__(self, frozen: FrozenParticleGame, population: int, seed: int) -> None:
         self._frozen = frozen
         self._rules = frozen.rules
         self._population = population
@@ -127,7 +127,7 @@ class _Checker:
         rules = self._rules
         played = self._frozen.played
         i = self._population
-        summary = self._frozen.felt[t]
+        summary = self._frozen.summaries[t]
         states = played.states[i, t, :_PLAYERS]
         actions = played.actions[i, t, :_PLAYERS]
 
@@ -158,7 +158,7 @@ class _Checker:
             rows = np.concatenate([others, copies])
             rng = self._rng(t, k)
             after = self._rules.move(
-                t, states[rows], actions[rows], self._frozen.felt[t], rng, self._population
+                t, states[rows], actions[rows], self._frozen.summaries[t], rng, self._population
             )
             by_original = after[len(others) :].reshape(_ORIGINALS, self._copies, -1)
             return by_original.swapaxes(0, 1), rng.bit_generator.state

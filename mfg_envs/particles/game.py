@@ -112,10 +112,10 @@ class ParticleGame(ABC):
         if not 0 < len(bounded) <= _MOST_WAVY:
             return states
         places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
-        return np.hstack([states, waves(places / 2, _WAVES // len(bounded))])
+        return np.hstack([states, fourier_features(places / 2, _WAVES // len(bounded))])
 
 
-def waves(turns: Floats, count: int) -> NDArray[np.float32]:
+def fourier_features(turns: Floats, count: int) -> NDArray[np.float32]:
     """(n, 2 * count * d): cosines and sines of 1 to `count` times the `turns` (n, d)."""
     angles = (2 * np.pi * turns).astype(np.float32)[:, :, None] * np.arange(
         1, count + 1, dtype=np.float32

@@ -115,22 +115,22 @@ class ParticleRules:
         return self._call("summary", f"time {t}", self.game.summary, t, crowd)
 
     def reward(
-        self, t: int, states: Floats, actions: NDArray[Any], felt: Any, population: int
+        self, t: int, states: Floats, actions: NDArray[Any], summary: Any, population: int
     ) -> Floats:
-        """(n,), undiscounted. `felt` is the summary."""
-        return self._array("reward", t, population, (len(states),), t, states, actions, felt)
+        """(n,), undiscounted. `summary` is the summary."""
+        return self._array("reward", t, population, (len(states),), t, states, actions, summary)
 
     def move(
         self,
         t: int,
         states: Floats,
         actions: NDArray[Any],
-        felt: Any,
+        summary: Any,
         rng: np.random.Generator,
         population: int,
     ) -> Floats:
         """(n, d)."""
-        after = self._array("move", t, population, states.shape, t, states, actions, felt, rng)
+        after = self._array("move", t, population, states.shape, t, states, actions, summary, rng)
         return self._inside("move", t, population, after, states)
 
     def final_reward(self, states: Floats, crowd: Crowd, population: int) -> Floats:
@@ -145,14 +145,14 @@ class ParticleRules:
         self._features = seen.shape[1]
         return seen
 
-    def clock(self, t: int) -> Floats:
+    def time_features(self, t: int) -> Floats:
         """The time as it is observed: from -1 to 1, then one-hot, or over 21 knots if T > 20."""
         nearness = 1 - np.abs(self._knots - t) / self._knots[1]
         return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
 
     def observe(self, t: int, states: Floats, population: int) -> Floats:
         """(n, size): the game's features, then the clock."""
-        features, clock = self.features(t, states, population), self.clock(t)
+        features, clock = self.features(t, states, population), self.time_features(t)
         observations = np.empty((len(states), features.shape[1] + len(clock)))
         observations[:, : -len(clock)], observations[:, -len(clock) :] = features, clock
         return observations

@@ -25,19 +25,19 @@ def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.G
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))
 
 
-def alone(strategy: Network) -> Mixture:
+def pure(strategy: Network) -> Mixture:
     """The mixture that plays nothing else."""
     return Mixture([strategy], np.ones(1))
 
 
-def share_out(weights: Floats, players: int, offset: float) -> list[slice]:
+def systematic_sample(weights: Floats, players: int, offset: float) -> list[slice]:
     """The players of each strategy: its weight's share, rounded by an `offset` in [0, 1)."""
     quantiles = (np.arange(players) + offset) / players
     edges = [0, *np.searchsorted(quantiles, np.cumsum(weights)[:-1]).tolist(), players]
     return [slice(*pair) for pair in pairwise(edges)]
 
 
-def even_start(rules: ParticleRules, population: int, players: int, seed: Seed) -> Floats:
+def stratified_start(rules: ParticleRules, population: int, players: int, seed: Seed) -> Floats:
     """(players, d): one from each cell of a far larger sample, which leaves little noise.
 
     Each cell holds the same number, and comes of halving along the coordinates in turn.
@@ -80,7 +80,7 @@ class Players:
         """They start in `states`, or else are drawn."""
         self._rules, self._population, self._seed = rules, population, seed
         rng = stream(seed, SHARE, population)
-        groups = share_out(mixture.weights, players, rng.random())
+        groups = systematic_sample(mixture.weights, players, rng.random())
         # Shuffled, in case `start` lays its players out in some order.
         order = rng.permutation(players) if len(groups) > 1 else None
         self._groups = [
@@ -140,22 +140,22 @@ def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: 
     played.states[:, 0] = [own.states for own in everyone]
     for t in range(rules.horizon):
         played.actions[:, t] = [own.act(t) for own in everyone]
-        felt = rules.summary(t, played.crowd(t))
+        summary = rules.summary(t, played.crowd(t))
         for i, own in enumerate(everyone):
-            played.rewards[i, t] = own.rewards(t, felt)
-            played.states[i, t + 1] = own.move(t, felt)
+            played.rewards[i, t] = own.rewards(t, summary)
+            played.states[i, t + 1] = own.move(t, summary)
     last = played.crowd(rules.horizon)
     for i, own in enumerate(everyone):
         played.rewards[i, -1] += rules.discount * own.final_rewards(last)
     return played
 
 
-class FrozenCrowd:
+class FrozenParticleGame:
     """A crowd that no longer reacts: its summary at each time, worked out once."""
 
     def __init__(self, rules: ParticleRules, played: Rollout) -> None:
         self.rules, self.played = rules, played
-        self.felt = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon)]
+        self.summaries = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon)]
         self.last: Crowd = played.crowd(rules.horizon)
 
     def reward(
@@ -163,7 +163,7 @@ class FrozenCrowd:
     ) -> Floats:
         """(n,). The last step adds the discounted final reward of the states `after` it."""
         rules = self.rules
-        rewards = rules.reward(t, states, actions, self.felt[t], population)
+        rewards = rules.reward(t, states, actions, self.summaries[t], population)
         if t == rules.horizon - 1:
             return rewards + rules.discount * rules.final_reward(after, self.last, population)
         return rewards.copy()
@@ -173,7 +173,7 @@ class FrozenCrowd:
         own, total = Players(self.rules, mixture, population, players, seed), 0.0
         for t in range(self.rules.horizon):
             states, actions = own.states, own.act(t)
-            after = own.move(t, self.felt[t])
+            after = own.move(t, self.summaries[t])
             with np.errstate(over="ignore", invalid="ignore"):
                 total += (
                     self.rules.discounts[t]
@@ -187,7 +187,7 @@ class FrozenCrowd:
 def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
     """A checked copy of a mean field; for None, that of acting uniformly."""
     if given is None:
-        return play(rules, [alone(Network([]))] * rules.n_populations, 10_000, (0,))
+        return play(rules, [pure(Network([]))] * rules.n_populations, 10_000, (0,))
     if not isinstance(given, Rollout):
         raise InputError(
             "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "

@@ -12,7 +12,7 @@ from stable_baselines3.common import callbacks as sb3
 
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, brief
-from oracles.deep.lessons import Lesson
+from oracles.deep.setups import TrainingSetup
 
 # What SB3's own callbacks count, and where each count starts.
 _COUNTS: dict[type, dict[str, float]] = {
@@ -74,7 +74,7 @@ class _Given(sb3.CallbackList):
                     vars(member).update(counts)
 
     @contextmanager
-    def serving(self, reply: str, lesson: Lesson) -> Iterator[None]:
+    def serving(self, reply: str, setup: TrainingSetup) -> Iterator[None]:
         self.rewind()
         before, family = _numbers(self.callbacks[0]), list(_family(self))
         prefixes = {m: m.name_prefix for m in family if isinstance(m, sb3.CheckpointCallback)}
@@ -83,9 +83,9 @@ class _Given(sb3.CallbackList):
             for saver, prefix in prefixes.items():
                 saver.name_prefix = f"{prefix}_{reply}"
                 Path(saver.save_path).mkdir(parents=True, exist_ok=True)
-                lesson.save_scaling(Path(saver.save_path, f"{saver.name_prefix}.zip"))
+                setup.save_scaling(Path(saver.save_path, f"{saver.name_prefix}.zip"))
             for evaluator, env in eval_envs.items():
-                evaluator.eval_env = lesson.in_learner_units(env)
+                evaluator.eval_env = setup.in_learner_units(env)
             yield
         finally:
             for evaluator, env in eval_envs.items():
@@ -96,16 +96,16 @@ class _Given(sb3.CallbackList):
                 if key in before and before[key][1] is not last:
                     self._changes[key] = member, self._changes.get(key, before[key])[1], last
         for member in family:
-            _keep_best_model(member, reply, lesson)
+            _keep_best_model(member, reply, setup)
 
 
-def _keep_best_model(callback: sb3.BaseCallback, reply: str, lesson: Lesson) -> None:
+def _keep_best_model(callback: sb3.BaseCallback, reply: str, setup: TrainingSetup) -> None:
     if isinstance(callback, sb3.EvalCallback) and callback.best_model_save_path:
         best = Path(callback.best_model_save_path, "best_model.zip")
         if callback.best_mean_reward > -math.inf and best.exists():
             kept = shutil.copyfile(best, best.with_name(f"best_model_{reply}.zip"))
-            lesson.save_scaling(best)
-            lesson.save_scaling(kept)
+            setup.save_scaling(best)
+            setup.save_scaling(kept)
 
 
 def _given(callback: object) -> _Given:
@@ -139,10 +139,10 @@ class Callbacks:
                 entry.rewind(own_counters=True)
 
     @contextmanager
-    def serving(self, reply: str, lesson: Lesson) -> Iterator[list[sb3.BaseCallback]]:
+    def serving(self, reply: str, setup: TrainingSetup) -> Iterator[list[sb3.BaseCallback]]:
         """The callbacks for one `learn`. `reply` goes into the names of files that they save."""
         made = [entry if isinstance(entry, _Given) else _given(entry()) for entry in self._entries]
         with ExitStack() as stack:
             for callback in made:
-                stack.enter_context(callback.serving(reply, lesson))
+                stack.enter_context(callback.serving(reply, setup))
             yield list(made)

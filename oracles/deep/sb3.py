@@ -23,7 +23,7 @@ from oracles.deep.hyperparameters import (
 from oracles.protocol import Reply
 
 if TYPE_CHECKING:
-    from oracles.deep.lessons import Lesson
+    from oracles.deep.setups import TrainingSetup
 
 Arrays = dict[str, np.ndarray]
 
@@ -111,13 +111,13 @@ class SB3Oracle:
 
     def _build(
         self, envs: MeanFieldVectorEnv, seed: int, kept: Arrays
-    ) -> tuple[Any, "Lesson", dict[str, Any]]:
-        """A model that starts from what was `kept` of another, its lesson, and its settings."""
+    ) -> tuple[Any, "TrainingSetup", dict[str, Any]]:
+        """A model that starts from what was `kept` of another, its setup, and its settings."""
         from oracles.deep import training
+        from oracles.deep.behaviour import behaviour_policy_for
         from oracles.deep.defaults import settings_for
-        from oracles.deep.followers import followers_for
-        from oracles.deep.lessons import lesson_for
         from oracles.deep.masking import masked_policy
+        from oracles.deep.setups import setup_for
         from oracles.deep.vec_env import OracleVecEnv
 
         task, given = envs.episodes.task, copy.deepcopy(self._hyperparameters)
@@ -126,19 +126,21 @@ class SB3Oracle:
         )
         # Returns over several steps would be those of the crowd's policy.
         usually = self._recipe > 1 and self._is_crowd_aware and given.get("n_steps", 1) == 1
-        followers = followers_for(self._algorithm, task, envs.num_envs, self._follow_crowd, usually)
+        followers = behaviour_policy_for(
+            self._algorithm, task, envs.num_envs, self._follow_crowd, usually
+        )
         if followers and "stats_window_size" in hyperparameter_names(self._algorithm):
             # The learner's own episodes come last, so that only they are logged.
             settings.setdefault("stats_window_size", max(envs.num_envs - followers.count, 1))
         env = OracleVecEnv(envs, self._centre_rewards, self._recipe == 1, followers)
-        lesson = lesson_for(env, kept)
-        require_room(settings, envs.num_envs, task.observation_space.shape[0], lesson.outputs)
+        setup = setup_for(env, kept)
+        require_room(settings, envs.num_envs, task.observation_space.shape[0], setup.outputs)
         if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
             warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")
         policy = masked_policy(self._algorithm, settings["policy"]) if task.is_masked else None
         try:
             arguments = copy.deepcopy(settings) | {"policy": policy or settings["policy"]}
-            model = self._algorithm(env=lesson.env, seed=seed, device=self._device, **arguments)
+            model = self._algorithm(env=setup.env, seed=seed, device=self._device, **arguments)
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             if "action space" in str(error):
                 raise InputError(
@@ -146,9 +148,9 @@ class SB3Oracle:
                     "actions, or sac or td3 for continuous ones"
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
-        training.warm_start(model, {k: w for k, w in kept.items() if k not in lesson.memory})
-        lesson.require_readable(model)
-        return model, lesson, settings
+        training.warm_start(model, {k: w for k, w in kept.items() if k not in setup.memory})
+        setup.require_readable(model)
+        return model, setup, settings
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """All that SB3 will train with on `game`. A model is built, so bad ones show at once."""
@@ -173,17 +175,17 @@ class SB3Oracle:
         count = self._replies.get(population, 0) + 1
         name = f"population-{population}-reply-{count}"
         with sb3_scope(self._threads):
-            model, lesson, _ = self._build(envs, seed, self._weights.get(population, {}))
-            with self._callbacks.serving(name, lesson) as callbacks:
+            model, setup, _ = self._build(envs, seed, self._weights.get(population, {}))
+            with self._callbacks.serving(name, setup) as callbacks:
                 curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
-            policy, preferences = lesson.read_out(model), lesson.preferences(model)
+            policy, preferences = setup.read_out(model), setup.preferences(model)
         if self._warm_start:
-            self._weights[population] = training.weights_of(model) | lesson.memory
+            self._weights[population] = training.weights_of(model) | setup.memory
         self._replies[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
             model.save(self._save_dir / f"{name}.zip")
-            lesson.save_scaling(self._save_dir / f"{name}.zip")
+            setup.save_scaling(self._save_dir / f"{name}.zip")
         return Reply(policy, int(model.num_timesteps), curves, preferences)
 
     def reset(self) -> None:

@@ -43,7 +43,7 @@ class Scaling:
         scale = np.maximum(features.std(axis=0), extent / 4)
         is_constant = extent <= 1e-12 * np.abs(mean)
         scale[is_constant] = np.maximum(np.abs(mean[is_constant]), 1)
-        time = (0, len(rules.clock(0)))
+        time = (0, len(rules.time_features(0)))
         return cls(np.pad(mean, time), np.pad(scale, time, constant_values=1))
 
     def __call__(self, observations: Any) -> Observations:

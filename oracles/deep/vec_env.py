@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import InputError, flag
-from oracles.deep.followers import Followers
+from oracles.deep.behaviour import BehaviourPolicy
 
 
 class BatchedVecEnv(VecEnv):
@@ -21,7 +21,7 @@ class BatchedVecEnv(VecEnv):
             policy stays the same, and episode returns are reported in true rewards.
     """
 
-    on_step: Callable[..., None] | None = None  # a `Ledger`'s `note`
+    on_step: Callable[..., None] | None = None  # a `TransitionLog`'s `note`
 
     def __init__(self, envs: Any, centre_rewards: bool = False) -> None:
         if not isinstance(envs, MeanFieldVectorEnv):
@@ -52,7 +52,7 @@ class BatchedVecEnv(VecEnv):
         self._returns += rewards
         after, paid = episodes.states, rewards
         if self._centre_rewards:
-            rewards = self.task.centred(t, before, after, paid)
+            rewards = self.task.shaped_rewards(t, before, after, paid)
         if self.on_step is not None:
             self.on_step(t, before, np.asarray(self._actions).reshape(-1), after, paid, rewards)
         infos = self._no_infos
@@ -103,7 +103,11 @@ class OracleVecEnv(BatchedVecEnv):
     """
 
     def __init__(
-        self, envs: Any, centre_rewards: bool, shared_stream: bool, followers: Followers | None
+        self,
+        envs: Any,
+        centre_rewards: bool,
+        shared_stream: bool,
+        followers: BehaviourPolicy | None,
     ) -> None:
         super().__init__(envs, centre_rewards)
         self._shared_stream, self._followers = shared_stream, followers

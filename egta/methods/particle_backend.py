@@ -9,9 +9,9 @@ from egta import seeds
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.strategy import from_arrays, to_arrays
 from egta.estimation import BATCHES, CROWD_FACTOR, Estimate, estimate_regret
-from egta.methods.arena import Arena
+from egta.methods.backend import GameBackend
 from egta.methods.base import Record, Row, Scored, State
-from egta.methods.responder import Responder
+from egta.methods.oracle_runner import OracleRunner
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import Mixture, Network
@@ -41,15 +41,15 @@ class _Estimated:
         }
 
 
-class ParticleArena(Arena):
+class ParticleBackend(GameBackend):
     """An iteration ends by training replies to its mixture. They score it, then join the set."""
 
     empirical: ParticleEmpiricalGame
     scores_by_reply = True
 
-    def __init__(self, empirical: ParticleEmpiricalGame, responder: Responder, soft: bool) -> None:
+    def __init__(self, empirical: ParticleEmpiricalGame, runner: OracleRunner, soft: bool) -> None:
         self._soft = soft and empirical.rules.is_discrete
-        self.empirical, self.responder, self._rules = empirical, responder, empirical.rules
+        self.empirical, self.runner, self._rules = empirical, runner, empirical.rules
         factor = np.clip(
             _FROZEN_NUMBERS // (self._rules.dim * self._rules.horizon), *_FROZEN_FACTORS
         )
@@ -85,7 +85,7 @@ class ParticleArena(Arena):
         return 1 + iterations * (1 + self._soft)
 
     def _seed(self, iteration: int, stream: int) -> int:
-        return seeds.derive(self.responder.seed, iteration, stream)
+        return seeds.derive(self.runner.seed, iteration, stream)
 
     def _play(self, weights: Floats, iteration: int) -> Rollout:
         """A crowd for the oracle. A sample of it is kept."""
@@ -109,11 +109,11 @@ class ParticleArena(Arena):
 
         with record.timing("oracle"):
             everyone = range(self._rules.n_populations)
-            self._replies = [self.responder.ask(crowd, i, record, checked) for i in everyone]
+            self._replies = [self.runner.ask(crowd, i, record, checked) for i in everyone]
 
-    def appraise(self, weights: Floats, iteration: int) -> Scored:
+    def evaluate(self, weights: Floats, iteration: int) -> Scored:
         empirical = self.empirical
-        utilities = empirical.simplices.split(empirical.measure(weights)[1])
+        utilities = empirical.simplices.split(empirical.payoffs(weights)[1])
         deviations = [
             [reply, own[int(values.argmax())]]
             for reply, own, values in zip(

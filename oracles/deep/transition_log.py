@@ -9,7 +9,7 @@ _KEPT = 2**18  # steps
 _PRIOR = 10  # a network's own value counts as this many steps
 
 
-class Ledger:
+class TransitionLog:
     """The last reward seen for each time, state and action; and the latest steps."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -18,7 +18,7 @@ class Ledger:
         self._taken, self._reached = np.empty((2, _KEPT), dtype=np.intp)
         self._shown, self._count = np.empty(_KEPT), 0
 
-    def note(
+    def add(
         self, t: int, before: Ints, actions: Ints, after: Ints, rewards: Floats, shown: Floats
     ) -> None:
         """Take note of one step of many players. The learner was `shown` these for `rewards`."""
@@ -39,7 +39,7 @@ class Ledger:
         sums, counts = (np.bincount(self._taken[kept], own, q.size) for own in (targets, None))
         return (sums.reshape(q.shape) + _PRIOR * q) / (counts.reshape(q.shape) + _PRIOR)
 
-    def payments(self) -> Floats:
+    def immediate_rewards(self) -> Floats:
         """(T, X, A), up to a level in each state. An untried action gets what it adds elsewhere."""
         tried = ~np.isnan(self._paid)
         compared = tried & (tried.sum(axis=-1, keepdims=True) > 1)

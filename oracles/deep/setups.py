@@ -13,8 +13,8 @@ from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.network import Network
-from oracles.deep.ledger import Ledger
 from oracles.deep.scaling import ScaledVecEnv, Scaling
+from oracles.deep.transition_log import TransitionLog
 from oracles.deep.vec_env import OracleVecEnv
 from oracles.exact import one_hot
 
@@ -29,7 +29,7 @@ _NOT_A_PERCEPTRON = (
 Memory = dict[str, np.ndarray]
 
 
-class Lesson(ABC):
+class TrainingSetup(ABC):
     """One reply's env.
 
     Attributes:
@@ -61,12 +61,12 @@ class Lesson(ABC):
         """Save, beside a model, what it needs to act in a public env."""
 
 
-class TableLesson(Lesson):
+class TabularSetup(TrainingSetup):
     """Observations are scaled already, and the policy becomes a table."""
 
     def __init__(self, env: OracleVecEnv) -> None:
-        self.env, self._ledger = env, Ledger(env.task.game.policy_shape[1:])
-        env.on_step = self._ledger.note
+        self.env, self._log = env, TransitionLog(env.task.game.policy_shape[1:])
+        env.on_step = self._log.add
         self.memory, self._task = {}, env.task
         self.outputs = env.task.game.n_actions
 
@@ -104,12 +104,12 @@ class TableLesson(Lesson):
         with torch.no_grad():
             learned = self._table(lambda seen: head(policy.obs_to_tensor(seen)[0]).cpu().numpy())
         if not hasattr(policy, "action_net"):
-            learned = self._ledger.mean_targets(learned.astype(float), model.gamma)
+            learned = self._log.mean_targets(learned.astype(float), model.gamma)
         is_early = np.arange(len(learned))[:, None, None] < len(learned) // 2
-        return np.array([learned, learned * is_early, self._ledger.payments()])
+        return np.array([learned, learned * is_early, self._log.immediate_rewards()])
 
 
-class NetworkLesson(Lesson):
+class ParticleSetup(TrainingSetup):
     """The learner works in scaled units, and its actor becomes a `Network` in the game's units."""
 
     env: ScaledVecEnv
@@ -199,10 +199,10 @@ class NetworkLesson(Lesson):
             raise InputError(_NOT_A_PERCEPTRON)
 
 
-def lesson_for(env: OracleVecEnv, memory: Memory) -> Lesson:
+def setup_for(env: OracleVecEnv, memory: Memory) -> TrainingSetup:
     """`memory` is that of the network to be trained further, if any."""
     return (
-        NetworkLesson(env, env.task, memory)
+        ParticleSetup(env, env.task, memory)
         if isinstance(env.task, ParticleTask)
-        else TableLesson(env)
+        else TabularSetup(env)
     )

@@ -18,7 +18,7 @@ USUAL_SHARE = 0.7
 _AT_RANDOM = 0.1  # the share of their actions
 
 
-class Followers:
+class BehaviourPolicy:
     """The first `count` players of a batched env."""
 
     def __init__(self, task: TabularTask, count: int) -> None:
@@ -32,16 +32,16 @@ class Followers:
         actions[: self.count] = (cumulative <= rng.random((self.count, 1))).sum(axis=-1)
 
 
-def followers_for(
+def behaviour_policy_for(
     algorithm: Callable[..., Any], task: Task, n_envs: int, share: float | None, usually: bool
-) -> Followers | None:
+) -> BehaviourPolicy | None:
     """The `share` that was asked for; else, if `usually`, the usual one where it can be had."""
     is_off_policy = isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
     if is_off_policy and isinstance(task, TabularTask) and task.knows_crowd_actions:
         count = int(n_envs * (USUAL_SHARE * usually if share is None else share))
         if share and not count:
             raise InputError(f"follow_crowd is {share}, which is none of the {n_envs} envs")
-        return Followers(task, count) if count else None
+        return BehaviourPolicy(task, count) if count else None
     if share:
         raise InputError(
             "follow_crowd needs an off-policy oracle such as dqn, a tabular game, and a MeanField, "

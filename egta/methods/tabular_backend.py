@@ -4,11 +4,11 @@ from functools import partial
 from typing import Any
 
 from egta.empirical.strategy import Table, compact
-from egta.empirical.tabular import TabularGame
-from egta.evaluation import Appraisal
-from egta.methods.arena import Arena
+from egta.empirical.tabular import TabularEmpiricalGame
+from egta.evaluation import Evaluation
+from egta.methods.backend import GameBackend
 from egta.methods.base import Record, Scored
-from egta.methods.responder import Responder
+from egta.methods.oracle_runner import OracleRunner
 from egta.methods.soft import TYPICAL_COUNT, checked_preferences, soft_bytes, soft_strategies
 from mfg_envs.inputs.checks import Floats, distributions
 from mfg_envs.inputs.limits import working_bytes
@@ -27,23 +27,23 @@ def _checked(rules: Rules, population: int, soft: bool, reply: Any) -> tuple[Flo
 
 
 def respond(
-    responder: Responder, appraisal: Appraisal, record: Record, soft: bool = False
+    runner: OracleRunner, evaluation: Evaluation, record: Record, soft: bool = False
 ) -> list[list[Table]]:
-    """For each population, a reply to the crowd of `appraisal`, and then any `soft` strategies."""
-    rules, crowd, oracle = appraisal.frozen.rules, appraisal.mean_field, responder.oracle
+    """For each population, a reply to the crowd of `evaluation`, and then any `soft` strategies."""
+    rules, crowd, oracle = evaluation.frozen.rules, evaluation.mean_field, runner.oracle
     strategies: list[list[Table]] = []
     captures: list[float | None] = []
     with record.timing("oracle"):
         played = policy_of(crowd.occupancy, rules.allowed) if soft else None
         for i in range(rules.n_populations):
             if hasattr(oracle, "reply_from_plan"):
-                reply, tables = oracle.reply_from_plan(appraisal.plans[i]), []
+                reply, tables = oracle.reply_from_plan(evaluation.plans[i]), []
                 if played is not None:
-                    tables = oracle.preferences_against(appraisal.frozen, i, played[i])  # type: ignore[attr-defined]
+                    tables = oracle.preferences_against(evaluation.frozen, i, played[i])  # type: ignore[attr-defined]
                 captures.append(1.0)
             else:
-                reply, tables = responder.ask(crowd, i, record, partial(_checked, rules, i, soft))
-                captures.append(appraisal.capture(reply, i))
+                reply, tables = runner.ask(crowd, i, record, partial(_checked, rules, i, soft))
+                captures.append(evaluation.capture(reply, i))
             strategies.append([compact(reply, rules.n_actions)])
             for table in tables:
                 assert played is not None
@@ -55,25 +55,25 @@ def respond(
     return strategies
 
 
-class TabularArena(Arena):
+class TabularBackend(GameBackend):
     """The oracle may reply to any mixture, and scores are exact."""
 
-    empirical: TabularGame
+    empirical: TabularEmpiricalGame
 
-    def __init__(self, empirical: TabularGame, responder: Responder, soft: bool) -> None:
+    def __init__(self, empirical: TabularEmpiricalGame, runner: OracleRunner, soft: bool) -> None:
         self._soft = soft
-        self.empirical, self.responder, self._rules = empirical, responder, empirical.rules
+        self.empirical, self.runner, self._rules = empirical, runner, empirical.rules
 
     def uniform(self) -> list[Table]:
         return [compact(own, self._rules.n_actions) for own in self._rules.uniform_policy()]
 
     def replies(self, target: Floats, record: Record) -> list[list[Table]]:
         with record.timing("evaluation"):
-            appraisal = self.empirical.target(target)
-        return respond(self.responder, appraisal, record, self._soft)
+            evaluation = self.empirical.target(target)
+        return respond(self.runner, evaluation, record, self._soft)
 
-    def appraise(self, weights: Floats, iteration: int) -> Appraisal:
-        return self.empirical.appraise(weights)
+    def evaluate(self, weights: Floats, iteration: int) -> Evaluation:
+        return self.empirical.evaluate(weights)
 
     def policy(self, shares: list[Any], scored: Scored) -> Floats:
         return policy_of(scored.mean_field.occupancy, self._rules.allowed)

@@ -6,11 +6,11 @@ from typing import Any
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.strategy import Strategy
 from egta.methods.base import Record, Scored, State
-from egta.methods.responder import Responder
+from egta.methods.oracle_runner import OracleRunner
 from mfg_envs.inputs.checks import Floats
 
 
-class Arena(ABC):
+class GameBackend(ABC):
     """Finds replies to the mixtures of an empirical game, and scores those mixtures.
 
     Attributes:
@@ -19,7 +19,7 @@ class Arena(ABC):
     """
 
     empirical: EmpiricalGame
-    responder: Responder
+    runner: OracleRunner
     scores_by_reply = False
 
     @abstractmethod
@@ -34,7 +34,7 @@ class Arena(ABC):
         """Do the work that scoring the iteration's mixture needs, and a resume must not repeat."""
 
     @abstractmethod
-    def appraise(self, weights: Floats, iteration: int) -> Scored:
+    def evaluate(self, weights: Floats, iteration: int) -> Scored:
         """The mixture's score."""
 
     @abstractmethod
@@ -51,8 +51,8 @@ class Arena(ABC):
 
     def state_dict(self) -> State:
         """What carries over between iterations."""
-        return self.responder.state_dict()
+        return self.runner.state_dict()
 
     def load_state_dict(self, state: State) -> None:
         """Carry on from what `state_dict` gave."""
-        self.responder.load_state_dict(state)
+        self.runner.load_state_dict(state)

@@ -15,7 +15,7 @@ from oracles import Oracle, OracleError, Reply, make_oracle
 Checked = TypeVar("Checked")
 
 
-class Responder:
+class OracleRunner:
     """An oracle, its seeds, and its count of env steps for each population."""
 
     def __init__(self, rules: AnyRules, oracle: Oracle | str, seed: int) -> None:
