@@ -7,10 +7,12 @@ bias is measured as in the jackknife, by playing the batches again as one large 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats, overflow
+from mfg_envs.engine import mean_returns
+from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure
@@ -79,29 +81,13 @@ def _returns(
         [Players(rules, own[0], i, CROWD_FACTOR * players, (*seed, 0)) for seed in seeds]
         for i, own in enumerate(policies)
     ]
-    scored = {
-        (batch, i, k): Players(rules, policy, i, players, (*seed, 1))
-        for batch, seed in enumerate(seeds)
+    scored = [
+        Players(rules, policy, i, players, (*seed, 1))
+        for seed in seeds
         for i, own in enumerate(policies)
-        for k, policy in enumerate(own)
-    }
-    returns = np.zeros((len(seeds), len(policies), len(policies[0])))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(rules.horizon):
-            for groups in crowd:
-                for group in groups:
-                    group.act(t)
-            summary = rules.summary(t, crowd_of(crowd))
-            for groups in crowd:
-                for group in groups:
-                    group.move(t, summary)
-            for index, group in scored.items():
-                group.act(t)
-                returns[index] += rules.discounts[t] * group.rewards(t, summary).mean()
-                group.move(t, summary)
-        last = crowd_of(crowd)
-        for index, group in scored.items():
-            returns[index] += rules.discounts[-1] * group.final_rewards(last).mean()
-    if not np.isfinite(returns).all():
-        raise overflow()
-    return returns
+        for policy in own
+    ]
+    returns = mean_returns(
+        rules.discounts, scored, lambda t: rules.summary(t, crowd_of(crowd)), list(chain(*crowd))
+    )
+    return returns.reshape(len(seeds), len(policies), -1)

@@ -34,7 +34,7 @@ class Score:
 
 
 class Evaluation:
-    """A crowd's score, with the frozen game and the exact replies that it took to find it."""
+    """A mean field's score, with the frozen game and the optimal play that it took to find it."""
 
     def __init__(self, rules: Rules, mean_field: MeanField, values: Floats | None = None) -> None:
         """`values`, (N,), may be given where they are known already."""
@@ -58,12 +58,13 @@ class Evaluation:
 
     @property
     def mean_field(self) -> MeanField:
-        """The crowd that was scored."""
+        """The one that was evaluated."""
         return self.score.mean_field
 
     def capture(self, policy: Floats, population: int) -> float | None:
-        """The share of the exact reply's gain that `policy` gets; None if there is none to get."""
-        value, gain = self.score.values[population], self.score.regrets[population]
+        """The share of the possible gain that `policy` gets; None if there is none to get."""
+        value = self.score.values[population]
+        gain = self.score.regrets[population]
         if gain <= 1e-12 * max(abs(value), 1):
             return None
         return float((self.frozen.value(policy, population) - value) / gain)

@@ -5,56 +5,60 @@ from pathlib import Path
 from typing import Any
 
 from egta.empirical.strategy import Strategy
-from egta.methods.base import Row
-from mfg_envs.envs.layout import Layout, layout_of
-from mfg_envs.games.kinds import AnyGame, AnyRules, fingerprint_of
-from mfg_envs.inputs.checks import Floats
+from egta.methods.base import Row, is_estimate
+from egta.profiles.base import Profile
+from mfg_envs.envs.layout import Layout
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.names import name_of
-from mfg_envs.particles.rules import ParticleRules
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a result came from: a game in memory, or a run folder."""
+    """Where a result came from: a game in memory, or a run folder.
+
+    Attributes:
+        settings, hyperparameters: those that a run folder records.
+        choices, game_facts: for a game in memory, how it was solved, and its plain attributes.
+    """
 
     label: str
-    layout: Layout
+    profile: Profile
     game: AnyGame | None = None
     strategies: list[list[Strategy]] | None = None
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, Any] = field(default_factory=dict)
-    fingerprint: Floats | None = None  # of a particle game, as it was solved
-    # For a game in memory, in place of settings: how it was solved, and what the game was.
     choices: dict[str, Any] = field(default_factory=dict)
     game_facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout:
+        """How the game is drawn."""
+        return self.profile.layout
 
     @classmethod
     def in_memory(
         cls,
-        rules: AnyRules,
-        mean_field: Any,
+        game: AnyGame,
+        profile: Profile,
         strategies: list[list[Strategy]] | None,
         **choices: Any,
     ) -> "Origin":
         """`choices` are the method and its components, as names or as objects."""
-        game = rules.game
         named = {key: name_of(choice) for key, choice in choices.items()}
-        facts = {
-            k: v for k, v in vars(game).items() if k[0] != "_" and isinstance(v, int | float | str)
-        }
-        facts |= {"dim": rules.dim} if isinstance(rules, ParticleRules) else {}
         label = " ".join(named[key] for key in ("method", "oracle", "solver") if key in named)
-        facts["name"] = type(game).__name__
-        return cls(
-            label,
-            layout_of(rules, mean_field),
-            game,
-            strategies,
-            fingerprint=fingerprint_of(rules, mean_field),
-            choices=named,
-            game_facts=facts,
-        )
+        facts = {
+            key: value
+            for key, value in vars(game).items()
+            if not key.startswith("_") and isinstance(value, int | float | str)
+        }
+        facts |= {**profile.sizes(), "name": type(game).__name__}
+        return cls(label, profile, game, strategies, choices=named, game_facts=facts)
+
+    def result(self, history: list[Row]) -> "Result":
+        """The result whose last row is that of the profile."""
+        profile = self.profile
+        return Result(history[-1]["regret"], profile.policy, profile.mean_field, history, self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +68,9 @@ class Result:
     Attributes:
         regret: of `policy`, by exact dynamic programming, summed over populations. In a particle
             game it is an estimated lower bound, between a row's `regret_low` and `regret_high`.
-        policy: (N, T, X, A). In a particle game, each population's `strategies` and `weights`.
-        mean_field: the one that `policy` induces. In a particle game, a rollout of some players.
+        policy: an array (N, T, X, A). In a particle game, each population's `Mixture`.
+        mean_field: the `MeanField` that `policy` induces. In a particle game, a `Rollout` of some
+            of its players.
         history: a dict for each iteration from 0, with at least `iteration`, `regret`, and the
             running totals `utility_queries`, `env_steps` and `seconds`.
     """
@@ -77,6 +82,6 @@ class Result:
     _origin: Origin
 
     def __repr__(self) -> str:
-        is_estimate = any("regret_low" in row for row in self.history[-1:])
-        caveat = " (an estimate and a lower bound)" if is_estimate else ""
+        is_bound = any(map(is_estimate, self.history[-1:]))
+        caveat = " (an estimate and a lower bound)" if is_bound else ""
         return f"Result(regret={self.regret!r}{caveat}, mean_field={self.mean_field!r})"

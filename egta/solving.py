@@ -6,15 +6,15 @@ from threadpoolctl import threadpool_limits
 
 from egta.empirical.simulators import Simulator
 from egta.methods.base import MAX_ITERATIONS, Method, is_finished
-from egta.methods.egta_loop import EGTA, kind_defaults
+from egta.methods.egta_loop import BACKENDS, EGTA
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
 from egta.progress import Bar
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
-from mfg_envs import Game, MeanField, ParticleGame
-from mfg_envs.games.kinds import AnyGame, check_rules
+from mfg_envs import Game
+from mfg_envs.games.kinds import AnyGame, check_rules, kind_of
 from mfg_envs.inputs.checks import flag, number, whole
 from oracles import Oracle, OracleError
 
@@ -25,11 +25,8 @@ def one_blas_thread() -> threadpool_limits:
 
 
 def _result(method: Method, choices: dict[str, object]) -> Result:
-    mean_field = method.mean_field
-    if isinstance(mean_field, MeanField):  # with its occupancy worked out
-        mean_field = MeanField(mean_field.states, mean_field.occupancy)
-    origin = Origin.in_memory(method.rules, mean_field, method.strategies, **choices)
-    return Result(method.history[-1]["regret"], method.policy(), mean_field, method.history, origin)
+    origin = Origin.in_memory(method.rules.game, method.profile(), method.strategies, **choices)
+    return origin.result(method.history)
 
 
 def _run(
@@ -55,7 +52,7 @@ def _run(
 
 
 def _named(oracle: object, game: AnyGame) -> object:
-    return kind_defaults(isinstance(game, ParticleGame))["oracle"] if oracle is None else oracle
+    return BACKENDS[kind_of(game)].defaults["oracle"] if oracle is None else oracle
 
 
 def solve(
@@ -105,7 +102,7 @@ def fictitious_play(
 ) -> Result:
     """Solve `game` by fictitious play. The arguments are those of `solve`.
 
-    Only a particle game takes a `simulator`, whose `players` then sets the size of its crowds.
+    Only a particle game takes a `simulator`, whose `players` then sets the size of its rollouts.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
     return _run(method, iterations, tolerance, progress, method="fp", oracle=_named(oracle, game))

@@ -11,10 +11,10 @@ from scipy.special import softmax
 import egta
 import mfg_envs
 import oracles
-from egta.empirical.pricing import pricing_of
-from egta.empirical.regional import RegionalGame
+from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.regions import start_regions
-from egta.methods.soft import TILTS, soft_strategies
+from egta.methods.egta_loop import EGTA
+from egta.methods.soft import STEP_SIZES, soft_strategies
 from examples import sis
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.rules import Rules
@@ -46,7 +46,7 @@ def test_a_soft_strategy_is_the_tilted_policy_at_any_scale(seed, scale):
     )
     deviation = np.sqrt((states * liking.var(axis=-1)).sum() / 2)
     shifted = scale * (liking + rng.normal(size=(2, 4, 1)))
-    for tilt, found in zip(TILTS, soft_strategies(policy, states, shifted, None), strict=True):
+    for tilt, found in zip(STEP_SIZES, soft_strategies(policy, states, shifted, None), strict=True):
         np.testing.assert_allclose(
             found, softmax(np.log(policy) + tilt * liking / deviation, -1), atol=1e-12
         )
@@ -56,7 +56,7 @@ def test_a_soft_strategy_is_the_tilted_policy_at_any_scale(seed, scale):
 @pytest.mark.parametrize("game", [tiny("beach-bar-1d"), RandomGame(False, states=4)])
 def test_regions_and_pooling_equal_plain_evaluation(game):
     rules, rng = Rules(game), np.random.default_rng(0)
-    empirical = RegionalGame(pricing_of(rules), regions=3, columns=3)
+    empirical = LinearEmpiricalGame(rules, regions=3, max_columns=3)
     policies = [random_policy(game, seed) for seed in range(7)]
     for policy in policies:
         sizes = empirical.simplices.sizes if empirical.strategies[0] else None
@@ -72,7 +72,7 @@ def test_regions_and_pooling_equal_plain_evaluation(game):
         np.testing.assert_allclose(plain.mean_field.states, crowd.states, atol=1e-14)
         assert before.regret == pytest.approx(plain.regret, abs=1e-12)
     assert empirical.simplices.sizes == [4] * 3 * game.n_populations
-    newest = empirical._own[0].members.index(6)
+    newest = empirical._columns[0].members.index(6)
     for region, start in enumerate(start_regions(rules, 0, 3)):
         local = Copy(game)
         local.initial[0] = start / start.sum()
@@ -89,7 +89,10 @@ def test_regions_are_neighbourhoods_and_a_large_game_has_fewer():
     )
     assert sorted(regions.sum(axis=(2, 4)).ravel()) == [0] * 12 + [0.25] * 4
     large = Rules(mfg_envs.make_game("beach-bar-2d", size=100, horizon=50))
-    assert RegionalGame(pricing_of(large), 25, 24).kept_bytes(5000, 1e7) < 1e9
+    empirical = LinearEmpiricalGame(large, 25, 24)
+    empirical.add(0, np.zeros((50, 10_000), dtype=np.uint8))
+    assert empirical.simplices.sizes == [1]
+    assert EGTA(large.game, None, "surrogate-rd", None, 0, "auto").require_room(700, None) < 1e9
 
 
 def test_each_lever_lowers_regret_and_rows_keep_their_meaning():

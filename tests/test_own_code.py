@@ -9,6 +9,7 @@ import pytest
 import egta
 import mfg_envs
 from examples import sis
+from mfg_envs.games.linear_quadratic import LinearQuadratic
 from tests.helpers import ROOT, cli, tiny
 from tests.particle_games import Idle, Steer, walk
 from tests.test_reports import texts
@@ -114,10 +115,14 @@ def test_a_run_folder_is_not_played_or_resumed_in_a_changed_game(tmp_path, monke
     assert "its move differs" in capsys.readouterr().err
 
 
+class Mine(LinearQuadratic):
+    pass
+
+
 def test_a_run_of_format_2_says_that_it_cannot_vouch_for_a_users_game(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/run-v2-particles", tmp_path / "run")
     config = (folder / "config.json").read_text()
-    own = "mfg_envs.games.linear_quadratic:LinearQuadratic"
+    own = f"{__name__}:Mine"
     (folder / "config.json").write_text(config.replace("linear-quadratic", own))
     with pytest.warns(UserWarning, match="cannot show whether its game has changed"):
         egta.rollout(folder, 10)

@@ -23,65 +23,85 @@ class QueryCounts:
     rollouts: int = 0
 
 
-def fingerprint(*arrays: np.ndarray) -> bytes:
-    """The same for the same numbers."""
+def digest(*arrays: np.ndarray) -> bytes:
+    """A hash, which is the same for the same numbers."""
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
 
 
 class EmpiricalGame(ABC):
-    """Weights and utilities are flat vectors (K,), laid out as `simplices` says.
+    """The game restricted to the strategies found so far.
+
+    Weights and utilities are flat vectors (K,), laid out as `simplices` says.
 
     Attributes:
         is_exact: whether utilities are free of noise. If so, it has `jacobian` and `restrict`.
-        rounding: if they are, their relative rounding.
+        rounding: if they are, their relative rounding error.
         answers_all_at_once: whether asking for some utilities costs as much as asking for all.
+        players: how many players a sampled utility is the mean of; 0 if utilities are exact.
+        max_columns: how many old strategies keep a weight of their own, if the rest are pooled.
     """
 
     is_exact = False
     rounding = 0.0
     answers_all_at_once = False
+    players = 0
+    max_columns: int | None = None
+    _last: tuple[bytes, tuple[Any, Floats]] | None = None  # the last weights, and their payoffs
 
-    def __init__(self, populations: int) -> None:
-        self.strategies: list[list[Strategy]] = [[] for _ in range(populations)]
+    def __init__(self, rules: Any) -> None:
+        self.rules = rules
+        self.strategies: list[list[Strategy]] = [[] for _ in range(rules.n_populations)]
         self.counts = QueryCounts()
-        self._fingerprints: set[tuple[int, bytes]] = set()
+        self._digests: set[tuple[int, bytes]] = set()
 
     @abstractmethod
     def add(self, population: int, strategy: Strategy) -> bool:
         """Add `strategy` unless it is in the set already, and say whether it was added."""
 
     @abstractmethod
-    def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
-        """u(s, mu) of every strategy s, or of those in `only`. Each value is one query."""
+    def _payoffs(self, weights: Floats) -> tuple[Any, Floats]:
+        """Work out what `payoffs` returns."""
 
-    @abstractmethod
     def payoffs(self, weights: Floats) -> tuple[Any, Floats]:
-        """The mixture's crowd and all utilities, for scoring. Uncounted, so not for solvers."""
+        """The mixture's mean field, if that is kept, and every strategy's utility against it.
 
-    @abstractmethod
-    def kept_bytes(self, strategies: int, table_bytes: float) -> float:
-        """An estimate of the memory of one population's strategies, each of `table_bytes`."""
+        This is for scoring. It counts no queries, so meta-solvers must use `utilities`.
+        """
+        if self._last is None or self._last[0] != weights.tobytes():
+            self._last = weights.tobytes(), self._payoffs(weights)
+        return self._last[1]
+
+    def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
+        """u(s, mu) of every strategy s, or of those in `only`. These are counted as queries."""
+        utilities = self.payoffs(weights)[1]
+        asked = utilities if only is None else utilities[only]
+        self._count(len(asked))
+        return asked
+
+    def _count(self, asked: int) -> None:
+        self.counts.queries += asked
 
     def shares(self, weights: Floats) -> list[Floats]:
         """For each population, each strategy's share of it."""
         return self.simplices.split(weights)
 
     def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        """Make room after strategies join. Returns the mixture and the mask, laid out anew."""
+        """Pool the old strategies beyond `max_columns`. Returns both arguments, laid out anew."""
         return weights, old
 
     def _is_new(self, population: int, *arrays: np.ndarray) -> bool:
-        mark = population, fingerprint(*arrays)
-        known = mark in self._fingerprints
-        self._fingerprints.add(mark)
-        return not known
+        known = len(self._digests)
+        self._digests.add((population, digest(*arrays)))
+        return len(self._digests) > known
 
     def _append(self, population: int, strategy: Strategy) -> None:
         self.strategies[population].append(strategy)
         self._changed()
 
     def _changed(self) -> None:
+        """Bring up to date what depends on the set of strategies."""
         self.simplices = Simplices([len(own) for own in self.strategies])
+        self._last = None
 
     def begin_iteration(self, seed: int) -> None:  # noqa: B027
         """Take the seed of any random numbers that the simulator draws anew each iteration."""
@@ -103,5 +123,5 @@ class EmpiricalGame(ABC):
         raise NotImplementedError
 
     def restrict(self, keep: Mask) -> Self:
-        """The game of the strategies in `keep` alone. Its queries add to this game's tally."""
+        """The game of the strategies in `keep` alone. Its queries add to this game's counts."""
         raise NotImplementedError

@@ -1,147 +1,111 @@
-"""The fast path, for games whose transitions ignore the crowd.
+"""The fast path, for games whose transitions ignore the mean field.
 
-Each strategy's row is computed once, and a query is two matrix-vector products.
+A strategy's feature expectations are computed once, and a query is two matrix-vector products.
+Players who start in different regions may have different mixtures. One pass of a strategy serves
+all regions, so its utilities for them count as one query.
 """
 
 from functools import partial
-from typing import Self
+from itertools import accumulate
 
 import numpy as np
 
 from egta.empirical.base import Mask
-from egta.empirical.pricing import OccupancyPricing, Pricing, StatePricing
-from egta.empirical.strategy import Table, expand
+from egta.empirical.columns import Columns
+from egta.empirical.features import features_of
+from egta.empirical.simplices import Simplices
+from egta.empirical.strategy import Table
 from egta.empirical.tabular import TabularEmpiricalGame
+from egta.evaluation import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.forward import follow
 from mfg_envs.tabular.rules import Rules
 
-# The slope of -log at an empty cell would hold a Newton step there to 1e-25.
-_LEAST_MASS = 1e-12
 
+class LinearEmpiricalGame(TabularEmpiricalGame):
+    """Each population has a simplex for each of its start regions, all over the same columns.
 
-class LinearGame(TabularEmpiricalGame):
-    """Keeps a row for each strategy, in which the mean field and utilities are linear."""
+    With one region and no limit on columns, it is the paper's empirical game. Only that form has
+    `jacobian` and `restrict`.
+    """
 
-    def __init__(self, pricing: Pricing) -> None:
-        super().__init__(pricing.rules)
-        self._pricing = pricing
-        self._rows: list[Floats] = [
-            np.empty((0, 0))
-        ] * self.rules.n_populations  # each (K_i, width)
-        self._storage = list(self._rows)  # the same, with room to grow
-
-    def kept_bytes(self, strategies: int, table_bytes: float) -> float:
-        return strategies * (16 * self._pricing.width + table_bytes)  # storage grows by copying
+    def __init__(self, rules: Rules, regions: int = 1, max_columns: int | None = None) -> None:
+        super().__init__(rules)
+        self.max_columns = max_columns
+        self._features = features_of(rules)
+        populations = range(rules.n_populations)
+        self._columns = [Columns(self._features, i, regions, max_columns) for i in populations]
+        self.strategies = [own.strategies for own in self._columns]
 
     def add(self, population: int, strategy: Table) -> bool:
-        rules = self.rules
-        kernels = [by_population[population] for by_population in rules.fixed_kernels or []]
-        policy = expand(strategy, rules.n_actions)
-        states, occupancy = follow(rules.initial[population], kernels, policy)
-        if not self._is_new(population, where_it_goes(strategy, states)):
-            return False
-        row, count = self._pricing.row(states, occupancy), len(self.strategies[population])
-        if count == len(self._storage[population]):
-            self._storage[population] = np.empty((max(2 * count, 32), len(row)))
-            self._storage[population][:count] = self._rows[population].reshape(count, len(row))
-        self._storage[population][count] = row
-        self._rows[population] = self._storage[population][: count + 1]
-        self._append(population, strategy)
-        return True
+        if is_new := self._columns[population].add(strategy):
+            self._changed()
+        return is_new
 
-    def _mix(self, weights: Floats) -> Floats:
-        """(N, width)."""
-        mixed = np.empty((len(self._rows), self._rows[0].shape[1]))
-        for rows, part, out in zip(self._rows, self.simplices.slices, mixed, strict=True):
-            np.dot(weights[part], rows, out=out)
+    def _changed(self) -> None:
+        sizes = [len(own.members) for own in self._columns for _ in own.masses]
+        self.simplices = Simplices(sizes, np.concatenate([own.masses for own in self._columns]))
+        self._vectors = [own.vectors for own in self._columns]
+        edges = [0, *accumulate(map(len, self._vectors))]
+        self._parts = list(zip(self._columns, map(slice, edges, edges[1:]), strict=True))
+        self._last = None
+
+    def _tables(self, flat: np.ndarray) -> list[tuple[Columns, np.ndarray]]:
+        """Each population's columns, and its part of a flat vector as (R, C)."""
+        return [(own, flat[part].reshape(len(own.masses), -1)) for own, part in self._parts]
+
+    def _mixed(self, weights: Floats) -> Floats:
+        """(N, width): the mixture's feature expectations."""
+        mixed = np.empty((len(self._columns), self._features.width))
+        for i, (own, table) in enumerate(self._tables(weights)):
+            np.dot((table.T * own.masses).ravel(), self._vectors[i], out=mixed[i])
         return mixed
 
-    def _pay(self, prices: Floats) -> Floats:
-        """(K,): each row's product with its population's `prices`, which cover its start."""
-        width = prices.shape[1]
-        return np.concatenate([r[:, :width] @ p for r, p in zip(self._rows, prices, strict=True)])
+    def _occupancy(self, tables: list[tuple[Columns, Floats]]) -> Floats:
+        return np.array([own.occupancy(table) for own, table in tables])
 
-    def _play(self, weights: Floats) -> tuple[MeanField, Floats]:
-        shares = self.simplices.split(weights.copy())
-        occupancy = partial(_occupancy, self.rules, list(self._rows), self.strategies, shares)
-        crowd = self._pricing.crowd(self._mix(weights), occupancy)
-        return crowd, self._pay(self._pricing.prices(crowd))
+    def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
+        occupancy = partial(self._occupancy, self._tables(weights.copy()))
+        mean_field = self._features.mean_field(self._mixed(weights), occupancy)
+        utilities = np.empty(len(weights))
+        for i, rewards in enumerate(self._features.rewards(mean_field)):
+            own, part = self._parts[i]
+            by_column = self._vectors[i][:, : len(rewards)] @ rewards
+            utilities[part] = by_column.reshape(-1, len(own.masses)).T.ravel()
+        return mean_field, utilities
 
-    def restrict(self, keep: Mask) -> Self:
-        smaller = super().restrict(keep)
-        kept = self.simplices.split(keep)
-        smaller._rows = [rows[mask] for rows, mask in zip(self._rows, kept, strict=True)]
-        return smaller
+    def _count(self, asked: int) -> None:
+        is_whole = asked == self.simplices.size
+        self.counts.queries += sum(len(own.members) for own in self._columns) if is_whole else asked
 
+    def _values(self, weights: Floats, utilities: Floats) -> Floats:
+        tables = self._tables(weights * utilities)
+        return np.array([own.masses @ table.sum(axis=1) for own, table in tables])
 
-class OccupancyGame(LinearGame):
-    """Its Jacobian comes from the game's `reward_derivative`, if it has one."""
+    def target(self, weights: Floats) -> Evaluation:
+        evaluation = super().target(weights)
+        if self.max_columns:  # an oracle may keep the mean field, and pooling moves the columns
+            evaluation.mean_field.occupancy  # noqa: B018
+        return evaluation
 
-    _pricing: OccupancyPricing
+    def shares(self, weights: Floats) -> list[Floats]:
+        return [own.shares(table) for own, table in self._tables(weights)]
 
-    def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
-        if self.rules.final_reward_reads_crowd:
-            return super().jacobian(weights, utilities)
-        mixed = self._mix(weights)
-        crowd = self._pricing.crowd(mixed).occupancy
-        columns = []
-        for population, rows in enumerate(self._rows):
-            for row in rows:
-                toward = np.zeros_like(mixed)
-                toward[population] = row - mixed[population]
-                direction, change = self._pricing.crowd(toward).occupancy, np.empty(crowd.shape)
-                for t in range(self.rules.horizon):
-                    slope = self.rules.reward_derivatives_at(t, crowd[:, t], direction[:, t])
-                    if slope is None:
-                        return super().jacobian(weights, utilities)
-                    change[:, t] = slope
-                columns.append(self._pay(self._pricing.discounted(change)))
-        return np.stack(columns, axis=1)
-
-
-class StateGame(LinearGame):
-    """Its Jacobian has a closed form, if the reward is local."""
-
-    _pricing: StatePricing
+    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+        if old.all() or not self.max_columns:
+            return weights, old
+        old_counts = [int(table[0].sum()) for _, table in self._tables(old)]
+        pairs = zip(self._tables(weights), old_counts, strict=True)
+        pooled = [own.pool(table, count) for (own, table), count in pairs]
+        self._changed()
+        masks = [np.tile(is_old, len(table)) for table, is_old in pooled]
+        return np.concatenate([table.ravel() for table, _ in pooled]), np.concatenate(masks)
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
-        rules, reward, parts = self.rules, self._pricing.parts, self.simplices.slices
-        if not reward.is_local or rules.final_reward_reads_crowd:
-            return super().jacobian(weights, utilities)
-        paid = slice(1, -rules.n_states)
-        crowd = self._mix(weights)[:, paid]
-        toward = [rows[:, paid] - own for rows, own in zip(self._rows, crowd, strict=True)]
-        if rules.discount < 1:
-            roots = np.sqrt(rules.discounts[:-1]).repeat(rules.n_states)
-            toward = [own * roots for own in toward]
-        jacobian = np.zeros((self.simplices.size, self.simplices.size))
-        if reward.interaction is not None:
-            for i, j in zip(*np.nonzero(reward.interaction), strict=True):
-                jacobian[parts[i], parts[j]] = reward.interaction[i, j] * (toward[i] @ toward[j].T)
-        for part, own, scaled in zip(parts, crowd, toward, strict=True):
-            scaled /= np.sqrt(np.maximum(own, _LEAST_MASS))
-            jacobian[part, part] -= reward.aversion * (scaled @ scaled.T)
-        return jacobian
+        exact = None
+        if not self.rules.final_reward_reads_crowd:
+            exact = self._features.jacobian(self._vectors, self._mixed(weights))
+        return super().jacobian(weights, utilities) if exact is None else exact
 
-
-def where_it_goes(strategy: Table, states: Floats) -> Table:
-    """`strategy`, blank where its `states` (T+1, X) are empty: what it does there is no matter."""
-    return strategy.T * (states[:-1].T > 0)
-
-
-def _occupancy(
-    rules: Rules, rows: list[Floats], strategies: list[list[Table]], shares: list[Floats]
-) -> Floats:
-    """(N, T, X, A): each strategy's states, spread over its actions, mixed by `shares`."""
-    occupancy = np.zeros(rules.policy_shape)
-    first_actions = np.arange(rules.horizon * rules.n_states) * rules.n_actions
-    for i, total in enumerate(occupancy):
-        for k in np.flatnonzero(shares[i]):
-            mass, strategy = shares[i][k] * rows[i][k, 1 : -rules.n_states], strategies[i][k]
-            if strategy.ndim == 2:
-                total.reshape(-1)[first_actions + strategy.ravel()] += mass
-            else:
-                total += mass.reshape(rules.horizon, -1, 1) * expand(strategy, rules.n_actions)
-    return occupancy
+    def _keep_only(self, kept: list[np.ndarray]) -> None:
+        self._columns = [own.only(ks) for own, ks in zip(self._columns, kept, strict=True)]

@@ -6,22 +6,32 @@ from typing import Any
 
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.coupled import CoupledEmpiricalGame
-from egta.empirical.linear import OccupancyGame, StateGame
+from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
-from egta.empirical.pricing import pricing_of
-from egta.empirical.regional import RegionalGame
 from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, whole
-from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.tabular.rules import Rules
 
 Pooling = tuple[int, int]  # the most start regions and old columns of a population
-
 MAX_PLAYERS = 10_000_000
-TABULAR_PLAYERS, PARTICLE_PLAYERS = 10_000, 2000
+
+
+def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpiricalGame:
+    if rules.fixed_kernels is None:
+        return CoupledEmpiricalGame(rules)
+    return LinearEmpiricalGame(rules, *pooling or ())
+
+
+# By the kind of game.
+DEFAULT_PLAYERS = {"tabular": 10_000, "particle": 2000}
+_EXACT: dict[str, Callable[..., EmpiricalGame]] = {"tabular": _exact_tabular}
+_SAMPLED: dict[str, Callable[..., EmpiricalGame]] = {
+    "tabular": lambda rules, players, seed: SampledEmpiricalGame(_exact_tabular(rules), players),
+    "particle": lambda rules, players, seed: ParticleEmpiricalGame(rules, players, (seed,)),
+}
 
 
 class Simulator(ABC):
@@ -39,23 +49,18 @@ class ExactSimulator(Simulator):
 
     def empirical_game(
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
-    ) -> TabularEmpiricalGame:
-        if isinstance(rules, ParticleRules):
-            raise InputError("a particle game has no exact payoffs: use the simulator sampled")
-        if rules.fixed_kernels is None:
-            return CoupledEmpiricalGame(rules)
-        pricing = pricing_of(rules)
-        if pooling is not None:
-            return RegionalGame(pricing, *pooling)
-        return OccupancyGame(pricing) if rules.parts is None else StateGame(pricing)
+    ) -> EmpiricalGame:
+        if rules.kind not in _EXACT:
+            raise InputError(f"a {rules.kind} game has no exact payoffs: use the simulator sampled")
+        return _EXACT[rules.kind](rules, pooling)
 
 
 class SampledSimulator(Simulator):
     """Payoffs from rollouts.
 
     Args:
-        players: in a tabular game, those of each population's crowd and of each query; 10,000 by
-            default. In a particle game, those of each strategy; 2,000 by default.
+        players: in a tabular game, those of each population's mean field and of each query; 10,000
+            by default. In a particle game, those of each strategy; 2,000 by default.
     """
 
     def __init__(self, *, players: int | None = None) -> None:
@@ -64,13 +69,7 @@ class SampledSimulator(Simulator):
     def empirical_game(
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
-        if isinstance(rules, ParticleRules):
-            players = self._players or PARTICLE_PLAYERS
-            require_memory(players * rules.player_bytes(episodes=True), f"{players:,} players")
-            return ParticleEmpiricalGame(rules, players, (seed,))
-        return SampledEmpiricalGame(
-            ExactSimulator().empirical_game(rules), self._players or TABULAR_PLAYERS
-        )
+        return _SAMPLED[rules.kind](rules, self._players or DEFAULT_PLAYERS[rules.kind], seed)
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {
@@ -81,6 +80,4 @@ SIMULATORS: dict[str, Callable[..., Simulator]] = {
 
 def make_simulator(name: str, **options: Any) -> Simulator:
     """Build "exact", or "sampled" with its option `players`, for `solve(simulator=...)`."""
-    factory = SIMULATORS[names.lookup(name, SIMULATORS, "simulator")]
-    simulator: Simulator = names.call(factory, options, "simulator")
-    return simulator
+    return names.call(SIMULATORS[names.lookup(name, SIMULATORS, "simulator")], options, "simulator")

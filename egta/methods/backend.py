@@ -1,53 +1,52 @@
 """All that the EGTA loop needs to know of a kind of game."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
-from egta.empirical.base import EmpiricalGame
 from egta.empirical.strategy import Strategy
 from egta.methods.base import Record, Scored, State
 from egta.methods.oracle_runner import OracleRunner
 from mfg_envs.inputs.checks import Floats
 
 
+@dataclass
 class GameBackend(ABC):
-    """Finds replies to the mixtures of an empirical game, and scores those mixtures.
+    """Finds best responses to the mixtures of an empirical game, and evaluates those mixtures.
 
     Attributes:
-        scores_by_reply: whether a mixture is scored by the replies to it, so that the oracle's
-            target can be no other mixture.
+        soft: whether soft strategies join the set beside each best response.
+        defaults: the names of the oracle and the simulator that are used unless others are given.
+        has_policy_tables: whether policies can be averaged, as in fictitious play.
+        responds_to_result: whether regret is estimated with the oracle's best response. If so, the
+            oracle's target must be the very mixture that is reported.
     """
 
-    empirical: EmpiricalGame
+    empirical: Any
     runner: OracleRunner
-    scores_by_reply = False
+    soft: bool
+    defaults: ClassVar[dict[str, str]]
+    has_policy_tables: ClassVar[bool]
+    responds_to_result: ClassVar[bool]
 
     @abstractmethod
     def uniform(self) -> list[Strategy]:
         """Each population's first strategy."""
 
     @abstractmethod
-    def replies(self, target: Floats, record: Record) -> list[list[Strategy]]:
-        """Each population's new strategies, against the mixture `target`."""
+    def best_responses(self, target: Floats, record: Record) -> list[list[Strategy]]:
+        """Each population's new strategies, against the mean field of the mixture `target`."""
 
-    def settle(self, weights: Floats, record: Record) -> None:  # noqa: B027
-        """Do the work that scoring the iteration's mixture needs, and a resume must not repeat."""
+    def finish_iteration(self, weights: Floats, record: Record) -> None:  # noqa: B027
+        """Do any training that `evaluate` needs. A resumed run does not repeat it."""
 
     @abstractmethod
     def evaluate(self, weights: Floats, iteration: int) -> Scored:
-        """The mixture's score."""
+        """The mixture's mean field and regret."""
 
     @abstractmethod
     def policy(self, shares: list[Any], scored: Scored) -> Any:
-        """The scored mixture as a `Result` holds it. `shares` are its history row's `weights`."""
-
-    @abstractmethod
-    def peak_bytes(self, iterations: int) -> float:
-        """An estimate of the memory that the strategies, the replies and the scores take."""
-
-    def strategies_after(self, iterations: int) -> int:
-        """About how many each population has then."""
-        return 1 + iterations
+        """The evaluated mixture as a `Result` holds it. `shares` are its row's `weights`."""
 
     def state_dict(self) -> State:
         """What carries over between iterations."""

@@ -10,8 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from egta.empirical.strategy import Strategy
+from egta.profiles.base import Profile
+from egta.profiles.catalog import PROFILES
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.inputs.limits import require_memory, working_bytes
+from mfg_envs.inputs.limits import require_room
 
 Row = dict[str, Any]
 State = dict[str, np.ndarray]
@@ -33,9 +35,14 @@ class Added:
 MAX_ITERATIONS = 10_000_000
 
 
+def is_estimate(row: Row) -> bool:
+    """Whether the row's regret is an estimated lower bound, with an interval."""
+    return "regret_high" in row
+
+
 def meets(row: Row, tolerance: float | None) -> bool:
     """Whether the row's regret, or the high end of its estimate, is within `tolerance`."""
-    key = "regret_high" if "regret_high" in row else "regret"
+    key = "regret_high" if is_estimate(row) else "regret"
     return tolerance is not None and row[key] <= tolerance
 
 
@@ -60,6 +67,11 @@ class Record:
     added: Added = field(default_factory=Added)
     curves: dict[int, list[tuple[int, dict[str, float]]]] = field(default_factory=dict)
 
+    def set_captures(self, captures: list[float | None]) -> None:
+        """Record each population's capture, and the mean of those that are known."""
+        known = [capture for capture in captures if capture is not None]
+        self.row.update(capture=sum(known) / len(known) if known else None, captures=captures)
+
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
         """Add the time spent in the block to `phase`."""
@@ -69,11 +81,11 @@ class Record:
 
 
 class Scored(Protocol):
-    """An iteration's crowd and regret."""
+    """An iteration's mean field and regret."""
 
     @property
     def mean_field(self) -> Any:
-        """The crowd that was scored."""
+        """The one that was evaluated."""
 
     def figures(self) -> Row:
         """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
@@ -86,7 +98,7 @@ class Method(ABC):
 
     Attributes:
         history: a row for each iteration done.
-        evaluation: the score of the last one.
+        evaluation: the mean field and the regret of the last one.
         reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
@@ -107,7 +119,7 @@ class Method(ABC):
 
     @abstractmethod
     def _evaluate(self, row: Row) -> Scored:
-        """Score the state, and add the method's own figures to `row`."""
+        """Evaluate the current solution, and add the method's own figures to `row`."""
 
     @abstractmethod
     def policy(self) -> Any:
@@ -137,17 +149,18 @@ class Method(ABC):
         self._load(state, added)
         self.evaluation = self._evaluate({"iteration": len(history) - 1})
 
-    def _peak_bytes(self, iterations: int) -> float:
-        """An estimate of the memory that this many iterations need."""
-        return working_bytes(*self.rules.policy_shape) + 1000 * iterations
+    def profile(self) -> Profile:
+        """The solution of the last iteration."""
+        return PROFILES[self.rules.kind].of(self.rules, self.policy(), self.mean_field)
+
+    def _require_room(self, iterations: int, what: str) -> float:
+        return require_room(self.rules.entries(), what, more_bytes=1000 * iterations)
 
     def require_room(self, iterations: int, tolerance: float | None) -> float:
-        """Refuse a run that cannot fit in memory, and else return its estimate in bytes."""
+        """Refuse a run that cannot fit in memory, and else return a coarse estimate in bytes."""
         # Beside a tolerance, a huge iteration count only means "until it is reached".
         expected = iterations if tolerance is None else min(iterations, 300)
-        needed = self._peak_bytes(expected)
-        require_memory(needed, f"a run of {expected:,} iterations on this game")
-        return needed
+        return self._require_room(expected, f"a run of {expected:,} iterations on this game")
 
     def step(self) -> Record:
         """Do one iteration."""

@@ -15,7 +15,7 @@ METHODS: dict[str, Callable[..., Method]] = {
 }
 
 
-def settings_of(method: str, is_particle_game: bool = True) -> list[str]:
-    """The settings that `method` uses: its arguments. Those with a default serve particle games."""
+def settings_of(method: str, has_policy_tables: bool = False) -> list[str]:
+    """The settings that `method` uses: its arguments. With tables, only the required ones."""
     arguments = names.parameters(METHODS[names.lookup(method, METHODS, "method")])
-    return [name for name, p in arguments.items() if is_particle_game or p.default is p.empty]
+    return [name for name, p in arguments.items() if p.default is p.empty or not has_policy_tables]

@@ -7,49 +7,31 @@ import numpy as np
 
 from egta import seeds
 from egta.empirical.base import Mask
-from egta.empirical.particles import ParticleEmpiricalGame
-from egta.empirical.regional import RegionalGame
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.empirical.strategy import Strategy
-from egta.empirical.tabular import TabularEmpiricalGame
 from egta.methods import components
 from egta.methods.backend import GameBackend
 from egta.methods.base import Added, Method, Record, Row, Scored, State
-from egta.methods.loops import Loop, PaperLoop, make_loop
+from egta.methods.loops import Loop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
 from egta.methods.tabular_backend import TabularBackend
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
-from mfg_envs import ParticleGame
 from mfg_envs.games.kinds import AnyGame, rules_of
-from mfg_envs.inputs.checks import Floats, InputError, brief, warn
+from mfg_envs.inputs.checks import Floats, InputError, brief
+from mfg_envs.inputs.limits import require_room
 from oracles import Oracle
 
-
-def kind_defaults(is_particle_game: bool) -> dict[str, str]:
-    """The oracle and the simulator that a game of this kind gets unless others are named."""
-    if is_particle_game:
-        return {"oracle": "ppo", "simulator": "sampled"}
-    return {"oracle": "exact", "simulator": "exact"}
-
-
-def _made(given: Any, default: str, make: Callable[[str], Any], kind: type, what: str) -> Any:
-    made = make(given or default) if given is None or isinstance(given, str) else given
-    if not isinstance(made, kind):
-        raise InputError(f"{what} must be a name or come from make_{what}, not {brief(given)}")
-    return made
-
-
-def _warn_of_unused(loop: Loop, used: dict[str, bool]) -> None:
-    usual, off = vars(Loop()), vars(PaperLoop())
-    for name, value in vars(loop).items():
-        if not used[name] and value not in (usual[name], off[name]):
-            warn(f"loop.{name} has no effect with this solver, simulator and game")
+BACKENDS: dict[str, type[GameBackend]] = {"tabular": TabularBackend, "particle": ParticleBackend}
+_WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
 
 
 class EGTA(Method):
     """Add each population's best response to its strategy set, then solve the empirical game."""
+
+    _weights: Floats  # the mixture that is reported
+    _target: Floats  # the mixture that the oracle responds to next
 
     def __init__(
         self,
@@ -61,97 +43,103 @@ class EGTA(Method):
         loop: Loop | str,
     ) -> None:
         super().__init__(rules_of(game))
-        defaults = kind_defaults(isinstance(game, ParticleGame))
-        self._solver: Solver = _made(solver, "surrogate-rd", make_solver, Solver, "solver")
-        self._loop: Loop = _made(loop, "auto", make_loop, Loop, "loop")
-        source = _made(simulator, defaults["simulator"], make_simulator, Simulator, "simulator")
-        runner = OracleRunner(self.rules, defaults["oracle"] if oracle is None else oracle, seed)
-        self._backend = self._make_backend(source, runner)
-        self.empirical = self._backend.empirical
+        backend = BACKENDS[self.rules.kind]
+        self._solver: Solver = _made(solver or "surrogate-rd", make_solver, Solver, "solver")
+        self._loop: Loop = _made(loop or "auto", make_loop, Loop, "loop")
+        simulator = simulator or backend.defaults["simulator"]
+        source: Simulator = _made(simulator, make_simulator, Simulator, "simulator")
+        oracle = backend.defaults["oracle"] if oracle is None else oracle
+        self._runner = OracleRunner(self.rules, oracle, seed)
+        pooling = self._loop.pooling if self._solver.takes_regions else None
+        self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)
+        if self.empirical.max_columns is None:
+            self._loop.warn_of_unused_pooling()
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
                 "newton needs exact payoffs, and these are sampled: use the solver surrogate-rd"
             )
+        soft = self._loop.soft and self._solver.takes_soft_strategies
+        self._backend = backend(self.empirical, self._runner, soft)
         components.reset(self._solver)
-        self._is_accurate = self._loop.accurate and not self._backend.scores_by_reply
-        self._weights = self._target = np.ones(0)  # the solution, and what the oracle replies to
-
-    def _make_backend(self, simulator: Simulator, runner: OracleRunner) -> GameBackend:
-        loop, solver = self._loop, self._solver
-        pools = solver.takes_regions and not loop.is_papers
-        seed = seeds.derive(runner.seed, 0, seeds.SIMULATOR)
-        empirical = simulator.empirical_game(
-            self.rules, seed, (loop.regions, loop.columns) if pools else None
-        )
-        pools = isinstance(empirical, RegionalGame)
-        _warn_of_unused(loop, {"soft": True, "accurate": True, "regions": pools, "columns": pools})
-        soft = loop.soft and solver.takes_soft_strategies
-        if isinstance(empirical, TabularEmpiricalGame):
-            return TabularBackend(empirical, runner, soft)
-        assert isinstance(empirical, ParticleEmpiricalGame)
-        return ParticleBackend(empirical, runner, soft)
-
-    def _peak_bytes(self, iterations: int) -> float:
-        weights = self.rules.n_populations * self._backend.strategies_after(iterations)
-        return self._backend.peak_bytes(iterations) + 16 * iterations * weights  # in every row
-
-    def _add(self, strategies: dict[int, list[Strategy]]) -> dict[int, list[Strategy]]:
-        """Those that were new."""
-        new = {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
-        return {i: own for i, own in new.items() if own}
-
-    def _add_uniform(self) -> None:
-        self._add({i: [uniform] for i, uniform in enumerate(self._backend.uniform())})
-        self._weights = self._target = self.empirical.simplices.uniform()
-
-    def _grow(
-        self, strategies: dict[int, list[Strategy]], weights: Floats
-    ) -> tuple[Added, Floats, Mask]:
-        """Add `strategies`. Also returns `weights` laid out anew, and which entries are old."""
-        old_sizes = self.empirical.simplices.sizes
-        new = self._add(strategies)
-        old = self.empirical.simplices.among(old_sizes)
-        laid_out, still_old = self.empirical.pool(_padded(weights, old), old)
-        return Added(new, weights if len(still_old) < len(old) else None), laid_out, still_old
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
-        self._backend.settle(self._weights, record)
+        self._backend.finish_iteration(self._weights, record)
 
     def _advance(self, record: Record) -> None:
-        empirical, seed, iteration = (
-            self.empirical,
-            self._backend.runner.seed,
-            record.row["iteration"],
-        )
-        empirical.begin_iteration(seeds.derive(seed, iteration, seeds.SIMULATOR))
-        replies = self._backend.replies(self._target, record)
+        """One iteration of Algorithm 1."""
+        iteration = record.row["iteration"]
+        self.empirical.begin_iteration(self._seed(iteration, seeds.SIMULATOR))
+
+        # 1. Each population finds a best response to the current mean field.
+        responses = self._backend.best_responses(self._target, record)
+
         with record.timing("solver"):
+            # 2. The best responses join the empirical game.
             start = self._weights if self._solver.smoothing else self._target
-            record.added, previous, old = self._grow(dict(enumerate(replies)), start)
-            solver_seed = seeds.derive(seed, iteration, seeds.SOLVER)
-            problem = Problem(empirical, previous, old, solver_seed, self._loop.is_papers)
+            record.added, previous, old = self._extend(dict(enumerate(responses)), start)
+
+            # 3. The meta-solver finds an equilibrium of the empirical game.
+            seed = self._seed(iteration, seeds.SOLVER)
+            problem = Problem(self.empirical, previous, old, seed, self._loop.is_papers)
             solution = self._solver.solve(problem)
-        solution = solution if isinstance(solution, Solution) else Solution(solution)
+
+        # 4. That equilibrium gives the next mean field.
+        self._adopt(
+            solution if isinstance(solution, Solution) else Solution(solution), problem, record
+        )
+        self._backend.finish_iteration(self._weights, record)
+
+    def _adopt(self, solution: Solution, problem: Problem, record: Record) -> None:
+        """Set the reported mixture, and the oracle's next target, which may be a damped one."""
         found = problem.checked(solution.weights, "the solver's weights")
         target = found if solution.regularized is None else solution.regularized
-        self._weights = found if self._is_accurate else target
-        # If the replies to a smoothed target were of no use, aim at the solution itself next.
-        if (kept := self._solver.smoothing) and found[~old].any():
-            target = kept * _padded(self._target, old) + (1 - kept) * found
+        is_accurate = self._loop.accurate and not self._backend.responds_to_result
+        self._weights = found if is_accurate else target
+        # If the responses to a smoothed target got no weight, aim at the solution itself next.
+        smoothing = self._solver.smoothing
+        if smoothing and found[~problem.old].any():
+            target = smoothing * _padded(self._target, problem.old) + (1 - smoothing) * found
         self._target = target
         record.row.update(solution.figures)
-        self._backend.settle(self._weights, record)
+
+    def _seed(self, iteration: int, stream: int) -> int:
+        return seeds.derive(self._runner.seed, iteration, stream)
+
+    def _add_uniform(self) -> None:
+        for population, uniform in enumerate(self._backend.uniform()):
+            self.empirical.add(population, uniform)
+        self._weights = self._target = self.empirical.simplices.uniform()
+
+    def _extend(
+        self, strategies: dict[int, list[Strategy]], weights: Floats
+    ) -> tuple[Added, Floats, Mask]:
+        """Add the new `strategies`. Also returns `weights` laid out anew, and which are old."""
+        old_sizes = self.empirical.simplices.sizes
+        new = {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
+        old = self.empirical.simplices.among(old_sizes)
+        laid_out, still_old = self.empirical.pool(_padded(weights, old), old)
+        pooled_by = weights if len(still_old) < len(old) else None
+        return Added({i: own for i, own in new.items() if own}, pooled_by), laid_out, still_old
 
     def _evaluate(self, row: Row) -> Scored:
-        simplices, weights = self.empirical.simplices, self._weights
+        utilities = self.empirical.payoffs(self._weights)[1]
         row.update(
             self.empirical.totals(),
-            empirical_regret=simplices.regret(weights, self.empirical.payoffs(weights)[1]),
+            empirical_regret=self.empirical.simplices.regret(self._weights, utilities),
             strategies=list(map(len, self.strategies)),
-            weights=[own.tolist() for own in self.empirical.shares(weights)],
+            weights=[own.tolist() for own in self.empirical.shares(self._weights)],
         )
-        return self._backend.evaluate(weights, row["iteration"])
+        return self._backend.evaluate(self._weights, row["iteration"])
+
+    def _require_room(self, iterations: int, what: str) -> float:
+        has_soft = self._backend.soft and self._backend.has_policy_tables
+        strategies = 1 + iterations * (_WITH_SOFT if has_soft else 1)
+        kept = min(strategies, 2 * (self.empirical.max_columns or strategies))
+        history = (
+            16 * iterations * self.rules.n_populations * strategies
+        )  # each row has all weights
+        return require_room(self.rules.entries(self.empirical.players), what, kept, history)
 
     def policy(self) -> Any:
         return self._backend.policy(self.history[-1]["weights"], self.evaluation)
@@ -171,18 +159,26 @@ class EGTA(Method):
     def _load(self, state: State, added: Iterable[Added]) -> None:
         self._add_uniform()
         for step in added:
-            anything = self.empirical.simplices.uniform()
-            self._grow(step.strategies, anything if step.mixture is None else step.mixture)
+            unused = self.empirical.simplices.uniform()  # where nothing was pooled
+            self._extend(step.strategies, unused if step.mixture is None else step.mixture)
         last = self.history[-1]
         self._weights = state.get("weights", np.concatenate(last["weights"]))
         self._target = state.get("target", self._weights)
-        counts, size = list(map(len, self.strategies)), self.empirical.simplices.size
-        if counts != last["strategies"] or not size == len(self._weights) == len(self._target):
+        sizes = {self.empirical.simplices.size, len(self._weights), len(self._target)}
+        if list(map(len, self.strategies)) != last["strategies"] or len(sizes) > 1:
             raise InputError("the checkpoint's strategies do not match the history")
         self.empirical.counts.queries = last["utility_queries"]
         self.empirical.counts.rollouts = last.get("rollouts", 0)
         self._backend.load_state_dict(state)
         components.load(self._solver, "solver", state)
+
+
+def _made(given: Any, make: Callable[[str], Any], kind: type, what: str) -> Any:
+    """A component that was given by its name, or as an object of this `kind`."""
+    made = make(given) if isinstance(given, str) else given
+    if not isinstance(made, kind):
+        raise InputError(f"{what} must be a name or come from make_{what}, not {brief(given)}")
+    return made
 
 
 def _padded(weights: Floats, old: Mask) -> Floats:

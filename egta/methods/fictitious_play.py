@@ -8,15 +8,14 @@ from egta.empirical.simulators import Simulator
 from egta.empirical.strategy import expand
 from egta.evaluation import Evaluation
 from egta.methods.base import Added, Method, Record, Row, State
-from egta.methods.egta_loop import EGTA, kind_defaults
+from egta.methods.egta_loop import BACKENDS, EGTA
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.tabular_backend import respond
 from egta.solvers.base import Problem, Solver
-from mfg_envs import Game, MeanField, ParticleGame
-from mfg_envs.games.kinds import AnyGame
+from mfg_envs import MeanField
+from mfg_envs.games.kinds import AnyGame, kind_of, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.forward import follow, induce, policy_of
-from mfg_envs.tabular.rules import Rules
 from oracles import Oracle
 
 
@@ -25,25 +24,26 @@ class FictitiousPlay(Method):
 
     evaluation: Evaluation
 
-    def __init__(self, game: Game, oracle: Oracle | str, seed: int) -> None:
-        super().__init__(Rules(game))
+    def __init__(self, game: AnyGame, oracle: Oracle | str, seed: int) -> None:
+        super().__init__(rules_of(game))
         self._runner = OracleRunner(self.rules, oracle, seed)
 
     def _begin(self, record: Record) -> None:
         self._average = induce(self.rules, self.rules.uniform_policy())
 
     def _advance(self, record: Record) -> None:
-        rules, share = self.rules, 1 / (record.row["iteration"] + 1)
-        replies = respond(self._runner, self.evaluation, record)
+        rules = self.rules
+        share = 1 / (record.row["iteration"] + 1)
+        responses = respond(self._runner, self.evaluation, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
-        for i, (reply,) in enumerate(replies):
+        for i, (response,) in enumerate(responses):
             kernels = self.evaluation.frozen.kernels[i]
-            new = follow(share * rules.initial[i], kernels, expand(reply, rules.n_actions))
+            new = follow(share * rules.initial[i], kernels, expand(response, rules.n_actions))
             states[i] += new[0]
             occupancy[i] += new[1]
         self._average = MeanField(states, occupancy)
-        if rules.fixed_kernels is None:  # the new crowd moves differently from the frozen one
+        if rules.fixed_kernels is None:  # the new mean field moves differently from the frozen one
             self._average = induce(rules, policy_of(occupancy, rules.allowed))
 
     def _evaluate(self, row: Row) -> Evaluation:
@@ -74,11 +74,12 @@ class _EqualWeights(Solver):
 def make_fictitious_play(
     game: AnyGame, oracle: Oracle | str | None, seed: int, simulator: Simulator | str | None = None
 ) -> Method:
-    """In a particle game, the average of the replies is the EGTA loop with equal weights."""
-    if isinstance(game, ParticleGame):
+    """Where policies are no tables, averaging them is the EGTA loop with equal weights."""
+    backend = BACKENDS[kind_of(game)]
+    if not backend.has_policy_tables:
         return EGTA(game, oracle, _EqualWeights(), simulator, seed, "paper")
     if simulator is not None:
         raise InputError(
             "fictitious play on a tabular game makes no queries, and takes no simulator"
         )
-    return FictitiousPlay(game, kind_defaults(False)["oracle"] if oracle is None else oracle, seed)
+    return FictitiousPlay(game, backend.defaults["oracle"] if oracle is None else oracle, seed)

@@ -4,33 +4,48 @@ from collections.abc import Callable
 from typing import Any
 
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import flag, whole
+from mfg_envs.inputs.checks import flag, warn, whole
 
 
 class Loop:
     """Soft strategies and start regions, as far as the solver and the game can take them.
 
     Args:
-        soft: beside each greedy reply, add the crowd's policy tilted by the reply's preferences.
+        soft: beside each best response, add soft strategies: steps of mirror descent from the
+            population's current policy, along the oracle's preferences.
         regions: the most start regions of a population, each with a mixture of its own.
         columns: the most old strategies that keep a weight of their own; the rest are pooled.
         accurate: report the solver's own solution, and regularize only the oracle's target.
     """
 
-    label, is_papers = "auto", False
+    label = "auto"
+    is_papers = False
 
     def __init__(
         self, *, soft: bool = True, regions: int = 25, columns: int = 24, accurate: bool = True
     ) -> None:
-        self.soft, self.accurate = flag(soft, "soft"), flag(accurate, "accurate")
+        self.soft = flag(soft, "soft")
+        self.accurate = flag(accurate, "accurate")
         self.regions = whole(regions, "regions", 1, 10_000)
         self.columns = whole(columns, "columns", 2, 10**9)
+
+    @property
+    def pooling(self) -> tuple[int, int] | None:
+        """The limits on regions and columns, for an empirical game that can have them."""
+        return None if self.is_papers else (self.regions, self.columns)
+
+    def warn_of_unused_pooling(self) -> None:
+        """Warn of either limit, if the user has set it."""
+        for name in ("regions", "columns"):
+            if getattr(self, name) not in (getattr(Loop(), name), 1):
+                warn(f"loop.{name} has no effect with this solver, simulator and game")
 
 
 class PaperLoop(Loop):
     """One greedy strategy an iteration, one weight for each, and the solution as the target."""
 
-    label, is_papers = "paper", True
+    label = "paper"
+    is_papers = True
 
     def __init__(self) -> None:
         super().__init__(soft=False, regions=1, accurate=False)
@@ -41,5 +56,4 @@ LOOPS: dict[str, Callable[..., Loop]] = {"auto": Loop, "paper": PaperLoop}
 
 def make_loop(name: str, **options: Any) -> Loop:
     """Build "paper", or "auto" with its options, for `solve(loop=...)`."""
-    loop: Loop = names.call(LOOPS[names.lookup(name, LOOPS, "loop")], options, "loop")
-    return loop
+    return names.call(LOOPS[names.lookup(name, LOOPS, "loop")], options, "loop")

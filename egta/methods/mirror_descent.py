@@ -28,8 +28,10 @@ class MirrorDescent(Method):
             sums = np.where(self.rules.allowed.swapaxes(2, 3), sums, -np.inf)
         self._sums = sums - sums.max(axis=2, keepdims=True)
         with np.errstate(over="ignore"):
-            odds = np.exp(self._learning_rate * self._sums)
-        self._policy: Floats = (odds / odds.sum(axis=2, keepdims=True)).swapaxes(2, 3)
+            unnormalised = np.exp(self._learning_rate * self._sums)
+        self._policy: Floats = (unnormalised / unnormalised.sum(axis=2, keepdims=True)).swapaxes(
+            2, 3
+        )
 
     def _begin(self, record: Record) -> None:
         populations, horizon, states, actions = self.rules.policy_shape

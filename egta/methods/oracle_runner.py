@@ -32,7 +32,7 @@ class OracleRunner:
     def ask(
         self, mean_field: Any, population: int, record: Record, check: Callable[[Any], Checked]
     ) -> Checked:
-        """What `check` makes of the oracle's reply. It raises `InputError` at a malformed one."""
+        """What `check` makes of the oracle's `Reply`. It raises `InputError` at a malformed one."""
         iteration = record.row["iteration"]
         where = f"iteration {iteration}, population {population}"
         seed = seeds.derive(self.seed, iteration, population)

@@ -1,28 +1,31 @@
-"""Replies and scores in a particle game, where a newly trained reply is the only judge there is."""
+"""Best responses and regret in a particle game, where regret can only be estimated."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from egta import seeds
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.strategy import from_arrays, to_arrays
-from egta.estimation import BATCHES, CROWD_FACTOR, Estimate, estimate_regret
+from egta.estimation import Estimate, estimate_regret
 from egta.methods.backend import GameBackend
 from egta.methods.base import Record, Row, Scored, State
-from egta.methods.oracle_runner import OracleRunner
+from egta.methods.soft import soft_networks
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import play
 
-# The players of the crowd that an oracle meets, for each of a strategy's. A reply fits that crowd's
-# noise too, so it is large; but it shrinks to the lesser factor where its states are many numbers.
-_FROZEN_FACTORS, _FROZEN_NUMBERS = (5, 40), 2000
-_SHARPNESS = 1.0  # the deviation of a soft strategy's logits
-_NETWORK_BYTES = 1e5
-_KEPT_PLAYERS, _KEPT_NUMBERS = 10_000, 2**20  # the most of that crowd that a result holds
+# A best response also fits the noise of the mean field that it is trained against. So that one has
+# 40 times the players of a strategy, or as few as 5 times if a trajectory has many numbers.
+_TARGET_FACTORS = (5, 40)
+_TARGET_NUMBERS = 2000
+# A result holds at most this much of it.
+_KEPT_PLAYERS = 10_000
+_KEPT_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
@@ -31,103 +34,81 @@ class _Estimated:
     estimate: Estimate
 
     def figures(self) -> Row:
-        found = self.estimate
         return {
-            "regret": float(found.regrets.sum()),
-            "regret_low": found.low,
-            "regret_high": found.high,
-            "regrets": found.regrets.tolist(),
-            "values": found.values.tolist(),
+            "regret": float(self.estimate.regrets.sum()),
+            "regret_low": self.estimate.low,
+            "regret_high": self.estimate.high,
+            "regrets": self.estimate.regrets.tolist(),
+            "values": self.estimate.values.tolist(),
         }
+
+
+def _checked(rules: ParticleRules, reply: Any) -> Network:
+    if not isinstance(reply.policy, Network):
+        kind = type(reply.policy).__name__
+        raise InputError(f"a particle game's policy must be an oracles.Network, not {kind}")
+    reply.policy.require_fit(rules)
+    return Network.from_arrays(reply.policy.arrays())  # a copy, which the oracle cannot change
 
 
 class ParticleBackend(GameBackend):
-    """An iteration ends by training replies to its mixture. They score it, then join the set."""
+    """An iteration ends by training best responses to its mixture.
+
+    Their gain estimates its regret, and they join the set in the next iteration.
+    """
 
     empirical: ParticleEmpiricalGame
-    scores_by_reply = True
-
-    def __init__(self, empirical: ParticleEmpiricalGame, runner: OracleRunner, soft: bool) -> None:
-        self._soft = soft and empirical.rules.is_discrete
-        self.empirical, self.runner, self._rules = empirical, runner, empirical.rules
-        factor = np.clip(
-            _FROZEN_NUMBERS // (self._rules.dim * self._rules.horizon), *_FROZEN_FACTORS
-        )
-        self._frozen_players = int(factor) * empirical.players
-        self._replies: list[Network] = []
-        self._crowd: Rollout | None = None
+    defaults: ClassVar = {"oracle": "ppo", "simulator": "sampled"}
+    has_policy_tables = False
+    responds_to_result = True
+    _responses: list[Network]
+    _mean_field: Rollout | None = None  # a sample of the one that they respond to
 
     def uniform(self) -> list[Network]:
-        return [Network([])] * self._rules.n_populations
+        return [Network([])] * self.empirical.rules.n_populations
 
-    def replies(self, target: Floats, record: Record) -> list[list[Network]]:
-        return [[reply, *self._softened(reply, i)] for i, reply in enumerate(self._replies)]
-
-    def _softened(self, reply: Network, population: int) -> list[Network]:
-        """With discrete actions, a strategy that draws from the softmax of the reply's outputs."""
-        if not self._soft or not reply.layers or self._crowd is None:
-            return []
-        crowd = self._crowd.thinned(1000).states[population, :-1]
-        outputs = [
-            reply(self._rules.observe(t, states, population)) for t, states in enumerate(crowd)
+    def best_responses(self, target: Floats, record: Record) -> list[list[Network]]:
+        if not self.soft or self._mean_field is None:
+            return [[response] for response in self._responses]
+        return [
+            [response, *soft_networks(response, self.empirical.rules, self._mean_field, i)]
+            for i, response in enumerate(self._responses)
         ]
-        if (deviation := np.sqrt(np.var(outputs, axis=-1).mean())) < 1e-20:
-            return []
-        last = tuple(array * (_SHARPNESS / deviation) for array in reply.layers[-1])
-        options: dict[str, Any] = {
-            "activation": reply.activation,
-            "shift": reply.shift,
-            "scale": reply.scale,
-        }
-        return [Network([*reply.layers[:-1], last], output="softmax", **options)]
-
-    def strategies_after(self, iterations: int) -> int:
-        return 1 + iterations * (1 + self._soft)
-
-    def _seed(self, iteration: int, stream: int) -> int:
-        return seeds.derive(self.runner.seed, iteration, stream)
 
     def _play(self, weights: Floats, iteration: int) -> Rollout:
-        """A crowd for the oracle. A sample of it is kept."""
-        rules, players = self._rules, self._frozen_players
-        crowd = play(rules, self._mixtures(weights), players, (self._seed(iteration, seeds.CROWD),))
-        numbers = crowd.states[:, :, 0].size
-        self._crowd = crowd.thinned(min(max(_KEPT_NUMBERS // numbers, 100), _KEPT_PLAYERS))
-        return crowd
+        """The mixture's mean field, for the oracle. A sample of it is kept."""
+        rules = self.empirical.rules
+        factor = int(np.clip(_TARGET_NUMBERS // (rules.dim * rules.horizon), *_TARGET_FACTORS))
+        seed = seeds.derive(self.runner.seed, iteration, seeds.CROWD)
+        played = play(rules, self._mixtures(weights), factor * self.empirical.players, (seed,))
+        fitting = _KEPT_NUMBERS // played.states[:, :, 0].size
+        self._mean_field = played.thinned(min(max(fitting, 100), _KEPT_PLAYERS))
+        return played
 
-    def settle(self, weights: Floats, record: Record) -> None:
+    def finish_iteration(self, weights: Floats, record: Record) -> None:
+        rules = self.empirical.rules
         with record.timing("evaluation"):
-            crowd = self._play(weights, record.row["iteration"])
-        inputs = self._rules.observe(0, crowd.states[0, 0, :1], 0).shape[1]
-
-        def checked(reply: Any) -> Network:
-            if not isinstance(reply.policy, Network):
-                kind = type(reply.policy).__name__
-                raise InputError(f"a particle game's policy must be an oracles.Network, not {kind}")
-            reply.policy.require_fit(self._rules, inputs)
-            return Network.from_arrays(reply.policy.arrays())  # a copy of our own
-
+            target = self._play(weights, record.row["iteration"])
         with record.timing("oracle"):
-            everyone = range(self._rules.n_populations)
-            self._replies = [self.runner.ask(crowd, i, record, checked) for i in everyone]
+            self._responses = [
+                self.runner.ask(target, i, record, partial(_checked, rules))
+                for i in range(rules.n_populations)
+            ]
 
     def evaluate(self, weights: Floats, iteration: int) -> Scored:
         empirical = self.empirical
         utilities = empirical.simplices.split(empirical.payoffs(weights)[1])
         deviations = [
-            [reply, own[int(values.argmax())]]
-            for reply, own, values in zip(
-                self._replies, empirical.strategies, utilities, strict=True
-            )
+            [response, empirical.strategies[i][utilities[i].argmax()]]
+            for i, response in enumerate(self._responses)
         ]
-        seed = self._seed(iteration, seeds.ESTIMATE)
-        estimate = estimate_regret(
-            self._rules, self._mixtures(weights), deviations, empirical.players, seed
-        )
-        if self._crowd is None:  # after a resume
+        seed = seeds.derive(self.runner.seed, iteration, seeds.ESTIMATE)
+        mixtures = self._mixtures(weights)
+        estimate = estimate_regret(empirical.rules, mixtures, deviations, empirical.players, seed)
+        if self._mean_field is None:  # after a resume
             self._play(weights, iteration)
-        assert self._crowd is not None
-        return _Estimated(self._crowd, estimate)
+        assert self._mean_field is not None
+        return _Estimated(self._mean_field, estimate)
 
     def _mixtures(self, weights: Floats) -> list[Mixture]:
         return self.policy(self.empirical.simplices.split(weights))
@@ -136,18 +117,13 @@ class ParticleBackend(GameBackend):
         pairs = zip(self.empirical.strategies, shares, strict=True)
         return [Mixture(own[: len(weights)], np.array(weights)) for own, weights in pairs]
 
-    def peak_bytes(self, iterations: int) -> float:
-        scoring = BATCHES * 2 * CROWD_FACTOR * self.empirical.players
-        players = 2 * self._frozen_players + scoring / self._rules.horizon  # those keep one step
-        kept = self.empirical.kept_bytes(self.strategies_after(iterations), _NETWORK_BYTES)
-        return players * self._rules.player_bytes(episodes=True) + self._rules.n_populations * kept
-
     def state_dict(self) -> State:
         state = super().state_dict()
-        for i, reply in enumerate(self._replies):
-            state |= to_arrays(f"reply{i}", reply)
+        for i, response in enumerate(self._responses):
+            state |= to_arrays(f"reply{i}", response)
         return state
 
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
-        self._replies = [from_arrays(f"reply{i}", state) for i in range(self._rules.n_populations)]
+        populations = range(self.empirical.rules.n_populations)
+        self._responses = [from_arrays(f"reply{i}", state) for i in populations]

@@ -1,4 +1,8 @@
-"""Soft strategies: the crowd's own policy, tilted by how good an oracle finds each action."""
+"""Soft strategies: stochastic policies that join the set beside a greedy best response.
+
+In a tabular game each is one step of mirror descent from the population's current policy, with the
+oracle's preferences in the place of Q-values. In a particle game it is a Boltzmann policy.
+"""
 
 from collections.abc import Iterator
 
@@ -6,24 +10,21 @@ import numpy as np
 
 from egta.empirical.strategy import Table
 from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.network import Network
+from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.tabular.game import Mask
 
-# In units of the preferences' deviation. The meta-solver chooses between them.
-TILTS = (0.5, 2.0)
+# For preferences of standard deviation 1. Both steps join, and the meta-solver chooses.
+STEP_SIZES = (0.5, 2.0)
 MAX_TABLES = 8
-TYPICAL_COUNT = 3 * len(TILTS)  # the built-in oracles give up to three tables
 _LARGE = 2**18  # entries, above which a soft strategy is kept in float32
-
-
-def soft_bytes(entries: int) -> int:
-    """The bytes for each entry of a soft strategy that has this many."""
-    return 4 if entries > _LARGE else 8
 
 
 def checked_preferences(
     given: object, shape: tuple[int, ...], allowed: Mask | None
 ) -> list[Floats]:
-    """A reply's preferences as a list of tables (T, X, A)."""
+    """A `Reply`'s preferences as a list of tables (T, X, A)."""
     if given is None:
         return []
     tables = floats(given, "its preferences")
@@ -42,25 +43,46 @@ def checked_preferences(
 def soft_strategies(
     policy: Floats, states: Floats, preferences: Floats, allowed: Mask | None
 ) -> Iterator[Table]:
-    """softmax(log policy + tilt * preferences), for each tilt.
+    """softmax(log policy + step size * advantages), for each step size.
 
-    The preferences are centred in each state, and scaled to deviation 1 over the crowd's `states`
-    (T, X). There are none if no action is preferred to another.
+    The advantages are the preferences less their mean in each state, scaled to standard deviation 1
+    under the distributions `states` (T, X). There is none if no action is preferred to another.
     """
-    # With the action axis first, sums and maxima run along whole rows.
-    policy, liking = (np.ascontiguousarray(table.swapaxes(1, 2)) for table in (policy, preferences))
-    usable = np.ones((1, liking.shape[1], 1)) if allowed is None else allowed.swapaxes(1, 2)
+    # With the action axis first, sums and maxima run along whole rows of memory.
+    policy = np.ascontiguousarray(policy.swapaxes(1, 2))
+    usable = np.ones((1, policy.shape[1], 1)) if allowed is None else allowed.swapaxes(1, 2)
     counts = usable.sum(axis=1, keepdims=True)
-    liking = liking * usable
-    liking /= np.abs(liking).max() or 1
-    liking = (liking - liking.sum(axis=1, keepdims=True) / counts) * usable
-    deviation = np.sqrt((states[:, None] * liking**2 / counts).sum() / len(states))
-    if deviation < 1e-14:
+    advantages = np.ascontiguousarray(preferences.swapaxes(1, 2)) * usable
+    advantages /= np.abs(advantages).max() or 1
+    advantages = (advantages - advantages.sum(axis=1, keepdims=True) / counts) * usable
+    std = np.sqrt((states[:, None] * advantages**2 / counts).sum() / len(states))
+    if std < 1e-14:
         return
-    # Measured from the best action that is played at all, so that one odds stays above zero.
-    liking = np.where(policy > 0, liking / deviation, -np.inf)
-    liking -= liking.max(axis=1, keepdims=True)
-    for tilt in TILTS:
-        odds = policy * np.exp(tilt * liking)
-        odds /= odds.sum(axis=1, keepdims=True)
-        yield np.ascontiguousarray(odds.swapaxes(1, 2), f"f{soft_bytes(odds.size)}")
+    # Measured from the best action that is played at all, so that one probability stays positive.
+    advantages = np.where(policy > 0, advantages / std, -np.inf)
+    advantages -= advantages.max(axis=1, keepdims=True)
+    for step_size in STEP_SIZES:
+        soft = policy * np.exp(step_size * advantages)
+        soft /= soft.sum(axis=1, keepdims=True)
+        dtype = np.float32 if soft.size > _LARGE else np.float64
+        yield np.ascontiguousarray(soft.swapaxes(1, 2), dtype)
+
+
+def soft_networks(
+    response: Network, rules: ParticleRules, mean_field: Rollout, population: int
+) -> Iterator[Network]:
+    """With discrete actions: the softmax of its outputs, scaled to standard deviation 1."""
+    if not rules.is_discrete or not response.layers:
+        return
+    states = mean_field.thinned(1000).states[population]
+    outputs = [response(rules.observe(t, states[t], population)) for t in range(rules.horizon)]
+    std = np.sqrt(np.var(outputs, axis=-1).mean())
+    if std >= 1e-20:
+        *hidden_layers, (weight, bias) = response.layers
+        yield Network(
+            [*hidden_layers, (weight / std, bias / std)],
+            activation=response.activation,
+            output="softmax",
+            shift=response.shift,
+            scale=response.scale,
+        )

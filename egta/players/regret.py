@@ -7,12 +7,18 @@ from functools import partial
 
 import numpy as np
 
+from egta.empirical.strategy import Strategy
+from egta.evaluation import Evaluation
 from egta.players.deviations import Deviations, deviations_for
-from egta.players.reopening import reevaluate, strategies_of
+from egta.players.rollout import game_of
 from egta.reports.groups import Run, as_result
 from egta.result import Result
+from egta.runs.folder import RunFolder
 from egta.seeds import MAX_SEED
+from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, whole
+from mfg_envs.tabular.forward import induce
+from mfg_envs.tabular.rules import Rules
 
 MAX_PLAYERS = 10**9
 MAX_EPISODES = 10**7
@@ -37,6 +43,14 @@ class FinitePlayerRegret:
     high: float
     gains: tuple[float, ...]
     deviations: tuple[str, ...]
+
+
+def _strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
+    """Each population's strategy set, which is empty for a method that keeps none."""
+    origin = result._origin
+    if origin.folder is None or "strategies" not in result.history[0]:
+        return origin.strategies or [[] for _ in result.policy]
+    return RunFolder(origin.folder).read_strategies(result.history, list(rules.uniform_policy()))
 
 
 def _sample(deviations: Deviations, episodes: int, *seed: int) -> Floats:
@@ -67,9 +81,13 @@ def finite_player_regrets(
 
     sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
     episodes, seed = whole(episodes, "episodes", 4, MAX_EPISODES), whole(seed, "seed", 0, MAX_SEED)
-    evaluation = reevaluate(result)
-    rules = evaluation.frozen.rules
-    strategies, kind = strategies_of(result, rules), deviations_for(rules)
+    rules = tabular_rules(
+        game_of(result), "the check with finitely many players", "use egta.rollout"
+    )
+    result._origin.profile.require_same_game(rules, result.history[-1])
+    evaluation = Evaluation(rules, induce(rules, result.policy))
+    strategies = _strategies_of(result, rules)
+    kind = deviations_for(rules)
     for players in sizes:
         gains, names, variance = [], [], 0.0
         for i, own in enumerate(strategies):

@@ -1,22 +1,24 @@
 """Playing a result with finitely many players."""
 
-import numpy as np
-
-from egta.empirical.sampled import draw_actions
-from egta.players.reopening import reevaluate, reread_particle_game
+from egta.jobs.build import build
 from egta.reports.groups import Run, as_result
+from egta.result import Result
 from egta.seeds import MAX_SEED
 from egta.solving import one_blas_thread
-from mfg_envs.inputs.checks import Floats, whole
+from mfg_envs import Rollout
+from mfg_envs.games.kinds import AnyGame, rules_of
+from mfg_envs.inputs.checks import whole
 from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.simulation import play
-from mfg_envs.tabular.kernel import RowSampler
-from mfg_envs.tabular.rules import Rules
+
+
+def game_of(result: Result) -> AnyGame:
+    """The game in memory, or that of a run's config, whose module is then imported."""
+    origin = result._origin
+    return build("game", origin.settings) if origin.game is None else origin.game
 
 
 def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
-    """Let `players` of each population play a run's policy. They are the crowd, equally weighted.
+    """Let `players` of each population play a run's policy. They are themselves the mean field.
 
     Args:
         run: a `Result` or a run folder. For a folder, a custom game's module is imported.
@@ -28,36 +30,11 @@ def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
     Raises:
         InputError: the game has changed since it was solved.
     """
-    players, seed = whole(players, "players", 1, 10**12), whole(seed, "seed", 0, MAX_SEED)
+    players = whole(players, "players", 1, 10**12)
+    seed = whole(seed, "seed", 0, MAX_SEED)
     result = as_result(run)
+    rules = rules_of(game_of(result))
+    require_memory(12 * rules.entries(players), f"{players:,} players")
     with one_blas_thread():
-        if not isinstance(result.mean_field, Rollout):
-            return _play_tables(reevaluate(result).frozen.rules, result.policy, players, seed)
-        return play(reread_particle_game(result), result.policy, players, (seed,))
-
-
-def _play_tables(rules: Rules, policy: Floats, players: int, seed: int) -> Rollout:
-    populations, horizon, n_states, n_actions = rules.policy_shape
-    require_memory(24 * populations * (horizon + 4) * players, f"{players:,} players")
-    rng, start = np.random.default_rng(seed), RowSampler(rules.initial)
-    states = np.empty((populations, horizon + 1, players), dtype=int)
-    actions = np.empty((populations, horizon, players), dtype=int)
-    rewards, everyone = np.empty(actions.shape), np.arange(populations)[:, None]
-    states[:, 0] = start(everyone.repeat(players, axis=1), rng.random((populations, players)))
-
-    def shares(entries: np.ndarray, size: int) -> Floats:
-        return np.array([np.bincount(own, minlength=size) for own in entries]) / players
-
-    for t in range(horizon):
-        here = states[:, t]
-        actions[:, t] = [
-            draw_actions(policy[i, t], x, rng.random(players)) for i, x in enumerate(here)
-        ]
-        crowd = shares(here * n_actions + actions[:, t], n_states * n_actions)
-        crowd = crowd.reshape(populations, n_states, n_actions)
-        rewards[:, t] = rules.rewards_at(t, crowd)[everyone, here, actions[:, t]]
-        for i, kernel in enumerate(rules.kernels_at(t, crowd)):
-            states[i, t + 1] = kernel.sample(here[i], actions[i, t], rng.random(players))
-    final = rules.final_rewards(shares(states[:, -1], n_states))
-    rewards[:, -1] += rules.discount * final[everyone, states[:, -1]]
-    return Rollout(states[..., None], actions, rewards)
+        result._origin.profile.require_same_game(rules, result.history[-1])
+        return result._origin.profile.rollout(rules, players, seed)

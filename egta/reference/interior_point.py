@@ -11,6 +11,7 @@ import numpy as np
 
 from egta.evaluation import Evaluation
 from egta.methods.base import Row
+from egta.profiles.tabular import TabularProfile
 from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Origin, Result
 from egta.solving import one_blas_thread
@@ -117,8 +118,8 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
                 }
             )
             if score.regret <= tolerance:
-                origin = Origin.in_memory(rules, score.mean_field, None, method="reference")
-                return Result(score.regret, policy, score.mean_field, history, origin)
+                profile = TabularProfile.of(rules, policy, score.mean_field)
+                return Origin.in_memory(game, profile, None, method="reference").result(history)
             best = min(history, key=lambda row: row["regret"])
             if iteration > best["iteration"] + _PATIENCE:
                 break

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from egta.methods.base import Method, Record, Row
+from egta.result import Result
 from egta.runs import events
-from egta.runs.equilibrium import Equilibrium, read_equilibrium, write_equilibrium
-from egta.runs.folder import RunFolder
+from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import (
     PARTIAL,
     damaged,
@@ -24,10 +24,8 @@ from egta.runs.storage import (
     write_in_place,
 )
 from egta.settings.config import Config
-from mfg_envs.envs.layout import layout_of
-from mfg_envs.games.kinds import fingerprint_of
+from egta.settings.layers import Layer
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.particles.fingerprint import changed_part
 
 
 def _line(row: Row) -> bytes:
@@ -46,8 +44,8 @@ class Checkpoints:
         folder, method = self._folder, self._method
         offset, pending = 0, b""
         if folder.has_iterations():
-            saved = read_equilibrium(folder.equilibrium)
-            history = folder.read_history(saved.iteration)
+            saved = load_iteration(folder, Layer(self._config))
+            history = saved.history
             path = folder.state(len(history) - 1)
             state = read_arrays(path, ("events", "events_offset"))
             added = folder.read_added(history)
@@ -70,13 +68,10 @@ class Checkpoints:
         for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
 
-    def _require_same_game(self, saved: Equilibrium) -> None:
+    def _require_same_game(self, saved: Result) -> None:
         method = self._method
         fault = f"{self._folder.path} is damaged, or its game has changed"
-        if saved.fingerprint is not None and (
-            part := changed_part(method.rules, saved.mean_field, saved.fingerprint)
-        ):
-            raise InputError(f"{fault}: its {part} differs")
+        saved._origin.profile.require_same_game(method.rules, saved.history[-1])
         was = method.history[-1]
         now = method.evaluation.figures()
         # Networks round differently on another CPU, so an estimate may move within its interval.
@@ -89,8 +84,8 @@ class Checkpoints:
     def save(self, record: Record) -> None:
         """Commit the iteration that the method has just done."""
         folder, method, iteration = self._folder, self._method, record.row["iteration"]
-        layout = layout_of(method.rules, method.mean_field)
-        pending = events.events_of(record, self._config, layout, method.mean_field)
+        profile = method.profile()
+        pending = events.events_of(record, self._config, profile.layout, profile.mean_field)
         if record.added.strategies:
             folder.write_added(iteration, record.added)
         journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}
@@ -98,11 +93,7 @@ class Checkpoints:
         with folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        fingerprint = fingerprint_of(method.rules, method.mean_field)
-        equilibrium = Equilibrium(
-            iteration, method.policy(), method.mean_field, layout, fingerprint
-        )
-        write_equilibrium(folder.equilibrium, equilibrium)
+        folder.write_profile(iteration, profile)
         self._write_events(self._events_end, pending)
         folder.state(iteration - 1).unlink(missing_ok=True)
 

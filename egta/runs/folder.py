@@ -3,6 +3,8 @@
 import json
 import os
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
@@ -13,19 +15,16 @@ import numpy as np
 
 from egta.empirical.strategy import Strategy, from_arrays, to_arrays
 from egta.methods.base import Added, Row
+from egta.profiles.base import Profile
+from egta.profiles.catalog import PROFILES
 from egta.result import Origin, Result
-from egta.runs.equilibrium import read_equilibrium
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
 from egta.settings.config import Config
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
-from egta.settings.versions import FORMAT_VERSION
-from mfg_envs.envs.layout import Layout, layout_of
-from mfg_envs.games.catalog import make_game
-from mfg_envs.inputs.checks import InputError
+from egta.settings.versions import FORMAT_VERSION, migrate_layout
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.text_files import read_text
-from mfg_envs.particles.network import Mixture, Network
-from mfg_envs.tabular.rules import Rules
 
 _PACKAGES = ("mfg-egta", "numpy", "scipy", "gymnasium", "torch", "stable-baselines3", "tensorboard")
 _ROW_KEYS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
@@ -150,6 +149,21 @@ class RunFolder:
                 strategies[population] += own
         return strategies
 
+    def read_mixtures(
+        self, history: list[Row], first: list[Strategy]
+    ) -> list[tuple[list[Strategy], Floats]]:
+        """Each population's set, and its weights in the last row."""
+        shares = history[-1].get("weights", [])
+        strategies = self.read_strategies(history, first)
+        if list(map(len, shares)) != list(map(len, strategies)):
+            raise damaged(self.history, "its last weights do not match the strategies")
+        return list(zip(strategies, map(np.array, shares), strict=True))
+
+    def write_profile(self, iteration: int, profile: Profile) -> None:
+        """Replace equilibrium.npz, which commits the iteration."""
+        arrays = {**profile.arrays(), "iteration": iteration, **profile.layout.arrays()}
+        write_arrays(self.equilibrium, arrays)
+
 
 def _strategy_name(population: int, k: int) -> str:
     return f"{population}.{k}" if k else str(population)
@@ -162,17 +176,6 @@ def find_runs(path: Path) -> list[Path]:
     found = sorted(file.parent for file in path.rglob("equilibrium.npz"))
     found += [link for link in sorted(path.glob("*/")) if link.is_symlink() and _has_begun(link)]
     return found or [path]
-
-
-def _first_layout(layout: Layout, config: Config) -> Layout:
-    """Format 1 kept only the walls. A built-in game is built again for the rest."""
-    try:
-        if config["game"].get("name") in ("beach-bar-1d", "beach-bar-2d", "chasing"):
-            whole = layout_of(Rules(make_game(**config["game"])), None)
-            return whole if whole.walls.shape == layout.walls.shape else layout
-    except InputError:
-        pass
-    return layout
 
 
 def _has_begun(path: Path) -> bool:
@@ -193,21 +196,26 @@ def load_run(path: str | os.PathLike[str]) -> Result:
 
 def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
     """The last whole iteration, for a caller who has the config, and perhaps the history."""
-    equilibrium = read_equilibrium(folder.equilibrium)
-    policy, mean_field, layout = equilibrium.policy, equilibrium.mean_field, equilibrium.layout
-    history = history or folder.read_history(equilibrium.iteration)
-    if policy is None:
-        shares = history[-1].get("weights", [])
-        strategies = folder.read_strategies(history, [Network([])] * len(mean_field.states))
-        if list(map(len, shares)) != list(map(len, strategies)):
-            raise damaged(folder.history, "its last weights do not match the strategies")
-        policy = [Mixture(own, np.array(w)) for own, w in zip(strategies, shares, strict=True)]
+    arrays = read_arrays(folder.equilibrium, ("iteration", "walls"))
+    unfitting = damaged(folder.equilibrium, "its arrays do not fit together")
+    is_finite = all(np.isfinite(a).all() for a in arrays.values() if a.dtype.kind == "f")
+    last = arrays["iteration"]
+    if not is_finite or (arrays["walls"].ndim, last.shape, last.dtype.kind) != (2, (), "i"):
+        raise unfitting
+    rows = history or folder.read_history(int(last))
+    try:
+        kind = next(own for own in PROFILES.values() if own.marker in arrays)
+        profile = kind.from_arrays(arrays, partial(folder.read_mixtures, rows))
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, StopIteration):
+        raise unfitting from None
+    path = folder.path.resolve()
     origin = Origin(
-        folder.path.resolve().name,
-        layout if layout.moves.size or layout.bounds.size else _first_layout(layout, saved.values),
-        folder=folder.path.resolve(),
+        path.name,
+        replace(profile, layout=migrate_layout(profile.layout, saved.values)),
+        folder=path,
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
-        fingerprint=equilibrium.fingerprint,
     )
-    return Result(history[-1]["regret"], policy, mean_field, history, origin)
+    return origin.result(rows)

@@ -4,17 +4,18 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from egta.empirical.simulators import PARTICLE_PLAYERS, TABULAR_PLAYERS
+from egta.empirical.simulators import DEFAULT_PLAYERS
 from egta.methods.base import MAX_ITERATIONS
 from egta.methods.catalog import METHODS, settings_of
-from egta.methods.egta_loop import kind_defaults
+from egta.methods.egta_loop import BACKENDS
 from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
 from egta.settings.versions import FORMAT_VERSION, former_choices, former_defaults
-from mfg_envs import ParticleGame, make_game
+from mfg_envs import make_game
 from mfg_envs.games.catalog import GAMES
+from mfg_envs.games.kinds import kind_of
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.grids.floor_plan import read_floor_plan
 from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, warn, whole
@@ -53,8 +54,8 @@ def resolve(
 
     config["game"] = table("game", "beach-bar-1d")
     _spell_out_layout(config["game"])
-    is_particle_game = _is_particle_game(config["game"])
-    defaults = kind_defaults(is_particle_game)
+    game_kind = _kind_of_game(config["game"])
+    defaults = BACKENDS[game_kind].defaults
     config["oracle"] = table(
         "oracle", "ppo" if "solver" in settings_of(method) else defaults["oracle"]
     )
@@ -62,8 +63,8 @@ def resolve(
     config["simulator"] = table("simulator", defaults["simulator"])
     config["loop"] = table("loop", former_choices(version).get("loop", "auto"))
     if config["simulator"].get("players", 0) is None:
-        config["simulator"]["players"] = PARTICLE_PLAYERS if is_particle_game else TABULAR_PLAYERS
-    used = settings_of(method, is_particle_game)
+        config["simulator"]["players"] = DEFAULT_PLAYERS[game_kind]
+    used = settings_of(method, BACKENDS[game_kind].has_policy_tables)
     for key in (*COMPONENTS, "learning_rate"):
         if key not in used:
             del config[key]
@@ -88,16 +89,16 @@ def elsewhere(key: str, config: Config) -> str:
     return f"; the oracle's is oracle.{key}" if takes and key == "learning_rate" else ""
 
 
-def _is_particle_game(table: dict[str, Any]) -> bool:
+def _kind_of_game(table: dict[str, Any]) -> str:
     """A user's function is called to find out. If that fails, building the job will say why."""
     factory = factory_of(table["name"], GAMES, "game")
     if isinstance(factory, type) or not is_plugin(table["name"]):
-        return isinstance(factory, type) and issubclass(factory, ParticleGame)
+        return kind_of(factory)
     try:
         options = Component("game", table["name"]).changed(table)
-        return isinstance(make_game(**options), ParticleGame)
+        return kind_of(make_game(**options))
     except Exception:
-        return False
+        return kind_of(factory)
 
 
 def _spell_out_layout(game: dict[str, Any]) -> None:

@@ -1,6 +1,14 @@
-"""Format versions, and the settings that keep an older run's method as it was."""
+"""Format versions, and the migrations that keep an older run as it was.
 
+The SB3 oracle's side of this is in `oracles/deep/legacy.py`.
+"""
+
+from contextlib import suppress
 from typing import Any
+
+from mfg_envs import InputError, make_game
+from mfg_envs.envs.layout import Layout, layout_of
+from mfg_envs.tabular.rules import Rules
 
 FORMAT_VERSION = 3
 
@@ -47,3 +55,12 @@ def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:
             former = former_defaults(version, kind, table.get("name"))
             migrated[kind] = table | {key: former[key] for key in former if key not in table}
     return migrated
+
+
+def migrate_layout(layout: Layout, config: dict[str, Any]) -> Layout:
+    """Format 1 kept only a layout's walls. A built-in game is built again for the rest."""
+    if not layout.moves.size and ("game", config["game"].get("name", "")) in _FORMER[1]:
+        with suppress(InputError):
+            whole = layout_of(Rules(make_game(**config["game"])), None)
+            return whole if whole.walls.shape == layout.walls.shape else layout
+    return layout

@@ -1,5 +1,6 @@
 """The episodes in progress of a single or a batched env."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -11,11 +12,11 @@ from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import Frame, Observations, States, Task
 from mfg_envs.games.catalog import make_game
+from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.names import lookup
-from mfg_envs.particles.game import ParticleGame
-from mfg_envs.tabular.game import checked_game
 
+TASKS: dict[str, Callable[..., Task]] = {"tabular": TabularTask, "particle": ParticleTask}
 RENDER_MODES = ["rgb_array", "ansi"]
 _ENV_STREAM = 0x6D6667
 
@@ -37,9 +38,7 @@ def make_task(
         game = make_game(game, **options)
     elif options:
         raise InputError(f"a built game takes no options, but got {', '.join(options)}")
-    if isinstance(game, ParticleGame):
-        return ParticleTask(game, mean_field, population, observation)
-    return TabularTask(checked_game(game), mean_field, population, observation)
+    return TASKS[kind_of(game)](game, mean_field, population, observation)
 
 
 class Episodes:

@@ -22,6 +22,8 @@ _SAMPLE = 100  # players
 class ParticleTask(Task):
     """States are rows, (players, d)."""
 
+    kind = "particle"
+
     def __init__(
         self, game: ParticleGame, mean_field: object, population: int, observation: str | None
     ) -> None:
@@ -81,8 +83,7 @@ class ParticleTask(Task):
     def step(
         self, t: int, states: Floats, actions: Any, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
-        after = self.rules.move(t, states, actions, self.crowd.summaries[t], rng, self.population)
-        return after, self.crowd.reward(t, states, actions, after, self.population)
+        return self.crowd.step(t, states, actions, self.population, rng)
 
     def shaped_rewards(self, t: int, before: Floats, after: Floats, rewards: Floats) -> Floats:
         """Less the crowd's mean reward at that time, over the deviation of the crowd's returns."""

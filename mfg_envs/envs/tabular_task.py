@@ -11,7 +11,7 @@ from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
 from mfg_envs.inputs.names import lookup
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
-from mfg_envs.tabular.game import Game, Mask
+from mfg_envs.tabular.game import Game, Mask, checked_game
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
@@ -24,10 +24,12 @@ _CONTRAST = 0.1
 class TabularTask(Task):
     """States are indices, (players,)."""
 
+    kind = "tabular"
+
     def __init__(
         self, game: Game, mean_field: object, population: int, observation: str | None
     ) -> None:
-        self.game = game
+        self.game = checked_game(game)
         self.population = whole(population, "population", 0, game.n_populations - 1)
         self._observation = lookup(observation or OBSERVATIONS[0], OBSERVATIONS, "observation")
         self._form: object = None
@@ -48,7 +50,7 @@ class TabularTask(Task):
             raise overflow()
         self._form, self._frozen, self._known, self._allowed = form, frozen, known, rules.mask(i)
         self.horizon, self.discount, self.is_masked = rules.horizon, rules.discount, not form[1]
-        self.knows_crowd_actions = mean_field is None or isinstance(mean_field, MeanField)
+        self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
         self._start = RowSampler(rules.initial[[i]])
         self._observer: Observer = (
             OneHot(rules.horizon, rules.n_states)
@@ -56,8 +58,9 @@ class TabularTask(Task):
             else CrowdAware(known, rules.grid)
         )
 
-    def crowd_policy(self) -> Floats:
-        """(T, X, A): how the player's own population acts."""
+    def population_policy(self) -> Floats | None:
+        if not self._has_actions:
+            return None
         return policy_of(self._frozen.mean_field.occupancy[self.population], self._allowed)
 
     def start(self, players: int, rng: np.random.Generator) -> Ints:

@@ -21,6 +21,7 @@ class Task(ABC):
         is_masked: whether some action is ever forbidden. If so, observations end with the mask.
     """
 
+    kind: str
     game: Any
     population: int
     horizon: int
@@ -54,6 +55,10 @@ class Task(ABC):
     @abstractmethod
     def render(self, mode: str, t: int, state: Any) -> Frame:
         """The crowd at time `t`, with one player in `state`."""
+
+    def population_policy(self) -> Floats | None:
+        """(T, X, A): how the player's own population acts, if the mean field has such a table."""
+        return None
 
     def mask(self, t: int, states: States) -> NDArray[np.bool_]:
         """(players, A): the discrete actions that each may take."""

@@ -1,10 +1,10 @@
-"""The two kinds of game, and what is done to either."""
+"""The kinds of game. Each layer above has a table of what it does for each kind's name."""
 
+from collections.abc import Callable
 from typing import Any
 
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.checks import InputError
 from mfg_envs.particles.check import check_particles
-from mfg_envs.particles.fingerprint import fingerprint
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.tabular.check import check_tables
@@ -13,23 +13,30 @@ from mfg_envs.tabular.rules import Rules
 
 AnyGame = Game | ParticleGame
 AnyRules = Rules | ParticleRules
+_RULES: dict[str, Callable[[Any], AnyRules]] = {"tabular": Rules, "particle": ParticleRules}
+_CHECKS: dict[str, Callable[[Any, bool], None]] = {
+    "tabular": check_tables,
+    "particle": check_particles,
+}
+
+
+def kind_of(game: object) -> str:
+    """The kind of a game or of a game class. What is no game is refused later, as a tabular one."""
+    game_class = game if isinstance(game, type) else type(game)
+    return "particle" if issubclass(game_class, ParticleGame) else "tabular"
 
 
 def rules_of(game: AnyGame) -> AnyRules:
     """The game as it is now."""
-    return ParticleRules(game) if isinstance(game, ParticleGame) else Rules(game)
+    return _RULES[kind_of(game)](game)
 
 
 def tabular_rules(game: AnyGame, what: str, instead: str) -> Rules:
     """The same for `what`, which needs tables; else an error that says what to do `instead`."""
-    if isinstance(game, ParticleGame):
+    rules = rules_of(game)
+    if not isinstance(rules, Rules):
         raise InputError(f"{what} needs a tabular game, and this one is a simulator: {instead}")
-    return Rules(game)
-
-
-def fingerprint_of(rules: AnyRules, mean_field: Any) -> Floats | None:
-    """That of a particle game. A tabular game needs none, since its exact regret shows a change."""
-    return fingerprint(rules, mean_field) if isinstance(rules, ParticleRules) else None
+    return rules
 
 
 def check_game(game: AnyGame) -> None:
@@ -47,7 +54,4 @@ def check_game(game: AnyGame) -> None:
 
 def check_rules(rules: AnyRules, thorough: bool) -> None:
     """Unless `thorough`, look only for the mistakes that no later call of the game would show."""
-    if isinstance(rules, ParticleRules):
-        check_particles(rules, thorough)
-    else:
-        check_tables(rules, thorough)
+    _CHECKS[rules.kind](rules, thorough)

@@ -20,8 +20,8 @@ class BuiltInGame(FixedOptions, GridGame):
 
 def _require_room(populations: int, horizon: int, states: int, actions: int) -> None:
     horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
-    needed = limits.working_bytes(populations, horizon, states, actions)
-    limits.require_memory(needed, f"a game of size {states:,} states and horizon {horizon:,}")
+    what = f"a game of size {states:,} states and horizon {horizon:,}"
+    limits.require_room(populations * horizon * states * actions, what)
     whole(states, "size, in states,", 1, limits.MAX_STATES)
 
 

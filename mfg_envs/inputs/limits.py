@@ -7,15 +7,20 @@ MAX_STATES = 4_000_000
 MAX_HORIZON = 100_000
 MAX_POPULATIONS = 100
 
-# Arrays the size of a policy that are alive at once while a policy is scored and saved.
-_WORKING_COPIES = 10
-# Building the sparse transitions of a grid peaks at about this much for each state and action.
-_TRANSITION_BYTES = 300
+# The bytes for each entry of a policy or a rollout: for the copies that are alive while it is
+# scored and saved, and for each strategy that an empirical game keeps.
+_WORKING_BYTES = 80
+_STRATEGY_BYTES = 4
 
 
-def working_bytes(populations: int, horizon: int, states: int, actions: int) -> int:
-    """An estimate of the memory needed to evaluate one policy of a game."""
-    return states * actions * (8 * _WORKING_COPIES * populations * horizon + _TRANSITION_BYTES)
+def require_room(entries: int, what: str, strategies: int = 0, more_bytes: float = 0) -> float:
+    """The one estimate of what a game takes, from the `entries` of its policy or its rollout.
+
+    It is coarse. It is meant to refuse at once what is far too large, and returns the bytes.
+    """
+    needed = entries * (_WORKING_BYTES + _STRATEGY_BYTES * strategies) + more_bytes
+    require_memory(needed, what)
+    return needed
 
 
 def require_memory(needed: float, what: str) -> None:

@@ -65,8 +65,7 @@ def check_particles(rules: ParticleRules, thorough: bool) -> None:
 
 def _extreme_strategies(rules: ParticleRules) -> list[Network]:
     """Always the lowest action, and always the highest."""
-    start = rules.start(_PLAYERS, np.random.default_rng(0), 0)
-    weight = np.zeros((rules.outputs, rules.observe(0, start, 0).shape[1]))
+    weight = np.zeros((rules.outputs, rules.observation_size))
     if not rules.is_discrete:
         return [Network([(weight, bound)]) for bound in (rules.low, rules.high)]
     ends = np.arange(rules.outputs) == [[0], [rules.outputs - 1]]
@@ -181,9 +180,10 @@ class _Checker:
         i = self._population
         states = self._frozen.played.states[i, -1, :_PLAYERS]
         horizon = rules.horizon
+        last = self._frozen.summaries[-1]
         self._require_rowwise("observe", horizon, lambda x: rules.features(horizon, x, i), states)
         self._require_rowwise(
-            "final_reward", horizon, lambda x: rules.final_reward(x, self._frozen.last, i), states
+            "final_reward", horizon, lambda x: rules.reward(horizon, x, None, last, i), states
         )
 
 

@@ -39,7 +39,7 @@ def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
     for i in populations:
         start = rules.start(players, np.random.default_rng(0), i)
         record("start", start - played.states[i, 0])
-        record("final_reward", rules.final_reward(played.states[i, -1], last, i))
+        record("final_reward", rules.reward(rules.horizon, played.states[i, -1], None, last, i))
     record("discount", np.array([rules.discount]))
     limits = [rules.outputs] if rules.is_discrete else [rules.low, rules.high]
     record("action_space", np.array(limits, dtype=float))

@@ -131,20 +131,17 @@ class Network:
             scale=arrays["scale"],
         )
 
-    def require_fit(self, rules: ParticleRules, inputs: int) -> None:
+    def require_fit(self, rules: ParticleRules) -> None:
         """Refuse a network for other observations or actions."""
         if not self.layers:
             return
         outputs = _DISCRETE if rules.is_discrete else _CONTINUOUS
         if self.output not in outputs:
             raise InputError(f"its output must be {' or '.join(outputs)} here, not {self.output}")
-        if (sizes := (self.layers[0][0].shape[1], len(self.layers[-1][1]))) != (
-            inputs,
-            rules.outputs,
-        ):
-            raise InputError(
-                f"its inputs and outputs number {sizes}; expected {inputs, rules.outputs}"
-            )
+        sizes = self.layers[0][0].shape[1], len(self.layers[-1][1])
+        expected = rules.observation_size, rules.outputs
+        if sizes != expected:
+            raise InputError(f"its inputs and outputs number {sizes}; expected {expected}")
 
     def __call__(self, observations: NDArray[Any]) -> Floats:
         """The last layer's outputs, (n, outputs)."""

@@ -1,6 +1,8 @@
 """A particle game as the algorithms use it: read once, and every call checked."""
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,6 @@ _TIME_KNOTS = 20
 _BOUND_SLACK = 1e-6
 # A few players are sampled from this many, since `start` may lay its players out in some order.
 _LEAST_START = 1000
-# The game's own temporaries, and a network's hidden layers, for one player.
-_WORKING_BYTES = 1000
 
 
 class ParticleRules:
@@ -32,6 +32,8 @@ class ParticleRules:
         discounts: (T+1,), the weight of each time.
     """
 
+    kind = "particle"
+
     def __init__(self, game: ParticleGame) -> None:
         self.game, self.discount = game, declared(game, "discount", 1.0)
         self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
@@ -39,20 +41,24 @@ class ParticleRules:
         self.dim, self.outputs = checked_sizes(game.state_space, game.action_space)
         self.is_discrete = isinstance(game.action_space, spaces.Discrete)
         self.action_shape: tuple[int, ...] = game.action_space.shape or ()
+        self.action_type = int if self.is_discrete else float
         if isinstance(game.action_space, spaces.Box):
             self.low, self.high = inner_bounds(game.action_space)
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
         self._final_reward = declared(game, "final_reward")
-        self.has_final_reward = self._final_reward is not None
         self._least, self._most = outer_bounds(game.state_space)
         self._knots = np.linspace(0, self.horizon, min(self.horizon, _TIME_KNOTS) + 1)
         self._features: int | None = None
 
-    def player_bytes(self, episodes: bool) -> float:
-        """An estimate for one player a population: for a step, or with whole `episodes`."""
-        numbers = self.dim + (1 if self.is_discrete else self.outputs) + 1
-        kept = (self.horizon + 1) * episodes
-        return self.n_populations * (8 * numbers * (kept + 6) + _WORKING_BYTES)
+    @cached_property
+    def observation_size(self) -> int:
+        """The length of what `observe` gives."""
+        return self.observe(0, self.sample_start(1, np.random.default_rng(0), 0), 0).shape[1]
+
+    def entries(self, players: int) -> int:
+        """The size of a rollout with this many `players` in each population."""
+        per_step = self.dim + math.prod(self.action_shape) + 1
+        return self.n_populations * (self.horizon + 1) * players * per_step
 
     def _call(self, name: str, where: str, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -111,14 +117,18 @@ class ParticleRules:
         return pool[rng.choice(_LEAST_START, players, replace=False)]
 
     def summary(self, t: int, crowd: Crowd) -> Any:
-        """What `reward` and `move` get."""
+        """What `reward` and `move` get. At the horizon it is the crowd itself."""
+        if t == self.horizon:
+            return crowd
         return self._call("summary", f"time {t}", self.game.summary, t, crowd)
 
-    def reward(
-        self, t: int, states: Floats, actions: NDArray[Any], summary: Any, population: int
-    ) -> Floats:
-        """(n,), undiscounted. `summary` is the summary."""
-        return self._array("reward", t, population, (len(states),), t, states, actions, summary)
+    def reward(self, t: int, states: Floats, actions: Any, summary: Any, population: int) -> Floats:
+        """(n,), undiscounted. At the horizon it is the final reward, and `actions` are ignored."""
+        if t < self.horizon:
+            return self._array("reward", t, population, (len(states),), t, states, actions, summary)
+        if self._final_reward is None:
+            return np.zeros(len(states))
+        return self._array("final_reward", t, population, (len(states),), states, summary)
 
     def move(
         self,
@@ -132,12 +142,6 @@ class ParticleRules:
         """(n, d)."""
         after = self._array("move", t, population, states.shape, t, states, actions, summary, rng)
         return self._inside("move", t, population, after, states)
-
-    def final_reward(self, states: Floats, crowd: Crowd, population: int) -> Floats:
-        """(n,), undiscounted."""
-        if not self.has_final_reward:
-            return np.zeros(len(states))
-        return self._array("final_reward", self.horizon, population, (len(states),), states, crowd)
 
     def features(self, t: int, states: Floats, population: int) -> Floats:
         """(n, k), with the same k at every time and in every population."""

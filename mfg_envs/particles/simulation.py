@@ -1,26 +1,24 @@
-"""Playing mixtures of strategies: as the crowd, or against a frozen one."""
+"""Playing mixtures of strategies in a particle game: as the mean field, or against a frozen one."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.inputs.checks import Floats, InputError, floats, overflow
-from mfg_envs.inputs.limits import require_memory
+from mfg_envs.engine import Group, mean_returns, record_episodes, systematic_sample
+from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
 
 Seed = tuple[int, ...]
-
-START, ACT, MOVE, SHARE = range(1, 5)
-_POOL_NUMBERS = 2**20
+START, ACT, MOVE, ASSIGN = range(1, 5)  # what a random stream is for
+_STRATA_NUMBERS = 2**20  # the most that are drawn to make a stratified sample from
 
 
 def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.Generator:
-    """The same arguments give the same draws, which is how strategies share random numbers."""
+    """The same arguments give the same draws, so that strategies have common random numbers."""
     key = *seed[1:], purpose, population, t
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))
 
@@ -30,42 +28,34 @@ def pure(strategy: Network) -> Mixture:
     return Mixture([strategy], np.ones(1))
 
 
-def systematic_sample(weights: Floats, players: int, offset: float) -> list[slice]:
-    """The players of each strategy: its weight's share, rounded by an `offset` in [0, 1)."""
-    quantiles = (np.arange(players) + offset) / players
-    edges = [0, *np.searchsorted(quantiles, np.cumsum(weights)[:-1]).tolist(), players]
-    return [slice(*pair) for pair in pairwise(edges)]
-
-
 def stratified_start(rules: ParticleRules, population: int, players: int, seed: Seed) -> Floats:
-    """(players, d): one from each cell of a far larger sample, which leaves little noise.
+    """A stratified sample of initial states, (players, d).
 
-    Each cell holds the same number, and comes of halving along the coordinates in turn.
+    A far larger sample is cut into `players` strata of equal size, as a k-d tree would cut it: at
+    the median of each coordinate in turn. One state is drawn from each stratum.
     """
-    rng, each = (
-        stream(seed, START, population),
-        min(max(_POOL_NUMBERS // (players * rules.dim), 1), 32),
-    )
-    pool = rules.start(players * each, rng, population)
-    cells, axis = np.zeros(len(pool), dtype=int), 0
-    first, count = np.zeros(players, dtype=int), np.full(players, players)  # of each player's cell
-    while each > 1 and count.max() > 1:
-        pool = pool[np.lexsort((pool[:, axis % rules.dim], cells))]
-        is_upper = np.arange(players) >= first + count // 2
-        first, count = (
-            first + is_upper * (count // 2),
-            np.where(is_upper, count - count // 2, count // 2),
-        )
-        cells, axis = first.repeat(each), axis + 1
-    return pool[rng.permutation(np.arange(players) * each + rng.integers(each, size=players))]
+    rng = stream(seed, START, population)
+    stratum_size = min(max(_STRATA_NUMBERS // (players * rules.dim), 1), 32)
+    sample = rules.start(players * stratum_size, rng, population)
+    # For each stratum: the first stratum of the tree node that holds it, and that node's size.
+    first = np.zeros(players, dtype=int)
+    count = np.full(players, players)
+    axis = 0
+    while stratum_size > 1 and count.max() > 1:
+        sample = sample[np.lexsort((sample[:, axis % rules.dim], first.repeat(stratum_size)))]
+        half = count // 2
+        is_upper = np.arange(players) >= first + half
+        first = first + is_upper * half
+        count = np.where(is_upper, count - half, half)
+        axis += 1
+    chosen = np.arange(players) * stratum_size + rng.integers(stratum_size, size=players)
+    return sample[rng.permutation(chosen)]
 
 
 class Players:
-    """Some players of one population, each of whom follows one strategy of a mixture.
+    """A group for the rollout engine. Each player follows one strategy of a mixture.
 
-    Attributes:
-        states: (n, d).
-        actions: those chosen in these states; None until `act` is called.
+    They start in `states`, or else are drawn from the game's `start`.
     """
 
     def __init__(
@@ -77,115 +67,94 @@ class Players:
         seed: Seed,
         states: Floats | None = None,
     ) -> None:
-        """They start in `states`, or else are drawn."""
-        self._rules, self._population, self._seed = rules, population, seed
-        rng = stream(seed, SHARE, population)
-        groups = systematic_sample(mixture.weights, players, rng.random())
+        self._rules = rules
+        self._population = population
+        self._seed = seed
+        rng = stream(seed, ASSIGN, population)
+        shares = systematic_sample(mixture.weights, players, rng.random())
         # Shuffled, in case `start` lays its players out in some order.
-        order = rng.permutation(players) if len(groups) > 1 else None
-        self._groups = [
-            (strategy, group if order is None else order[group])
-            for strategy, group in zip(mixture.strategies, groups, strict=True)
-            if group.stop > group.start
+        order = rng.permutation(players) if len(shares) > 1 else None
+        self._strategies = [
+            (strategy, share if order is None else order[share])
+            for strategy, share in zip(mixture.strategies, shares, strict=True)
+            if share.stop > share.start
         ]
         if states is None:
             states = rules.sample_start(players, stream(seed, START, population), population)
         self.states = states
         self.actions: Any = None
 
-    def act(self, t: int) -> NDArray[Any]:
-        """Choose everyone's actions."""
-        rules, rng = self._rules, stream(self._seed, ACT, self._population, t)
-        shape = len(self.states), *rules.action_shape
-        actions = np.empty(shape, dtype=int if rules.is_discrete else float)
-        for strategy, group in self._groups:
-            actions[group] = strategy.act(rules, t, self.states[group], self._population, rng)
-        self.actions = actions
-        return actions
+    def act(self, t: int) -> None:
+        rules = self._rules
+        rng = stream(self._seed, ACT, self._population, t)
+        self.actions = np.empty((len(self.states), *rules.action_shape), rules.action_type)
+        for strategy, own in self._strategies:
+            self.actions[own] = strategy.act(rules, t, self.states[own], self._population, rng)
 
     def rewards(self, t: int, summary: Any) -> Floats:
-        """(n,): what the chosen actions pay, undiscounted."""
         return self._rules.reward(t, self.states, self.actions, summary, self._population)
 
-    def move(self, t: int, summary: Any) -> Floats:
-        """Take the chosen actions, and return the new states."""
+    def move(self, t: int, summary: Any) -> None:
         rng = stream(self._seed, MOVE, self._population, t)
         self.states = self._rules.move(t, self.states, self.actions, summary, rng, self._population)
         self.actions = None
-        return self.states
-
-    def final_rewards(self, crowd: Crowd) -> Floats:
-        """(n,), undiscounted."""
-        return self._rules.final_reward(self.states, crowd, self._population)
 
 
-def crowd_of(groups: Sequence[Sequence[Players]]) -> Crowd:
-    """The equally weighted crowd of each population's groups, with any actions that they chose."""
-    states = [np.concatenate([group.states for group in own]) for own in groups]
+def crowd_of(groups: Sequence[Sequence[Group]], weights: Sequence[Floats] | None = None) -> Crowd:
+    """The crowd that each population's groups make now. By default its players weigh the same."""
+    states = [_joined([group.states for group in own]) for own in groups]
     have_acted = groups[0][0].actions is not None
-    actions = [np.concatenate([group.actions for group in own]) for own in groups if have_acted]
-    return Crowd(states, actions, [np.full(len(own), 1 / len(own)) for own in states])
+    actions = [_joined([group.actions for group in own]) for own in groups if have_acted]
+    return Crowd(states, actions, weights or [np.full(len(own), 1 / len(own)) for own in states])
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: Seed) -> Rollout:
-    """`players` of each population, who are themselves the crowd."""
-    require_memory(players * rules.player_bytes(episodes=True), f"{players:,} players")
-    everyone = [Players(rules, mixture, i, players, seed) for i, mixture in enumerate(mixtures)]
-    shape = rules.n_populations, rules.horizon, players
-    played = Rollout(
-        np.empty((shape[0], shape[1] + 1, players, rules.dim)),
-        np.empty((*shape, *rules.action_shape), dtype=int if rules.is_discrete else float),
-        np.empty(shape),
-    )
-    played.states[:, 0] = [own.states for own in everyone]
-    for t in range(rules.horizon):
-        played.actions[:, t] = [own.act(t) for own in everyone]
-        summary = rules.summary(t, played.crowd(t))
-        for i, own in enumerate(everyone):
-            played.rewards[i, t] = own.rewards(t, summary)
-            played.states[i, t + 1] = own.move(t, summary)
-    last = played.crowd(rules.horizon)
-    for i, own in enumerate(everyone):
-        played.rewards[i, -1] += rules.discount * own.final_rewards(last)
-    return played
+    """Roll out `players` of each population, who are themselves the mean field."""
+    groups = [Players(rules, mixture, i, players, seed) for i, mixture in enumerate(mixtures)]
+
+    def summarise(t: int) -> Any:
+        return rules.summary(t, crowd_of([[group] for group in groups]))
+
+    return Rollout(*record_episodes(rules.horizon, rules.discount, groups, summarise))
 
 
 class FrozenParticleGame:
-    """A crowd that no longer reacts: its summary at each time, worked out once."""
+    """The game against a mean field that no longer reacts: a Markov decision process.
+
+    Attributes:
+        summaries: that of the mean field at each time from 0 to T.
+    """
 
     def __init__(self, rules: ParticleRules, played: Rollout) -> None:
-        self.rules, self.played = rules, played
-        self.summaries = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon)]
-        self.last: Crowd = played.crowd(rules.horizon)
+        self.rules = rules
+        self.played = played
+        self.summaries = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon + 1)]
 
-    def reward(
-        self, t: int, states: Floats, actions: NDArray[Any], after: Floats, population: int
-    ) -> Floats:
-        """(n,). The last step adds the discounted final reward of the states `after` it."""
+    def step(
+        self, t: int, states: Floats, actions: Any, population: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """The next states and the rewards. The last step's include the discounted final reward."""
         rules = self.rules
-        rewards = rules.reward(t, states, actions, self.summaries[t], population)
-        if t == rules.horizon - 1:
-            return rewards + rules.discount * rules.final_reward(after, self.last, population)
-        return rewards.copy()
+        after = rules.move(t, states, actions, self.summaries[t], rng, population)
+        rewards = rules.reward(t, states, actions, self.summaries[t], population).copy()
+        if t + 1 == rules.horizon:
+            rewards += rules.discount * rules.reward(
+                t + 1, after, None, self.summaries[-1], population
+            )
+        return after, rewards
 
     def value(self, mixture: Mixture, population: int, players: int, seed: Seed) -> float:
-        """The mean return of further players, whom the crowd does not feel."""
-        own, total = Players(self.rules, mixture, population, players, seed), 0.0
-        for t in range(self.rules.horizon):
-            states, actions = own.states, own.act(t)
-            after = own.move(t, self.summaries[t])
-            with np.errstate(over="ignore", invalid="ignore"):
-                total += (
-                    self.rules.discounts[t]
-                    * self.reward(t, states, actions, after, population).mean()
-                )
-        if not np.isfinite(total):
-            raise overflow()
-        return float(total)
+        """The mean return of further players, who are no part of the mean field."""
+        group = Players(self.rules, mixture, population, players, seed)
+        return float(mean_returns(self.rules.discounts, [group], self.summaries.__getitem__)[0])
 
 
 def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
-    """A checked copy of a mean field; for None, that of acting uniformly."""
+    """A checked copy of a mean field. For None, that of the uniform policy."""
     if given is None:
         return play(rules, [pure(Network([]))] * rules.n_populations, 10_000, (0,))
     if not isinstance(given, Rollout):
@@ -193,15 +162,11 @@ def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
             "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "
             f"not {type(given).__name__}"
         )
-    states, rewards = (
-        floats(array, "the mean field").copy() for array in (given.states, given.rewards)
-    )
-    shape = rules.n_populations, rules.horizon, rewards.shape[-1]
-    wanted = (shape[0], shape[1] + 1, shape[2], rules.dim), (*shape, *rules.action_shape), shape
-    if (found := (states.shape, np.shape(given.actions), rewards.shape)) != wanted:
-        raise InputError(f"the mean field's arrays have the shapes {found}; expected {wanted}")
-    if not all(np.isfinite(array).all() for array in (states, given.actions, rewards)):
+    arrays = [floats(a, "the mean field") for a in (given.states, given.actions, given.rewards)]
+    steps = rules.n_populations, rules.horizon, arrays[2].shape[-1]
+    expected = (steps[0], steps[1] + 1, steps[2], rules.dim), (*steps, *rules.action_shape), steps
+    if (found := tuple(array.shape for array in arrays)) != expected:
+        raise InputError(f"the mean field's arrays have the shapes {found}; expected {expected}")
+    if not all(np.isfinite(array).all() for array in arrays):
         raise InputError("the mean field has a NaN or infinity")
-    return Rollout(
-        states, np.array(given.actions, dtype=int if rules.is_discrete else float), rewards
-    )
+    return Rollout(arrays[0].copy(), arrays[1].astype(rules.action_type), arrays[2].copy())

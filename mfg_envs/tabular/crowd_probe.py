@@ -34,3 +34,8 @@ def without_crowd(function: Callable[[Any], object]) -> object | None:
     except Exception:  # a fault of the function's own shows again when it gets a real crowd
         return None
     return None if uses or result is stand_in else result
+
+
+def reads_crowd(function: Callable[[Any], object]) -> bool:
+    """Whether `function(crowd)` looks at `crowd`."""
+    return without_crowd(lambda crowd: [function(crowd)]) is None

@@ -1,5 +1,6 @@
 """What a mean field game is."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -64,7 +65,7 @@ class Game(ABC):
             len(start), "the number of populations", 1, limits.MAX_POPULATIONS
         )
         self.n_states = whole(start.shape[-1], "the number of states", 1, limits.MAX_STATES)
-        limits.require_memory(limits.working_bytes(*self.policy_shape), "this game")
+        limits.require_room(math.prod(self.policy_shape), "this game")
         axes = {"population": self.n_populations, "state": self.n_states}
         self.initial = distributions(start, "the initial distribution", axes)  # (N, X)
         if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):

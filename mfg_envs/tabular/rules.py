@@ -1,5 +1,6 @@
 """A game as the algorithms use it: read once, checked, and stacked into arrays."""
 
+import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -38,6 +39,8 @@ class Rules:
         parts: the parts of the reward, if it is separable.
     """
 
+    kind = "tabular"
+
     def __init__(self, game: Game) -> None:
         self.game = checked_game(game)
         self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
@@ -60,6 +63,10 @@ class Rules:
         )
         is_exact = np.abs(given - exact).max() < 1e-14 and given.min() >= 0
         return given if is_exact else exact  # dividing again would round
+
+    def entries(self, players: int = 0) -> int:
+        """The size of a policy, and of a rollout with this many `players` in each population."""
+        return math.prod(self.policy_shape) + 3 * self.n_populations * self.horizon * players
 
     def uniform_policy(self) -> Floats:
         """(N, T, X, A)."""

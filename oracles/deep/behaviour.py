@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import Task
-from mfg_envs.inputs.checks import InputError, Ints
+from mfg_envs.inputs.checks import Floats, InputError, Ints
 
 USUAL_SHARE = 0.7
 _AT_RANDOM = 0.1  # the share of their actions
@@ -21,8 +20,8 @@ _AT_RANDOM = 0.1  # the share of their actions
 class BehaviourPolicy:
     """The first `count` players of a batched env."""
 
-    def __init__(self, task: TabularTask, count: int) -> None:
-        self.count, policy = count, task.crowd_policy()
+    def __init__(self, policy: Floats, count: int) -> None:
+        self.count = count
         odds = (1 - _AT_RANDOM) * policy + _AT_RANDOM / policy.shape[-1]
         self._cumulative = np.cumsum(odds[..., :-1], axis=-1)
 
@@ -37,11 +36,11 @@ def behaviour_policy_for(
 ) -> BehaviourPolicy | None:
     """The `share` that was asked for; else, if `usually`, the usual one where it can be had."""
     is_off_policy = isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
-    if is_off_policy and isinstance(task, TabularTask) and task.knows_crowd_actions:
+    if is_off_policy and (policy := task.population_policy()) is not None:
         count = int(n_envs * (USUAL_SHARE * usually if share is None else share))
         if share and not count:
             raise InputError(f"follow_crowd is {share}, which is none of the {n_envs} envs")
-        return BehaviourPolicy(task, count) if count else None
+        return BehaviourPolicy(policy, count) if count else None
     if share:
         raise InputError(
             "follow_crowd needs an off-policy oracle such as dqn, a tabular game, and a MeanField, "

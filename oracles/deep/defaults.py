@@ -53,7 +53,6 @@ def settings_for(
     steps: int,
     n_envs: int,
     given: dict[str, Any],
-    recipe: int,
 ) -> dict[str, Any]:
     """What the user has `given`, over the defaults for a budget of `steps`."""
     known, horizon = hyperparameter_names(algorithm), task.horizon
@@ -73,7 +72,7 @@ def settings_for(
         **family,
     }
     policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
-    if recipe > 1 and policy and "n_quantiles" in parameters(policy):
+    if policy and "n_quantiles" in parameters(policy):
         defaults["policy_kwargs"]["n_quantiles"] = 8  # the loss costs their square; SB3 has 200
     if isinstance(task.action_space, Box):
         _for_continuous_actions(defaults, known, bool(given.get("use_sde")))

@@ -13,7 +13,7 @@ from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, flag, number, warn, whole
+from mfg_envs.inputs.checks import InputError, flag, number, whole
 from oracles.deep.hyperparameters import (
     checked_hyperparameters,
     effective,
@@ -51,7 +51,7 @@ class SB3Oracle:
         callback: an SB3 callback, its class or its name, or a list of those, for every reply.
         save_dir: if given, each reply is saved there as `population-I-reply-K.zip`. In a
             particle game its observation scaling goes beside it, for `VecNormalize.load`.
-        recipe: the version of our training defaults. Runs of format 1 resume and repeat with 1.
+        recipe: only for runs of an older format, which set it themselves.
         hyperparameters: any argument of `algorithm`. They win over the defaults in
             `oracles/deep/defaults.py`, where `gamma` is the game's discount.
     """
@@ -113,30 +113,26 @@ class SB3Oracle:
         self, envs: MeanFieldVectorEnv, seed: int, kept: Arrays
     ) -> tuple[Any, "TrainingSetup", dict[str, Any]]:
         """A model that starts from what was `kept` of another, its setup, and its settings."""
-        from oracles.deep import training
+        from oracles.deep import legacy, training
         from oracles.deep.behaviour import behaviour_policy_for
         from oracles.deep.defaults import settings_for
         from oracles.deep.masking import masked_policy
         from oracles.deep.setups import setup_for
         from oracles.deep.vec_env import OracleVecEnv
 
-        task, given = envs.episodes.task, copy.deepcopy(self._hyperparameters)
-        settings = settings_for(
-            self._algorithm, task, self._steps, envs.num_envs, given, self._recipe
-        )
-        # Returns over several steps would be those of the crowd's policy.
-        usually = self._recipe > 1 and self._is_crowd_aware and given.get("n_steps", 1) == 1
-        followers = behaviour_policy_for(
-            self._algorithm, task, envs.num_envs, self._follow_crowd, usually
-        )
-        if followers and "stats_window_size" in hyperparameter_names(self._algorithm):
+        task = envs.episodes.task
+        given = copy.deepcopy(self._hyperparameters)
+        settings = settings_for(self._algorithm, task, self._steps, envs.num_envs, given)
+        # Returns over several steps would be those of the behaviour policy.
+        by_default = self._is_crowd_aware and given.get("n_steps", 1) == 1
+        share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
+        behaviour = behaviour_policy_for(self._algorithm, task, envs.num_envs, share, by_default)
+        if behaviour and "stats_window_size" in hyperparameter_names(self._algorithm):
             # The learner's own episodes come last, so that only they are logged.
-            settings.setdefault("stats_window_size", max(envs.num_envs - followers.count, 1))
-        env = OracleVecEnv(envs, self._centre_rewards, self._recipe == 1, followers)
+            settings.setdefault("stats_window_size", max(envs.num_envs - behaviour.count, 1))
+        env = OracleVecEnv(envs, self._centre_rewards, behaviour)
         setup = setup_for(env, kept)
         require_room(settings, envs.num_envs, task.observation_space.shape[0], setup.outputs)
-        if (rollout := given.get("n_steps", 1) * envs.num_envs) > self._steps:
-            warn(f"steps is {self._steps:,}, but one rollout takes {rollout:,} (n_steps x n_envs)")
         policy = masked_policy(self._algorithm, settings["policy"]) if task.is_masked else None
         try:
             arguments = copy.deepcopy(settings) | {"policy": policy or settings["policy"]}
@@ -164,7 +160,7 @@ class SB3Oracle:
     def best_response(
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
-        from oracles.deep import training
+        from oracles.deep import legacy, training
         from oracles.deep.torch_scope import sb3_scope
 
         crowd_size = getattr(getattr(mean_field, "states", None), "size", 0)
@@ -177,7 +173,9 @@ class SB3Oracle:
         with sb3_scope(self._threads):
             model, setup, _ = self._build(envs, seed, self._weights.get(population, {}))
             with self._callbacks.serving(name, setup) as callbacks:
-                curves = training.learn(model, self._steps, callbacks, self._recipe == 1)
+                steps = training.whole_rollouts(model, self._steps)
+                legacy.prepare(self._recipe, model, envs, steps)
+                curves = training.learn(model, steps, callbacks)
             policy, preferences = setup.read_out(model), setup.preferences(model)
         if self._warm_start:
             self._weights[population] = training.weights_of(model) | setup.memory

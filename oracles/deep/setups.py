@@ -10,7 +10,7 @@ import torch
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from mfg_envs.envs.particle_task import ParticleTask
-from mfg_envs.envs.task import Observations
+from mfg_envs.envs.task import Observations, Task
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.network import Network
 from oracles.deep.scaling import ScaledVecEnv, Scaling
@@ -64,7 +64,7 @@ class TrainingSetup(ABC):
 class TabularSetup(TrainingSetup):
     """Observations are scaled already, and the policy becomes a table."""
 
-    def __init__(self, env: OracleVecEnv) -> None:
+    def __init__(self, env: OracleVecEnv, task: Task, memory: Memory) -> None:
         self.env, self._log = env, TransitionLog(env.task.game.policy_shape[1:])
         env.on_step = self._log.add
         self.memory, self._task = {}, env.task
@@ -199,10 +199,12 @@ class ParticleSetup(TrainingSetup):
             raise InputError(_NOT_A_PERCEPTRON)
 
 
+_SETUPS: dict[str, Callable[..., TrainingSetup]] = {
+    "tabular": TabularSetup,
+    "particle": ParticleSetup,
+}
+
+
 def setup_for(env: OracleVecEnv, memory: Memory) -> TrainingSetup:
     """`memory` is that of the network to be trained further, if any."""
-    return (
-        ParticleSetup(env, env.task, memory)
-        if isinstance(env.task, ParticleTask)
-        else TabularSetup(env)
-    )
+    return _SETUPS[env.task.kind](env, env.task, memory)

@@ -43,14 +43,25 @@ class CurveRecorder(KVWriter):
         """Nothing is open."""
 
 
-def learn(
-    model: BaseAlgorithm, steps: int, callbacks: Sequence[Any], late_schedules: bool
-) -> list[tuple[int, dict[str, float]]]:
-    """Train `model`, and return its training curves.
+def _rollout_steps(model: Any) -> int:
+    """The env steps, of all players together, that SB3 collects between two updates."""
+    train_freq = getattr(model, "train_freq", None)
+    return model.n_envs * (train_freq.frequency if train_freq else getattr(model, "n_steps", 1))
 
-    With `late_schedules`, as in SB3 itself, an update reads its schedules at the end of its
-    rollout, so that one which falls to zero wastes the last rollout.
-    """
+
+def whole_rollouts(model: BaseAlgorithm, steps: int) -> int:
+    """`steps`, rounded down to whole rollouts; but at least one."""
+    rollout = _rollout_steps(model)
+    if rollout > steps:
+        length = "n_steps" if isinstance(model, OnPolicyAlgorithm) else "train_freq"
+        warn(f"steps is {steps:,}, but one rollout takes {rollout:,} ({length} x n_envs)")
+    return max(steps // rollout, 1) * rollout
+
+
+def learn(
+    model: BaseAlgorithm, steps: int, callbacks: Sequence[Any]
+) -> list[tuple[int, dict[str, float]]]:
+    """Train `model`, and return its training curves."""
     recorder = CurveRecorder(steps // _CURVE_POINTS)
     if model.tensorboard_log is None and not model.verbose:
         model.set_logger(Logger(None, [recorder]))
@@ -59,12 +70,7 @@ def learn(
         logger.output_formats.append(recorder)
         model.set_logger(logger)
     # On-policy algorithms count the interval in rollouts, and the others in episodes.
-    interval, rollout = model.n_envs, model.n_envs
-    if isinstance(model, OnPolicyAlgorithm):
-        interval, rollout = 1, model.n_envs * model.n_steps
-    steps = max(steps // rollout, 1) * rollout
-    if not late_schedules:
-        _read_schedules_early(model, steps)
+    interval = 1 if isinstance(model, OnPolicyAlgorithm) else model.n_envs
     before = weights_of(model)
     try:
         model.learn(steps, callback=list(callbacks) or None, log_interval=interval)
@@ -80,17 +86,17 @@ def learn(
     if is_unchanged or getattr(model, "_n_updates", None) == 0:
         warn(
             f"{type(model).__name__} learned nothing in its {model.num_timesteps:,} steps. "
-            + ("With recipe 1, the last rollout is wasted: raise steps. " if late_schedules else "")
-            + "Check learning_rate, learning_starts, train_freq, and any callback that stops it"
+            "Check learning_rate, learning_starts, train_freq, and any callback that stops it"
         )
     return recorder.curves
 
 
-def _read_schedules_early(model: Any, steps: int) -> None:
-    """Make each update use the schedules' values at the start of its rollout."""
-    train_freq = getattr(model, "train_freq", None)
-    length = train_freq.frequency if train_freq else getattr(model, "n_steps", 1)
-    lead = length * model.n_envs / steps
+def read_schedules_early(model: Any, steps: int) -> None:
+    """Make each update use the schedules' values at the start of its rollout.
+
+    SB3 reads them at its end, so a learning rate that falls to zero would waste the last rollout.
+    """
+    lead = _rollout_steps(model) / steps
 
     def early(schedule: Callable[[float], float]) -> Callable[[float], float]:
         # A closure is saved by value, so that a saved model loads without this package.

@@ -95,34 +95,17 @@ class BatchedVecEnv(VecEnv):
 
 
 class OracleVecEnv(BatchedVecEnv):
-    """The adapter as the built-in oracles use it.
+    """The adapter as the built-in oracles use it, in which some players may follow `behaviour`."""
 
-    Args:
-        shared_stream: seed the env as SB3 seeds its action space, as recipe 1 did.
-        followers: players who act as the crowd does, whatever the learner chose.
-    """
-
-    def __init__(
-        self,
-        envs: Any,
-        centre_rewards: bool,
-        shared_stream: bool,
-        followers: BehaviourPolicy | None,
-    ) -> None:
+    def __init__(self, envs: Any, centre_rewards: bool, behaviour: BehaviourPolicy | None) -> None:
         super().__init__(envs, centre_rewards)
-        self._shared_stream, self._followers = shared_stream, followers
-
-    def reset(self) -> Observations:
-        if self._shared_stream and self._seeds[0] is not None:
-            self.envs.np_random = np.random.default_rng(self._seeds[0])
-            self._reset_seeds()
-        return super().reset()
+        self._behaviour = behaviour
 
     def step_async(self, actions: np.ndarray) -> None:
         # SB3 stores this same array afterwards, so its buffer gets the actions really taken.
         episodes, rng = self.envs.episodes, self.envs.np_random
-        if self._followers:
-            self._followers.act(episodes.time, episodes.states, actions, rng)
+        if self._behaviour:
+            self._behaviour.act(episodes.time, episodes.states, actions, rng)
         if self.task.is_masked:  # a network never picks a forbidden action, but exploration does
             actions[:] = self.task.resampled(episodes.time, episodes.states, actions, rng)
         super().step_async(actions)

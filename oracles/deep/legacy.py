@@ -1,0 +1,35 @@
+"""How the SB3 oracle trained in runs of format 1, which resume and repeat with `recipe=1`.
+
+Nothing here matters to a new run.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.envs.batched import MeanFieldVectorEnv
+from mfg_envs.inputs.checks import warn
+from oracles.deep import training
+
+
+def restore_settings(
+    recipe: int, settings: dict[str, Any], given: dict[str, Any], follow_crowd: float | None
+) -> float | None:
+    """Put `settings` back to the recipe's defaults, and return its `follow_crowd`."""
+    if recipe > 1:
+        return follow_crowd
+    if "n_quantiles" not in (given.get("policy_kwargs") or {}):
+        (settings.get("policy_kwargs") or {}).pop("n_quantiles", None)
+    return follow_crowd or 0.0
+
+
+def prepare(recipe: int, model: Any, envs: MeanFieldVectorEnv, steps: int) -> None:
+    """Recipe 1 read schedules when SB3 does, and seeded the env as SB3 seeds the action space."""
+    if recipe > 1:
+        training.read_schedules_early(model, steps)
+        return
+    model.env.unwrapped._reset_seeds()
+    envs.np_random = np.random.default_rng(model.seed)
+    if steps == model.n_envs * getattr(model, "n_steps", 1):
+        name = type(model).__name__
+        warn(f"{name} has learned nothing. With recipe 1, the last rollout is wasted: raise steps")
