@@ -20,5 +20,26 @@ def no_reports(monkeypatch):
 
 @pytest.fixture
 def no_unpickling(monkeypatch):
-    for name in ("load", "loads", "Unpickler"):
-        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
+    """Fail a test that unpickles.
+
+    A library that is first imported meanwhile, as parts of torch are, subclasses these stand-ins
+    or keeps them for good. So they are of the same kind as the real ones, and work afterwards.
+    """
+    is_watching = True
+
+    def guarded(real):
+        def call(*arguments, **options):
+            if is_watching:
+                pytest.fail("unpickled")
+            return real(*arguments, **options)
+
+        return call
+
+    class Unpickler(pickle.Unpickler):
+        __init__ = guarded(pickle.Unpickler.__init__)
+
+    monkeypatch.setattr(pickle, "Unpickler", Unpickler)
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, guarded(getattr(pickle, name)))
+    yield
+    is_watching = False

@@ -1,6 +1,8 @@
 import errno
+import io
 import json
 import os
+import pickle
 import resource
 import shutil
 import signal
@@ -150,6 +152,21 @@ def test_a_failed_oracle_keeps_the_iterations_before_it(tmp_path, capsys):
     assert "iteration 3, population 0 is malformed" in capsys.readouterr().err
     assert len(egta.load_run(tmp_path).history) == 3
     assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.usefixtures("no_unpickling")
+def test_the_guard_against_unpickling_catches_it(tmp_path):
+    class OfALibrary(pickle.Unpickler):
+        pass
+
+    np.save(path := tmp_path / "a.npy", np.array([{}], dtype=object))
+    for unpickle in (
+        lambda: np.load(path, allow_pickle=True),
+        lambda: pickle.loads(pickle.dumps(1)),
+        lambda: OfALibrary(io.BytesIO(pickle.dumps(1))).load(),
+    ):
+        with pytest.raises(pytest.fail.Exception, match="unpickled"):
+            unpickle()
 
 
 @pytest.fixture
