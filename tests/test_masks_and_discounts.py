@@ -19,7 +19,7 @@ from egta.empirical.tabular import TabularGame
 from examples.braess import NORTH, SOUTH, START, Braess
 from mfg_envs.tabular.rules import Rules
 from tests.helpers import RandomGame, appraise, dense, on_most_seeds
-from tests.test_players import enumerated_value
+from tests.test_players import enumerated_values
 
 SOLVERS = ["fp", "rd", "regularized-rd", "surrogate-rd", "newton"]
 
@@ -187,10 +187,8 @@ def test_utilities_and_their_slopes(game, players):
 def test_the_finite_player_gain_equals_enumeration(game):
     result = egta.fictitious_play(game, iterations=2)
     reply = oracles.make_oracle("exact").best_response(game, result.mean_field).policy
-    own, better = (
-        enumerated_value(game, result.policy, 2, 0, plan, *game.truth[1:])
-        for plan in (result.policy[0], reply)
-    )
+    plans = result.policy[0], reply
+    own, better = enumerated_values(game, result.policy, 2, 0, plans, *game.truth[1:])
     estimate = egta.finite_player_regret(result, 2, episodes=1000)
     assert abs(estimate.gain - (better - own)) <= 2 * (estimate.high - estimate.gain) + 1e-12
 

@@ -15,8 +15,24 @@ from examples import sis
 from tests.helpers import QUICK, RandomGame, cli, dense
 
 
-def enumerated_value(game, policy, players, population, own, discount=1, final=None):
-    """The exact value of `own` for one player, over every joint state and action."""
+def met(game, players, population, t, places):
+    """The rewards and moves among players at `places`, which are the same whatever the plan."""
+    crowd = np.zeros((game.n_populations, game.n_states, game.n_actions))
+    np.add.at(crowd, tuple(zip(*places, strict=True)), 1 / players)
+    tables = [dense(game, t, crowd, i) for i in range(game.n_populations)]
+    return game.reward(t, crowd, population), tables
+
+
+def enumerated_values(game, policy, players, population, plans, discount=1, final=None):
+    """The exact value of each of `plans` for one player, over every joint state and action."""
+    meet = functools.cache(functools.partial(met, game, players, population))
+    return [
+        enumerated_value(game, policy, players, population, own, discount, final, meet)
+        for own in plans
+    ]
+
+
+def enumerated_value(game, policy, players, population, own, discount, final, meet):
     everyone = [i for i in range(game.n_populations) for _ in range(players)]
     me, total = everyone.index(population), 0.0
     plans = [own if k == me else policy[i] for k, i in enumerate(everyone)]
@@ -25,19 +41,13 @@ def enumerated_value(game, policy, players, population, own, discount=1, final=N
         for outcome in itertools.product(*(np.flatnonzero(d) for d in distributions)):
             yield outcome, math.prod(d[x] for d, x in zip(distributions, outcome, strict=True))
 
-    @functools.cache
-    def met(t, *places):
-        crowd = np.zeros((game.n_populations, game.n_states, game.n_actions))
-        np.add.at(crowd, tuple(zip(*places, strict=True)), 1 / players)
-        tables = [dense(game, t, crowd, i) for i in range(game.n_populations)]
-        return game.reward(t, crowd, population), tables
-
     chances = dict(joint(game.initial[everyone]))
     for t in range(game.horizon):
         following = defaultdict(float)
         for states, p in chances.items():
             for actions, q in joint([plan[t, x] for plan, x in zip(plans, states, strict=True)]):
-                rewards, tables = met(t, *sorted(zip(everyone, states, actions, strict=True)))
+                places = tuple(sorted(zip(everyone, states, actions, strict=True)))
+                rewards, tables = meet(t, places)
                 total += discount**t * p * q * rewards[states[me], actions[me]]
                 if t == game.horizon - 1 and not final:
                     continue
@@ -78,7 +88,7 @@ def test_the_estimate_agrees_with_exact_enumeration(game, players):
     for i, strategies in enumerate(result._origin.strategies):
         reply = oracles.make_oracle("exact").best_response(game, result.mean_field, i).policy
         plans = [result.policy[i], reply, *(expand(s, game.n_actions) for s in strategies)]
-        values = [enumerated_value(game, result.policy, players, i, plan) for plan in plans]
+        values = enumerated_values(game, result.policy, players, i, plans)
         exact += max(values[1:]) - values[0]
     estimate = egta.finite_player_regret(result, players, episodes=1500)
     margin = estimate.high - estimate.gain
@@ -94,6 +104,7 @@ def test_with_very_many_players_the_gain_is_the_mean_field_regret(game):
     assert estimate.gain == pytest.approx(result.regret, rel=1e-3)
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_the_command_writes_a_table_and_a_figure(tmp_path):
     assert cli("train", *QUICK, "--iterations", 4, "--out", tmp_path) == 0
     assert cli("players", tmp_path, "--episodes", 50) == 0
