@@ -11,7 +11,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2
 
 # The tests on the lowest versions that pyproject.toml allows. Packages in KEEP stay as pinned.
 # MFGLib is left out, since it needs a later SciPy.
@@ -20,7 +20,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) tests/lowest_versions.py $(KEEP) > .venv-lowest/constraints.txt
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt -e '.[contrib,ray]' hypothesis pytest-xdist
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile --ignore tests/test_mfglib.py
+	.venv-lowest/bin/pytest -q -n 2 --ignore tests/test_mfglib.py
 
 paper: .venv/installed
 	$(BIN)/python benchmarks/paper.py

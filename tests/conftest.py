@@ -1,3 +1,4 @@
+import gc
 import os
 import pickle
 
@@ -7,9 +8,29 @@ from hypothesis import settings
 # Test processes share the cores, so each keeps to one thread.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[name] = "1"
+os.environ["OMP_WAIT_POLICY"] = "PASSIVE"  # where a test asks for two, neither spins as it waits
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the collector from walking through torch and all other imports again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """Only a power cut shows what a sync did. Commands in processes of their own still sync."""
+    monkeypatch.setattr(os, "fsync", os.fstat)  # which also refuses a closed descriptor
+
+
+@pytest.fixture
+def no_figure_files(monkeypatch):
+    """A report's page still shows every figure, but they are not drawn twice more as files."""
+    monkeypatch.setattr("egta.reports.page.save_figure", lambda *_: None)
 
 
 @pytest.fixture

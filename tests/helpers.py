@@ -92,10 +92,14 @@ def cli(*arguments):
     return main([str(argument) for argument in arguments])
 
 
-def spawn(*arguments, env=None, **options):
-    """Start the command in a process of its own."""
+def spawn(*arguments, env=None, figure_files=True, **options):
+    """Start the command in a process of its own. See the fixture `no_figure_files`."""
+    lines = ["import gc, runpy", "gc.set_threshold(100_000)"]  # imports leave little to collect
+    if not figure_files:
+        lines += ["from egta.reports import page", "page.save_figure = lambda *_: None"]
+    lines += ["runpy.run_module('egta', run_name='__main__', alter_sys=True)"]  # as -m does
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "egta", *map(str, arguments)],
+        [sys.executable, "-P", "-c", "; ".join(lines), *map(str, arguments)],
         env={**os.environ, "PYTHONPATH": str(ROOT), **(env or {})},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -95,7 +95,7 @@ def test_text_in_a_table_is_never_a_formula(tmp_path):
         assert list(csv.reader(file))[1] == ["'=1+1", 'a,"b"\nc', "-1"]
 
 
-@pytest.mark.usefixtures("no_reports")
+@pytest.mark.usefixtures("no_reports", "no_figure_files")
 def test_only_runs_that_differ_in_seed_alone_are_pooled_and_nested_ones_are_found(tmp_path):
     jobs = {"a": (0, 3), "b": (0, 6), "again": (0, 3), "sweep/deep/c": (1, 6), "cut": (2, 3)}
     for name, (seed, iterations) in jobs.items():

@@ -117,6 +117,7 @@ def test_a_failure_at_every_single_write_loses_nothing(tmp_path, monkeypatch):
         assert_same_run(tmp_path / str(fail_at), tmp_path / "whole")
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_write_that_the_system_cuts_short_loses_nothing(tmp_path):
     job = [*QUICK, "--iterations", 30]
     process = spawn(
@@ -174,7 +175,7 @@ def stored(tmp_path):
     return shutil.copytree(ROOT / "tests/data/run-v1", tmp_path / "run")
 
 
-@pytest.mark.usefixtures("no_reports", "no_unpickling")
+@pytest.mark.usefixtures("no_reports", "no_figure_files", "no_unpickling")
 def test_the_stored_run_of_format_1_opens_and_resumes(stored):
     result = egta.load_run(stored)
     assert result.history == rows(stored)

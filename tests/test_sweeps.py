@@ -20,6 +20,8 @@ from egta.sweeps.driver import run_sweep
 from egta.sweeps.worker import run_cell
 from tests.helpers import ROOT, cli, has_rows, rows, spawn, timeless, wait_until
 
+pytestmark = pytest.mark.xdist_group("sweeps")  # so that `local` and `cluster` are made once
+
 BASE = 'size = 8\nhorizon = 5\niterations = 4\nsolver = "regularized-rd"\n'
 MIXED = BASE + 'oracle.steps = 1e3\n[sweep]\noracle = ["exact", "ppo"]\nseed = [0, 1]\n'
 
@@ -37,12 +39,12 @@ def summary(out):
     return list(csv.DictReader((out / "summary.csv").read_text().splitlines()))
 
 
-def sweep(folder, text, *flags, env=None):
+def sweep(folder, text, *flags, env=None, figure_files=False):
     """Run from `folder`, which holds a module of the user's own."""
     shutil.copy(ROOT / "tests/plugins.py", folder / "mine.py")
     (folder / "sweep.toml").write_text(text)
     (folder / "oracles.py").write_text("raise SystemExit('the user has a file of that name')")
-    process = spawn("sweep", "sweep.toml", *flags, cwd=folder, env=env)
+    process = spawn("sweep", "sweep.toml", *flags, cwd=folder, env=env, figure_files=figure_files)
     output, errors = process.communicate()
     return process.returncode, output + errors
 
@@ -59,7 +61,7 @@ def assert_only_the_faulty_cell_failed(out, marker):
 @pytest.fixture(scope="module")
 def local(tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
-    status, output = sweep(folder, MIXED, "--out", "out", "--workers", 2)
+    status, output = sweep(folder, MIXED, "--out", "out", "--workers", 2, figure_files=True)
     assert status == 0, output
     return folder
 
@@ -118,7 +120,10 @@ def cluster():
                 survivor.kill()
 
 
-def test_a_sweep_gives_each_cells_own_numbers_and_repeats_only_what_is_unfinished(local, tmp_path):
+@pytest.mark.usefixtures("no_reports", "no_figure_files")
+def test_a_sweep_gives_each_cells_own_numbers_and_repeats_only_what_is_unfinished(
+    local, tmp_path, monkeypatch, capsys
+):
     out = shutil.copytree(local / "out", tmp_path / "out")
     table = summary(out)
     assert [(r["oracle"], r["seed"]) for r in table] == [
@@ -132,12 +137,15 @@ def test_a_sweep_gives_each_cells_own_numbers_and_repeats_only_what_is_unfinishe
 
     written = (cell / "history.jsonl").stat().st_mtime_ns
     shutil.rmtree(out / table[0]["cell"])
-    status, output = sweep(tmp_path, MIXED.upper().replace("\n", "\r\n"), "--out", "out")
-    assert (status, "3 finished already" in output) == (0, True)
+    monkeypatch.chdir(tmp_path)
+    Path("sweep.toml").write_text(MIXED.upper().replace("\n", "\r\n"))
+    assert cli("sweep", "sweep.toml", "--out", "out") == 0
+    assert "3 finished already" in capsys.readouterr().out
     assert (cell / "history.jsonl").stat().st_mtime_ns == written
 
-    status, output = sweep(tmp_path, MIXED, "--out", "out", "--size", 9)
-    assert (status, "game.size = 8, not 9" in output) == (2, True)
+    Path("sweep.toml").write_text(MIXED)
+    assert cli("sweep", "sweep.toml", "--out", "out", "--size", 9) == 2
+    assert "game.size = 8, not 9" in capsys.readouterr().err
 
 
 def test_a_failed_cell_stops_no_other_and_a_killed_worker_is_retried(tmp_path):
@@ -170,12 +178,13 @@ def test_a_particle_game_gives_the_same_numbers_on_ray_and_locally(cluster, tmp_
     text = 'game = "linear-quadratic"\nhorizon = 2\niterations = 2\nsimulator.players = 50\n'
     text += 'oracle = "tests.particle_games:RandomSearch"\n[sweep]\nseed = [0]\n'
     for flags in (["--out", "here"], ["--out", "there", "--ray", cluster[0]]):
-        status, output = sweep(tmp_path, text, *flags, env=cluster[1])
+        status, output = sweep(tmp_path, text, *flags, env=cluster[1], figure_files="here" in flags)
         assert (status, "estimated regret" in output) == (0, True), output
     assert timeless(rows(tmp_path / "here/seed=0")) == timeless(rows(tmp_path / "there/seed=0"))
     assert float(summary(tmp_path / "there")[0]["estimate_high"]) > 0
 
 
+@pytest.mark.usefixtures("no_figure_files")
 def test_a_sweep_begun_in_format_1_keeps_its_method(tmp_path):
     shutil.copytree(ROOT / "tests/data/run-v1-exact", tmp_path / "out/seed=0")
     (tmp_path / "out/sweep.json").write_text('{"cells": ["seed=0"]}')
@@ -223,7 +232,7 @@ def test_sigterm_stops_a_sweep_on_ray_as_it_does_any_run(cluster, tmp_path):
     assert driver.returncode == 143
 
 
-@pytest.mark.usefixtures("no_reports")
+@pytest.mark.usefixtures("no_reports", "no_figure_files")
 def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
     (tmp_path / "s.toml").write_text(
         BASE + 'oracle = "exact"\nreference = true\n[sweep]\nseed = [0]'

@@ -16,7 +16,9 @@ from mfg_envs.inputs import machine
 from tests.helpers import QUICK, cli
 
 
-def test_no_flipped_bit_changes_what_an_archive_loads_as(tmp_path):
+def test_no_flipped_bit_changes_what_an_archive_loads_as(tmp_path, monkeypatch):
+    memory = machine.usable_bytes()  # else each of thousands of reads looks it up again
+    monkeypatch.setattr("mfg_envs.inputs.limits.usable_bytes", lambda: memory)
     path = tmp_path / "a.npz"
     arrays = {"big": np.arange(1500.0).reshape(30, 50), "n": np.array(3), "m": np.ones(2)}
     write_arrays(path, arrays)
