@@ -1,6 +1,8 @@
 import errno
+import io
 import json
 import os
+import pickle
 import resource
 import shutil
 import signal
@@ -115,6 +117,7 @@ def test_a_failure_at_every_single_write_loses_nothing(tmp_path, monkeypatch):
         assert_same_run(tmp_path / str(fail_at), tmp_path / "whole")
 
 
+@pytest.mark.usefixtures("no_reports")
 def test_a_write_that_the_system_cuts_short_loses_nothing(tmp_path):
     job = [*QUICK, "--iterations", 30]
     process = spawn(
@@ -152,12 +155,27 @@ def test_a_failed_oracle_keeps_the_iterations_before_it(tmp_path, capsys):
     assert (tmp_path / "report.html").exists()
 
 
+@pytest.mark.usefixtures("no_unpickling")
+def test_the_guard_against_unpickling_catches_it(tmp_path):
+    class OfALibrary(pickle.Unpickler):
+        pass
+
+    np.save(path := tmp_path / "a.npy", np.array([{}], dtype=object))
+    for unpickle in (
+        lambda: np.load(path, allow_pickle=True),
+        lambda: pickle.loads(pickle.dumps(1)),
+        lambda: OfALibrary(io.BytesIO(pickle.dumps(1))).load(),
+    ):
+        with pytest.raises(pytest.fail.Exception, match="unpickled"):
+            unpickle()
+
+
 @pytest.fixture
 def stored(tmp_path):
     return shutil.copytree(ROOT / "tests/data/run-v1", tmp_path / "run")
 
 
-@pytest.mark.usefixtures("no_reports", "no_unpickling")
+@pytest.mark.usefixtures("no_reports", "no_figure_files", "no_unpickling")
 def test_the_stored_run_of_format_1_opens_and_resumes(stored):
     result = egta.load_run(stored)
     assert result.history == rows(stored)
