@@ -59,6 +59,8 @@ def test_a_method_that_reads_its_batch_is_refused(method, function, attempt):
     [
         ("move", lambda t, x, a, crowd, rng, i: x + a + rng.normal()),
         ("move", lambda t, x, a, crowd, rng, i: x + a + 0.3 * rng.normal() + noise(x, rng)),
+        ("move", lambda t, x, a, crowd, rng, i: x + noise(x, rng) + 0.1 * rng.normal()),
+        ("move", lambda t, x, a, crowd, rng, i: x + noise(x, rng) + 3 * rng.normal()),
         ("move", lambda t, x, a, crowd, rng, i: x + rng.exponential() * noise(x, rng)),
         ("move", lambda t, x, a, crowd, rng, i: x + (t == 2) * rng.normal(size=x.shape[1])),
         ("start", lambda n, rng, i: rng.normal(rng.normal(), 1, (n, 1))),
@@ -83,6 +85,30 @@ def test_losing_common_random_numbers_is_warned_of(move, attempt):
         attempt(walk(move=move))
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"reward": lambda t, x, a, crowd, i: -a[:, 0] * crowd.actions[0].mean()},
+        {"move": lambda t, x, a, crowd, rng, i: x + a + 0.1 * np.median(crowd.states[0])},
+        {"final_reward": lambda x, crowd, i: x[:, 0] * crowd.states[0].std()},
+    ],
+)
+def test_ignoring_the_crowds_weights_is_warned_of(change):
+    with pytest.warns(UserWarning, match=r"ignore crowd\.weights"):
+        solve(walk(**change))
+
+
+def test_a_generator_with_a_seed_of_its_own_is_refused():
+    game = walk(move=lambda t, x, a, crowd, rng, i: x + noise(x, np.random.default_rng(0)))
+    with pytest.raises(egta.InputError, match="a seed of its own"):
+        solve(game)
+
+
+def weighted_median(t, x, a, crowd, i):
+    order = np.argsort(crowd.states[0][:, 0])
+    return x[:, 0] * np.interp(0.5, crowd.weights[0][order].cumsum(), crowd.states[0][order, 0])
+
+
 def antithetic(t, x, a, crowd, rng, i):
     half = rng.normal(size=(len(x), 1))
     return x + a + np.vstack([half[: len(x) // 2], -half])[: len(x)]
@@ -102,6 +128,8 @@ def in_single_precision(t, x, a, crowd, rng, i):
         walk(move=lambda t, x, a, crowd, rng, i: x + [[rng.normal()] for _ in x]),
         walk(move=lambda t, x, a, c, rng, i: x + noise(x, np.random.default_rng(rng.integers(99)))),
         walk(move=antithetic),
+        walk(reward=weighted_median),
+        walk(move=lambda t, x, a, crowd, rng, i: x + noise(x, rng.spawn(1)[0])),
         walk(move=in_single_precision),
         walk(start=lambda n, rng, i: np.linspace(-1, 1, n)[:, None]),
         walk(start=lambda n, rng, i: (np.arange(n)[:, None] + rng.random()) / n),

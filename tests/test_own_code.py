@@ -48,6 +48,7 @@ def test_a_recorded_default_reaches_the_users_code_unchanged(tmp_path):
         ("--game savings", "write savings:Epidemic or savings:make"),
         ("--game savings.py:make", "write savings:make"),
         ("--game models/savings.py", "write models.savings:Epidemic"),
+        ("--game savings.Epidemic", "write savings:Epidemic"),
         ("--game my-model.py", "rename it"),
         ("--game missing.py", "there is no file 'missing.py'"),
         ("--solver savings.py", "write savings:Epidemic"),

@@ -175,3 +175,18 @@ def test_an_action_may_have_any_shape(name, shape):
 def test_an_option_that_cannot_work_is_named(name, options, message):
     with pytest.raises(egta.InputError, match=message):
         respond(name, walk(), **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (lambda _: {"train_freq": 64}, r"one rollout takes 1,920 \(train_freq"),
+        (
+            lambda path: {"callback": CheckpointCallback(500, path)},
+            "save_freq is 500, but.* 20 calls",
+        ),
+    ],
+)
+def test_an_interval_longer_than_the_budget_is_warned_of(options, message, tmp_path):
+    with pytest.warns(UserWarning, match=message):
+        respond("td3", walk(), **options(tmp_path))

@@ -123,7 +123,11 @@ def built_in(name: str, catalog: Iterable[str], what: str) -> str:
     refuse_file(name)
     if not spells(name, catalog) and os.path.isfile(f"{name}.py"):  # noqa: PTH113
         refuse_file(f"{name}.py")
-    return lookup(name, catalog, what)
+    module, _, attribute = str(name).rpartition(".")
+    hint = (
+        f"For your own, write {module}:{attribute}." if module and attribute.isidentifier() else ""
+    )
+    return lookup(name, catalog, what, hint)
 
 
 def name_of(thing: object) -> str:

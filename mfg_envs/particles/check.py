@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.particles.crowd import Crowd
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
@@ -21,7 +22,7 @@ _CROWD = 257
 _PLAYERS = 101
 # The statistical tests of `move` use many copies of a few players, under several seeds.
 _ORIGINALS = 4
-_MOST_COPIES = 256
+_MOST_COPIES = 512
 _SEEDS = 8
 # A correct game passes either limit in one comparison with a probability below 1e-10.
 _Z_LIMIT = 7.0
@@ -38,6 +39,14 @@ _SHARES_NOISE = (
     "draws a random number that all players share. That is common noise, which would make the "
     "mean field random. Draw a number for each player, as in rng.normal(size=states.shape)"
 )
+_OWN_GENERATOR = (
+    "moves equal players differently, yet the same way whatever rng holds. Draw from rng, not from "
+    "a generator with a seed of its own, and keep what sets players apart in their state"
+)
+_IGNORES_WEIGHTS = (
+    "the game seems to ignore crowd.weights. While a mixture is solved for, its particles weigh "
+    "differently, so write crowd.weights[i] @ crowd.actions[i] for crowd.actions[i].mean()"
+)
 _VARIES_DRAWS = (
     "move draws random numbers in a way that depends on the states or actions. Strategies then "
     "lose their common random numbers, and regret gets a far wider interval. Draw for every "
@@ -48,7 +57,7 @@ _VARIES_DRAWS = (
 def check_particles(rules: ParticleRules, thorough: bool) -> None:
     """Check the game under the uniform policy and, if `thorough`, at both ends of its actions."""
     strategies = [Network([]), *(_extreme_strategies(rules) if thorough else [])]
-    varies_draws = False
+    warnings: set[str] = set()
     for seed, strategy in enumerate(strategies):
         played = play(rules, [pure(strategy)] * rules.n_populations, _CROWD, (0,))
         frozen = FrozenParticleGame(rules, played)
@@ -58,9 +67,9 @@ def check_particles(rules: ParticleRules, thorough: bool) -> None:
             for t in range(rules.horizon):
                 checker.check_step(t)
             checker.check_end()
-            varies_draws |= checker.varies_draws
-    if varies_draws:
-        warn(_VARIES_DRAWS)
+            warnings |= checker.warnings
+    for message in sorted(warnings):
+        warn(message)
 
 
 def _extreme_strategies(rules: ParticleRules) -> list[Network]:
@@ -76,7 +85,7 @@ class _Checker:
     """Calls one population's methods on players from a rollout.
 
     Attributes:
-        varies_draws: whether a player's random numbers were seen to depend on the other rows.
+        warnings: for the faults that slow a solve down, and leave its regret right.
     """
 
     def __init__(self, frozen: FrozenParticleGame, population: int, seed: int) -> None:
@@ -85,7 +94,7 @@ class _Checker:
         self._population = population
         self._seed = seed
         self._copies = int(np.clip(2**16 // self._rules.dim, 64, _MOST_COPIES))
-        self.varies_draws = False
+        self.warnings: set[str] = set()
 
     def _refuse(self, method: str, t: int, fault: str) -> InputError:
         return InputError(f"{method} at time {t}, population {self._population} {fault}")
@@ -98,8 +107,8 @@ class _Checker:
             raise self._refuse(
                 method,
                 t,
-                "gives two results for the same arguments: draw all random numbers from rng, in "
-                "start and move, and keep no state",
+                "gives two results for the same arguments. Keep no state, and draw random numbers "
+                "only from rng, in start and move. For a noisy reward, return its mean",
             )
 
     def _require_rowwise(
@@ -133,8 +142,8 @@ class _Checker:
         def move(summary: Any) -> Floats:
             return rules.move(t, states, actions, summary, self._rng(t), i)
 
-        def step_with_new_summary() -> Floats:
-            fresh = rules.summary(t, played.crowd(t))
+        def step_against(crowd: Crowd) -> Floats:
+            fresh = rules.summary(t, crowd)
             return np.column_stack([move(fresh), rules.reward(t, states, actions, fresh, i)])
 
         self._require_rowwise("observe", t, lambda x: rules.features(t, x, i), states)
@@ -142,8 +151,25 @@ class _Checker:
             "reward", t, lambda x, a: rules.reward(t, x, a, summary, i), states, actions
         )
         self._require_repeatable("move", t, partial(move, summary))
-        self._require_repeatable("summary", t, step_with_new_summary)
+        self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
+        self._check_weights(played.crowd(t), step_against)
         self._check_move(t, states, actions)
+
+    def _check_weights(self, crowd: Crowd, results: Callable[[Crowd], Floats]) -> None:
+        """Further particles of weight zero must matter far less than they would with a weight."""
+        rows = np.concatenate([np.arange(_CROWD), np.zeros(_CROWD, dtype=int)])
+        states = [own[rows] for own in crowd.states]
+        actions = [own[rows] for own in crowd.actions]
+        usual = np.array(results(crowd))
+
+        def change(share: float) -> Floats:
+            weights = np.repeat([1 - share, share], _CROWD) / _CROWD
+            return np.abs(results(Crowd(states, actions, [weights] * len(states))) - usual).max(
+                axis=0
+            )
+
+        if (change(0.0) > 0.2 * change(0.5) + _ROUNDING * np.abs(usual).max(axis=0)).any():
+            self.warnings.add(_IGNORES_WEIGHTS)
 
     def _check_move(self, t: int, states: Floats, actions: NDArray[Any]) -> None:
         """Move copies of a few players, beside different other rows and under different seeds."""
@@ -162,18 +188,20 @@ class _Checker:
             by_original = after[len(others) :].reshape(_ORIGINALS, self._copies, -1)
             return by_original.swapaxes(0, 1), rng.bit_generator.state
 
+        samples = np.array([moved(nobody, k)[0] for k in range(_SEEDS)])
+        rounding = _rounding(states[:_ORIGINALS], samples[0])
+        if (samples == samples[0]).all() and np.ptp(samples[0], axis=0).max() > rounding:
+            raise self._refuse("move", t, _OWN_GENERATOR)
+        centred = samples - samples.mean(axis=(0, 1))
+        all_together = centred.reshape(_SEEDS, len(copies), -1)
+        if _shares_noise(samples, rounding) or _shares_noise(all_together, rounding):
+            raise self._refuse("move", t, _SHARES_NOISE)
         usual, usual_end = moved(varied)
         other, other_end = moved(np.full_like(varied, outlier))
-        unaccompanied, _ = moved(nobody)
-        rounding = _rounding(states[:_ORIGINALS], usual)
-        if _differ_in_law(usual, other, rounding) or _differ_in_law(usual, unaccompanied, rounding):
+        if _differ_in_law(usual, other, rounding) or _differ_in_law(usual, samples[0], rounding):
             raise self._refuse("move", t, _READS_BATCH)
-        self.varies_draws |= usual_end != other_end
-        self.varies_draws |= bool((np.abs(usual - other) > rounding).any())
-        if usual_end != self._rng(t).bit_generator.state:  # it drew something
-            samples = np.array([unaccompanied, *(moved(nobody, k)[0] for k in range(1, _SEEDS))])
-            if _shares_noise(samples, rounding):
-                raise self._refuse("move", t, _SHARES_NOISE)
+        if usual_end != other_end or (np.abs(usual - other) > rounding).any():
+            self.warnings.add(_VARIES_DRAWS)
 
     def check_end(self) -> None:
         rules = self._rules
@@ -182,6 +210,7 @@ class _Checker:
         horizon = rules.horizon
         last = self._frozen.summaries[-1]
         self._require_rowwise("observe", horizon, lambda x: rules.features(horizon, x, i), states)
+        self._check_weights(last, lambda crowd: rules.reward(horizon, states, None, crowd, i))
         self._require_rowwise(
             "final_reward", horizon, lambda x: rules.reward(horizon, x, None, last, i), states
         )

@@ -64,6 +64,8 @@ class ParticleRules:
         try:
             return function(*(read_only(a) if type(a) is np.ndarray else a for a in arguments))
         except ValueError as error:
+            if "broadcast" in str(error):
+                error.add_note(f"In {name} at {where}. Note that its batch is not the crowd.")
             if "read-only" not in str(error):
                 raise
             raise InputError(f"{name} at {where} changes an input array: work on a copy") from error

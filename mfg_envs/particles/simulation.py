@@ -166,7 +166,10 @@ def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
     steps = rules.n_populations, rules.horizon, arrays[2].shape[-1]
     expected = (steps[0], steps[1] + 1, steps[2], rules.dim), (*steps, *rules.action_shape), steps
     if (found := tuple(array.shape for array in arrays)) != expected:
-        raise InputError(f"the mean field's arrays have the shapes {found}; expected {expected}")
+        raise InputError(
+            f"the mean field's arrays have the shapes {found}; expected {expected}, from the "
+            f"game's populations, horizon {rules.horizon} and spaces"
+        )
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError("the mean field has a NaN or infinity")
     return Rollout(arrays[0].copy(), arrays[1].astype(rules.action_type), arrays[2].copy())

@@ -11,7 +11,7 @@ import numpy as np
 from stable_baselines3.common import callbacks as sb3
 
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.inputs.checks import InputError, brief, warn
 from oracles.deep.setups import TrainingSetup
 
 # What SB3's own callbacks count, and where each count starts.
@@ -97,6 +97,12 @@ class _Given(sb3.CallbackList):
                     self._changes[key] = member, self._changes.get(key, before[key])[1], last
         for member in family:
             _keep_best_model(member, reply, setup)
+            for name in ("eval_freq", "save_freq"):
+                if (interval := getattr(member, name, 0)) > member.n_calls > 0:
+                    warn(
+                        f"{name} is {interval:,}, but a best response took {member.n_calls:,} "
+                        "calls of the callback: each call is a step of all n_envs players"
+                    )
 
 
 def _keep_best_model(callback: sb3.BaseCallback, reply: str, setup: TrainingSetup) -> None:
