@@ -30,7 +30,8 @@ class Copy(mfg_envs.Game):
 
 
 def path_of(game):
-    return type(egta.make_simulator("exact").empirical_game(Rules(game))).__name__
+    empirical = egta.make_simulator("exact").empirical_game(Rules(game))
+    return type(getattr(empirical, "_features", empirical)).__name__
 
 
 def test_the_path_is_picked_by_whether_transitions_read_the_crowd():
@@ -46,7 +47,9 @@ def test_the_path_is_picked_by_whether_transitions_read_the_crowd():
             except Exception:
                 return self.moves[0, population, t]
 
-    assert path_of(RandomGame(coupled=False)) == path_of(Copy(tiny("chasing"))) == "OccupancyGame"
+    assert (
+        path_of(RandomGame(coupled=False)) == path_of(Copy(tiny("chasing"))) == "OccupancyFeatures"
+    )
     for game in (RandomGame(coupled=True), RareJam(False), Swallows(False), sis.make()):
         assert path_of(game) == "CoupledEmpiricalGame"
 
@@ -147,7 +150,7 @@ def test_an_mfglib_style_environment_is_flattened_in_row_major_order():
         prob=lambda t, crowd: moves.reshape(2, 3, 2, 3, 2, 2),
     )
     game, crowd = mfg_envs.from_mfglib(environment), np.arange(24.0).reshape(1, 6, 4)
-    assert (game.policy_shape, path_of(game)) == ((1, 3, 6, 4), "OccupancyGame")
+    assert (game.policy_shape, path_of(game)) == ((1, 3, 6, 4), "OccupancyFeatures")
     np.testing.assert_array_equal(game.reward(0, crowd, 0), 2 * crowd[0])
     np.testing.assert_array_equal(game.transition(0, crowd, 0)[4 * 5 + 2], moves[:, 22])
 
@@ -162,7 +165,7 @@ def test_a_subclass_may_use_any_private_names():
 
 def test_a_grid_game_of_ones_own_gets_the_fast_path_the_window_and_the_map():
     game = HappyHour()
-    assert path_of(game) == "StateGame"
+    assert path_of(game) == "StateFeatures"
     policy = random_policy(game)
     assert egta.evaluate(game, policy).regret == pytest.approx(
         egta.evaluate(Copy(game), policy).regret
@@ -190,7 +193,10 @@ def test_an_overridden_reward_or_transition_is_the_one_used():
     regret = egta.evaluate(plain, plain.uniform_policy()).regret
     assert egta.evaluate(Doubled(), plain.uniform_policy()).regret == pytest.approx(2 * regret)
     assert egta.evaluate(patched, patched.uniform_policy()).values[0] == pytest.approx(4)
-    assert (path_of(Doubled()), path_of(Slippery())) == ("OccupancyGame", "CoupledEmpiricalGame")
+    assert (path_of(Doubled()), path_of(Slippery())) == (
+        "OccupancyFeatures",
+        "CoupledEmpiricalGame",
+    )
 
 
 def test_a_state_reward_that_mixes_times_is_refused():
