@@ -190,8 +190,10 @@ def test_stored_runs_resume_and_repeat_with_their_own_method(name, tmp_path):
     assert cli("train", "--config", folder / "config.json", *last, "--out", tmp_path / "again") == 0
     assert cli("resume", folder, *last) == 0
     for run in (folder, tmp_path / "again"):
-        assert list(map(sorted, rows(run))) == list(map(sorted, expected))
-        assert leaves(timeless(rows(run))) == pytest.approx(
+        # A row must have every key that it had then, and may have more.
+        pairs = zip(rows(run), expected, strict=True)
+        shared = [{key: row[key] for key in then} for row, then in pairs]
+        assert leaves(timeless(shared)) == pytest.approx(
             leaves(timeless(expected)), rel=1e-4, abs=1e-6
         )
 

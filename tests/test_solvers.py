@@ -8,14 +8,18 @@ import mfg_envs
 import oracles
 from egta.empirical.simplices import Simplices
 from egta.empirical.tabular import TabularEmpiricalGame
-from egta.solvers import surrogate
+from egta.solvers import surrogate_network
+from egta.solvers.base import Point
 from egta.solvers.linearised import LinearisedGame
 from egta.solvers.replicator import Replicator
 from egta.solvers.surrogate_network import SurrogateNetwork
+from examples import sis
 from tests.helpers import TINY, RandomGame, plain_value, timeless, tiny
 
 SOLVERS = ["fp", "rd", "regularized-rd", "surrogate-rd", "newton"]
 RING = mfg_envs.make_game("beach-bar-1d", size=30, horizon=15)
+ROCK_PAPER_SCISSORS = np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
+CYCLIC = mfg_envs.make_game("chasing", size=4, horizon=8, reward_matrix=50 * ROCK_PAPER_SCISSORS)
 
 
 class Queues(mfg_envs.Game):
@@ -67,19 +71,20 @@ def test_solvers_find_a_closed_form_at_any_reward_scale(solver, scale):
 )
 def test_no_step_leaves_the_simplex(utilities, step_size):
     simplices = Simplices([2, 3])
-    replicator = Replicator(simplices, simplices.uniform(), step_size)
+    weights = simplices.uniform()
+    replicator = Replicator(simplices, weights, step_size)
     for row in utilities:
-        replicator.step(np.array(row))
-        assert (replicator.weights > 0).all()
-        np.testing.assert_allclose(simplices.sums(replicator.weights), 1)
+        weights = replicator.step(Point(simplices, weights, np.array(row)))
+        assert (weights > 0).all()
+        np.testing.assert_allclose(simplices.sums(weights), 1)
 
 
 def test_a_small_step_is_the_papers_euler_step():
     weights, utilities = np.array([0.2, 0.3, 0.5]), np.array([1.0, 3.0, 2.0])
-    replicator = Replicator(Simplices([3]), weights, 1e-6)
-    replicator.step(utilities)
+    simplices = Simplices([3])
+    stepped = Replicator(simplices, weights, 1e-6).step(Point(simplices, weights, utilities))
     expected = weights * (utilities - weights @ utilities)
-    np.testing.assert_allclose((replicator.weights - weights) / 1e-6, expected, atol=1e-6)
+    np.testing.assert_allclose((stepped - weights) / 1e-6, expected, atol=1e-6)
 
 
 def test_fp_weights_count_from_one():
@@ -156,10 +161,30 @@ def test_a_useless_surrogate_is_not_used(monkeypatch):
 
 @pytest.mark.parametrize("form", ["difference", "paper"])
 def test_the_surrogate_works_with_more_strategies_than_slots(form, monkeypatch):
-    monkeypatch.setattr(surrogate, "SLOTS", 6)
+    monkeypatch.setattr(surrogate_network, "SLOTS", 6)
     solver = egta.make_solver("surrogate-rd", form=form)
     result = egta.solve(mfg_envs.make_game("chasing"), solver=solver, iterations=20)
     assert result.regret < 0.5
+
+
+@pytest.mark.parametrize(
+    ("game", "options", "first", "last"),
+    [
+        (RING, {}, "secant", "secant"),
+        (CYCLIC, {}, "secant", "regularized-rd"),
+        (sis.make(horizon=25), {}, "secant", "regret-descent"),
+        (RING, {"form": "difference"}, "difference-network", "difference-network"),
+        (RING, {"form": "paper"}, "paper-network", "paper-network"),
+    ],
+)
+def test_a_row_names_the_algorithm_that_ran_and_a_saved_solver_keeps_it(game, options, first, last):
+    solver = egta.make_solver("surrogate-rd", **options)
+    history = egta.solve(game, solver=solver, iterations=12).history
+    names = [row["solver_algorithm"] for row in history[1:]]
+    assert (names[0], names[-1]) == (first, last)
+    restored = egta.make_solver("surrogate-rd", **options)
+    restored.load_state_dict(solver.state_dict())
+    np.testing.assert_equal(restored.state_dict(), solver.state_dict())
 
 
 @given(st.integers(0, 10_000), st.booleans())
@@ -198,10 +223,8 @@ def test_newton_reaches_a_hundredth_in_300_iterations_on_few_strategies(name, si
 
 @pytest.mark.parametrize("solver", ["regularized-rd", "surrogate-rd"])
 def test_rd_does_not_spiral_out_in_a_strongly_cyclic_game(solver):
-    cycle = 50 * np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
-    game = mfg_envs.make_game("chasing", size=4, horizon=8, reward_matrix=cycle)
-    result = egta.solve(game, solver=solver, iterations=30)
-    assert result.regret < egta.fictitious_play(game, iterations=30).regret / 2
+    result = egta.solve(CYCLIC, solver=solver, iterations=30)
+    assert result.regret < egta.fictitious_play(CYCLIC, iterations=30).regret / 2
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,18 @@
-"""What a meta-solver is."""
+"""What a meta-solver is given, what it learns from a query, and what it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
+from egta.empirical.simplices import Simplices
 from mfg_envs.inputs.checks import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
 
 MAX_STEPS = 10**9
+
+Figures = dict[str, float | str | None]
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,13 @@ class Problem:
         return self.empirical.simplices.normalise(weights)
 
     def utilities(self, weights: Floats) -> Floats:
-        """Each strategy's utility against the crowd of the mixture `weights`. These are counted."""
+        """Each strategy's utility against the mixture's mean field. These queries are counted."""
         return self.empirical.utilities(self.checked(weights, "the weights of a query")).copy()
 
     def checked(self, weights: object, name: str) -> Floats:
-        """`weights`, if they are a mixture."""
-        simplices, vector = self.empirical.simplices, floats(weights, name)
+        """A copy of `weights`, if they are a mixture. An error message calls them `name`."""
+        simplices = self.empirical.simplices
+        vector = floats(weights, name)
         if vector.shape != (simplices.size,):
             raise InputError(f"{name} have shape {vector.shape}; expected ({simplices.size},)")
         error = np.abs(simplices.sums(vector) - 1).max()
@@ -54,17 +59,47 @@ class Problem:
         return vector.copy() if is_exact else simplices.normalise(np.maximum(vector, 0))
 
 
+class Point:
+    """A mixture, and every strategy's utility against its mean field.
+
+    Attributes:
+        weights, utilities: (K,).
+        advantages: (K,), each utility minus the mixture's average utility on its simplex.
+        regret: the mixture's regret within the empirical game.
+    """
+
+    def __init__(self, simplices: Simplices, weights: Floats, utilities: Floats) -> None:
+        self.weights = weights
+        self.utilities = utilities
+        self.advantages = simplices.excess(weights, utilities)
+        self.regret = simplices.regret(weights, utilities)
+
+
+def simulate(empirical: EmpiricalGame, weights: Floats) -> Point:
+    """Query every strategy's utility at the mixture `weights`."""
+    return Point(empirical.simplices, weights, empirical.utilities(weights))
+
+
+def line_search(empirical: EmpiricalGame, point: Point, candidates: Iterable[Floats]) -> Point:
+    """The first of the `candidates`, normalised, with less regret than `point`; or else `point`."""
+    for weights in candidates:
+        trial = simulate(empirical, empirical.simplices.normalise(weights))
+        if trial.regret < point.regret:
+            return trial
+    return point
+
+
 @dataclass(frozen=True)
 class Solution:
     """Weights (K,), and any figures for the history.
 
     Attributes:
-        regularized: a steadier mixture for the oracle to reply to, and the next solve to start
-            from. In the paper's loop it is the solution too.
+        regularized: a steadier mixture for the oracle to best respond to, and for the next solve
+            to start from. In the paper's loop it is the solution too.
     """
 
     weights: Floats
-    figures: dict[str, float | None] = field(default_factory=dict)
+    figures: Figures = field(default_factory=dict)
     regularized: Floats | None = None
 
 
@@ -79,7 +114,7 @@ class Solver(ABC):
     takes_soft_strategies = False
     # Whether it copes with several simplices a population, whose columns move between iterations.
     takes_regions = False
-    # The oracle replies to this share of its last target, plus the rest of the new solution.
+    # The oracle's target is a running average of the solutions, which keeps this share each time.
     smoothing = 0.0
 
     @abstractmethod

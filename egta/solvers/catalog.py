@@ -3,20 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+from egta.solvers import fp, newton, rd, surrogate
 from egta.solvers.base import Solver
-from egta.solvers.fp import FictitiousPlaySolver
-from egta.solvers.newton import NewtonSolver
-from egta.solvers.rd import RegularizedSolver, ReplicatorSolver
-from egta.solvers.surrogate import SurrogateSolver
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
-    "fp": FictitiousPlaySolver,
-    "rd": ReplicatorSolver,
-    "regularized-rd": RegularizedSolver,
-    "surrogate-rd": SurrogateSolver,
-    "newton": NewtonSolver,
+    "fp": fp.FictitiousPlaySolver,
+    "rd": rd.ReplicatorSolver,
+    "regularized-rd": rd.RegularizedSolver,
+    "surrogate-rd": surrogate.SurrogateSolver,
+    "newton": newton.NewtonSolver,
 }
 
 

@@ -1,47 +1,53 @@
-"""Lowering the empirical game's regret directly, where replicator dynamics find no rest.
+"""Regret descent: minimising the empirical game's regret by sequential linear programming.
 
-In a game that is not monotone, an equilibrium may repel the dynamics. A step here probes how all
-utilities answer to a few strategies' weights, and takes the move that a linear program finds best.
+It is for games that are not monotone, where an equilibrium may be unstable under replicator
+dynamics. Each call takes one step. It linearises the advantages by finite differences in a few
+strategies' weights, and minimises the linearised regret within a trust region.
 """
 
 import numpy as np
 
-from egta.solvers.base import Problem
+from egta.solvers.base import Problem, line_search, simulate
 from mfg_envs.inputs.checks import Floats
 
-_PROBE, _REACH = 1e-4, 0.3  # the weight that a probe moves, and the most that a step gives to one
-_LENGTHS = (0.6, 0.25)  # a whole step fits the strategies at hand too closely
-_PLAYED = 1e-4
+_TRUST_RADIUS = 0.3  # the most weight that a step moves to or from one strategy
+_STEP_LENGTHS = (0.6, 0.25)  # a full step would overfit the current strategy set
+_SUPPORT_WEIGHT = 1e-4  # a strategy with more weight than this is in the support
 
 
-def descend(problem: Problem, probes: int) -> Floats:
-    """A mixture of no more regret than the last. New strategies are probed, then played ones."""
+def descend(problem: Problem, n_directions: int) -> Floats:
+    """A mixture whose regret is at most the previous solution's.
+
+    Each direction moves weight toward one strategy. New strategies are chosen first, then those
+    in the support, and ties are broken at random.
+    """
     from scipy.optimize import linprog  # slow to import
 
-    empirical, weights = problem.empirical, problem.previous
-    simplices, size = empirical.simplices, max(_PROBE, empirical.rounding**0.5)
-    utilities = empirical.utilities(weights)
-    excess, regret = simplices.excess(weights, utilities), simplices.regret(weights, utilities)
-    if regret <= 1e-14 * np.abs(utilities).max():
+    empirical = problem.empirical
+    simplices = empirical.simplices
+    weights = problem.previous
+    point = simulate(empirical, weights)
+    if point.regret <= 1e-14 * np.abs(point.utilities).max():
         return weights
-    luck = np.random.default_rng(problem.seed).random(simplices.size)
-    probed = np.argsort(-(luck + (weights > _PLAYED) + 2 * ~problem.old))[:probes]
-    directions = -weights * (simplices.population == simplices.population[probed, None])
-    directions[np.arange(len(probed)), probed] += 1
-    moved = weights + size * directions
-    slopes = np.array([simplices.excess(w, empirical.utilities(w)) - excess for w in moved]) / size
-    # The unknowns are how far to go in each direction, then each simplex's largest excess.
-    own = np.eye(len(simplices.sizes))[simplices.population]
-    plan = linprog(
-        np.concatenate([np.zeros(len(probed)), simplices.masses]),
-        np.hstack([slopes.T / regret, -own]),
-        -excess / regret,
-        bounds=[(max(-w, -_REACH), _REACH) for w in weights[probed]] + [(0, None)] * own.shape[1],
+    tie_breaks = np.random.default_rng(problem.seed).random(simplices.size)
+    priorities = tie_breaks + (weights > _SUPPORT_WEIGHT) + 2 * ~problem.old
+    chosen = np.argsort(-priorities)[:n_directions]
+    directions = -weights * (simplices.population == simplices.population[chosen, None])
+    directions[np.arange(len(chosen)), chosen] += 1
+    epsilon = max(1e-4, empirical.rounding**0.5)
+    perturbed = [simulate(empirical, w).advantages for w in weights + epsilon * directions]
+    derivatives = (np.array(perturbed) - point.advantages) / epsilon
+
+    # The unknowns are how far to go in each direction, and then each simplex's largest advantage.
+    membership = np.eye(len(simplices.sizes))[simplices.population]
+    move_bounds = [(max(-w, -_TRUST_RADIUS), _TRUST_RADIUS) for w in weights[chosen]]
+    program = linprog(
+        c=np.concatenate([np.zeros(len(chosen)), simplices.masses]),
+        A_ub=np.hstack([derivatives.T / point.regret, -membership]),
+        b_ub=-point.advantages / point.regret,
+        bounds=move_bounds + [(0, None)] * len(simplices.sizes),
     )
-    for length in _LENGTHS if plan.success else ():
-        trial = simplices.normalise(
-            np.maximum(weights + length * plan.x[: len(probed)] @ directions, 0)
-        )
-        if simplices.regret(trial, empirical.utilities(trial)) < regret:
-            return trial
-    return weights
+    if not program.success:
+        return weights
+    moves = [length * program.x[: len(chosen)] @ directions for length in _STEP_LENGTHS]
+    return line_search(empirical, point, [np.maximum(weights + move, 0) for move in moves]).weights

@@ -3,7 +3,7 @@
 import numpy as np
 
 from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
-from mfg_envs.inputs.checks import Floats, whole
+from mfg_envs.inputs.checks import whole
 
 
 class FictitiousPlaySolver(Solver):
@@ -12,26 +12,24 @@ class FictitiousPlaySolver(Solver):
     Weights are (1 + n_k) / (K + sum n), where n_k counts how often strategy k was best.
 
     Args:
-        steps: best responses within the empirical game, from uniform weights.
+        steps: the number of best responses within the empirical game, from uniform weights.
     """
 
     label = "fp"
-    _counts: Floats
 
     def __init__(self, *, steps: int = 1000) -> None:
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
-        self.reset()
+        self._counts = np.ones(0)
 
     def solve(self, problem: Problem) -> Solution:
         simplices = problem.empirical.simplices
         if not problem.old.all() or len(self._counts) != simplices.size:
             self._counts = np.ones(simplices.size)
-        counts = self._counts
         for _ in range(self._steps):
-            utilities = problem.empirical.utilities(simplices.normalise(counts))
+            utilities = problem.empirical.utilities(simplices.normalise(self._counts))
             for part in simplices.slices:
-                counts[part.start + utilities[part].argmax()] += 1
-        return Solution(simplices.normalise(counts))
+                self._counts[part.start + utilities[part].argmax()] += 1
+        return Solution(simplices.normalise(self._counts))
 
     def reset(self) -> None:
         """Forget the counts, which are kept in case the next iteration adds no strategy."""

@@ -3,85 +3,87 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from egta.empirical.base import Mask
 from egta.empirical.simplices import Simplices
 from egta.solvers.lemke import lemke
 from mfg_envs.inputs.checks import Floats
 
-# Strategies may be linearly dependent, so the diagonal is always strengthened by this share.
+# Strategies may be linearly dependent, so the diagonal is always increased by this share.
 _RIDGE = 1e-9
-_BLOCK_TRIES = 3
+# After this many block pivots without progress, strategies are exchanged one at a time.
+_PATIENCE = 3
 
 
 class LinearisedGame:
-    """u(x) = u + J (x - w), solved for any u and w by block principal pivoting.
+    """u(x) = u + J (x - w). Its equilibrium is a linear complementarity problem.
 
-    The method guesses which strategies are played, solves the linear equations that make their
-    utilities equal, and swaps those that get a negative weight or would beat the rest.
+    The Jacobian J is fixed, and u and w may differ between calls. Each call starts from the last
+    one's support, and reuses its LU factors until the support changes.
     """
 
     def __init__(self, simplices: Simplices, jacobian: Floats) -> None:
-        size, populations = simplices.size, len(simplices.sizes)
-        self._size = size
         self._scale = max(float(np.median(np.abs(jacobian.diagonal()))), 1e-12)
-        self._system = np.zeros((size + populations, size + populations))
-        self._system[:size, :size] = jacobian / -self._scale
-        every = np.arange(size)
-        self._system[every, every] += _RIDGE * (1 + np.abs(self._system[every, every]))
-        self._system[every, size + simplices.population] = 1
-        self._system[size + simplices.population, every] = 1
-        self._played: Mask = np.ones(len(self._system), dtype=bool)  # then the N common values
-        self._factors: tuple[bytes, Floats, np.ndarray] | None = None
+        self._membership = np.eye(len(simplices.sizes))[simplices.population]  # (K, simplices)
+        self._costs = np.divide(jacobian, -self._scale, order="C")
+        self._costs += np.diag(_RIDGE * (1 + np.abs(self._costs.diagonal())))
+        # The KKT matrix's unknowns are the weights, and then each simplex's equilibrium value.
+        self._kkt = self._bordered(self._costs, self._membership)
+        self._basic = np.ones(len(self._kkt), dtype=bool)  # the support, and then all the values
+        self._factorised_for = b""
 
-    def equilibrium(self, weights: Floats, excess: Floats) -> Floats | None:
-        """The weights x, or None if rounding defeats both methods."""
-        found = self._pivot_in_blocks(weights, excess)
-        return self._pivot_completely(weights, excess) if found is None else found
+    def _bordered(self, costs: Floats, columns: Floats) -> Floats:
+        """`costs`, with `columns` beside it, and below it a row that sums each simplex."""
+        return np.block([[costs, columns], [self._membership.T, np.zeros((columns.shape[1],) * 2)]])
 
-    def _pivot_completely(self, weights: Floats, excess: Floats) -> Floats | None:
-        """Slower, but it needs no monotonicity: any game with positive costs suits Lemke."""
-        size, costs = self._size, self._system[: self._size, : self._size]
-        membership = self._system[size:, :size]
-        # On the simplices, constants may be moved into the matrix, or added to it.
-        constants = -excess / self._scale - costs @ weights
-        costs = costs + constants[:, None] / len(membership)
-        matrix = self._system.copy()
-        matrix[:size, :size], matrix[:size, size:] = costs - costs.min() + 1, -membership.T
-        found = lemke(matrix, np.concatenate([np.zeros(size), -np.ones(len(membership))]))
-        if found is None or not np.allclose(membership @ found[:size], 1):
-            return None
-        self._played[:size] = found[:size] > 0
-        return found[:size]
+    def equilibrium(self, weights: Floats, advantages: Floats) -> Floats | None:
+        """The equilibrium x, or None if rounding defeats both methods."""
+        found = self._solve_by_block_pivoting(weights, advantages)
+        return self._solve_by_lemke(weights, advantages) if found is None else found
 
-    def _pivot_in_blocks(self, weights: Floats, excess: Floats) -> Floats | None:
-        size, played = self._size, self._played
-        # The unknown is the step x - w, so that rounding shrinks with the step.
-        wanted = np.zeros(len(played))
-        wanted[:size] = excess / self._scale
-        fewest, tries = size + 1, _BLOCK_TRIES
+    def _solve_by_block_pivoting(self, weights: Floats, advantages: Floats) -> Floats | None:
+        """Block principal pivoting (Judice and Pires, 1994).
+
+        It guesses the support, and solves the linear equations that make its utilities equal. Then
+        it exchanges all strategies that get a negative weight or would beat the support.
+        """
+        size = len(weights)
+        # The unknown is the step x - w, so that rounding errors shrink with the step.
+        right_side = np.append(advantages / self._scale, np.zeros(len(self._basic) - size))
+        fewest_infeasible = size + 1
+        patience = _PATIENCE
         for _ in range(20 + 3 * size):
-            step = np.zeros(len(played))
-            step[:size] = np.where(played[:size], 0, -weights)
-            step[played] = self._solve((wanted - self._system @ step)[played])
+            step = np.zeros(len(self._basic))
+            step[:size] = np.where(self._basic[:size], 0, -weights)
+            step[self._basic] = self._solve_for_basic((right_side - self._kkt @ step)[self._basic])
             if not np.isfinite(step).all():
                 return None
-            x, advantage = weights + step[:size], (wanted - self._system @ step)[:size]
-            wrong = np.flatnonzero(np.where(played[:size], x < -1e-15, advantage > 1e-15))
-            if not wrong.size:
+            x = weights + step[:size]
+            gains = (right_side - self._kkt @ step)[:size]
+            infeasible = np.flatnonzero(np.where(self._basic[:size], x < -1e-15, gains > 1e-15))
+            if not infeasible.size:
                 return np.maximum(x, 0)
-            if wrong.size < fewest:
-                fewest, tries = wrong.size, _BLOCK_TRIES
-            elif (tries := tries - 1) < 0:
-                wrong = wrong[-1:]  # Murty's rule, which cannot cycle in a monotone game
-            played[wrong] ^= True
+            patience = _PATIENCE if infeasible.size < fewest_infeasible else patience - 1
+            fewest_infeasible = min(fewest_infeasible, infeasible.size)
+            if patience < 0:
+                infeasible = infeasible[-1:]  # Murty's rule, which cannot cycle in a monotone game
+            self._basic[infeasible] ^= True
         return None
 
-    def _solve(self, right: Floats) -> Floats:
-        key = self._played.tobytes()
-        if self._factors is None or self._factors[0] != key:
-            lu, pivots, _ = lapack.dgetrf(
-                self._system[self._played][:, self._played], overwrite_a=1
-            )
-            self._factors = key, lu, pivots
-        solution: Floats = lapack.dgetrs(*self._factors[1:], right)[0]
-        return solution
+    def _solve_for_basic(self, right_side: Floats) -> Floats:
+        if self._factorised_for != self._basic.tobytes():
+            matrix = self._kkt[self._basic][:, self._basic]
+            self._lu, self._pivots, _ = lapack.dgetrf(matrix, overwrite_a=1)
+            self._factorised_for = self._basic.tobytes()
+        return lapack.dgetrs(self._lu, self._pivots, right_side)[0]
+
+    def _solve_by_lemke(self, weights: Floats, advantages: Floats) -> Floats | None:
+        """Lemke's algorithm is slower, but it needs only positive costs, not monotonicity."""
+        size, n_simplices = self._membership.shape
+        # Weights sum to one on each simplex, so constants may be moved into the matrix, or added.
+        constants = -advantages / self._scale - self._costs @ weights
+        costs = self._costs + constants[:, None] / n_simplices
+        matrix = self._bordered(costs - costs.min() + 1, -self._membership)
+        found = lemke(matrix, np.append(np.zeros(size), -np.ones(n_simplices)))
+        if found is None or not np.allclose(found[:size] @ self._membership, 1):
+            return None
+        self._basic[:size] = found[:size] > 0
+        return found[:size]

@@ -1,33 +1,34 @@
-"""A second-order meta-solver: Josephy's Newton method for the equilibrium conditions."""
+"""A second-order meta-solver: the Josephy-Newton method (Josephy, 1979), with an active set."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame
-from egta.solvers.base import MAX_STEPS, Problem, Solution, Solver
+from egta.solvers.base import MAX_STEPS, Point, Problem, Solution, Solver, line_search, simulate
 from egta.solvers.linearised import LinearisedGame
-from egta.solvers.replicator import BestSoFar
-from mfg_envs.inputs.checks import Floats, number, whole
+from mfg_envs.inputs.checks import number, whole
 
-_ROUNDS = 20
-# An unplayed strategy is worked on if it trails the mixture by less than this share of regret.
+_MAX_ROUNDS = 20
+# A strategy becomes active if it trails the mixture by less than this share of the regret.
 _MARGIN = 0.1
 # A Jacobian is reused for as long as each step cuts regret to this share.
 _GOOD_PROGRESS = 0.3
-_SHORTEST_STEP = 1e-3
-_FLOW_STEPS = 30
+_STEP_LENGTHS = [0.5**n for n in range(10)]
+_MAX_IMPLICIT_STEPS = 30
 
 
 class NewtonSolver(Solver):
-    """Repeatedly solves the empirical game with its utilities made linear at the current weights.
+    """Repeatedly solves the empirical game with its utilities linearised at the current weights.
 
-    It starts from the last equilibrium, and works only on the strategies that are played or about
-    to be; the others are queried once a round, to see whether they should come back.
+    It starts from the last equilibrium, and works only on the active strategies: those in the
+    support or close to joining it. The others are queried once a round, in case they should join.
 
     Args:
         tolerance: stop once the empirical game's regret is at most this.
         steps: the most Newton steps in a solve.
         smoothing: the share of its last target that the oracle's next target keeps. Exact
-            equilibria of successive empirical games swing about, and replies to their running
+            equilibria of successive empirical games oscillate, and best responses to their running
             average are more useful. With 0, the target is the equilibrium itself.
     """
 
@@ -42,101 +43,83 @@ class NewtonSolver(Solver):
         self.smoothing = number(smoothing, "smoothing", 0, 0.99)
 
     def solve(self, problem: Problem) -> Solution:
-        empirical, weights, steps = problem.empirical, problem.previous, self._steps
-        simplices = empirical.simplices
-        best = BestSoFar(simplices, weights)
-        working = weights > 0  # it only grows, or rounds could go in circles
-        for _ in range(_ROUNDS):
-            utilities = empirical.utilities(weights)
-            target = max(self._tolerance, 1e-13 * float(np.abs(utilities).max()))
-            if (regret := best.see(weights, utilities)) <= target or steps <= 0:
+        empirical = problem.empirical
+        weights = problem.previous
+        steps_left = self._steps
+        active = weights > 0  # this set only grows, so that the rounds cannot cycle
+        points = []
+        for _ in range(_MAX_ROUNDS):
+            point = simulate(empirical, weights)
+            points.append(point)
+            target = max(self._tolerance, 1e-13 * float(np.abs(point.utilities).max()))
+            if point.regret <= target or steps_left <= 0:
                 break
-            working |= simplices.excess(weights, utilities) > -_MARGIN * regret
-            smaller = empirical if working.all() else empirical.restrict(working)
-            search = _Search(smaller, weights[working], utilities[working], target / 2, steps)
-            if not search.descend():
-                search.flow()
-            weights, steps = np.zeros(simplices.size), search.steps_left
-            weights[working] = search.weights
-        return Solution(best.weights)
-
-
-class _Search:
-    """A mixture, its utilities and its regret, moved until that is at most `target`."""
-
-    def __init__(
-        self,
-        empirical: EmpiricalGame,
-        weights: Floats,
-        utilities: Floats,
-        target: float,
-        steps: int,
-    ) -> None:
-        self._empirical, self._simplices = empirical, empirical.simplices
-        self._target, self.steps_left = target, steps
-        self._move_to(weights, utilities)
-
-    def _move_to(self, weights: Floats, utilities: Floats) -> None:
-        self.weights, self._utilities = weights, utilities
-        self._regret = self._simplices.regret(weights, utilities)
-
-    def _goes_on(self) -> bool:
-        if self._regret <= self._target or self.steps_left <= 0:
-            return False
-        self.steps_left -= 1
-        return True
-
-    def descend(self) -> bool:
-        """Newton steps with a line search on regret. False if stuck: a monotone game never is."""
-        model = None
-        while self._goes_on():
-            before, fresh = self._regret, model is None
-            model = model or LinearisedGame(self._simplices, self._jacobian())
-            goal = model.equilibrium(self.weights, self._excess())
-            length = 1.0
-            while goal is not None and length >= (_SHORTEST_STEP if fresh else 1):
-                trial = self._simplices.normalise((1 - length) * self.weights + length * goal)
-                utilities = self._empirical.utilities(trial)
-                if self._simplices.regret(trial, utilities) < before:
-                    self._move_to(trial, utilities)
+            active |= point.advantages > -_MARGIN * point.regret
+            restricted = empirical if active.all() else empirical.restrict(active)
+            start = Point(restricted.simplices, weights[active], point.utilities[active])
+            for iterate in _newton_iterates(restricted, start):
+                steps_left -= 1
+                if iterate.regret <= target / 2 or steps_left <= 0:
                     break
-                length /= 2
-            if fresh and self._regret == before:
-                return False
-            if self._regret > _GOOD_PROGRESS * before:
-                model = None
-        return True
+            weights = np.zeros(len(active))
+            weights[active] = iterate.weights
+        return Solution(min(reversed(points), key=lambda point: point.regret).weights)
 
-    def flow(self) -> None:
-        """Implicit Euler steps of the game's gradient dynamics, as long as the linear model allows.
 
-        Regret may rise on the way, which leads out of its local minima, and a long implicit step
-        settles where explicit dynamics would circle.
-        """
-        simplices, jacobian, damping = self._simplices, self._jacobian(), self._regret
-        fresh = True
-        for _ in range(_FLOW_STEPS):
-            if not self._goes_on():
-                break
-            model = LinearisedGame(simplices, jacobian - damping * np.eye(simplices.size))
-            if (goal := model.equilibrium(self.weights, self._excess())) is None:
-                damping *= 4
-                continue
-            trial = simplices.normalise(goal)
-            step, utilities = trial - self.weights, self._empirical.utilities(trial)
-            surprise = utilities - self._utilities - jacobian @ step
-            error = float(np.abs(simplices.excess(trial, surprise)).max())
-            if error <= self._regret / 2 or simplices.regret(trial, utilities) < self._regret:
-                self._move_to(trial, utilities)
-                jacobian = jacobian + np.outer(surprise, step / (step @ step + 1e-300))  # Broyden
-                damping, fresh = damping / 2, False
-            elif fresh:
-                damping *= 3
-            else:
-                jacobian, fresh = self._jacobian(), True
+def _newton_iterates(empirical: EmpiricalGame, point: Point) -> Iterator[Point]:
+    """The point after each Newton step, with a backtracking line search on regret.
 
-    def _jacobian(self) -> Floats:
-        return self._empirical.jacobian(self.weights, self._utilities)
+    If no step lowers regret, which does not happen in a monotone game, implicit steps follow.
+    """
+    model = None
+    while True:
+        is_fresh = model is None  # a reused Jacobian is tried with the full step only
+        model = model or LinearisedGame(
+            empirical.simplices, empirical.jacobian(point.weights, point.utilities)
+        )
+        before = point
+        goal = model.equilibrium(before.weights, before.advantages)
+        if goal is not None:
+            lengths = _STEP_LENGTHS if is_fresh else [1.0]
+            candidates = ((1 - length) * before.weights + length * goal for length in lengths)
+            point = line_search(empirical, before, candidates)
+        if is_fresh and point is before:
+            break
+        if point.regret > _GOOD_PROGRESS * before.regret:
+            model = None
+        yield point
+    yield from _implicit_iterates(empirical, point)
 
-    def _excess(self) -> Floats:
-        return self._simplices.excess(self.weights, self._utilities)
+
+def _implicit_iterates(empirical: EmpiricalGame, point: Point) -> Iterator[Point]:
+    """Pseudo-transient continuation: `point`, and then implicit Euler steps of gradient dynamics.
+
+    The step size is 1 / damping, and grows while the linear model predicts well. Regret may rise
+    on the way, which leads out of its local minima, and a long implicit step converges where
+    explicit dynamics would orbit. The Jacobian gets Broyden's update after each accepted step.
+    """
+    jacobian = empirical.jacobian(point.weights, point.utilities)
+    is_fresh = True
+    damping = point.regret
+    for _ in range(_MAX_IMPLICIT_STEPS):
+        yield point
+        model = LinearisedGame(empirical.simplices, jacobian - damping * np.eye(len(jacobian)))
+        goal = model.equilibrium(point.weights, point.advantages)
+        if goal is None:
+            damping *= 4
+            continue
+        trial = simulate(empirical, empirical.simplices.normalise(goal))
+        step = trial.weights - point.weights
+        residual = trial.utilities - point.utilities - jacobian @ step
+        error = np.abs(empirical.simplices.excess(trial.weights, residual)).max()
+        if error <= point.regret / 2 or trial.regret < point.regret:
+            point = trial
+            jacobian = jacobian + np.outer(residual, step / (step @ step + 1e-300))
+            is_fresh = False
+            damping /= 2
+        elif is_fresh:
+            damping *= 3
+        else:
+            jacobian = empirical.jacobian(point.weights, point.utilities)
+            is_fresh = True
+    yield point

@@ -1,92 +1,162 @@
-"""The replicator step that all RD solvers share."""
+"""One run of replicator dynamics (RD): its warm start, its loop and its explicit step."""
+
+from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from egta.empirical.simplices import Simplices
+from egta.solvers.base import Figures, Point, Problem
 from mfg_envs.inputs.checks import Floats
 
-# No weight falls so far that it cannot come back.
-LEAST_WEIGHT = 1e-16
-# In the first step the best strategy's log weight gains this much on the average, and in no
-# step more than twice that.
+# Takes the weights (K,), and gives all utilities (K,).
+Query = Callable[[Floats], Floats]
+
+# No weight falls so low that it cannot grow again.
+MIN_WEIGHT = 1e-16
+# A step's gain is dt times the largest advantage: what the best strategy adds to its log weight.
 FIRST_GAIN = 0.5
-_NEAR = 8  # times the last solution's regret, which a warm start may have
-FEW_STEPS = 4  # too few to spend one on the last solution's regret
-_MOST_GROWTH = 2.0  # of dt, from one step to the next
+
+
+def warm_start(problem: Problem) -> Floats:
+    """The paper's delta: the previous solution, with some weight added to every strategy.
+
+    RD cannot move a weight of zero. A new strategy gets half of the uniform weight, and an old one
+    gets little. If none is new, the previous solution is only being refined, and barely changes.
+    """
+    old_share = 1e-6 if problem.old.all() else 0.02
+    shares = np.where(problem.old, old_share, 0.5)
+    return problem.normalise(problem.previous + shares * problem.empirical.simplices.uniform())
 
 
 class Replicator:
-    """sigma_k <- sigma_k * exp(dt * (u_k - F)), renormalised.
+    """Alternates a query and a step. The variants with a learned model are subclasses.
 
-    To first order this is the paper's Euler step, but it cannot leave the simplex. With no
-    `step_size`, dt is the ratio of the last change in log weights to the change in utilities
-    that it caused, so no reward scale needs tuning.
+    Args:
+        start: (K,), the first mixture. Its weights must be positive.
+        step_size: dt, or None for an adaptive one.
+
+    Attributes:
+        points: the most recent simulated points, oldest first.
+        has_stalled: whether the run used all its steps, and over a tenth of its regret is left.
     """
 
-    def __init__(self, simplices: Simplices, weights: Floats, step_size: float | None) -> None:
-        self.weights = weights
-        self._start: Floats | None = weights
-        self._simplices, self._step_size = simplices, step_size
-        self._last: tuple[float, Floats, Floats] | None = None  # dt, weights, excess
+    has_stalled = False
+    _points_kept: int | None = 12
+    _best: Point
+    _last: Point | None = None  # where the last step began
+    _dt = 0.0  # the step size, which is zero before the first step
+    _has_backtracked = False
+    _model_steps = 0
 
-    def step(self, utilities: Floats) -> None:
-        """Move `weights`, given the utilities at them."""
-        simplices = self._simplices
-        weights, excess = self.weights, simplices.excess(self.weights, utilities)
+    def __init__(self, simplices: Simplices, start: Floats, step_size: float | None) -> None:
+        self._simplices = simplices
+        self._start = start
+        self._step_size = step_size
+        self.points: deque[Point] = deque(maxlen=self._points_kept)
+        # At each new point, a model's error and then the error of predicting no change.
+        self._model_errors: list[list[float]] = []
+
+    def run(
+        self, query: Query, steps: int, threshold: float = 0, previous: Floats | None = None
+    ) -> Floats:
+        """Simulate up to `steps` mixtures, or stop at `threshold` times the regret of the start.
+
+        RD orbits in a cyclic game, so the result is the best iterate rather than the last.
+
+        Args:
+            previous: the previous solution. If the start has over 8 times its regret, the start
+                moves toward it. Otherwise the weight that a warm start adds would limit accuracy.
+                A run of up to 4 steps cannot spare the query that this takes.
+        """
+        allowed_regret = np.inf
+        if previous is not None and steps > 4:
+            allowed_regret = 8 * self._simulate(query, previous).regret
+        point = self._simulate(query, self._start)
+        if previous is not None and point.regret > allowed_regret > 0:
+            weights = previous + allowed_regret / point.regret / 2 * (self._start - previous)
+            self._start = self._simplices.normalise(np.maximum(weights, MIN_WEIGHT))
+            point = self._simulate(query, self._start)
+
+        first_regret = point.regret
+        steps_left = steps - len(self.points)
+        while not self._has_converged(point, threshold * first_regret):
+            weights = self.step(point)
+            if steps_left == 0:
+                self.has_stalled = self._best.regret > 0.1 * first_regret
+                # The final step is not simulated, so it is trusted only after the best iterate.
+                return weights if point is self._best else self._best.weights
+            point = self._simulate(query, weights)
+            steps_left -= 1
+        return self._best.weights
+
+    def _simulate(self, query: Query, weights: Floats) -> Point:
+        point = Point(self._simplices, weights, query(weights))
+        if not self.points or point.regret <= self._best.regret:
+            self._best = point
+        self.points.append(point)
+        return point
+
+    def _has_converged(self, point: Point, target_regret: float) -> bool:
+        return point.regret < target_regret
+
+    def step(self, point: Point) -> Floats:
+        """An exponentiated-gradient (multiplicative-weights) step (Kivinen and Warmuth, 1997).
+
+        It is sigma_k <- sigma_k * exp(dt * advantage_k), renormalised. To first order this is the
+        paper's Euler step, but it cannot leave the simplex.
+        """
         with np.errstate(over="ignore"):
-            dt = self._step_size or self._adapted_step(excess)
-            if self._last and self._last[1] is self._start and dt < self._last[0] / 4:
-                _, weights, excess = self._last  # the first step, a guess, overshot: retake it
-                self._start = None
-            growth = np.exp(dt * (excess - simplices.maxima(excess)[simplices.population]))
-        self._last = (dt, weights, excess) if dt else None
-        weights = simplices.normalise(weights * growth)
-        self.weights = simplices.normalise(np.maximum(weights, LEAST_WEIGHT))
+            dt = self._step_size or self._adaptive_step_size(point)
+            # The first step size is a guess. If it was far too large, that step is taken again.
+            has_overshot = dt < self._dt / 4 and not self._has_backtracked
+            if has_overshot and self._last and self._last.weights is self._start:
+                point = self._last
+                self._has_backtracked = True
+            largest = self._simplices.maxima(point.advantages)[self._simplices.population]
+            growth = np.exp(dt * (point.advantages - largest))
+        self._last = point if dt else None
+        self._dt = dt
+        weights = self._simplices.normalise(point.weights * growth)
+        return self._simplices.normalise(np.maximum(weights, MIN_WEIGHT))
 
-    def _adapted_step(self, excess: Floats) -> float:
-        top = float(excess.max())
-        if top <= 1e-300:
+    def _adaptive_step_size(self, point: Point) -> float:
+        """A step size in the manner of Barzilai and Borwein (1988), which needs no reward scale.
+
+        It is the norm of the last change in log weights, over that of the change in utilities.
+        Here it is reduced where RD orbits, it may at most double, and its gain is at most 1.
+        """
+        max_advantage = float(point.advantages.max())
+        if max_advantage <= 1e-300:
             return 0.0
         if self._last is None:
-            return FIRST_GAIN / top
-        last_dt, _, last = self._last
-        unit = max(top, float(np.abs(last).max()))  # keeps the squares in range
-        move, response = (
-            self._simplices.excess(self.weights, v / unit) for v in (last, excess - last)
-        )
-        moved, answer = (float(np.sqrt(self.weights @ v**2)) for v in (move, response))
-        if moved * answer > 0:
-            # Where utilities turn aside instead of pushing back, RD circles: a long step would
-            # spiral outward.
-            opposition = -float(self.weights @ (move * response)) / (moved * answer)
-            moved *= min(max(1.5 * opposition, 0.1), 1)
-        growth = _MOST_GROWTH if answer * _MOST_GROWTH <= moved else max(moved / answer, 1e-9)
-        return min(last_dt * growth, 2 * FIRST_GAIN / top)
+            return FIRST_GAIN / max_advantage
+        last = self._last.advantages
+        scale = max(max_advantage, float(np.abs(last).max()))  # keeps the squares from overflowing
+        move = self._simplices.excess(point.weights, last / scale)
+        change = self._simplices.excess(point.weights, (point.advantages - last) / scale)
+        move_norm = float(np.sqrt(point.weights @ move**2))
+        change_norm = float(np.sqrt(point.weights @ change**2))
+        if move_norm * change_norm > 0:
+            # The cosine is near -1 where crowding lowers the utilities of the strategies that grew.
+            # It is near 0 where RD orbits, and there a long step would spiral outward.
+            cosine = float(point.weights @ (move * change)) / (move_norm * change_norm)
+            move_norm *= min(max(-1.5 * cosine, 0.1), 1)
+        growth = 2.0 if 2 * change_norm <= move_norm else max(move_norm / change_norm, 1e-9)
+        return min(self._dt * growth, 2 * FIRST_GAIN / max_advantage)
 
+    def _standard_deviation(self, weights: Floats, vector: Floats) -> float:
+        """Taken within simplices, under `weights`: RD ignores what a simplex's entries share."""
+        centred = self._simplices.excess(weights, vector)
+        scale = float(np.abs(centred).max()) or 1.0  # keeps the squares from overflowing
+        shares = self._simplices.masses[self._simplices.population] * weights
+        return scale * float(np.sqrt(shares @ (centred / scale) ** 2))
 
-class BestSoFar:
-    """The simulated mixture of least regret. In a cyclic game, the last can be much worse."""
-
-    def __init__(self, simplices: Simplices, weights: Floats) -> None:
-        self.weights, self.regret = weights, np.inf
-        self._simplices = simplices
-
-    def see(self, weights: Floats, utilities: Floats) -> float:
-        """Take note of a mixture, and return its regret."""
-        regret = self._simplices.regret(weights, utilities)
-        if regret <= self.regret:
-            self.weights, self.regret = weights, regret
-        return regret
-
-
-def nearer_start(
-    simplices: Simplices, previous: Floats | None, before: float, start: Floats, regret: float
-) -> Floats | None:
-    """A start between the two, if the `previous` solution's regret, `before`, is far the lower.
-
-    Otherwise the weight that a warm start spreads about would set a floor to regret.
-    """
-    if previous is None or not regret > _NEAR * before > 0:
-        return None
-    weights = previous + _NEAR * before / regret / 2 * (start - previous)
-    return simplices.normalise(np.maximum(weights, LEAST_WEIGHT))
+    def finish(self) -> Figures:
+        """End a run that used a model, and give the model's part of the history row."""
+        errors = np.mean(self._model_errors, axis=0).tolist() if self._model_errors else [None] * 2
+        return {
+            "surrogate_error": errors[0],
+            "surrogate_baseline_error": errors[1],
+            "surrogate_steps": self._model_steps,
+        }

@@ -1,4 +1,11 @@
-"""Regularized replicator dynamics with a learned game model: the paper's Algorithm 5."""
+"""The solver `surrogate-rd`, which chooses one of five algorithms in each iteration.
+
+- "secant" is `SecantReplicator`: implicit RD steps on a low-rank model.
+- "regularized-rd" is `Replicator`: plain RD steps, once the game has proved cyclic.
+- "regret-descent" is `descend`: a linear program, once the game has proved not to be monotone.
+- "difference-network" is `DifferenceReplicator`: a network predicts changes in utilities.
+- "paper-network" is `PaperReplicator`: a network predicts utilities, as in the paper's Algorithm 5.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,44 +13,38 @@ import numpy as np
 
 from egta.solvers.base import MAX_STEPS, Problem, Solution
 from egta.solvers.descent import descend
-from egta.solvers.rd import RegularizedSolver, warm_start
-from egta.solvers.secant import Outcome, diagnose, run_secant
-from egta.solvers.surrogate_model import DifferenceModel, PaperModel
-from mfg_envs.inputs.checks import Floats, Ints, number, warn, whole
+from egta.solvers.diagnosis import Diagnosis, diagnose
+from egta.solvers.rd import RegularizedSolver
+from egta.solvers.replicator import Replicator, warm_start
+from egta.solvers.secant import SecantReplicator
+from mfg_envs.inputs.checks import Floats, number, warn, whole
 from mfg_envs.inputs.names import lookup
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # it imports torch, which only the two networks need
     from egta.solvers.surrogate_network import SurrogateNetwork
 
-# The network has this many places for each population, so it and its checkpoints never grow.
-# Once they are full, a new strategy takes the place of the least played.
-SLOTS = 64
-
-_FORMS = {"difference": DifferenceModel, "paper": PaperModel}
-_SECANT_STEPS, _SECANT_THRESHOLD = 20, 0.01
-_PROBES_A_STEP = 1.25  # of a descent, for each step that the dynamics may take
+_FORMS = ("secant", "difference", "paper")
 
 
 class SurrogateSolver(RegularizedSolver):
     """Takes RD steps on a learned model's predictions, in place of queries.
+
+    A history row names the algorithm that ran, under `solver_algorithm`.
 
     Args:
         steps, step_size, regret_threshold, inertia: as for `regularized-rd`. `steps` counts the
             simulated ones. The form "secant" defaults to 20 steps and a threshold of 0.01.
         form: "secant" takes implicit steps on a low-rank model of how utilities change. The others
             use a network, and the paper's loop. "difference" predicts changes between simulated
-            steps, and falls back on the simulator when a check fails. "paper" predicts values,
-            before the first of them. By default it is "difference" in a tabular game's paper's
-            loop or if one of the next two options is given, and else "secant".
+            steps, and falls back on the simulator when a check fails. "paper" predicts utilities,
+            before the first simulated step. The default is "difference" for a tabular game in the
+            paper's loop, or if one of the next two options is given. Otherwise it is "secant".
         distance_threshold: the paper's gamma, 0.1. A network's steps end this far from the last
-            simulated mixture, or in the paper's form from the old simplex.
+            simulated mixture, or in the paper's form from the old strategies' simplex.
         model_steps: the paper's M, 5: the most network steps in a row.
     """
 
     label = "surrogate-rd"
-    _network: "SurrogateNetwork | None"
-    _is_repelled: bool
-    _circles: bool
 
     def __init__(
         self,
@@ -59,102 +60,115 @@ class SurrogateSolver(RegularizedSolver):
         limits = {"steps": steps, "regret_threshold": regret_threshold}
         given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
         super().__init__(step_size=step_size, inertia=inertia, **given)
-        self._secant_steps = _SECANT_STEPS if steps is None else self._steps
-        self._secant_threshold = _SECANT_THRESHOLD if regret_threshold is None else self._threshold
-        self._form = None if form is None else lookup(form, ("secant", *_FORMS), "surrogate form")
+        self._secant_steps = 20 if steps is None else self._steps
+        self._secant_threshold = 0.01 if regret_threshold is None else self._threshold
+        self._form = None if form is None else lookup(form, _FORMS, "surrogate form")
         if distance_threshold is not None or model_steps is not None:
             self._form = self._form or "difference"
             if self._form == "secant":
                 warn("the form secant does not use distance_threshold or model_steps")
-        self.takes_soft_strategies = self.takes_regions = self._form not in _FORMS
-        gamma, most = distance_threshold, model_steps
-        self._distance_threshold = number(0.1 if gamma is None else gamma, "distance_threshold", 0)
-        self._model_steps = whole(5 if most is None else most, "model_steps", 0, MAX_STEPS)
+        self.takes_soft_strategies = self.takes_regions = self._form in (None, "secant")
+        self._max_distance = number(
+            0.1 if distance_threshold is None else distance_threshold, "distance_threshold", 0
+        )
+        self._max_model_steps = whole(
+            5 if model_steps is None else model_steps, "model_steps", 0, MAX_STEPS
+        )
         self.reset()
 
+    def reset(self) -> None:
+        """Forget the network, and what earlier solves showed about the game."""
+        self._network: SurrogateNetwork | None = None
+        self._diagnosis = Diagnosis()
+
     def solve(self, problem: Problem) -> Solution:
-        is_classic = problem.is_paper_loop and not problem.empirical.answers_all_at_once
-        form = self._form or ("difference" if is_classic else "secant")
-        if form in _FORMS:
-            found, figures = self._by_network(problem, form)
-            return self._regularized(problem, found, **figures)
+        """Choose the algorithm by the form, and by what stalled solves have shown of the game."""
         empirical = problem.empirical
+        # A network saves queries only where a few utilities cost less than all of them.
+        suits_network = problem.is_paper_loop and not empirical.answers_all_at_once
+        form = self._form or ("difference" if suits_network else "secant")
+        if form != "secant":
+            return self._solve_by_network(problem, form)
         has_regions = len(problem.simplices) > len(empirical.strategies)
-        if self._is_repelled and empirical.is_exact and not has_regions:
-            return Solution(descend(problem, round(_PROBES_A_STEP * self._secant_steps)))
-        if self._circles:  # the model knows only what pushes back, and plain steps are shortened
-            seen: list[tuple[Floats, Floats]] = []
-            found = self._run(problem, self._steps, self._threshold, seen=seen)
-            mass = empirical.simplices.masses[empirical.simplices.population]
-            self._is_repelled = diagnose(mass, [w for w, _ in seen], [u for _, u in seen])[0]
-            return self._regularized(problem, found)
-        outcome = self._by_secants(problem)
-        self._is_repelled, self._circles = outcome.is_repelled, outcome.circles
-        return self._regularized(problem, outcome.weights, **outcome.figures)
+        if self._diagnosis.is_non_monotone and empirical.is_exact and not has_regions:
+            weights = descend(problem, n_directions=round(1.25 * self._secant_steps))
+            return Solution(weights, {"solver_algorithm": "regret-descent"})
+        if self._diagnosis.is_cyclic:  # the secant model fits only the Jacobian's symmetric part
+            return self._solve_by_regularized_rd(problem)
+        return self._solve_by_secant(problem)
 
-    def _by_secants(self, problem: Problem) -> Outcome:
-        empirical, start = problem.empirical, warm_start(problem)
-        limits = self._secant_steps, self._step_size, self._secant_threshold
-        if (subsample := empirical.subsample()) is None:
-            return run_secant(
-                empirical.simplices, empirical.utilities, start, *limits, problem.previous
+    def _solve_by_secant(self, problem: Problem) -> Solution:
+        """The game is diagnosed only if the run stalls."""
+        start = warm_start(problem)
+        replicator = SecantReplicator(problem.empirical.simplices, start, self._step_size)
+        subsample = problem.empirical.subsample()
+        if subsample is None:
+            weights = replicator.run(
+                problem.empirical.utilities,
+                self._secant_steps,
+                self._secant_threshold,
+                problem.previous,
             )
-        # One full simulation gives the utilities, and smaller ones how they change from there.
-        first, rough = empirical.utilities(start), subsample.utilities(start)
+        else:
+            # A control variate: one full simulation gives the utilities at the start, and small
+            # ones with common random numbers give how they change from there.
+            full = problem.empirical.utilities(start)
+            small = subsample.utilities(start)
 
-        def query(weights: Floats) -> Floats:
-            return first if weights is start else first + (subsample.utilities(weights) - rough)
+            def query(mixture: Floats) -> Floats:
+                return full if mixture is start else full + (subsample.utilities(mixture) - small)
 
-        return run_secant(empirical.simplices, query, start, *limits)
+            weights = replicator.run(query, self._secant_steps, self._secant_threshold)
+        self._diagnosis = (
+            diagnose(problem, list(replicator.points)) if replicator.has_stalled else Diagnosis()
+        )
+        return self._with_inertia(
+            problem, weights, solver_algorithm="secant", **replicator.finish()
+        )
 
-    def _by_network(self, problem: Problem, form: str) -> tuple[Floats, dict[str, float | None]]:
+    def _solve_by_regularized_rd(self, problem: Problem) -> Solution:
+        """The game still counts as cyclic afterwards, but its monotonicity is tested again."""
+        replicator = Replicator(problem.empirical.simplices, warm_start(problem), self._step_size)
+        weights = self._run(problem, replicator)
+        iterates = [point for point in replicator.points if point.weights is not problem.previous]
+        self._diagnosis = Diagnosis(diagnose(problem, iterates).is_non_monotone, is_cyclic=True)
+        return self._with_inertia(problem, weights, solver_algorithm="regularized-rd")
+
+    def _solve_by_network(self, problem: Problem, form: str) -> Solution:
+        """The network is kept from one solve to the next."""
+        from egta.solvers.network_replicator import DifferenceReplicator, PaperReplicator
+        from egta.solvers.surrogate_network import SurrogateNetwork
         from oracles.deep.torch_scope import torch_threads
 
+        variant = PaperReplicator if form == "paper" else DifferenceReplicator
         with torch_threads(1):
-            network = self._network or self._start(len(problem.empirical.strategies), problem.seed)
-            slots = self._assign_slots(problem, network)
-            model = _FORMS[form](
-                problem, network, slots, self._distance_threshold, self._model_steps
+            self._network = self._network or SurrogateNetwork(len(problem.simplices), problem.seed)
+            replicator = variant(
+                problem, self._step_size, self._network, self._max_distance, self._max_model_steps
             )
-            return self._run(problem, self._steps, self._threshold, model), model.finish()
+            weights = replicator.run(problem.empirical.utilities, self._steps, self._threshold)
+            return self._with_inertia(
+                problem, weights, solver_algorithm=f"{form}-network", **replicator.finish()
+            )
 
-    def _start(self, populations: int, seed: int) -> "SurrogateNetwork":
-        from egta.solvers.surrogate_network import SurrogateNetwork
-
-        self._network = SurrogateNetwork(populations * SLOTS, seed)
-        self._holders = np.full((populations, SLOTS), -1)  # the strategy in each slot
-        self._holders[:, 0] = 0
-        return self._network
-
-    def _assign_slots(self, problem: Problem, network: "SurrogateNetwork") -> Ints:
-        simplices = problem.empirical.simplices
-        slots = np.full(simplices.size, -1)
-        for i, (part, holders) in enumerate(zip(simplices.slices, self._holders, strict=True)):
-            places = i * SLOTS + np.arange(SLOTS)
-            if not problem.old[part][-1]:
-                played = np.where(holders >= 0, problem.previous[part][holders], -1)
-                free = played.argmin()
-                mixture = np.zeros(self._holders.size)
-                mixture[places] = played.clip(0) / played.clip(0).sum()
-                network.introduce(int(places[free]), mixture, places[holders >= 0])
-                holders[free] = simplices.sizes[i] - 1
-            slots[part][holders[holders >= 0]] = places[holders >= 0]
-        return slots
-
-    def reset(self) -> None:
-        """Forget the network, and what the game does to the dynamics."""
-        self._network, self._is_repelled, self._circles = None, False, False
+    # Checkpoint keys. The run folder's format fixes them, and only these two methods know them.
+    #   "troubles"  the `Diagnosis`, as [is_non_monotone, is_cyclic]
+    #   "holders"   the network's `strategy_in_slot`
+    #   the rest    the network's parameters
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        """The network, and who holds its slots."""
+        """The network if there is one, and otherwise the diagnosis."""
         if self._network is None:
-            return {"troubles": np.array([self._is_repelled, self._circles])}
-        return {"holders": self._holders, **self._network.arrays()}
+            return {"troubles": np.array(self._diagnosis)}
+        return {"holders": self._network.strategy_in_slot, **self._network.arrays()}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        self._is_repelled, self._circles = map(bool, state.get("troubles", (False, False)))
+        self._diagnosis = Diagnosis(*map(bool, state.get("troubles", ())))
         if "holders" in state:
-            self._start(len(state["holders"]), seed=0).load_arrays(state)
-            self._holders = state["holders"].copy()
+            from egta.solvers.surrogate_network import SurrogateNetwork
+
+            self._network = SurrogateNetwork(len(state["holders"]), seed=0)
+            self._network.strategy_in_slot = state["holders"].copy()
+            self._network.load_arrays(state)

@@ -4,7 +4,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from mfg_envs.inputs.checks import Floats
+from egta.solvers.base import Problem
+from mfg_envs.inputs.checks import Floats, Ints
+
+# The network has this many slots for each population, so it and its checkpoints never grow.
+SLOTS = 64
 
 _HIDDEN = 32
 _RIDGE = 1e-2
@@ -14,15 +18,21 @@ _FINE_TUNING_STEPS = 50
 class SurrogateNetwork(nn.Module):
     """The paper's coarse coding: the input is the mixture, and output I is u(strategy I, mixture).
 
-    One hidden layer lies beside a direct connection, since utilities are nearly linear over the
-    short way that one solve travels. Arguments and results are NumPy arrays of `width` slots.
+    It has one hidden layer and a linear skip connection, since utilities are nearly linear over the
+    short distance that one solve covers. A strategy's slot is its index in the input and output.
+
+    Attributes:
+        width: the number of slots of all populations together.
+        strategy_in_slot: (N, SLOTS), an index into the population's strategies, or -1 if empty.
     """
 
-    def __init__(self, width: int, seed: int) -> None:
+    def __init__(self, populations: int, seed: int) -> None:
         super().__init__()
-        rng = np.random.default_rng(seed)
-        self._width = width
-        self.hidden = nn.Parameter(torch.from_numpy(rng.normal(0, _HIDDEN**-0.5, (_HIDDEN, width))))
+        self.width = width = populations * SLOTS
+        self.strategy_in_slot = np.full((populations, SLOTS), -1)
+        self.strategy_in_slot[:, 0] = 0
+        hidden = np.random.default_rng(seed).normal(0, _HIDDEN**-0.5, (_HIDDEN, width))
+        self.hidden = nn.Parameter(torch.from_numpy(hidden))
         self.output = nn.Parameter(torch.zeros(width, width + _HIDDEN, dtype=torch.float64))
         self.bias = nn.Parameter(torch.zeros(width, dtype=torch.float64))
 
@@ -35,54 +45,83 @@ class SurrogateNetwork(nn.Module):
 
     @torch.no_grad()
     def predict(self, mixture: Floats) -> Floats:
-        """Utilities (width,)."""
-        utilities: Floats = self(torch.from_numpy(mixture)).numpy()
-        return utilities
+        """Utilities (width,) at a mixture (width,)."""
+        return self(torch.from_numpy(mixture)).numpy()
+
+    def assign_slots(self, problem: Problem) -> Ints:
+        """Give each new strategy an empty slot, or else that of the strategy of least weight.
+
+        Returns every strategy's slot, (K,), with -1 for those that have none.
+        """
+        slots = np.full(len(problem.old), -1)
+        for population, part in enumerate(problem.simplices):
+            strategies = self.strategy_in_slot[population]
+            own_slots = population * SLOTS + np.arange(SLOTS)
+            if not problem.old[part][-1]:
+                weights = np.where(strategies >= 0, problem.previous[part][strategies], -1)
+                chosen = weights.argmin()
+                mixture = np.zeros(self.width)
+                mixture[own_slots] = weights.clip(0) / weights.clip(0).sum()
+                self._initialise_slot(int(own_slots[chosen]), mixture, own_slots[strategies >= 0])
+                strategies[chosen] = part.stop - part.start - 1
+            slots[part][strategies[strategies >= 0]] = own_slots[strategies >= 0]
+        return slots
 
     @torch.no_grad()
-    def introduce(self, slot: int, mixture: Floats, peers: np.ndarray) -> None:
-        """Start a new strategy off as a copy of its population's `mixture`.
+    def _initialise_slot(self, slot: int, mixture: Floats, peers: Ints) -> None:
+        """Start a new strategy as a copy of its population's `mixture`.
 
-        It also crowds itself as much as the strategies in the slots `peers` typically do.
+        The effect of its own weight on its utility starts at the median over the slots `peers`.
         """
         weights = torch.from_numpy(mixture)
-        direct = self.output[:, : self._width]
-        column, row = direct @ weights, weights @ direct
-        crowding = (direct.diagonal() - column - row + weights @ column)[peers].median()
-        direct[:, slot], self.hidden[:, slot] = column, self.hidden @ weights
-        self.output[slot], self.bias[slot] = weights @ self.output, weights @ self.bias
-        direct[slot, slot] += crowding
+        skip = self.output[:, : self.width]
+        column = skip @ weights
+        own_effect = (skip.diagonal() - column - weights @ skip + weights @ column)[peers].median()
+        skip[:, slot] = column
+        self.hidden[:, slot] = self.hidden @ weights
+        self.output[slot] = weights @ self.output
+        self.bias[slot] = weights @ self.bias
+        skip[slot, slot] += own_effect
 
     @torch.no_grad()
     def fit_differences(self, mixtures: Floats, utilities: Floats) -> None:
-        """The least change to the output layer that explains steps between points (n, width)."""
+        """A multisecant Broyden update of the output layer, with a ridge.
+
+        It is the least change that fits the differences between successive rows, (n, width).
+        """
         moves = self._features(torch.from_numpy(mixtures)).diff(dim=0)
-        lengths = moves.norm(dim=1, keepdim=True).clamp(min=1e-9)
-        moves, answers = moves / lengths, torch.from_numpy(utilities).diff(dim=0) / lengths
-        overlaps = moves @ moves.T + _RIDGE * torch.eye(len(moves), dtype=torch.float64)
-        self.output.add_((answers - moves @ self.output.T).T @ torch.linalg.solve(overlaps, moves))
+        norms = moves.norm(dim=1, keepdim=True).clamp(min=1e-9)
+        moves = moves / norms
+        residuals = torch.from_numpy(utilities).diff(dim=0) / norms - moves @ self.output.T
+        gram = moves @ moves.T + _RIDGE * torch.eye(len(moves), dtype=torch.float64)
+        self.output.add_(residuals.T @ torch.linalg.solve(gram, moves))
 
     def fit_values(self, mixtures: Floats, utilities: Floats) -> None:
         """Fine-tune all layers on the mean squared error. NaN marks a value not simulated."""
-        inputs, targets = torch.from_numpy(mixtures), torch.from_numpy(utilities)
-        seen = ~targets.isnan()
+        inputs = torch.from_numpy(mixtures)
+        targets = torch.from_numpy(utilities)
+        known = ~targets.isnan()
         with torch.no_grad():
             self.bias.add_((targets - self(inputs)).nanmean(dim=0).nan_to_num())
-            unit = (self(inputs) - targets)[seen].square().mean().clamp(min=1e-24)
+            first_error = (self(inputs) - targets)[known].square().mean().clamp(min=1e-24)
         optimiser = torch.optim.LBFGS(
             self.parameters(), max_iter=_FINE_TUNING_STEPS, line_search_fn="strong_wolfe"
         )
 
-        def loss() -> torch.Tensor:
+        def closure() -> torch.Tensor:
             optimiser.zero_grad()
-            error: torch.Tensor = (self(inputs)[seen] - targets[seen]).square().mean() / unit
-            error.backward()
-            return error
+            loss = (self(inputs)[known] - targets[known]).square().mean() / first_error
+            loss.backward()
+            return loss
 
-        optimiser.step(loss)
+        optimiser.step(closure)
+
+    def has_fitted_values(self) -> bool:
+        """Whether `fit_values` has run. Until then the bias is zero."""
+        return bool(self.bias.any())
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """A copy of the weights."""
+        """A copy of the parameters."""
         return {name: tensor.numpy().copy() for name, tensor in self.state_dict().items()}
 
     def load_arrays(self, arrays: dict[str, np.ndarray]) -> None:
