@@ -1,8 +1,8 @@
 """The ground truth: an equilibrium by a primal-dual interior-point method on the occupancy measure.
 
 With flow constraints E d = b, values V and slacks s = E'V - r(d), an equilibrium is d >= 0,
-s >= 0, d * s = 0. Each step is Mehrotra's predictor and corrector on the Newton equations of
-these conditions, which need no potential.
+s >= 0, d * s = 0. Each step is a predictor-corrector step (Mehrotra, 1992) on the Newton equations
+of these conditions, so the game need not have a potential function.
 """
 
 import time
@@ -20,88 +20,96 @@ from mfg_envs.tabular.forward import induce, policy_of
 from mfg_envs.tabular.rules import Rules
 
 _TOLERANCE = 1e-9
-_COARSE = (
+_FLOAT32_ADVICE = (
     "The game's rewards are float32, which rounds them by 1e-7. For an MFGLib game, call "
     "torch.set_default_dtype(torch.float64) before building its environment"
 )
 _MAX_STEPS = 200
 _PATIENCE = 25  # steps without a new lowest regret
-_TO_BOUNDARY = 0.99
+_FRACTION_TO_BOUNDARY = 0.99
 
 
 class InteriorPoint:
-    """The iterate (d, V, s), and one step."""
+    """The iterate: the occupancy d, the values V and the slacks s."""
 
     def __init__(self, system: FlowSystem) -> None:
         self._system = system
         self.occupancy = system.start
-        rewards = system.rewards(self.occupancy)
         self._values = np.zeros(system.flow.shape[0])
-        self._slack = np.full(len(rewards), max(float(np.ptp(rewards)), 1e-3))
+        reward_range = float(np.ptp(system.rewards(system.start)))
+        self._slack = np.full(len(system.start), max(reward_range, 1e-3))
 
     def step(self) -> None:
-        """Move toward the equilibrium, staying inside."""
-        system, d, s = self._system, self.occupancy, self._slack
-        dual_residual = system.rewards(d) + s - system.flow.T @ self._values
-        flow_residual = system.supply - system.flow @ d
-        solve = system.factorise(d, s / d)
+        """Take one predictor-corrector step, which keeps d and s positive."""
+        d = self.occupancy
+        s = self._slack
+        dual_residual = self._system.rewards(d) + s - self._system.flow.T @ self._values
+        flow_residual = self._system.supply - self._system.flow @ d
+        solve = self._system.factorise(d, s / d)
 
-        def direction(complementarity: Floats) -> tuple[Floats, Floats, Floats]:
-            change, values = solve(dual_residual + complementarity / d, flow_residual)
-            return change, values, (complementarity - s * change) / d
+        def newton_direction(complementarity: Floats) -> tuple[Floats, Floats, Floats]:
+            """The changes in d, V and s that change d * s by `complementarity`, to first order."""
+            dd, dv = solve(dual_residual + complementarity / d, flow_residual)
+            return dd, dv, (complementarity - s * dd) / d
 
-        # Each state's products d * s are steered to the same share of its mass, so that a state
-        # which the crowd barely reaches is solved as accurately as any other.
-        mass = system.state_mass(d)
-        gap = d @ s / mass.sum()
-        dd, _, ds = direction(-d * s)
-        length = min(_room(d, dd), _room(s, ds), 1)
+        # The predictor aims at d * s = 0. How far it gets sets the centring parameter.
+        dd, _, ds = newton_direction(-d * s)
+        length = min(_max_step(d, dd), _max_step(s, ds), 1)
         centring = max(((d + length * dd) @ (s + length * ds) / (d @ s)) ** 3, 0.02)
-        dd, dv, ds = direction(centring * gap * mass - d * s - length**2 * dd * ds)
-        length = min(_TO_BOUNDARY * min(_room(d, dd), _room(s, ds)), 1)
-        length = min(length, 0.9 * _room(mass, system.state_mass(dd)))  # -log is steep near 0
-        self.occupancy, self._slack = d + length * dd, s + length * ds
-        self._values = self._values + length * dv
+
+        # The corrector aims at a weighted central path, where d * s is proportional to the state's
+        # mass. So a state that is barely reached is solved as accurately as any other.
+        mass = self._system.state_mass(d)
+        gap = d @ s / mass.sum()
+        dd, dv, ds = newton_direction(centring * gap * mass - d * s - length**2 * dd * ds)
+        length = min(
+            _FRACTION_TO_BOUNDARY * min(_max_step(d, dd), _max_step(s, ds)),
+            0.9 * _max_step(mass, self._system.state_mass(dd)),  # -log(mass) is steep near 0
+            1,
+        )
+        self.occupancy = d + length * dd
+        self._values += length * dv
+        self._slack = s + length * ds
 
 
-def _room(vector: Floats, change: Floats) -> float:
-    """How far `vector` can move along `change` before an entry is zero."""
-    worst = float((-change / vector).max())
-    return 1 / worst if worst > 0 else np.inf
-
-
-def _is_coarse(rules: Rules) -> bool:
-    return rules.rounding > _TOLERANCE
+def _max_step(vector: Floats, change: Floats) -> float:
+    """The ratio test: how far `vector` can move along `change` before an entry is zero."""
+    fastest_decrease = float((-change / vector).max())
+    return 1 / fastest_decrease if fastest_decrease > 0 else np.inf
 
 
 def _default_tolerance(rules: Rules) -> float:
-    if not _is_coarse(rules):
+    if rules.rounding <= _TOLERANCE:
         return _TOLERANCE
-    crowd = induce(rules, rules.uniform_policy())
-    size = (crowd.occupancy * np.abs(rules.rewards(crowd))).sum()
-    tolerance = max(4 * rules.rounding * float(size), _TOLERANCE)
-    warn(f"reference_equilibrium stops at regret {tolerance:.2g}, not {_TOLERANCE:g}. {_COARSE}")
+    mean_field = induce(rules, rules.uniform_policy())
+    size_of_returns = (mean_field.occupancy * np.abs(rules.rewards(mean_field))).sum()
+    tolerance = max(4 * rules.rounding * float(size_of_returns), _TOLERANCE)
+    warn(
+        f"reference_equilibrium stops at regret {tolerance:.2g}, not {_TOLERANCE:g}. "
+        f"{_FLOAT32_ADVICE}"
+    )
     return tolerance
 
 
 def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Result:
     """An equilibrium of regret at most `tolerance`, to judge learned results against.
 
-    For monotone games whose transitions ignore the crowd. The regret returned is measured by
-    exact dynamic programming, like any other.
+    For monotone games whose transitions ignore the mean field. The regret returned is measured
+    by exact dynamic programming, like any other.
 
     Args:
         tolerance: 1e-9 by default. A game that computes in float32 cannot be solved so closely:
             there it is that type's rounding times the size of a return, with a warning.
 
     Raises:
-        ValueError: transitions depend on the crowd, the game is too large to factorise, or the
-            method did not reach `tolerance`.
+        ValueError: transitions depend on the mean field, the game is too large to factorise, or
+            the method did not reach `tolerance`.
     """
     rules = reference_rules(game)
     system = FlowSystem(rules)
     tolerance = _default_tolerance(rules) if tolerance is None else positive(tolerance, "tolerance")
-    began, point = time.perf_counter(), InteriorPoint(system)
+    began = time.perf_counter()
+    point = InteriorPoint(system)
     history: list[Row] = []
     with one_blas_thread(), np.errstate(all="ignore"):
         for iteration in range(_MAX_STEPS):
@@ -128,9 +136,9 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
                 break
             if not np.isfinite(point.occupancy).all():
                 break
+    advice = f". {_FLOAT32_ADVICE}" if rules.rounding > _TOLERANCE else ""
     raise InputError(
         f"reference_equilibrium got no lower than regret {best['regret']:.3g}, above the tolerance "
         f"{tolerance:g}. It needs a monotone game with smooth rewards; for any other, use solve"
-        + f". {_COARSE}"
-        * _is_coarse(rules)
+        f"{advice}"
     )
