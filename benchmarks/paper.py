@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import egta
 from egta.empirical.tabular import TabularEmpiricalGame
-from egta.reports.axes import new_axes, plain_log_scale
+from egta.reports.axes import new_panels, plain_log_scale
 from egta.reports.curves import draw_curves
 from egta.reports.figures import REGRET
 from egta.solvers.base import Problem
@@ -30,7 +30,7 @@ def inside_one_game(result: egta.Result) -> Figure:
         return answer
 
     empirical.utilities = utilities
-    figure, axes = new_axes("step of the subroutine", "regret in the empirical game")
+    figure, (axes,) = new_panels(1, "step of the subroutine", "regret in the empirical game")
     for label, solver in {
         "FP": egta.make_solver("fp"),
         "RD, dt = 0.05": egta.make_solver("rd", step_size=0.05),

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from egta.players.regret import FinitePlayerRegret
-from egta.reports.axes import new_axes, plain_log_scale
+from egta.reports.axes import new_panels, plain_log_scale
 from egta.reports.page import save_figure
 from egta.reports.tables import write_csv
 
@@ -28,7 +28,7 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
 
 def estimates_figure(estimates: list[FinitePlayerRegret], regret: float) -> Figure:
     """The gain from switching, against the number of players."""
-    figure, axes = new_axes("players in each population", "gain from switching")
+    figure, (axes,) = new_panels(1, "players in each population", "gain from switching")
     axes.errorbar(
         [e.players for e in estimates],
         [e.gain for e in estimates],

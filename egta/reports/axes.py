@@ -6,14 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 
-def new_axes(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
-    """One panel, about a column of a paper wide."""
-    figure, (axes,) = new_panels(1, xlabel, ylabel)
-    return figure, axes
-
-
 def new_panels(count: int, xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]]:
-    """Panels for curves, up to three in a row."""
+    """Panels for curves, up to three in a row. A single one fits a column of a paper."""
     columns = min(count, 3)
     rows = -(-count // columns)
     figure = Figure(
@@ -29,10 +23,10 @@ def new_panels(count: int, xlabel: str, ylabel: str) -> tuple[Figure, list[Axes]
 
 
 def plain_number(value: float, _: object = None) -> str:
-    """0.4 and 20,000, but 2M and 1e-07."""
-    for size, suffix in ((1e15, ""), (1e12, "T"), (1e9, "G"), (1e6, "M")):
-        if abs(value) >= size:
-            return f"{value / size:g}{suffix}" if suffix else f"{value:g}"
+    """A tick label, such as 0.4, 20,000, 2M or 1e-07."""
+    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M")):
+        if size <= abs(value) < 1e15:
+            return f"{value / size:g}{suffix}"
     return f"{value:,g}"
 
 
@@ -46,7 +40,8 @@ def whole_ticks(*axes: Axis) -> None:
 def plain_log_scale(axes: Axes, which: str = "y") -> None:
     """A log axis with plain labels, enough of them however short it is. Call it after drawing."""
     axis = axes.yaxis if which == "y" else axes.xaxis
-    (axes.set_yscale if which == "y" else axes.set_xscale)("log", nonpositive="mask")
+    set_scale = axes.set_yscale if which == "y" else axes.set_xscale
+    set_scale("log", nonpositive="mask")
     low, high = axis.get_view_interval()
     if high < 4 * low:
         axis.set_major_locator(MaxNLocator(nbins=5))

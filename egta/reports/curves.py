@@ -1,21 +1,20 @@
 """Figures of history rows: a line for each group of runs, and a panel for each game."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from egta.methods.base import is_estimate
 from egta.reports.axes import new_panels, plain_log_scale, whole_ticks
-from egta.reports.groups import Groups, by_game
+from egta.reports.groups import Groups, all_runs, by_game
 from egta.result import Result
 from mfg_envs.inputs.checks import Floats
 
 _LINE_STYLES = ("-", "--", ":", "-.")
 _ROUNDING = 1e-9  # of a panel's largest value; anything less counts as zero
 _AXES = {"iteration": "iteration", "env_steps": "env steps", "seconds": "seconds"}
-ESTIMATE = "estimated regret (a lower bound)"
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Curves:
     """One history key against another.
 
     Attributes:
-        marks_zeros: on a log axis, draw a zero as a triangle at the bottom. Else it is left out.
+        marks_zeros: on a log axis, draw a zero as a triangle at the bottom. Otherwise omit it.
     """
 
     key: str
@@ -33,21 +32,20 @@ class Curves:
     marks_zeros: bool = True
 
     def __call__(self, groups: Groups) -> Figure | None:
-        games = {title: own for title, own in by_game(groups).items() if self._has_data(own)}
+        every_game = by_game(groups)
+        games = {title: own for title, own in every_game.items() if self._has_data(own)}
         if not games:
             return None
         figure, panels = new_panels(len(games), _AXES[self.against], self.label)
-        labels = list(dict.fromkeys(label for own in by_game(groups).values() for label in own))
-        is_comparison = len(labels) > 1 or any(
-            len(m) > 1 for own in games.values() for m in own.values()
-        )
+        labels = list(dict.fromkeys(label for own in every_game.values() for label in own))
+        is_comparison = len(labels) > 1 or any(len(all_runs(own)) > 1 for own in games.values())
         for (title, own), axes in zip(games.items(), panels, strict=True):
             draw_curves(axes, own, self, is_comparison, labels)
             axes.set_title(title, fontsize="medium", wrap=True)
         return figure
 
     def _has_data(self, groups: Groups) -> bool:
-        rows = [row for members in groups.values() for run in members for row in run.history]
+        rows = [row for run in all_runs(groups) for row in run.history]
         if self.against != "iteration" and not any(row[self.against] for row in rows):
             return False
         values = [row[self.key] for row in rows if row.get(self.key) is not None]
@@ -72,54 +70,47 @@ def _floor(tables: list[Floats]) -> tuple[float, float]:
 def draw_curves(
     axes: Axes, groups: Groups, curves: Curves, legend: bool = True, order: list[str] | None = None
 ) -> None:
-    """Each group's median, in a band from its least to its most, or a lone estimate's interval.
+    """Draw each group's median, in a band from its minimum to its maximum.
 
-    A label has the colour of its place in `order`.
+    The band of a single run's estimated regret is its confidence interval. A label has the colour
+    of its place in `order`.
     """
-    tables = {label: _series(members, curves.key) for label, members in groups.items()}
-    zero, floor = _floor(list(tables.values()))
-    lines, labels = [], []
+    zero, floor = _floor([_series(members, curves.key) for members in groups.values()])
+    lines = []
+    labels = []
 
-    def drawn(values: Floats) -> Floats:
-        return (
-            np.where(values <= zero, floor if curves.marks_zeros else np.nan, values)
-            if curves.log
-            else values
-        )
+    def drawn(members: list[Result], key: str) -> Floats:
+        table = _series(members, key)
+        if curves.log:
+            table[table <= zero] = floor if curves.marks_zeros else np.nan
+        return table
 
     for label, members in groups.items():
-        if not (shown := ~np.isnan(drawn(tables[label])).all(axis=0)).any():
+        table = drawn(members, curves.key)
+        shown = ~np.isnan(table).all(axis=0)
+        if not shown.any():
             continue
-        i, table = (order or list(groups)).index(label), drawn(tables[label])[:, shown]
-        x, y = (
-            np.nanmedian(_series(members, curves.against)[:, shown], axis=0),
-            np.nanmedian(table, axis=0),
-        )
-        style: dict[str, Any] = {"color": f"C{i % 10}", "linestyle": _LINE_STYLES[i // 10 % 4]}
+        x = np.nanmedian(_series(members, curves.against)[:, shown], axis=0)
+        y = np.nanmedian(table[:, shown], axis=0)
+        place = (order or list(groups)).index(label)
+        colour = f"C{place % 10}"
         labels.append(label if len(members) == 1 else f"{label} (median of {len(members)})")
         if curves.against != "iteration" and not x.any():  # such as the exact oracle's env steps
-            lines.append(axes.axhline(y[-1], color=style["color"], linestyle="--"))
+            lines.append(axes.axhline(y[-1], color=colour, linestyle="--"))
             labels[-1] += f", final; no {_AXES[curves.against]}"
             continue
-        lines += axes.plot(x, y, marker="." if x.size < 3 else "", **style)
-        band = [np.nanmin(table, axis=0), np.nanmax(table, axis=0)]
-        if f"{curves.key}_low" in members[0].history[0]:
-            axes.set_ylabel(ESTIMATE)
+        style = _LINE_STYLES[place // 10 % 4]
+        lines += axes.plot(x, y, marker="." if x.size < 3 else "", color=colour, linestyle=style)
+        band = [np.nanmin(table[:, shown], axis=0), np.nanmax(table[:, shown], axis=0)]
+        if curves.key == "regret" and is_estimate(members[0].history[0]):
+            axes.set_ylabel("estimated regret (a lower bound)")
             if len(members) == 1:
-                band = [
-                    drawn(_series(members, f"{curves.key}_{end}"))[0, shown]
-                    for end in ("low", "high")
-                ]
+                band = [drawn(members, key)[0, shown] for key in ("regret_low", "regret_high")]
         if len(members) > 1 or (band[0] != band[1]).any():
-            axes.fill_between(
-                x,
-                *np.maximum(band, floor if curves.log else -np.inf),
-                color=style["color"],
-                alpha=0.18,
-                linewidth=0,
-            )
+            low, high = np.maximum(band, floor if curves.log else -np.inf)
+            axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
         if curves.log and (y == floor).any():
-            axes.scatter(x[y == floor], y[y == floor], marker="v", s=14, color=style["color"])
+            axes.scatter(x[y == floor], y[y == floor], marker="v", s=14, color=colour)
             axes.set_xlabel(f"{_AXES[curves.against]} (a triangle is zero, to rounding)")
     if curves.against != "seconds":
         whole_ticks(axes.xaxis)

@@ -7,35 +7,40 @@ from matplotlib.figure import Figure
 
 from egta.reports import solution
 from egta.reports.curves import Curves
-from egta.reports.groups import Groups, only
-from egta.reports.text import settle_text
+from egta.reports.groups import Groups, all_runs
+from egta.reports.text import make_text_literal
 from egta.result import Result
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`draw` gives None for runs that have nothing of the kind. A report skips one that is dull."""
+    """One kind of figure.
+
+    Attributes:
+        draw: gives None if the runs have no data for the figure.
+        is_omitted: whether a report leaves it out, since it would add nothing.
+    """
 
     draw: Callable[[Groups], Figure | None]
     caption: str
-    is_dull: Callable[[Groups], bool] = lambda _: False
+    is_omitted: Callable[[Groups], bool] = lambda _: False
 
     def __call__(self, groups: Groups) -> Figure | None:
         figure = self.draw(groups)
-        return figure and settle_text(figure)
+        return figure and make_text_literal(figure)
 
 
-def _of_one(draw: Callable[[Result], Figure | None]) -> Callable[[Groups], Figure | None]:
-    return lambda groups: draw(result) if (result := only(groups)) else None
+def _of_one_run(draw: Callable[[Result], Figure | None]) -> Callable[[Groups], Figure | None]:
+    return lambda groups: draw(all_runs(groups)[0]) if _is_one_run(groups) else None
 
 
-def _captures_all(groups: Groups) -> bool:
-    rows = (row for members in groups.values() for run in members for row in run.history)
+def _is_one_run(groups: Groups) -> bool:
+    return len(all_runs(groups)) == 1
+
+
+def _capture_is_always_one(groups: Groups) -> bool:
+    rows = (row for run in all_runs(groups) for row in run.history)
     return all(row.get("capture") is None or abs(row["capture"] - 1) < 1e-9 for row in rows)
-
-
-def _is_alone(groups: Groups) -> bool:
-    return only(groups) is not None
 
 
 REGRET = Curves("regret", "regret")
@@ -45,20 +50,22 @@ FIGURES = {
         "What one player could gain by deviating, summed over populations. It is 0 at equilibrium.",
     ),
     "crowd": Kind(
-        _of_one(solution.crowd), "Where the crowd is. A star is a bar, and grey is a wall."
+        _of_one_run(solution.mean_field), "The mean field. A star is a bar, and grey is a wall."
     ),
     "policy": Kind(
-        _of_one(solution.policy),
-        "What players do. Where nobody goes, nothing is shown. On a map, orange is the crowd.",
+        _of_one_run(solution.policy),
+        "What players do. Empty cells show nothing. On a map, orange is the mean field.",
     ),
     "steps": Kind(
-        Curves("regret", "regret", "env_steps"), "Regret against the oracle's env steps.", _is_alone
+        Curves("regret", "regret", "env_steps"),
+        "Regret against the oracle's env steps.",
+        _is_one_run,
     ),
-    "time": Kind(Curves("regret", "regret", "seconds"), "Regret against the clock.", _is_alone),
+    "time": Kind(Curves("regret", "regret", "seconds"), "Regret against the clock.", _is_one_run),
     "capture": Kind(
         Curves("capture", "oracle capture", log=False),
-        "How good each reply was: 1 is a perfect best response, and 0 no better than the crowd.",
-        _captures_all,
+        "How good each best response was: 1 is exact, and 0 is no better than the current policy.",
+        _capture_is_always_one,
     ),
     "queries": Kind(
         Curves("utility_queries", "utility queries so far", marks_zeros=False),
@@ -69,7 +76,7 @@ FIGURES = {
         "Mean total-variation distance of the mean field from the reference equilibrium's.",
     ),
     "weights": Kind(
-        _of_one(solution.weights),
-        "Each strategy's share of the crowd. Strategy 0 is the uniform policy.",
+        _of_one_run(solution.weights),
+        "Each strategy's share of the population. Strategy 0 is the uniform policy.",
     ),
 }

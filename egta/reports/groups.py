@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from egta.methods.base import is_finished
+from egta.methods.base import is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import load_run
 from egta.settings.config import flatten
@@ -16,11 +16,12 @@ Run = Result | str | os.PathLike[str]
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
 
-_LONGEST_LABEL, _MOST_PANELS = 60, 12
-# The settings that label a run best come first, and those that change no iteration last.
-_TELLING = ("method", "oracle", "solver", "simulator", "loop")
-_SHAPING = ("game.map", "game.size", "game.dim", "game.horizon")
-_UNTELLING = ("iterations", "tolerance", "reference")
+_MAX_LABEL_LENGTH = 60
+_MAX_PANELS = 12
+# Labels prefer the first settings to any other, and use the last only if nothing else differs.
+_CHOICES = ("method", "oracle", "solver", "simulator", "loop")
+_FIRST_KEYS = (*_CHOICES, "game.map", "game.size", "game.dim", "game.horizon")
+_LAST_KEYS = ("iterations", "tolerance", "reference")
 
 
 def as_result(run: Run) -> Result:
@@ -41,75 +42,79 @@ def group(runs: Runs) -> Groups:
     """A mapping is taken as it is. In a list, saved runs are grouped by their settings."""
     if isinstance(runs, Mapping):
         return {str(label): _results(members) for label, members in runs.items()} or group([])
-    alike: dict[object, list[Result]] = {}
-    repeats: Counter[tuple[str, int]] = Counter()
-    for result in {r._origin.folder or id(r): r for r in _results(runs)}.values():
-        if settings := _settings(result):
-            # A second run of one seed is no second sample, so it goes into a group of its own.
-            run = json.dumps(settings, sort_keys=True), result._origin.settings["seed"]
-            repeats[run] += 1
-            alike.setdefault((run[0], repeats[run]), []).append(result)
-        else:
-            alike[id(result)] = [result]
-    everyone = list(alike.values())
-    titles = _titles([members[0] for members in everyone])
+    members_of = _pool_seeds(_results(runs))
+    firsts = [members[0] for members in members_of]
+    titles = _titles(firsts)
     groups: Groups = {}
-    for members, title in zip(everyone, titles, strict=True):
-        rivals = [
-            other[0] for other, theirs in zip(everyone, titles, strict=True) if theirs == title
-        ]
-        label = _label(members[0], rivals)
-        if title and len(rivals) == 1:  # only its game sets it apart
-            choices = _settings(members[0]) or members[0]._origin.choices
+    for members, title in zip(members_of, titles, strict=True):
+        same_game = [run for run, other in zip(firsts, titles, strict=True) if other == title]
+        label = _label(members[0], same_game)
+        if title and len(same_game) == 1:  # only its game sets it apart
+            choices = _choices(members[0])
             label = str(choices["oracle"] if "solver" in choices else choices["method"])
-        if not label or len(label) > _LONGEST_LABEL:
+        if not label or len(label) > _MAX_LABEL_LENGTH:
             label = members[0]._origin.label + (" and the like" if len(members) > 1 else "")
         label = f"{title}: {label}" if title else label
         groups[f"{label} ({len(groups) + 1})" if label in groups else label] = members
     return groups
 
 
-def only(groups: Groups) -> Result | None:
-    """The run, if there is just one."""
-    results = [result for members in groups.values() for result in members]
-    return results[0] if len(results) == 1 else None
+def _pool_seeds(results: list[Result]) -> list[list[Result]]:
+    """Saved runs that differ only in their seed go together. A run given twice counts once."""
+    pools: dict[object, list[Result]] = {}
+    repeats: Counter[tuple[str, int]] = Counter()
+    for result in {r._origin.folder or id(r): r for r in results}.values():
+        if result._origin.settings:
+            # A second run of one seed is not an independent sample, so it goes into another pool.
+            settings = json.dumps(_settings(result), sort_keys=True)
+            run = (settings, result._origin.settings["seed"])
+            repeats[run] += 1
+            pools.setdefault((settings, repeats[run]), []).append(result)
+        else:
+            pools[id(result)] = [result]
+    return list(pools.values())
+
+
+def all_runs(groups: Groups) -> list[Result]:
+    """The members of every group, in order."""
+    return [result for members in groups.values() for result in members]
 
 
 def by_game(groups: Groups) -> dict[str, Groups]:
     """The groups under each game's title, which is empty if there is one game."""
-    labelled = [(label, result) for label, members in groups.items() for result in members]
+    labels = [label for label, members in groups.items() for _ in members]
+    results = all_runs(groups)
     games: dict[str, Groups] = {}
-    for (label, result), title in zip(labelled, _titles([r for _, r in labelled]), strict=True):
+    for label, result, title in zip(labels, results, _titles(results), strict=True):
         games.setdefault(title, {}).setdefault(label.removeprefix(f"{title}: "), []).append(result)
     return games
 
 
 def _game_settings(result: Result) -> dict[str, Any]:
-    """A saved run's, or what a game in memory showed of itself."""
+    """A saved run's settings of its game, or the plain attributes of a game in memory."""
     return flatten({"game": result._origin.settings.get("game") or result._origin.game_facts})
 
 
 def _identity(result: Result) -> object:
-    """The same for runs of one game. In a tabular one, the uniform policy's regret tells it."""
-    if "regret_low" in result.history[0]:
+    """A key that runs of one game share. An exact regret of the uniform policy serves as one."""
+    if is_estimate(result.history[0]):
         return json.dumps(_game_settings(result), sort_keys=True)
     return result.policy.shape, f"{result.history[0]['regret']:.8g}"
 
 
 def _titles(results: list[Result]) -> list[str]:
-    """For each, its game's name and the options that set that apart."""
+    """For each result, its game's name and the options that distinguish it from the others."""
     identities = list(map(_identity, results))
     games = dict(zip(identities[::-1], map(_game_settings, results[::-1]), strict=True))
     if len(games) == 1:
         return [""] * len(results)
-    if len(games) > _MOST_PANELS:
+    if len(games) > _MAX_PANELS:
         return [str(games[identity]["game"]) for identity in identities]
     titles: dict[object, str] = {}
     for identity in dict.fromkeys(identities):
         own = games[identity]
-        keys = _telling_keys(
-            own, [other for other in games.values() if other["game"] == own["game"]]
-        )
+        same_name = [other for other in games.values() if other["game"] == own["game"]]
+        keys = _distinguishing_keys(own, same_name)
         parts = [f"{key.removeprefix('game.')}={_short(own.get(key, 'default'))}" for key in keys]
         title = ", ".join([str(own["game"]), *parts])
         titles[identity] = f"{title} ({len(titles) + 1})" if title in titles.values() else title
@@ -117,11 +122,17 @@ def _titles(results: list[Result]) -> list[str]:
 
 
 def _settings(result: Result) -> dict[str, Any]:
-    """All but the seed. A run that was cut short counts as one of the iterations that it has."""
-    settings, history = flatten(result._origin.settings), result.history
-    if settings and not is_finished(history, settings["iterations"], settings.get("tolerance")):
-        settings["iterations"] = len(history) - 1
+    """All but the seed. A run that was cut short counts only the iterations that it did."""
+    settings = flatten(result._origin.settings)
+    if not is_finished(result.history, settings["iterations"], settings.get("tolerance")):
+        settings["iterations"] = len(result.history) - 1
     return {key: value for key, value in settings.items() if key != "seed"}
+
+
+def _choices(result: Result) -> dict[str, Any]:
+    """How the game was solved: the settings other than the seed and the game's own."""
+    settings = _settings(result) if result._origin.settings else result._origin.choices
+    return {key: value for key, value in settings.items() if key.partition(".")[0] != "game"}
 
 
 def _short(value: object) -> str:
@@ -132,32 +143,28 @@ def _short(value: object) -> str:
     return text if len(text) <= 30 else f"{text[:27]}..."
 
 
-def _telling_keys(own: dict[str, Any], rivals: list[dict[str, Any]]) -> list[str]:
-    """The fewest keys that tell `own` from each rival: for each, the first in which it differs."""
-
-    def rank(key: str) -> tuple[int, str]:
-        first = (*_TELLING, *_SHAPING)
-        return first.index(key) if key in first else len(first) + (key in _UNTELLING), key
-
-    firsts = (
-        min((key for key in own | rival if own.get(key) != rival.get(key)), key=rank, default=None)
-        for rival in rivals
-    )
-    return sorted(set(filter(None, firsts)), key=rank)
+def _rank(key: str) -> tuple[int, str]:
+    """Keys that make better labels sort first."""
+    if key in _FIRST_KEYS:
+        return _FIRST_KEYS.index(key), key
+    return len(_FIRST_KEYS) + (key in _LAST_KEYS), key
 
 
-def _label(result: Result, rivals: list[Result]) -> str:
-    """What sets it apart from its `rivals`, the game aside."""
+def _distinguishing_keys(own: dict[str, Any], others: list[dict[str, Any]]) -> list[str]:
+    """For each of the `others`, the first key in which it differs from `own`."""
+    differing = ([key for key in own | other if own.get(key) != other.get(key)] for other in others)
+    return sorted({min(keys, key=_rank) for keys in differing if keys}, key=_rank)
 
-    def choices(run: Result) -> dict[str, Any]:
-        settings = _settings(run) or run._origin.choices
-        return {key: value for key, value in settings.items() if key.partition(".")[0] != "game"}
 
-    own = choices(result)
+def _label(result: Result, others: list[Result]) -> str:
+    """The choices that distinguish `result` from the `others`."""
+    own = _choices(result)
     parts: list[str] = []
-    for key in _telling_keys(own, list(map(choices, rivals))):
+    for key in _distinguishing_keys(own, list(map(_choices, others))):
         text = _short(own.get(key, "default"))
-        if key == "loop" or (key in _TELLING and parts and (key == "simulator" or text in parts)):
-            text = f"{text} {key}"
-        parts.append(text if key in _TELLING else f"{key}={text}")
+        if key not in _CHOICES:
+            text = f"{key}={text}"
+        elif key == "loop" or text in parts or (key == "simulator" and parts):
+            text = f"{text} {key}"  # the name alone would be ambiguous
+        parts.append(text)
     return ", ".join(parts)

@@ -12,14 +12,15 @@ from egta.reports.axes import whole_ticks
 from mfg_envs.envs.layout import Layout
 from mfg_envs.inputs.checks import Floats
 
-MARK, WALL = "#00d5ff", "0.6"
+MARK = "#00d5ff"
 
 
 def span(layout: Layout, axis: int) -> tuple[float, float]:
     """Where the drawn cells begin and end along x (0) or y (1), in states or the game's units."""
-    size, first = layout.walls.shape[1 - axis], layout.origin()[1 - axis]
-    low, high = layout.bounds[axis] if layout.bounds.size else (-0.5, size - 0.5)
-    shift = first * (high - low) / size
+    low, high = layout.limits(axis)
+    shift = layout.origin()[1 - axis] * (high - low) / layout.walls.shape[1 - axis]
+    if layout.is_discrete:
+        shift -= 0.5  # so that each cell is centred on its state's number
     return low + shift, high + shift
 
 
@@ -36,10 +37,10 @@ def mark_places(layout: Layout, axis: int) -> Floats:
 
 def label_states(ticks: Axis, layout: Layout, axis: int) -> None:
     """Tick a layout's axis. Around a ring, the labels are the states' own."""
-    if not layout.bounds.size:
+    if layout.is_discrete:
         whole_ticks(ticks)
     if layout.wraps:
-        low, high = layout.bounds[axis] if layout.bounds.size else (0, layout.walls.shape[1 - axis])
+        low, high = layout.limits(axis)
         ticks.set_major_formatter(
             FuncFormatter(lambda x, _: f"{low + round(x - low, 9) % (high - low):g}")
         )
@@ -72,28 +73,37 @@ def draw_map(axes: Axes, layout: Layout, values: Floats, colours: str, top: floa
 
     A grid's first row is at the top, as in a floor plan; a particle game's y runs upward.
     """
-    (left, right), (low, high), is_grid = span(layout, 0), span(layout, 1), not layout.bounds.size
+    left, right = span(layout, 0)
+    low, high = span(layout, 1)
     image = axes.imshow(
         on_map(layout, values),
-        cmap=colormaps[colours].with_extremes(bad=WALL),
+        cmap=colormaps[colours].with_extremes(bad="0.6"),
         vmin=0,
         vmax=top,
         origin="lower",
-        aspect="equal" if is_grid else "auto",
+        aspect="equal" if layout.is_discrete else "auto",
         extent=(left, right, low, high),
         interpolation="nearest",
     )
     _stars(axes, mark_places(layout, 0), mark_places(layout, 1))
-    axes.set(xlim=(left, right), ylim=(high, low) if is_grid else (low, high))
-    if is_grid:
-        axes.set(xticks=[], yticks=[])
+    if layout.is_discrete:
+        axes.set(xlim=(left, right), ylim=(high, low), xticks=[], yticks=[])
     else:
-        axes.set_box_aspect(1)
+        axes.set(xlim=(left, right), ylim=(low, high), box_aspect=1)
         axes.tick_params(labelsize="x-small")
         axes.locator_params(nbins=3)
         label_states(axes.xaxis, layout, 0)
         label_states(axes.yaxis, layout, 1)
     return image
+
+
+def share_bar(image: Any, axes: Any, shares: Floats) -> None:
+    """A colour bar for the `shares` that `image` shows, which says so if it clips them."""
+    top = image.get_clim()[1]
+    clips = shares.max() > top * (1 + 1e-9)
+    label = f"share (clipped at {top:.2g})" if clips else "share"
+    extend = "max" if clips else "neither"
+    image.figure.colorbar(image, ax=axes, label=label, extend=extend, pad=0.03)
 
 
 def _stars(axes: Axes, x: Any, y: Any) -> None:

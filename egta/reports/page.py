@@ -10,7 +10,8 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from egta.reports.groups import Groups, Runs, group, only
+from egta.methods.base import is_estimate
+from egta.reports.groups import Groups, Runs, all_runs, group
 from egta.result import Origin, Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
@@ -21,9 +22,13 @@ from mfg_envs.inputs.names import lookup
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ESTIMATE = (
-    "<p>A particle game's regret is an estimate and a lower bound: what a newly trained reply, or "
-    "the best strategy in the set, gains on fresh players. A lone run shows its 95% interval.</p>"
+_MEDIAN_NOTE = (
+    "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
+)
+_ESTIMATE_NOTE = (
+    "<p>A particle game's regret is an estimate and a lower bound: what a newly trained best "
+    "response, or the best strategy in the set, gains on fresh players. A single run shows its 95% "
+    "interval.</p>"
 )
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
@@ -58,26 +63,27 @@ def plot(runs: Runs, kind: str = "regret") -> "Figure":
     return figure
 
 
-class _Pictures:
-    """All figures of a page, and the moving crowd if it has one."""
+def _pictures(groups: Groups, folder: Path | None) -> str:
+    """The HTML of all figures, and of any animation. They are also saved in `folder`, if given."""
+    from egta.reports.animation import animate
+    from egta.reports.figures import FIGURES
 
-    def __init__(self, groups: Groups) -> None:
-        from egta.reports.animation import animate
-        from egta.reports.figures import FIGURES
-
-        kinds = {name: kind for name, kind in FIGURES.items() if not kind.is_dull(groups)}
-        self.figures = {name: figure for name, kind in kinds.items() if (figure := kind(groups))}
-        self._captions = {name: kind.caption for name, kind in kinds.items()}
-        self.animation = (result := only(groups)) and animate(result)
-
-    def html(self) -> str:
-        parts = []
-        for name, figure in self.figures.items():
-            png, width = _render(figure, "png", 150), round(100 * figure.get_figwidth())
-            parts.append(_figure(name, "png", png, width, self._captions[name]))
-        if self.animation:
-            parts.insert(1, _figure("animation", "gif", *self.animation, "The crowd, moving."))
-        return "\n".join(parts)
+    parts = []
+    for name, kind in FIGURES.items():
+        figure = None if kind.is_omitted(groups) else kind(groups)
+        if figure is None:
+            continue
+        if folder:
+            save_figure(figure, folder / name)
+        width = round(100 * figure.get_figwidth())
+        parts.append(_figure(name, "png", _render(figure, "png", 150), width, kind.caption))
+    first, *others = all_runs(groups)
+    animation = None if others else animate(first)
+    if animation:
+        parts.insert(1, _figure("animation", "gif", *animation, "The mean field over time."))
+        if folder:
+            write_bytes(folder / "crowd.gif", animation[0])
+    return "\n".join(parts)
 
 
 def _figure(name: str, file_format: str, data: bytes, width: int, caption: str) -> str:
@@ -112,24 +118,25 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
 
-def _typical(members: list[Result], key: str, spec: str, row: int = -1) -> str:
+def _median_and_range(members: list[Result], key: str, spec: str, row: int = -1) -> str:
     values = [result.history[row][key] for result in members]
     median, low, high = (format(f(values), spec) for f in (statistics.median, min, max))
     return median if low == high else f"{median}\n({low} to {high})"
 
 
 def _totals(members: list[Result]) -> list[str]:
-    regrets = [_typical(members, "regret", ".4g", row) for row in (0, -1)]
-    if "regret_low" in (last := members[0].history[-1]):
+    regrets = [_median_and_range(members, "regret", ".4g", row) for row in (0, -1)]
+    last = members[0].history[-1]
+    if is_estimate(last):
         regrets = [f"{regret}\nestimate" for regret in regrets]
         if len(members) == 1:
             regrets[1] += f", {last['regret_low']:.3g} to {last['regret_high']:.3g}"
-    counts = [_typical(members, key, ",.0f") for key in ("utility_queries", "env_steps")]
     return [
-        _typical(members, "iteration", ",.0f"),
+        _median_and_range(members, "iteration", ",.0f"),
         *regrets,
-        *counts,
-        _typical(members, "seconds", ",.1f"),
+        _median_and_range(members, "utility_queries", ",.0f"),
+        _median_and_range(members, "env_steps", ",.0f"),
+        _median_and_range(members, "seconds", ",.1f"),
     ]
 
 
@@ -143,8 +150,8 @@ def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[
     ]
 
 
-def _page(groups: Groups, pictures: _Pictures) -> bytes:
-    results = [result for members in groups.values() for result in members]
+def _page(groups: Groups, figure_folder: Path | None = None) -> bytes:
+    results = all_runs(groups)
     title = results[0]._origin.label if len(results) == 1 else f"Comparison of {len(results)} runs"
     summary = _table(
         [
@@ -160,28 +167,28 @@ def _page(groups: Groups, pictures: _Pictures) -> bytes:
     )
     names = ["runs", *("\n".join(r._origin.label for r in m) for m in groups.values())]
     rows = [names, *_rows(groups, lambda origin: origin.settings)]
-    trained = _rows(groups, lambda origin: origin.hyperparameters)
-    learner = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], trained)}"
-    note = "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
-    is_estimate = any("regret_low" in result.history[0] for result in results)
+    hyperparameters = _rows(groups, lambda origin: origin.hyperparameters)
+    oracle = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], hyperparameters)}"
+    notes = _MEDIAN_NOTE if len(results) > len(groups) else ""
+    if any(is_estimate(result.history[0]) for result in results):
+        notes += _ESTIMATE_NOTE
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1>
-{summary}{note * (len(results) > len(groups))}{_ESTIMATE * is_estimate}
-<main>{pictures.html()}</main>
+{summary}{notes}
+<main>{_pictures(groups, figure_folder)}</main>
 <h2>Settings</h2>
 {_table(["", *groups], rows)}
-{learner if trained else ""}
+{oracle if hyperparameters else ""}
 </body></html>
 """.encode(errors="replace")
 
 
 def write_run_report(result: Result, path: Path) -> None:
     """The page that ends a run."""
-    groups = group(result)
-    write_bytes(path, _page(groups, _Pictures(groups)))
+    write_bytes(path, _page(group(result)))
 
 
 def write_report(runs: Runs, out: str | os.PathLike[str]) -> Path:
@@ -189,15 +196,11 @@ def write_report(runs: Runs, out: str | os.PathLike[str]) -> Path:
 
     `runs` is as for `plot`. Returns the page's path.
     """
-    groups, folder = group(runs), RunFolder(out)
-    sources = {result._origin.folder for members in groups.values() for result in members}
+    groups = group(runs)
+    folder = RunFolder(out)
+    sources = {result._origin.folder for result in all_runs(groups)}
     if folder.history.exists() and sources != {folder.path.resolve()}:
         raise InputError(f"{out} is a run folder, with a report of its own: choose another --out")
     make_folder(folder.path / "figures")
-    pictures = _Pictures(groups)
-    if pictures.animation:
-        write_bytes(folder.path / "figures" / "crowd.gif", pictures.animation[0])
-    for kind, figure in pictures.figures.items():
-        save_figure(figure, folder.path / "figures" / kind)
-    write_bytes(folder.report, _page(groups, pictures))
+    write_bytes(folder.report, _page(groups, folder.path / "figures"))
     return folder.report

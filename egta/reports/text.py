@@ -1,8 +1,8 @@
-"""Users' text in figures: it is no markup, and it may be in any script."""
+"""Users' text in figures, which is not read as markup and may be in any script."""
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 
 from matplotlib import font_manager
@@ -11,31 +11,28 @@ from matplotlib.text import Text
 
 from mfg_envs.inputs.checks import warn
 
-_DEFAULT, _PLACEHOLDERS = "DejaVu Sans", "Last Resort"
+_DEFAULT = "DejaVu Sans"
+_PLACEHOLDERS = "Last Resort"  # a font that has a box for every character
 
 
 @cache
 def _family_with(character: str) -> str | None:
     """An installed font that has `character`."""
-    fonts = sorted(
-        font_manager.fontManager.ttflist, key=lambda f: (f.name != _DEFAULT, "Sans" not in f.name)
-    )
-    for font in fonts:
-        if (
-            font.style != "normal"
-            or font.weight not in (400, "normal")
-            or _PLACEHOLDERS in font.name
-        ):
-            continue
-        try:
+    fonts = [
+        font
+        for font in font_manager.fontManager.ttflist
+        if font.style == "normal"
+        and font.weight in (400, "normal")
+        and _PLACEHOLDERS not in font.name
+    ]
+    for font in sorted(fonts, key=lambda f: (f.name != _DEFAULT, "Sans" not in f.name)):
+        with suppress(OSError, RuntimeError):  # removed since Matplotlib listed it, or unreadable
             if font_manager.get_font(font.fname).get_char_index(ord(character)):
                 return font.name
-        except (OSError, RuntimeError):  # removed since Matplotlib listed it, or unreadable
-            continue
     return None
 
 
-def settle_text(figure: Figure) -> Figure:
+def make_text_literal(figure: Figure) -> Figure:
     """Make all of its text literal, in fonts that can show it."""
     placeholders = [f.name for f in font_manager.fontManager.ttflist if _PLACEHOLDERS in f.name]
     for text in figure.findobj(Text):
@@ -50,7 +47,7 @@ def settle_text(figure: Figure) -> Figure:
 
 @contextmanager
 def quiet_glyphs() -> Iterator[None]:
-    """Matplotlib warns of each missing character each time; `settle_text` has said it once."""
+    """Silence Matplotlib about missing characters, which `make_text_literal` reports once."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield

@@ -1,33 +1,33 @@
 """How a game is drawn. It is plain data, so that a saved run is drawn without its game."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import declared
 from mfg_envs.particles.bounds import is_bounded
-from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.rules import ParticleRules
 
-_LINE_CELLS, _PLANE_CELLS = 64, 32
+_FEWEST_PLAYERS = 5  # that a cell must hold for their mean move to be shown
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Cells in rows and columns. A particle game's first two coordinates are cut into cells.
+class Layout(ABC):
+    """Cells in rows and columns. Each kind of game has a subclass, which says what a cell is.
 
     Attributes:
         walls: (height, width). One row is a line, or the states of a game without a grid.
         marks: (k,), the cells of bars and landmarks.
         wraps: whether it is a ring or a torus.
         moves: (A, 2), each action's (dx, dy), if actions are moves on a grid.
-        bounds: (1 or 2, 2), for a particle game: the least and the most of each drawn coordinate.
-        population_names, action_names: theirs, if the game gives any.
+        bounds: (1 or 2, 2), for a continuous space: the range of each drawn coordinate.
+        population_names, action_names: the names that the game gives, if any.
+        is_discrete: whether cells are counted, with the first row at the top. Otherwise the axes
+            are in the game's own units, and y runs upward.
     """
 
     walls: NDArray[np.bool_]
@@ -37,103 +37,207 @@ class Layout:
     bounds: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     population_names: tuple[str, ...] = ()
     action_names: tuple[str, ...] = ()
+    is_discrete: ClassVar[bool]
+
+    @classmethod
+    @abstractmethod
+    def of(cls, rules: Any, mean_field: Any) -> Self:
+        """The layout of a game, without its names."""
+
+    @abstractmethod
+    def limits(self, axis: int) -> tuple[float, float]:
+        """The range of x (axis 0) or y (axis 1). On a ring, its length is the period."""
+
+    @abstractmethod
+    def column_label(self, column: int) -> str:
+        """The state that a column of cells stands for, as text."""
+
+    @abstractmethod
+    def cells(self, states: np.ndarray) -> Ints:
+        """The cell of each of the players' `states`."""
+
+    @abstractmethod
+    def shares(self, mean_field: Any) -> Floats:
+        """(N, T+1, cells): each population's share in each cell."""
+
+    @abstractmethod
+    def mean_moves(self, policy: Any, mean_field: Any) -> "tuple[Layout, Floats] | None":
+        """A layout, and the mean move (N, T, cells, 1 or 2) in its cells, with NaN in empty ones.
+
+        It is None if the game's actions are not moves.
+        """
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """All that it is."""
+        """Its fields, as a run folder stores them."""
         return {entry.name: np.asarray(getattr(self, entry.name)) for entry in fields(self)}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Layout":
         """The inverse of `arrays`. Only the walls must be there."""
         given: dict[str, Any] = {e.name: arrays[e.name] for e in fields(cls) if e.name in arrays}
         for name in given.keys() & {"population_names", "action_names"}:
             given[name] = tuple(map(str, given[name]))
         given["wraps"] = bool(given.get("wraps", False))
-        return cls(**given)
+        kind = ContinuousLayout if np.size(given.get("bounds", ())) else DiscreteLayout
+        return kind(**given)
 
-    def population(self, i: int) -> str:
-        """Its name."""
-        return self.population_names[i] if i < len(self.population_names) else f"population {i}"
+    @property
+    def is_line(self) -> bool:
+        """Whether it has one row, so that a picture has room for a time axis."""
+        return len(self.walls) == 1
 
-    def action(self, a: int) -> str:
-        """Its name."""
+    def population_title(self, i: int, count: int) -> str:
+        """The name of population `i` of `count`. A single one without a name gets no title."""
+        if i < len(self.population_names):
+            return self.population_names[i]
+        return f"population {i}" if count > 1 else ""
+
+    def action_title(self, a: int) -> str:
+        """The name of action `a`."""
         return self.action_names[a] if a < len(self.action_names) else f"action {a}"
 
-    def origin(self) -> tuple[int, int]:
+    def origin(self) -> Ints:
         """The row and the column to draw first, so that a ring or torus is centred on its bar."""
         if not self.wraps or not self.marks.size:
-            return 0, 0
-        (y, x), (height, width) = divmod(int(self.marks[0]), self.walls.shape[1]), self.walls.shape
-        return y - height // 2, x - width // 2
+            return np.zeros(2, dtype=int)
+        bar = divmod(int(self.marks[0]), self.walls.shape[1])
+        return np.array(bar) - np.array(self.walls.shape) // 2
 
     def arranged(self, values: np.ndarray) -> np.ndarray:
         """(..., height, width) from (..., cells), beginning at the `origin`."""
         table = values.reshape(*values.shape[:-1], *self.walls.shape)
-        return np.roll(table, np.negative(self.origin()), axis=(-2, -1))
+        return np.roll(table, -self.origin(), axis=(-2, -1))
 
-    def marked(self) -> tuple[Ints, Ints]:
-        """The rows and columns of the marks, as `arranged`."""
-        (y, x), (height, width) = self.origin(), self.walls.shape
-        return (self.marks // width - y) % height, (self.marks % width - x) % width
+    def marked(self) -> Ints:
+        """(2, k): the rows and the columns of the marks, as `arranged`."""
+        places = np.column_stack(np.divmod(self.marks, self.walls.shape[1]))
+        return ((places - self.origin()) % self.walls.shape).T
 
-    @staticmethod
-    def brightest(shares: Floats) -> float:
-        """The top of a colour scale for (T+1, cells). A tight start would black out the rest."""
-        most, later = float(shares.max()), float(shares[max(len(shares) // 5, 1) :].max())
-        return most if most < 1.5 * later else later
 
-    def cells(self, points: Floats) -> Ints:
-        """The cell of each of a particle game's states (..., d); the nearest, if it is outside."""
-        cells, stride = np.zeros(points.shape[:-1], dtype=np.intp), 1
-        for axis, ((low, high), size) in enumerate(
-            zip(self.bounds, self.walls.shape[::-1], strict=False)
-        ):
-            position = (points[..., axis] - low) / (high - low) * size
-            cells += stride * position.clip(0, size - 1).astype(np.intp)
-            stride *= size
-        return cells
+class DiscreteLayout(Layout):
+    """The layout of a tabular game, in which each cell is a state."""
 
-    def shows(self, points: Floats) -> NDArray[np.bool_]:
-        """Whether each of a particle game's states (..., d) lies in the picture."""
-        low, high = self.bounds.T
-        slack = 1e-6 * (high - low)
-        drawn = points[..., : len(low)]
-        return ((drawn >= low - slack) & (drawn <= high + slack)).all(axis=-1)
+    is_discrete = True
+
+    @classmethod
+    def of(cls, rules: Any, mean_field: Any) -> Self:
+        grid = rules.grid
+        if grid is None:
+            return cls(np.zeros((1, rules.n_states), dtype=bool))
+        moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
+        return cls(grid.walls, grid.bars, grid.wraps, moves)
+
+    def limits(self, axis: int) -> tuple[float, float]:
+        return 0, self.walls.shape[1 - axis]
+
+    def column_label(self, column: int) -> str:
+        return str(column)
+
+    def cells(self, states: np.ndarray) -> Ints:
+        return states
 
     def shares(self, mean_field: Any) -> Floats:
-        """(N, T+1, cells): each population's share in each cell. Players outside are left out."""
-        if not isinstance(mean_field, Rollout):
-            return mean_field.states
-        states = mean_field.states
-        counts = np.empty((*states.shape[:2], self.walls.size))
+        return mean_field.states
+
+    def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats] | None:
+        if not self.moves.size:
+            return None
+        return self, np.where(mean_field.states[:, :-1, :, None] > 0, policy @ self.moves, np.nan)
+
+
+class ContinuousLayout(Layout):
+    """The layout of a particle game: the bins of a histogram of its first two coordinates."""
+
+    is_discrete = False
+
+    @classmethod
+    def of(cls, rules: Any, mean_field: Any) -> Self:
+        """Where the state space has no bound, the picture is fitted to `mean_field`."""
+        dim = min(rules.dim, 2)
+        landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
+        fitted = _fitted_bounds(mean_field.thinned(1000).states[..., :dim], landmarks)
+        space = rules.game.state_space
+        given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
+        is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
+        layout = cls(
+            walls=np.zeros((1, 64) if dim == 1 else (32, 32), dtype=bool),
+            wraps=declared(rules.game, "wraps", False),
+            bounds=np.where(is_usable, given, fitted),
+        )
+        return replace(layout, marks=layout.cells(landmarks[layout._contains(landmarks)]))
+
+    def limits(self, axis: int) -> tuple[float, float]:
+        return tuple(self.bounds[axis])
+
+    def column_label(self, column: int) -> str:
+        low, high = self.bounds[0]
+        digits = 2 + int(np.log10(max(abs(low), abs(high), high - low) / (high - low)))
+        return f"{low + (column + 0.5) / self.walls.shape[1] * (high - low):.{digits}g}"
+
+    def cells(self, states: np.ndarray) -> Ints:
+        """A state (..., d) outside the picture gets the nearest cell."""
+        cells = np.zeros(states.shape[:-1], dtype=np.intp)
+        for axis, (low, high) in reversed(list(enumerate(self.bounds))):  # rows, then columns
+            size = self.walls.shape[1 - axis]
+            position = (states[..., axis] - low) / (high - low) * size
+            cells = cells * size + position.clip(0, size - 1).astype(np.intp)
+        return cells
+
+    def shares(self, mean_field: Any) -> Floats:
+        return self._histograms(mean_field.states) / mean_field.states.shape[2]
+
+    def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats]:
+        layout = self if self.is_line else self._coarsened()
+        steps = np.diff(mean_field.states[..., : len(self.bounds)], axis=1)
+        if self.wraps:
+            periods = np.diff(self.bounds)[:, 0]
+            steps -= periods * np.round(steps / periods)
+        starts = mean_field.states[:, :-1]
+        counts = layout._histograms(starts)
+        counts[counts < _FEWEST_PLAYERS] = np.nan
+        means = [layout._histograms(starts, part) / counts for part in np.unstack(steps, axis=-1)]
+        return layout, np.stack(means, axis=-1)
+
+    def _coarsened(self) -> Self:
+        """The same plane with cells twice as wide, so that each has enough players."""
+        rows, columns = np.divmod(self.marks, self.walls.shape[1])
+        walls = self.walls[::2, ::2]
+        return replace(self, walls=walls, marks=rows // 2 * walls.shape[1] + columns // 2)
+
+    def _contains(self, states: Floats) -> NDArray[np.bool_]:
+        """Whether each of the `states` (..., d) lies in the picture."""
+        low, high = self.bounds.T
+        slack = 1e-6 * (high - low)
+        drawn = states[..., : len(low)]
+        return ((drawn >= low - slack) & (drawn <= high + slack)).all(axis=-1)
+
+    def _histograms(self, states: Floats, weights: Floats | None = None) -> Floats:
+        """(N, times, cells) from (N, times, n, d). Players outside the picture are left out."""
+        totals = np.empty((*states.shape[:2], self.walls.size))
         for index in np.ndindex(states.shape[:2]):
-            players = states[index]
-            counts[index] = np.bincount(self.cells(players), self.shows(players), self.walls.size)
-        return counts / states.shape[2]
+            inside = self._contains(states[index])
+            counted = inside if weights is None else inside * weights[index]
+            totals[index] = np.bincount(self.cells(states[index]), counted, self.walls.size)
+        return totals
 
 
-def layout_of(rules: AnyRules, mean_field: Any) -> Layout:
-    """Where a particle game's states have no bound, the picture is fitted to `mean_field`."""
-    game = rules.game
-    names = {key: declared(game, key, ()) for key in ("population_names", "action_names")}
-    if not isinstance(rules, ParticleRules):
-        if (grid := rules.grid) is None:
-            return Layout(np.zeros((1, rules.n_states), dtype=bool), **names)
-        moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
-        return Layout(grid.walls, grid.bars, grid.wraps, moves, **names)
-    space, drawn = rules.game.state_space, min(rules.dim, 2)
-    seen = np.quantile(mean_field.thinned(1000).states[..., :drawn], [0.001, 0.999], axis=(0, 1, 2))
-    landmarks = declared(game, "landmarks", np.zeros((0, rules.dim)))[:, :drawn]
-    # The picture grows to take in a landmark nearby. A far one would shrink the crowd to a dot.
-    reach = seen[1] - seen[0]
-    is_near = ((landmarks >= seen[0] - reach) & (landmarks <= seen[1] + reach)).all(axis=1)
-    points = np.vstack([seen, landmarks[is_near]])
-    seen = np.array([points.min(axis=0), points.max(axis=0)])
-    margin = 0.1 * (seen[1] - seen[0]) + (seen[1] == seen[0])
-    fitted = np.column_stack([seen[0] - margin, seen[1] + margin])
-    given = np.column_stack([space.low[:drawn], space.high[:drawn]]).astype(float)
-    is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
-    walls = np.zeros((1, _LINE_CELLS) if drawn == 1 else (_PLANE_CELLS,) * 2, dtype=bool)
-    bare = Layout(walls, bounds=np.where(is_usable, given, fitted))
-    marks = bare.cells(landmarks[bare.shows(landmarks)])
-    return Layout(walls, marks, declared(game, "wraps", False), bounds=bare.bounds, **names)
+def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
+    """(d, 2): a box around nearly all `states` (N, T+1, n, d), with a margin.
+
+    It includes the landmarks nearby. A distant one would shrink the population to a dot.
+    """
+    low, high = np.quantile(states, [0.001, 0.999], axis=(0, 1, 2))
+    is_near = ((landmarks >= low - (high - low)) & (landmarks <= high + (high - low))).all(axis=1)
+    points = np.vstack([low, high, landmarks[is_near]])
+    size = np.ptp(points, axis=0)
+    margin = np.where(size == 0, 1, 0.1 * size)
+    return np.column_stack([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
+
+LAYOUTS: dict[str, type[Layout]] = {"tabular": DiscreteLayout, "particle": ContinuousLayout}
+
+
+def layout_of(rules: Any, mean_field: Any) -> Layout:
+    """The layout of a game of any kind, with the names that it declares."""
+    names = {key: declared(rules.game, key, ()) for key in ("population_names", "action_names")}
+    return replace(LAYOUTS[rules.kind].of(rules, mean_field), **names)
