@@ -1,6 +1,12 @@
-"""What one of n players gains by switching strategy, one sampled episode at a time."""
+"""What one of n players gains by deviating, in sampled episodes.
 
-from typing import Any, Protocol
+Both estimators are unbiased. Everyone else plays `policy`, and the deviating player, who belongs
+to population `i`, tries each of the `strategies` on each of the `seeds`. The result is an array
+(episode, strategy) of its gains over the first strategy, for all strategies but the first.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,124 +19,105 @@ from mfg_envs.tabular.rules import Rules
 from oracles.exact import action_values
 
 
-class Deviations(Protocol):
-    """Unbiased samples of the gain from each of some candidate strategies."""
+def _local_gains(
+    frozen: FrozenGame,
+    policy: Floats,
+    players: int,
+    i: int,
+    strategies: list[Strategy],
+    seeds: Iterable[list[int]],
+) -> Floats:
+    """For games where players move independently, and rewards depend on their own cell alone.
 
-    def gains(self, seed: list[int]) -> Floats:
-        """(candidate,): the gains in one episode."""
-        ...
-
-
-def _others(frozen: FrozenGame, players: int, population: int) -> Ints:
-    """(N,): how many players there are beside the one who switches."""
-    return players - (np.arange(frozen.rules.n_populations) == population)
-
-
-class LocalDeviations:
-    """For games where players move independently and feel only their own cell.
-
-    An episode draws the other players' cells at each time. The one who switches is averaged over
-    exactly: wherever it may be, it adds itself to the count.
+    This is conditional Monte Carlo. An episode draws the other players' cells at each time, and
+    the expectation over the deviating player's cell is exact.
     """
-
-    def __init__(
-        self,
-        frozen: FrozenGame,
-        policy: Floats,
-        players: int,
-        population: int,
-        candidates: list[Strategy],
-    ) -> None:
-        rules = frozen.rules
-        assert rules.parts is not None
-        self._parts = rules.parts
-        self._players, self._population = players, population
-        self._others = _others(frozen, players, population)[:, None]
-        crowd = frozen.mean_field.states[:, :-1]
-        self._crowd = crowd / crowd.sum(axis=-1, keepdims=True)
-        visits, costs = [], []
-        for strategy in (policy[population], *candidates):
-            own = expand(strategy, rules.n_actions)
-            states, occupancy = follow(rules.initial[population], frozen.kernels[population], own)
-            visits.append((states[:-1] * rules.discounts[:-1, None]).ravel())
-            acting = rules.discounts[:-1] @ occupancy.sum(axis=1) @ self._parts.by_action
-            costs.append(acting + rules.discounts[-1] * states[-1] @ frozen.final[population])
-        self._visits, self._costs = np.array(visits[1:]) - visits[0], np.array(costs[1:]) - costs[0]
-
-    def gains(self, seed: list[int]) -> Floats:
-        counts = np.random.default_rng(seed).multinomial(self._others, self._crowd)
-        counts[self._population] += 1
-        rewards = self._parts.by_state(counts / self._players)[self._population]
-        gains: Floats = self._visits @ rewards.ravel() + self._costs
-        return gains
+    rules = frozen.rules
+    assert rules.parts is not None
+    visits = []
+    exact = []  # the part of each return that does not depend on the other players
+    for strategy in strategies:
+        table = expand(strategy, rules.n_actions)
+        states, occupancy = follow(rules.initial[i], frozen.kernels[i], table)
+        visits.append((states[:-1] * rules.discounts[:-1, None]).ravel())
+        acting = rules.discounts[:-1] @ occupancy.sum(axis=1) @ rules.parts.by_action
+        exact.append(acting + rules.discounts[-1] * states[-1] @ frozen.final[i])
+    extra_visits = np.array(visits[1:]) - visits[0]
+    shares = frozen.mean_field.states[:, :-1]
+    shares = shares / shares.sum(axis=-1, keepdims=True)
+    others = _others(rules, players, i)[:, None]
+    gains = []
+    for seed in seeds:
+        counts = np.random.default_rng(seed).multinomial(others, shares)
+        counts[i] += 1  # in whichever cell the player is, it counts itself
+        gains.append(extra_visits @ rules.parts.by_state(counts / players)[i].ravel())
+    return np.array(gains) + (np.array(exact[1:]) - exact[0])
 
 
-class PlayedDeviations:
-    """For any game. Each episode is played through once for each strategy, on the same seed.
+def _simulated_gains(
+    frozen: FrozenGame,
+    policy: Floats,
+    players: int,
+    i: int,
+    strategies: list[Strategy],
+    seeds: Iterable[list[int]],
+) -> Floats:
+    """For any game. An episode is simulated once for each strategy, with common random numbers.
 
-    A strategy's return is its mean-field value plus, at each step, the amount by which the finite
-    crowd changes the reward and the outlook. That has the same mean as the plain sum of rewards,
-    and its noise vanishes as the crowd grows.
+    The mean field game's value function is a control variate: a return is estimated as the
+    strategy's value there plus the discounted sum of its TD errors among finitely many players.
+    That has the mean of the plain sum of rewards, and its variance vanishes as `players` grows.
     """
+    rules = frozen.rules
 
-    def __init__(
-        self,
-        frozen: FrozenGame,
-        policy: Floats,
-        players: int,
-        population: int,
-        candidates: list[Strategy],
-    ) -> None:
-        self._rules, self._policy = frozen.rules, policy
-        self._players, self._population = players, population
-        self._others, self._final = _others(frozen, players, population), frozen.final[population]
-        tables = [expand(s, self._rules.n_actions) for s in (policy[population], *candidates)]
-        self._plans = [(own, action_values(frozen, population, own)) for own in tables]
-
-    def gains(self, seed: list[int]) -> Floats:
-        returns = np.array([self._play(own, q, seed) for own, q in self._plans])
-        gains: Floats = returns[1:] - returns[0]
-        return gains
-
-    def _play(self, own: Floats, q: Floats, seed: list[int]) -> float:
-        rules, i, size = self._rules, self._population, self._rules.n_states
-        values = np.vstack([(own * q).sum(axis=-1), self._final])  # (T+1, X)
-        crowd_rng, own_rng = (np.random.default_rng([*seed, stream]) for stream in (1, 2))
-        counts = crowd_rng.multinomial(self._others, rules.initial)  # (N, X)
-        state, total = _draw(own_rng, rules.initial[i]), rules.initial[i] @ values[0]
+    def episode_return(table: Floats, q: Floats, seed: list[int]) -> float:
+        values = np.vstack([(table * q).sum(axis=-1), frozen.final[i]])  # (T+1, X)
+        others_rng = np.random.default_rng([*seed, 1])
+        own_rng = np.random.default_rng([*seed, 2])
+        counts = others_rng.multinomial(_others(rules, players, i), rules.initial)  # (N, X)
+        state = _draw(own_rng, rules.initial[i])
+        total = rules.initial[i] @ values[0]
         for t in range(rules.horizon):
-            acting = crowd_rng.multinomial(counts, self._policy[:, t])  # (N, X, A)
-            action = _draw(own_rng, own[t, state])
-            crowd = acting / self._players
-            crowd[i, state, action] += 1 / self._players
+            acting = others_rng.multinomial(counts, policy[:, t])  # (N, X, A)
+            action = _draw(own_rng, table[t, state])
+            crowd = acting / players
+            crowd[i, state, action] += 1 / players
             kernels = rules.kernels_at(t, crowd)
-            outlook = _rows(kernels[i].matrix, np.array([action * size + state]))[0]
+            transition = _rows(kernels[i].matrix, np.array([action * rules.n_states + state]))[0]
             reward = rules.rewards_at(t, crowd)[i, state, action]
-            surprise = reward + rules.discount * (outlook @ values[t + 1]) - q[t, state, action]
-            total += rules.discounts[t] * surprise
-            state = _draw(own_rng, outlook)
+            td_error = reward + rules.discount * (transition @ values[t + 1]) - q[t, state, action]
+            total += rules.discounts[t] * td_error
+            state = _draw(own_rng, transition)
             for j, kernel in enumerate(kernels):
                 movers = acting[j].T.ravel()
                 rows = np.flatnonzero(movers)
-                counts[j] = crowd_rng.multinomial(movers[rows], _rows(kernel.matrix, rows)).sum(
-                    axis=0
-                )
+                arrivals = others_rng.multinomial(movers[rows], _rows(kernel.matrix, rows))
+                counts[j] = arrivals.sum(axis=0)
         counts[i, state] += 1
-        surprise = rules.final_rewards(counts / self._players)[i, state] - self._final[state]
-        return float(total + rules.discounts[-1] * surprise)
+        td_error = rules.final_rewards(counts / players)[i, state] - values[-1, state]
+        return float(total + rules.discounts[-1] * td_error)
+
+    tables = [expand(strategy, rules.n_actions) for strategy in strategies]
+    with_values = [(table, action_values(frozen, i, table)) for table in tables]
+    returns = np.array([[episode_return(*pair, seed) for pair in with_values] for seed in seeds])
+    return returns[:, 1:] - returns[:, :1]
 
 
-def deviations_for(rules: Rules) -> type[LocalDeviations | PlayedDeviations]:
-    """The quickest kind that is right for the game."""
+def gain_estimator(rules: Rules) -> Callable[..., Floats]:
+    """The quickest estimator that is valid for the game."""
     is_local = rules.parts and rules.parts.is_local and not rules.final_reward_reads_crowd
-    return LocalDeviations if is_local and rules.fixed_kernels else PlayedDeviations
+    return _local_gains if is_local and rules.fixed_kernels else _simulated_gains
+
+
+def _others(rules: Rules, players: int, i: int) -> Ints:
+    """(N,): the number of players besides the deviating one."""
+    return players - (np.arange(rules.n_populations) == i)
 
 
 def _rows(matrix: Any, rows: Ints) -> Floats:
-    dense: Floats = matrix[rows].toarray() if sparse.issparse(matrix) else matrix[rows]
-    return dense
+    return matrix[rows].toarray() if sparse.issparse(matrix) else matrix[rows]
 
 
 def _draw(rng: np.random.Generator, probabilities: Floats) -> int:
-    running = probabilities.cumsum()
-    return int(running.searchsorted(rng.random() * running[-1], side="right"))
+    cumulative = probabilities.cumsum()
+    return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))

@@ -5,30 +5,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from egta.empirical.strategy import Strategy
 from egta.evaluation import Evaluation
-from egta.players.deviations import Deviations, deviations_for
+from egta.players.deviations import gain_estimator
 from egta.players.rollout import game_of
 from egta.reports.groups import Run, as_result
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.seeds import MAX_SEED
 from mfg_envs.games.kinds import tabular_rules
-from mfg_envs.inputs.checks import Floats, whole
+from mfg_envs.inputs.checks import whole
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.rules import Rules
 
 MAX_PLAYERS = 10**9
-MAX_EPISODES = 10**7
 
 
 @dataclass(frozen=True)
 class FinitePlayerRegret:
     """A lower bound on the regret of the game with `players` in each population.
 
-    It is a lower bound since only some deviations are tried, none of which watches the others.
+    It is a lower bound since only some deviations are tried, none of which observes the others.
 
     Attributes:
         gain: the estimated gain of one player who switches, summed over populations.
@@ -53,19 +50,15 @@ def _strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
     return RunFolder(origin.folder).read_strategies(result.history, list(rules.uniform_policy()))
 
 
-def _sample(deviations: Deviations, episodes: int, *seed: int) -> Floats:
-    """(episode, candidate)."""
-    return np.array([deviations.gains([episode, *seed]) for episode in range(episodes)])
-
-
 def finite_player_regret(
     run: Run, players: int, *, episodes: int = 1000, seed: int = 0
 ) -> FinitePlayerRegret:
     """Let `players` of each population play a run's policy, and try one of them on deviations.
 
-    Everyone feels the empirical crowd, themselves included. The deviations are the strategies of
-    the empirical game and the best response to the mean field. The best is picked on a quarter
-    as many episodes again, and measured on `episodes` fresh ones, so the pick biases nothing.
+    Rewards and transitions depend on the empirical distribution of all players. The deviations
+    are the strategies of the empirical game and the best response to the mean field. To avoid
+    selection bias, the best is chosen on `episodes // 4` episodes and measured on `episodes`
+    fresh ones.
 
     Args:
         run: a `Result` or a run folder. For a folder, a custom game's module is imported.
@@ -80,26 +73,31 @@ def finite_player_regrets(
     from scipy.special import stdtrit  # slow to import
 
     sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
-    episodes, seed = whole(episodes, "episodes", 4, MAX_EPISODES), whole(seed, "seed", 0, MAX_SEED)
+    episodes = whole(episodes, "episodes", 4, 10**7)
+    seed = whole(seed, "seed", 0, MAX_SEED)
     rules = tabular_rules(
         game_of(result), "the check with finitely many players", "use egta.rollout"
     )
     result._origin.profile.require_same_game(rules, result.history[-1])
     evaluation = Evaluation(rules, induce(rules, result.policy))
     strategies = _strategies_of(result, rules)
-    kind = deviations_for(rules)
     for players in sizes:
-        gains, names, variance = [], [], 0.0
+        gains = []
+        names = []
+        variance = 0.0
         for i, own in enumerate(strategies):
             kept = [k for k, strategy in enumerate(own) if strategy.size]  # large ones get dropped
             candidates = [evaluation.plans[i].actions, *(own[k] for k in kept)]
-            trying = partial(kind, evaluation.frozen, result.policy, players, i)
-            best = int(_sample(trying(candidates), episodes // 4, i, 1, seed).mean(axis=0).argmax())
-            samples = _sample(trying([candidates[best]]), episodes, i, 2, seed)
+            estimate = partial(gain_estimator(rules), evaluation.frozen, result.policy, players, i)
+            pilot_seeds = ([episode, i, 1, seed] for episode in range(episodes // 4))
+            best = int(estimate([result.policy[i], *candidates], pilot_seeds).mean(axis=0).argmax())
+            seeds = ([episode, i, 2, seed] for episode in range(episodes))
+            samples = estimate([result.policy[i], candidates[best]], seeds)
             gains.append(float(samples.mean()))
             names.append(f"strategy {kept[best - 1]}" if best else "mean-field best response")
             variance += float(samples.var(ddof=1)) / episodes
-        gain, margin = sum(gains), float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
+        gain = sum(gains)
+        margin = float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
         yield FinitePlayerRegret(
             players, gain, gain - margin, gain + margin, tuple(gains), tuple(names)
         )
