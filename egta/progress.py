@@ -4,14 +4,14 @@ import sys
 import warnings
 from typing import Any, TextIO
 
-from egta.methods.base import Row
+from egta.methods.base import Row, is_estimate
 
 PIPED_WIDTH = 80
 
 
 def regret_text(row: Row) -> str:
     """A row's regret, which says so if it is an estimate."""
-    if "regret_low" in row:
+    if is_estimate(row):
         return f"estimated regret {row['regret']:.3g} (a lower bound)"
     return f"regret {row['regret']:.4g}"
 
@@ -37,11 +37,11 @@ class Bar:
         )
 
     def show(self, row: Row) -> None:
-        """Take note of an iteration."""
+        """Advance to the iteration of `row`."""
         self._bar.set_postfix_str(regret_text(row), refresh=False)
         self._bar.update(row["iteration"] - self._bar.n)
 
-    def aside(self) -> Any:
+    def hidden(self) -> Any:
         """A context in which lines can be printed above the bar."""
         return self._bar.external_write_mode()
 

@@ -203,7 +203,7 @@ def test_ray_retries_a_killed_worker_and_gets_the_users_module(cluster, tmp_path
 
 
 @pytest.mark.usefixtures("no_reports")
-def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
+def test_a_cell_that_runs_in_time_slices_equals_one_that_stays(local, tmp_path):
     cell = grid.read_cells(local / "sweep.toml", [], tmp_path)[3]
     cell.folder.path.mkdir()
     cell.folder.write_config(cell.config)
@@ -212,7 +212,7 @@ def test_a_cell_that_travels_in_legs_equals_one_that_stays(local, tmp_path):
     following = cell.folder.events.open("rb")  # as TensorBoard holds it
     for _ in range(6):
         assert not cell.folder.report.exists()
-        files, error, _ = on_ray._run_leg("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
+        files, error, _ = on_ray._run_slice("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
         assert error is None
         on_ray._unpack(files, cell.folder)
     assert timeless(rows(cell.folder.path)) == timeless(rows(local / "out" / cell.folder.path.name))
@@ -241,12 +241,12 @@ def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
     solves, begin = [], InteriorPoint.__init__
     monkeypatch.setattr(InteriorPoint, "__init__", lambda *given: solves.append(begin(*given)))
 
-    def in_legs(_):
+    def in_slices(_):
         while not cell.folder.report.exists():
             assert run_cell(cell.folder.path, 4, seconds=0) == (None, [])
         yield cell
 
-    assert run_sweep(cells, tmp_path, in_legs, print) == 0
+    assert run_sweep(cells, tmp_path, in_slices, print) == 0
     assert len(solves) == 1
 
 

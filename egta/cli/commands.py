@@ -5,26 +5,22 @@ import re
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
 from egta.cli.contents import list_components, write_examples
 from egta.cli.display import Progress, quoted, say, say_wrapped, summarise
 from egta.cli.parser import SETTING_FLAGS
-from egta.jobs.training import resume_run, start_run
+from egta.jobs.training import Listener, resume_run, start_run
 from egta.players.regret import MAX_PLAYERS, finite_player_regrets
 from egta.reports.page import write_report
+from egta.result import Result
 from egta.runs.folder import RunFolder, find_runs, load_run
 from egta.runs.storage import make_folder
 from egta.settings.config import Config, resolve
-from egta.settings.layers import (
-    Layer,
-    make_layer,
-    parse_assignment,
-    table_layer,
-)
+from egta.settings.layers import Layer, make_layer, parse_assignment, table_layer
 from egta.settings.syntax import parse_value, read_table
 from mfg_envs.inputs.checks import InputError, whole
 
@@ -33,58 +29,58 @@ def _flag_layers(arguments: Namespace) -> list[Layer]:
     """The flags, then each --set in turn."""
     given = {name: getattr(arguments, name) for name in SETTING_FLAGS}
     flags = [(name, parse_value(text)) for name, text in given.items() if text is not None]
-    flags += [("reference", True)] if arguments.reference else []
+    if arguments.reference:
+        flags.append(("reference", True))
     return [make_layer(flags), *(make_layer([parse_assignment(text)]) for text in arguments.set)]
 
 
 def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Path:
     named = [layer.values["out"] for layer in layers if "out" in layer.values]
     if arguments.out or named:
-        if not isinstance(out := arguments.out or named[-1], str | Path):
+        out = arguments.out or named[-1]
+        if not isinstance(out, str | Path):
             raise InputError(f"out must be a folder name, not {out!r}")
         return Path(out)
     how = config["oracle"]["name"] if "solver" in config else config["method"]
     stem = re.sub(
         r"[^\w-]", "-", f"{config['game']['name']}-{how}-{time.strftime('%Y%m%d-%H%M%S')}"
     )
-    candidates = (Path("runs", stem + f"-{n}" * (n > 1)) for n in itertools.count(1))
+    candidates = (Path("runs", stem if n == 1 else f"{stem}-{n}") for n in itertools.count(1))
     return next(path for path in candidates if not path.exists())
 
 
-@contextmanager
-def _resumable(folder: Path) -> Iterator[None]:
-    """If the run is cut short, add a note on how to carry on."""
+def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> int:
+    """Print a run's progress and summary. If it is cut short, add a note on how to carry on."""
     try:
-        yield
+        with closing(Progress(folder)) as progress:
+            result = run(progress)
     except (KeyboardInterrupt, OSError, MemoryError) as error:
         if RunFolder(folder).config.exists():
             error.add_note(
                 f"Whole iterations are saved. Carry on with: mfg-egta resume {quoted(folder)}"
             )
         raise
+    summarise(result, folder)
+    return 0
 
 
 def train(arguments: Namespace) -> int:
     """`mfg-egta train`."""
-    file = arguments.config
-    layers = [*([table_layer(read_table(file), file)] if file else []), *_flag_layers(arguments)]
+    layers = (
+        [table_layer(read_table(arguments.config), arguments.config)] if arguments.config else []
+    )
+    layers += _flag_layers(arguments)
     config = resolve(layers)
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
-    with _resumable(out), closing(Progress(out)) as progress:
-        result = start_run(config, out, progress, recorded)
-    summarise(result, out)
-    return 0
+    return _run_with_progress(out, partial(start_run, config, out, recorded=recorded))
 
 
 def resume(arguments: Namespace) -> int:
     """`mfg-egta resume`."""
-    folder = arguments.folder
-    with _resumable(folder), closing(Progress(folder)) as progress:
-        result = resume_run(folder, arguments.iterations, progress)
-    summarise(result, folder)
-    return 0
+    run = partial(resume_run, arguments.folder, arguments.iterations)
+    return _run_with_progress(arguments.folder, run)
 
 
 def report(arguments: Namespace) -> int:
@@ -100,13 +96,13 @@ def sweep(arguments: Namespace) -> int:
     """`mfg-egta sweep`."""
     from egta.sweeps import driver, grid, local, on_ray
 
-    backend: driver.Backend
     if arguments.ray is not None:
         on_ray.require_cluster(arguments.ray)
-        backend = partial(on_ray.run_on_ray, address=arguments.ray)
+        backend: driver.Backend = partial(on_ray.run_on_ray, address=arguments.ray)
     else:
-        asked = arguments.workers
-        workers = None if asked is None else whole(asked, "--workers", 1, 4096)
+        workers = (
+            None if arguments.workers is None else whole(arguments.workers, "--workers", 1, 4096)
+        )
         backend = partial(local.run_locally, workers=workers)
     cells = grid.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
     try:
@@ -127,7 +123,8 @@ def players(arguments: Namespace) -> int:
     from egta.players.output import write_estimates
 
     sizes = sorted({whole(n, "--players", 1, MAX_PLAYERS) for n in arguments.players})
-    result, out = load_run(arguments.folder), arguments.out or arguments.folder
+    result = load_run(arguments.folder)
+    out = arguments.out or arguments.folder
     make_folder(out)
     estimates = []
     for e in finite_player_regrets(result, sizes, arguments.episodes, arguments.seed):

@@ -10,30 +10,31 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
-from egta.methods.base import Row, meets
+from egta.methods.base import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
 from egta.settings.config import Config, flatten
 from mfg_envs.inputs.checks import InputWarning
 
-# Each column's heading, width, key and format. A narrow terminal gets the first few.
-_COLUMNS = (
-    ("regret", 10, "regret", ".4g"),
-    ("95% low", 9, "regret_low", ".3g"),
-    ("95% high", 9, "regret_high", ".3g"),
-    ("capture", 8, "capture", ".2f"),
-    ("seconds", 8, "seconds", ".1f"),
-    ("env steps", 12, "env_steps", ","),
-    ("queries", 11, "utility_queries", ","),
-)
+# For each key of a row: its heading, width and format. A narrow terminal gets the first few.
+_COLUMNS = {
+    "regret": ("regret", 10, ".4g"),
+    "regret_low": ("95% low", 9, ".3g"),
+    "regret_high": ("95% high", 9, ".3g"),
+    "capture": ("capture", 8, ".2f"),
+    "seconds": ("seconds", 8, ".1f"),
+    "env_steps": ("env steps", 12, ","),
+    "utility_queries": ("queries", 11, ","),
+}
 _EVERY_ROW_UP_TO = 50  # iterations; a longer run prints about two rows a second
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
-    """Print a line. Control characters in a user's text are shown, not obeyed."""
+    """Print a line. Control characters in a user's text are escaped."""
     stream = stream or sys.stdout
     shown = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
     encoding = stream.encoding or "utf-8"
@@ -50,14 +51,15 @@ def warnings_as_notes() -> Iterator[None]:
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if not issubclass(category, InputWarning):
-            usual(message, category, *place, **more)
+            show_other(message, category, *place, **more)
         elif str(message) not in seen:
             seen.add(str(message))
             say(f"note: {message}", sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        usual, warnings.showwarning = warnings.showwarning, show
+        show_other = warnings.showwarning
+        warnings.showwarning = show
         yield
 
 
@@ -73,59 +75,62 @@ def width() -> int:
 
 def say_wrapped(text: str, indent: str = "") -> None:
     """Print prose within the width. A long word, such as a path, stays whole."""
-    options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    say(
-        textwrap.fill(
-            text, max(width(), 20), initial_indent=indent, subsequent_indent=indent, **options
-        )
+    wrapped = textwrap.fill(
+        text,
+        max(width(), 20),
+        initial_indent=indent,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
+    say(wrapped)
 
 
+@dataclass
 class Progress:
     """Listens to a run. It prints a table, and in a terminal keeps a bar below that."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._printed = -math.inf
-        self._bar: Bar | None = None
+    folder: Path
+    _printed_at: float = -math.inf
+    _bar: Bar | None = None
 
     def _begin(self, row: Row, config: Config) -> None:
-        flat, is_estimate = flatten(config), "regret_low" in row
+        flat = flatten(config)
         say_wrapped(
             ", ".join(f"{k} {flat[k]}" for k in ("game", "method", "oracle", "solver") if k in flat)
         )
-        say(f"watch it with: tensorboard --logdir {quoted(self._folder.parent)}\n")
-        if is_estimate:
-            say_wrapped("Regret is an estimate and a lower bound: what a new reply gains.")
-        absent = ("capture",) if is_estimate else ("regret_low", "regret_high")
-        self._columns = [column for column in _COLUMNS if column[2] not in absent]
-        self._say("iteration", [column[0] for column in self._columns], config)
+        say(f"watch it with: tensorboard --logdir {quoted(self.folder.parent)}\n")
+        if is_estimate(row):
+            say_wrapped("Regret is an estimate and a lower bound: what a new best response gains.")
+        absent = ("capture",) if is_estimate(row) else ("regret_low", "regret_high")
+        self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
+        self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)
         if sys.stdout.isatty():
             self._bar = Bar(config["iterations"], row["iteration"], sys.stdout, leave=False)
 
     def _say(self, first: str, cells: list[str], config: Config) -> None:
         line = first.rjust(max(9, 2 * len(str(config["iterations"])) + 1))
-        for cell, column in zip(cells, self._columns, strict=True):
-            if len(longer := f"{line} {cell:>{column[1]}}") > width():
+        for cell, (_, size, _) in zip(cells, self._columns.values(), strict=True):
+            if len(line) + 1 + max(len(cell), size) > width():
                 break
-            line = longer
-        with self._bar.aside() if self._bar else nullcontext():
+            line += f" {cell:>{size}}"
+        with self._bar.hidden() if self._bar else nullcontext():
             say(line)
 
     def __call__(self, row: Row, config: Config) -> None:
-        if self._printed == -math.inf:
+        if self._printed_at == -math.inf:
             self._begin(row, config)
         if self._bar:
             self._bar.show(row)
-        done, total = row["iteration"], config["iterations"]
-        is_last = done == total or meets(row, config["tolerance"])
-        if total <= _EVERY_ROW_UP_TO or is_last or time.monotonic() > self._printed + 0.5:
-            self._printed = time.monotonic()
+        total = config["iterations"]
+        is_last = row["iteration"] == total or meets(row, config["tolerance"])
+        if total <= _EVERY_ROW_UP_TO or is_last or time.monotonic() > self._printed_at + 0.5:
+            self._printed_at = time.monotonic()
             cells = [
                 "" if row.get(key) is None else format(row[key], spec)
-                for *_, key, spec in self._columns
+                for key, (_, _, spec) in self._columns.items()
             ]
-            self._say(f"{done}/{total}", cells, config)
+            self._say(f"{row['iteration']}/{total}", cells, config)
 
     def close(self) -> None:
         """Take the bar away."""
@@ -135,11 +140,11 @@ class Progress:
 
 def summarise(result: Result, folder: Path) -> None:
     """The closing lines of a run."""
-    first, last = result.history[0], result.history[-1]
-    what = "estimated regret (a lower bound)" if "regret_low" in last else "regret"
+    last = result.history[-1]
+    what = "estimated regret (a lower bound)" if is_estimate(last) else "regret"
     say("")
     say_wrapped(
-        f"{what} {first['regret']:.4g} -> {last['regret']:.4g} "
+        f"{what} {result.history[0]['regret']:.4g} -> {last['regret']:.4g} "
         f"after {last['iteration']} iterations, "
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps "
         f"and {last['seconds']:.1f} s"

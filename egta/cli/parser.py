@@ -42,8 +42,7 @@ def _add_settings(command: argparse.ArgumentParser) -> None:
         command.add_argument(f"--{name}", metavar=metavar, help=explanation)
     command.add_argument(
         "--reference",
-        action="store_const",
-        const=True,
+        action="store_true",
         help="log the mean field's distance from the reference equilibrium",
     )
     command.add_argument(

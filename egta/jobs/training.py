@@ -19,13 +19,13 @@ from egta.runs.storage import exclusive, make_folder, read_arrays
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import Layer, make_layer
 from egta.solving import one_blas_thread
-from mfg_envs.inputs.checks import Floats, InputError, flag, warn, whole
+from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
 
 
-def _require_vacant(folder: RunFolder) -> None:
+def _require_no_run(folder: RunFolder) -> None:
     if taken := folder.occupied():
         raise InputError(
             f"{folder.path} already holds a run ({taken[0].name} exists), which is never "
@@ -33,14 +33,22 @@ def _require_vacant(folder: RunFolder) -> None:
         )
 
 
-def _compare_record(recorded: dict[str, Any] | None, job: Job) -> None:
-    """Warn if a config.json records other hyperparameters than its settings give today."""
-    was, now = flatten(recorded or {}), flatten(job.hyperparameters or {})
-    if changed := [f"{key} = {now.get(key)}" for key in was if was[key] != now.get(key)]:
+def _prepare(folder: RunFolder, config: Config, recorded: dict[str, Any] | None) -> Job:
+    """Build the job, and warn if its hyperparameters differ from those `recorded` in a config."""
+    job = build_job(config, folder.path)
+    was = flatten(recorded or {})
+    now = flatten(job.hyperparameters or {})
+    changed = [f"{key} = {now.get(key)}" for key in was if was[key] != now.get(key)]
+    if changed:
         warn(
             f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
             "its hyperparameters are no settings: to change one, put it under oracle"
         )
+    if config["reference"] and folder.reference.exists():  # a run solves it only once
+        job.method.reference = read_arrays(folder.reference, ("states",))["states"]
+    elif config["reference"]:
+        job.method.reference = reference_equilibrium(job.method.rules.game).mean_field.states
+    return job
 
 
 def start_run(
@@ -51,15 +59,13 @@ def start_run(
 ) -> Result:
     """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
-    _require_vacant(folder)
-    job = build_job(config, path)
-    _compare_record(recorded, job)
-    reference = _reference(folder, config, job)
+    _require_no_run(folder)
+    job = _prepare(folder, config, recorded)
     make_folder(path)
     with exclusive(path):
-        _require_vacant(folder)  # another process may have been quicker
+        _require_no_run(folder)  # another process may have been quicker
         folder.write_config(config, job.hyperparameters)
-        return _carry_on(folder, config, job, reference, listener)
+        return _run(folder, config, job, listener)
 
 
 def resume_run(
@@ -70,40 +76,28 @@ def resume_run(
 ) -> Result:
     """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
     folder = RunFolder(path)
-    folder.require_run()  # a folder that is no run gets no lock file
+    folder.require_run()  # a folder that is not a run gets no lock file
     with exclusive(path):
         saved = folder.read_config()
         config = resolve([saved])
         if iterations is not None:
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
-        job = build_job(config, path)
-        _compare_record(saved.hyperparameters, job)
-        reference = _reference(folder, config, job)
-        return _carry_on(folder, config, job, reference, listener, seconds, saved)
+        job = _prepare(folder, config, saved.hyperparameters)
+        return _run(folder, config, job, listener, seconds, saved)
 
 
-def _reference(folder: RunFolder, config: Config, job: Job) -> Floats | None:
-    """The reference equilibrium's states, if the run logs its distance. A run solves it once."""
-    if not config["reference"]:
-        return None
-    if folder.reference.exists():
-        return read_arrays(folder.reference, ("states",))["states"]
-    return reference_equilibrium(job.method.rules.game).mean_field.states
-
-
-def _carry_on(
+def _run(
     folder: RunFolder,
     config: Config,
     job: Job,
-    reference: Floats | None,
     listener: Listener | None,
     seconds: float = math.inf,
     saved: Layer | None = None,
 ) -> Result:
     from egta.runs.checkpoints import Checkpoints  # TensorBoard loads only for a run that writes
 
-    method, deadline = job.method, time.monotonic() + seconds
-    method.reference = reference
+    method = job.method
+    deadline = time.monotonic() + seconds
     checkpoints = Checkpoints(folder, config, method)
     recorded = (saved and saved.hyperparameters) or job.hyperparameters
 
@@ -112,7 +106,8 @@ def _carry_on(
 
     with one_blas_thread():
         checkpoints.restore()
-        if (done := len(method.history) - 1) > config["iterations"]:
+        done = len(method.history) - 1
+        if done > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: --iterations cannot be less")
         if saved and (config["iterations"] != saved.values["iterations"] or not method.history):
             folder.write_config(config, recorded)
@@ -130,7 +125,8 @@ def _carry_on(
                 listener(record.row, config)
             if time.monotonic() > deadline:
                 return result()
-    write_run_report(finished := result(), folder.report)
+    finished = result()
+    write_run_report(finished, folder.report)
     return finished
 
 

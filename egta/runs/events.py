@@ -11,7 +11,7 @@ from tensorboard.plugins.hparams import summary_v2 as hp
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from egta.methods.base import Record
+from egta.methods.base import Record, is_estimate
 from egta.runs.crowd_image import crowd_png
 from egta.settings.config import Config, flatten
 from egta.settings.options import CATALOGS
@@ -22,10 +22,6 @@ _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
     *("rollouts", "surrogate_error", "surrogate_baseline_error", "capture", "reference_distance"),
 )
-_BY_POPULATION = {"regrets": "regret", "captures": "capture"}
-# TensorBoard sorts charts by name, so these copies make its first screen.
-_REGRET, _ESTIMATE = "0_overview/1_regret", "0_overview/1_regret_estimate_lower_bound"
-_CAPTURE, _CROWD = "0_overview/2_capture", "0_overview/3_crowd"
 # HPARAMS opens with five settings.
 _FIRST_SETTINGS = ("oracle", "seed", "game", "solver", "method")
 _METRICS = {"egta/regret": "regret", "egta/regret_high": "if estimated: 95% high"}
@@ -82,14 +78,15 @@ def _hparams(config: Config) -> list[Any]:
 
 def events_of(record: Record, config: Config, layout: Layout, mean_field: Any) -> bytes:
     """The bytes that this iteration adds to the event file."""
-    row, step = record.row, record.row["iteration"]
-    values = {
-        _ESTIMATE if "regret_low" in row else _REGRET: row["regret"],
-        _CAPTURE: row.get("capture"),
-    }
+    row = record.row
+    step = row["iteration"]
+    # TensorBoard sorts charts by name, so the copies under 0_overview make its first screen.
+    regret_tag = "1_regret_estimate_lower_bound" if is_estimate(row) else "1_regret"
+    values = {f"0_overview/{regret_tag}": row["regret"], "0_overview/2_capture": row.get("capture")}
     values |= {f"egta/{key}": row.get(key) for key in _SCALARS}
-    for key, tag in _BY_POPULATION.items() if len(row["regrets"]) > 1 else ():
-        values |= {f"egta/{tag}/population_{i}": v for i, v in enumerate(row.get(key, ()))}
+    if len(row["regrets"]) > 1:
+        for key, tag in (("regrets", "regret"), ("captures", "capture")):
+            values |= {f"egta/{tag}/population_{i}": v for i, v in enumerate(row.get(key, ()))}
     values |= {f"time/{phase}": seconds for phase, seconds in record.phases.items()}
     events = [_scalars(step, values)]
     for population, curve in record.curves.items():
@@ -99,6 +96,8 @@ def events_of(record: Record, config: Config, layout: Layout, mean_field: Any) -
     if step <= 100 or step % 10 == 0:
         png, width, height = crowd_png(layout, layout.shares(mean_field))
         image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
-        pictures = [Summary.Value(tag=tag, image=image) for tag in (_CROWD, "egta/mean_field")]
+        pictures = [
+            Summary.Value(tag=tag, image=image) for tag in ("0_overview/3_crowd", "egta/mean_field")
+        ]
         events.append(Event(step=step, summary=Summary(value=pictures)))
     return _encode(events + _hparams(config) if step == 0 else events)

@@ -73,7 +73,7 @@ class RunFolder:
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
     def require_run(self) -> None:
-        """Refuse a folder that is no run."""
+        """Refuse a folder that is not a run."""
         if not self.config.is_file():
             fault = "it has no config.json" if self.path.exists() else "it does not exist"
             raise InputError(f"{self.path} is not a run folder: {fault}")
@@ -108,10 +108,10 @@ class RunFolder:
         for iteration, line in enumerate(lines[: last + 1]):
             try:
                 row = parse_json(line)
-                sound = all(isinstance(row[key], int | float) for key in _ROW_KEYS)
+                is_valid = all(isinstance(row[key], int | float) for key in _ROW_KEYS)
             except (ValueError, KeyError, TypeError, RecursionError):
-                sound = False
-            if not sound or row["iteration"] != iteration:
+                is_valid = False
+            if not is_valid or row["iteration"] != iteration:
                 raise damaged(
                     self.history, f"line {iteration + 1} is not iteration {iteration}'s row"
                 )
@@ -130,8 +130,10 @@ class RunFolder:
         """What each iteration added, of those that added anything. Files are read one at a time."""
         for before, row in pairwise(history):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
-            if grown := {i: new - old for i, (old, new) in enumerate(sizes) if new > old}:
-                arrays = read_arrays(path := self.strategies(row["iteration"]))
+            grown = {i: new - old for i, (old, new) in enumerate(sizes) if new > old}
+            if grown:
+                path = self.strategies(row["iteration"])
+                arrays = read_arrays(path)
                 try:
                     strategies = {
                         i: [from_arrays(_strategy_name(i, k), arrays) for k in range(count)]
@@ -174,12 +176,9 @@ def find_runs(path: Path) -> list[Path]:
     if RunFolder(path).config.exists():
         return [path]
     found = sorted(file.parent for file in path.rglob("equilibrium.npz"))
-    found += [link for link in sorted(path.glob("*/")) if link.is_symlink() and _has_begun(link)]
+    links = [child for child in sorted(path.glob("*/")) if child.is_symlink()]
+    found += [link for link in links if RunFolder(link).equilibrium.exists()]
     return found or [path]
-
-
-def _has_begun(path: Path) -> bool:
-    return RunFolder(path).equilibrium.exists()
 
 
 def load_run(path: str | os.PathLike[str]) -> Result:
@@ -197,11 +196,11 @@ def load_run(path: str | os.PathLike[str]) -> Result:
 def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
     """The last whole iteration, for a caller who has the config, and perhaps the history."""
     arrays = read_arrays(folder.equilibrium, ("iteration", "walls"))
-    unfitting = damaged(folder.equilibrium, "its arrays do not fit together")
+    mismatch = damaged(folder.equilibrium, "its arrays do not fit together")
     is_finite = all(np.isfinite(a).all() for a in arrays.values() if a.dtype.kind == "f")
     last = arrays["iteration"]
     if not is_finite or (arrays["walls"].ndim, last.shape, last.dtype.kind) != (2, (), "i"):
-        raise unfitting
+        raise mismatch
     rows = history or folder.read_history(int(last))
     try:
         kind = next(own for own in PROFILES.values() if own.marker in arrays)
@@ -209,12 +208,11 @@ def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = 
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, StopIteration):
-        raise unfitting from None
-    path = folder.path.resolve()
+        raise mismatch from None
     origin = Origin(
-        path.name,
+        folder.path.resolve().name,
         replace(profile, layout=migrate_layout(profile.layout, saved.values)),
-        folder=path,
+        folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
     )

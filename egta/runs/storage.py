@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from mfg_envs.inputs.checks import InputError, warn
 from mfg_envs.inputs.limits import require_memory
@@ -116,7 +117,7 @@ def _members(file: BinaryIO) -> dict[str, np.ndarray]:
 
 
 def _array(data: bytes) -> np.ndarray:
-    stream, npy = io.BytesIO(data), np.lib.format
+    stream = io.BytesIO(data)
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)

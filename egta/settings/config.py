@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from egta.empirical.simulators import DEFAULT_PLAYERS
@@ -12,7 +13,7 @@ from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
-from egta.settings.versions import FORMAT_VERSION, former_choices, former_defaults
+from egta.settings.versions import FORMAT_VERSION, default_loop, former_defaults
 from mfg_envs import make_game
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.games.kinds import kind_of
@@ -53,7 +54,8 @@ def resolve(
         return _table(kind, default, layers, alternatives.get(kind, ()), version)
 
     config["game"] = table("game", "beach-bar-1d")
-    _spell_out_layout(config["game"])
+    if config["game"]["name"] in DEFAULT_SIDES:
+        _spell_out_map(config["game"])
     game_kind = _kind_of_game(config["game"])
     defaults = BACKENDS[game_kind].defaults
     config["oracle"] = table(
@@ -61,7 +63,7 @@ def resolve(
     )
     config["solver"] = table("solver", "surrogate-rd")
     config["simulator"] = table("simulator", defaults["simulator"])
-    config["loop"] = table("loop", former_choices(version).get("loop", "auto"))
+    config["loop"] = table("loop", default_loop(version))
     if config["simulator"].get("players", 0) is None:
         config["simulator"]["players"] = DEFAULT_PLAYERS[game_kind]
     used = settings_of(method, BACKENDS[game_kind].has_policy_tables)
@@ -71,7 +73,7 @@ def resolve(
             if key in given and not any(
                 key in settings_of(m) for m in alternatives.get("method", ())
             ):
-                warn(f"method {method} does not use {key}{elsewhere(key, config)}")
+                warn(f"method {method} does not use {key}{oracle_option_hint(key, config)}")
     for key, value in flatten(config).items():
         try:
             json.dumps(value, allow_nan=False)
@@ -83,7 +85,7 @@ def resolve(
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
 
 
-def elsewhere(key: str, config: Config) -> str:
+def oracle_option_hint(key: str, config: Config) -> str:
     """A hint, if a setting that has no effect shares its name with an option of the oracle."""
     takes = "oracle" in config and Component("oracle", config["oracle"]["name"]).takes(key)
     return f"; the oracle's is oracle.{key}" if takes and key == "learning_rate" else ""
@@ -92,19 +94,14 @@ def elsewhere(key: str, config: Config) -> str:
 def _kind_of_game(table: dict[str, Any]) -> str:
     """A user's function is called to find out. If that fails, building the job will say why."""
     factory = factory_of(table["name"], GAMES, "game")
-    if isinstance(factory, type) or not is_plugin(table["name"]):
-        return kind_of(factory)
-    try:
-        options = Component("game", table["name"]).changed(table)
-        return kind_of(make_game(**options))
-    except Exception:
-        return kind_of(factory)
+    if is_plugin(table["name"]) and not isinstance(factory, type):
+        with suppress(Exception):
+            return kind_of(make_game(**Component("game", table["name"]).changed(table)))
+    return kind_of(factory)
 
 
-def _spell_out_layout(game: dict[str, Any]) -> None:
+def _spell_out_map(game: dict[str, Any]) -> None:
     """Put in a 2-D game's size, or the text of its map, so that a run needs no other file."""
-    if game["name"] not in DEFAULT_SIDES:
-        return
     if game["map"] is not None:
         game["map"] = read_floor_plan(game["map"]).text()
     elif game["size"] is None:
@@ -115,34 +112,36 @@ def _table(
     kind: str,
     default: str,
     layers: Sequence[Layer],
-    others: Sequence[str],
+    swept: Sequence[str],
     version: int,
 ) -> dict[str, Any]:
+    """One component's name and all its options. `swept` are the names that a sweep tries."""
     tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]
     named = [table["name"] for table, _ in tables if "name" in table]
     chosen = Component(kind, named[-1] if named else default)
     resolved: dict[str, Any] = {"name": chosen.name, **chosen.defaults}
     resolved |= former_defaults(version, kind, chosen.name)
-    for position, (table, spelt_out) in enumerate(tables):
+    for position, (table, is_resolved) in enumerate(tables):
         options = {key: value for key, value in table.items() if key != "name"}
-        if spelt_out and table.get("name", chosen.name) != chosen.name:
-            # Another component's defaults were no choice of the user's.
-            theirs = Component(kind, table["name"]).defaults
+        if is_resolved and table.get("name", chosen.name) != chosen.name:
+            # Another component's defaults were not chosen by the user.
+            defaults = Component(kind, table["name"]).defaults
             options = {
-                k: v for k, v in options.items() if k in GAME_SHORTCUTS or v != theirs.get(k)
+                k: v for k, v in options.items() if k in GAME_SHORTCUTS or v != defaults.get(k)
             }
         replaced = named[:-1] if any("name" in later for later, _ in tables[position + 1 :]) else []
         seen: dict[str, Any] = {}
         for key, value in options.items():
             if not chosen.takes(key) and any(
-                Component(kind, n).takes(key) for n in (*replaced, *others)
+                Component(kind, n).takes(key) for n in (*replaced, *swept)
             ):
-                if not any(Component(kind, name).takes(key) for name in others):
+                if not any(Component(kind, name).takes(key) for name in swept):
                     warn(f"{kind} {chosen.name} does not use the option {key}")
                 continue
             name, clean = chosen.option(key, value)
-            if seen.setdefault(name, clean) is not clean and seen[name] != clean:
-                raise InputError(f"{kind}.{name} is given twice, as {seen[name]!r} and {clean!r}")
+            earlier = seen.setdefault(name, clean)
+            if earlier is not clean and earlier != clean:
+                raise InputError(f"{kind}.{name} is given twice, as {earlier!r} and {clean!r}")
             resolved[name] = _merged(resolved.get(name), clean)
     return resolved
 

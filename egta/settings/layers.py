@@ -44,7 +44,7 @@ def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer
     for key, value in entries:
         first, *rest = key.split(".")
         require_shallow(value, len(rest))
-        head = lookup(first, SETTINGS, "setting", _misplaced(first))
+        head = lookup(first, SETTINGS, "setting", _misplaced_hint(first))
         if head not in COMPONENTS and (rest or isinstance(value, dict)):
             raise InputError(f"{head} is a single value, and has no options")
         path = ["game", head] if head in GAME_SHORTCUTS else [head, *rest]
@@ -52,7 +52,7 @@ def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer
     return Layer(values)
 
 
-def _misplaced(key: str) -> str:
+def _misplaced_hint(key: str) -> str:
     if any(spells(key, parameters(factory)) for factory in GAMES.values()):
         return f"It is an option of a game: write game.{key}."
     if fold(key) in ("steps", "total-timesteps", "n-envs"):
@@ -60,8 +60,8 @@ def _misplaced(key: str) -> str:
     return ""
 
 
-def _require_whole_path(key: str, value: str) -> None:
-    """Refuse a Windows path whose backslashes were read as escapes. A map's text is no path."""
+def _require_no_escapes(key: str, value: str) -> None:
+    """Refuse a Windows path whose backslashes were read as escapes. A map's text is not a path."""
     is_drawing = fold(key) == "map" and not re.search(r"\.[ac-rt-z]\w{1,3}$", value, re.IGNORECASE)
     if not is_drawing and re.search(r"[\b\t\n\f\r]", value.strip(" ")):
         raise InputError(f"{key} = {brief(value)} has a control character. {BACKSLASH_HINT}")
@@ -78,17 +78,17 @@ def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> Non
             raise InputError(f"{path[0]} must be a name, or a table with a name, not {value!r}")
     value = _storable(value)
     if fold(path[-1]) in PATH_OPTIONS and isinstance(value, str):
-        _require_whole_path(path[-1], value)
+        _require_no_escapes(path[-1], value)
     if [fold(part) for part in path] == ["game", "map"] and isinstance(value, str):
         value = str(_find(base, value)) if is_map_file(value) else value
     table = values
     for part in path[:-1]:
-        if not isinstance(table := table.setdefault(part, {}), dict):
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
             raise InputError(f"{'.'.join(path)}: {part} is a single value, and has no options")
-    if table.setdefault(path[-1], value) is not value and table[path[-1]] != value:
-        raise InputError(
-            f"{'.'.join(path)} is given twice, as {brief(table[path[-1]])} and {brief(value)}"
-        )
+    earlier = table.setdefault(path[-1], value)
+    if earlier is not value and earlier != value:
+        raise InputError(f"{'.'.join(path)} is given twice, as {brief(earlier)} and {brief(value)}")
 
 
 def _storable(value: Any) -> Any:
@@ -113,8 +113,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def table_layer(table: dict[str, Any], path: Path) -> Layer:
     """The layer of a config file, or of a run's config.json."""
-    facts = {fold(key): table[key] for key in table if fold(key) in _RECORDS}
-    version = facts.get("format-version", FORMAT_VERSION)
+    records = {fold(key): table[key] for key in table if fold(key) in _RECORDS}
+    version = records.get("format-version", FORMAT_VERSION)
     if not isinstance(version, int) or version < 1:
         raise InputError(f"{path} is damaged: its format_version is {version!r}")
     if version > FORMAT_VERSION:
@@ -125,10 +125,12 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
     if any(fold(key) == "sweep" for key in table):
         raise InputError(f"{path} has a [sweep] table: run it with `mfg-egta sweep`")
     try:
-        layer = make_layer(((k, v) for k, v in table.items() if fold(k) not in facts), path.parent)
+        layer = make_layer(
+            ((k, v) for k, v in table.items() if fold(k) not in records), path.parent
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    recorded = facts.get("hyperparameters")
-    if recorded is not None and ("format-version" not in facts or not isinstance(recorded, dict)):
+    recorded = records.get("hyperparameters")
+    if recorded is not None and ("format-version" not in records or not isinstance(recorded, dict)):
         raise InputError(f"{path}: hyperparameters is only a run's record: set them under [oracle]")
-    return Layer(migrate(layer.values, version), "format-version" in facts, recorded)
+    return Layer(migrate(layer.values, version), "format-version" in records, recorded)

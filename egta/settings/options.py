@@ -3,7 +3,6 @@
 import inspect
 import json
 import math
-from collections.abc import Callable
 from typing import Any
 
 from egta.empirical.simulators import SIMULATORS
@@ -36,24 +35,21 @@ class Component:
 
     def __init__(self, kind: str, name: str) -> None:
         self._kind = kind
-        factory: Callable[..., Any]
-        if kind in _PLUGGABLE and names.is_plugin(name):
-            self.name, factory = name.strip(), names.load_plugin(name)
-        else:
-            find = names.built_in if kind in _PLUGGABLE else names.lookup
-            self.name = find(name, CATALOGS[kind], kind)
-            factory = CATALOGS[kind][self.name]
+        is_plugin = kind in _PLUGGABLE and names.is_plugin(name)
+        find = names.built_in if kind in _PLUGGABLE else names.lookup
+        self.name = name.strip() if is_plugin else find(name, CATALOGS[kind], kind)
+        factory = names.load_plugin(name) if is_plugin else CATALOGS[kind][self.name]
         self._known = names.parameters(factory)
         self._takes_any = names.takes_any_option(factory)
         # In a config these keys have a meaning of their own, which a user's option may not share.
-        reserved = ("name", *PATH_OPTIONS) if names.is_plugin(name) else ()
+        reserved = ("name", *PATH_OPTIONS) if is_plugin else ()
         self.defaults = {
             key: json.loads(json.dumps(p.default))
             for key, p in self._known.items()
             if _fits_json(p.default) and names.fold(key) not in reserved
         }
-        if more := getattr(factory, "further_options", None):  # what its **options may be
-            self._known = {**more(), **self._known}
+        if hasattr(factory, "further_options"):  # what its **options may be
+            self._known = {**factory.further_options(), **self._known}
             self._takes_any = False
 
     def changed(self, options: dict[str, Any]) -> dict[str, Any]:
@@ -63,13 +59,13 @@ class Component:
 
     def takes(self, key: str) -> bool:
         """Whether `key` spells one of its options."""
-        return self._takes_any or names.fold(key) in map(names.fold, self._known)
+        return self._takes_any or names.spells(key, self._known)
 
     def option(self, key: str, value: Any) -> tuple[str, Any]:
         """`key` and `value` in their clean form: `Steps = 1e5` gives ("steps", 100000)."""
-        if self._takes_any and names.fold(key) not in map(names.fold, self._known):
+        if self._takes_any and not names.spells(key, self._known):
             return key, value
-        key = names.lookup(key, self._known, f"{self._kind} option", _misplaced(key))
+        key = names.lookup(key, self._known, f"{self._kind} option", _misplaced_hint(key))
         if key in _CHOICES and isinstance(value, str) and not names.is_plugin(self.name):
             return key, names.fold(value)
         return key, _clean_number(value, self._known[key])
@@ -83,7 +79,7 @@ def _fits_json(value: object) -> bool:
     )
 
 
-def _misplaced(key: str) -> str:
+def _misplaced_hint(key: str) -> str:
     if not names.spells(key, SETTINGS):
         return ""
     return f"{key} is a setting of the whole run: in a file, put it above the first [table]."

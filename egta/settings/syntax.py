@@ -10,9 +10,10 @@ from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.inputs.text_files import read_text
 
 MAX_DEPTH = 16
+_TOO_DEEP = f"settings may be nested {MAX_DEPTH} deep at most"
 
 _CURLY = "\u201c\u201d\u201e\u2018\u2019"
-_STRAIGHTEN = "has a curly quote, as word processors write: use a straight one, \" or '"
+_CURLY_HINT = "has a curly quote, as word processors write: use a straight one, \" or '"
 BACKSLASH_HINT = (
     "In double quotes a backslash begins an escape, such as \\r or \\t: "
     "write a path with / or in single quotes"
@@ -26,15 +27,10 @@ _STRING_OR_COMMENT = re.compile(
 _LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{MAX_DEPTH}}}")
 
 
-def too_deep() -> InputError:
-    """The error for keys, tables or lists nested past the limit."""
-    return InputError(f"settings may be nested {MAX_DEPTH} deep at most")
-
-
 def require_shallow(value: object, depth: int = 0) -> None:
     """Refuse tables or lists nested past the limit."""
     if depth > MAX_DEPTH:
-        raise too_deep()
+        raise InputError(_TOO_DEEP)
     if isinstance(value, dict | list | tuple):
         for entry in value.values() if isinstance(value, dict) else value:
             require_shallow(entry, depth + 1)
@@ -44,15 +40,13 @@ def _parse_toml(text: str) -> dict[str, Any]:
     """TOML, in which a list may also be written (2, 3)."""
     parts = _STRING_OR_COMMENT.split(text)
     if _LONG_KEY.search("s".join(parts[::2])):  # the parser's time is quadratic in a key's length
-        raise too_deep()
-    line = 1
-    for i, part in enumerate(parts):
-        if i % 2 == 0:
-            if quote := re.search(f"[{_CURLY}]", part):
-                line += part.count("\n", 0, quote.start())
-                raise InputError(f"line {line} {_STRAIGHTEN}")
-            parts[i] = part.replace("(", "[").replace(")", "]")
-        line += part.count("\n")
+        raise InputError(_TOO_DEEP)
+    for i in range(0, len(parts), 2):  # what lies between strings and comments
+        if quote := re.search(f"[{_CURLY}]", parts[i]):
+            before = "".join(parts[:i]) + parts[i][: quote.start()]
+            line = before.count("\n") + 1
+            raise InputError(f"line {line} {_CURLY_HINT}")
+        parts[i] = parts[i].replace("(", "[").replace(")", "]")
     return tomllib.loads("".join(parts))
 
 
@@ -74,14 +68,14 @@ def parse_value(text: str) -> Any:
     """A value typed on the command line: TOML if it is that, else a number, else the text."""
     word = text.strip()
     if word and word[0] in _CURLY:
-        raise InputError(f"{brief(word)} {_STRAIGHTEN}")
+        raise InputError(f"{brief(word)} {_CURLY_HINT}")
     try:
         parsed = _parse_toml(f"v = {word.lower() if word.lower() in ('true', 'false') else word}")
         if len(parsed) == 1 and isinstance(parsed["v"], int | float | str | list | dict):
             require_shallow(parsed)
             return parsed["v"]
     except RecursionError:
-        raise too_deep() from None
+        raise InputError(_TOO_DEEP) from None
     except ValueError as error:
         if isinstance(error, InputError) and word.startswith(("[", "{", "(")):
             raise
@@ -102,7 +96,7 @@ def read_table(path: Path) -> dict[str, Any]:
         table = parse_json(text) if is_json else _parse_toml(text)
         require_shallow(table)
     except RecursionError:
-        raise InputError(f"{path}: {too_deep()}") from None
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ValueError as error:
@@ -118,5 +112,5 @@ def _hint(error: ValueError, text: str) -> str:
     place = re.search(r"line (\d+)", str(error))
     line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1]
     if re.search(f"[{_CURLY}]", line):
-        return f". That line {_STRAIGHTEN}"
+        return f". That line {_CURLY_HINT}"
     return f". {BACKSLASH_HINT}" if "\\" in line else ""

@@ -31,13 +31,11 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
         },
     },
 }
-# Likewise, the components of method egta that it lacked.
-_CHOICES = {1: {"loop": "paper"}}
 
 
-def former_choices(version: int) -> dict[str, str]:
-    """For each kind of component that `version` lacked, the one that does what it did."""
-    return _CHOICES.get(version, {})
+def default_loop(version: int) -> str:
+    """Format 1 had no choice of loop, and always ran the paper's."""
+    return "paper" if version == 1 else "auto"
 
 
 def former_defaults(version: int, kind: str, name: object) -> dict[str, Any]:
@@ -46,15 +44,20 @@ def former_defaults(version: int, kind: str, name: object) -> dict[str, Any]:
 
 
 def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:
-    """The saved config of an older run, as today's format says the same."""
+    """The saved config of an older run, with the options that keep its method as it was."""
     migrated = dict(config)
-    for kind, name in former_choices(version).items() if config.get("method") == "egta" else ():
-        migrated.setdefault(kind, {"name": name})
+    if version == 1 and config.get("method") == "egta":
+        migrated.setdefault("loop", {"name": default_loop(version)})
     for kind, table in config.items():
         if isinstance(table, dict):
             former = former_defaults(version, kind, table.get("name"))
             migrated[kind] = table | {key: former[key] for key in former if key not in table}
     return migrated
+
+
+def sweep_version(marker: dict[str, Any]) -> object:
+    """The format that a sweep began in, from its sweep.json. Format 1 did not record it."""
+    return marker.get("begun_in_format", 1)
 
 
 def migrate_layout(layout: Layout, config: dict[str, Any]) -> Layout:

@@ -1,4 +1,4 @@
-"""Running a sweep's unfinished cells, and summing them up."""
+"""Running a sweep's unfinished cells, and summarising them."""
 
 import json
 from collections.abc import Callable, Generator
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from egta.jobs.build import build_job
-from egta.methods.base import is_finished
+from egta.methods.base import is_estimate, is_finished
 from egta.progress import regret_text
 from egta.reports.page import write_report
 from egta.reports.tables import write_csv
@@ -21,7 +21,7 @@ from mfg_envs.inputs.checks import InputError, warn
 # Runs the cells, and yields each as it ends, with its `error` set if it failed.
 Backend = Callable[[list[Cell]], Generator[Cell, None, None]]
 
-_TOTALS = ("regret", "utility_queries", "env_steps", "seconds")
+_TOTALS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
 
 
 def _check(cells: list[Cell], out: Path) -> None:
@@ -42,7 +42,8 @@ def _check(cells: list[Cell], out: Path) -> None:
                         f"{cell.folder.path} was run with {key} = {saved.get(key)!r}, not "
                         f"{wanted.get(key)!r}: choose another --out"
                     )
-        if (job := json.dumps({**cell.config, "seed": 0})) not in needs:
+        job = json.dumps({**cell.config, "seed": 0})
+        if job not in needs:
             try:
                 needs[job] = build_job(cell.config, cell.folder.path).peak_bytes
             except InputError as error:
@@ -52,31 +53,51 @@ def _check(cells: list[Cell], out: Path) -> None:
         cell.peak_bytes = needs[job]
 
 
-def _result(cell: Cell) -> Result | None:
+def _load(cell: Cell) -> Result | None:
     try:
         return load_run(cell.folder.path)
     except InputError:  # not begun, or damaged: running the cell will say which
         return None
 
 
-def _finished(cell: Cell) -> Result | None:
-    result = _result(cell) if cell.folder.report.exists() else None
-    limits = cell.config["iterations"], cell.config["tolerance"]
-    return result if result is not None and is_finished(result.history, *limits) else None
+def _is_finished(cell: Cell) -> bool:
+    history = cell.result.history if cell.result else []
+    return is_finished(history, cell.config["iterations"], cell.config["tolerance"])
 
 
-def _summary_row(cell: Cell, result: Result | None, has_estimates: bool = False) -> dict[str, Any]:
-    last = result.history[-1] if result else {}
+def _summary_row(cell: Cell, has_estimates: bool = False) -> dict[str, Any]:
+    last = cell.result.history[-1] if cell.result else {}
     interval = {"estimate_low": last.get("regret_low"), "estimate_high": last.get("regret_high")}
     return {
         "cell": cell.folder.path.name,
         **cell.values,
         "status": "failed" if cell.error else "done",
-        "iteration": last.get("iteration"),
         **{key: last.get(key) for key in _TOTALS},
         **(interval if has_estimates else {}),
         "error": cell.error and cell.error.strip().splitlines()[-1],
     }
+
+
+def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) -> None:
+    """Run the cells, and record and print the outcome of each as it ends."""
+    for cell in cells:
+        make_folder(cell.folder.path)
+        (cell.folder.path / "error.log").unlink(missing_ok=True)
+        if not cell.folder.config.exists():
+            cell.folder.write_config(cell.config)
+    with closing(backend(cells)) as ended:
+        for count, cell in enumerate(ended, start=1):
+            cell.result = _load(cell)
+            for note in cell.notes:
+                warn(note)
+            if cell.error:
+                write_bytes(cell.folder.path / "error.log", cell.error.encode(errors="replace"))
+            outcome = (
+                f"failed: {_summary_row(cell)['error']}"
+                if cell.error or not cell.result
+                else regret_text(cell.result.history[-1])
+            )
+            say(f"[{count}/{len(cells)}] {cell.folder.path.name}: {outcome}")
 
 
 def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str], None]) -> int:
@@ -85,37 +106,15 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
     make_folder(out)
     with exclusive(out):
         write_marker(cells, out)
-        loaded = {cell.folder.path: _finished(cell) for cell in cells}
-        pending = [cell for cell in cells if loaded[cell.folder.path] is None]
+        for cell in cells:
+            cell.result = _load(cell) if cell.folder.report.exists() else None
+        pending = [cell for cell in cells if not _is_finished(cell)]
         say(f"{len(cells)} cells, {len(cells) - len(pending)} finished already")
-        for cell in pending:
-            make_folder(cell.folder.path)
-            (cell.folder.path / "error.log").unlink(missing_ok=True)
-            if not cell.folder.config.exists():
-                cell.folder.write_config(cell.config)
         if pending:
-            with closing(backend(pending)) as ending:
-                for count, cell in enumerate(ending, start=1):
-                    ended = loaded[cell.folder.path] = _result(cell)
-                    row = _summary_row(cell, ended)
-                    for note in cell.notes:
-                        warn(note)
-                    if cell.error:
-                        write_bytes(
-                            cell.folder.path / "error.log", cell.error.encode(errors="replace")
-                        )
-                    outcome = (
-                        f"failed: {row['error']}"
-                        if cell.error or not ended
-                        else regret_text(ended.history[-1])
-                    )
-                    say(f"[{count}/{len(pending)}] {row['cell']}: {outcome}")
-        results = list(loaded.values())
-        has_estimates = any(r and "regret_low" in r.history[0] for r in results)
-        write_csv(
-            out / "summary.csv",
-            [_summary_row(*pair, has_estimates) for pair in zip(cells, results, strict=True)],
-        )
-        if done := [r for cell, r in zip(cells, results, strict=True) if r and not cell.error]:
+            _run_cells(pending, backend, say)
+        has_estimates = any(is_estimate(cell.result.history[0]) for cell in cells if cell.result)
+        write_csv(out / "summary.csv", [_summary_row(cell, has_estimates) for cell in cells])
+        done = [cell.result for cell in cells if cell.result and not cell.error]
+        if done:
             write_report(done, out)
     return sum(cell.error is not None for cell in cells)

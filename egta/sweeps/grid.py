@@ -10,18 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import write_bytes
-from egta.settings.config import Config, elsewhere, flatten, resolve
-from egta.settings.layers import (
-    COMPONENTS,
-    GAME_SHORTCUTS,
-    Layer,
-    make_layer,
-    table_layer,
-)
+from egta.settings.config import Config, flatten, oracle_option_hint, resolve
+from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer, make_layer, table_layer
 from egta.settings.syntax import read_table
-from egta.settings.versions import FORMAT_VERSION
+from egta.settings.versions import FORMAT_VERSION, sweep_version
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.names import fold
 
@@ -39,6 +34,7 @@ class Cell:
     error: str | None = None
     notes: list[str] = field(default_factory=list)  # its worker's warnings
     peak_bytes: float = 0
+    result: Result | None = None
 
 
 def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -73,7 +69,7 @@ def _version(out: Path) -> int:
     """The format that the sweep in `out` began in. All its cells keep that version's method."""
     if not (out / MARKER).is_file():
         return FORMAT_VERSION
-    return whole(read_table(out / MARKER).get("begun_in_format", 1), MARKER, 1, FORMAT_VERSION)
+    return whole(sweep_version(read_table(out / MARKER)), MARKER, 1, FORMAT_VERSION)
 
 
 def write_marker(cells: list[Cell], out: Path) -> None:
@@ -90,7 +86,7 @@ def _require_effect(cells: list[Cell]) -> None:
             rest = json.dumps({k: v for k, v in cell.values.items() if k != key})
             jobs.setdefault(rest, []).append(json.dumps(cell.config, sort_keys=True))
         if len(jobs) < len(cells) and all(len(set(alike)) == 1 for alike in jobs.values()):
-            hint = next(filter(None, (elsewhere(key, cell.config) for cell in cells)), "")
+            hint = next(filter(None, (oracle_option_hint(key, cell.config) for cell in cells)), "")
             raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
 
 
@@ -98,27 +94,30 @@ def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
     """Every cell of the sweep file, resolved. `overrides` win, and may thereby merge cells."""
     table = read_table(path)
     found = [table.pop(key) for key in list(table) if fold(key) == "sweep"]
-    if len(found) != 1 or not isinstance(found[0], dict) or not (axes := dict(_axes(found[0]))):
+    axes = dict(_axes(found[0])) if len(found) == 1 and isinstance(found[0], dict) else {}
+    if not axes:
         raise InputError(f"{path} needs one [sweep] table of lists, such as seed = [0, 1, 2]")
     if "out" in map(fold, axes):
         raise InputError("[sweep] cannot vary out: each cell gets its own folder")
-    if (count := math.prod(map(len, axes.values()))) > MAX_CELLS:
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_CELLS:
         raise InputError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
-    base, flagged = table_layer(table, path), any(layer.values for layer in overrides)
+    base = table_layer(table, path)
     grid = [list(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     layers = [make_layer(entries, path.parent) for entries in grid]
     swept = {
         kind: list({layer.values.get(kind, {}).get("name") for layer in layers} - {None})
         for kind in COMPONENTS
     }
-    swept["method"] = [layer.values["method"] for layer in layers if "method" in layer.values]
-    swept["method"] = list(dict.fromkeys(map(str, swept["method"])))
+    methods = (str(layer.values["method"]) for layer in layers if "method" in layer.values)
+    swept["method"] = list(dict.fromkeys(methods))
     cells: dict[str, Cell] = {}
     version = _version(out)
     for entries, layer in zip(grid, layers, strict=True):
         config = resolve([base, layer, *overrides], swept, version)
         values = dict(_clean(key, value, config) for key, value in entries)
-        if (name := _folder_name(values)) in cells and not flagged:
+        name = _folder_name(values)
+        if name in cells and not any(override.values for override in overrides):
             raise InputError(f"[sweep] gives {json.dumps(values)} twice")
         cells[name] = Cell(values, config, RunFolder(out / name))
     _require_effect(list(cells.values()))

@@ -11,12 +11,13 @@ from itertools import accumulate
 from pathlib import Path
 
 from egta.sweeps.grid import Cell
-from egta.sweeps.worker import FAILED, NOTE, ONE_THREAD, RETRIES
+from egta.sweeps.worker import FAILED, NOTE, RETRIES, SOURCE_ROOT
 from mfg_envs.inputs.checks import warn
 from mfg_envs.inputs.machine import usable_bytes, usable_cores
 
 # A process that has loaded torch, before it has built anything.
 _PROCESS_BYTES = 500e6
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def count_workers(cells: list[Cell], asked: int | None) -> int:
@@ -34,14 +35,14 @@ def _import_path() -> str:
 
     A worker adds that directory last, if the cell names a module of the user's.
     """
-    here, ours = Path.cwd(), Path(__file__).resolve().parents[2]
-    return os.pathsep.join(p for p in sys.path if here == ours or Path(p).resolve() != here)
+    here = Path.cwd()
+    return os.pathsep.join(p for p in sys.path if here == SOURCE_ROOT or Path(p).resolve() != here)
 
 
 def run_locally(cells: list[Cell], workers: int | None) -> Generator[Cell, None, None]:
     """A process for each cell, so that one which is killed takes no other with it."""
-    environment = {**os.environ, **ONE_THREAD, "PYTHONPATH": _import_path()}
-    lifeline, held_end = os.pipe()
+    environment = {**os.environ, **_ONE_THREAD, "PYTHONPATH": _import_path()}
+    read_end, write_end = os.pipe()
     stopping = threading.Event()
 
     def run(cell: Cell) -> Cell:
@@ -52,7 +53,7 @@ def run_locally(cells: list[Cell], workers: int | None) -> Generator[Cell, None,
             ended = subprocess.run(
                 [sys.executable, "-P", "-m", "egta.sweeps.worker", *arguments],
                 env=environment,
-                stdin=lifeline,
+                stdin=read_end,
                 stderr=subprocess.PIPE,
                 errors="replace",
                 check=False,
@@ -61,10 +62,9 @@ def run_locally(cells: list[Cell], workers: int | None) -> Generator[Cell, None,
                 cell.error = None
                 cell.notes = re.findall(f"^{NOTE}(.*)", ended.stderr, re.MULTILINE)
                 break
-            if ended.returncode == FAILED or (
-                ended.returncode == 1 and "Traceback" in ended.stderr
-            ):
-                cell.error = ended.stderr  # the latter never began, and would not on a retry
+            crashed = ended.returncode == 1 and "Traceback" in ended.stderr  # as it started up
+            if ended.returncode == FAILED or crashed:  # a retry would fail in the same way
+                cell.error = ended.stderr
                 break
             cell.error = f"{ended.stderr}\nthe worker was lost, with status {ended.returncode}"
         return cell
@@ -75,6 +75,6 @@ def run_locally(cells: list[Cell], workers: int | None) -> Generator[Cell, None,
             yield future.result()
     finally:
         stopping.set()
-        os.close(held_end)  # every worker ends when its standard input does
+        os.close(write_end)  # every worker ends when its standard input does
         pool.shutdown(cancel_futures=True)
-        os.close(lifeline)
+        os.close(read_end)

@@ -16,14 +16,15 @@ from egta.runs.folder import RunFolder
 from egta.runs.storage import LOCK, PARTIAL, exclusive, write_bytes, write_in_place
 from egta.settings.config import flatten
 from egta.sweeps.grid import Cell
-from egta.sweeps.worker import RETRIES, run_cell
+from egta.sweeps.worker import RETRIES, SOURCE_ROOT, run_cell
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import PACKAGES, is_plugin
 
 Files = dict[str, bytes]
 
-# A cell comes home this often, which bounds what a lost worker or a stopped driver loses.
-_LEG_SECONDS = 60.0
+# A cell runs in time slices, and its folder returns to the driver after each. That bounds what
+# is lost with a worker, or when the driver is stopped.
+_SLICE_SECONDS = 60.0
 
 
 def _pack(folder: Path) -> Files:
@@ -35,13 +36,14 @@ def _pack(folder: Path) -> Files:
 
 
 def _unpack(files: Files, folder: RunFolder) -> None:
-    """Write in an order that leaves a sound run after any file: the commit, then the report."""
+    """Write in an order that leaves a valid run after any file: the commit, then the report."""
     folder.report.unlink(missing_ok=True)
     events = folder.events.relative_to(folder.path).as_posix()
     last = [folder.equilibrium.name, events, folder.report.name]
     for name in [*(n for n in files if n not in last), *(n for n in last if n in files)]:
         path = folder.path / name
-        old, new = path.read_bytes() if path.is_file() else None, files[name]
+        old = path.read_bytes() if path.is_file() else None
+        new = files[name]
         path.parent.mkdir(parents=True, exist_ok=True)
         if name == events:  # a running TensorBoard holds it open, and would miss a new file
             kept = len(old) if old and new.startswith(old) else 0
@@ -53,7 +55,7 @@ def _unpack(files: Files, folder: RunFolder) -> None:
             path.unlink()
 
 
-def _run_leg(
+def _run_slice(
     name: str, files: Files, iterations: int, seconds: float
 ) -> tuple[Files, str | None, list[str]]:
     with tempfile.TemporaryDirectory(prefix="mfg-egta-") as scratch:
@@ -96,14 +98,15 @@ def _connect(address: str, cells: list[Cell]) -> Any:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray
 
-    runtime_env = {"py_modules": modules} if (modules := _own_modules(cells)) else None
+    modules = _own_modules(cells)
+    runtime_env = {"py_modules": modules} if modules else None
     # Ray puts the working directory first on its workers' import path.
     hides_ours = any(
         Path(f"{name}.py").exists() or Path(name, "__init__.py").exists() for name in PACKAGES
     )
-    ours, on_sigterm = Path(__file__).resolve().parents[2], signal.getsignal(signal.SIGTERM)
+    on_sigterm = signal.getsignal(signal.SIGTERM)
     try:
-        with chdir(ours if hides_ours else "."):
+        with chdir(SOURCE_ROOT if hides_ours else "."):
             ray.init(address, runtime_env=runtime_env, logging_level="error")
     except (OSError, ValueError, ray.exceptions.RayError) as error:
         raise InputError(f"cannot join the Ray cluster at {address!r}: {error}") from None
@@ -115,22 +118,22 @@ def _connect(address: str, cells: list[Cell]) -> Any:
 def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:
     """Ray schedules the cells, a CPU each, and retries those whose worker is lost."""
     ray = _connect(address, cells)
-    run_leg = ray.remote(num_cpus=1, max_retries=RETRIES)(_run_leg)
+    run_slice = ray.remote(num_cpus=1, max_retries=RETRIES)(_run_slice)
 
     def submit(cell: Cell) -> Any:
         path = cell.folder.path
-        # The first leg is iteration 0 alone, so that every later history lands beside a commit.
-        seconds = _LEG_SECONDS if cell.folder.equilibrium.exists() else 0
-        return run_leg.remote(path.name, _pack(path), cell.config["iterations"], seconds)
+        # The first slice is iteration 0 alone, so that every later history lands beside a commit.
+        seconds = _SLICE_SECONDS if cell.folder.equilibrium.exists() else 0
+        return run_slice.remote(path.name, _pack(path), cell.config["iterations"], seconds)
 
     try:
         running = {submit(cell): cell for cell in cells}
         while running:
             # With a timeout, so that a signal is never kept waiting.
-            for leg in ray.wait(list(running), timeout=1)[0]:
-                cell = running.pop(leg)
+            for task in ray.wait(list(running), timeout=1)[0]:
+                cell = running.pop(task)
                 try:
-                    files, cell.error, notes = ray.get(leg)
+                    files, cell.error, notes = ray.get(task)
                     cell.notes += notes
                     with exclusive(cell.folder.path):
                         _unpack(files, cell.folder)

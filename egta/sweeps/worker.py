@@ -8,6 +8,7 @@ import traceback
 import warnings
 from pathlib import Path
 
+from egta.jobs.process import tune_garbage_collector
 from egta.jobs.training import resume_run
 from mfg_envs.inputs.checks import InputError, InputWarning
 from oracles import OracleError
@@ -16,13 +17,13 @@ from oracles import OracleError
 RETRIES = 3
 FAILED = 3  # the exit status of a cell that failed by itself
 NOTE = "note: "
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+SOURCE_ROOT = Path(__file__).resolve().parents[2]  # the folder that holds our packages
 
 
 def run_cell(
     folder: Path, iterations: int, seconds: float = math.inf
 ) -> tuple[str | None, list[str]]:
-    """Carry the run in `folder` on. Returns what went wrong, if anything did, and its warnings."""
+    """Resume the run in `folder`. Returns what went wrong, if anything did, and its warnings."""
     fault = None
     with warnings.catch_warnings(record=True) as caught:
         try:
@@ -34,14 +35,15 @@ def run_cell(
     return fault, [str(w.message) for w in caught if issubclass(w.category, InputWarning)]
 
 
-def _die_with_the_driver() -> None:
+def _exit_with_driver() -> None:
     """The driver holds the other end of standard input, which closes however it ends."""
     os.read(0, 1)
     os._exit(1)
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_die_with_the_driver, daemon=True).start()
+    tune_garbage_collector()
+    threading.Thread(target=_exit_with_driver, daemon=True).start()
     fault, notes = run_cell(Path(sys.argv[1]), int(sys.argv[2]))
     for note in notes:
         print(NOTE + note, file=sys.stderr)
