@@ -3,7 +3,10 @@
 import inspect
 import json
 from argparse import Namespace
+from collections.abc import Callable
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 from egta.cli.display import quoted, say, say_wrapped
 from egta.runs.storage import make_folder, write_bytes
@@ -11,6 +14,40 @@ from egta.settings.options import CATALOGS
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError
+
+_FOR_OLDER_RUNS = ("recipe",)  # options that a new run has no use for
+
+
+def option_defaults(name: str, factory: Callable[..., Any]) -> list[tuple[str, Any]]:
+    """The options of a built-in component that are shown to users, each with its default."""
+    defaults = {key: p.default for key, p in names.parameters(factory).items()}
+    if name in DEFAULT_SIDES:
+        defaults["size"] = DEFAULT_SIDES[name]
+    return [(key, value) for key, value in defaults.items() if key not in _FOR_OLDER_RUNS]
+
+
+def _options_text(name: str, factory: Callable[..., Any]) -> str:
+    options = [
+        f"{key}={'auto' if value is None else json.dumps(value, separators=(',', ':'))}"
+        for key, value in option_defaults(name, factory)
+    ]
+    if hasattr(factory, "further_options"):
+        options.append("and any hyperparameter of the algorithm")
+    return ", ".join(options) or "none"
+
+
+def _list_catalog(catalog: dict[str, Any]) -> None:
+    """Neighbours with the same options, such as the deep oracles, share one list of them."""
+    for options, entries in groupby(catalog.items(), key=lambda entry: _options_text(*entry)):
+        group = dict(entries)
+        for name, factory in group.items():
+            say(f"  {name}")
+            say_wrapped((inspect.getdoc(factory) or "").partition("\n\n")[0], " " * 4)
+        if len(group) == 1:
+            say_wrapped(f"options: {options}", " " * 4)
+        else:
+            say_wrapped(f"options of {', '.join(group)}:", " " * 2)
+            say_wrapped(options, " " * 4)
 
 
 def list_components(arguments: Namespace) -> int:
@@ -23,22 +60,11 @@ def list_components(arguments: Namespace) -> int:
         if asked and heading != asked:
             continue
         say(f"{heading} (--{kind} NAME, and --set {kind}.OPTION=VALUE)")
-        for name, factory in CATALOGS[kind].items():
-            defaults = {key: p.default for key, p in names.parameters(factory).items()}
-            defaults |= {"size": DEFAULT_SIDES[name]} if name in DEFAULT_SIDES else {}
-            options = [
-                f"{key}={'auto' if value is None else json.dumps(value, separators=(',', ':'))}"
-                for key, value in defaults.items()
-            ]
-            options += ["and any hyperparameter of the algorithm"] * hasattr(
-                factory, "further_options"
-            )
-            say(f"  {name}")
-            say_wrapped((inspect.getdoc(factory) or "").partition("\n\n")[0], " " * 4)
-            say_wrapped("options: " + (", ".join(options) or "none"), " " * 4)
+        _list_catalog(CATALOGS[kind])
         say("")
     say_wrapped(
-        "A default of auto is none, or follows from the other options; the manual says how."
+        "A default of auto means that the option is unset, or that its value follows from the "
+        "other options. The manual says how."
     )
     return 0
 
