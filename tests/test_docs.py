@@ -12,7 +12,11 @@ from egta.settings.layers import table_layer
 from egta.settings.syntax import read_table
 from tests.helpers import QUICK, ROOT, cli, rows
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -21,7 +25,7 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=page_id)
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -42,12 +46,12 @@ def test_the_worked_examples_are_the_shipped_files(page, name):
 
 def test_the_documented_config_is_valid(tmp_path):
     path = tmp_path / "job.toml"
-    path.write_text(blocks(ROOT / "docs/runs.md", "toml")[0])
+    path.write_text(blocks(ROOT / "docs/command-line.md", "toml")[0])
     job = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
     assert job.method.rules.n_states == 144
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
@@ -55,6 +59,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", PAGES[0].read_text("utf-8"), re.MULTILINE)
+    pages = {page_id(page) for page in (ROOT / "docs").glob("*.md")} - {"docs/index.md"}
+    assert set(listed) == pages | {"docs/api/index.md"}
 
 
 @pytest.mark.usefixtures("no_reports")
