@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
+SPHINX := $(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
 
-.PHONY: run test test-lowest paper bench
+.PHONY: run docs test test-lowest paper bench
 
 run: .venv/installed
 	$(BIN)/mfg-egta train $(ARGS)
 
+docs: .venv/installed-docs
+	$(SPHINX)
+	@echo "The manual is at build/docs/index.html"
+
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(SPHINX)
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
