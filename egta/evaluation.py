@@ -1,5 +1,7 @@
 """Exact scores: values and regret by dynamic programming."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 from typing import Any

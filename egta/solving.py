@@ -1,5 +1,7 @@
 """Solving a game in memory."""
 
+from __future__ import annotations
+
 from contextlib import closing, nullcontext
 
 from threadpoolctl import threadpool_limits

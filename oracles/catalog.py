@@ -1,5 +1,7 @@
 """Oracles by name."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from inspect import Parameter

@@ -1,5 +1,7 @@
 """What an oracle is."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 

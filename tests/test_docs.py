@@ -1,3 +1,4 @@
+import pydoc
 import re
 import runpy
 
@@ -106,3 +107,14 @@ def test_examples_are_short_and_use_public_names_alone(name):
         used = re.findall(rf"\b{package.__name__}(?:\.| import )(\w+)", text)
         assert set(used) <= set(package.__all__)
     assert not re.search(r"\._[a-z]", text)
+
+
+@pytest.mark.parametrize("package", [egta, mfg_envs, oracles], ids=lambda p: p.__name__)
+def test_help_expands_no_numpy_type(package):
+    """A module that defines public names needs `from __future__ import annotations` for this."""
+    for name in package.__all__:
+        public = getattr(package, name)
+        text = pydoc.render_doc(public, renderer=pydoc.plaintext)
+        # What a class inherits from another library is not ours to annotate.
+        ours = re.split(r"inherited from (?:stable_baselines3|gymnasium)\.", text)[0]
+        assert not re.search(r"numpy\.(ndarray\[|dtype\[|_typing)", ours), name

@@ -1,5 +1,7 @@
 """Simulators by name: where an empirical game's payoffs come from."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Starting and resuming a run in a folder."""
 
+from __future__ import annotations
+
 import math
 import os
 import time

@@ -1,5 +1,7 @@
 """Loops by name: how much the EGTA loop makes of each best response."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """How good a mean field equilibrium is when only n people play it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

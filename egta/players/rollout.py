@@ -1,5 +1,7 @@
 """Playing a result with finitely many players."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from egta.empirical.sampled import draw_actions

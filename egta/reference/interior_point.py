@@ -5,6 +5,8 @@ s >= 0, d * s = 0. Each step is Mehrotra's predictor and corrector on the Newton
 these conditions, which need no potential.
 """
 
+from __future__ import annotations
+
 import time
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Self-contained HTML reports, and their figures as files."""
 
+from __future__ import annotations
+
 import base64
 import io
 import os

@@ -1,5 +1,7 @@
 """The files of a run folder, and reading them. `docs/runs.md` gives the format."""
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Iterator

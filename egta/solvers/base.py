@@ -1,5 +1,7 @@
 """What a meta-solver is."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 

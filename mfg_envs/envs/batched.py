@@ -1,5 +1,7 @@
 """The natively batched environment."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

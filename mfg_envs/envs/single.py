@@ -1,5 +1,7 @@
 """The Gymnasium environment of one player."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import gymnasium

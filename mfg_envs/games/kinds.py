@@ -1,5 +1,7 @@
 """The two kinds of game, and what is done to either."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from mfg_envs.inputs.checks import Floats, InputError

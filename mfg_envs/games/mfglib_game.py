@@ -1,5 +1,7 @@
 """MFGLib's environments as games."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -1,5 +1,7 @@
 """Rings, tori, squares and floor plans: the cells, and the moves between them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """Checks on the numbers and arrays that users pass in."""
 
+from __future__ import annotations
+
 import math
 import reprlib
 import sys

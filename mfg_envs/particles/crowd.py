@@ -1,5 +1,7 @@
 """The crowd of a particle game: at one time, and over all times."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

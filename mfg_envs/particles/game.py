@@ -1,5 +1,7 @@
 """What a game given as a simulator is."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """The strategies of a particle game: frozen networks, held as plain arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self

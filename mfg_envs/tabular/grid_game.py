@@ -1,5 +1,7 @@
 """A separable game whose players walk on a grid."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The mean field: where the crowd is, and what it does, at every time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """Games whose reward is a part for the state plus a part for the action. They solve fastest."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Best responses from any Stable-Baselines3 algorithm."""
 
+from __future__ import annotations
+
 import copy
 import gc
 import os

@@ -1,5 +1,7 @@
 """The batched env as a Stable-Baselines3 `VecEnv`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
