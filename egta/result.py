@@ -1,5 +1,7 @@
 """What every method returns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -43,7 +45,7 @@ class Origin:
         profile: Profile,
         strategies: list[list[Strategy]] | None,
         **choices: Any,
-    ) -> "Origin":
+    ) -> Origin:
         """`choices` are the method and its components, as names or as objects."""
         named = {key: name_of(choice) for key, choice in choices.items()}
         label = " ".join(named[key] for key in ("method", "oracle", "solver") if key in named)
@@ -55,7 +57,7 @@ class Origin:
         facts |= {**profile.sizes(), "name": type(game).__name__}
         return cls(label, profile, game, strategies, choices=named, game_facts=facts)
 
-    def result(self, history: list[Row]) -> "Result":
+    def result(self, history: list[Row]) -> Result:
         """The result whose last row is that of the profile."""
         profile = self.profile
         return Result(history[-1]["regret"], profile.policy, profile.mean_field, history, self)

@@ -1,5 +1,7 @@
 """Playing a result with finitely many players."""
 
+from __future__ import annotations
+
 from egta.jobs.build import build
 from egta.reports.groups import Run, as_result
 from egta.result import Result

@@ -5,6 +5,8 @@ s >= 0, d * s = 0. Each step is a predictor-corrector step (Mehrotra, 1992) on t
 of these conditions, so the game need not have a potential function.
 """
 
+from __future__ import annotations
+
 import time
 
 import numpy as np

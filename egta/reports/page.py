@@ -1,5 +1,7 @@
 """Self-contained HTML reports, and their figures as files."""
 
+from __future__ import annotations
+
 import base64
 import io
 import os
@@ -44,7 +46,7 @@ td { white-space: pre-wrap; font-family: ui-monospace, monospace; font-size: 13p
 """
 
 
-def plot(runs: Runs, kind: str = "regret") -> "Figure":
+def plot(runs: Runs, kind: str = "regret") -> Figure:
     """One figure of a report, as a Matplotlib `Figure`.
 
     Args:
@@ -94,7 +96,7 @@ def _figure(name: str, file_format: str, data: bytes, width: int, caption: str) 
     )
 
 
-def _render(figure: "Figure", file_format: str, dpi: int) -> bytes:
+def _render(figure: Figure, file_format: str, dpi: int) -> bytes:
     import matplotlib
 
     from egta.reports.text import quiet_glyphs
@@ -106,7 +108,7 @@ def _render(figure: "Figure", file_format: str, dpi: int) -> bytes:
     return buffer.getvalue()
 
 
-def save_figure(figure: "Figure", stem: Path) -> None:
+def save_figure(figure: Figure, stem: Path) -> None:
     """Write `stem.pdf` and `stem.png`."""
     for file_format in ("pdf", "png"):
         write_bytes(stem.with_name(f"{stem.name}.{file_format}"), _render(figure, file_format, 300))

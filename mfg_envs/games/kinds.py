@@ -1,5 +1,7 @@
 """The kinds of game. Each layer above has a table of what it does for each kind's name."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

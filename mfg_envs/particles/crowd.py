@@ -1,5 +1,7 @@
 """The crowd of a particle game: at one time, and over all times."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -125,7 +127,7 @@ class Rollout:
             list(self.states[:, t]), actions, [np.full(players, 1 / players)] * populations
         )
 
-    def thinned(self, players: int) -> "Rollout":
+    def thinned(self, players: int) -> Rollout:
         """A random sample of at most this many players. It is the same one at every call."""
         count = self.rewards.shape[2]
         kept = np.sort(np.random.default_rng(0).choice(count, min(players, count), replace=False))

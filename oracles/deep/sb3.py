@@ -1,5 +1,7 @@
 """Best responses from any Stable-Baselines3 algorithm."""
 
+from __future__ import annotations
+
 import copy
 import gc
 import os
@@ -111,7 +113,7 @@ class SB3Oracle:
 
     def _build(
         self, envs: MeanFieldVectorEnv, seed: int, kept: Arrays
-    ) -> tuple[Any, "TrainingSetup", dict[str, Any]]:
+    ) -> tuple[Any, TrainingSetup, dict[str, Any]]:
         """A model that starts from what was `kept` of another, its setup, and its settings."""
         from oracles.deep import legacy, training
         from oracles.deep.behaviour import behaviour_policy_for
