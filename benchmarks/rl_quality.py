@@ -41,8 +41,9 @@ class Control:
     """PPO with a part taken away, to show what the loop earns and what the learner earns."""
 
     def __init__(self, trained: bool, rewards_table: bool) -> None:
-        # Without training, the steps are still taken, so that the table of rewards is filled.
-        self._ppo = oracles.make_oracle("ppo", **({} if trained else {"learning_rate": 0.0}))
+        # A new random network each time. It still takes steps, which fill the table of rewards.
+        untrained = {"learning_rate": 0.0, "warm_start": False, "steps": 20_000}
+        self._ppo = oracles.make_oracle("ppo", **({} if trained else untrained))
         self._tables = slice(None) if rewards_table else slice(-1)
 
     def best_response(self, *arguments: Any, **options: Any) -> oracles.Reply:

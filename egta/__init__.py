@@ -1,16 +1,16 @@
 """Empirical game-theoretic analysis for mean field games."""
 
-from egta.empirical.simulators import make_simulator
+from egta.empirical.simulators import Simulator, make_simulator
 from egta.evaluation import Score, evaluate
 from egta.jobs.training import train
-from egta.methods.loops import make_loop
+from egta.methods.loops import Loop, make_loop
 from egta.players.regret import FinitePlayerRegret, finite_player_regret
 from egta.players.rollout import rollout
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
-from egta.solvers.base import Problem, Solver
+from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from egta.solving import fictitious_play, mirror_descent, solve
 from mfg_envs import InputError
@@ -18,9 +18,12 @@ from mfg_envs import InputError
 __all__ = [
     "FinitePlayerRegret",
     "InputError",
+    "Loop",
     "Problem",
     "Result",
     "Score",
+    "Simulator",
+    "Solution",
     "Solver",
     "evaluate",
     "fictitious_play",

@@ -19,12 +19,12 @@ class OracleError(RuntimeError):
 
 @dataclass(frozen=True)
 class Reply:
-    """An oracle's answer.
+    """A best response, as an oracle returns it.
 
     Attributes:
         policy: (T, X, A); for a particle game, a `Network`.
         env_steps: the environment steps spent on it.
-        curves: training curves, as (env steps into this reply, {tag: value}) pairs.
+        curves: training curves, as (env steps into its training, {tag: value}) pairs.
         preferences: optional, in a tabular game: how good it finds each action, (T, X, A), such as
             Q-values or logits; or up to eight such tables. Their level in a state, their scale and
             their entries for forbidden actions make no difference. The loop makes soft strategies

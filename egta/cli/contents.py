@@ -78,7 +78,8 @@ def _examples() -> list[Path]:
 
 def write_examples(arguments: Namespace) -> int:
     """`mfg-egta examples`. A file that the user has changed is never overwritten."""
-    folder, files = arguments.folder, {path.name: path.read_bytes() for path in _examples()}
+    folder = arguments.folder
+    files = {path.name: path.read_bytes() for path in _examples()}
     for name, data in files.items():
         if (path := folder / name).exists() and not (path.is_file() and path.read_bytes() == data):
             raise InputError(f"{path} exists and differs from the example: choose another folder")

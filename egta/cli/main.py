@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from egta.cli.commands import COMMANDS
 from egta.cli.display import say, warnings_as_notes
 from egta.cli.parser import make_parser
-from egta.jobs.process import tune_garbage_collector
 from mfg_envs.inputs.checks import InputError
 from oracles import OracleError
 
@@ -43,9 +42,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _stop("stopped.", error, 128 + number)
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-def console_main(argv: Sequence[str] | None = None) -> int:
-    """`main` for the command's own process. A program of your own should call `main`."""
-    tune_garbage_collector()
-    return main(argv)

@@ -44,7 +44,7 @@ class Simplices:
         return self.normalise(np.ones(self.size))
 
     def excess(self, weights: Floats, utilities: Floats) -> Floats:
-        """Each utility less its population's average fitness."""
+        """The advantages: each utility less the mixture's mean utility on its simplex."""
         return utilities - self.sums(weights * utilities)[self.population]
 
     def maxima(self, vector: Floats) -> Floats:

@@ -8,7 +8,6 @@ import traceback
 import warnings
 from pathlib import Path
 
-from egta.jobs.process import tune_garbage_collector
 from egta.jobs.training import resume_run
 from mfg_envs.inputs.checks import InputError, InputWarning
 from oracles import OracleError
@@ -42,7 +41,6 @@ def _exit_with_driver() -> None:
 
 
 if __name__ == "__main__":
-    tune_garbage_collector()
     threading.Thread(target=_exit_with_driver, daemon=True).start()
     fault, notes = run_cell(Path(sys.argv[1]), int(sys.argv[2]))
     for note in notes:

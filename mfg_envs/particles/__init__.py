@@ -1,1 +1,1 @@
-"""Games given only as a simulator: their crowds are particles, and their strategies networks."""
+"""Games given only as a simulator: their mean fields are particles."""

@@ -1,4 +1,4 @@
-"""The crowd of a particle game: at one time, and over all times."""
+"""The mean field of a particle game: at one time, and over all times."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from mfg_envs.particles.density import KernelDensity
 
 
 class Crowd:
-    """Weighted particles at one time. Each attribute has a read-only array for each population.
+    """The mean field at one time, as weighted particles.
+
+    Each attribute holds a read-only array for each population.
 
     Attributes:
         states: (m, d).
@@ -25,9 +27,9 @@ class Crowd:
     def __init__(
         self, states: Sequence[Floats], actions: Sequence[NDArray[Any]], weights: Sequence[Floats]
     ) -> None:
-        self.states, self.actions, self.weights = (
-            tuple(map(read_only, arrays)) for arrays in (states, actions, weights)
-        )
+        self.states = tuple(map(read_only, states))
+        self.actions = tuple(map(read_only, actions))
+        self.weights = tuple(map(read_only, weights))
         self._means: dict[int, Floats] = {}
         self._densities: dict[tuple[object, ...], KernelDensity] = {}
 

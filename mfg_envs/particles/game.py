@@ -16,7 +16,8 @@ from mfg_envs.inputs.declared import checked_function, checked_names, declare
 from mfg_envs.particles.bounds import is_bounded
 from mfg_envs.particles.crowd import Crowd
 
-_WAVES, _MOST_WAVY = 12, 3
+_HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
+_MOST_BOUNDED = 3
 
 
 class ParticleGame(ABC):
@@ -60,7 +61,8 @@ class ParticleGame(ABC):
     ) -> None:
         self.horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
         self.n_populations = whole(n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
-        self.state_space, self.action_space = state_space, action_space
+        self.state_space = state_space
+        self.action_space = action_space
         dim, outputs = checked_sizes(state_space, action_space)
         marks = None if landmarks is None else floats(landmarks, "landmarks")
         if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
@@ -100,29 +102,30 @@ class ParticleGame(ABC):
         """The next states, (n, d). If it never reads `crowd`, each strategy is simulated once."""
 
     def summary(self, t: int, crowd: Crowd) -> Any:
-        """Optional: what `reward` and `move` get in place of the crowd; once a time step."""
+        """Optional: what `reward` and `move` get in place of `crowd`. It is computed once a step."""
         return crowd
 
     def observe(self, t: int, states: Floats, population: int) -> ArrayLike:
         """Optional: the features (n, k) that a player sees. The time is added for you.
 
-        By default they are the state and, if it has up to three bounded coordinates, waves along
-        those, from which a small network learns fine detail far sooner.
+        By default they are the state and, if it has up to three bounded coordinates, their
+        Fourier features, from which a small network learns fine detail far sooner.
         """
-        low, high = self.state_space.low.astype(float), self.state_space.high.astype(float)
+        low = self.state_space.low.astype(float)
+        high = self.state_space.high.astype(float)
         bounded = np.flatnonzero(is_bounded(low) & is_bounded(high) & (low < high))
-        if not 0 < len(bounded) <= _MOST_WAVY:
+        if not 0 < len(bounded) <= _MOST_BOUNDED:
             return states
         places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
-        return np.hstack([states, fourier_features(places / 2, _WAVES // len(bounded))])
+        return np.hstack([states, fourier_features(places / 2, _HARMONICS // len(bounded))])
 
 
-def fourier_features(turns: Floats, count: int) -> NDArray[np.float32]:
-    """(n, 2 * count * d): cosines and sines of 1 to `count` times the `turns` (n, d)."""
-    angles = (2 * np.pi * turns).astype(np.float32)[:, :, None] * np.arange(
-        1, count + 1, dtype=np.float32
+def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:
+    """(n, 2 * count * d): the first `count` harmonics of `phases` (n, d), whose period is 1."""
+    harmonics = np.arange(1, count + 1, dtype=np.float32)
+    angles = ((2 * np.pi * phases).astype(np.float32)[:, :, None] * harmonics).reshape(
+        len(phases), -1
     )
-    angles = angles.reshape(len(turns), -1)
     return np.hstack([np.cos(angles), np.sin(angles)])
 
 

@@ -22,12 +22,13 @@ _ACTIVATIONS: dict[str, Callable[[Singles], Singles]] = {
     "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
     "SiLU": lambda x: x * (1 + np.tanh(x / 2)) / 2,
 }
-_CONTINUOUS, _DISCRETE = ("clip", "tanh"), ("argmax", "softmax")
+_CONTINUOUS = ("clip", "tanh")
+_DISCRETE = ("argmax", "softmax")
 _CHUNK = 1024  # players at a time, so that hidden layers stay in the cache
 
 
 class Network:
-    """A perceptron from an env's observation to an action. It is what an oracle returns.
+    """A multilayer perceptron from an env's observation to an action, as an oracle returns it.
 
     Args:
         layers: (weight (outputs, inputs), bias (outputs,)) pairs, as in torch. With none, the
@@ -83,7 +84,8 @@ class Network:
         leaves = [leaf for module in modules for leaf in _leaves(module)]
         kinds = [type(leaf).__name__ for leaf in leaves]
         if kinds[-1:] == ["Tanh"]:
-            options, leaves, kinds = {"output": "tanh", **options}, leaves[:-1], kinds[:-1]
+            options.setdefault("output", "tanh")
+            del leaves[-1], kinds[-1]
         between = set(kinds[1::2])
         usual = all(
             getattr(leaf, "negative_slope", 0.01) == 0.01 and getattr(leaf, "alpha", 1) == 1
@@ -109,7 +111,7 @@ class Network:
         return network
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """All that it is."""
+        """The network as plain arrays, which `from_arrays` reads."""
         arrays = {
             "kind": np.array([self.activation, self.output]),
             "shift": self.shift,

@@ -35,7 +35,8 @@ class ParticleRules:
     kind = "particle"
 
     def __init__(self, game: ParticleGame) -> None:
-        self.game, self.discount = game, declared(game, "discount", 1.0)
+        self.game = game
+        self.discount = declared(game, "discount", 1.0)
         self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
         self.n_populations = whole(game.n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
         self.dim, self.outputs = checked_sizes(game.state_space, game.action_space)
@@ -152,13 +153,12 @@ class ParticleRules:
         return seen
 
     def time_features(self, t: int) -> Floats:
-        """The time as it is observed: from -1 to 1, then one-hot, or over 21 knots if T > 20."""
+        """The time from -1 to 1, and then one-hot. If T > 20, the latter are 21 linear B-splines."""
         nearness = 1 - np.abs(self._knots - t) / self._knots[1]
         return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
 
     def observe(self, t: int, states: Floats, population: int) -> Floats:
-        """(n, size): the game's features, then the clock."""
-        features, clock = self.features(t, states, population), self.time_features(t)
-        observations = np.empty((len(states), features.shape[1] + len(clock)))
-        observations[:, : -len(clock)], observations[:, -len(clock) :] = features, clock
-        return observations
+        """(n, size): the game's features, then those of the time."""
+        features = self.features(t, states, population)
+        time = self.time_features(t)
+        return np.hstack([features, np.broadcast_to(time, (len(states), len(time)))])
