@@ -102,7 +102,7 @@ class ParticleGame(ABC):
         """The next states, (n, d). If it never reads `crowd`, each strategy is simulated once."""
 
     def summary(self, t: int, crowd: Crowd) -> Any:
-        """Optional: what `reward` and `move` get in place of `crowd`. It is computed once a step."""
+        """Optional: what `reward` and `move` get in place of `crowd`, computed once a step."""
         return crowd
 
     def observe(self, t: int, states: Floats, population: int) -> ArrayLike:

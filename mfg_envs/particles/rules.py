@@ -153,7 +153,7 @@ class ParticleRules:
         return seen
 
     def time_features(self, t: int) -> Floats:
-        """The time from -1 to 1, and then one-hot. If T > 20, the latter are 21 linear B-splines."""
+        """The time from -1 to 1, and then one-hot. If T > 20, 21 hat functions replace that."""
         nearness = 1 - np.abs(self._knots - t) / self._knots[1]
         return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
 
