@@ -12,7 +12,7 @@ from mfg_envs.inputs.checks import Floats, InputError, Ints, whole
 
 
 class BeachBar(layouts.BuiltInGame):
-    """Being in a cell pays 1 at the bar, and falls evenly to 0 at the farthest cell."""
+    """A cell's reward is 1 at the bar, and falls linearly to 0 at the farthest cell."""
 
     def __init__(
         self,
@@ -35,10 +35,10 @@ class BeachBar(layouts.BuiltInGame):
             discount=discount,
         )
         distance = grid.distances(grid.bars)
-        self._appeal = 1 - distance / max(distance.max(), 1)
+        self._closeness = 1 - distance / max(distance.max(), 1)
 
     def state_reward(self, t: Ints, states: Floats) -> Floats:
-        return self._appeal
+        return self._closeness
 
 
 def beach_bar_1d(
@@ -52,17 +52,17 @@ def beach_bar_1d(
     initial: ArrayLike | None = None,
     discount: float = 1.0,
 ) -> BeachBar:
-    """The beach bar on a ring. Actions: left, stay, right.
+    """The beach bar on a ring. The actions are left, stay and right.
 
     Args:
-        size: the number of states X.
-        horizon: the number of steps T.
-        bar: the state of the bar.
-        noise: the chance that a random move follows the chosen one.
-        crowd_aversion: the weight of `-log mu(x)`.
-        move_cost: the price of any action but stay; 1/X by default.
-        initial: the initial distribution (X,); uniform by default.
-        discount: the weight of each step relative to the one before.
+        size: The number of states X.
+        horizon: The number of steps T.
+        bar: The state of the bar.
+        noise: The probability that a random move follows the chosen one.
+        crowd_aversion: The weight of `-log mu(x)`.
+        move_cost: The cost of every action except staying. The default is 1/X.
+        initial: The initial distribution (X,). The default is uniform.
+        discount: The discount factor.
     """
     grid = layouts.ring(size, horizon, whole(bar, "bar", 0) if np.ndim(bar) == 0 else bar)
     return BeachBar(grid, horizon, noise, crowd_aversion, move_cost, initial, discount)
@@ -81,22 +81,24 @@ def beach_bar_2d(
     map: MapSource | None = None,
     discount: float = 1.0,
 ) -> BeachBar:
-    """The beach bar on a torus or a floor plan. Actions: stay, +x, +y, -y, -x.
+    """The beach bar on a torus or a floor plan. The actions are stay, +x, +y, -y and -x.
 
-    Arguments are those of the 1-D game, and:
-        size: the side of the grid; 10 by default.
-        bar: a state or an (x, y) pair; state 0, or the map's B cells, by default.
-        geometry: "torus" (the default) or "square" (the default with a map).
-        map: a floor plan: "four-rooms", a path, or the text of a map.
+    The arguments that are not listed here are those of the 1-D game.
+
+    Args:
+        size: The side of the grid. The default is 10.
+        bar: A state or an (x, y) pair. The default is state 0, or the map's B cells.
+        geometry: Either "torus" or "square". The default is "torus", or "square" with a map.
+        map: A floor plan, given as "four-rooms", a path, or the text of a map.
     """
     plan = None if map is None else read_floor_plan(map)
     geometry = geometry or ("torus" if plan is None else "square")
     bar = 0 if plan is None and bar is None else bar
-    side = layouts.DEFAULT_SIDES["beach-bar-2d"]
-    grid = layouts.plane(size, side, plan, geometry, horizon, bar=bar)
+    grid = layouts.plane("beach-bar-2d", size, plan, geometry, horizon, bar=bar)
     if plan is not None:
         if not grid.bars.size:
             raise InputError(f"{plan.source} has no bar: mark a cell with B")
-        if (cut_off := np.isinf(grid.distances(grid.bars))).any():
-            raise InputError(f"{plan.place(int(cut_off.argmax()))}: no path leads to a bar")
+        unreachable = np.isinf(grid.distances(grid.bars))
+        if unreachable.any():
+            raise InputError(f"{plan.place(int(unreachable.argmax()))}: no path leads to a bar")
     return BeachBar(grid, horizon, noise, crowd_aversion, move_cost, initial, discount)

@@ -22,11 +22,16 @@ GAMES: dict[str, Callable[..., AnyGame]] = {
 
 
 def make_game(name: str, **options: Any) -> Any:
-    """Build a game by name, or your own "my_module:make".
+    """Build a game by name.
 
-    The tabular ones are "beach-bar-1d", "beach-bar-2d" and "chasing". The particle games are
-    "linear-quadratic", "beach-bar-continuous" and "chasing-continuous".
-    `options` are the game's parameters, such as `size` and `horizon`.
+    Args:
+        name: A built-in game, or your own as "my_module:make". The tabular games are
+            "beach-bar-1d", "beach-bar-2d" and "chasing". The particle games are
+            "linear-quadratic", "beach-bar-continuous" and "chasing-continuous".
+        **options: The game's parameters, such as `size` and `horizon`.
+
+    Returns:
+        A `Game` or a `ParticleGame`.
     """
     game = names.call(names.factory_of(name, GAMES, "game"), options, "game")
     if not isinstance(game, AnyGame):

@@ -6,15 +6,16 @@ from numpy.typing import ArrayLike
 from mfg_envs.games import layouts
 from mfg_envs.grids.floor_plan import MapSource, read_floor_plan
 from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.grid_game import GridGame
+from mfg_envs.tabular.separable import checked_reward_matrix
 
 ANIMALS = ("hens", "snakes", "foxes")
 CYCLE = ((0, -1, 1), (1, 0, -1), (-1, 1, 0))
 
 
 class Chasing(layouts.BuiltInGame):
-    """All its rewards come from the crowd."""
+    """The chasing game. It has no `state_reward`, since its rewards come from the mean field."""
 
 
 def chasing(
@@ -30,26 +31,26 @@ def chasing(
     map: MapSource | None = None,
     discount: float = 1.0,
 ) -> GridGame:
-    """Several populations on one grid. Actions: stay, +x, +y, -y, -x.
+    """Several populations on one grid. The actions are stay, +x, +y, -y and -x.
 
     Args:
-        size: the side of the grid; 5 by default.
-        horizon: the number of steps T.
-        reward_matrix: R, (N, N): what population i earns per unit of population j in its cell.
-        noise: the chance that a random move follows the chosen one.
-        crowd_aversion: the weight of `-log mu_i(x)`.
-        move_cost: the price of any action but stay.
-        initial: the initial distributions (N, X); a corner each, or the map's starts, by default.
-        geometry: "square" or "torus".
-        map: a floor plan: "four-rooms", a path, or the text of a map.
-        discount: the weight of each step relative to the one before.
+        size: The side of the grid. The default is 5.
+        horizon: The number of steps T.
+        reward_matrix: The matrix R, (N, N). `R[i, j]` is what population i earns per unit of
+            population j in its cell.
+        noise: The probability that a random move follows the chosen one.
+        crowd_aversion: The weight of `-log mu_i(x)`.
+        move_cost: The cost of every action except staying.
+        initial: The initial distributions (N, X). By default each population starts in a corner, or
+            in the map's start cells.
+        geometry: Either "square" or "torus".
+        map: A floor plan, given as "four-rooms", a path, or the text of a map.
+        discount: The discount factor.
     """
-    matrix = checked_matrix(reward_matrix)
+    matrix = checked_reward_matrix(reward_matrix)
     populations = len(matrix)
     plan = None if map is None else read_floor_plan(map)
-    grid = layouts.plane(
-        size, layouts.DEFAULT_SIDES["chasing"], plan, geometry, horizon, populations
-    )
+    grid = layouts.plane("chasing", size, plan, geometry, horizon, populations)
     return Chasing(
         grid,
         horizon=horizon,
@@ -63,16 +64,8 @@ def chasing(
     )
 
 
-def checked_matrix(reward_matrix: ArrayLike) -> Floats:
-    """A copy, (N, N)."""
-    matrix = floats(reward_matrix, "reward_matrix").copy()
-    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1] or not np.isfinite(matrix).all():
-        raise InputError(f"reward_matrix must be square and finite; it has shape {matrix.shape}")
-    return matrix
-
-
 def _corners(grid: Grid, populations: int) -> Floats:
-    """(0, 0), (size-1, 0), (0, size-1), (size-1, size-1), and round again."""
+    """Start the populations at (0, 0), (size-1, 0), (0, size-1) and the last corner, in turn."""
     states = grid.walls.size
     corners = np.resize([0, grid.width - 1, states - grid.width, states - 1], populations)
     initial = np.zeros((populations, states))

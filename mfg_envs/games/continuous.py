@@ -6,17 +6,18 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.games.chasing import ANIMALS, CYCLE, checked_matrix
+from mfg_envs.games.chasing import ANIMALS, CYCLE
 from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.inputs.checks import Floats, number, positive, whole
 from mfg_envs.particles.crowd import Crowd
 from mfg_envs.particles.game import ParticleGame, fourier_features
+from mfg_envs.tabular.separable import checked_reward_matrix
 
 
 class _Walkers(FixedOptions, ParticleGame):
-    """Players in the unit cube who step `speed * a + noise * e`, and dislike a dense crowd."""
+    """Players in the unit cube who step `speed * a + noise * e`, and avoid a high density."""
 
-    _period: float | None = None
+    _is_periodic = False
 
     def __init__(
         self,
@@ -33,7 +34,8 @@ class _Walkers(FixedOptions, ParticleGame):
         **others: Any,
     ) -> None:
         self.start_deviation = number(start_deviation, "start_deviation", 0)
-        self.speed, self.noise = number(speed, "speed"), number(noise, "noise", 0)
+        self.speed = number(speed, "speed")
+        self.noise = number(noise, "noise", 0)
         self.move_cost = number(move_cost, "move_cost")
         self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
         self.bandwidth = number(bandwidth, "bandwidth", 0.01, 1)
@@ -43,8 +45,8 @@ class _Walkers(FixedOptions, ParticleGame):
             state_space=Box(0, 1, (dim,)), action_space=Box(-bound, bound, (dim,)), **others
         )
 
-    def _inside(self, states: Floats) -> Floats:
-        return states - np.floor(states) if self._period else states.clip(0, 1)
+    def _confine(self, states: Floats) -> Floats:
+        return states - np.floor(states) if self._is_periodic else states.clip(0, 1)
 
     def _costs(self, actions: Floats, density: Floats) -> Floats:
         effort = np.einsum("nd,nd->n", actions, actions) / 2
@@ -59,23 +61,27 @@ class _Walkers(FixedOptions, ParticleGame):
         rng: np.random.Generator,
         population: int,
     ) -> Floats:
-        return self._inside(states + self.speed * actions + rng.normal(0, self.noise, states.shape))
+        return self._confine(
+            states + self.speed * actions + rng.normal(0, self.noise, states.shape)
+        )
 
 
 class BeachBarContinuous(_Walkers):
     """On the unit ring or torus, a step is `x + speed a + noise e`, with e standard normal.
 
-    It pays `mean(cos 2 pi (x - bar)) - move_cost a.a / 2 - crowd_aversion log(density(x) +
-    density_floor)`.
+    The reward is `mean(cos 2 pi (x - bar)) - move_cost a.a / 2 - crowd_aversion log(density(x) +
+    density_floor)`, where the density is a kernel density estimate of the population.
 
     Args:
-        dim: 1 or 2.
-        start_mean, start_deviation: of the normal initial states, which are wrapped.
-        bandwidth: the deviation of the wrapped Gaussian that smooths the crowd into its density.
-        max_action: the bound on each coordinate of a.
+        dim: The dimension, 1 or 2.
+        start_mean: The mean of the initial states, which follow a wrapped normal distribution.
+        start_deviation: The standard deviation of the initial states.
+        bandwidth: The standard deviation of the density estimate's wrapped Gaussian kernel.
+        max_action: The bound on each coordinate of an action.
     """
 
-    _fixed, _period = ("dim", "bar", "max_action", "discount"), 1.0
+    _fixed = ("dim", "bar", "max_action", "discount")
+    _is_periodic = True
 
     def __init__(
         self,
@@ -94,7 +100,8 @@ class BeachBarContinuous(_Walkers):
         max_action: float = 1.0,
         discount: float = 1.0,
     ) -> None:
-        dim, self._bar = whole(dim, "dim", 1, 2), number(bar, "bar", 0, 1)
+        dim = whole(dim, "dim", 1, 2)
+        self._bar = number(bar, "bar", 0, 1)
         self.start_mean = number(start_mean, "start_mean")
         super().__init__(
             dim,
@@ -114,30 +121,34 @@ class BeachBarContinuous(_Walkers):
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         shape = players, *self.state_space.shape
-        return self._inside(rng.normal(self.start_mean, self.start_deviation, shape))
+        return self._confine(rng.normal(self.start_mean, self.start_deviation, shape))
 
     def reward(
         self, t: int, states: Floats, actions: Floats, crowd: Crowd, population: int
     ) -> Floats:
-        appeal = np.cos(2 * np.pi * (states - self._bar)).mean(axis=1)
-        return appeal - self._costs(actions, crowd.density(states, self.bandwidth, 0, period=1.0))
+        closeness = np.cos(2 * np.pi * (states - self._bar)).mean(axis=1)
+        return closeness - self._costs(
+            actions, crowd.density(states, self.bandwidth, 0, period=1.0)
+        )
 
     def observe(self, t: int, states: Floats, population: int) -> NDArray[np.float32]:
-        """Waves alone: they close up around the ring, where the state jumps."""
+        """Return Fourier features alone. They are continuous where the state wraps around."""
         return fourier_features(states, 4)
 
 
 class ChasingContinuous(_Walkers):
     """Hens, snakes and foxes on the unit square. They step as on the beach, and stop at the edge.
 
-    Population i is paid `sum_j R[i,j] cell_area density_j(x) - move_cost a.a / 2 - crowd_aversion
-    log(density_i(x) + density_floor)`.
+    The reward of population i is `sum_j R[i,j] cell_area density_j(x) - move_cost a.a / 2 -
+    crowd_aversion log(density_i(x) + density_floor)`, with kernel density estimates. The arguments
+    that are not listed here are those of the continuous beach bar.
 
     Args:
-        reward_matrix: R, (N, N).
-        cell_area: turns a density into a mass; by default it is that of a cell of `chasing`.
-        start_inset, start_deviation: each population starts this far inside its corner, spread so.
-        others: as for the continuous beach bar.
+        reward_matrix: The matrix R, (N, N).
+        cell_area: The area that turns a density into a mass. The default is that of a cell of the
+            tabular game.
+        start_inset: How far inside its corner each population starts.
+        start_deviation: The standard deviation of the initial states.
     """
 
     _fixed = ("max_action", "discount")
@@ -159,7 +170,7 @@ class ChasingContinuous(_Walkers):
         max_action: float = 1.0,
         discount: float = 1.0,
     ) -> None:
-        self.reward_matrix = checked_matrix(reward_matrix)
+        self.reward_matrix = checked_reward_matrix(reward_matrix)
         self.cell_area = number(cell_area, "cell_area")
         self.start_inset = number(start_inset, "start_inset", 0, 1)
         super().__init__(
@@ -180,11 +191,11 @@ class ChasingContinuous(_Walkers):
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         centre = np.abs(np.array([population % 2, population // 2 % 2]) - self.start_inset)
-        return self._inside(rng.normal(centre, self.start_deviation, (players, 2)))
+        return self._confine(rng.normal(centre, self.start_deviation, (players, 2)))
 
     def reward(
         self, t: int, states: Floats, actions: Floats, crowd: Crowd, population: int
     ) -> Floats:
         densities = [crowd.density(states, self.bandwidth, j) for j in range(self.n_populations)]
-        meetings = self.cell_area * (np.asarray(self.reward_matrix)[population] @ densities)
-        return meetings - self._costs(actions, densities[population])
+        interaction = self.cell_area * (np.asarray(self.reward_matrix)[population] @ densities)
+        return interaction - self._costs(actions, densities[population])

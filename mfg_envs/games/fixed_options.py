@@ -1,8 +1,8 @@
-"""Built-in games refuse the changes that they could not follow."""
+"""Built-in games refuse changes to options that could no longer take effect."""
 
 
 class FixedOptions:
-    """The options in `_fixed` were used up in building the game. Its others are attributes."""
+    """A mixin that forbids setting the options in `_fixed`, which only the constructor reads."""
 
     _fixed: tuple[str, ...] = ()
 

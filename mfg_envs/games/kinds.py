@@ -1,4 +1,4 @@
-"""The kinds of game. Each layer above has a table of what it does for each kind's name."""
+"""The two kinds of game, "tabular" and "particle". Other modules dispatch on these names."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,18 +21,18 @@ _CHECKS: dict[str, Callable[[Any, bool], None]] = {
 
 
 def kind_of(game: object) -> str:
-    """The kind of a game or of a game class. What is no game is refused later, as a tabular one."""
+    """Return the kind of a game or game class. Anything else is "tabular", and refused later."""
     game_class = game if isinstance(game, type) else type(game)
     return "particle" if issubclass(game_class, ParticleGame) else "tabular"
 
 
 def rules_of(game: AnyGame) -> AnyRules:
-    """The game as it is now."""
+    """Read and check the game as it is now."""
     return _RULES[kind_of(game)](game)
 
 
 def tabular_rules(game: AnyGame, what: str, instead: str) -> Rules:
-    """The same for `what`, which needs tables; else an error that says what to do `instead`."""
+    """Return the rules of a tabular game. Otherwise, say that `what` needs one, and `instead`."""
     rules = rules_of(game)
     if not isinstance(rules, Rules):
         raise InputError(f"{what} needs a tabular game, and this one is a simulator: {instead}")
@@ -40,18 +40,25 @@ def tabular_rules(game: AnyGame, what: str, instead: str) -> Rules:
 
 
 def check_game(game: AnyGame) -> None:
-    """Play `game` through under several policies, and raise a `ValueError` at any fault.
+    """Play a game through under several policies, and raise an error at the first fault.
 
-    In a tabular game the error names the time, state and action of a bad row, shape or NaN.
+    In a tabular game, the error names the time, state and action of a bad transition row, a bad
+    shape or a NaN.
 
-    In a particle game it names the method, time and population of a bad shape, a NaN, a state
-    outside its space, a changed input, randomness not drawn from `rng`, a row that depends on the
-    rest of its batch, or a random number that all players share. It warns if `move` loses common
-    random numbers.
+    In a particle game, the error names the method, time and population. The faults are a bad shape,
+    a NaN, a state outside its space, a modified input, randomness that is not drawn from `rng`, a
+    row that depends on the rest of its batch, and a random number that all players share. There is
+    a warning if `move` does not preserve common random numbers.
+
+    Args:
+        game: A `Game` or a `ParticleGame`.
+
+    Raises:
+        InputError: If the game has a fault. It is a subclass of `ValueError`.
     """
     check_rules(rules_of(game), thorough=True)
 
 
 def check_rules(rules: AnyRules, thorough: bool) -> None:
-    """Unless `thorough`, look only for the mistakes that no later call of the game would show."""
+    """Check a game. Unless `thorough`, look only for faults that no later call would reveal."""
     _CHECKS[rules.kind](rules, thorough)

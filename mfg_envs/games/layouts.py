@@ -8,7 +8,7 @@ from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.names import lookup
 from mfg_envs.tabular.grid_game import GridGame
 
-# Not in the games' signatures, since a map leaves no room for a size.
+# These are not in the games' signatures, because `size` must be None when there is a map.
 DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
 
 
@@ -26,25 +26,25 @@ def _require_room(populations: int, horizon: int, states: int, actions: int) -> 
 
 
 def ring(size: int, horizon: int, bar: int) -> Grid:
-    """A ring of `size` cells."""
+    """Return a ring of `size` cells."""
     _require_room(1, horizon, whole(size, "size", 2, 2**62), len(LINE_MOVES))
     return Grid.ring(size, bar=bar)
 
 
 def plane(
+    game: str,
     size: int | None,
-    default_size: int,
     plan: FloorPlan | None,
     geometry: str,
     horizon: int,
     populations: int = 1,
     bar: Cell | None = None,
 ) -> Grid:
-    """The grid of `plan` if there is one, else an open one of side `size`."""
+    """Return the grid of `plan` if there is one, and otherwise an open square or torus."""
     wraps = lookup(geometry, ("square", "torus"), "geometry") == "torus"
     if plan is not None and size is not None:
         raise InputError("give either size or map: a map has its own size")
-    side = whole(default_size if size is None else size, "size", 2, 2**62)
+    side = whole(DEFAULT_SIDES[game] if size is None else size, "size", 2, 2**62)
     states = side**2 if plan is None else plan.cells.size
     _require_room(populations, horizon, states, len(PLANE_MOVES))
     if plan is None:

@@ -1,4 +1,4 @@
-"""A linear-quadratic game, whose best responses have a closed form to judge learned ones by."""
+"""A linear-quadratic game. Its best responses have a closed form, to compare learned ones with."""
 
 import math
 
@@ -14,15 +14,16 @@ MAX_DIM = 10_000
 
 
 class LinearQuadratic(FixedOptions, ParticleGame):
-    """Steer toward a goal, while the crowd's mean m pulls at you and costs you.
+    """Steer toward a goal, while the population's mean m attracts you and adds to your cost.
 
-    With e standard normal, a step is `x + dt (pull (m - x) + a) + noise sqrt(dt) e`, and pays
+    With e standard normal, a step is `x + dt (pull (m - x) + a) + noise sqrt(dt) e`. The reward is
     `-dt (action_cost a.a / 2 + goal_cost (x - goal).(x - goal) / 2 + crowd_aversion x.m)`.
 
     Args:
-        dim: d, of states and of actions.
-        start_mean, start_deviation: of the normal initial states.
-        max_action: the bound on each coordinate of a.
+        dim: The dimension of states and of actions.
+        start_mean: The mean of the initial states, which follow a normal distribution.
+        start_deviation: The standard deviation of the initial states.
+        max_action: The bound on each coordinate of an action.
     """
 
     _fixed = ("dim", "max_action", "discount")
@@ -44,14 +45,14 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         max_action: float = 3.0,
         discount: float = 1.0,
     ) -> None:
-        shape, bound = (whole(dim, "dim", 1, MAX_DIM),), positive(max_action, "max_action")
-        self.start_mean, self.goal = number(start_mean, "start_mean"), number(goal, "goal")
+        shape = (whole(dim, "dim", 1, MAX_DIM),)
+        bound = positive(max_action, "max_action")
+        self.start_mean = number(start_mean, "start_mean")
+        self.goal = number(goal, "goal")
         self.start_deviation = number(start_deviation, "start_deviation", 0)
-        self.dt, self.pull, self.noise = (
-            positive(dt, "dt"),
-            number(pull, "pull"),
-            number(noise, "noise", 0),
-        )
+        self.dt = positive(dt, "dt")
+        self.pull = number(pull, "pull")
+        self.noise = number(noise, "noise", 0)
         self.action_cost = number(action_cost, "action_cost")
         self.goal_cost = number(goal_cost, "goal_cost")
         self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
@@ -72,12 +73,9 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         self, t: int, states: Floats, actions: Floats, crowd: Floats, population: int
     ) -> Floats:
         gaps = states - self.goal
-        effort, distance = (
-            np.einsum("nd,nd->n", actions, actions),
-            np.einsum("nd,nd->n", gaps, gaps),
-        )
-        own = (self.action_cost * effort + self.goal_cost * distance) / 2
-        return -self.dt * (own + self.crowd_aversion * (states @ crowd))
+        action_term = self.action_cost * np.einsum("nd,nd->n", actions, actions)
+        goal_term = self.goal_cost * np.einsum("nd,nd->n", gaps, gaps)
+        return -self.dt * ((action_term + goal_term) / 2 + self.crowd_aversion * (states @ crowd))
 
     def move(
         self,

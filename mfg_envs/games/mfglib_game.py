@@ -16,7 +16,8 @@ class MFGLibGame(Game):
 
     def __init__(self, environment: Any) -> None:
         self._environment = environment
-        self._made_with = environment.T, environment.mu0.clone()
+        self._original_horizon = environment.T
+        self._original_mu0 = environment.mu0.clone()
         super().__init__(
             horizon=environment.T + 1,
             initial=environment.mu0.detach().cpu().numpy().ravel(),
@@ -45,9 +46,8 @@ class MFGLibGame(Game):
 
     def transition(self, t: int, crowd: Floats, population: int) -> Any:
         if t == self.horizon - 1:
-            if self._made_with[0] != self._environment.T or not self._environment.mu0.equal(
-                self._made_with[1]
-            ):
+            has_same_start = self._environment.mu0.equal(self._original_mu0)
+            if self._original_horizon != self._environment.T or not has_same_start:
                 raise InputError("the environment's T or mu0 has changed: call from_mfglib again")
             # MFGLib's episode ends with its last reward, so it defines no move from there.
             return np.eye(self.n_states).repeat(self.n_actions, axis=0)
@@ -59,10 +59,16 @@ class MFGLibGame(Game):
 
 
 def from_mfglib(environment: Any) -> Game:
-    """Wrap an MFGLib `Environment`. Its `T` becomes horizon `T + 1`.
+    """Wrap an MFGLib environment as a game.
 
-    The game computes in the environment's own precision: for float64, build the environment
-    after `torch.set_default_dtype(torch.float64)`.
+    The game computes in the environment's own precision. For float64, build the environment after
+    calling `torch.set_default_dtype(torch.float64)`.
+
+    Args:
+        environment: An `mfglib.env.Environment`.
+
+    Returns:
+        A `Game` whose horizon is the environment's `T + 1`.
     """
     if not all(hasattr(environment, name) for name in ("T", "S", "A", "mu0", "reward", "prob")):
         raise InputError(f"expected an mfglib Environment, not {type(environment).__name__}")

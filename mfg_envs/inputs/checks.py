@@ -15,25 +15,28 @@ Ints = NDArray[np.integer[Any]]
 
 # Loose enough for probabilities that were computed in float32.
 SUM_TOLERANCE = 1e-5
-# A probability written as one less the others can come out this far below zero. It counts as zero.
+# A probability written as one minus the others can come out this far below zero. It counts as zero.
 NEGATIVE_TOLERANCE = 1e-6
 
 
 class InputError(ValueError):
-    """Something a user gave is wrong. The message says what, and needs no traceback."""
+    """The error for invalid input, such as a bad option, game or file.
+
+    It is a `ValueError` whose message names the cause. The command prints it without a traceback.
+    """
 
 
 class InputWarning(UserWarning):
-    """Something a user gave has no effect, or not the one meant. The command shows it as a note."""
+    """An input has no effect, or not the intended one. The command prints this as a note."""
 
 
 def warn(message: str) -> None:
-    """Tell the user, and carry on."""
+    """Issue an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def overflow() -> InputError:
-    """The error for a game whose returns are no finite numbers."""
+    """Return the error for a game whose returns are not finite."""
     return InputError(
         "the game's rewards overflow: their sums pass 1e308. Scale them down, "
         "or the option that sets their size, such as crowd_aversion or move_cost"
@@ -41,7 +44,7 @@ def overflow() -> InputError:
 
 
 def brief(value: object) -> str:
-    """`repr(value)`, cut to a length that suits a message."""
+    """Return `repr(value)`, cut to a length that suits a message."""
     if isinstance(value, int) and abs(value) > 10**60:
         return "a number of over 60 digits"
     shortener = reprlib.Repr()
@@ -58,8 +61,8 @@ def whole(value: object, name: str, low: int, high: int | None = None) -> int:
     result = int(value)  # type: ignore[call-overload]
     if result < low or (high is not None and result > high):
         span = f"at least {low:,}" if high is None else f"between {low:,} and {high:,}"
-        shown = f"{result:,}" if abs(result) < 10**60 else brief(result)
-        raise InputError(f"{name} must be {span}, not {shown}")
+        text = f"{result:,}" if abs(result) < 10**60 else brief(result)
+        raise InputError(f"{name} must be {span}, not {text}")
     return int(result)
 
 
@@ -98,7 +101,7 @@ def floats(value: object, name: str) -> Floats:
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """A view that a user's function cannot write to."""
+    """Return a view that a user's function cannot write to."""
     view = array.view()
     view.flags.writeable = False
     return view
@@ -111,18 +114,20 @@ def locate(mask: NDArray[np.bool_], axes: tuple[str, ...]) -> str:
 
 
 def distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
-    """Return a copy of `value`, whose last axis must hold probabilities, summing exactly to one.
+    """Check that the last axis of `value` holds probabilities, and return a normalised copy.
 
     `axes` gives each axis's name and length, in order.
     """
     array = floats(value, name)
-    names, shape = tuple(axes), tuple(axes.values())
+    names = tuple(axes)
+    shape = tuple(axes.values())
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}; expected {shape}: ({', '.join(names)})")
     if not np.isfinite(array).all():
         raise InputError(f"{name} has a NaN or infinity at {locate(~np.isfinite(array), names)}")
     if (array < 0).any():
-        if (negative := array < -NEGATIVE_TOLERANCE).any():
+        negative = array < -NEGATIVE_TOLERANCE
+        if negative.any():
             raise InputError(f"{name} has negative mass at {locate(negative, names)}")
         array = np.maximum(array, 0)
     totals = array.sum(axis=-1)
@@ -132,5 +137,4 @@ def distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
             f"{name} must sum to one over {names[-1]}s, "
             f"but sums to {totals[wrong].flat[0]:.6g} at {locate(wrong, names)}"
         )
-    normalised: Floats = array / totals[..., None]
-    return normalised
+    return array / totals[..., None]

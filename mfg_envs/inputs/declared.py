@@ -1,6 +1,6 @@
-"""What a game tells its base class's constructor.
+"""The optional arguments that a game passes to its base class's constructor.
 
-It is kept in one private place, so that a subclass may have a `discount` or a `grid` of its own.
+They are kept under one private key, so that a subclass may have its own `discount` or `grid`.
 """
 
 import functools
@@ -13,22 +13,25 @@ import numpy as np
 from mfg_envs.inputs.checks import InputError, brief, warn
 
 _KEY = "_mfg_declared"
-_ABSENT = ...  # a copy or a pickle of it is itself
+_ABSENT = ...  # a sentinel that keeps its identity when it is copied or pickled
 
 
 class _Declared:
     def __init__(self, game: object, arguments: dict[str, Any]) -> None:
         self.arguments = {name: value for name, value in arguments.items() if value is not None}
-        self.reads_game = {name for name, value in self.arguments.items() if _holds(value, game)}
-        # Each attribute of the same name when it was first used, and whether it held the same.
-        self.namesakes: dict[str, tuple[Any, bool]] = {}
+        self.bound_to_game = {
+            name for name, value in self.arguments.items() if _refers_to(value, game)
+        }
+        # For each argument: the game's attribute of the same name when the argument was first
+        # read, and whether the two were equal.
+        self.first_attributes: dict[str, tuple[Any, bool]] = {}
 
 
-def _holds(function: Any, game: object) -> bool:
-    """Whether `function` is a method of `game`, or a closure or a partial that refers to it."""
+def _refers_to(function: Any, game: object) -> bool:
+    """Return whether `function` is a method of `game`, or a closure or partial that holds it."""
     if isinstance(function, functools.partial):
         given = (*function.args, *function.keywords.values())
-        return _holds(function.func, game) or any(value is game for value in given)
+        return _refers_to(function.func, game) or any(value is game for value in given)
     if isinstance(function, MethodType):
         return function.__self__ is game
     for cell in getattr(function, "__closure__", None) or ():
@@ -41,31 +44,36 @@ def _holds(function: Any, game: object) -> bool:
 
 
 def declare(game: object, **arguments: Any) -> None:
-    """Keep the `arguments` that are not None."""
+    """Store the `arguments` that are not None."""
     vars(game)[_KEY] = _Declared(game, arguments)
 
 
 def declared(game: object, name: str, default: Any = None) -> Any:
-    """The argument `name`. It is never a stale one: that of a changed or copied game is refused."""
-    record, kind = vars(game).get(_KEY), type(game).__name__
+    """Return the argument `name`, or raise if changing or copying the game has made it stale."""
+    record = vars(game).get(_KEY)
+    game_class = type(game).__name__
     if record is None:
-        raise InputError(f"{kind}.__init__ must call super().__init__(...)")
+        raise InputError(f"{game_class}.__init__ must call super().__init__(...)")
     if name not in record.arguments:
         return default
-    value, namesake = record.arguments[name], vars(game).get(name, _ABSENT)
-    agrees = _same(namesake, value)
-    if name not in record.namesakes and not (agrees or namesake is _ABSENT):
-        warn(f"{kind}.{name} is not the {name} given to super().__init__, which is the one used")
-    first, agreed = record.namesakes.setdefault(name, (namesake, agrees))
-    if not agrees and (agreed or not _same(namesake, first)):
-        raise InputError(
-            f"{kind}.{name} was changed, but it is a constructor's argument: make a new game"
+    value = record.arguments[name]
+    attribute = vars(game).get(name, _ABSENT)
+    agrees = _same(attribute, value)
+    if name not in record.first_attributes and not (agrees or attribute is _ABSENT):
+        warn(
+            f"{game_class}.{name} is not the {name} given to super().__init__, "
+            "which is the one used"
         )
-    if name in record.reads_game and not _holds(value, game):
+    first, agreed = record.first_attributes.setdefault(name, (attribute, agrees))
+    if not agrees and (agreed or not _same(attribute, first)):
+        raise InputError(
+            f"{game_class}.{name} was changed, but it is a constructor's argument: make a new game"
+        )
+    if name in record.bound_to_game and not _refers_to(value, game):
         if isinstance(value, MethodType):
             return MethodType(value.__func__, game)
         raise InputError(
-            f"this {kind} is a copy, and its {name} still reads the original: "
+            f"this {game_class} is a copy, and its {name} still reads the original: "
             "make a new game, or pass a method of the game in place of a closure"
         )
     return value
@@ -78,7 +86,7 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def checked_names(names: object, count: int, what: str) -> tuple[str, ...] | None:
-    """`names`, if it is None or has a text for each of `count` things."""
+    """Check that `names` is None or a list of `count` strings, and return it as a tuple."""
     if names is None:
         return None
     is_list = isinstance(names, Sequence) and not isinstance(names, str)
@@ -88,7 +96,7 @@ def checked_names(names: object, count: int, what: str) -> tuple[str, ...] | Non
 
 
 def checked_function(function: object, name: str) -> Any:
-    """`function`, if it is None or can be called."""
+    """Check that `function` is None or callable, and return it."""
     if function is not None and not callable(function):
         raise InputError(f"{name} must be a function, not {brief(function)}")
     return function

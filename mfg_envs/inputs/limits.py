@@ -14,9 +14,9 @@ _STRATEGY_BYTES = 4
 
 
 def require_room(entries: int, what: str, strategies: int = 0, more_bytes: float = 0) -> float:
-    """The one estimate of what a game takes, from the `entries` of its policy or its rollout.
+    """Estimate a game's memory from the `entries` of its policy or rollout, and return the bytes.
 
-    It is coarse. It is meant to refuse at once what is far too large, and returns the bytes.
+    The estimate is coarse. Its purpose is to refuse at once a game that is far too large.
     """
     needed = entries * (_WORKING_BYTES + _STRATEGY_BYTES * strategies) + more_bytes
     require_memory(needed, what)
@@ -25,7 +25,8 @@ def require_room(entries: int, what: str, strategies: int = 0, more_bytes: float
 
 def require_memory(needed: float, what: str) -> None:
     """Refuse work whose estimate, in bytes, exceeds the machine's memory."""
-    if needed > (available := usable_bytes()):
+    available = usable_bytes()
+    if needed > available:
         raise InputError(
             f"{what} needs about {min(needed, 1e30) / 1e9:,.1f} GB of memory, "
             f"and this process may use {available / 1e9:,.1f} GB"

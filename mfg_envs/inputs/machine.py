@@ -18,9 +18,9 @@ def _words(path: Path) -> list[str]:
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroups, v1 and v2, and all above them: each one's limit holds.
+    """Yield the folders of this process's cgroups, v1 and v2, and of all their ancestors.
 
-    Slurm and systemd set theirs part of the way down.
+    Every one of their limits applies. Slurm and systemd set theirs part of the way down.
     """
     mount = _ROOT / "sys/fs/cgroup"
     for line in ["0::/", *_words(_ROOT / "proc/self/cgroup")]:
@@ -31,7 +31,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def usable_bytes() -> int:
-    """The machine's memory, or the limit of a container, a Slurm job or a systemd unit."""
+    """Return the machine's memory, or the limit of a container, Slurm job or systemd unit."""
     limits = [
         int(word)
         for folder in _control_groups("memory")
@@ -43,7 +43,7 @@ def usable_bytes() -> int:
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on, or its CPU quota if that is less."""
+    """Return the number of cores that this process may run on, or its CPU quota if less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1]
     for folder in _control_groups("cpu"):

@@ -18,24 +18,24 @@ PACKAGES = ("egta", "oracles", "mfg_envs")
 _SYNONYMS = {
     **dict.fromkeys(("total-timesteps", "timesteps", "total-steps", "num-steps"), "steps"),
     **dict.fromkeys(("max-iter", "n-iter", "num-iterations", "epochs"), "iterations"),
-    **dict.fromkeys(("num-envs",), "n-envs"),
-    **dict.fromkeys(("lr",), "learning-rate"),
     **dict.fromkeys(("tol", "atol"), "tolerance"),
+    "num-envs": "n-envs",
+    "lr": "learning-rate",
 }
 
 
 def fold(name: str) -> str:
-    """The form in which names are compared: letter case and `_` for `-` make no difference."""
+    """Normalise a name for comparison, so that letter case and `_` for `-` make no difference."""
     return name.strip().lower().replace("_", "-")
 
 
 def spells(name: object, valid: Iterable[str]) -> bool:
-    """Whether `name` spells an entry of `valid`."""
+    """Return whether `name` matches an entry of `valid`, once both are normalised."""
     return isinstance(name, str) and fold(name) in map(fold, valid)
 
 
 def lookup(name: object, valid: Iterable[str], what: str, hint: str = "") -> str:
-    """Return the entry of `valid` that `name` spells, or raise with `hint` or the nearest one."""
+    """Return the entry of `valid` that `name` matches, or raise with `hint` or a suggestion."""
     valid = list(valid)
     if isinstance(name, str) and name in valid:
         return name
@@ -54,7 +54,7 @@ def lookup(name: object, valid: Iterable[str], what: str, hint: str = "") -> str
 
 
 def is_plugin(name: object) -> bool:
-    """Whether `name` has the form `my_module:attribute`."""
+    """Return whether `name` has the form `my_module:attribute`."""
     return isinstance(name, str) and ":" in name
 
 
@@ -69,10 +69,10 @@ def refuse_file(name: object) -> None:
     if not os.path.isfile(path):  # noqa: PTH113
         raise InputError(f"there is no file {brief(file)}. Name your own code as my_module:MyClass")
     parts = Path(os.path.relpath(path)).with_suffix("").parts
-    is_below = all(part.isidentifier() for part in parts)
-    module = ".".join(parts) if is_below else path.stem
+    is_importable = all(part.isidentifier() for part in parts)
+    module = ".".join(parts) if is_importable else path.stem
     steps = [] if module.replace(".", "").isidentifier() else ["rename it to letters, digits and _"]
-    if not is_below and len(parts) > 1:
+    if not is_importable and len(parts) > 1:
         steps.append("run the command in its folder")
     choices = [f"{module}:{found}" for found in ([attribute] if attribute else _definitions(path))]
     steps.append(f"write {' or '.join(choices[:4]) or f'{module}:MyClass'}")
@@ -80,7 +80,7 @@ def refuse_file(name: object) -> None:
 
 
 def _definitions(path: Path) -> list[str]:
-    """The public classes of a Python file, then its functions. The file is not run."""
+    """List the public classes of a Python file and then its functions, without running it."""
     try:
         body = ast.parse(path.read_bytes()).body
     except (OSError, SyntaxError, ValueError):
@@ -96,16 +96,18 @@ def load_plugin(name: str) -> Callable[..., Any]:
     module_name, _, attribute = name.strip().partition(":")
     if not all(part.isidentifier() for part in [*module_name.split("."), attribute]):
         raise InputError(f"cannot load {name!r}: write it as my_module:attribute")
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
     importlib.invalidate_caches()
     try:
         found: Callable[..., Any] = getattr(importlib.import_module(module_name), attribute)
     except (ImportError, AttributeError, SyntaxError) as error:
-        ours = module_name.partition(".")[0] in PACKAGES
-        clash = f". {module_name} is taken by mfg-egta: give a file of yours another name" * ours
-        extra = '. Install the extra: pip install ".[contrib]"' * (module_name == "sb3_contrib")
-        raise InputError(f"cannot load {name!r}: {error}{clash}{extra}") from error
+        message = f"cannot load {name!r}: {error}"
+        if module_name.partition(".")[0] in PACKAGES:
+            message += f". {module_name} is taken by mfg-egta: give a file of yours another name"
+        if module_name == "sb3_contrib":
+            message += '. Install the extra: pip install ".[contrib]"'
+        raise InputError(message) from error
     if not callable(found):
         raise InputError(f"{name!r} must be a function or a class, not {type(found).__name__}")
     return found
@@ -114,12 +116,12 @@ def load_plugin(name: str) -> Callable[..., Any]:
 def factory_of(
     name: str, catalog: Mapping[str, Callable[..., Any]], what: str
 ) -> Callable[..., Any]:
-    """What makes the thing called `name`: an entry of `catalog`, or `my_module:attribute`."""
+    """Return the factory called `name`: an entry of `catalog`, or `my_module:attribute`."""
     return load_plugin(name) if is_plugin(name) else catalog[built_in(name, catalog, what)]
 
 
 def built_in(name: str, catalog: Iterable[str], what: str) -> str:
-    """`lookup` in a catalog, beside which users may name their own as `my_module:attribute`."""
+    """Look `name` up in a catalog, with a hint if it looks like a mistyped plug-in."""
     refuse_file(name)
     if not spells(name, catalog) and os.path.isfile(f"{name}.py"):  # noqa: PTH113
         refuse_file(f"{name}.py")
@@ -131,20 +133,21 @@ def built_in(name: str, catalog: Iterable[str], what: str) -> str:
 
 
 def name_of(thing: object) -> str:
-    """A name itself; or for an object, what it gives as its `label`, or else its class's name."""
+    """Return a string itself. For any other object, return its `label` or its class's name."""
     label = thing if isinstance(thing, str) else getattr(thing, "label", None)
     return label if isinstance(label, str) else type(thing).__name__
 
 
 def plugin_name(thing: object) -> str | None:
-    """The `my_module:attribute` that loads a class or a function, if there is one."""
-    module, name = getattr(thing, "__module__", ""), getattr(thing, "__qualname__", "")
+    """Return the `my_module:attribute` that loads a class or a function, if there is one."""
+    module = getattr(thing, "__module__", "")
+    name = getattr(thing, "__qualname__", "")
     found = module != "__main__" and getattr(sys.modules.get(module), name, None) is thing
     return f"{module}:{name}" if found and thing is not None else None
 
 
 def parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The parameters of `factory` that can be given by name."""
+    """Return the parameters of `factory` that can be given by name."""
     return {
         name: parameter
         for name, parameter in inspect.signature(factory).parameters.items()
@@ -153,19 +156,19 @@ def parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
 
 
 def takes_any_option(factory: Callable[..., Any]) -> bool:
-    """Whether `factory` has `**options`."""
+    """Return whether `factory` has `**options`."""
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values())
 
 
 def call(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
     """Call `factory(**options)`, with a clear error for a misspelt or missing option."""
-    known = parameters(factory)
+    accepted = parameters(factory)
     if not takes_any_option(factory):
-        spelt = {lookup(key, known, f"{what} option"): value for key, value in options.items()}
-        if len(spelt) < len(options):
+        matched = {lookup(key, accepted, f"{what} option"): value for key, value in options.items()}
+        if len(matched) < len(options):
             raise InputError(f"a {what} option is given twice among {', '.join(options)}")
-        options = spelt
-    for name, parameter in known.items():
+        options = matched
+    for name, parameter in accepted.items():
         if parameter.default is parameter.empty and name not in options:
             raise InputError(f"{what} needs the option {name!r}")
     return factory(**options)

@@ -1,4 +1,4 @@
-"""Reading text as editors really save it."""
+"""Reading text files in the encodings and with the line ends that editors save."""
 
 import codecs
 from pathlib import Path
@@ -8,7 +8,7 @@ from mfg_envs.inputs.checks import InputError
 MAX_BYTES = 16 * 2**20
 
 # UTF-32 goes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -17,7 +17,7 @@ _MARKS = (
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     if b"\0" in data[:2]:  # UTF-16 without a mark: our files all begin with an ASCII character

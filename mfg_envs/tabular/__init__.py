@@ -1,1 +1,1 @@
-"""Games of finitely many states and actions: what they are, and the crowds they induce."""
+"""Games of finitely many states and actions, and the mean fields that policies induce in them."""

@@ -13,7 +13,7 @@ from mfg_envs.tabular.separable import RewardParts
 def check_tables(rules: Rules, thorough: bool) -> None:
     """Play the uniform policy, a random one, and two that leave states and actions empty.
 
-    Unless `thorough`, only a separable reward is checked, on the first of these.
+    Unless `thorough`, only a separable reward is checked, under the uniform policy.
     """
     if not thorough:
         if rules.parts is not None:
@@ -22,26 +22,26 @@ def check_tables(rules: Rules, thorough: bool) -> None:
     uniform = rules.uniform_policy()
     _play(rules, uniform)
     if rules.parts and rules.parts.is_local and rules.fixed_kernels and not rules.has_final_reward:
-        return  # none of the game's own code reads the crowd, so one crowd has shown it all
-    first = uniform.argmax(axis=-1)
-    last = rules.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
+        return  # none of the game's own code reads the mean field, so one policy is enough
+    first_allowed = uniform.argmax(axis=-1)
+    last_allowed = rules.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
     _play(rules, random_policy(rules))
-    for actions in (first, last):
+    for actions in (first_allowed, last_allowed):
         _play(rules, np.eye(rules.n_actions)[actions])
 
 
 def _play(rules: Rules, policy: Floats) -> None:
     with np.errstate(over="ignore", invalid="ignore"):
         frozen = FrozenGame(rules, induce(rules, policy))
-        most = np.abs(frozen.rewards).max(axis=(0, 2, 3)).sum() + np.abs(frozen.final).max()
-        if not np.isfinite(2 * most):
+        return_bound = np.abs(frozen.rewards).max(axis=(0, 2, 3)).sum() + np.abs(frozen.final).max()
+        if not np.isfinite(2 * return_bound):
             raise overflow()
     if rules.parts is not None:
         _require_rowwise(rules, rules.parts, frozen.mean_field)
 
 
 def _require_rowwise(rules: Rules, parts: RewardParts, mean_field: MeanField) -> None:
-    """`state_reward` gets many times at once, and must treat each as it would alone."""
+    """Check that `state_reward`, which gets many times at once, treats each independently."""
     states = mean_field.states[:, :-1]
     with np.errstate(over="ignore", invalid="ignore"):
         together = parts.by_state(states)

@@ -1,7 +1,7 @@
-"""Finding out whether a function reads the crowd.
+"""Finding out whether a function reads its argument `crowd`.
 
-Trying a few crowds and comparing results is unsafe: congestion that begins above some density
-would go unseen. Instead the function gets a stand-in that records any use at all.
+Comparing results on a few mean fields is unsafe: congestion that begins above some density would go
+unseen. Instead, the function gets a proxy object that records any use at all.
 """
 
 from collections.abc import Callable
@@ -16,26 +16,26 @@ _SPECIAL_METHODS = (
 )
 
 
-def _use(stand_in: object, *_: object) -> NoReturn:
-    object.__getattribute__(stand_in, "uses").append(True)
+def _record_use(probe: object, *_: object) -> NoReturn:
+    object.__getattribute__(probe, "uses").append(True)
     raise LookupError("the crowd was read")
 
 
-_StandIn = type("Crowd", (), {f"__{name}__": _use for name in _SPECIAL_METHODS})
+_Probe = type("Crowd", (), {f"__{name}__": _record_use for name in _SPECIAL_METHODS})
 
 
 def without_crowd(function: Callable[[Any], object]) -> object | None:
     """Return what `function(crowd)` gives if it never looks at `crowd`, and None if it does."""
     uses: list[bool] = []
-    stand_in = _StandIn()
-    stand_in.uses = uses
+    probe = _Probe()
+    probe.uses = uses
     try:
-        result = function(stand_in)
-    except Exception:  # a fault of the function's own shows again when it gets a real crowd
+        result = function(probe)
+    except Exception:  # if the function has a bug, it will raise again on a real mean field
         return None
-    return None if uses or result is stand_in else result
+    return None if uses or result is probe else result
 
 
 def reads_crowd(function: Callable[[Any], object]) -> bool:
-    """Whether `function(crowd)` looks at `crowd`."""
+    """Return whether `function(crowd)` looks at `crowd`."""
     return without_crowd(lambda crowd: [function(crowd)]) is None

@@ -12,37 +12,39 @@ _AXES = ("population", "time", "state", "action")
 
 
 class FrozenGame:
-    """The rewards and transitions that a crowd implies.
+    """The rewards and transitions that a mean field implies.
 
     Attributes:
-        rewards: (N, T, X, A), undiscounted.
-        final: (N, X), the final rewards, undiscounted.
-        kernels: by population, then by time.
+        rewards: The undiscounted rewards, (N, T, X, A).
+        final: The undiscounted final rewards, (N, X).
+        kernels: The transition kernels, by population and then by time.
     """
 
     def __init__(self, rules: Rules, mean_field: MeanField) -> None:
-        self.rules, self.mean_field = rules, mean_field
+        self.rules = rules
+        self.mean_field = mean_field
         self.rewards = rules.rewards(mean_field)
         self.final = rules.final_rewards(mean_field.states[:, -1])
-        self.kernels = list(zip(*rules.kernels(mean_field), strict=True))
+        by_time = rules.fixed_kernels or [
+            rules.kernels_at(t, mean_field.occupancy[:, t]) for t in range(rules.horizon)
+        ]
+        self.kernels = list(zip(*by_time, strict=True))
 
     def discounted_rewards(self) -> Floats:
-        """(N, T, X, A)."""
-        rules = self.rules
-        return (
-            self.rewards * rules.discounts[:-1, None, None] if rules.discount < 1 else self.rewards
-        )
+        """Return the rewards (N, T, X, A), discounted to time 0."""
+        discounts = self.rules.discounts[:-1, None, None]
+        return self.rewards * discounts if self.rules.discount < 1 else self.rewards
 
     def crowd_values(self) -> Floats:
-        """(N,): what the crowd's own players earn."""
-        crowd = self.mean_field
-        values = np.einsum("itxa,itxa->i", crowd.occupancy, self.discounted_rewards())
-        if not self.rules.has_final_reward:
-            return values
-        return values + self.rules.discounts[-1] * (crowd.states[:, -1] * self.final).sum(axis=1)
+        """Return the expected return of each population's own players, (N,)."""
+        values = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.discounted_rewards())
+        if self.rules.has_final_reward:
+            final = (self.mean_field.states[:, -1] * self.final).sum(axis=1)
+            values += self.rules.discounts[-1] * final
+        return values
 
     def value(self, policy: Floats, population: int) -> float:
-        """u(s, mu): what one player earns with `policy`, (T, X, A)."""
+        """Return u(s, mu), the expected return of one player who follows `policy`, (T, X, A)."""
         rules = self.rules
         states, occupancy = follow(rules.initial[population], self.kernels[population], policy)
         final = rules.discounts[-1] * (states[-1] @ self.final[population])
@@ -51,35 +53,41 @@ class FrozenGame:
 
 def require_allowed(array: Floats, allowed: Mask | None, name: str) -> None:
     """Refuse weight on a forbidden action. `array` is (N, T, X, A), or one population's part."""
-    if allowed is not None and (wrong := (array > 0) & ~allowed).any():
-        place = locate(wrong, _AXES[-array.ndim :])
+    if allowed is not None and ((array > 0) & ~allowed).any():
+        place = locate((array > 0) & ~allowed, _AXES[-array.ndim :])
         raise InputError(f"{name} puts weight on a forbidden action at {place}")
 
 
-def checked_policy(rules: Rules, policy: object) -> Floats:
-    """`policy` as (N, T, X, A). With one population, (T, X, A) will do."""
-    array = floats(policy, "the policy")
-    if rules.n_populations == 1 and array.shape == rules.policy_shape[1:]:
+def _distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
+    """Check distributions whose first axis, the population, may be left out if it has length 1."""
+    array = floats(value, name)
+    if (1, *array.shape) == tuple(axes.values()):
         array = array[None]
-    array = distributions(array, "the policy", dict(zip(_AXES, rules.policy_shape, strict=True)))
+    return distributions(array, name, axes)
+
+
+def checked_policy(rules: Rules, policy: object) -> Floats:
+    """Check `policy`, and return it as (N, T, X, A). With one population, it may be (T, X, A)."""
+    array = _distributions(policy, "the policy", dict(zip(_AXES, rules.policy_shape, strict=True)))
     require_allowed(array, rules.allowed, "the policy")
     return array
 
 
 def checked_mean_field(rules: Rules, given: object) -> MeanField:
-    """A checked copy of a `MeanField` or an array of states; for None, the uniform policy's."""
+    """Return a checked copy of a `MeanField` or of states. None means the uniform policy's."""
     if given is None:
         return induce(rules, rules.uniform_policy())
     populations, horizon, n_states, actions = rules.policy_shape
-    states = floats(given.states if isinstance(given, MeanField) else given, "the mean field")
-    if populations == 1 and states.shape == (horizon + 1, n_states):
-        states = states[None]
-    axes = {"population": populations, "time": horizon + 1, "state": n_states}
-    states = distributions(states, "the mean field", axes)
+    states = _distributions(
+        given.states if isinstance(given, MeanField) else given,
+        "the mean field",
+        {"population": populations, "time": horizon + 1, "state": n_states},
+    )
     if not isinstance(given, MeanField):
         return _from_states(rules, states)
     if isinstance(given, DeferredMeanField) and _ignores_actions(rules):
-        return DeferredMeanField(states, lambda: given.occupancy)  # ours, and the game never asks
+        # This package computed it, and the game never reads the occupancy.
+        return DeferredMeanField(states, lambda: given.occupancy)
     name = "the mean field's occupancy"
     occupancy = floats(given.occupancy, name)
     if occupancy.shape != rules.policy_shape:
@@ -98,22 +106,22 @@ def _ignores_actions(rules: Rules) -> bool:
 
 
 def random_policy(rules: Rules) -> Floats:
-    """(N, T, X, A): always the same one, with some weight on every allowed action."""
-    odds = np.random.default_rng(0).dirichlet(np.ones(rules.n_actions), rules.policy_shape[:3])
-    odds *= rules.uniform_policy()
-    return odds / odds.sum(axis=-1, keepdims=True)
+    """Return a fixed random policy (N, T, X, A), with some weight on every allowed action."""
+    weights = np.random.default_rng(0).dirichlet(np.ones(rules.n_actions), rules.policy_shape[:3])
+    weights *= rules.uniform_policy()
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def _from_states(rules: Rules, states: Floats) -> MeanField:
-    """Fill in the crowd's actions, unless it shows that the game cares about them."""
-    even = MeanField(states, states[:, :-1, :, None] * rules.uniform_policy())
+    """Complete `states` with uniform actions, unless the game turns out to depend on them."""
+    uniform = MeanField(states, states[:, :-1, :, None] * rules.uniform_policy())
     if _ignores_actions(rules):
-        return even
-    one = FrozenGame(rules, even)
+        return uniform
+    one = FrozenGame(rules, uniform)
     other = FrozenGame(rules, MeanField(states, states[:, :-1, :, None] * random_policy(rules)))
     pairs = zip(sum(one.kernels, ()), sum(other.kernels, ()), strict=True)
     if not np.allclose(one.rewards, other.rewards, rtol=1e-9, atol=1e-9) or any(
         abs(a.matrix - b.matrix).max() > 1e-9 for a, b in pairs
     ):
         raise InputError("this game depends on the crowd's actions: give a MeanField, not states")
-    return even
+    return uniform

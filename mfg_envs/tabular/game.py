@@ -1,4 +1,4 @@
-"""What a mean field game is."""
+"""The base class of tabular mean field games."""
 
 import math
 from abc import ABC, abstractmethod
@@ -28,21 +28,25 @@ Mask = NDArray[np.bool_]
 class Game(ABC):
     """A finite-horizon mean field game. Subclass it, and write `reward` and `transition`.
 
-    In both, `crowd` is the occupancy at time `t`, a read-only array (N, X, A): the share of each
-    population that is in each state and takes each action. Both must be pure functions. The game
-    is read anew by each call that takes it, so it may be changed or copied between calls.
+    In both methods, `crowd` is the mean field at time `t`, as a read-only array (N, X, A). It holds
+    the share of each population that is in each state and takes each action. Both methods must be
+    pure functions. Each call that takes a game reads it anew, so a game may be changed or copied
+    between calls.
 
     Args:
-        horizon: T. Rewards are paid at t = 0..T-1.
-        initial: the initial distribution, (X,) for one population or (N, X) for several.
-        n_actions: A.
-        discount: the value is sum_t discount**t * r_t + discount**T * the final reward.
-        allowed: booleans (X, A), (T, X, A) or (N, T, X, A). The reward and the transition row of
-            a forbidden action are never used, whatever they hold.
-        final_reward: `f(states, population)`, giving (X,) from the crowd's states (N, X) at time T.
-        grid: the `Grid` whose cells are the states. It gives the crowd-aware observation its
-            window, and pictures their map.
-        population_names, action_names: for pictures.
+        horizon: The number of steps T. There is a reward at each time from 0 to T-1.
+        initial: The initial distribution, (X,) for one population or (N, X) for several.
+        n_actions: The number of actions A.
+        discount: The discount factor. The reward at time t is weighted by `discount**t`, and the
+            final reward by `discount**T`.
+        allowed: The action mask, as booleans (X, A), (T, X, A) or (N, T, X, A). The reward and the
+            transition row of a forbidden action are never used, whatever they hold.
+        final_reward: A function `f(states, population)`. It takes the state distributions (N, X) at
+            time T, and returns a reward for each state, (X,).
+        grid: The `Grid` whose cells are the states. The crowd-aware observation and the figures use
+            it.
+        population_names: The names of the populations, for figures.
+        action_names: The names of the actions, for figures.
     """
 
     def __init__(
@@ -83,43 +87,48 @@ class Game(ABC):
 
     @abstractmethod
     def reward(self, t: int, crowd: Floats, population: int) -> ArrayLike:
-        """The reward of each state and action: (X, A), or (X, 1) or (1, A) to repeat it."""
+        """Return the reward of each state and action, (X, A).
+
+        An array of shape (X, 1) or (1, A) is repeated along the other axis.
+        """
 
     @abstractmethod
     def transition(self, t: int, crowd: Floats, population: int) -> Any:
-        """p(x' | x, a): an array (X, A, X), or a SciPy sparse (X*A, X) with row `x*A + a`.
+        """Return the transition probabilities `p(x' | x, a)`.
 
-        If it never reads `crowd`, the game takes the fast path.
+        The result is an array (X, A, X), or a SciPy sparse matrix `(X*A, X)` whose row `x*A + a` is
+        that of state x and action a. If this method never reads `crowd`, the game is solved faster.
         """
 
     def reward_derivative(
         self, t: int, crowd: Floats, population: int, direction: Floats
     ) -> ArrayLike | None:
-        """Optional: how fast `reward` changes as `crowd` moves along `direction`, (N, X, A).
+        """Return the directional derivative of `reward` as `crowd` moves along `direction`.
 
-        Shaped like `reward`. Without it, second-order solvers take finite differences.
+        `direction` is (N, X, A), and the result is shaped like that of `reward`. This method is
+        optional. If it returns None, second-order solvers use finite differences.
         """
         return None
 
     @property
     def policy_shape(self) -> tuple[int, int, int, int]:
-        """(N, T, X, A)."""
+        """The shape of a policy of all populations, (N, T, X, A)."""
         return self.n_populations, self.horizon, self.n_states, self.n_actions
 
     def uniform_policy(self) -> Floats:
-        """The policy (N, T, X, A) that picks every allowed action with equal probability."""
+        """Return the policy (N, T, X, A) that gives all allowed actions equal probability."""
         return uniform_over(allowed_in(self), self.policy_shape)
 
 
 def uniform_over(allowed: Mask | None, shape: tuple[int, ...]) -> Floats:
-    """Equal probabilities of the `allowed` actions, or of all, along the last axis."""
+    """Return equal probabilities of the `allowed` actions, or of all, along the last axis."""
     if allowed is None:
         return np.full(shape, 1 / shape[-1])
     return allowed / allowed.sum(axis=-1, keepdims=True)
 
 
 def allowed_in(game: Game) -> Mask | None:
-    """The game's mask as it is now, (N, T, X, A); None if it forbids nothing."""
+    """Return the game's current mask (N, T, X, A), or None if it forbids nothing."""
     return _checked_mask(declared(game, "allowed"), game.policy_shape)
 
 
@@ -134,14 +143,15 @@ def _checked_mask(allowed: object, shape: tuple[int, ...]) -> Mask | None:
         )
     if not ((mask == 0) | (mask == 1)).all():
         raise InputError("allowed must hold true and false only")
-    if (stuck := mask.sum(axis=-1) == 0).any():
+    stuck = mask.sum(axis=-1) == 0
+    if stuck.any():
         axes = ("population", "time", "state")[-stuck.ndim :]
         raise InputError(f"no action is allowed at {locate(stuck, axes)}")
     return None if mask.all() else np.broadcast_to(mask.astype(bool), shape)
 
 
 def checked_game(game: object) -> Game:
-    """`game`, if it is one."""
+    """Check that `game` is a `Game` whose constructor has run, and return it."""
     if not isinstance(game, Game):
         raise InputError(f"expected a game from make_game or an mfg_envs.Game, not {brief(game)}")
     if not hasattr(game, "n_populations"):

@@ -12,15 +12,19 @@ from mfg_envs.tabular.separable import SeparableGame
 
 
 class GridGame(SeparableGame):
-    """Each step is the chosen move, then a noise move. Subclass it, and write `state_reward`.
+    """A separable game whose players walk on a grid. Subclass it, and write `state_reward`.
+
+    Each step makes the chosen move, which a random move may then follow.
 
     Args:
-        grid: from `Grid.ring`, `Grid.square` or `Grid.from_map`. Its moves are the actions.
-        initial: (X,) for all, or (N, X). By default the map's start cells, or else all cells.
-        n_populations: N; by default as many as `initial` or `reward_matrix` has rows.
-        noise: the chance that a random move follows the chosen one.
-        move_cost: the price of any action but stay.
-        others: `horizon`, and any other argument of `SeparableGame` or `Game`.
+        grid: A grid from `Grid.ring`, `Grid.square` or `Grid.from_map`. Its moves are the actions.
+        initial: The initial distribution, (X,) for all populations or (N, X). By default it is
+            uniform over the map's start cells, or else over all cells.
+        n_populations: The number of populations N. By default it is the number of rows of
+            `reward_matrix` or `initial`.
+        noise: The probability that a random move follows the chosen one.
+        move_cost: The cost of every action except staying.
+        **others: `horizon`, and any other argument of `SeparableGame` or `Game`.
     """
 
     def __init__(
@@ -36,11 +40,11 @@ class GridGame(SeparableGame):
         if not isinstance(grid, Grid):
             raise InputError(f"grid must be an mfg_envs.Grid, not {brief(grid)}")
         if n_populations is None:
-            rows = (
-                floats(t, "initial or reward_matrix")
-                for t in (others.get("reward_matrix"), initial)
+            tables = (
+                floats(given, "initial or reward_matrix")
+                for given in (others.get("reward_matrix"), initial)
             )
-            n_populations = next((len(table) for table in rows if table.ndim == 2), 1)
+            n_populations = next((len(table) for table in tables if table.ndim == 2), 1)
         n_populations = whole(n_populations, "the number of populations", 1, MAX_POPULATIONS)
         start = _start(
             grid, grid.starts(n_populations) if initial is None else initial, n_populations
@@ -60,12 +64,13 @@ class GridGame(SeparableGame):
 
 
 def _start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
-    """(N, X): `initial`, checked against the grid. One row serves every population."""
+    """Check `initial` against the grid, and return it as (N, X). A single row is repeated."""
     name = "the initial distribution"
     rows = floats(initial, name)
     if rows.shape == (grid.walls.size,):
         rows = np.tile(rows, (populations, 1))
     rows = distributions(rows, name, {"population": populations, "state": grid.walls.size})
-    if (buried := rows.any(axis=0) & grid.walls.ravel()).any():
-        raise InputError(f"{name} has mass in a wall, at state {buried.argmax()}")
+    in_wall = rows.any(axis=0) & grid.walls.ravel()
+    if in_wall.any():
+        raise InputError(f"{name} has mass in a wall, at state {in_wall.argmax()}")
     return rows

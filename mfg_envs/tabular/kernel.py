@@ -1,7 +1,7 @@
-"""One step's transition probabilities, in the forms that the algorithms need."""
+"""The transition kernel of one step, in the forms that the algorithms need."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,22 @@ from mfg_envs.inputs.checks import (
     Ints,
     floats,
 )
-from mfg_envs.tabular.products import accumulator
+
+# On a small game, the checks in SciPy's `matrix @ vector` cost more than the product, and a pass
+# through the horizon is little else. The routine beneath is private, so it is optional.
+try:
+    from scipy.sparse._sparsetools import csr_matvec
+except ImportError:
+    csr_matvec = None
 
 # Up to this many entries, a dense product is quicker than converting to a sparse matrix.
 _DENSE_ENTRIES = 4096
-# Up to this many, checking a sparse matrix again would be much of the time of an `evaluate`.
-_REMEMBERED_ENTRIES = 2**16
+# Up to this many, a kernel is cached: checking it again would take much of an `evaluate`.
+_CACHED_ENTRIES = 2**16
 
 
 class RowSampler:
-    """Draws a column from given rows of a row-stochastic matrix, by inverting each row's CDF."""
+    """Inverse transform sampling from the rows of a row-stochastic matrix."""
 
     def __init__(self, probabilities: Any) -> None:
         matrix = sparse.csr_array(probabilities)
@@ -38,20 +44,33 @@ class RowSampler:
         self._strides = [1 << i for i in reversed(range(int(lengths.max() - 1).bit_length()))]
 
     def __call__(self, rows: Ints, uniforms: Floats) -> Ints:
-        """One column for each of `rows`; `uniforms` in [0, 1) broadcasts against them."""
-        position, last = self._first[rows], self._last[rows]
+        """Draw a column from each of `rows`. The `uniforms`, in [0, 1), broadcast against them."""
+        position = self._first[rows]
+        last = self._last[rows]
         for stride in self._strides:  # a binary search in all rows at once
             position += stride * (uniforms >= self._cdf[np.minimum(position + stride - 1, last)])
         return self._columns[position]
 
 
+def _accumulator(matrix: Any) -> Callable[[Floats, Floats], object]:
+    """Return a function of flat float64 `(vector, total)` that does `total += matrix @ vector`."""
+    if csr_matvec is not None and sparse.issparse(matrix):
+        return partial(csr_matvec, *matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+    return partial(_accumulate, matrix)
+
+
+def _accumulate(matrix: Any, vector: Floats, total: Floats) -> None:
+    total += matrix @ vector
+
+
 @lru_cache(maxsize=4)
 def _action_major(states: int, actions: int) -> Ints:
+    """Return the permutation from the row order `x*A + a` to the row order `a*X + x`."""
     return np.arange(states * actions).reshape(states, actions).T.ravel()
 
 
 class Kernel:
-    """p(x' | x, a) for one population at one time.
+    """The transition probabilities p(x' | x, a) of one population at one time, checked.
 
     `matrix` is (A*X, X) with row `a*X + x`. With the action axis first, a maximum or a sum over
     actions runs along whole rows of memory, which is several times quicker.
@@ -60,14 +79,15 @@ class Kernel:
     def __init__(
         self, transition: object, states: int, actions: int, where: str, allowed: Any = None
     ) -> None:
-        """Where `allowed`, (X, A), is false, the row is replaced by staying in place."""
-        self.states, self.actions = states, actions
+        """`where` is for error messages. An action that is not `allowed`, (X, A), stays put."""
+        self.states = states
+        self.actions = actions
         matrix = self._as_matrix(transition, where)
         if allowed is not None:
             matrix = self._masked(matrix, allowed.ravel())
-        if -NEGATIVE_TOLERANCE <= (least := matrix.min()) < 0:
+        least = matrix.min()
+        if -NEGATIVE_TOLERANCE <= least < 0:
             matrix = matrix * (matrix > 0)
-            least = 0
         totals = self._row_sums(matrix, least, where)
         if isinstance(matrix, np.ndarray):
             matrix = matrix / totals[:, None]
@@ -108,7 +128,7 @@ class Kernel:
 
     def _row_sums(self, matrix: Any, least: float, where: str) -> Floats:
         totals: Floats = matrix.sum(axis=1)
-        if least >= 0 and np.abs(totals - 1).max() <= SUM_TOLERANCE:
+        if least >= -NEGATIVE_TOLERANCE and np.abs(totals - 1).max() <= SUM_TOLERANCE:
             return totals
         negative = (matrix < -NEGATIVE_TOLERANCE).sum(axis=1) > 0
         row = int((negative | ~(np.abs(totals - 1) <= SUM_TOLERANCE)).argmax())
@@ -121,48 +141,45 @@ class Kernel:
         state, action = divmod(row, self.actions)
         raise InputError(f"the transition at {where}, state {state}, action {action} {fault}")
 
-    @property
-    def transposed(self) -> Any:
-        """(X, A*X)."""
-        return self.matrix.T if isinstance(self.matrix, np.ndarray) else self._sparse_transposed
-
     @cached_property
-    def _sparse_transposed(self) -> Any:
-        return self.matrix.T.tocsr()
+    def transposed(self) -> Any:
+        """The transpose of `matrix`, (X, A*X)."""
+        return self.matrix.T if isinstance(self.matrix, np.ndarray) else self.matrix.T.tocsr()
 
     @cached_property
     def expect(self) -> Callable[[Floats, Floats], object]:
-        """Given next-state values (X,) and a total (A*X,), adds their expectation to the total."""
-        return accumulator(self.matrix)
+        """The backward step: it adds the expectation of next values (X,) to a total (A*X,)."""
+        return _accumulator(self.matrix)
 
     @cached_property
     def push(self) -> Callable[[Floats, Floats], object]:
-        """Given an occupancy (A*X,) and a total (X,), adds where that mass lands to the total."""
-        return accumulator(self.transposed)
+        """The forward step: it adds the pushforward of an occupancy (A*X,) to a total (X,)."""
+        return _accumulator(self.transposed)
 
     @cached_property
     def _sampler(self) -> RowSampler:
         return RowSampler(self.matrix)
 
     def sample(self, states: Ints, actions: Ints, uniforms: Floats) -> Ints:
-        """The next state of each player."""
+        """Draw the next state of each player."""
         return self._sampler(actions * np.intp(self.states) + states, uniforms)
 
     def same_as(self, other: "Kernel") -> bool:
-        """Whether both hold the same probabilities in the same form."""
+        """Return whether both hold the same probabilities in the same form."""
         return type(self.matrix) is type(other.matrix) and not (self.matrix != other.matrix).sum()
 
 
-_remembered: dict[tuple[object, ...], Kernel] = {}
+_cache: dict[tuple[object, ...], Kernel] = {}
 
 
-def kernel_of(transition: Any, states: int, actions: int, where: str) -> Kernel:
-    """The kernel of a CSR matrix. The last small one is remembered, by every number in it."""
-    if transition.nnz > _REMEMBERED_ENTRIES:
+def cached_kernel(transition: Any, states: int, actions: int, where: str) -> Kernel:
+    """Return the kernel of a CSR matrix. The last small one is cached, keyed by its contents."""
+    if transition.nnz > _CACHED_ENTRIES:
         return Kernel(transition, states, actions, where)
     arrays = transition.data, transition.indices, transition.indptr
     key = states, actions, transition.shape, *((a.dtype, a.tobytes()) for a in arrays)
-    if (kernel := _remembered.get(key)) is None:
-        _remembered.clear()
-        kernel = _remembered[key] = Kernel(transition, states, actions, where)
+    kernel = _cache.get(key)
+    if kernel is None:
+        _cache.clear()
+        kernel = _cache[key] = Kernel(transition, states, actions, where)
     return kernel

@@ -1,4 +1,4 @@
-"""The mean field: where the crowd is, and what it does, at every time."""
+"""The mean field: each population's distribution over states and actions, at every time."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -10,8 +10,9 @@ class MeanField:
     """The distributions of N populations over T steps, X states and A actions.
 
     Attributes:
-        states: (N, T+1, X), the share of each population in each state.
-        occupancy: (N, T, X, A), the share in each state that takes each action.
+        states: The share of each population that is in each state, (N, T+1, X).
+        occupancy: The share of each population that is in each state and takes each action,
+            (N, T, X, A).
     """
 
     def __init__(self, states: Floats, occupancy: Floats) -> None:
@@ -24,7 +25,7 @@ class MeanField:
 
 
 class DeferredMeanField(MeanField):
-    """A mean field whose occupancy is worked out only if something reads it."""
+    """A mean field whose occupancy is computed lazily, when it is first read."""
 
     def __init__(self, states: Floats, compute_occupancy: Callable[[], Floats]) -> None:
         self.states = states

@@ -18,7 +18,7 @@ class TabularSummary:
     """The mean field at one time, with the transitions and rewards that it implies.
 
     Attributes:
-        occupancy: (N, X, A). At the horizon it is (N, X, 1), since nobody acts.
+        occupancy: The mean field, (N, X, A). At the horizon it is (N, X, 1), since nobody acts.
     """
 
     rules: Rules
@@ -27,24 +27,24 @@ class TabularSummary:
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        """One for each population."""
+        """The transition kernel of each population."""
         return self.rules.kernels_at(self.t, self.occupancy)
 
     @cached_property
     def rewards(self) -> Floats:
-        """Undiscounted, and shaped like `occupancy`."""
+        """The undiscounted rewards, shaped like `occupancy`."""
         if self.t == self.rules.horizon:
             return self.rules.final_rewards(self.occupancy[..., 0])[..., None]
         return self.rules.rewards_at(self.t, self.occupancy)
 
 
 class TabularPlayers:
-    """Some players of one population, who draw by inverse transform sampling.
+    """Some players of one population, who act and move by inverse transform sampling.
 
     Args:
-        strategies: each table, (T, X) or (T, X, A), with the players who follow it.
-        start_draws: a uniform number for each player.
-        step_draws: gives uniform numbers (2, players) for a time: for actions, and for moves.
+        strategies: Pairs of a table, (T, X) or (T, X, A), and the players who follow it.
+        start_draws: A uniform number for each player, which picks its initial state.
+        step_draws: A function from a time to uniform numbers (2, players), for actions and moves.
     """
 
     def __init__(
@@ -65,19 +65,19 @@ class TabularPlayers:
         draws = self._step_draws(t)[0]
         self.actions = np.concatenate(
             [
-                _draw_actions(table[t], self.states[own], draws[own])
-                for table, own in self._strategies
+                _draw_actions(table[t], self.states[players], draws[players])
+                for table, players in self._strategies
             ]
         )
 
     def _entries(self, t: int) -> Ints:
-        """Each player's place in a flat table of states and actions; at the horizon, of states."""
+        """Return each player's flat index into (X, A), or at the horizon into (X,)."""
         if t == self._rules.horizon:
             return self.states
         return self.states * self._rules.n_actions + self.actions
 
     def counts(self, t: int) -> Ints:
-        """(X, A): the players in each state who take each action. At the horizon, (X, 1)."""
+        """Count the players by state and action, (X, A). At the horizon, the shape is (X, 1)."""
         shape = self._rules.n_states, 1 if t == self._rules.horizon else self._rules.n_actions
         return np.bincount(self._entries(t), minlength=shape[0] * shape[1]).reshape(shape)
 
@@ -90,7 +90,7 @@ class TabularPlayers:
 
 
 def _draw_actions(table: NDArray[Any], states: Ints, uniforms: Floats) -> Ints:
-    """Actions for players in `states`, from one step of a strategy: (X,) or (X, A)."""
+    """Draw actions for players in `states`, from one step of a strategy: (X,) or (X, A)."""
     if table.ndim == 1:
         return table.astype(np.intp)[states]
     actions = np.zeros(len(states), dtype=np.intp)

@@ -21,22 +21,23 @@ from mfg_envs.inputs.checks import (
 from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
-from mfg_envs.tabular.kernel import Kernel, kernel_of
+from mfg_envs.tabular.kernel import Kernel, cached_kernel
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.separable import RewardParts, is_separable
 
 
 class Rules:
-    """Every call of a game's own methods goes through here. `crowd` is an occupancy (N, X, A).
+    """A checked view of a game, through which every call of the game's own methods goes.
 
-    Each public call makes its own, and nothing is kept on the game, so no answer can be stale.
-    A forbidden action's reward reads as zero, and it leads nowhere.
+    Each public function makes its own, and nothing is cached on the game, so no answer can be
+    stale. A forbidden action has a reward of zero and stays in place. The argument `crowd` is the
+    mean field at one time, (N, X, A).
 
     Attributes:
-        initial: (N, X).
-        allowed: (N, T, X, A), or None if all is.
-        discounts: (T+1,), the weight of each time.
-        parts: the parts of the reward, if it is separable.
+        initial: The initial distributions, (N, X).
+        allowed: The action mask (N, T, X, A), or None if every action is allowed.
+        discounts: The weight of each time, (T+1,).
+        parts: The parts of the reward if it is separable, and otherwise None.
     """
 
     kind = "tabular"
@@ -58,41 +59,41 @@ class Rules:
     def _checked_start(self) -> Floats:
         name = "the initial distribution"
         given = np.array(floats(self.game.initial, name), ndmin=2)
-        exact = distributions(
+        normalised = distributions(
             given, name, {"population": self.n_populations, "state": self.n_states}
         )
-        is_exact = np.abs(given - exact).max() < 1e-14 and given.min() >= 0
-        return given if is_exact else exact  # dividing again would round
+        is_normalised = np.abs(given - normalised).max() < 1e-14 and given.min() >= 0
+        return given if is_normalised else normalised  # normalising twice would round
 
     def entries(self, players: int = 0) -> int:
-        """The size of a policy, and of a rollout with this many `players` in each population."""
+        """Count the numbers in a policy, plus a rollout of `players` in each population."""
         return math.prod(self.policy_shape) + 3 * self.n_populations * self.horizon * players
 
     def uniform_policy(self) -> Floats:
-        """(N, T, X, A)."""
+        """Return the policy (N, T, X, A) that is uniform over the allowed actions."""
         return uniform_over(self.allowed, self.policy_shape)
 
     def mask(self, population: int, t: int | slice = slice(None)) -> Mask | None:
-        """The allowed actions, (T, X, A) or at one time (X, A); None if the game forbids none."""
+        """Return the allowed actions (T, X, A), or (X, A) at one time, or None if all are."""
         return None if self.allowed is None else self.allowed[population, t]
 
     @cached_property
     def rounding(self) -> float:
-        """The relative rounding of the game's own arithmetic, going by the type of its rewards."""
+        """The machine epsilon of the game's own arithmetic, going by the type of its rewards."""
         crowd = self.initial[:, :, None] * self.uniform_policy()[:, 0]
-        kind = np.asarray(self.game.reward(0, read_only(crowd), 0)).dtype
-        return float(np.finfo(kind if kind.kind == "f" and kind.itemsize < 8 else float).eps)
+        dtype = np.asarray(self.game.reward(0, read_only(crowd), 0)).dtype
+        return float(np.finfo(dtype if dtype.kind == "f" and dtype.itemsize < 8 else float).eps)
 
     def rewards_at(self, t: int, crowd: Floats) -> Floats:
-        """(N, X, A), undiscounted."""
+        """Return the undiscounted rewards at one time, (N, X, A)."""
         crowd = read_only(crowd)
         rewards = np.empty(crowd.shape)
         for i in range(self.n_populations):
-            rewards[i] = self._table(self.game.reward(t, crowd, i), "reward", t, i)
+            rewards[i] = self._checked_table(self.game.reward(t, crowd, i), "reward", t, i)
         return rewards
 
     def rewards(self, mean_field: MeanField) -> Floats:
-        """(N, T, X, A), undiscounted."""
+        """Return the undiscounted rewards at all times, (N, T, X, A)."""
         if self.parts is None:
             occupancy = mean_field.occupancy
             return np.stack([self.rewards_at(t, occupancy[:, t]) for t in range(self.horizon)], 1)
@@ -104,7 +105,7 @@ class Rules:
         return rewards
 
     def final_rewards(self, states: Floats) -> Floats:
-        """(N, X), undiscounted, from the crowd's states (N, X) at time T."""
+        """Return the undiscounted final rewards (N, X), given the states (N, X) at time T."""
         rewards = np.zeros(states.shape)
         for i in range(self.n_populations if self.has_final_reward else 0):
             name = f"the final reward of population {i}"
@@ -112,29 +113,30 @@ class Rules:
             if table.shape not in ((self.n_states,), ()):
                 raise InputError(f"{name} has shape {table.shape}; expected ({self.n_states},)")
             rewards[i] = table
-            if not (finite := np.isfinite(rewards[i])).all():
+            finite = np.isfinite(rewards[i])
+            if not finite.all():
                 raise InputError(f"{name}, state {finite.argmin()} is NaN or infinite")
         return rewards
 
     @cached_property
     def final_reward_reads_crowd(self) -> bool:
-        """False if there is none."""
+        """Whether there is a final reward that depends on the mean field."""
         return self.has_final_reward and any(
             without_crowd(lambda states, i=i: self._final_reward(states, i)) is None  # type: ignore[misc]
             for i in range(self.n_populations)
         )
 
     def reward_derivatives_at(self, t: int, crowd: Floats, direction: Floats) -> Floats | None:
-        """(N, X, A), or None if the game gives no derivative."""
+        """Return the rewards' directional derivatives (N, X, A), or None if the game has none."""
         derivatives = np.empty(crowd.shape)
         for i in range(self.n_populations):
             derivative = self.game.reward_derivative(t, read_only(crowd), i, read_only(direction))
             if derivative is None:
                 return None
-            derivatives[i] = self._table(derivative, "reward derivative", t, i)
+            derivatives[i] = self._checked_table(derivative, "reward derivative", t, i)
         return derivatives
 
-    def _table(self, value: object, what: str, t: int, population: int) -> Floats:
+    def _checked_table(self, value: object, what: str, t: int, population: int) -> Floats:
         name = f"the {what} at time {t}, population {population}"
         table = floats(value, name)
         full = (self.n_states, self.n_actions)
@@ -145,7 +147,8 @@ class Rules:
             table = np.where(self.allowed[population, t], table, 0)
         if not np.isfinite(table).all():
             table = np.broadcast_to(table, full)
-            where = locate(wrong := ~np.isfinite(table), ("state", "action"))
+            wrong = ~np.isfinite(table)
+            where = locate(wrong, ("state", "action"))
             hint = ". To forbid an action, give super().__init__ the mask allowed=..."
             raise InputError(
                 f"{name}, {where} is NaN or infinite{hint if table[wrong][0] == -np.inf else ''}"
@@ -155,23 +158,22 @@ class Rules:
     def _kernel(self, transition: object, t: int, population: int) -> Kernel:
         where = f"time {t}, population {population}"
         if self.allowed is None and _is_constant(transition):
-            return kernel_of(transition, self.n_states, self.n_actions, where)
+            return cached_kernel(transition, self.n_states, self.n_actions, where)
         return Kernel(transition, self.n_states, self.n_actions, where, self.mask(population, t))
 
     @cached_property
     def fixed_kernels(self) -> list[list[Kernel]] | None:
-        """The kernels by time and population if transitions ignore the crowd, else None."""
+        """The kernels by time and population, or None if transitions depend on the mean field."""
         kernels: list[list[Kernel]] = []
+        # The latest constant matrix with its mask and its kernel, which need not be built again.
         last: tuple[object, Mask | None, Kernel] | None = None
         for t in range(self.horizon):
             kernels.append([])
             for i in range(self.n_populations):
-                transition, mask = (
-                    without_crowd(partial(self._transition_of, t, i)),
-                    self.mask(i, t),
-                )
+                transition = without_crowd(partial(self._transition_of, t, i))
                 if transition is None:
                     return None
+                mask = self.mask(i, t)
                 if last and last[0] is transition and (mask is None or (mask == last[1]).all()):
                     kernel = last[2]
                 else:
@@ -186,7 +188,7 @@ class Rules:
         return self.game.transition(t, crowd, population)
 
     def kernels_at(self, t: int, crowd: Floats) -> list[Kernel]:
-        """One kernel a population."""
+        """Return each population's kernel at one time."""
         if self.fixed_kernels is not None:
             return self.fixed_kernels[t]
         crowd = read_only(crowd)
@@ -194,14 +196,8 @@ class Rules:
             self._kernel(self.game.transition(t, crowd, i), t, i) for i in range(self.n_populations)
         ]
 
-    def kernels(self, mean_field: MeanField) -> list[list[Kernel]]:
-        """The kernels by time and population."""
-        return self.fixed_kernels or [
-            self.kernels_at(t, mean_field.occupancy[:, t]) for t in range(self.horizon)
-        ]
-
 
 def _is_constant(transition: Any) -> bool:
-    """Whether it is a read-only sparse matrix: then the same object holds the same numbers."""
+    """Return whether it is a read-only CSR matrix, whose identity then implies its contents."""
     is_csr = sparse.issparse(transition) and transition.format == "csr"
     return is_csr and not transition.data.flags.writeable

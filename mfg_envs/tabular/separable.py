@@ -13,16 +13,22 @@ LOG_FLOOR = 1e-25
 
 
 class SeparableGame(Game):
-    """r_i(x, a) = state_reward + action_reward - crowd_aversion * log mu_i(x) + sum_j R_ij mu_j(x).
+    """A game whose reward is a part for the state plus a part for the action.
 
-    Write `transition`, and either of the two rewards. The crowd enters through states alone, so
-    all times are paid in one call, and the fast path drops the action axis. A subclass that
-    overrides `reward` itself is paid by that, as any `Game` is.
+    The reward of population i is::
+
+        r_i(x, a) = state_reward + action_reward - crowd_aversion * log mu_i(x) + sum_j R_ij mu_j(x)
+
+    Subclass it, and write `transition` and one or both of `state_reward` and `action_reward`. The
+    reward depends on the mean field only through its states. The rewards of all times are therefore
+    computed in one call, and solvers can drop the action axis. A subclass that overrides `reward`
+    itself is treated as any other `Game`.
 
     Args:
-        crowd_aversion: the weight of `-log mu_i(x)`.
-        reward_matrix: R, (N, N): what population i earns per unit of population j in its state.
-        others: those of `Game`.
+        crowd_aversion: The weight of `-log mu_i(x)`.
+        reward_matrix: The matrix R, (N, N). `R[i, j]` is what population i earns per unit of
+            population j in its state.
+        **others: The arguments of `Game`.
     """
 
     def __init__(
@@ -30,20 +36,29 @@ class SeparableGame(Game):
     ) -> None:
         super().__init__(**others)
         self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
-        self.reward_matrix = reward_matrix
-        self.reward_matrix = _checked_matrix(self)
+        self.reward_matrix = (
+            None
+            if reward_matrix is None
+            else checked_reward_matrix(reward_matrix, self.n_populations)
+        )
 
     def state_reward(self, t: Ints, states: Floats) -> ArrayLike:
-        """The reward for being in each state, at many times at once.
+        """Return the reward for being in each state, at K times at once.
 
-        `t` is a column (K, 1) of times, and `states` (N, K, X) the crowd at those times. The result
-        must broadcast to (N, K, X). If it never reads `states`, `newton` and the reference get
-        exact derivatives, and `finite_player_regret` is far quicker.
+        If this method never reads `states`, the `newton` solver and the reference method get exact
+        derivatives, and `finite_player_regret` is far quicker.
+
+        Args:
+            t: The times, as a column (K, 1).
+            states: The state distributions at those times, (N, K, X).
+
+        Returns:
+            An array that broadcasts to (N, K, X).
         """
         return 0.0
 
     def action_reward(self) -> ArrayLike:
-        """The reward for each action, (A,)."""
+        """Return the reward for each action, (A,)."""
         return np.zeros(self.n_actions)
 
     def reward(self, t: int, crowd: Floats, population: int) -> Floats:
@@ -53,7 +68,8 @@ class SeparableGame(Game):
     def reward_derivative(
         self, t: int, crowd: Floats, population: int, direction: Floats
     ) -> Floats | None:
-        if not is_separable(self) or not (parts := RewardParts(self, np.array([t]))).is_local:
+        parts = RewardParts(self, np.array([t])) if is_separable(self) else None
+        if parts is None or not parts.is_local:
             return None
         change = direction.sum(axis=-1)
         derivative = parts.crowding_slopes(crowd[population].sum(axis=-1)) * change[population]
@@ -63,15 +79,15 @@ class SeparableGame(Game):
 
 
 def is_separable(game: Game) -> bool:
-    """Whether the game's `reward` is that of `SeparableGame`."""
+    """Return whether the game's `reward` is that of `SeparableGame`."""
     return getattr(game.reward, "__func__", None) is SeparableGame.reward
 
 
-def _checked_matrix(game: SeparableGame) -> Floats | None:
-    if game.reward_matrix is None:
-        return None
-    matrix = floats(game.reward_matrix, "reward_matrix").copy()
-    if matrix.shape != (game.n_populations,) * 2 or not np.isfinite(matrix).all():
+def checked_reward_matrix(reward_matrix: ArrayLike, populations: int | None = None) -> Floats:
+    """Return a checked copy, (N, N). If `populations` is None, any N above zero will do."""
+    matrix = floats(reward_matrix, "reward_matrix").copy()
+    size = populations or len(np.atleast_1d(matrix))
+    if size == 0 or matrix.shape != (size, size) or not np.isfinite(matrix).all():
         raise InputError(
             f"reward_matrix must be square and finite, with a row for each population; "
             f"it has shape {matrix.shape}"
@@ -80,19 +96,26 @@ def _checked_matrix(game: SeparableGame) -> Floats | None:
 
 
 class RewardParts:
-    """A separable game's reward at the `times` (K,), checked.
+    """The parts of a separable game's reward at the `times` (K,), checked.
 
     Attributes:
-        by_action: (A,).
-        is_local: whether the crowd enters only through `aversion` and `interaction`, and so only
-            through the player's own state, with known derivatives.
+        by_action: The reward for each action, (A,).
+        aversion: The game's `crowd_aversion`.
+        interaction: The game's `reward_matrix`.
+        is_local: Whether the mean field enters only through `aversion` and `interaction`. If so, a
+            reward depends only on the mass in the player's own state, with exact derivatives.
     """
 
     def __init__(self, game: Any, times: Ints) -> None:
-        self._game, self._times = game, read_only(times[:, None])
+        self._game = game
+        self._times = read_only(times[:, None])
         self._shape = game.n_populations, len(times), game.n_states
         self.aversion = number(game.crowd_aversion, "crowd_aversion")
-        self.interaction = _checked_matrix(game)
+        self.interaction = (
+            None
+            if game.reward_matrix is None
+            else checked_reward_matrix(game.reward_matrix, game.n_populations)
+        )
         self.by_action = floats(game.action_reward(), "the action reward").copy()
         if self.by_action.shape != (game.n_actions,) or not np.isfinite(self.by_action).all():
             raise InputError(f"the action reward must be {game.n_actions} finite numbers")
@@ -116,7 +139,7 @@ class RewardParts:
         return table
 
     def by_state(self, states: Floats) -> Floats:
-        """The reward for being in each state. `states` and the result are (N, K, X)."""
+        """Return the reward for being in each state. `states` and the result are (N, K, X)."""
         rewards = states + LOG_FLOOR
         np.log(rewards, out=rewards)
         rewards *= -self.aversion
@@ -129,5 +152,5 @@ class RewardParts:
         return rewards
 
     def crowding_slopes(self, states: Floats) -> Floats:
-        """The derivative of the log term by the population's own mass, shaped like `states`."""
+        """Return the log term's derivative with respect to the population's own `states`."""
         return -self.aversion / (states + LOG_FLOOR)
