@@ -11,26 +11,27 @@ from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
 from oracles.protocol import Reply
 
-# What the next step or two pay. Whole Q-values drown it, and the crowd is slow to heed it.
-_NEAR_SIGHT = 0.1
+# Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
+_MYOPIC_DISCOUNT = 0.1
 ADVICE = "use the oracle ppo; or sac or td3 for continuous actions, or dqn for discrete ones"
 
 
 def action_values(
-    frozen: FrozenGame, population: int, policy: Floats | None = None, foresight: float = 1.0
+    frozen: FrozenGame, population: int, policy: Floats | None = None, extra_discount: float = 1.0
 ) -> Floats:
-    """Q, (T, X, A): of `policy` (T, X, A) if one is given, else of optimal play.
+    """Compute Q-values (T, X, A) by backward induction: those of `policy`, or the optimal ones.
 
-    Each time's values are discounted to that time. Those of optimal play are -inf where an action
-    is forbidden; a policy's are finite there, and mean nothing.
-    `foresight` is a further discount.
+    Each time's values are discounted to that time, by the game's discount times `extra_discount`.
+    A forbidden action has an optimal value of -inf. Under a policy, its value is meaningless.
     """
-    rules, kernels = frozen.rules, frozen.kernels[population]
+    kernels = frozen.kernels[population]
+    discount = frozen.rules.discount * extra_discount
     q = np.array(frozen.rewards[population].swapaxes(1, 2), order="C")  # (T, A, X)
-    flat, discount = q.reshape(len(q), -1), rules.discount * foresight
-    if policy is None and (allowed := rules.mask(population)) is not None:
+    flat = q.reshape(len(q), -1)
+    allowed = frozen.rules.mask(population)
+    if policy is None and allowed is not None:
         q[~allowed.swapaxes(1, 2)] = -np.inf
-    if rules.has_final_reward:
+    if frozen.rules.has_final_reward:
         kernels[-1].expect(discount * frozen.final[population], flat[-1])
     for t in range(len(q) - 1, 0, -1):
         values = np.maximum.reduce(q[t]) if policy is None else (policy[t].T * q[t]).sum(axis=0)
@@ -40,47 +41,47 @@ def action_values(
 
 @dataclass(frozen=True)
 class OptimalPlay:
-    """Optimal play: its Q (T, X, A), and its value."""
+    """The optimal Q-values (T, X, A) of one population, and its best response's value."""
 
     q: Floats
     value: float
 
     @property
     def actions(self) -> Ints:
-        """(T, X), the first among equals."""
+        """The greedy actions (T, X). Ties go to the first action."""
         horizon, states, actions = self.q.shape
         if states < 16 * actions or horizon * states < 2048:
             return self.q.argmax(axis=-1)
         # Over many short rows argmax is slow, so rank the best actions along whole rows of memory.
         q = self.q.swapaxes(1, 2)
         ranks = np.arange(actions, 0, -1, dtype=np.min_scalar_type(actions))[:, None]
-        first: Ints = actions - ((q == q.max(axis=1, keepdims=True)) * ranks).max(axis=1)
-        return first
+        return actions - ((q == q.max(axis=1, keepdims=True)) * ranks).max(axis=1)
 
 
 def backward_induction(frozen: FrozenGame, population: int) -> OptimalPlay:
-    """One population's best response."""
+    """Find one population's best response to the frozen mean field."""
     q = action_values(frozen, population)
     return OptimalPlay(q, float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
 
 
 def one_hot(actions: Ints, n_actions: int) -> Floats:
-    """The deterministic policy (T, X, A) that takes `actions`, (T, X)."""
+    """Return the deterministic policy (T, X, A) that takes `actions`, (T, X)."""
     by_action = actions[:, None, :] == np.arange(n_actions, dtype=actions.dtype)[:, None]
-    policy: Floats = by_action.astype(np.float64).swapaxes(1, 2)  # action axis first in memory
-    return policy
+    return by_action.astype(np.float64).swapaxes(1, 2)  # action axis first in memory
 
 
-def _is_same(checked: Floats, given: Floats) -> bool:
-    is_like = isinstance(given, np.ndarray) and (given.shape, given.dtype) == (
-        checked.shape,
-        checked.dtype,
+def _is_normalised(given: Floats, checked: Floats) -> bool:
+    """Return whether checking the states `given` changed them by no more than rounding."""
+    return (
+        isinstance(given, np.ndarray)
+        and given.shape == checked.shape
+        and given.dtype == checked.dtype
+        and np.abs(checked - given).max() < 1e-13
     )
-    return is_like and np.abs(checked - given).max() < 1e-13
 
 
 class ExactOracle:
-    """Dynamic programming on the game's own rewards and transitions."""
+    """Backward induction on the game's own rewards and transitions."""
 
     label = "exact"
 
@@ -89,26 +90,28 @@ class ExactOracle:
     ) -> Reply:
         rules = tabular_rules(game, "the exact oracle", ADVICE)
         population = whole(population, "population", 0, rules.n_populations - 1)
-        crowd = checked_mean_field(rules, mean_field)
-        if isinstance(mean_field, MeanField) and _is_same(crowd.states, mean_field.states):
-            crowd = mean_field  # normalised again, it would round apart from the loop's
-        frozen = FrozenGame(rules, crowd)
-        crowds = policy_of(frozen.mean_field.occupancy[population], rules.mask(population))
+        checked = checked_mean_field(rules, mean_field)
+        if isinstance(mean_field, MeanField) and _is_normalised(mean_field.states, checked.states):
+            checked = mean_field  # normalising it again would round differently from the loop
+        frozen = FrozenGame(rules, checked)
+        policy = policy_of(frozen.mean_field.occupancy[population], rules.mask(population))
         return Reply(
             one_hot(backward_induction(frozen, population).actions, rules.n_actions),
-            preferences=np.array(self.preferences_against(frozen, population, crowds)),
+            preferences=np.array(self.preferences_against(frozen, population, policy)),
         )
 
     def preferences_against(
         self, frozen: FrozenGame, population: int, policy: Floats
     ) -> list[Floats]:
-        """The Q-values of the crowd's own `policy`, in full and near-sighted."""
-        return [action_values(frozen, population, policy, sight) for sight in (1.0, _NEAR_SIGHT)]
+        """Return the Q-values of the population's current `policy`, and their myopic version."""
+        return [
+            action_values(frozen, population, policy, extra) for extra in (1.0, _MYOPIC_DISCOUNT)
+        ]
 
     def hyperparameters_for(self, game: Game) -> None:
-        """It has none, but refuses a game that it cannot solve."""
+        """Refuse a game that is not tabular. This oracle has no hyperparameters."""
         tabular_rules(game, "the exact oracle", ADVICE)
 
     def reply_from_plan(self, plan: OptimalPlay) -> Ints:
-        """The same reply, as actions, from the backward induction that scored the crowd."""
+        """Return the best response's actions, from a backward induction that is done already."""
         return plan.actions

@@ -142,7 +142,7 @@ def test_the_log_holds_nothing_that_no_step_was_paid():
 
 
 def test_q_values_move_toward_the_one_step_targets_of_the_latest_steps(monkeypatch):
-    monkeypatch.setattr("oracles.deep.transition_log._KEPT", 20)
+    monkeypatch.setattr("oracles.deep.transition_log._CAPACITY", 20)
     log, q = TransitionLog((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
     ten = np.ones(10, dtype=int)
     log.add(0, 0 * ten, 0 * ten, ten, 0 * ten, 100 * ten)  # too old to count

@@ -140,7 +140,7 @@ def test_centring_changes_a_return_by_a_scale_and_a_term_of_the_start_alone():
     vec = BatchedVecEnv(envs, centre_rewards=True)
     vec.seed(0)
     vec.reset()
-    starts, rng, shaped = envs.episodes.states, np.random.default_rng(0), 0
+    starts, rng, shaped = envs.states, np.random.default_rng(0), 0
     for _ in range(RING.horizon):
         _, rewards, done, infos = vec.step(rng.integers(3, size=200))
         shaped = shaped + rewards

@@ -1,1 +1,1 @@
-"""Gymnasium environments of one player against a frozen crowd."""
+"""Gymnasium environments of one player against a frozen mean field."""

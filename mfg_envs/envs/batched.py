@@ -5,55 +5,37 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import NDArray
 
-from mfg_envs.envs.episodes import Episodes, make_task, own_stream
-from mfg_envs.envs.single import MeanFieldEnv
+from mfg_envs.envs.base import BaseMeanFieldEnv
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.limits import require_memory
 
 
-class MeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
-    """`num_envs` independent players of a `MeanFieldEnv`, stepped as arrays.
+class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
+    """Many independent players of a `MeanFieldEnv`, stepped together as arrays.
 
-    The other arguments are that env's. All episodes end on the same step. As is Gymnasium's
-    default, the step after that ignores its actions, pays nothing and starts new episodes.
+    All episodes end on the same step. As is Gymnasium's default, the step after that ignores its
+    actions, gives rewards of zero and starts new episodes. `action_masks()` returns booleans
+    (num_envs, A), and `set_mean_field(mean_field)` changes the mean field for all players.
+
+    Args:
+        game: A game, or a name for `make_game`.
+        num_envs: The number of players.
+        **options: Any other argument of `MeanFieldEnv`.
     """
 
-    metadata = {**MeanFieldEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = BaseMeanFieldEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
-    def __init__(
-        self,
-        game: Any,
-        *,
-        num_envs: int = 1,
-        mean_field: Any = None,
-        population: int = 0,
-        observation: str | None = None,
-        on_forbidden: str = "raise",
-        render_mode: str | None = None,
-        **game_options: Any,
-    ) -> None:
+    def __init__(self, game: Any, *, num_envs: int = 1, **options: Any) -> None:
         self.num_envs = whole(num_envs, "num_envs", 1)
-        task = make_task(game, game_options, mean_field, population, observation)
-        require_memory(
-            16 * self.num_envs * task.observation_space.shape[0], f"num_envs={num_envs:,}"
-        )
-        self.episodes = Episodes(task, render_mode, on_forbidden)
-        self.game, self.render_mode = task.game, render_mode
-        self.single_observation_space = task.observation_space
-        self.single_action_space = task.action_space
+        super().__init__(game, **options)
+        self.single_observation_space = self.task.observation_space
+        self.single_action_space = self.task.action_space
+        entries = self.num_envs * self.task.observation_space.shape[0]
+        require_memory(16 * entries, f"num_envs={num_envs:,}")
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-
-    def set_mean_field(self, mean_field: Any) -> None:
-        """Read the game again, and play against another crowd from the next step on."""
-        self.episodes.task.set_mean_field(mean_field)
-
-    def action_masks(self) -> NDArray[np.bool_]:
-        """(num_envs, A): the actions that are allowed now."""
-        return self.episodes.masks()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -68,21 +50,23 @@ class MeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         if seed is not None:
             seed = whole(seed, "the batched env's seed", 0)
             super().reset(seed=seed)
-            self._np_random = own_stream(seed)
-        return self.episodes.begin(self.num_envs, self.np_random, options), self._info()
+        return self._reset_players(self.num_envs, seed, options), self._info()
 
     def step(self, actions: Any) -> tuple[Observations, Any, Any, Any, dict[str, Any]]:
-        never = np.zeros(self.num_envs, dtype=bool)
-        if self.episodes.have_ended:
+        all_false = np.zeros(self.num_envs, dtype=bool)
+        if self.time == self.task.horizon:
             observations, info = self.reset()
-            return observations, np.zeros(self.num_envs), never, never.copy(), info
-        observations, rewards = self.episodes.step(actions, (self.num_envs,), self.np_random)
-        ended = np.full(self.num_envs, self.episodes.have_ended)
-        return observations, rewards, ended, never, self._info()
+            return observations, np.zeros(self.num_envs), all_false, all_false.copy(), info
+        observations, rewards = self._step_players(actions, (self.num_envs,))
+        terminated = np.full(self.num_envs, self.time == self.task.horizon)
+        return observations, rewards, terminated, all_false, self._info()
 
     def _info(self) -> dict[str, Any]:
-        info, present = self.episodes.info(), np.ones(self.num_envs, dtype=bool)
+        info = self.task.info(self.time, self.states)
+        present = np.ones(self.num_envs, dtype=bool)  # Gymnasium's mask of the envs that have a key
         return info | {f"_{key}": present for key in info}
 
     def render(self) -> tuple[Any, ...] | None:
-        return self.episodes.frames()
+        if self.render_mode is None:
+            return None
+        return tuple(self.task.render(self.render_mode, self.time, state) for state in self.states)

@@ -1,7 +1,9 @@
-"""What a player sees."""
+"""The observations of a tabular game.
+
+Each kind is called with a time and states (n,), and returns an array (n, `size`) within `bounds`.
+"""
 
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -10,67 +12,65 @@ from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.frozen import FrozenGame
 
-# Rewards are shown for each of the next few steps, then averaged over the steps soon after, and
-# then averaged over all that remain.
-LOOKAHEAD, SOON = 3, 6
-LINE_RADIUS, PLANE_RADIUS = 4, 2
-# The two averages are also shown farther off: in each direction, over these ranges of cells.
-FAR = ((2, 4), (4, 8), (8, 16))
-BOUND = 5.0
+# Rewards are observed at each of the next LOOKAHEAD steps. Two averages follow: one over the SOON
+# steps after those, and one over all the steps after those.
+LOOKAHEAD = 3
+SOON = 6
+# The radius of the window around the player, in moves.
+LINE_RADIUS = 4
+PLANE_RADIUS = 2
+# The two averages are also observed farther off: in each direction, over these ranges of cells.
+FAR_RANGES = ((2, 4), (4, 8), (8, 16))
 
 
 class StateRewards:
-    """The reward of each state under a frozen crowd, averaged over the allowed actions.
+    """The reward of each state under a frozen mean field, averaged over the allowed actions.
 
     Attributes:
-        level: (T+1,), the crowd's mean of it. At T, both are of the final reward.
-        centred: (T+1, X), less that mean.
-        by_action: (T, X, A), what each action adds.
-        paid: how many times pay anything: T, or T+1 with a final reward.
-        spread: its standard deviation over the crowd.
-        contrast: the typical difference that one choice makes to a reward.
+        mean: The population's mean state reward, (T+1,). At time T it is the mean final reward.
+        centred: The state rewards minus that mean, (T+1, X).
+        by_action: What each action adds to its state's reward, (T, X, A).
+        n_times: The number of times that have a reward: T, or T+1 with a final reward.
+        local_scale: The typical effect of one choice on a reward. It is the root mean square of
+            the differences between actions, and between neighbouring states.
+        global_scale: The standard deviation of the state rewards over the population, or the
+            local scale if that is larger.
     """
 
     def __init__(self, frozen: FrozenGame, population: int) -> None:
-        rules, rewards, final = frozen.rules, frozen.rewards[population], frozen.final[population]
-        grid, allowed, states = rules.grid, rules.mask(population), frozen.mean_field.states
+        rules = frozen.rules
+        rewards = frozen.rewards[population]
+        final = frozen.final[population]
+        allowed = rules.mask(population)
         if allowed is None:
             by_state = rewards.mean(axis=-1)
             self.by_action = rewards - by_state[..., None]
         else:
             by_state = rewards.sum(axis=-1) / allowed.sum(axis=-1)
             self.by_action = (rewards - by_state[..., None]) * allowed
-        crowd, last = states[population, :-1], states[population, -1]
-        self.level = np.append((crowd * by_state).sum(axis=-1), last @ final)
-        centred = by_state - self.level[:-1, None]
-        self.centred = np.vstack([centred, final - self.level[-1]])
-        self.paid = len(crowd) + rules.has_final_reward
-        choice = (crowd * (self.by_action**2).mean(axis=-1)).sum() / len(crowd)
-        if rules.has_final_reward:
-            crowd, centred = states[population], self.centred
-        variance = (crowd * centred**2).sum() / len(crowd)
-        if grid is None:
-            choice += variance
+        mass = frozen.mean_field.states[population]
+        self.mean = np.append((mass[:-1] * by_state).sum(axis=-1), mass[-1] @ final)
+        self.centred = np.vstack([by_state - self.mean[:-1, None], final - self.mean[-1]])
+        mean_square = (mass[:-1] * (self.by_action**2).mean(axis=-1)).sum() / rules.horizon
+
+        self.n_times = rules.horizon + rules.has_final_reward
+        mass = mass[: self.n_times]
+        centred = self.centred[: self.n_times]
+        variance = (mass * centred**2).sum() / self.n_times
+        if rules.grid is None:  # any state may neighbour any other
+            mean_square += variance
         else:
-            for neighbours in grid.destinations.T:  # pairs count as much as their emptier cell
-                weight = np.minimum(crowd, crowd[:, neighbours]) / len(crowd)
+            for neighbours in rules.grid.destinations.T:
+                # A pair of cells is weighted by the smaller of their masses.
+                weight = np.minimum(mass, mass[:, neighbours]) / self.n_times
                 difference = centred[:, neighbours] - centred
-                choice += (weight * difference**2).sum() / (len(grid.moves) - 1)
-        self.contrast = float(np.sqrt(choice)) if choice > 1e-18 else 1.0
-        self.spread = max(float(np.sqrt(variance)), self.contrast)
-
-
-class Observer(Protocol):
-    """Turns a time and states (n,) into observations (n, size), all within `bounds`."""
-
-    size: int
-    bounds: tuple[float, float]
-
-    def __call__(self, t: int, states: Ints) -> Observations: ...
+                mean_square += (weight * difference**2).sum() / (len(rules.grid.moves) - 1)
+        self.local_scale = float(np.sqrt(mean_square)) if mean_square > 1e-18 else 1.0
+        self.global_scale = max(float(np.sqrt(variance)), self.local_scale)
 
 
 class OneHot:
-    """The state, then the time, each one-hot."""
+    """The state and then the time, each one-hot."""
 
     bounds = (0.0, 1.0)
 
@@ -86,63 +86,64 @@ class OneHot:
 
 
 class CrowdAware:
-    """The rewards that the frozen crowd implies near the player, now and soon, and the time."""
+    """The time, and the present and future rewards that the mean field implies near the player."""
 
-    bounds = (-BOUND, BOUND)
-    # Observations of a game with fewer numbers than this in all are computed once and kept.
+    bounds = (-5.0, 5.0)
+    # If all of a game's observations have at most this many numbers, each is computed only once.
     _CACHE_LIMIT = 2**24
 
     def __init__(self, rewards: StateRewards, grid: Grid | None) -> None:
-        self._rewards, self._grid = rewards, grid
+        self._rewards = rewards
+        self._grid = grid
         self._horizon, self._n_states, _ = rewards.by_action.shape
-        # An empty cell pays about 57, which would swamp every average that it enters.
-        shown = np.clip(rewards.centred, -4 * rewards.spread, 8 * rewards.spread)
-        self._ahead = np.pad(shown, ((0, LOOKAHEAD + SOON + 1), (0, 0)))
-        self._totals = np.cumsum(self._ahead[::-1], axis=0)[::-1]  # from each time to the end
+        # The log term gives an empty cell a reward of about 57, which would swamp any average.
+        clipped = np.clip(rewards.centred, -4 * rewards.global_scale, 8 * rewards.global_scale)
+        self._padded = np.pad(clipped, ((0, LOOKAHEAD + SOON + 1), (0, 0)))
+        self._to_go = np.cumsum(self._padded[::-1], axis=0)[::-1]  # summed from each time on
         if grid is not None:
             self._window = grid.window(LINE_RADIUS if grid.is_line else PLANE_RADIUS)
-            self._beams = grid.beams(FAR[-1][1])
+            self._rays = grid.rays(FAR_RANGES[-1][1])
         self.size = self._compute(0, np.zeros(1, dtype=int)).shape[1]
-        self._cached = self.size * self._n_states * self._horizon <= self._CACHE_LIMIT
-        self._tables: dict[int, Observations] = {}
+        self._use_cache = self.size * self._n_states * self._horizon <= self._CACHE_LIMIT
+        self._cache: dict[int, Observations] = {}
 
     def __call__(self, t: int, states: Ints) -> Observations:
-        if not self._cached:
+        if not self._use_cache:
             return self._compute(t, states)
-        if t not in self._tables:
-            self._tables[t] = self._compute(t, np.arange(self._n_states))
-        return self._tables[t][states]
-
-    def _layers(self, t: int) -> Floats:
-        """(LOOKAHEAD + 3, X): the rewards now, at each next step, soon, and later."""
-        after = t + LOOKAHEAD + 1
-        soon = (self._totals[after] - self._totals[after + SOON]) / SOON
-        later = self._totals[after] / max(self._rewards.paid - after, 1)
-        return np.vstack([self._ahead[t:after], soon, later])
+        if t not in self._cache:
+            self._cache[t] = self._compute(t, np.arange(self._n_states))
+        return self._cache[t][states]
 
     def _compute(self, t: int, states: Ints) -> Observations:
-        rewards, left, layers = self._rewards, self._horizon - t, self._layers(t)
-        actions = rewards.by_action[min(t, self._horizon - 1), states] * (left > 0)
+        rewards = self._rewards
+        after = t + LOOKAHEAD + 1
+        soon = (self._to_go[after] - self._to_go[after + SOON]) / SOON
+        later = self._to_go[after] / max(rewards.n_times - after, 1)
+        # The channels are the rewards now and at each next step, and the two averages.
+        channels = np.vstack([self._padded[t:after], soon, later])  # (LOOKAHEAD + 3, X)
+        left = self._horizon - t
         clock = [2 * left / self._horizon - 1, *(left == k for k in range(1, LOOKAHEAD + 1))]
-        parts = [np.tile(clock, (len(states), 1)), actions / rewards.contrast]
+        actions = rewards.by_action[min(t, self._horizon - 1), states] * (left > 0)
+        parts = [np.tile(clock, (len(states), 1)), actions / rewards.local_scale]
         if self._grid is None:
-            parts.append(layers[:, states].T / rewards.spread)
+            parts.append(channels[:, states].T / rewards.global_scale)
             parts.append(states[:, None] == np.arange(self._n_states))
         else:
-            parts.extend(self._surroundings(self._grid, layers, states, left / self._horizon))
-        return np.clip(np.hstack(parts), -BOUND, BOUND).astype(np.float32)
+            parts.extend(self._surroundings(self._grid, channels, states, left / self._horizon))
+        return np.clip(np.hstack(parts), *self.bounds).astype(np.float32)
 
     def _surroundings(
-        self, grid: Grid, layers: Floats, states: Ints, share_left: float
+        self, grid: Grid, channels: Floats, states: Ints, share_left: float
     ) -> Iterator[np.ndarray]:
-        """Columns (n, any): the level of rewards at the player, and differences from that level."""
-        spread, contrast = self._rewards.spread, self._rewards.contrast
-        around = layers[1:, self._window[states]]  # (layer, n, cell)
-        level = around[:, :, : len(grid.moves)].mean(axis=-1)  # within one move
-        yield np.vstack([layers[0, states], level, level[-1] * share_left]).T / spread
-        yield from (around - level[..., None]) / contrast
-        beams = layers[-2:, self._beams[states]] - level[-2:, :, None, None]
-        for near, far in FAR:
-            yield from beams[..., near:far].mean(axis=-1) / (contrast * np.sqrt(near))
+        """Yield blocks of columns: the mean reward nearby, differences from it, and the walls."""
+        scale = self._rewards.local_scale
+        window = channels[1:, self._window[states]]  # (channel, n, cell)
+        nearby = window[:, :, : len(grid.moves)].mean(axis=-1)  # over the cells within one move
+        absolute = np.vstack([channels[0, states], nearby, nearby[-1] * share_left])
+        yield absolute.T / self._rewards.global_scale
+        yield from (window - nearby[..., None]) / scale
+        rays = channels[-2:, self._rays[states]] - nearby[-2:, :, None, None]
+        for near, far in FAR_RANGES:
+            yield from rays[..., near:far].mean(axis=-1) / (scale * np.sqrt(near))
         if not grid.wraps or grid.walls.any():
-            yield grid.destinations[states] == states[:, None]
+            yield grid.destinations[states] == states[:, None]  # which moves are blocked

@@ -6,94 +6,73 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.envs.episodes import RENDER_MODES, Episodes, make_task, own_stream
+from mfg_envs.envs.base import BaseMeanFieldEnv
 from mfg_envs.envs.task import Frame, Observations
 
 
-class MeanFieldEnv(gymnasium.Env[Observations, Any]):
-    """One player of a mean field game, against a crowd that does not react.
+class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
+    """One player of a mean field game, against a frozen mean field.
 
-    ## Actions
-    `Discrete(A)`. In 1-D: left, stay, right. In 2-D: stay, +x, +y, -y, -x. A noise move follows.
-    `info["action_mask"]` and `action_masks()` say which are allowed.
+    **Actions.** A tabular game has the action space `Discrete(A)`. On a 1-D grid the actions are
+    left, stay and right, and on a 2-D grid they are stay, +x, +y, -y and -x. A random move may
+    follow the chosen one. `info["action_mask"]` and `action_masks()` say which actions are
+    allowed. A particle game has its own action space, and a continuous action is clipped to it.
 
-    In a particle game, its own action space; a continuous action is clipped to it.
+    **Observation.** The observation space is a float32 `Box`. A tabular game has two kinds of
+    observation, and both end with the action mask if the game forbids any action.
 
-    ## Observation
-    A float32 `Box`. In a particle game it is the game's `observe`, which by default is the state,
-    then the time from -1 to 1, then the time one-hot (spread over 21 knots if T is above 20).
-    It is float64 if a feature lies over 1,000 times its range from zero, as map coordinates do.
+    - "crowd-aware" holds the time left, the reward for each action, and the rewards of the states
+      around the player under the mean field. These are given for each of the next three steps and
+      as averages over later steps, and the averages are also given for more distant cells. The
+      size does not depend on that of the grid. A game without a grid has the rewards of the
+      player's own state instead, and that state one-hot.
+    - "one-hot" holds the state (X entries) and then the time (T+1 entries).
 
-    In a tabular game it is of one of two kinds:
-    - "crowd-aware": the time left, what each action costs, and the per-state reward that the
-      crowd implies around the player, for each of the next three steps and on average after
-      them, and those averages farther off. Its size does not depend on the grid's. Without a
-      grid, the window gives way to the player's own state's rewards and the state one-hot.
-    - "one-hot": the state (X entries), then the time (T+1 entries).
+    In a particle game the observation comes from the game's `observe`. By default it holds the
+    state, the time from -1 to 1, and the time one-hot (interpolated over 21 entries if T is above
+    20). It is float64 if a feature lies over 1,000 times its range from zero, as map coordinates
+    do.
 
-    If the game forbids some action, either kind ends with the mask.
+    **Rewards.** Each step gives the game's true reward `r(x_t, a_t, mu_t)`, unscaled and
+    undiscounted. The last step adds the discount times the final reward.
 
-    ## Rewards
-    The game's true reward r(x_t, a_t, mu_t), unscaled and undiscounted. The last step adds the
-    discount times the final reward.
+    **Episode end.** An episode is `terminated` after `horizon` steps, and is never `truncated`.
+    At every step, `info` holds the `state` and the `time`.
 
-    ## Episode end
-    `terminated` after `horizon` steps; never `truncated`. `info` has the `state` and the `time`.
-
-    ## Arguments
-    - `game`: a `Game` or a name for `make_game`. The registered ids but `mfg_envs/Game-v0` set it.
-      It is read when the env is made, and at each `set_mean_field`.
-    - `mean_field`: a `MeanField`, or an array of states (N, T+1, X). For a particle game, a
-      result's `mean_field` or a rollout. The uniform policy's if omitted.
-      `set_mean_field` changes it.
-    - `population`: the one that the player belongs to.
-    - `observation`: "crowd-aware" or "one-hot".
-    - `on_forbidden`: "raise" an error at a forbidden action, or "resample" an allowed one.
-    - `render_mode`: "rgb_array" (the player is red) or "ansi" (the player is `@`).
-    - any other, such as `size` and `horizon`, goes to `make_game`.
+    Args:
+        game: A game, or a name for `make_game`. Every registered id except `mfg_envs/Game-v0` sets
+            it. The game is read when the env is made, and again by each `set_mean_field`.
+        mean_field: A `MeanField` or an array of states (N, T+1, X). For a particle game, it is a
+            result's `mean_field` or a rollout. The default is that of the uniform policy. Call
+            `set_mean_field(mean_field)` to change it.
+        population: The population that the player belongs to.
+        observation: Either "crowd-aware" or "one-hot".
+        on_forbidden: Whether to "raise" an error at a forbidden action, or to "resample" an
+            allowed one.
+        render_mode: Either "rgb_array", where the player is red, or "ansi", where it is `@`.
+        **game_options: Options for `make_game`, such as `size` and `horizon`.
     """
 
-    metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
-
-    def __init__(
-        self,
-        game: Any,
-        *,
-        mean_field: Any = None,
-        population: int = 0,
-        observation: str | None = None,
-        on_forbidden: str = "raise",
-        render_mode: str | None = None,
-        **game_options: Any,
-    ) -> None:
-        task = make_task(game, game_options, mean_field, population, observation)
-        self.episodes = Episodes(task, render_mode, on_forbidden)
-        self.game, self.render_mode = task.game, render_mode
-        self.observation_space, self.action_space = task.observation_space, task.action_space
-
-    def set_mean_field(self, mean_field: Any) -> None:
-        """Read the game again, and play against another crowd from the next step on."""
-        self.episodes.task.set_mean_field(mean_field)
-
     def action_masks(self) -> NDArray[np.bool_]:
-        """(A,): the actions that are allowed now."""
-        return self.episodes.masks()[0]
+        """Return which actions are allowed now, as booleans (A,)."""
+        return super().action_masks()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
         super().reset(seed=seed)
-        if seed is not None:
-            self._np_random = own_stream(seed)
-        return self.episodes.begin(1, self.np_random, options)[0], self._info()
+        return self._reset_players(1, seed, options)[0], self._info()
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
-        observations, rewards = self.episodes.step(action, (), self.np_random)
-        return observations[0], float(rewards[0]), self.episodes.have_ended, False, self._info()
+        observations, rewards = self._step_players(action, ())
+        terminated = self.time == self.task.horizon
+        return observations[0], float(rewards[0]), terminated, False, self._info()
 
     def _info(self) -> dict[str, Any]:
-        return {k: v.item() if v.ndim == 1 else v[0] for k, v in self.episodes.info().items()}
+        info = self.task.info(self.time, self.states)
+        return {key: batch.item() if batch.ndim == 1 else batch[0] for key, batch in info.items()}
 
     def render(self) -> Frame | None:
-        frames = self.episodes.frames()
-        return frames[0] if frames else None
+        if self.render_mode is None:
+            return None
+        return self.task.render(self.render_mode, self.time, self.states[0])

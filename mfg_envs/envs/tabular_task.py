@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.envs.layout import layout_of
-from mfg_envs.envs.observations import CrowdAware, Observer, OneHot, StateRewards
+from mfg_envs.envs.observations import CrowdAware, OneHot, StateRewards
 from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task
 from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
@@ -17,14 +17,13 @@ from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 
 OBSERVATIONS = ("crowd-aware", "one-hot")
-# Keeps returns of a few dozen steps near one, where a fresh network's outputs are.
-_CONTRAST = 0.1
+# The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
+# near one, which is the size of a fresh network's outputs.
+_SHAPED_SCALE = 0.1
 
 
 class TabularTask(Task):
-    """States are indices, (players,)."""
-
-    kind = "tabular"
+    """The task of a tabular game, whose states are indices (players,)."""
 
     def __init__(
         self, game: Game, mean_field: object, population: int, observation: str | None
@@ -32,30 +31,35 @@ class TabularTask(Task):
         self.game = checked_game(game)
         self.population = whole(population, "population", 0, game.n_populations - 1)
         self._observation = lookup(observation or OBSERVATIONS[0], OBSERVATIONS, "observation")
-        self._form: object = None
+        self._structure: object = None  # what must not change while the env lives
         self.set_mean_field(mean_field)
-        size = self._observer.size + self.is_masked * game.n_actions
+        size = self._observer.size + (game.n_actions if self.is_masked else 0)
         self.observation_space = spaces.Box(*self._observer.bounds, (size,), np.float32)
         self.action_space = spaces.Discrete(game.n_actions)
 
     def set_mean_field(self, mean_field: object) -> None:
-        rules, i = Rules(self.game), self.population
-        form = rules.policy_shape, rules.allowed is None
-        if self._form not in (None, form):
+        rules = Rules(self.game)
+        structure = rules.policy_shape, rules.allowed is None
+        if self._structure not in (None, structure):
             raise InputError("the game's horizon or mask has changed: make a new env")
         with np.errstate(over="ignore", invalid="ignore"):
             frozen = FrozenGame(rules, checked_mean_field(rules, mean_field))
-            known = StateRewards(frozen, i)
-        if not np.isfinite([known.spread, known.contrast, *known.level]).all():
+            rewards = StateRewards(frozen, self.population)
+        if not np.isfinite([rewards.global_scale, rewards.local_scale, *rewards.mean]).all():
             raise overflow()
-        self._form, self._frozen, self._known, self._allowed = form, frozen, known, rules.mask(i)
-        self.horizon, self.discount, self.is_masked = rules.horizon, rules.discount, not form[1]
+        self._structure = structure
+        self._frozen = frozen
+        self._state_rewards = rewards
+        self._allowed = rules.mask(self.population)
+        self.is_masked = self._allowed is not None
+        self.horizon = rules.horizon
+        self.discount = rules.discount
         self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
-        self._start = RowSampler(rules.initial[[i]])
-        self._observer: Observer = (
+        self._start = RowSampler(rules.initial[[self.population]])
+        self._observer = (
             OneHot(rules.horizon, rules.n_states)
             if self._observation == "one-hot"
-            else CrowdAware(known, rules.grid)
+            else CrowdAware(rewards, rules.grid)
         )
 
     def population_policy(self) -> Floats | None:
@@ -72,38 +76,39 @@ class TabularTask(Task):
         return self._allowed[t, states]
 
     def observe(self, t: int, states: Ints) -> Observations:
-        seen = self._observer(t, states)
-        return np.hstack([seen, self.mask(t, states)]) if self.is_masked else seen
+        observations = self._observer(t, states)
+        return np.hstack([observations, self.mask(t, states)]) if self.is_masked else observations
 
     def step(
         self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
-        frozen, i = self._frozen, self.population
-        if self._allowed is not None and not (fine := self._allowed[t, states, actions]).all():
-            k = fine.argmin()
+        if self._allowed is not None and not self._allowed[t, states, actions].all():
+            player = self._allowed[t, states, actions].argmin()
             raise InputError(
-                f"action {actions[k]} is forbidden at time {t}, state {states[k]}. Choose by "
-                'info["action_mask"], or make the env with on_forbidden="resample"'
+                f"action {actions[player]} is forbidden at time {t}, state {states[player]}. "
+                'Choose by info["action_mask"], or make the env with on_forbidden="resample"'
             )
-        following = frozen.kernels[i][t].sample(states, actions, rng.random(len(states)))
-        rewards = frozen.rewards[i, t, states, actions]
+        kernel = self._frozen.kernels[self.population][t]
+        next_states = kernel.sample(states, actions, rng.random(len(states)))
+        rewards = self._frozen.rewards[self.population, t, states, actions]
         if t == self.horizon - 1:
-            rewards = rewards + self.discount * frozen.final[i, following]
-        return following, rewards
+            rewards = rewards + self.discount * self._frozen.final[self.population, next_states]
+        return next_states, rewards
 
-    def shaped_rewards(self, t: int, before: Ints, after: Ints, rewards: Floats) -> Floats:
-        """The reward for being in a state is paid one step early, to the action that led there.
+    def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
+        """Apply potential-based reward shaping (Ng et al., 1999).
 
-        The crowd's mean reward at that time is taken off, and the result is scaled by the typical
-        difference that a choice makes.
+        The potential is the state's centred reward, so an action is credited at once with the
+        reward of the state that it leads to. The population's mean reward at that time is
+        subtracted as a baseline, and the result is scaled by the typical effect of one choice.
         """
-        known = self._known
-        is_last = t == self.horizon - 1  # then the final reward is in `rewards` already
-        ahead = -known.level[-1] if is_last else known.centred[t + 1, after]
-        shift = self.discount * ahead - known.centred[t, before]
-        return (rewards - known.level[t] + shift) * (_CONTRAST / known.contrast)
+        table = self._state_rewards
+        # At the last step, the final reward is in `rewards` already and only needs centring.
+        is_last = t == self.horizon - 1
+        next_potential = -table.mean[-1] if is_last else table.centred[t + 1, next_states]
+        shaping = self.discount * next_potential - table.centred[t, states]
+        return (rewards - table.mean[t] + shaping) * (_SHAPED_SCALE / table.local_scale)
 
     def render(self, mode: str, t: int, state: int) -> Frame:
-        frozen = self._frozen
-        walls = layout_of(frozen.rules, frozen.mean_field).walls
-        return render(mode, walls, frozen.mean_field.states, t, int(state))
+        walls = layout_of(self._frozen.rules, self._frozen.mean_field).walls
+        return render(mode, walls, self._frozen.mean_field.states, t, int(state))

@@ -1,4 +1,4 @@
-"""One player's problem against a frozen crowd: all that the single and the batched env share."""
+"""The Markov decision process that one player faces when the mean field is frozen."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -17,11 +17,12 @@ States = NDArray[Any]  # a row or an entry for each player
 class Task(ABC):
     """Starts, steps and observes any number of players who share a clock.
 
+    It holds no episode: the env passes in the time and the states.
+
     Attributes:
-        is_masked: whether some action is ever forbidden. If so, observations end with the mask.
+        is_masked: Whether some action is ever forbidden. If so, observations end with the mask.
     """
 
-    kind: str
     game: Any
     population: int
     horizon: int
@@ -32,63 +33,66 @@ class Task(ABC):
 
     @abstractmethod
     def set_mean_field(self, mean_field: object) -> None:
-        """Read the game again, and freeze another crowd."""
+        """Read the game again, and freeze another mean field."""
 
     @abstractmethod
     def start(self, players: int, rng: np.random.Generator) -> States:
-        """Initial states."""
+        """Draw an initial state for each player."""
 
     @abstractmethod
     def observe(self, t: int, states: States) -> Observations:
-        """(players, size)."""
+        """Return an observation for each player, (players, size)."""
 
     @abstractmethod
     def step(
         self, t: int, states: States, actions: Any, rng: np.random.Generator
     ) -> tuple[States, Floats]:
-        """Next states and rewards. The last step's include the discounted final reward."""
+        """Return the next states and the rewards. The last step adds the final reward."""
 
     @abstractmethod
-    def shaped_rewards(self, t: int, before: States, after: States, rewards: Floats) -> Floats:
-        """A step's rewards, shifted and scaled for a learner. The best policy stays the same."""
+    def shaped_rewards(
+        self, t: int, states: States, next_states: States, rewards: Floats
+    ) -> Floats:
+        """Shift and scale a step's rewards for a learner, without changing the optimal policy."""
 
     @abstractmethod
     def render(self, mode: str, t: int, state: Any) -> Frame:
-        """The crowd at time `t`, with one player in `state`."""
+        """Draw the mean field at time `t`, with one player in `state`."""
 
     def population_policy(self) -> Floats | None:
-        """(T, X, A): how the player's own population acts, if the mean field has such a table."""
+        """Return the population's current policy (T, X, A), if the mean field determines it."""
         return None
 
     def mask(self, t: int, states: States) -> NDArray[np.bool_]:
-        """(players, A): the discrete actions that each may take."""
+        """Return the discrete actions that each player may take, (players, A)."""
         return np.ones((len(states), int(self.action_space.n)), dtype=bool)
 
     def info(self, t: int, states: States) -> dict[str, Any]:
-        """For each key, a row or an entry for each player."""
+        """Return the env's `info`, with a row or an entry for each player under each key."""
         info = {"state": states.copy(), "time": np.full(len(states), t)}
         if isinstance(self.action_space, spaces.Discrete):
-            info["action_mask"] = self.mask(t, states).astype(
-                np.int8
-            )  # as `sample(mask=)` takes it
+            # Gymnasium's `sample(mask=...)` requires int8.
+            info["action_mask"] = self.mask(t, states).astype(np.int8)
         return info
 
     def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Any:
-        """`actions` with an entry for each player, if they are valid and have this batch shape."""
-        array, count = np.asarray(actions), int(self.action_space.n)
+        """Check that `actions` are valid and have this batch shape, and return one a player."""
+        array = np.asarray(actions)
         if array.shape != shape and not (shape == () and array.shape == (1,)):
             raise InputError(f"invalid action of shape {array.shape}; expected shape {shape}")
-        if array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count:
+        if array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= self.action_space.n:
             raise InputError(
-                f"invalid action {brief(actions)}: expected an integer from 0 to {count - 1}"
+                f"invalid action {brief(actions)}: "
+                f"expected an integer from 0 to {self.action_space.n - 1}"
             )
         return array.astype(np.intp).reshape(-1)
 
-    def resampled(self, t: int, states: States, actions: Ints, rng: np.random.Generator) -> Ints:
-        """`actions`, with each forbidden one replaced by an allowed one at random."""
-        if not self.is_masked:
-            return actions
+    def resample_forbidden(
+        self, t: int, states: States, actions: Ints, rng: np.random.Generator
+    ) -> Ints:
+        """Return `actions`, with each forbidden one replaced by an allowed one at random."""
         mask = self.mask(t, states)
-        if (allowed := mask[np.arange(len(actions)), actions]).all():
+        is_allowed = mask[np.arange(len(actions)), actions]
+        if is_allowed.all():
             return actions
-        return np.where(allowed, actions, (mask * (1 - rng.random(mask.shape))).argmax(axis=1))
+        return np.where(is_allowed, actions, (mask * (1 - rng.random(mask.shape))).argmax(axis=1))

@@ -28,18 +28,19 @@ class FloorPlan:
     indent: int
 
     def find(self, symbols: str) -> Ints:
-        """The states that hold any of `symbols`."""
+        """Return the states that hold any of `symbols`."""
         return np.flatnonzero(np.isin(self.cells, list(symbols)))
 
     def place(self, state: int) -> str:
-        """Where `state` stands in the text."""
+        """Describe where `state` is in the text, for an error message."""
         y, x = divmod(state, self.cells.shape[1])
         return f"{self.source}, line {self.first_line + y}, column {self.indent + x + 1}"
 
     def starts(self, populations: int) -> Floats:
-        """(N, X): each population spread over its digit, else over S, else over the floor."""
-        if (spare := self.find("123456789"[populations:])).size:
-            raise InputError(f"{self.place(spare[0])}: the game has {populations} population(s)")
+        """Return distributions (N, X), uniform over a population's digit, or S, or the floor."""
+        surplus = self.find("123456789"[populations:])
+        if surplus.size:
+            raise InputError(f"{self.place(surplus[0])}: the game has {populations} population(s)")
         initial = np.zeros((populations, self.cells.size))
         for i in range(populations):
             choices = (self.find("123456789"[i : i + 1]), self.find("S"), self.find(".B123456789"))
@@ -48,17 +49,17 @@ class FloorPlan:
         return initial
 
     def text(self) -> str:
-        """The map in its clean form."""
+        """Return the map as text, in upper case and without indentation."""
         return "".join("".join(row) + "\n" for row in self.cells)
 
 
 def is_map_file(source: str) -> bool:
-    """Whether `source` is a path, and not a shipped name or the text of a map."""
+    """Return whether `source` is a path, rather than a shipped map's name or a map's text."""
     return "\n" not in clean_text(source) and fold(source) not in SHIPPED
 
 
 def read_floor_plan(source: MapSource) -> FloorPlan:
-    """Read a map from a shipped name, a path, or the text itself (told by its line breaks)."""
+    """Read a map from a shipped map's name, a path, or the text itself, which has line breaks."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"map must be a file name or the text of a map, not {source!r}")
     if isinstance(source, os.PathLike) or is_map_file(source):

@@ -19,15 +19,17 @@ PLANE_MOVES = ((0, 0), (1, 0), (0, 1), (0, -1), (-1, 0))  # stay, +x, +y, -y, -x
 
 
 class Grid:
-    """Cells numbered `x + width * y`. A move into a wall, or off a closed edge, goes nowhere.
+    """The cells of a ring, a square, a torus or a floor plan, and the moves between them.
 
     Make one with `Grid.ring`, `Grid.square` or `Grid.from_map`. It cannot be changed afterwards.
+    The cell at (x, y) is state `x + width * y`. A move into a wall, or off an edge that does not
+    wrap, leaves the player in place.
 
     Attributes:
-        walls: (height, width).
-        moves: each action's (dx, dy).
-        destinations: (X, A), the cell that each move leads to.
-        bars: the cells that pictures mark.
+        walls: Which cells are walls, as booleans (height, width).
+        moves: The displacement (dx, dy) of each action.
+        destinations: The cell that each move leads to from each cell, (X, A).
+        bars: The cells that hold a bar, which figures mark.
     """
 
     def __init__(
@@ -38,7 +40,10 @@ class Grid:
         bar: Cell | None = None,
         plan: FloorPlan | None = None,
     ) -> None:
-        self.walls, self.moves, self.wraps, self._plan = walls, moves, wraps, plan
+        self.walls = walls
+        self.moves = moves
+        self.wraps = wraps
+        self._plan = plan
         self.height, self.width = walls.shape
         self.stay = moves.index((0, 0))
         self.is_line = moves == LINE_MOVES
@@ -49,7 +54,7 @@ class Grid:
             self.bars = np.array([self._cell(bar)])
         for array in (self.walls, self.destinations, self.bars):
             array.flags.writeable = False
-        self._transitions: dict[float, Any] = {}
+        self._transitions: dict[float, Any] = {}  # setting this, last, freezes the grid
 
     def __setattr__(self, name: str, value: object) -> None:
         if "_transitions" in vars(self):
@@ -61,13 +66,16 @@ class Grid:
 
     @classmethod
     def ring(cls, size: int, *, bar: int | None = None) -> Self:
-        """`size` cells in a circle. Actions: left, stay, right."""
+        """Make a ring of `size` cells. The actions are left, stay and right."""
         size = whole(size, "size", 2, MAX_STATES)
         return cls(np.zeros((1, size), dtype=bool), LINE_MOVES, True, bar)
 
     @classmethod
     def square(cls, size: int, *, wraps: bool = False, bar: Cell | None = None) -> Self:
-        """An open square of side `size`, or a torus. Actions: stay, +x, +y, -y, -x."""
+        """Make an open square of side `size`, or a torus if it `wraps`.
+
+        The actions are stay, +x, +y, -y and -x.
+        """
         size = whole(size, "size", 2, math.isqrt(MAX_STATES))
         return cls(np.zeros((size, size), dtype=bool), PLANE_MOVES, flag(wraps, "wraps"), bar)
 
@@ -75,13 +83,19 @@ class Grid:
     def from_map(
         cls, source: MapSource | FloorPlan, *, wraps: bool = False, bar: Cell | None = None
     ) -> Self:
-        """A floor plan: "four-rooms", a path, or the text of a map. Actions are a square's."""
+        """Make a grid from a floor plan, given as "four-rooms", a path, or the text of a map.
+
+        The actions are those of a square.
+        """
         plan = source if isinstance(source, FloorPlan) else read_floor_plan(source)
         whole(plan.cells.size, "size, in states,", 1, MAX_STATES)
         return cls(plan.cells == "#", PLANE_MOVES, flag(wraps, "wraps"), bar, plan)
 
     def starts(self, populations: int = 1) -> Floats:
-        """(N, X): each population spread over its start cells on the map, else over all cells."""
+        """Return an initial distribution for each population, (N, X).
+
+        Each is uniform over the population's start cells on the map, or else over all cells.
+        """
         if self._plan is None:
             return np.full((populations, self.walls.size), 1 / self.walls.size)
         return self._plan.starts(populations)
@@ -102,15 +116,17 @@ class Grid:
 
     def _move(self, cells: Ints, dx: int, dy: int) -> Ints:
         y, x = np.divmod(cells, self.width)
-        if self.wraps:
-            x, y = (x + dx) % self.width, (y + dy) % self.height
-        else:
-            x, y = np.clip(x + dx, 0, self.width - 1), np.clip(y + dy, 0, self.height - 1)
-        blocked = self.walls[y, x] | self.walls.ravel()[cells]
-        return np.where(blocked, cells, x + self.width * y)
+        targets = np.ravel_multi_index(
+            (y + dy, x + dx), self.walls.shape, mode="wrap" if self.wraps else "clip"
+        )
+        is_wall = self.walls.ravel()
+        return np.where(is_wall[targets] | is_wall[cells], cells, targets)
 
     def transition(self, noise: float) -> Any:
-        """Sparse (X*A, X), read-only: the chosen move, then with chance `noise` a random one."""
+        """Return the transition probabilities, as a read-only sparse matrix `(X*A, X)`.
+
+        The chosen move is made first. With probability `noise`, a random move follows it.
+        """
         if not isinstance(noise, float) or noise not in self._transitions:
             noise = number(noise, "noise", 0, 1)
         if noise not in self._transitions:
@@ -122,25 +138,30 @@ class Grid:
 
     def _noisy_moves(self, noise: float) -> Any:
         states, actions = self.destinations.shape
-        chances = np.full(actions, noise / (actions - 1))
-        chances[self.stay] = 1 - noise
+        probabilities = np.full(actions, noise / (actions - 1))
+        probabilities[self.stay] = 1 - noise
         columns = self.destinations[self.destinations].ravel()
         rows = np.repeat(np.arange(states * actions), actions)
-        data = np.tile(chances, states * actions)
+        data = np.tile(probabilities, states * actions)
         return sparse.csr_array((data, (rows, columns)), shape=(states * actions, states))
 
     def distances(self, sources: Ints) -> Floats:
-        """(X,): moves to the nearest of `sources`. Zero in a wall, infinite if there is no path."""
+        """Return the number of moves from each cell to the nearest of `sources`, (X,).
+
+        It is zero in a wall, and infinite where there is no path.
+        """
         distance = np.full(self.walls.size, np.inf)
-        frontier, steps = np.atleast_1d(sources), 0
-        while frontier.size:
+        frontier = np.atleast_1d(sources)
+        steps = 0
+        while frontier.size:  # breadth-first search
             distance[frontier] = steps
             reached = self.destinations[frontier].ravel()
-            frontier, steps = np.unique(reached[np.isinf(distance[reached])]), steps + 1
+            frontier = np.unique(reached[np.isinf(distance[reached])])
+            steps += 1
         return np.where(self.walls.ravel(), 0, distance)
 
-    def beams(self, length: int) -> Ints:
-        """(X, A-1, length): the cells passed on going straight on in each direction."""
+    def rays(self, length: int) -> Ints:
+        """Return the next `length` cells straight ahead in each direction, (X, A-1, length)."""
         directions = np.delete(np.arange(len(self.moves)), self.stay)
         cells = [self.destinations[:, directions]]
         for _ in range(length - 1):
@@ -148,17 +169,21 @@ class Grid:
         return np.stack(cells, axis=-1)
 
     def window(self, radius: int) -> Ints:
-        """(X, W): the cells up to `radius` moves from each cell, itself first.
+        """Return the W cells within `radius` moves of each cell, nearest first, (X, W).
 
         Beyond a wall or an edge, the last open cell on the way is repeated.
         """
         span = range(-radius, radius + 1)
-        offsets = [(dx, dy) for dx in span for dy in ((0,) if self.is_line else span)]
+        offsets = [
+            (dx, dy)
+            for dx in span
+            for dy in ((0,) if self.is_line else span)
+            if abs(dx) + abs(dy) <= radius
+        ]
         columns = []
         for dx, dy in sorted(offsets, key=lambda offset: abs(offset[0]) + abs(offset[1])):
-            if abs(dx) + abs(dy) <= radius:
-                cells = np.arange(self.walls.size)
-                for step in [(np.sign(dx), 0)] * abs(dx) + [(0, np.sign(dy))] * abs(dy):
-                    cells = self.destinations[cells, self.moves.index(step)]
-                columns.append(cells)
+            cells = np.arange(self.walls.size)
+            for step in [(np.sign(dx), 0)] * abs(dx) + [(0, np.sign(dy))] * abs(dy):
+                cells = self.destinations[cells, self.moves.index(step)]
+            columns.append(cells)
         return np.stack(columns, axis=1)

@@ -1,1 +1,1 @@
-"""Best responses by deep reinforcement learning. torch loads only when one is made."""
+"""Best responses by deep reinforcement learning. torch loads only when an oracle is made."""

@@ -1,7 +1,7 @@
-"""Players who explore for an off-policy learner by doing what the crowd does.
+"""A behaviour policy for off-policy learners: the population's current policy, with some noise.
 
-A greedy learner keeps to one of several equally good routes, and so misjudges the others, which are
-just where its preferences are needed.
+An epsilon-greedy learner keeps to one of several equally good routes. It then misjudges the values
+of the others, although soft strategies depend on just those values.
 """
 
 from collections.abc import Callable
@@ -13,37 +13,39 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from mfg_envs.envs.task import Task
 from mfg_envs.inputs.checks import Floats, InputError, Ints
 
-USUAL_SHARE = 0.7
-_AT_RANDOM = 0.1  # the share of their actions
+DEFAULT_SHARE = 0.7  # of the players in the batched env
+_EPSILON = 0.1  # the probability of a uniformly random action
 
 
 class BehaviourPolicy:
-    """The first `count` players of a batched env."""
+    """Acts for the first `players` of a batched env, by `policy` (T, X, A) with epsilon noise."""
 
-    def __init__(self, policy: Floats, count: int) -> None:
-        self.count = count
-        odds = (1 - _AT_RANDOM) * policy + _AT_RANDOM / policy.shape[-1]
-        self._cumulative = np.cumsum(odds[..., :-1], axis=-1)
+    def __init__(self, policy: Floats, players: int) -> None:
+        self.players = players
+        probabilities = (1 - _EPSILON) * policy + _EPSILON / policy.shape[-1]
+        self._cdf = np.cumsum(probabilities[..., :-1], axis=-1)
 
     def act(self, t: int, states: Ints, actions: Ints, rng: np.random.Generator) -> None:
-        """Write their actions over the learner's."""
-        cumulative = self._cumulative[t, states[: self.count]]
-        actions[: self.count] = (cumulative <= rng.random((self.count, 1))).sum(axis=-1)
+        """Overwrite those players' `actions`, by inverse transform sampling."""
+        cdf = self._cdf[t, states[: self.players]]
+        actions[: self.players] = (cdf <= rng.random((self.players, 1))).sum(axis=-1)
 
 
 def behaviour_policy_for(
-    algorithm: Callable[..., Any], task: Task, n_envs: int, share: float | None, usually: bool
+    algorithm: Callable[..., Any], task: Task, n_envs: int, share: float | None, default: float
 ) -> BehaviourPolicy | None:
-    """The `share` that was asked for; else, if `usually`, the usual one where it can be had."""
+    """Return a behaviour policy for a `share` of the players, or None if there is to be none.
+
+    If `share` is None, the `default` applies wherever a behaviour policy is possible.
+    """
     is_off_policy = isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
-    if is_off_policy and (policy := task.population_policy()) is not None:
-        count = int(n_envs * (USUAL_SHARE * usually if share is None else share))
-        if share and not count:
-            raise InputError(f"follow_crowd is {share}, which is none of the {n_envs} envs")
-        return BehaviourPolicy(policy, count) if count else None
-    if share:
+    policy = task.population_policy() if is_off_policy else None
+    if share and policy is None:
         raise InputError(
             "follow_crowd needs an off-policy oracle such as dqn, a tabular game, and a MeanField, "
             "which has the crowd's actions"
         )
-    return None
+    players = int(n_envs * (default if share is None else share))
+    if share and not players:
+        raise InputError(f"follow_crowd is {share}, which is none of the {n_envs} envs")
+    return BehaviourPolicy(policy, players) if players and policy is not None else None

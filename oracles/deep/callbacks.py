@@ -1,11 +1,11 @@
-"""Users' SB3 callbacks, which were written for one `learn` and here meet one for each reply."""
+"""Users' SB3 callbacks, which expect one call of `learn` but get one for each best response."""
 
 import math
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from stable_baselines3.common import callbacks as sb3
@@ -14,8 +14,8 @@ from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, brief, warn
 from oracles.deep.setups import TrainingSetup
 
-# What SB3's own callbacks count, and where each count starts.
-_COUNTS: dict[type, dict[str, float]] = {
+# The counters of SB3's own callbacks, with their initial values.
+_INITIAL_COUNTERS: dict[type, dict[str, float]] = {
     sb3.BaseCallback: {"n_calls": 0, "num_timesteps": 0},
     sb3.EvalCallback: {"best_mean_reward": -math.inf, "last_mean_reward": -math.inf},
     sb3.EveryNTimesteps: {"last_time_trigger": 0},
@@ -27,128 +27,136 @@ _COUNTS: dict[type, dict[str, float]] = {
 }
 
 
-def _family(callback: sb3.BaseCallback) -> Iterator[sb3.BaseCallback]:
-    """`callback` and all that it calls."""
+def _with_children(callback: sb3.BaseCallback) -> Iterator[sb3.BaseCallback]:
+    """Yield `callback` and every callback nested in it."""
     yield callback
     children = callback.callbacks if isinstance(callback, sb3.CallbackList) else []
     if isinstance(callback, sb3.EventCallback):
         children = [callback.callback, getattr(callback, "callback_on_new_best", None)]  # type: ignore[list-item]
     for child in filter(None, children):
-        yield from _family(child)
+        yield from _with_children(child)
 
 
-def _numbers(callback: sb3.BaseCallback) -> dict[tuple[int, str], tuple[object, Any]]:
-    return {
-        (id(member), name): (member, value)
-        for member in _family(callback)
-        for name, value in vars(member).items()
-        if isinstance(value, int | float | np.number | np.bool_ | None)
-    }
+class _ReusableCallback(sb3.CallbackList):
+    """Wraps a user's callback, so that it starts each best response afresh.
 
-
-class _Given(sb3.CallbackList):
-    """A user's callback object. It is never copied, so what it gathers stays where they look.
-
-    If it has ever ended a reply, it is a stopping rule, and its own counters are wound back too.
+    The callback is never copied, so the user can read whatever it collects. SB3's counters in it
+    are reset every time. Once it has stopped training early, it is taken to be a stopping rule,
+    and from then on its own scalar attributes are restored too.
     """
 
-    def __init__(self, callback: sb3.BaseCallback) -> None:
+    def __init__(self, callback: object) -> None:
+        if not isinstance(callback, sb3.BaseCallback):
+            if not callable(callback):
+                raise InputError(
+                    f"callback must be an SB3 callback or a list of them, not {brief(callback)}"
+                )
+            callback = sb3.ConvertCallback(callback)
         super().__init__([callback])
-        self._stops = False
-        self._changes: dict[tuple[int, str], tuple[Any, Any, Any]] = {}  # owner, first, last
+        self._has_stopped = False
+        # For each scalar attribute that training changed: its owner, first value and last value.
+        self._changes: dict[tuple[int, str], tuple[Any, Any, Any]] = {}
 
     def _on_step(self) -> bool:
-        goes_on = super()._on_step()
-        self._stops |= not goes_on
-        return goes_on
+        continue_training = super()._on_step()
+        self._has_stopped |= not continue_training
+        return continue_training
 
-    def rewind(self, own_counters: bool = False) -> None:
-        if own_counters or self._stops:
-            for (_, name), (member, first, last) in self._changes.items():
-                if getattr(member, name, None) is last:  # else the user has set it since
-                    setattr(member, name, first)
+    def _scalars(self) -> dict[tuple[int, str], tuple[object, Any]]:
+        """Return the owner and the value of each scalar attribute, by the owner's id and name."""
+        return {
+            (id(callback), name): (callback, value)
+            for callback in _with_children(self.callbacks[0])
+            for name, value in vars(callback).items()
+            if isinstance(value, int | float | np.number | np.bool_ | None)
+        }
+
+    def _record_changes(self, before: dict[tuple[int, str], tuple[object, Any]]) -> None:
+        for key, (owner, last) in self._scalars().items():
+            if key in before and before[key][1] is not last:
+                self._changes[key] = owner, self._changes.get(key, before[key])[1], last
+
+    def reset(self, restore_scalars: bool) -> None:
+        """Reset SB3's counters, and optionally undo what training did to scalar attributes."""
+        if restore_scalars:
+            for (_, name), (owner, first, last) in self._changes.items():
+                if getattr(owner, name, None) is last:  # otherwise the user has set it since
+                    setattr(owner, name, first)
             self._changes = {}
-        for member in _family(self):
-            for kind, counts in _COUNTS.items():
-                if isinstance(member, kind):
-                    vars(member).update(counts)
+        for callback in _with_children(self):
+            for callback_class, counters in _INITIAL_COUNTERS.items():
+                if isinstance(callback, callback_class):
+                    vars(callback).update(counters)
 
     @contextmanager
-    def serving(self, reply: str, setup: TrainingSetup) -> Iterator[None]:
-        self.rewind()
-        before, family = _numbers(self.callbacks[0]), list(_family(self))
-        prefixes = {m: m.name_prefix for m in family if isinstance(m, sb3.CheckpointCallback)}
-        eval_envs = {m: m.eval_env for m in family if isinstance(m, sb3.EvalCallback)}
-        try:
-            for saver, prefix in prefixes.items():
-                saver.name_prefix = f"{prefix}_{reply}"
-                Path(saver.save_path).mkdir(parents=True, exist_ok=True)
-                setup.save_scaling(Path(saver.save_path, f"{saver.name_prefix}.zip"))
-            for evaluator, env in eval_envs.items():
-                evaluator.eval_env = setup.in_learner_units(env)
-            yield
-        finally:
-            for evaluator, env in eval_envs.items():
-                evaluator.eval_env = env
-            for saver, prefix in prefixes.items():
-                saver.name_prefix = prefix
-            for key, (member, last) in _numbers(self.callbacks[0]).items():
-                if key in before and before[key][1] is not last:
-                    self._changes[key] = member, self._changes.get(key, before[key])[1], last
-        for member in family:
-            _keep_best_model(member, reply, setup)
-            for name in ("eval_freq", "save_freq"):
-                if (interval := getattr(member, name, 0)) > member.n_calls > 0:
+    def for_response(self, name: str, setup: TrainingSetup) -> Iterator[Self]:
+        """Adapt the callback to the best response called `name`, within the block."""
+        self.reset(restore_scalars=self._has_stopped)
+        distinct = {id(callback): callback for callback in _with_children(self)}.values()
+        with ExitStack() as on_exit:
+            on_exit.callback(self._record_changes, self._scalars())
+            for callback in distinct:
+                if isinstance(callback, sb3.CheckpointCallback):
+                    on_exit.callback(setattr, callback, "name_prefix", callback.name_prefix)
+                    callback.name_prefix = f"{callback.name_prefix}_{name}"
+                    Path(callback.save_path).mkdir(parents=True, exist_ok=True)
+                    setup.save_scaling(Path(callback.save_path, f"{callback.name_prefix}.zip"))
+                if isinstance(callback, sb3.EvalCallback):
+                    on_exit.callback(setattr, callback, "eval_env", callback.eval_env)
+                    callback.eval_env = setup.wrap_eval_env(callback.eval_env)
+            yield self
+        for callback in distinct:
+            _keep_best_model(callback, name, setup)
+            for option in ("eval_freq", "save_freq"):
+                interval = getattr(callback, option, 0)
+                if interval > callback.n_calls > 0:
                     warn(
-                        f"{name} is {interval:,}, but a best response took {member.n_calls:,} "
+                        f"{option} is {interval:,}, but a best response took {callback.n_calls:,} "
                         "calls of the callback: each call is a step of all n_envs players"
                     )
 
 
-def _keep_best_model(callback: sb3.BaseCallback, reply: str, setup: TrainingSetup) -> None:
+def _keep_best_model(callback: sb3.BaseCallback, name: str, setup: TrainingSetup) -> None:
+    """Copy an `EvalCallback`'s best model, which the next best response would overwrite."""
     if isinstance(callback, sb3.EvalCallback) and callback.best_model_save_path:
         best = Path(callback.best_model_save_path, "best_model.zip")
         if callback.best_mean_reward > -math.inf and best.exists():
-            kept = shutil.copyfile(best, best.with_name(f"best_model_{reply}.zip"))
+            copy = shutil.copyfile(best, best.with_name(f"best_model_{name}.zip"))
             setup.save_scaling(best)
-            setup.save_scaling(kept)
-
-
-def _given(callback: object) -> _Given:
-    if not isinstance(callback, sb3.BaseCallback) and not callable(callback):
-        raise InputError(
-            f"callback must be an SB3 callback or a list of them, not {brief(callback)}"
-        )
-    return _Given(
-        callback if isinstance(callback, sb3.BaseCallback) else sb3.ConvertCallback(callback)
-    )
+            setup.save_scaling(copy)
 
 
 class Callbacks:
-    """The option `callback`: objects and functions, or classes and names, made anew each reply."""
+    """The oracle's option `callback`.
+
+    Objects and functions are reused. Classes, and their names, are instantiated anew for each best
+    response.
+    """
 
     def __init__(self, option: Any) -> None:
-        listed = isinstance(option, Sequence) and not isinstance(option, str)
-        self._entries: list[_Given | Callable[[], object]] = []
-        for entry in [] if option is None else option if listed else [option]:
+        if not isinstance(option, Sequence) or isinstance(option, str):
+            option = [] if option is None else [option]
+        self._entries: list[_ReusableCallback | Callable[[], object]] = []
+        for entry in option:
             if isinstance(entry, str | type):
-                entry = names.load_plugin(entry) if isinstance(entry, str) else entry
-                _given(names.call(entry, {}, "the callback"))
-                self._entries.append(entry)
+                factory = names.load_plugin(entry) if isinstance(entry, str) else entry
+                _ReusableCallback(names.call(factory, {}, "the callback"))  # fail before training
+                self._entries.append(factory)
             else:
-                self._entries.append(_given(entry))
+                self._entries.append(_ReusableCallback(entry))
 
     def reset(self) -> None:
-        """Begin another run as the first began."""
+        """Restore the callbacks, so that another run begins as the first did."""
         for entry in self._entries:
-            if isinstance(entry, _Given):
-                entry.rewind(own_counters=True)
+            if isinstance(entry, _ReusableCallback):
+                entry.reset(restore_scalars=True)
 
     @contextmanager
-    def serving(self, reply: str, setup: TrainingSetup) -> Iterator[list[sb3.BaseCallback]]:
-        """The callbacks for one `learn`. `reply` goes into the names of files that they save."""
-        made = [entry if isinstance(entry, _Given) else _given(entry()) for entry in self._entries]
+    def for_response(self, name: str, setup: TrainingSetup) -> Iterator[list[sb3.BaseCallback]]:
+        """Give the callbacks for one `learn`. `name` goes into the names of the files they save."""
+        callbacks = [
+            entry if isinstance(entry, _ReusableCallback) else _ReusableCallback(entry())
+            for entry in self._entries
+        ]
         with ExitStack() as stack:
-            for callback in made:
-                stack.enter_context(callback.serving(reply, setup))
-            yield list(made)
+            yield [stack.enter_context(each.for_response(name, setup)) for each in callbacks]

@@ -1,6 +1,6 @@
-"""Hyperparameters that suit mean field games, for each family of SB3 algorithms.
+"""Default hyperparameters that suit mean field games, for on-policy and off-policy algorithms.
 
-They were tuned on PPO and DQN. Another algorithm of the family gets those that it takes.
+They were tuned on PPO and DQN. Any other algorithm gets those of them that it accepts.
 """
 
 import copy
@@ -20,30 +20,31 @@ from mfg_envs.inputs.checks import InputError, brief, floats
 from mfg_envs.inputs.names import parameters
 from oracles.deep.hyperparameters import hyperparameter_names
 
-_ROLLOUT, _BATCH = 5000, 500
+_ROLLOUT_SIZE = 5000  # env steps, of all players together
+_BATCH_SIZE = 500
 
 
-def is_on_policy(algorithm: Callable[..., Any]) -> bool:
-    """Whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
+def _is_on_policy(algorithm: Callable[..., Any]) -> bool:
+    """Return whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
     return isinstance(algorithm, type) and issubclass(algorithm, OnPolicyAlgorithm)
 
 
 def _rollout_length(horizon: int) -> int:
-    """Long enough that an update sees every time step, and a divisor of the rollout's size."""
+    """Return an `n_steps` that divides the rollout's size and, if possible, covers an episode."""
     return next((length for length in (20, 25, 40, 50) if length >= horizon), 100)
 
 
 def default_n_envs(
     algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
-    """As many as fill a rollout, or as fit in a small budget."""
-    horizon = getattr(game, "horizon", 1)  # the env refuses what is no game
-    if is_on_policy(algorithm):
+    """Return as many envs as fill a rollout, or as fit in a small budget of `steps`."""
+    horizon = getattr(game, "horizon", 1)  # if this is not a game, the env will refuse it
+    if _is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
     else:
         length = _rollout_length(horizon // 2)
     # Without minibatches, as in A2C, a rollout is one update and so the size of a batch.
-    rollout = _ROLLOUT if "batch_size" in hyperparameter_names(algorithm) else _BATCH
+    rollout = _ROLLOUT_SIZE if "batch_size" in hyperparameter_names(algorithm) else _BATCH_SIZE
     return max(min(rollout, steps) // length, 1)
 
 
@@ -54,13 +55,13 @@ def settings_for(
     n_envs: int,
     given: dict[str, Any],
 ) -> dict[str, Any]:
-    """What the user has `given`, over the defaults for a budget of `steps`."""
-    known, horizon = hyperparameter_names(algorithm), task.horizon
-    if is_on_policy(algorithm):
-        length = min(_rollout_length(horizon), steps // n_envs)
-        family = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
+    """Return the defaults for a budget of `steps`, overridden by what the user has `given`."""
+    accepted = hyperparameter_names(algorithm)
+    if _is_on_policy(algorithm):
+        length = min(_rollout_length(task.horizon), steps // n_envs)
+        specific = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
     else:
-        family = _off_policy(horizon, steps, n_envs)
+        specific = _off_policy(task.horizon, steps, n_envs)
     defaults: dict[str, Any] = {
         "policy": "MlpPolicy",
         "gamma": task.discount,
@@ -69,33 +70,35 @@ def settings_for(
             "activation_fn": nn.ReLU,
             "optimizer_kwargs": {"fused": True, "eps": 1e-6},
         },
-        **family,
+        **specific,
     }
     policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
     if policy and "n_quantiles" in parameters(policy):
-        defaults["policy_kwargs"]["n_quantiles"] = 8  # the loss costs their square; SB3 has 200
+        # The cost of the loss is quadratic in their number, and SB3's default is 200.
+        defaults["policy_kwargs"]["n_quantiles"] = 8
     if isinstance(task.action_space, Box):
-        _for_continuous_actions(defaults, known, bool(given.get("use_sde")))
+        _for_continuous_actions(defaults, accepted, bool(given.get("use_sde")))
     settings = {
-        name: value for name, value in defaults.items() if name in known or name == "policy"
+        name: value for name, value in defaults.items() if name in accepted or name == "policy"
     }
-    if own := given.get("policy_kwargs"):
-        given = {**given, "policy_kwargs": {**settings.get("policy_kwargs", {}), **own}}
-        if "optimizer_class" in own and "optimizer_kwargs" not in own:
-            given["policy_kwargs"].pop("optimizer_kwargs", None)  # ours are Adam's
+    policy_kwargs = given.get("policy_kwargs")
+    if policy_kwargs:
+        given = {**given, "policy_kwargs": {**settings.get("policy_kwargs", {}), **policy_kwargs}}
+        if "optimizer_class" in policy_kwargs and "optimizer_kwargs" not in policy_kwargs:
+            given["policy_kwargs"].pop("optimizer_kwargs", None)  # the defaults are for Adam
     settings |= given
     if settings.get("action_noise") is not None:
         settings["action_noise"] = _action_noise(settings["action_noise"], task, n_envs)
     match settings.get("train_freq"):
         # SB3 counts episodes in a single env only. Ours all last exactly one horizon.
         case (episodes, "episode") if n_envs > 1:
-            settings["train_freq"] = episodes * horizon
-            settings.setdefault("gradient_steps", episodes * horizon)
+            settings["train_freq"] = episodes * task.horizon
+            settings.setdefault("gradient_steps", episodes * task.horizon)
     return settings
 
 
 def _action_noise(noise: Any, task: Task, n_envs: int) -> ActionNoise:
-    """SB3's noise object for `noise`, which may also be the standard deviations of a Gaussian."""
+    """Check `noise`, and turn standard deviations into SB3's Gaussian noise object."""
     if not isinstance(task.action_space, Box):
         raise InputError("action_noise needs continuous actions")
     shape = task.action_space.shape or (1,)
@@ -110,25 +113,30 @@ def _action_noise(noise: Any, task: Task, n_envs: int) -> ActionNoise:
             )
         return NormalActionNoise(np.zeros(shape), np.full(shape, sigma))
     single = noise.base_noise if isinstance(noise, VectorizedActionNoise) else noise
-    if (drawn := np.shape(copy.deepcopy(single)())) not in (shape, (1,)):
-        raise InputError(f"action_noise has shape {drawn}, and an action has shape {shape}")
+    sample = copy.deepcopy(single)()
+    if np.shape(sample) not in (shape, (1,)):
+        raise InputError(
+            f"action_noise has shape {np.shape(sample)}, and an action has shape {shape}"
+        )
     return noise
 
 
-def _for_continuous_actions(defaults: dict[str, Any], known: Container[str], use_sde: bool) -> None:
-    """The learner's actions run from -1 to 1."""
+def _for_continuous_actions(
+    defaults: dict[str, Any], accepted: Container[str], use_sde: bool
+) -> None:
+    """Adjust `defaults` in place for continuous actions, which are scaled to [-1, 1]."""
     if "n_steps" in defaults:
         defaults["ent_coef"] = 0.0
-        # gSDE's noise is a sum over the last layer's units, so each must have less.
+        # gSDE's noise is a sum over the last layer's units, so each must contribute less.
         defaults["policy_kwargs"]["log_std_init"] = -2.0 if use_sde else -1.0
-        # A mean action keeps the noise of its last updates, where an argmax would shed it.
+        # The noise of the last updates stays in a mean action, whereas an argmax would ignore it.
         defaults["learning_rate"] = LinearSchedule(2e-3, 0.0, 1.0)
         return
     defaults["policy_kwargs"]["net_arch"] = [64, 64]
     defaults["target_update_interval"] = 1  # here SB3 counts gradient steps
     if use_sde:
         defaults["policy_kwargs"]["clip_mean"] = 0.0  # it would keep actions from their bounds
-    if "ent_coef" in known:
+    if "ent_coef" in accepted:
         defaults["ent_coef"] = "auto_0.05"
     else:
         defaults["action_noise"] = 0.3
@@ -136,15 +144,15 @@ def _for_continuous_actions(defaults: dict[str, Any], known: Container[str], use
 
 def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:
     rollout = n_steps * n_envs
-    batches = next(k for k in range(max(rollout // _BATCH, 1), 0, -1) if rollout % k == 0)
+    batches = next(k for k in range(max(rollout // _BATCH_SIZE, 1), 0, -1) if rollout % k == 0)
     return {
         "n_steps": n_steps,
         "batch_size": rollout // batches,
         "n_epochs": 2,
         "gae_lambda": 0.5,
         "normalize_advantage": True,
-        # Near equilibrium, actions differ by less than the noise. A policy kept this soft goes on
-        # trying them all, and the order of its logits follows that of their values.
+        # Near equilibrium, actions differ by less than the noise. With this much entropy the policy
+        # goes on trying them all, and the order of its logits follows that of their values.
         "ent_coef": 0.15,
     }
 
@@ -152,7 +160,7 @@ def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:
 def _off_policy(horizon: int, steps: int, n_envs: int) -> dict[str, Any]:
     return {
         "buffer_size": min(steps, 1_000_000),
-        "batch_size": _BATCH,
+        "batch_size": _BATCH_SIZE,
         "train_freq": 1,
         "learning_starts": min(n_envs * horizon, steps // 10),
         "target_update_interval": n_envs,

@@ -25,12 +25,12 @@ _AT_LEAST_ONE = (
 )
 _OPTIONAL_NUMBERS = ("target_kl", "clip_range_vf")
 MAX_LAYERS = 100
-# Where a class may be given by its bare name.
-_HOMES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
+# The options whose class may be given by its bare name, and the module to look it up in.
+_TORCH_MODULES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
 
 
 def hyperparameter_names(algorithm: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The arguments of `algorithm` that users may set, with those it hands on to its base class."""
+    """Return the arguments of `algorithm` that users may set, including its base classes'."""
     found: dict[str, inspect.Parameter] = {}
     for ancestor in getattr(algorithm, "__mro__", [algorithm]):
         found = {**names.parameters(ancestor), **found}
@@ -42,27 +42,31 @@ def hyperparameter_names(algorithm: Callable[..., Any]) -> dict[str, inspect.Par
 def checked_hyperparameters(
     algorithm: Callable[..., Any], given: dict[str, Any], oracle_options: Iterable[str]
 ) -> dict[str, Any]:
-    """`given` with its names checked, and each value checked against the kind of its default."""
-    known = hyperparameter_names(algorithm)
+    """Check the names in `given`, and check each value against the type of its default."""
+    accepted = hyperparameter_names(algorithm)
     checked = {}
     for key, value in given.items():
-        name = names.lookup(key, [*sorted(oracle_options), *known], "oracle option")
-        if name not in known:
+        name = names.lookup(key, [*sorted(oracle_options), *accepted], "oracle option")
+        if name not in accepted:
             raise InputError(f"write the oracle option {key!r} as {name!r}")
-        checked[name] = _checked_value(name, value, known[name].default)
+        checked[name] = _checked_value(name, value, accepted[name].default)
     return checked
 
 
 def _checked_value(name: str, value: Any, default: object) -> Any:
-    if name in _HOMES or name.endswith("_class"):
-        return _checked_class(name, value)
     if names.is_plugin(value) and name != "tensorboard_log":
         return names.load_plugin(value)
     if callable(value):  # a schedule or a class
         return value
+    if name in _TORCH_MODULES and isinstance(value, str):
+        return _torch_class(name, value)
+    if (name in _TORCH_MODULES or name.endswith("_class")) and value is not None:
+        raise InputError(f'{name} must be a class, or "module:Class", not {brief(value)}')
     if name == "net_arch":
         return _checked_layers(value)
-    if name.endswith("_kwargs") and isinstance(value, dict):
+    if name.endswith("_kwargs") and value is not None:
+        if not isinstance(value, dict):
+            raise InputError(f"{name} must be a table, not {brief(value)}")
         return {key: _checked_value(key, entry, None) for key, entry in value.items()}
     if isinstance(default, bool):
         return flag(value, name)
@@ -77,22 +81,14 @@ def _checked_value(name: str, value: Any, default: object) -> Any:
         if isinstance(default, float) or name == "max_grad_norm":
             return number(value, name, 0, 1 if name in ("gamma", "gae_lambda") else float("inf"))
         return whole(value, name, 1 if name in _AT_LEAST_ONE else -1)
-    if name.endswith("_kwargs") and not isinstance(value, dict | None):
-        raise InputError(f"{name} must be a table, not {brief(value)}")
     return value
 
 
-def _checked_class(name: str, value: Any) -> Any:
-    """A class itself, "module:Class", or one of torch's as in "Tanh" and "torch.nn.Tanh"."""
-    if names.is_plugin(value):
-        return names.load_plugin(value)
-    if isinstance(value, str) and name in _HOMES:
-        home = importlib.import_module(_HOMES[name])
-        source = getattr(getattr(home, "modules", None), "activation", home)
-        return getattr(home, names.lookup(value.rpartition(".")[2], source.__all__, name))
-    if value is not None and not callable(value):
-        raise InputError(f'{name} must be a class, or "module:Class", not {brief(value)}')
-    return value
+def _torch_class(name: str, value: str) -> Any:
+    """Find one of torch's classes for the option `name`, written as "Tanh" or "torch.nn.Tanh"."""
+    module = importlib.import_module(_TORCH_MODULES[name])
+    choices = module.modules.activation if name == "activation_fn" else module
+    return getattr(module, names.lookup(value.rpartition(".")[2], choices.__all__, name))
 
 
 def _checked_layers(value: Any) -> Any:
@@ -108,45 +104,56 @@ def _checked_layers(value: Any) -> Any:
     ]
 
 
-def _stacks(net_arch: Any) -> list[list[int]]:
-    """The widths of each network that a `net_arch` describes; a plain list serves two."""
+def _hidden_widths(net_arch: Any) -> list[list[int]]:
+    """Return the hidden widths of each network in `net_arch`. A plain list describes two."""
     if isinstance(net_arch, dict):
         return list(net_arch.values())
-    return _stacks(net_arch[0]) if net_arch and isinstance(net_arch[0], dict) else [net_arch] * 2
+    return (
+        _hidden_widths(net_arch[0])
+        if net_arch and isinstance(net_arch[0], dict)
+        else [net_arch] * 2
+    )
 
 
 def require_room(settings: dict[str, Any], n_envs: int, inputs: int, outputs: int) -> None:
     """Refuse a buffer, a network or a batch that cannot fit in memory."""
     stored = settings.get("buffer_size") or settings.get("n_steps", 1) * n_envs
     require_memory(8 * stored * inputs, "the learner's buffer (n_steps, n_envs, buffer_size)")
-    network = settings.get("policy_kwargs") or {}
-    outputs *= whole(network.get("n_quantiles", 1), "n_quantiles", 1)
-    stacks = [[inputs, *widths, outputs] for widths in _stacks(network.get("net_arch") or [64, 64])]
+    policy_kwargs = settings.get("policy_kwargs") or {}
+    outputs *= whole(policy_kwargs.get("n_quantiles", 1), "n_quantiles", 1)
+    networks = [
+        [inputs, *widths, outputs]
+        for widths in _hidden_widths(policy_kwargs.get("net_arch") or [64, 64])
+    ]
     # Four bytes for each weight, its gradient, Adam's two moments, and two copies.
-    weights = sum(a * b for widths in stacks for a, b in pairwise(widths))
+    weights = sum(a * b for widths in networks for a, b in pairwise(widths))
     require_memory(24 * weights, f"a network of {weights:,} weights (net_arch)")
     batch = settings.get("batch_size") or stored
     batch = batch if "buffer_size" in settings else min(batch, stored)
-    require_memory(12 * batch * sum(map(sum, stacks)), "a batch (batch_size, net_arch)")
+    require_memory(12 * batch * sum(map(sum, networks)), "a batch (batch_size, net_arch)")
 
 
-def effective(algorithm: Callable[..., Any], settings: dict[str, Any], model: Any) -> Any:
-    """All that `model` was built with, SB3's own defaults included, as JSON can hold it."""
-    known = hyperparameter_names(algorithm)
-    values = {name: p.default for name, p in known.items() if p.default is not p.empty} | settings
+def effective_hyperparameters(
+    algorithm: Callable[..., Any], settings: dict[str, Any], model: Any
+) -> Any:
+    """Return all that `model` was built with, SB3's defaults included, as JSON values."""
+    accepted = hyperparameter_names(algorithm)
+    values = {
+        name: p.default for name, p in accepted.items() if p.default is not p.empty
+    } | settings
     built = ("net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs")
     values["policy_kwargs"] = {
         **(values.get("policy_kwargs") or {}),
         **{name: getattr(model.policy, name) for name in built if hasattr(model.policy, name)},
     }
-    return _plain({"algorithm": algorithm, "n_envs": model.n_envs, **values})
+    return _for_json({"algorithm": algorithm, "n_envs": model.n_envs, **values})
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     if isinstance(value, dict):
-        return {str(key): _plain(entry) for key, entry in value.items()}
+        return {str(key): _for_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [_for_json(entry) for entry in value]
     if isinstance(value, int | str | None) or (isinstance(value, float) and math.isfinite(value)):
         return value
     return names.plugin_name(value) or re.sub(r" at 0x\w+", "", repr(value))

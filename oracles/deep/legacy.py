@@ -1,6 +1,6 @@
 """How the SB3 oracle trained in runs of format 1, which resume and repeat with `recipe=1`.
 
-Nothing here matters to a new run.
+For any later recipe, each function does what a new run needs and returns at once.
 """
 
 from typing import Any
@@ -15,7 +15,7 @@ from oracles.deep import training
 def restore_settings(
     recipe: int, settings: dict[str, Any], given: dict[str, Any], follow_crowd: float | None
 ) -> float | None:
-    """Put `settings` back to the recipe's defaults, and return its `follow_crowd`."""
+    """Put `settings` back to the recipe's defaults, and return the recipe's `follow_crowd`."""
     if recipe > 1:
         return follow_crowd
     if "n_quantiles" not in (given.get("policy_kwargs") or {}):
@@ -24,7 +24,7 @@ def restore_settings(
 
 
 def prepare(recipe: int, model: Any, envs: MeanFieldVectorEnv, steps: int) -> None:
-    """Recipe 1 read schedules when SB3 does, and seeded the env as SB3 seeds the action space."""
+    """Recipe 1 reads schedules when SB3 does, and seeds the env as SB3 seeds the action space."""
     if recipe > 1:
         training.read_schedules_early(model, steps)
         return

@@ -1,4 +1,7 @@
-"""Best responses from any Stable-Baselines3 algorithm."""
+"""Best responses from any Stable-Baselines3 algorithm.
+
+The modules that need torch are imported inside methods, so that `import oracles` stays quick.
+"""
 
 import copy
 import gc
@@ -8,15 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
-from mfg_envs.games.kinds import AnyGame
+from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, number, whole
 from oracles.deep.hyperparameters import (
     checked_hyperparameters,
-    effective,
+    effective_hyperparameters,
     hyperparameter_names,
     require_room,
 )
@@ -25,34 +29,38 @@ from oracles.protocol import Reply
 if TYPE_CHECKING:
     from oracles.deep.setups import TrainingSetup
 
-Arrays = dict[str, np.ndarray]
-
-MAX_STEPS = 10**12
-_LARGE_BUFFER, _LARGE_CROWD = 100_000, 2**19  # steps, and numbers
+# From either size on, garbage is collected before each best response.
+_LARGE_BUFFER = 100_000  # steps
+_LARGE_MEAN_FIELD = 2**19  # numbers
 
 
 class SB3Oracle:
-    """Trains an SB3-style algorithm in the batched env, and reads out its greedy policy.
+    """Trains a Stable-Baselines3 algorithm in the batched env, and returns its greedy policy.
 
-    Each reply trains a new model, so no optimiser state and no transition gathered under an old
-    mean field carries over. A warm start copies the networks' weights only.
+    Each best response trains a new model, so no optimiser state and no transition from an earlier
+    mean field carries over. A warm start copies only the networks' weights.
 
     Args:
-        algorithm: a class such as `stable_baselines3.A2C`, or its name as "module:Class".
-        steps: environment steps for each reply, rounded down to whole rollouts.
-        n_envs: how many players are stepped at once; by default 250, or fewer for a long horizon.
-        observation: "crowd-aware" or "one-hot".
-        warm_start: begin each population's reply from its last network.
-        centre_rewards: shift and scale rewards for the learner; the best policy stays the same.
-        follow_crowd: the share of players who explore by the crowd's own policy, for an off-policy
-            learner in a tabular game. By default 0.7 with the crowd-aware observation, else 0.
-        device: torch's name of the device.
-        threads: torch's CPU threads. One is quickest for small networks.
-        callback: an SB3 callback, its class or its name, or a list of those, for every reply.
-        save_dir: if given, each reply is saved there as `population-I-reply-K.zip`. In a
-            particle game its observation scaling goes beside it, for `VecNormalize.load`.
-        recipe: only for runs of an older format, which set it themselves.
-        hyperparameters: any argument of `algorithm`. They win over the defaults in
+        algorithm: A class such as `stable_baselines3.A2C`, or its name as "module:Class".
+        steps: The environment steps for each best response, rounded down to whole rollouts.
+        n_envs: How many players are stepped at once. The default is 250, or fewer for a long
+            horizon.
+        observation: Either "crowd-aware" or "one-hot".
+        warm_start: Whether each population's training starts from its previous network.
+        centre_rewards: Whether to shape and scale the learner's rewards. In a tabular game this is
+            potential-based reward shaping (Ng et al., 1999). The optimal policy stays the same.
+        follow_crowd: The share of players whose behaviour policy is the population's current
+            policy. It needs an off-policy algorithm and a tabular game. The default is 0.7 with
+            the crowd-aware observation, and 0 otherwise.
+        device: The name of the torch device.
+        threads: The number of CPU threads for torch. One is quickest for small networks.
+        callback: An SB3 callback, its class or its name, or a list of those. It is used for every
+            best response.
+        save_dir: A folder in which to save each model, as `population-I-reply-K.zip`. In a particle
+            game the observation statistics are saved beside it, for `VecNormalize.load`.
+        recipe: The version of the defaults. Only runs of an older format need it, and they set it
+            themselves.
+        **hyperparameters: Any argument of `algorithm`. These override the defaults in
             `oracles/deep/defaults.py`, where `gamma` is the game's discount.
     """
 
@@ -78,10 +86,9 @@ class SB3Oracle:
         self._recipe = whole(recipe, "recipe", 1, 2)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self.label = getattr(self._algorithm, "__name__", "sb3").lower()
-        self._steps = whole(steps, "steps", 1, MAX_STEPS)
+        self._steps = whole(steps, "steps", 1, 10**12)
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
-        self._is_crowd_aware = self._observation == OBSERVATIONS[0]
         self._warm_start = flag(warm_start, "warm_start")
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
         self._follow_crowd = (
@@ -93,8 +100,8 @@ class SB3Oracle:
         if not isinstance(save_dir, str | os.PathLike | None):
             raise InputError(f"save_dir must be a folder name, not {save_dir!r}")
         self._save_dir = None if save_dir is None else Path(save_dir)
-        own = names.parameters(SB3Oracle).keys() - {"algorithm"}
-        self._hyperparameters = checked_hyperparameters(self._algorithm, hyperparameters, own)
+        options = names.parameters(SB3Oracle).keys() - {"algorithm"}
+        self._hyperparameters = checked_hyperparameters(self._algorithm, hyperparameters, options)
         self.reset()
 
     def _envs(self, game: AnyGame, mean_field: Any, population: int) -> MeanFieldVectorEnv:
@@ -106,36 +113,38 @@ class SB3Oracle:
             or default_n_envs(self._algorithm, game, self._steps, self._hyperparameters),
             mean_field=mean_field,
             population=population,
-            observation=None if self._is_crowd_aware else self._observation,
+            # A particle game has no choice of observation, so the default is passed as None.
+            observation=None if self._observation == "crowd-aware" else self._observation,
         )
 
     def _build(
-        self, envs: MeanFieldVectorEnv, seed: int, kept: Arrays
+        self, envs: MeanFieldVectorEnv, seed: int, saved: dict[str, np.ndarray]
     ) -> tuple[Any, "TrainingSetup", dict[str, Any]]:
-        """A model that starts from what was `kept` of another, its setup, and its settings."""
-        from oracles.deep import legacy, training
-        from oracles.deep.behaviour import behaviour_policy_for
-        from oracles.deep.defaults import settings_for
-        from oracles.deep.masking import masked_policy
-        from oracles.deep.setups import setup_for
-        from oracles.deep.vec_env import OracleVecEnv
+        """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
+        from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
 
-        task = envs.episodes.task
+        task = envs.task
         given = copy.deepcopy(self._hyperparameters)
-        settings = settings_for(self._algorithm, task, self._steps, envs.num_envs, given)
-        # Returns over several steps would be those of the behaviour policy.
-        by_default = self._is_crowd_aware and given.get("n_steps", 1) == 1
+        settings = defaults.settings_for(self._algorithm, task, self._steps, envs.num_envs, given)
         share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
-        behaviour = behaviour_policy_for(self._algorithm, task, envs.num_envs, share, by_default)
-        if behaviour and "stats_window_size" in hyperparameter_names(self._algorithm):
+        # Multi-step returns would be those of the behaviour policy, and so biased.
+        is_suited = self._observation == "crowd-aware" and given.get("n_steps", 1) == 1
+        behaviour_policy = behaviour.behaviour_policy_for(
+            self._algorithm, task, envs.num_envs, share, behaviour.DEFAULT_SHARE if is_suited else 0
+        )
+        if behaviour_policy and "stats_window_size" in hyperparameter_names(self._algorithm):
             # The learner's own episodes come last, so that only they are logged.
-            settings.setdefault("stats_window_size", max(envs.num_envs - behaviour.count, 1))
-        env = OracleVecEnv(envs, self._centre_rewards, behaviour)
-        setup = setup_for(env, kept)
-        require_room(settings, envs.num_envs, task.observation_space.shape[0], setup.outputs)
-        policy = masked_policy(self._algorithm, settings["policy"]) if task.is_masked else None
+            learners = envs.num_envs - behaviour_policy.players
+            settings.setdefault("stats_window_size", max(learners, 1))
+        env = vec_env.OracleVecEnv(envs, self._centre_rewards, behaviour_policy)
+        setup = setups.SETUPS[kind_of(envs.game)](env, saved)
+        require_room(
+            settings, envs.num_envs, flatdim(task.observation_space), flatdim(task.action_space)
+        )
+        arguments = copy.deepcopy(settings)
+        if task.is_masked:
+            arguments["policy"] = masking.masked_policy(self._algorithm, settings["policy"])
         try:
-            arguments = copy.deepcopy(settings) | {"policy": policy or settings["policy"]}
             model = self._algorithm(env=setup.env, seed=seed, device=self._device, **arguments)
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             if "action space" in str(error):
@@ -144,42 +153,47 @@ class SB3Oracle:
                     "actions, or sac or td3 for continuous ones"
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
-        training.warm_start(model, {k: w for k, w in kept.items() if k not in setup.memory})
-        setup.require_readable(model)
+        training.warm_start(model, {k: w for k, w in saved.items() if k not in setup.statistics})
+        setup.require_extractable(model)
         return model, setup, settings
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
-        """All that SB3 will train with on `game`. A model is built, so bad ones show at once."""
+        """Return all the hyperparameters that SB3 will train with on `game`.
+
+        This builds a model, so a bad hyperparameter is reported at once.
+        """
         from oracles.deep.torch_scope import sb3_scope
 
         envs = self._envs(game, None, 0)
         with sb3_scope(self._threads):
             model, _, settings = self._build(envs, 0, {})
-            return effective(self._algorithm, settings, model)
+            return effective_hyperparameters(self._algorithm, settings, model)
 
     def best_response(
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
-        from oracles.deep import legacy, training
-        from oracles.deep.torch_scope import sb3_scope
+        """Train a best response to `mean_field` for one player of `population`."""
+        from oracles.deep import legacy, torch_scope, training
 
-        crowd_size = getattr(getattr(mean_field, "states", None), "size", 0)
-        if self._steps >= _LARGE_BUFFER or crowd_size >= _LARGE_CROWD:
-            gc.collect()  # SB3's models refer to themselves, so earlier buffers and crowds linger
+        size = getattr(getattr(mean_field, "states", None), "size", 0)
+        if self._steps >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
+            gc.collect()  # SB3's models have reference cycles, so earlier buffers and envs linger
         envs = self._envs(game, mean_field, population)
-        population, seed = envs.episodes.task.population, whole(seed, "seed", 0) % 2**32
-        count = self._replies.get(population, 0) + 1
+        population = envs.task.population
+        seed = whole(seed, "seed", 0) % 2**32
+        count = self._counts.get(population, 0) + 1
         name = f"population-{population}-reply-{count}"
-        with sb3_scope(self._threads):
+        with torch_scope.sb3_scope(self._threads):
             model, setup, _ = self._build(envs, seed, self._weights.get(population, {}))
-            with self._callbacks.serving(name, setup) as callbacks:
+            with self._callbacks.for_response(name, setup) as callbacks:
                 steps = training.whole_rollouts(model, self._steps)
                 legacy.prepare(self._recipe, model, envs, steps)
                 curves = training.learn(model, steps, callbacks)
-            policy, preferences = setup.read_out(model), setup.preferences(model)
+            policy = setup.greedy_policy(model)
+            preferences = setup.preferences(model)
         if self._warm_start:
-            self._weights[population] = training.weights_of(model) | setup.memory
-        self._replies[population] = count
+            self._weights[population] = training.weights_of(model) | setup.statistics
+        self._counts[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
             model.save(self._save_dir / f"{name}.zip")
@@ -187,25 +201,25 @@ class SB3Oracle:
         return Reply(policy, int(model.num_timesteps), curves, preferences)
 
     def reset(self) -> None:
-        """Forget the networks, so that the next reply starts cold."""
+        """Forget the networks, so that the next best response is trained from scratch."""
         self._weights: dict[int, dict[str, np.ndarray]] = {}
-        self._replies: dict[int, int] = {}
+        self._counts: dict[int, int] = {}  # of each population's best responses
         self._callbacks.reset()
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        """All that carries over between replies, as plain arrays."""
-        state = {f"{i}/replies": np.array(count) for i, count in self._replies.items()}
+        """Return all that carries over between best responses, as plain arrays."""
+        state = {f"{i}/replies": np.array(count) for i, count in self._counts.items()}
         for i, weights in self._weights.items():
             state.update({f"{i}/network/{name}": w for name, w in weights.items()})
         return state
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
-        """Carry on from what `state_dict` gave."""
+        """Restore the state that `state_dict` returned."""
         self.reset()
         for key, array in state.items():
             population, kind, *name = key.split("/", 2)
             if kind == "replies":
-                self._replies[int(population)] = int(array)
+                self._counts[int(population)] = int(array)
             else:
                 self._weights.setdefault(int(population), {})[name[0]] = array
 

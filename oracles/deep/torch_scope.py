@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
@@ -23,16 +23,12 @@ def torch_threads(threads: int) -> Iterator[None]:
 @contextmanager
 def sb3_scope(threads: int) -> Iterator[None]:
     """Use `threads` and float32, then restore those and the global generators that SB3 seeds."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    previous_type = torch.get_default_dtype()
-    validating = Distribution._validate_args
-    torch.set_default_dtype(torch.float32)
-    Distribution.set_default_validate_args(False)  # slow, and we check the result instead
-    try:
+    with ExitStack() as on_exit:
+        on_exit.callback(random.setstate, random.getstate())
+        on_exit.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        on_exit.callback(torch.set_default_dtype, torch.get_default_dtype())
+        on_exit.callback(Distribution.set_default_validate_args, Distribution._validate_args)
+        torch.set_default_dtype(torch.float32)
+        Distribution.set_default_validate_args(False)  # it is slow, and the result is checked
         with torch_threads(threads), torch.random.fork_rng(devices=[]), torch.enable_grad():
             yield
-    finally:
-        Distribution.set_default_validate_args(validating)
-        torch.set_default_dtype(previous_type)
-        np.random.set_state(numpy_state)  # noqa: NPY002
-        random.setstate(python_state)

@@ -1,4 +1,4 @@
-"""One Stable-Baselines3 training run, from a fresh model to a table."""
+"""One Stable-Baselines3 training run: its warm start, its schedules and its curves."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,8 +13,6 @@ from stable_baselines3.common.utils import configure_logger
 
 from mfg_envs.inputs.checks import warn
 from oracles.protocol import OracleError
-
-Weights = dict[str, np.ndarray]
 
 _CURVE_POINTS = 25
 
@@ -40,17 +38,17 @@ class CurveRecorder(KVWriter):
         self.curves.append((step, values))
 
     def close(self) -> None:
-        """Nothing is open."""
+        """Do nothing, since no file is open."""
 
 
 def _rollout_steps(model: Any) -> int:
-    """The env steps, of all players together, that SB3 collects between two updates."""
+    """Return the env steps, of all players together, that SB3 collects between two updates."""
     train_freq = getattr(model, "train_freq", None)
     return model.n_envs * (train_freq.frequency if train_freq else getattr(model, "n_steps", 1))
 
 
 def whole_rollouts(model: BaseAlgorithm, steps: int) -> int:
-    """`steps`, rounded down to whole rollouts; but at least one."""
+    """Round `steps` down to whole rollouts, but to at least one."""
     rollout = _rollout_steps(model)
     if rollout > steps:
         length = "n_steps" if isinstance(model, OnPolicyAlgorithm) else "train_freq"
@@ -103,12 +101,12 @@ def read_schedules_early(model: Any, steps: int) -> None:
         return lambda progress_remaining: schedule(min(progress_remaining + lead, 1.0))
 
     for name in ("lr_schedule", "clip_range", "clip_range_vf"):
-        if callable(schedule := getattr(model, name, None)):
-            setattr(model, name, early(schedule))
+        if callable(getattr(model, name, None)):
+            setattr(model, name, early(getattr(model, name)))
 
 
 def _finite(model: BaseAlgorithm) -> bool:
-    """Whether the weights, and the squares that a forward pass may form, are finite."""
+    """Return whether the weights, and the squares that a forward pass may form, are finite."""
     return all(bool(p.square().isfinite().all()) for p in model.policy.parameters())
 
 
@@ -119,20 +117,21 @@ def _diverged(model: BaseAlgorithm) -> OracleError:
     )
 
 
-def weights_of(model: BaseAlgorithm) -> Weights:
-    """A copy of the networks' weights."""
+def weights_of(model: BaseAlgorithm) -> dict[str, np.ndarray]:
+    """Return a copy of the networks' weights."""
     return {name: w.detach().cpu().numpy().copy() for name, w in model.policy.state_dict().items()}
 
 
-def warm_start(model: BaseAlgorithm, weights: Weights) -> None:
+def warm_start(model: BaseAlgorithm, weights: dict[str, np.ndarray]) -> None:
     """Start from `weights`, unless they are for observations or actions of another size."""
     shapes = {name: tuple(w.shape) for name, w in model.policy.state_dict().items()}
     if shapes != {name: w.shape for name, w in weights.items()}:
         return
-    fresh = {name: w for name, w in weights_of(model).items() if name == "log_std"}  # explore anew
-    model.policy.load_state_dict({name: torch.tensor(w) for name, w in (weights | fresh).items()})
+    # A Gaussian policy keeps its initial standard deviation, so that it explores again.
+    tensors = {name: torch.tensor(w) for name, w in weights.items() if name != "log_std"}
+    model.policy.load_state_dict(model.policy.state_dict() | tensors)
     logits = getattr(model.policy, "action_net", None)
     if logits is not None and isinstance(model.action_space, Discrete):
-        # Logits that only ever grow would end in a policy that tries nothing and never changes.
+        # Logits that only ever grow would end in a policy that has stopped exploring.
         for parameter in logits.parameters():
             parameter.data *= 0.5

@@ -1,52 +1,68 @@
-"""What a learner's own steps were paid, in a tabular game."""
+"""A log of a learner's transitions in a tabular game, from which its preferences are estimated."""
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, Ints
 
-_ROUNDS = 10
-_KEPT = 2**18  # steps
-_PRIOR = 10  # a network's own value counts as this many steps
+_CAPACITY = 2**18  # transitions
+_PRIOR_COUNT = 10  # a network's own Q-value counts as this many transitions
+_BACKFITTING_ROUNDS = 10
 
 
 class TransitionLog:
-    """The last reward seen for each time, state and action; and the latest steps."""
+    """A ring buffer of the latest transitions, and a table (T, X, A) of the true rewards seen."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._paid = np.full(shape, np.nan)  # (T, X, A)
-        # Of each step: its place in a table (T, X, A), where it led in (T, X), and what it paid.
-        self._taken, self._reached = np.empty((2, _KEPT), dtype=np.intp)
-        self._shown, self._count = np.empty(_KEPT), 0
+        self._reward_table = np.full(shape, np.nan)
+        self._origins = np.empty(_CAPACITY, dtype=np.intp)  # flat indices into (T, X, A)
+        self._successors = np.empty(_CAPACITY, dtype=np.intp)  # flat indices into (T+1, X)
+        self._learner_rewards = np.empty(_CAPACITY)
+        self._count = 0
 
     def add(
-        self, t: int, before: Ints, actions: Ints, after: Ints, rewards: Floats, shown: Floats
+        self,
+        t: int,
+        states: Ints,
+        actions: Ints,
+        next_states: Ints,
+        rewards: Floats,
+        learner_rewards: Floats,
     ) -> None:
-        """Take note of one step of many players. The learner was `shown` these for `rewards`."""
-        self._paid[t, before, actions] = rewards
-        _, n_states, n_actions = self._paid.shape
-        rows = np.arange(self._count, self._count + len(before)) % _KEPT
-        self._taken[rows] = (t * n_states + before) * n_actions + actions
-        self._reached[rows], self._shown[rows] = (t + 1) * n_states + after, shown
-        self._count += len(before)
+        """Record one step of many players. `learner_rewards` are `rewards` after any shaping."""
+        self._reward_table[t, states, actions] = rewards
+        _, n_states, n_actions = self._reward_table.shape
+        rows = np.arange(self._count, self._count + len(states)) % _CAPACITY
+        self._origins[rows] = (t * n_states + states) * n_actions + actions
+        self._successors[rows] = (t + 1) * n_states + next_states
+        self._learner_rewards[rows] = learner_rewards
+        self._count += len(states)
 
     def mean_targets(self, q: Floats, gamma: float) -> Floats:
-        """A network's `q`, (T, X, A), moved toward the mean of its own one-step targets.
+        """Move a network's `q`, (T, X, A), toward the mean of its temporal-difference targets.
 
-        Where an action was taken often, this sheds the error of the network's fit.
+        Where an action was taken often, this removes most of the network's approximation error.
         """
-        kept, values = slice(self._count), np.pad(q.max(axis=-1), ((0, 1), (0, 0))).ravel()
-        targets = self._shown[kept] + gamma * values[self._reached[kept]]
-        sums, counts = (np.bincount(self._taken[kept], own, q.size) for own in (targets, None))
-        return (sums.reshape(q.shape) + _PRIOR * q) / (counts.reshape(q.shape) + _PRIOR)
+        filled = slice(self._count)
+        values = np.pad(q.max(axis=-1), ((0, 1), (0, 0))).ravel()  # zero at the horizon
+        targets = self._learner_rewards[filled] + gamma * values[self._successors[filled]]
+        sums = np.bincount(self._origins[filled], targets, q.size).reshape(q.shape)
+        counts = np.bincount(self._origins[filled], minlength=q.size).reshape(q.shape)
+        return (sums + _PRIOR_COUNT * q) / (counts + _PRIOR_COUNT)
 
     def immediate_rewards(self) -> Floats:
-        """(T, X, A), up to a level in each state. An untried action gets what it adds elsewhere."""
-        tried = ~np.isnan(self._paid)
-        compared = tried & (tried.sum(axis=-1, keepdims=True) > 1)
-        paid, usual = np.nan_to_num(self._paid), np.zeros(tried.shape[-1])
-        by_state, by_action = compared.sum(axis=-1, keepdims=True), compared.sum(axis=(0, 1))
-        for _ in range(_ROUNDS):  # fit a level for each state and a term for each action, in turn
-            level = ((paid - usual) * compared).sum(axis=-1, keepdims=True) / by_state.clip(1)
-            usual = ((paid - level) * compared).sum(axis=(0, 1)) / by_action.clip(1)
-        payments = np.where(compared, paid - level, usual)
-        return payments * (np.abs(payments) > 1e-12 * np.abs(paid).max())  # the rest is rounding
+        """Estimate the rewards (T, X, A), up to a constant for each time and state.
+
+        An additive model, a state effect plus an action effect, is fitted by backfitting. Where an
+        action was not tried, or was the only one tried, its action effect stands in for it.
+        """
+        tried = ~np.isnan(self._reward_table)
+        usable = tried & (tried.sum(axis=-1, keepdims=True) > 1)
+        per_state = usable.sum(axis=-1, keepdims=True).clip(1)
+        per_action = usable.sum(axis=(0, 1)).clip(1)
+        rewards = np.nan_to_num(self._reward_table)
+        action_effect = np.zeros(tried.shape[-1])
+        for _ in range(_BACKFITTING_ROUNDS):
+            state_effect = ((rewards - action_effect) * usable).sum(-1, keepdims=True) / per_state
+            action_effect = ((rewards - state_effect) * usable).sum(axis=(0, 1)) / per_action
+        estimates = np.where(usable, rewards - state_effect, action_effect)
+        return estimates * (np.abs(estimates) > 1e-12 * np.abs(rewards).max())  # drop rounding

@@ -1,6 +1,5 @@
 """The batched env as a Stable-Baselines3 `VecEnv`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,22 @@ from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import InputError, flag
 from oracles.deep.behaviour import BehaviourPolicy
+from oracles.deep.transition_log import TransitionLog
 
 
 class BatchedVecEnv(VecEnv):
-    """The env of `gymnasium.make_vec`, for SB3. It has no loop over envs, and restarts by itself.
+    """Adapts the batched env of `gymnasium.make_vec` to Stable-Baselines3's `VecEnv` interface.
+
+    It steps all players at once, with no loop over envs, and starts new episodes by itself.
 
     Args:
-        envs: a batched env of `mfg_envs`.
-        centre_rewards: shift and scale the learner's rewards as the built-in oracles do. The best
-            policy stays the same, and episode returns are reported in true rewards.
+        envs: A batched env of `mfg_envs`, without wrappers.
+        centre_rewards: Whether to shape and scale the learner's rewards as the built-in oracles
+            do. In a tabular game this is potential-based reward shaping (Ng et al., 1999). The
+            optimal policy stays the same, and episode returns are reported in true rewards.
     """
 
-    on_step: Callable[..., None] | None = None  # a `TransitionLog`'s `note`
+    log: TransitionLog | None = None  # the built-in oracles set one in a tabular game
 
     def __init__(self, envs: Any, centre_rewards: bool = False) -> None:
         if not isinstance(envs, MeanFieldVectorEnv):
@@ -29,7 +32,7 @@ class BatchedVecEnv(VecEnv):
                 'expected the unwrapped env of gymnasium.make_vec("mfg_envs/...", num_envs=...), '
                 f"not {type(envs).__name__}"
             )
-        self.envs, self.task = envs, envs.episodes.task
+        self.envs = envs
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
         self._returns = np.zeros(envs.num_envs)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
@@ -46,23 +49,24 @@ class BatchedVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        episodes = self.envs.episodes
-        t, before = episodes.time, episodes.states
-        observations, rewards, ended, _, _ = self.envs.step(self._actions)
+        t = self.envs.time
+        states = self.envs.states
+        observations, rewards, dones, _, _ = self.envs.step(self._actions)
         self._returns += rewards
-        after, paid = episodes.states, rewards
+        learner_rewards = rewards
         if self._centre_rewards:
-            rewards = self.task.shaped_rewards(t, before, after, paid)
-        if self.on_step is not None:
-            self.on_step(t, before, np.asarray(self._actions).reshape(-1), after, paid, rewards)
+            learner_rewards = self.envs.task.shaped_rewards(t, states, self.envs.states, rewards)
+        if self.log is not None:
+            actions = np.asarray(self._actions).reshape(-1)
+            self.log.add(t, states, actions, self.envs.states, rewards, learner_rewards)
         infos = self._no_infos
-        if ended[0]:
+        if dones[0]:
             infos = [
                 {"episode": {"r": total, "l": t + 1}, "terminal_observation": last}
                 for total, last in zip(self._returns.tolist(), observations, strict=True)
             ]
             observations = self.reset()
-        return observations, rewards.astype(np.float32), ended, infos
+        return observations, learner_rewards.astype(np.float32), dones, infos
 
     def get_images(self) -> list[Any]:
         return list(self.envs.render() or [None] * self.num_envs)
@@ -95,7 +99,7 @@ class BatchedVecEnv(VecEnv):
 
 
 class OracleVecEnv(BatchedVecEnv):
-    """The adapter as the built-in oracles use it, in which some players may follow `behaviour`."""
+    """The adapter as the built-in oracles use it, with a behaviour policy and action masking."""
 
     def __init__(self, envs: Any, centre_rewards: bool, behaviour: BehaviourPolicy | None) -> None:
         super().__init__(envs, centre_rewards)
@@ -103,9 +107,11 @@ class OracleVecEnv(BatchedVecEnv):
 
     def step_async(self, actions: np.ndarray) -> None:
         # SB3 stores this same array afterwards, so its buffer gets the actions really taken.
-        episodes, rng = self.envs.episodes, self.envs.np_random
+        envs = self.envs
         if self._behaviour:
-            self._behaviour.act(episodes.time, episodes.states, actions, rng)
-        if self.task.is_masked:  # a network never picks a forbidden action, but exploration does
-            actions[:] = self.task.resampled(episodes.time, episodes.states, actions, rng)
+            self._behaviour.act(envs.time, envs.states, actions, envs.np_random)
+        if envs.task.is_masked:  # a network never picks a forbidden action, but exploration does
+            actions[:] = envs.task.resample_forbidden(
+                envs.time, envs.states, actions, envs.np_random
+            )
         super().step_async(actions)
