@@ -75,9 +75,9 @@ def solve(
         oracle: a name of `make_oracle`, or an oracle. By default "exact";
             for a particle game "ppo".
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
-        iterations: best responses for each population.
+        iterations: the number of EGTA iterations. Each finds a best response for each population.
         seed: the same seed gives the same history.
-        tolerance: stop sooner, once regret, or an estimate's high end, is at most this.
+        tolerance: stop sooner, once regret, or its upper confidence limit, is at most this.
         simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
             for a particle game "sampled".
         loop: "auto" uses soft strategies and start regions where the solver and the game can.

@@ -1,7 +1,7 @@
 """The rollout engine: it steps groups of players through an episode, in any kind of game.
 
-At each time, everyone chooses an action. Then the mean field is summarised, and everyone is paid
-and moved under that summary. At the horizon there are no actions, and the final reward is paid.
+At each time, everyone chooses an action. Then the statistics of the mean field are computed, and
+rewards and transitions use them. At the horizon there are no actions, and the final reward is paid.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -49,7 +49,7 @@ def simulate(
 def mean_returns(
     discounts: Floats, scored: Sequence[Group], summarise: Summarise, others: Sequence[Group] = ()
 ) -> Floats:
-    """Each `scored` group's mean return. `discounts` is (T+1,). The `others` only play along."""
+    """Each `scored` group's mean return. The `others` shape the mean field, but are not scored."""
     returns = np.zeros(len(scored))
     with np.errstate(over="ignore", invalid="ignore"):
         for t, summary in simulate(len(discounts) - 1, [*others, *scored], summarise):

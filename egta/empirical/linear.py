@@ -23,7 +23,7 @@ from mfg_envs.tabular.rules import Rules
 
 
 class LinearEmpiricalGame(TabularEmpiricalGame):
-    """Each population has a simplex for each of its start regions, all over the same columns.
+    """One mixture for each population and start region, over the population's shared strategies.
 
     With one region and no limit on columns, it is the paper's empirical game. Only that form has
     `jacobian` and `restrict`.

@@ -41,7 +41,7 @@ def is_estimate(row: Row) -> bool:
 
 
 def meets(row: Row, tolerance: float | None) -> bool:
-    """Whether the row's regret, or the high end of its estimate, is within `tolerance`."""
+    """Whether the row's regret, or its upper confidence limit, is within `tolerance`."""
     key = "regret_high" if is_estimate(row) else "regret"
     return tolerance is not None and row[key] <= tolerance
 

@@ -56,7 +56,7 @@ class EGTA(Method):
             self._loop.warn_of_unused_pooling()
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
-                "newton needs exact payoffs, and these are sampled: use the solver surrogate-rd"
+                "this solver needs exact payoffs, and these are sampled: use surrogate-rd"
             )
         soft = self._loop.soft and self._solver.takes_soft_strategies
         self._backend = backend(self.empirical, self._runner, soft)
@@ -96,7 +96,7 @@ class EGTA(Method):
         target = found if solution.regularized is None else solution.regularized
         is_accurate = self._loop.accurate and not self._backend.responds_to_result
         self._weights = found if is_accurate else target
-        # If the responses to a smoothed target got no weight, aim at the solution itself next.
+        # Skip smoothing when no new strategy is in the support.
         smoothing = self._solver.smoothing
         if smoothing and found[~problem.old].any():
             target = smoothing * _padded(self._target, problem.old) + (1 - smoothing) * found
@@ -114,7 +114,10 @@ class EGTA(Method):
     def _extend(
         self, strategies: dict[int, list[Strategy]], weights: Floats
     ) -> tuple[Added, Floats, Mask]:
-        """Add the new `strategies`. Also returns `weights` laid out anew, and which are old."""
+        """Add the new `strategies`.
+
+        Also returns `weights`, re-indexed after pooling, and a mask of the old strategies.
+        """
         old_sizes = self.empirical.simplices.sizes
         new = {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
         old = self.empirical.simplices.among(old_sizes)

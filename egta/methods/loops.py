@@ -10,14 +10,14 @@ from mfg_envs.inputs.checks import flag, warn, whole
 
 
 class Loop:
-    """Soft strategies and start regions, as far as the solver and the game can take them.
+    """Also adds stochastic policies, and a mixture for each group of starts, where supported.
 
     Args:
         soft: beside each best response, add soft strategies: steps of mirror descent from the
             population's current policy, along the oracle's preferences.
         regions: the most start regions of a population, each with a mixture of its own.
         columns: the most old strategies that keep a weight of their own; the rest are pooled.
-        accurate: report the solver's own solution, and regularize only the oracle's target.
+        accurate: report the undamped solution, and damp only the mixture that the oracle meets.
     """
 
     label = "auto"
@@ -44,7 +44,7 @@ class Loop:
 
 
 class PaperLoop(Loop):
-    """One greedy strategy an iteration, one weight for each, and the solution as the target."""
+    """Standard PSRO: each iteration adds one best response to the meta-solver's output."""
 
     label = "paper"
     is_papers = True

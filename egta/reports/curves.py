@@ -111,7 +111,7 @@ def draw_curves(
             axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
         if curves.log and (y == floor).any():
             axes.scatter(x[y == floor], y[y == floor], marker="v", s=14, color=colour)
-            axes.set_xlabel(f"{_AXES[curves.against]} (a triangle is zero, to rounding)")
+            axes.set_title("a triangle marks zero, to rounding", loc="right", fontsize="x-small")
     if curves.against != "seconds":
         whole_ticks(axes.xaxis)
     if curves.log:

@@ -6,7 +6,7 @@ from mfg_envs.inputs.checks import Floats, number, positive, whole
 
 
 class ReplicatorSolver(Solver):
-    """The paper's primary method: a fixed number of steps from uniform weights.
+    """Replicator dynamics as in the paper: a fixed number of steps from uniform weights.
 
     Args:
         steps: the number of steps. Each queries every strategy.

@@ -32,8 +32,9 @@ class SurrogateSolver(RegularizedSolver):
     A history row names the algorithm that ran, under `solver_algorithm`.
 
     Args:
-        steps, step_size, regret_threshold, inertia: as for `regularized-rd`. `steps` counts the
-            simulated ones. The form "secant" defaults to 20 steps and a threshold of 0.01.
+        steps, step_size, regret_threshold, inertia: as for `regularized-rd`. `steps` counts only
+            the RD steps that query true utilities. The form "secant" defaults to 20 steps and a
+            threshold of 0.01.
         form: "secant" takes implicit steps on a low-rank model of how utilities change. The others
             use a network, and the paper's loop. "difference" predicts changes between simulated
             steps, and falls back on the simulator when a check fails. "paper" predicts utilities,
@@ -84,7 +85,7 @@ class SurrogateSolver(RegularizedSolver):
     def solve(self, problem: Problem) -> Solution:
         """Choose the algorithm by the form, and by what stalled solves have shown of the game."""
         empirical = problem.empirical
-        # A network saves queries only where a few utilities cost less than all of them.
+        # Use a network only if querying some strategies is cheaper than querying all.
         suits_network = problem.is_paper_loop and not empirical.answers_all_at_once
         form = self._form or ("difference" if suits_network else "secant")
         if form != "secant":

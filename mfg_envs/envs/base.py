@@ -70,11 +70,10 @@ class BaseMeanFieldEnv:
         """Return which actions each player may take now, as booleans (players, A)."""
         if not isinstance(self.task.action_space, spaces.Discrete):
             raise InputError("only discrete actions have masks")
-        return self.task.mask(self.time, self.states)
+        return self.task.mask(self.time, self.current_states())
 
-    @property
-    def states(self) -> States:
-        """The current state of each player."""
+    def current_states(self) -> States:
+        """Return the state of each player."""
         if self._states is None:
             raise NoEpisodeError("no episode has begun: call reset() first")
         return self._states
@@ -95,7 +94,7 @@ class BaseMeanFieldEnv:
         """Take `actions`, which must have the batch shape `shape`."""
         if self.time == self.task.horizon:
             raise NoEpisodeError("the episode has ended: call reset() before step()")
-        states = self.states
+        states = self.current_states()
         checked = self.task.checked_actions(actions, shape)
         if self.task.is_masked and self._on_forbidden == "resample":
             checked = self.task.resample_forbidden(self.time, states, checked, self.np_random)

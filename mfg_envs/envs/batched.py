@@ -64,11 +64,13 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
         return observations, rewards, terminated, all_false, self._info()
 
     def _info(self) -> dict[str, Any]:
-        info = self.task.info(self.time, self.states)
+        info = self.task.info(self.time, self.current_states())
         present = np.ones(self.num_envs, dtype=bool)  # Gymnasium's mask of the envs that have a key
         return info | {f"_{key}": present for key in info}
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
-        return tuple(self.task.render(self.render_mode, self.time, state) for state in self.states)
+        return tuple(
+            self.task.render(self.render_mode, self.time, state) for state in self.current_states()
+        )

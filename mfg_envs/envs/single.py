@@ -71,10 +71,10 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
         return observations[0], float(rewards[0]), terminated, False, self._info()
 
     def _info(self) -> dict[str, Any]:
-        info = self.task.info(self.time, self.states)
+        info = self.task.info(self.time, self.current_states())
         return {key: batch.item() if batch.ndim == 1 else batch[0] for key, batch in info.items()}
 
     def render(self) -> Frame | None:
         if self.render_mode is None:
             return None
-        return self.task.render(self.render_mode, self.time, self.states[0])
+        return self.task.render(self.render_mode, self.time, self.current_states()[0])

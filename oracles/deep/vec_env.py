@@ -52,15 +52,17 @@ class BatchedVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         t = self.envs.time
-        states = self.envs.states
+        states = self.envs.current_states()
         observations, rewards, dones, _, _ = self.envs.step(self._actions)
         self._returns += rewards
         learner_rewards = rewards
         if self._centre_rewards:
-            learner_rewards = self.envs.task.shaped_rewards(t, states, self.envs.states, rewards)
+            learner_rewards = self.envs.task.shaped_rewards(
+                t, states, self.envs.current_states(), rewards
+            )
         if self.log is not None:
             actions = np.asarray(self._actions).reshape(-1)
-            self.log.add(t, states, actions, self.envs.states, rewards, learner_rewards)
+            self.log.add(t, states, actions, self.envs.current_states(), rewards, learner_rewards)
         infos = self._no_infos
         if dones[0]:
             infos = [
@@ -111,9 +113,9 @@ class OracleVecEnv(BatchedVecEnv):
         # SB3 stores this same array afterwards, so its buffer gets the actions really taken.
         envs = self.envs
         if self._behaviour:
-            self._behaviour.act(envs.time, envs.states, actions, envs.np_random)
+            self._behaviour.act(envs.time, envs.current_states(), actions, envs.np_random)
         if envs.task.is_masked:  # a network never picks a forbidden action, but exploration does
             actions[:] = envs.task.resample_forbidden(
-                envs.time, envs.states, actions, envs.np_random
+                envs.time, envs.current_states(), actions, envs.np_random
             )
         super().step_async(actions)
