@@ -1,21 +1,19 @@
-"""Games given as a simulator: true regret, the estimate, and rollouts. About 35 minutes."""
+"""Games given as a simulator: PPO against fictitious play, and rollouts. About 35 minutes."""
 
 import sys
 from statistics import median
 from time import process_time
 from typing import Any
 
-from harness import DEFAULT_JOB, ROOT, finish, long_options, make, run_all, save, table, verdict
+from harness import DEFAULT_JOB, ROOT, finish, long_options, make, run_all, table, verdict
 
 import numpy as np
 import rl_quality
-from matplotlib.figure import Figure
 from scipy.special import softmax
 from truth import beach_bar_regret, linear_quadratic_regret
 
 import egta
 import mfg_envs
-from egta.reports.axes import plain_log_scale, whole_ticks
 from mfg_envs.particles.network import Mixture
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import play
@@ -29,6 +27,7 @@ GAMES = {
     "beach bar, 1-D": ("beach-bar-continuous", {}, 0.35),
 }
 COUPLED, RING, JUDGES = "linear-quadratic, dim 2", "the tabular 1-D(50, 20), rewritten", 100_000
+UNSCORED = egta.make_simulator("sampled", planner=False)  # the truth is known here
 
 
 def ring_regret(game: Ring, mixture: Mixture) -> float:
@@ -53,16 +52,16 @@ def ring_regret(game: Ring, mixture: Mixture) -> float:
 
 
 def judged(title: str, method: str, seed: int, steps: int | None = None) -> list[dict[str, Any]]:
-    """A run's history, with the `truth` in each row; for a baseline, in the last."""
+    """A run's history, with the `truth` in its first and last rows."""
     game = Ring() if title == RING else mfg_envs.make_game(GAMES[title][0], **GAMES[title][1])
     began = process_time()
     if method == "fp":
-        result = egta.fictitious_play(game, iterations=20, seed=seed)
+        result = egta.fictitious_play(game, iterations=20, seed=seed, simulator=UNSCORED)
     else:
         solver = egta.make_solver(method, **({"steps": steps} if steps else {}))
-        result = egta.solve(game, solver=solver, iterations=20, seed=seed)
+        result = egta.solve(game, solver=solver, iterations=20, seed=seed, simulator=UNSCORED)
     result.history[-1]["seconds"] = process_time() - began  # of one core
-    for row in result.history if method == "surrogate-rd" else result.history[-1:]:
+    for row in (result.history[0], result.history[-1]):
         weights = np.array(row["weights"][0])
         mixture = Mixture(result.policy[0].strategies[: len(weights)], weights)
         if title == RING:
@@ -78,7 +77,7 @@ def last(title: str, method: str, key: str, *more: int) -> float:
     return median(runs[title, method, seed, *more][-1][key] for seed in seeds)
 
 
-def regret_tables() -> None:
+def regret_table() -> None:
     rows = []
     for title, (*_, goal) in GAMES.items():
         found, fp = last(title, "surrogate-rd", "truth"), last(title, "fp", "truth")
@@ -105,50 +104,6 @@ def regret_tables() -> None:
         "target, below FP, in 180 s",
     ]
     table("True regret after 20 iterations", columns, rows)
-
-    figure, rows = Figure(figsize=(11, 3), layout="constrained"), []
-    for title, axes in zip(GAMES, figure.subplots(1, len(GAMES)), strict=True):
-        histories = [runs[title, "surrogate-rd", seed] for seed in seeds]
-        everything = [row for history in histories for row in history]
-        over = sum(row["regret_low"] > row["truth"] for row in everything)
-        share = min(
-            r["regret"] / r["truth"]
-            for h in histories
-            for r in h
-            if r["truth"] > 0.02 * h[0]["truth"]
-        )
-        final = median(h[-1]["regret"] / h[-1]["truth"] for h in histories)
-        rows.append(
-            [
-                title,
-                f"{over} of {len(everything)}: {verdict(not over)}",
-                f"{share:.2f}: {verdict(share >= 0.5)}",
-                final,
-            ]
-        )
-        floor = min(row["truth"] for row in histories[0]) / 300  # an estimate may be zero
-        series = {
-            key: [max(row[key], floor) for row in histories[0]]
-            for key in ("truth", "regret", "regret_low", "regret_high")
-        }
-        axes.plot(series["truth"], color="black", label="true regret")
-        axes.plot(series["regret"], label="estimate, with its 95% interval")
-        axes.fill_between(
-            range(21), series["regret_low"], series["regret_high"], alpha=0.25, linewidth=0
-        )
-        axes.set(title=title, xlabel="iteration")
-        plain_log_scale(axes)
-        axes.set_ylim(bottom=max(floor, axes.get_ylim()[0]))
-        whole_ticks(axes.xaxis)
-    figure.axes[0].legend(frameon=False)
-    save(figure, "estimates")
-    columns = [
-        "game",
-        "intervals above the truth",
-        "least share of it, above 2% of the start",
-        "share at the end",
-    ]
-    table("The estimate", columns, rows)
 
 
 def rollout_table() -> None:
@@ -184,7 +139,7 @@ if __name__ == "__main__":
     if "regret" in parts:
         jobs = [(judged, g, m, s) for m in ("surrogate-rd", "fp") for s in seeds for g in GAMES]
         runs |= run_all(jobs, options)
-        regret_tables()
+        regret_table()
     if "rollouts" in parts:
         jobs = [(judged, COUPLED, m, s) for m in ("surrogate-rd", "regularized-rd") for s in seeds]
         runs |= run_all([job for job in jobs if job[1:] not in runs], options)

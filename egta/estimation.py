@@ -10,15 +10,17 @@ from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mfg_envs.engine import mean_returns
+from mfg_envs.engine import discounted_returns
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.network import Mixture, Strategy
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure
 
 BATCHES = 8
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
+_DEFENSIVE_SHARE = 0.1  # of the scored players, who are spread evenly over a mixture's strategies
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,15 @@ class Estimate:
 
     Attributes:
         regrets, values: (N,).
+        gains: (N, deviation), what each deviation gains.
+        is_significant: (N,), whether the interval of each population's regret is above zero.
         low, high: the 95% interval of the sum of `regrets`.
     """
 
     regrets: Floats
     values: Floats
+    gains: Floats
+    is_significant: NDArray[np.bool_]
     low: float
     high: float
 
@@ -39,7 +45,7 @@ class Estimate:
 def estimate_regret(
     rules: ParticleRules,
     mixtures: Sequence[Mixture],
-    deviations: Sequence[Sequence[Network]],
+    deviations: Sequence[Sequence[Strategy]],
     players: int,
     seed: int,
 ) -> Estimate:
@@ -62,10 +68,13 @@ def estimate_regret(
 
     # Bonferroni: any deviation's luck could raise the low end, but only the best's lower the high.
     below, above = stdtrit(BATCHES - 1, [1 - 0.025 / gain.size, 1 - 0.025 / len(gain)])
+    lows = best(gain - below * standard_error - bias)
     return Estimate(
         regrets=best(gain),
         values=pooled[:, :, 0].mean(axis=0),
-        low=float(best(gain - below * standard_error - bias).sum()),
+        gains=gain,
+        is_significant=lows > 0,
+        low=float(lows.sum()),
         high=float(best(gain + above * standard_error + bias).sum()),
     )
 
@@ -81,13 +90,32 @@ def _returns(
         [Players(rules, own[0], i, CROWD_FACTOR * players, (*seed, 0)) for seed in seeds]
         for i, own in enumerate(policies)
     ]
+    proposals = [_defensive(own[0]) for own in policies]
     scored = [
         Players(rules, policy, i, players, (*seed, 1))
         for seed in seeds
         for i, own in enumerate(policies)
-        for policy in own
+        for policy in (proposals[i], *own[1:])
     ]
-    returns = mean_returns(
+    returns = discounted_returns(
         rules.discounts, scored, lambda t: rules.summary(t, crowd_of(crowd)), list(chain(*crowd))
+    ).reshape(len(seeds), len(policies), -1, players)
+    importance = np.zeros((len(seeds), len(policies), 1, players))
+    for (batch, i), group in zip(
+        np.ndindex(returns.shape[:2]), scored[:: returns.shape[2]], strict=True
+    ):
+        for k, own in group.assignment.items():
+            importance[batch, i, 0, own] = policies[i][0].weights[k] / proposals[i].weights[k]
+    return (returns * importance).sum(axis=-1) / importance.sum(axis=-1)
+
+
+def _defensive(mixture: Mixture) -> Mixture:
+    """The proposal for defensive importance sampling of who plays which strategy.
+
+    A strategy of weight 1e-5 that loses 1,000 adds 0.01 to regret. Plain sampling would miss it.
+    """
+    is_played = mixture.weights > 1e-10
+    even = is_played / is_played.sum()
+    return Mixture(
+        mixture.strategies, (1 - _DEFENSIVE_SHARE) * mixture.weights + _DEFENSIVE_SHARE * even
     )
-    return returns.reshape(len(seeds), len(policies), -1)

@@ -5,7 +5,7 @@ import numpy as np
 from mfg_envs.inputs.limits import MAX_POPULATIONS
 
 MAX_SEED = 2**63 - 1
-SOLVER, SIMULATOR, CROWD, ESTIMATE = range(MAX_POPULATIONS, MAX_POPULATIONS + 4)
+SOLVER, SIMULATOR, CROWD, ESTIMATE, PLANNER = range(MAX_POPULATIONS, MAX_POPULATIONS + 5)
 
 
 def derive(seed: int, iteration: int, stream: int) -> int:

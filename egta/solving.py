@@ -15,9 +15,10 @@ from egta.methods.mirror_descent import MirrorDescent
 from egta.progress import Bar
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
+from egta.stalls import stall_advice
 from mfg_envs import Game
 from mfg_envs.games.kinds import AnyGame, check_rules, kind_of
-from mfg_envs.inputs.checks import flag, number, whole
+from mfg_envs.inputs.checks import flag, number, warn, whole
 from oracles import Oracle, OracleError
 
 
@@ -44,13 +45,16 @@ def _run(
         check_rules(loop.rules, thorough=False)
         try:
             while not is_finished(loop.history, iterations, tolerance):
-                row = loop.step().row
+                row = loop.step(iterations, tolerance).row
                 if bar:
                     bar.show(row)
         except OracleError as error:
             error.result = _result(loop, choices) if loop.history else None
             raise
-        return _result(loop, choices)
+        result = _result(loop, choices)
+    if progress and (advice := stall_advice(result.history)):
+        warn(advice)
+    return result
 
 
 def _named(oracle: object, game: AnyGame) -> object:

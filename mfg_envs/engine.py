@@ -46,16 +46,17 @@ def simulate(
     yield horizon, summarise(horizon)
 
 
-def mean_returns(
+def discounted_returns(
     discounts: Floats, scored: Sequence[Group], summarise: Summarise, others: Sequence[Group] = ()
 ) -> Floats:
-    """Each `scored` group's mean return. The `others` shape the mean field, but are not scored."""
-    returns = np.zeros(len(scored))
+    """(group, n), of the `scored` groups. The `others` shape the mean field, but are not scored."""
+    returns = np.zeros((len(scored), len(scored[0].states)))
     with np.errstate(over="ignore", invalid="ignore"):
         for t, summary in simulate(len(discounts) - 1, [*others, *scored], summarise):
-            returns += discounts[t] * np.array([own.rewards(t, summary).mean() for own in scored])
-    if not np.isfinite(returns).all():
-        raise overflow()
+            for total, group in zip(returns, scored, strict=True):
+                total += discounts[t] * group.rewards(t, summary)
+        if not np.isfinite(returns.sum()):
+            raise overflow()
     return returns
 
 

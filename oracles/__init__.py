@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.radial import RadialPolicy
 from oracles.catalog import make_oracle
 from oracles.deep.sb3 import SB3Oracle
 from oracles.protocol import Oracle, OracleError, Reply
@@ -16,6 +17,7 @@ __all__ = [
     "Network",
     "Oracle",
     "OracleError",
+    "RadialPolicy",
     "Reply",
     "SB3Oracle",
     "make_oracle",

@@ -12,6 +12,7 @@ from mfg_envs.inputs.checks import InputError
 from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.sb3 import SB3Oracle
 from oracles.exact import ExactOracle
+from oracles.planner.oracle import PlannerOracle
 from oracles.protocol import Oracle
 
 
@@ -28,6 +29,7 @@ class _Deep(partial[SB3Oracle]):
 
 ORACLES: dict[str, Callable[..., Oracle]] = {
     "exact": ExactOracle,
+    "planner": PlannerOracle,
     "ppo": _Deep(SB3Oracle, "stable_baselines3:PPO"),
     "dqn": _Deep(SB3Oracle, "stable_baselines3:DQN"),
     "a2c": _Deep(SB3Oracle, "stable_baselines3:A2C"),
@@ -39,7 +41,9 @@ ORACLES: dict[str, Callable[..., Oracle]] = {
 
 
 def make_oracle(name: str, **options: Any) -> Oracle:
-    """Build "exact", a deep oracle, or your own "my_module:MyOracle".
+    """Build "exact", "planner", a deep oracle, or your own "my_module:MyOracle".
+
+    "exact" is for tabular games, and "planner" for particle games.
 
     The deep ones are "ppo" and "a2c"; for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and
     for continuous ones "sac" and "td3". They take the options of `SB3Oracle`, and

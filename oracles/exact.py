@@ -13,7 +13,7 @@ from oracles.protocol import Reply
 
 # Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
 _MYOPIC_DISCOUNT = 0.1
-ADVICE = "use the oracle ppo; or sac or td3 for continuous actions, or dqn for discrete ones"
+ADVICE = "use the oracle planner or ppo; or sac or td3 for continuous actions, or dqn for discrete"
 
 
 def action_values(

@@ -224,10 +224,15 @@ def test_a_run_has_all_that_runs_have_and_outlives_a_kill(tmp_path, capsys):
         "--game tests.particle_games:Ring --set game.size=6 --oracle dqn",
         "--game linear-quadratic --oracle sac --set simulator.players=400",
         "--game chasing-continuous --method fp --horizon 2 --set oracle.steps=100",
+        "--game chasing-continuous --horizon 2 --oracle planner --set oracle.states=128 "
+        "--set simulator.players=50 --set solver.steps=5",
     ],
 )
 def test_an_extended_particle_run_equals_an_unbroken_one(job, tmp_path, request):
-    flags = f"{SMALL} {job}".split()
+    """The planner's thorough search of a last row is off, since only one of them has it there."""
+    flags = f"{SMALL} {job} --set simulator.planner=false".split()
+    if "planner" in job:
+        flags = [*job.split(), *flags[-2:]]
     assert cli("train", *flags, "--iterations", 3, "--out", tmp_path / "whole") == 0
     assert cli("train", *flags, "--iterations", 1, "--out", tmp_path / "parts") == 0
     request.getfixturevalue("no_unpickling")
@@ -236,6 +241,27 @@ def test_an_extended_particle_run_equals_an_unbroken_one(job, tmp_path, request)
     assert (
         json.loads((tmp_path / "whole/config.json").read_text())["simulator"]["name"] == "sampled"
     )
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_an_extended_run_differs_only_in_the_estimate_of_its_former_last_row(tmp_path):
+    flags = [
+        "--game",
+        "linear-quadratic",
+        "--horizon",
+        "2",
+        "--oracle",
+        "planner",
+        "--set",
+        "oracle.states=128",
+    ]
+    flags += ["--set", "simulator.players=50"]
+    assert cli("train", *flags, "--iterations", 9, "--out", tmp_path / "whole") == 0
+    assert cli("train", *flags, "--iterations", 7, "--out", tmp_path / "parts") == 0
+    assert cli("resume", tmp_path / "parts", "--iterations", 9) == 0
+    whole, parts = (timeless(rows(tmp_path / name)) for name in ("whole", "parts"))
+    assert whole.pop(7)["weights"] == parts.pop(7)["weights"]
+    assert whole == parts
 
 
 def test_a_tabular_rollout_follows_the_mean_field():

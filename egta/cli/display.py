@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -18,6 +18,7 @@ from egta.methods.base import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
 from egta.settings.config import Config, flatten
+from egta.stalls import stall_advice
 from mfg_envs.inputs.checks import InputWarning
 
 # For each key of a row: its heading, width and format. A narrow terminal gets the first few.
@@ -30,6 +31,10 @@ _COLUMNS = {
     "env_steps": ("env steps", 12, ","),
     "utility_queries": ("queries", 11, ","),
 }
+_UNCHECKED = (
+    "With simulator.planner off, the learner judges its own work. The true regret may be many "
+    "times the estimate."
+)
 _EVERY_ROW_UP_TO = 50  # iterations; a longer run prints about two rows a second
 
 
@@ -93,6 +98,8 @@ class Progress:
     folder: Path
     _printed_at: float = -math.inf
     _bar: Bar | None = None
+    _rows: list[Row] = field(default_factory=list)
+    _has_stalled: bool = False
 
     def _begin(self, row: Row, config: Config) -> None:
         flat = flatten(config)
@@ -101,8 +108,12 @@ class Progress:
         )
         say(f"watch it with: tensorboard --logdir {quoted(self.folder.parent)}\n")
         if is_estimate(row):
-            say_wrapped("Regret is an estimate and a lower bound: what a new best response gains.")
-        absent = ("capture",) if is_estimate(row) else ("regret_low", "regret_high")
+            say_wrapped("Regret is an estimate and a lower bound: the best gain that was found.")
+            if config["simulator"]["planner"] is False and flat["oracle"] != "planner":
+                say_wrapped(_UNCHECKED)
+        absent = [] if is_estimate(row) else ["regret_low", "regret_high"]
+        if is_estimate(row) and "capture" not in row:
+            absent.append("capture")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
         self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)
         if sys.stdout.isatty():
@@ -131,6 +142,11 @@ class Progress:
                 for key, (_, _, spec) in self._columns.items()
             ]
             self._say(f"{row['iteration']}/{total}", cells, config)
+        self._rows.append(row)
+        if not (is_last or self._has_stalled) and (advice := stall_advice(self._rows)):
+            self._has_stalled = True
+            with self._bar.hidden() if self._bar else nullcontext():
+                say_wrapped(advice)
 
     def close(self) -> None:
         """Take the bar away."""
@@ -149,4 +165,8 @@ def summarise(result: Result, folder: Path) -> None:
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps "
         f"and {last['seconds']:.1f} s"
     )
+    if (tolerance := result._origin.settings.get("tolerance")) is not None:
+        say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")
+    if advice := stall_advice(result.history):
+        say_wrapped(advice)
     say(f"run:    {folder}\nreport: {folder / 'report.html'}")

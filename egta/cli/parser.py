@@ -27,7 +27,7 @@ SETTING_FLAGS = {
     "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact; for a particle game, sampled)"),
     "loop": ("L", "auto, with soft strategies and start regions, or paper (default: auto)"),
     "iterations": ("K", "default: 20"),
-    "tolerance": ("R", "stop sooner, once regret is at most R"),
+    "tolerance": ("R", "stop sooner, once regret, or the 95%% high of its estimate, is at most R"),
     "seed": ("N", "default: 0"),
 }
 

@@ -6,17 +6,18 @@ run. Weighted by the mixture they are the mean field, and their mean returns are
 
 import copy
 from functools import cache, partial
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from egta.empirical.base import EmpiricalGame
+from egta.empirical.base import EmpiricalGame, Mask
+from egta.empirical.simplices import Simplices
 from mfg_envs.engine import simulate
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.network import Network
+from mfg_envs.particles.network import Network, Strategy
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure, stratified_start
 from mfg_envs.tabular.crowd_probe import reads_crowd
@@ -24,29 +25,39 @@ from mfg_envs.tabular.crowd_probe import reads_crowd
 # At each time from 0 to T: some players' states, and their actions or, at T, nothing.
 Trajectories = list[list[NDArray[Any]]]
 _SUBSAMPLE_RATIO = 16
+_NEGLIGIBLE = 1e-4  # a weight
+_RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
 _LEAST_SUBSAMPLE = 25  # players
 
 
 class ParticleEmpiricalGame(EmpiricalGame):
-    """If `move` never reads the mean field, a strategy is simulated once and then reweighted."""
+    """If `move` never reads the mean field, a strategy is simulated once and then reweighted.
+
+    If it `retires` strategies, those that the meta-solver has eliminated leave the weights.
+    """
 
     answers_all_at_once = True
 
-    def __init__(self, rules: ParticleRules, players: int, seed: Seed) -> None:
+    def __init__(
+        self, rules: ParticleRules, players: int, seed: Seed, retires: bool = False
+    ) -> None:
         super().__init__(rules)
         self.players = players
         self._seed = seed
+        self._retires = retires
+        # For each population, the indices of the strategies that are not retired.
+        self._active: list[list[int]] = [[] for _ in self.strategies]
         self._start = cache(partial(stratified_start, rules, seed=seed))
         # For each population, those of all its strategies in a row, while they can be reused.
         self._trajectories: list[Trajectories] | None = [[] for _ in self.strategies]
         if not all(self._simulate_alone(Network([]), i, 2) for i in range(rules.n_populations)):
             self._trajectories = None
 
-    def _players_of(self, strategy: Network, population: int, players: int) -> Players:
+    def _players_of(self, strategy: Strategy, population: int, players: int) -> Players:
         states = self._start(population, players)
         return Players(self.rules, pure(strategy), population, players, self._seed, states)
 
-    def _simulate_alone(self, strategy: Network, population: int, players: int) -> Trajectories:
+    def _simulate_alone(self, strategy: Strategy, population: int, players: int) -> Trajectories:
         """The strategy's trajectories, or none if they depend on the mean field."""
         group = self._players_of(strategy, population, players)
         trajectories = []
@@ -57,7 +68,7 @@ class ParticleEmpiricalGame(EmpiricalGame):
                 return []
         return [*trajectories, [group.states]]
 
-    def add(self, population: int, strategy: Network) -> bool:
+    def add(self, population: int, strategy: Strategy) -> bool:
         if not self._is_new(population, *strategy.arrays().values()):
             return False
         if self._trajectories and (new := self._simulate_alone(strategy, population, self.players)):
@@ -68,8 +79,36 @@ class ParticleEmpiricalGame(EmpiricalGame):
             kept.extend(new[len(kept) :])
         else:
             self._trajectories = None
+        self._active[population].append(len(self.strategies[population]))
         self._append(population, strategy)
         return True
+
+    def _changed(self) -> None:
+        self.simplices = Simplices([len(own) for own in self._active])
+        self._last = None
+
+    def active(self, population: int) -> list[Strategy]:
+        """The strategies that have a place in the weights."""
+        return [self.strategies[population][k] for k in self._active[population]]
+
+    def shares(self, weights: Floats) -> list[Floats]:
+        parts = zip(self._active, self.simplices.split(weights), self.strategies, strict=True)
+        return [
+            np.bincount(active, own, len(everyone)).astype(float) for active, own, everyone in parts
+        ]
+
+    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+        keep = ~old | (weights > _NEGLIGIBLE)
+        for kept in self.simplices.split(keep):
+            kept[np.flatnonzero(~kept)[-_RESERVES:]] = True
+        if not self._retires or old.all() or keep.all():
+            return weights, old
+        for i, kept in enumerate(self.simplices.split(keep)):
+            self._active[i] = list(compress(self._active[i], kept))
+            for step in self._trajectories[i] if self._trajectories else ():
+                step[:] = [array[kept.repeat(self.players)] for array in step]
+        self._changed()
+        return self.simplices.normalise(weights[keep]), old[keep]
 
     def subsample(self) -> EmpiricalGame | None:
         if self._trajectories is not None or self.players < _SUBSAMPLE_RATIO * _LEAST_SUBSAMPLE:
@@ -88,8 +127,8 @@ class ParticleEmpiricalGame(EmpiricalGame):
         rules = self.rules
         shares = [own.repeat(self.players) / self.players for own in self.simplices.split(weights)]
         groups = [
-            [self._players_of(strategy, i, self.players) for strategy in own]
-            for i, own in enumerate([] if self._trajectories else self.strategies)
+            [self._players_of(strategy, i, self.players) for strategy in self.active(i)]
+            for i in range(0 if self._trajectories else rules.n_populations)
         ]
 
         utilities = np.zeros(len(weights))

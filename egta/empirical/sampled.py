@@ -9,7 +9,7 @@ from egta.empirical.strategy import Table
 from egta.empirical.tabular import TabularEmpiricalGame
 from egta.evaluation import Evaluation
 from mfg_envs import MeanField
-from mfg_envs.engine import mean_returns, simulate, systematic_sample
+from mfg_envs.engine import discounted_returns, simulate, systematic_sample
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 
@@ -87,7 +87,7 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
         ]
         self.counts.queries += len(groups)
         self.counts.rollouts += len(groups) * self.players
-        return mean_returns(self.rules.discounts, groups, summaries.__getitem__)
+        return discounted_returns(self.rules.discounts, groups, summaries.__getitem__).mean(axis=1)
 
     def _deviators(self, population: int, asked: Mask) -> list[TabularPlayers]:
         """Players of each strategy in `asked`, on draws that the mean field did not use."""

@@ -14,7 +14,7 @@ from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.inputs.checks import InputError, flag, whole
 from mfg_envs.tabular.rules import Rules
 
 Pooling = tuple[int, int]  # the most start regions and old columns of a population
@@ -28,16 +28,25 @@ def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpir
 
 
 # By the kind of game.
-DEFAULT_PLAYERS = {"tabular": 10_000, "particle": 2000}
+SAMPLED_DEFAULTS = {
+    "tabular": {"players": 10_000, "planner": False},
+    "particle": {"players": 2000, "planner": True},
+}
 _EXACT: dict[str, Callable[..., EmpiricalGame]] = {"tabular": _exact_tabular}
 _SAMPLED: dict[str, Callable[..., EmpiricalGame]] = {
-    "tabular": lambda rules, players, seed: SampledEmpiricalGame(_exact_tabular(rules), players),
-    "particle": lambda rules, players, seed: ParticleEmpiricalGame(rules, players, (seed,)),
+    "tabular": lambda rules, players, *_: SampledEmpiricalGame(_exact_tabular(rules), players),
+    "particle": ParticleEmpiricalGame,
 }
 
 
 class Simulator(ABC):
-    """Where payoffs come from."""
+    """Where payoffs come from.
+
+    Attributes:
+        planner: whether the planner helps to estimate regret; None leaves it to the kind of game.
+    """
+
+    planner: bool | None = None
 
     @abstractmethod
     def empirical_game(
@@ -63,15 +72,19 @@ class SampledSimulator(Simulator):
     Args:
         players: in a tabular game, those of each population's mean field and of each query; 10,000
             by default. In a particle game, those of each strategy; 2,000 by default.
+        planner: in a particle game, whether the planner looks for deviations when regret is
+            estimated. It does by default. Without it, the oracle is the only judge of its own work.
     """
 
-    def __init__(self, *, players: int | None = None) -> None:
+    def __init__(self, *, players: int | None = None, planner: bool | None = None) -> None:
+        self.planner = None if planner is None else flag(planner, "planner")
         self._players = None if players is None else whole(players, "players", 1, MAX_PLAYERS)
 
     def empirical_game(
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
-        return _SAMPLED[rules.kind](rules, self._players or DEFAULT_PLAYERS[rules.kind], seed)
+        players = self._players or SAMPLED_DEFAULTS[rules.kind]["players"]
+        return _SAMPLED[rules.kind](rules, players, (seed,), pooling is not None)
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {
@@ -81,5 +94,5 @@ SIMULATORS: dict[str, Callable[..., Simulator]] = {
 
 
 def make_simulator(name: str, **options: Any) -> Simulator:
-    """Build "exact", or "sampled" with its option `players`, for `solve(simulator=...)`."""
+    """Build "exact", or "sampled" with its options, for `solve(simulator=...)`."""
     return names.call(SIMULATORS[names.lookup(name, SIMULATORS, "simulator")], options, "simulator")

@@ -1,7 +1,7 @@
 """Strategies as they are stored.
 
 A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A), which in a large
-soft strategy are float32. A particle game's is a `Network`.
+soft strategy are float32. A particle game's is a `Network`, or a `RadialPolicy` of the planner.
 """
 
 from collections.abc import Mapping
@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.network import Network
+from mfg_envs.particles.network import strategy_from_arrays
 from oracles.exact import one_hot
 
 Table = NDArray[Any]
-Strategy = Any  # a `Table` or a `Network`
+Strategy = Any  # a `Table`, or a particle game's strategy
 
 
 def compact(policy: Table, n_actions: int) -> Table:
@@ -37,8 +37,8 @@ def expand(strategy: Table, n_actions: int) -> Floats:
 
 
 def to_arrays(name: str, strategy: Strategy) -> dict[str, np.ndarray]:
-    """A table under `name`, or a network's arrays under `name/...`."""
-    if isinstance(strategy, Network):
+    """A table under `name`, or another strategy's arrays under `name/...`."""
+    if not isinstance(strategy, np.ndarray):
         return {f"{name}/{key}": array for key, array in strategy.arrays().items()}
     return {name: strategy}
 
@@ -48,6 +48,6 @@ def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> Strategy:
     if name in arrays:
         return arrays[name]
     head = f"{name}/"
-    return Network.from_arrays(
+    return strategy_from_arrays(
         {k.removeprefix(head): a for k, a in arrays.items() if k.startswith(head)}
     )

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from egta.jobs.build import Job, build_job
-from egta.methods.base import MAX_ITERATIONS, Row, is_finished
+from egta.methods.base import MAX_ITERATIONS, Row, is_finished, meets
 from egta.progress import Bar
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
@@ -85,7 +85,13 @@ def resume_run(
         if iterations is not None:
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
         job = _prepare(folder, config, saved.hyperparameters)
-        return _run(folder, config, job, listener, seconds, saved)
+        result = _run(folder, config, job, listener, seconds, saved)
+    if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
+        warn(
+            f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
+            "To go further, train again with its config.json and a lower tolerance"
+        )
+    return result
 
 
 def _run(
@@ -116,7 +122,7 @@ def _run(
         while not is_finished(method.history, config["iterations"], config["tolerance"]):
             folder.report.unlink(missing_ok=True)  # it would be out of date
             try:
-                record = method.step()
+                record = method.step(config["iterations"], config["tolerance"])
             except OracleError as error:
                 if method.history:
                     error.result = result()

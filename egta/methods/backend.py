@@ -16,7 +16,9 @@ class GameBackend(ABC):
 
     Attributes:
         soft: whether soft strategies join the set beside each best response.
+        planner: the simulator's option of that name.
         defaults: the names of the oracle and the simulator that are used unless others are given.
+        inertia: the meta-solver's, unless it is given one.
         has_policy_tables: whether policies can be averaged, as in fictitious play.
         responds_to_result: whether regret is estimated with the oracle's best response. If so, the
             oracle's target must be the very mixture that is reported.
@@ -25,7 +27,9 @@ class GameBackend(ABC):
     empirical: Any
     runner: OracleRunner
     soft: bool
+    planner: bool | None
     defaults: ClassVar[dict[str, str]]
+    inertia: ClassVar[float]
     has_policy_tables: ClassVar[bool]
     responds_to_result: ClassVar[bool]
 
@@ -39,6 +43,10 @@ class GameBackend(ABC):
 
     def finish_iteration(self, weights: Floats, record: Record) -> None:  # noqa: B027
         """Do any training that `evaluate` needs. A resumed run does not repeat it."""
+
+    def search_thoroughly(self, record: Record) -> bool:
+        """Make the next `evaluate` look harder for deviations. False if it cannot."""
+        return False
 
     @abstractmethod
     def evaluate(self, weights: Floats, iteration: int) -> Scored:

@@ -67,11 +67,6 @@ class Record:
     added: Added = field(default_factory=Added)
     curves: dict[int, list[tuple[int, dict[str, float]]]] = field(default_factory=dict)
 
-    def set_captures(self, captures: list[float | None]) -> None:
-        """Record each population's capture, and the mean of those that are known."""
-        known = [capture for capture in captures if capture is not None]
-        self.row.update(capture=sum(known) / len(known) if known else None, captures=captures)
-
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
         """Add the time spent in the block to `phase`."""
@@ -162,8 +157,12 @@ class Method(ABC):
         expected = iterations if tolerance is None else min(iterations, 300)
         return self._require_room(expected, f"a run of {expected:,} iterations on this game")
 
-    def step(self) -> Record:
-        """Do one iteration."""
+    def _search_thoroughly(self, record: Record) -> bool:
+        """If regret is an estimate, make the next evaluation look harder, and return True."""
+        return False
+
+    def step(self, iterations: int, tolerance: float | None) -> Record:
+        """Do one iteration of a run with these limits."""
         start = time.perf_counter()
         row: Row = {
             "iteration": len(self.history),
@@ -177,7 +176,16 @@ class Method(ABC):
         else:
             self._begin(record)
         with record.timing("evaluation"):
+            is_last = row["iteration"] >= iterations
+            if is_last:
+                self._search_thoroughly(record)
             self.evaluation = self._evaluate(row)
+            if (
+                not is_last
+                and meets(self.evaluation.figures(), tolerance)
+                and self._search_thoroughly(record)
+            ):
+                self.evaluation = self._evaluate(row)
         row.update(self.evaluation.figures())
         if self.reference is not None:
             gaps = np.abs(self.mean_field.states - self.reference).sum(axis=-1) / 2

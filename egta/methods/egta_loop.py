@@ -56,10 +56,10 @@ class EGTA(Method):
             self._loop.warn_of_unused_pooling()
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
-                "this solver needs exact payoffs, and these are sampled: use surrogate-rd"
+                "this solver needs exact payoffs, which are sampled: use the solver surrogate-rd"
             )
         soft = self._loop.soft and self._solver.takes_soft_strategies
-        self._backend = backend(self.empirical, self._runner, soft)
+        self._backend = backend(self.empirical, self._runner, soft, source.planner)
         components.reset(self._solver)
 
     def _begin(self, record: Record) -> None:
@@ -81,7 +81,9 @@ class EGTA(Method):
 
             # 3. The meta-solver finds an equilibrium of the empirical game.
             seed = self._seed(iteration, seeds.SOLVER)
-            problem = Problem(self.empirical, previous, old, seed, self._loop.is_papers)
+            problem = Problem(
+                self.empirical, previous, old, seed, self._loop.is_papers, self._backend.inertia
+            )
             solution = self._solver.solve(problem)
 
         # 4. That equilibrium gives the next mean field.
@@ -111,6 +113,10 @@ class EGTA(Method):
             self.empirical.add(population, uniform)
         self._weights = self._target = self.empirical.simplices.uniform()
 
+    def _add(self, strategies: dict[int, list[Strategy]]) -> dict[int, list[Strategy]]:
+        """Add each population's `strategies`, and return those that were new."""
+        return {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
+
     def _extend(
         self, strategies: dict[int, list[Strategy]], weights: Floats
     ) -> tuple[Added, Floats, Mask]:
@@ -119,7 +125,7 @@ class EGTA(Method):
         Also returns `weights`, re-indexed after pooling, and a mask of the old strategies.
         """
         old_sizes = self.empirical.simplices.sizes
-        new = {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
+        new = self._add(strategies)
         old = self.empirical.simplices.among(old_sizes)
         laid_out, still_old = self.empirical.pool(_padded(weights, old), old)
         pooled_by = weights if len(still_old) < len(old) else None
@@ -134,6 +140,9 @@ class EGTA(Method):
             weights=[own.tolist() for own in self.empirical.shares(self._weights)],
         )
         return self._backend.evaluate(self._weights, row["iteration"])
+
+    def _search_thoroughly(self, record: Record) -> bool:
+        return self._backend.search_thoroughly(record)
 
     def _require_room(self, iterations: int, what: str) -> float:
         has_soft = self._backend.soft and self._backend.has_policy_tables
@@ -162,8 +171,10 @@ class EGTA(Method):
     def _load(self, state: State, added: Iterable[Added]) -> None:
         self._add_uniform()
         for step in added:
-            unused = self.empirical.simplices.uniform()  # where nothing was pooled
-            self._extend(step.strategies, unused if step.mixture is None else step.mixture)
+            if step.mixture is None:  # nothing was pooled
+                self._add(step.strategies)
+            else:
+                self._extend(step.strategies, step.mixture)
         last = self.history[-1]
         self._weights = state.get("weights", np.concatenate(last["weights"]))
         self._target = state.get("target", self._weights)

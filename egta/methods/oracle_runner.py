@@ -29,6 +29,11 @@ class OracleRunner:
         self._steps = np.zeros(rules.n_populations, dtype=np.int64)
         components.reset(self.oracle)
 
+    @property
+    def env_steps(self) -> int:
+        """Those of all populations so far."""
+        return int(self._steps.sum())
+
     def ask(
         self, mean_field: Any, population: int, record: Record, check: Callable[[Any], Checked]
     ) -> Checked:
@@ -53,7 +58,7 @@ class OracleRunner:
         curves = reply.curves if isinstance(reply, Reply) else []
         record.curves[population] = [(before + step, values) for step, values in curves]
         self._steps[population] += steps
-        record.row["env_steps"] = int(self._steps.sum())
+        record.row["env_steps"] = self.env_steps
         return checked
 
     def state_dict(self) -> State:

@@ -1,5 +1,7 @@
 """Best responses and regret in a particle game, where regret can only be estimated."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -10,14 +12,17 @@ from egta import seeds
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.strategy import from_arrays, to_arrays
 from egta.estimation import Estimate, estimate_regret
+from egta.methods import scoring
 from egta.methods.backend import GameBackend
 from egta.methods.base import Record, Row, Scored, State
 from egta.methods.soft import soft_networks
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.network import Mixture, Network, Strategy, strategy_from_arrays
+from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import play
+from mfg_envs.particles.simulation import FrozenParticleGame, play
+from oracles.planner.oracle import PlannerOracle, PlannerReply
 
 # A best response also fits the noise of the mean field that it is trained against. So that one has
 # 40 times the players of a strategy, or as few as 5 times if a trajectory has many numbers.
@@ -26,12 +31,24 @@ _TARGET_NUMBERS = 2000
 # A result holds at most this much of it.
 _KEPT_PLAYERS = 10_000
 _KEPT_NUMBERS = 2**20
+_THOROUGH_PLAYERS = 4  # times as many, in the estimate after a thorough search
+_SHORT_HORIZON = 10  # beyond which the estimate has fewer players
 
 
 @dataclass(frozen=True)
 class _Estimated:
     mean_field: Rollout
     estimate: Estimate
+    has_capture: bool  # whether the first deviation, the oracle's, is set against the planner's
+
+    def _captures(self) -> Row:
+        """Gains are summed before they are divided, so a nearly solved population adds little."""
+        gains = self.estimate.gains[:, 0]
+        regrets = self.estimate.regrets
+        known = self.estimate.is_significant
+        captures = [float(gains[i] / regrets[i]) if own else None for i, own in enumerate(known)]
+        capture = float(gains.sum() / regrets.sum()) if known.any() else None
+        return {"capture": capture, "captures": captures}
 
     def figures(self) -> Row:
         return {
@@ -40,39 +57,48 @@ class _Estimated:
             "regret_high": self.estimate.high,
             "regrets": self.estimate.regrets.tolist(),
             "values": self.estimate.values.tolist(),
+            **(self._captures() if self.has_capture else {}),
         }
 
 
-def _checked(rules: ParticleRules, reply: Any) -> Network:
-    if not isinstance(reply.policy, Network):
+def _checked(rules: ParticleRules, reply: Any) -> list[Strategy]:
+    """The best response, and then any soft strategies that came with it."""
+    if not isinstance(reply.policy, Strategy):
         kind = type(reply.policy).__name__
         raise InputError(f"a particle game's policy must be an oracles.Network, not {kind}")
     reply.policy.require_fit(rules)
-    return Network.from_arrays(reply.policy.arrays())  # a copy, which the oracle cannot change
+    response = strategy_from_arrays(reply.policy.arrays())  # a copy, which the oracle cannot change
+    return [response, *(reply.soft if isinstance(reply, PlannerReply) else [])]
 
 
 class ParticleBackend(GameBackend):
     """An iteration ends by training best responses to its mixture.
 
-    Their gain estimates its regret, and they join the set in the next iteration.
+    They join the set in the next iteration. Regret is estimated from what they gain, and from what
+    the planner's own best responses gain. Those serve for nothing else.
     """
 
     empirical: ParticleEmpiricalGame
     defaults: ClassVar = {"oracle": "ppo", "simulator": "sampled"}
+    inertia = 0.0  # since the result is the target, any would keep poor strategies in the result
     has_policy_tables = False
     responds_to_result = True
-    _responses: list[Network]
-    _mean_field: Rollout | None = None  # a sample of the one that they respond to
+    _responses: list[list[Strategy]]
+    _plans: Sequence[RadialPolicy] = ()  # the planner's, one for each population or none
+    _is_thorough = False
+    _target: Rollout  # the mean field that they respond to
+    _states: int  # that the planner samples at each time
+    _mean_field: Rollout | None = None  # a sample of `_target`
 
     def uniform(self) -> list[Network]:
         return [Network([])] * self.empirical.rules.n_populations
 
-    def best_responses(self, target: Floats, record: Record) -> list[list[Network]]:
+    def best_responses(self, target: Floats, record: Record) -> list[list[Strategy]]:
         if not self.soft or self._mean_field is None:
-            return [[response] for response in self._responses]
+            return [own[:1] for own in self._responses]
         return [
-            [response, *soft_networks(response, self.empirical.rules, self._mean_field, i)]
-            for i, response in enumerate(self._responses)
+            [*own, *soft_networks(own[0], self.empirical.rules, self._mean_field, i)]
+            for i, own in enumerate(self._responses)
         ]
 
     def _play(self, weights: Floats, iteration: int) -> Rollout:
@@ -88,30 +114,66 @@ class ParticleBackend(GameBackend):
     def finish_iteration(self, weights: Floats, record: Record) -> None:
         rules = self.empirical.rules
         with record.timing("evaluation"):
-            target = self._play(weights, record.row["iteration"])
+            self._target = self._play(weights, record.row["iteration"])
+        steps_before = self.runner.env_steps
         with record.timing("oracle"):
             self._responses = [
-                self.runner.ask(target, i, record, partial(_checked, rules))
+                self.runner.ask(self._target, i, record, partial(_checked, rules))
                 for i in range(rules.n_populations)
             ]
+        earlier = self._plans  # a search that fails can fall back on these
+        self._plans = []
+        self._is_thorough = False
+        if isinstance(self.runner.oracle, PlannerOracle):  # whose response is a plan already
+            self._states = self.runner.oracle.states
+        elif self.planner is not False:
+            steps = (self.runner.env_steps - steps_before) // rules.n_populations
+            self._states = scoring.scoring_states(steps, rules.horizon)
+            with record.timing("evaluation"):
+                frozen = FrozenParticleGame(rules, self._target)
+                seed = seeds.derive(self.runner.seed, record.row["iteration"], seeds.PLANNER)
+                self._plans = [
+                    scoring.plan(frozen, i, seed + 2 * i, self._states, earlier[i : i + 1])
+                    for i in range(rules.n_populations)
+                ]
+
+    def search_thoroughly(self, record: Record) -> bool:
+        if self.planner is False:
+            return False
+        frozen = FrozenParticleGame(self.empirical.rules, self._target)
+        seed = seeds.derive(self.runner.seed, record.row["iteration"], seeds.PLANNER)
+        self._plans = [
+            scoring.plan_thoroughly(
+                frozen, i, seed + 2 * i + 1, self._states, self._plans[i : i + 1]
+            )
+            for i in range(len(self._responses))
+        ]
+        self._is_thorough = True
+        return True
 
     def evaluate(self, weights: Floats, iteration: int) -> Scored:
         empirical = self.empirical
         utilities = empirical.simplices.split(empirical.payoffs(weights)[1])
         deviations = [
-            [response, empirical.strategies[i][utilities[i].argmax()]]
-            for i, response in enumerate(self._responses)
+            [own[0], empirical.active(i)[utilities[i].argmax()], *self._plans[i : i + 1]]
+            for i, own in enumerate(self._responses)
         ]
         seed = seeds.derive(self.runner.seed, iteration, seeds.ESTIMATE)
         mixtures = self._mixtures(weights)
-        estimate = estimate_regret(empirical.rules, mixtures, deviations, empirical.players, seed)
+        # Gains add up over time faster than their noise, so a long horizon needs fewer players.
+        share = np.clip(_SHORT_HORIZON / empirical.rules.horizon, 0.25, 1)
+        players = math.ceil(
+            empirical.players * share * (_THOROUGH_PLAYERS if self._is_thorough else 1)
+        )
+        estimate = estimate_regret(empirical.rules, mixtures, deviations, players, seed)
         if self._mean_field is None:  # after a resume
             self._play(weights, iteration)
         assert self._mean_field is not None
-        return _Estimated(self._mean_field, estimate)
+        has_capture = bool(self._plans) and not isinstance(self.runner.oracle, PlannerOracle)
+        return _Estimated(self._mean_field, estimate, has_capture)
 
     def _mixtures(self, weights: Floats) -> list[Mixture]:
-        return self.policy(self.empirical.simplices.split(weights))
+        return self.policy(self.empirical.shares(weights))
 
     def policy(self, shares: list[Any], scored: Scored | None = None) -> list[Mixture]:
         pairs = zip(self.empirical.strategies, shares, strict=True)
@@ -119,11 +181,20 @@ class ParticleBackend(GameBackend):
 
     def state_dict(self) -> State:
         state = super().state_dict()
-        for i, response in enumerate(self._responses):
-            state |= to_arrays(f"reply{i}", response)
-        return state
+        for i, own in enumerate(self._responses):
+            for k, strategy in enumerate(own):
+                state |= to_arrays(f"soft{i}.{k}" if k else f"reply{i}", strategy)
+        for i, plan in enumerate(self._plans):
+            state |= to_arrays(f"plan{i}", plan)
+        return state | {"thorough": np.array(self._is_thorough)}
 
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
-        populations = range(self.empirical.rules.n_populations)
-        self._responses = [from_arrays(f"reply{i}", state) for i in populations]
+        names = list(dict.fromkeys(key.partition("/")[0] for key in state))
+
+        def read(prefix: str) -> list[Any]:
+            return [from_arrays(name, state) for name in names if name.startswith(prefix)]
+
+        self._responses = [[own, *read(f"soft{i}.")] for i, own in enumerate(read("reply"))]
+        self._plans = read("plan")
+        self._is_thorough = bool(state.get("thorough", False))

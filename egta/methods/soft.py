@@ -11,7 +11,7 @@ import numpy as np
 from egta.empirical.strategy import Table
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.network import Network
+from mfg_envs.particles.network import Network, Strategy
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.tabular.game import Mask
 
@@ -69,10 +69,10 @@ def soft_strategies(
 
 
 def soft_networks(
-    response: Network, rules: ParticleRules, mean_field: Rollout, population: int
+    response: Strategy, rules: ParticleRules, mean_field: Rollout, population: int
 ) -> Iterator[Network]:
     """With discrete actions: the softmax of its outputs, scaled to standard deviation 1."""
-    if not rules.is_discrete or not response.layers:
+    if not rules.is_discrete or not isinstance(response, Network) or not response.layers:
         return
     states = mean_field.thinned(1000).states[population]
     outputs = [response(rules.observe(t, states[t], population)) for t in range(rules.horizon)]

@@ -1,5 +1,6 @@
 """Best responses and regret in a tabular game, where dynamic programming evaluates everything."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,7 +11,8 @@ from egta.methods.backend import GameBackend
 from egta.methods.base import Record, Scored
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.soft import checked_preferences, soft_strategies
-from mfg_envs.inputs.checks import Floats, distributions
+from egta.solvers.base import USUAL_INERTIA
+from mfg_envs.inputs.checks import Floats, distributions, warn
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.frozen import require_allowed
 from mfg_envs.tabular.rules import Rules
@@ -52,17 +54,24 @@ def respond(
             for table in preferences:
                 states = mean_field.states[i, :-1]
                 strategies[i] += soft_strategies(policy[i], states, table, rules.mask(i))
-    record.set_captures(captures)
+    known = [capture for capture in captures if capture is not None]
+    record.row.update(capture=sum(known) / len(known) if known else None, captures=captures)
     return strategies
 
 
+@dataclass
 class TabularBackend(GameBackend):
     """The oracle may respond to any mixture, and regret is exact."""
 
     empirical: TabularEmpiricalGame
     defaults: ClassVar = {"oracle": "exact", "simulator": "exact"}
+    inertia = USUAL_INERTIA
     has_policy_tables = True
     responds_to_result = False
+
+    def __post_init__(self) -> None:
+        if self.planner:
+            warn("simulator.planner has no effect in a tabular game, whose regret is exact")
 
     def uniform(self) -> list[Table]:
         rules = self.empirical.rules

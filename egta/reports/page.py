@@ -18,6 +18,7 @@ from egta.result import Origin, Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import flatten
+from egta.stalls import stall_advice
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import lookup
 
@@ -28,9 +29,9 @@ _MEDIAN_NOTE = (
     "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
 )
 _ESTIMATE_NOTE = (
-    "<p>A particle game's regret is an estimate and a lower bound: what a newly trained best "
-    "response, or the best strategy in the set, gains on fresh players. A single run shows its 95% "
-    "interval.</p>"
+    "<p>A particle game's regret is an estimate and a lower bound: the most that the oracle's "
+    "best response, a strategy in the set or, unless it is turned off, the planner gains on fresh "
+    "players. A single run shows its 95% interval.</p>"
 )
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
@@ -174,6 +175,9 @@ def _page(groups: Groups, figure_folder: Path | None = None) -> bytes:
     notes = _MEDIAN_NOTE if len(results) > len(groups) else ""
     if any(is_estimate(result.history[0]) for result in results):
         notes += _ESTIMATE_NOTE
+    for result in results:
+        if advice := stall_advice(result.history):
+            notes += f"<p><strong>{escape(result._origin.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from egta.empirical.simulators import DEFAULT_PLAYERS
+from egta.empirical.simulators import SAMPLED_DEFAULTS
 from egta.methods.base import MAX_ITERATIONS
 from egta.methods.catalog import METHODS, settings_of
 from egta.methods.egta_loop import BACKENDS
@@ -13,7 +13,7 @@ from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
-from egta.settings.versions import FORMAT_VERSION, default_loop, former_defaults
+from egta.settings.versions import DAMPED_SOLVERS, FORMAT_VERSION, default_loop, former_defaults
 from mfg_envs import make_game
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.games.kinds import kind_of
@@ -62,10 +62,13 @@ def resolve(
         "oracle", "ppo" if "solver" in settings_of(method) else defaults["oracle"]
     )
     config["solver"] = table("solver", "surrogate-rd")
+    if config["solver"]["name"] in DAMPED_SOLVERS and config["solver"]["inertia"] is None:
+        config["solver"]["inertia"] = BACKENDS[game_kind].inertia
     config["simulator"] = table("simulator", defaults["simulator"])
     config["loop"] = table("loop", default_loop(version))
-    if config["simulator"].get("players", 0) is None:
-        config["simulator"]["players"] = DEFAULT_PLAYERS[game_kind]
+    for option, value in SAMPLED_DEFAULTS[game_kind].items():
+        if config["simulator"].get(option, 0) is None:
+            config["simulator"][option] = value
     used = settings_of(method, BACKENDS[game_kind].has_policy_tables)
     for key in (*COMPONENTS, "learning_rate"):
         if key not in used:

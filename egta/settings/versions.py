@@ -11,6 +11,7 @@ from mfg_envs.envs.layout import Layout, layout_of
 from mfg_envs.tabular.rules import Rules
 
 FORMAT_VERSION = 3
+DAMPED_SOLVERS = ("regularized-rd", "surrogate-rd")  # those with the option `inertia`
 
 # For each version, the options that it lacked or that have other defaults now, as it had them.
 _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
@@ -19,16 +20,23 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
             ("game", name): {"discount": 1.0}
             for name in ("beach-bar-1d", "beach-bar-2d", "chasing")
         },
+        ("simulator", "sampled"): {"planner": False},
         ("oracle", "ppo"): {"recipe": 1},
         ("oracle", "dqn"): {"recipe": 1},
         ("oracle", "oracles:SB3Oracle"): {"recipe": 1},
+        ("solver", "regularized-rd"): {"inertia": 0.35},
         ("solver", "surrogate-rd"): {
+            "inertia": 0.35,
             "steps": 50,
             "regret_threshold": 0.05,
             "form": "difference",
             "distance_threshold": 0.1,
             "model_steps": 5,
         },
+    },
+    2: {
+        ("simulator", "sampled"): {"planner": False},
+        **{("solver", name): {"inertia": 0.35} for name in DAMPED_SOLVERS},
     },
 }
 

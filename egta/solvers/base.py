@@ -13,6 +13,7 @@ from egta.empirical.simplices import Simplices
 from mfg_envs.inputs.checks import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
 
 MAX_STEPS = 10**9
+USUAL_INERTIA = 0.35
 
 Figures = dict[str, float | str | None]
 
@@ -27,6 +28,7 @@ class Problem:
             accurate enough, and the solver should carry on from it.
         seed: for any random choice.
         is_paper_loop: whether the paper's loop was asked for.
+        inertia: what suits this loop and kind of game, for a solver that was given none.
     """
 
     empirical: EmpiricalGame
@@ -34,6 +36,7 @@ class Problem:
     old: Mask
     seed: int = 0
     is_paper_loop: bool = False
+    inertia: float = USUAL_INERTIA
 
     @property
     def simplices(self) -> list[slice]:

@@ -34,7 +34,8 @@ class RegularizedSolver(ReplicatorSolver):
         regret_threshold: stop once the empirical game's regret is below this share of what it
             was at the warm start.
         inertia: the share of the oracle's last target that its next one keeps. It damps the
-            oscillation of successive equilibria. The paper has none.
+            oscillation of successive equilibria. The default is 0.35, or 0 in a particle game.
+            The paper has none.
     """
 
     label = "regularized-rd"
@@ -46,11 +47,11 @@ class RegularizedSolver(ReplicatorSolver):
         steps: int = 50,
         step_size: float | None = None,
         regret_threshold: float = 0.05,
-        inertia: float = 0.35,
+        inertia: float | None = None,
     ) -> None:
         super().__init__(steps=steps, step_size=step_size)
         self._threshold = number(regret_threshold, "regret_threshold", 0, 1)
-        self._inertia = number(inertia, "inertia", 0, 0.99)
+        self._inertia = None if inertia is None else number(inertia, "inertia", 0, 0.99)
 
     def solve(self, problem: Problem) -> Solution:
         replicator = Replicator(problem.empirical.simplices, warm_start(problem), self._step_size)
@@ -65,5 +66,7 @@ class RegularizedSolver(ReplicatorSolver):
     def _with_inertia(
         self, problem: Problem, weights: Floats, **figures: float | str | None
     ) -> Solution:
-        inertia = 0 if problem.old.all() else self._inertia
+        inertia = problem.inertia if self._inertia is None else self._inertia
+        if problem.old.all():
+            inertia = 0
         return Solution(weights, figures, (1 - inertia) * weights + inertia * problem.previous)

@@ -53,7 +53,7 @@ class SurrogateSolver(RegularizedSolver):
         steps: int | None = None,
         step_size: float | None = None,
         regret_threshold: float | None = None,
-        inertia: float = 0.35,
+        inertia: float | None = None,
         form: str | None = None,
         distance_threshold: float | None = None,
         model_steps: int | None = None,

@@ -18,6 +18,7 @@ from mfg_envs.inputs.checks import Floats, Ints
 _CELLS = {1: 16, 2: 8}
 _SMALL_MESH = 2**17  # cells that are always worth it for a whole crowd
 _LARGEST_MESH = 2**20
+_LARGEST_MATRIX = 1024  # cells along an axis that a matrix product smooths
 _CELLS_PER_PARTICLE = 64  # at most; below that density, summing neighbours is quicker
 _REACH = 7  # bandwidths, beyond which a particle adds under 1e-10 of its peak
 _FEW_PARTICLES = 64
@@ -101,12 +102,22 @@ def _dense_clusters(particles: Floats) -> Iterator[Ints]:
             groups += [group[is_lower], group[~is_lower]]
 
 
+def _smoothed(table: Floats, sigma: float, wraps: bool) -> Floats:
+    """`table` after a Gaussian filter along its first axis."""
+    from scipy.linalg import circulant, toeplitz  # slow to import
+    from scipy.ndimage import gaussian_filter1d
+
+    mode = "wrap" if wraps else "constant"
+    if table.ndim == 1 or len(table) > _LARGEST_MATRIX:
+        return gaussian_filter1d(table, sigma, axis=0, mode=mode, truncate=_REACH)
+    kernel = gaussian_filter1d(np.eye(1, len(table))[0], sigma, mode=mode, truncate=_REACH)
+    return (circulant if wraps else toeplitz)(kernel) @ table  # several times quicker
+
+
 class _Mesh:
     """Linear binning, one Gaussian filter, and linear interpolation to read it."""
 
     def __init__(self, particles: Floats, weights: Floats, periods: Floats | None) -> None:
-        from scipy.ndimage import gaussian_filter  # slow to import
-
         dim = particles.shape[1]
         self._wraps = periods is not None
         if periods is None:
@@ -122,10 +133,10 @@ class _Mesh:
         for index, share in self._corners(particles):
             mass += np.bincount(index, share * weights, len(mass))
         # Binning and interpolating each add a variance of a sixth of a cell squared.
-        sigma = np.sqrt(self._cell**-2 - 1 / 3)
-        mode = "wrap" if self._wraps else "constant"
-        smoothed = gaussian_filter(mass.reshape(self._shape), sigma, mode=mode, truncate=_REACH)
-        self._table = smoothed.ravel() / self._cell.prod()
+        table = mass.reshape(self._shape)
+        for sigma in np.sqrt(self._cell**-2 - 1 / 3):
+            table = _smoothed(table, sigma, self._wraps).T  # the next axis comes first
+        self._table = table.ravel() / self._cell.prod()
 
     def _corners(self, points: Floats) -> Iterator[tuple[Ints, Floats]]:
         """For each corner of the points' cells, its index in the table and its weight."""

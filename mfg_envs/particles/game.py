@@ -149,6 +149,6 @@ def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:
     ):
         raise InputError(
             "action_space must be Discrete(n) from 0, or a Box of floats with finite bounds and "
-            f"low < high, since iteration 0 acts uniformly; not {brief(action_space)}"
+            f"low < high; not {brief(action_space)}"
         )
     return state_space.shape[0], action_space.low.size

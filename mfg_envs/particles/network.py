@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.names import lookup
+from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import ParticleRules
 
 Singles = NDArray[np.float32]
@@ -190,11 +191,24 @@ class Network:
         return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
 
 
+Strategy = Network | RadialPolicy
+
+
+def strategy_from_arrays(arrays: Mapping[str, np.ndarray]) -> Strategy:
+    """The inverse of a strategy's `arrays`."""
+    return (Network if "kind" in arrays else RadialPolicy).from_arrays(arrays)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
-    """One population's policy: each player draws one of the `strategies` at the start."""
+    """One population's policy in a particle game. Each player draws a strategy at the start.
 
-    strategies: list[Network]
+    Attributes:
+        strategies: the uniform policy, and then those that the oracle found.
+        weights: the probability of each.
+    """
+
+    strategies: list[Strategy]
     weights: Floats
 
     def __repr__(self) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.engine import Group, mean_returns, record_episodes, systematic_sample
+from mfg_envs.engine import Group, discounted_returns, record_episodes, systematic_sample
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.network import Mixture, Network, Strategy
 from mfg_envs.particles.rules import ParticleRules
 
 Seed = tuple[int, ...]
@@ -23,7 +23,7 @@ def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.G
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))
 
 
-def pure(strategy: Network) -> Mixture:
+def pure(strategy: Strategy) -> Mixture:
     """The mixture that plays nothing else."""
     return Mixture([strategy], np.ones(1))
 
@@ -56,6 +56,9 @@ class Players:
     """A group for the rollout engine. Each player follows one strategy of a mixture.
 
     They start in `states`, or else are drawn from the game's `start`.
+
+    Attributes:
+        assignment: the players of each strategy that has any, by its index.
     """
 
     def __init__(
@@ -74,11 +77,12 @@ class Players:
         shares = systematic_sample(mixture.weights, players, rng.random())
         # Shuffled, in case `start` lays its players out in some order.
         order = rng.permutation(players) if len(shares) > 1 else None
-        self._strategies = [
-            (strategy, share if order is None else order[share])
-            for strategy, share in zip(mixture.strategies, shares, strict=True)
+        self._strategies = mixture.strategies
+        self.assignment = {
+            k: share if order is None else order[share]
+            for k, share in enumerate(shares)
             if share.stop > share.start
-        ]
+        }
         if states is None:
             states = rules.sample_start(players, stream(seed, START, population), population)
         self.states = states
@@ -88,8 +92,10 @@ class Players:
         rules = self._rules
         rng = stream(self._seed, ACT, self._population, t)
         self.actions = np.empty((len(self.states), *rules.action_shape), rules.action_type)
-        for strategy, own in self._strategies:
-            self.actions[own] = strategy.act(rules, t, self.states[own], self._population, rng)
+        for k, own in self.assignment.items():
+            self.actions[own] = self._strategies[k].act(
+                rules, t, self.states[own], self._population, rng
+            )
 
     def rewards(self, t: int, summary: Any) -> Floats:
         return self._rules.reward(t, self.states, self.actions, summary, self._population)
@@ -150,7 +156,9 @@ class FrozenParticleGame:
     def value(self, mixture: Mixture, population: int, players: int, seed: Seed) -> float:
         """The mean return of further players, who are no part of the mean field."""
         group = Players(self.rules, mixture, population, players, seed)
-        return float(mean_returns(self.rules.discounts, [group], self.summaries.__getitem__)[0])
+        return float(
+            discounted_returns(self.rules.discounts, [group], self.summaries.__getitem__).mean()
+        )
 
 
 def checked_rollout(rules: ParticleRules, given: object) -> Rollout:

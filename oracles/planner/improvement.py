@@ -1,0 +1,228 @@
+"""Policy improvement at one time step, from one-step lookahead in the simulator.
+
+Every action is tried on the same random numbers, so that differences between Q-values have little
+noise. What is left of it averages out in the regression over states.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.particles.radial import RadialFunction
+from mfg_envs.particles.rules import ParticleRules
+from oracles.planner.regression import Basis, Regression
+
+QFunction = Callable[[Any], Floats]  # from an action for each of the basis's states, to (n,)
+
+# Continuous actions. Lengths are shares of the action's range.
+_GLOBAL_TRIES = 12
+_LOCAL_SCALES = (0.15, 0.1, 0.06, 0.03)
+_WIDE_PROBE = 0.04  # the step of finite differences in a global search
+_NARROW_PROBE = 0.01
+_SOFT_RADIUS = 0.2
+# Shares of a Newton step.
+_STEP_LENGTHS = (1.0, 0.4, 0.0)
+_SOFT_LENGTHS = (0.04, 0.15, 0.5)
+# Discrete actions.
+_SOFT_STEP_SIZES = (0.5, 2.0)  # for advantages of standard deviation 1
+
+
+class Improver(ABC):
+    """What the planner does with one kind of action.
+
+    Attributes:
+        output, soft_output: those of a `RadialPolicy`, for greedy and for soft functions.
+    """
+
+    output: str
+    soft_output: str
+
+    def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
+        self._rules = rules
+        self._rng = rng
+
+    @abstractmethod
+    def random(self, count: int) -> Any:
+        """Actions from all over the space."""
+
+    @abstractmethod
+    def perturbed(self, actions: Any, sizes: Floats) -> Any:
+        """`actions` with exploration noise. Each player's size of it is between 0 and 1."""
+
+    @abstractmethod
+    def imitate(self, basis: Basis, actions: Any) -> RadialFunction:
+        """Behaviour cloning: a soft function that acts as `actions` do on average."""
+
+    @abstractmethod
+    def improve(
+        self, basis: Basis, q: QFunction, actions: Any, is_global: bool, radius: float
+    ) -> RadialFunction:
+        """A greedy function for `q`. A search that is not global stays near `actions`.
+
+        `radius` is the trust radius of a continuous step, as a share of the action's range.
+        """
+
+    @abstractmethod
+    def soften(self, basis: Basis, q: QFunction, current: RadialFunction) -> list[RadialFunction]:
+        """Soft functions, each a short step of policy improvement from the `current` one."""
+
+
+class DiscreteImprover(Improver):
+    """Every action is tried, and its advantage is fitted."""
+
+    output = "argmax"
+    soft_output = "probabilities"
+
+    def random(self, count: int) -> Any:
+        return self._rng.integers(self._rules.outputs, size=count)
+
+    def perturbed(self, actions: Any, sizes: Floats) -> Any:
+        explores = self._rng.random(len(actions)) < 0.1 + sizes
+        return np.where(explores, self.random(len(actions)), actions)
+
+    def imitate(self, basis: Basis, actions: Any) -> RadialFunction:
+        return basis.regression()((actions[:, None] == np.arange(self._rules.outputs)) * 1.0)
+
+    def _advantages(self, basis: Basis, q: QFunction) -> Floats:
+        count = len(basis.states)
+        values = np.column_stack([q(np.full(count, a)) for a in range(self._rules.outputs)])
+        return values - values.mean(axis=1, keepdims=True)
+
+    def improve(
+        self, basis: Basis, q: QFunction, actions: Any, is_global: bool, radius: float
+    ) -> RadialFunction:
+        return basis.regression()(self._advantages(basis, q))
+
+    def soften(self, basis: Basis, q: QFunction, current: RadialFunction) -> list[RadialFunction]:
+        """Steps of mirror descent."""
+        fit = basis.regression()
+        advantages = fit(self._advantages(basis, q))(basis.states)
+        advantages /= advantages.std() or 1
+        advantages -= advantages.max(axis=1, keepdims=True)
+        probabilities = current(basis.states).clip(1e-3)
+        tilted = [probabilities * np.exp(size * advantages) for size in _SOFT_STEP_SIZES]
+        return [fit(own / own.sum(axis=1, keepdims=True)) for own in tilted]
+
+
+class ContinuousImprover(Improver):
+    """Random search finds each state's best region, and Gauss-Newton steps polish the fit."""
+
+    output = soft_output = "clip"
+
+    def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
+        super().__init__(rules, rng)
+        self._range = rules.high - rules.low
+
+    def _inside(self, actions: Floats) -> Floats:
+        flat = actions.reshape(-1, self._rules.outputs)
+        return np.minimum(np.maximum(flat, self._rules.low), self._rules.high)
+
+    def _at(self, shares: Floats) -> Floats:
+        """Actions from `shares` in [0, 1), stretched so that some fall on the bounds."""
+        return self._inside(self._rules.low + (1.2 * shares - 0.1) * self._range)
+
+    def random(self, count: int) -> Floats:
+        shares = self._rng.random((count, self._rules.outputs))
+        return self._at(shares).reshape(count, *self._rules.action_shape)
+
+    def perturbed(self, actions: Floats, sizes: Floats) -> Floats:
+        noise = self._rng.normal(size=(len(actions), self._rules.outputs))
+        moved = actions.reshape(noise.shape) + sizes[:, None] * self._range * noise
+        return self._inside(moved).reshape(actions.shape)
+
+    def imitate(self, basis: Basis, actions: Floats) -> RadialFunction:
+        return basis.regression()(self._inside(actions))
+
+    def improve(
+        self, basis: Basis, q: QFunction, actions: Floats, is_global: bool, radius: float
+    ) -> RadialFunction:
+        actions = self._inside(actions)
+        if is_global:
+            actions = self._search(basis, q, actions)
+        return self._polish(basis, q, actions, _WIDE_PROBE if is_global else _NARROW_PROBE, radius)
+
+    def soften(self, basis: Basis, q: QFunction, current: RadialFunction) -> list[RadialFunction]:
+        actions = self._inside(current(basis.states))
+        fit, step = self._newton(basis, q, actions, _NARROW_PROBE, _SOFT_RADIUS)
+        return [fit(actions + length * step) for length in _SOFT_LENGTHS]
+
+    def _search(self, basis: Basis, q: QFunction, actions: Floats) -> Floats:
+        """The actions of a function fitted to each state's best action, if they do better."""
+        usual = q(actions)
+        best = actions.copy()
+        best_values = usual.copy()
+
+        def consider(candidates: Floats) -> None:
+            values = q(candidates)
+            is_better = values > best_values
+            best[is_better] = candidates[is_better]
+            best_values[is_better] = values[is_better]
+
+        # A low-discrepancy sequence (Roberts' additive recurrence), with a shift for each state.
+        size = self._rules.outputs
+        increments = (2 ** (1 / (size + 0.45))) ** -np.arange(1.0, size + 1)
+        shifts = self._rng.random(actions.shape)
+        for k in range(_GLOBAL_TRIES):
+            consider(self._at((shifts + k * increments) % 1))
+        for scale in _LOCAL_SCALES:
+            consider(self.perturbed(best, np.full(len(best), scale / np.sqrt(size))))
+
+        # Iteratively reweighted least squares. A state counts by what missing its best action costs
+        # there, so that the fit does not average two far actions that are equally good.
+        chosen = actions
+        chosen_value = usual.mean()
+        fitted = actions
+        values = usual
+        for _ in range(2):
+            misses = (((best - fitted) / self._range) ** 2).sum(axis=1)
+            curvatures = (best_values - values).clip(0) / (misses + _LOCAL_SCALES[-1] ** 2)
+            weights = curvatures + 0.1 * curvatures.mean() + 1e-300
+            fitted = self._inside(basis.regression(weights / weights.mean())(best)(basis.states))
+            values = q(fitted)
+            if values.mean() > chosen_value:
+                chosen = fitted
+                chosen_value = values.mean()
+        return chosen
+
+    def _newton(
+        self, basis: Basis, q: QFunction, actions: Floats, probe: float, radius: float
+    ) -> tuple[Regression, Floats]:
+        """Each state's Newton step by central differences, and the regression weighted to suit.
+
+        With curvature as the weight, the fit is at rest where the mean policy gradient is zero.
+        """
+        lengths = probe * self._range
+        centres = np.clip(actions, self._rules.low + lengths, self._rules.high - lengths)
+        middle = q(centres)
+        slopes = np.empty_like(centres)
+        curvatures = np.empty_like(centres)
+        for axis, move in enumerate(np.diag(lengths)):
+            above = q(self._inside(centres + move))
+            below = q(self._inside(centres - move))
+            slopes[:, axis] = (above - below) / (2 * probe)
+            curvatures[:, axis] = np.abs(above + below - 2 * middle) / probe**2
+        typical = curvatures.mean(axis=0) + 0.01 * np.abs(slopes).mean(axis=0) + 1e-300
+        slopes /= typical
+        weights = np.maximum(
+            (curvatures / typical).mean(axis=1), np.abs(slopes).max(axis=1) / radius
+        )
+        weights += 0.01 * weights.mean() + 1e-12
+        step = centres - actions + slopes / weights[:, None] * self._range
+        return basis.regression(weights / weights.mean()), step
+
+    def _polish(
+        self, basis: Basis, q: QFunction, actions: Floats, probe: float, radius: float
+    ) -> RadialFunction:
+        """A Gauss-Newton step from `actions`, with a backtracking line search."""
+        fit, step = self._newton(basis, q, actions, probe, radius)
+        before = q(actions).mean()
+        tried = []
+        for length in _STEP_LENGTHS:
+            function = fit(actions + length * step)
+            tried.append((q(self._inside(function(basis.states))).mean(), function))
+            if tried[-1][0] >= before:
+                break
+        return max(tried, key=lambda pair: pair[0])[1]

@@ -1,0 +1,224 @@
+"""Least squares on a basis that grows from coarse to fine, and that stops where the data do.
+
+The basis is a polynomial, and then Gaussians on ever finer cells of a k-d tree of the states. It is
+orthogonalised in that order, and each block is shrunk by blockwise James-Stein estimation. A block
+that holds only noise is dropped. So a linear policy stays linear, and a rough one gets detail.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.particles.radial import Gaussians, RadialFunction
+
+_NEIGHBOURS = 16  # states among which a target's local variance is measured
+_CELL_STATES = 12  # at least, in a cell that gets a Gaussian
+MANY_DIMENSIONS = 4  # from here on, no sample is dense enough for fine cells
+_COARSE_CELLS = 32
+_WIDE_CELLS = 8
+# Of a Gaussian, in standard deviations of its cell's states.
+_COARSE_WIDTH = 5.0
+_FINE_WIDTH = 3.0
+_LEAST_WIDTH = 0.003  # in standard deviations of all states
+_RIDGE = 1e-5  # of a Gaussian's own sum of squares
+_MOST_PRODUCTS = 300  # of two different coordinates, in a value function
+_LEAST_NOISE = 0.02  # the least share of the residuals' variance that a block is taken to have
+_LEAST_SLOPE_NOISE = 0.03  # as a share of the variance of the means
+_SIGNIFICANCE = 2.0  # standard deviations by which a block's signal must pass its noise
+
+
+def kd_order(points: Floats) -> Ints:
+    """An order in which every aligned run of 2**j points is a cell of a balanced k-d tree.
+
+    The number of points must be a power of two. A cell is cut across its widest coordinate.
+    """
+    order = np.arange(len(points))
+    for depth in range(len(points).bit_length() - 2):
+        cells = points[order].reshape(2**depth, -1, points.shape[1])
+        widest = cells.var(axis=1).argmax(axis=1)
+        ranks = cells[np.arange(len(cells)), :, widest].argsort(axis=1)
+        order = np.take_along_axis(order.reshape(len(cells), -1), ranks, axis=1).ravel()
+    return order
+
+
+class Basis:
+    """The basis for a sample of `states` (n, d), with n a power of two.
+
+    Attributes:
+        order: sorts the sample so that neighbours are next to each other.
+        states: the sample, in that order. Targets and weights must be in it too.
+    """
+
+    def __init__(self, states: Floats, most_cells: int) -> None:
+        self._shift = states.mean(axis=0)
+        std = states.std(axis=0)
+        is_constant = std <= 1e-12 * np.abs(self._shift)
+        self._scale = np.where(is_constant, np.inf, std)  # which makes it zero
+        self.order = kd_order((states - self._shift) / self._scale)
+        self.states = states[self.order]
+        self._points = (self.states - self._shift) / self._scale
+        dim = max(int((~is_constant).sum()), 1)
+        if dim == 1:
+            most_cells //= 4
+        elif dim >= MANY_DIMENSIONS:
+            most_cells = _COARSE_CELLS
+        depth = min(most_cells, len(states) // _CELL_STATES).bit_length() - 1
+        self._levels = [2**level for level in range(2 + depth % 2, depth + 1, 2)]
+        cells = [self._points.reshape(count, -1, states.shape[1]) for count in self._levels]
+        centres = np.concatenate([own.mean(axis=1) for own in cells])
+        factors = [_COARSE_WIDTH if len(own) <= _WIDE_CELLS else _FINE_WIDTH for own in cells]
+        widths = np.concatenate(
+            [k * own.std(axis=1) for k, own in zip(factors, cells, strict=True)]
+        )
+        widths *= max(dim / 2, 1) ** 0.5
+        self._gaussians = Gaussians(centres, np.maximum(widths, _LEAST_WIDTH))
+        self._bumps = self._gaussians(self._points)
+
+    def function(self, linear: Floats, weights: Floats) -> RadialFunction:
+        """The function with these coefficients, without the Gaussians that have none."""
+        used = np.abs(weights).max(axis=1) > 0
+        gaussians = Gaussians(self._gaussians.centres[used], self._gaussians.widths[used])
+        scale = np.minimum(self._scale, 1e300)
+        return RadialFunction(self._shift, scale, linear, gaussians, weights[used])
+
+    def regression(self, weights: Floats | None = None) -> "Regression":
+        """Weighted least squares, for any number of targets."""
+        roots = np.ones((len(self.states), 1)) if weights is None else np.sqrt(weights)[:, None]
+        design = np.hstack([np.ones_like(roots), self._points, self._bumps])
+        design *= roots
+        blocks = [1, self._points.shape[1], *self._levels]
+        return Regression(
+            self, design, roots, _Shrinkage(design.T @ design, blocks, len(self._levels))
+        )
+
+    def fit_value(self, targets: Floats) -> "ValueFunction":
+        """A value function, from `targets` (n,) in which rows 2j and 2j + 1 share their noise.
+
+        The difference within such a pair has far less noise than its mean, and shows the slope. The
+        two kinds of observation are combined by feasible generalised least squares.
+        """
+        points = self._points
+        count, dim = points.shape
+        rows, columns = np.triu_indices(dim, 1)
+        if len(rows) > min(_MOST_PRODUCTS, count // 8):
+            rows = columns = rows[:0]
+        products = points[:, rows] * points[:, columns]
+        centre = targets.mean()
+        parts = [np.ones(count), points, points**2, products, self._bumps, targets - centre]
+        table = np.column_stack(parts)
+        distances = np.linalg.norm(points[::2] - points[1::2], axis=1)
+        apart = distances > 0
+        means = (table[::2] + table[1::2]) / 2
+        slopes = (table[::2] - table[1::2])[apart]
+        slopes /= (distances[apart] + distances.mean())[:, None]
+        samples = [_equalised(own) for own in (means, slopes) if len(own) >= count // 8]
+        moments = [own.T @ own for own in samples]
+        blocks = [1, dim, dim, len(rows), *self._levels]
+        variances = [
+            own[-1, -1] / len(sample) for own, sample in zip(moments, samples, strict=True)
+        ]
+        for _ in range(2):
+            # Pairs on plateaus show no slope at all, and must not hide a jump between those.
+            floor = _LEAST_SLOPE_NOISE * variances[0] + 1e-300
+            total: Any = sum(
+                own / max(variance, floor) for own, variance in zip(moments, variances, strict=True)
+            )
+            solver = _Shrinkage(total[:-1, :-1], blocks, len(self._levels))
+            fitted = solver.solve(total[:-1, -1:], total[-1, -1:], sum(map(len, samples)))
+            variances = [np.mean((own[:, :-1] @ fitted[:, 0] - own[:, -1]) ** 2) for own in samples]
+        linear, squares, crossed, weights = np.split(fitted, np.cumsum([1 + dim, dim, len(rows)]))
+        linear[0] += centre
+        quadratic = np.diag(squares[:, 0])
+        quadratic[rows, columns] = crossed[:, 0]
+        margin = 0.1 * np.ptp(self.states, axis=0)
+        return ValueFunction(
+            self.function(linear, weights),
+            quadratic,
+            self.states.min(axis=0) - margin,
+            self.states.max(axis=0) + margin,
+            targets.max() + 0.1 * np.ptp(targets),
+        )
+
+
+def _equalised(table: Floats) -> Floats:
+    """Rows scaled down where the targets, in the last column, vary much among their neighbours.
+
+    Far from good play, values are huge and rough. They must not spoil the fit where play is good.
+    """
+    groups = np.arange(len(table)) // _NEIGHBOURS
+    sizes = np.bincount(groups)
+    targets = table[:, -1]
+    deviations = targets - (np.bincount(groups, targets) / sizes)[groups]
+    variances = np.bincount(groups, deviations**2) / sizes
+    varying = variances[variances > 1e-12 * variances.max()]  # a plateau is not typical
+    typical = np.median(varying) + 1e-4 * variances.mean() if len(varying) else 1.0
+    return table / np.sqrt(1 + variances / typical)[groups, None]
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A factorised least-squares problem. Call it with targets (n, k) for their fit."""
+
+    basis: Basis
+    design: Floats
+    roots: Floats
+    solver: "_Shrinkage"
+
+    def __call__(self, targets: Floats) -> RadialFunction:
+        centre = targets.mean(axis=0)
+        weighted = (targets - centre) * self.roots
+        squares = (weighted**2).sum(axis=0)
+        fitted = self.solver.solve(self.design.T @ weighted, squares, len(targets))
+        fitted[0] += centre
+        return self.basis.function(*np.split(fitted, [1 + self.basis.states.shape[1]]))
+
+
+@dataclass(frozen=True)
+class ValueFunction:
+    """A `RadialFunction` plus a quadratic form. It promises nothing new beyond its data."""
+
+    radial: RadialFunction
+    quadratic: Floats
+    low: Floats
+    high: Floats
+    most: float
+
+    def __call__(self, states: Floats) -> Floats:
+        """(n,)."""
+        inside = np.minimum(np.maximum(states, self.low), self.high)
+        points = (inside - self.radial.shift) / self.radial.scale
+        values = self.radial(inside)[:, 0] + np.einsum("nd,nd->n", points @ self.quadratic, points)
+        return np.minimum(values, self.most)
+
+
+class _Shrinkage:
+    """Blockwise James-Stein shrinkage. The last `radial` of the `blocks` are Gaussians."""
+
+    def __init__(self, gram: Floats, blocks: list[int], radial: int) -> None:
+        self._edges = np.cumsum(blocks)
+        diagonal = gram.diagonal()
+        is_radial = np.arange(len(gram)) >= self._edges[-radial - 1]
+        ridge = np.where(is_radial, _RIDGE, 1e-11) * (diagonal + 1e-3 * diagonal.mean())
+        factor, _ = lapack.dpotrf(gram + np.diag(ridge), lower=1)
+        self._inverse, _ = lapack.dtrtri(factor, lower=1)
+        self._freedom = 1 - self._inverse**2 @ ridge  # what each orthogonalised column may fit
+
+    def solve(self, moments: Floats, squares: Floats, count: int) -> Floats:
+        """The coefficients (p, k), from X'y (p, k) and y'y (k,) of `count` observations."""
+        scores = self._inverse @ moments
+        residuals = np.maximum(squares - (scores**2).sum(axis=0), 1e-13 * squares + 1e-300)
+        energies = scores**2 / (residuals / max(count - self._freedom.sum(), count / 8))
+        # Evenly spread noise projects onto the basis less than the residuals suggest. The finest
+        # block bounds how much.
+        finest = slice(self._edges[-2], None)
+        expected = self._freedom[finest].sum() * scores.shape[1]
+        energies /= np.clip(energies[finest].sum() / (expected + 1e-9), _LEAST_NOISE, 1)
+        for block in map(slice, self._edges, self._edges[1:]):
+            signal = energies[block].sum()
+            noise = self._freedom[block].sum() * scores.shape[1]
+            is_real = signal > noise + _SIGNIFICANCE * np.sqrt(2 * abs(noise)) + 1
+            scores[block] *= 1 - noise / signal if is_real else 0
+        return self._inverse.T @ scores

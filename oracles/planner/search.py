@@ -1,0 +1,235 @@
+"""Approximate dynamic programming against a frozen mean field.
+
+A pass first samples states at every time by playing forward, so the game is called only where play
+can reach. It then goes backward in time as fitted value iteration does: improve the policy by one
+step of lookahead, and fit the value of the improved policy. Its cost is linear in the horizon.
+
+The first pass explores widely and searches all actions. Later ones sample near the policy found
+so far and refine it, as differential dynamic programming does.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.particles.radial import RadialFunction, RadialPolicy
+from mfg_envs.particles.simulation import FrozenParticleGame, pure
+from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver, QFunction
+from oracles.planner.noise import ReplayedGenerator
+from oracles.planner.regression import MANY_DIMENSIONS, Basis, ValueFunction
+
+# Draws of the next state for each target of the value function.
+_VALUE_REPEATS = 8
+_THOROUGH_REPEATS = 20
+# Exploration noise, as a share of the action's range.
+_GLOBAL_NOISE = 0.2
+_SOFT_NOISE = 0.03
+_LOCAL_PASSES = ((0.25, 0.1), (0.5, 0.05))  # each one's share of the states, and its noise
+_NOISE_SPREAD = 1.5  # between the most and the least noisy player
+_TRUST_RADIUS = 0.7  # times the noise, so that a step stays where values were fitted
+_EXPLORERS = 0.7  # their share in the global pass
+_HOLDING = 0.6  # the share of explorers who hold a random action at any time
+_USUAL_OUTPUTS = 10
+LEAST_STATES = 128
+_CELLS = 128
+_THOROUGH_CELL_STATES = 16
+_SHOTS = 64  # constant actions that are tried
+_SHOT_PLAYERS = 8
+_JUDGES = 2000  # players on whom the passes' policies are compared
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One forward and backward pass.
+
+    Attributes:
+        states: sampled at each time; a power of two.
+        noise: the largest exploration noise around the guiding policy, as a share of the actions.
+        explorers: the share of players who also hold random actions for a while.
+        is_global: whether all actions are searched.
+    """
+
+    states: int
+    noise: float
+    explorers: float = 0.0
+    is_global: bool = False
+
+
+class Search:
+    """One population's search for a best response, with up to `states` samples at each time.
+
+    A `thorough` one fits finer detail.
+
+    Attributes:
+        steps: the simulator's steps so far.
+    """
+
+    def __init__(
+        self,
+        frozen: FrozenParticleGame,
+        population: int,
+        seed: int,
+        states: int,
+        thorough: bool = False,
+    ) -> None:
+        self._frozen = frozen
+        self._rules = frozen.rules
+        self._population = population
+        # Each coordinate of an action costs evaluations, so wide actions get fewer states.
+        affordable = int(states * min(_USUAL_OUTPUTS / self._rules.outputs, 1))
+        count = max(affordable, min(8 * self._rules.dim, states), LEAST_STATES)
+        self._states = 1 << (count.bit_length() - 1)
+        self._cells = max(self._states // _THOROUGH_CELL_STATES, _CELLS) if thorough else _CELLS
+        self._repeats = _THOROUGH_REPEATS if thorough else _VALUE_REPEATS
+        if self._rules.dim >= MANY_DIMENSIONS:
+            self._repeats //= 2  # a step costs more there
+        self.steps = 0
+        self._rng = np.random.default_rng(seed)
+        improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
+        self._improver: Improver = improver(self._rules, self._rng)
+
+    def _crowd(self, t: int, count: int) -> tuple[Basis, Any]:
+        """The basis on a sample of the mean field's own players, and their actions."""
+        played = self._frozen.played
+        players = played.states.shape[2]
+        rows = self._rng.choice(players, count, replace=count > players)
+        basis = Basis(played.states[self._population, t, rows], self._cells)
+        return basis, played.actions[self._population, t, rows[basis.order]]
+
+    def imitation(self, count: int) -> RadialPolicy:
+        """One policy that acts as the mean field's players do on average."""
+        steps = [self._improver.imitate(*self._crowd(t, count)) for t in range(self._rules.horizon)]
+        return RadialPolicy(steps, self._improver.soft_output)
+
+    def _act(self, policy: RadialPolicy, t: int, states: Floats) -> Any:
+        return policy.act(self._rules, t, states, self._population, self._rng)
+
+    def _sample_states(self, guide: RadialPolicy, settings: Pass) -> list[Floats]:
+        """Play `guide` with noise. Explorers switch between it and holding a random action."""
+        rules = self._rules
+        rng = self._rng
+        count = settings.states
+        sizes = settings.noise * _NOISE_SPREAD ** -rng.random(count)
+        is_explorer = rng.random(count) < settings.explorers
+        switching = (2 * rules.horizon) ** -rng.random(count)  # some hold an action to the end
+        held = self._improver.random(count)
+        is_holding = is_explorer & (rng.random(count) < _HOLDING)
+        states = [rules.sample_start(count, rng, self._population)]
+        for t in range(rules.horizon - 1):
+            actions = self._improver.perturbed(self._act(guide, t, states[t]), sizes)
+            actions[is_holding] = held[is_holding]
+            summary = self._frozen.summaries[t]
+            states.append(rules.move(t, states[t], actions, summary, rng, self._population))
+            switches = np.flatnonzero(is_explorer & (rng.random(count) < switching))
+            held[switches] = self._improver.random(len(switches))
+            is_holding[switches] = rng.random(len(switches)) < _HOLDING
+        self.steps += count * (rules.horizon - 1)
+        return states
+
+    def _lookahead(
+        self, t: int, rows: int, value: ValueFunction | None
+    ) -> Callable[[Floats, Any], Floats]:
+        """Q(states, actions) from one simulated step. Every call has the same random numbers."""
+        rng = ReplayedGenerator(int(self._rng.integers(2**63)), rows)
+
+        def q(states: Floats, actions: Any) -> Floats:
+            rng.rewind()
+            self.steps += len(states)
+            shaped = actions.reshape(len(states), *self._rules.action_shape)
+            after, rewards = self._frozen.step(t, states, shaped, self._population, rng)
+            return rewards if value is None else rewards + self._rules.discount * value(after)
+
+        return q
+
+    def _q_function(self, t: int, basis: Basis, value: ValueFunction | None) -> QFunction:
+        lookahead = self._lookahead(t, len(basis.states), value)
+        return lambda actions: lookahead(basis.states, actions)
+
+    def _evaluate(
+        self,
+        t: int,
+        basis: Basis,
+        function: RadialFunction,
+        output: str,
+        value: ValueFunction | None,
+    ) -> ValueFunction | None:
+        """Fitted policy evaluation. Neighbouring states are stepped on the same random numbers."""
+        if t == 0:
+            return None
+        actions = self._act(RadialPolicy([function], output), 0, basis.states)
+        lookahead = self._lookahead(t, len(actions) // 2 * self._repeats, value)
+        targets = np.empty(len(actions))
+        for first in (0, 1):
+            rows = np.arange(first, len(actions), 2).repeat(self._repeats)
+            values = lookahead(basis.states[rows], actions[rows])
+            targets[first::2] = values.reshape(-1, self._repeats).mean(axis=1)
+        return basis.fit_value(targets)
+
+    def improved(self, guide: RadialPolicy, settings: Pass) -> RadialPolicy:
+        """The greedy policy of one pass over the states around `guide`."""
+        improver = self._improver
+        steps = []
+        value = None
+        for t, states in reversed(list(enumerate(self._sample_states(guide, settings)))):
+            basis = Basis(states, self._cells)
+            actions = self._act(guide, t, basis.states)
+            q = self._q_function(t, basis, value)
+            steps.append(
+                improver.improve(
+                    basis, q, actions, settings.is_global, _TRUST_RADIUS * settings.noise
+                )
+            )
+            value = self._evaluate(t, basis, steps[-1], improver.output, value)
+        return RadialPolicy(steps[::-1], improver.output)
+
+    def softened(self, current: RadialPolicy, settings: Pass) -> list[RadialPolicy]:
+        """Short steps from the `current` policy along its own Q-values, as in mirror descent."""
+        steps = []
+        value = None
+        for t, states in reversed(list(enumerate(self._sample_states(current, settings)))):
+            basis = Basis(states, self._cells)
+            q = self._q_function(t, basis, value)
+            steps.append(self._improver.soften(basis, q, current.steps[t]))
+            value = self._evaluate(t, basis, current.steps[t], current.output, value)
+        return [RadialPolicy(list(own), current.output) for own in zip(*steps[::-1], strict=True)]
+
+    def soft_strategies(self) -> list[RadialPolicy]:
+        """Steps from the population's own policy, from the shortest to the longest."""
+        return self.softened(self.imitation(self._states), Pass(self._states, _SOFT_NOISE))
+
+    def best_response(self, rivals: Sequence[RadialPolicy]) -> RadialPolicy:
+        """The policy of a global pass and then local ones, or a better one of the `rivals`."""
+        few = max(self._states // 4, LEAST_STATES)
+        settings = Pass(few, _GLOBAL_NOISE, _EXPLORERS, is_global=True)
+        policy = self.improved(self.imitation(LEAST_STATES), settings)
+        policy = self.best_of([policy, self._best_constant()])
+        for share, noise in _LOCAL_PASSES:
+            settings = Pass(max(int(self._states * share), LEAST_STATES), noise)
+            policy = self.best_of([policy, self.improved(policy, settings)])
+        return self.best_of([policy, *rivals]) if rivals else policy
+
+    def _best_constant(self) -> RadialPolicy:
+        """Random shooting: the best action to hold throughout. It needs no fitted values."""
+        rules = self._rules
+        tried = self._improver.random(_SHOTS)
+        actions = tried.repeat(_SHOT_PLAYERS, axis=0)
+        first = rules.sample_start(LEAST_STATES, self._rng, self._population)
+        states = np.tile(first[:_SHOT_PLAYERS], (_SHOTS, 1))
+        returns = np.zeros(len(states))
+        for t in range(rules.horizon):
+            states, rewards = self._frozen.step(t, states, actions, self._population, self._rng)
+            returns += rules.discounts[t] * rewards
+        self.steps += len(states) * rules.horizon
+        best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
+        function = self._improver.imitate(Basis(first, _CELLS), best.repeat(len(first), axis=0))
+        return RadialPolicy([function] * rules.horizon, self._improver.output)
+
+    def best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
+        """The one with the highest return on common random numbers."""
+        seed = (int(self._rng.integers(2**32)),)
+        return max(
+            policies, key=lambda own: self._frozen.value(pure(own), self._population, _JUDGES, seed)
+        )
