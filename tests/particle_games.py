@@ -107,3 +107,21 @@ def walk(dim=1, **changes):
     game = Walk(**usual | changes)
     vars(game).update(methods)
     return game
+
+
+class Lock(mfg_envs.ParticleGame):
+    """A walk with two more choices, which pay 1 if both are right and cost 0.2 if just one is."""
+
+    def __init__(self):
+        actions = spaces.MultiDiscrete([3, 2, 2])
+        super().__init__(horizon=3, state_space=spaces.Box(-5, 5, (1,)), action_space=actions)
+
+    def start(self, players, rng, population):
+        return rng.choice([-2.0, 2.0], (players, 1))
+
+    def reward(self, t, states, actions, crowd, population):
+        right = actions[:, 1:].sum(axis=1)
+        return np.array([0, -0.2, 1])[right] - np.abs(states[:, 0])
+
+    def move(self, t, states, actions, crowd, rng, population):
+        return states + actions[:, :1] - 1

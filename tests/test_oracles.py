@@ -268,3 +268,19 @@ def test_bad_options_are_refused(name, options, message):
 def test_a_plan_takes_the_first_of_equal_actions_at_any_size(shape):
     q = np.random.default_rng(0).choice([-np.inf, 0.0, 1.0], shape)
     assert np.array_equal(OptimalPlay(q, 0.0).actions, q.argmax(axis=-1))
+
+
+@pytest.mark.parametrize(("name", "steps"), [("ppo", 1000), ("ppo", 150), ("dqn", 400)])
+def test_every_budget_sees_an_episode_end(name, steps):
+    game = mfg_envs.make_game("beach-bar-1d", size=4, horizon=150)
+    reply = oracles.make_oracle(name, steps=steps).best_response(game, None)
+    assert any("rollout/ep_rew_mean" in point for _, point in reply.curves)
+
+
+@pytest.mark.parametrize("options", [{"steps": 100}, {"steps": 1000, "n_envs": 10}])
+def test_a_budget_in_which_no_episode_ends_is_refused_unless_the_run_is_older(options):
+    game = mfg_envs.make_game("beach-bar-1d", size=4, horizon=150)
+    with pytest.raises(ValueError, match="no episode ends"):
+        oracles.make_oracle("ppo", **options).hyperparameters_for(game)
+    with pytest.warns(UserWarning, match="no episode ends"):
+        oracles.make_oracle("ppo", recipe=2, **options).hyperparameters_for(game)

@@ -76,7 +76,7 @@ def soft_networks(
         return
     states = mean_field.thinned(1000).states[population]
     outputs = [response(rules.observe(t, states[t], population)) for t in range(rules.horizon)]
-    std = np.sqrt(np.var(outputs, axis=-1).mean())
+    std = np.sqrt(np.mean([part.var(axis=1) for own in outputs for part in rules.parts(own)]))
     if std >= 1e-20:
         *hidden_layers, (weight, bias) = response.layers
         yield Network(

@@ -12,6 +12,7 @@ from mfg_envs.tabular.rules import Rules
 
 FORMAT_VERSION = 3
 DAMPED_SOLVERS = ("regularized-rd", "surrogate-rd")  # those with the option `inertia`
+_DEEP_ORACLES = ("ppo", "dqn", "a2c", "sac", "td3", "maskable-ppo", "qrdqn", "oracles:SB3Oracle")
 
 # For each version, the options that it lacked or that have other defaults now, as it had them.
 _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
@@ -35,6 +36,7 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
         },
     },
     2: {
+        **{("oracle", name): {"recipe": 2} for name in _DEEP_ORACLES},
         ("simulator", "sampled"): {"planner": False},
         **{("solver", name): {"inertia": 0.35} for name in DAMPED_SOLVERS},
     },

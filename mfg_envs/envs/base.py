@@ -69,7 +69,7 @@ class BaseMeanFieldEnv:
     def action_masks(self) -> NDArray[np.bool_]:
         """Return which actions each player may take now, as booleans (players, A)."""
         if not isinstance(self.task.action_space, spaces.Discrete):
-            raise InputError("only discrete actions have masks")
+            raise InputError("only Discrete actions have masks")
         return self.task.mask(self.time, self.current_states())
 
     def current_states(self) -> States:

@@ -74,10 +74,19 @@ class ParticleTask(Task):
     def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Any:
         """A continuous action is clipped to its space, as in Gymnasium's own envs."""
         rules = self.rules
-        if rules.is_discrete:
-            return super().checked_actions(actions, shape)
-        array = floats(actions, "invalid action: it")
         wanted = (*shape, *rules.action_shape)
+        if isinstance(self.action_space, spaces.Discrete):
+            return super().checked_actions(actions, shape)
+        if rules.is_discrete:
+            parts = np.asarray(actions)
+            is_valid = parts.shape == wanted and parts.dtype.kind in "iu"
+            if not is_valid or parts.min() < 0 or (parts >= rules.choices).any():
+                raise InputError(
+                    f"invalid action {brief(actions)}: expected integers {wanted}, "
+                    f"from 0 and below {rules.choices}"
+                )
+            return parts.astype(np.intp).reshape(-1, *rules.action_shape)
+        array = floats(actions, "invalid action: it")
         if array.shape != wanted or not np.isfinite(array).all():
             raise InputError(f"invalid action {brief(actions)}: expected finite numbers {wanted}")
         clipped = array.reshape(-1, rules.outputs).clip(rules.low, rules.high)

@@ -77,7 +77,7 @@ def _extreme_strategies(rules: ParticleRules) -> list[Network]:
     weight = np.zeros((rules.outputs, rules.observation_size))
     if not rules.is_discrete:
         return [Network([(weight, bound)]) for bound in (rules.low, rules.high)]
-    ends = np.arange(rules.outputs) == [[0], [rules.outputs - 1]]
+    ends = rules.indicators(np.outer([0, 1], np.subtract(rules.choices, 1)))
     return [Network([(weight, logits)], output="argmax") for logits in ends]
 
 

@@ -20,7 +20,7 @@ class Crowd:
 
     Attributes:
         states: (m, d).
-        actions: (m,) if discrete, else (m, ...). At time T there are none, and this is empty.
+        actions: (m,) if the space is `Discrete`, else (m, ...). At time T this is empty.
         weights: (m,), summing to one.
     """
 
@@ -109,7 +109,7 @@ class Rollout:
 
     Attributes:
         states: (N, T+1, n, d). A tabular game's are indices, and d is 1.
-        actions: (N, T, n) if discrete, else (N, T, n, ...).
+        actions: (N, T, n) if the space is `Discrete`, else (N, T, n, ...).
         rewards: (N, T, n), undiscounted. The last step adds the discount times the final reward.
     """
 

@@ -41,7 +41,7 @@ def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
         record("start", start - played.states[i, 0])
         record("final_reward", rules.reward(rules.horizon, played.states[i, -1], None, last, i))
     record("discount", np.array([rules.discount]))
-    limits = [rules.outputs] if rules.is_discrete else [rules.low, rules.high]
+    limits = rules.choices if rules.is_discrete else [rules.low, rules.high]
     record("action_space", np.array(limits, dtype=float))
     return sums
 

@@ -24,7 +24,8 @@ class ParticleGame(ABC):
     """A mean field game that can only be played. Subclass it, and write `start`, `reward`, `move`.
 
     Each method handles a batch of n players. States are float64, (n, d). Actions lie within
-    `action_space`: integers (n,) if it is `Discrete`, else float64 (n, ...). The rules, which
+    `action_space`: integers (n,) if it is `Discrete`, integers (n, k) if it is `MultiDiscrete`, and
+    otherwise float64 (n, ...). The rules, which
     `check_game` tests, are these:
 
     - The batch is not the population. A row's result depends on that row and on `crowd` alone.
@@ -35,7 +36,7 @@ class ParticleGame(ABC):
     Args:
         horizon: T. Rewards are paid at t = 0..T-1.
         state_space: a `Box` of shape (d,). Its bounds may be infinite.
-        action_space: a `Box` with finite bounds, or `Discrete`.
+        action_space: a `Box` with finite bounds, `Discrete`, or `MultiDiscrete` with k parts.
         n_populations: N.
         discount: the value is sum_t discount**t * r_t + discount**T * the final reward.
         final_reward: `f(states, crowd, population)`, giving (n,). `crowd` is the `Crowd` at time
@@ -50,7 +51,7 @@ class ParticleGame(ABC):
         *,
         horizon: int,
         state_space: spaces.Box,
-        action_space: spaces.Box | spaces.Discrete,
+        action_space: spaces.Box | spaces.Discrete | spaces.MultiDiscrete,
         n_populations: int = 1,
         discount: float | None = None,
         final_reward: Callable[[Floats, Crowd, int], ArrayLike] | None = None,
@@ -130,7 +131,7 @@ def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:
 
 
 def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:
-    """d, and the number of discrete actions or of an action's coordinates."""
+    """d, and the number of discrete choices, in all parts, or of an action's coordinates."""
     if (
         not isinstance(state_space, spaces.Box)
         or len(state_space.shape) != 1
@@ -142,13 +143,21 @@ def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:
     if isinstance(action_space, spaces.Discrete) and action_space.start == 0:
         return state_space.shape[0], int(action_space.n)
     if (
+        isinstance(action_space, spaces.MultiDiscrete)
+        and action_space.nvec.ndim == 1
+        and action_space.nvec.size
+        and not action_space.start.any()
+    ):
+        return state_space.shape[0], int(action_space.nvec.sum())
+    if (
         not isinstance(action_space, spaces.Box)
         or action_space.low.dtype.kind != "f"
         or not action_space.is_bounded()
         or not (action_space.low < action_space.high).all()
     ):
         raise InputError(
-            "action_space must be Discrete(n) from 0, or a Box of floats with finite bounds and "
-            f"low < high; not {brief(action_space)}"
+            "action_space must be Discrete(n) from 0, MultiDiscrete([n, m, ...]) from 0, "
+            "or a Box of floats with finite bounds and low < high; "
+            f"not {brief(action_space)}"
         )
     return state_space.shape[0], action_space.low.size

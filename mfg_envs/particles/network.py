@@ -37,6 +37,7 @@ class Network:
         activation: after each layer but the last: "ReLU", "Tanh", "LeakyReLU", "ELU" or "SiLU".
         output: for a `Box`, "clip" if the outputs are the action in the game's units, or "tanh" if
             their tanh spans the box. For `Discrete`, "argmax", or "softmax" to draw from logits.
+            For `MultiDiscrete`, the same, with the logits of all parts in a row.
         shift, scale: the first layer gets `(observation - shift) / scale`.
     """
 
@@ -173,15 +174,12 @@ class Network:
     ) -> NDArray[Any]:
         """Actions within the game's space."""
         if not self.layers:
-            if rules.is_discrete:
-                return rng.integers(rules.outputs, size=len(states))
-            actions = rng.uniform(rules.low, rules.high, (len(states), rules.outputs))
-            return actions.reshape(-1, *rules.action_shape)
+            return rules.uniform_actions(len(states), rng)
         outputs = self(rules.observe(t, states, population))
         if self.output == "softmax":
             outputs += rng.gumbel(size=outputs.shape)
         if rules.is_discrete:
-            return outputs.argmax(axis=1)
+            return rules.choose(outputs)
         return self.continuous_actions(rules, outputs)
 
     def continuous_actions(self, rules: ParticleRules, outputs: Floats) -> Floats:

@@ -99,7 +99,7 @@ class RadialPolicy:
             return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
         if self.output == "probabilities":  # the Gumbel-max trick
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
-        return outputs.argmax(axis=1)
+        return rules.choose(outputs)
 
     def require_fit(self, rules: ParticleRules) -> None:
         """Refuse a strategy for another horizon, or for other states or actions."""

@@ -27,7 +27,8 @@ class ParticleRules:
     """Every call of a particle game's own methods goes through here.
 
     Attributes:
-        outputs: the number of discrete actions, or of an action's coordinates.
+        outputs: the number of discrete choices, or of an action's coordinates.
+        choices: how many each part of a discrete action has. `Discrete` has one part.
         low, high: a continuous action's bounds, flat.
         discounts: (T+1,), the weight of each time.
     """
@@ -40,11 +41,15 @@ class ParticleRules:
         self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
         self.n_populations = whole(game.n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
         self.dim, self.outputs = checked_sizes(game.state_space, game.action_space)
-        self.is_discrete = isinstance(game.action_space, spaces.Discrete)
+        self.is_discrete = not isinstance(game.action_space, spaces.Box)
         self.action_shape: tuple[int, ...] = game.action_space.shape or ()
         self.action_type = int if self.is_discrete else float
         if isinstance(game.action_space, spaces.Box):
             self.low, self.high = inner_bounds(game.action_space)
+        else:
+            self.choices: list[int] = np.ravel(
+                getattr(game.action_space, "nvec", self.outputs)
+            ).tolist()
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
         self._final_reward = declared(game, "final_reward")
         self._least, self._most = outer_bounds(game.state_space)
@@ -55,6 +60,28 @@ class ParticleRules:
     def observation_size(self) -> int:
         """The length of what `observe` gives."""
         return self.observe(0, self.sample_start(1, np.random.default_rng(0), 0), 0).shape[1]
+
+    def parts(self, scores: Floats) -> list[Floats]:
+        """`scores` (n, outputs) of all discrete choices, split into those of each part."""
+        return np.split(scores, np.cumsum(self.choices)[:-1], axis=1)
+
+    def choose(self, scores: Floats) -> NDArray[Any]:
+        """The discrete actions that take the choice with the highest score in each part."""
+        chosen = np.column_stack([own.argmax(axis=1) for own in self.parts(scores)])
+        return chosen.reshape(-1, *self.action_shape)
+
+    def indicators(self, actions: NDArray[Any]) -> Floats:
+        """(n, outputs): discrete `actions`, with each part one-hot."""
+        parts = zip(actions.reshape(len(actions), -1).T, self.choices, strict=True)
+        return np.hstack([own[:, None] == np.arange(count) for own, count in parts]).astype(float)
+
+    def uniform_actions(self, players: int, rng: np.random.Generator) -> NDArray[Any]:
+        """An action for each player, drawn uniformly from the space."""
+        if self.is_discrete:
+            actions = np.column_stack([rng.integers(count, size=players) for count in self.choices])
+            return actions.reshape(-1, *self.action_shape)
+        numbers = rng.uniform(self.low, self.high, (players, self.outputs))
+        return numbers.reshape(-1, *self.action_shape)
 
     def entries(self, players: int) -> int:
         """The size of a rollout with this many `players` in each population."""

@@ -37,7 +37,7 @@ def _rollout_length(horizon: int) -> int:
 def default_n_envs(
     algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
-    """Return as many envs as fill a rollout, or as fit in a small budget of `steps`."""
+    """Return as many envs as fill a rollout, or as can finish an episode within `steps`."""
     horizon = getattr(game, "horizon", 1)  # if this is not a game, the env will refuse it
     if _is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
@@ -45,7 +45,7 @@ def default_n_envs(
         length = _rollout_length(horizon // 2)
     # Without minibatches, as in A2C, a rollout is one update and so the size of a batch.
     rollout = _ROLLOUT_SIZE if "batch_size" in hyperparameter_names(algorithm) else _BATCH_SIZE
-    return max(min(rollout, steps) // length, 1)
+    return max(min(rollout // length, steps // max(length, horizon)), 1)
 
 
 def settings_for(

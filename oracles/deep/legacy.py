@@ -1,6 +1,6 @@
-"""How the SB3 oracle trained in runs of format 1, which resume and repeat with `recipe=1`.
+"""How the SB3 oracle trained in runs of formats 1 and 2, which set `recipe` to their format.
 
-For any later recipe, each function does what a new run needs and returns at once.
+For today's recipe, each function does what a new run needs and returns at once.
 """
 
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.inputs.checks import warn
+from mfg_envs.inputs.checks import InputError, warn
 from oracles.deep import training
 
 
@@ -21,6 +21,19 @@ def restore_settings(
     if "n_quantiles" not in (given.get("policy_kwargs") or {}):
         (settings.get("policy_kwargs") or {}).pop("n_quantiles", None)
     return follow_crowd or 0.0
+
+
+def require_whole_episodes(recipe: int, steps: int, envs: MeanFieldVectorEnv) -> None:
+    """Refuse a budget in which no episode ends. An older run must go on, and is only warned."""
+    least = envs.num_envs * envs.task.horizon
+    if steps < least:
+        message = (
+            f"in {steps:,} steps no episode ends, so the learner never sees the last time steps. "
+            f"Raise steps to at least n_envs x horizon, which is {least:,}"
+        )
+        if recipe > 2:
+            raise InputError(message)
+        warn(message)
 
 
 def prepare(recipe: int, model: Any, envs: MeanFieldVectorEnv, steps: int) -> None:

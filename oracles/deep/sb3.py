@@ -80,12 +80,12 @@ class SB3Oracle:
         threads: int = 1,
         callback: Any = None,
         save_dir: str | os.PathLike[str] | None = None,
-        recipe: int = 2,
+        recipe: int = 3,
         **hyperparameters: Any,
     ) -> None:
         from oracles.deep.callbacks import Callbacks
 
-        self._recipe = whole(recipe, "recipe", 1, 2)
+        self._recipe = whole(recipe, "recipe", 1, 3)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self.label = getattr(self._algorithm, "__name__", "sb3").lower()
         self._steps = whole(steps, "steps", 1, 10**12)
@@ -126,6 +126,7 @@ class SB3Oracle:
         from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
 
         task = envs.task
+        legacy.require_whole_episodes(self._recipe, self._steps, envs)
         given = copy.deepcopy(self._hyperparameters)
         settings = defaults.settings_for(self._algorithm, task, self._steps, envs.num_envs, given)
         share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
@@ -151,7 +152,7 @@ class SB3Oracle:
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             if "action space" in str(error):
                 raise InputError(
-                    f"this oracle cannot act in {task.action_space}: use ppo; or dqn for discrete "
+                    f"this oracle cannot act in {task.action_space}: use ppo; or dqn for Discrete "
                     "actions, or sac or td3 for continuous ones"
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
@@ -188,7 +189,7 @@ class SB3Oracle:
         with torch_scope.sb3_scope(self._threads):
             model, setup, _ = self._build(envs, seed, self._weights.get(population, {}))
             with self._callbacks.for_response(name, setup) as callbacks:
-                steps = training.whole_rollouts(model, self._steps)
+                steps = training.whole_rollouts(model, self._steps, envs.task.horizon)
                 legacy.prepare(self._recipe, model, envs, steps)
                 curves = training.learn(model, steps, callbacks)
             policy = setup.greedy_policy(model)

@@ -194,7 +194,8 @@ class ParticleSetup(TrainingSetup):
         predicted = model.predict(self.env.standardise(observations), deterministic=True)[0]
         outputs = network(observations)
         if rules.is_discrete:  # rounding may break a tie either way
-            errors = outputs.max(axis=1) - outputs[np.arange(len(outputs)), predicted]
+            taken = rules.indicators(rules.choose(outputs)) - rules.indicators(predicted)
+            errors = (outputs * taken).sum(axis=1)
             tolerance = 1e-4 * np.abs(outputs).max()
         else:
             actions = network.continuous_actions(rules, outputs)

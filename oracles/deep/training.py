@@ -1,11 +1,12 @@
 """One Stable-Baselines3 training run: its warm start, its schedules and its curves."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
@@ -47,13 +48,14 @@ def _rollout_steps(model: Any) -> int:
     return model.n_envs * (train_freq.frequency if train_freq else getattr(model, "n_steps", 1))
 
 
-def whole_rollouts(model: BaseAlgorithm, steps: int) -> int:
-    """Round `steps` down to whole rollouts, but to at least one."""
+def whole_rollouts(model: BaseAlgorithm, steps: int, horizon: int) -> int:
+    """Round `steps` down to whole rollouts, but to at least one, and to no less than an episode."""
     rollout = _rollout_steps(model)
     if rollout > steps:
         length = "n_steps" if isinstance(model, OnPolicyAlgorithm) else "train_freq"
         warn(f"steps is {steps:,}, but one rollout takes {rollout:,} ({length} x n_envs)")
-    return max(steps // rollout, 1) * rollout
+    episode = min(model.n_envs * horizon, steps)
+    return max(steps // rollout, math.ceil(episode / rollout)) * rollout
 
 
 def learn(
@@ -131,7 +133,7 @@ def warm_start(model: BaseAlgorithm, weights: dict[str, np.ndarray]) -> None:
     tensors = {name: torch.tensor(w) for name, w in weights.items() if name != "log_std"}
     model.policy.load_state_dict(model.policy.state_dict() | tensors)
     logits = getattr(model.policy, "action_net", None)
-    if logits is not None and isinstance(model.action_space, Discrete):
+    if logits is not None and not isinstance(model.action_space, Box):
         # Logits that only ever grow would end in a policy that has stopped exploring.
         for parameter in logits.parameters():
             parameter.data *= 0.5

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.radial import RadialFunction
@@ -71,40 +72,56 @@ class Improver(ABC):
 
 
 class DiscreteImprover(Improver):
-    """Every action is tried, and its advantage is fitted."""
+    """Every choice is tried, and its advantage is fitted.
+
+    If an action has several parts, each is varied in turn while the others keep their choices.
+    """
 
     output = "argmax"
     soft_output = "probabilities"
 
     def random(self, count: int) -> Any:
-        return self._rng.integers(self._rules.outputs, size=count)
+        return self._rules.uniform_actions(count, self._rng)
 
     def perturbed(self, actions: Any, sizes: Floats) -> Any:
-        explores = self._rng.random(len(actions)) < 0.1 + sizes
-        return np.where(explores, self.random(len(actions)), actions)
+        explores = self._rng.random(actions.T.shape) < 0.1 + sizes
+        return np.where(explores.T, self.random(len(actions)), actions)
 
     def imitate(self, basis: Basis, actions: Any) -> RadialFunction:
-        return basis.regression()((actions[:, None] == np.arange(self._rules.outputs)) * 1.0)
+        return basis.regression()(self._rules.indicators(actions))
 
-    def _advantages(self, basis: Basis, q: QFunction) -> Floats:
-        count = len(basis.states)
-        values = np.column_stack([q(np.full(count, a)) for a in range(self._rules.outputs)])
-        return values - values.mean(axis=1, keepdims=True)
+    def _advantages(self, q: QFunction, actions: Any, ascends: bool = False) -> Floats:
+        """(n, outputs). If it `ascends`, each part keeps its best choice: coordinate ascent."""
+        actions = actions.reshape(len(actions), -1).copy()
+        advantages = []
+        for part, count in enumerate(self._rules.choices):
+            varied = np.arange(actions.shape[1]) == part
+            values = np.column_stack([q(np.where(varied, a, actions)) for a in range(count)])
+            advantages.append(values - values.mean(axis=1, keepdims=True))
+            if ascends:
+                actions[:, part] = values.argmax(axis=1)
+        return np.hstack(advantages)
 
     def improve(
         self, basis: Basis, q: QFunction, actions: Any, is_global: bool, radius: float
     ) -> RadialFunction:
-        return basis.regression()(self._advantages(basis, q))
+        if is_global and len(self._rules.choices) > 1:
+            # Two parts may pay only if they change together, so whole actions are tried first.
+            tried = [actions, *(self.random(len(actions)) for _ in range(2 * _GLOBAL_TRIES))]
+            best = np.argmax([q(own) for own in tried], axis=0)
+            actions = np.array(tried)[best, np.arange(len(actions))]
+        return basis.regression()(self._advantages(q, actions, ascends=True))
 
     def soften(self, basis: Basis, q: QFunction, current: RadialFunction) -> list[RadialFunction]:
         """Steps of mirror descent."""
+        rules = self._rules
         fit = basis.regression()
-        advantages = fit(self._advantages(basis, q))(basis.states)
-        advantages /= advantages.std() or 1
-        advantages -= advantages.max(axis=1, keepdims=True)
         probabilities = current(basis.states).clip(1e-3)
-        tilted = [probabilities * np.exp(size * advantages) for size in _SOFT_STEP_SIZES]
-        return [fit(own / own.sum(axis=1, keepdims=True)) for own in tilted]
+        drawn = rules.choose(np.log(probabilities) + self._rng.gumbel(size=probabilities.shape))
+        advantages = fit(self._advantages(q, drawn))(basis.states)
+        advantages /= advantages.std() or 1
+        logits = [np.log(probabilities) + size * advantages for size in _SOFT_STEP_SIZES]
+        return [fit(np.hstack([softmax(own, 1) for own in rules.parts(z)])) for z in logits]
 
 
 class ContinuousImprover(Improver):
