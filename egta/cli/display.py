@@ -27,6 +27,7 @@ _COLUMNS = {
     "regret_low": ("95% low", 9, ".3g"),
     "regret_high": ("95% high", 9, ".3g"),
     "capture": ("capture", 8, ".2f"),
+    "budget": ("budget", 8, ","),
     "seconds": ("seconds", 8, ".1f"),
     "env_steps": ("env steps", 12, ","),
     "utility_queries": ("queries", 11, ","),
@@ -114,6 +115,8 @@ class Progress:
         absent = [] if is_estimate(row) else ["regret_low", "regret_high"]
         if is_estimate(row) and "capture" not in row:
             absent.append("capture")
+        if str(flat.get("oracle.steps")).lower() != "auto":
+            absent.append("budget")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
         self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)
         if sys.stdout.isatty():
@@ -137,8 +140,9 @@ class Progress:
         is_last = row["iteration"] == total or meets(row, config["tolerance"])
         if total <= _EVERY_ROW_UP_TO or is_last or time.monotonic() > self._printed_at + 0.5:
             self._printed_at = time.monotonic()
+            shown = row | {"budget": max(row.get("budgets", ()), default=None)}
             cells = [
-                "" if row.get(key) is None else format(row[key], spec)
+                "" if shown.get(key) is None else format(shown[key], spec)
                 for key, (_, _, spec) in self._columns.items()
             ]
             self._say(f"{row['iteration']}/{total}", cells, config)

@@ -49,7 +49,7 @@ class EGTA(Method):
         simulator = simulator or backend.defaults["simulator"]
         source: Simulator = _made(simulator, make_simulator, Simulator, "simulator")
         oracle = backend.defaults["oracle"] if oracle is None else oracle
-        self._runner = OracleRunner(self.rules, oracle, seed)
+        self._runner = OracleRunner(self.rules, oracle, seed, self._solver.judges_strategies)
         pooling = self._loop.pooling if self._solver.takes_regions else None
         self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)
         if self.empirical.max_columns is None:
@@ -104,6 +104,10 @@ class EGTA(Method):
             target = smoothing * _padded(self._target, problem.old) + (1 - smoothing) * found
         self._target = target
         record.row.update(solution.figures)
+        if self._runner.budget:
+            for i, shares in enumerate(self.empirical.shares(found)):
+                n_new = len(record.added.strategies.get(i, ()))
+                self._runner.budget.update(i, shares[len(shares) - n_new :].sum())
 
     def _seed(self, iteration: int, stream: int) -> int:
         return seeds.derive(self._runner.seed, iteration, stream)

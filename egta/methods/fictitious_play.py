@@ -67,6 +67,8 @@ class FictitiousPlay(Method):
 
 
 class _EqualWeights(Solver):
+    judges_strategies = False
+
     def solve(self, problem: Problem) -> Floats:
         return problem.empirical.simplices.uniform()
 

@@ -1,24 +1,32 @@
 """Asking an oracle for a best response, and checking what comes back."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from egta import seeds
 from egta.methods import components
 from egta.methods.base import Record, State
+from egta.methods.budget import Budget
 from mfg_envs.games.kinds import AnyRules
-from mfg_envs.inputs.checks import InputError, brief, whole
-from oracles import Oracle, OracleError, Reply, make_oracle
+from mfg_envs.inputs.checks import InputError, brief, warn, whole
+from oracles import Oracle, OracleError, Reply, SB3Oracle, make_oracle
 
 Checked = TypeVar("Checked")
 
 
 class OracleRunner:
-    """An oracle, its seeds, and its count of env steps for each population."""
+    """An oracle, its seeds, and its count of env steps for each population.
 
-    def __init__(self, rules: AnyRules, oracle: Oracle | str, seed: int) -> None:
+    Attributes:
+        budget: the steps of each best response, if the oracle leaves them to a run that `adapts`.
+    """
+
+    def __init__(
+        self, rules: AnyRules, oracle: Oracle | str, seed: int, adapts: bool = False
+    ) -> None:
         self._game = rules.game
         self.oracle = make_oracle(oracle) if isinstance(oracle, str) else oracle
         if isinstance(self.oracle, type) or not isinstance(self.oracle, Oracle):
@@ -28,11 +36,25 @@ class OracleRunner:
         self.seed = whole(seed, "seed", 0, seeds.MAX_SEED)
         self._steps = np.zeros(rules.n_populations, dtype=np.int64)
         components.reset(self.oracle)
+        self.budget: Budget | None = None
+        if isinstance(self.oracle, SB3Oracle) and (limits := self.oracle.budget_range(self._game)):
+            if adapts:
+                self.budget = Budget(*limits, rules.n_populations)
+            else:
+                warn(f'steps="auto" needs a meta-solver, so each response gets {limits[1]:,} steps')
 
     @property
     def env_steps(self) -> int:
         """Those of all populations so far."""
         return int(self._steps.sum())
+
+    def _spending(self, population: int, record: Record) -> AbstractContextManager[None]:
+        """Set the oracle's budget, if it adapts, and add that to the row."""
+        if self.budget is None:
+            return nullcontext()
+        steps = self.budget.steps(population)
+        record.row.setdefault("budgets", []).append(steps)
+        return cast(SB3Oracle, self.oracle).spending(steps)
 
     def ask(
         self, mean_field: Any, population: int, record: Record, check: Callable[[Any], Checked]
@@ -42,9 +64,10 @@ class OracleRunner:
         where = f"iteration {iteration}, population {population}"
         seed = seeds.derive(self.seed, iteration, population)
         try:
-            reply = self.oracle.best_response(
-                self._game, mean_field, population=population, seed=seed
-            )
+            with self._spending(population, record):
+                reply = self.oracle.best_response(
+                    self._game, mean_field, population=population, seed=seed
+                )
         except OracleError as error:
             raise OracleError(f"the oracle failed at {where}: {error}") from error
         try:
@@ -63,9 +86,12 @@ class OracleRunner:
 
     def state_dict(self) -> State:
         """The step counts and the oracle's memory."""
-        return {"env_steps": self._steps, **components.save(self.oracle, "oracle")}
+        budget = self.budget.state_dict() if self.budget else {}
+        return {"env_steps": self._steps, **budget, **components.save(self.oracle, "oracle")}
 
     def load_state_dict(self, state: State) -> None:
         """Carry on from what `state_dict` gave."""
         self._steps = state["env_steps"].copy()
+        if self.budget:
+            self.budget.load_state_dict(state)
         components.load(self.oracle, "oracle", state)

@@ -87,6 +87,7 @@ def events_of(record: Record, config: Config, layout: Layout, mean_field: Any) -
     if len(row["regrets"]) > 1:
         for key, tag in (("regrets", "regret"), ("captures", "capture")):
             values |= {f"egta/{tag}/population_{i}": v for i, v in enumerate(row.get(key, ()))}
+    values |= {f"egta/budget/population_{i}": v for i, v in enumerate(row.get("budgets", ()))}
     values |= {f"time/{phase}": seconds for phase, seconds in record.phases.items()}
     events = [_scalars(step, values)]
     for population, curve in record.curves.items():

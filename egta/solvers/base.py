@@ -115,6 +115,8 @@ class Solver(ABC):
     """
 
     needs_exact_payoffs = False
+    # Whether a strategy's weight says how much it helps.
+    judges_strategies = True
     # Whether it copes with several new strategies an iteration, and so with soft ones.
     takes_soft_strategies = False
     # Whether it copes with several simplices a population, whose columns move between iterations.

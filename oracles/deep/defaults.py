@@ -22,6 +22,7 @@ from oracles.deep.hyperparameters import hyperparameter_names
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
 _BATCH_SIZE = 500
+_LEAST_EPISODES = 100
 
 
 def _is_on_policy(algorithm: Callable[..., Any]) -> bool:
@@ -46,6 +47,13 @@ def default_n_envs(
     # Without minibatches, as in A2C, a rollout is one update and so the size of a batch.
     rollout = _ROLLOUT_SIZE if "batch_size" in hyperparameter_names(algorithm) else _BATCH_SIZE
     return max(min(rollout // length, steps // max(length, horizon)), 1)
+
+
+def least_steps(horizon: int, n_envs: int | None, given: dict[str, Any]) -> int:
+    """Return the smallest budget that holds a rollout and some whole episodes, and that trains."""
+    episodes = (n_envs or _LEAST_EPISODES) * horizon
+    rollout = (n_envs or 1) * given.get("n_steps", 1)
+    return int(max(_ROLLOUT_SIZE, episodes, rollout, 2 * given.get("learning_starts", 0)))
 
 
 def settings_for(

@@ -8,7 +8,8 @@ from __future__ import annotations
 import copy
 import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ from oracles.protocol import Reply
 if TYPE_CHECKING:
     from oracles.deep.setups import TrainingSetup
 
+FULL_STEPS = 200_000
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
@@ -45,6 +47,8 @@ class SB3Oracle:
     Args:
         algorithm: A class such as `stable_baselines3.A2C`, or its name as "module:Class".
         steps: The environment steps for each best response, rounded down to whole rollouts.
+            With "auto", the EGTA loop starts with a few thousand, and raises them toward 200,000
+            when new strategies stop helping. Outside that loop, "auto" means 200,000.
         n_envs: How many players are stepped at once. The default is 250, or fewer for a long
             horizon.
         observation: Either "crowd-aware" or "one-hot".
@@ -70,7 +74,7 @@ class SB3Oracle:
         self,
         algorithm: Callable[..., Any] | str,
         *,
-        steps: int = 200_000,
+        steps: int | str = FULL_STEPS,
         n_envs: int | None = None,
         observation: str = "crowd-aware",
         warm_start: bool = True,
@@ -88,7 +92,10 @@ class SB3Oracle:
         self._recipe = whole(recipe, "recipe", 1, 3)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self.label = getattr(self._algorithm, "__name__", "sb3").lower()
-        self._steps = whole(steps, "steps", 1, 10**12)
+        self._is_auto = isinstance(steps, str) and steps.lower() == "auto"
+        self._steps = (
+            FULL_STEPS if self._is_auto else whole(steps, 'steps, unless "auto",', 1, 10**12)
+        )
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
         self._warm_start = flag(warm_start, "warm_start")
@@ -159,6 +166,24 @@ class SB3Oracle:
         training.warm_start(model, {k: w for k, w in saved.items() if k not in setup.statistics})
         setup.require_extractable(model)
         return model, setup, settings
+
+    def budget_range(self, game: AnyGame) -> tuple[int, int] | None:
+        """With `steps="auto"`, the least and the most steps of a best response in `game`."""
+        from oracles.deep.defaults import least_steps
+
+        if not self._is_auto:
+            return None
+        return least_steps(game.horizon, self._n_envs, self._hyperparameters), FULL_STEPS
+
+    @contextmanager
+    def spending(self, steps: int) -> Iterator[None]:
+        """Within the block, a best response gets `steps`."""
+        usual = self._steps
+        self._steps = steps
+        try:
+            yield
+        finally:
+            self._steps = usual
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """Return all the hyperparameters that SB3 will train with on `game`.

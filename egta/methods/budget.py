@@ -1,0 +1,38 @@
+"""The env steps of each best response, for an oracle with `steps="auto"`.
+
+Far from an equilibrium, a rough best response helps as much as a good one. So the budget starts
+small, and grows whenever the meta-solver gives the new strategies little weight.
+"""
+
+import math
+
+import numpy as np
+
+from egta.methods.base import State
+
+_USEFUL_WEIGHT = 0.08  # of a population, on the strategies of one iteration
+_GROWTH = 1.3
+
+
+class Budget:
+    """For each population, a multiple of `least` steps that is at most `most`."""
+
+    def __init__(self, least: int, most: int, populations: int) -> None:
+        self._least = least
+        self._most = max(most, least)
+        self._multiples = np.ones(populations, dtype=np.int64)
+
+    def steps(self, population: int) -> int:
+        """Those of the population's next best response."""
+        return min(self._least * int(self._multiples[population]), self._most)
+
+    def update(self, population: int, new_weight: float) -> None:
+        """Take the weight that the meta-solver gave to the population's newest strategies."""
+        if new_weight < _USEFUL_WEIGHT and self.steps(population) < self._most:
+            self._multiples[population] = math.ceil(_GROWTH * self._multiples[population])
+
+    def state_dict(self) -> State:
+        return {"budget": self._multiples}
+
+    def load_state_dict(self, state: State) -> None:
+        self._multiples = state["budget"].copy()
