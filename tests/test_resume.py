@@ -235,6 +235,19 @@ def test_a_particle_run_of_format_2_resumes_and_repeats_up_to_sampling_error(tmp
             assert then["regret_low"] < row["regret_high"]
 
 
+@pytest.mark.usefixtures("no_reports", "no_unpickling")
+def test_a_planner_run_of_format_3_opens_plays_and_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/run-v3-planner", tmp_path / "run")
+    recorded = rows(folder)
+    result = egta.load_run(folder)
+    assert result.history == recorded
+    played = egta.rollout(result, players=5000)
+    assert played.rewards.sum(axis=1).mean() == pytest.approx(recorded[-1]["values"][0], abs=0.1)
+    assert cli("resume", folder, "--iterations", 3) == 0
+    assert rows(folder)[:2] == recorded
+    assert rows(folder)[-1]["regret"] < recorded[0]["regret"] / 2
+
+
 @pytest.mark.usefixtures("no_reports")
 def test_format_1_keeps_its_training_recipe(stored, tmp_path, capsys):
     assert cli("train", "--config", stored / "config.json", "--out", tmp_path / "again") == 0
