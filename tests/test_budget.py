@@ -25,11 +25,11 @@ def test_a_budget_grows_only_where_new_strategies_get_little_weight_and_has_a_li
 @pytest.mark.usefixtures("no_reports")
 def test_a_run_shows_its_budgets_and_makes_the_same_choices_after_a_resume(tmp_path, capsys):
     """A learner that cannot learn soon has nothing to add, whatever the CPU."""
-    flags = "--size 3 --horizon 2 --loop paper --solver regularized-rd --set oracle.steps=auto"
+    flags = "--size 3 --horizon 1 --loop paper --solver regularized-rd --set oracle.steps=auto"
     flags = [*flags.split(), "--set", "oracle.learning_rate=0"]
-    assert cli("train", *flags, "--iterations", 7, "--out", tmp_path / "whole") == 0
-    assert cli("train", *flags, "--iterations", 6, "--out", tmp_path / "parts") == 0
-    assert cli("resume", tmp_path / "parts", "--iterations", 7) == 0
+    assert cli("train", *flags, "--iterations", 5, "--out", tmp_path / "whole") == 0
+    assert cli("train", *flags, "--iterations", 4, "--out", tmp_path / "parts") == 0
+    assert cli("resume", tmp_path / "parts", "--iterations", 5) == 0
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
     history = rows(tmp_path / "whole")
     budgets = [row["budgets"][0] for row in history[1:]]

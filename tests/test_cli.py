@@ -207,7 +207,7 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
     ("arguments", "message"),
     [
         ("--game beach", "beach-bar-1d, beach-bar-2d, chasing"),
-        ("--oracle trpo", "'trpo'. Valid: exact, ppo, dqn"),
+        ("--oracle trpo", "'trpo'. Valid: exact, planner, ppo"),
         ("--oracle ppo --set oracle.total_timesteps=5", "Did you mean 'steps'"),
         ("--set game.seed=3", "seed is a setting of the whole run"),
         ("--set noise=0.5", "write game.noise"),

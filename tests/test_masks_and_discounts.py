@@ -217,7 +217,7 @@ def test_centring_keeps_the_order_of_discounted_returns():
         vec, rng = oracles.BatchedVecEnv(envs, centred), np.random.default_rng(0)
         vec.seed(0)
         vec.reset()
-        starts = np.eye(3)[envs.states]
+        starts = np.eye(3)[envs.current_states()]
         totals.append(sum(0.8**t * vec.step(rng.integers(3, size=200))[1] for t in range(3)))
     fit, residual, *_ = np.linalg.lstsq(np.column_stack([totals[0], starts]), totals[1])
     assert fit[0] > 0

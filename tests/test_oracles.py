@@ -140,7 +140,7 @@ def test_centring_changes_a_return_by_a_scale_and_a_term_of_the_start_alone():
     vec = BatchedVecEnv(envs, centre_rewards=True)
     vec.seed(0)
     vec.reset()
-    starts, rng, shaped = envs.states, np.random.default_rng(0), 0
+    starts, rng, shaped = envs.current_states(), np.random.default_rng(0), 0
     for _ in range(RING.horizon):
         _, rewards, done, infos = vec.step(rng.integers(3, size=200))
         shaped = shaped + rewards
@@ -247,7 +247,7 @@ def test_a_malformed_reply_is_named_and_earlier_iterations_are_kept(spoil, messa
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("trpo", {}, "'trpo'. Valid: exact, ppo, dqn"),
+        ("trpo", {}, "'trpo'. Valid: exact, planner, ppo"),
         ("ppo", {"total_timesteps": 5}, "Did you mean 'steps'"),
         ("ppo", {"policy_kwargs": {"activation_fn": "Tan"}}, "unknown activation_fn.*'Tanh'"),
         ("ppo", {"policy_kwargs": {"net_arch": [64, 0]}}, "net_arch must be"),

@@ -161,7 +161,7 @@ def test_the_true_regret_is_what_the_riccati_reply_gains():
         (lambda game: egta.solve(game, solver="newton"), "use the solver surrogate-rd"),
         (lambda game: egta.solve(game, simulator="exact"), "use the simulator sampled"),
         (lambda game: egta.solve(game, oracle="dqn"), "sac or td3 for continuous"),
-        (lambda _: egta.solve(Ring(4, 2), oracle="sac"), "dqn for discrete"),
+        (lambda _: egta.solve(Ring(4, 2), oracle="sac"), "dqn for Discrete"),
         (egta.mirror_descent, "use solve or fictitious_play"),
         (egta.reference_equilibrium, "use solve"),
         (lambda game: egta.evaluate(game, None), "egta.rollout"),

@@ -31,6 +31,7 @@ from tests.test_reports import Page
 from tests.test_resume import assert_same_run
 
 FEW = egta.make_simulator("sampled", players=400)
+UNSCORED = egta.make_simulator("sampled", players=400, planner=False)
 UNIFORM = oracles.Network([])
 
 
@@ -154,7 +155,7 @@ def test_every_first_order_solver_and_the_baseline_work_with_a_users_oracle(solv
 
 
 def test_the_surrogate_saves_rollouts_where_moves_read_the_crowd():
-    options = {"oracle": RandomSearch(), "simulator": FEW, "iterations": 6}
+    options = {"oracle": RandomSearch(), "simulator": UNSCORED, "iterations": 6}
     game = mfg_envs.make_game("linear-quadratic", dim=1, horizon=4)
     ours, theirs = (
         egta.solve(game, solver=s, **options) for s in ("surrogate-rd", "regularized-rd")

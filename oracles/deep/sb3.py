@@ -20,7 +20,7 @@ from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, flag, number, whole
+from mfg_envs.inputs.checks import InputError, brief, flag, number, whole
 from oracles.deep.hyperparameters import (
     checked_hyperparameters,
     effective_hyperparameters,
@@ -93,9 +93,9 @@ class SB3Oracle:
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self.label = getattr(self._algorithm, "__name__", "sb3").lower()
         self._is_auto = isinstance(steps, str) and steps.lower() == "auto"
-        self._steps = (
-            FULL_STEPS if self._is_auto else whole(steps, 'steps, unless "auto",', 1, 10**12)
-        )
+        if isinstance(steps, str) and not self._is_auto:
+            raise InputError(f'steps must be a whole number or "auto", not {brief(steps)}')
+        self._steps = FULL_STEPS if self._is_auto else whole(steps, "steps", 1, 10**12)
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
         self._warm_start = flag(warm_start, "warm_start")
