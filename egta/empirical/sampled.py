@@ -63,9 +63,8 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
             shares = systematic_sample(own, self.players, offset)
             strategies = list(zip(self.strategies[i], shares, strict=True))
             step_draws = lru_cache(1)(lambda t: rng.random((2, self.players)))
-            groups.append(
-                TabularPlayers(rules, i, strategies, rng.random(self.players), step_draws)
-            )
+            states = rules.initial_states(i, rng.random(self.players))
+            groups.append(TabularPlayers(rules, i, strategies, states, step_draws))
 
         def summarise(t: int) -> TabularSummary:
             counts = np.array([group.counts(t) for group in groups])
@@ -92,10 +91,10 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
     def _deviators(self, population: int, asked: Mask) -> list[TabularPlayers]:
         """Players of each strategy in `asked`, on draws that the mean field did not use."""
         rng = np.random.default_rng([self._seed, 1, population])
-        start_draws = rng.random(self.players)
+        states = self.rules.initial_states(population, rng.random(self.players))
         step_draws = lru_cache(1)(lambda t: rng.random((2, self.players)))
         tables = [self.strategies[population][k] for k in np.flatnonzero(asked)]
         return [
-            TabularPlayers(self.rules, population, [(table, slice(None))], start_draws, step_draws)
+            TabularPlayers(self.rules, population, [(table, slice(None))], states, step_draws)
             for table in tables
         ]

@@ -57,9 +57,8 @@ class TabularProfile(Profile):
 
         def group(i: int) -> TabularPlayers:
             strategies = [(self.policy[i], slice(None))]
-            return TabularPlayers(
-                rules, i, strategies, start_draws[i], lambda t: step_draws(t)[:, i]
-            )
+            states = rules.initial_states(i, start_draws[i])
+            return TabularPlayers(rules, i, strategies, states, lambda t: step_draws(t)[:, i])
 
         def summarise(t: int) -> TabularSummary:
             return TabularSummary(rules, t, np.array([own.counts(t) for own in groups]) / players)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.kernel import Kernel, RowSampler
+from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.rules import Rules
 
 
@@ -43,7 +43,7 @@ class TabularPlayers:
 
     Args:
         strategies: Pairs of a table, (T, X) or (T, X, A), and the players who follow it.
-        start_draws: A uniform number for each player, which picks its initial state.
+        states: The initial state of each player.
         step_draws: A function from a time to uniform numbers (2, players), for actions and moves.
     """
 
@@ -52,23 +52,22 @@ class TabularPlayers:
         rules: Rules,
         population: int,
         strategies: Sequence[tuple[NDArray[Any], slice]],
-        start_draws: Floats,
+        states: Ints,
         step_draws: Callable[[int], Floats],
     ) -> None:
         self._rules = rules
         self._population = population
         self._strategies = strategies
         self._step_draws = step_draws
-        self.states = RowSampler(rules.initial)(np.full(len(start_draws), population), start_draws)
+        self.states = states
 
     def act(self, t: int) -> None:
         draws = self._step_draws(t)[0]
-        self.actions = np.concatenate(
-            [
-                _draw_actions(table[t], self.states[players], draws[players])
-                for table, players in self._strategies
-            ]
-        )
+        parts = [
+            _draw_actions(table[t], self.states[players], draws[players])
+            for table, players in self._strategies
+        ]
+        self.actions = parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _entries(self, t: int) -> Ints:
         """Return each player's flat index into (X, A), or at the horizon into (X,)."""

@@ -12,6 +12,7 @@ from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import (
     Floats,
     InputError,
+    Ints,
     distributions,
     floats,
     locate,
@@ -21,7 +22,7 @@ from mfg_envs.inputs.checks import (
 from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
-from mfg_envs.tabular.kernel import Kernel, cached_kernel
+from mfg_envs.tabular.kernel import Kernel, RowSampler, cached_kernel
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.separable import RewardParts, is_separable
 
@@ -68,6 +69,14 @@ class Rules:
     def entries(self, players: int = 0) -> int:
         """Count the numbers in a policy, plus a rollout of `players` in each population."""
         return math.prod(self.policy_shape) + 3 * self.n_populations * self.horizon * players
+
+    @cached_property
+    def _start_sampler(self) -> RowSampler:
+        return RowSampler(self.initial)
+
+    def initial_states(self, population: int, draws: Floats) -> Ints:
+        """Sample an initial state for each of the uniform numbers `draws`."""
+        return self._start_sampler(np.full(len(draws), population), draws)
 
     def uniform_policy(self) -> Floats:
         """Return the policy (N, T, X, A) that is uniform over the allowed actions."""
