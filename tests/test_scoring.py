@@ -107,6 +107,14 @@ def test_the_terminal_says_that_a_learner_judged_itself_and_met_the_tolerance(tm
     assert "where it met its tolerance" in capsys.readouterr().err
 
 
+def test_a_fault_that_only_the_planner_reaches_does_not_end_an_rl_run():
+    def reward(t, states, actions, *_):
+        return np.where(np.abs(actions[:, 0]) < 1, 0.0, np.nan)
+
+    with pytest.warns(UserWarning, match="could not check the regret.*reward at time"):
+        assert len(solved(walk(reward=reward), Idle(), iterations=1).history) == 2
+
+
 def test_the_option_is_said_to_have_no_effect_in_a_tabular_game():
     with pytest.warns(UserWarning, match="planner has no effect"):
         solved(tiny("chasing"), "exact", True, iterations=0)

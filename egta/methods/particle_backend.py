@@ -1,7 +1,7 @@
 """Best responses and regret in a particle game, where regret can only be estimated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from egta.methods import scoring
 from egta.methods.backend import GameBackend
 from egta.methods.base import Record, Row, Scored, State
 from egta.methods.soft import soft_networks
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import Mixture, Network, Strategy, strategy_from_arrays
 from mfg_envs.particles.radial import RadialPolicy
@@ -130,26 +130,29 @@ class ParticleBackend(GameBackend):
             steps = (self.runner.env_steps - steps_before) // rules.n_populations
             self._states = scoring.scoring_states(steps, rules.horizon)
             with record.timing("evaluation"):
-                frozen = FrozenParticleGame(rules, self._target)
-                seed = seeds.derive(self.runner.seed, record.row["iteration"], seeds.PLANNER)
-                self._plans = [
-                    scoring.plan(frozen, i, seed + 2 * i, self._states, earlier[i : i + 1])
-                    for i in range(rules.n_populations)
-                ]
+                self._score(scoring.plan, record, earlier)
 
     def search_thoroughly(self, record: Record) -> bool:
         if self.planner is False:
             return False
+        self._is_thorough = True
+        self._score(scoring.plan_thoroughly, record, self._plans)
+        return True
+
+    def _score(
+        self, search: Callable[..., RadialPolicy], record: Record, rivals: Sequence[RadialPolicy]
+    ) -> None:
+        """Set the plans. The planner explores more than a learner, and may meet a game's fault."""
         frozen = FrozenParticleGame(self.empirical.rules, self._target)
         seed = seeds.derive(self.runner.seed, record.row["iteration"], seeds.PLANNER)
-        self._plans = [
-            scoring.plan_thoroughly(
-                frozen, i, seed + 2 * i + 1, self._states, self._plans[i : i + 1]
-            )
-            for i in range(len(self._responses))
-        ]
-        self._is_thorough = True
-        return True
+        seed += self._is_thorough
+        try:
+            self._plans = [
+                search(frozen, i, seed + 2 * i, self._states, rivals[i : i + 1])
+                for i in range(len(self._responses))
+            ]
+        except InputError as error:
+            warn(f"the planner could not check the regret, which may be far too low: {error}")
 
     def evaluate(self, weights: Floats, iteration: int) -> Scored:
         empirical = self.empirical
