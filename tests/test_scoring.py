@@ -8,12 +8,14 @@ import pytest
 import egta
 import mfg_envs
 import oracles
-from benchmarks.truth import linear_quadratic_regret
+from benchmarks.truth import execution_regret, linear_quadratic_regret
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.estimation import estimate_regret
 from egta.methods import scoring
 from egta.stalls import stall_advice
+from examples.execution import Execution
 from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.simulation import FrozenParticleGame, pure
 from tests.helpers import cli, events, rows, tiny
 from tests.particle_games import Idle, RandomSearch, Steer, walk
 from tests.test_particle_runs import constant
@@ -113,6 +115,16 @@ def test_a_fault_that_only_the_planner_reaches_does_not_end_an_rl_run():
 
     with pytest.warns(UserWarning, match="could not check the regret.*reward at time"):
         assert len(solved(walk(reward=reward), Idle(), iterations=1).history) == 2
+
+
+def test_a_search_with_few_states_sees_a_small_loss_in_good_play():
+    game = Execution(horizon=10)
+    planner = oracles.make_oracle("planner", states=512)
+    result = solved(game, planner, False, iterations=3)
+    frozen = FrozenParticleGame(ParticleRules(game), egta.rollout(result, players=4000))
+    plan = pure(scoring.plan(frozen, 0, 0, 256, []))
+    gain = frozen.value(plan, 0, 40_000, (1,)) - frozen.value(result.policy[0], 0, 40_000, (1,))
+    assert gain > 0.5 * execution_regret(game, frozen.played)
 
 
 def test_the_option_is_said_to_have_no_effect_in_a_tabular_game():

@@ -121,7 +121,7 @@ class ParticleBackend(GameBackend):
                 self.runner.ask(self._target, i, record, partial(_checked, rules))
                 for i in range(rules.n_populations)
             ]
-        earlier = self._plans  # a search that fails can fall back on these
+        earlier = self._plans  # the search may go on from these
         self._plans = []
         self._is_thorough = False
         if isinstance(self.runner.oracle, PlannerOracle):  # whose response is a plan already

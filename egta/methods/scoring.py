@@ -28,8 +28,12 @@ def plan(
     states: int,
     rivals: Sequence[RadialPolicy],
 ) -> RadialPolicy:
-    """The planner's best response for an ordinary row, or a better one of the `rivals`."""
-    return Search(frozen, population, seed, states).best_response(rivals)
+    """The planner's best response for an ordinary row.
+
+    It has few states, so it may also refine one of the `rivals`, or the population's own policy.
+    """
+    search = Search(frozen, population, seed, states)
+    return search.best_response([], starts=[search.imitation(_LEAST_STATES), *rivals])
 
 
 def plan_thoroughly(

@@ -200,12 +200,17 @@ class Search:
         """Steps from the population's own policy, from the shortest to the longest."""
         return self.softened(self.imitation(self._states), Pass(self._states, _SOFT_NOISE))
 
-    def best_response(self, rivals: Sequence[RadialPolicy]) -> RadialPolicy:
-        """The policy of a global pass and then local ones, or a better one of the `rivals`."""
+    def best_response(
+        self, rivals: Sequence[RadialPolicy], starts: Sequence[RadialPolicy] = ()
+    ) -> RadialPolicy:
+        """The policy of a global pass and then local ones, or a better one of the `rivals`.
+
+        The local passes begin from one of the `starts` if that beats the global pass.
+        """
         few = max(self._states // 4, LEAST_STATES)
         settings = Pass(few, _GLOBAL_NOISE, _EXPLORERS, is_global=True)
         policy = self.improved(self.imitation(LEAST_STATES), settings)
-        policy = self.best_of([policy, self._best_constant()])
+        policy = self.best_of([policy, self._best_constant(), *starts])
         for share, noise in _LOCAL_PASSES:
             settings = Pass(max(int(self._states * share), LEAST_STATES), noise)
             policy = self.best_of([policy, self.improved(policy, settings)])
