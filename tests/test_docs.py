@@ -26,6 +26,7 @@ def blocks(page, language):
     )
 
 
+@pytest.mark.usefixtures("no_figure_files")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=page_id)
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
