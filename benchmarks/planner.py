@@ -1,4 +1,4 @@
-"""The planner, as an oracle and as the judge of PPO's runs. About 75 minutes."""
+"""The planner, as an oracle and as the judge of PPO's runs. About 90 minutes."""
 
 import sys
 from functools import partial
