@@ -66,7 +66,7 @@ def solve(
     *,
     oracle: Oracle | str | None = None,
     solver: Solver | str = "surrogate-rd",
-    iterations: int = 20,
+    iterations: int | None = None,
     seed: int = 0,
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
@@ -80,6 +80,7 @@ def solve(
             for a particle game "ppo".
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: the number of EGTA iterations. Each finds a best response for each population.
+            The default is 20, or 40 in a tabular game if the oracle's `steps` are "auto".
         seed: the same seed gives the same history.
         tolerance: stop sooner, once regret, or its upper confidence limit, is at most this.
         simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
@@ -93,6 +94,7 @@ def solve(
     """
     choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
     method = EGTA(game, oracle, solver, simulator, seed, loop)
+    iterations = method.usual_iterations if iterations is None else iterations
     return _run(method, iterations, tolerance, progress, method="egta", **choices)
 
 

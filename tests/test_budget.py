@@ -7,25 +7,27 @@ import egta
 import mfg_envs
 import oracles
 from egta.methods.budget import Budget
+from egta.settings.config import resolve
+from egta.settings.layers import make_layer
 from tests.helpers import cli, events, rows, tiny
 from tests.particle_games import Steer
 from tests.test_resume import assert_same_run
 
 
 def test_a_budget_grows_only_where_new_strategies_get_little_weight_and_has_a_limit():
-    budget = Budget(5000, 32_000, 2)
+    budget = Budget(5000, 27_000, 2)
     seen = []
     for _ in range(7):
         seen.append([budget.steps(0), budget.steps(1)])
         budget.update(0, 0.01)
         budget.update(1, 0.5)
-    assert seen == [[1000 * k, 5000] for k in (5, 10, 15, 20, 30, 32, 32)]
+    assert seen == [[1000 * k, 5000] for k in (5, 10, 15, 20, 25, 27, 27)]
 
 
 @pytest.mark.usefixtures("no_reports")
 def test_a_run_shows_its_budgets_and_makes_the_same_choices_after_a_resume(tmp_path, capsys):
     """A learner that cannot learn soon has nothing to add, whatever the CPU."""
-    flags = "--size 3 --horizon 1 --loop paper --solver regularized-rd --set oracle.steps=auto"
+    flags = "--size 3 --horizon 1 --loop paper --solver regularized-rd"
     flags = [*flags.split(), "--set", "oracle.learning_rate=0"]
     assert cli("train", *flags, "--iterations", 5, "--out", tmp_path / "whole") == 0
     assert cli("train", *flags, "--iterations", 4, "--out", tmp_path / "parts") == 0
@@ -42,9 +44,10 @@ def test_a_run_shows_its_budgets_and_makes_the_same_choices_after_a_resume(tmp_p
 
 def test_each_population_of_a_particle_game_has_a_budget():
     few = egta.make_simulator("sampled", players=50, planner=False)
-    oracle = oracles.make_oracle("ppo", steps="auto")
-    result = egta.solve(Steer(), oracle=oracle, simulator=few, iterations=0)
-    assert (result.history[0]["budgets"], result.history[0]["env_steps"]) == ([5000, 5000], 10_000)
+    oracle = oracles.make_oracle("ppo", callback=lambda *_: False)
+    with pytest.warns(UserWarning, match="learned nothing"):
+        result = egta.solve(Steer(), oracle=oracle, simulator=few, iterations=0)
+    assert result.history[0]["budgets"] == [100_000, 100_000]
 
 
 def test_the_full_budget_applies_outside_the_egta_loop():
@@ -55,12 +58,11 @@ def test_the_full_budget_applies_outside_the_egta_loop():
         return False
 
     game = tiny("beach-bar-1d")
-    oracle = oracles.make_oracle("ppo", steps="auto", callback=stop_at_once)
+    oracle = oracles.make_oracle("ppo", callback=stop_at_once)
     with pytest.warns(UserWarning, match="learned nothing"):  # noqa: PT031
         egta.solve(game, oracle=oracle, iterations=1)
         oracle.best_response(game, None)
-        with pytest.warns(UserWarning, match="needs a meta-solver"):
-            egta.fictitious_play(game, oracle=oracle, iterations=1)
+        egta.fictitious_play(game, oracle=oracle, iterations=1)
     assert totals == [5000, 200_000, 200_000]
 
 
@@ -74,4 +76,18 @@ def test_the_full_budget_applies_outside_the_egta_loop():
 )
 def test_the_first_budget_is_enough_to_train(name, horizon, options, least):
     game = mfg_envs.make_game("beach-bar-1d", horizon=horizon)
-    assert oracles.make_oracle(name, steps="auto", **options).budget_range(game)[0] == least
+    assert oracles.make_oracle(name, **options).budget_range(game)[0] == least
+
+
+@pytest.mark.parametrize(
+    ("settings", "version", "steps", "iterations"),
+    [
+        ({}, 3, "auto", 40),
+        ({"oracle.steps": 1000}, 3, 1000, 20),
+        ({"game": "linear-quadratic"}, 3, "auto", 20),
+        ({}, 2, 200_000, 20),
+    ],
+)
+def test_the_default_iterations_suit_the_budget(settings, version, steps, iterations):
+    config = resolve([make_layer(settings.items())], version=version)
+    assert (config["oracle"]["steps"], config["iterations"]) == (steps, iterations)

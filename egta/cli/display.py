@@ -17,7 +17,7 @@ from typing import Any, TextIO
 from egta.methods.base import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
-from egta.settings.config import Config, flatten
+from egta.settings.config import Config, flatten, has_adaptive_budget
 from egta.stalls import stall_advice
 from mfg_envs.inputs.checks import InputWarning
 
@@ -115,7 +115,7 @@ class Progress:
         absent = [] if is_estimate(row) else ["regret_low", "regret_high"]
         if is_estimate(row) and "capture" not in row:
             absent.append("capture")
-        if str(flat.get("oracle.steps")).lower() != "auto":
+        if not has_adaptive_budget(config):
             absent.append("budget")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
         self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)

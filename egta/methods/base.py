@@ -33,6 +33,7 @@ class Added:
 
 
 MAX_ITERATIONS = 10_000_000
+USUAL_ITERATIONS = 20
 
 
 def is_estimate(row: Row) -> bool:

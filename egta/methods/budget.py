@@ -4,14 +4,19 @@ Far from an equilibrium, a rough best response helps as much as a good one. So t
 small, and grows whenever the meta-solver gives the new strategies little weight.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
 from egta.methods.base import State
+from mfg_envs.games.kinds import AnyGame
 
 _USEFUL_WEIGHT = 0.08  # of a population, on the strategies of one iteration
-_GROWTH = 1.3
+
+
+def budget_range(oracle: Any, game: AnyGame) -> tuple[int, int] | None:
+    """The least and the most steps of a best response, if the oracle leaves them to the run."""
+    return oracle.budget_range(game) if hasattr(oracle, "spending") else None
 
 
 class Budget:
@@ -28,8 +33,7 @@ class Budget:
 
     def update(self, population: int, new_weight: float) -> None:
         """Take the weight that the meta-solver gave to the population's newest strategies."""
-        if new_weight < _USEFUL_WEIGHT and self.steps(population) < self._most:
-            self._multiples[population] = math.ceil(_GROWTH * self._multiples[population])
+        self._multiples[population] += new_weight < _USEFUL_WEIGHT
 
     def state_dict(self) -> State:
         return {"budget": self._multiples}

@@ -11,7 +11,7 @@ from egta.empirical.simulators import Simulator, make_simulator
 from egta.empirical.strategy import Strategy
 from egta.methods import components
 from egta.methods.backend import GameBackend
-from egta.methods.base import Added, Method, Record, Row, Scored, State
+from egta.methods.base import USUAL_ITERATIONS, Added, Method, Record, Row, Scored, State
 from egta.methods.loops import Loop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
@@ -49,7 +49,8 @@ class EGTA(Method):
         simulator = simulator or backend.defaults["simulator"]
         source: Simulator = _made(simulator, make_simulator, Simulator, "simulator")
         oracle = backend.defaults["oracle"] if oracle is None else oracle
-        self._runner = OracleRunner(self.rules, oracle, seed, self._solver.judges_strategies)
+        first_steps = backend.first_steps if self._solver.judges_strategies else None
+        self._runner = OracleRunner(self.rules, oracle, seed, first_steps)
         pooling = self._loop.pooling if self._solver.takes_regions else None
         self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)
         if self.empirical.max_columns is None:
@@ -61,6 +62,10 @@ class EGTA(Method):
         soft = self._loop.soft and self._solver.takes_soft_strategies
         self._backend = backend(self.empirical, self._runner, soft, source.planner)
         components.reset(self._solver)
+
+    @property
+    def usual_iterations(self) -> int:
+        return self._backend.adaptive_iterations if self._runner.budget else USUAL_ITERATIONS
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()

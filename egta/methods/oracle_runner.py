@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
 from egta import seeds
 from egta.methods import components
 from egta.methods.base import Record, State
-from egta.methods.budget import Budget
+from egta.methods.budget import Budget, budget_range
 from mfg_envs.games.kinds import AnyRules
-from mfg_envs.inputs.checks import InputError, brief, warn, whole
-from oracles import Oracle, OracleError, Reply, SB3Oracle, make_oracle
+from mfg_envs.inputs.checks import InputError, brief, whole
+from oracles import Oracle, OracleError, Reply, make_oracle
 
 Checked = TypeVar("Checked")
 
@@ -21,14 +21,15 @@ class OracleRunner:
     """An oracle, its seeds, and its count of env steps for each population.
 
     Attributes:
-        budget: the steps of each best response, if the oracle leaves them to a run that `adapts`.
+        budget: the steps of each best response, if the oracle leaves them to the run, and the
+            method has given `first_steps`.
     """
 
     def __init__(
-        self, rules: AnyRules, oracle: Oracle | str, seed: int, adapts: bool = False
+        self, rules: AnyRules, oracle: Oracle | str, seed: int, first_steps: int | None = None
     ) -> None:
         self._game = rules.game
-        self.oracle = make_oracle(oracle) if isinstance(oracle, str) else oracle
+        self.oracle: Any = make_oracle(oracle) if isinstance(oracle, str) else oracle
         if isinstance(self.oracle, type) or not isinstance(self.oracle, Oracle):
             raise InputError(
                 f"oracle must be a name or an object with best_response, not {brief(oracle)}"
@@ -37,11 +38,8 @@ class OracleRunner:
         self._steps = np.zeros(rules.n_populations, dtype=np.int64)
         components.reset(self.oracle)
         self.budget: Budget | None = None
-        if isinstance(self.oracle, SB3Oracle) and (limits := self.oracle.budget_range(self._game)):
-            if adapts:
-                self.budget = Budget(*limits, rules.n_populations)
-            else:
-                warn(f'steps="auto" needs a meta-solver, so each response gets {limits[1]:,} steps')
+        if first_steps and (limits := budget_range(self.oracle, self._game)):
+            self.budget = Budget(max(first_steps, limits[0]), limits[1], rules.n_populations)
 
     @property
     def env_steps(self) -> int:
@@ -54,7 +52,7 @@ class OracleRunner:
             return nullcontext()
         steps = self.budget.steps(population)
         record.row.setdefault("budgets", []).append(steps)
-        return cast(SB3Oracle, self.oracle).spending(steps)
+        return self.oracle.spending(steps)
 
     def ask(
         self, mean_field: Any, population: int, record: Record, check: Callable[[Any], Checked]

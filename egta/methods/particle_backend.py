@@ -14,7 +14,7 @@ from egta.empirical.strategy import from_arrays, to_arrays
 from egta.estimation import Estimate, estimate_regret
 from egta.methods import scoring
 from egta.methods.backend import GameBackend
-from egta.methods.base import Record, Row, Scored, State
+from egta.methods.base import USUAL_ITERATIONS, Record, Row, Scored, State
 from egta.methods.soft import soft_networks
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Rollout
@@ -81,6 +81,8 @@ class ParticleBackend(GameBackend):
     empirical: ParticleEmpiricalGame
     defaults: ClassVar = {"oracle": "ppo", "simulator": "sampled"}
     inertia = 0.0  # since the result is the target, any would keep poor strategies in the result
+    first_steps = 100_000
+    adaptive_iterations = USUAL_ITERATIONS
     has_policy_tables = False
     responds_to_result = True
     _responses: list[list[Strategy]]

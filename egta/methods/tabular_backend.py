@@ -66,6 +66,8 @@ class TabularBackend(GameBackend):
     empirical: TabularEmpiricalGame
     defaults: ClassVar = {"oracle": "exact", "simulator": "exact"}
     inertia = USUAL_INERTIA
+    first_steps = 5000
+    adaptive_iterations = 40
     has_policy_tables = True
     responds_to_result = False
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from egta.empirical.simulators import SAMPLED_DEFAULTS
-from egta.methods.base import MAX_ITERATIONS
+from egta.methods.base import MAX_ITERATIONS, USUAL_ITERATIONS
 from egta.methods.catalog import METHODS, settings_of
 from egta.methods.egta_loop import BACKENDS
 from egta.seeds import MAX_SEED
@@ -42,7 +42,9 @@ def resolve(
     tolerance = scalars.get("tolerance")
     config: Config = {
         "method": method,
-        "iterations": whole(scalars.get("iterations", 20), "iterations", 0, MAX_ITERATIONS),
+        "iterations": whole(
+            scalars.get("iterations", USUAL_ITERATIONS), "iterations", 0, MAX_ITERATIONS
+        ),
         "seed": whole(scalars.get("seed", 0), "seed", 0, MAX_SEED),
         "tolerance": None if tolerance is None else number(tolerance, "tolerance", 0),
         "reference": flag(scalars.get("reference", False), "reference"),
@@ -77,6 +79,8 @@ def resolve(
                 key in settings_of(m) for m in alternatives.get("method", ())
             ):
                 warn(f"method {method} does not use {key}{oracle_option_hint(key, config)}")
+    if "iterations" not in given and has_adaptive_budget(config):
+        config["iterations"] = BACKENDS[game_kind].adaptive_iterations
     for key, value in flatten(config).items():
         try:
             json.dumps(value, allow_nan=False)
@@ -86,6 +90,11 @@ def resolve(
                 f"can be imported, not {brief(value)}"
             ) from None
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
+
+
+def has_adaptive_budget(config: Config) -> bool:
+    """Whether the run chooses the steps of each best response."""
+    return "solver" in config and str(config["oracle"].get("steps")).lower() == "auto"
 
 
 def oracle_option_hint(key: str, config: Config) -> str:

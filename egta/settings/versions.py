@@ -22,9 +22,9 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
             for name in ("beach-bar-1d", "beach-bar-2d", "chasing")
         },
         ("simulator", "sampled"): {"planner": False},
-        ("oracle", "ppo"): {"recipe": 1},
-        ("oracle", "dqn"): {"recipe": 1},
-        ("oracle", "oracles:SB3Oracle"): {"recipe": 1},
+        ("oracle", "ppo"): {"recipe": 1, "steps": 200_000},
+        ("oracle", "dqn"): {"recipe": 1, "steps": 200_000},
+        ("oracle", "oracles:SB3Oracle"): {"recipe": 1, "steps": 200_000},
         ("solver", "regularized-rd"): {"inertia": 0.35},
         ("solver", "surrogate-rd"): {
             "inertia": 0.35,
@@ -36,7 +36,7 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
         },
     },
     2: {
-        **{("oracle", name): {"recipe": 2} for name in _DEEP_ORACLES},
+        **{("oracle", name): {"recipe": 2, "steps": 200_000} for name in _DEEP_ORACLES},
         ("simulator", "sampled"): {"planner": False},
         **{("solver", name): {"inertia": 0.35} for name in DAMPED_SOLVERS},
     },

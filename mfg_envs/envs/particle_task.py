@@ -39,6 +39,11 @@ class ParticleTask(Task):
         sample = self.frozen.played.thinned(players).states[self.population]
         return [self.rules.observe(t, states, self.population) for t, states in enumerate(sample)]
 
+    def sample_steps(self, players: int) -> tuple[Floats, Any]:
+        """Return some players' observations at all steps, and the action taken at each."""
+        actions = self.frozen.played.thinned(players).actions[self.population]
+        return np.concatenate(self.sample_observations(players)[:-1]), np.concatenate(actions)
+
     def _observation_space(self) -> spaces.Box:
         """Use float32, unless a feature is so far from zero that this would lose its precision."""
         observations = np.concatenate(self.sample_observations(players=100))

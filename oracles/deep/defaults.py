@@ -14,6 +14,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
+from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.task import Task
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import InputError, brief, floats
@@ -103,6 +104,27 @@ def settings_for(
             settings["train_freq"] = episodes * task.horizon
             settings.setdefault("gradient_steps", episodes * task.horizon)
     return settings
+
+
+def suits_mirrored_sampling(
+    algorithm: Callable[..., Any], envs: MeanFieldVectorEnv, given: dict[str, Any]
+) -> bool:
+    """Return whether the policy is Gaussian, and the user has not chosen how it explores."""
+    is_chosen = (
+        given.get("use_sde")
+        or given.get("ent_coef")
+        or "log_std_init" in (given.get("policy_kwargs") or {})
+    )
+    is_gaussian = _is_on_policy(algorithm) and isinstance(envs.task.action_space, Box)
+    return is_gaussian and envs.num_envs > 1 and not is_chosen
+
+
+def for_mirrored_sampling(settings: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Return `settings` for advantages with little noise, which need less help from the critic."""
+    changes = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.0, 1.0)}
+    changes = {name: changes[name] for name in changes if name in settings and name not in given}
+    policy_kwargs = {**(settings.get("policy_kwargs") or {}), "log_std_init": 0.0}
+    return settings | changes | {"policy_kwargs": policy_kwargs}
 
 
 def _action_noise(noise: Any, task: Task, n_envs: int) -> ActionNoise:

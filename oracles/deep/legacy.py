@@ -10,6 +10,7 @@ import numpy as np
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.inputs.checks import InputError, warn
 from oracles.deep import training
+from oracles.deep.saturation import prevent_saturation
 
 
 def restore_settings(
@@ -38,6 +39,8 @@ def require_whole_episodes(recipe: int, steps: int, envs: MeanFieldVectorEnv) ->
 
 def prepare(recipe: int, model: Any, envs: MeanFieldVectorEnv, steps: int) -> None:
     """Recipe 1 reads schedules when SB3 does, and seeds the env as SB3 seeds the action space."""
+    if recipe > 2:
+        prevent_saturation(model)
     if recipe > 1:
         training.read_schedules_early(model, steps)
         return

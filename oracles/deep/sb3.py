@@ -32,7 +32,10 @@ from oracles.protocol import Reply
 if TYPE_CHECKING:
     from oracles.deep.setups import TrainingSetup
 
+Arrays = dict[str, np.ndarray]
+
 FULL_STEPS = 200_000
+_NOISE = "noise"  # its name among the arrays of a warm start
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
@@ -47,8 +50,8 @@ class SB3Oracle:
     Args:
         algorithm: A class such as `stable_baselines3.A2C`, or its name as "module:Class".
         steps: The environment steps for each best response, rounded down to whole rollouts.
-            With "auto", the EGTA loop starts with a few thousand, and raises them toward 200,000
-            when new strategies stop helping. Outside that loop, "auto" means 200,000.
+            With "auto", the EGTA loop starts with few, and raises them toward 200,000 when new
+            strategies stop helping. Outside that loop, "auto" means 200,000.
         n_envs: How many players are stepped at once. The default is 250, or fewer for a long
             horizon.
         observation: Either "crowd-aware" or "one-hot".
@@ -74,7 +77,7 @@ class SB3Oracle:
         self,
         algorithm: Callable[..., Any] | str,
         *,
-        steps: int | str = FULL_STEPS,
+        steps: int | str = "auto",
         n_envs: int | None = None,
         observation: str = "crowd-aware",
         warm_start: bool = True,
@@ -126,8 +129,16 @@ class SB3Oracle:
             observation=None if self._observation == "crowd-aware" else self._observation,
         )
 
+    def _mirrors(self, envs: MeanFieldVectorEnv) -> bool:
+        """Return whether the learner explores by mirrored sampling."""
+        from oracles.deep.defaults import suits_mirrored_sampling
+
+        return self._recipe > 2 and suits_mirrored_sampling(
+            self._algorithm, envs, self._hyperparameters
+        )
+
     def _build(
-        self, envs: MeanFieldVectorEnv, seed: int, saved: dict[str, np.ndarray]
+        self, envs: MeanFieldVectorEnv, seed: int, saved: Arrays
     ) -> tuple[Any, TrainingSetup, dict[str, Any]]:
         """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
         from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
@@ -136,6 +147,8 @@ class SB3Oracle:
         legacy.require_whole_episodes(self._recipe, self._steps, envs)
         given = copy.deepcopy(self._hyperparameters)
         settings = defaults.settings_for(self._algorithm, task, self._steps, envs.num_envs, given)
+        if self._mirrors(envs):
+            settings = defaults.for_mirrored_sampling(settings, given)
         share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
         # Multi-step returns would be those of the behaviour policy, and so biased.
         is_suited = self._observation == "crowd-aware" and given.get("n_steps", 1) == 1
@@ -163,7 +176,7 @@ class SB3Oracle:
                     "actions, or sac or td3 for continuous ones"
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
-        training.warm_start(model, {k: w for k, w in saved.items() if k not in setup.statistics})
+        training.warm_start(model, saved)
         setup.require_extractable(model)
         return model, setup, settings
 
@@ -201,7 +214,7 @@ class SB3Oracle:
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
         """Train a best response to `mean_field` for one player of `population`."""
-        from oracles.deep import legacy, torch_scope, training
+        from oracles.deep import torch_scope, training
 
         size = getattr(getattr(mean_field, "states", None), "size", 0)
         if self._steps >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
@@ -212,15 +225,14 @@ class SB3Oracle:
         count = self._counts.get(population, 0) + 1
         name = f"population-{population}-reply-{count}"
         with torch_scope.sb3_scope(self._threads):
-            model, setup, _ = self._build(envs, seed, self._weights.get(population, {}))
+            saved = self._weights.get(population, {})
+            model, setup, _ = self._build(envs, seed, saved)
             with self._callbacks.for_response(name, setup) as callbacks:
-                steps = training.whole_rollouts(model, self._steps, envs.task.horizon)
-                legacy.prepare(self._recipe, model, envs, steps)
-                curves = training.learn(model, steps, callbacks)
+                curves, noise = self._train(model, envs, callbacks, saved)
             policy = setup.greedy_policy(model)
             preferences = setup.preferences(model)
         if self._warm_start:
-            self._weights[population] = training.weights_of(model) | setup.statistics
+            self._weights[population] = training.weights_of(model) | setup.statistics | noise
         self._counts[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
@@ -228,20 +240,40 @@ class SB3Oracle:
             setup.save_scaling(self._save_dir / f"{name}.zip")
         return Reply(policy, int(model.num_timesteps), curves, preferences)
 
+    def _train(
+        self, model: Any, envs: MeanFieldVectorEnv, callbacks: list[Any], saved: Arrays
+    ) -> tuple[list[tuple[int, dict[str, float]]], Arrays]:
+        """Train `model`. Return its curves, and any noise for the next response to start with."""
+        from oracles.deep import exploration, legacy, training
+
+        steps = training.whole_rollouts(model, self._steps, envs.task.horizon)
+        if not self._mirrors(envs):
+            legacy.prepare(self._recipe, model, envs, steps)
+            return training.learn(model, steps, callbacks), {}
+        is_warm = training.fits(model, saved)
+        mirrored = exploration.MirroredExploration(
+            model, envs, steps, saved.get(_NOISE) if is_warm else None
+        )
+        if "learning_rate" not in self._hyperparameters:
+            model.lr_schedule = mirrored.slowed(model.lr_schedule)
+        legacy.prepare(self._recipe, model, envs, steps)
+        curves = training.learn(model, steps, [mirrored, *callbacks])
+        return curves, {_NOISE: mirrored.next_noise()}
+
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""
-        self._weights: dict[int, dict[str, np.ndarray]] = {}
+        self._weights: dict[int, Arrays] = {}
         self._counts: dict[int, int] = {}  # of each population's best responses
         self._callbacks.reset()
 
-    def state_dict(self) -> dict[str, np.ndarray]:
+    def state_dict(self) -> Arrays:
         """Return all that carries over between best responses, as plain arrays."""
         state = {f"{i}/replies": np.array(count) for i, count in self._counts.items()}
         for i, weights in self._weights.items():
             state.update({f"{i}/network/{name}": w for name, w in weights.items()})
         return state
 
-    def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
+    def load_state_dict(self, state: Arrays) -> None:
         """Restore the state that `state_dict` returned."""
         self.reset()
         for key, array in state.items():

@@ -59,6 +59,13 @@ class ScaledVecEnv(VecEnvWrapper):
         fractions = (actions.astype(float).reshape(len(actions), -1) + 1) / 2
         return (low + fractions * (high - low)).reshape(-1, *self.venv.action_space.shape or ())
 
+    def in_learner_units(self, actions: np.ndarray) -> Floats:
+        """The inverse of `in_game_units`, for continuous actions."""
+        assert self._bounds is not None
+        low, high = self._bounds
+        widths = np.where(high > low, high - low, 1)
+        return 2 * (actions.reshape(len(actions), -1) - low) / widths - 1
+
     def reset(self) -> Observations:
         return self.standardise(self.venv.reset())
 

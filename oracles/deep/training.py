@@ -124,13 +124,19 @@ def weights_of(model: BaseAlgorithm) -> dict[str, np.ndarray]:
     return {name: w.detach().cpu().numpy().copy() for name, w in model.policy.state_dict().items()}
 
 
-def warm_start(model: BaseAlgorithm, weights: dict[str, np.ndarray]) -> None:
-    """Start from `weights`, unless they are for observations or actions of another size."""
-    shapes = {name: tuple(w.shape) for name, w in model.policy.state_dict().items()}
-    if shapes != {name: w.shape for name, w in weights.items()}:
+def fits(model: BaseAlgorithm, saved: dict[str, np.ndarray]) -> bool:
+    """Return whether `saved` has all the model's weights, for the same observations and actions."""
+    own = model.policy.state_dict()
+    return all(name in saved and saved[name].shape == w.shape for name, w in own.items())
+
+
+def warm_start(model: BaseAlgorithm, saved: dict[str, np.ndarray]) -> None:
+    """Start from the weights among the `saved` arrays, if they fit."""
+    if not fits(model, saved):
         return
     # A Gaussian policy keeps its initial standard deviation, so that it explores again.
-    tensors = {name: torch.tensor(w) for name, w in weights.items() if name != "log_std"}
+    names = model.policy.state_dict().keys() - {"log_std"}
+    tensors = {name: torch.tensor(saved[name]) for name in names}
     model.policy.load_state_dict(model.policy.state_dict() | tensors)
     logits = getattr(model.policy, "action_net", None)
     if logits is not None and not isinstance(model.action_space, Box):
