@@ -2,10 +2,12 @@
 
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.evaluation import Score, evaluate
+from egta.exporting import export
 from egta.jobs.training import train
 from egta.methods.loops import Loop, make_loop
 from egta.players.regret import FinitePlayerRegret, finite_player_regret
 from egta.players.rollout import rollout
+from egta.profiles.actors import Agent
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
@@ -16,6 +18,7 @@ from egta.solving import fictitious_play, mirror_descent, solve
 from mfg_envs import InputError
 
 __all__ = [
+    "Agent",
     "FinitePlayerRegret",
     "InputError",
     "Loop",
@@ -26,6 +29,7 @@ __all__ = [
     "Solution",
     "Solver",
     "evaluate",
+    "export",
     "fictitious_play",
     "finite_player_regret",
     "load_run",

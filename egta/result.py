@@ -2,16 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from egta.empirical.strategy import Strategy
-from egta.methods.base import Row, is_estimate
+from egta.methods.base import Row, State, is_estimate
+from egta.profiles.actors import Actor, Agent
 from egta.profiles.base import Profile
+from egta.seeds import MAX_SEED
 from mfg_envs.envs.layout import Layout
 from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.names import name_of
+from mfg_envs.inputs.checks import Floats, flag, whole
+from mfg_envs.inputs.names import name_of, plain_attributes
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def constant(value: Any) -> Callable[[], Any]:
+    """A function that gives `value`. Unlike a lambda, it lets a result go to another process."""
+    return partial(_itself, value)
 
 
 @dataclass(frozen=True)
@@ -19,17 +36,23 @@ class Origin:
     """Where a result came from: a game in memory, or a run folder.
 
     Attributes:
-        settings, hyperparameters: those that a run folder records.
+        load_game: gives the game. That of a run's config is built, so its module is imported.
+        load_strategies: gives each population's set, which is empty if the method keeps none. Its
+            first entry, the uniform policy, may be left as None.
+        load_memory: gives the method's `state_dict`.
+        settings, hyperparameters, no_effect: those that a run folder records.
         choices, game_facts: for a game in memory, how it was solved, and its plain attributes.
     """
 
     label: str
     profile: Profile
-    game: AnyGame | None = None
-    strategies: list[list[Strategy]] | None = None
+    load_game: Callable[[], AnyGame]
+    load_strategies: Callable[[], list[list[Strategy]]]
+    load_memory: Callable[[], State]
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, Any] = field(default_factory=dict)
+    no_effect: Sequence[str] = ()
     choices: dict[str, Any] = field(default_factory=dict)
     game_facts: dict[str, Any] = field(default_factory=dict)
 
@@ -44,18 +67,16 @@ class Origin:
         game: AnyGame,
         profile: Profile,
         strategies: list[list[Strategy]] | None,
+        memory: State | None = None,
         **choices: Any,
     ) -> Origin:
         """`choices` are the method and its components, as names or as objects."""
         named = {key: name_of(choice) for key, choice in choices.items()}
         label = " ".join(named[key] for key in ("method", "oracle", "solver") if key in named)
-        facts = {
-            key: value
-            for key, value in vars(game).items()
-            if not key.startswith("_") and isinstance(value, int | float | str)
-        }
-        facts |= {**profile.sizes(), "name": type(game).__name__}
-        return cls(label, profile, game, strategies, choices=named, game_facts=facts)
+        facts = {**plain_attributes(game), **profile.sizes(), "name": type(game).__name__}
+        sets = strategies or [[] for _ in profile.policy]
+        loaders = constant(game), constant(sets), constant(memory or {})
+        return cls(label, profile, *loaders, choices=named, game_facts=facts)
 
     def result(self, history: list[Row]) -> Result:
         """The result whose last row is that of the profile."""
@@ -82,6 +103,51 @@ class Result:
     mean_field: Any
     history: list[Row]
     _origin: Origin
+
+    @property
+    def outcomes(self) -> dict[str, Floats]:
+        """Each of the game's `outcomes` over time, (T,). With common noise, it is the expectation.
+
+        A game without `outcomes` gets the mean state, or each state's share, and the mean action.
+        """
+        return self._origin.profile.mean_outcomes()
+
+    def _actor(self, population: int) -> Actor:
+        population = whole(population, "population", 0, len(self.policy) - 1)
+        return self._origin.profile.actor(population, self._origin.load_game)
+
+    def act(
+        self,
+        t: int,
+        states: ArrayLike,
+        population: int = 0,
+        deterministic: bool = False,
+        seed: int = 0,
+        *,
+        signals: ArrayLike | None = None,
+    ) -> NDArray[Any]:
+        """The actions that the policy takes in `states` at time `t`, in the game's own units.
+
+        Args:
+            states: indices (n,) in a tabular game, and rows (n, d) in a particle game.
+            deterministic: take a table's likeliest action, or the mixture's heaviest strategy.
+                Otherwise an action, or a strategy, is drawn for each row.
+            seed: the same seed gives the same draws.
+            signals: in a particle game with a `shock`, what everyone sees: (j,), or (n, j).
+
+        Returns:
+            An action for each row: integers (n,) if they are discrete, and otherwise (n, ...).
+        """
+        rng = np.random.default_rng(whole(seed, "seed", 0, MAX_SEED))
+        deterministic = flag(deterministic, "deterministic")
+        return self._actor(population).act(t, states, signals, deterministic, rng)
+
+    def agent(self, population: int = 0, *, seed: int = 0) -> Agent:
+        """The policy as an object with Stable-Baselines3's `predict`, for `evaluate_policy`.
+
+        It acts on the observations of an env that was made with `mean_field=result.mean_field`.
+        """
+        return Agent(self._actor(population), whole(seed, "seed", 0, MAX_SEED))
 
     def __repr__(self) -> str:
         is_bound = any(map(is_estimate, self.history[-1:]))

@@ -13,9 +13,11 @@ from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
 from egta.progress import Bar
+from egta.reports.groups import Run
 from egta.result import Origin, Result
 from egta.solvers.base import Solver
 from egta.stalls import stall_advice
+from egta.starting import start_from
 from mfg_envs import Game
 from mfg_envs.games.kinds import AnyGame, check_rules, kind_of
 from mfg_envs.inputs.checks import flag, number, warn, whole
@@ -28,7 +30,9 @@ def one_blas_thread() -> threadpool_limits:
 
 
 def _result(method: Method, choices: dict[str, object]) -> Result:
-    origin = Origin.in_memory(method.rules.game, method.profile(), method.strategies, **choices)
+    origin = Origin.in_memory(
+        method.rules.game, method.profile(), method.strategies, method.transferable(), **choices
+    )
     return origin.result(method.history)
 
 
@@ -71,6 +75,7 @@ def solve(
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
     loop: Loop | str = "auto",
+    start: Run | None = None,
     progress: bool = False,
 ) -> Result:
     """Solve `game` by iterative EGTA.
@@ -87,6 +92,8 @@ def solve(
             for a particle game "sampled".
         loop: "auto" uses soft strategies and start regions where the solver and the game can.
             "paper" is the paper's loop. Or one from `make_loop`.
+        start: a result or a run folder of a game with the same shapes. The loop begins with its
+            strategies and weights, and the oracle with its networks if they fit.
         progress: show a progress bar, in a terminal or a notebook.
 
     Raises:
@@ -94,6 +101,8 @@ def solve(
     """
     choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
     method = EGTA(game, oracle, solver, simulator, seed, loop)
+    if start is not None:
+        method.start = start_from(start, method.rules)
     iterations = method.usual_iterations if iterations is None else iterations
     return _run(method, iterations, tolerance, progress, method="egta", **choices)
 

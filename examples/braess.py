@@ -23,8 +23,21 @@ class Braess(mfg_envs.Game):
         # Drivers in the south wait for those on the shortcut, and all share the last road.
         roads[:2, SOUTH, SOUTH] = roads[2, SOUTH, END] = True
         super().__init__(
-            horizon=3, initial=[1, 0, 0, 0], n_actions=4, allowed=roads, action_names=JUNCTIONS
+            horizon=3,
+            initial=[1, 0, 0, 0],
+            n_actions=4,
+            allowed=roads,
+            state_names=JUNCTIONS,
+            action_names=[f"to {junction}" for junction in JUNCTIONS],
+            outcomes=self.traffic,
         )
+        self.shortcut = shortcut
+
+    def traffic(self, t: int, crowd: NDArray) -> dict[str, float]:
+        return {
+            "hours on the road": -(crowd[0] * self.reward(t, crowd, 0)).sum(),
+            "share on the shortcut": crowd[0, NORTH, SOUTH],
+        }
 
     def reward(self, t: int, crowd: NDArray, population: int) -> NDArray:
         hours = np.zeros((4, 4))

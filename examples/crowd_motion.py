@@ -38,6 +38,9 @@ class CrowdMotion(mfg_envs.ParticleGame):
             action_space=Box(-max_action, max_action, (2,)),
             final_reward=self.arrival,
             landmarks=[target],
+            state_names=["x", "y"],
+            action_names=["velocity along x", "velocity along y"],
+            outcomes=self.progress,
         )
         self.half_width = half_width
         self.origin = origin
@@ -67,6 +70,14 @@ class CrowdMotion(mfg_envs.ParticleGame):
     def move(self, t, states, actions, crowd, rng, population):
         moved = states + self.speed * actions + rng.normal(0, self.noise, states.shape)
         return moved.clip(-self.half_width, self.half_width)
+
+    def progress(self, t, crowd):
+        distances = np.linalg.norm(crowd.states[0] - self.target, axis=1)
+        speeds = self.speed * np.linalg.norm(crowd.actions[0], axis=1)
+        return {
+            "mean distance to the target": crowd.weights[0] @ distances,
+            "mean speed": crowd.weights[0] @ speeds,
+        }
 
     def arrival(self, states, crowd, population):
         squared_distance = ((states - self.target) ** 2).sum(axis=1)

@@ -30,6 +30,12 @@ class Execution(mfg_envs.ParticleGame):
             state_space=Box(-np.inf, np.inf, (1,)),
             action_space=Box(-max_rate, max_rate, (1,)),
             final_reward=self.leftover,
+            state_names=["inventory"],
+            action_names=["trading rate"],
+            outcomes=lambda t, crowd: {
+                "mean inventory": crowd.mean(0)[0],
+                "drift of the price": price_impact * crowd.weights[0] @ crowd.actions[0][:, 0],
+            },
         )
         self.span = span
         self.start_mean = start_mean

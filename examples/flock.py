@@ -10,9 +10,13 @@ class Flock(mfg_envs.ParticleGame):
     """Birds make for a roost at (1, 1). They like the flock's centre, but not a crush."""
 
     def __init__(self, horizon=8, crush=0.1):
-        states, actions = Box(-np.inf, np.inf, (2,)), Box(-1, 1, (2,))
         super().__init__(
-            horizon=horizon, state_space=states, action_space=actions, landmarks=[[1, 1]]
+            horizon=horizon,
+            state_space=Box(-np.inf, np.inf, (2,)),
+            action_space=Box(-1, 1, (2,)),
+            state_names=["east", "north"],
+            action_names=["speed east", "speed north"],
+            landmarks=[[1, 1]],
         )
         self.crush = crush
 

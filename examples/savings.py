@@ -39,6 +39,9 @@ class Savings(mfg_envs.ParticleGame):
             action_space=Box(least_share, 1, (1,)),
             discount=discount,
             final_reward=self.bequest,
+            state_names=["assets", "income"],
+            action_names=["share consumed"],
+            outcomes=self.aggregates,
         )
         self.discount = discount
         self.start_assets = start_assets
@@ -61,6 +64,16 @@ class Savings(mfg_envs.ParticleGame):
         capital_per_worker = max(crowd.mean(0)[0], self.least_capital) / np.mean(self.incomes)
         interest = alpha * capital_per_worker ** (alpha - 1) - self.depreciation
         return interest, (1 - alpha) * capital_per_worker**alpha
+
+    def aggregates(self, t, crowd):
+        prices = self.summary(t, crowd)
+        consumption = crowd.actions[0][:, 0] * self.cash(crowd.states[0], prices)
+        return {
+            "interest rate": prices[0],
+            "wage": prices[1],
+            "capital": crowd.mean(0)[0],
+            "consumption": crowd.weights[0] @ consumption,
+        }
 
     def cash(self, states, prices):
         interest, wage = prices

@@ -13,8 +13,17 @@ class Epidemic(mfg_envs.Game):
     """Going out risks catching it from the infected. Staying home is safe, but dull."""
 
     def __init__(self, horizon: int, infection: float, recovery: float) -> None:
-        actions = ["go out", "stay home"]
-        super().__init__(horizon=horizon, initial=[0.4, 0.6], n_actions=2, action_names=actions)
+        super().__init__(
+            horizon=horizon,
+            initial=[0.4, 0.6],
+            n_actions=2,
+            state_names=["susceptible", "infected"],
+            action_names=["go out", "stay home"],
+            outcomes=lambda t, crowd: {
+                "share infected": crowd[0, INFECTED].sum(),
+                "share at home": crowd[0, :, STAY_HOME].sum(),
+            },
+        )
         self.infection, self.recovery = infection, recovery
 
     def reward(self, t: int, crowd: NDArray, population: int) -> NDArray:

@@ -30,6 +30,9 @@ class SystemicRisk(mfg_envs.ParticleGame):
             state_space=Box(-np.inf, np.inf, (1,)),
             action_space=Box(-max_rate, max_rate, (1,)),
             final_reward=self.final_gap,
+            state_names=["reserves"],
+            action_names=["borrowing rate"],
+            outcomes=self.dispersion,
         )
         self.span = span
         self.start_mean = start_mean
@@ -56,6 +59,13 @@ class SystemicRisk(mfg_envs.ParticleGame):
         dt = self.span / self.horizon
         drift = self.reversion * (mean - states) + actions
         return states + dt * drift + self.volatility * np.sqrt(dt) * rng.normal(size=states.shape)
+
+    def dispersion(self, t, crowd):
+        gaps = crowd.states[0][:, 0] - crowd.mean(0)[0]
+        return {
+            "standard deviation of reserves": np.sqrt(crowd.weights[0] @ gaps**2),
+            "volume of borrowing": crowd.weights[0] @ crowd.actions[0][:, 0].clip(0),
+        }
 
     def final_gap(self, states, crowd, population):
         return -self.final_cost * (crowd.mean(0)[0] - states[:, 0]) ** 2

@@ -43,7 +43,7 @@ def test_a_runs_report_is_whole_and_self_contained_and_names_stay_text(game, tmp
     if game == "chasing":
         gif = base64.b64decode(page.images.pop("animation").removeprefix("data:image/gif;base64,"))
         assert Image.open(io.BytesIO(gif)).n_frames == 6
-    assert list(page.images) == ["regret", "crowd", "policy", "queries", "weights"]
+    assert list(page.images) == ["outcomes", "crowd", "policy", "regret", "queries", "weights"]
     assert all(source.startswith("data:image/png") for source in page.images.values())
     assert not {"script", "link"} & page.tags
     assert AWKWARD in page.text
@@ -122,9 +122,9 @@ def test_a_ring_is_centred_on_its_bar_and_the_policy_leads_there():
     result = egta.solve(mfg_envs.make_game("beach-bar-1d", size=11, horizon=6, bar=1), iterations=5)
     crowd, moves = (egta.plot(result, kind).axes[0] for kind in ("crowd", "policy"))
     assert crowd.images[0].get_array()[:, -1].argmax() == 5
-    assert crowd.lines[0].get_ydata()[0] == 1
-    assert crowd.yaxis.get_major_formatter()(-2) == "9"
-    first = moves.images[0].get_array()[:, 0]
+    assert crowd.lines[0].get_ydata()[0] == 0
+    assert (crowd.get_ylabel(), crowd.get_ylim()) == ("offset from the bar", (-5.5, 5.5))
+    first = moves.lines[0].get_ydata()
     assert first[2] > 0 > first[8]
 
 

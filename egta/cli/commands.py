@@ -13,6 +13,7 @@ from pathlib import Path
 from egta.cli.contents import list_components, write_examples
 from egta.cli.display import Progress, quoted, say, say_wrapped, summarise
 from egta.cli.parser import SETTING_FLAGS
+from egta.exporting import export as export_tables
 from egta.jobs.training import Listener, resume_run, start_run
 from egta.players.regret import MAX_PLAYERS, finite_player_regrets
 from egta.reports.page import write_report
@@ -29,6 +30,8 @@ def _flag_layers(arguments: Namespace) -> list[Layer]:
     """The flags, then each --set in turn."""
     given = {name: getattr(arguments, name) for name in SETTING_FLAGS}
     flags = [(name, parse_value(text)) for name, text in given.items() if text is not None]
+    if arguments.start is not None:
+        flags.append(("start", arguments.start))
     if arguments.reference:
         flags.append(("reference", True))
     return [make_layer(flags), *(make_layer([parse_assignment(text)]) for text in arguments.set)]
@@ -87,8 +90,14 @@ def report(arguments: Namespace) -> int:
     """`mfg-egta report`. A folder of runs stands for those runs."""
     runs = [run for folder in arguments.folders for run in find_runs(folder)]
     default = arguments.folders[0] if len(arguments.folders) == 1 else Path("report")
-    page = write_report(runs, arguments.out or default)
+    page = write_report(runs, arguments.out or default, coordinates=arguments.coordinates)
     say(f"report:  {page}\nfigures: {page.parent / 'figures'}")
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    """`mfg-egta export`."""
+    say(f"tables: {export_tables(arguments.folder, arguments.out or arguments.folder / 'tables')}")
     return 0
 
 
@@ -142,7 +151,7 @@ def players(arguments: Namespace) -> int:
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
-    **{command.__name__: command for command in (train, resume, report, sweep, players)},
+    **{command.__name__: command for command in (train, resume, report, export, sweep, players)},
     "list": list_components,
     "examples": write_examples,
 }

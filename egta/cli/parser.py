@@ -41,6 +41,9 @@ def _add_settings(command: argparse.ArgumentParser) -> None:
     for name, (metavar, explanation) in SETTING_FLAGS.items():
         command.add_argument(f"--{name}", metavar=metavar, help=explanation)
     command.add_argument(
+        "--start", metavar="RUN", help="begin from the solution of a game with the same shapes"
+    )
+    command.add_argument(
         "--reference",
         action="store_true",
         help="log the mean field's distance from the reference equilibrium",
@@ -84,6 +87,14 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--out", type=Path, metavar="DIR", help="default: a lone DIR itself, else report/"
     )
+
+    report.add_argument(
+        "--coordinates", nargs="+", metavar="C", help="those of the state to draw: names or numbers"
+    )
+
+    export = command("export", "Write a run's history, outcomes, distribution and policy as CSV.")
+    export.add_argument("folder", type=Path, metavar="RUN")
+    export.add_argument("--out", type=Path, metavar="DIR", help="default: tables/ in the run")
 
     sweep = command("sweep", "Run a grid of settings. Run it again to finish what is left.")
     sweep.add_argument("file", type=Path, metavar="F", help="a config file with a [sweep] table")

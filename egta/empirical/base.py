@@ -85,6 +85,10 @@ class EmpiricalGame(ABC):
         """For each population, each strategy's share of it."""
         return self.simplices.split(weights)
 
+    def weights_of(self, shares: list[Floats]) -> Floats:
+        """The inverse of `shares`, up to scale, while no strategy has been pooled."""
+        return self.simplices.normalise(np.concatenate(shares))
+
     def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         """Pool the old strategies beyond `max_columns`. Returns both arguments, laid out anew."""
         return weights, old

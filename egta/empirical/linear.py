@@ -91,6 +91,10 @@ class LinearEmpiricalGame(TabularEmpiricalGame):
     def shares(self, weights: Floats) -> list[Floats]:
         return [own.shares(table) for own, table in self._tables(weights)]
 
+    def weights_of(self, shares: list[Floats]) -> Floats:
+        pairs = zip(self._columns, shares, strict=True)
+        return super().weights_of([np.tile(own, len(columns.masses)) for columns, own in pairs])
+
     def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         if old.all() or not self.max_columns:
             return weights, old

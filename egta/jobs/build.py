@@ -1,5 +1,6 @@
 """Building the objects that a resolved config names. Doing so checks every value."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,16 @@ from egta.methods.base import Method
 from egta.methods.catalog import METHODS, settings_of
 from egta.methods.loops import make_loop
 from egta.reference.flow_system import reference_rules, require_solvable
-from egta.settings.config import Config
+from egta.runs.folder import RunFolder
+from egta.settings.config import Config, game_named
+from egta.settings.objects import is_object_name, missing_object
 from egta.settings.options import Component
 from egta.solvers.catalog import make_solver
-from mfg_envs import check_game, make_game
+from egta.starting import start_from
+from mfg_envs import check_game
 from oracles import make_oracle
 
 _MAKERS: dict[str, Any] = {
-    "game": make_game,
     "oracle": make_oracle,
     "solver": make_solver,
     "simulator": make_simulator,
@@ -26,16 +29,15 @@ _MAKERS: dict[str, Any] = {
 
 def build(key: str, config: Config, folder: Path = Path()) -> Any:
     """The setting `key` as a method takes it. A user's own component is imported."""
+    if key == "game":
+        return game_named(config[key])
     if key not in _MAKERS:
         return config[key]
     options = {name: value for name, value in config[key].items() if name != "name"}
     options = Component(key, config[key]["name"]).changed(options)
     if key == "oracle" and isinstance(options.get("save_dir"), str):
         options["save_dir"] = str(folder / options["save_dir"])
-    made = _MAKERS[key](config[key]["name"], **options)
-    if key == "game":
-        check_game(made)
-    return made
+    return _MAKERS[key](config[key]["name"], **options)
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,22 @@ class Job:
     peak_bytes: float
 
 
-def build_job(config: Config, folder: Path) -> Job:
-    """Nothing is solved, and nothing is written to `folder`."""
+def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = None) -> Job:
+    """Nothing is solved, and nothing is written to `folder`. `objects` are built already."""
+    objects = objects or {}
     arguments = {
-        key: build(key, config, folder) for key in settings_of(config["method"]) if key in config
+        key: objects[key] if key in objects else build(key, config, folder)
+        for key in settings_of(config["method"])
+        if key in config
     }
-    method = METHODS[config["method"]](**arguments)
+    check_game(arguments["game"])
+    method: Any = METHODS[config["method"]](**arguments)
     needed = method.require_room(config["iterations"], config["tolerance"])
     if config["reference"]:
         require_solvable(reference_rules(arguments["game"]))
+    if "start" in config and not RunFolder(folder).has_iterations():
+        if is_object_name(config["start"]) and "start" not in objects:
+            raise missing_object("start", config["start"])
+        method.start = start_from(objects.get("start", config["start"]), method.rules)
     describe = getattr(arguments.get("oracle"), "hyperparameters_for", None)
     return Job(method, describe(arguments["game"]) if describe else None, needed)

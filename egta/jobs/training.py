@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import os
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,14 @@ from egta.result import Result
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import exclusive, make_folder, read_arrays
 from egta.settings.config import Config, flatten, resolve
-from egta.settings.layers import Layer, make_layer
+from egta.settings.layers import COMPONENTS, Layer, make_layer
+from egta.settings.objects import is_ours
 from egta.solving import one_blas_thread
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
+Objects = dict[str, Any]  # components, and a start, that are not given by name
 
 
 def _require_no_run(folder: RunFolder) -> None:
@@ -35,9 +38,14 @@ def _require_no_run(folder: RunFolder) -> None:
         )
 
 
-def _prepare(folder: RunFolder, config: Config, recorded: dict[str, Any] | None) -> Job:
+def _prepare(
+    folder: RunFolder,
+    config: Config,
+    recorded: dict[str, Any] | None,
+    objects: Objects | None = None,
+) -> Job:
     """Build the job, and warn if its hyperparameters differ from those `recorded` in a config."""
-    job = build_job(config, folder.path)
+    job = build_job(config, folder.path, objects)
     was = flatten(recorded or {})
     now = flatten(job.hyperparameters or {})
     changed = [f"{key} = {now.get(key)}" for key in was if was[key] != now.get(key)]
@@ -46,11 +54,15 @@ def _prepare(folder: RunFolder, config: Config, recorded: dict[str, Any] | None)
             f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
             "its hyperparameters are no settings: to change one, put it under oracle"
         )
+    _attach_reference(folder, config, job)
+    return job
+
+
+def _attach_reference(folder: RunFolder, config: Config, job: Job) -> None:
     if config["reference"] and folder.reference.exists():  # a run solves it only once
         job.method.reference = read_arrays(folder.reference, ("states",))["states"]
     elif config["reference"]:
         job.method.reference = reference_equilibrium(job.method.rules.game).mean_field.states
-    return job
 
 
 def start_run(
@@ -58,15 +70,16 @@ def start_run(
     path: Path,
     listener: Listener | None = None,
     recorded: dict[str, Any] | None = None,
+    objects: Objects | None = None,
 ) -> Result:
     """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
     _require_no_run(folder)
-    job = _prepare(folder, config, recorded)
+    job = _prepare(folder, config, recorded, objects)
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
-        folder.write_config(config, job.hyperparameters)
+        folder.write_config(config, job.hyperparameters, job.method.unused_settings())
         return _run(folder, config, job, listener)
 
 
@@ -110,7 +123,8 @@ def _run(
     recorded = (saved and saved.hyperparameters) or job.hyperparameters
 
     def result() -> Result:
-        return load_iteration(folder, Layer(config, True, recorded), method.history)
+        layer = Layer(config, True, recorded, method.unused_settings())
+        return load_iteration(folder, layer, method.history, method.rules.game)
 
     with one_blas_thread():
         checkpoints.restore()
@@ -118,7 +132,7 @@ def _run(
         if done > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: --iterations cannot be less")
         if saved and (config["iterations"] != saved.values["iterations"] or not method.history):
-            folder.write_config(config, recorded)
+            folder.write_config(config, recorded, method.unused_settings())
         while not is_finished(method.history, config["iterations"], config["tolerance"]):
             folder.report.unlink(missing_ok=True)  # it would be out of date
             try:
@@ -138,14 +152,54 @@ def _run(
     return finished
 
 
+def _resume_with_objects(
+    config: Config, folder: RunFolder, listener: Listener | None, objects: Objects
+) -> Result:
+    """Carry on a run, if the call is that which began it. Only `iterations` may differ."""
+    with exclusive(folder.path):
+        saved = folder.read_config()
+        job = build_job(config, folder.path, objects)
+        was = flatten(saved.values | {"hyperparameters": saved.hyperparameters or {}})
+        now = flatten(config | {"hyperparameters": job.hyperparameters or {}})
+        # A user's object may count things in its attributes. A game is checked by what it does.
+        unchecked = tuple(f"{kind}." for kind, own in objects.items() if not is_ours(own))
+        for key in sorted({*was, *now} - {"iterations"}):
+            if was.get(key) != now.get(key) and not key.startswith(unchecked):
+                raise InputError(
+                    f"{folder.path} holds a run with {key} = {was.get(key)!r}, and this call has "
+                    f"{now.get(key)!r}. A run is never overwritten: choose another folder"
+                )
+        _attach_reference(folder, config, job)
+        return _run(folder, config, job, listener, saved=saved)
+
+
+def _is_object(key: str, value: object) -> bool:
+    if key == "start":
+        return isinstance(value, Result)
+    is_named = isinstance(value, str | Mapping | type | None) or inspect.isfunction(value)
+    return key in COMPONENTS and not is_named
+
+
 def train(out: str | os.PathLike[str], *, progress: bool = False, **settings: Any) -> Result:
-    """`mfg-egta train` from Python: run into the new folder `out`, with TensorBoard and a report.
+    """`mfg-egta train` from Python: run into the folder `out`, with TensorBoard and a report.
 
     `settings` are a config file's keys, as in `train("runs/a", game="chasing", oracle="dqn")`.
     `progress` shows a progress bar, in a terminal or a notebook.
+
+    The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
+    a result. With an object, the same call resumes the run, to which it may add `iterations`. It
+    refuses a game that has changed. With names alone, `out` must not hold a run.
     """
-    config = resolve([make_layer(settings.items())])
-    if not flag(progress, "progress"):
-        return start_run(config, Path(out))
-    with closing(Bar(config["iterations"])) as bar:
-        return start_run(config, Path(out), lambda row, _: bar.show(row))
+    objects = {key: value for key, value in settings.items() if _is_object(key, value)}
+    named = {key: value for key, value in settings.items() if key not in objects}
+    if "start" in objects:
+        named["start"] = objects["start"]._origin.folder or "<a result in memory>"
+    elif named.get("start") is None:
+        named.pop("start", None)
+    config = resolve([make_layer(named.items())], objects=objects)
+    folder = RunFolder(out)
+    with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
+        listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
+        if objects.keys() - {"start"} and folder.config.exists():
+            return _resume_with_objects(config, folder, listener, objects)
+        return start_run(config, folder.path, listener, objects=objects)

@@ -61,6 +61,10 @@ class GameBackend(ABC):
     def policy(self, shares: list[Any], scored: Scored) -> Any:
         """The evaluated mixture as a `Result` holds it. `shares` are its row's `weights`."""
 
+    @abstractmethod
+    def unused_settings(self) -> list[str]:
+        """The options, as dotted keys, that have no effect in this game."""
+
     def state_dict(self) -> State:
         """What carries over between iterations."""
         return self.runner.state_dict()

@@ -139,6 +139,14 @@ class Method(ABC):
         """Each population's strategy set, if the method keeps one."""
         return [[] for _ in range(self.rules.n_populations)]
 
+    def transferable(self) -> State:
+        """The part of `state_dict` that another run may start from."""
+        return {}
+
+    def unused_settings(self) -> list[str]:
+        """The options, as dotted keys, that have no effect on this run."""
+        return []
+
     def restore(self, history: list[Row], state: State, added: Iterable[Added]) -> None:
         """Carry on from a checkpoint, as if the run had never stopped."""
         self.history = history

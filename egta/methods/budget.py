@@ -35,6 +35,10 @@ class Budget:
         """Take the weight that the meta-solver gave to the population's newest strategies."""
         self._multiples[population] += new_weight < _USEFUL_WEIGHT
 
+    def take_over(self, state: State) -> None:
+        """Begin at half of another run's budget, since its solution leaves little to gain."""
+        self._multiples = (state["budget"] + 1) // 2
+
     def state_dict(self) -> State:
         return {"budget": self._multiples}
 

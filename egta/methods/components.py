@@ -22,9 +22,13 @@ def save(component: object, prefix: str) -> State:
     return state
 
 
+def own_part(prefix: str, state: State) -> State:
+    """The entries that `save` gave under `prefix`, without it."""
+    head = f"{prefix}/"
+    return {key.removeprefix(head): a for key, a in state.items() if key.startswith(head)}
+
+
 def load(component: object, prefix: str, state: State) -> None:
     """The inverse of `save`."""
     if hasattr(component, "load_state_dict"):
-        head = f"{prefix}/"
-        own = {key.removeprefix(head): a for key, a in state.items() if key.startswith(head)}
-        component.load_state_dict(own)
+        component.load_state_dict(own_part(prefix, state))

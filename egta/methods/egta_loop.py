@@ -1,6 +1,7 @@
 """Iterative EGTA: the paper's Algorithms 1 and 4, which differ only in the meta-solver."""
 
 from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from egta.methods.base import USUAL_ITERATIONS, Added, Method, Record, Row, Scor
 from egta.methods.loops import Loop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
+from egta.methods.start import Start
 from egta.methods.tabular_backend import TabularBackend
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
@@ -30,6 +32,7 @@ _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones d
 class EGTA(Method):
     """Add each population's best response to its strategy set, then solve the empirical game."""
 
+    start: Start | None = None  # an earlier solution to begin from
     _weights: Floats  # the mixture that is reported
     _target: Floats  # the mixture that the oracle responds to next
 
@@ -69,7 +72,31 @@ class EGTA(Method):
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
+        if self.start is not None:
+            record.added = self._take_over(self.start)
         self._backend.finish_iteration(self._weights, record)
+
+    def _take_over(self, start: Start) -> Added:
+        """Begin with an earlier run's strategies, weights and networks."""
+        added = Added()
+        shares = []
+        for i, (strategies, weights) in enumerate(start.mixtures):
+            is_new = np.array([self.empirical.add(i, strategy) for strategy in strategies])
+            shares.append(np.array([weights[~is_new].sum(), *weights[is_new]]))  # uniform is first
+            if is_new.any():
+                added.strategies[i] = list(compress(strategies, is_new))
+        self._weights = self._target = self.empirical.weights_of(shares)
+        self._runner.take_over(start.memory)
+        return added
+
+    def transferable(self) -> State:
+        return self._runner.transferable()
+
+    def unused_settings(self) -> list[str]:
+        unused = [*self._backend.unused_settings()]
+        if self.empirical.max_columns is None:
+            unused += ["loop.regions", "loop.columns"]
+        return unused if self._backend.soft else [*unused, "loop.soft"]
 
     def _advance(self, record: Record) -> None:
         """One iteration of Algorithm 1."""

@@ -82,6 +82,17 @@ class OracleRunner:
         record.row["env_steps"] = self.env_steps
         return checked
 
+    def transferable(self) -> State:
+        """What another run can `take_over`."""
+        return self.state_dict() if hasattr(self.oracle, "take_networks") else {}
+
+    def take_over(self, memory: State) -> None:
+        """Begin with the networks and the budget of another run's `state_dict`, where they fit."""
+        if hasattr(self.oracle, "take_networks"):
+            self.oracle.take_networks(components.own_part("oracle", memory))
+        if self.budget and "budget" in memory:
+            self.budget.take_over(memory)
+
     def state_dict(self) -> State:
         """The step counts and the oracle's memory."""
         budget = self.budget.state_dict() if self.budget else {}

@@ -184,6 +184,9 @@ class ParticleBackend(GameBackend):
         pairs = zip(self.empirical.strategies, shares, strict=True)
         return [Mixture(own[: len(weights)], np.array(weights)) for own, weights in pairs]
 
+    def unused_settings(self) -> list[str]:
+        return ["oracle.observation", "oracle.follow_crowd", "loop.accurate"]
+
     def state_dict(self) -> State:
         state = super().state_dict()
         for i, own in enumerate(self._responses):

@@ -89,3 +89,6 @@ class TabularBackend(GameBackend):
 
     def policy(self, shares: list[Any], scored: Scored) -> Floats:
         return policy_of(scored.mean_field.occupancy, self.empirical.rules.allowed)
+
+    def unused_settings(self) -> list[str]:
+        return ["simulator.planner"]

@@ -10,10 +10,8 @@ from functools import partial
 from egta.empirical.strategy import Strategy
 from egta.evaluation import Evaluation
 from egta.players.deviations import gain_estimator
-from egta.players.rollout import game_of
 from egta.reports.groups import Run, as_result
 from egta.result import Result
-from egta.runs.folder import RunFolder
 from egta.seeds import MAX_SEED
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import whole
@@ -46,10 +44,8 @@ class FinitePlayerRegret:
 
 def _strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
     """Each population's strategy set, which is empty for a method that keeps none."""
-    origin = result._origin
-    if origin.folder is None or "strategies" not in result.history[0]:
-        return origin.strategies or [[] for _ in result.policy]
-    return RunFolder(origin.folder).read_strategies(result.history, list(rules.uniform_policy()))
+    sets = zip(result._origin.load_strategies(), rules.uniform_policy(), strict=True)
+    return [[uniform, *own[1:]] if own else [] for own, uniform in sets]
 
 
 def finite_player_regret(
@@ -78,7 +74,7 @@ def finite_player_regrets(
     episodes = whole(episodes, "episodes", 4, 10**7)
     seed = whole(seed, "seed", 0, MAX_SEED)
     rules = tabular_rules(
-        game_of(result), "the check with finitely many players", "use egta.rollout"
+        result._origin.load_game(), "the check with finitely many players", "use egta.rollout"
     )
     result._origin.profile.require_same_game(rules, result.history[-1])
     evaluation = Evaluation(rules, induce(rules, result.policy))

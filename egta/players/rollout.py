@@ -2,21 +2,13 @@
 
 from __future__ import annotations
 
-from egta.jobs.build import build
 from egta.reports.groups import Run, as_result
-from egta.result import Result
 from egta.seeds import MAX_SEED
 from egta.solving import one_blas_thread
 from mfg_envs import Rollout
-from mfg_envs.games.kinds import AnyGame, rules_of
+from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import whole
 from mfg_envs.inputs.limits import require_memory
-
-
-def game_of(result: Result) -> AnyGame:
-    """The game in memory, or that of a run's config, whose module is then imported."""
-    origin = result._origin
-    return build("game", origin.settings) if origin.game is None else origin.game
 
 
 def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
@@ -35,7 +27,7 @@ def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
     players = whole(players, "players", 1, 10**12)
     seed = whole(seed, "seed", 0, MAX_SEED)
     result = as_result(run)
-    rules = rules_of(game_of(result))
+    rules = rules_of(result._origin.load_game())
     require_memory(12 * rules.entries(players), f"{players:,} players")
     with one_blas_thread():
         result._origin.profile.require_same_game(rules, result.history[-1])

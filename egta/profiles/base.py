@@ -1,19 +1,31 @@
 """What results, run folders and rollouts need to know of a kind of game."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from egta.profiles.actors import Actor
+from egta.profiles.samples import Sample, default_outcomes
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout, layout_of
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import Floats, InputError, warn
 
 Arrays = Mapping[str, np.ndarray]
+Mixtures = list[tuple[list[Any], Floats]]  # each population's strategies, and their weights
 # Given each population's first strategy, reads the strategies and the weights of a run folder.
-ReadMixtures = Callable[[list[Any]], list[tuple[list[Any], Any]]]
+ReadMixtures = Callable[[list[Any]], Mixtures]
+
+
+class Scenario(NamedTuple):
+    """One outcome of the common noise, and the solution within it."""
+
+    title: str
+    probability: float
+    profile: "Profile"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,22 +33,45 @@ class Profile(ABC):
     """Each population's policy, the mean field that they induce, and how to draw it.
 
     Attributes:
+        outcomes: the game's own outcomes in each scenario, (S, T).
+        flows: (N, T, X, X), in a small network: the share who go from each state to each other.
         marker: the name of an array that only this kind stores.
     """
 
     policy: Any
     mean_field: Any
     layout: Layout
+    outcomes: dict[str, Floats] = field(default_factory=dict, kw_only=True)
+    flows: Floats | None = field(default=None, kw_only=True)
     marker: ClassVar[str]
 
     @classmethod
-    def of(cls, rules: Any, policy: Any, mean_field: Any) -> Self:
+    def of(cls, rules: Any, policy: Any, mean_field: Any, **more: Any) -> Self:
         """The profile of a game that has just been solved."""
-        return cls(policy, mean_field, layout_of(rules, mean_field))
+        try:
+            outcomes = rules.outcomes(mean_field)
+        except InputError as error:  # the solution is worth more than its outcomes
+            warn(f"the game's outcomes are left out: {error}")
+            outcomes = {}
+        return cls(policy, mean_field, layout_of(rules, mean_field), outcomes=outcomes, **more)
+
+    def shared_arrays(self) -> Arrays:
+        """What equilibrium.npz holds of a profile of any kind."""
+        return {
+            **self.layout.arrays(),
+            "outcome_names": np.array(list(self.outcomes), dtype=str),
+            "outcomes": np.array(list(self.outcomes.values()), dtype=float),
+        }
+
+    @staticmethod
+    def read_outcomes(arrays: Arrays) -> dict[str, Floats]:
+        """The outcomes among `shared_arrays`. Formats 1 and 2 have none."""
+        names = map(str, arrays.get("outcome_names", ()))
+        return dict(zip(names, arrays.get("outcomes", ()), strict=True))
 
     @abstractmethod
     def arrays(self) -> Arrays:
-        """What equilibrium.npz holds of it, beside the layout."""
+        """What equilibrium.npz holds of it, beside `shared_arrays`."""
 
     @classmethod
     @abstractmethod
@@ -50,6 +85,46 @@ class Profile(ABC):
     @abstractmethod
     def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
         """Let `players` of each population play the policy. They are the mean field."""
+
+    @abstractmethod
+    def samples(self) -> list[Sample]:
+        """Each population's states and actions over time. There must be a single scenario."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, Iterator[dict[str, Any]]]:
+        """The rows of the exported `distribution` and `policy`. There must be a single scenario."""
+
+    @abstractmethod
+    def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
+        """One population's policy, ready to act. The game is loaded only if that needs it."""
+
+    @abstractmethod
+    def as_start(self, rules: Any, strategies: Callable[[], Any], shares: Any) -> Mixtures:
+        """The solution as the first mixture of another game, which must have the same shapes.
+
+        `strategies` gives each population's set, and `shares` are their weights, if there are any.
+        """
+
+    def scenarios(self) -> list[Scenario]:
+        """What happens in each scenario. A game without common noise has one."""
+        return [Scenario("", 1.0, self)]
+
+    def drawn(self) -> "Profile":
+        """A profile with one scenario, which has a population for each row of a figure."""
+        return self
+
+    @cached_property
+    def shown_outcomes(self) -> dict[str, Floats]:
+        """(S, T) each: the game's own outcomes, or else those that any game has."""
+        if self.outcomes:
+            return self.outcomes
+        by_scenario = [default_outcomes(own.profile.samples()) for own in self.scenarios()]
+        return {name: np.array([own[name] for own in by_scenario]) for name in by_scenario[0]}
+
+    def mean_outcomes(self) -> dict[str, Floats]:
+        """(T,) each: the expectation of `shown_outcomes` over the scenarios."""
+        probabilities = np.array([own.probability for own in self.scenarios()])
+        return {name: probabilities @ table for name, table in self.shown_outcomes.items()}
 
     def sizes(self) -> dict[str, int]:
         """Sizes that tell games apart in a comparison, and that are no attribute of the game."""

@@ -1,32 +1,45 @@
 """The solution of a tabular game."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 
+from egta.empirical.strategy import compact, expand
 from egta.evaluation import Evaluation
-from egta.profiles.base import Arrays, Profile, ReadMixtures, changed
+from egta.profiles.actors import Actor, TabularActor
+from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, changed
+from egta.profiles.samples import Sample, tabular_sample
 from mfg_envs import MeanField, Rollout
 from mfg_envs.engine import record_episodes
 from mfg_envs.envs.layout import Layout
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import require_allowed
+from mfg_envs.tabular.game import uniform_over
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.rules import Rules
 
+_SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
+_STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its policy in a new one
 
+
+@dataclass(frozen=True, eq=False)
 class TabularProfile(Profile):
     """The policy is a table (N, T, X, A), and the mean field a `MeanField`."""
 
     marker = "policy"
 
     @classmethod
-    def of(cls, rules: Rules, policy: Any, mean_field: MeanField) -> Self:
-        return super().of(rules, policy, MeanField(mean_field.states, mean_field.occupancy))
+    def of(cls, rules: Rules, policy: Any, mean_field: MeanField, **more: Any) -> Self:
+        plain = MeanField(mean_field.states, mean_field.occupancy)
+        return super().of(rules, policy, plain, flows=_flows(rules, plain))
 
     def arrays(self) -> Arrays:
-        return {"policy": self.policy, "mean_field": self.mean_field.states}
+        flows = {} if self.flows is None else {"flows": self.flows}
+        return {"policy": self.policy, "mean_field": self.mean_field.states, **flows}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
@@ -36,7 +49,9 @@ class TabularProfile(Profile):
         populations, horizon, n_states, _ = policy.shape
         if states.shape != (populations, horizon + 1, n_states) or layout.walls.size != n_states:
             raise ValueError
-        return cls(policy, MeanField(states, states[:, :-1, :, None] * policy), layout)
+        mean_field = MeanField(states, states[:, :horizon, :, None] * policy)
+        outcomes = cls.read_outcomes(arrays)
+        return cls(policy, mean_field, layout, flows=arrays.get("flows"), outcomes=outcomes)
 
     def require_same_game(self, rules: Rules, row: dict[str, Any]) -> None:
         if getattr(rules, "policy_shape", None) != self.policy.shape:
@@ -66,3 +81,69 @@ class TabularProfile(Profile):
         groups = list(map(group, range(rules.n_populations)))
         states, actions, rewards = record_episodes(rules.horizon, rules.discount, groups, summarise)
         return Rollout(states[..., None], actions, rewards)
+
+    def samples(self) -> list[Sample]:
+        states = self.mean_field.states
+        return [tabular_sample(self.layout, states, self.policy, i) for i in range(len(states))]
+
+    def tables(self) -> dict[str, Iterator[dict[str, Any]]]:
+        layout = self.layout
+
+        def place(i: int, t: int, x: int) -> dict[str, Any]:
+            population = layout.population_names[i] if layout.population_names else i
+            named = {"state_name": layout.state_names[x]} if layout.state_names else {}
+            y, column = divmod(x, layout.walls.shape[1])
+            cell = {} if layout.is_line else {"x": column, "y": y}
+            return {"population": population, "t": t, "state": x, **named, **cell}
+
+        def choice(a: int) -> dict[str, Any]:
+            named = {"action_name": layout.action_names[a]} if layout.action_names else {}
+            return {"action": a, **named}
+
+        shares = np.ndenumerate(self.mean_field.states)
+        chances = np.ndenumerate(self.policy)
+        return {
+            "distribution": (place(*at) | {"share": float(share)} for at, share in shares),
+            "policy": (
+                place(*at[:3]) | choice(at[3]) | {"probability": float(chance)}
+                for at, chance in chances
+            ),
+        }
+
+    def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
+        return TabularActor(self.policy[population], self.mean_field, population, load_game)
+
+    def as_start(self, rules: Rules, strategies: Callable[[], Any], shares: Any) -> Mixtures:
+        """The policy has all the weight, since it holds what each start region played."""
+        shape: Any = getattr(rules, "policy_shape", "those of a particle game")
+        if shape != self.policy.shape:
+            raise InputError(f"its policy has the shape {self.policy.shape}; this game has {shape}")
+        mixtures = []
+        for i, own in enumerate(strategies()):
+            heaviest: Any = np.argsort(shares[i])[::-1][:_STARTING_STRATEGIES] if own else []
+            tables = [self.policy[i], *(own[k] for k in heaviest if k and own[k].size)]
+            allowed = [_within_mask(expand(table, shape[-1]), rules.mask(i)) for table in tables]
+            mixtures.append(([compact(p, shape[-1]) for p in allowed], np.eye(len(tables))[0]))
+        return mixtures
+
+
+def _within_mask(policy: Floats, allowed: Any) -> Floats:
+    """`policy` without the actions that another game forbids."""
+    if allowed is None:
+        return policy
+    kept = policy * allowed
+    total = kept.sum(axis=-1, keepdims=True)
+    return np.divide(kept, total, out=uniform_over(allowed, policy.shape), where=total > 0)
+
+
+def _flows(rules: Rules, mean_field: MeanField) -> Floats | None:
+    if rules.grid is not None or max(rules.n_states, rules.horizon) > _SMALL_NETWORK:
+        return None
+    populations, horizon, n_states, n_actions = rules.policy_shape
+    flows = np.zeros((populations, horizon, n_states, n_states))
+    for t in range(horizon):
+        crowd = mean_field.occupancy[:, t]
+        for i, kernel in enumerate(rules.kernels_at(t, crowd)):
+            moves = (kernel.matrix @ np.eye(n_states)).reshape(n_actions, n_states, n_states)
+            flows[i, t] = np.einsum("xa,axy->xy", crowd[i], moves)
+    return flows

@@ -1,4 +1,4 @@
-"""An animation of the mean field of a 2-D game or a particle game."""
+"""An animation of the mean field of a game whose states are places."""
 
 import io
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from egta.reports.maps import MARK, centres, draw_map, label_states, mark_places, on_map, share_bar
+from egta.reports.maps import MARK, centres, draw_map, mark_places, on_map, share_bar
 from egta.reports.text import make_text_literal, quiet_glyphs
 from egta.result import Result
 from mfg_envs.envs.layout import Layout
@@ -29,20 +29,21 @@ def _panel(axes: Any, layout: Layout, shares: Floats) -> tuple[list[Any], Callab
     (line,) = axes.plot(centres(layout, 0), heights[0], drawstyle="steps-mid")
     for place in mark_places(layout, 0):
         axes.axvline(place, color=MARK, linestyle=":")
-    axes.set(xlabel="state", ylabel="share", ylim=(0, 1.05 * shares.max()))
-    label_states(axes.xaxis, layout, 0)
+    axes.set(xlabel=layout.axis_title(0), ylabel="share", ylim=(0, 1.05 * shares.max()))
     return [line], lambda t: line.set_ydata(heights[t])
 
 
 def animate(result: Result) -> tuple[bytes, int] | None:
-    """A GIF and its width, or None for a line of states, which one picture shows in full.
+    """A GIF and its width, or None unless the game is a place that one picture cannot show.
 
     The frames are made by blitting: the background is drawn once, and what moves is drawn on it.
     """
-    layout = result._origin.layout
-    if layout.is_line and layout.is_discrete:
+    profile = result._origin.profile.drawn()
+    layout = profile.layout
+    is_still = profile.mean_field.states.shape[1] == 1
+    if not layout.is_place or (layout.is_line and layout.is_discrete) or is_still:
         return None
-    shares = layout.shares(result.mean_field)[:_MAX_PANELS]
+    shares = layout.shares(profile.mean_field)[:_MAX_PANELS]
     figure = Figure(figsize=(max(3.3 * len(shares), 4.6), 3.4), dpi=100, layout="constrained")
     canvas = FigureCanvasAgg(figure)
     clock = figure.suptitle("t = 0")

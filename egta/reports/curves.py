@@ -7,12 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from egta.methods.base import is_estimate
-from egta.reports.axes import new_panels, plain_log_scale, whole_ticks
+from egta.reports.axes import LINE_STYLES, new_panels, plain_log_scale, whole_ticks
 from egta.reports.groups import Groups, all_runs, by_game
 from egta.result import Result
 from mfg_envs.inputs.checks import Floats
 
-_LINE_STYLES = ("-", "--", ":", "-.")
 _ROUNDING = 1e-9  # of a panel's largest value; anything less counts as zero
 _AXES = {"iteration": "iteration", "env_steps": "env steps", "seconds": "seconds"}
 
@@ -99,7 +98,7 @@ def draw_curves(
             lines.append(axes.axhline(y[-1], color=colour, linestyle="--"))
             labels[-1] += f", final; no {_AXES[curves.against]}"
             continue
-        style = _LINE_STYLES[place // 10 % 4]
+        style = LINE_STYLES[place // 10 % 4]
         lines += axes.plot(x, y, marker="." if x.size < 3 else "", color=colour, linestyle=style)
         band = [np.nanmin(table[:, shown], axis=0), np.nanmax(table[:, shown], axis=0)]
         if curves.key == "regret" and is_estimate(members[0].history[0]):

@@ -5,33 +5,39 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from egta.reports import solution
+from egta.reports import distributions, outcomes, solution
+from egta.reports.coordinates import Coordinates
 from egta.reports.curves import Curves
 from egta.reports.groups import Groups, all_runs
 from egta.reports.text import make_text_literal
-from egta.result import Result
 
 
 @dataclass(frozen=True)
 class Kind:
-    """One kind of figure.
+    """One kind of figure. A figure's label is its caption.
 
     Attributes:
         draw: gives None if the runs have no data for the figure.
+        caption: for a figure that does not label itself.
         is_omitted: whether a report leaves it out, since it would add nothing.
+        takes_coordinates: whether `draw` also gets the user's choice of coordinates.
     """
 
-    draw: Callable[[Groups], Figure | None]
-    caption: str
+    draw: Callable[..., Figure | None]
+    caption: str = ""
     is_omitted: Callable[[Groups], bool] = lambda _: False
+    takes_coordinates: bool = False
 
-    def __call__(self, groups: Groups) -> Figure | None:
-        figure = self.draw(groups)
-        return figure and make_text_literal(figure)
+    def __call__(self, groups: Groups, coordinates: Coordinates = None) -> Figure | None:
+        figure = self.draw(groups, coordinates) if self.takes_coordinates else self.draw(groups)
+        if figure is None:
+            return None
+        figure.set_label(figure.get_label() or self.caption)
+        return make_text_literal(figure)
 
 
-def _of_one_run(draw: Callable[[Result], Figure | None]) -> Callable[[Groups], Figure | None]:
-    return lambda groups: draw(all_runs(groups)[0]) if _is_one_run(groups) else None
+def _of_one_run(draw: Callable[..., Figure | None]) -> Callable[..., Figure | None]:
+    return lambda groups, *more: draw(all_runs(groups)[0], *more) if _is_one_run(groups) else None
 
 
 def _is_one_run(groups: Groups) -> bool:
@@ -45,16 +51,14 @@ def _capture_is_always_one(groups: Groups) -> bool:
 
 REGRET = Curves("regret", "regret")
 FIGURES = {
+    "outcomes": Kind(outcomes.over_time),
+    "sweep": Kind(outcomes.against_option),
+    "crowd": Kind(_of_one_run(solution.mean_field), takes_coordinates=True),
+    "flows": Kind(_of_one_run(lambda run: distributions.flows(run._origin.profile.drawn()))),
+    "policy": Kind(solution.policy, takes_coordinates=True),
     "regret": Kind(
         REGRET,
         "What one player could gain by deviating, summed over populations. It is 0 at equilibrium.",
-    ),
-    "crowd": Kind(
-        _of_one_run(solution.mean_field), "The mean field. A star is a bar, and grey is a wall."
-    ),
-    "policy": Kind(
-        _of_one_run(solution.policy),
-        "What players do. Empty cells show nothing. On a map, orange is the mean field.",
     ),
     "steps": Kind(
         Curves("regret", "regret", "env_steps"),
@@ -64,7 +68,8 @@ FIGURES = {
     "time": Kind(Curves("regret", "regret", "seconds"), "Regret against the clock.", _is_one_run),
     "capture": Kind(
         Curves("capture", "oracle capture", log=False),
-        "How good each best response was: 1 is exact, and 0 is no better than the current policy.",
+        "How good each best response was: 1 is exact, and 0 is no better than the current policy. "
+        "A late fall, even below 0, is expected, since little is left to gain near an equilibrium.",
         _capture_is_always_one,
     ),
     "queries": Kind(

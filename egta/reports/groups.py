@@ -18,6 +18,7 @@ Groups = dict[str, list[Result]]
 
 _MAX_LABEL_LENGTH = 60
 _MAX_PANELS = 12
+_MAX_OVERLAID = 10
 # Labels prefer the first settings to any other, and use the last only if nothing else differs.
 _CHOICES = ("method", "oracle", "solver", "simulator", "loop")
 _FIRST_KEYS = (*_CHOICES, "game.map", "game.size", "game.dim", "game.horizon")
@@ -95,16 +96,76 @@ def _game_settings(result: Result) -> dict[str, Any]:
     return flatten({"game": result._origin.settings.get("game") or result._origin.game_facts})
 
 
-def _identity(result: Result) -> object:
-    """A key that runs of one game share. An exact regret of the uniform policy serves as one."""
-    if is_estimate(result.history[0]):
-        return json.dumps(_game_settings(result), sort_keys=True)
-    return result.policy.shape, f"{result.history[0]['regret']:.8g}"
+def _identities(results: list[Result]) -> list[object]:
+    """A key that the runs of one game share.
+
+    The exact regret and values of the uniform policy serve as one, however the game was made. A
+    run that lacks them goes by the game's settings.
+    """
+    settings = [json.dumps(_game_settings(result), sort_keys=True) for result in results]
+    scores: list[object] = []
+    for result in results:
+        first = result.history[0]
+        if is_estimate(first) or max(first.get("strategies", [1])) > 1:  # or it had a `start`
+            scores.append(None)
+        else:
+            figures = (f"{number:.8g}" for number in (first["regret"], *first.get("values", ())))
+            scores.append((result.policy.shape, *figures))
+    known = {own: score for own, score in zip(settings, scores, strict=True) if score}
+    return [score or known.get(own, own) for own, score in zip(settings, scores, strict=True)]
+
+
+def _is_one_model(results: list[Result]) -> bool:
+    """Whether the runs' games differ in their options alone."""
+    names = {str(_game_settings(result)["game"]) for result in results}
+    return len(names) == 1 or len(set(_identities(results))) == 1
+
+
+def overlaid(groups: Groups) -> Groups:
+    """The groups under short labels, if their solutions can share a panel. Otherwise, none."""
+    if len(groups) > _MAX_OVERLAID or not _is_one_model(all_runs(groups)):
+        return {}
+    prefix = f"{_game_settings(all_runs(groups)[0])['game']}, "
+    labels = [label.removeprefix(prefix) for label in groups]
+    shorter = [label.rpartition(": ")[0] for label in labels]
+    if len({label.rpartition(": ")[2] for label in labels}) == 1 and all(shorter):
+        labels = shorter
+    return dict(zip(labels, groups.values(), strict=True)) if len(set(labels)) > 1 else groups
+
+
+def swept_option(groups: Groups) -> tuple[str, dict[str, dict[Any, list[Result]]]] | None:
+    """The game's option that takes the most values, and the runs at each value.
+
+    Runs are first sorted into series, which are labelled by any other settings that differ.
+    """
+    results = all_runs(groups)
+    tables = [_game_settings(result) | _choices(result) for result in results]
+    keys = sorted({key for table in tables for key in table} - {"start"}, key=_rank)
+    texts = {key: [_short(table.get(key, "default")) for table in tables] for key in keys}
+    options = [key for key in keys if key.startswith("game.") and len(set(texts[key])) > 1]
+    if not options or not _is_one_model(results):
+        return None
+    option = max(options, key=lambda key: len(set(texts[key])))
+    # A setting that follows from the option, as a derived attribute does, makes no series.
+    others = [
+        key
+        for key in keys
+        if len(set(zip(texts[option], texts[key], strict=True))) > len(set(texts[option]))
+    ]
+    places: list[Any] = [table.get(option) for table in tables]
+    if any(type(place) not in (int, float) for place in places):
+        places = texts[option]
+    series: dict[str, dict[Any, list[Result]]] = {}
+    for k in sorted(range(len(results)), key=places.__getitem__):
+        shown = [key for key in others if key.partition(".")[0] not in set(others) - {key}]
+        label = ", ".join(f"{key.removeprefix('game.')}={texts[key][k]}" for key in shown)
+        series.setdefault(label, {}).setdefault(places[k], []).append(results[k])
+    return option.removeprefix("game."), series
 
 
 def _titles(results: list[Result]) -> list[str]:
     """For each result, its game's name and the options that distinguish it from the others."""
-    identities = list(map(_identity, results))
+    identities = _identities(results)
     games = dict(zip(identities[::-1], map(_game_settings, results[::-1]), strict=True))
     if len(games) == 1:
         return [""] * len(results)

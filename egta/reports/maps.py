@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter
+from matplotlib.colors import PowerNorm
 
 from egta.reports.axes import whole_ticks
 from mfg_envs.envs.layout import Layout
@@ -15,18 +14,9 @@ from mfg_envs.inputs.checks import Floats
 MARK = "#00d5ff"
 
 
-def span(layout: Layout, axis: int) -> tuple[float, float]:
-    """Where the drawn cells begin and end along x (0) or y (1), in states or the game's units."""
-    low, high = layout.limits(axis)
-    shift = layout.origin()[1 - axis] * (high - low) / layout.walls.shape[1 - axis]
-    if layout.is_discrete:
-        shift -= 0.5  # so that each cell is centred on its state's number
-    return low + shift, high + shift
-
-
 def centres(layout: Layout, axis: int) -> Floats:
     """The drawn cells' centres along an axis."""
-    edges = np.linspace(*span(layout, axis), layout.walls.shape[1 - axis] + 1)
+    edges = np.linspace(*layout.span(axis), layout.walls.shape[1 - axis] + 1)
     return (edges[1:] + edges[:-1]) / 2
 
 
@@ -35,27 +25,17 @@ def mark_places(layout: Layout, axis: int) -> Floats:
     return centres(layout, axis)[layout.marked()[1 - axis]]
 
 
-def label_states(ticks: Axis, layout: Layout, axis: int) -> None:
-    """Tick a layout's axis. Around a ring, the labels are the states' own."""
-    if layout.is_discrete:
-        whole_ticks(ticks)
-    if layout.wraps:
-        low, high = layout.limits(axis)
-        ticks.set_major_formatter(
-            FuncFormatter(lambda x, _: f"{low + round(x - low, 9) % (high - low):g}")
-        )
-
-
 def draw_over_time(axes: Axes, layout: Layout, values: Floats, **style: Any) -> Any:
     """`values` (times, cells) of a line: time across, and the state up."""
-    extent = (-0.5, len(values) - 0.5, *span(layout, 0))
+    extent = (-0.5, len(values) - 0.5, *layout.span(0))
     table = layout.arranged(values)[:, 0].T
     image = axes.imshow(
         table, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **style
     )
-    axes.set(xlabel="time", ylabel="state (the star is the bar)" if layout.marks.size else "state")
+    axes.set(xlabel="time", ylabel=layout.axis_title(0))
     whole_ticks(axes.xaxis)
-    label_states(axes.yaxis, layout, 0)
+    if layout.is_discrete:
+        whole_ticks(axes.yaxis)
     for place in mark_places(layout, 0):
         axes.axhline(place, color=MARK, linewidth=0.8, linestyle=":")
         _stars(axes, [extent[1]], [place])
@@ -73,13 +53,12 @@ def draw_map(axes: Axes, layout: Layout, values: Floats, colours: str, top: floa
 
     A grid's first row is at the top, as in a floor plan; a particle game's y runs upward.
     """
-    left, right = span(layout, 0)
-    low, high = span(layout, 1)
+    left, right = layout.span(0)
+    low, high = layout.span(1)
     image = axes.imshow(
         on_map(layout, values),
         cmap=colormaps[colours].with_extremes(bad="0.6"),
-        vmin=0,
-        vmax=top,
+        norm=PowerNorm(1 if layout.is_discrete else 0.5, 0, top),  # particles have sharp peaks
         origin="lower",
         aspect="equal" if layout.is_discrete else "auto",
         extent=(left, right, low, high),
@@ -92,8 +71,6 @@ def draw_map(axes: Axes, layout: Layout, values: Floats, colours: str, top: floa
         axes.set(xlim=(left, right), ylim=(low, high), box_aspect=1)
         axes.tick_params(labelsize="x-small")
         axes.locator_params(nbins=3)
-        label_states(axes.xaxis, layout, 0)
-        label_states(axes.yaxis, layout, 1)
     return image
 
 

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from egta.methods.base import is_estimate
+from egta.reports.coordinates import Coordinates
 from egta.reports.groups import Groups, Runs, all_runs, group
+from egta.reports.headlines import headline_numbers
 from egta.result import Origin, Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
@@ -21,10 +23,12 @@ from egta.settings.config import flatten
 from egta.stalls import stall_advice
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import lookup
+from oracles.deep.sb3 import CURRENT_RECIPE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_HEADLINES = 20  # rows
 _MEDIAN_NOTE = (
     "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
 )
@@ -47,18 +51,23 @@ td { white-space: pre-wrap; font-family: ui-monospace, monospace; font-size: 13p
 """
 
 
-def plot(runs: Runs, kind: str = "regret") -> Figure:
-    """One figure of a report, as a Matplotlib `Figure`.
+def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -> Figure:
+    """One figure of a report, as a Matplotlib `Figure`. Its `get_label()` is its caption.
 
     Args:
         runs: a `Result` or a run folder, a list of them, or a dict from labels to either. Runs
             under one label, and saved runs that differ only in seed, show as median and range.
         kind: "regret" by iteration, by env "steps" or by "time"; "capture", "queries" or
-            "distance"; for one run, also "crowd", "policy" or "weights".
+            "distance"; "outcomes" or "policy"; for one run, also "crowd", "flows" or "weights";
+            for runs that differ in an option of the game, "sweep".
+        coordinates: the names or numbers of the state's coordinates that "crowd" or "policy" draws.
     """
     from egta.reports.figures import FIGURES
 
-    figure = FIGURES[lookup(kind, FIGURES, "plot")](group(runs))
+    drawn = FIGURES[lookup(kind, FIGURES, "plot")]
+    if coordinates is not None and not drawn.takes_coordinates:
+        raise InputError(f'coordinates are for the plots "crowd" and "policy", not for {kind}')
+    figure = drawn(group(runs), coordinates)
     if figure is None:
         raise InputError(f"there is no {kind} plot for these runs")
     # Without this, a notebook draws a figure only once pyplot has made one.
@@ -66,27 +75,28 @@ def plot(runs: Runs, kind: str = "regret") -> Figure:
     return figure
 
 
-def _pictures(groups: Groups, folder: Path | None) -> str:
+def _pictures(groups: Groups, folder: Path | None, coordinates: Coordinates) -> str:
     """The HTML of all figures, and of any animation. They are also saved in `folder`, if given."""
     from egta.reports.animation import animate
     from egta.reports.figures import FIGURES
 
-    parts = []
+    parts = {}
     for name, kind in FIGURES.items():
-        figure = None if kind.is_omitted(groups) else kind(groups)
+        figure = None if kind.is_omitted(groups) else kind(groups, coordinates)
         if figure is None:
             continue
         if folder:
             save_figure(figure, folder / name)
         width = round(100 * figure.get_figwidth())
-        parts.append(_figure(name, "png", _render(figure, "png", 150), width, kind.caption))
+        caption = str(figure.get_label())
+        parts[name] = _figure(name, "png", _render(figure, "png", 150), width, caption)
     first, *others = all_runs(groups)
     animation = None if others else animate(first)
     if animation:
-        parts.insert(1, _figure("animation", "gif", *animation, "The mean field over time."))
+        parts["crowd"] += _figure("animation", "gif", *animation, "The same, as an animation.")
         if folder:
             write_bytes(folder / "crowd.gif", animation[0])
-    return "\n".join(parts)
+    return "\n".join(parts.values())
 
 
 def _figure(name: str, file_format: str, data: bytes, width: int, caption: str) -> str:
@@ -153,7 +163,35 @@ def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[
     ]
 
 
-def _page(groups: Groups, figure_folder: Path | None = None) -> bytes:
+def _effective_settings(origin: Origin) -> dict[str, Any]:
+    """A run's settings, without those that have no effect on it."""
+    settings = flatten(origin.settings)
+    idle = {*origin.no_effect, *["reference"] * (not settings.get("reference"))}
+    if settings.get("oracle.recipe") == CURRENT_RECIPE:
+        idle.add("oracle.recipe")
+    return {key: value for key, value in settings.items() if key not in idle}
+
+
+def _headlines(groups: Groups) -> str:
+    """A table of the players' value and of the game's own outcomes, as each group's median."""
+    numbers = [[headline_numbers(run, with_last=False) for run in m] for m in groups.values()]
+    names = list(dict.fromkeys(name for members in numbers for own in members for name in own))
+    if not any(run._origin.profile.outcomes for run in all_runs(groups)):
+        names = [name for name in names if name.startswith("value")]
+
+    def cell(members: list[dict[str, float]], name: str) -> str:
+        found = [own[name] for own in members if name in own]
+        return f"{statistics.median(found):.4g}" if found else ""
+
+    rows = [[name, *(cell(members, name) for members in numbers)] for name in names[:_HEADLINES]]
+    has_time = any(len(own) > 1 for own in all_runs(groups)[0].outcomes.values())
+    head = "expected return (value), and outcomes" + " averaged over time" * has_time
+    return _table([head, *(groups if len(groups) > 1 else [""])], rows)
+
+
+def _page(
+    groups: Groups, figure_folder: Path | None = None, coordinates: Coordinates = None
+) -> bytes:
     results = all_runs(groups)
     title = results[0]._origin.label if len(results) == 1 else f"Comparison of {len(results)} runs"
     summary = _table(
@@ -169,7 +207,7 @@ def _page(groups: Groups, figure_folder: Path | None = None) -> bytes:
         ([label, *_totals(members)] for label, members in groups.items()),
     )
     names = ["runs", *("\n".join(r._origin.label for r in m) for m in groups.values())]
-    rows = [names, *_rows(groups, lambda origin: origin.settings)]
+    rows = [names, *_rows(groups, _effective_settings)]
     hyperparameters = _rows(groups, lambda origin: origin.hyperparameters)
     oracle = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], hyperparameters)}"
     notes = _MEDIAN_NOTE if len(results) > len(groups) else ""
@@ -184,7 +222,8 @@ def _page(groups: Groups, figure_folder: Path | None = None) -> bytes:
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1>
 {summary}{notes}
-<main>{_pictures(groups, figure_folder)}</main>
+{_headlines(groups)}
+<main>{_pictures(groups, figure_folder, coordinates)}</main>
 <h2>Settings</h2>
 {_table(["", *groups], rows)}
 {oracle if hyperparameters else ""}
@@ -197,10 +236,12 @@ def write_run_report(result: Result, path: Path) -> None:
     write_bytes(path, _page(group(result)))
 
 
-def write_report(runs: Runs, out: str | os.PathLike[str]) -> Path:
+def write_report(
+    runs: Runs, out: str | os.PathLike[str], *, coordinates: Coordinates = None
+) -> Path:
     """Write `out/report.html`, and each figure as PDF and PNG in `out/figures`.
 
-    `runs` is as for `plot`. Returns the page's path.
+    `runs` and `coordinates` are as for `plot`. Returns the page's path.
     """
     groups = group(runs)
     folder = RunFolder(out)
@@ -208,5 +249,5 @@ def write_report(runs: Runs, out: str | os.PathLike[str]) -> Path:
     if folder.history.exists() and sources != {folder.path.resolve()}:
         raise InputError(f"{out} is a run folder, with a report of its own: choose another --out")
     make_folder(folder.path / "figures")
-    write_bytes(folder.report, _page(groups, folder.path / "figures"))
+    write_bytes(folder.report, _page(groups, folder.path / "figures", coordinates))
     return folder.report

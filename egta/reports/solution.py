@@ -3,21 +3,22 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from egta.reports.axes import whole_ticks
+from egta.reports.axes import whole_ticks, wrapped
+from egta.reports.coordinates import Coordinates
+from egta.reports.distributions import distribution
+from egta.reports.groups import Groups, overlaid
 from egta.reports.maps import centres, draw_map, draw_over_time, share_bar
+from egta.reports.policies import early_times, policy_curves
 from egta.result import Result
-from mfg_envs.envs.layout import DiscreteLayout, Layout
+from mfg_envs.envs.layout import Layout
 from mfg_envs.envs.rendering import colour_limit, frame_times
 from mfg_envs.inputs.checks import Floats
 
 _MAX_PANELS = 6
 _MAX_ARROWS = 24  # along each side of a map
-_POLICY_TIMES = (0, 0.125, 0.3, 0.6)  # as fractions of the horizon: most moves are made early
-_EMPTY = "0.85"
 
 
 def _row(layout: Layout, populations: int) -> tuple[Figure, Any]:
@@ -40,6 +41,10 @@ def _frames(layout: Layout, populations: int, times: list[int], side: float) -> 
     for (i, column), axes in np.ndenumerate(panels):
         axes.set_title(f"t = {times[column]}" if i == 0 else "")
         axes.set_ylabel(layout.population_title(i, populations))
+        if not layout.is_discrete:
+            name = wrapped(layout.axis_title(1), 20)
+            axes.set_ylabel("\n".join(filter(None, [axes.get_ylabel(), name])), fontsize="small")
+            axes.set_xlabel(wrapped(layout.axis_title(0), 20), fontsize="small")
         axes.label_outer()
     return figure, panels
 
@@ -61,53 +66,69 @@ def weights(result: Result) -> Figure | None:
     return figure
 
 
-def mean_field(result: Result) -> Figure:
-    """Where each population is, over time."""
-    layout = result._origin.layout
-    shares = layout.shares(result.mean_field)[:_MAX_PANELS]
+def _legend_of_map(layout: Layout) -> str:
+    """Sentences for a caption, about what this layout has."""
+    star = " A star marks a bar." if layout.is_discrete else " A star marks a landmark."
+    return star * bool(layout.marks.size) + " Grey is a wall." * bool(layout.walls.any())
+
+
+def mean_field(result: Result, coordinates: Coordinates) -> Figure:
+    """Where each population is. Places are drawn as maps, unless `coordinates` are chosen."""
+    profile = result._origin.profile.drawn()
+    layout = profile.layout
+    is_stationary = profile.mean_field.states.shape[1] == 1
+    if coordinates is not None or not layout.is_place or (layout.is_line and is_stationary):
+        return distribution(profile.samples(), coordinates)
+    shares = layout.shares(profile.mean_field)[:_MAX_PANELS]
     if layout.is_line:
         figure, panels = _row(layout, len(shares))
         for own, axes in zip(shares, panels, strict=True):
             image = draw_over_time(axes, layout, own, cmap="magma", vmin=0, vmax=colour_limit(own))
             share_bar(image, axes, own)
-        return figure
-    times = frame_times(shares.shape[1] - 1, count=6)
-    figure, panels = _frames(layout, len(shares), times, side=1.6)
-    for own, row in zip(shares, panels, strict=True):
-        for t, axes in zip(times, row, strict=True):
-            image = draw_map(axes, layout, own[t], "magma", colour_limit(own))
-        share_bar(image, row, own[times])
+    else:
+        times = frame_times(shares.shape[1] - 1, count=6)
+        figure, panels = _frames(layout, len(shares), times, side=3 if is_stationary else 1.6)
+        for own, row in zip(shares, panels, strict=True):
+            for t, axes in zip(times, row, strict=True):
+                image = draw_map(axes, layout, own[t], "magma", colour_limit(own))
+                axes.set_title("" if is_stationary else axes.get_title())
+            share_bar(image, row, own[times])
+    figure.set_label(f"The share of the players at each place.{_legend_of_map(layout)}")
     return figure
 
 
-def policy(result: Result) -> Figure:
-    """The mean move, or the probability of each action if actions are not moves."""
-    mean_moves = result._origin.layout.mean_moves(result.policy, result.mean_field)
-    if mean_moves is None:
-        return _action_probabilities(result)
-    layout, moves = mean_moves
-    moves = moves[:_MAX_PANELS]
+def policy(groups: Groups, coordinates: Coordinates) -> Figure | None:
+    """The action against the state. One run's moves in a plane are drawn as arrows."""
+    profiles = {label: runs[0]._origin.profile.drawn() for label, runs in overlaid(groups).items()}
+    if len(profiles) == 1 and coordinates is None:
+        (profile,) = profiles.values()
+        layout = profile.layout
+        mean_moves = layout.is_place and layout.mean_moves(profile.policy, profile.mean_field)
+        if mean_moves:
+            layout, moves = mean_moves
+            return _arrows(layout, moves[:_MAX_PANELS], layout.shares(profile.mean_field))
+    variants = {label: profile.samples() for label, profile in profiles.items()}
+    kinds = {
+        (len(own), *own[0].state_titles, *own[0].action_titles, own[0].is_stationary)
+        + own[0].state_labels * own[0].has_few_states
+        for own in variants.values()
+    }
+    are_places = all(profile.layout.is_place for profile in profiles.values())
+    return policy_curves(variants, coordinates, are_places) if len(kinds) == 1 else None
+
+
+def _arrows(layout: Layout, moves: Floats, shares: Floats) -> Figure:
+    """A quiver plot of the mean moves, over the mean field."""
     top = float(np.nanmax(np.abs(moves), initial=0)) or 1.0
-    if not layout.is_line:
-        return _arrows(layout, moves, layout.shares(result.mean_field), top)
-    figure, panels = _row(layout, len(moves))
-    colours = colormaps["RdBu_r"].with_extremes(bad=_EMPTY)
-    for i, axes in enumerate(panels):
-        image = draw_over_time(axes, layout, moves[i, :, :, 0], cmap=colours, vmin=-top, vmax=top)
-    figure.colorbar(image, ax=panels, label="mean move (red is up, blue down)")
-    return figure
-
-
-def _arrows(layout: Layout, moves: Floats, shares: Floats, top: float) -> Figure:
-    """A quiver plot of the mean moves, over the mean field. `top` is the longest move."""
-    times = sorted({int(fraction * moves.shape[1]) for fraction in _POLICY_TIMES})
-    figure, panels = _frames(layout, len(moves), times, side=2.4)
+    times = early_times(moves.shape[1])
+    figure, panels = _frames(layout, len(moves), times, side=2.4 if len(times) > 1 else 3.4)
     stride = -(-max(layout.walls.shape) // _MAX_ARROWS)
     x = centres(layout, 0)
     y = centres(layout, 1)
     for (i, column), axes in np.ndenumerate(panels):
         t = times[column]
         draw_map(axes, layout, shares[i, t], "Oranges", 1.6 * shares[i, t].max())
+        axes.set_title("" if shares.shape[1] == 1 else axes.get_title())
         dx, dy = layout.arranged(moves[i, t].T)[:, ::stride, ::stride] * (0.9 * stride / top)
         axes.quiver(
             x[::stride],
@@ -121,24 +142,8 @@ def _arrows(layout: Layout, moves: Floats, shares: Floats, top: float) -> Figure
             width=0.009,
             minlength=0.5,
         )
-    return figure
-
-
-def _action_probabilities(result: Result) -> Figure:
-    """A panel for each population and each of the actions that are taken most."""
-    layout = result._origin.layout
-    line = layout if layout.is_line else DiscreteLayout(layout.walls.reshape(1, -1))
-    table = result.policy[:_MAX_PANELS]
-    taken = result.mean_field.occupancy.sum(axis=(0, 1, 2))
-    actions = np.sort(np.argsort(-taken, kind="stable")[:_MAX_PANELS])
-    figure, panels = _grid(len(table), len(actions), side=2.4)
-    colours = colormaps["viridis"].with_extremes(bad=_EMPTY)
-    for i, row in enumerate(panels):
-        for a, axes in zip(actions, row, strict=True):
-            shown = np.where(result.mean_field.states[i, :-1] > 0, table[i, :, :, a], np.nan)
-            image = draw_over_time(axes, line, shown, cmap=colours, vmin=0, vmax=1)
-            titles = [layout.population_title(i, len(table)), layout.action_title(a)]
-            axes.set_title(", ".join(filter(None, titles)))
-            axes.label_outer()
-    figure.colorbar(image, ax=panels, label="chance of the action")
+    figure.set_label(
+        "The policy. An arrow is the mean action at a place, and orange shows where the players "
+        f"are.{_legend_of_map(layout)}"
+    )
     return figure

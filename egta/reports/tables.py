@@ -3,10 +3,11 @@
 import csv
 import io
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from egta.runs.storage import write_bytes
+from egta.runs.storage import replacing
 
 
 def _cell(value: object) -> object:
@@ -17,10 +18,15 @@ def _cell(value: object) -> object:
     return f"'{value}" if is_formula else value
 
 
-def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    """A line for each of `rows`, under the first one's keys."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, rows[0]))
-    writer.writerows([_cell(row.get(key)) for key in rows[0]] for row in rows)
-    write_bytes(path, text.getvalue().encode(errors="replace"))
+def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+    """A line for each of `rows`, under the first one's keys. They are written as they come."""
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", errors="replace", newline="")
+        writer = csv.writer(text)
+        columns: list[str] = []
+        for row in rows:
+            if not columns:
+                columns = list(row)
+                writer.writerow(map(_cell, columns))
+            writer.writerow([_cell(row.get(key)) for key in columns])
+        text.detach()  # which flushes it, and leaves the file open

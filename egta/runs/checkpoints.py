@@ -82,7 +82,7 @@ class Checkpoints:
         """Commit the iteration that the method has just done."""
         iteration = record.row["iteration"]
         profile = self.method.profile()
-        pending = events.events_of(record, self.config, profile.layout, profile.mean_field)
+        pending = events.events_of(record, self.config, profile)
         if record.added.strategies:
             self.folder.write_added(iteration, record.added)
         journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}

@@ -4,6 +4,7 @@ It is drawn at every iteration, so it uses Pillow, which is much quicker than Ma
 """
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -54,11 +55,11 @@ def _line_panel(layout: Layout, shares: Floats, title: str) -> Image.Image:
     """As in the report, time runs across and the state runs up."""
     panel = _Panel(title, shares, _HEIGHT)
     panel.paste(layout.arranged(shares)[:, 0].T[::-1], _LEFT, _WIDTH)
-    first = layout.origin()[1]
+    low, high = np.add(layout.span(0), [0.5, -0.5] if layout.is_discrete else 0)
     size = layout.walls.size
-    panel.write(_LEFT - 3, _LINE, layout.column_label((first - 1) % size), "ra")
-    panel.write(_LEFT - 3, _LINE + _HEIGHT, layout.column_label(first % size), "rs")
-    panel.write(_LEFT - 3, _LINE + _HEIGHT / 4, "state", "rm")
+    panel.write(_LEFT - 3, _LINE, f"{high:.4g}", "ra")
+    panel.write(_LEFT - 3, _LINE + _HEIGHT, f"{low:.4g}", "rs")
+    panel.write(_LEFT - 3, _LINE + _HEIGHT / 4, layout.axis_title(0).split(" ")[0][:7], "rm")
     for y in _LINE + _HEIGHT * (1 - (layout.marked()[1] + 0.5) / size):
         panel.write(_LEFT - 10, y, "bar", "rm")
         panel.draw.line([(_LEFT - 8, y), (_LEFT + 4, y)], _MARK, 2)
@@ -87,13 +88,14 @@ def _plane_panel(layout: Layout, shares: Floats, title: str) -> Image.Image:
     return panel.image
 
 
-def crowd_png(layout: Layout, shares: Floats) -> tuple[bytes, int, int]:
-    """A PNG of the first four populations of `shares` (N, T+1, cells), its width and its height."""
+def crowd_png(layout: Layout, mean_field: Any) -> tuple[bytes, int, int]:
+    """A PNG of the first four populations, its width and its height."""
+    count = len(mean_field.states)
+    titles = [layout.population_title(i, count) or "share" for i in range(count)]
+    layout = layout if layout.is_place else layout.first_coordinate()
+    shares = layout.shares(mean_field)
     draw = _line_panel if layout.is_line else _plane_panel
-    panels = [
-        np.asarray(draw(layout, own, layout.population_title(i, len(shares)) or "share"))
-        for i, own in enumerate(shares[:4])
-    ]
+    panels = [np.asarray(draw(layout, own, titles[i])) for i, own in enumerate(shares[:4])]
     image = Image.fromarray(np.vstack(panels))
     png = io.BytesIO()
     image.save(png, "PNG")

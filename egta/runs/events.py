@@ -11,11 +11,11 @@ from tensorboard.plugins.hparams import summary_v2 as hp
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from egta.methods.base import Record, is_estimate
+from egta.methods.base import Record, is_estimate, meets
+from egta.profiles.base import Profile
 from egta.runs.crowd_image import crowd_png
 from egta.settings.config import Config, flatten
 from egta.settings.options import CATALOGS
-from mfg_envs.envs.layout import Layout
 from mfg_envs.inputs import names
 
 _SCALARS = (
@@ -76,7 +76,7 @@ def _hparams(config: Config) -> list[Any]:
     return [Event(summary=experiment), Event(summary=hp.hparams_pb(plain, trial_id=""))]
 
 
-def events_of(record: Record, config: Config, layout: Layout, mean_field: Any) -> bytes:
+def events_of(record: Record, config: Config, profile: Profile) -> bytes:
     """The bytes that this iteration adds to the event file."""
     row = record.row
     step = row["iteration"]
@@ -89,13 +89,20 @@ def events_of(record: Record, config: Config, layout: Layout, mean_field: Any) -
             values |= {f"egta/{tag}/population_{i}": v for i, v in enumerate(row.get(key, ()))}
     values |= {f"egta/budget/population_{i}": v for i, v in enumerate(row.get("budgets", ()))}
     values |= {f"time/{phase}": seconds for phase, seconds in record.phases.items()}
+    outcomes = profile.mean_outcomes()
+    values |= {f"outcomes/{name}": series.mean() for name, series in outcomes.items()}
     events = [_scalars(step, values)]
+    if step >= config["iterations"] or meets(row, config["tolerance"]):
+        for t, numbers in enumerate(zip(*outcomes.values(), strict=True)):
+            tags = (f"outcomes_over_time_at_iteration_{step}/{name}" for name in outcomes)
+            events.append(_scalars(t, dict(zip(tags, numbers, strict=True))))
     for population, curve in record.curves.items():
         for env_steps, point in curve:
             tagged = {f"population_{population}/{tag}": value for tag, value in point.items()}
             events.append(_scalars(env_steps, tagged))
     if step <= 100 or step % 10 == 0:
-        png, width, height = crowd_png(layout, layout.shares(mean_field))
+        drawn = profile.drawn()
+        png, width, height = crowd_png(drawn.layout, drawn.mean_field)
         image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
         pictures = [
             Summary.Value(tag=tag, image=image) for tag in ("0_overview/3_crowd", "egta/mean_field")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import metadata
@@ -19,12 +19,13 @@ from egta.empirical.strategy import Strategy, from_arrays, to_arrays
 from egta.methods.base import Added, Row
 from egta.profiles.base import Profile
 from egta.profiles.catalog import PROFILES
-from egta.result import Origin, Result
+from egta.result import Origin, Result, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
-from egta.settings.config import Config
+from egta.settings.config import Config, game_named
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
 from egta.settings.versions import FORMAT_VERSION, migrate_layout
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.text_files import read_text
 
@@ -67,10 +68,16 @@ class RunFolder:
         paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
         return [path for path in (*paths, self.events.parent) if path.exists()]
 
-    def write_config(self, config: Config, hyperparameters: dict[str, Any] | None = None) -> None:
-        """Save a resolved config, with what the oracle trains with and all versions."""
+    def write_config(
+        self,
+        config: Config,
+        hyperparameters: dict[str, Any] | None = None,
+        no_effect: Sequence[str] = (),
+    ) -> None:
+        """Save a resolved config, with the oracle's hyperparameters, and all versions."""
         versions = {"python": python_version(), **{name: version_of(name) for name in _PACKAGES}}
-        record = {"hyperparameters": hyperparameters} if hyperparameters else {}
+        records = {"hyperparameters": hyperparameters, "no_effect": list(no_effect)}
+        record = {key: value for key, value in records.items() if value}
         table = {"format_version": FORMAT_VERSION, **config, **record, "versions": versions}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
@@ -130,7 +137,8 @@ class RunFolder:
 
     def read_added(self, history: list[Row]) -> Iterator[Added]:
         """What each iteration added, of those that added anything. Files are read one at a time."""
-        for before, row in pairwise(history):
+        uniform = {"strategies": [1] * len(history[0].get("strategies", ()))}
+        for before, row in pairwise([uniform, *history]):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
             grown = {i: new - old for i, (old, new) in enumerate(sizes) if new > old}
             if grown:
@@ -147,7 +155,7 @@ class RunFolder:
 
     def read_strategies(self, history: list[Row], first: list[Strategy]) -> list[list[Strategy]]:
         """Each population's set, which begins with its entry of `first`."""
-        strategies = [[uniform] for uniform in first]
+        strategies = [[uniform] if "strategies" in history[0] else [] for uniform in first]
         for added in self.read_added(history):
             for population, own in added.strategies.items():
                 strategies[population] += own
@@ -165,7 +173,7 @@ class RunFolder:
 
     def write_profile(self, iteration: int, profile: Profile) -> None:
         """Replace equilibrium.npz, which commits the iteration."""
-        arrays = {**profile.arrays(), "iteration": iteration, **profile.layout.arrays()}
+        arrays = {**profile.arrays(), "iteration": iteration, **profile.shared_arrays()}
         write_arrays(self.equilibrium, arrays)
 
 
@@ -183,19 +191,25 @@ def find_runs(path: Path) -> list[Path]:
     return found or [path]
 
 
-def load_run(path: str | os.PathLike[str]) -> Result:
+def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Result:
     """Open a run folder, finished or not, at its last whole iteration.
 
     Nothing is unpickled, and no module that the run names is imported.
+
+    Args:
+        game: the game that was solved, if `egta.train` was given it as an object. `egta.rollout`
+            needs it, and `act` and `agent` may.
     """
     folder = RunFolder(path)
     saved = folder.read_config()
     if not folder.has_iterations():
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
-    return load_iteration(folder, saved)
+    return load_iteration(folder, saved, game=game)
 
 
-def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
+def load_iteration(
+    folder: RunFolder, saved: Layer, history: list[Row] | None = None, game: AnyGame | None = None
+) -> Result:
     """The last whole iteration, for a caller who has the config, and perhaps the history."""
     arrays = read_arrays(folder.equilibrium, ("iteration", "walls"))
     mismatch = damaged(folder.equilibrium, "its arrays do not fit together")
@@ -214,8 +228,12 @@ def load_iteration(folder: RunFolder, saved: Layer, history: list[Row] | None = 
     origin = Origin(
         folder.path.resolve().name,
         replace(profile, layout=migrate_layout(profile.layout, saved.values)),
+        load_game=partial(game_named, saved.values["game"]) if game is None else constant(game),
+        load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
+        load_memory=partial(read_arrays, folder.state(len(rows) - 1)),
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
+        no_effect=saved.no_effect,
     )
     return origin.result(rows)

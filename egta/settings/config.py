@@ -11,12 +11,13 @@ from egta.methods.catalog import METHODS, settings_of
 from egta.methods.egta_loop import BACKENDS
 from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
+from egta.settings.objects import describe, is_object_name, missing_object
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
 from egta.settings.versions import DAMPED_SOLVERS, FORMAT_VERSION, default_loop, former_defaults
 from mfg_envs import make_game
 from mfg_envs.games.catalog import GAMES
-from mfg_envs.games.kinds import kind_of
+from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.grids.floor_plan import read_floor_plan
 from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, warn, whole
@@ -29,12 +30,13 @@ def resolve(
     layers: Sequence[Layer],
     alternatives: Mapping[str, Sequence[str]] | None = None,
     version: int = FORMAT_VERSION,
+    objects: Mapping[str, Any] | None = None,
 ) -> Config:
     """The config that `layers` describe, without `out`.
 
     An option that the chosen component lacks is an error, unless it suits one that was replaced
     by a later layer, which brings a warning, or one of a sweep's `alternatives`. Options that no
-    layer gives are as in the format `version`.
+    layer gives are as in the format `version`. `objects` are components that are built already.
     """
     given = {key: value for layer in layers for key, value in layer.values.items()}
     scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
@@ -51,14 +53,19 @@ def resolve(
         "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
     }
     alternatives = alternatives or {}
+    objects = objects or {}
 
     def table(kind: str, default: str) -> dict[str, Any]:
-        return _table(kind, default, layers, alternatives.get(kind, ()), version)
+        if kind not in objects:
+            return _table(kind, default, layers, alternatives.get(kind, ()), version)
+        if kind in given:
+            raise InputError(f"the {kind} is an object, and takes no options: make it with them")
+        return describe(objects[kind])
 
     config["game"] = table("game", "beach-bar-1d")
     if config["game"]["name"] in DEFAULT_SIDES:
         _spell_out_map(config["game"])
-    game_kind = _kind_of_game(config["game"])
+    game_kind = kind_of(objects["game"]) if "game" in objects else _kind_of_game(config["game"])
     defaults = BACKENDS[game_kind].defaults
     config["oracle"] = table(
         "oracle", "ppo" if "solver" in settings_of(method) else defaults["oracle"]
@@ -75,10 +82,17 @@ def resolve(
     for key in (*COMPONENTS, "learning_rate"):
         if key not in used:
             del config[key]
-            if key in given and not any(
+            if (key in given or key in objects) and not any(
                 key in settings_of(m) for m in alternatives.get("method", ())
             ):
                 warn(f"method {method} does not use {key}{oracle_option_hint(key, config)}")
+    if "start" in given:
+        if not isinstance(given["start"], str):
+            raise InputError(f"start must be a run folder, not {brief(given['start'])}")
+        if method == "egta":
+            config["start"] = given["start"]
+        elif "egta" not in alternatives.get("method", ()):
+            warn(f"method {method} does not use start")
     if "iterations" not in given and has_adaptive_budget(config):
         config["iterations"] = BACKENDS[game_kind].adaptive_iterations
     for key, value in flatten(config).items():
@@ -99,8 +113,16 @@ def has_adaptive_budget(config: Config) -> bool:
 
 def oracle_option_hint(key: str, config: Config) -> str:
     """A hint, if a setting that has no effect shares its name with an option of the oracle."""
-    takes = "oracle" in config and Component("oracle", config["oracle"]["name"]).takes(key)
+    name = config.get("oracle", {}).get("name")
+    takes = name and not is_object_name(name) and Component("oracle", name).takes(key)
     return f"; the oracle's is oracle.{key}" if takes and key == "learning_rate" else ""
+
+
+def game_named(table: dict[str, Any]) -> AnyGame:
+    """The game of a config's table. A user's own module is imported."""
+    if is_object_name(table["name"]):
+        raise missing_object("game", table["name"])
+    return make_game(**Component("game", table["name"]).changed(table))
 
 
 def _kind_of_game(table: dict[str, Any]) -> str:
@@ -108,7 +130,7 @@ def _kind_of_game(table: dict[str, Any]) -> str:
     factory = factory_of(table["name"], GAMES, "game")
     if is_plugin(table["name"]) and not isinstance(factory, type):
         with suppress(Exception):
-            return kind_of(make_game(**Component("game", table["name"]).changed(table)))
+            return kind_of(game_named(table))
     return kind_of(factory)
 
 
@@ -130,6 +152,8 @@ def _table(
     """One component's name and all its options. `swept` are the names that a sweep tries."""
     tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]
     named = [table["name"] for table, _ in tables if "name" in table]
+    if named and is_object_name(named[-1]):
+        raise missing_object(kind, named[-1])
     chosen = Component(kind, named[-1] if named else default)
     resolved: dict[str, Any] = {"name": chosen.name, **chosen.defaults}
     resolved |= former_defaults(version, kind, chosen.name)

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from egta.settings.objects import is_object_name
 from egta.settings.syntax import BACKSLASH_HINT, parse_value, require_shallow
 from egta.settings.versions import FORMAT_VERSION, migrate
 from mfg_envs.games.catalog import GAMES
@@ -15,11 +16,20 @@ from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
 
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
-SCALARS = ("method", "iterations", "seed", "tolerance", "learning_rate", "reference", "out")
+SCALARS = (
+    "method",
+    "iterations",
+    "seed",
+    "tolerance",
+    "learning_rate",
+    "reference",
+    "start",
+    "out",
+)
 GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS)
 # What config.json records beside the settings.
-_RECORDS = ("format-version", "versions", "hyperparameters")
+_RECORDS = ("format-version", "versions", "hyperparameters", "no-effect")
 PATH_OPTIONS = ("map", "out", "save-dir", "tensorboard-log")
 
 
@@ -31,15 +41,17 @@ class Layer:
         values: scalars, and for each component a table of its `name` and options.
         resolved: whether it is a run's config.json, which spells out every default.
         hyperparameters: those that such a file records.
+        no_effect: the settings that it records as having no effect on the run.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     resolved: bool = False
     hyperparameters: dict[str, Any] | None = None
+    no_effect: Sequence[str] = ()
 
 
 def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer:
-    """A layer from (key, value) pairs. Keys may be dotted; a map's path is relative to `base`."""
+    """A layer from (key, value) pairs. Keys may be dotted, and paths are relative to `base`."""
     values: dict[str, Any] = {}
     for key, value in entries:
         first, *rest = key.split(".")
@@ -77,8 +89,10 @@ def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> Non
         if not isinstance(value, str):
             raise InputError(f"{path[0]} must be a name, or a table with a name, not {value!r}")
     value = _storable(value)
-    if fold(path[-1]) in PATH_OPTIONS and isinstance(value, str):
+    if (fold(path[-1]) in PATH_OPTIONS or path == ["start"]) and isinstance(value, str):
         _require_no_escapes(path[-1], value)
+    if path == ["start"] and isinstance(value, str) and not is_object_name(value):
+        value = str(_find(base, value).resolve())
     if [fold(part) for part in path] == ["game", "map"] and isinstance(value, str):
         value = str(_find(base, value)) if is_map_file(value) else value
     table = values
@@ -133,4 +147,7 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
     recorded = records.get("hyperparameters")
     if recorded is not None and ("format-version" not in records or not isinstance(recorded, dict)):
         raise InputError(f"{path}: hyperparameters is only a run's record: set them under [oracle]")
-    return Layer(migrate(layer.values, version), "format-version" in records, recorded)
+    no_effect = records.get("no-effect", [])
+    if not isinstance(no_effect, list):
+        raise InputError(f"{path} is damaged: its no_effect is not a list")
+    return Layer(migrate(layer.values, version), "format-version" in records, recorded, no_effect)

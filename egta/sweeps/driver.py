@@ -3,12 +3,14 @@
 import json
 from collections.abc import Callable, Generator
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from egta.jobs.build import build_job
 from egta.methods.base import is_estimate, is_finished
 from egta.progress import regret_text
+from egta.reports.headlines import headline_numbers
 from egta.reports.page import write_report
 from egta.reports.tables import write_csv
 from egta.result import Result
@@ -78,6 +80,17 @@ def _summary_row(cell: Cell, has_estimates: bool = False) -> dict[str, Any]:
     }
 
 
+def _summary(cells: list[Cell], has_estimates: bool) -> list[dict[str, Any]]:
+    """Each cell's row, which ends with the players' value and the outcomes."""
+    rows = [_summary_row(cell, has_estimates) for cell in cells]
+    own_columns = set(rows[0])
+    for row, cell in zip(rows, cells, strict=True):
+        for name, number in (headline_numbers(cell.result) if cell.result else {}).items():
+            row[f"outcome {name}" if name in own_columns else name] = number
+    columns = dict.fromkeys(chain(*rows))
+    return [columns | row for row in rows]
+
+
 def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) -> None:
     """Run the cells, and record and print the outcome of each as it ends."""
     for cell in cells:
@@ -113,7 +126,7 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
         if pending:
             _run_cells(pending, backend, say)
         has_estimates = any(is_estimate(cell.result.history[0]) for cell in cells if cell.result)
-        write_csv(out / "summary.csv", [_summary_row(cell, has_estimates) for cell in cells])
+        write_csv(out / "summary.csv", _summary(cells, has_estimates))
         done = [cell.result for cell in cells if cell.result and not cell.error]
         if done:
             write_report(done, out)

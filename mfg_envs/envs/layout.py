@@ -12,6 +12,8 @@ from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import declared
 from mfg_envs.particles.bounds import is_bounded
 
+_NAMES = ("population_names", "state_names", "action_names")
+_LINE_CELLS = 64
 _FEWEST_PLAYERS = 5  # that a cell must hold for their mean move to be shown
 
 
@@ -25,7 +27,9 @@ class Layout(ABC):
         wraps: whether it is a ring or a torus.
         moves: (A, 2), each action's (dx, dy), if actions are moves on a grid.
         bounds: (1 or 2, 2), for a continuous space: the range of each drawn coordinate.
-        population_names, action_names: the names that the game gives, if any.
+        anchor: (1 or 2,), for a continuous space: its first landmark, if it has any.
+        is_square: whether a continuous space is a bounded square.
+        population_names, state_names, action_names: the names that the game gives, if any.
         is_discrete: whether cells are counted, with the first row at the top. Otherwise the axes
             are in the game's own units, and y runs upward.
     """
@@ -35,7 +39,10 @@ class Layout(ABC):
     wraps: bool = False
     moves: Ints = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
     bounds: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    anchor: Floats = field(default_factory=lambda: np.zeros(0))
+    is_square: bool = False
     population_names: tuple[str, ...] = ()
+    state_names: tuple[str, ...] = ()
     action_names: tuple[str, ...] = ()
     is_discrete: ClassVar[bool]
 
@@ -49,8 +56,12 @@ class Layout(ABC):
         """The range of x (axis 0) or y (axis 1). On a ring, its length is the period."""
 
     @abstractmethod
-    def column_label(self, column: int) -> str:
-        """The state that a column of cells stands for, as text."""
+    def centre(self, axis: int) -> float:
+        """Where the first mark is along x (axis 0) or y (axis 1)."""
+
+    @abstractmethod
+    def axis_title(self, axis: int) -> str:
+        """What x (axis 0) or y (axis 1) stands for."""
 
     @abstractmethod
     def cells(self, states: np.ndarray) -> Ints:
@@ -62,9 +73,9 @@ class Layout(ABC):
 
     @abstractmethod
     def mean_moves(self, policy: Any, mean_field: Any) -> "tuple[Layout, Floats] | None":
-        """A layout, and the mean move (N, T, cells, 1 or 2) in its cells, with NaN in empty ones.
+        """A layout, and the mean move (N, T, cells, 2) in its cells, with NaN in empty ones.
 
-        It is None if the game's actions are not moves.
+        It is None if the game's actions are not moves in a plane.
         """
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -75,9 +86,10 @@ class Layout(ABC):
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Layout":
         """The inverse of `arrays`. Only the walls must be there."""
         given: dict[str, Any] = {e.name: arrays[e.name] for e in fields(cls) if e.name in arrays}
-        for name in given.keys() & {"population_names", "action_names"}:
+        for name in given.keys() & set(_NAMES):
             given[name] = tuple(map(str, given[name]))
-        given["wraps"] = bool(given.get("wraps", False))
+        for name in ("wraps", "is_square"):
+            given[name] = bool(given.get(name, False))
         kind = ContinuousLayout if np.size(given.get("bounds", ())) else DiscreteLayout
         return kind(**given)
 
@@ -85,6 +97,25 @@ class Layout(ABC):
     def is_line(self) -> bool:
         """Whether it has one row, so that a picture has room for a time axis."""
         return len(self.walls) == 1
+
+    @property
+    def is_place(self) -> bool:
+        """Whether its states are places, which are drawn as a map."""
+        is_grid = self.is_discrete and not self.is_line
+        return bool(is_grid or self.moves.size or self.marks.size or self.wraps or self.is_square)
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether it is a ring or a torus with a mark. Its axes then show the offset from that."""
+        return bool(self.wraps and self.marks.size)
+
+    def offsets(self, positions: Floats, axis: int) -> Floats:
+        """`positions` along an axis, as that axis shows them."""
+        if not self.is_centred:
+            return positions
+        low, high = self.limits(axis)
+        half = (high - low) // 2 if self.is_discrete else (high - low) / 2
+        return (positions - self.centre(axis) + half) % (high - low) - half
 
     def population_title(self, i: int, count: int) -> str:
         """The name of population `i` of `count`. A single one without a name gets no title."""
@@ -96,9 +127,23 @@ class Layout(ABC):
         """The name of action `a`."""
         return self.action_names[a] if a < len(self.action_names) else f"action {a}"
 
+    def first_coordinate(self) -> Self:
+        """The line along which the first coordinate lies. Without a grid, that is the layout."""
+        return self
+
+    def span(self, axis: int) -> tuple[float, float]:
+        """Where the drawn cells begin and end along x (0) or y (1), as that axis shows them."""
+        low, high = self.limits(axis)
+        shift = self.origin()[1 - axis] * (high - low) / self.walls.shape[1 - axis]
+        if self.is_discrete:
+            shift -= 0.5  # so that each cell is centred on its state's number
+        if self.is_centred:
+            shift -= self.centre(axis)
+        return low + shift, high + shift
+
     def origin(self) -> Ints:
         """The row and the column to draw first, so that a ring or torus is centred on its bar."""
-        if not self.wraps or not self.marks.size:
+        if not self.is_centred:
             return np.zeros(2, dtype=int)
         bar = divmod(int(self.marks[0]), self.walls.shape[1])
         return np.array(bar) - np.array(self.walls.shape) // 2
@@ -130,8 +175,13 @@ class DiscreteLayout(Layout):
     def limits(self, axis: int) -> tuple[float, float]:
         return 0, self.walls.shape[1 - axis]
 
-    def column_label(self, column: int) -> str:
-        return str(column)
+    def centre(self, axis: int) -> float:
+        return divmod(int(self.marks[0]), self.walls.shape[1])[1 - axis]
+
+    def axis_title(self, axis: int) -> str:
+        if self.is_centred:
+            return "offset from the bar" if self.is_line else f"{'xy'[axis]} offset from the bar"
+        return "state" if self.is_line else "xy"[axis]
 
     def cells(self, states: np.ndarray) -> Ints:
         return states
@@ -140,7 +190,7 @@ class DiscreteLayout(Layout):
         return mean_field.states
 
     def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats] | None:
-        if not self.moves.size:
+        if self.is_line or not self.moves.size:
             return None
         return self, np.where(mean_field.states[:, :-1, :, None] > 0, policy @ self.moves, np.nan)
 
@@ -160,19 +210,34 @@ class ContinuousLayout(Layout):
         given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
         is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
         layout = cls(
-            walls=np.zeros((1, 64) if dim == 1 else (32, 32), dtype=bool),
+            walls=np.zeros((1, _LINE_CELLS) if dim == 1 else (32, 32), dtype=bool),
             wraps=declared(rules.game, "wraps", False),
             bounds=np.where(is_usable, given, fitted),
+            anchor=landmarks[:1].ravel(),
+            is_square=bool(rules.dim == 2 and is_usable.all() and (given[0] == given[1]).all()),
         )
         return replace(layout, marks=layout.cells(landmarks[layout._contains(landmarks)]))
 
     def limits(self, axis: int) -> tuple[float, float]:
         return tuple(self.bounds[axis])
 
-    def column_label(self, column: int) -> str:
-        low, high = self.bounds[0]
-        digits = 2 + int(np.log10(max(abs(low), abs(high), high - low) / (high - low)))
-        return f"{low + (column + 0.5) / self.walls.shape[1] * (high - low):.{digits}g}"
+    def centre(self, axis: int) -> float:
+        if self.anchor.size:
+            return float(self.anchor[axis])
+        low, high = self.bounds[axis]  # a run of format 2 has only the landmark's cell
+        cell = divmod(int(self.marks[0]), self.walls.shape[1])[1 - axis]
+        return float(low + (cell + 0.5) / self.walls.shape[1 - axis] * (high - low))
+
+    def axis_title(self, axis: int) -> str:
+        if axis < len(self.state_names):
+            name = self.state_names[axis]
+        else:
+            name = "state" if self.is_line else f"state {axis}"
+        return f"{name}, as the offset from the star" if self.is_centred else name
+
+    def first_coordinate(self) -> Self:
+        walls = np.zeros((1, _LINE_CELLS), dtype=bool)
+        return type(self)(walls, bounds=self.bounds[:1], state_names=(self.axis_title(0),))
 
     def cells(self, states: np.ndarray) -> Ints:
         """A state (..., d) outside the picture gets the nearest cell."""
@@ -186,12 +251,11 @@ class ContinuousLayout(Layout):
     def shares(self, mean_field: Any) -> Floats:
         return self._histograms(mean_field.states) / mean_field.states.shape[2]
 
-    def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats]:
-        layout = self if self.is_line else self._coarsened()
-        steps = np.diff(mean_field.states[..., : len(self.bounds)], axis=1)
-        if self.wraps:
-            periods = np.diff(self.bounds)[:, 0]
-            steps -= periods * np.round(steps / periods)
+    def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats] | None:
+        steps = mean_field.actions
+        if self.is_line or steps.shape[3:] != (2,) or steps.dtype.kind != "f":
+            return None
+        layout = self._coarsened()
         starts = mean_field.states[:, :-1]
         counts = layout._histograms(starts)
         counts[counts < _FEWEST_PLAYERS] = np.nan
@@ -239,5 +303,5 @@ LAYOUTS: dict[str, type[Layout]] = {"tabular": DiscreteLayout, "particle": Conti
 
 def layout_of(rules: Any, mean_field: Any) -> Layout:
     """The layout of a game of any kind, with the names that it declares."""
-    names = {key: declared(rules.game, key, ()) for key in ("population_names", "action_names")}
+    names = {key: declared(rules.game, key, ()) for key in _NAMES}
     return replace(LAYOUTS[rules.kind].of(rules, mean_field), **names)

@@ -18,7 +18,7 @@ def colour_limit(shares: Floats) -> float:
     It is clipped if the population starts out concentrated, so that later times can be seen.
     """
     peak = float(shares.max())
-    later_peak = float(shares[max(len(shares) // 5, 1) :].max())
+    later_peak = float(shares[max(len(shares) // 5, 1) :].max(initial=0)) or peak
     return peak if peak < 1.5 * later_peak else later_peak
 
 

@@ -33,12 +33,19 @@ class BeachBar(layouts.BuiltInGame):
             move_cost=1 / grid.walls.size if move_cost is None else move_cost,
             crowd_aversion=crowd_aversion,
             discount=discount,
+            outcomes=self._outcomes,
         )
-        distance = grid.distances(grid.bars)
-        self._closeness = 1 - distance / max(distance.max(), 1)
+        self._distance = grid.distances(grid.bars)
+        self._closeness = 1 - self._distance / max(self._distance.max(), 1)
 
     def state_reward(self, t: Ints, states: Floats) -> Floats:
         return self._closeness
+
+    def _outcomes(self, t: int, crowd: Floats) -> dict[str, float]:
+        return {
+            "mean distance to the bar": crowd[0].sum(axis=1) @ self._distance,
+            "share who move": 1 - crowd[0, :, self.grid.stay].sum(),
+        }
 
 
 def beach_bar_1d(

@@ -1,5 +1,7 @@
 """Hens, snakes and foxes, after Perolat et al. (2021): each chases one and flees another."""
 
+from itertools import combinations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -61,7 +63,16 @@ def chasing(
         reward_matrix=matrix,
         discount=discount,
         population_names=ANIMALS if populations == len(ANIMALS) else None,
+        outcomes=_meetings if 1 < populations <= len(ANIMALS) + 1 else None,
     )
+
+
+def _meetings(t: int, crowd: Floats) -> dict[str, float]:
+    """For each pair of populations, the probability that a player of each is in the same cell."""
+    shares = crowd.sum(axis=-1)
+    names = ANIMALS if len(shares) == len(ANIMALS) else range(len(shares))
+    pairs = combinations(range(len(shares)), 2)
+    return {f"chance that {names[i]} meet {names[j]}": shares[i] @ shares[j] for i, j in pairs}
 
 
 def _corners(grid: Grid, populations: int) -> Floats:

@@ -42,7 +42,11 @@ class _Walkers(FixedOptions, ParticleGame):
         self.density_floor = number(density_floor, "density_floor", 0)
         bound = positive(max_action, "max_action")
         super().__init__(
-            state_space=Box(0, 1, (dim,)), action_space=Box(-bound, bound, (dim,)), **others
+            state_space=Box(0, 1, (dim,)),
+            action_space=Box(-bound, bound, (dim,)),
+            state_names=["position"] if dim == 1 else ["x", "y"],
+            action_names=["velocity"] if dim == 1 else ["velocity along x", "velocity along y"],
+            **others,
         )
 
     def _confine(self, states: Floats) -> Floats:
@@ -117,7 +121,15 @@ class BeachBarContinuous(_Walkers):
             discount=discount,
             landmarks=[[self._bar] * dim],
             wraps=True,
+            outcomes=self._outcomes,
         )
+
+    def _outcomes(self, t: int, crowd: Crowd) -> dict[str, float]:
+        offsets = (crowd.states[0] - self._bar + 0.5) % 1 - 0.5
+        return {
+            "mean distance to the bar": crowd.weights[0] @ np.linalg.norm(offsets, axis=1),
+            "mean speed": crowd.weights[0] @ np.linalg.norm(crowd.actions[0], axis=1),
+        }
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         shape = players, *self.state_space.shape

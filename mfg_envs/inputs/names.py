@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mfg_envs.inputs.checks import InputError, brief
 
 PACKAGES = ("egta", "oracles", "mfg_envs")
@@ -136,6 +138,17 @@ def name_of(thing: object) -> str:
     """Return a string itself. For any other object, return its `label` or its class's name."""
     label = thing if isinstance(thing, str) else getattr(thing, "label", None)
     return label if isinstance(label, str) else type(thing).__name__
+
+
+def plain_attributes(thing: object, private: bool = False) -> dict[str, Any]:
+    """Return the attributes that are finite numbers or text, and optionally the `private` ones."""
+    found = {}
+    for name, value in getattr(thing, "__dict__", {}).items():
+        value = value.item() if isinstance(value, np.generic) else value
+        is_plain = isinstance(value, int | str) or (isinstance(value, float) and np.isfinite(value))
+        if is_plain and (private or not name.startswith("_")):
+            found[name.lstrip("_")] = value
+    return found
 
 
 def plugin_name(thing: object) -> str | None:

@@ -61,6 +61,8 @@ def check_particles(rules: ParticleRules, thorough: bool) -> None:
     for seed, strategy in enumerate(strategies):
         played = play(rules, [pure(strategy)] * rules.n_populations, _CROWD, (0,))
         frozen = FrozenParticleGame(rules, played)
+        if seed == 0:
+            rules.outcomes(played)
         for population in range(rules.n_populations):
             checker = _Checker(frozen, population, seed)
             checker.check_start()

@@ -15,6 +15,11 @@ _TOLERANCE = 1e-4  # relative; a game may compute in float32
 _PARTS = ("start", "observe", "reward", "move", "final_reward", "discount", "action_space")
 
 
+def _projection(results: Floats) -> Floats:
+    weights = np.random.default_rng(results.size).normal(1, 1, results.size)
+    return np.array([weights @ results.ravel(), np.abs(results).max()])
+
+
 def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
     """(part, 2): for each part of the game, a random projection of its results, and their size."""
     played = played.thinned(_PLAYERS)
@@ -23,8 +28,7 @@ def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
     sums = np.zeros((len(_PARTS), 2))
 
     def record(part: str, results: Floats) -> None:
-        weights = np.random.default_rng(results.size).normal(1, 1, results.size)
-        sums[_PARTS.index(part)] += weights @ results.ravel(), np.abs(results).max()
+        sums[_PARTS.index(part)] += _projection(results)
 
     populations = range(rules.n_populations)
     for t in range(rules.horizon):
@@ -53,3 +57,16 @@ def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str |
         if abs(new - old) > _TOLERANCE * size:
             return part
     return None
+
+
+def observe_differs(rules: ParticleRules, played: Rollout, before: Floats) -> bool:
+    """Whether `observe` differs from the fingerprint, whatever the other parts do."""
+    states = played.thinned(_PLAYERS).states
+    if getattr(rules, "dim", None) != states.shape[-1]:
+        return True
+    new = sum(
+        _projection(rules.features(t, states[i, t], i))[0]
+        for i, t in np.ndindex(played.rewards.shape[:2])
+    )
+    old, size = before[_PARTS.index("observe")]
+    return bool(abs(new - old) > _TOLERANCE * size)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,11 @@ class ParticleGame(ABC):
         discount: the value is sum_t discount**t * r_t + discount**T * the final reward.
         final_reward: `f(states, crowd, population)`, giving (n,). `crowd` is the `Crowd` at time
             T, whether or not the game has a `summary`.
-        population_names, action_names: for pictures.
+        population_names: for figures and tables.
+        state_names, action_names: a name for each coordinate. A `Discrete` action may instead have
+            a name for each of its choices.
+        outcomes: `f(t, crowd)`, giving a dict of the numbers that you care about, such as a price.
+            `crowd` is the `Crowd`, whether or not the game has a `summary`.
         landmarks: points (k, d) that pictures mark.
         wraps: whether the state space is a ring or a torus, which pictures centre on a landmark.
     """
@@ -56,7 +61,9 @@ class ParticleGame(ABC):
         discount: float | None = None,
         final_reward: Callable[[Floats, Crowd, int], ArrayLike] | None = None,
         population_names: Sequence[str] | None = None,
+        state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
+        outcomes: Callable[[int, Crowd], Mapping[str, Any]] | None = None,
         landmarks: ArrayLike | None = None,
         wraps: bool = False,
     ) -> None:
@@ -68,6 +75,9 @@ class ParticleGame(ABC):
         marks = None if landmarks is None else floats(landmarks, "landmarks")
         if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
             raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")
+        n_names = math.prod(action_space.shape or ())
+        if isinstance(action_space, spaces.Discrete) and np.size(action_names) != 1:  # type: ignore[arg-type]
+            n_names = outputs
         declare(
             self,
             discount=None if discount is None else number(discount, "discount", 0, 1),
@@ -75,7 +85,9 @@ class ParticleGame(ABC):
             population_names=checked_names(
                 population_names, self.n_populations, "population_names"
             ),
-            action_names=checked_names(action_names, outputs, "action_names"),
+            state_names=checked_names(state_names, dim, "state_names"),
+            action_names=checked_names(action_names, n_names, "action_names"),
+            outcomes=checked_function(outcomes, "outcomes"),
             landmarks=marks,
             wraps=flag(wraps, "wraps") or None,
         )

@@ -175,7 +175,15 @@ class Network:
         """Actions within the game's space."""
         if not self.layers:
             return rules.uniform_actions(len(states), rng)
-        outputs = self(rules.observe(t, states, population))
+        return self.act_on(rules, rules.observe(t, states, population), rng)
+
+    def act_on(
+        self, rules: ParticleRules, observations: Floats, rng: np.random.Generator
+    ) -> NDArray[Any]:
+        """The same, from the env's observations."""
+        if not self.layers:
+            return rules.uniform_actions(len(observations), rng)
+        outputs = self(observations)
         if self.output == "softmax":
             outputs += rng.gumbel(size=outputs.shape)
         if rules.is_discrete:

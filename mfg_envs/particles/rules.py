@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import Floats, InputError, floats, read_only, whole
 from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.outcomes import outcomes_over_time
 from mfg_envs.particles.bounds import inner_bounds, is_bounded, outer_bounds
-from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame, checked_sizes
 
 _TIME_KNOTS = 20
@@ -117,7 +118,11 @@ class ParticleRules:
             raise InputError(f"{name} at {where} gives NaN or infinity for player {player}")
         return array
 
-    def _inside(self, name: str, t: int, population: int, states: Floats, before: Floats) -> Floats:
+    def checked_states(self, states: Floats) -> Floats:
+        """A copy of a user's `states`, which must lie in the space."""
+        return self._inside("states has", states, states) if len(states) else states
+
+    def _inside(self, source: str, states: Floats, before: Floats) -> Floats:
         """A copy of `states`. One that only rounding puts outside the space is moved onto it."""
         if states.min() >= self._least.max() and states.max() <= self._most.min():
             return states.copy()  # the game may fill the same array again
@@ -129,7 +134,7 @@ class ParticleRules:
         if (outside := np.abs(states - inside) > _BOUND_SLACK * scale).any():
             player, axis = np.argwhere(outside)[0]
             raise InputError(
-                f"{name} at time {t}, population {population} gives a state outside state_space: "
+                f"{source} a state outside state_space: "
                 f"coordinate {axis} is {states[player, axis]:.6g}"
             )
         return inside
@@ -137,7 +142,7 @@ class ParticleRules:
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         """(players, d)."""
         states = self._array("start", 0, population, (players, self.dim), players, rng)
-        return self._inside("start", 0, population, states, states)
+        return self._inside(f"start at time 0, population {population} gives", states, states)
 
     def sample_start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         """(players, d): a fair sample however few they are, even if `start` is a `linspace`."""
@@ -171,7 +176,13 @@ class ParticleRules:
     ) -> Floats:
         """(n, d)."""
         after = self._array("move", t, population, states.shape, t, states, actions, summary, rng)
-        return self._inside("move", t, population, after, states)
+        return self._inside(f"move at time {t}, population {population} gives", after, states)
+
+    def outcomes(self, mean_field: Rollout) -> dict[str, Floats]:
+        """Each of the game's own outcomes in each scenario, (S, T)."""
+        crowds = map(mean_field.crowd, range(self.horizon))
+        series = outcomes_over_time(declared(self.game, "outcomes"), crowds)
+        return {name: values[None] for name, values in series.items()}
 
     def features(self, t: int, states: Floats, population: int) -> Floats:
         """(n, k), with the same k at every time and in every population."""

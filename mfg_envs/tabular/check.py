@@ -3,6 +3,7 @@
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError, overflow
+from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, random_policy
 from mfg_envs.tabular.mean_field import MeanField
@@ -13,8 +14,10 @@ from mfg_envs.tabular.separable import RewardParts
 def check_tables(rules: Rules, thorough: bool) -> None:
     """Play the uniform policy, a random one, and two that leave states and actions empty.
 
-    Unless `thorough`, only a separable reward is checked, under the uniform policy.
+    Unless `thorough`, it checks only a separable reward and the outcomes, under the first.
     """
+    if declared(rules.game, "outcomes"):
+        rules.outcomes(induce(rules, rules.uniform_policy()))
     if not thorough:
         if rules.parts is not None:
             _require_rowwise(rules, rules.parts, induce(rules, rules.uniform_policy()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,10 @@ class Game(ABC):
         grid: The `Grid` whose cells are the states. The crowd-aware observation and the figures use
             it.
         population_names: The names of the populations, for figures.
-        action_names: The names of the actions, for figures.
+        state_names: A name for each state, for figures and tables.
+        action_names: A name for each action, for figures and tables.
+        outcomes: A function `f(t, crowd)` that returns a dict of the numbers that you care about,
+            such as a price. They are stored with a run, and shown in its report.
     """
 
     def __init__(
@@ -62,7 +65,9 @@ class Game(ABC):
         final_reward: Callable[[Floats, int], ArrayLike] | None = None,
         grid: Grid | None = None,
         population_names: Sequence[str] | None = None,
+        state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
+        outcomes: Callable[[int, Floats], Mapping[str, Any]] | None = None,
     ) -> None:
         start = np.atleast_2d(floats(initial, "the initial distribution"))
         self.horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
@@ -84,6 +89,8 @@ class Game(ABC):
             final_reward=checked_function(final_reward, "final_reward"),
             grid=grid,
             population_names=checked_names(population_names, len(start), "population_names"),
+            state_names=checked_names(state_names, self.n_states, "state_names"),
+            outcomes=checked_function(outcomes, "outcomes"),
             action_names=checked_names(action_names, self.n_actions, "action_names"),
         )
 

@@ -20,6 +20,7 @@ from mfg_envs.inputs.checks import (
     whole,
 )
 from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.outcomes import outcomes_over_time
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
 from mfg_envs.tabular.kernel import Kernel, RowSampler, cached_kernel
@@ -134,6 +135,12 @@ class Rules:
             without_crowd(lambda states, i=i: self._final_reward(states, i)) is None  # type: ignore[misc]
             for i in range(self.n_populations)
         )
+
+    def outcomes(self, mean_field: MeanField) -> dict[str, Floats]:
+        """Return each of the game's own outcomes in each scenario, (S, T)."""
+        crowds = (read_only(mean_field.occupancy[:, t]) for t in range(self.horizon))
+        series = outcomes_over_time(declared(self.game, "outcomes"), crowds)
+        return {name: values[None] for name, values in series.items()}
 
     def reward_derivatives_at(self, t: int, crowd: Floats, direction: Floats) -> Floats | None:
         """Return the rewards' directional derivatives (N, X, A), or None if the game has none."""

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 Arrays = dict[str, np.ndarray]
 
 FULL_STEPS = 200_000
+CURRENT_RECIPE = 3
 _NOISE = "noise"  # its name among the arrays of a warm start
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
@@ -87,18 +88,18 @@ class SB3Oracle:
         threads: int = 1,
         callback: Any = None,
         save_dir: str | os.PathLike[str] | None = None,
-        recipe: int = 3,
+        recipe: int = CURRENT_RECIPE,
         **hyperparameters: Any,
     ) -> None:
         from oracles.deep.callbacks import Callbacks
 
-        self._recipe = whole(recipe, "recipe", 1, 3)
+        self._recipe = whole(recipe, "recipe", 1, CURRENT_RECIPE)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self.label = getattr(self._algorithm, "__name__", "sb3").lower()
-        self._is_auto = isinstance(steps, str) and steps.lower() == "auto"
-        if isinstance(steps, str) and not self._is_auto:
+        if isinstance(steps, str) and steps.lower() != "auto":
             raise InputError(f'steps must be a whole number or "auto", not {brief(steps)}')
-        self._steps = FULL_STEPS if self._is_auto else whole(steps, "steps", 1, 10**12)
+        self._steps = "auto" if isinstance(steps, str) else whole(steps, "steps", 1, 10**12)
+        self._budget = FULL_STEPS if isinstance(self._steps, str) else self._steps
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
         self._warm_start = flag(warm_start, "warm_start")
@@ -122,7 +123,7 @@ class SB3Oracle:
         return MeanFieldVectorEnv(
             game,
             num_envs=self._n_envs
-            or default_n_envs(self._algorithm, game, self._steps, self._hyperparameters),
+            or default_n_envs(self._algorithm, game, self._budget, self._hyperparameters),
             mean_field=mean_field,
             population=population,
             # A particle game has no choice of observation, so the default is passed as None.
@@ -144,9 +145,9 @@ class SB3Oracle:
         from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
 
         task = envs.task
-        legacy.require_whole_episodes(self._recipe, self._steps, envs)
+        legacy.require_whole_episodes(self._recipe, self._budget, envs)
         given = copy.deepcopy(self._hyperparameters)
-        settings = defaults.settings_for(self._algorithm, task, self._steps, envs.num_envs, given)
+        settings = defaults.settings_for(self._algorithm, task, self._budget, envs.num_envs, given)
         if self._mirrors(envs):
             settings = defaults.for_mirrored_sampling(settings, given)
         share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
@@ -184,19 +185,19 @@ class SB3Oracle:
         """With `steps="auto"`, the least and the most steps of a best response in `game`."""
         from oracles.deep.defaults import least_steps
 
-        if not self._is_auto:
+        if self._steps != "auto":
             return None
         return least_steps(game.horizon, self._n_envs, self._hyperparameters), FULL_STEPS
 
     @contextmanager
     def spending(self, steps: int) -> Iterator[None]:
         """Within the block, a best response gets `steps`."""
-        usual = self._steps
-        self._steps = steps
+        usual = self._budget
+        self._budget = steps
         try:
             yield
         finally:
-            self._steps = usual
+            self._budget = usual
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """Return all the hyperparameters that SB3 will train with on `game`.
@@ -217,7 +218,7 @@ class SB3Oracle:
         from oracles.deep import torch_scope, training
 
         size = getattr(getattr(mean_field, "states", None), "size", 0)
-        if self._steps >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
+        if self._budget >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
             gc.collect()  # SB3's models have reference cycles, so earlier buffers and envs linger
         envs = self._envs(game, mean_field, population)
         population = envs.task.population
@@ -246,7 +247,7 @@ class SB3Oracle:
         """Train `model`. Return its curves, and any noise for the next response to start with."""
         from oracles.deep import exploration, legacy, training
 
-        steps = training.whole_rollouts(model, self._steps, envs.task.horizon)
+        steps = training.whole_rollouts(model, self._budget, envs.task.horizon)
         if not self._mirrors(envs):
             legacy.prepare(self._recipe, model, envs, steps)
             return training.learn(model, steps, callbacks), {}
@@ -282,6 +283,11 @@ class SB3Oracle:
                 self._counts[int(population)] = int(array)
             else:
                 self._weights.setdefault(int(population), {})[name[0]] = array
+
+    def take_networks(self, state: Arrays) -> None:
+        """Warm-start from the networks in another oracle's `state_dict`, where they fit."""
+        if self._warm_start:
+            self.load_state_dict({key: a for key, a in state.items() if "/network/" in key})
 
 
 def _checked_device(device: str) -> str:

@@ -1,0 +1,146 @@
+"""Figures of the mean field of a game whose states are not places."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from egta.profiles.base import Profile
+from egta.profiles.samples import Sample
+from egta.reports.axes import (
+    FAN,
+    FAN_NOTE,
+    draw_fan,
+    name_ticks,
+    new_grid,
+    shared_legend,
+    whole_ticks,
+    wrapped,
+)
+from egta.reports.coordinates import Coordinates, chosen_coordinates, omitted_note
+from mfg_envs.envs.rendering import frame_times
+
+_MAX_ROWS = 6
+_BINS = 30
+_LEAST_FLOW = 0.005
+
+
+def distribution(samples: list[Sample], coordinates: Coordinates) -> Figure:
+    """Each state's share if there are few. Otherwise, a fan chart and histograms."""
+    shown = chosen_coordinates(samples[0], coordinates)
+    if samples[0].is_stationary:
+        return _invariant(samples[:_MAX_ROWS], shown[0])
+    if samples[0].has_few_states:
+        return _state_shares(samples[:_MAX_ROWS])
+    rows = [(sample, coordinate) for sample in samples for coordinate in shown]
+    rows = rows[: max(_MAX_ROWS, len(shown))]
+    figure, panels = new_grid(len(rows), 2, width=3.9)
+    times = frame_times(len(samples[0].weights) - 1, count=4)
+    lines: dict[str, Any] = {}
+    for (sample, coordinate), (left, right) in zip(rows, panels, strict=True):
+        _draw_over_time(left, sample, coordinate)
+        for t, colour in zip(times, colormaps["viridis"](np.linspace(0, 0.85, 4)), strict=False):
+            lines.setdefault(f"t = {t}", _draw_histogram(right, sample, coordinate, t, colour))
+        left.set_title(sample.title, loc="left", fontsize="medium")
+    shared_legend(figure, lines)
+    figure.set_label(
+        f"The players' states. Left: the median over time. {FAN_NOTE} of the players. "
+        f"Right: histograms at a few times.{omitted_note(samples[0], shown)}"
+    )
+    return figure
+
+
+def _draw_over_time(axes: Axes, sample: Sample, coordinate: int) -> None:
+    title = sample.state_titles[coordinate]
+    few = sample.values_if_few(coordinate)
+    if few is None:
+        quantiles = sample.quantiles(coordinate, FAN)
+        draw_fan(axes, quantiles)
+        axes.plot(quantiles[len(FAN) // 2])
+        axes.set_ylabel(wrapped(title))
+        if sample.state_labels:
+            name_ticks(axes.yaxis, sample.state_labels)
+    else:
+        for value in few:
+            shares = (sample.weights * (sample.states[..., coordinate] == value)).sum(axis=1)
+            axes.plot(shares, label=f"{value:.3g}")
+        axes.set(ylabel="share", ylim=(0, 1))
+        axes.legend(title=wrapped(title), frameon=False, fontsize="small", ncols=4)
+    axes.set_xlabel("time")
+    whole_ticks(axes.xaxis)
+
+
+def _draw_histogram(axes: Axes, sample: Sample, coordinate: int, t: int, colour: Any) -> Any:
+    values = sample.states[t, :, coordinate]
+    axes.set(xlabel=wrapped(sample.state_titles[coordinate], 50), ylabel="share")
+    few = sample.values_if_few(coordinate)
+    if sample.is_table or few is not None:
+        points = np.unique(values) if few is None else few
+        shares = np.bincount(np.searchsorted(points, values), sample.weights[t], len(points))
+        style: dict[str, Any] = {"drawstyle": "steps-mid"}
+        if few is not None:
+            style = {"marker": "o", "linestyle": ""}
+            axes.set(xticks=few, ylim=(0, 1.05))
+        if sample.state_labels:
+            name_ticks(axes.xaxis, sample.state_labels)
+        return axes.plot(points, shares, color=colour, **style)[0]
+    # Each time has bins of its own, since the population may be far narrower at one of them.
+    axes.set_ylabel("density")
+    low, high = np.quantile(values, [0.002, 0.998])
+    least = np.ptp(sample.quantiles(coordinate, [0.01, 0.99])) / 4 or 1.0
+    margin = max(least - (high - low), 0) / 2
+    shares, edges = np.histogram(values, _BINS, (low - margin, high + margin))
+    return axes.stairs(shares / len(values) / np.diff(edges), edges, color=colour, linewidth=1.5)
+
+
+def _invariant(samples: list[Sample], coordinate: int) -> Figure:
+    figure, panels = new_grid(len(samples), 1, width=5)
+    for sample, (axes,) in zip(samples, panels, strict=True):
+        if sample.has_few_states:
+            axes.bar(range(len(sample.state_labels)), sample.weights[0])
+            axes.set_xticks(range(len(sample.state_labels)), map(wrapped, sample.state_labels))
+            axes.set_ylabel("share")
+        else:
+            _draw_histogram(axes, sample, coordinate, 0, "C0")
+            axes.set_ylim(bottom=0)
+        axes.set_title(sample.title, loc="left", fontsize="medium")
+    figure.set_label("The invariant distribution: the share of the players in each state.")
+    return figure
+
+
+def _state_shares(samples: list[Sample]) -> Figure:
+    figure, panels = new_grid(len(samples), 1, width=5)
+    lines = {}
+    for sample, (axes,) in zip(samples, panels, strict=True):
+        for label, shares in zip(sample.state_labels, sample.weights.T, strict=True):
+            (lines[label],) = axes.plot(shares, marker="o" if len(shares) < 10 else "")
+        axes.set(xlabel="time", ylabel="share", ylim=(-0.03, 1.03))
+        axes.set_title(sample.title, loc="left", fontsize="medium")
+        whole_ticks(axes.xaxis)
+    shared_legend(figure, lines)
+    figure.set_label("The share of the players in each state.")
+    return figure
+
+
+def flows(profile: Profile) -> Figure | None:
+    """A small game as a time-expanded network, whose edges are as wide as their flow."""
+    if profile.flows is None:
+        return None
+    samples = profile.samples()[:_MAX_ROWS]
+    figure, panels = new_grid(len(samples), 1, width=max(5, profile.flows.shape[1]))
+    for sample, own, (axes,) in zip(samples, profile.flows, panels, strict=False):
+        for t, source, target in np.argwhere(own > _LEAST_FLOW):
+            flow = own[t, source, target]
+            axes.plot([t, t + 1], [source, target], "C0", linewidth=0.5 + 9 * flow, alpha=0.55)
+            place = t + 0.35, source + 0.35 * (target - source)
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+            axes.text(*place, f"{flow:.0%}", ha="center", va="center", size="x-small", bbox=box)
+        axes.plot(*np.argwhere(sample.weights > _LEAST_FLOW).T, "o", color="0.2")
+        axes.set_yticks(range(len(sample.state_labels)), map(wrapped, sample.state_labels))
+        axes.set(xlabel="time", ylim=(len(sample.state_labels) - 0.5, -0.5))
+        axes.set_title(sample.title, loc="left", fontsize="medium")
+        whole_ticks(axes.xaxis)
+    figure.set_label("The flows: the share of all players who take each step.")
+    return figure

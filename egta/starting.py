@@ -1,0 +1,20 @@
+"""Reading an earlier result as the start of a new run."""
+
+from typing import Any
+
+from egta.methods.start import Start
+from egta.reports.groups import Run, as_result
+from mfg_envs.inputs.checks import InputError
+
+
+def start_from(run: Run, rules: Any) -> Start:
+    """The solution of `run`, for a game that must have the same shapes."""
+    try:
+        result = as_result(run)
+        origin = result._origin
+        shares = result.history[-1].get("weights")
+        return Start(
+            origin.profile.as_start(rules, origin.load_strategies, shares), origin.load_memory()
+        )
+    except InputError as error:
+        raise InputError(f"start cannot be used: {error}") from None
