@@ -5,6 +5,7 @@ which has far less noise than a difference of returns. Nothing here calls the ga
 Each function may also be given `others`: a rollout against that mean field, to score in its place.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -162,3 +163,51 @@ def crowd_motion_regret(game: Any, played: Any, others: Any = None, cells: int =
         density = ndimage.gaussian_filter(mass, game.bandwidth / spacing, mode="constant")
         values = best - obstacle - game.crowd_aversion * np.log(density + game.density_floor)
     return float(regret)
+
+
+def every_path(game: Any) -> np.ndarray:
+    """(2**(T-1), T+1, 1): the paths of `linear-quadratic`'s shock, but for its idle last step."""
+    signs = np.array(list(itertools.product((-1, 1), repeat=game.horizon - 1)))
+    steps = np.pad(signs, ((0, 0), (1, 1))) * game.shock_size * np.sqrt(game.dt)
+    return steps.cumsum(axis=1)[..., None]
+
+
+def _shocked_losses(game: Any, played: Any, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """(path,): the Riccati recursion on the tree of `every_path`, with a rollout along each.
+
+    The best action uses the expectation of q over the paths that agree so far. The players who are
+    scored have `states` and `actions` (path, T, n, d).
+    """
+    dt, keeps, cost = game.dt, 1 - game.dt * game.pull, game.action_cost
+    p, q, losses = 0.0, np.zeros_like(states[:, 0, :1]), np.zeros(len(states))
+    for t in reversed(range(game.horizon)):
+        nodes = q.reshape(2**t, -1, *q.shape[1:])
+        q = np.broadcast_to(nodes.mean(axis=1, keepdims=True), nodes.shape).reshape(q.shape)
+        mean = played.states[:, 0, t].mean(axis=1, keepdims=True)
+        pulled, stiffness = dt * game.pull * mean, cost + dt * p
+        best = (q - p * (keeps * states[:, t] + pulled)) / stiffness
+        losses += dt * stiffness / 2 * ((actions[:, t] - best) ** 2).sum(axis=-1).mean(axis=1)
+        goal = game.goal + played.shocks[:, t, None]
+        ahead = cost / stiffness
+        q = keeps * ahead * (q - p * pulled)
+        q += dt * (game.goal_cost * goal - game.crowd_aversion * mean)
+        p = dt * game.goal_cost + keeps**2 * ahead * p
+    return losses
+
+
+def shocked_regret(game: Any, played: Any) -> float:
+    """That of `linear-quadratic` with a shock, from rollouts along `every_path`."""
+    return float(_shocked_losses(game, played, played.states[:, 0], played.actions[:, 0]).mean())
+
+
+def response_losses(game: Any, played: Any, act: Any) -> np.ndarray:
+    """(path,): what further players lose to the optimum there, if they `act(t, rows, 0, rng)`."""
+    rng = np.random.default_rng(0)
+    states, actions = [played.states[:, 0, 0]], []
+    for t in range(game.horizon):
+        x = states[t]
+        rows = np.concatenate([x, played.signals[:, t, None].repeat(x.shape[1], axis=1)], axis=-1)
+        actions.append(act(t, rows.reshape(-1, rows.shape[-1]), 0, rng).reshape(x.shape))
+        drift = game.pull * (played.states[:, 0, t].mean(axis=1, keepdims=True) - x) + actions[t]
+        states.append(x + game.dt * drift + rng.normal(0, game.noise * game.dt**0.5, x.shape[1:]))
+    return _shocked_losses(game, played, np.stack(states, axis=1), np.stack(actions, axis=1))

@@ -16,7 +16,9 @@ from mfg_envs.engine import discounted_returns
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.network import Mixture, Strategy
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure
+from mfg_envs.particles.scenarios import Cohort, scenario_returns, simulate_scenarios, twin_crowd
+from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.simulation import SHOCK, START, Players, Seed, crowd_of, pure, stream
 
 BATCHES = 8
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
@@ -50,16 +52,52 @@ def estimate_regret(
     seed: int,
 ) -> Estimate:
     """The best gain of each population's `deviations`, over the mixture on the same draws."""
-    from scipy.special import stdtrit  # slow to import
-
-    policies = [[own, *map(pure, others)] for own, others in zip(mixtures, deviations, strict=True)]
+    policies = _policies(mixtures, deviations)
     seeds: list[Seed] = [(seed, batch) for batch in range(BATCHES)]
     apart = np.concatenate([_returns(rules, policies, players, [own]) for own in seeds])
     pooled = _returns(rules, policies, players, seeds)
+    return _estimate(apart, pooled, independent=apart)
+
+
+def estimate_regret_over_scenarios(
+    rules: ShockRules,
+    mixtures: Sequence[Mixture],
+    deviations: Sequence[Sequence[Strategy]],
+    players: int,
+    scenarios: int,
+    seed: int,
+) -> Estimate:
+    """The same with common noise. Each batch has `scenarios` new paths, of `players` each."""
+    policies = _policies(mixtures, deviations)
+    small: list[Floats] = []
+    large: list[Floats] = []
+    for batch in range(BATCHES):
+        shocks = rules.draw_paths(scenarios, stream((seed, batch), SHOCK, 0))
+        for returns, size in ((small, players), (large, BATCHES * players)):
+            crowd = twin_crowd(rules, mixtures, size, scenarios, (seed, batch, 0))
+            returns.append(
+                _scenario_returns(rules, policies, players, shocks, crowd, (seed, batch, 1))
+            )
+    return _estimate(np.array(small), np.array(large), independent=np.array(large))
+
+
+def _policies(
+    mixtures: Sequence[Mixture], deviations: Sequence[Sequence[Strategy]]
+) -> list[list[Mixture]]:
+    return [[own, *map(pure, others)] for own, others in zip(mixtures, deviations, strict=True)]
+
+
+def _estimate(apart: Floats, pooled: Floats, independent: Floats) -> Estimate:
+    """From returns (batch, N, policy) against small crowds and against large ones.
+
+    The noise is measured on whichever of the two has `independent` batches.
+    """
+    from scipy.special import stdtrit  # slow to import
 
     batch_gains = apart[:, :, 1:] - apart[:, :, :1]  # (batch, N, deviation)
     gain = (pooled[:, :, 1:] - pooled[:, :, :1]).mean(axis=0)
-    standard_error = batch_gains.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    deviation = (independent[:, :, 1:] - independent[:, :, :1]).std(axis=0, ddof=1)
+    standard_error = deviation / np.sqrt(BATCHES)
     # If bias falls as the crowd's size to the power -1/3 or faster, no more than this is left.
     bias = np.abs(batch_gains.mean(axis=0) - gain)
 
@@ -107,6 +145,34 @@ def _returns(
         for k, own in group.assignment.items():
             importance[batch, i, 0, own] = policies[i][0].weights[k] / proposals[i].weights[k]
     return (returns * importance).sum(axis=-1) / importance.sum(axis=-1)
+
+
+def _scenario_returns(
+    rules: ShockRules,
+    policies: list[list[Mixture]],
+    players: int,
+    shocks: Floats,
+    crowd: list[Cohort],
+    seed: Seed,
+) -> Floats:
+    """(N, policy): mean returns over these paths, of players who are no part of the `crowd`."""
+    count = len(shocks)
+    proposals = [_defensive(own[0]) for own in policies]
+    scored = []
+    for i, own in enumerate(policies):
+        starts = rules.sample_start(count * players, stream(seed, START, i), i)
+        starts = starts.reshape(count, players, -1)
+        scored.append(Cohort(rules, i, [proposals[i], *own[1:]], starts, seed))
+    returns = scenario_returns(
+        rules, simulate_scenarios(rules, shocks, crowd, None, scored), scored
+    )
+    means = []
+    for i, earned in enumerate(returns):
+        plays = scored[i].plays[0]
+        importance = policies[i][0].weights[plays] / proposals[i].weights[plays]
+        by_policy = earned.reshape(count, -1, players).swapaxes(0, 1)
+        means.append((by_policy * importance).sum(axis=(1, 2)) / importance.sum())
+    return np.array(means)
 
 
 def _defensive(mixture: Mixture) -> Mixture:

@@ -93,7 +93,7 @@ class Result:
             game it is an estimated lower bound, between a row's `regret_low` and `regret_high`.
         policy: an array (N, T, X, A). In a particle game, each population's `Mixture`.
         mean_field: the `MeanField` that `policy` induces. In a particle game, a `Rollout` of some
-            of its players.
+            of its players, or with a `shock`, `ScenarioRollouts`.
         history: a dict for each iteration from 0, with at least `iteration`, `regret`, and the
             running totals `utility_queries`, `env_steps` and `seconds`.
     """
@@ -122,7 +122,7 @@ class Result:
         states: ArrayLike,
         population: int = 0,
         deterministic: bool = False,
-        seed: int = 0,
+        seed: int | np.random.Generator = 0,
         *,
         signals: ArrayLike | None = None,
     ) -> NDArray[Any]:
@@ -132,13 +132,15 @@ class Result:
             states: indices (n,) in a tabular game, and rows (n, d) in a particle game.
             deterministic: take a table's likeliest action, or the mixture's heaviest strategy.
                 Otherwise an action, or a strategy, is drawn for each row.
-            seed: the same seed gives the same draws.
+            seed: the same number gives the same draws at every call. In a loop, pass a NumPy
+                `Generator`, or another number each time.
             signals: in a particle game with a `shock`, what everyone sees: (j,), or (n, j).
 
         Returns:
             An action for each row: integers (n,) if they are discrete, and otherwise (n, ...).
         """
-        rng = np.random.default_rng(whole(seed, "seed", 0, MAX_SEED))
+        is_generator = isinstance(seed, np.random.Generator)
+        rng = np.random.default_rng(seed if is_generator else whole(seed, "seed", 0, MAX_SEED))
         deterministic = flag(deterministic, "deterministic")
         return self._actor(population).act(t, states, signals, deterministic, rng)
 

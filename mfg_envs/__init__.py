@@ -8,9 +8,11 @@ from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame
+from mfg_envs.particles.scenarios import ScenarioRollouts
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.grid_game import GridGame
 from mfg_envs.tabular.mean_field import MeanField
+from mfg_envs.tabular.scenario_game import ScenarioGame
 from mfg_envs.tabular.separable import SeparableGame
 
 __all__ = [
@@ -22,6 +24,8 @@ __all__ = [
     "MeanField",
     "ParticleGame",
     "Rollout",
+    "ScenarioGame",
+    "ScenarioRollouts",
     "SeparableGame",
     "check_game",
     "from_mfglib",

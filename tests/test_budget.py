@@ -19,8 +19,8 @@ def test_a_budget_grows_only_where_new_strategies_get_little_weight_and_has_a_li
     seen = []
     for _ in range(7):
         seen.append([budget.steps(0), budget.steps(1)])
-        budget.update(0, 0.01)
-        budget.update(1, 0.5)
+        budget.update(0, has_helped=False)
+        budget.update(1, has_helped=True)
     assert seen == [[1000 * k, 5000] for k in (5, 10, 15, 20, 25, 27, 27)]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from egta.empirical.base import EmpiricalGame
+from egta.empirical.common_noise import CommonNoiseEmpiricalGame
 from egta.empirical.coupled import CoupledEmpiricalGame
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
@@ -14,11 +15,12 @@ from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, flag, whole
+from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from mfg_envs.tabular.rules import Rules
 
 Pooling = tuple[int, int]  # the most start regions and old columns of a population
 MAX_PLAYERS = 10_000_000
+MAX_SCENARIOS = 100_000
 
 
 def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpiricalGame:
@@ -31,11 +33,13 @@ def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpir
 SAMPLED_DEFAULTS = {
     "tabular": {"players": 10_000, "planner": False},
     "particle": {"players": 2000, "planner": True},
+    "common-noise": {"players": 2000, "planner": True, "scenarios": 128},
 }
 _EXACT: dict[str, Callable[..., EmpiricalGame]] = {"tabular": _exact_tabular}
 _SAMPLED: dict[str, Callable[..., EmpiricalGame]] = {
     "tabular": lambda rules, players, *_: SampledEmpiricalGame(_exact_tabular(rules), players),
     "particle": ParticleEmpiricalGame,
+    "common-noise": CommonNoiseEmpiricalGame,
 }
 
 
@@ -62,7 +66,7 @@ class ExactSimulator(Simulator):
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
         if rules.kind not in _EXACT:
-            raise InputError(f"a {rules.kind} game has no exact payoffs: use the simulator sampled")
+            raise InputError("a particle game has no exact payoffs: use the simulator sampled")
         return _EXACT[rules.kind](rules, pooling)
 
 
@@ -74,17 +78,34 @@ class SampledSimulator(Simulator):
             by default. In a particle game, those of each strategy; 2,000 by default.
         planner: in a particle game, whether the planner looks for deviations when regret is
             estimated. It does by default. Without it, the oracle is the only judge of its own work.
+        scenarios: in a particle game with a `shock`, how many of its paths are simulated; 128 by
+            default. In each, a strategy has a 32nd of `players`, and at least 16.
     """
 
-    def __init__(self, *, players: int | None = None, planner: bool | None = None) -> None:
+    def __init__(
+        self,
+        *,
+        players: int | None = None,
+        planner: bool | None = None,
+        scenarios: int | None = None,
+    ) -> None:
+        self._scenarios = (
+            None if scenarios is None else whole(scenarios, "scenarios", 2, MAX_SCENARIOS)
+        )
         self.planner = None if planner is None else flag(planner, "planner")
         self._players = None if players is None else whole(players, "players", 1, MAX_PLAYERS)
 
     def empirical_game(
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
-        players = self._players or SAMPLED_DEFAULTS[rules.kind]["players"]
-        return _SAMPLED[rules.kind](rules, players, (seed,), pooling is not None)
+        defaults = SAMPLED_DEFAULTS[rules.kind]
+        players = self._players or defaults["players"]
+        options = {}
+        if "scenarios" in defaults:
+            options["scenarios"] = self._scenarios or defaults["scenarios"]
+        elif self._scenarios:
+            warn("simulator.scenarios has no effect, except in a particle game with a shock")
+        return _SAMPLED[rules.kind](rules, players, (seed,), pooling is not None, **options)
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {

@@ -130,7 +130,7 @@ def _run(
         checkpoints.restore()
         done = len(method.history) - 1
         if done > config["iterations"]:
-            raise InputError(f"the run has {done} iterations already: --iterations cannot be less")
+            raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
         if saved and (config["iterations"] != saved.values["iterations"] or not method.history):
             folder.write_config(config, recorded, method.unused_settings())
         while not is_finished(method.history, config["iterations"], config["tolerance"]):
@@ -173,6 +173,10 @@ def _resume_with_objects(
         return _run(folder, config, job, listener, saved=saved)
 
 
+def _name_in_memory(start: Result) -> str:
+    return f"<a result in memory, of regret {start.regret:.4g}>"
+
+
 def _is_object(key: str, value: object) -> bool:
     if key == "start":
         return isinstance(value, Result)
@@ -193,7 +197,7 @@ def train(out: str | os.PathLike[str], *, progress: bool = False, **settings: An
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}
     if "start" in objects:
-        named["start"] = objects["start"]._origin.folder or "<a result in memory>"
+        named["start"] = objects["start"]._origin.folder or _name_in_memory(objects["start"])
     elif named.get("start") is None:
         named.pop("start", None)
     config = resolve([make_layer(named.items())], objects=objects)

@@ -21,6 +21,7 @@ class GameBackend(ABC):
         inertia: the meta-solver's, unless it is given one.
         first_steps: the first budget of an oracle with `steps="auto"`. With fewer, the rest of an
             iteration would take longer than the training.
+        useful_weight: that budget grows if an iteration's new strategies get less weight than this.
         adaptive_iterations: the default number of iterations with such an oracle.
         has_policy_tables: whether policies can be averaged, as in fictitious play.
         responds_to_result: whether regret is estimated with the oracle's best response. If so, the
@@ -34,6 +35,7 @@ class GameBackend(ABC):
     defaults: ClassVar[dict[str, str]]
     inertia: ClassVar[float]
     first_steps: ClassVar[int]
+    useful_weight: ClassVar[float]
     adaptive_iterations: ClassVar[int]
     has_policy_tables: ClassVar[bool]
     responds_to_result: ClassVar[bool]

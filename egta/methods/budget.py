@@ -11,8 +11,6 @@ import numpy as np
 from egta.methods.base import State
 from mfg_envs.games.kinds import AnyGame
 
-_USEFUL_WEIGHT = 0.08  # of a population, on the strategies of one iteration
-
 
 def budget_range(oracle: Any, game: AnyGame) -> tuple[int, int] | None:
     """The least and the most steps of a best response, if the oracle leaves them to the run."""
@@ -31,9 +29,9 @@ class Budget:
         """Those of the population's next best response."""
         return min(self._least * int(self._multiples[population]), self._most)
 
-    def update(self, population: int, new_weight: float) -> None:
-        """Take the weight that the meta-solver gave to the population's newest strategies."""
-        self._multiples[population] += new_weight < _USEFUL_WEIGHT
+    def update(self, population: int, has_helped: bool) -> None:
+        """Grow, unless the population's newest strategies have helped."""
+        self._multiples[population] += not has_helped
 
     def take_over(self, state: State) -> None:
         """Begin at half of another run's budget, since its solution leaves little to gain."""

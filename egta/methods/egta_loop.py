@@ -13,6 +13,7 @@ from egta.empirical.strategy import Strategy
 from egta.methods import components
 from egta.methods.backend import GameBackend
 from egta.methods.base import USUAL_ITERATIONS, Added, Method, Record, Row, Scored, State
+from egta.methods.common_noise_backend import CommonNoiseBackend
 from egta.methods.loops import Loop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
@@ -25,7 +26,11 @@ from mfg_envs.inputs.checks import Floats, InputError, brief
 from mfg_envs.inputs.limits import require_room
 from oracles import Oracle
 
-BACKENDS: dict[str, type[GameBackend]] = {"tabular": TabularBackend, "particle": ParticleBackend}
+BACKENDS: dict[str, type[GameBackend]] = {
+    "tabular": TabularBackend,
+    "particle": ParticleBackend,
+    "common-noise": CommonNoiseBackend,
+}
 _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
 
 
@@ -139,7 +144,8 @@ class EGTA(Method):
         if self._runner.budget:
             for i, shares in enumerate(self.empirical.shares(found)):
                 n_new = len(record.added.strategies.get(i, ()))
-                self._runner.budget.update(i, shares[len(shares) - n_new :].sum())
+                new_weight = shares[len(shares) - n_new :].sum()
+                self._runner.budget.update(i, new_weight >= self._backend.useful_weight)
 
     def _seed(self, iteration: int, stream: int) -> int:
         return seeds.derive(self._runner.seed, iteration, stream)

@@ -18,10 +18,11 @@ from egta.methods.base import USUAL_ITERATIONS, Record, Row, Scored, State
 from egta.methods.soft import soft_networks
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.network import Mixture, Network, Strategy, strategy_from_arrays
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenParticleGame, play
+from mfg_envs.particles.simulation import play
 from oracles.planner.oracle import PlannerOracle, PlannerReply
 
 # A best response also fits the noise of the mean field that it is trained against. So that one has
@@ -37,7 +38,7 @@ _SHORT_HORIZON = 10  # beyond which the estimate has fewer players
 
 @dataclass(frozen=True)
 class _Estimated:
-    mean_field: Rollout
+    mean_field: Any
     estimate: Estimate
     has_capture: bool  # whether the first deviation, the oracle's, is set against the planner's
 
@@ -82,15 +83,16 @@ class ParticleBackend(GameBackend):
     defaults: ClassVar = {"oracle": "ppo", "simulator": "sampled"}
     inertia = 0.0  # since the result is the target, any would keep poor strategies in the result
     first_steps = 100_000
+    useful_weight = 0.3
     adaptive_iterations = USUAL_ITERATIONS
     has_policy_tables = False
     responds_to_result = True
     _responses: list[list[Strategy]]
     _plans: Sequence[RadialPolicy] = ()  # the planner's, one for each population or none
     _is_thorough = False
-    _target: Rollout  # the mean field that they respond to
+    _target: Any  # the mean field that they respond to
     _states: int  # that the planner samples at each time
-    _mean_field: Rollout | None = None  # a sample of `_target`
+    _mean_field: Any = None  # a sample of `_target`
 
     def uniform(self) -> list[Network]:
         return [Network([])] * self.empirical.rules.n_populations
@@ -98,17 +100,26 @@ class ParticleBackend(GameBackend):
     def best_responses(self, target: Floats, record: Record) -> list[list[Strategy]]:
         if not self.soft or self._mean_field is None:
             return [own[:1] for own in self._responses]
+        players = self._some_players()
         return [
-            [*own, *soft_networks(own[0], self.empirical.rules, self._mean_field, i)]
+            [*own, *soft_networks(own[0], self.empirical.rules, players, i)]
             for i, own in enumerate(self._responses)
         ]
 
-    def _play(self, weights: Floats, iteration: int) -> Rollout:
+    def _some_players(self) -> Rollout:
+        """Players of the mean field, whose states are the rows that a strategy acts on."""
+        return self._mean_field
+
+    def _target_factor(self) -> int:
+        rules = self.empirical.rules
+        return int(np.clip(_TARGET_NUMBERS // (rules.dim * rules.horizon), *_TARGET_FACTORS))
+
+    def _play(self, weights: Floats, iteration: int) -> Any:
         """The mixture's mean field, for the oracle. A sample of it is kept."""
         rules = self.empirical.rules
-        factor = int(np.clip(_TARGET_NUMBERS // (rules.dim * rules.horizon), *_TARGET_FACTORS))
+        players = self._target_factor() * self.empirical.players
         seed = seeds.derive(self.runner.seed, iteration, seeds.CROWD)
-        played = play(rules, self._mixtures(weights), factor * self.empirical.players, (seed,))
+        played = play(rules, self._mixtures(weights), players, (seed,))
         fitting = _KEPT_NUMBERS // played.states[:, :, 0].size
         self._mean_field = played.thinned(min(max(fitting, 100), _KEPT_PLAYERS))
         return played
@@ -145,7 +156,7 @@ class ParticleBackend(GameBackend):
         self, search: Callable[..., RadialPolicy], record: Record, rivals: Sequence[RadialPolicy]
     ) -> None:
         """Set the plans. The planner explores more than a learner, and may meet a game's fault."""
-        frozen = FrozenParticleGame(self.empirical.rules, self._target)
+        frozen = FROZEN[self.empirical.rules.kind](self.empirical.rules, self._target)
         seed = seeds.derive(self.runner.seed, record.row["iteration"], seeds.PLANNER)
         seed += self._is_thorough
         try:
@@ -164,18 +175,21 @@ class ParticleBackend(GameBackend):
             for i, own in enumerate(self._responses)
         ]
         seed = seeds.derive(self.runner.seed, iteration, seeds.ESTIMATE)
-        mixtures = self._mixtures(weights)
-        # Gains add up over time faster than their noise, so a long horizon needs fewer players.
-        share = np.clip(_SHORT_HORIZON / empirical.rules.horizon, 0.25, 1)
-        players = math.ceil(
-            empirical.players * share * (_THOROUGH_PLAYERS if self._is_thorough else 1)
-        )
-        estimate = estimate_regret(empirical.rules, mixtures, deviations, players, seed)
+        effort = _THOROUGH_PLAYERS if self._is_thorough else 1
+        estimate = self._estimate(self._mixtures(weights), deviations, effort, seed)
         if self._mean_field is None:  # after a resume
             self._play(weights, iteration)
-        assert self._mean_field is not None
         has_capture = bool(self._plans) and not isinstance(self.runner.oracle, PlannerOracle)
         return _Estimated(self._mean_field, estimate, has_capture)
+
+    def _estimate(
+        self, mixtures: list[Mixture], deviations: list[list[Strategy]], effort: int, seed: int
+    ) -> Estimate:
+        rules = self.empirical.rules
+        # Gains add up over time faster than their noise, so a long horizon needs fewer players.
+        share = np.clip(_SHORT_HORIZON / rules.horizon, 0.25, 1)
+        players = math.ceil(self.empirical.players * share * effort)
+        return estimate_regret(rules, mixtures, deviations, players, seed)
 
     def _mixtures(self, weights: Floats) -> list[Mixture]:
         return self.policy(self.empirical.shares(weights))

@@ -67,6 +67,7 @@ class TabularBackend(GameBackend):
     defaults: ClassVar = {"oracle": "exact", "simulator": "exact"}
     inertia = USUAL_INERTIA
     first_steps = 5000
+    useful_weight = 0.08
     adaptive_iterations = 40
     has_policy_tables = True
     responds_to_result = False

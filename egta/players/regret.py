@@ -14,7 +14,7 @@ from egta.reports.groups import Run, as_result
 from egta.result import Result
 from egta.seeds import MAX_SEED
 from mfg_envs.games.kinds import tabular_rules
-from mfg_envs.inputs.checks import whole
+from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.rules import Rules
 
@@ -76,6 +76,11 @@ def finite_player_regrets(
     rules = tabular_rules(
         result._origin.load_game(), "the check with finitely many players", "use egta.rollout"
     )
+    if len(rules.tree) > 1:
+        raise InputError(
+            "the check with finitely many players cannot handle a ScenarioGame: it would let each "
+            "player draw a scenario of their own"
+        )
     result._origin.profile.require_same_game(rules, result.history[-1])
     evaluation = Evaluation(rules, induce(rules, result.policy))
     strategies = _strategies_of(result, rules)

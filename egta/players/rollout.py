@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from numpy.typing import ArrayLike
+
 from egta.reports.groups import Run, as_result
 from egta.seeds import MAX_SEED
 from egta.solving import one_blas_thread
@@ -11,15 +13,19 @@ from mfg_envs.inputs.checks import whole
 from mfg_envs.inputs.limits import require_memory
 
 
-def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
+def rollout(
+    run: Run, players: int = 10_000, *, seed: int = 0, shocks: ArrayLike | None = None
+) -> Rollout:
     """Let `players` of each population play a run's policy. They are themselves the mean field.
 
     Args:
         run: a `Result` or a run folder. For a folder, a custom game's module is imported.
+        shocks: in a particle game with a `shock`, its path (T+1, k). By default one is drawn.
 
     Returns:
         Their `states` (N, T+1, n, d), `actions` (N, T, n, ...) and `rewards` (N, T, n). A tabular
-        game's states are indices, with d = 1. Rewards are as an env pays them.
+        game's states are indices, with d = 1. Rewards are as an env pays them. With a
+        `shock`, they are one scenario, which also has its `shocks` and `signals`.
 
     Raises:
         InputError: the game has changed since it was solved.
@@ -31,4 +37,6 @@ def rollout(run: Run, players: int = 10_000, *, seed: int = 0) -> Rollout:
     require_memory(12 * rules.entries(players), f"{players:,} players")
     with one_blas_thread():
         result._origin.profile.require_same_game(rules, result.history[-1])
+        if shocks is not None:
+            return result._origin.profile.rollout_along(rules, players, seed, shocks)
         return result._origin.profile.rollout(rules, players, seed)

@@ -119,9 +119,7 @@ class ParticleActor(Actor):
     ) -> NDArray[Any]:
         rules = self.rules
         t = whole(t, "t", 0, rules.horizon - 1)
-        rows = self._checked_states(states)
-        if signals is not None:
-            raise InputError("signals are for a particle game with a shock")
+        rows = rules.with_signals(self._checked_states(states), signals)
         strategies = self.draw_strategies(len(rows), deterministic, rng)
         actions = np.empty((len(rows), *rules.action_shape), rules.action_type)
         for k in np.unique(strategies):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -86,6 +86,10 @@ class Profile(ABC):
     def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
         """Let `players` of each population play the policy. They are the mean field."""
 
+    def rollout_along(self, rules: Any, players: int, seed: int, shocks: Any) -> Rollout:
+        """The same, along a user's path of the shock."""
+        raise InputError("shocks are for a particle game with a shock")
+
     @abstractmethod
     def samples(self) -> list[Sample]:
         """Each population's states and actions over time. There must be a single scenario."""
@@ -112,6 +116,14 @@ class Profile(ABC):
     def drawn(self) -> "Profile":
         """A profile with one scenario, which has a population for each row of a figure."""
         return self
+
+    def _drawn_scenarios(self, rows: int = 4) -> tuple[list["Profile"], Layout]:
+        """The first few scenarios, and a layout that names each population within each."""
+        populations = len(self.policy)
+        shown = self.scenarios()[: max(rows // populations, 2)]
+        titles = [self.layout.population_title(i, populations) for i in range(populations)]
+        names = [", ".join(filter(None, (own.title, title))) for own in shown for title in titles]
+        return [own.profile for own in shown], replace(self.layout, population_names=tuple(names))
 
     @cached_property
     def shown_outcomes(self) -> dict[str, Floats]:

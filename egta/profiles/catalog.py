@@ -1,7 +1,13 @@
 """Profiles by the kind of game."""
 
 from egta.profiles.base import Profile
+from egta.profiles.common_noise import CommonNoiseProfile
 from egta.profiles.particles import ParticleProfile
 from egta.profiles.tabular import TabularProfile
 
-PROFILES: dict[str, type[Profile]] = {"tabular": TabularProfile, "particle": ParticleProfile}
+# A stored profile is of the first kind whose marker it has.
+PROFILES: dict[str, type[Profile]] = {
+    "tabular": TabularProfile,
+    "common-noise": CommonNoiseProfile,
+    "particle": ParticleProfile,
+}

@@ -54,7 +54,7 @@ class TabularDecoder:
         if observations.shape[1:] != self._task.observation_space.shape:
             raise InputError(
                 f"an observation has {observations.shape[1]} numbers, and the game's env gives "
-                f"{self._task.observation_space.shape[0]}"
+                f"{self._task.observation_space.shape[0]}. To act on a state, call result.act"
             )
         shown = (1 - observations[:, 0]) / 2 * horizon
         times = _checked_times(shown, horizon)
@@ -75,7 +75,7 @@ class TabularDecoder:
         matches = squares - 2 * observations @ known.T < _SAME
         if not matches.any(axis=1).all():
             raise InputError(
-                "this observation is of another mean field or population. Make the env with "
+                "this observation is of another game, mean field or population. Make the env with "
                 'mean_field=result.mean_field and the same population, or observation="one-hot"'
             )
         weights = matches * (self._mean_field.states[self._population, t] + 1e-300)
@@ -105,7 +105,7 @@ class ParticleDecoder:
         if observations.shape[1] != rules.observation_size:
             raise InputError(
                 f"an observation has {observations.shape[1]} numbers, and the game's env gives "
-                f"{rules.observation_size}"
+                f"{rules.observation_size}. To act on a state, call result.act"
             )
         return _checked_times((observations[:, self._clock] + 1) / 2 * rules.horizon, rules.horizon)
 
@@ -114,7 +114,10 @@ class ParticleDecoder:
 
     def states(self, t: int, observations: Floats) -> Floats:
         """The rows on which a strategy acts."""
-        return self._invert(t, observations[:, : self._clock])
+        features, signals = np.split(
+            observations[:, : self._clock], [self._clock - self._rules.n_signals], axis=1
+        )
+        return np.hstack([self._invert(t, features), signals])
 
     def _invert(self, t: int, features: Floats) -> Floats:
         """Start from the player who looks most alike, and take Gauss-Newton steps from there."""

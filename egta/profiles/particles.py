@@ -14,9 +14,10 @@ from mfg_envs.envs.layout import Layout
 from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.fingerprint import changed_part, fingerprint, observe_differs
+from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import checked_rollout, play
+from mfg_envs.particles.simulation import play
 from mfg_envs.particles.stand_in import StandIn, describe_spaces
 
 _NEGLIGIBLE = 1e-4  # the weight of a strategy that a new run does not take over
@@ -41,18 +42,30 @@ class ParticleProfile(Profile):
 
     @classmethod
     def of(cls, rules: ParticleRules, policy: Any, mean_field: Any, **more: Any) -> Self:
-        more = {"fingerprint": fingerprint(rules, mean_field), "spaces": describe_spaces(rules)}
-        return super().of(rules, policy, mean_field, **more)
+        marks = fingerprint(rules, cls._first_scenario(mean_field))
+        return super().of(
+            rules, policy, mean_field, fingerprint=marks, spaces=describe_spaces(rules)
+        )
+
+    @staticmethod
+    def _first_scenario(mean_field: Any) -> Rollout:
+        return mean_field
+
+    @staticmethod
+    def _read_mean_field(arrays: Arrays) -> Any:
+        return Rollout(arrays["states"], arrays["actions"], arrays["rewards"])
 
     def arrays(self) -> Arrays:
         spaces = {f"spaces/{name}": array for name, array in self.spaces.items()}
-        return {**vars(self.mean_field), "fingerprint": self.fingerprint, **spaces}
+        played = {name: array for name, array in vars(self.mean_field).items() if array is not None}
+        return {**played, "fingerprint": self.fingerprint, **spaces}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
-        played = Rollout(arrays["states"], arrays["actions"], arrays["rewards"])
-        populations, horizon, players = played.rewards.shape
-        if played.states.shape[:-1] != (populations, horizon + 1, players):
+        played = cls._read_mean_field(arrays)
+        first = cls._first_scenario(played)
+        populations, horizon, players = first.rewards.shape
+        if first.states.shape[:-1] != (populations, horizon + 1, players):
             raise ValueError
         policy = [Mixture(*own) for own in read_mixtures([Network([])] * populations)]
         spaces = {k.removeprefix("spaces/"): a for k, a in arrays.items() if "spaces/" in k}
@@ -67,7 +80,7 @@ class ParticleProfile(Profile):
 
     def require_same_game(self, rules: ParticleRules, row: dict[str, Any]) -> None:
         try:
-            played = checked_rollout(rules, self.mean_field)
+            self._require_fit(rules)
             for mixture in self.policy:
                 for strategy in mixture.strategies:
                     strategy.require_fit(rules)
@@ -78,10 +91,16 @@ class ParticleProfile(Profile):
                 warn(
                     "a run of format 2 cannot show whether its game has changed since it was solved"
                 )
-        elif part := changed_part(rules, played, self.fingerprint):
+        elif part := changed_part(rules, self._first_scenario(self.mean_field), self.fingerprint):
             raise changed(f"its {part} differs")
 
-    def rollout(self, rules: ParticleRules, players: int, seed: int) -> Rollout:
+    def _require_fit(self, rules: ParticleRules) -> None:
+        """Refuse a game for which the mean field has the wrong shapes."""
+        if not isinstance(rules, ParticleRules):
+            raise InputError("it solved a particle game, and this one is tabular")
+        FROZEN[rules.kind].checked(rules, self.mean_field)
+
+    def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
         return play(rules, self.policy, players, (seed,))
 
     def samples(self) -> list[Sample]:
@@ -109,6 +128,8 @@ class ParticleProfile(Profile):
     def _player_rows(self, populations: Any) -> Iterator[dict[str, Any]]:
         played = self.mean_field.thinned(_EXPORTED_PLAYERS)
         actions = played.actions.reshape(*played.rewards.shape, -1)
+        choices = self.layout.action_names
+        names_choices = len(choices) > actions.shape[-1]
         columns = ["scenario", "population", "t", "player", "reward"]
         for name in (
             *_column_names(self.layout.state_names, "state", played.states.shape[-1]),
@@ -118,10 +139,11 @@ class ParticleProfile(Profile):
         for (i, t, player), reward in np.ndenumerate(played.rewards):
             coordinates = [*played.states[i, t, player].tolist(), *actions[i, t, player].tolist()]
             cells = [populations[i], t, player, float(reward), *coordinates]
-            yield dict(zip(columns[1:], cells, strict=True))
+            row = dict(zip(columns[1:], cells, strict=True))
+            yield (row | {"action_name": choices[int(coordinates[-1])]}) if names_choices else row
 
     def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
-        rules = ParticleRules(StandIn(self.spaces)) if self.spaces else None
+        rules: Any = rules_of(StandIn(self.spaces)) if self.spaces else None
         reads_features = any(
             isinstance(strategy, Network) and strategy.layers
             for strategy in self.policy[population].strategies
@@ -131,7 +153,7 @@ class ParticleProfile(Profile):
             """The game may have changed since it was solved, as long as `observe` has not."""
             real: Any = rules_of(load_game())
             if self.fingerprint is not None and observe_differs(
-                real, self.mean_field, self.fingerprint
+                real, self._first_scenario(self.mean_field), self.fingerprint
             ):
                 raise changed("its observe differs")
             return real
@@ -140,12 +162,16 @@ class ParticleProfile(Profile):
         if rules is None or (has_own_observe and reads_features):
             rules = real_rules()
         observer = real_rules if has_own_observe else lambda: rules
-        return ParticleActor(self.policy[population], self.mean_field, population, rules, observer)
+        return ParticleActor(
+            self.policy[population],
+            self._first_scenario(self.mean_field),
+            population,
+            rules,
+            observer,
+        )
 
     def as_start(self, rules: Any, strategies: Callable[[], Any], shares: Any) -> Mixtures:
-        if not isinstance(rules, ParticleRules):
-            raise InputError("it solved a particle game, and this one is tabular")
-        checked_rollout(rules, self.mean_field)
+        self._require_fit(rules)
         mixtures = []
         for mixture in self.policy:
             kept = np.flatnonzero(mixture.weights > _NEGLIGIBLE)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import repeat
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from egta.empirical.strategy import compact, expand
 from egta.evaluation import Evaluation
 from egta.profiles.actors import Actor, TabularActor
-from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, changed
+from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, Scenario, changed
 from egta.profiles.samples import Sample, tabular_sample
 from mfg_envs import MeanField, Rollout
 from mfg_envs.engine import record_episodes
@@ -21,6 +22,7 @@ from mfg_envs.tabular.frozen import require_allowed
 from mfg_envs.tabular.game import uniform_over
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.tree import ScenarioTree
 
 _SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
 _STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its policy in a new one
@@ -30,16 +32,19 @@ _STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its poli
 class TabularProfile(Profile):
     """The policy is a table (N, T, X, A), and the mean field a `MeanField`."""
 
+    tree: ScenarioTree | None = None  # with common noise
     marker = "policy"
 
     @classmethod
     def of(cls, rules: Rules, policy: Any, mean_field: MeanField, **more: Any) -> Self:
         plain = MeanField(mean_field.states, mean_field.occupancy)
-        return super().of(rules, policy, plain, flows=_flows(rules, plain))
+        tree = rules.tree if rules.tree.arrays() else None
+        return super().of(rules, policy, plain, flows=_flows(rules, plain), tree=tree)
 
     def arrays(self) -> Arrays:
+        tree = self.tree.arrays() if self.tree else {}
         flows = {} if self.flows is None else {"flows": self.flows}
-        return {"policy": self.policy, "mean_field": self.mean_field.states, **flows}
+        return {"policy": self.policy, "mean_field": self.mean_field.states, **flows, **tree}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
@@ -47,22 +52,32 @@ class TabularProfile(Profile):
         states = arrays["mean_field"]
         layout = Layout.from_arrays(arrays)
         populations, horizon, n_states, _ = policy.shape
-        if states.shape != (populations, horizon + 1, n_states) or layout.walls.size != n_states:
+        tree = ScenarioTree.from_arrays(arrays, horizon)
+        cells = len(tree) * layout.walls.size
+        if states.shape != (populations, horizon + 1, n_states) or cells != n_states:
             raise ValueError
         mean_field = MeanField(states, states[:, :horizon, :, None] * policy)
         outcomes = cls.read_outcomes(arrays)
-        return cls(policy, mean_field, layout, flows=arrays.get("flows"), outcomes=outcomes)
+        return cls(
+            policy,
+            mean_field,
+            layout,
+            tree if tree.arrays() else None,
+            flows=arrays.get("flows"),
+            outcomes=outcomes,
+        )
 
     def require_same_game(self, rules: Rules, row: dict[str, Any]) -> None:
         if getattr(rules, "policy_shape", None) != self.policy.shape:
-            raise changed("its shape differs")
+            raise changed("its horizon, populations, states or actions differ")
         require_allowed(self.policy, rules.allowed, "the game has changed: the solved policy")
         score = Evaluation(rules, induce(rules, self.policy)).score
         recorded = [row["regret"], *row.get("values", score.values)]
         slack = max(1e-6, 100 * rules.rounding) * max(1, *abs(score.values))
         if not np.allclose(recorded, [score.regret, *score.values], rtol=1e-6, atol=slack):
             raise changed(
-                f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}"
+                f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; its "
+                f"value was {sum(recorded[1:]):.6g}, and is now {score.values.sum():.6g}"
             )
 
     def rollout(self, rules: Rules, players: int, seed: int) -> Rollout:
@@ -81,6 +96,21 @@ class TabularProfile(Profile):
         groups = list(map(group, range(rules.n_populations)))
         states, actions, rewards = record_episodes(rules.horizon, rules.discount, groups, summarise)
         return Rollout(states[..., None], actions, rewards)
+
+    def scenarios(self) -> list[Scenario]:
+        tree = self.tree
+        if tree is None:
+            return super().scenarios()
+        states = tree.distributions(self.mean_field.states)
+        profiles = map(_plain, tree.by_scenario(self.policy), states, repeat(self.layout))
+        return list(map(Scenario, tree.names, tree.probabilities.tolist(), profiles))
+
+    def drawn(self) -> Profile:
+        if self.tree is None:
+            return self
+        shown, layout = self._drawn_scenarios()
+        states = np.concatenate([own.mean_field.states for own in shown])
+        return _plain(np.concatenate([own.policy for own in shown]), states, layout)
 
     def samples(self) -> list[Sample]:
         states = self.mean_field.states
@@ -127,6 +157,11 @@ class TabularProfile(Profile):
         return mixtures
 
 
+def _plain(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
+    occupancy = states[:, : policy.shape[1], :, None] * policy
+    return TabularProfile(policy, MeanField(states, occupancy), layout)
+
+
 def _within_mask(policy: Floats, allowed: Any) -> Floats:
     """`policy` without the actions that another game forbids."""
     if allowed is None:
@@ -137,7 +172,11 @@ def _within_mask(policy: Floats, allowed: Any) -> Floats:
 
 
 def _flows(rules: Rules, mean_field: MeanField) -> Floats | None:
-    if rules.grid is not None or max(rules.n_states, rules.horizon) > _SMALL_NETWORK:
+    if (
+        rules.grid is not None
+        or len(rules.tree) > 1
+        or max(rules.n_states, rules.horizon) > _SMALL_NETWORK
+    ):
         return None
     populations, horizon, n_states, n_actions = rules.policy_shape
     flows = np.zeros((populations, horizon, n_states, n_states))

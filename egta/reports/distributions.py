@@ -34,6 +34,9 @@ def distribution(samples: list[Sample], coordinates: Coordinates) -> Figure:
         return _invariant(samples[:_MAX_ROWS], shown[0])
     if samples[0].has_few_states:
         return _state_shares(samples[:_MAX_ROWS])
+    varying = [c for c in shown if np.ptp(samples[0].states[..., c], axis=0).any()]
+    if coordinates is None and not samples[0].is_table:  # a trait that never changes needs no row
+        shown = varying or shown
     rows = [(sample, coordinate) for sample in samples for coordinate in shown]
     rows = rows[: max(_MAX_ROWS, len(shown))]
     figure, panels = new_grid(len(rows), 2, width=3.9)
@@ -60,6 +63,7 @@ def _draw_over_time(axes: Axes, sample: Sample, coordinate: int) -> None:
         draw_fan(axes, quantiles)
         axes.plot(quantiles[len(FAN) // 2])
         axes.set_ylabel(wrapped(title))
+        axes.set_title("median, 50% and 90%", loc="right", fontsize="x-small")
         if sample.state_labels:
             name_ticks(axes.yaxis, sample.state_labels)
     else:
@@ -134,10 +138,10 @@ def flows(profile: Profile) -> Figure | None:
         for t, source, target in np.argwhere(own > _LEAST_FLOW):
             flow = own[t, source, target]
             axes.plot([t, t + 1], [source, target], "C0", linewidth=0.5 + 9 * flow, alpha=0.55)
-            place = t + 0.35, source + 0.35 * (target - source)
+            place = t + 0.25, source + 0.25 * (target - source)
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
             axes.text(*place, f"{flow:.0%}", ha="center", va="center", size="x-small", bbox=box)
-        axes.plot(*np.argwhere(sample.weights > _LEAST_FLOW).T, "o", color="0.2")
+        axes.plot(*np.argwhere(sample.weights > 2 * _LEAST_FLOW).T, "o", color="0.2")
         axes.set_yticks(range(len(sample.state_labels)), map(wrapped, sample.state_labels))
         axes.set(xlabel="time", ylim=(len(sample.state_labels) - 0.5, -0.5))
         axes.set_title(sample.title, loc="left", fontsize="medium")

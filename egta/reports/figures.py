@@ -20,6 +20,7 @@ class Kind:
         draw: gives None if the runs have no data for the figure.
         caption: for a figure that does not label itself.
         is_omitted: whether a report leaves it out, since it would add nothing.
+        needs: what runs must be like to have this figure.
         takes_coordinates: whether `draw` also gets the user's choice of coordinates.
     """
 
@@ -27,6 +28,7 @@ class Kind:
     caption: str = ""
     is_omitted: Callable[[Groups], bool] = lambda _: False
     takes_coordinates: bool = False
+    needs: str = "histories that have its numbers"
 
     def __call__(self, groups: Groups, coordinates: Coordinates = None) -> Figure | None:
         figure = self.draw(groups, coordinates) if self.takes_coordinates else self.draw(groups)
@@ -49,13 +51,17 @@ def _capture_is_always_one(groups: Groups) -> bool:
     return all(row.get("capture") is None or abs(row["capture"] - 1) < 1e-9 for row in rows)
 
 
+_ALIKE = "at most ten variants of one game, with the same kinds of state and action"
 REGRET = Curves("regret", "regret")
 FIGURES = {
-    "outcomes": Kind(outcomes.over_time),
-    "sweep": Kind(outcomes.against_option),
-    "crowd": Kind(_of_one_run(solution.mean_field), takes_coordinates=True),
-    "flows": Kind(_of_one_run(lambda run: distributions.flows(run._origin.profile.drawn()))),
-    "policy": Kind(solution.policy, takes_coordinates=True),
+    "outcomes": Kind(outcomes.over_time, needs=f"{_ALIKE}, and a finite horizon"),
+    "sweep": Kind(outcomes.against_option, needs="runs that differ in an option of one game"),
+    "crowd": Kind(_of_one_run(solution.mean_field), takes_coordinates=True, needs="a single run"),
+    "flows": Kind(
+        _of_one_run(lambda run: distributions.flows(run._origin.profile.drawn())),
+        needs="a single run of a tabular game without a grid, with up to 8 states and 8 steps",
+    ),
+    "policy": Kind(solution.policy, takes_coordinates=True, needs=_ALIKE),
     "regret": Kind(
         REGRET,
         "What one player could gain by deviating, summed over populations. It is 0 at equilibrium.",

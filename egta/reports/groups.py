@@ -86,6 +86,8 @@ def by_game(groups: Groups) -> dict[str, Groups]:
     labels = [label for label, members in groups.items() for _ in members]
     results = all_runs(groups)
     games: dict[str, Groups] = {}
+    if _is_one_model(results) and len(set(_titles(results))) == len(groups) and overlaid(groups):
+        return {"": overlaid(groups)}  # each variant of the game was solved in just one way
     for label, result, title in zip(labels, results, _titles(results), strict=True):
         games.setdefault(title, {}).setdefault(label.removeprefix(f"{title}: "), []).append(result)
     return games

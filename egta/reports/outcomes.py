@@ -19,6 +19,7 @@ from egta.reports.axes import (
 )
 from egta.reports.groups import Groups, all_runs, overlaid, swept_option
 from egta.reports.headlines import headline_numbers
+from egta.result import Result
 
 _MAX_PANELS = 12
 _SINGLE_PATHS = 3
@@ -37,11 +38,11 @@ def _named_panels(names: list[str], xlabel: str) -> tuple[Figure, dict[str, Axes
 
 
 def _hide_rounding(axes: Axes) -> None:
-    """Keep an outcome that is constant, up to rounding, from filling its panel."""
+    """Keep an outcome that is nearly constant from filling its panel."""
     low, high = axes.get_ylim()
-    least = 1e-3 * max(abs(low), abs(high)) + 1e-9
+    least = 0.03 * max(abs(low), abs(high)) + 1e-9
     if high - low < least:
-        axes.set_ylim(low - least, high + least)
+        axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
@@ -110,13 +111,21 @@ def over_time(groups: Groups) -> Figure | None:
     return figure
 
 
+def _swept_numbers(run: Result) -> dict[str, float]:
+    """The value, the outcomes, and last the regret, which shows whether the run converged."""
+    over_time = {name for name, series in run.outcomes.items() if len(series) > 1}
+    numbers = list(headline_numbers(run, with_last=False).items())[: _MAX_PANELS - 1]
+    titled = {f"{name}, mean over time" if name in over_time else name: n for name, n in numbers}
+    return titled | {"final regret": run.regret}
+
+
 def against_option(groups: Groups) -> Figure | None:
     """The players' value and each outcome, against the game's option in which the runs differ."""
     swept = swept_option(groups)
     if swept is None:
         return None
     option, series = swept
-    numbers = {id(run): headline_numbers(run, with_last=False) for run in all_runs(groups)}
+    numbers = {id(run): _swept_numbers(run) for run in all_runs(groups)}
     figure, panels = _named_panels(list(next(iter(numbers.values()))), option)
     lines = {}
     for k, (label, runs_at) in enumerate(series.items()):
@@ -128,9 +137,5 @@ def against_option(groups: Groups) -> Figure | None:
     for axes in panels.values():
         _hide_rounding(axes)
     shared_legend(figure, lines)
-    has_time = any(len(own) > 1 for own in all_runs(groups)[0].outcomes.values())
-    figure.set_label(
-        f"A player's expected return (value) and each outcome{', averaged over time,' * has_time} "
-        f"against {option}."
-    )
+    figure.set_label(f"A player's expected return (value) and each outcome, against {option}.")
     return figure

@@ -37,6 +37,10 @@ _ESTIMATE_NOTE = (
     "best response, a strategy in the set or, unless it is turned off, the planner gains on fresh "
     "players. A single run shows its 95% interval.</p>"
 )
+_COMMON_NOISE_NOTE = (
+    "<p>It is measured on fresh paths of the shock. A deviator sees the same signals as everyone "
+    "else, so it cannot show what richer signals would gain.</p>"
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
   padding: 0 1em; background: #fff }
@@ -69,7 +73,7 @@ def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -
         raise InputError(f'coordinates are for the plots "crowd" and "policy", not for {kind}')
     figure = drawn(group(runs), coordinates)
     if figure is None:
-        raise InputError(f"there is no {kind} plot for these runs")
+        raise InputError(f"there is no {kind} plot for these runs: it needs {drawn.needs}")
     # Without this, a notebook draws a figure only once pyplot has made one.
     figure._repr_png_ = partial(_render, figure, "png", 100)  # type: ignore[attr-defined]
     return figure
@@ -141,9 +145,9 @@ def _totals(members: list[Result]) -> list[str]:
     regrets = [_median_and_range(members, "regret", ".4g", row) for row in (0, -1)]
     last = members[0].history[-1]
     if is_estimate(last):
-        regrets = [f"{regret}\nestimate" for regret in regrets]
+        regrets = [f"{regret}\n(estimate)" for regret in regrets]
         if len(members) == 1:
-            regrets[1] += f", {last['regret_low']:.3g} to {last['regret_high']:.3g}"
+            regrets[1] += f"\n95%: {last['regret_low']:.3g} to {last['regret_high']:.3g}"
     return [
         _median_and_range(members, "iteration", ",.0f"),
         *regrets,
@@ -213,6 +217,11 @@ def _page(
     notes = _MEDIAN_NOTE if len(results) > len(groups) else ""
     if any(is_estimate(result.history[0]) for result in results):
         notes += _ESTIMATE_NOTE
+    if any(
+        is_estimate(result.history[0]) and len(result._origin.profile.scenarios()) > 1
+        for result in results
+    ):
+        notes += _COMMON_NOISE_NOTE
     for result in results:
         if advice := stall_advice(result.history):
             notes += f"<p><strong>{escape(result._origin.label)}:</strong> {escape(advice)}</p>"

@@ -50,20 +50,20 @@ def _classes(sample: Sample, t: int, split: int | None) -> Iterator[tuple[str, A
 
 
 class _Lines:
-    """Draws lines whose colour shows their run, or within one run their class, and their legend."""
+    """Draws lines whose colour shows their run, or their first label. Dashes show the rest."""
 
     def __init__(self, variants: Variants) -> None:
         self._runs = list(variants)
-        self._classes: dict[str, int] = {}
+        self._colours: dict[str, int] = {}
+        self._dashes: dict[tuple[str, ...], int] = {}
         self.legend: dict[str, Any] = {}
 
     def draw(self, axes: Axes, x: Any, y: Floats, run: str, labels: list[str]) -> None:
-        label = ", ".join(filter(None, labels))
-        k = self._classes.setdefault(label, len(self._classes))
-        style: dict[str, Any] = {"color": f"C{k % 10}"}
-        if len(self._runs) > 1:
-            style = {"color": f"C{self._runs.index(run)}", "linestyle": LINE_STYLES[k % 4]}
-            label = ", ".join(filter(None, [run, label]))
+        parts = list(filter(None, [run if len(self._runs) > 1 else "", *labels])) or [""]
+        colour = self._colours.setdefault(parts[0], len(self._colours))
+        dashes = self._dashes.setdefault(tuple(parts[1:]), len(self._dashes))
+        style: dict[str, Any] = {"color": f"C{colour % 10}", "linestyle": LINE_STYLES[dashes % 4]}
+        label = ", ".join(parts)
         marker = "o" if np.isfinite(y).sum() < 10 else ""
         (self.legend[label],) = axes.plot(x, y, marker=marker, markersize=4, **style)
 
@@ -87,7 +87,9 @@ def policy_curves(variants: Variants, coordinates: Coordinates, are_places: bool
     across = [c for c in shown if c not in few] or shown[:1]
     split = next((c for c in few if c not in across), None)
     pairs: list[tuple[int, int | None]]  # a coordinate of the state, and one of the action
-    if model.are_choices:
+    if model.are_choices and len(variants) > 1:  # colours go to the runs
+        pairs = [(c, a) for a in range(len(model.action_titles)) for c in across]
+    elif model.are_choices:
         pairs = [(c, None) for c in across]
     elif len(model.action_titles) == len(model.state_titles):  # as a velocity goes with a position
         pairs = [(c, c) for c in across]
@@ -106,12 +108,12 @@ def policy_curves(variants: Variants, coordinates: Coordinates, are_places: bool
                 x, means = _binned(samples[i], times[column], coordinate, members)
                 for a in range(means.shape[1]) if action is None else [action]:
                     choice = model.action_titles[a] if action is None else ""
-                    lines.draw(axes, x, means[:, a], run, [label, choice])
+                    lines.draw(axes, x, means[:, a], run, [choice, label])
         _label_panel(axes, first[i], coordinate, action, is_first=column == 0)
         axes.set_title("" if row or model.is_stationary else f"t = {times[column]}")
     shared_legend(figure, lines.legend)
     what = "The probability of each action" if model.are_choices else "The mean action"
-    where = "in each state that has players" if model.is_table else "of players with like states"
+    where = "in each state that has players" if model.is_table else "of the players near each state"
     figure.set_label(f"The policy. {what} {where}.{omitted_note(model, shown)}")
     return figure
 
@@ -126,11 +128,12 @@ def _label_panel(
         whole_ticks(axes.xaxis)
     if sample.action_labels:
         name_ticks(axes.yaxis, sample.action_labels)
-    if action is None:
+    if sample.are_choices:
         axes.set_ylim(-0.05, 1.05)
     if is_first:
         title = "probability" if action is None else sample.action_titles[action]
-        axes.set_ylabel(wrapped(sample.named(title)))
+        is_choice = sample.are_choices and action is not None
+        axes.set_ylabel(wrapped(sample.named(f"probability of {title}" if is_choice else title)))
 
 
 def _by_state(variants: Variants) -> Figure:

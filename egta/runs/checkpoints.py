@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from egta.methods.base import Method, Record, Row
+from egta.profiles.base import Profile
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import (
@@ -59,15 +60,26 @@ class Checkpoints:
     def _restore_method(self) -> tuple[int, bytes]:
         """Load the last checkpoint. Returns the offset and the bytes of its TensorBoard events."""
         saved = load_iteration(self.folder, Layer(self.config))
+        saved._origin.profile.require_same_game(self.method.rules, saved.history[-1])
         path = self.folder.state(len(saved.history) - 1)
         state = read_arrays(path, ("events", "events_offset"))
         try:
             self.method.restore(saved.history, state, self.folder.read_added(saved.history))
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise damaged(path, f"it does not fit the run's config and history ({error})") from None
-        saved._origin.profile.require_same_game(self.method.rules, saved.history[-1])
         self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
+        self._update_outcomes(saved._origin.profile, len(saved.history) - 1)
         return int(state["events_offset"]), state["events"].tobytes()
+
+    def _update_outcomes(self, saved: Profile, iteration: int) -> None:
+        """Store the game's outcomes again if they have been edited. No solution depends on them."""
+        if saved.outcomes:  # so a run of an older format is left as it is
+            now = self.method.profile()
+            is_same = now.outcomes.keys() == saved.outcomes.keys() and all(
+                np.allclose(now.outcomes[name], old) for name, old in saved.outcomes.items()
+            )
+            if not is_same:
+                self.folder.write_profile(iteration, now)
 
     def _require_same_regret(self, was: Row, now: Row) -> None:
         # Networks round differently on another CPU, so an estimate may move within its interval.

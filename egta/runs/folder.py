@@ -25,7 +25,7 @@ from egta.settings.config import Config, game_named
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
 from egta.settings.versions import FORMAT_VERSION, migrate_layout
-from mfg_envs.games.kinds import AnyGame
+from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.text_files import read_text
 
@@ -171,6 +171,10 @@ class RunFolder:
             raise damaged(self.history, "its last weights do not match the strategies")
         return list(zip(strategies, map(np.array, shares), strict=True))
 
+    def read_memory(self, iteration: int) -> dict[str, np.ndarray]:
+        """The state of `iteration`, or of the last one if the run has gone on since."""
+        return read_arrays(max([self.state(iteration), *self.checkpoint.glob("state-*.npz")]))
+
     def write_profile(self, iteration: int, profile: Profile) -> None:
         """Replace equilibrium.npz, which commits the iteration."""
         arrays = {**profile.arrays(), "iteration": iteration, **profile.shared_arrays()}
@@ -204,7 +208,10 @@ def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Re
     saved = folder.read_config()
     if not folder.has_iterations():
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
-    return load_iteration(folder, saved, game=game)
+    result = load_iteration(folder, saved, game=game)
+    if game is not None:
+        result._origin.profile.require_same_game(rules_of(game), result.history[-1])
+    return result
 
 
 def load_iteration(
@@ -230,7 +237,7 @@ def load_iteration(
         replace(profile, layout=migrate_layout(profile.layout, saved.values)),
         load_game=partial(game_named, saved.values["game"]) if game is None else constant(game),
         load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
-        load_memory=partial(read_arrays, folder.state(len(rows) - 1)),
+        load_memory=partial(folder.read_memory, len(rows) - 1),
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},

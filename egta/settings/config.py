@@ -126,9 +126,9 @@ def game_named(table: dict[str, Any]) -> AnyGame:
 
 
 def _kind_of_game(table: dict[str, Any]) -> str:
-    """A user's function is called to find out. If that fails, building the job will say why."""
+    """The game is built if need be. If that fails, building the job will say why."""
     factory = factory_of(table["name"], GAMES, "game")
-    if is_plugin(table["name"]) and not isinstance(factory, type):
+    if is_plugin(table["name"]) or kind_of(factory) != "tabular":
         with suppress(Exception):
             return kind_of(game_named(table))
     return kind_of(factory)

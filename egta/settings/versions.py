@@ -36,6 +36,7 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
         },
     },
     2: {
+        ("game", "linear-quadratic"): {"shock": 0.0},
         **{("oracle", name): {"recipe": 2, "steps": 200_000} for name in _DEEP_ORACLES},
         ("simulator", "sampled"): {"planner": False},
         **{("solver", name): {"inertia": 0.35} for name in DAMPED_SOLVERS},

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from mfg_envs.envs.common_noise_task import CommonNoiseTask
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import Observations, States, Task
@@ -16,7 +17,11 @@ from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.names import lookup
 
-_TASKS: dict[str, Callable[..., Task]] = {"tabular": TabularTask, "particle": ParticleTask}
+_TASKS: dict[str, Callable[..., Task]] = {
+    "tabular": TabularTask,
+    "particle": ParticleTask,
+    "common-noise": CommonNoiseTask,
+}
 _SPAWN_KEY = (0x6D6667,)
 
 

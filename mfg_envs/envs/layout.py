@@ -168,9 +168,10 @@ class DiscreteLayout(Layout):
     def of(cls, rules: Any, mean_field: Any) -> Self:
         grid = rules.grid
         if grid is None:
-            return cls(np.zeros((1, rules.n_states), dtype=bool))
+            return cls(np.zeros((1, rules.n_states // len(rules.tree)), dtype=bool))
         moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
-        return cls(grid.walls, grid.bars, grid.wraps, moves)
+        bars = np.concatenate([declared(game, "grid").bars for game in rules.scenario_games])
+        return cls(grid.walls, np.array(list(dict.fromkeys(bars)), dtype=int), grid.wraps, moves)
 
     def limits(self, axis: int) -> tuple[float, float]:
         return 0, self.walls.shape[1 - axis]
@@ -286,11 +287,11 @@ class ContinuousLayout(Layout):
 
 
 def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
-    """(d, 2): a box around nearly all `states` (N, T+1, n, d), with a margin.
+    """(d, 2): a box around nearly all `states` (..., d), with a margin.
 
     It includes the landmarks nearby. A distant one would shrink the population to a dot.
     """
-    low, high = np.quantile(states, [0.001, 0.999], axis=(0, 1, 2))
+    low, high = np.quantile(states.reshape(-1, states.shape[-1]), [0.001, 0.999], axis=0)
     is_near = ((landmarks >= low - (high - low)) & (landmarks <= high + (high - low))).all(axis=1)
     points = np.vstack([low, high, landmarks[is_near]])
     size = np.ptp(points, axis=0)
@@ -298,7 +299,11 @@ def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
     return np.column_stack([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
-LAYOUTS: dict[str, type[Layout]] = {"tabular": DiscreteLayout, "particle": ContinuousLayout}
+LAYOUTS: dict[str, type[Layout]] = {
+    "tabular": DiscreteLayout,
+    "particle": ContinuousLayout,
+    "common-noise": ContinuousLayout,
+}
 
 
 def layout_of(rules: Any, mean_field: Any) -> Layout:

@@ -11,6 +11,7 @@ from mfg_envs.envs.task import Observations
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.frozen import FrozenGame
+from mfg_envs.tabular.tree import ScenarioTree
 
 # Rewards are observed at each of the next LOOKAHEAD steps. Two averages follow: one over the SOON
 # steps after those, and one over all the steps after those.
@@ -60,7 +61,7 @@ class StateRewards:
         if rules.grid is None:  # any state may neighbour any other
             mean_square += variance
         else:
-            for neighbours in rules.grid.destinations.T:
+            for neighbours in rules.tree.tiled(rules.grid.destinations).T:
                 # A pair of cells is weighted by the smaller of their masses.
                 weight = np.minimum(mass, mass[:, neighbours]) / self.n_times
                 difference = centred[:, neighbours] - centred
@@ -86,23 +87,30 @@ class OneHot:
 
 
 class CrowdAware:
-    """The time, and the present and future rewards that the mean field implies near the player."""
+    """The time, and the present and future rewards that the mean field implies near the player.
+
+    With common noise, a future reward is its expectation, given what is known at present.
+    """
 
     bounds = (-5.0, 5.0)
     # If all of a game's observations have at most this many numbers, each is computed only once.
     _CACHE_LIMIT = 2**24
 
-    def __init__(self, rewards: StateRewards, grid: Grid | None) -> None:
+    def __init__(self, rewards: StateRewards, grid: Grid | None, tree: ScenarioTree) -> None:
         self._rewards = rewards
+        self._tree = tree
         self._grid = grid
         self._horizon, self._n_states, _ = rewards.by_action.shape
         # The log term gives an empty cell a reward of about 57, which would swamp any average.
         clipped = np.clip(rewards.centred, -4 * rewards.global_scale, 8 * rewards.global_scale)
+        if len(tree) > 1:  # from here on, each scenario has a block of its own at all times
+            clipped = np.hstack(list(tree.by_scenario(clipped[None])[:, 0]))
         self._padded = np.pad(clipped, ((0, LOOKAHEAD + SOON + 1), (0, 0)))
         self._to_go = np.cumsum(self._padded[::-1], axis=0)[::-1]  # summed from each time on
         if grid is not None:
-            self._window = grid.window(LINE_RADIUS if grid.is_line else PLANE_RADIUS)
-            self._rays = grid.beams(FAR_RANGES[-1][1])
+            self._window = tree.tiled(grid.window(LINE_RADIUS if grid.is_line else PLANE_RADIUS))
+            self._rays = tree.tiled(grid.beams(FAR_RANGES[-1][1]))
+            self._destinations = tree.tiled(grid.destinations)
         self.size = self._compute(0, np.zeros(1, dtype=int)).shape[1]
         self._use_cache = self.size * self._n_states * self._horizon <= self._CACHE_LIMIT
         self._cache: dict[int, Observations] = {}
@@ -121,6 +129,9 @@ class CrowdAware:
         later = self._to_go[after] / max(rewards.n_times - after, 1)
         # The channels are the rewards now and at each next step, and the two averages.
         channels = np.vstack([self._padded[t:after], soon, later])  # (LOOKAHEAD + 3, X)
+        if len(self._tree) > 1:
+            by_scenario = channels.reshape(len(channels), len(self._tree), -1)
+            channels = (self._tree.conditioning(t) @ by_scenario).reshape(channels.shape)
         left = self._horizon - t
         clock = [2 * left / self._horizon - 1, *(left == k for k in range(1, LOOKAHEAD + 1))]
         actions = rewards.by_action[min(t, self._horizon - 1), states] * (left > 0)
@@ -146,4 +157,6 @@ class CrowdAware:
         for near, far in FAR_RANGES:
             yield from rays[..., near:far].mean(axis=-1) / (scale * np.sqrt(near))
         if not grid.wraps or grid.walls.any():
-            yield grid.destinations[states] == states[:, None]  # which moves are blocked
+            yield self._destinations[states] == states[:, None]  # which moves are blocked
+        if len(self._tree) > 1:
+            yield states[:, None] // grid.walls.size == np.arange(len(self._tree))

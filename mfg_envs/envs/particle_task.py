@@ -9,10 +9,11 @@ from gymnasium import spaces
 from mfg_envs.envs.layout import Layout, layout_of
 from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task
+from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, brief, floats, overflow, whole
+from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenParticleGame, checked_rollout
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 # If a feature lies this many times its range from zero, float32 resolves under 10,000 values of it.
@@ -53,24 +54,28 @@ class ParticleTask(Task):
         return spaces.Box(-FLOAT32_MAX, FLOAT32_MAX, observations.shape[1:], dtype)
 
     def set_mean_field(self, mean_field: object) -> None:
-        rules = ParticleRules(self.game)
+        rules: Any = rules_of(self.game)
         if rules.horizon != self.horizon:
             raise InputError("the game's horizon has changed: make a new env")
-        self.frozen = FrozenParticleGame(rules, checked_rollout(rules, mean_field))
-        self.rules = rules
+        self.frozen = FROZEN[rules.kind].checked(rules, mean_field)
+        self.rules: ParticleRules = rules
         self.discount = rules.discount
         self._picture: tuple[Layout, Floats] | None = None
-        rewards = self.frozen.played.rewards[self.population]
+        rewards = self._rewards_by_scenario()
         with np.errstate(over="ignore", invalid="ignore"):
-            self._mean_rewards = rewards.mean(axis=1)
-            standard_deviation = float((rules.discounts[:-1] @ rewards).std())
+            self._mean_rewards = rewards.mean(axis=-1)
+            standard_deviation = float((rules.discounts[:-1] @ rewards).std(axis=-1).mean())
         if not np.isfinite(standard_deviation):
             raise overflow()
-        size = float(np.abs(self._mean_rewards).sum())
+        size = float(np.abs(self._mean_rewards).sum(axis=-1).mean())
         self._scale = standard_deviation if standard_deviation > 1e-9 * size else (size or 1.0)
 
+    def _rewards_by_scenario(self) -> Floats:
+        """The rewards of the frozen population's players, (S, T, n)."""
+        return self.frozen.played.rewards[None, self.population]
+
     def start(self, players: int, rng: np.random.Generator) -> Floats:
-        return self.rules.sample_start(players, rng, self.population)
+        return self.frozen.start(players, rng, self.population)
 
     def observe(self, t: int, states: Floats) -> Observations:
         observations = self.rules.observe(t, states, self.population)
@@ -106,7 +111,7 @@ class ParticleTask(Task):
         self, t: int, states: Floats, next_states: Floats, rewards: Floats
     ) -> Floats:
         """Subtract the population's mean reward, and divide by its returns' standard deviation."""
-        return (rewards - self._mean_rewards[t]) / self._scale
+        return (rewards - self._mean_rewards[0, t]) / self._scale
 
     def render(self, mode: str, t: int, state: Floats) -> Frame:
         if self._picture is None:

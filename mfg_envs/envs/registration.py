@@ -5,6 +5,7 @@ import gymnasium
 ENV_IDS: dict[str, dict[str, str]] = {
     "mfg_envs/BeachBar1D-v0": {"game": "beach-bar-1d"},
     "mfg_envs/BeachBar2D-v0": {"game": "beach-bar-2d"},
+    "mfg_envs/BeachBarClosing-v0": {"game": "beach-bar-closing"},
     "mfg_envs/Chasing-v0": {"game": "chasing"},
     "mfg_envs/LinearQuadratic-v0": {"game": "linear-quadratic"},
     "mfg_envs/BeachBarContinuous-v0": {"game": "beach-bar-continuous"},

@@ -33,7 +33,8 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
     In a particle game the observation comes from the game's `observe`. By default it holds the
     state, the time from -1 to 1, and the time one-hot (interpolated over 21 entries if T is above
     20). It is float64 if a feature lies over 1,000 times its range from zero, as map coordinates
-    do.
+    do. With a `shock`, each episode draws a scenario of the mean field, and the signals come before
+    the time. `info` has them too.
 
     **Rewards.** Each step gives the game's true reward `r(x_t, a_t, mu_t)`, unscaled and
     undiscounted. The last step adds the discount times the final reward.

@@ -59,7 +59,7 @@ class TabularTask(Task):
         self._observer = (
             OneHot(rules.horizon, rules.n_states)
             if self._observation == "one-hot"
-            else CrowdAware(rewards, rules.grid)
+            else CrowdAware(rewards, rules.grid, rules.tree)
         )
 
     def population_policy(self) -> Floats | None:
@@ -111,4 +111,6 @@ class TabularTask(Task):
 
     def render(self, mode: str, t: int, state: int) -> Frame:
         walls = layout_of(self._frozen.rules, self._frozen.mean_field).walls
-        return render(mode, walls, self._frozen.mean_field.states, t, int(state))
+        scenario, cell = divmod(int(state), walls.size)
+        shares = self._frozen.rules.tree.distributions(self._frozen.mean_field.states)[scenario]
+        return render(mode, walls, shares, t, cell)

@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.games import layouts
+from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.grids.floor_plan import MapSource, read_floor_plan
 from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import Floats, InputError, Ints, whole
+from mfg_envs.inputs.checks import Floats, InputError, Ints, number, whole
+from mfg_envs.inputs.names import parameters
+from mfg_envs.tabular.scenario_game import ScenarioGame
 
 
 class BeachBar(layouts.BuiltInGame):
@@ -46,6 +49,53 @@ class BeachBar(layouts.BuiltInGame):
             "mean distance to the bar": crowd[0].sum(axis=1) @ self._distance,
             "share who move": 1 - crowd[0, :, self.grid.stay].sum(),
         }
+
+
+class ClosingBar(BeachBar):
+    """A bar that pays nothing for nearness from the time `closes_at` on."""
+
+    closes_at: int
+
+    def state_reward(self, t: Ints, states: Floats) -> Floats:
+        return self._closeness * (t < self.closes_at)
+
+
+class BeachBarClosing(FixedOptions, ScenarioGame):
+    """The beach bar on a ring, which may close. Nobody knows whether it will until it does.
+
+    The arguments that are not listed here are those of `beach-bar-1d`.
+
+    Args:
+        closes_at: The time at which it may close. The default is half the horizon.
+        probability: The probability that it closes.
+    """
+
+    def __init__(
+        self,
+        *,
+        size: int = 50,
+        horizon: int = 20,
+        closes_at: int | None = None,
+        probability: float = 0.5,
+        bar: int = 0,
+        noise: float = 2 / 3,
+        crowd_aversion: float = 1.0,
+        move_cost: float | None = None,
+        initial: ArrayLike | None = None,
+        discount: float = 1.0,
+    ) -> None:
+        grid = layouts.ring(size, horizon, whole(bar, "bar", 0))
+        options = grid, horizon, noise, crowd_aversion, move_cost, initial, discount
+        games = BeachBar(*options), ClosingBar(*options)
+        when = horizon // 2 if closes_at is None else whole(closes_at, "closes_at", 0, horizon)
+        games[1].closes_at = when
+        chance = number(probability, "probability", 0, 1)
+        super().__init__(games, [1 - chance, chance], when, scenario_names=["stays open", "closes"])
+        self.closes_at = when
+        self.probability = chance
+        self.crowd_aversion = crowd_aversion
+        self.noise = noise
+        self._fixed = tuple(parameters(BeachBarClosing))
 
 
 def beach_bar_1d(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from mfg_envs.games.beach_bar import beach_bar_1d, beach_bar_2d
+from mfg_envs.games.beach_bar import BeachBarClosing, beach_bar_1d, beach_bar_2d
 from mfg_envs.games.chasing import chasing
 from mfg_envs.games.continuous import BeachBarContinuous, ChasingContinuous
 from mfg_envs.games.kinds import AnyGame
@@ -16,6 +16,7 @@ from mfg_envs.inputs.checks import InputError
 GAMES: dict[str, Callable[..., AnyGame]] = {
     "beach-bar-1d": beach_bar_1d,
     "beach-bar-2d": beach_bar_2d,
+    "beach-bar-closing": BeachBarClosing,
     "chasing": chasing,
     "linear-quadratic": LinearQuadratic,
     "beach-bar-continuous": BeachBarContinuous,
@@ -28,8 +29,8 @@ def make_game(name: str, **options: Any) -> Any:
 
     Args:
         name: A built-in game, or your own as "my_module:make". The tabular games are
-            "beach-bar-1d", "beach-bar-2d" and "chasing". The particle games are
-            "linear-quadratic", "beach-bar-continuous" and "chasing-continuous".
+            "beach-bar-1d", "beach-bar-2d", "beach-bar-closing" and "chasing". The particle games
+            are "linear-quadratic", "beach-bar-continuous" and "chasing-continuous".
         **options: The game's parameters, such as `size` and `horizon`.
 
     Returns:

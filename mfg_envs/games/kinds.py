@@ -1,4 +1,7 @@
-"""The two kinds of game, "tabular" and "particle". Other modules dispatch on these names."""
+"""The kinds of game. Other modules dispatch on their names.
+
+A tabular game is "tabular". A particle game is "particle", or "common-noise" if it has a shock.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +9,34 @@ from collections.abc import Callable
 from typing import Any
 
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.particles.check import check_particles
+from mfg_envs.inputs.declared import declared
+from mfg_envs.particles.check import check_common_noise, check_particles
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.shocks import ShockRules
 from mfg_envs.tabular.check import check_tables
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.rules import Rules
 
 AnyGame = Game | ParticleGame
 AnyRules = Rules | ParticleRules
-_RULES: dict[str, Callable[[Any], AnyRules]] = {"tabular": Rules, "particle": ParticleRules}
+_RULES: dict[str, Callable[[Any], AnyRules]] = {
+    "tabular": Rules,
+    "particle": ParticleRules,
+    "common-noise": ShockRules,
+}
 _CHECKS: dict[str, Callable[[Any, bool], None]] = {
     "tabular": check_tables,
     "particle": check_particles,
+    "common-noise": check_common_noise,
 }
 
 
 def kind_of(game: object) -> str:
     """Return the kind of a game or game class. Anything else is "tabular", and refused later."""
-    game_class = game if isinstance(game, type) else type(game)
-    return "particle" if issubclass(game_class, ParticleGame) else "tabular"
+    if isinstance(game, ParticleGame):
+        return "common-noise" if declared(game, "shock") else "particle"
+    return "particle" if isinstance(game, type) and issubclass(game, ParticleGame) else "tabular"
 
 
 def rules_of(game: AnyGame) -> AnyRules:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
 
 from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.inputs.checks import Floats, number, positive, whole
@@ -24,9 +25,12 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         start_mean: The mean of the initial states, which follow a normal distribution.
         start_deviation: The standard deviation of the initial states.
         max_action: The bound on each coordinate of an action.
+        shock: The size of the common noise. The goal becomes `goal + z`, where z starts at 0 and
+            at each step moves up or down by `shock sqrt(dt)`, with equal odds.
     """
 
-    _fixed = ("dim", "max_action", "discount")
+    shock_size: float
+    _fixed = ("dim", "max_action", "discount", "shock", "shock_size")
 
     def __init__(
         self,
@@ -44,6 +48,7 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         crowd_aversion: float = 2.0,
         max_action: float = 3.0,
         discount: float = 1.0,
+        shock: float = 0.0,
     ) -> None:
         shape = (whole(dim, "dim", 1, MAX_DIM),)
         bound = positive(max_action, "max_action")
@@ -56,26 +61,35 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         self.action_cost = number(action_cost, "action_cost")
         self.goal_cost = number(goal_cost, "goal_cost")
         self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
+        vars(self)["shock_size"] = number(shock, "shock", 0)
         super().__init__(
             horizon=horizon,
             state_space=Box(-np.inf, np.inf, shape),
             action_space=Box(-bound, bound, shape),
             discount=discount,
+            shock=self._goal_shift if shock else None,
         )
+
+    def _goal_shift(self, t: int, last: Floats | None, rng: np.random.Generator) -> ArrayLike:
+        if last is None:
+            return [0.0]
+        return last + self.shock_size * math.sqrt(self.dt) * rng.choice([-1, 1])
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         return rng.normal(self.start_mean, self.start_deviation, (players, *self.state_space.shape))
 
     def summary(self, t: int, crowd: Crowd) -> Floats:
-        return crowd.mean(0)
+        """The mean state, followed by any shock."""
+        return crowd.mean(0) if crowd.shock is None else np.append(crowd.mean(0), crowd.shock)
 
     def reward(
         self, t: int, states: Floats, actions: Floats, crowd: Floats, population: int
     ) -> Floats:
-        gaps = states - self.goal
+        mean = crowd[: states.shape[1]]
+        gaps = states - (self.goal + (crowd[-1] if self.shock_size else 0))
         action_term = self.action_cost * np.einsum("nd,nd->n", actions, actions)
         goal_term = self.goal_cost * np.einsum("nd,nd->n", gaps, gaps)
-        return -self.dt * ((action_term + goal_term) / 2 + self.crowd_aversion * (states @ crowd))
+        return -self.dt * ((action_term + goal_term) / 2 + self.crowd_aversion * (states @ mean))
 
     def move(
         self,
@@ -86,5 +100,6 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         rng: np.random.Generator,
         population: int,
     ) -> Floats:
-        shocks = rng.normal(0, self.noise * math.sqrt(self.dt), states.shape)
-        return states + self.dt * (self.pull * (crowd - states) + actions) + shocks
+        mean = crowd[: states.shape[1]]
+        noise = rng.normal(0, self.noise * math.sqrt(self.dt), states.shape)
+        return states + self.dt * (self.pull * (mean - states) + actions) + noise

@@ -48,6 +48,11 @@ def declare(game: object, **arguments: Any) -> None:
     vars(game)[_KEY] = _Declared(game, arguments)
 
 
+def declare_more(game: object, **arguments: Any) -> None:
+    """Add to the arguments that `declare` stored. It is for the package's own adapters."""
+    declare(game, **vars(game)[_KEY].arguments | arguments)
+
+
 def declared(game: object, name: str, default: Any = None) -> Any:
     """Return the argument `name`, or raise if changing or copying the game has made it stale."""
     record = vars(game).get(_KEY)

@@ -30,7 +30,7 @@ def _numbers(given: object, t: int) -> dict[str, float]:
     return numbers
 
 
-def outcomes_over_time(
+def _over_time(
     outcomes: Callable[[int, Any], object] | None, crowds: Iterable[Any]
 ) -> dict[str, Floats]:
     """Call a game's `outcomes` on the crowd of each time, and return a series (T,) for each."""
@@ -42,3 +42,13 @@ def outcomes_over_time(
             name = brief(min(numbers.keys() ^ by_time[0].keys()))
             raise InputError(f"outcomes gives {name} at only one of the times 0 and {t}")
     return {name: np.array([numbers[name] for numbers in by_time]) for name in by_time[0]}
+
+
+def outcomes_by_scenario(scenarios: Iterable[tuple[Any, Iterable[Any]]]) -> dict[str, Floats]:
+    """From each scenario's `outcomes` and its crowds over time, return a table (S, T) for each."""
+    series = [_over_time(*scenario) for scenario in scenarios]
+    for s, own in enumerate(series):
+        if own.keys() != series[0].keys():
+            name = brief(min(own.keys() ^ series[0].keys()))
+            raise InputError(f"outcomes gives {name} in only one of the scenarios 0 and {s}")
+    return {name: np.array([own[name] for own in series]) for name in series[0]}

@@ -12,9 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, warn
-from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.network import Network
+from mfg_envs.particles.crowd import Crowd, Rollout
+from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.scenarios import play_scenarios
+from mfg_envs.particles.shocks import ShockRules
 from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
@@ -36,8 +38,9 @@ _READS_BATCH = (
     "actions.mean()"
 )
 _SHARES_NOISE = (
-    "draws a random number that all players share. That is common noise, which would make the "
-    "mean field random. Draw a number for each player, as in rng.normal(size=states.shape)"
+    "draws a random number that all players share. Draw a number for each player, as in "
+    "rng.normal(size=states.shape). If you mean common noise, give super().__init__ a shock=..., "
+    "and read crowd.shock or crowd.next_shock"
 )
 _OWN_GENERATOR = (
     "moves equal players differently, yet the same way whatever rng holds. Draw from rng, not from "
@@ -56,13 +59,36 @@ _VARIES_DRAWS = (
 
 def check_particles(rules: ParticleRules, thorough: bool) -> None:
     """Check the game under the uniform policy and, if `thorough`, at both ends of its actions."""
+    rollouts = [play(rules, own, _CROWD, (0,)) for own in _tried_mixtures(rules, thorough)]
+    rules.outcomes(rollouts[0])
+    _check_on(rules, rollouts)
+
+
+def check_common_noise(rules: ShockRules, thorough: bool) -> None:
+    """The same along paths of the shock, and that `shock` and `signals` repeat themselves."""
+    tried = [
+        play_scenarios(rules, own, _CROWD, 4, (0,)) for own in _tried_mixtures(rules, thorough)
+    ]
+    rules.outcomes(tried[0])
+    once, twice = (rules.common_parts(tried[0][0]) for _ in range(2))
+    for name in once:
+        if not np.array_equal(once[name], twice[name]):
+            raise InputError(
+                f"{name} gives two results for the same arguments. Keep no state, and draw random "
+                "numbers only from the rng that shock is given"
+            )
+    _check_on(rules, [scenarios[k] for k, scenarios in enumerate(tried)])
+
+
+def _tried_mixtures(rules: ParticleRules, thorough: bool) -> list[list[Mixture]]:
     strategies = [Network([]), *(_extreme_strategies(rules) if thorough else [])]
+    return [[pure(strategy)] * rules.n_populations for strategy in strategies]
+
+
+def _check_on(rules: ParticleRules, rollouts: list[Rollout]) -> None:
     warnings: set[str] = set()
-    for seed, strategy in enumerate(strategies):
-        played = play(rules, [pure(strategy)] * rules.n_populations, _CROWD, (0,))
+    for seed, played in enumerate(rollouts):
         frozen = FrozenParticleGame(rules, played)
-        if seed == 0:
-            rules.outcomes(played)
         for population in range(rules.n_populations):
             checker = _Checker(frozen, population, seed)
             checker.check_start()
@@ -166,9 +192,8 @@ class _Checker:
 
         def change(share: float) -> Floats:
             weights = np.repeat([1 - share, share], _CROWD) / _CROWD
-            return np.abs(results(Crowd(states, actions, [weights] * len(states))) - usual).max(
-                axis=0
-            )
+            wider = Crowd(states, actions, [weights] * len(states), crowd.shock, crowd.next_shock)
+            return np.abs(results(wider) - usual).max(axis=0)
 
         if (change(0.0) > 0.2 * change(0.5) + _ROUNDING * np.abs(usual).max(axis=0)).any():
             self.warnings.add(_IGNORES_WEIGHTS)

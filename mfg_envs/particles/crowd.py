@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.inputs.checks import Floats, InputError, brief, floats, positive, read_only, whole
+from mfg_envs.inputs.checks import (
+    Floats,
+    InputError,
+    Ints,
+    brief,
+    floats,
+    positive,
+    read_only,
+    whole,
+)
 from mfg_envs.particles.density import KernelDensity
 
 
@@ -22,11 +31,20 @@ class Crowd:
         states: (m, d).
         actions: (m,) if the space is `Discrete`, else (m, ...). At time T this is empty.
         weights: (m,), summing to one.
+        shock, next_shock: with common noise, the common state (k,) now and at the next time. They
+            are single arrays, and None where there is none. `signals` never gets `next_shock`.
     """
 
     def __init__(
-        self, states: Sequence[Floats], actions: Sequence[NDArray[Any]], weights: Sequence[Floats]
+        self,
+        states: Sequence[Floats],
+        actions: Sequence[NDArray[Any]],
+        weights: Sequence[Floats],
+        shock: Floats | None = None,
+        next_shock: Floats | None = None,
     ) -> None:
+        self.shock: Any = None if shock is None else read_only(shock)
+        self.next_shock: Any = None if next_shock is None else read_only(next_shock)
         self.states = tuple(map(read_only, states))
         self.actions = tuple(map(read_only, actions))
         self.weights = tuple(map(read_only, weights))
@@ -111,11 +129,15 @@ class Rollout:
         states: (N, T+1, n, d). A tabular game's are indices, and d is 1.
         actions: (N, T, n) if the space is `Discrete`, else (N, T, n, ...).
         rewards: (N, T, n), undiscounted. The last step adds the discount times the final reward.
+        shocks: (T+1, k), the path of the common state, in a game that has a `shock`.
+        signals: (T+1, j), what everyone saw at each time, in such a game.
     """
 
     states: NDArray[Any]
     actions: NDArray[Any]
     rewards: Floats
+    shocks: Any = None
+    signals: Any = None
 
     def __repr__(self) -> str:
         populations, horizon, players = self.rewards.shape
@@ -125,12 +147,17 @@ class Rollout:
         """The players at time `t`."""
         populations, horizon, players = self.rewards.shape
         actions = list(self.actions[:, t]) if t < horizon else []
-        return Crowd(
-            list(self.states[:, t]), actions, [np.full(players, 1 / players)] * populations
-        )
+        weights = [np.full(players, 1 / players)] * populations
+        shocks = () if self.shocks is None else self.shocks[t : t + 2]
+        return Crowd(list(self.states[:, t]), actions, weights, *shocks)
 
     def thinned(self, players: int) -> Rollout:
         """A random sample of at most this many players. It is the same one at every call."""
-        count = self.rewards.shape[2]
-        kept = np.sort(np.random.default_rng(0).choice(count, min(players, count), replace=False))
-        return Rollout(self.states[:, :, kept], self.actions[:, :, kept], self.rewards[:, :, kept])
+        kept = fixed_sample(self.rewards.shape[2], players)
+        arrays = self.states[:, :, kept], self.actions[:, :, kept], self.rewards[:, :, kept]
+        return Rollout(*arrays, self.shocks, self.signals)
+
+
+def fixed_sample(count: int, most: int) -> Ints:
+    """Sorted indices of a random sample of `count` things, which is the same at every call."""
+    return np.sort(np.random.default_rng(0).choice(count, min(most, count), replace=False))

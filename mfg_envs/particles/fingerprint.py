@@ -47,13 +47,15 @@ def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
     record("discount", np.array([rules.discount]))
     limits = rules.choices if rules.is_discrete else [rules.low, rules.high]
     record("action_space", np.array(limits, dtype=float))
-    return sums
+    return np.vstack([sums, *map(_projection, rules.common_parts(played).values())])
 
 
 def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str | None:
     """The first part of the game that differs from the fingerprint taken `before` on `played`."""
     now = fingerprint(rules, played)
-    for part, (old, size), (new, _) in zip(_PARTS, before, now, strict=True):
+    for part, (old, size), (new, _) in zip(
+        (*_PARTS, "shock", "signals"), before, now, strict=False
+    ):
         if abs(new - old) > _TOLERANCE * size:
             return part
     return None

@@ -30,7 +30,8 @@ class ParticleGame(ABC):
     `check_game` tests, are these:
 
     - The batch is not the population. A row's result depends on that row and on `crowd` alone.
-    - All random numbers come from `rng`, and each player gets their own.
+    - All random numbers come from `rng`, and each player gets their own. For a number that all
+      share, give a `shock`.
     - How many numbers `move` draws does not depend on the states or the actions.
     - A method leaves its arguments unchanged, and keeps no state.
 
@@ -47,6 +48,10 @@ class ParticleGame(ABC):
             a name for each of its choices.
         outcomes: `f(t, crowd)`, giving a dict of the numbers that you care about, such as a price.
             `crowd` is the `Crowd`, whether or not the game has a `summary`.
+        shock: common noise, as `f(t, last, rng)`, giving the common state z_t (k,). `last` is
+            z_(t-1), or None at t = 0. Your methods read it as `crowd.shock` and `crowd.next_shock`.
+        signals: with a `shock`, `g(t, crowd)`, giving (j,): what everyone sees before acting. By
+            default it is z_t and each population's mean state.
         landmarks: points (k, d) that pictures mark.
         wraps: whether the state space is a ring or a torus, which pictures centre on a landmark.
     """
@@ -64,6 +69,8 @@ class ParticleGame(ABC):
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         outcomes: Callable[[int, Crowd], Mapping[str, Any]] | None = None,
+        shock: Callable[[int, Any, np.random.Generator], ArrayLike] | None = None,
+        signals: Callable[[int, Crowd], ArrayLike] | None = None,
         landmarks: ArrayLike | None = None,
         wraps: bool = False,
     ) -> None:
@@ -78,6 +85,11 @@ class ParticleGame(ABC):
         n_names = math.prod(action_space.shape or ())
         if isinstance(action_space, spaces.Discrete) and np.size(action_names) != 1:  # type: ignore[arg-type]
             n_names = outputs
+        if signals is not None and shock is None:
+            raise InputError(
+                "signals needs a shock: without one, the mean field is a function of the time, "
+                "which every policy sees"
+            )
         declare(
             self,
             discount=None if discount is None else number(discount, "discount", 0, 1),
@@ -88,6 +100,8 @@ class ParticleGame(ABC):
             state_names=checked_names(state_names, dim, "state_names"),
             action_names=checked_names(action_names, n_names, "action_names"),
             outcomes=checked_function(outcomes, "outcomes"),
+            shock=checked_function(shock, "shock"),
+            signals=checked_function(signals, "signals"),
             landmarks=marks,
             wraps=flag(wraps, "wraps") or None,
         )

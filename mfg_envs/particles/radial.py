@@ -14,7 +14,16 @@ from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.rules import ParticleRules
 
 _CHUNK_ENTRIES = 2**16  # of Gaussians at a time, so that they stay in the CPU's cache
+_SIGNAL_LIMIT = 4.0  # standard deviations; against another mean field, signals may be far off
 _LEAST_EXPONENT = -40.0  # smaller Gaussians would be subnormal in float32, which is slow
+
+
+def standardised(states: Floats, shift: Floats, scale: Floats, whitening: Floats) -> Floats:
+    """The inputs of a `RadialFunction`. Any further columns of `states` are left out."""
+    points = (states[:, : len(shift)] - shift) / scale
+    if count := len(whitening):
+        points[:, -count:] = (points[:, -count:] @ whitening).clip(-_SIGNAL_LIMIT, _SIGNAL_LIMIT)
+    return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +52,14 @@ class Gaussians:
 class RadialFunction:
     """f(x) = linear[0] + z @ linear[1:] + gaussians(z) @ weights, with z = (x - shift) / scale.
 
+    With common noise, the last j entries of x are the signals. Their part of z is then multiplied
+    by `whitening`, and clipped.
+
     Attributes:
         shift, scale: (d,).
         linear: (1 + d, k), for k outputs.
         weights: (M, k).
+        whitening: (j, j).
     """
 
     shift: Floats
@@ -54,10 +67,18 @@ class RadialFunction:
     linear: Floats
     gaussians: Gaussians
     weights: Floats
+    whitening: Floats
+
+    def points(self, states: Floats) -> Floats:
+        """z, for each of the `states`."""
+        return standardised(states, self.shift, self.scale, self.whitening)
 
     def __call__(self, states: Floats) -> Floats:
         """(n, k)."""
-        points = (states - self.shift) / self.scale
+        return self.at_points(self.points(states))
+
+    def at_points(self, points: Floats) -> Floats:
+        """The same, from z."""
         outputs = points @ self.linear[1:] + self.linear[0]
         if len(self.weights):
             weights = self.weights.astype(np.float32)
@@ -71,7 +92,7 @@ class RadialFunction:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RadialPolicy:
-    """The planner's strategy. It reads the state itself, whatever the game's `observe` shows.
+    """The planner's strategy. It reads the state and any signals, whatever `observe` shows.
 
     Attributes:
         steps: the function for each time.
@@ -105,7 +126,7 @@ class RadialPolicy:
         """Refuse a strategy for another horizon, or for other states or actions."""
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"
-        if found != (rules.horizon, rules.dim, rules.outputs, rules.is_discrete):
+        if found != (rules.horizon, rules.dim + rules.n_signals, rules.outputs, rules.is_discrete):
             raise InputError("it was planned for another horizon, or for other states or actions")
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -120,6 +141,7 @@ class RadialPolicy:
             "centres": np.concatenate([step.gaussians.centres for step in steps]),
             "widths": np.concatenate([step.gaussians.widths for step in steps]),
             "weights": np.concatenate([step.weights for step in steps]),
+            "whitening": np.array([step.whitening for step in steps]),
         }
 
     @classmethod
@@ -130,5 +152,7 @@ class RadialPolicy:
             np.split(arrays[name].copy(), cuts) for name in ("centres", "widths", "weights")
         )
         shift, scale, linear = (arrays[name].copy() for name in ("shift", "scale", "linear"))
-        steps = map(RadialFunction, shift, scale, linear, map(Gaussians, centres, widths), weights)
+        whitening = arrays.get("whitening", np.zeros((len(shift), 0, 0))).copy()
+        gaussians = map(Gaussians, centres, widths)
+        steps = map(RadialFunction, shift, scale, linear, gaussians, weights, whitening)
         return cls(list(steps), str(arrays["output"]))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import Floats, InputError, floats, read_only, whole
 from mfg_envs.inputs.declared import declared
-from mfg_envs.inputs.outcomes import outcomes_over_time
+from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.particles.bounds import inner_bounds, is_bounded, outer_bounds
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame, checked_sizes
@@ -32,9 +32,11 @@ class ParticleRules:
         choices: how many each part of a discrete action has. `Discrete` has one part.
         low, high: a continuous action's bounds, flat.
         discounts: (T+1,), the weight of each time.
+        n_signals: the number of signals. A strategy acts on rows that hold a state and then those.
     """
 
     kind = "particle"
+    n_signals = 0
 
     def __init__(self, game: ParticleGame) -> None:
         self.game = game
@@ -60,7 +62,8 @@ class ParticleRules:
     @cached_property
     def observation_size(self) -> int:
         """The length of what `observe` gives."""
-        return self.observe(0, self.sample_start(1, np.random.default_rng(0), 0), 0).shape[1]
+        state = self.sample_start(1, np.random.default_rng(0), 0)
+        return self.observe(0, np.pad(state, ((0, 0), (0, self.n_signals))), 0).shape[1]
 
     def parts(self, scores: Floats) -> list[Floats]:
         """`scores` (n, outputs) of all discrete choices, split into those of each part."""
@@ -122,6 +125,16 @@ class ParticleRules:
         """A copy of a user's `states`, which must lie in the space."""
         return self._inside("states has", states, states) if len(states) else states
 
+    def with_signals(self, states: Floats, signals: object) -> Floats:
+        """The rows that a strategy acts on, from a user's `states` and `signals`."""
+        if signals is not None:
+            raise InputError("signals are for a particle game with a shock")
+        return states
+
+    def common_parts(self, played: Rollout) -> dict[str, Floats]:
+        """Results of the game's `shock` and `signals` on `played`, for its fingerprint."""
+        return {}
+
     def _inside(self, source: str, states: Floats, before: Floats) -> Floats:
         """A copy of `states`. One that only rounding puts outside the space is moved onto it."""
         if states.min() >= self._least.max() and states.max() <= self._most.min():
@@ -135,7 +148,8 @@ class ParticleRules:
             player, axis = np.argwhere(outside)[0]
             raise InputError(
                 f"{source} a state outside state_space: "
-                f"coordinate {axis} is {states[player, axis]:.6g}"
+                f"coordinate {axis} is {states[player, axis]:.6g}, and its bounds are "
+                f"{self._least[axis]:.6g} and {self._most[axis]:.6g}"
             )
         return inside
 
@@ -178,11 +192,10 @@ class ParticleRules:
         after = self._array("move", t, population, states.shape, t, states, actions, summary, rng)
         return self._inside(f"move at time {t}, population {population} gives", after, states)
 
-    def outcomes(self, mean_field: Rollout) -> dict[str, Floats]:
+    def outcomes(self, mean_field: Any) -> dict[str, Floats]:
         """Each of the game's own outcomes in each scenario, (S, T)."""
         crowds = map(mean_field.crowd, range(self.horizon))
-        series = outcomes_over_time(declared(self.game, "outcomes"), crowds)
-        return {name: values[None] for name, values in series.items()}
+        return outcomes_by_scenario([(declared(self.game, "outcomes"), crowds)])
 
     def features(self, t: int, states: Floats, population: int) -> Floats:
         """(n, k), with the same k at every time and in every population."""
@@ -195,8 +208,9 @@ class ParticleRules:
         nearness = 1 - np.abs(self._knots - t) / self._knots[1]
         return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
 
-    def observe(self, t: int, states: Floats, population: int) -> Floats:
-        """(n, size): the game's features, then those of the time."""
-        features = self.features(t, states, population)
+    def observe(self, t: int, rows: Floats, population: int) -> Floats:
+        """(n, size): the game's features, any signals, and then the features of the time."""
+        features = self.features(t, rows[:, : self.dim], population)
+        signals = rows[:, self.dim : self.dim + self.n_signals]
         time = self.time_features(t)
-        return np.hstack([features, np.broadcast_to(time, (len(states), len(time)))])
+        return np.hstack([features, signals, np.broadcast_to(time, (len(rows), len(time)))])

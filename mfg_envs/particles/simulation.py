@@ -13,7 +13,7 @@ from mfg_envs.particles.network import Mixture, Network, Strategy
 from mfg_envs.particles.rules import ParticleRules
 
 Seed = tuple[int, ...]
-START, ACT, MOVE, ASSIGN = range(1, 5)  # what a random stream is for
+START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
 _STRATA_NUMBERS = 2**20  # the most that are drawn to make a stratified sample from
 
 
@@ -128,30 +128,65 @@ def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: 
     return Rollout(*record_episodes(rules.horizon, rules.discount, groups, summarise))
 
 
+def step_against(
+    rules: ParticleRules,
+    t: int,
+    states: Floats,
+    actions: Any,
+    summary: Any,
+    last_crowd: Any,
+    population: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """The next states and the rewards. The last step adds the final reward, given `last_crowd`."""
+    after = rules.move(t, states, actions, summary, rng, population)
+    rewards = rules.reward(t, states, actions, summary, population).copy()
+    if t + 1 == rules.horizon:
+        rewards += rules.discount * rules.reward(t + 1, after, None, last_crowd, population)
+    return after, rewards
+
+
 class FrozenParticleGame:
     """The game against a mean field that no longer reacts: a Markov decision process.
 
+    Its states are the rows that a strategy acts on. Without common noise, they are the game's own.
+
     Attributes:
+        played: players of the mean field, in those states.
         summaries: that of the mean field at each time from 0 to T.
     """
+
+    @classmethod
+    def checked(cls, rules: Any, mean_field: object) -> "FrozenParticleGame":
+        """Freeze a copy of a user's `mean_field`. None stands for that of the uniform policy."""
+        return cls(rules, checked_rollout(rules, mean_field))
 
     def __init__(self, rules: ParticleRules, played: Rollout) -> None:
         self.rules = rules
         self.played = played
         self.summaries = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon + 1)]
 
+    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+        """Initial states, drawn independently."""
+        return self.rules.sample_start(players, rng, population)
+
+    def signal_noise(self, t: int) -> Floats:
+        """(j,): how much each signal differs between two crowds of a few hundred players."""
+        return np.zeros(0)
+
+    def move(
+        self, t: int, states: Floats, actions: Any, population: int, rng: np.random.Generator
+    ) -> Floats:
+        """The next states."""
+        return self.rules.move(t, states, actions, self.summaries[t], rng, population)
+
     def step(
         self, t: int, states: Floats, actions: Any, population: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """The next states and the rewards. The last step's include the discounted final reward."""
-        rules = self.rules
-        after = rules.move(t, states, actions, self.summaries[t], rng, population)
-        rewards = rules.reward(t, states, actions, self.summaries[t], population).copy()
-        if t + 1 == rules.horizon:
-            rewards += rules.discount * rules.reward(
-                t + 1, after, None, self.summaries[-1], population
-            )
-        return after, rewards
+        return step_against(
+            self.rules, t, states, actions, self.summaries[t], self.summaries[-1], population, rng
+        )
 
     def value(self, mixture: Mixture, population: int, players: int, seed: Seed) -> float:
         """The mean return of further players, who are no part of the mean field."""
@@ -165,6 +200,8 @@ def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
     """A checked copy of a mean field. For None, that of the uniform policy."""
     if given is None:
         return play(rules, [pure(Network([]))] * rules.n_populations, 10_000, (0,))
+    if getattr(given, "shocks", None) is not None:
+        raise InputError("this mean field has common noise, and the game has no shock")
     if not isinstance(given, Rollout):
         raise InputError(
             "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "
@@ -175,8 +212,8 @@ def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
     expected = (steps[0], steps[1] + 1, steps[2], rules.dim), (*steps, *rules.action_shape), steps
     if (found := tuple(array.shape for array in arrays)) != expected:
         raise InputError(
-            f"the mean field's arrays have the shapes {found}; expected {expected}, from the "
-            f"game's populations, horizon {rules.horizon} and spaces"
+            f"the game has other populations, spaces or horizon {rules.horizon} than the mean "
+            f"field, whose arrays have the shapes {found}; expected {expected}"
         )
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError("the mean field has a NaN or infinity")

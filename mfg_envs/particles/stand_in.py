@@ -16,6 +16,7 @@ def describe_spaces(rules: ParticleRules) -> dict[str, np.ndarray]:
     game = rules.game
     described = {
         "sizes": np.array([rules.horizon, rules.n_populations]),
+        "signals": np.array(rules.n_signals),
         "state_bounds": np.array([game.state_space.low, game.state_space.high]).astype(str),
         "state_type": np.array(str(game.state_space.dtype)),
         "has_own_observe": np.array(
@@ -42,11 +43,14 @@ class StandIn(ParticleGame):
         else:
             action_space = spaces.Discrete(int(described["choices"]))
         horizon, populations = described["sizes"].tolist()
+        n_signals = int(described.get("signals", 0))
+        common: dict[str, Any] = {"shock": lambda *_: 0, "signals": lambda *_: np.zeros(n_signals)}
         super().__init__(
             horizon=horizon,
             state_space=spaces.Box(low, high, dtype=dtype),
             action_space=action_space,
             n_populations=populations,
+            **(common if n_signals else {}),
         )
 
     def start(self, players: int, *_: Any) -> Floats:

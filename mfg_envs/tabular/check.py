@@ -1,5 +1,7 @@
 """Checking a tabular game before it is solved."""
 
+from typing import Any
+
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError, overflow
@@ -8,7 +10,7 @@ from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, random_policy
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
-from mfg_envs.tabular.separable import RewardParts
+from mfg_envs.tabular.separable import RewardParts, reward_parts
 
 
 def check_tables(rules: Rules, thorough: bool) -> None:
@@ -16,7 +18,7 @@ def check_tables(rules: Rules, thorough: bool) -> None:
 
     Unless `thorough`, it checks only a separable reward and the outcomes, under the first.
     """
-    if declared(rules.game, "outcomes"):
+    if any(declared(game, "outcomes") for game in rules.scenario_games):
         rules.outcomes(induce(rules, rules.uniform_policy()))
     if not thorough:
         if rules.parts is not None:
@@ -49,7 +51,8 @@ def _require_rowwise(rules: Rules, parts: RewardParts, mean_field: MeanField) ->
     with np.errstate(over="ignore", invalid="ignore"):
         together = parts.by_state(states)
         for t in {0, rules.horizon // 2, rules.horizon - 1}:
-            alone = RewardParts(rules.game, np.array([t])).by_state(states[:, [t]])
+            at_one_time: Any = reward_parts(rules.game, np.array([t]))
+            alone = at_one_time.by_state(states[:, [t]])
             if not np.allclose(alone, together[:, [t]], equal_nan=True):
                 raise InputError(
                     f"the state reward at time {t} changes with the other times that it is given: "

@@ -69,6 +69,26 @@ def _action_major(states: int, actions: int) -> Ints:
     return np.arange(states * actions).reshape(states, actions).T.ravel()
 
 
+def as_rows(transition: Any, states: int, actions: int, where: str) -> Any:
+    """Check the shape of a game's transition, and return it as (X*A, X), dense or sparse."""
+    flat = (states * actions, states)
+    cube = (states, actions, states)
+    if isinstance(transition, np.ndarray) or not sparse.issparse(transition):
+        transition = floats(transition, f"the transition at {where}")
+    if transition.shape not in (flat, cube):
+        raise InputError(
+            f"the transition at {where} has shape {transition.shape}; expected {cube}: "
+            f"(state, action, next state), or a sparse {flat} with row state * actions + action"
+        )
+    return transition.reshape(flat)
+
+
+def is_constant(transition: Any) -> bool:
+    """Return whether it is a read-only CSR matrix, whose identity then implies its contents."""
+    is_csr = sparse.issparse(transition) and transition.format == "csr"
+    return is_csr and not transition.data.flags.writeable
+
+
 class Kernel:
     """The transition probabilities p(x' | x, a) of one population at one time, checked.
 
@@ -96,18 +116,8 @@ class Kernel:
         self.matrix: Any = matrix[_action_major(states, actions)]
 
     def _as_matrix(self, transition: Any, where: str) -> Any:
-        flat = (self.states * self.actions, self.states)
-        cube = (self.states, self.actions, self.states)
-        is_dense = isinstance(transition, np.ndarray) or not sparse.issparse(transition)
-        if is_dense:
-            transition = floats(transition, f"the transition at {where}")
-        if transition.shape not in (flat, cube):
-            raise InputError(
-                f"the transition at {where} has shape {transition.shape}; expected {cube}: "
-                f"(state, action, next state), or a sparse {flat} with row state * actions + action"
-            )
-        transition = transition.reshape(flat)
-        if is_dense and transition.size <= _DENSE_ENTRIES:
+        transition = as_rows(transition, self.states, self.actions, where)
+        if isinstance(transition, np.ndarray) and transition.size <= _DENSE_ENTRIES:
             return transition
         matrix = sparse.csr_array(transition, dtype=np.float64, copy=True)
         matrix.sum_duplicates()

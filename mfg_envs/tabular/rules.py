@@ -1,11 +1,11 @@
 """A game as the algorithms use it: read once, checked, and stacked into arrays."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs import limits
@@ -20,12 +20,13 @@ from mfg_envs.inputs.checks import (
     whole,
 )
 from mfg_envs.inputs.declared import declared
-from mfg_envs.inputs.outcomes import outcomes_over_time
+from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
-from mfg_envs.tabular.kernel import Kernel, RowSampler, cached_kernel
+from mfg_envs.tabular.kernel import Kernel, RowSampler, cached_kernel, is_constant
 from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.separable import RewardParts, is_separable
+from mfg_envs.tabular.separable import reward_parts
+from mfg_envs.tabular.tree import ScenarioTree
 
 
 class Rules:
@@ -40,6 +41,8 @@ class Rules:
         allowed: The action mask (N, T, X, A), or None if every action is allowed.
         discounts: The weight of each time, (T+1,).
         parts: The parts of the reward if it is separable, and otherwise None.
+        tree, scenario_games: Those of a `ScenarioGame`. Any other game is its own only scenario.
+        grid: The cells of one scenario, if they lie on a grid.
     """
 
     kind = "tabular"
@@ -56,7 +59,9 @@ class Rules:
         self.grid: Grid | None = declared(game, "grid")
         self._final_reward = declared(game, "final_reward")
         self.has_final_reward = self._final_reward is not None
-        self.parts = RewardParts(game, np.arange(self.horizon)) if is_separable(game) else None
+        self.parts = reward_parts(game, np.arange(self.horizon))
+        self.tree = declared(game, "scenario_tree") or ScenarioTree.certain(self.horizon)
+        self.scenario_games: Sequence[Game] = declared(game, "scenario_games", [game])
 
     def _checked_start(self) -> Floats:
         name = "the initial distribution"
@@ -138,9 +143,11 @@ class Rules:
 
     def outcomes(self, mean_field: MeanField) -> dict[str, Floats]:
         """Return each of the game's own outcomes in each scenario, (S, T)."""
-        crowds = (read_only(mean_field.occupancy[:, t]) for t in range(self.horizon))
-        series = outcomes_over_time(declared(self.game, "outcomes"), crowds)
-        return {name: values[None] for name, values in series.items()}
+        functions = [declared(game, "outcomes") for game in self.scenario_games]
+        if not any(functions):
+            return {}
+        by_scenario = read_only(self.tree.distributions(mean_field.occupancy)).swapaxes(1, 2)
+        return outcomes_by_scenario(zip(functions, by_scenario, strict=True))
 
     def reward_derivatives_at(self, t: int, crowd: Floats, direction: Floats) -> Floats | None:
         """Return the rewards' directional derivatives (N, X, A), or None if the game has none."""
@@ -173,7 +180,7 @@ class Rules:
 
     def _kernel(self, transition: object, t: int, population: int) -> Kernel:
         where = f"time {t}, population {population}"
-        if self.allowed is None and _is_constant(transition):
+        if self.allowed is None and is_constant(transition):
             return cached_kernel(transition, self.n_states, self.n_actions, where)
         return Kernel(transition, self.n_states, self.n_actions, where, self.mask(population, t))
 
@@ -196,7 +203,7 @@ class Rules:
                     kernel = self._kernel(transition, t, i)
                     if t > 0 and kernel.same_as(kernels[t - 1][i]):
                         kernel = kernels[t - 1][i]
-                    last = (transition, mask, kernel) if _is_constant(transition) else None
+                    last = (transition, mask, kernel) if is_constant(transition) else None
                 kernels[t].append(kernel)
         return kernels
 
@@ -211,9 +218,3 @@ class Rules:
         return [
             self._kernel(self.game.transition(t, crowd, i), t, i) for i in range(self.n_populations)
         ]
-
-
-def _is_constant(transition: Any) -> bool:
-    """Return whether it is a read-only CSR matrix, whose identity then implies its contents."""
-    is_csr = sparse.issparse(transition) and transition.format == "csr"
-    return is_csr and not transition.data.flags.writeable

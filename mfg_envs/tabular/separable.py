@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.inputs.checks import Floats, InputError, Ints, floats, number, read_only
+from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game
 
@@ -83,6 +84,14 @@ class SeparableGame(Game):
 def is_separable(game: Game) -> bool:
     """Return whether the game's `reward` is that of `SeparableGame`."""
     return getattr(game.reward, "__func__", None) is SeparableGame.reward
+
+
+def reward_parts(game: Game, times: Ints) -> RewardParts | None:
+    """Return the parts of the game's reward at `times` (K,), or None if it is not separable."""
+    if is_separable(game):
+        return RewardParts(game, times)
+    make_parts = declared(game, "reward_parts")
+    return make_parts and make_parts(times)
 
 
 def checked_reward_matrix(reward_matrix: ArrayLike, populations: int | None = None) -> Floats:

@@ -24,6 +24,8 @@ from oracles.deep.hyperparameters import hyperparameter_names
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
 _BATCH_SIZE = 500
 _LEAST_EPISODES = 100
+_LEAST_UPDATES = 400  # of SAC or TD3, in a best response
+_MOST_REPEATS = 8  # updates for each step of the batched env
 
 
 def _is_on_policy(algorithm: Callable[..., Any]) -> bool:
@@ -120,11 +122,19 @@ def suits_mirrored_sampling(
 
 
 def for_mirrored_sampling(settings: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """Return `settings` for advantages with little noise, which need less help from the critic."""
+    """Return the changes that suit advantages with little noise, which need the critic less."""
     changes = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.0, 1.0)}
-    changes = {name: changes[name] for name in changes if name in settings and name not in given}
-    policy_kwargs = {**(settings.get("policy_kwargs") or {}), "log_std_init": 0.0}
-    return settings | changes | {"policy_kwargs": policy_kwargs}
+    return {name: changes[name] for name in changes if name in settings and name not in given}
+
+
+def for_small_budget(
+    settings: dict[str, Any], task: Task, steps: int, n_envs: int
+) -> dict[str, Any]:
+    """Return the changes that give an actor and its critic enough updates in few `steps`."""
+    is_actor_critic = isinstance(task.action_space, Box) and settings.get("train_freq") == 1
+    if not is_actor_critic or "gradient_steps" in settings:
+        return {}
+    return {"gradient_steps": int(np.clip(_LEAST_UPDATES * n_envs // steps, 1, _MOST_REPEATS))}
 
 
 def _action_noise(noise: Any, task: Task, n_envs: int) -> ActionNoise:

@@ -24,6 +24,7 @@ _AT_LEAST_ONE = (
     "stats_window_size",
 )
 _OPTIONAL_NUMBERS = ("target_kl", "clip_range_vf")
+_OF_THE_POLICY = ("log_std_init", "net_arch", "activation_fn")
 MAX_LAYERS = 100
 # The options whose class may be given by its bare name, and the module to look it up in.
 _TORCH_MODULES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
@@ -46,7 +47,8 @@ def checked_hyperparameters(
     accepted = hyperparameter_names(algorithm)
     checked = {}
     for key, value in given.items():
-        name = names.lookup(key, [*sorted(oracle_options), *accepted], "oracle option")
+        hint = f"Write policy_kwargs.{key}." if key in _OF_THE_POLICY else ""
+        name = names.lookup(key, [*sorted(oracle_options), *accepted], "oracle option", hint)
         if name not in accepted:
             raise InputError(f"write the oracle option {key!r} as {name!r}")
         checked[name] = _checked_value(name, value, accepted[name].default)

@@ -30,7 +30,8 @@ def require_whole_episodes(recipe: int, steps: int, envs: MeanFieldVectorEnv) ->
     if steps < least:
         message = (
             f"in {steps:,} steps no episode ends, so the learner never sees the last time steps. "
-            f"Raise steps to at least n_envs x horizon, which is {least:,}"
+            f"Raise steps to at least n_envs x horizon, which is {least:,}; to learn, it needs "
+            "hundreds of episodes"
         )
         if recipe > 2:
             raise InputError(message)

@@ -36,7 +36,7 @@ Arrays = dict[str, np.ndarray]
 
 FULL_STEPS = 200_000
 CURRENT_RECIPE = 3
-_NOISE = "noise"  # its name among the arrays of a warm start
+_GAP = "population_gap"  # its name among the arrays of a warm start
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
@@ -130,8 +130,8 @@ class SB3Oracle:
             observation=None if self._observation == "crowd-aware" else self._observation,
         )
 
-    def _mirrors(self, envs: MeanFieldVectorEnv) -> bool:
-        """Return whether the learner explores by mirrored sampling."""
+    def _may_mirror(self, envs: MeanFieldVectorEnv) -> bool:
+        """Return whether the learner may explore by mirrored sampling."""
         from oracles.deep.defaults import suits_mirrored_sampling
 
         return self._recipe > 2 and suits_mirrored_sampling(
@@ -139,7 +139,7 @@ class SB3Oracle:
         )
 
     def _build(
-        self, envs: MeanFieldVectorEnv, seed: int, saved: Arrays
+        self, envs: MeanFieldVectorEnv, seed: int, saved: Arrays, is_mirrored: bool = False
     ) -> tuple[Any, TrainingSetup, dict[str, Any]]:
         """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
         from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
@@ -148,8 +148,10 @@ class SB3Oracle:
         legacy.require_whole_episodes(self._recipe, self._budget, envs)
         given = copy.deepcopy(self._hyperparameters)
         settings = defaults.settings_for(self._algorithm, task, self._budget, envs.num_envs, given)
-        if self._mirrors(envs):
-            settings = defaults.for_mirrored_sampling(settings, given)
+        if is_mirrored:
+            settings |= defaults.for_mirrored_sampling(settings, given)
+        if self._recipe > 2:
+            settings |= defaults.for_small_budget(settings, task, self._budget, envs.num_envs)
         share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
         # Multi-step returns would be those of the behaviour policy, and so biased.
         is_suited = self._observation == "crowd-aware" and given.get("n_steps", 1) == 1
@@ -173,8 +175,8 @@ class SB3Oracle:
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             if "action space" in str(error):
                 raise InputError(
-                    f"this oracle cannot act in {task.action_space}: use ppo; or dqn for Discrete "
-                    "actions, or sac or td3 for continuous ones"
+                    f"{self.label} cannot act in {task.action_space}: use ppo, which takes any "
+                    "actions. dqn takes only Discrete ones, and sac and td3 only continuous ones"
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
         training.warm_start(model, saved)
@@ -204,18 +206,23 @@ class SB3Oracle:
 
         This builds a model, so a bad hyperparameter is reported at once.
         """
+        from oracles.deep.defaults import for_mirrored_sampling
         from oracles.deep.torch_scope import sb3_scope
 
         envs = self._envs(game, None, 0)
         with sb3_scope(self._threads):
             model, _, settings = self._build(envs, 0, {})
+            if self._may_mirror(envs):
+                settings["mirrored_sampling"] = for_mirrored_sampling(
+                    settings, self._hyperparameters
+                )
             return effective_hyperparameters(self._algorithm, settings, model)
 
     def best_response(
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
         """Train a best response to `mean_field` for one player of `population`."""
-        from oracles.deep import torch_scope, training
+        from oracles.deep import exploration, torch_scope, training
 
         size = getattr(getattr(mean_field, "states", None), "size", 0)
         if self._budget >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
@@ -227,13 +234,14 @@ class SB3Oracle:
         name = f"population-{population}-reply-{count}"
         with torch_scope.sb3_scope(self._threads):
             saved = self._weights.get(population, {})
-            model, setup, _ = self._build(envs, seed, saved)
+            is_mirrored = self._may_mirror(envs) and exploration.is_mirrored(saved.get(_GAP))
+            model, setup, _ = self._build(envs, seed, saved, is_mirrored)
             with self._callbacks.for_response(name, setup) as callbacks:
-                curves, noise = self._train(model, envs, callbacks, saved)
+                curves, gap = self._train(model, envs, callbacks, saved, is_mirrored)
             policy = setup.greedy_policy(model)
             preferences = setup.preferences(model)
         if self._warm_start:
-            self._weights[population] = training.weights_of(model) | setup.statistics | noise
+            self._weights[population] = training.weights_of(model) | setup.statistics | gap
         self._counts[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
@@ -242,24 +250,29 @@ class SB3Oracle:
         return Reply(policy, int(model.num_timesteps), curves, preferences)
 
     def _train(
-        self, model: Any, envs: MeanFieldVectorEnv, callbacks: list[Any], saved: Arrays
+        self,
+        model: Any,
+        envs: MeanFieldVectorEnv,
+        callbacks: list[Any],
+        saved: Arrays,
+        is_mirrored: bool,
     ) -> tuple[list[tuple[int, dict[str, float]]], Arrays]:
-        """Train `model`. Return its curves, and any noise for the next response to start with."""
+        """Train `model`. Return its curves, and what the next response's exploration goes by."""
         from oracles.deep import exploration, legacy, training
 
         steps = training.whole_rollouts(model, self._budget, envs.task.horizon)
-        if not self._mirrors(envs):
-            legacy.prepare(self._recipe, model, envs, steps)
-            return training.learn(model, steps, callbacks), {}
-        is_warm = training.fits(model, saved)
-        mirrored = exploration.MirroredExploration(
-            model, envs, steps, saved.get(_NOISE) if is_warm else None
-        )
-        if "learning_rate" not in self._hyperparameters:
-            model.lr_schedule = mirrored.slowed(model.lr_schedule)
+        mirrored = None
+        if is_mirrored:
+            gap = saved.get(_GAP) if training.fits(model, saved) else None
+            mirrored = exploration.MirroredExploration(model, envs, steps, gap)
+            callbacks = [mirrored, *callbacks]
+            if "learning_rate" not in self._hyperparameters:
+                model.lr_schedule = mirrored.slowed(model.lr_schedule)
         legacy.prepare(self._recipe, model, envs, steps)
-        curves = training.learn(model, steps, [mirrored, *callbacks])
-        return curves, {_NOISE: mirrored.next_noise()}
+        curves = training.learn(model, steps, callbacks)
+        if not self._may_mirror(envs) or (mirrored and not mirrored.has_mattered):
+            return curves, {}
+        return curves, {_GAP: exploration.population_gap(model, envs.task)}
 
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""

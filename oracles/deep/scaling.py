@@ -16,20 +16,23 @@ from mfg_envs.envs.task import Observations
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.bounds import inner_bounds
 
+_SIGNAL_NOISES = 10  # the least scale of a signal, as a multiple of its noise
+
 
 def observation_statistics(task: ParticleTask) -> dict[str, Floats]:
     """Return the `shift` and `scale` that standardise the game's features, but not the time."""
-    sample = task.frozen.played.thinned(2000).states[task.population]
-    features = np.concatenate(
-        [task.rules.features(t, states, task.population) for t, states in enumerate(sample)]
-    )
+    clock = len(task.rules.time_features(0))
+    features = np.concatenate(task.sample_observations(2000))[:, :-clock]
     mean = features.mean(axis=0)
     extent = np.ptp(features, axis=0)
     # A feature that seldom varies, such as one place's indicator, must not blow up.
     scale = np.maximum(features.std(axis=0), extent / 4)
     is_constant = extent <= 1e-12 * np.abs(mean)
     scale[is_constant] = np.maximum(np.abs(mean[is_constant]), 1)
-    time = (0, len(task.rules.time_features(0)))
+    # Nor may a signal that varies less than its own sampling noise.
+    noise = _SIGNAL_NOISES * task.frozen.signal_noise(task.horizon // 2)
+    scale = np.maximum(scale, np.pad(noise, (len(scale) - len(noise), 0)))
+    time = (0, clock)
     return {"shift": np.pad(mean, time), "scale": np.pad(scale, time, constant_values=1)}
 
 

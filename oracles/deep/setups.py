@@ -208,4 +208,5 @@ class ParticleSetup(TrainingSetup):
 SETUPS: dict[str, Callable[..., TrainingSetup]] = {
     "tabular": TabularSetup,
     "particle": ParticleSetup,
+    "common-noise": ParticleSetup,
 }

@@ -55,7 +55,10 @@ def whole_rollouts(model: BaseAlgorithm, steps: int, horizon: int) -> int:
         length = "n_steps" if isinstance(model, OnPolicyAlgorithm) else "train_freq"
         warn(f"steps is {steps:,}, but one rollout takes {rollout:,} ({length} x n_envs)")
     episode = min(model.n_envs * horizon, steps)
-    return max(steps // rollout, math.ceil(episode / rollout)) * rollout
+    rounded = max(steps // rollout, math.ceil(episode / rollout)) * rollout
+    if rollout <= steps < rounded:
+        warn(f"steps is {steps:,}, but the rollouts that finish an episode take {rounded:,}")
+    return rounded
 
 
 def learn(

@@ -6,9 +6,9 @@ from typing import Any
 from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.limits import require_room
+from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenParticleGame, checked_rollout
 from oracles.planner.search import LEAST_STATES, Search
 from oracles.protocol import Reply
 
@@ -54,7 +54,7 @@ class PlannerOracle:
         require_room(
             rules.entries(self.states) + 200 * self.states, f"a planner of {self.states:,} states"
         )
-        frozen = FrozenParticleGame(rules, checked_rollout(rules, mean_field))
+        frozen = FROZEN[rules.kind].checked(rules, mean_field)
         search = Search(frozen, population, whole(seed, "seed", 0), self.states)
         soft = search.soft_strategies()
         return PlannerReply(search.best_response(soft[-1:]), search.steps, soft=soft)

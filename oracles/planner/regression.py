@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.particles.radial import Gaussians, RadialFunction
+from mfg_envs.particles.radial import Gaussians, RadialFunction, standardised
 
 _NEIGHBOURS = 16  # states among which a target's local variance is measured
 _CELL_STATES = 12  # at least, in a cell that gets a Gaussian
@@ -23,6 +23,8 @@ _WIDE_CELLS = 8
 _COARSE_WIDTH = 5.0
 _FINE_WIDTH = 3.0
 _LEAST_WIDTH = 0.003  # in standard deviations of all states
+_SIGNAL_WIDTH = 1.5  # the least, along a signal
+_SIGNAL_SHARE = 0.3  # of its length, at which a signal counts when the k-d tree is cut
 _RIDGE = 1e-5  # of a Gaussian's own sum of squares
 _MOST_PRODUCTS = 300  # of two different coordinates, in a value function
 _LEAST_NOISE = 0.02  # the least share of the residuals' variance that a block is taken to have
@@ -44,50 +46,77 @@ def kd_order(points: Floats) -> Ints:
     return order
 
 
+def _whitening(signals: Floats, noise: Floats) -> Floats:
+    """Gram-Schmidt: the matrix that makes standardised `signals` (n, j) orthonormal, in order.
+
+    A signal is dropped if what it adds to the earlier ones is below its `noise`, (j,).
+    """
+    matrix = np.zeros((len(noise), len(noise)))
+    for k, signal in enumerate(signals.T):
+        column = np.eye(len(noise))[k] - matrix @ ((signals @ matrix).T @ signal) / len(signal)
+        deviation = (signals @ column).std()
+        if deviation > max(noise[k], 1e-6):
+            matrix[:, k] = column / deviation
+    return matrix
+
+
 class Basis:
     """The basis for a sample of `states` (n, d), with n a power of two.
 
+    With common noise, a row has a state of `dim` coordinates, and then a signal for each entry of
+    `signal_noise`. Few scenarios cannot show fine detail, so the basis is smooth in the signals.
+
     Attributes:
+        inputs: the number of coordinates and signals.
         order: sorts the sample so that neighbours are next to each other.
         states: the sample, in that order. Targets and weights must be in it too.
     """
 
-    def __init__(self, states: Floats, most_cells: int) -> None:
-        self._shift = states.mean(axis=0)
-        std = states.std(axis=0)
+    def __init__(self, states: Floats, most_cells: int, dim: int, signal_noise: Floats) -> None:
+        self.inputs = dim + len(signal_noise)
+        is_signal = np.arange(self.inputs) >= dim
+        self._shift = states[:, : self.inputs].mean(axis=0)
+        std = states[:, : self.inputs].std(axis=0)
         is_constant = std <= 1e-12 * np.abs(self._shift)
         self._scale = np.where(is_constant, np.inf, std)  # which makes it zero
-        self.order = kd_order((states - self._shift) / self._scale)
+        signals = ((states[:, : self.inputs] - self._shift) / self._scale)[:, dim:]
+        self._whitening = _whitening(signals, signal_noise / self._scale[dim:])
+        points = standardised(states, self._shift, self._scale, self._whitening)
+        self.order = kd_order(points * np.where(is_signal, _SIGNAL_SHARE, 1))
         self.states = states[self.order]
-        self._points = (self.states - self._shift) / self._scale
-        dim = max(int((~is_constant).sum()), 1)
+        self._points: Floats = points[self.order]
+        dim = max(int((~is_constant[:dim]).sum()), 1)
         if dim == 1:
             most_cells //= 4
         elif dim >= MANY_DIMENSIONS:
             most_cells = _COARSE_CELLS
+        elif is_signal.any():
+            most_cells //= 2
         depth = min(most_cells, len(states) // _CELL_STATES).bit_length() - 1
         self._levels = [2**level for level in range(2 + depth % 2, depth + 1, 2)]
-        cells = [self._points.reshape(count, -1, states.shape[1]) for count in self._levels]
+        cells = [self._points.reshape(count, -1, len(is_signal)) for count in self._levels]
         centres = np.concatenate([own.mean(axis=1) for own in cells])
         factors = [_COARSE_WIDTH if len(own) <= _WIDE_CELLS else _FINE_WIDTH for own in cells]
         widths = np.concatenate(
             [k * own.std(axis=1) for k, own in zip(factors, cells, strict=True)]
         )
         widths *= max(dim / 2, 1) ** 0.5
-        self._gaussians = Gaussians(centres, np.maximum(widths, _LEAST_WIDTH))
-        self._bumps = self._gaussians(self._points)
+        self._gaussians = Gaussians(
+            centres, np.maximum(widths, np.where(is_signal, _SIGNAL_WIDTH, _LEAST_WIDTH))
+        )
+        self._bumps: Any = self._gaussians(self._points)
 
     def function(self, linear: Floats, weights: Floats) -> RadialFunction:
         """The function with these coefficients, without the Gaussians that have none."""
         used = np.abs(weights).max(axis=1) > 0
         gaussians = Gaussians(self._gaussians.centres[used], self._gaussians.widths[used])
         scale = np.minimum(self._scale, 1e300)
-        return RadialFunction(self._shift, scale, linear, gaussians, weights[used])
+        return RadialFunction(self._shift, scale, linear, gaussians, weights[used], self._whitening)
 
     def regression(self, weights: Floats | None = None) -> "Regression":
         """Weighted least squares, for any number of targets."""
         roots = np.ones((len(self.states), 1)) if weights is None else np.sqrt(weights)[:, None]
-        design = np.hstack([np.ones_like(roots), self._points, self._bumps])
+        design: Floats = np.hstack([np.ones_like(roots), self._points, self._bumps])
         design *= roots
         blocks = [1, self._points.shape[1], *self._levels]
         return Regression(
@@ -107,7 +136,14 @@ class Basis:
             rows = columns = rows[:0]
         products = points[:, rows] * points[:, columns]
         centre = targets.mean()
-        parts = [np.ones(count), points, points**2, products, self._bumps, targets - centre]
+        parts: list[Any] = [
+            np.ones(count),
+            points,
+            points**2,
+            products,
+            self._bumps,
+            targets - centre,
+        ]
         table = np.column_stack(parts)
         distances = np.linalg.norm(points[::2] - points[1::2], axis=1)
         apart = distances > 0
@@ -134,6 +170,7 @@ class Basis:
         quadratic = np.diag(squares[:, 0])
         quadratic[rows, columns] = crossed[:, 0]
         margin = 0.1 * np.ptp(self.states, axis=0)
+        margin[dim - len(self._whitening) :] = np.inf  # signals are clipped as they are whitened
         return ValueFunction(
             self.function(linear, weights),
             quadratic,
@@ -173,7 +210,7 @@ class Regression:
         squares = (weighted**2).sum(axis=0)
         fitted = self.solver.solve(self.design.T @ weighted, squares, len(targets))
         fitted[0] += centre
-        return self.basis.function(*np.split(fitted, [1 + self.basis.states.shape[1]]))
+        return self.basis.function(*np.split(fitted, [1 + self.basis.inputs]))
 
 
 @dataclass(frozen=True)
@@ -189,8 +226,9 @@ class ValueFunction:
     def __call__(self, states: Floats) -> Floats:
         """(n,)."""
         inside = np.minimum(np.maximum(states, self.low), self.high)
-        points = (inside - self.radial.shift) / self.radial.scale
-        values = self.radial(inside)[:, 0] + np.einsum("nd,nd->n", points @ self.quadratic, points)
+        points = self.radial.points(inside)
+        values = self.radial.at_points(points)[:, 0]
+        values += np.einsum("nd,nd->n", points @ self.quadratic, points)
         return np.minimum(values, self.most)
 
 

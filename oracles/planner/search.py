@@ -10,6 +10,7 @@ so far and refine it, as differential dynamic programming does.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.radial import RadialFunction, RadialPolicy
 from mfg_envs.particles.simulation import FrozenParticleGame, pure
 from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver, QFunction
+from oracles.planner.lookahead import LOOKAHEADS
 from oracles.planner.noise import ReplayedGenerator
 from oracles.planner.regression import MANY_DIMENSIONS, Basis, ValueFunction
 
@@ -75,7 +77,9 @@ class Search:
         states: int,
         thorough: bool = False,
     ) -> None:
-        self._frozen = frozen
+        self._look_ahead = LOOKAHEADS[frozen.rules.kind](frozen, population, seed)
+        self._frozen = self._look_ahead.frozen
+        self._signal_noise = cache(self._frozen.signal_noise)
         self._rules = frozen.rules
         self._population = population
         # Each coordinate of an action costs evaluations, so wide actions get fewer states.
@@ -84,19 +88,22 @@ class Search:
         self._states = 1 << (count.bit_length() - 1)
         self._cells = max(self._states // _THOROUGH_CELL_STATES, _CELLS) if thorough else _CELLS
         self._repeats = _THOROUGH_REPEATS if thorough else _VALUE_REPEATS
-        if self._rules.dim >= MANY_DIMENSIONS:
+        if self._rules.dim >= MANY_DIMENSIONS or self._rules.n_signals:
             self._repeats //= 2  # a step costs more there
         self.steps = 0
         self._rng = np.random.default_rng(seed)
         improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
         self._improver: Improver = improver(self._rules, self._rng)
 
+    def _basis(self, t: int, states: Floats) -> Basis:
+        return Basis(states, self._cells, self._rules.dim, self._signal_noise(t))
+
     def _crowd(self, t: int, count: int) -> tuple[Basis, Any]:
         """The basis on a sample of the mean field's own players, and their actions."""
         played = self._frozen.played
         players = played.states.shape[2]
         rows = self._rng.choice(players, count, replace=count > players)
-        basis = Basis(played.states[self._population, t, rows], self._cells)
+        basis = self._basis(t, played.states[self._population, t, rows])
         return basis, played.actions[self._population, t, rows[basis.order]]
 
     def imitation(self, count: int) -> RadialPolicy:
@@ -117,12 +124,11 @@ class Search:
         switching = (2 * rules.horizon) ** -rng.random(count)  # some hold an action to the end
         held = self._improver.random(count)
         is_holding = is_explorer & (rng.random(count) < _HOLDING)
-        states = [rules.sample_start(count, rng, self._population)]
+        states = [self._frozen.start(count, rng, self._population)]
         for t in range(rules.horizon - 1):
             actions = self._improver.perturbed(self._act(guide, t, states[t]), sizes)
             actions[is_holding] = held[is_holding]
-            summary = self._frozen.summaries[t]
-            states.append(rules.move(t, states[t], actions, summary, rng, self._population))
+            states.append(self._frozen.move(t, states[t], actions, self._population, rng))
             switches = np.flatnonzero(is_explorer & (rng.random(count) < switching))
             held[switches] = self._improver.random(len(switches))
             is_holding[switches] = rng.random(len(switches)) < _HOLDING
@@ -136,11 +142,14 @@ class Search:
         rng = ReplayedGenerator(int(self._rng.integers(2**63)), rows)
 
         def q(states: Floats, actions: Any) -> Floats:
-            rng.rewind()
-            self.steps += len(states)
             shaped = actions.reshape(len(states), *self._rules.action_shape)
-            after, rewards = self._frozen.step(t, states, shaped, self._population, rng)
-            return rewards if value is None else rewards + self._rules.discount * value(after)
+            branches = self._look_ahead(t, states, shaped, rng)
+            self.steps += len(states) * len(branches)
+            total: Any = sum(
+                rewards if value is None else rewards + self._rules.discount * value(after)
+                for after, rewards in branches
+            )
+            return total / len(branches)
 
         return q
 
@@ -174,7 +183,7 @@ class Search:
         steps = []
         value = None
         for t, states in reversed(list(enumerate(self._sample_states(guide, settings)))):
-            basis = Basis(states, self._cells)
+            basis = self._basis(t, states)
             actions = self._act(guide, t, basis.states)
             q = self._q_function(t, basis, value)
             steps.append(
@@ -190,7 +199,7 @@ class Search:
         steps = []
         value = None
         for t, states in reversed(list(enumerate(self._sample_states(current, settings)))):
-            basis = Basis(states, self._cells)
+            basis = self._basis(t, states)
             q = self._q_function(t, basis, value)
             steps.append(self._improver.soften(basis, q, current.steps[t]))
             value = self._evaluate(t, basis, current.steps[t], current.output, value)
@@ -221,7 +230,7 @@ class Search:
         rules = self._rules
         tried = self._improver.random(_SHOTS)
         actions = tried.repeat(_SHOT_PLAYERS, axis=0)
-        first = rules.sample_start(LEAST_STATES, self._rng, self._population)
+        first = self._frozen.start(LEAST_STATES, self._rng, self._population)
         states = np.tile(first[:_SHOT_PLAYERS], (_SHOTS, 1))
         returns = np.zeros(len(states))
         for t in range(rules.horizon):
@@ -229,7 +238,8 @@ class Search:
             returns += rules.discounts[t] * rewards
         self.steps += len(states) * rules.horizon
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
-        function = self._improver.imitate(Basis(first, _CELLS), best.repeat(len(first), axis=0))
+        basis = Basis(first, _CELLS, rules.dim, self._signal_noise(0))
+        function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
         return RadialPolicy([function] * rules.horizon, self._improver.output)
 
     def best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:

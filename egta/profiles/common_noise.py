@@ -1,0 +1,54 @@
+"""The solution of a particle game with common noise."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from egta.profiles.base import Arrays, Profile, Scenario
+from egta.profiles.particles import ParticleProfile
+from mfg_envs import Rollout, ScenarioRollouts
+from mfg_envs.particles.scenarios import Cohort, record_scenarios
+from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.simulation import SHOCK, START, stream
+
+
+class CommonNoiseProfile(ParticleProfile):
+    """The mean field is a `ScenarioRollouts`."""
+
+    marker = "shocks"
+
+    @staticmethod
+    def _first_scenario(mean_field: ScenarioRollouts) -> Rollout:
+        return mean_field[0]
+
+    @staticmethod
+    def _read_mean_field(arrays: Arrays) -> ScenarioRollouts:
+        played = ScenarioRollouts(*(arrays[entry.name] for entry in fields(ScenarioRollouts)))
+        if {len(array) for array in vars(played).values()} != {len(played)}:
+            raise ValueError
+        return played
+
+    def rollout(self, rules: ShockRules, players: int, seed: int) -> Rollout:
+        path = rules.draw_paths(1, stream((seed,), SHOCK, 0))[0]
+        return self.rollout_along(rules, players, seed, path)
+
+    def rollout_along(self, rules: ShockRules, players: int, seed: int, shocks: Any) -> Rollout:
+        crowd = []
+        for i, mixture in enumerate(self.policy):
+            starts = rules.sample_start(players, stream((seed,), START, i), i)
+            crowd.append(Cohort(rules, i, [mixture], starts[None], (seed,), is_stratified=False))
+        return record_scenarios(rules, rules.checked_path(shocks)[None], crowd)[0]
+
+    def scenarios(self) -> list[Scenario]:
+        plain = ParticleProfile(self.policy, None, self.layout, spaces=self.spaces)
+        return [
+            Scenario(f"scenario {s}", 1 / len(self.mean_field), replace(plain, mean_field=played))
+            for s, played in enumerate(self.mean_field)
+        ]
+
+    def drawn(self) -> Profile:
+        shown, layout = self._drawn_scenarios(rows=2)
+        arrays = self.mean_field.states, self.mean_field.actions, self.mean_field.rewards
+        played = Rollout(*(np.concatenate(array[: len(shown)]) for array in arrays))
+        return ParticleProfile(self.policy * len(shown), played, layout, spaces=self.spaces)
