@@ -13,7 +13,7 @@ from mfg_envs import Game, MeanField
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.frozen import FrozenGame, checked_policy
+from mfg_envs.tabular.frozen import checked_policy, freeze
 from mfg_envs.tabular.rules import Rules
 from oracles.exact import backward_induction
 
@@ -41,7 +41,7 @@ class Evaluation:
     def __init__(self, rules: Rules, mean_field: MeanField, values: Floats | None = None) -> None:
         """`values`, (N,), may be given where they are known already."""
         with np.errstate(over="ignore", invalid="ignore"):
-            self.frozen = FrozenGame(rules, mean_field)
+            self.frozen = freeze(rules, mean_field)
             values = self.frozen.crowd_values() if values is None else values
             self.plans = [backward_induction(self.frozen, i) for i in range(rules.n_populations)]
             regrets = np.maximum([plan.value for plan in self.plans] - values, 0)  # for rounding

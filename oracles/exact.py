@@ -1,21 +1,26 @@
-"""Exact best responses by backward induction."""
+"""Exact best responses by backward induction, or in a stationary game by policy iteration."""
 
 from dataclasses import dataclass
+from functools import singledispatch
 
 import numpy as np
 
 from mfg_envs import Game, MeanField
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, Ints, whole
-from mfg_envs.tabular.forward import policy_of
-from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
+from mfg_envs.tabular.chains import discounted_values
+from mfg_envs.tabular.forward import policy_behind
+from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze
+from mfg_envs.tabular.stationary import FrozenStationaryGame
 from oracles.protocol import Reply
 
 # Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
 _MYOPIC_DISCOUNT = 0.1
+_SWEEPS = 5  # of value iteration between two policy evaluations, which saves many of those
 ADVICE = "use the oracle planner or ppo; or sac or td3 for continuous actions, or dqn for discrete"
 
 
+@singledispatch
 def action_values(
     frozen: FrozenGame, population: int, policy: Floats | None = None, extra_discount: float = 1.0
 ) -> Floats:
@@ -37,6 +42,45 @@ def action_values(
         values = np.maximum.reduce(q[t]) if policy is None else (policy[t].T * q[t]).sum(axis=0)
         kernels[t - 1].expect(values if discount == 1 else discount * values, flat[t - 1])
     return q.swapaxes(1, 2)
+
+
+@action_values.register
+def _stationary_values(
+    frozen: FrozenStationaryGame,
+    population: int,
+    policy: Floats | None = None,
+    extra_discount: float = 1.0,
+) -> Floats:
+    """The same, (1, X, A). The optimal ones come from Howard's policy iteration."""
+    kernel = frozen.kernels[population][0]
+    discount = frozen.rules.discount * extra_discount
+    rewards = np.array(frozen.rewards[population, 0].T, order="C")  # (A, X)
+
+    def backup(values: Floats) -> Floats:
+        q = rewards.copy()
+        kernel.expect(discount * values, q.ravel())
+        return q
+
+    if policy is not None:
+        return backup(frozen.state_values(policy, population, discount)).T[None]
+    if (allowed := frozen.rules.mask(population, 0)) is not None:
+        rewards[~allowed.T] = -np.inf
+    states = np.arange(kernel.states)
+    q = rewards
+    values = np.full(len(states), -np.inf)
+    while True:
+        for _ in range(_SWEEPS):
+            q = backup(q.max(axis=0))
+        actions = q.argmax(axis=0)
+        before = values
+        values = discounted_values(
+            kernel.chain_of_actions(actions), rewards[actions, states], discount
+        )
+        q = backup(values)
+        # It also ends if only rounding is left, which could make it go round in circles.
+        is_optimal = (q.max(axis=0) - values).max() <= 1e-14 * np.abs(values).max()
+        if is_optimal or not values.sum() > before.sum():
+            return q.T[None]
 
 
 @dataclass(frozen=True)
@@ -61,7 +105,7 @@ class OptimalPlay:
 def backward_induction(frozen: FrozenGame, population: int) -> OptimalPlay:
     """Find one population's best response to the frozen mean field."""
     q = action_values(frozen, population)
-    return OptimalPlay(q, float(frozen.rules.initial[population] @ q[0].max(axis=-1)))
+    return OptimalPlay(q, float(frozen.starts[population] @ q[0].max(axis=-1)))
 
 
 def one_hot(actions: Ints, n_actions: int) -> Floats:
@@ -81,7 +125,7 @@ def _is_normalised(given: Floats, checked: Floats) -> bool:
 
 
 class ExactOracle:
-    """Backward induction on the game's own rewards and transitions."""
+    """Dynamic programming on the game's own rewards and transitions."""
 
     label = "exact"
 
@@ -93,8 +137,8 @@ class ExactOracle:
         checked = checked_mean_field(rules, mean_field)
         if isinstance(mean_field, MeanField) and _is_normalised(mean_field.states, checked.states):
             checked = mean_field  # normalising it again would round differently from the loop
-        frozen = FrozenGame(rules, checked)
-        policy = policy_of(frozen.mean_field.occupancy[population], rules.mask(population))
+        frozen = freeze(rules, checked)
+        policy = policy_behind(frozen.mean_field, rules.allowed)[population]
         return Reply(
             one_hot(backward_induction(frozen, population).actions, rules.n_actions),
             preferences=np.array(self.preferences_against(frozen, population, policy)),

@@ -17,7 +17,7 @@ from oracles.catalog import ORACLES
 SETTING_FLAGS = {
     "game": ("G", f"{', '.join(GAMES)}, or my_module:make (default: beach-bar-1d)"),
     "size": ("N", "the number of states in 1-D, the side in 2-D (default: 50 in 1-D)"),
-    "horizon": ("T", "steps in an episode (default: 20 in 1-D)"),
+    "horizon": ("T", "steps in an episode, or inf for a stationary game (default: 20 in 1-D)"),
     "method": ("M", f"{', '.join(METHODS)} (default: egta)"),
     "oracle": (
         "O",

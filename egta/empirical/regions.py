@@ -1,4 +1,4 @@
-"""Cutting a population into the regions where it starts."""
+"""Cutting the states into regions, whose players each have a mixture of their own."""
 
 import numpy as np
 
@@ -14,6 +14,15 @@ def start_regions(rules: Rules, population: int, most: int) -> Floats:
     regions = np.zeros((len(parts), rules.n_states))
     for region, cells in zip(regions, parts, strict=True):
         region[cells] = initial[cells]
+    return regions
+
+
+def state_regions(rules: Rules, most: int) -> Ints:
+    """(X,): the index of each state's region, among up to `most` of neighbouring states."""
+    width = rules.n_states if rules.grid is None else rules.grid.width
+    regions = np.empty(rules.n_states, dtype=int)
+    for index, cells in enumerate(_halved(np.arange(rules.n_states), most, width)):
+        regions[cells] = index
     return regions
 
 

@@ -12,6 +12,7 @@ from egta.empirical.coupled import CoupledEmpiricalGame
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.sampled import SampledEmpiricalGame
+from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
@@ -32,10 +33,14 @@ def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpir
 # By the kind of game.
 SAMPLED_DEFAULTS = {
     "tabular": {"players": 10_000, "planner": False},
+    "stationary": {},
     "particle": {"players": 2000, "planner": True},
     "common-noise": {"players": 2000, "planner": True, "scenarios": 128},
 }
-_EXACT: dict[str, Callable[..., EmpiricalGame]] = {"tabular": _exact_tabular}
+_EXACT: dict[str, Callable[..., EmpiricalGame]] = {
+    "tabular": _exact_tabular,
+    "stationary": lambda rules, pooling: StationaryEmpiricalGame(rules, *pooling or ()),
+}
 _SAMPLED: dict[str, Callable[..., EmpiricalGame]] = {
     "tabular": lambda rules, players, *_: SampledEmpiricalGame(_exact_tabular(rules), players),
     "particle": ParticleEmpiricalGame,
@@ -98,6 +103,11 @@ class SampledSimulator(Simulator):
     def empirical_game(
         self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
+        if rules.kind not in _SAMPLED:
+            raise InputError(
+                "sampled payoffs come from whole episodes, and a stationary game has none: "
+                "use the simulator exact"
+            )
         defaults = SAMPLED_DEFAULTS[rules.kind]
         players = self._players or defaults["players"]
         options = {}

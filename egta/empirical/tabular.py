@@ -30,8 +30,8 @@ class TabularEmpiricalGame(EmpiricalGame):
             self._append(population, strategy)
         return is_new
 
-    def _values(self, weights: Floats, utilities: Floats) -> Floats:
-        """(N,): what each population earns."""
+    def _values(self, weights: Floats, utilities: Floats) -> Floats | None:
+        """(N,): what each population earns, if the utilities show that."""
         return self.simplices.sums(weights * utilities)
 
     def evaluate(self, weights: Floats) -> Evaluation:

@@ -28,6 +28,7 @@ from oracles import Oracle
 
 BACKENDS: dict[str, type[GameBackend]] = {
     "tabular": TabularBackend,
+    "stationary": TabularBackend,
     "particle": ParticleBackend,
     "common-noise": CommonNoiseBackend,
 }

@@ -15,7 +15,7 @@ from egta.solvers.base import Problem, Solver
 from mfg_envs import MeanField
 from mfg_envs.games.kinds import AnyGame, kind_of, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.tabular.forward import follow, induce, policy_of
+from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
 from oracles import Oracle
 
 
@@ -37,20 +37,18 @@ class FictitiousPlay(Method):
         responses = respond(self._runner, self.evaluation, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
-        for i, (response,) in enumerate(responses):
-            kernels = self.evaluation.frozen.kernels[i]
-            new = follow(share * rules.initial[i], kernels, expand(response, rules.n_actions))
+        latest = np.array([expand(response, rules.n_actions) for (response,) in responses])
+        for i, response in enumerate(latest):
+            new = self.evaluation.frozen.follow(response, i, share)
             states[i] += new[0]
             occupancy[i] += new[1]
-        self._average = MeanField(states, occupancy)
-        if rules.fixed_kernels is None:  # the new mean field moves differently from the frozen one
-            self._average = induce(rules, policy_of(occupancy, rules.allowed))
+        self._average = mean_field_of(rules, states, occupancy, latest)
 
     def _evaluate(self, row: Row) -> Evaluation:
         return Evaluation(self.rules, self._average)
 
     def policy(self) -> Floats:
-        return policy_of(self._average.occupancy, self.rules.allowed)
+        return policy_behind(self._average, self.rules.allowed)
 
     def state_dict(self) -> State:
         # Saved as it lies in memory, action axis first, so that later sums round the same way.
@@ -58,11 +56,14 @@ class FictitiousPlay(Method):
         return {
             "states": self._average.states,
             "occupancy": occupancy,
+            **({"policy": self._average.policy} if hasattr(self._average, "policy") else {}),
             **self._runner.state_dict(),
         }
 
     def _load(self, state: State, added: Iterable[Added]) -> None:
         self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
+        if "policy" in state:  # a stationary mean field keeps it
+            self._average = induce(self.rules, state["policy"])
         self._runner.load_state_dict(state)
 
 

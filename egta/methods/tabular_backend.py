@@ -13,7 +13,7 @@ from egta.methods.oracle_runner import OracleRunner
 from egta.methods.soft import checked_preferences, soft_strategies
 from egta.solvers.base import USUAL_INERTIA
 from mfg_envs.inputs.checks import Floats, distributions, warn
-from mfg_envs.tabular.forward import policy_of
+from mfg_envs.tabular.forward import policy_behind
 from mfg_envs.tabular.frozen import require_allowed
 from mfg_envs.tabular.rules import Rules
 
@@ -38,7 +38,7 @@ def respond(
     strategies: list[list[Table]] = []
     captures: list[float | None] = []
     with record.timing("oracle"):
-        policy: Any = policy_of(mean_field.occupancy, rules.allowed) if soft else None
+        policy: Any = policy_behind(mean_field, rules.allowed) if soft else None
         for i in range(rules.n_populations):
             if hasattr(oracle, "reply_from_plan"):  # evaluating the target has done its work
                 response = oracle.reply_from_plan(target.plans[i])
@@ -52,7 +52,7 @@ def respond(
                 captures.append(target.capture(response, i))
             strategies.append([compact(response, rules.n_actions)])
             for table in preferences:
-                states = mean_field.states[i, :-1]
+                states = mean_field.states[i, : rules.horizon]
                 strategies[i] += soft_strategies(policy[i], states, table, rules.mask(i))
     known = [capture for capture in captures if capture is not None]
     record.row.update(capture=sum(known) / len(known) if known else None, captures=captures)
@@ -89,7 +89,7 @@ class TabularBackend(GameBackend):
         return self.empirical.evaluate(weights)
 
     def policy(self, shares: list[Any], scored: Scored) -> Floats:
-        return policy_of(scored.mean_field.occupancy, self.empirical.rules.allowed)
+        return policy_behind(scored.mean_field, self.empirical.rules.allowed)
 
     def unused_settings(self) -> list[str]:
         return ["simulator.planner"]

@@ -13,7 +13,7 @@ from egta.players.deviations import gain_estimator
 from egta.reports.groups import Run, as_result
 from egta.result import Result
 from egta.seeds import MAX_SEED
-from mfg_envs.games.kinds import tabular_rules
+from mfg_envs.games.kinds import finite_rules
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.rules import Rules
@@ -73,7 +73,7 @@ def finite_player_regrets(
     sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
     episodes = whole(episodes, "episodes", 4, 10**7)
     seed = whole(seed, "seed", 0, MAX_SEED)
-    rules = tabular_rules(
+    rules = finite_rules(
         result._origin.load_game(), "the check with finitely many players", "use egta.rollout"
     )
     if len(rules.tree) > 1:

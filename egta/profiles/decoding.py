@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from mfg_envs import MeanField
-from mfg_envs.envs.tabular_task import TabularTask
+from mfg_envs.envs.base import TASKS
+from mfg_envs.envs.task import Task
+from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, Ints, warn
 from mfg_envs.particles.rules import ParticleRules
 
@@ -34,29 +36,32 @@ class TabularDecoder:
         self._population = population
         self._load_game = load_game
         self._known: dict[int, Floats] = {}
+        self._has_clock = mean_field.states.shape[1] > len(table)
 
     @cached_property
-    def _task(self) -> TabularTask:
-        return TabularTask(self._load_game(), self._mean_field, self._population, None)
+    def _task(self) -> Task:
+        game = self._load_game()
+        return TASKS[kind_of(game)](game, self._mean_field, self._population, None)
 
     def probabilities(self, observations: Floats) -> Floats:
         """The policy's, (n, A)."""
         horizon, n_states, n_actions = self._table.shape
         states = observations[:, :n_states]
-        clock = observations[:, n_states : n_states + horizon + 1]
+        n_times = (horizon + 1) * self._has_clock
         is_one_hot = (
-            observations.shape[1] - n_states - horizon - 1 in (0, n_actions)
+            observations.shape[1] - n_states - n_times in (0, n_actions)
             and np.isin(observations, (0, 1)).all()
             and (states.sum(axis=1) == 1).all()
         )
         if is_one_hot:
-            return self._table[np.minimum(clock.argmax(axis=1), horizon - 1), states.argmax(axis=1)]
+            steps = observations[:, n_states : n_states + n_times] @ np.arange(n_times)
+            return self._table[steps.astype(int).clip(max=horizon - 1), states.argmax(axis=1)]
         if observations.shape[1:] != self._task.observation_space.shape:
             raise InputError(
                 f"an observation has {observations.shape[1]} numbers, and the game's env gives "
                 f"{self._task.observation_space.shape[0]}. To act on a state, call result.act"
             )
-        shown = (1 - observations[:, 0]) / 2 * horizon
+        shown = (1 - observations[:, 0]) / 2 * horizon * self._has_clock
         times = _checked_times(shown, horizon)
         probabilities = self._table[times, 0].copy()
         for t in np.unique(times).tolist():

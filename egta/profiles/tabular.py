@@ -37,9 +37,15 @@ class TabularProfile(Profile):
 
     @classmethod
     def of(cls, rules: Rules, policy: Any, mean_field: MeanField, **more: Any) -> Self:
+        kept, details = cls._details(rules, mean_field)
+        return super().of(rules, policy, kept, **details)
+
+    @classmethod
+    def _details(cls, rules: Rules, mean_field: MeanField) -> tuple[MeanField, dict[str, Any]]:
+        """The mean field as it is kept, and the optional fields."""
         plain = MeanField(mean_field.states, mean_field.occupancy)
         tree = rules.tree if rules.tree.arrays() else None
-        return super().of(rules, policy, plain, flows=_flows(rules, plain), tree=tree)
+        return plain, {"flows": _flows(rules, plain), "tree": tree}
 
     def arrays(self) -> Arrays:
         tree = self.tree.arrays() if self.tree else {}

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mfg_envs import MeanField
-from mfg_envs.games.kinds import AnyGame, tabular_rules
+from mfg_envs.games.kinds import AnyGame, finite_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.rules import Rules
@@ -191,7 +191,7 @@ def _local_times(rules: Rules) -> int:
 
 def reference_rules(game: AnyGame) -> Rules:
     """The rules of a tabular game. A particle game is refused."""
-    return tabular_rules(game, "reference_equilibrium", "use solve, which estimates its regret")
+    return finite_rules(game, "reference_equilibrium", "use solve, which estimates its regret")
 
 
 def require_solvable(rules: Rules) -> None:

@@ -180,7 +180,8 @@ def _headlines(groups: Groups) -> str:
     """A table of the players' value and of the game's own outcomes, as each group's median."""
     numbers = [[headline_numbers(run, with_last=False) for run in m] for m in groups.values()]
     names = list(dict.fromkeys(name for members in numbers for own in members for name in own))
-    if not any(run._origin.profile.outcomes for run in all_runs(groups)):
+    has_time = any(len(own) > 1 for own in all_runs(groups)[0].outcomes.values())
+    if has_time and not any(run._origin.profile.outcomes for run in all_runs(groups)):
         names = [name for name in names if name.startswith("value")]
 
     def cell(members: list[dict[str, float]], name: str) -> str:
@@ -188,7 +189,6 @@ def _headlines(groups: Groups) -> str:
         return f"{statistics.median(found):.4g}" if found else ""
 
     rows = [[name, *(cell(members, name) for members in numbers)] for name in names[:_HEADLINES]]
-    has_time = any(len(own) > 1 for own in all_runs(groups)[0].outcomes.values())
     head = "expected return (value), and outcomes" + " averaged over time" * has_time
     return _table([head, *(groups if len(groups) > 1 else [""])], rows)
 

@@ -63,7 +63,8 @@ def _line_panel(layout: Layout, shares: Floats, title: str) -> Image.Image:
     for y in _LINE + _HEIGHT * (1 - (layout.marked()[1] + 0.5) / size):
         panel.write(_LEFT - 10, y, "bar", "rm")
         panel.draw.line([(_LEFT - 8, y), (_LEFT + 4, y)], _MARK, 2)
-    for place, text, anchor in ((0, "0", "la"), (0.5, "time", "ma"), (1, len(shares) - 1, "ra")):
+    clock = (0, "0", "la"), (0.5, "time", "ma"), (1, len(shares) - 1, "ra")
+    for place, text, anchor in clock if len(shares) > 1 else ():
         panel.write(_LEFT + place * _WIDTH, _LINE + _HEIGHT + 2, str(text), anchor)
     return panel.image
 
@@ -71,7 +72,7 @@ def _line_panel(layout: Layout, shares: Floats, title: str) -> Image.Image:
 def _plane_panel(layout: Layout, shares: Floats, title: str) -> Image.Image:
     """The map at a few times, side by side."""
     times = frame_times(len(shares) - 1, count=4)
-    width = (_LEFT + _WIDTH) // len(times) - _GAP
+    width = (_LEFT + _WIDTH) // max(len(times), 2) - _GAP
     height = int(np.clip(width * layout.walls.shape[0] / layout.walls.shape[1], 1, _HEIGHT))
     panel = _Panel(title, shares, height)
     maps = layout.arranged(shares[times])
@@ -84,7 +85,7 @@ def _plane_panel(layout: Layout, shares: Floats, title: str) -> Image.Image:
         panel.paste(maps[k], left, width, layout.arranged(layout.walls.ravel()))
         for x, y in zip(left + width * across, _LINE + height * down, strict=True):
             panel.draw.ellipse([x - 3, y - 3, x + 3, y + 3], _MARK, "black")
-        panel.write(left + width / 2, _LINE + height + 2, f"t = {t}", "ma")
+        panel.write(left + width / 2, _LINE + height + 2, f"t = {t}" * (len(times) > 1), "ma")
     return panel.image
 
 

@@ -92,7 +92,8 @@ def events_of(record: Record, config: Config, profile: Profile) -> bytes:
     outcomes = profile.mean_outcomes()
     values |= {f"outcomes/{name}": series.mean() for name, series in outcomes.items()}
     events = [_scalars(step, values)]
-    if step >= config["iterations"] or meets(row, config["tolerance"]):
+    is_last = step >= config["iterations"] or meets(row, config["tolerance"])
+    if is_last and any(len(series) > 1 for series in outcomes.values()):
         for t, numbers in enumerate(zip(*outcomes.values(), strict=True)):
             tags = (f"outcomes_over_time_at_iteration_{step}/{name}" for name in outcomes)
             events.append(_scalars(t, dict(zip(tags, numbers, strict=True))))

@@ -1,6 +1,7 @@
 """Merging layers into a resolved config: every name checked, and every default spelt out."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -21,6 +22,7 @@ from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.grids.floor_plan import read_floor_plan
 from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, warn, whole
+from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.inputs.names import factory_of, is_plugin, lookup
 
 Config = dict[str, Any]
@@ -63,6 +65,8 @@ def resolve(
         return describe(objects[kind])
 
     config["game"] = table("game", "beach-bar-1d")
+    if is_infinite(config["game"].get("horizon")):
+        config["game"]["horizon"] = "inf"  # which JSON has no number for
     if config["game"]["name"] in DEFAULT_SIDES:
         _spell_out_map(config["game"])
     game_kind = kind_of(objects["game"]) if "game" in objects else _kind_of_game(config["game"])
@@ -122,13 +126,14 @@ def game_named(table: dict[str, Any]) -> AnyGame:
     """The game of a config's table. A user's own module is imported."""
     if is_object_name(table["name"]):
         raise missing_object("game", table["name"])
-    return make_game(**Component("game", table["name"]).changed(table))
+    endless: dict[str, Any] = {"horizon": math.inf} if is_infinite(table.get("horizon")) else {}
+    return make_game(**Component("game", table["name"]).changed(table) | endless)
 
 
 def _kind_of_game(table: dict[str, Any]) -> str:
     """The game is built if need be. If that fails, building the job will say why."""
     factory = factory_of(table["name"], GAMES, "game")
-    if is_plugin(table["name"]) or kind_of(factory) != "tabular":
+    if is_plugin(table["name"]) or kind_of(factory) != "tabular" or table.get("horizon") == "inf":
         with suppress(Exception):
             return kind_of(game_named(table))
     return kind_of(factory)

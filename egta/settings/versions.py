@@ -8,7 +8,7 @@ from typing import Any
 
 from mfg_envs import InputError, make_game
 from mfg_envs.envs.layout import Layout, layout_of
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.games.kinds import rules_of
 
 FORMAT_VERSION = 3
 DAMPED_SOLVERS = ("regularized-rd", "surrogate-rd")  # those with the option `inertia`
@@ -75,6 +75,6 @@ def migrate_layout(layout: Layout, config: dict[str, Any]) -> Layout:
     """Format 1 kept only a layout's walls. A built-in game is built again for the rest."""
     if not layout.moves.size and ("game", config["game"].get("name", "")) in _FORMER[1]:
         with suppress(InputError):
-            whole = layout_of(Rules(make_game(**config["game"])), None)
+            whole = layout_of(rules_of(make_game(**config["game"])), None)
             return whole if whole.walls.shape == layout.walls.shape else layout
     return layout

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mfg_envs.envs.common_noise_task import CommonNoiseTask
 from mfg_envs.envs.particle_task import ParticleTask
+from mfg_envs.envs.stationary_task import StationaryTask
 from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import Observations, States, Task
 from mfg_envs.games.catalog import make_game
@@ -17,8 +18,9 @@ from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.names import lookup
 
-_TASKS: dict[str, Callable[..., Task]] = {
+TASKS: dict[str, Callable[..., Task]] = {
     "tabular": TabularTask,
+    "stationary": StationaryTask,
     "particle": ParticleTask,
     "common-noise": CommonNoiseTask,
 }
@@ -54,7 +56,7 @@ class BaseMeanFieldEnv:
         elif game_options:
             raise InputError(f"a built game takes no options, but got {', '.join(game_options)}")
         self.game = game
-        self.task = _TASKS[kind_of(game)](game, mean_field, population, observation)
+        self.task = TASKS[kind_of(game)](game, mean_field, population, observation)
         self.observation_space = self.task.observation_space
         self.action_space = self.task.action_space
         if render_mode not in (None, *self.metadata["render_modes"]):
@@ -82,6 +84,11 @@ class BaseMeanFieldEnv:
         if self._states is None:
             raise NoEpisodeError("no episode has begun: call reset() first")
         return self._states
+
+    def _ending(self) -> tuple[bool, bool]:
+        """Return `terminated` and `truncated`."""
+        has_ended = self.time == self.task.horizon
+        return has_ended and not self.task.is_truncated, has_ended and self.task.is_truncated
 
     def _reset_players(self, players: int, seed: int | None, options: Any) -> Observations:
         """Start an episode for each player. No `options` are supported, so any bring a warning."""

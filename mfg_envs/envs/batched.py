@@ -60,8 +60,8 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), all_false, all_false.copy(), info
         observations, rewards = self._step_players(actions, (self.num_envs,))
-        terminated = np.full(self.num_envs, self.time == self.task.horizon)
-        return observations, rewards, terminated, all_false, self._info()
+        terminated, truncated = (np.full(self.num_envs, flag) for flag in self._ending())
+        return observations, rewards, terminated, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
         info = self.task.info(self.time, self.current_states())

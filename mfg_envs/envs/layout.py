@@ -193,7 +193,8 @@ class DiscreteLayout(Layout):
     def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats] | None:
         if self.is_line or not self.moves.size:
             return None
-        return self, np.where(mean_field.states[:, :-1, :, None] > 0, policy @ self.moves, np.nan)
+        has_players = mean_field.states[:, : policy.shape[1], :, None] > 0
+        return self, np.where(has_players, policy @ self.moves, np.nan)
 
 
 class ContinuousLayout(Layout):
@@ -301,6 +302,7 @@ def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
 
 LAYOUTS: dict[str, type[Layout]] = {
     "tabular": DiscreteLayout,
+    "stationary": DiscreteLayout,
     "particle": ContinuousLayout,
     "common-noise": ContinuousLayout,
 }

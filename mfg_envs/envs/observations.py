@@ -11,7 +11,7 @@ from mfg_envs.envs.task import Observations
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.frozen import FrozenGame
-from mfg_envs.tabular.tree import ScenarioTree
+from mfg_envs.tabular.tree import ScenarioTree, conditional
 
 # Rewards are observed at each of the next LOOKAHEAD steps. Two averages follow: one over the SOON
 # steps after those, and one over all the steps after those.
@@ -28,7 +28,8 @@ class StateRewards:
     """The reward of each state under a frozen mean field, averaged over the allowed actions.
 
     Attributes:
-        mean: The population's mean state reward, (T+1,). At time T it is the mean final reward.
+        mean: The population's mean state reward, (T+1, X). At time T it is the mean final reward.
+            It differs between states only if they belong to different scenarios.
         centred: The state rewards minus that mean, (T+1, X).
         by_action: What each action adds to its state's reward, (T, X, A).
         n_times: The number of times that have a reward: T, or T+1 with a final reward.
@@ -50,9 +51,14 @@ class StateRewards:
             by_state = rewards.sum(axis=-1) / allowed.sum(axis=-1)
             self.by_action = (rewards - by_state[..., None]) * allowed
         mass = frozen.mean_field.states[population]
-        self.mean = np.append((mass[:-1] * by_state).sum(axis=-1), mass[-1] @ final)
-        self.centred = np.vstack([by_state - self.mean[:-1, None], final - self.mean[-1]])
-        mean_square = (mass[:-1] * (self.by_action**2).mean(axis=-1)).sum() / rules.horizon
+        acting = mass[: rules.horizon]
+        table = np.vstack([by_state, final])
+        by_block = len(table), len(rules.tree), -1
+        shares = conditional(np.vstack([acting, mass[-1]]).reshape(by_block), 2)
+        means = (shares * table.reshape(by_block)).sum(axis=-1)
+        self.mean = means.repeat(shares.shape[-1], axis=1)
+        self.centred = table - self.mean
+        mean_square = (acting * (self.by_action**2).mean(axis=-1)).sum() / rules.horizon
 
         self.n_times = rules.horizon + rules.has_final_reward
         mass = mass[: self.n_times]
@@ -71,18 +77,18 @@ class StateRewards:
 
 
 class OneHot:
-    """The state and then the time, each one-hot."""
+    """The state and then the time, each one-hot. With no times, it is the state alone."""
 
     bounds = (0.0, 1.0)
 
-    def __init__(self, horizon: int, n_states: int) -> None:
+    def __init__(self, n_times: int, n_states: int) -> None:
         self._n_states = n_states
-        self.size = n_states + horizon + 1
+        self.size = n_states + n_times
 
     def __call__(self, t: int, states: Ints) -> Observations:
         observations = np.zeros((len(states), self.size), dtype=np.float32)
         observations[np.arange(len(states)), states] = 1
-        observations[:, self._n_states + t] = 1
+        observations[:, self._n_states :][:, t : t + 1] = 1
         return observations
 
 
@@ -122,20 +128,26 @@ class CrowdAware:
             self._cache[t] = self._compute(t, np.arange(self._n_states))
         return self._cache[t][states]
 
-    def _compute(self, t: int, states: Ints) -> Observations:
-        rewards = self._rewards
+    def _channels(self, t: int) -> Floats:
+        """(channel, X): the rewards now and at each next step, and then the two averages."""
         after = t + LOOKAHEAD + 1
         soon = (self._to_go[after] - self._to_go[after + SOON]) / SOON
-        later = self._to_go[after] / max(rewards.n_times - after, 1)
-        # The channels are the rewards now and at each next step, and the two averages.
-        channels = np.vstack([self._padded[t:after], soon, later])  # (LOOKAHEAD + 3, X)
-        if len(self._tree) > 1:
-            by_scenario = channels.reshape(len(channels), len(self._tree), -1)
-            channels = (self._tree.conditioning(t) @ by_scenario).reshape(channels.shape)
+        later = self._to_go[after] / max(self._rewards.n_times - after, 1)
+        channels = np.vstack([self._padded[t:after], soon, later])
+        if len(self._tree) == 1:
+            return channels
+        by_scenario = channels.reshape(len(channels), len(self._tree), -1)
+        return (self._tree.conditioning(t) @ by_scenario).reshape(channels.shape)
+
+    def _clock(self, left: int) -> list[float]:
+        return [2 * left / self._horizon - 1, *(left == k for k in range(1, LOOKAHEAD + 1))]
+
+    def _compute(self, t: int, states: Ints) -> Observations:
+        rewards = self._rewards
+        channels = self._channels(t)
         left = self._horizon - t
-        clock = [2 * left / self._horizon - 1, *(left == k for k in range(1, LOOKAHEAD + 1))]
         actions = rewards.by_action[min(t, self._horizon - 1), states] * (left > 0)
-        parts = [np.tile(clock, (len(states), 1)), actions / rewards.local_scale]
+        parts = [np.tile(self._clock(left), (len(states), 1)), actions / rewards.local_scale]
         if self._grid is None:
             parts.append(channels[:, states].T / rewards.global_scale)
             parts.append(states[:, None] == np.arange(self._n_states))
@@ -153,10 +165,20 @@ class CrowdAware:
         absolute = np.vstack([channels[0, states], nearby, nearby[-1] * share_left])
         yield absolute.T / self._rewards.global_scale
         yield from (window - nearby[..., None]) / scale
-        rays = channels[-2:, self._rays[states]] - nearby[-2:, :, None, None]
+        rays = channels[1:][-2:, self._rays[states]] - nearby[-2:, :, None, None]
         for near, far in FAR_RANGES:
             yield from rays[..., near:far].mean(axis=-1) / (scale * np.sqrt(near))
         if not grid.wraps or grid.walls.any():
             yield self._destinations[states] == states[:, None]  # which moves are blocked
         if len(self._tree) > 1:
             yield states[:, None] // grid.walls.size == np.arange(len(self._tree))
+
+
+class StationaryCrowdAware(CrowdAware):
+    """The same without a clock. The rewards of the next step are those of every step."""
+
+    def _channels(self, t: int) -> Floats:
+        return self._padded[[0, 0]]
+
+    def _clock(self, left: int) -> list[float]:
+        return []

@@ -45,7 +45,8 @@ def render(mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: i
         cells = _SHADES[np.ceil(total / (total.max() or 1) * (len(_SHADES) - 1)).astype(int)]
         cells[walls] = "#"
         cells[y, x] = "@"
-        return f"t={t}/{shares.shape[1] - 1}\n" + "".join(f"|{''.join(row)}|\n" for row in cells)
+        clock = f"t={t}/{shares.shape[1] - 1}\n" if shares.shape[1] > 1 else ""
+        return clock + "".join(f"|{''.join(row)}|\n" for row in cells)
     width = min(32, max(3, int(np.ceil(400 / walls.shape[1]))))
     height = 48 if len(walls) == 1 else width
     image = _colours(shares[:, t], walls).repeat(height, axis=0).repeat(width, axis=1)

@@ -40,7 +40,9 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
     undiscounted. The last step adds the discount times the final reward.
 
     **Episode end.** An episode is `terminated` after `horizon` steps, and is never `truncated`.
-    At every step, `info` holds the `state` and the `time`.
+    In a stationary game it is the reverse. An episode then starts from the mean field, and is
+    `truncated` after `2 / (1 - discount)` steps, but between 10 and 50. Its observations show no
+    time. At every step, `info` holds the `state` and the `time`.
 
     Args:
         game: A game, or a name for `make_game`. Every registered id except `mfg_envs/Game-v0` sets
@@ -68,8 +70,7 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         observations, rewards = self._step_players(action, ())
-        terminated = self.time == self.task.horizon
-        return observations[0], float(rewards[0]), terminated, False, self._info()
+        return observations[0], float(rewards[0]), *self._ending(), self._info()
 
     def _info(self) -> dict[str, Any]:
         info = self.task.info(self.time, self.current_states())

@@ -6,11 +6,12 @@ from gymnasium import spaces
 from mfg_envs.envs.layout import layout_of
 from mfg_envs.envs.observations import CrowdAware, OneHot, StateRewards
 from mfg_envs.envs.rendering import render
-from mfg_envs.envs.task import Frame, Observations, Task
+from mfg_envs.envs.task import Frame, Observations, Task, episode_length
+from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
 from mfg_envs.inputs.names import lookup
 from mfg_envs.tabular.forward import policy_of
-from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field
+from mfg_envs.tabular.frozen import checked_mean_field, freeze
 from mfg_envs.tabular.game import Game, Mask, checked_game
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.mean_field import MeanField
@@ -19,7 +20,7 @@ from mfg_envs.tabular.rules import Rules
 OBSERVATIONS = ("crowd-aware", "one-hot")
 # The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
 # near one, which is the size of a fresh network's outputs.
-_SHAPED_SCALE = 0.1
+SHAPED_SCALE = 0.1
 
 
 class TabularTask(Task):
@@ -38,29 +39,30 @@ class TabularTask(Task):
         self.action_space = spaces.Discrete(game.n_actions)
 
     def set_mean_field(self, mean_field: object) -> None:
-        rules = Rules(self.game)
-        structure = rules.policy_shape, rules.allowed is None
+        rules = tabular_rules(self.game, "this env", "make a new one")
+        structure = rules.kind, rules.policy_shape, rules.allowed is None
         if self._structure not in (None, structure):
             raise InputError("the game's horizon or mask has changed: make a new env")
         with np.errstate(over="ignore", invalid="ignore"):
-            frozen = FrozenGame(rules, checked_mean_field(rules, mean_field))
+            frozen = freeze(rules, checked_mean_field(rules, mean_field))
             rewards = StateRewards(frozen, self.population)
-        if not np.isfinite([rewards.global_scale, rewards.local_scale, *rewards.mean]).all():
+        if not np.isfinite([rewards.global_scale, rewards.local_scale, rewards.mean.sum()]).all():
             raise overflow()
         self._structure = structure
         self._frozen = frozen
         self._state_rewards = rewards
         self._allowed = rules.mask(self.population)
         self.is_masked = self._allowed is not None
-        self.horizon = rules.horizon
+        self.horizon = episode_length(self.game)
         self.discount = rules.discount
         self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
-        self._start = RowSampler(rules.initial[[self.population]])
-        self._observer = (
-            OneHot(rules.horizon, rules.n_states)
-            if self._observation == "one-hot"
-            else CrowdAware(rewards, rules.grid, rules.tree)
-        )
+        self._start = RowSampler(frozen.starts[[self.population]])
+        self._observer = self._make_observer(rules)
+
+    def _make_observer(self, rules: Rules) -> OneHot | CrowdAware:
+        if self._observation == "one-hot":
+            return OneHot(rules.n_times, rules.n_states)
+        return CrowdAware(self._state_rewards, rules.grid, rules.tree)
 
     def population_policy(self) -> Floats | None:
         if not self._has_actions:
@@ -105,9 +107,11 @@ class TabularTask(Task):
         table = self._state_rewards
         # At the last step, the final reward is in `rewards` already and only needs centring.
         is_last = t == self.horizon - 1
-        next_potential = -table.mean[-1] if is_last else table.centred[t + 1, next_states]
+        next_potential = (
+            -table.mean[-1, next_states] if is_last else table.centred[t + 1, next_states]
+        )
         shaping = self.discount * next_potential - table.centred[t, states]
-        return (rewards - table.mean[t] + shaping) * (_SHAPED_SCALE / table.local_scale)
+        return (rewards - table.mean[t, states] + shaping) * (SHAPED_SCALE / table.local_scale)
 
     def render(self, mode: str, t: int, state: int) -> Frame:
         walls = layout_of(self._frozen.rules, self._frozen.mean_field).walls

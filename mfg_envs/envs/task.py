@@ -8,10 +8,24 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, Ints, brief
+from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.limits import is_infinite
 
 Observations = NDArray[np.float32]
 Frame = str | NDArray[np.uint8]
 States = NDArray[Any]  # a row or an entry for each player
+
+
+_EPISODE_STEPS = (10, 50)  # the least and the most, in a stationary game
+
+
+def episode_length(game: Any) -> int:
+    """Return the horizon. Without one, it is twice the effective horizon, within limits."""
+    horizon = getattr(game, "horizon", 1)  # if this is not a game, the env will refuse it
+    if not is_infinite(horizon):
+        return int(horizon)
+    effective = 1 / max(1 - declared(game, "discount", 1.0), 1e-9)
+    return int(np.clip(round(2 * effective), *_EPISODE_STEPS))
 
 
 class Task(ABC):
@@ -21,6 +35,7 @@ class Task(ABC):
 
     Attributes:
         is_masked: Whether some action is ever forbidden. If so, observations end with the mask.
+        is_truncated: Whether an episode is cut off after `horizon` steps, and not over.
     """
 
     game: Any
@@ -30,6 +45,7 @@ class Task(ABC):
     observation_space: Any
     action_space: Any
     is_masked = False
+    is_truncated = False
 
     @abstractmethod
     def set_mean_field(self, mean_field: object) -> None:

@@ -11,7 +11,8 @@ from mfg_envs.grids.floor_plan import MapSource, read_floor_plan
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, InputError, Ints, number, whole
 from mfg_envs.inputs.names import parameters
-from mfg_envs.tabular.scenario_game import ScenarioGame
+from mfg_envs.tabular.game import checked_horizon
+from mfg_envs.tabular.scenario_game import ScenarioGame, require_finite
 
 
 class BeachBar(layouts.BuiltInGame):
@@ -84,6 +85,7 @@ class BeachBarClosing(FixedOptions, ScenarioGame):
         initial: ArrayLike | None = None,
         discount: float = 1.0,
     ) -> None:
+        require_finite(checked_horizon(horizon))
         grid = layouts.ring(size, horizon, whole(bar, "bar", 0))
         options = grid, horizon, noise, crowd_aversion, move_cost, initial, discount
         games = BeachBar(*options), ClosingBar(*options)

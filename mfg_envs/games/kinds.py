@@ -1,6 +1,7 @@
 """The kinds of game. Other modules dispatch on their names.
 
-A tabular game is "tabular". A particle game is "particle", or "common-noise" if it has a shock.
+A tabular game is "tabular", or "stationary" if it has no horizon.
+A particle game is "particle", or "common-noise" if it has a shock.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import Any
 
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.particles.check import check_common_noise, check_particles
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import ParticleRules
@@ -17,16 +19,19 @@ from mfg_envs.particles.shocks import ShockRules
 from mfg_envs.tabular.check import check_tables
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.stationary import StationaryRules
 
 AnyGame = Game | ParticleGame
 AnyRules = Rules | ParticleRules
 _RULES: dict[str, Callable[[Any], AnyRules]] = {
     "tabular": Rules,
+    "stationary": StationaryRules,
     "particle": ParticleRules,
     "common-noise": ShockRules,
 }
 _CHECKS: dict[str, Callable[[Any, bool], None]] = {
     "tabular": check_tables,
+    "stationary": check_tables,
     "particle": check_particles,
     "common-noise": check_common_noise,
 }
@@ -36,6 +41,8 @@ def kind_of(game: object) -> str:
     """Return the kind of a game or game class. Anything else is "tabular", and refused later."""
     if isinstance(game, ParticleGame):
         return "common-noise" if declared(game, "shock") else "particle"
+    if isinstance(game, Game) and is_infinite(getattr(game, "horizon", None)):
+        return "stationary"
     return "particle" if isinstance(game, type) and issubclass(game, ParticleGame) else "tabular"
 
 
@@ -49,6 +56,14 @@ def tabular_rules(game: AnyGame, what: str, instead: str) -> Rules:
     rules = rules_of(game)
     if not isinstance(rules, Rules):
         raise InputError(f"{what} needs a tabular game, and this one is a simulator: {instead}")
+    return rules
+
+
+def finite_rules(game: AnyGame, what: str, instead: str) -> Rules:
+    """The same, for something that also needs a finite horizon."""
+    rules = tabular_rules(game, what, instead)
+    if rules.kind == "stationary":
+        raise InputError(f"{what} works step by step up to a horizon, and this game has none")
     return rules
 
 

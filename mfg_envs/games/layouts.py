@@ -6,6 +6,7 @@ from mfg_envs.grids.grid import LINE_MOVES, PLANE_MOVES, Cell, Grid
 from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.names import lookup
+from mfg_envs.tabular.game import checked_horizon
 from mfg_envs.tabular.grid_game import GridGame
 
 # These are not in the games' signatures, because `size` must be None when there is a map.
@@ -19,9 +20,10 @@ class BuiltInGame(FixedOptions, GridGame):
 
 
 def _require_room(populations: int, horizon: int, states: int, actions: int) -> None:
-    horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
+    horizon = checked_horizon(horizon)
     what = f"a game of size {states:,} states and horizon {horizon:,}"
-    limits.require_room(populations * horizon * states * actions, what)
+    steps = 1 if limits.is_infinite(horizon) else horizon
+    limits.require_room(populations * steps * states * actions, what)
     whole(states, "size, in states,", 1, limits.MAX_STATES)
 
 

@@ -31,3 +31,8 @@ def require_memory(needed: float, what: str) -> None:
             f"{what} needs about {min(needed, 1e30) / 1e9:,.1f} GB of memory, "
             f"and this process may use {available / 1e9:,.1f} GB"
         )
+
+
+def is_infinite(horizon: object) -> bool:
+    """Return whether `horizon` is infinity, as a number or as text."""
+    return isinstance(horizon, float | str) and str(horizon).strip().lower() in ("inf", "infinity")

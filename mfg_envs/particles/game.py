@@ -74,7 +74,7 @@ class ParticleGame(ABC):
         landmarks: ArrayLike | None = None,
         wraps: bool = False,
     ) -> None:
-        self.horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
+        self.horizon = finite_horizon(horizon)
         self.n_populations = whole(n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
         self.state_space = state_space
         self.action_space = action_space
@@ -145,6 +145,16 @@ class ParticleGame(ABC):
             return states
         places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
         return np.hstack([states, fourier_features(places / 2, _HARMONICS // len(bounded))])
+
+
+def finite_horizon(horizon: object) -> int:
+    """Check a particle game's horizon."""
+    if limits.is_infinite(horizon):
+        raise InputError(
+            "a particle game needs a finite horizon. Put its states on a grid and write a tabular "
+            "game with horizon=inf; or give a discount and a long horizon, and read its middle"
+        )
+    return whole(horizon, "horizon", 1, limits.MAX_HORIZON)
 
 
 def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:

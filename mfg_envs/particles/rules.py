@@ -15,7 +15,7 @@ from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.particles.bounds import inner_bounds, is_bounded, outer_bounds
 from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.game import ParticleGame, checked_sizes
+from mfg_envs.particles.game import ParticleGame, checked_sizes, finite_horizon
 
 _TIME_KNOTS = 20
 # A state may pass a bound by this share of its coordinate's scale, which is rounding.
@@ -41,7 +41,7 @@ class ParticleRules:
     def __init__(self, game: ParticleGame) -> None:
         self.game = game
         self.discount = declared(game, "discount", 1.0)
-        self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
+        self.horizon = finite_horizon(game.horizon)
         self.n_populations = whole(game.n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
         self.dim, self.outputs = checked_sizes(game.state_space, game.action_space)
         self.is_discrete = not isinstance(game.action_space, spaces.Box)

@@ -1,5 +1,6 @@
 """Checking a tabular game before it is solved."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from mfg_envs.tabular.frozen import FrozenGame, random_policy
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 from mfg_envs.tabular.separable import RewardParts, reward_parts
+from mfg_envs.tabular.settling import NeverSettlesError
 
 
 def check_tables(rules: Rules, thorough: bool) -> None:
@@ -30,9 +32,10 @@ def check_tables(rules: Rules, thorough: bool) -> None:
         return  # none of the game's own code reads the mean field, so one policy is enough
     first_allowed = uniform.argmax(axis=-1)
     last_allowed = rules.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
-    _play(rules, random_policy(rules))
-    for actions in (first_allowed, last_allowed):
-        _play(rules, np.eye(rules.n_actions)[actions])
+    extremes = [np.eye(rules.n_actions)[actions] for actions in (first_allowed, last_allowed)]
+    for policy in (random_policy(rules), *extremes):
+        with suppress(NeverSettlesError):  # a solve may never try this policy
+            _play(rules, policy)
 
 
 def _play(rules: Rules, policy: Floats) -> None:
@@ -47,7 +50,7 @@ def _play(rules: Rules, policy: Floats) -> None:
 
 def _require_rowwise(rules: Rules, parts: RewardParts, mean_field: MeanField) -> None:
     """Check that `state_reward`, which gets many times at once, treats each independently."""
-    states = mean_field.states[:, :-1]
+    states = mean_field.states[:, : rules.horizon]
     with np.errstate(over="ignore", invalid="ignore"):
         together = parts.by_state(states)
         for t in {0, rules.horizon // 2, rules.horizon - 1}:

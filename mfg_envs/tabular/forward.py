@@ -1,6 +1,7 @@
 """The forward (Kolmogorov) equation: from policies to the distributions that they induce."""
 
 from collections.abc import Sequence
+from functools import singledispatch
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def follow(initial: Floats, kernels: Sequence[Kernel], policy: Floats) -> tuple[
     return states, occupancy.swapaxes(1, 2)
 
 
+@singledispatch
 def induce(rules: Rules, policy: Floats) -> MeanField:
     """Return the mean field that arises when all populations follow `policy`, (N, T, X, A)."""
     states = np.zeros((rules.n_populations, rules.horizon + 1, rules.n_states))
@@ -44,3 +46,20 @@ def policy_of(occupancy: Floats, allowed: Mask | None) -> Floats:
     mass = occupancy.sum(axis=-1, keepdims=True)
     uniform = uniform_over(allowed, occupancy.shape)
     return np.divide(occupancy, mass, out=uniform, where=mass > 0)
+
+
+@singledispatch
+def policy_behind(mean_field: MeanField, allowed: Mask | None) -> Floats:
+    """Return the policy (N, T, X, A) that the players of `mean_field` follow."""
+    return policy_of(mean_field.occupancy, allowed)
+
+
+@singledispatch
+def mean_field_of(rules: Rules, states: Floats, occupancy: Floats, elsewhere: Floats) -> MeanField:
+    """Return the mean field of the policy that has this `occupancy`, under frozen transitions.
+
+    In a state without players, the policy is `elsewhere`, if that can make any difference.
+    """
+    if rules.fixed_kernels is None:  # the new mean field moves differently from the frozen one
+        return induce(rules, policy_of(occupancy, rules.allowed))
+    return MeanField(states, occupancy)

@@ -1,5 +1,7 @@
 """A game against a frozen mean field: an ordinary Markov decision process for each population."""
 
+from functools import singledispatch
+
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError, distributions, floats, locate
@@ -30,6 +32,15 @@ class FrozenGame:
         ]
         self.kernels = list(zip(*by_time, strict=True))
 
+    @property
+    def starts(self) -> Floats:
+        """The distributions (N, X) from which a player's return is measured."""
+        return self.rules.initial
+
+    def follow(self, policy: Floats, population: int, mass: float = 1.0) -> tuple[Floats, Floats]:
+        """Return the states and the occupancy of a `mass` of players who follow `policy`."""
+        return follow(mass * self.rules.initial[population], self.kernels[population], policy)
+
     def discounted_rewards(self) -> Floats:
         """Return the rewards (N, T, X, A), discounted to time 0."""
         discounts = self.rules.discounts[:-1, None, None]
@@ -46,9 +57,15 @@ class FrozenGame:
     def value(self, policy: Floats, population: int) -> float:
         """Return u(s, mu), the expected return of one player who follows `policy`, (T, X, A)."""
         rules = self.rules
-        states, occupancy = follow(rules.initial[population], self.kernels[population], policy)
+        states, occupancy = self.follow(policy, population)
         final = rules.discounts[-1] * (states[-1] @ self.final[population])
         return float((occupancy * self.discounted_rewards()[population]).sum() + final)
+
+
+@singledispatch
+def freeze(rules: Rules, mean_field: MeanField) -> FrozenGame:
+    """Return the game against `mean_field`."""
+    return FrozenGame(rules, mean_field)
 
 
 def require_allowed(array: Floats, allowed: Mask | None, name: str) -> None:
@@ -81,7 +98,7 @@ def checked_mean_field(rules: Rules, given: object) -> MeanField:
     states = _distributions(
         given.states if isinstance(given, MeanField) else given,
         "the mean field",
-        {"population": populations, "time": horizon + 1, "state": n_states},
+        {"population": populations, "time": rules.n_times, "state": n_states},
     )
     if not isinstance(given, MeanField):
         return _from_states(rules, states)
@@ -95,7 +112,7 @@ def checked_mean_field(rules: Rules, given: object) -> MeanField:
     axes = {"population": populations, "time": horizon, "state-action pair": n_states * actions}
     flat = distributions(occupancy.reshape(populations, horizon, -1), name, axes)
     occupancy = flat.reshape(rules.policy_shape)
-    if not np.allclose(occupancy.sum(axis=-1), states[:, :-1], rtol=0, atol=1e-5):
+    if not np.allclose(occupancy.sum(axis=-1), states[:, :horizon], rtol=0, atol=1e-5):
         raise InputError(f"{name}, summed over actions, differs from its states")
     require_allowed(occupancy, rules.allowed, name)
     return MeanField(states, occupancy)
@@ -114,11 +131,12 @@ def random_policy(rules: Rules) -> Floats:
 
 def _from_states(rules: Rules, states: Floats) -> MeanField:
     """Complete `states` with uniform actions, unless the game turns out to depend on them."""
-    uniform = MeanField(states, states[:, :-1, :, None] * rules.uniform_policy())
+    acting = states[:, : rules.horizon, :, None]
+    uniform = MeanField(states, acting * rules.uniform_policy())
     if _ignores_actions(rules):
         return uniform
     one = FrozenGame(rules, uniform)
-    other = FrozenGame(rules, MeanField(states, states[:, :-1, :, None] * random_policy(rules)))
+    other = FrozenGame(rules, MeanField(states, acting * random_policy(rules)))
     pairs = zip(sum(one.kernels, ()), sum(other.kernels, ()), strict=True)
     if not np.allclose(one.rewards, other.rewards, rtol=1e-9, atol=1e-9) or any(
         abs(a.matrix - b.matrix).max() > 1e-9 for a, b in pairs

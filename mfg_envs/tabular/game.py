@@ -28,7 +28,7 @@ Mask = NDArray[np.bool_]
 
 
 class Game(ABC):
-    """A finite-horizon mean field game. Subclass it, and write `reward` and `transition`.
+    """A tabular mean field game. Subclass it, and write `reward` and `transition`.
 
     In both methods, `crowd` is the mean field at time `t`, as a read-only array (N, X, A). It holds
     the share of each population that is in each state and takes each action. Both methods must be
@@ -36,7 +36,9 @@ class Game(ABC):
     between calls.
 
     Args:
-        horizon: The number of steps T. There is a reward at each time from 0 to T-1.
+        horizon: The number of steps T. There is a reward at each time from 0 to T-1. With
+            `math.inf` the game is stationary: it needs a `discount` below 1, `t` is always 0, and
+            the time axis of every table has length 1.
         initial: The initial distribution, (X,) for one population or (N, X) for several.
         n_actions: The number of actions A.
         discount: The discount factor. The reward at time t is weighted by `discount**t`, and the
@@ -57,7 +59,7 @@ class Game(ABC):
     def __init__(
         self,
         *,
-        horizon: int,
+        horizon: int | float,
         initial: ArrayLike,
         n_actions: int,
         discount: float | None = None,
@@ -70,7 +72,7 @@ class Game(ABC):
         outcomes: Callable[[int, Floats], Mapping[str, Any]] | None = None,
     ) -> None:
         start = np.atleast_2d(floats(initial, "the initial distribution"))
-        self.horizon = whole(horizon, "horizon", 1, limits.MAX_HORIZON)
+        self.horizon: Any = checked_horizon(horizon)
         self.n_actions = whole(n_actions, "n_actions", 1)
         self.n_populations = whole(
             len(start), "the number of populations", 1, limits.MAX_POPULATIONS
@@ -82,9 +84,12 @@ class Game(ABC):
         if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):
             raise InputError(f"grid must be a Grid of {self.n_states} cells, one for each state")
         _checked_mask(allowed, self.policy_shape)
+        discount = None if discount is None else number(discount, "discount", 0, 1)
+        if self.horizon == math.inf:
+            require_stationary(discount, final_reward)
         declare(
             self,
-            discount=None if discount is None else number(discount, "discount", 0, 1),
+            discount=discount,
             allowed=allowed,
             final_reward=checked_function(final_reward, "final_reward"),
             grid=grid,
@@ -122,11 +127,30 @@ class Game(ABC):
     @property
     def policy_shape(self) -> tuple[int, int, int, int]:
         """The shape of a policy of all populations, (N, T, X, A)."""
-        return self.n_populations, self.horizon, self.n_states, self.n_actions
+        steps = 1 if self.horizon == math.inf else self.horizon
+        return self.n_populations, steps, self.n_states, self.n_actions
 
     def uniform_policy(self) -> Floats:
         """Return the policy (N, T, X, A) that gives all allowed actions equal probability."""
         return uniform_over(allowed_in(self), self.policy_shape)
+
+
+def checked_horizon(horizon: object) -> Any:
+    """Return a whole number of steps, or `math.inf`."""
+    if limits.is_infinite(horizon):
+        return math.inf
+    return whole(horizon, "horizon", 1, limits.MAX_HORIZON)
+
+
+def require_stationary(discount: float | None, final_reward: object) -> None:
+    """Refuse what a game without a horizon cannot have."""
+    if discount is None or discount == 1:
+        raise InputError(
+            "with horizon=inf, a return is finite only if the discount is below 1: give one, as "
+            "in discount=0.9 or --set game.discount=0.9"
+        )
+    if final_reward is not None:
+        raise InputError("with horizon=inf there is no last step, so there can be no final_reward")
 
 
 def uniform_over(allowed: Mask | None, shape: tuple[int, ...]) -> Floats:

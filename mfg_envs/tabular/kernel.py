@@ -25,6 +25,7 @@ except ImportError:
 
 # Up to this many entries, a dense product is quicker than converting to a sparse matrix.
 _DENSE_ENTRIES = 4096
+_DENSE_CHAIN = 200  # states, up to which a dense factorisation is quicker
 # Up to this many, a kernel is cached: checking it again would take much of an `evaluate`.
 _CACHED_ENTRIES = 2**16
 
@@ -165,6 +166,40 @@ class Kernel:
     def push(self) -> Callable[[Floats, Floats], object]:
         """The forward step: it adds the pushforward of an occupancy (A*X,) to a total (X,)."""
         return _accumulator(self.transposed)
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Floats, Ints, Any]:
+        """Each entry's row, probability and slot in a policy's chain, and the chain's pattern."""
+        entries = sparse.coo_array(self.matrix)
+        places = entries.row.astype(np.intp) % self.states * self.states + entries.col
+        taken, slots = np.unique(places, return_inverse=True)
+        if self.states <= _DENSE_CHAIN or len(taken) > self.states**2 / 10:
+            return entries.row, entries.data, places, None
+        sources, targets = np.divmod(taken, self.states)
+        pattern = targets, np.searchsorted(sources, np.arange(self.states + 1))
+        return entries.row, entries.data, slots, pattern
+
+    def chain(self, policy: Floats) -> Any:
+        """Return the Markov chain (X, X) of a `policy` (X, A). It is dense if that is quicker."""
+        is_large = self.states > _DENSE_CHAIN and sparse.issparse(self.matrix)
+        if is_large and np.count_nonzero(policy) < policy.size / 8:  # few rows are needed
+            states, actions = np.nonzero(policy)
+            places = states, actions * self.states + states
+            return (
+                sparse.csr_array((policy[states, actions], places), self.matrix.shape[::-1])
+                @ self.matrix
+            )
+        rows, probabilities, slots, pattern = self._entries
+        weights = policy.T.ravel()[rows] * probabilities
+        shape = self.states, self.states
+        if pattern is None:
+            return np.bincount(slots, weights, self.states**2).reshape(shape)
+        return sparse.csr_array((np.bincount(slots, weights), *pattern), shape)
+
+    def chain_of_actions(self, actions: Ints) -> Any:
+        """Return the same for a deterministic policy (X,)."""
+        rows = self.matrix[actions * self.states + np.arange(self.states)]
+        return rows.toarray() if sparse.issparse(rows) and self.states <= _DENSE_CHAIN else rows
 
     @cached_property
     def _sampler(self) -> RowSampler:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs import limits
 from mfg_envs.inputs.checks import (
     Floats,
     InputError,
@@ -17,12 +16,18 @@ from mfg_envs.inputs.checks import (
     floats,
     locate,
     read_only,
-    whole,
 )
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.tabular.crowd_probe import without_crowd
-from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game, uniform_over
+from mfg_envs.tabular.game import (
+    Game,
+    Mask,
+    allowed_in,
+    checked_game,
+    checked_horizon,
+    uniform_over,
+)
 from mfg_envs.tabular.kernel import Kernel, RowSampler, cached_kernel, is_constant
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.separable import reward_parts
@@ -37,6 +42,7 @@ class Rules:
     mean field at one time, (N, X, A).
 
     Attributes:
+        n_times: The length of the time axis of a mean field's states.
         initial: The initial distributions, (N, X).
         allowed: The action mask (N, T, X, A), or None if every action is allowed.
         discounts: The weight of each time, (T+1,).
@@ -49,8 +55,10 @@ class Rules:
 
     def __init__(self, game: Game) -> None:
         self.game = checked_game(game)
-        self.horizon = whole(game.horizon, "horizon", 1, limits.MAX_HORIZON)
-        self.n_populations, _, self.n_states, self.n_actions = game.policy_shape
+        checked_horizon(game.horizon)
+        self.n_populations, steps, self.n_states, self.n_actions = game.policy_shape
+        self.horizon = int(steps)
+        self.n_times = self.horizon + 1
         self.policy_shape = self.n_populations, self.horizon, self.n_states, self.n_actions
         self.initial = self._checked_start()
         self.discount: float = declared(game, "discount", 1.0)
@@ -112,7 +120,7 @@ class Rules:
         if self.parts is None:
             occupancy = mean_field.occupancy
             return np.stack([self.rewards_at(t, occupancy[:, t]) for t in range(self.horizon)], 1)
-        by_state = self.parts.by_state(mean_field.states[:, :-1])
+        by_state = self.parts.by_state(mean_field.states[:, : self.horizon])
         # Laid out with the action axis first, as the kernels are.
         rewards = (by_state[:, :, None, :] + self.parts.by_action[:, None]).swapaxes(2, 3)
         if self.allowed is not None:

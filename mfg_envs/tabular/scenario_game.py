@@ -240,17 +240,22 @@ def _told_apart(one: int, other: int, t: int, how: str) -> InputError:
     )
 
 
+def require_finite(horizon: float) -> None:
+    """Refuse a stationary game as a scenario."""
+    if horizon == np.inf:
+        raise InputError(
+            "a ScenarioGame needs a finite horizon, since its scenarios are revealed over time. "
+            "For a lasting change, solve each scenario's stationary game by itself"
+        )
+
+
 def _checked_games(games: Any) -> tuple[Game, ...]:
     if not isinstance(games, Sequence) or not games:
         raise InputError(f"a ScenarioGame needs a list of tabular games, not {brief(games)}")
     for s, game in enumerate(map(checked_game, games)):
         if isinstance(game, ScenarioGame):
             raise InputError("a ScenarioGame cannot be a scenario: use labels as `revealed`")
-        if game.horizon == np.inf:
-            raise InputError(
-                "a ScenarioGame needs a finite horizon: with common noise, the mean field has no "
-                "invariant distribution"
-            )
+        require_finite(game.horizon)
         found, expected = ((g.policy_shape, declared(g, "discount", 1.0)) for g in (game, games[0]))
         if found != expected:
             raise InputError(

@@ -27,7 +27,7 @@ class BehaviourPolicy:
 
     def act(self, t: int, states: Ints, actions: Ints, rng: np.random.Generator) -> None:
         """Overwrite those players' `actions`, by inverse transform sampling."""
-        cdf = self._cdf[t, states[: self.players]]
+        cdf = self._cdf[t % len(self._cdf), states[: self.players]]
         actions[: self.players] = (cdf <= rng.random((self.players, 1))).sum(axis=-1)
 
 

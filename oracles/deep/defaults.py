@@ -15,7 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.envs.task import Task
+from mfg_envs.envs.task import Task, episode_length
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import InputError, brief, floats
 from mfg_envs.inputs.names import parameters
@@ -42,7 +42,7 @@ def default_n_envs(
     algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
     """Return as many envs as fill a rollout, or as can finish an episode within `steps`."""
-    horizon = getattr(game, "horizon", 1)  # if this is not a game, the env will refuse it
+    horizon = episode_length(game)
     if _is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
     else:

@@ -18,6 +18,7 @@ from gymnasium.spaces import flatdim
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
+from mfg_envs.envs.task import episode_length
 from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, brief, flag, number, whole
@@ -189,7 +190,7 @@ class SB3Oracle:
 
         if self._steps != "auto":
             return None
-        return least_steps(game.horizon, self._n_envs, self._hyperparameters), FULL_STEPS
+        return least_steps(episode_length(game), self._n_envs, self._hyperparameters), FULL_STEPS
 
     @contextmanager
     def spending(self, steps: int) -> Iterator[None]:

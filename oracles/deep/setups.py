@@ -65,7 +65,9 @@ class TabularSetup(TrainingSetup):
         self.env = env
         self._task = env.envs.task
         self.statistics = {}
-        self._log = env.log = TransitionLog(self._task.game.policy_shape[1:])
+        self._log = env.log = TransitionLog(
+            self._task.game.policy_shape[1:], self._task.is_truncated
+        )
 
     def _tabulate(self, function: Callable[[Observations], Any]) -> np.ndarray:
         """Apply `function` to every observation, in batches, and return a table (T, X, ...)."""
@@ -74,7 +76,7 @@ class TabularSetup(TrainingSetup):
         return np.array(
             [
                 np.concatenate([function(self._task.observe(t, states)) for states in batches])
-                for t in range(self._task.horizon)
+                for t in range(self._task.game.policy_shape[1])
             ]
         )
 
@@ -207,6 +209,7 @@ class ParticleSetup(TrainingSetup):
 
 SETUPS: dict[str, Callable[..., TrainingSetup]] = {
     "tabular": TabularSetup,
+    "stationary": TabularSetup,
     "particle": ParticleSetup,
     "common-noise": ParticleSetup,
 }

@@ -12,7 +12,8 @@ _BACKFITTING_ROUNDS = 10
 class TransitionLog:
     """A ring buffer of the latest transitions, and a table (T, X, A) of the true rewards seen."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], is_stationary: bool = False) -> None:
+        self._is_stationary = is_stationary
         self._reward_table = np.full(shape, np.nan)
         self._origins = np.empty(_CAPACITY, dtype=np.intp)  # flat indices into (T, X, A)
         self._successors = np.empty(_CAPACITY, dtype=np.intp)  # flat indices into (T+1, X)
@@ -29,6 +30,7 @@ class TransitionLog:
         learner_rewards: Floats,
     ) -> None:
         """Record one step of many players. `learner_rewards` are `rewards` after any shaping."""
+        t %= len(self._reward_table)
         self._reward_table[t, states, actions] = rewards
         _, n_states, n_actions = self._reward_table.shape
         rows = np.arange(self._count, self._count + len(states)) % _CAPACITY
@@ -43,7 +45,9 @@ class TransitionLog:
         Where an action was taken often, this removes most of the network's approximation error.
         """
         filled = slice(self._count)
-        values = np.pad(q.max(axis=-1), ((0, 1), (0, 0))).ravel()  # zero at the horizon
+        values = q.max(axis=-1)
+        # After the last time they are zero, unless the game goes on as before.
+        values = np.append(values, values[0] * self._is_stationary)
         targets = self._learner_rewards[filled] + gamma * values[self._successors[filled]]
         sums = np.bincount(self._origins[filled], targets, q.size).reshape(q.shape)
         counts = np.bincount(self._origins[filled], minlength=q.size).reshape(q.shape)

@@ -53,7 +53,8 @@ class BatchedVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         t = self.envs.time
         states = self.envs.current_states()
-        observations, rewards, dones, _, _ = self.envs.step(self._actions)
+        observations, rewards, terminated, truncated, _ = self.envs.step(self._actions)
+        dones = terminated | truncated
         self._returns += rewards
         learner_rewards = rewards
         if self._centre_rewards:
@@ -65,8 +66,9 @@ class BatchedVecEnv(VecEnv):
             self.log.add(t, states, actions, self.envs.current_states(), rewards, learner_rewards)
         infos = self._no_infos
         if dones[0]:
+            cut_off = {"TimeLimit.truncated": True} if truncated[0] else {}  # so SB3 bootstraps
             infos = [
-                {"episode": {"r": total, "l": t + 1}, "terminal_observation": last}
+                {"episode": {"r": total, "l": t + 1}, "terminal_observation": last, **cut_off}
                 for total, last in zip(self._returns.tolist(), observations, strict=True)
             ]
             observations = self.reset()

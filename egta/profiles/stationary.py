@@ -1,0 +1,42 @@
+"""The solution of a stationary game."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from egta.profiles.base import Arrays, ReadMixtures
+from egta.profiles.tabular import TabularProfile
+from mfg_envs import Rollout
+from mfg_envs.envs.layout import Layout
+from mfg_envs.inputs.checks import InputError
+from mfg_envs.tabular.stationary import StationaryMeanField
+
+
+class StationaryProfile(TabularProfile):
+    """The time axis of the policy and of the mean field has length 1."""
+
+    marker = "stationary"
+
+    @classmethod
+    def _details(cls, rules: Any, mean_field: Any) -> tuple[Any, dict[str, Any]]:
+        return mean_field, {}
+
+    def arrays(self) -> Arrays:
+        return {**super().arrays(), self.marker: np.array(True)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
+        policy = arrays["policy"]
+        states = arrays["mean_field"]
+        layout = Layout.from_arrays(arrays)
+        if not states.shape == policy.shape[:-1] == (len(policy), 1, layout.walls.size):
+            raise ValueError
+        return cls(
+            policy, StationaryMeanField(states, policy), layout, outcomes=cls.read_outcomes(arrays)
+        )
+
+    def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
+        raise InputError(
+            "a rollout runs to the horizon, and a stationary game has none. To simulate players, "
+            "let result.agent() act in the batched env"
+        )

@@ -1,0 +1,127 @@
+"""Stationary games: no horizon, one policy, and the invariant distribution as the mean field.
+
+Every table keeps a time axis, of length 1. This module gives the generic functions of `forward` and
+`frozen` their stationary forms, so the algorithms that call them need no other change.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.declared import declared
+from mfg_envs.tabular.chains import discounted_values, long_run_average
+from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
+from mfg_envs.tabular.frozen import FrozenGame, freeze
+from mfg_envs.tabular.game import Game, Mask, require_stationary
+from mfg_envs.tabular.mean_field import MeanField
+from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.settling import settle
+
+
+class StationaryRules(Rules):
+    """Its `horizon` is the length of a policy's time axis, which is 1."""
+
+    kind = "stationary"
+
+    def __init__(self, game: Game) -> None:
+        super().__init__(game)
+        require_stationary(self.discount, declared(game, "final_reward"))
+        self.n_times = 1
+
+
+class StationaryMeanField(MeanField):
+    """Also holds the `policy` (N, 1, X, A), which in transient states leaves no trace otherwise."""
+
+    def __init__(self, states: Floats, policy: Floats) -> None:
+        super().__init__(states, states[..., None] * policy)
+        self.policy = policy
+
+    def __repr__(self) -> str:
+        return (
+            f"MeanField(populations={len(self.states)}, horizon=inf, states={self.states.shape[2]})"
+        )
+
+
+def _chains(rules: Rules, policy: Floats, states: Floats) -> list[Any]:
+    """Each population's Markov chain, while the distributions are `states` (N, X)."""
+    kernels = rules.kernels_at(0, states[..., None] * policy[:, 0])
+    return [kernel.chain(own[0]) for kernel, own in zip(kernels, policy, strict=True)]
+
+
+@induce.register
+def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
+    def averages(chains: list[Any], starts: Floats) -> Floats:
+        return np.array(list(map(long_run_average, chains, starts)))
+
+    def step(states: Floats) -> Floats:
+        crowd = states[..., None] * policy[:, 0]
+        following = np.zeros(states.shape)
+        for kernel, own, total in zip(rules.kernels_at(0, crowd), crowd, following, strict=True):
+            kernel.push(own.T.ravel(), total)
+        return following / following.sum(axis=1, keepdims=True)
+
+    def if_linear(path: Floats) -> Floats | None:
+        """The long-run average, if the chains are the same along the `path` and at that average."""
+        chains = _chains(rules, policy, path[-1])
+
+        def is_same_at(states: Floats) -> bool:
+            pairs = zip(chains, _chains(rules, policy, states), strict=True)
+            return all(abs(one - other).max() < 1e-13 for one, other in pairs)
+
+        if not all(map(is_same_at, path[:-1])):
+            return None
+        average = averages(chains, path[-1])
+        between = np.linspace(path[-1], average, 5)[1:]
+        return average if all(map(is_same_at, between)) else None
+
+    if rules.fixed_kernels is None:
+        states = settle(rules.initial, step, if_linear)
+    else:
+        states = averages(_chains(rules, policy, rules.initial), rules.initial)
+    return StationaryMeanField(states[:, None], policy)
+
+
+@policy_behind.register
+def _own_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Floats:
+    return mean_field.policy
+
+
+@mean_field_of.register
+def _of_occupancy(
+    rules: StationaryRules, states: Floats, occupancy: Floats, elsewhere: Floats
+) -> MeanField:
+    mass = occupancy.sum(axis=-1, keepdims=True)
+    return induce(rules, np.divide(occupancy, mass, out=elsewhere.copy(), where=mass > 0))
+
+
+class FrozenStationaryGame(FrozenGame):
+    """A discounted Markov decision process, whose players start from the frozen mean field."""
+
+    @property
+    def starts(self) -> Floats:
+        return self.mean_field.states[:, 0]
+
+    def crowd_values(self) -> Floats:
+        """Since the mean field is invariant, each step pays the same."""
+        each_step = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.rewards)
+        return each_step / (1 - self.rules.discount)
+
+    def follow(self, policy: Floats, population: int, mass: float = 1.0) -> tuple[Floats, Floats]:
+        chain = self.kernels[population][0].chain(policy[0])
+        states = mass * long_run_average(chain, self.rules.initial[population])[None]
+        return states, states[..., None] * policy
+
+    def state_values(self, policy: Floats, population: int, discount: float) -> Floats:
+        """Policy evaluation: the values (X,) of `policy` (1, X, A)."""
+        rewards = np.einsum("xa,xa->x", policy[0], self.rewards[population, 0])
+        return discounted_values(self.kernels[population][0].chain(policy[0]), rewards, discount)
+
+    def value(self, policy: Floats, population: int) -> float:
+        values = self.state_values(policy, population, self.rules.discount)
+        return float(self.starts[population] @ values)
+
+
+@freeze.register
+def _freeze(rules: StationaryRules, mean_field: MeanField) -> FrozenGame:
+    return FrozenStationaryGame(rules, mean_field)
