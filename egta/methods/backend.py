@@ -19,10 +19,8 @@ class GameBackend(ABC):
         planner: the simulator's option of that name.
         defaults: the names of the oracle and the simulator that are used unless others are given.
         inertia: the meta-solver's, unless it is given one.
-        first_steps: the first budget of an oracle with `steps="auto"`. With fewer, the rest of an
-            iteration would take longer than the training.
-        useful_weight: that budget grows if an iteration's new strategies get less weight than this.
-        adaptive_iterations: the default number of iterations with such an oracle.
+        useful_weight: an adaptive budget grows if an iteration's new strategies get less weight than this.
+        adaptive_iterations: the default number of iterations with such a budget.
         has_policy_tables: whether policies can be averaged, as in fictitious play.
         responds_to_result: whether regret is estimated with the oracle's best response. If so, the
             oracle's target must be the very mixture that is reported.
@@ -34,11 +32,15 @@ class GameBackend(ABC):
     planner: bool | None
     defaults: ClassVar[dict[str, str]]
     inertia: ClassVar[float]
-    first_steps: ClassVar[int]
     useful_weight: ClassVar[float]
     adaptive_iterations: ClassVar[int]
     has_policy_tables: ClassVar[bool]
     responds_to_result: ClassVar[bool]
+
+    @staticmethod
+    @abstractmethod
+    def first_steps(rules: Any) -> int:
+        """The first adaptive budget. With fewer, the rest of an iteration would take most time."""
 
     @abstractmethod
     def uniform(self) -> list[Strategy]:

@@ -22,7 +22,7 @@ class Budget:
 
     def __init__(self, least: int, most: int, populations: int) -> None:
         self._least = least
-        self._most = max(most, least)
+        self._most = most
         self._multiples = np.ones(populations, dtype=np.int64)
 
     def steps(self, population: int) -> int:

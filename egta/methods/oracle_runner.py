@@ -39,7 +39,9 @@ class OracleRunner:
         components.reset(self.oracle)
         self.budget: Budget | None = None
         if first_steps and (limits := budget_range(self.oracle, self._game)):
-            self.budget = Budget(max(first_steps, limits[0]), limits[1], rules.n_populations)
+            least, most = limits
+            first = max(min(first_steps, most), least)
+            self.budget = Budget(first, max(most, least), rules.n_populations)
 
     @property
     def env_steps(self) -> int:

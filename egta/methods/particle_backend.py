@@ -82,7 +82,6 @@ class ParticleBackend(GameBackend):
     empirical: ParticleEmpiricalGame
     defaults: ClassVar = {"oracle": "ppo", "simulator": "sampled"}
     inertia = 0.0  # since the result is the target, any would keep poor strategies in the result
-    first_steps = 100_000
     useful_weight = 0.3
     adaptive_iterations = USUAL_ITERATIONS
     has_policy_tables = False
@@ -93,6 +92,10 @@ class ParticleBackend(GameBackend):
     _target: Any  # the mean field that they respond to
     _states: int  # that the planner samples at each time
     _mean_field: Any = None  # a sample of `_target`
+
+    @staticmethod
+    def first_steps(rules: ParticleRules) -> int:
+        return 100_000
 
     def uniform(self) -> list[Network]:
         return [Network([])] * self.empirical.rules.n_populations

@@ -66,7 +66,6 @@ class TabularBackend(GameBackend):
     empirical: TabularEmpiricalGame
     defaults: ClassVar = {"oracle": "exact", "simulator": "exact"}
     inertia = USUAL_INERTIA
-    first_steps = 5000
     useful_weight = 0.08
     adaptive_iterations = 40
     has_policy_tables = True
@@ -75,6 +74,10 @@ class TabularBackend(GameBackend):
     def __post_init__(self) -> None:
         if self.planner:
             warn("simulator.planner has no effect in a tabular game, whose regret is exact")
+
+    @staticmethod
+    def first_steps(rules: Rules) -> int:
+        return 5000 * len(rules.tree)
 
     def uniform(self) -> list[Table]:
         rules = self.empirical.rules
