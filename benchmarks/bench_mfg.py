@@ -93,7 +93,11 @@ def ours(name: str) -> dict[str, Any]:
         env.horizon = MANY_STEPS
         game = Adapted(spec)
         policy = np.random.default_rng(0).dirichlet(np.ones(env.N_actions), env.N_states)
-        score = egta.evaluate(game, policy[None])
+        try:
+            score = egta.evaluate(game, policy[None])
+        except egta.InputError:  # the population never settles under it
+            policy = game.uniform_policy()[0, 0]
+            score = egta.evaluate(game, policy[None])
         settled = peer.mean_field_by_transition_kernel_multi_jax(
             policy, spec, MANY_STEPS, game.initial[0]
         )

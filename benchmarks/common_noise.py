@@ -26,8 +26,13 @@ from examples.investors import Investors
 
 CLOSING_TARGETS = {"exact": 0.01, "ppo": 0.02, "dqn": 0.02}
 QUADRATIC_TARGETS = {"planner": 0.01, "ppo": 0.05}
-# Each example, its iterations, and the relative L2 error that Min and Hu (2021) publish.
-EXAMPLES = {"systemic risk": (CommonRisk, 4, 0.058), "investors": (Investors, 8, 0.085)}
+# Each example; its iterations, scenarios and planner's states; and the relative L2 error that Min
+# and Hu (2021) publish.
+EXAMPLES = {
+    "systemic risk": (CommonRisk, (4, 128, 4096), 0.058),
+    "investors": (Investors, (5, 1024, 16_384), 0.085),
+    "investors, two steps": (partial(Investors, horizon=2), (4, 512, 16_384), 0.085),
+}
 JUDGES = 500  # players on each path
 
 
@@ -141,13 +146,12 @@ def equilibrium_actions(game: Any, states: np.ndarray) -> np.ndarray:
 
 def action_error(title: str, seed: int) -> list[float]:
     """The relative L2 error of the actions that players really take, on 100 new paths."""
-    make, iterations, _ = EXAMPLES[title]
+    make, (iterations, scenarios, states), _ = EXAMPLES[title]
     game = make()
-    unscored = egta.make_simulator("sampled", planner=False)
+    unscored = egta.make_simulator("sampled", planner=False, scenarios=scenarios)
+    planner = oracles.make_oracle("planner", states=states)
     began = process_time()
-    result = egta.solve(
-        game, oracle="planner", iterations=iterations, seed=seed, simulator=unscored
-    )
+    result = egta.solve(game, oracle=planner, iterations=iterations, seed=seed, simulator=unscored)
     seconds = process_time() - began
     sums = np.zeros(2)
     for k in range(100):

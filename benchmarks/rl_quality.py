@@ -1,4 +1,4 @@
-"""Regret after 20 iterations with the exact, PPO and DQN oracles. About 50 minutes on two cores."""
+"""Regret after 20 iterations with the exact oracle, and PPO and DQN at 200,000 steps. An hour."""
 
 import dataclasses
 import warnings
@@ -28,10 +28,12 @@ import oracles
 from egta.reports.axes import plain_log_scale
 
 LEARNERS = ("ppo", "dqn")
+FULL = {"steps": 200_000}
 
 
 def history(instance: Instance, oracle: str, seed: int, loop: str) -> list[dict[str, Any]]:
-    made, began = oracles.make_oracle(oracle), process_time()
+    made = oracles.make_oracle(oracle, **({} if oracle == "exact" else FULL))
+    began = process_time()
     rows = egta.solve(make(instance), oracle=made, iterations=20, seed=seed, loop=loop).history
     rows[-1]["seconds"] = process_time() - began  # of the CPU, which a busy machine changes less
     return rows
@@ -43,7 +45,7 @@ class Control:
     def __init__(self, trained: bool, rewards_table: bool) -> None:
         # A new random network each time. It still takes steps, which fill the table of rewards.
         untrained = {"learning_rate": 0.0, "warm_start": False, "steps": 20_000}
-        self._ppo = oracles.make_oracle("ppo", **({} if trained else untrained))
+        self._ppo = oracles.make_oracle("ppo", **(FULL if trained else untrained))
         self._tables = slice(None) if rewards_table else slice(-1)
 
     def best_response(self, *arguments: Any, **options: Any) -> oracles.Reply:

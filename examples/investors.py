@@ -21,9 +21,12 @@ RANGES = {
 
 
 class Investors(mfg_envs.ParticleGame):
-    """Each invests an amount in a stock of their own, and wants to end up richer than the rest."""
+    """Each invests an amount in a stock of their own, and wants to end up richer than the rest.
 
-    def __init__(self, horizon=2, max_amount=40.0):
+    The equilibrium amount is constant in time, and is the same for any number of steps `horizon`.
+    """
+
+    def __init__(self, horizon=1, max_amount=40.0):
         super().__init__(
             horizon=horizon,
             state_space=Box(-np.inf, np.inf, (len(RANGES),)),

@@ -19,7 +19,7 @@ class GameBackend(ABC):
         planner: the simulator's option of that name.
         defaults: the names of the oracle and the simulator that are used unless others are given.
         inertia: the meta-solver's, unless it is given one.
-        useful_weight: an adaptive budget grows if an iteration's new strategies get less weight than this.
+        useful_weight: an adaptive budget grows if the newest strategies get less weight.
         adaptive_iterations: the default number of iterations with such a budget.
         has_policy_tables: whether policies can be averaged, as in fictitious play.
         responds_to_result: whether regret is estimated with the oracle's best response. If so, the
