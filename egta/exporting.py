@@ -35,7 +35,7 @@ def _outcome_rows(result: Result) -> Iterator[dict[str, Any]]:
     profile = result._origin.profile
     for s, scenario in enumerate(profile.scenarios()):
         which = {"scenario": s, "probability": scenario.probability} if scenario.title else {}
-        for name, table in profile.shown_outcomes.items():
+        for name, table in (profile.public_series() | profile.shown_outcomes).items():
             for t, value in enumerate(table[s].tolist()):
                 yield which | {"outcome": name, "t": t, "value": value}
 

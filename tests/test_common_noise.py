@@ -204,6 +204,11 @@ def test_mistakes_are_named(changes, message):
         mfg_envs.check_game(walk(**changes))
 
 
+def test_signals_must_use_the_weights():
+    with pytest.warns(UserWarning, match="ignore crowd.weights"):
+        mfg_envs.check_game(walk(shock=coin, signals=lambda t, crowd: crowd.states[0].mean(0)))
+
+
 def test_scenarios_without_a_shock_are_warned_of():
     with pytest.warns(UserWarning, match="scenarios has no effect"):
         solved(walk(), iterations=0)

@@ -12,7 +12,7 @@ from mfg_envs.games.kinds import rules_of
 from tests.helpers import RandomGame, cli, dense, random_policy
 
 # Scenario 0 is told apart at time 1, and the two others at time 2.
-LABELS = [list("aaa"), list("abb"), list("abc")]
+LABELS = ["aaa", "abb", "abc"]
 CHANCES = [0.2, 0.3, 0.5]
 BLOCKS = [[0, 0, 0], [0, 1, 1], [0, 1, 2]]  # by time, and then by scenario
 
@@ -114,6 +114,16 @@ def test_an_observation_shows_expected_rewards():
     assert np.ptp(after[info["state"] < 12], axis=0).max() > 1
 
 
+def test_a_scenario_that_is_not_yet_known_acts_and_starts_as_the_first_that_is_like_it():
+    game = mfg_envs.ScenarioGame(forked(False), CHANCES, LABELS)
+    result = egta.solve(game, iterations=5)
+    by_block = result.policy[0, 1].reshape(3, 2, 2)
+    assert np.array_equal(by_block[2], by_block[1])
+    informed = mfg_envs.ScenarioGame(forked(False), CHANCES, revealed=0)
+    warm = egta.solve(informed, start=result, iterations=0)
+    assert warm.history[0]["values"] == pytest.approx(result.history[-1]["values"])
+
+
 def test_masks_may_differ_once_the_scenario_is_known():
     allowed = np.ones((3, 3, 2), dtype=bool)
     allowed[2, :, 1] = False
@@ -130,9 +140,9 @@ def test_masks_may_differ_once_the_scenario_is_known():
     [
         (lambda: [forked(False), None, 2], "told apart at time 1, but their moves at time 0"),
         (lambda: [[RandomGame(False), RandomGame(False, 1)], None, 1], "initial distributions"),
-        (lambda: [[RandomGame(False), RandomGame(False, horizon=2)]], "scenario 1 has the shapes"),
+        (lambda: [[RandomGame(False), RandomGame(False, horizon=2)]], "scenario 1 differs"),
         (lambda: [forked(False), [0.5, 0.5, 0.5]], "probabilities must sum to one"),
-        (lambda: [forked(False), None, [[0, 1]]], r"labels \(3, 3\)"),
+        (lambda: [forked(False), None, [[0, 1]]], "for 3 scenarios and 3 times"),
         (lambda: [forked(False), None, 4], "revealed must be between 0 and 3"),
         (lambda: [RandomGame(False)], "a list of tabular games"),
     ],

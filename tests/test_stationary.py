@@ -107,6 +107,18 @@ def test_an_epidemic_settles_where_its_dynamics_lead(rate, infected):
     assert settled(game)[1] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize(("rate", "recovery"), [(0.1, 0.05), (0.02, 0.01), (0.9, 0.3)])
+def test_an_epidemic_with_immunity_ends_at_the_right_one_of_a_continuum(rate, recovery):
+    def moves(mu):
+        return [[1 - rate * mu[1], rate * mu[1], 0], [0, 1 - recovery, recovery], [0, 0, 1]]
+
+    states = np.array([0.99, 0.01, 0])
+    found = settled(Chain(moves, states))
+    for _ in range(10_000):
+        states = states @ moves(states)
+    assert found == pytest.approx(states, abs=1e-8)
+
+
 def test_a_period_is_averaged_and_a_population_that_chases_itself_is_refused():
     rotating = Chain(lambda mu: np.roll(np.eye(3), 1, axis=1) + 0 * mu, [1, 0, 0])
     assert settled(rotating) == pytest.approx(1 / 3)
@@ -148,6 +160,7 @@ def test_the_policy_of_a_transient_state_is_kept():
     for solve in (egta.solve, egta.fictitious_play):
         result = solve(game, iterations=3)
         assert result.mean_field.states[0, 0] == pytest.approx([0, *result.policy[0, 0, 0]])
+    assert result.policy[0, 0, 0] == pytest.approx([1 / 8, 7 / 8])  # an average, here too
 
 
 def test_aiyagaris_economy_has_the_capital_that_bisection_finds():
@@ -210,7 +223,7 @@ def test_a_learner_finds_most_of_the_gain(name):
         (lambda: egta.solve(ring(), simulator="sampled"), "use the simulator exact"),
         (lambda: egta.rollout(egta.solve(ring(), iterations=0)), "result.agent"),
         (lambda: egta.finite_player_regret(egta.solve(ring(), iterations=0), 9), "up to a horizon"),
-        (lambda: egta.solve(ring(), iterations=0).act(1, [0]), "t must be"),
+        (lambda: egta.solve(ring(), iterations=0).act(1, [0]), "stationary, so t"),
         (lambda: ring(horizon=-math.inf), "horizon must be"),
     ],
 )

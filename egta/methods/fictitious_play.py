@@ -1,6 +1,7 @@
 """Fictitious play on the full game (Perrin et al., 2020)."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -42,7 +43,12 @@ class FictitiousPlay(Method):
             new = self.evaluation.frozen.follow(response, i, share)
             states[i] += new[0]
             occupancy[i] += new[1]
-        self._average = mean_field_of(rules, states, occupancy, latest)
+        self._average = mean_field_of(
+            rules, states, occupancy, partial(self._mean_policy, latest, share)
+        )
+
+    def _mean_policy(self, latest: Floats, share: float) -> Floats:
+        return (1 - share) * self.policy() + share * latest
 
     def _evaluate(self, row: Row) -> Evaluation:
         return Evaluation(self.rules, self._average)

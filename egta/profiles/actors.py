@@ -51,6 +51,8 @@ class TabularActor(Actor):
         self, t: object, states: object, signals: object, deterministic: bool, rng: Any
     ) -> NDArray[Any]:
         horizon, n_states, _ = self.table.shape
+        if self.mean_field.states.shape[1] == 1 and whole(t, "t", 0):
+            raise InputError(f"this game is stationary, so t must be 0, not {t}")
         t = whole(t, "t", 0, horizon - 1)
         if signals is not None:
             raise InputError("signals are for a particle game with a shock")

@@ -113,6 +113,10 @@ class Profile(ABC):
         """What happens in each scenario. A game without common noise has one."""
         return [Scenario("", 1.0, self)]
 
+    def public_series(self) -> dict[str, Floats]:
+        """(S, T) each: any coordinates of the shock and of the signals."""
+        return {}
+
     def drawn(self) -> "Profile":
         """A profile with one scenario, which has a population for each row of a figure."""
         return self

@@ -8,6 +8,7 @@ import numpy as np
 from egta.profiles.base import Arrays, Profile, Scenario
 from egta.profiles.particles import ParticleProfile
 from mfg_envs import Rollout, ScenarioRollouts
+from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.scenarios import Cohort, record_scenarios
 from mfg_envs.particles.shocks import ShockRules
 from mfg_envs.particles.simulation import SHOCK, START, stream
@@ -46,6 +47,14 @@ class CommonNoiseProfile(ParticleProfile):
             Scenario(f"scenario {s}", 1 / len(self.mean_field), replace(plain, mean_field=played))
             for s, played in enumerate(self.mean_field)
         ]
+
+    def public_series(self) -> dict[str, Floats]:
+        tables = {"shock": self.mean_field.shocks, "signal": self.mean_field.signals}
+        return {
+            name if table.shape[-1] == 1 else f"{name} {k}": table[:, :-1, k]
+            for name, table in tables.items()
+            for k in range(table.shape[-1])
+        }
 
     def drawn(self) -> Profile:
         shown, layout = self._drawn_scenarios(rows=2)

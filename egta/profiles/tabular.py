@@ -38,6 +38,8 @@ class TabularProfile(Profile):
     @classmethod
     def of(cls, rules: Rules, policy: Any, mean_field: MeanField, **more: Any) -> Self:
         kept, details = cls._details(rules, mean_field)
+        if len(rules.tree) > 1:  # a scenario that is not yet known acts as those that are like it
+            policy = np.concatenate(list(rules.tree.by_scenario(policy)), axis=2)
         return super().of(rules, policy, kept, **details)
 
     @classmethod

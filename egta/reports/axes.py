@@ -1,7 +1,7 @@
 """How every figure's axes and text look."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -13,6 +13,7 @@ from mfg_envs.inputs.checks import Floats
 
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 FAN_NOTE = "The bands hold the middle 50% and 90%"
+MOST_BARS = 20
 LINE_STYLES = ("-", "--", ":", "-.")
 
 
@@ -30,6 +31,17 @@ def new_grid(rows: int, columns: int, width: float = 2.6, **options: Any) -> tup
     for axes in panels.flat:
         plain_frame(axes)
     return figure, panels
+
+
+def align_alike(figure: Figure, key: Callable[[Axes], object]) -> None:
+    """Give the panels that have the same `key` the same vertical range."""
+    alike: dict[object, list[Axes]] = {}
+    for axes in figure.axes:
+        alike.setdefault(key(axes), []).append(axes)
+    for panels in alike.values():
+        limits = [limit for axes in panels for limit in axes.get_ylim()]
+        for axes in panels:
+            axes.set_ylim(min(limits), max(limits))
 
 
 def shared_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
@@ -59,6 +71,12 @@ def name_ticks(axis: Axis, names: Sequence[str]) -> None:
     axis.set_major_formatter(
         FuncFormatter(lambda k, _: wrapped(names[round(k)], 12) if 0 <= k < len(names) else "")
     )
+
+
+def name_bars(axes: Axes, names: Sequence[str]) -> None:
+    """Put its name under each bar."""
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 40 else {}
+    axes.set_xticks(range(len(names)), [wrapped(name, 20) for name in names], **slant)
 
 
 def draw_fan(axes: Axes, quantiles: Floats, colour: str = "C0") -> None:

@@ -63,7 +63,7 @@ def _floor(tables: list[Floats]) -> tuple[float, float]:
     """The largest value that counts as zero, and where zeros are drawn: just under all the rest."""
     values = np.concatenate([table[np.isfinite(table)] for table in tables])
     zero = _ROUNDING * values.max(initial=0)
-    return zero, values[values > zero].min(initial=values.max(initial=0) or 3) / 3
+    return zero, values[values > zero].min(initial=values.max(initial=0) or 3e-16) / 3
 
 
 def draw_curves(

@@ -12,7 +12,10 @@ from egta.profiles.samples import Sample
 from egta.reports.axes import (
     FAN,
     FAN_NOTE,
+    MOST_BARS,
+    align_alike,
     draw_fan,
+    name_bars,
     name_ticks,
     new_grid,
     shared_legend,
@@ -47,6 +50,7 @@ def distribution(samples: list[Sample], coordinates: Coordinates) -> Figure:
         for t, colour in zip(times, colormaps["viridis"](np.linspace(0, 0.85, 4)), strict=False):
             lines.setdefault(f"t = {t}", _draw_histogram(right, sample, coordinate, t, colour))
         left.set_title(sample.title, loc="left", fontsize="medium")
+    align_alike(figure, lambda axes: (axes.get_xlabel(), axes.get_ylabel()))
     shared_legend(figure, lines)
     figure.set_label(
         f"The players' states. Left: the median over time. {FAN_NOTE} of the players. "
@@ -100,11 +104,11 @@ def _draw_histogram(axes: Axes, sample: Sample, coordinate: int, t: int, colour:
 
 
 def _invariant(samples: list[Sample], coordinate: int) -> Figure:
-    figure, panels = new_grid(len(samples), 1, width=5)
+    figure, panels = new_grid(len(samples), 1, width=5, sharey=True)
     for sample, (axes,) in zip(samples, panels, strict=True):
-        if sample.has_few_states:
+        if 0 < len(sample.state_labels) <= MOST_BARS:
             axes.bar(range(len(sample.state_labels)), sample.weights[0])
-            axes.set_xticks(range(len(sample.state_labels)), map(wrapped, sample.state_labels))
+            name_bars(axes, sample.state_labels)
             axes.set_ylabel("share")
         else:
             _draw_histogram(axes, sample, coordinate, 0, "C0")

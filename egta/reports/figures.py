@@ -59,7 +59,8 @@ FIGURES = {
     "crowd": Kind(_of_one_run(solution.mean_field), takes_coordinates=True, needs="a single run"),
     "flows": Kind(
         _of_one_run(lambda run: distributions.flows(run._origin.profile.drawn())),
-        needs="a single run of a tabular game without a grid, with up to 8 states and 8 steps",
+        needs="a single run of a tabular game with up to 8 states and 8 steps, which has no grid "
+        "or scenarios and is not stationary",
     ),
     "policy": Kind(solution.policy, takes_coordinates=True, needs=_ALIKE),
     "regret": Kind(
@@ -88,6 +89,6 @@ FIGURES = {
     ),
     "weights": Kind(
         _of_one_run(solution.weights),
-        "Each strategy's share of the population. Strategy 0 is the uniform policy.",
+        "Each strategy's weight in the mixture. Strategy 0 is the uniform policy.",
     ),
 }

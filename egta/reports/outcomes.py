@@ -11,6 +11,7 @@ from egta.profiles.samples import FEW
 from egta.reports.axes import (
     FAN,
     FAN_NOTE,
+    LINE_STYLES,
     draw_fan,
     new_grid,
     shared_legend,
@@ -52,15 +53,16 @@ def _draw_scenarios(panels: dict[str, Axes], profile: Profile) -> tuple[dict[str
     probabilities = [own.probability for own in scenarios]
     lines = {}
     for name, axes in panels.items():
-        table = profile.shown_outcomes[name]
+        table = (profile.public_series() | profile.shown_outcomes)[name]
         if len(scenarios) <= FEW:
-            for own, series in zip(scenarios, table, strict=True):
-                (lines[own.title],) = axes.plot(series)
+            for k, (own, series) in enumerate(zip(scenarios, table, strict=True)):
+                label = f"{own.title} ({own.probability:.0%})"
+                (lines[label],) = axes.plot(series, linestyle=LINE_STYLES[k % 4])
         else:
             draw_fan(axes, np.quantile(table, FAN, 0, weights=probabilities, method="inverted_cdf"))
             (lines["mean"],) = axes.plot(probabilities @ table, color="C0")
-            paths = axes.plot(table[:_SINGLE_PATHS].T, color="0.35", linewidth=0.7)
-            lines["single scenarios"] = paths[0]
+            for k, own in enumerate(scenarios[:_SINGLE_PATHS]):
+                (lines[own.title],) = axes.plot(table[k], color=f"C{k + 1}", linewidth=0.8)
     if len(scenarios) <= FEW:
         return lines, " Each scenario has a line."
     return lines, f" {FAN_NOTE} of {len(scenarios)} scenarios."
@@ -85,8 +87,11 @@ def over_time(groups: Groups) -> Figure | None:
     if not names:
         return None
     names = list(dict.fromkeys(names))
-    figure, panels = _named_panels(names, "time")
     profile = all_runs(variants)[0]._origin.profile
+    if len(variants) == 1:
+        shocks = [name for name in profile.public_series() if name.startswith("shock")]
+        names = list(dict.fromkeys([*shocks[:2], *names]))
+    figure, panels = _named_panels(names, "time")
     caption = "The game's outcomes." if profile.outcomes else "Averages over the players."
     lines: dict[str, Any] = {}
     if len(variants) == 1 and len(profile.scenarios()) > 1:
@@ -99,6 +104,8 @@ def over_time(groups: Groups) -> Figure | None:
                 (lines[label],) = panels[name].plot(own[name], color=f"C{k}", marker=marker)
         if len(variants) == 1:
             caption += _draw_spread(panels, profile)
+        elif any(len(run._origin.profile.scenarios()) > 1 for run in all_runs(variants)):
+            caption += " Each is an expectation over the scenarios."
     if len(all_runs(variants)) > len(variants):
         caption += " Of runs that differ only in their seed, the first is drawn."
     if len(names) > len(panels):

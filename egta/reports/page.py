@@ -39,7 +39,8 @@ _ESTIMATE_NOTE = (
 )
 _COMMON_NOISE_NOTE = (
     "<p>It is measured on fresh paths of the shock. A deviator sees the same signals as everyone "
-    "else, so it cannot show what richer signals would gain.</p>"
+    "else, so it cannot show what richer signals would gain. The value and the outcomes are means "
+    "over sampled paths, and have their noise.</p>"
 )
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;

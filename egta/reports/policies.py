@@ -8,7 +8,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from egta.profiles.samples import Sample
-from egta.reports.axes import LINE_STYLES, name_ticks, new_grid, shared_legend, whole_ticks, wrapped
+from egta.reports.axes import (
+    LINE_STYLES,
+    MOST_BARS,
+    align_alike,
+    name_bars,
+    name_ticks,
+    new_grid,
+    shared_legend,
+    whole_ticks,
+    wrapped,
+)
 from egta.reports.coordinates import Coordinates, chosen_coordinates, omitted_note
 from mfg_envs.envs.rendering import frame_times
 from mfg_envs.inputs.checks import Floats
@@ -18,7 +28,7 @@ Variants = dict[str, list[Sample]]  # each run's populations, under its label
 _MAX_ROWS = 6
 _BINS = 25
 _BIN_PLAYERS = 20
-_EMPTY = 1e-9  # a share of the population
+_EMPTY = 1e-6  # a share of the population
 
 
 def _binned(sample: Sample, t: int, coordinate: int, members: Any) -> tuple[Floats, Floats]:
@@ -82,6 +92,8 @@ def policy_curves(variants: Variants, coordinates: Coordinates, are_places: bool
     model = first[0]
     if model.has_few_states and not model.is_stationary:
         return _by_state(variants)
+    if model.is_stationary and model.are_choices and 0 < len(model.state_labels) <= MOST_BARS:
+        return _stacked(variants)
     shown = chosen_coordinates(model, coordinates)
     few = [c for c in shown if not model.is_table and model.values_if_few(c) is not None]
     across = [c for c in shown if c not in few] or shown[:1]
@@ -111,6 +123,7 @@ def policy_curves(variants: Variants, coordinates: Coordinates, are_places: bool
                     lines.draw(axes, x, means[:, a], run, [choice, label])
         _label_panel(axes, first[i], coordinate, action, is_first=column == 0)
         axes.set_title("" if row or model.is_stationary else f"t = {times[column]}")
+    align_alike(figure, lambda axes: rows[figure.axes.index(axes) // len(times)][2])
     shared_legend(figure, lines.legend)
     what = "The probability of each action" if model.are_choices else "The mean action"
     where = "in each state that has players" if model.is_table else "of the players near each state"
@@ -157,4 +170,22 @@ def _by_state(variants: Variants) -> Figure:
         whole_ticks(axes.xaxis)
     shared_legend(figure, lines.legend)
     figure.set_label("The policy: what the players in each state do, whenever there are any.")
+    return figure
+
+
+def _stacked(variants: Variants) -> Figure:
+    """Without time, and with named states: a stacked bar for each, and a panel for each run."""
+    rows = [(run, sample) for run, samples in variants.items() for sample in samples][:_MAX_ROWS]
+    figure, panels = new_grid(len(rows), 1, width=5, sharex=True)
+    bars = {}
+    for (run, sample), (axes,) in zip(rows, panels, strict=True):
+        chances = sample.actions[0].T * (sample.weights[0] > _EMPTY)
+        for title, own, top in zip(sample.action_titles, chances, chances.cumsum(0), strict=True):
+            bars[title] = axes.bar(range(len(own)), own, bottom=top - own)
+        name_bars(axes, sample.state_labels)
+        title = sample.named(run) if len(variants) > 1 else sample.title
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.set_ylabel("probability")
+    shared_legend(figure, bars)
+    figure.set_label("The policy. The probability of each action in each state that has players.")
     return figure

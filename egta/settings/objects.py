@@ -6,7 +6,9 @@ the run can be resumed only by a call that gives the object again.
 
 from typing import Any
 
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.names import name_of, plain_attributes
 
 _OUR_PACKAGES = ("egta", "oracles")
@@ -26,6 +28,8 @@ def describe(component: object) -> dict[str, Any]:
     """The table that stands for an object in a config."""
     attributes = plain_attributes(component, private=is_ours(component))
     options = {key: value for key, value in attributes.items() if key not in ("name", "label")}
+    if isinstance(component, AnyGame) and declared(component, "discount") is not None:
+        options["discount"] = declared(component, "discount")
     return {"name": f"<{name_of(component)}>", **options}
 
 

@@ -135,8 +135,9 @@ def distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
     totals = array.sum(axis=-1)
     wrong = np.abs(totals - 1) > SUM_TOLERANCE
     if wrong.any():
+        place = f" at {locate(wrong, names)}" if len(names) > 1 else ""
         raise InputError(
             f"{name} must sum to one over {names[-1]}s, "
-            f"but sums to {totals[wrong].flat[0]:.6g} at {locate(wrong, names)}"
+            f"but sums to {totals[wrong].flat[0]:.6g}{place}"
         )
     return array / totals[..., None]

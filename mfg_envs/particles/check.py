@@ -181,6 +181,7 @@ class _Checker:
         self._require_repeatable("move", t, partial(move, summary))
         self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
         self._check_weights(played.crowd(t), step_against)
+        self._check_weights(played.crowd(t), lambda crowd: rules.signals_of(t, crowd)[None])
         self._check_move(t, states, actions)
 
     def _check_weights(self, crowd: Crowd, results: Callable[[Crowd], Floats]) -> None:

@@ -54,7 +54,7 @@ def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str |
     """The first part of the game that differs from the fingerprint taken `before` on `played`."""
     now = fingerprint(rules, played)
     for part, (old, size), (new, _) in zip(
-        (*_PARTS, "shock", "signals"), before, now, strict=False
+        (*_PARTS, "shock", "function for signals"), before, now, strict=False
     ):
         if abs(new - old) > _TOLERANCE * size:
             return part

@@ -42,7 +42,7 @@ class ParticleGame(ABC):
         n_populations: N.
         discount: the value is sum_t discount**t * r_t + discount**T * the final reward.
         final_reward: `f(states, crowd, population)`, giving (n,). `crowd` is the `Crowd` at time
-            T, whether or not the game has a `summary`.
+            T, whether or not the game has a `summary`. It has no actions and no `next_shock`.
         population_names: for figures and tables.
         state_names, action_names: a name for each coordinate. A `Discrete` action may instead have
             a name for each of its choices.

@@ -131,6 +131,10 @@ class ParticleRules:
             raise InputError("signals are for a particle game with a shock")
         return states
 
+    def signals_of(self, t: int, crowd: Crowd) -> Floats:
+        """(j,): what everyone sees of the `crowd`, before it acts."""
+        return np.zeros(0)
+
     def common_parts(self, played: Rollout) -> dict[str, Floats]:
         """Results of the game's `shock` and `signals` on `played`, for its fingerprint."""
         return {}

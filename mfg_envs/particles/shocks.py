@@ -17,6 +17,7 @@ from mfg_envs.particles.rules import ParticleRules
 
 SCRIPTED_DRAWS = 4  # of each call of `shock`; further ones are independent
 _SOBOL_FREQUENCIES = 16
+_TOO_EARLY = "Signals come before anyone acts, so their crowd has no actions and no next_shock"
 
 
 class ShockRules(ParticleRules):
@@ -42,7 +43,8 @@ class ShockRules(ParticleRules):
         if vector.shape != (size,):
             raise InputError(f"{what} has shape {vector.shape}; expected ({size},)")
         if not np.isfinite(vector).all():
-            raise InputError(f"{what} gives None, NaN or infinity")
+            hint = f". {_TOO_EARLY}" if name == "signals" else ""
+            raise InputError(f"{what} gives None, NaN or infinity{hint}")
         return vector
 
     def shock(self, t: int, last: Floats | None, rng: np.random.Generator) -> Floats:
@@ -57,9 +59,7 @@ class ShockRules(ParticleRules):
         try:
             return self._vector("signals", t, self._signals, crowd)
         except (TypeError, IndexError, AttributeError) as error:
-            error.add_note(
-                "signals come before anyone acts: the crowd has no actions or next_shock"
-            )
+            error.add_note(_TOO_EARLY)
             raise
 
     @cached_property
@@ -77,12 +77,17 @@ class ShockRules(ParticleRules):
                 "such as egta.rollout(result).signals[t]"
             )
         seen = np.atleast_1d(floats(signals, "signals"))
-        if seen.shape not in ((count,), (len(states), count)) or not np.isfinite(seen).all():
+        if not np.isfinite(seen).all():
+            raise InputError("signals has a NaN or infinity")
+        if seen.shape not in ((count,), (len(states), count)):
             raise InputError(
-                f"signals must be {count} finite numbers, or a row of those for each state; "
+                f"signals must be {count} numbers, or a row of those for each state; "
                 f"they have shape {seen.shape}"
             )
         return np.hstack([states, np.broadcast_to(seen, (len(states), count))])
+
+    def signals_of(self, t: int, crowd: Crowd) -> Floats:
+        return self.signals(t, crowd.states, crowd.weights, crowd.shock)
 
     def common_parts(self, played: Rollout) -> dict[str, Floats]:
         rng = np.random.default_rng(0)
@@ -92,7 +97,7 @@ class ShockRules(ParticleRules):
             "shock": np.array(
                 [[self.shock(t, z, rng) for t, z in enumerate(lasts)] for _ in range(20)]
             ),
-            "signals": np.array([self.signals(t, c.states, c.weights, c.shock) for t, c in crowds]),
+            "signals": np.array([self.signals_of(t, crowd) for t, crowd in crowds]),
         }
 
     def outcomes(self, mean_field: Iterable[Rollout]) -> dict[str, Floats]:

@@ -1,6 +1,6 @@
 """The forward (Kolmogorov) equation: from policies to the distributions that they induce."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import singledispatch
 
 import numpy as np
@@ -55,10 +55,12 @@ def policy_behind(mean_field: MeanField, allowed: Mask | None) -> Floats:
 
 
 @singledispatch
-def mean_field_of(rules: Rules, states: Floats, occupancy: Floats, elsewhere: Floats) -> MeanField:
+def mean_field_of(
+    rules: Rules, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
+) -> MeanField:
     """Return the mean field of the policy that has this `occupancy`, under frozen transitions.
 
-    In a state without players, the policy is `elsewhere`, if that can make any difference.
+    In a state without players, the policy is `elsewhere()`, if that can make any difference.
     """
     if rules.fixed_kernels is None:  # the new mean field moves differently from the frozen one
         return induce(rules, policy_of(occupancy, rules.allowed))

@@ -139,6 +139,8 @@ def checked_horizon(horizon: object) -> Any:
     """Return a whole number of steps, or `math.inf`."""
     if limits.is_infinite(horizon):
         return math.inf
+    if horizon is None:
+        raise InputError("horizon must be a whole number, or math.inf for a stationary game")
     return whole(horizon, "horizon", 1, limits.MAX_HORIZON)
 
 

@@ -39,8 +39,9 @@ _KEPT_TRANSITIONS = 64
 class ScenarioGame(Game):
     """A tabular game with common noise: nature picks one of several games for everyone.
 
-    It is an ordinary tabular game on S * X states. The state is `s * X + x`, where s is the first
-    scenario that is still possible. The reward is the expectation over the possible scenarios.
+    It is an ordinary tabular game on S * X states. The state is `s * X + x`, where s is the
+    lowest-numbered scenario that is still possible. The reward is the expectation over
+    the possible scenarios.
 
     Args:
         games: A `Game` for each scenario. They have the same shapes and the same discount.
@@ -236,7 +237,7 @@ def _dense(matrix: Any) -> Floats:
 def _told_apart(one: int, other: int, t: int, how: str) -> InputError:
     return InputError(
         f"scenarios {one} and {other} cannot be told apart at time {t}, but {how}. "
-        "Players would notice that: reveal them by then"
+        f"Players would notice that: reveal them at time {t} or before"
     )
 
 
@@ -256,24 +257,28 @@ def _checked_games(games: Any) -> tuple[Game, ...]:
         if isinstance(game, ScenarioGame):
             raise InputError("a ScenarioGame cannot be a scenario: use labels as `revealed`")
         require_finite(game.horizon)
-        found, expected = ((g.policy_shape, declared(g, "discount", 1.0)) for g in (game, games[0]))
+        found, expected = (
+            (*g.policy_shape, declared(g, "discount", 1.0)) for g in (game, games[0])
+        )
         if found != expected:
             raise InputError(
-                f"scenario {s} has the shapes (N, T, X, A) and discount {found}, "
-                f"and scenario 0 has {expected}"
+                f"scenario {s} differs from scenario 0. Their populations, horizon, states, "
+                f"actions and discount are {found} and {expected}"
             )
     return tuple(games)
 
 
 def _blocks(revealed: Any, count: int, horizon: int) -> Ints:
     """(T+1, S): the first scenario whose labels have so far agreed with those of each."""
+    if isinstance(revealed, list | tuple):  # a text has a label in each character
+        revealed = [list(own) if isinstance(own, str) else own for own in revealed]
     labels = np.array(revealed, dtype=object)
     if labels.ndim == 0:
         start = whole(labels.item(), "revealed", 0, horizon)
         labels = np.outer(np.arange(count), np.arange(horizon) >= start)
     if labels.shape != (count, horizon):
         raise InputError(
-            f"revealed must be a time, or labels {count, horizon}: (scenario, time); "
+            f"revealed must be a time, or labels for {count} scenarios and {horizon} times; "
             f"it has shape {labels.shape}"
         )
     blocks = np.zeros((horizon + 2, count), dtype=int)  # with a row for the time before the start

@@ -1,7 +1,7 @@
 """Where a population settles, if its transitions depend on its own distribution.
 
-There may be several invariant distributions, and unstable ones. So the true dynamics are followed
-from the start, and are extrapolated only while they contract.
+There may be unstable invariant distributions, or a continuum of them, as after an epidemic. So the
+true dynamics are followed from the start. They are extrapolated only once their limit is known.
 """
 
 from collections.abc import Callable
@@ -10,9 +10,11 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError
 
-_ROUNDS = 400
+_ROUNDS = 3000
+_PATIENCE = 300  # rounds, within which the movement must shrink unless it is growing
 _STEPS = 10  # of the true dynamics in each round
 _SETTLED = 1e-14  # the mass that still moves in a step
+_KNOWN = 1e-9  # the error of an extrapolated limit, below which it is taken
 _NEARLY_SETTLED = 1e-7  # which is accepted in the end, since a game may compute in float32
 
 
@@ -44,27 +46,46 @@ def settle(
     periodic chain.
     """
     states = start
-    for _ in range(_ROUNDS):
+    limit = None
+    movements = []
+    for k in range(2 * _ROUNDS):
         path = [states]
         for _ in range(_STEPS):
             path.append(step(path[-1]))
-            moving = np.abs(path[-1] - path[-2]).sum()
-            if moving < _SETTLED:
+            if _distance(*path[-2:]) < _SETTLED:
                 return path[-1]
         states = path[-1]
+        movements.append(_distance(*path[-2:]))
+        earlier = limit
         limit = _extrapolated(np.reshape(path, (len(path), -1)))
         if limit is None:
             if (average := shortcut(np.array(path))) is not None:
                 return average
-        elif limit.min() > -1e-9:
-            limit = limit.reshape(start.shape).clip(0)
-            limit /= limit.sum(axis=1, keepdims=True)
-            if np.abs(step(limit) - limit).sum() < moving / 2:
-                states = limit
-    if moving < _NEARLY_SETTLED:
+        elif earlier is not None and limit.min() > -_KNOWN:
+            # The limit shifted by so much while the path covered this share of what is left.
+            covered = _distance(path[0], states) / max(_distance(path[0].ravel(), limit), 1e-300)
+            is_known = _distance(limit, earlier) <= _KNOWN * covered
+            if is_known or k >= _ROUNDS:  # by then it crawls, as at a bifurcation
+                jump = limit.reshape(start.shape).clip(0)
+                jump /= jump.sum(axis=1, keepdims=True)
+                states = jump if _distance(step(jump), jump) < movements[-1] else states
+        if k >= _PATIENCE and _is_cycling(movements[-_PATIENCE:]):
+            break
+    if movements[-1] < _NEARLY_SETTLED:
         return states
     raise NeverSettlesError(
-        f"the population never settles under a policy that was tried: after {_ROUNDS * _STEPS:,} "
-        f"steps, {moving / 2:.2g} of it still shifts in each. Its transitions depend on the mean "
-        "field, and keep it cycling. Give the game a finite horizon, to see how it moves"
+        f"the population never settles under a policy that was tried. After {(k + 1) * _STEPS:,} "
+        f"steps, {50 * movements[-1]:.2g}% of it still shifts in each step, and the transitions "
+        "change with it. Give the game a finite horizon, to see how it moves"
     )
+
+
+def _distance(one: Floats, other: Floats) -> float:
+    return float(np.abs(one - other).sum())
+
+
+def _is_cycling(movements: list[float]) -> bool:
+    """Whether the movement of a step has neither died down nor grown steadily."""
+    half = len(movements) // 2
+    is_shrinking = max(movements[half:]) < 0.999 * max(movements[:half])
+    return not is_shrinking and not (np.diff(movements[half:]) > 1e-6 * movements[-1]).all()

@@ -4,6 +4,7 @@ Every table keeps a time axis, of length 1. This module gives the generic functi
 `frozen` their stationary forms, so the algorithms that call them need no other change.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -89,10 +90,10 @@ def _own_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Floats
 
 @mean_field_of.register
 def _of_occupancy(
-    rules: StationaryRules, states: Floats, occupancy: Floats, elsewhere: Floats
+    rules: StationaryRules, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
 ) -> MeanField:
     mass = occupancy.sum(axis=-1, keepdims=True)
-    return induce(rules, np.divide(occupancy, mass, out=elsewhere.copy(), where=mass > 0))
+    return induce(rules, np.divide(occupancy, mass, out=elsewhere(), where=mass > 0))
 
 
 class FrozenStationaryGame(FrozenGame):

@@ -4,8 +4,8 @@ Mirrored sampling (Brockhoff et al., 2010): players come in pairs, who share the
 game's random numbers, and whose action noise has opposite signs. Half the difference of their
 advantages is then free of most luck, so the noise can be very small.
 
-Mirroring halves the number of directions that are tried, so it pays only where fine control is
-needed. While best responses lie far from what the population does, SB3's own exploration is used.
+Mirroring halves the number of directions that are tried. So it is used only for fine control, once
+best responses are near what the population does, and with wide noise where rewards are sparse.
 """
 
 import math
@@ -32,9 +32,16 @@ _FULL_RATE_NOISE = 0.15  # below this, the learning rate falls in proportion to 
 _PROBED = 1000  # steps on which that distance is measured
 
 
-def is_mirrored(gap: Floats | None) -> bool:
-    """Return whether to mirror, given the last response's `population_gap`, or None for none."""
-    return gap is None or bool(gap.mean() < _NEAR)
+def is_near(gap: Floats | None) -> bool:
+    """Return whether the last response, if there was one, acted nearly as the population does."""
+    return gap is not None and bool(gap.mean() < _NEAR)
+
+
+def has_sparse_rewards(task: Any) -> bool:
+    """Return whether most of the population's players earn about the same, far below any best."""
+    returns = task.frozen.played.rewards[task.population].sum(axis=0)
+    low, high = np.quantile(returns, [0.1, 0.9])
+    return bool(high - low <= 0.1 * (returns.max() - low))
 
 
 def population_gap(model: Any, task: Any) -> Floats:
@@ -42,6 +49,15 @@ def population_gap(model: Any, task: Any) -> Floats:
     observations, actions = task.sample_steps(math.ceil(_PROBED / task.horizon))
     greedy = model.predict(model.env.standardise(observations), deterministic=True)[0]
     return np.sqrt(((greedy - model.env.in_learner_units(actions)) ** 2).mean(axis=0))
+
+
+def _outward(one: Floats, other: Floats) -> Floats:
+    """Return 1 where both actions pass a bound and `one` passes it further, and -1 if `other` does.
+
+    Both are then clipped to the same action, so no advantage would ever lead the policy back.
+    """
+    are_beyond = (np.minimum(one, other) > 1) | (np.maximum(one, other) < -1)
+    return (are_beyond * np.sign(np.abs(one) - np.abs(other))).mean(axis=-1)
 
 
 class _PairedTask:
@@ -87,7 +103,7 @@ class MirroredExploration(BaseCallback):
             starts very wide, so that a distant goal is found.
 
     Attributes:
-        has_mattered: Whether the two players of a pair ever earned different rewards.
+        is_lost: Whether the noise is wide, and yet the two players of every pair earned the same.
     """
 
     def __init__(
@@ -102,7 +118,7 @@ class MirroredExploration(BaseCallback):
         self._steps = steps
         self._first = np.full(size, _WIDEST) if gap is None else gap.clip(_NARROWEST)
         self._left = _LEFT_FROM_WIDEST if gap is None else _LEFT
-        self.has_mattered = False
+        self.is_lost = gap is None
 
     def slowed(self, schedule: Callable[[float], float]) -> Callable[[float], float]:
         """Return a learning rate whose steps stay small beside the noise."""
@@ -120,8 +136,10 @@ class MirroredExploration(BaseCallback):
     def _on_rollout_end(self) -> None:
         buffer = self.model.rollout_buffer  # type: ignore[attr-defined]
         pairs = buffer.n_envs // 2
-        self.has_mattered |= bool((buffer.rewards[:, :pairs] != buffer.rewards[:, -pairs:]).any())
+        self.is_lost &= np.array_equal(buffer.rewards[:, :pairs], buffer.rewards[:, -pairs:])
         difference = (buffer.advantages[:, :pairs] - buffer.advantages[:, -pairs:]) / 2
+        typical = difference.std() or 1.0
+        difference -= typical * _outward(buffer.actions[:, :pairs], buffer.actions[:, -pairs:])
         buffer.advantages[:] = 0  # an unpaired player trains the critic alone
         buffer.advantages[:, :pairs] = difference
         buffer.advantages[:, -pairs:] = -difference

@@ -235,7 +235,9 @@ class SB3Oracle:
         name = f"population-{population}-reply-{count}"
         with torch_scope.sb3_scope(self._threads):
             saved = self._weights.get(population, {})
-            is_mirrored = self._may_mirror(envs) and exploration.is_mirrored(saved.get(_GAP))
+            is_mirrored = self._may_mirror(envs) and (
+                exploration.is_near(saved.get(_GAP)) or exploration.has_sparse_rewards(envs.task)
+            )
             model, setup, _ = self._build(envs, seed, saved, is_mirrored)
             with self._callbacks.for_response(name, setup) as callbacks:
                 curves, gap = self._train(model, envs, callbacks, saved, is_mirrored)
@@ -264,14 +266,15 @@ class SB3Oracle:
         steps = training.whole_rollouts(model, self._budget, envs.task.horizon)
         mirrored = None
         if is_mirrored:
-            gap = saved.get(_GAP) if training.fits(model, saved) else None
+            is_near = exploration.is_near(saved.get(_GAP)) and training.fits(model, saved)
+            gap = saved[_GAP] if is_near else None
             mirrored = exploration.MirroredExploration(model, envs, steps, gap)
             callbacks = [mirrored, *callbacks]
             if "learning_rate" not in self._hyperparameters:
                 model.lr_schedule = mirrored.slowed(model.lr_schedule)
         legacy.prepare(self._recipe, model, envs, steps)
         curves = training.learn(model, steps, callbacks)
-        if not self._may_mirror(envs) or (mirrored and not mirrored.has_mattered):
+        if not self._may_mirror(envs) or (mirrored and mirrored.is_lost):
             return curves, {}
         return curves, {_GAP: exploration.population_gap(model, envs.task)}
 
