@@ -1,4 +1,4 @@
-"""Regret against time, with steps="auto" and with the fixed budget. An hour for each seed."""
+"""Regret against time, with steps="auto" and with the fixed budget. 35 minutes a seed."""
 
 import cProfile
 import pstats
@@ -140,7 +140,8 @@ def profile(name: str) -> list[str]:
 
 if __name__ == "__main__":
     options = long_options(__doc__, *GAMES, "profile")
-    rows = (compared(part, name) for part in options.parts if part in GAMES for name in LEARNERS)
+    learners = {part: LEARNERS if GAMES[part][1] else LEARNERS[:1] for part in GAMES}
+    rows = (compared(part, name) for part in options.parts for name in learners.get(part, ()))
     columns = ["game", "oracle", "regret", "fixed: seconds", "auto: seconds", "ratio"]
     table("CPU seconds to the same regret", columns, rows)
     if "default" in options.parts:

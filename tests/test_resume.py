@@ -248,6 +248,27 @@ def test_a_planner_run_of_format_3_opens_plays_and_resumes(tmp_path):
     assert rows(folder)[-1]["regret"] < recorded[0]["regret"] / 2
 
 
+@pytest.mark.usefixtures("no_reports", "no_unpickling")
+@pytest.mark.parametrize(
+    ("name", "question"),
+    [
+        ("closing", {"states": [7]}),
+        ("stationary", {"states": [1]}),
+        ("shock", {"states": [[0.0]], "signals": [0, -1]}),
+    ],
+)
+def test_the_other_kinds_of_format_3_open_act_and_resume(name, question, tmp_path):
+    folder = shutil.copytree(ROOT / f"tests/data/run-v3-{name}", tmp_path / "run")
+    recorded = rows(folder)
+    result = egta.load_run(folder)
+    assert result.history == recorded
+    assert len(result.act(0, **question)) == 1
+    assert np.isfinite(list(result.outcomes.values())).all()
+    assert cli("resume", folder, "--iterations", 3) == 0
+    assert rows(folder)[:2] == recorded
+    assert rows(folder)[-1]["regret"] < recorded[1]["regret"]
+
+
 @pytest.mark.usefixtures("no_reports")
 def test_format_1_keeps_its_training_recipe(stored, tmp_path, capsys):
     assert cli("train", "--config", stored / "config.json", "--out", tmp_path / "again") == 0
