@@ -39,8 +39,8 @@ class GameBackend(ABC):
 
     @staticmethod
     @abstractmethod
-    def first_steps(rules: Any) -> int:
-        """The first adaptive budget. With fewer, the rest of an iteration would take most time."""
+    def first_steps(rules: Any, least: int) -> int:
+        """The first adaptive budget, given the `least` steps with which the oracle can train."""
 
     @abstractmethod
     def uniform(self) -> list[Strategy]:

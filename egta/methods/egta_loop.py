@@ -58,7 +58,7 @@ class EGTA(Method):
         simulator = simulator or backend.defaults["simulator"]
         source: Simulator = _made(simulator, make_simulator, Simulator, "simulator")
         oracle = backend.defaults["oracle"] if oracle is None else oracle
-        first_steps = backend.first_steps(self.rules) if self._solver.judges_strategies else None
+        first_steps = backend.first_steps if self._solver.judges_strategies else None
         self._runner = OracleRunner(self.rules, oracle, seed, first_steps)
         pooling = self._loop.pooling if self._solver.takes_regions else None
         self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)

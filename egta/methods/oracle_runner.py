@@ -26,7 +26,11 @@ class OracleRunner:
     """
 
     def __init__(
-        self, rules: AnyRules, oracle: Oracle | str, seed: int, first_steps: int | None = None
+        self,
+        rules: AnyRules,
+        oracle: Oracle | str,
+        seed: int,
+        first_steps: Callable[[Any, int], int] | None = None,
     ) -> None:
         self._game = rules.game
         self.oracle: Any = make_oracle(oracle) if isinstance(oracle, str) else oracle
@@ -40,7 +44,7 @@ class OracleRunner:
         self.budget: Budget | None = None
         if first_steps and (limits := budget_range(self.oracle, self._game)):
             least, most = limits
-            first = max(min(first_steps, most), least)
+            first = max(min(first_steps(rules, least), most), least)
             self.budget = Budget(first, max(most, least), rules.n_populations)
 
     @property

@@ -94,8 +94,8 @@ class ParticleBackend(GameBackend):
     _mean_field: Any = None  # a sample of `_target`
 
     @staticmethod
-    def first_steps(rules: ParticleRules) -> int:
-        return 100_000
+    def first_steps(rules: ParticleRules, least: int) -> int:
+        return 100_000  # with fewer, the rest of an iteration would take most of the time
 
     def uniform(self) -> list[Network]:
         return [Network([])] * self.empirical.rules.n_populations

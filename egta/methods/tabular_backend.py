@@ -76,8 +76,8 @@ class TabularBackend(GameBackend):
             warn("simulator.planner has no effect in a tabular game, whose regret is exact")
 
     @staticmethod
-    def first_steps(rules: Rules) -> int:
-        return 5000 * len(rules.tree)
+    def first_steps(rules: Rules, least: int) -> int:
+        return least * len(rules.tree)
 
     def uniform(self) -> list[Table]:
         rules = self.empirical.rules

@@ -52,11 +52,14 @@ def default_n_envs(
     return max(min(rollout // length, steps // max(length, horizon)), 1)
 
 
-def least_steps(horizon: int, n_envs: int | None, given: dict[str, Any]) -> int:
+def least_steps(
+    algorithm: Callable[..., Any], horizon: int, n_envs: int | None, given: dict[str, Any]
+) -> int:
     """Return the smallest budget that holds a rollout and some whole episodes, and that trains."""
     episodes = (n_envs or _LEAST_EPISODES) * horizon
     rollout = (n_envs or 1) * given.get("n_steps", 1)
-    return int(max(_ROLLOUT_SIZE, episodes, rollout, 2 * given.get("learning_starts", 0)))
+    usual = _ROLLOUT_SIZE if _is_on_policy(algorithm) else 2 * _ROLLOUT_SIZE  # in the same time
+    return int(max(usual, episodes, rollout, 2 * given.get("learning_starts", 0)))
 
 
 def settings_for(

@@ -190,7 +190,9 @@ class SB3Oracle:
 
         if self._steps != "auto":
             return None
-        return least_steps(episode_length(game), self._n_envs, self._hyperparameters), FULL_STEPS
+        return least_steps(
+            self._algorithm, episode_length(game), self._n_envs, self._hyperparameters
+        ), FULL_STEPS
 
     @contextmanager
     def spending(self, steps: int) -> Iterator[None]:
