@@ -40,20 +40,18 @@ class _Columns:
     def __init__(self, regions: Ints) -> None:
         self._regions = regions
         self.masses = np.bincount(regions) / len(regions)
-        self.policies: list[Any] = []  # sparse, (X, A)
+        self.policies: list[Any] = []  # sparse (X, X * A), with each state's actions in its own row
         self.members: list[int] = []  # each column's index among all strategies
         self._pool = np.ones((len(self.masses), 1))  # (R, strategies): what the pool is made of
 
-    def matrix(self) -> Any:
-        """(R * C, X * A): a row holds a column's probabilities in a region."""
-        n_states, n_actions = self.policies[0].shape
-        count = len(self.policies)
-        entries = sparse.vstack(self.policies, format="coo")
-        columns, states = np.divmod(entries.row.astype(np.intp), n_states)
-        places = self._regions[states] * count + columns, states * n_actions + entries.col
-        return sparse.csr_array(
-            (entries.data, places), (len(self.masses) * count, n_states * n_actions)
+    def add(self, policy: Floats, member: int) -> None:
+        """Give a `policy` (X, A) a column."""
+        places = np.flatnonzero(policy >= _NEGLIGIBLE)
+        rows = np.searchsorted(places, np.arange(len(policy) + 1) * policy.shape[1])
+        self.policies.append(
+            sparse.csr_array((policy.ravel()[places], places, rows), (len(policy), policy.size))
         )
+        self.members.append(member)
 
     def shares(self, weights: Floats, n_strategies: int) -> Floats:
         """Each strategy's weight, averaged over the states."""
@@ -104,9 +102,7 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
         is_pooled = len(columns.members) < len(own)  # then the first column is no strategy
         if any(np.array_equal(strategy, own[k]) for k in columns.members[is_pooled:]):
             return False
-        policy = expand(strategy, self.rules.n_actions)[0]
-        columns.policies.append(sparse.csr_array(policy * (policy >= _NEGLIGIBLE)))
-        columns.members.append(len(own))
+        columns.add(expand(strategy, self.rules.n_actions)[0], len(own))
         self._append(population, strategy)
         return True
 
@@ -118,7 +114,8 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
 
     @cached_property
     def _matrices(self) -> list[Any]:
-        return [own.matrix() for own in self._columns]
+        """Each population's columns, stacked: (C * X, X * A)."""
+        return [sparse.vstack(own.policies, format="csr") for own in self._columns]
 
     def _tables(self, flat: np.ndarray) -> list[np.ndarray]:
         """Each population's part of a flat vector, as (R, C)."""
@@ -130,7 +127,9 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
     def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
         rules = self.rules
         pairs = zip(self._tables(weights), self._matrices, strict=True)
-        policy = np.reshape([table.ravel() @ matrix for table, matrix in pairs], rules.policy_shape)
+        policy = np.reshape(
+            [table[self._regions].T.ravel() @ matrix for table, matrix in pairs], rules.policy_shape
+        )
         policy[policy < _NEGLIGIBLE] = 0
         policy /= policy.sum(axis=-1, keepdims=True)
         mean_field = induce(rules, policy)
@@ -141,8 +140,9 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
             advantages = q - np.einsum("xa,xa->x", policy[i, 0], q)[:, None]
             shares = mean_field.states[i, 0] + _EVEN_SHARE / rules.n_states
             shares /= np.bincount(self._regions, shares)[self._regions] * (1 - rules.discount)
-            utilities.append(matrix @ (shares[:, None] * advantages).ravel())
-        return mean_field, np.concatenate(utilities)
+            gains = (matrix @ advantages.ravel()).reshape(-1, rules.n_states) * shares
+            utilities.append(np.transpose([np.bincount(self._regions, own) for own in gains]))
+        return mean_field, np.concatenate(utilities, axis=None)
 
     def _values(self, weights: Floats, utilities: Floats) -> None:
         """Utilities are advantages, which say nothing of what a population earns."""
