@@ -206,7 +206,7 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--game beach", "beach-bar-1d, beach-bar-2d, chasing"),
+        ("--game beach", "beach-bar-1d, beach-bar-2d, beach-bar-closing"),
         ("--oracle trpo", "'trpo'. Valid: exact, planner, ppo"),
         ("--oracle ppo --set oracle.total_timesteps=5", "Did you mean 'steps'"),
         ("--set game.seed=3", "seed is a setting of the whole run"),
@@ -335,7 +335,7 @@ def test_a_setting_with_no_effect_is_warned_of(tmp_path, capsys):
 def test_list_version_and_examples(tmp_path, capsys):
     assert cli("list") == 0
     listing = capsys.readouterr().out
-    assert all(word in listing for word in ("chasing-continuous", "td3", "newton", "steps=200000"))
+    assert all(word in listing for word in ("chasing-continuous", "td3", "newton", 'steps="auto"'))
     assert listing.count("steps=200000") == 1
     assert "options of ppo, dqn, a2c, sac, td3, maskable-ppo, qrdqn:" in listing
     assert "recipe" not in listing

@@ -67,7 +67,7 @@ def test_the_reward_derivative_matches_finite_differences():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("beach", {}, "beach-bar-1d, beach-bar-2d, chasing"),
+        ("beach", {}, "beach-bar-1d, beach-bar-2d, beach-bar-closing"),
         ("beach-bar-1d", {"size": 1}, "size must be"),
         ("beach-bar-1d", {"size": 2.5}, "whole number"),
         ("beach-bar-1d", {"horizon": 0}, "horizon must be"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import egta
+import mfg_envs
 from examples import sis
 from examples.braess import Braess
 from examples.savings import Savings
@@ -164,3 +165,17 @@ def test_the_command_exports_a_run(tmp_path):
     assert cli("export", tmp_path) == 0
     assert table(tmp_path / "tables/distribution.csv")[-1]["population"] == "foxes"
     assert cli("export", tmp_path / "tables") == 2
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_result_in_memory_is_overlaid_with_a_saved_run_of_its_game(tmp_path):
+    options = {"size": 6, "horizon": 4}
+    averse = mfg_envs.make_game("beach-bar-1d", crowd_aversion=2, **options)
+    runs = {
+        "saved": egta.train(tmp_path, oracle="exact", iterations=1, **options),
+        "in memory": egta.solve(averse, iterations=1),
+    }
+    assert len(egta.plot(runs, "outcomes").axes[0].lines) == 2
+    runs["in memory"] = egta.solve(mfg_envs.make_game("chasing", horizon=4), iterations=1)
+    with pytest.raises(egta.InputError, match="variants of one game"):
+        egta.plot(runs, "outcomes")

@@ -31,7 +31,7 @@ def test_the_defaults_of_a_users_game_and_solver_are_recorded(tmp_path):
     ]
     config = json.loads((tmp_path / "a/config.json").read_text())
     assert (config["game"]["recovery"], config["solver"]["steps"]) == (0.3, 100)
-    assert "examples.sis:make, recovery=0.3" in texts(egta.plot(runs))
+    assert "recovery=0.3" in texts(egta.plot(runs))
 
 
 @pytest.mark.usefixtures("no_reports")

@@ -108,7 +108,7 @@ def test_a_reward_that_jumps_is_found(dim):
 
 
 def test_a_fitted_value_shows_a_jump_between_plateaus():
-    basis = Basis(np.random.default_rng(0).uniform(-1, 1, (1024, 1)), 128)
+    basis = Basis(np.random.default_rng(0).uniform(-1, 1, (1024, 1)), 128, 1, np.zeros(0))
     value = basis.fit_value((basis.states[:, 0] > 0.5) * 1.0)
     assert value(np.array([[0.9]])) - value(np.array([[0.0]])) > 0.05  # smoothed, but not flat
 
@@ -205,7 +205,7 @@ def test_spread_noise_is_fair_for_each_row_and_cancels_among_neighbours():
 
 def test_regression_keeps_detail_only_where_the_data_show_it():
     rng = np.random.default_rng(0)
-    basis = Basis(rng.normal(size=(2048, 2)), 128)
+    basis = Basis(rng.normal(size=(2048, 2)), 128, 2, np.zeros(0))
     noise = rng.normal(0, 0.1, (2048, 1))
     line = basis.states[:, :1]
     assert len(basis.regression()(line + noise).weights) == 0

@@ -10,6 +10,7 @@ from egta.methods.base import is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import load_run
 from egta.settings.config import flatten
+from egta.settings.objects import is_object_name
 from mfg_envs.inputs.checks import InputError
 
 Run = Result | str | os.PathLike[str]
@@ -119,8 +120,16 @@ def _identities(results: list[Result]) -> list[object]:
 
 def _is_one_model(results: list[Result]) -> bool:
     """Whether the runs' games differ in their options alone."""
-    names = {str(_game_settings(result)["game"]) for result in results}
-    return len(names) == 1 or len(set(_identities(results))) == 1
+    names: set[str] = set()
+    classes: set[str] = set()
+    for result in results:
+        name = str(_game_settings(result)["game"])
+        is_named = result._origin.settings and not is_object_name(name)
+        (names if is_named else classes).add(name.strip("<>"))
+    if len(names | classes) == 1 or len(set(_identities(results))) == 1:
+        return True
+    # A name does not say which class it builds, so the two are matched by their outcomes.
+    return len(names) == len(classes) == len({tuple(result.outcomes) for result in results}) == 1
 
 
 def overlaid(groups: Groups) -> Groups:

@@ -102,7 +102,8 @@ class Layout(ABC):
     def is_place(self) -> bool:
         """Whether its states are places, which are drawn as a map."""
         is_grid = self.is_discrete and not self.is_line
-        return bool(is_grid or self.moves.size or self.marks.size or self.wraps or self.is_square)
+        has_landmarks = self.marks.size or self.anchor.size  # a distant one is not marked
+        return bool(is_grid or self.moves.size or has_landmarks or self.wraps or self.is_square)
 
     @property
     def is_centred(self) -> bool:

@@ -48,7 +48,8 @@ def population_gap(model: Any, task: Any) -> Floats:
     """Return the root-mean-square distance of the model's greedy actions from the population's."""
     observations, actions = task.sample_steps(math.ceil(_PROBED / task.horizon))
     greedy = model.predict(model.env.standardise(observations), deterministic=True)[0]
-    return np.sqrt(((greedy - model.env.in_learner_units(actions)) ** 2).mean(axis=0))
+    differences = greedy.reshape(len(greedy), -1) - model.env.in_learner_units(actions)
+    return np.sqrt((differences**2).mean(axis=0))
 
 
 def _outward(one: Floats, other: Floats) -> Floats:
