@@ -38,8 +38,8 @@ class Aiyagari(mfg_envs.Game):
             discount=discount,
             initial=np.full(2 * points, 0.5 / points),
             n_actions=points,
-            state_names=[f"income {y:g}, assets {k:.1f}" for y in incomes for k in self.choices],
-            action_names=[f"{k:.1f} saved" for k in self.choices],
+            state_names=[f"income {y:g}, assets {k:.2f}" for y in incomes for k in self.choices],
+            action_names=[f"next assets {k:.2f}" for k in self.choices],
             outcomes=self.aggregates,
         )
         self.switching = switching

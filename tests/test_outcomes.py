@@ -9,6 +9,7 @@ import pytest
 import egta
 import mfg_envs
 from examples import sis
+from examples.aiyagari import Aiyagari
 from examples.braess import Braess
 from examples.savings import Savings
 from tests.helpers import RandomGame, cli, events, tiny
@@ -179,3 +180,18 @@ def test_a_result_in_memory_is_overlaid_with_a_saved_run_of_its_game(tmp_path):
     runs["in memory"] = egta.solve(mfg_envs.make_game("chasing", horizon=4), iterations=1)
     with pytest.raises(egta.InputError, match="variants of one game"):
         egta.plot(runs, "outcomes")
+
+
+def test_names_with_numbers_are_drawn_as_coordinates():
+    game = Aiyagari(points=11)
+    result = egta.solve(game, iterations=1)
+    (panel,) = egta.plot(result, "policy").axes
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("assets", "next assets")
+    expected = (result.policy[0, 0] @ game.choices).reshape(2, 11)
+    for line, own in zip(panel.lines, expected, strict=True):  # one for each income
+        drawn = np.isfinite(line.get_ydata())
+        assert drawn.any()
+        np.testing.assert_allclose(line.get_xdata()[drawn], game.choices[drawn], atol=1e-6)
+        np.testing.assert_allclose(line.get_ydata()[drawn], own[drawn], atol=1e-6)
+    wealth = egta.plot(result, "crowd").axes[1].lines[0].get_ydata()
+    np.testing.assert_allclose(wealth, result.mean_field.states.reshape(2, 11).sum(axis=0))

@@ -1,5 +1,6 @@
 """A population's states and actions as weighted points, which figures treat alike in any game."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from mfg_envs.inputs.checks import Floats
 
 FEW = 8  # states, actions or values of a coordinate that can each have a line of their own
 _SUMMARISED = 20  # coordinates that get a default outcome
+_QUANTITY = re.compile(r"\s*([^=]*[^=\s])[ =]+([-+]?\d*\.?\d+(?:e[-+]?\d{1,2})?)\s*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,34 +72,55 @@ class Sample:
         return self.named(f"mean {self.state_titles[coordinate]}")
 
 
+def _quantities(names: tuple[str, ...]) -> tuple[list[str], Floats] | None:
+    """The titles and the values (name, title), if many names are like "income 1, assets 2.5"."""
+    rows: list[list[Any]] = [list(map(_QUANTITY.fullmatch, name.split(","))) for name in names]
+    if len(rows) <= FEW or not all(map(all, rows)):
+        return None
+    titles, *others = {tuple(match[1] for match in row) for row in rows}
+    if others:
+        return None
+    return list(titles), np.array([[float(match[2]) for match in row] for row in rows])
+
+
 def tabular_sample(layout: Layout, states: Floats, policy: Floats, population: int) -> Sample:
     """From the mean field's `states` (N, times, X), and the `policy` (N, T, X, A)."""
     n_states, n_actions = policy.shape[2:]
     axes = range(1 if layout.is_line else 2)
     cells = np.divmod(np.arange(n_states, dtype=float), layout.walls.shape[1])[::-1]
     points = np.column_stack([layout.offsets(cells[axis], axis) for axis in axes])
+    state_titles = [layout.axis_title(axis) for axis in axes]
+    numbered = tuple(f"state {x}" for x in range(n_states)) if n_states <= FEW else ()
+    state_labels = () if layout.is_place else layout.state_names or numbered
+    if quantities := _quantities(state_labels):
+        state_titles, points = quantities
+        state_labels = ()
     actions = policy[population]
+    action_labels: tuple[str, ...] = ()
     are_choices = not layout.moves.size and n_actions <= FEW
     if are_choices:
         action_titles = list(map(layout.action_title, range(n_actions)))
     elif layout.moves.size:
         actions = actions @ layout.moves[:, : len(axes)]
         action_titles = ["move"] if layout.is_line else ["move along x", "move along y"]
+    elif quantities := _quantities(layout.action_names):
+        action_titles, amounts = quantities
+        actions = actions @ amounts
     else:
         actions = actions @ np.arange(n_actions, dtype=float)[:, None]
         action_titles = ["action"]
-    numbered = tuple(f"state {x}" for x in range(n_states)) if n_states <= FEW else ()
+        action_labels = layout.action_names
     return Sample(
         layout.population_title(population, len(states)),
         np.broadcast_to(points, (states.shape[1], *points.shape)),
         states[population],
         actions,
-        [layout.axis_title(axis) for axis in axes],
+        state_titles,
         action_titles,
         are_choices,
         is_table=True,
-        state_labels=() if layout.is_place else layout.state_names or numbered,
-        action_labels=() if are_choices or layout.moves.size else layout.action_names,
+        state_labels=state_labels,
+        action_labels=action_labels,
     )
 
 

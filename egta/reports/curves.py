@@ -12,7 +12,7 @@ from egta.reports.groups import Groups, all_runs, by_game
 from egta.result import Result
 from mfg_envs.inputs.checks import Floats
 
-_ROUNDING = 1e-9  # of a panel's largest value; anything less counts as zero
+_ROUNDING = 1e-11  # of a panel's largest value; anything less counts as zero
 _AXES = {"iteration": "iteration", "env_steps": "env steps", "seconds": "seconds"}
 
 

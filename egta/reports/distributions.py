@@ -34,7 +34,7 @@ def distribution(samples: list[Sample], coordinates: Coordinates) -> Figure:
     """Each state's share if there are few. Otherwise, a fan chart and histograms."""
     shown = chosen_coordinates(samples[0], coordinates)
     if samples[0].is_stationary:
-        return _invariant(samples[:_MAX_ROWS], shown[0])
+        return _invariant(samples[:_MAX_ROWS], shown)
     if samples[0].has_few_states:
         return _state_shares(samples[:_MAX_ROWS])
     varying = [c for c in shown if np.ptp(samples[0].states[..., c], axis=0).any()]
@@ -103,18 +103,19 @@ def _draw_histogram(axes: Axes, sample: Sample, coordinate: int, t: int, colour:
     return axes.stairs(shares / len(values) / np.diff(edges), edges, color=colour, linewidth=1.5)
 
 
-def _invariant(samples: list[Sample], coordinate: int) -> Figure:
-    figure, panels = new_grid(len(samples), 1, width=5, sharey=True)
-    for sample, (axes,) in zip(samples, panels, strict=True):
+def _invariant(samples: list[Sample], shown: list[int]) -> Figure:
+    figure, panels = new_grid(len(samples), len(shown), width=3.9, sharey="col")
+    for (row, column), axes in np.ndenumerate(panels):
+        sample = samples[row]
         if 0 < len(sample.state_labels) <= MOST_BARS:
             axes.bar(range(len(sample.state_labels)), sample.weights[0])
             name_bars(axes, sample.state_labels)
             axes.set_ylabel("share")
         else:
-            _draw_histogram(axes, sample, coordinate, 0, "C0")
+            _draw_histogram(axes, sample, shown[column], 0, "C0")
             axes.set_ylim(bottom=0)
         axes.set_title(sample.title, loc="left", fontsize="medium")
-    figure.set_label("The invariant distribution: the share of the players in each state.")
+    figure.set_label(f"The invariant distribution of the states.{omitted_note(samples[0], shown)}")
     return figure
 
 

@@ -95,7 +95,8 @@ def policy_curves(variants: Variants, coordinates: Coordinates, are_places: bool
     if model.is_stationary and model.are_choices and 0 < len(model.state_labels) <= MOST_BARS:
         return _stacked(variants)
     shown = chosen_coordinates(model, coordinates)
-    few = [c for c in shown if not model.is_table and model.values_if_few(c) is not None]
+    is_grid = model.is_table and are_places
+    few = [c for c in shown if not is_grid and model.values_if_few(c) is not None]
     across = [c for c in shown if c not in few] or shown[:1]
     split = next((c for c in few if c not in across), None)
     pairs: list[tuple[int, int | None]]  # a coordinate of the state, and one of the action
@@ -137,7 +138,7 @@ def _label_panel(
     axes.set_xlabel(wrapped(sample.state_titles[coordinate]))
     if sample.state_labels:
         name_ticks(axes.xaxis, sample.state_labels)
-    elif sample.is_table:
+    elif sample.is_table and not (sample.states[0, :, coordinate] % 1).any():
         whole_ticks(axes.xaxis)
     if sample.action_labels:
         name_ticks(axes.yaxis, sample.action_labels)

@@ -1,5 +1,6 @@
 """The beach bar and chasing, with continuous states and actions."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -199,7 +200,17 @@ class ChasingContinuous(_Walkers):
             discount=discount,
             n_populations=len(self.reward_matrix),
             population_names=ANIMALS if len(self.reward_matrix) == len(ANIMALS) else None,
+            outcomes=self._meetings if 1 < len(self.reward_matrix) <= len(ANIMALS) + 1 else None,
         )
+
+    def _meetings(self, t: int, crowd: Crowd) -> dict[str, float]:
+        """For each pair of populations, the mean density of one where the other's players are."""
+        names = ANIMALS if self.n_populations == len(ANIMALS) else range(self.n_populations)
+        outcomes = {}
+        for i, j in combinations(range(self.n_populations), 2):
+            densities = crowd.density(crowd.states[i], self.bandwidth, j)
+            outcomes[f"density of {names[j]} around {names[i]}"] = crowd.weights[i] @ densities
+        return outcomes
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         centre = np.abs(np.array([population % 2, population // 2 % 2]) - self.start_inset)

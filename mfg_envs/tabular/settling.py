@@ -46,7 +46,7 @@ def settle(
     periodic chain.
     """
     states = start
-    limit = None
+    limit: Floats | None = None
     movements = []
     for k in range(2 * _ROUNDS):
         path = [states]
