@@ -6,6 +6,7 @@ About 20 minutes. It needs the extra `bench`.
 import contextlib
 import io
 import math
+from functools import partial
 from time import process_time
 from typing import Any
 
@@ -54,13 +55,14 @@ class Adapted(mfg_envs.Game):
             n_actions=env.N_actions,
         )
         self._chances = np.asarray(env.noise_prob)
-        shape = env.N_states, env.N_actions, env.N_noises
-        pairs = np.indices(shape[:2]).reshape(2, -1)
-        triples = np.indices(shape).reshape(3, -1)
+        pairs = np.indices((env.N_states, env.N_actions)).reshape(2, -1)
+
+        def targets(mu: Any, state: Any, action: Any) -> Any:
+            noises = np.arange(env.N_noises)
+            return jax.vmap(lambda noise: spec.transition(mu, state, action, noise, env))(noises)
+
         self._rewards = jax.jit(lambda mu: jax.vmap(lambda *at: spec.reward(mu, *at, env))(*pairs))
-        self._targets = jax.jit(
-            lambda mu: jax.vmap(lambda *at: spec.transition(mu, *at, env))(*triples)
-        )
+        self._targets = jax.jit(lambda mu: jax.vmap(partial(targets, mu))(*pairs).ravel())
         self._fixed = None
         with contextlib.suppress(TypeError, ValueError, AssertionError, AttributeError):
             self._fixed = self._matrix(None)  # which works if the move ignores the mean field

@@ -1,4 +1,4 @@
-"""Iterations saved by `start=` after a 10% change of a parameter. About 20 minutes."""
+"""Iterations saved by `start=` after a 10% change of a parameter. About 20 minutes a seed."""
 
 import sys
 from statistics import median
@@ -23,12 +23,13 @@ PARTS = {
     "exact": ("beach bar, crowd_aversion from 1 to 1.1", "exact", 20),
     "ppo": ("beach bar, crowd_aversion from 1 to 1.1", "ppo", 40),
     "savings": ("savings, switching from 0.1 to 0.11", "planner", 10),
+    "savings-ppo": ("savings, switching from 0.1 to 0.11", "ppo", 20),
 }
 
 
 def solved(part: str, factor: float, iterations: int, **options: Any) -> tuple[egta.Result, Any]:
     """A result, and a function from one of its rows to the true regret."""
-    if part != "savings":
+    if not part.startswith("savings"):
         game = mfg_envs.make_game("beach-bar-1d", crowd_aversion=factor)
         return egta.solve(game, iterations=iterations, **options), lambda row: row["regret"]
     game = Savings(switching=0.1 * factor)
@@ -44,14 +45,22 @@ def solved(part: str, factor: float, iterations: int, **options: Any) -> tuple[e
 
 
 def compared(part: str, seed: int) -> list[float]:
-    """The cold run's final regret, and the warm run's first regret and iterations to that."""
+    """The cold run's final regret, and then the warm run's in each row, until it is as low."""
     _, oracle, iterations = PARTS[part]
     earlier, _ = solved(part, 1.0, iterations, oracle=oracle, seed=seed + 100)
     cold, truth = solved(part, 1.1, iterations, oracle=oracle, seed=seed)
     goal = truth(cold.history[-1])
-    warm, truth = solved(part, 1.1, iterations, oracle=oracle, seed=seed, start=earlier)
-    reached = next((row["iteration"] for row in warm.history if truth(row) <= goal), np.inf)
-    return [goal, truth(warm.history[0]), reached]
+    warm, truth = solved(part, 1.1, iterations // 2, oracle=oracle, seed=seed, start=earlier)
+    regrets: list[float] = []
+    for row in warm.history:
+        if min(regrets, default=np.inf) > goal:
+            regrets.append(truth(row))
+    return [goal, *regrets]
+
+
+def summary(goal: float, *regrets: float) -> list[float]:
+    """The goal, the warm run's first and least regret, and its iterations to the goal."""
+    return [goal, regrets[0], min(regrets), len(regrets) - 1 if regrets[-1] <= goal else np.inf]
 
 
 if __name__ == "__main__":
@@ -59,10 +68,9 @@ if __name__ == "__main__":
     runs = run_all([(compared, p, seed) for p in options.parts for seed in options.seeds], options)
     rows = []
     for part in options.parts:
-        goal, first, reached = map(
-            median, zip(*(runs[part, s] for s in options.seeds), strict=True)
-        )
-        rows.append([*PARTS[part], goal, first, reached, verdict(reached <= PARTS[part][2] / 2)])
-    columns = ["change", "oracle", "cold iterations", "its regret", "warm: row 0", "iterations"]
-    table("Warm starts", [*columns, "half"], rows)
+        summaries = [summary(*runs[part, seed]) for seed in options.seeds]
+        *regrets, reached = map(median, zip(*summaries, strict=True))
+        rows.append([*PARTS[part], *regrets, reached, verdict(reached <= PARTS[part][2] / 2)])
+    columns = ["change", "oracle", "cold iterations", "its regret", "warm: row 0", "least"]
+    table("Warm starts", [*columns, "iterations", "half"], rows)
     finish()

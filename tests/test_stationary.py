@@ -119,6 +119,17 @@ def test_an_epidemic_with_immunity_ends_at_the_right_one_of_a_continuum(rate, re
     assert found == pytest.approx(states, abs=1e-8)
 
 
+def test_a_population_that_chatters_at_a_threshold_is_averaged_with_a_warning():
+    def moves(mu):
+        return [[0.99, 0.01], [0, 1]] if mu[1] < 0.3 else [[1, 0], [0.01, 0.99]]
+
+    game = Chain(moves, [1, 0])
+    with pytest.warns(UserWarning, match="never quite settles"):
+        score = egta.evaluate(game, game.uniform_policy())
+    assert score.mean_field.states[0, 0] == pytest.approx([0.7, 0.3], abs=0.005)
+    assert score.regret == pytest.approx(0, abs=1e-12)  # since there is only one action
+
+
 def test_a_period_is_averaged_and_a_population_that_chases_itself_is_refused():
     rotating = Chain(lambda mu: np.roll(np.eye(3), 1, axis=1) + 0 * mu, [1, 0, 0])
     assert settled(rotating) == pytest.approx(1 / 3)

@@ -27,6 +27,7 @@ from oracles.exact import action_values
 
 # This share of a region's weight goes evenly to its states, so that empty ones are solved too.
 _EVEN_SHARE = 1e-9
+_LEAST_MASS = 0.01  # the same, for the regions' own masses
 # A solver keeps every weight above zero. Such traces of actions would make every chain dense.
 _NEGLIGIBLE = 1e-13
 
@@ -158,12 +159,18 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
         return super().weights_of([np.tile(own, len(self._columns[0].masses)) for own in shares])
 
     def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        if old.all() or not self.max_columns:
-            return weights, old
+        """Also weigh each region by its players, which brings the Jacobian nearer to symmetry."""
+        if self.max_columns and not old.all():
+            weights, old = self._pooled(weights, old, self.max_columns)
+        states = self._payoffs(weights)[0].states[:, 0]
+        shares = (1 - _LEAST_MASS) * states + _LEAST_MASS / self.rules.n_states
+        masses = np.concatenate([np.bincount(self._regions, own) for own in shares])
+        self.simplices = Simplices(self.simplices.sizes, masses)
+        return weights, old
+
+    def _pooled(self, weights: Floats, old: Mask, most: int) -> tuple[Floats, Mask]:
         parts = zip(self._columns, self._tables(weights), self._tables(old), strict=True)
-        pooled = [
-            own.pool(table, is_old[0].sum(), self.max_columns) for own, table, is_old in parts
-        ]
+        pooled = [own.pool(table, is_old[0].sum(), most) for own, table, is_old in parts]
         self._changed()
         masks = [np.tile(is_old, len(table)) for table, is_old in pooled]
         return np.concatenate([table.ravel() for table, _ in pooled]), np.concatenate(masks)

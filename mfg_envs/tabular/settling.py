@@ -2,8 +2,10 @@
 
 There may be unstable invariant distributions, or a continuum of them, as after an epidemic. So the
 true dynamics are followed from the start. They are extrapolated only once their limit is known.
+Transitions that jump, as at a threshold, may keep it chattering around one distribution.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +17,8 @@ _PATIENCE = 300  # rounds, within which the movement must shrink unless it is gr
 _STEPS = 10  # of the true dynamics in each round
 _SETTLED = 1e-14  # the mass that still moves in a step
 _KNOWN = 1e-9  # the error of an extrapolated limit, below which it is taken
+_CHATTER_STEPS = 60  # over which chattering is recognised, and averaged
+_CHATTER = 0.02  # the furthest that a chattering population strays from its average
 _NEARLY_SETTLED = 1e-7  # which is accepted in the end, since a game may compute in float32
 
 
@@ -37,6 +41,20 @@ def _extrapolated(path: Floats) -> Floats | None:
     return path[-2] + basis @ np.linalg.solve(np.eye(len(matrix)) - matrix, basis.T @ moves[:, -1])
 
 
+def _chatter_average(path: Floats) -> Floats | None:
+    """The mean of the `path` (steps, N, X), if it only hops about close to that mean."""
+    average = path.mean(axis=0)
+    movements = np.abs(np.diff(path, axis=0)).sum(axis=(1, 2))
+    spread = np.abs(path - average).sum(axis=(1, 2)).max()
+    early, late = np.array_split(movements, 2)
+    drift = _distance(*(half.mean(axis=0) for half in np.array_split(path, 2)))
+    is_steady = 0.8 < late.mean() / early.mean() < 1.25 and drift < movements.mean() / 2
+    is_growing = (movements[12:] > (1 + 1e-6) * movements[:-12]).all()
+    is_shrinking = (movements[12:] < (1 - 1e-6) * movements[:-12]).all()
+    is_close = spread < min(_CHATTER, 5 * movements.max())
+    return average if is_steady and is_close and not (is_growing or is_shrinking) else None
+
+
 def settle(
     start: Floats, step: Callable[[Floats], Floats], shortcut: Callable[[Floats], Floats | None]
 ) -> Floats:
@@ -48,6 +66,7 @@ def settle(
     states = start
     limit: Floats | None = None
     movements = []
+    recent: deque[Floats] = deque(maxlen=_CHATTER_STEPS)
     for k in range(2 * _ROUNDS):
         path = [states]
         for _ in range(_STEPS):
@@ -69,6 +88,12 @@ def settle(
                 jump = limit.reshape(start.shape).clip(0)
                 jump /= jump.sum(axis=1, keepdims=True)
                 states = jump if _distance(step(jump), jump) < movements[-1] else states
+        recent.extend(path[1:])
+        if (
+            len(recent) == _CHATTER_STEPS
+            and (mean := _chatter_average(np.array(recent))) is not None
+        ):
+            return mean
         if k >= _PATIENCE and _is_cycling(movements[-_PATIENCE:]):
             break
     if movements[-1] < _NEARLY_SETTLED:

@@ -4,20 +4,23 @@ Every table keeps a time axis, of length 1. This module gives the generic functi
 `frozen` their stationary forms, so the algorithms that call them need no other change.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import Floats, warn
 from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.chains import discounted_values, long_run_average
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
 from mfg_envs.tabular.frozen import FrozenGame, freeze
 from mfg_envs.tabular.game import Game, Mask, require_stationary
+from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 from mfg_envs.tabular.settling import settle
+
+_INVARIANT = 1e-6  # the mass that a step may move, from rounding alone
 
 
 class StationaryRules(Rules):
@@ -50,6 +53,14 @@ def _chains(rules: Rules, policy: Floats, states: Floats) -> list[Any]:
     return [kernel.chain(own[0]) for kernel, own in zip(kernels, policy, strict=True)]
 
 
+def _pushed(kernels: Sequence[Kernel], crowd: Floats) -> Floats:
+    """The distributions (N, X) one step after the occupancy `crowd` (N, X, A)."""
+    following = np.zeros(crowd.shape[:2])
+    for kernel, own, total in zip(kernels, crowd, following, strict=True):
+        kernel.push(own.T.ravel(), total)
+    return following / following.sum(axis=1, keepdims=True)
+
+
 @induce.register
 def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
     def averages(chains: list[Any], starts: Floats) -> Floats:
@@ -57,10 +68,7 @@ def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
 
     def step(states: Floats) -> Floats:
         crowd = states[..., None] * policy[:, 0]
-        following = np.zeros(states.shape)
-        for kernel, own, total in zip(rules.kernels_at(0, crowd), crowd, following, strict=True):
-            kernel.push(own.T.ravel(), total)
-        return following / following.sum(axis=1, keepdims=True)
+        return _pushed(rules.kernels_at(0, crowd), crowd)
 
     def if_linear(path: Floats) -> Floats | None:
         """The long-run average, if the chains are the same along the `path` and at that average."""
@@ -104,9 +112,18 @@ class FrozenStationaryGame(FrozenGame):
         return self.mean_field.states[:, 0]
 
     def crowd_values(self) -> Floats:
-        """Since the mean field is invariant, each step pays the same."""
-        each_step = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.rewards)
-        return each_step / (1 - self.rules.discount)
+        """If the mean field is invariant, each step pays the same."""
+        occupancy = self.mean_field.occupancy
+        following = _pushed([own[0] for own in self.kernels], occupancy[:, 0])
+        if np.abs(following - self.starts).sum() < _INVARIANT:
+            return np.einsum("itxa,itxa->i", occupancy, self.rewards) / (1 - self.rules.discount)
+        warn(
+            "the population never quite settles: it chatters around one distribution, as it does "
+            "where transitions jump with the mean field. Its time average is taken as the mean "
+            "field, so regret may not reach 0"
+        )
+        policy = policy_behind(self.mean_field, self.rules.allowed)
+        return np.array([self.value(own, i) for i, own in enumerate(policy)])
 
     def follow(self, policy: Floats, population: int, mass: float = 1.0) -> tuple[Floats, Floats]:
         chain = self.kernels[population][0].chain(policy[0])
