@@ -48,7 +48,7 @@ def _chatter_average(path: Floats) -> Floats | None:
     spread = np.abs(path - average).sum(axis=(1, 2)).max()
     early, late = np.array_split(movements, 2)
     drift = _distance(*(half.mean(axis=0) for half in np.array_split(path, 2)))
-    is_steady = 0.8 < late.mean() / early.mean() < 1.25 and drift < movements.mean() / 2
+    is_steady = 0.8 < late.mean() / early.mean() < 1.25 and drift < 2 * movements.mean()
     is_growing = (movements[12:] > (1 + 1e-6) * movements[:-12]).all()
     is_shrinking = (movements[12:] < (1 - 1e-6) * movements[:-12]).all()
     is_close = spread < min(_CHATTER, 5 * movements.max())
@@ -67,6 +67,7 @@ def settle(
     limit: Floats | None = None
     movements = []
     recent: deque[Floats] = deque(maxlen=_CHATTER_STEPS)
+    round_means: deque[Floats] = deque(maxlen=_PATIENCE // 2)
     for k in range(2 * _ROUNDS):
         path = [states]
         for _ in range(_STEPS):
@@ -89,6 +90,7 @@ def settle(
                 jump /= jump.sum(axis=1, keepdims=True)
                 states = jump if _distance(step(jump), jump) < movements[-1] else states
         recent.extend(path[1:])
+        round_means.append(np.mean(path[1:], axis=0))
         if (
             len(recent) == _CHATTER_STEPS
             and (mean := _chatter_average(np.array(recent))) is not None
@@ -98,6 +100,9 @@ def settle(
             break
     if movements[-1] < _NEARLY_SETTLED:
         return states
+    mean = np.mean(round_means, axis=0)  # of a slower wandering than `_chatter_average` knows
+    if max(_distance(mean, own) for own in (*round_means, *recent)) < _CHATTER:
+        return mean
     raise NeverSettlesError(
         f"the population never settles under a policy that was tried. After {(k + 1) * _STEPS:,} "
         f"steps, {50 * movements[-1]:.2g}% of it still shifts in each step, and the transitions "
