@@ -72,6 +72,23 @@ def test_players_come_in_mirrored_pairs_unless_the_user_chooses_the_noise(option
     assert np.allclose(noise[:5], -noise[5:], atol=1e-5) == is_mirrored
 
 
+def test_mirroring_takes_over_when_responses_come_no_nearer_to_the_population():
+    """The population keeps acting at random, so the gap stays large."""
+    are_mirrored = []
+
+    def record(names, _):
+        if names["self"].num_timesteps == 10:
+            noise = names["actions"] - names["actions"].mean()
+            are_mirrored.append(np.allclose(noise[:5], -noise[5:], atol=1e-5))
+        return True
+
+    game = walk(start=lambda n, rng, i: np.zeros((n, 1)))
+    oracle = oracles.make_oracle("ppo", steps=60, n_envs=10, callback=record)
+    for seed in range(4):
+        oracle.best_response(game, None, seed=seed)
+    assert are_mirrored == [False, False, True, False]
+
+
 def test_td3_comes_back_from_a_bound_at_which_its_tanh_is_flat():
     game = walk(reward=lambda t, x, a, crowd, i: -(a[:, 0] ** 2))
 

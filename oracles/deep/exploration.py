@@ -5,11 +5,12 @@ game's random numbers, and whose action noise has opposite signs. Half the diffe
 advantages is then free of most luck, so the noise can be very small.
 
 Mirroring halves the number of directions that are tried. So it is used only for fine control, once
-best responses are near what the population does, and with wide noise where rewards are sparse.
+best responses are near what the population does or stop coming nearer, and with wide noise where
+rewards are sparse.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,18 +24,35 @@ from mfg_envs.inputs.checks import Floats
 
 # Standard deviations at the start of a best response.
 _WIDEST = 1.0
+_WIDEST_FINE = 0.3
 _NARROWEST = 0.02
 # The share of that which is left at its end.
 _LEFT_FROM_WIDEST = 0.05
 _LEFT = 0.3
 _NEAR = 0.15  # a distance from the population's actions, below which mirroring takes over
+_SHRUNK = 0.8  # it also does if that distance stays above this share of the one before
 _FULL_RATE_NOISE = 0.15  # below this, the learning rate falls in proportion to the noise
 _PROBED = 1000  # steps on which that distance is measured
+# Names among the arrays of a warm start.
+_GAP = "population_gap"
+_HAS_STALLED = "has_stalled"
 
 
-def is_near(gap: Floats | None) -> bool:
-    """Return whether the last response, if there was one, acted nearly as the population does."""
-    return gap is not None and bool(gap.mean() < _NEAR)
+def fine_noise(saved: Mapping[str, Floats]) -> Floats | None:
+    """Return the noise for fine control, if what the last response `saved` calls for that."""
+    gap = saved.get(_GAP)
+    if gap is None or not (gap.mean() < _NEAR or saved.get(_HAS_STALLED)):
+        return None
+    return gap.clip(_NARROWEST, _WIDEST_FINE)
+
+
+def remembered(gap: Floats, saved: Mapping[str, Floats], is_mirrored: bool) -> dict[str, Any]:
+    """Return what a response with this `population_gap` saves for the next.
+
+    Wide noise biases a policy, so that its gap may stay large although it gains nothing.
+    """
+    has_shrunk = _GAP not in saved or gap.mean() < _SHRUNK * saved[_GAP].mean()
+    return {_GAP: gap, _HAS_STALLED: np.array(not (has_shrunk or is_mirrored))}
 
 
 def has_sparse_rewards(task: Any) -> bool:
@@ -100,15 +118,15 @@ class MirroredExploration(BaseCallback):
     """Takes over the exploration of `model` in `envs`, for one best response of `steps`.
 
     Args:
-        gap: The last response's `population_gap`, which the noise starts from. With None, the noise
-            starts very wide, so that a distant goal is found.
+        noise: The first standard deviation, from `fine_noise`. With None, it starts very wide, so
+            that a distant goal is found.
 
     Attributes:
         is_lost: Whether the noise is wide, and yet the two players of every pair earned the same.
     """
 
     def __init__(
-        self, model: Any, envs: MeanFieldVectorEnv, steps: int, gap: Floats | None
+        self, model: Any, envs: MeanFieldVectorEnv, steps: int, noise: Floats | None
     ) -> None:
         super().__init__()
         self._policy = model.policy
@@ -117,9 +135,9 @@ class MirroredExploration(BaseCallback):
         self._policy.log_std.requires_grad_(False)
         envs.task = _PairedTask(envs.task)  # type: ignore[assignment]
         self._steps = steps
-        self._first = np.full(size, _WIDEST) if gap is None else gap.clip(_NARROWEST)
-        self._left = _LEFT_FROM_WIDEST if gap is None else _LEFT
-        self.is_lost = gap is None
+        self._first = np.full(size, _WIDEST) if noise is None else noise
+        self._left = _LEFT_FROM_WIDEST if noise is None else _LEFT
+        self.is_lost = noise is None
 
     def slowed(self, schedule: Callable[[float], float]) -> Callable[[float], float]:
         """Return a learning rate whose steps stay small beside the noise."""

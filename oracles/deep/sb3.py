@@ -37,7 +37,6 @@ Arrays = dict[str, np.ndarray]
 
 FULL_STEPS = 200_000
 CURRENT_RECIPE = 3
-_GAP = "population_gap"  # its name among the arrays of a warm start
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
@@ -238,15 +237,16 @@ class SB3Oracle:
         with torch_scope.sb3_scope(self._threads):
             saved = self._weights.get(population, {})
             is_mirrored = self._may_mirror(envs) and (
-                exploration.is_near(saved.get(_GAP)) or exploration.has_sparse_rewards(envs.task)
+                exploration.fine_noise(saved) is not None
+                or exploration.has_sparse_rewards(envs.task)
             )
             model, setup, _ = self._build(envs, seed, saved, is_mirrored)
             with self._callbacks.for_response(name, setup) as callbacks:
-                curves, gap = self._train(model, envs, callbacks, saved, is_mirrored)
+                curves, progress = self._train(model, envs, callbacks, saved, is_mirrored)
             policy = setup.greedy_policy(model)
             preferences = setup.preferences(model)
         if self._warm_start:
-            self._weights[population] = training.weights_of(model) | setup.statistics | gap
+            self._weights[population] = training.weights_of(model) | setup.statistics | progress
         self._counts[population] = count
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
@@ -268,9 +268,8 @@ class SB3Oracle:
         steps = training.whole_rollouts(model, self._budget, envs.task.horizon)
         mirrored = None
         if is_mirrored:
-            is_near = exploration.is_near(saved.get(_GAP)) and training.fits(model, saved)
-            gap = saved[_GAP] if is_near else None
-            mirrored = exploration.MirroredExploration(model, envs, steps, gap)
+            noise = exploration.fine_noise(saved) if training.fits(model, saved) else None
+            mirrored = exploration.MirroredExploration(model, envs, steps, noise)
             callbacks = [mirrored, *callbacks]
             if "learning_rate" not in self._hyperparameters:
                 model.lr_schedule = mirrored.slowed(model.lr_schedule)
@@ -278,7 +277,8 @@ class SB3Oracle:
         curves = training.learn(model, steps, callbacks)
         if not self._may_mirror(envs) or (mirrored and mirrored.is_lost):
             return curves, {}
-        return curves, {_GAP: exploration.population_gap(model, envs.task)}
+        gap = exploration.population_gap(model, envs.task)
+        return curves, exploration.remembered(gap, saved, is_mirrored)
 
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""
