@@ -85,7 +85,7 @@ def solve(
             for a particle game "ppo".
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: the number of EGTA iterations. Each finds a best response for each population.
-            The default is 20, or 40 in a tabular game if the oracle's `steps` are "auto".
+            The default is 20, or 36 in a tabular game if the oracle's `steps` are "auto".
         seed: the same seed gives the same history.
         tolerance: stop sooner, once regret, or its upper confidence limit, is at most this.
         simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";

@@ -72,7 +72,7 @@ def test_players_come_in_mirrored_pairs_unless_the_user_chooses_the_noise(option
     assert np.allclose(noise[:5], -noise[5:], atol=1e-5) == is_mirrored
 
 
-def test_mirroring_takes_over_when_responses_come_no_nearer_to_the_population():
+def test_mirroring_takes_over_for_one_response_after_one_that_got_no_weight():
     """The population keeps acting at random, so the gap stays large."""
     are_mirrored = []
 
@@ -84,8 +84,9 @@ def test_mirroring_takes_over_when_responses_come_no_nearer_to_the_population():
 
     game = walk(start=lambda n, rng, i: np.zeros((n, 1)))
     oracle = oracles.make_oracle("ppo", steps=60, n_envs=10, callback=record)
-    for seed in range(4):
-        oracle.best_response(game, None, seed=seed)
+    for weight in (0.5, 0, 0, 0):
+        oracle.best_response(game, None)
+        oracle.note_weight(0, weight)
     assert are_mirrored == [False, False, True, False]
 
 

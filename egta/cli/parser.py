@@ -26,7 +26,7 @@ SETTING_FLAGS = {
     "solver": ("S", f"{', '.join(SOLVERS)}, or my_module:MySolver (default: surrogate-rd)"),
     "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact; for a particle game, sampled)"),
     "loop": ("L", "auto, with soft strategies and start regions, or paper (default: auto)"),
-    "iterations": ("K", "default: 20, or 40 with a deep oracle in a tabular game"),
+    "iterations": ("K", "default: 20, or 36 with a deep oracle in a tabular game"),
     "tolerance": ("R", "stop sooner, once regret, or the 95%% high of its estimate, is at most R"),
     "seed": ("N", "default: 0"),
 }

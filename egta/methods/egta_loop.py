@@ -142,11 +142,10 @@ class EGTA(Method):
             target = smoothing * _padded(self._target, problem.old) + (1 - smoothing) * found
         self._target = target
         record.row.update(solution.figures)
-        if self._runner.budget:
-            for i, shares in enumerate(self.empirical.shares(found)):
-                n_new = len(record.added.strategies.get(i, ()))
-                new_weight = shares[len(shares) - n_new :].sum()
-                self._runner.budget.update(i, new_weight >= self._backend.useful_weight)
+        for i, shares in enumerate(self.empirical.shares(found)):
+            n_new = len(record.added.strategies.get(i, ()))
+            new_weight = shares[len(shares) - n_new :].sum()
+            self._runner.note_weight(i, new_weight, self._backend.useful_weight)
 
     def _seed(self, iteration: int, stream: int) -> int:
         return seeds.derive(self._runner.seed, iteration, stream)

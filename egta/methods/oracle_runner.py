@@ -12,7 +12,7 @@ from egta.methods.base import Record, State
 from egta.methods.budget import Budget, budget_range
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs.checks import InputError, brief, whole
-from oracles import Oracle, OracleError, Reply, make_oracle
+from oracles import Oracle, OracleError, Reply, SB3Oracle, make_oracle
 
 Checked = TypeVar("Checked")
 
@@ -87,6 +87,13 @@ class OracleRunner:
         self._steps[population] += steps
         record.row["env_steps"] = self.env_steps
         return checked
+
+    def note_weight(self, population: int, weight: float, useful_weight: float) -> None:
+        """Pass on the weight that the meta-solver gave to the population's newest strategies."""
+        if self.budget:
+            self.budget.update(population, weight >= useful_weight)
+        if isinstance(self.oracle, SB3Oracle):
+            self.oracle.note_weight(population, weight)
 
     def transferable(self) -> State:
         """What another run can `take_over`."""

@@ -67,7 +67,7 @@ class TabularBackend(GameBackend):
     defaults: ClassVar = {"oracle": "exact", "simulator": "exact"}
     inertia = USUAL_INERTIA
     useful_weight = 0.08
-    adaptive_iterations = 40
+    adaptive_iterations = 36
     has_policy_tables = True
     responds_to_result = False
 

@@ -5,7 +5,7 @@ game's random numbers, and whose action noise has opposite signs. Half the diffe
 advantages is then free of most luck, so the noise can be very small.
 
 Mirroring halves the number of directions that are tried. So it is used only for fine control, once
-best responses are near what the population does or stop coming nearer, and with wide noise where
+best responses are near what the population does or get no weight, and with wide noise where
 rewards are sparse.
 """
 
@@ -30,29 +30,30 @@ _NARROWEST = 0.02
 _LEFT_FROM_WIDEST = 0.05
 _LEFT = 0.3
 _NEAR = 0.15  # a distance from the population's actions, below which mirroring takes over
-_SHRUNK = 0.8  # it also does if that distance stays above this share of the one before
+_REJECTED = 0.02  # it also does if the meta-solver gave the last response less weight
 _FULL_RATE_NOISE = 0.15  # below this, the learning rate falls in proportion to the noise
-_PROBED = 1000  # steps on which that distance is measured
+_PROBED = 1000  # steps on which the distance is measured
 # Names among the arrays of a warm start.
 _GAP = "population_gap"
-_HAS_STALLED = "has_stalled"
+_WAS_MIRRORED = "was_mirrored"
+WEIGHT = "weight_in_mixture"
 
 
 def fine_noise(saved: Mapping[str, Floats]) -> Floats | None:
-    """Return the noise for fine control, if what the last response `saved` calls for that."""
+    """Return the noise for fine control, if what the last response `saved` calls for that.
+
+    Wide noise biases a policy, so a response may stay far from the population and gain nothing.
+    """
     gap = saved.get(_GAP)
-    if gap is None or not (gap.mean() < _NEAR or saved.get(_HAS_STALLED)):
+    has_stalled = saved.get(WEIGHT, 1) < _REJECTED and not saved.get(_WAS_MIRRORED)
+    if gap is None or not (gap.mean() < _NEAR or has_stalled):
         return None
     return gap.clip(_NARROWEST, _WIDEST_FINE)
 
 
-def remembered(gap: Floats, saved: Mapping[str, Floats], is_mirrored: bool) -> dict[str, Any]:
-    """Return what a response with this `population_gap` saves for the next.
-
-    Wide noise biases a policy, so that its gap may stay large although it gains nothing.
-    """
-    has_shrunk = _GAP not in saved or gap.mean() < _SHRUNK * saved[_GAP].mean()
-    return {_GAP: gap, _HAS_STALLED: np.array(not (has_shrunk or is_mirrored))}
+def remembered(model: Any, task: Any, is_mirrored: bool) -> dict[str, Any]:
+    """Return what a response saves for the next one's exploration."""
+    return {_GAP: _population_gap(model, task), _WAS_MIRRORED: np.array(is_mirrored)}
 
 
 def has_sparse_rewards(task: Any) -> bool:
@@ -62,7 +63,7 @@ def has_sparse_rewards(task: Any) -> bool:
     return bool(high - low <= 0.1 * (returns.max() - low))
 
 
-def population_gap(model: Any, task: Any) -> Floats:
+def _population_gap(model: Any, task: Any) -> Floats:
     """Return the root-mean-square distance of the model's greedy actions from the population's."""
     observations, actions = task.sample_steps(math.ceil(_PROBED / task.horizon))
     greedy = model.predict(model.env.standardise(observations), deterministic=True)[0]

@@ -277,8 +277,14 @@ class SB3Oracle:
         curves = training.learn(model, steps, callbacks)
         if not self._may_mirror(envs) or (mirrored and mirrored.is_lost):
             return curves, {}
-        gap = exploration.population_gap(model, envs.task)
-        return curves, exploration.remembered(gap, saved, is_mirrored)
+        return curves, exploration.remembered(model, envs.task, is_mirrored)
+
+    def note_weight(self, population: int, weight: float) -> None:
+        """Take the weight that the meta-solver gave to the last best response."""
+        from oracles.deep.exploration import WEIGHT
+
+        if population in self._weights:
+            self._weights[population][WEIGHT] = np.array(weight)
 
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""
