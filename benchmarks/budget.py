@@ -1,4 +1,4 @@
-"""Regret against time, with steps="auto" and with the fixed budget. 35 minutes a seed."""
+"""Regret against time, with steps="auto" and with the fixed budget. 20 minutes a seed."""
 
 import cProfile
 import pstats

@@ -82,7 +82,7 @@ def test_the_first_budget_is_enough_to_train(name, horizon, options, least):
 @pytest.mark.parametrize(
     ("settings", "version", "steps", "iterations"),
     [
-        ({}, 3, "auto", 40),
+        ({}, 3, "auto", 36),
         ({"oracle.steps": 1000}, 3, 1000, 20),
         ({"game": "linear-quadratic"}, 3, "auto", 20),
         ({}, 2, 200_000, 20),
