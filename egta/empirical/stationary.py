@@ -164,7 +164,7 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
             weights, old = self._pooled(weights, old, self.max_columns)
         states = self._payoffs(weights)[0].states[:, 0]
         shares = (1 - _LEAST_MASS) * states + _LEAST_MASS / self.rules.n_states
-        masses = np.concatenate([np.bincount(self._regions, own) for own in shares])
+        masses: Any = np.concatenate([np.bincount(self._regions, own) for own in shares])
         self.simplices = Simplices(self.simplices.sizes, masses)
         return weights, old
 
