@@ -32,6 +32,16 @@ def _diagonal(entries: Floats, like: Any) -> Any:
     return sparse.diags_array(entries) if sparse.issparse(like) else np.diag(entries)
 
 
+def _moves(chain: Any) -> Any:
+    """The chain without its chances of staying."""
+    return chain - _diagonal(chain.diagonal(), chain)
+
+
+def _outflow(moves: Any, shift: float) -> Any:
+    """((1 + shift) I - chain)', summed from the moves, since 1 - p would lose a rare move."""
+    return (_diagonal(moves.sum(axis=1) + shift, moves) - moves).T
+
+
 def discounted_values(chain: Any, rewards: Floats, discount: float) -> Floats:
     """Solve the Bellman equation V = rewards + discount * chain @ V."""
     return _solver(_diagonal(np.ones(len(rewards)), chain) - discount * chain)(rewards)
@@ -56,9 +66,8 @@ def long_run_average(chain: Any, start: Floats) -> Floats:
     inverse iteration, to which a period makes no difference.
     """
     classes = _closed_classes(chain)
-    moves = chain - _diagonal(chain.diagonal(), chain)
-    # The diagonal is summed from the moves, since 1 - p would lose a small chance of leaving.
-    outflow = (_diagonal(moves.sum(axis=1) + _SHIFT, chain) - moves).T
+    moves = _moves(chain)
+    outflow = _outflow(moves, _SHIFT)
     solve = _solver(outflow)
     is_closed = classes >= 0
     labels = np.unique(classes[is_closed], return_inverse=True)[1]
@@ -81,3 +90,16 @@ def long_run_average(chain: Any, start: Floats) -> Floats:
         if np.abs(shares - before).sum() < 1e-14:
             break
     return shares
+
+
+def implicit_step(chain: Any, start: Floats, duration: float) -> Floats:
+    """The distribution after about `duration` steps of the chain, by the implicit Euler method."""
+    shares = _solver(_outflow(_moves(chain), 1 / duration))(start).clip(0)
+    return shares / shares.sum()
+
+
+def difference(one: Any, other: Any) -> float:
+    """The largest difference between two chains' rows, relative to the chance of leaving."""
+    one, other = _moves(one), _moves(other)
+    leaving = (one + other).sum(axis=1)
+    return float((abs(one - other).sum(axis=1) / leaving.clip(1e-300)).max())

@@ -1,108 +1,99 @@
 """Where a population settles, if its transitions depend on its own distribution.
 
 There may be unstable invariant distributions, or a continuum of them, as after an epidemic. So the
-true dynamics are followed from the start. They are extrapolated only once their limit is known.
-Transitions that jump, as at a threshold, may keep it chattering around one distribution.
+true dynamics are followed from the start, and extrapolated only once their limit is known. Two
+kinds of population need more than that:
+
+- One that creeps, as under a policy that rarely moves, is followed by pseudo-transient
+  continuation: implicit Euler steps, each of which stands for many true ones.
+- One that chatters around a distribution, as where transitions jump at a threshold, is averaged.
 """
 
 from collections import deque
-from collections.abc import Callable
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError
 
-_ROUNDS = 3000
-_PATIENCE = 300  # rounds, within which the movement must shrink unless it is growing
-_STEPS = 10  # of the true dynamics in each round
-_SETTLED = 1e-14  # the mass that still moves in a step
-_KNOWN = 1e-9  # the error of an extrapolated limit, below which it is taken
-_CHATTER_STEPS = 60  # over which chattering is recognised, and averaged
-_CHATTER = 0.02  # the furthest that a chattering population strays from its average
+_ROUNDS = 3000  # of the true dynamics, after which implicit steps are tried for as many again
+_STEPS = 10  # in each round
+_PATIENCE = 300  # rounds, within which a fast population must slow down or speed up
+# Movements are L1 distances between successive distributions.
+_SETTLED = 1e-14
 _NEARLY_SETTLED = 1e-7  # which is accepted in the end, since a game may compute in float32
+_KNOWN = 1e-9  # the error of an extrapolated limit, below which it is taken
+_SLOW = 1e-3  # the movement below which a population may be creeping
+_STEADY_ROUNDS = 100  # over which a creeping population keeps its speed
+_FIRST_RADIUS = 1e-2  # the largest movement of an implicit step
+_CHATTER = 0.04  # the furthest that a chattering population strays from its average
+_LEAST_WINDOW = 15  # steps, over which an oscillation is recognised and averaged
+_MOST_WINDOW = 400
 
 
 class NeverSettlesError(InputError):
     """Under some policy, the mean field keeps moving."""
 
 
-def _extrapolated(path: Floats) -> Floats | None:
-    """The limit of a linear fit to the `path` (steps, size), or None unless that fit contracts.
+class Dynamics(Protocol):
+    """How the distributions `states` (N, X) move under one policy."""
 
-    This is dynamic mode decomposition (Schmid, 2010) of the differences between steps.
-    """
-    moves = np.diff(path, axis=0).T
-    basis, sizes, mixes = np.linalg.svd(moves[:, :-1], full_matrices=False)
-    kept = sizes > max(1e-9 * sizes[0], 1e-15)
-    basis = basis[:, kept]
-    matrix = basis.T @ moves[:, 1:] @ mixes[kept].T / sizes[kept]
-    if not kept.any() or np.abs(np.linalg.eigvals(matrix)).max() > 1 - 1e-7:
-        return None
-    return path[-2] + basis @ np.linalg.solve(np.eye(len(matrix)) - matrix, basis.T @ moves[:, -1])
+    def step(self, states: Floats, radius: float = 0) -> tuple[Floats, float]:
+        """The distributions after one step, or after as many as move them by up to `radius`.
 
+        Also returns that number of steps.
+        """
 
-def _chatter_average(path: Floats) -> Floats | None:
-    """The mean of the `path` (steps, N, X), if it only hops about close to that mean."""
-    average = path.mean(axis=0)
-    movements = np.abs(np.diff(path, axis=0)).sum(axis=(1, 2))
-    spread = np.abs(path - average).sum(axis=(1, 2)).max()
-    early, late = np.array_split(movements, 2)
-    drift = _distance(*(half.mean(axis=0) for half in np.array_split(path, 2)))
-    is_steady = 0.8 < late.mean() / early.mean() < 1.25 and drift < 2 * movements.mean()
-    is_growing = (movements[12:] > (1 + 1e-6) * movements[:-12]).all()
-    is_shrinking = (movements[12:] < (1 - 1e-6) * movements[:-12]).all()
-    is_close = spread < min(_CHATTER, 5 * movements.max())
-    return average if is_steady and is_close and not (is_growing or is_shrinking) else None
+    def change(self, one: Floats, other: Floats) -> float:
+        """The largest relative difference between the Markov chains at two distributions."""
+
+    def long_run_average(self, states: Floats) -> Floats:
+        """The time average from `states`, if the chains stayed as they are there."""
 
 
-def settle(
-    start: Floats, step: Callable[[Floats], Floats], shortcut: Callable[[Floats], Floats | None]
-) -> Floats:
-    """The limit of repeating `step` on the distributions `start` (N, X).
-
-    `shortcut` may give the long-run average from the end of a path (steps, N, X), as it can for a
-    periodic chain.
-    """
+def settle(start: Floats, dynamics: Dynamics) -> Floats:
+    """The long-run average of the distributions that begin as `start` (N, X)."""
     states = start
     limit: Floats | None = None
-    movements = []
-    recent: deque[Floats] = deque(maxlen=_CHATTER_STEPS)
-    round_means: deque[Floats] = deque(maxlen=_PATIENCE // 2)
+    movements: list[float] = []  # of one true step, at the end of each round
+    radius = 0.0  # of the implicit steps, once they have begun
+    recent: deque[Floats] = deque(maxlen=2 * _MOST_WINDOW)
     for k in range(2 * _ROUNDS):
         path = [states]
         for _ in range(_STEPS):
-            path.append(step(path[-1]))
+            states, duration = dynamics.step(states, radius)
+            path.append(states)
+            recent.append(states)
             if _distance(*path[-2:]) < _SETTLED:
-                return path[-1]
-        states = path[-1]
-        movements.append(_distance(*path[-2:]))
+                return states
+        movements.append(_distance(*path[-2:]) / duration)
+
+        is_piecewise_linear = _is_same(dynamics, *path[-2:])
+        if is_piecewise_linear and (average := _linear_average(dynamics, path)) is not None:
+            return average
+
         earlier = limit
-        limit = _extrapolated(np.reshape(path, (len(path), -1)))
-        if limit is None:
-            if (average := shortcut(np.array(path))) is not None:
-                return average
-        elif earlier is not None and limit.min() > -_KNOWN:
-            # The limit shifted by so much while the path covered this share of what is left.
-            covered = _distance(path[0], states) / max(_distance(path[0].ravel(), limit), 1e-300)
-            is_known = _distance(limit, earlier) <= _KNOWN * covered
-            if is_known or k >= _ROUNDS:  # by then it crawls, as at a bifurcation
-                jump = limit.reshape(start.shape).clip(0)
-                jump /= jump.sum(axis=1, keepdims=True)
-                states = jump if _distance(step(jump), jump) < movements[-1] else states
-        recent.extend(path[1:])
-        round_means.append(np.mean(path[1:], axis=0))
-        if (
-            len(recent) == _CHATTER_STEPS
-            and (mean := _chatter_average(np.array(recent))) is not None
-        ):
-            return mean
-        if k >= _PATIENCE and _is_cycling(movements[-_PATIENCE:]):
+        limit = _extrapolated(np.array(path))
+        if earlier is not None and limit is not None and _is_known(limit, earlier, path):
+            jump = limit.clip(0) / limit.clip(0).sum(axis=1, keepdims=True)
+            if _distance(dynamics.step(jump)[0], jump) < movements[-1]:
+                states = jump
+
+        window = np.array(list(recent)[len(recent) // 2 :])
+        amplitude = _amplitude(window)
+        if radius and len(window) >= 4 * _LEAST_WINDOW and amplitude < _CHATTER:
+            return _annealed(dynamics, window.mean(axis=0))
+        if not radius and amplitude < _CHATTER:
+            if amplitude < _NEARLY_SETTLED or _crosses_a_jump(dynamics, window):
+                return window.mean(axis=0)
+        if not radius and _is_creeping(movements, is_piecewise_linear):
+            radius = _FIRST_RADIUS
+            recent.clear()
+        elif k >= _PATIENCE and _is_cycling(movements[-_PATIENCE:]):
             break
-    if movements[-1] < _NEARLY_SETTLED:
+    if _distance(*path[-2:]) < _NEARLY_SETTLED:
         return states
-    mean = np.mean(round_means, axis=0)  # of a slower wandering than `_chatter_average` knows
-    if max(_distance(mean, own) for own in (*round_means, *recent)) < _CHATTER:
-        return mean
     raise NeverSettlesError(
         f"the population never settles under a policy that was tried. After {(k + 1) * _STEPS:,} "
         f"steps, {50 * movements[-1]:.2g}% of it still shifts in each step, and the transitions "
@@ -112,6 +103,80 @@ def settle(
 
 def _distance(one: Floats, other: Floats) -> float:
     return float(np.abs(one - other).sum())
+
+
+def _is_same(dynamics: Dynamics, *path: Floats) -> bool:
+    return all(dynamics.change(*pair) < 1e-13 for pair in pairwise(path))
+
+
+def _linear_average(dynamics: Dynamics, path: list[Floats]) -> Floats | None:
+    """The long-run average, if the chains are the same along the `path` and on to that average."""
+    average = dynamics.long_run_average(path[-1])
+    return average if _is_same(dynamics, *np.linspace(average, path[-1], 5), *path[:-1]) else None
+
+
+def _extrapolated(path: Floats) -> Floats | None:
+    """The limit of a linear fit to the `path` (steps, N, X), or None unless that fit contracts.
+
+    This is dynamic mode decomposition (Schmid, 2010) of the differences between steps.
+    """
+    moves = np.diff(path.reshape(len(path), -1), axis=0).T
+    basis, sizes, mixes = np.linalg.svd(moves[:, :-1], full_matrices=False)
+    kept = sizes > max(1e-9 * sizes[0], 1e-15)
+    basis = basis[:, kept]
+    matrix = basis.T @ moves[:, 1:] @ mixes[kept].T / sizes[kept]
+    if not kept.any() or np.abs(np.linalg.eigvals(matrix)).max() > 1 - 1e-7:
+        return None
+    rest = basis @ np.linalg.solve(np.eye(len(matrix)) - matrix, basis.T @ moves[:, -1])
+    return path[-2] + rest.reshape(path[-2].shape)
+
+
+def _is_known(limit: Floats, earlier: Floats, path: list[Floats]) -> bool:
+    """Whether the limit has barely shifted, for the share of the way to it that `path` covered."""
+    covered = _distance(path[0], path[-1]) / max(_distance(path[0], limit), 1e-300)
+    return bool(limit.min() > -_KNOWN and _distance(limit, earlier) <= _KNOWN * covered)
+
+
+def _amplitude(path: Floats) -> float:
+    """How far the `path` (steps, N, X) strays from its mean if it oscillates steadily, or inf."""
+    if len(path) < _LEAST_WINDOW:
+        return np.inf
+    halves = np.array_split(path, 2)
+    means = [half.mean(axis=0) for half in halves]
+    early, late = (
+        np.abs(half - mean).sum(axis=(1, 2)).max() for half, mean in zip(halves, means, strict=True)
+    )
+    has_drifted = _distance(*means) > 2 * late / np.sqrt(len(halves[0]))  # two standard errors
+    is_steady = 0.8 * early < late < 1.25 * early and not has_drifted
+    return float(late) if is_steady else np.inf
+
+
+def _crosses_a_jump(dynamics: Dynamics, path: Floats) -> bool:
+    """Whether the chains are discontinuous where the `path` turns most sharply, by bisection."""
+    turn = np.abs(np.diff(path, 2, axis=0)).sum(axis=(1, 2)).argmax()
+    low, high = path[turn : turn + 2]
+    whole = dynamics.change(low, high)
+    for _ in range(7):
+        middle = (low + high) / 2
+        low, high = max((low, middle), (middle, high), key=lambda half: dynamics.change(*half))
+    return dynamics.change(low, high) > whole / 16
+
+
+def _annealed(dynamics: Dynamics, states: Floats) -> Floats:
+    """Where implicit steps that oscillate around `states` end, as their radius shrinks."""
+    for radius in np.geomspace(_FIRST_RADIUS / 4, _NEARLY_SETTLED / 10, 60):
+        following, duration = dynamics.step(states, radius)
+        if duration == 1:
+            return (states + following) / 2
+        states = following
+    return states
+
+
+def _is_creeping(movements: list[float], is_piecewise_linear: bool) -> bool:
+    """Whether the population moves too slowly for its true dynamics to be followed to the end."""
+    last = movements[-_STEADY_ROUNDS:]
+    is_steady = len(last) == _STEADY_ROUNDS and max(last) < 1.5 * min(last)
+    return last[-1] < _SLOW and (is_piecewise_linear or is_steady or len(movements) >= _ROUNDS)
 
 
 def _is_cycling(movements: list[float]) -> bool:

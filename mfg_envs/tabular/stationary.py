@@ -11,7 +11,7 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats, warn
 from mfg_envs.inputs.declared import declared
-from mfg_envs.tabular.chains import discounted_values, long_run_average
+from mfg_envs.tabular.chains import difference, discounted_values, implicit_step, long_run_average
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
 from mfg_envs.tabular.frozen import FrozenGame, freeze
 from mfg_envs.tabular.game import Game, Mask, require_stationary
@@ -20,7 +20,9 @@ from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 from mfg_envs.tabular.settling import settle
 
-_INVARIANT = 1e-6  # the mass that a step may move, from rounding alone
+# The mass that one step moves: from rounding alone, and from more than a game's float32 rounding.
+_INVARIANT = 1e-13
+_VISIBLE_CHATTER = 1e-6
 
 
 class StationaryRules(Rules):
@@ -47,12 +49,6 @@ class StationaryMeanField(MeanField):
         )
 
 
-def _chains(rules: Rules, policy: Floats, states: Floats) -> list[Any]:
-    """Each population's Markov chain, while the distributions are `states` (N, X)."""
-    kernels = rules.kernels_at(0, states[..., None] * policy[:, 0])
-    return [kernel.chain(own[0]) for kernel, own in zip(kernels, policy, strict=True)]
-
-
 def _pushed(kernels: Sequence[Kernel], crowd: Floats) -> Floats:
     """The distributions (N, X) one step after the occupancy `crowd` (N, X, A)."""
     following = np.zeros(crowd.shape[:2])
@@ -61,33 +57,49 @@ def _pushed(kernels: Sequence[Kernel], crowd: Floats) -> Floats:
     return following / following.sum(axis=1, keepdims=True)
 
 
+class _PolicyDynamics:
+    """The `Dynamics` of populations that follow a `policy` (N, X, A)."""
+
+    def __init__(self, rules: Rules, policy: Floats) -> None:
+        self._rules = rules
+        self._policy = policy
+        self._known: dict[bytes, list[Kernel]] = {}
+
+    def _kernels(self, states: Floats) -> list[Kernel]:
+        """The last few are kept, since the game may be slow to give them."""
+        key = states.tobytes()
+        kernels = self._known.pop(key, None)
+        self._known[key] = kernels or self._rules.kernels_at(0, states[..., None] * self._policy)
+        if len(self._known) > 4:
+            del self._known[next(iter(self._known))]
+        return self._known[key]
+
+    def _chains(self, states: Floats) -> list[Any]:
+        pairs = zip(self._kernels(states), self._policy, strict=True)
+        return [kernel.chain(own) for kernel, own in pairs]
+
+    def step(self, states: Floats, radius: float = 0) -> tuple[Floats, float]:
+        following = _pushed(self._kernels(states), states[..., None] * self._policy)
+        duration = radius / max(np.abs(following - states).sum(), 1e-14)
+        if duration <= 1:
+            return following, 1
+        pairs = zip(self._chains(states), states, strict=True)
+        return np.array([implicit_step(chain, own, duration) for chain, own in pairs]), duration
+
+    def change(self, one: Floats, other: Floats) -> float:
+        return max(map(difference, self._chains(one), self._chains(other)))
+
+    def long_run_average(self, states: Floats) -> Floats:
+        return np.array(list(map(long_run_average, self._chains(states), states)))
+
+
 @induce.register
 def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
-    def averages(chains: list[Any], starts: Floats) -> Floats:
-        return np.array(list(map(long_run_average, chains, starts)))
-
-    def step(states: Floats) -> Floats:
-        crowd = states[..., None] * policy[:, 0]
-        return _pushed(rules.kernels_at(0, crowd), crowd)
-
-    def if_linear(path: Floats) -> Floats | None:
-        """The long-run average, if the chains are the same along the `path` and at that average."""
-        chains = _chains(rules, policy, path[-1])
-
-        def is_same_at(states: Floats) -> bool:
-            pairs = zip(chains, _chains(rules, policy, states), strict=True)
-            return all(abs(one - other).max() < 1e-13 for one, other in pairs)
-
-        if not all(map(is_same_at, path[:-1])):
-            return None
-        average = averages(chains, path[-1])
-        between = np.linspace(path[-1], average, 5)[1:]
-        return average if all(map(is_same_at, between)) else None
-
+    dynamics = _PolicyDynamics(rules, policy[:, 0])
     if rules.fixed_kernels is None:
-        states = settle(rules.initial, step, if_linear)
+        states = settle(rules.initial, dynamics)
     else:
-        states = averages(_chains(rules, policy, rules.initial), rules.initial)
+        states = dynamics.long_run_average(rules.initial)
     return StationaryMeanField(states[:, None], policy)
 
 
@@ -115,13 +127,15 @@ class FrozenStationaryGame(FrozenGame):
         """If the mean field is invariant, each step pays the same."""
         occupancy = self.mean_field.occupancy
         following = _pushed([own[0] for own in self.kernels], occupancy[:, 0])
-        if np.abs(following - self.starts).sum() < _INVARIANT:
+        movement = np.abs(following - self.starts).sum()
+        if movement < _INVARIANT:
             return np.einsum("itxa,itxa->i", occupancy, self.rewards) / (1 - self.rules.discount)
-        warn(
-            "the population never quite settles: it chatters around one distribution, as it does "
-            "where transitions jump with the mean field. Its time average is taken as the mean "
-            "field, so regret may not reach 0"
-        )
+        if movement > _VISIBLE_CHATTER:
+            warn(
+                "the population never quite settles: it chatters around one distribution, as it "
+                "does where transitions jump with the mean field. Its time average is taken as the "
+                "mean field, so regret may not reach 0"
+            )
         policy = policy_behind(self.mean_field, self.rules.allowed)
         return np.array([self.value(own, i) for i, own in enumerate(policy)])
 
