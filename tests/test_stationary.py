@@ -130,6 +130,53 @@ def test_a_population_that_chatters_at_a_threshold_is_averaged_with_a_warning():
     assert score.regret == pytest.approx(0, abs=1e-12)  # since there is only one action
 
 
+def test_chatter_with_a_long_period_is_averaged():
+    """A sawtooth: 40 steps of a slow leak, and then one that fills up again."""
+
+    def moves(mu):
+        return [[0.99, 0.01], [0, 1]] if mu[1] < 0.3 else [[1, 0], [0.0006, 0.9994]]
+
+    with pytest.warns(UserWarning, match="never quite settles"):
+        assert settled(Chain(moves, [1, 0])) == pytest.approx([0.7, 0.3], abs=0.005)
+
+
+def test_an_oscillation_that_dies_slowly_is_not_taken_for_chatter():
+    """Each step multiplies the distance from 0.5 by about -0.998."""
+
+    def moves(mu):
+        gap = mu[1] - 0.5
+        share = 0.5 - 0.998 * gap + 30 * gap**3
+        return [[1 - share, share]] * 2
+
+    assert settled(Chain(moves, [0.495, 0.505])) == pytest.approx([0.5, 0.5], abs=1e-9)
+
+
+@pytest.mark.parametrize("rate", [1e-5, 1e-8, 1e-11])
+def test_a_population_that_creeps_is_followed_to_its_end(rate):
+    """An epidemic in slow motion settles where the fast one does."""
+    game = Chain(
+        lambda mu: [[1 - 4 * rate * mu[1], 4 * rate * mu[1]], [rate, 1 - rate]], [0.9, 0.1]
+    )
+    assert settled(game)[1] == pytest.approx(0.75, abs=1e-9)
+
+
+@pytest.mark.parametrize("rate", [1e-4, 1e-9])
+@pytest.mark.filterwarnings("ignore:the population never quite settles")
+def test_a_population_that_creeps_into_a_full_room_stops_at_its_capacity(rate):
+    def moves(mu):
+        entering = rate * (mu[1] < 0.3)
+        return [[1 - entering, entering], [rate / 5, 1 - rate / 5]]
+
+    assert settled(Chain(moves, [1, 0]))[1] == pytest.approx(0.3, abs=1e-3)
+
+
+def test_a_solve_that_gains_nothing_is_not_repeated():
+    """The ring's empirical game is so stiff that the first 20 steps may all raise its regret."""
+    game = mfg_envs.make_game("beach-bar-1d", horizon=math.inf, discount=0.99)
+    regrets = [row["regret"] for row in egta.solve(game, iterations=50).history]
+    assert min(regrets[40:]) < 0.6 * min(regrets[:16])
+
+
 def test_a_period_is_averaged_and_a_population_that_chases_itself_is_refused():
     rotating = Chain(lambda mu: np.roll(np.eye(3), 1, axis=1) + 0 * mu, [1, 0, 0])
     assert settled(rotating) == pytest.approx(1 / 3)

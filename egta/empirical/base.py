@@ -110,6 +110,9 @@ class EmpiricalGame(ABC):
     def begin_iteration(self, seed: int) -> None:  # noqa: B027
         """Take the seed of any random numbers that the simulator draws anew each iteration."""
 
+    def begin_solve(self, weights: Floats) -> None:  # noqa: B027
+        """Take the mixture from which the meta-solver is about to start."""
+
     def subsample(self) -> "EmpiricalGame | None":
         """The same strategies with far fewer players, if every query must simulate them all."""
         return None

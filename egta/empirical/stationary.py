@@ -125,14 +125,17 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
             part.reshape(len(self._columns[0].masses), -1) for part in np.split(flat, ends[:-1])
         ]
 
+    def _policy(self, weights: Floats) -> Floats:
+        """The behaviour strategy of a mixture, (N, 1, X, A)."""
+        pairs = zip(self._tables(weights), self._matrices, strict=True)
+        rows = [table[self._regions].T.ravel() @ matrix for table, matrix in pairs]
+        policy = np.reshape(rows, self.rules.policy_shape)
+        policy[policy < _NEGLIGIBLE] = 0
+        return policy / policy.sum(axis=-1, keepdims=True)
+
     def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
         rules = self.rules
-        pairs = zip(self._tables(weights), self._matrices, strict=True)
-        policy = np.reshape(
-            [table[self._regions].T.ravel() @ matrix for table, matrix in pairs], rules.policy_shape
-        )
-        policy[policy < _NEGLIGIBLE] = 0
-        policy /= policy.sum(axis=-1, keepdims=True)
+        policy = self._policy(weights)
         mean_field = induce(rules, policy)
         frozen = freeze(rules, mean_field)
         utilities = []
@@ -158,17 +161,17 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
     def weights_of(self, shares: list[Floats]) -> Floats:
         return super().weights_of([np.tile(own, len(self._columns[0].masses)) for own in shares])
 
-    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        """Also weigh each region by its players, which brings the Jacobian nearer to symmetry."""
-        if self.max_columns and not old.all():
-            weights, old = self._pooled(weights, old, self.max_columns)
-        states = self._payoffs(weights)[0].states[:, 0]
-        shares = (1 - _LEAST_MASS) * states + _LEAST_MASS / self.rules.n_states
+    def begin_solve(self, weights: Floats) -> None:
+        """Weigh each region by its players, which brings the Jacobian nearer to symmetry."""
+        mean_field = self.payoffs(weights)[0]  # which is the solver's first query
+        shares = (1 - _LEAST_MASS) * mean_field.states[:, 0] + _LEAST_MASS / self.rules.n_states
         masses: Any = np.concatenate([np.bincount(self._regions, own) for own in shares])
         self.simplices = Simplices(self.simplices.sizes, masses)
-        return weights, old
 
-    def _pooled(self, weights: Floats, old: Mask, most: int) -> tuple[Floats, Mask]:
+    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+        most = self.max_columns
+        if not most or old.all():
+            return weights, old
         parts = zip(self._columns, self._tables(weights), self._tables(old), strict=True)
         pooled = [own.pool(table, is_old[0].sum(), most) for own, table, is_old in parts]
         self._changed()

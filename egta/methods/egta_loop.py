@@ -118,6 +118,7 @@ class EGTA(Method):
             record.added, previous, old = self._extend(dict(enumerate(responses)), start)
 
             # 3. The meta-solver finds an equilibrium of the empirical game.
+            self.empirical.begin_solve(previous)
             seed = self._seed(iteration, seeds.SOLVER)
             problem = Problem(
                 self.empirical, previous, old, seed, self._loop.is_papers, self._backend.inertia

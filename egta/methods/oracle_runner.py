@@ -12,7 +12,7 @@ from egta.methods.base import Record, State
 from egta.methods.budget import Budget, budget_range
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs.checks import InputError, brief, whole
-from oracles import Oracle, OracleError, Reply, SB3Oracle, make_oracle
+from oracles import Oracle, OracleError, Reply, make_oracle
 
 Checked = TypeVar("Checked")
 
@@ -92,7 +92,7 @@ class OracleRunner:
         """Pass on the weight that the meta-solver gave to the population's newest strategies."""
         if self.budget:
             self.budget.update(population, weight >= useful_weight)
-        if isinstance(self.oracle, SB3Oracle):
+        if hasattr(self.oracle, "note_weight"):
             self.oracle.note_weight(population, weight)
 
     def transferable(self) -> State:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ class Sample:
         return self.named(f"mean {self.state_titles[coordinate]}")
 
 
+@lru_cache(maxsize=2)  # a run asks in every iteration, for the states and the actions
 def _quantities(names: tuple[str, ...]) -> tuple[list[str], Floats] | None:
     """The titles and the values (name, title), if many names are like "income 1, assets 2.5"."""
     rows: list[list[Any]] = [list(map(_QUANTITY.fullmatch, name.split(","))) for name in names]

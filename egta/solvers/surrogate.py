@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from egta.solvers.base import MAX_STEPS, Problem, Solution
+from egta.solvers.base import MAX_STEPS, Figures, Problem, Solution
 from egta.solvers.descent import descend
 from egta.solvers.diagnosis import Diagnosis, diagnose
 from egta.solvers.rd import RegularizedSolver
@@ -90,13 +90,16 @@ class SurrogateSolver(RegularizedSolver):
         form = self._form or ("difference" if suits_network else "secant")
         if form != "secant":
             return self._solve_by_network(problem, form)
-        has_regions = len(problem.simplices) > len(empirical.strategies)
-        if self._diagnosis.is_non_monotone and empirical.is_exact and not has_regions:
+        if self._calls_for_descent(problem):
             weights = descend(problem, n_directions=round(1.25 * self._secant_steps))
             return Solution(weights, {"solver_algorithm": "regret-descent"})
         if self._diagnosis.is_cyclic:  # the secant model fits only the Jacobian's symmetric part
             return self._solve_by_regularized_rd(problem)
         return self._solve_by_secant(problem)
+
+    def _calls_for_descent(self, problem: Problem) -> bool:
+        has_regions = len(problem.simplices) > len(problem.empirical.strategies)
+        return self._diagnosis.is_non_monotone and problem.empirical.is_exact and not has_regions
 
     def _solve_by_secant(self, problem: Problem) -> Solution:
         """The game is diagnosed only if the run stalls."""
@@ -123,9 +126,12 @@ class SurrogateSolver(RegularizedSolver):
         self._diagnosis = (
             diagnose(problem, list(replicator.points)) if replicator.has_stalled else Diagnosis()
         )
-        return self._with_inertia(
-            problem, weights, solver_algorithm="secant", **replicator.finish()
-        )
+        figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
+        is_stuck = replicator.has_stalled and weights is problem.previous
+        if is_stuck and not (self._diagnosis.is_cyclic or self._calls_for_descent(problem)):
+            # The next solve would repeat this one, so it goes on from the last iterate instead.
+            return Solution(weights, figures, regularized=replicator.points[-1].weights)
+        return self._with_inertia(problem, weights, **figures)
 
     def _solve_by_regularized_rd(self, problem: Problem) -> Solution:
         """The game still counts as cyclic afterwards, but its monotonicity is tested again."""

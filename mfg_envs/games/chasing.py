@@ -67,12 +67,17 @@ def chasing(
     )
 
 
+def named_pairs(populations: int) -> list[tuple[int, int, object, object]]:
+    """Each pair of populations, as their two indices and then their two names."""
+    names = ANIMALS if populations == len(ANIMALS) else range(populations)
+    return [(i, j, names[i], names[j]) for i, j in combinations(range(populations), 2)]
+
+
 def _meetings(t: int, crowd: Floats) -> dict[str, float]:
     """For each pair of populations, the probability that a player of each is in the same cell."""
     shares = crowd.sum(axis=-1)
-    names = ANIMALS if len(shares) == len(ANIMALS) else range(len(shares))
-    pairs = combinations(range(len(shares)), 2)
-    return {f"chance that {names[i]} meet {names[j]}": shares[i] @ shares[j] for i, j in pairs}
+    pairs = named_pairs(len(shares))
+    return {f"chance that {one} meet {other}": shares[i] @ shares[j] for i, j, one, other in pairs}
 
 
 def _corners(grid: Grid, populations: int) -> Floats:

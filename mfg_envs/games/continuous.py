@@ -1,13 +1,12 @@
 """The beach bar and chasing, with continuous states and actions."""
 
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.games.chasing import ANIMALS, CYCLE
+from mfg_envs.games.chasing import ANIMALS, CYCLE, named_pairs
 from mfg_envs.games.fixed_options import FixedOptions
 from mfg_envs.inputs.checks import Floats, number, positive, whole
 from mfg_envs.particles.crowd import Crowd
@@ -205,11 +204,10 @@ class ChasingContinuous(_Walkers):
 
     def _meetings(self, t: int, crowd: Crowd) -> dict[str, float]:
         """For each pair of populations, the mean density of one where the other's players are."""
-        names = ANIMALS if self.n_populations == len(ANIMALS) else range(self.n_populations)
         outcomes = {}
-        for i, j in combinations(range(self.n_populations), 2):
+        for i, j, one, other in named_pairs(self.n_populations):
             densities = crowd.density(crowd.states[i], self.bandwidth, j)
-            outcomes[f"density of {names[j]} around {names[i]}"] = crowd.weights[i] @ densities
+            outcomes[f"density of {other} around {one}"] = crowd.weights[i] @ densities
         return outcomes
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:

@@ -51,12 +51,19 @@ def _closed_classes(chain: Any) -> Ints:
     """The number of each state's closed communicating class, or -1 if the state is transient."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    edges = sparse.csr_array(chain > 0)
+    size = chain.shape[0]
+    if sparse.issparse(chain):
+        sources, targets = chain.nonzero()
+    elif chain.all():
+        return np.zeros(size, dtype=int)
+    else:
+        sources, targets = np.divmod(np.flatnonzero(chain), size)
+    first_edges = np.searchsorted(sources, np.arange(size + 1))
+    edges = sparse.csr_array((np.ones(len(sources)), targets, first_edges), chain.shape)
     count, labels = connected_components(edges, connection="strong")
-    if count == 1:
-        return labels
-    sources, targets = (labels[ends] for ends in edges.nonzero())
-    return np.where(np.isin(labels, sources[sources != targets]), -1, labels)
+    is_open = np.zeros(count, dtype=bool)
+    is_open[labels[sources[labels[sources] != labels[targets]]]] = True
+    return np.where(is_open[labels], -1, labels)
 
 
 def long_run_average(chain: Any, start: Floats) -> Floats:

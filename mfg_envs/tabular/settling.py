@@ -26,9 +26,11 @@ _NEARLY_SETTLED = 1e-7  # which is accepted in the end, since a game may compute
 _KNOWN = 1e-9  # the error of an extrapolated limit, below which it is taken
 _SLOW = 1e-3  # the movement below which a population may be creeping
 _STEADY_ROUNDS = 100  # over which a creeping population keeps its speed
-_FIRST_RADIUS = 1e-2  # the largest movement of an implicit step
+_RADIUS = 1e-2  # the largest movement of an implicit step
 _CHATTER = 0.04  # the furthest that a chattering population strays from its average
-_LEAST_WINDOW = 15  # steps, over which an oscillation is recognised and averaged
+# The steps over which an oscillation is recognised and averaged. More of them show a slower drift.
+_LEAST_WINDOW = 15
+_IMPLICIT_WINDOW = 60
 _MOST_WINDOW = 400
 
 
@@ -80,15 +82,10 @@ def settle(start: Floats, dynamics: Dynamics) -> Floats:
             if _distance(dynamics.step(jump)[0], jump) < movements[-1]:
                 states = jump
 
-        window = np.array(list(recent)[len(recent) // 2 :])
-        amplitude = _amplitude(window)
-        if radius and len(window) >= 4 * _LEAST_WINDOW and amplitude < _CHATTER:
-            return _annealed(dynamics, window.mean(axis=0))
-        if not radius and amplitude < _CHATTER:
-            if amplitude < _NEARLY_SETTLED or _crosses_a_jump(dynamics, window):
-                return window.mean(axis=0)
+        if (centre := _centre_of_oscillation(dynamics, recent, bool(radius))) is not None:
+            return centre
         if not radius and _is_creeping(movements, is_piecewise_linear):
-            radius = _FIRST_RADIUS
+            radius = _RADIUS
             recent.clear()
         elif k >= _PATIENCE and _is_cycling(movements[-_PATIENCE:]):
             break
@@ -137,10 +134,28 @@ def _is_known(limit: Floats, earlier: Floats, path: list[Floats]) -> bool:
     return bool(limit.min() > -_KNOWN and _distance(limit, earlier) <= _KNOWN * covered)
 
 
+def _centre_of_oscillation(
+    dynamics: Dynamics, recent: deque[Floats], is_implicit: bool
+) -> Floats | None:
+    """The point around which the later half of the `recent` distributions hop, if they do.
+
+    Implicit steps may overshoot by themselves. True steps chatter only at a discontinuity, and any
+    other oscillation of theirs either dies out or is a cycle.
+    """
+    window = np.array(list(recent)[len(recent) // 2 :])
+    if len(window) < (_IMPLICIT_WINDOW if is_implicit else _LEAST_WINDOW):
+        return None
+    amplitude = _amplitude(window)
+    if amplitude > _CHATTER:
+        return None
+    if is_implicit:
+        return _annealed(dynamics, window.mean(axis=0))
+    is_chatter = amplitude < _NEARLY_SETTLED or _crosses_a_jump(dynamics, window)
+    return window.mean(axis=0) if is_chatter else None
+
+
 def _amplitude(path: Floats) -> float:
     """How far the `path` (steps, N, X) strays from its mean if it oscillates steadily, or inf."""
-    if len(path) < _LEAST_WINDOW:
-        return np.inf
     halves = np.array_split(path, 2)
     means = [half.mean(axis=0) for half in halves]
     early, late = (
@@ -164,7 +179,7 @@ def _crosses_a_jump(dynamics: Dynamics, path: Floats) -> bool:
 
 def _annealed(dynamics: Dynamics, states: Floats) -> Floats:
     """Where implicit steps that oscillate around `states` end, as their radius shrinks."""
-    for radius in np.geomspace(_FIRST_RADIUS / 4, _NEARLY_SETTLED / 10, 60):
+    for radius in np.geomspace(_RADIUS / 4, _NEARLY_SETTLED / 10, 60):
         following, duration = dynamics.step(states, radius)
         if duration == 1:
             return (states + following) / 2

@@ -36,7 +36,7 @@ _PROBED = 1000  # steps on which the distance is measured
 # Names among the arrays of a warm start.
 _GAP = "population_gap"
 _WAS_MIRRORED = "was_mirrored"
-WEIGHT = "weight_in_mixture"
+_WEIGHT = "weight_in_mixture"
 
 
 def fine_noise(saved: Mapping[str, Floats]) -> Floats | None:
@@ -45,10 +45,21 @@ def fine_noise(saved: Mapping[str, Floats]) -> Floats | None:
     Wide noise biases a policy, so a response may stay far from the population and gain nothing.
     """
     gap = saved.get(_GAP)
-    has_stalled = saved.get(WEIGHT, 1) < _REJECTED and not saved.get(_WAS_MIRRORED)
+    has_stalled = saved.get(_WEIGHT, 1) < _REJECTED and not saved.get(_WAS_MIRRORED)
     if gap is None or not (gap.mean() < _NEAR or has_stalled):
         return None
     return gap.clip(_NARROWEST, _WIDEST_FINE)
+
+
+def is_due(saved: Mapping[str, Floats], task: Any) -> bool:
+    """Return whether the next response should use mirrored sampling."""
+    return fine_noise(saved) is not None or has_sparse_rewards(task)
+
+
+def remember_weight(saved: dict[str, Floats], weight: float) -> None:
+    """Add a response's weight in the mixture to what it `saved`, if exploration goes by that."""
+    if _GAP in saved:
+        saved[_WEIGHT] = np.array(weight)
 
 
 def remembered(model: Any, task: Any, is_mirrored: bool) -> dict[str, Any]:

@@ -236,10 +236,7 @@ class SB3Oracle:
         name = f"population-{population}-reply-{count}"
         with torch_scope.sb3_scope(self._threads):
             saved = self._weights.get(population, {})
-            is_mirrored = self._may_mirror(envs) and (
-                exploration.fine_noise(saved) is not None
-                or exploration.has_sparse_rewards(envs.task)
-            )
+            is_mirrored = self._may_mirror(envs) and exploration.is_due(saved, envs.task)
             model, setup, _ = self._build(envs, seed, saved, is_mirrored)
             with self._callbacks.for_response(name, setup) as callbacks:
                 curves, progress = self._train(model, envs, callbacks, saved, is_mirrored)
@@ -281,10 +278,9 @@ class SB3Oracle:
 
     def note_weight(self, population: int, weight: float) -> None:
         """Take the weight that the meta-solver gave to the last best response."""
-        from oracles.deep.exploration import WEIGHT
+        from oracles.deep.exploration import remember_weight
 
-        if population in self._weights:
-            self._weights[population][WEIGHT] = np.array(weight)
+        remember_weight(self._weights.get(population, {}), weight)
 
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""
