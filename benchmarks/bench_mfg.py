@@ -7,6 +7,7 @@ import contextlib
 import io
 import math
 from functools import partial
+from itertools import product
 from time import process_time
 from typing import Any
 
@@ -40,6 +41,8 @@ ALGORITHMS = {
     "omd": ["algorithm=omd"],
     "pso": ["algorithm=pso"],
 }
+# Its swarm scores 200 policies in each iteration, where the others score one.
+TOO_SLOW = {("mf_garnet", "pso")}
 MANY_STEPS = 5000  # in place of its 50 forward steps and 99 backups
 
 
@@ -83,68 +86,99 @@ class Adapted(mfg_envs.Game):
         return self._matrix(crowd[0].sum(axis=1)) if self._fixed is None else self._fixed
 
 
-def ours(name: str) -> dict[str, Any]:
-    """Both libraries' regrets of a random policy, in float64, and then our solve."""
+def loaded(name: str) -> tuple[Any, Adapted]:
+    """Its description of a game, and the same game for us."""
+    config = load_config([f"environment={name}"])
+    env, _ = make_environment(config)
+    spec = get_env_spec(env, config.environment.name)
+    return spec, Adapted(spec)
+
+
+def agreement(name: str) -> dict[str, Any]:
+    """How far both libraries' regrets of a random policy differ, in float64.
+
+    Where the population chatters, its figure depends on the step at which it stops. So it is taken
+    at 20 successive steps, and their range is given too.
+    """
     with jax.enable_x64():
-        config = load_config([f"environment={name}"])
         try:
-            env, _ = make_environment(config)
-            spec = get_env_spec(env, config.environment.name)
+            spec, game = loaded(name)
         except Exception as error:
             return {"error": str(error).splitlines()[0]}
-        env.horizon = MANY_STEPS
-        game = Adapted(spec)
-        policy = np.random.default_rng(0).dirichlet(np.ones(env.N_actions), env.N_states)
-        try:
-            score = egta.evaluate(game, policy[None])
-        except egta.InputError:  # the population never settles under it
-            policy = game.uniform_policy()[0, 0]
-            score = egta.evaluate(game, policy[None])
-        settled = peer.mean_field_by_transition_kernel_multi_jax(
-            policy, spec, MANY_STEPS, game.initial[0]
-        )
-        theirs = float(peer.exploitability_jax(policy, spec, settled))
-        found: dict[str, Any] = {"gap": abs(score.regret - theirs) / max(theirs, 1)}
+        spec.environment.horizon = MANY_STEPS
+        policy = np.random.default_rng(0).dirichlet(np.ones(game.n_actions), game.n_states)
+        regret = egta.evaluate(game, policy[None]).regret
+        forward = partial(peer.mean_field_by_transition_kernel_multi_jax, policy, spec)
+        states = forward(MANY_STEPS, game.initial[0])
+        figures = []
+        for _ in range(20):
+            figures.append(float(peer.exploitability_jax(policy, spec, states)))
+            states = forward(1, states)
+    scale = max(np.mean(figures), 1)
+    return {"gap": abs(regret - np.mean(figures)) / scale, "range": np.ptp(figures) / scale}
+
+
+def ours(name: str) -> dict[str, float]:
+    """Our regret, our CPU seconds with compilation, and its exploitability of our solution."""
+    with jax.enable_x64():
+        spec, game = loaded(name)
         began = process_time()
-        try:
-            found["regret"] = egta.solve(game, iterations=50, tolerance=1e-9).regret
-        except egta.InputError as error:
-            found |= {"regret": math.inf, "note": str(error)}
-        return found | {"seconds": process_time() - began}
+        result = egta.solve(game, iterations=50, tolerance=1e-9)
+        seconds = process_time() - began
+        states = result.mean_field.states[0, 0]
+        by_peer = float(peer.exploitability_jax(result.policy[0, 0], spec, states))
+    return {"regret": result.regret, "seconds": seconds, "by_peer": by_peer}
 
 
-def theirs(name: str, algorithm: str) -> list[float]:
-    """Its own last figure of exploitability, and its CPU seconds with compilation."""
+def theirs(name: str, algorithm: str) -> dict[str, Any]:
+    """Its own last figure of exploitability, its CPU seconds with compilation, and its policy."""
     solver = make_solver([f"environment={name}", "device=cpu", *ALGORITHMS[algorithm]])
     began = process_time()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        exploitabilities = solver.eval()[2]
-    return [float(exploitabilities[-1]), process_time() - began]
+        policy, _, exploitabilities = solver.eval()
+    regret = float(np.nan_to_num(exploitabilities[-1], nan=np.inf))
+    return {"regret": regret, "seconds": process_time() - began, "policy": policy.tolist()}
+
+
+def regret_from_start(name: str, policy: Any) -> float:
+    """That of its `policy`, if the population begins at the game's initial distribution."""
+    with jax.enable_x64():
+        return egta.evaluate(loaded(name)[1], np.array(policy)[None]).regret
+
+
+def agreement_table() -> None:
+    rows = []
+    for name in names:
+        gap, spread = checks[(name,)]["gap"], checks[(name,)]["range"]
+        rows.append([name, gap, spread, verdict(gap < 1e-6 + spread)])
+    table("The regret of a random policy", ["game", "difference", "range of its figures", ""], rows)
+
+
+def race_table() -> None:
+    """Its best algorithm has the least regret. Among several under 1e-6, it is the quickest."""
+    rows = []
+    for name in names:
+        runs = {key: run for (game, key), run in peers.items() if game == name}
+        bar = max(min(run["regret"] for run in runs.values()), 1e-6)
+        best = min((run["seconds"], key) for key, run in runs.items() if run["regret"] <= bar)[1]
+        found, run = own[(name,)], runs[best]
+        rows.append([name, *found.values(), best, run["regret"], run["seconds"]])
+        rows[-1] += [regret_from_start(name, run["policy"]), found["regret"] <= bar]
+    columns = ["game", "our regret", "seconds", "by its measure", "its best", "its regret"]
+    table("The race", [*columns, "seconds", "by our measure", "we are level or ahead"], rows)
+    losses = sum(not row[-1] for row in rows)
+    print(f"\nBehind on {losses} of {len(names)}: {verdict(losses <= 1)}")
 
 
 if __name__ == "__main__":
     options = long_options(__doc__, *GAMES)
-    own = run_all([(ours, name) for name in options.parts], options)
-    loaded = [name for name in options.parts if "error" not in own[(name,)]]
-    peers = run_all(
-        [(theirs, name, algorithm) for name in loaded for algorithm in ALGORITHMS], options
-    )
-    rows, losses = [], 0
-    for name in loaded:
-        found = own[(name,)]
-        best = min(
-            ALGORITHMS,
-            key=lambda algorithm: np.nan_to_num(peers[name, algorithm], nan=np.inf).tolist(),
-        )
-        is_ahead = found["regret"] <= max(peers[name, best][0], 1e-6)
-        losses += not is_ahead
-        agreement = f"{found['gap']:.1g}: {verdict(found['gap'] < 1e-6)}"
-        rows.append(
-            [name, agreement, found["regret"], found["seconds"], best, *peers[name, best], is_ahead]
-        )
-    columns = ["game", "regrets differ by", "ours", "seconds", "its best", "its regret", "seconds"]
-    table("BenchMFG", [*columns, "ahead"], rows)
-    print(f"\nBehind on {losses} of {len(loaded)}: {verdict(losses <= 1)}")
-    for name in sorted(set(options.parts) - set(loaded)):
-        print(f"{name} does not load: {own[(name,)]['error']}")
+    checks = run_all([(agreement, name) for name in options.parts], options)
+    names = [name for name in options.parts if "error" not in checks[(name,)]]
+    agreement_table()
+    own = run_all([(ours, name) for name in names], options)
+    pairs = [pair for pair in product(names, ALGORITHMS) if pair not in TOO_SLOW]
+    peers = run_all([(theirs, *pair) for pair in pairs], options)
+    race_table()
+    for name in sorted(set(options.parts) - set(names)):
+        print(f"{name} does not load: {checks[(name,)]['error']}")
     finish()
