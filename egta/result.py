@@ -129,8 +129,9 @@ class Result:
         """The actions that the policy takes in `states` at time `t`, in the game's own units.
 
         Args:
-            states: indices (n,) in a tabular game, and rows (n, d) in a particle game.
-            deterministic: take a table's likeliest action, or the mixture's heaviest strategy.
+            states: indices (n,) or `state_names` in a tabular game, and rows (n, d) in a
+                particle game.
+            deterministic: take the likeliest action, or in a particle game the heaviest strategy.
                 Otherwise an action, or a strategy, is drawn for each row.
             seed: the same number gives the same draws at every call. In a loop, pass a NumPy
                 `Generator`, or another number each time.

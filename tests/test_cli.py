@@ -210,6 +210,7 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
         ("--oracle trpo", "'trpo'. Valid: exact, planner, ppo"),
         ("--oracle ppo --set oracle.total_timesteps=5", "Did you mean 'steps'"),
         ("--set game.seed=3", "seed is a setting of the whole run"),
+        ("--game examples.aiyagari:Aiyagari", "constructor must have the argument size"),
         ("--set noise=0.5", "write game.noise"),
         ("--set game.crowd_aversion=1e308", "rewards overflow"),
         ("--set game.move_cost=1e308", "rewards overflow"),

@@ -11,6 +11,7 @@ from gymnasium.utils.env_checker import check_env
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.optimize import brentq
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 import egta
@@ -128,6 +129,54 @@ def test_a_population_that_chatters_at_a_threshold_is_averaged_with_a_warning():
         score = egta.evaluate(game, game.uniform_policy())
     assert score.mean_field.states[0, 0] == pytest.approx([0.7, 0.3], abs=0.005)
     assert score.regret == pytest.approx(0, abs=1e-12)  # since there is only one action
+
+
+class Club(mfg_envs.Game):
+    """A member earns 1, and leaves at the rate 0.03. Entry is open while under 30% are members."""
+
+    def __init__(self):
+        super().__init__(initial=[1, 0], n_actions=2, state_names=["out", "in"], **ENDLESS)
+
+    def reward(self, t, crowd, population):
+        return np.array([[0, -0.01], [1, 1]])  # to apply costs a little
+
+    def transition(self, t, crowd, population):
+        entry = 0.02 * (crowd[0, 1].sum() < 0.3)
+        return np.array([[[1, 0], [1 - entry, entry]], [[0.03, 0.97]] * 2])
+
+
+@pytest.mark.filterwarnings("ignore:the population never quite settles")
+def test_chatter_is_scored_by_the_transitions_that_players_meet_over_time(tmp_path):
+    """To keep 30% inside, 0.009 enter in a step. Neither side of the jump has that rate."""
+    game = Club()
+    score = egta.evaluate(game, np.array([[[0, 1], [0.5, 0.5]]]))
+    assert score.mean_field.states[0, 0] == pytest.approx([0.7, 0.3], abs=0.005)
+    assert score.values[0] == pytest.approx(
+        (0.3 - 0.7 * 0.01) / (1 - ENDLESS["discount"]), rel=0.015
+    )
+    assert score.regret == pytest.approx(0, abs=1e-9)  # with entry closed, to apply would be a loss
+
+    egta.train(tmp_path, game=game, oracle="exact", iterations=4)
+    assert "it chatters" in (tmp_path / "report.html").read_text()
+    saved = egta.load_run(tmp_path, game=game)
+    envs = gymnasium.make_vec("mfg_envs/Game-v0", 20_000, game=game, mean_field=saved.mean_field)
+    envs.reset(seed=0)
+    rewards = [envs.step(np.ones(20_000, dtype=int))[1] for _ in range(10)]
+    entered = (rewards[-1] > 0)[rewards[0] < 0].mean()
+    rate = 0.009 / 0.7
+    assert entered == pytest.approx(0.3 * (1 - (0.97 - rate) ** 9), rel=0.15)
+    assert saved.act(0, ["out"], deterministic=True) == saved.act(0, [0], deterministic=True) == 1
+    with pytest.raises(egta.InputError, match="Did you mean 'out'"):
+        saved.act(0, ["outt"])
+
+
+def test_implicit_steps_that_overshoot_still_end_at_the_fixed_point():
+    def moves(mu):
+        entering = 1e-7 / (1 + np.exp(60 * (mu[1] - 0.3)))
+        return [[1 - entering, entering], [1e-8, 1 - 1e-8]]
+
+    expected = brentq(lambda x: (1 - x) * moves([0, x])[0][1] - 1e-8 * x, 0, 1, xtol=1e-15)
+    assert settled(Chain(moves, [1, 0]))[1] == pytest.approx(expected, abs=1e-10)
 
 
 def test_chatter_with_a_long_period_is_averaged():

@@ -165,7 +165,7 @@ def summarise(result: Result, folder: Path) -> None:
     say("")
     say_wrapped(
         f"{what} {result.history[0]['regret']:.4g} -> {last['regret']:.4g} "
-        f"after {last['iteration']} iterations, "
+        f"after {last['iteration']} iteration{'s' * (last['iteration'] != 1)}, "
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps "
         f"and {last['seconds']:.1f} s"
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from egta.profiles.decoding import ParticleDecoder, TabularDecoder
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, whole
+from mfg_envs.inputs.names import lookup
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
 
@@ -46,6 +47,19 @@ class TabularActor(Actor):
     mean_field: MeanField
     population: int
     load_game: Callable[[], Any]
+    state_names: Sequence[str] = ()
+
+    def _indices(self, states: Any) -> Floats:
+        """`states` as numbers, if they are given by name."""
+        names = [states] if isinstance(states, str) else states
+        if not (
+            isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)
+        ):
+            return floats(states, "states")
+        if not self.state_names:
+            raise InputError("give the states' indices: names need state_names, and no scenarios")
+        known = list(self.state_names)
+        return np.array([known.index(lookup(name, known, "state")) for name in names], dtype=float)
 
     def act(
         self, t: object, states: object, signals: object, deterministic: bool, rng: Any
@@ -56,7 +70,7 @@ class TabularActor(Actor):
         t = whole(t, "t", 0, horizon - 1)
         if signals is not None:
             raise InputError("signals are for a particle game with a shock")
-        indices = np.atleast_1d(floats(states, "states"))
+        indices = np.atleast_1d(self._indices(states))
         if indices.shape[1:] not in ((), (1,)):
             raise InputError(f"states has shape {indices.shape}; expected indices (n,)")
         is_valid = (indices == np.floor(indices)) & (indices >= 0) & (indices < n_states)

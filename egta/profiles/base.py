@@ -109,6 +109,10 @@ class Profile(ABC):
         `strategies` gives each population's set, and `shares` are their weights, if there are any.
         """
 
+    def caveat(self) -> str:
+        """What a reader of its report must know to trust its regret, if anything."""
+        return ""
+
     def scenarios(self) -> list[Scenario]:
         """What happens in each scenario. A game without common noise has one."""
         return [Scenario("", 1.0, self)]

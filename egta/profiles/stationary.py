@@ -9,7 +9,7 @@ from egta.profiles.tabular import TabularProfile
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.tabular.stationary import StationaryMeanField
+from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
 
 
 class StationaryProfile(TabularProfile):
@@ -22,7 +22,9 @@ class StationaryProfile(TabularProfile):
         return mean_field, {}
 
     def arrays(self) -> Arrays:
-        return {**super().arrays(), self.marker: np.array(True)}
+        chatter = self.mean_field.chatter
+        optional = {} if chatter is None else {"chatter": chatter}
+        return {**super().arrays(), **optional, self.marker: np.array(True)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
@@ -31,9 +33,14 @@ class StationaryProfile(TabularProfile):
         layout = Layout.from_arrays(arrays)
         if not states.shape == policy.shape[:-1] == (len(policy), 1, layout.walls.size):
             raise ValueError
-        return cls(
-            policy, StationaryMeanField(states, policy), layout, outcomes=cls.read_outcomes(arrays)
-        )
+        chatter = arrays.get("chatter")
+        if chatter is not None and chatter.shape[1:] != states[:, 0].shape:
+            raise ValueError
+        mean_field = StationaryMeanField(states, policy, chatter)
+        return cls(policy, mean_field, layout, outcomes=cls.read_outcomes(arrays))
+
+    def caveat(self) -> str:
+        return "" if self.mean_field.chatter is None else f"The population {CHATTER}."
 
     def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
         raise InputError(

@@ -149,7 +149,8 @@ class TabularProfile(Profile):
         }
 
     def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
-        return TabularActor(self.policy[population], self.mean_field, population, load_game)
+        names = () if self.tree else self.layout.state_names
+        return TabularActor(self.policy[population], self.mean_field, population, load_game, names)
 
     def as_start(self, rules: Rules, strategies: Callable[[], Any], shares: Any) -> Mixtures:
         """The policy has all the weight, since it holds what each start region played."""

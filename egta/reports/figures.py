@@ -54,7 +54,7 @@ def _capture_is_always_one(groups: Groups) -> bool:
 _ALIKE = "at most ten variants of one game, with the same kinds of state and action"
 REGRET = Curves("regret", "regret")
 FIGURES = {
-    "outcomes": Kind(outcomes.over_time, needs=f"{_ALIKE}, and a finite horizon"),
+    "outcomes": Kind(outcomes.over_time, needs=f"a finite horizon, and {_ALIKE}"),
     "sweep": Kind(outcomes.against_option, needs="runs that differ in an option of one game"),
     "crowd": Kind(_of_one_run(solution.mean_field), takes_coordinates=True, needs="a single run"),
     "flows": Kind(

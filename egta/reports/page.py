@@ -224,7 +224,7 @@ def _page(
     ):
         notes += _COMMON_NOISE_NOTE
     for result in results:
-        if advice := stall_advice(result.history):
+        if advice := stall_advice(result.history) or result._origin.profile.caveat():
             notes += f"<p><strong>{escape(result._origin.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

@@ -100,7 +100,7 @@ def policy_curves(variants: Variants, coordinates: Coordinates, are_places: bool
     across = [c for c in shown if c not in few] or shown[:1]
     split = next((c for c in few if c not in across), None)
     pairs: list[tuple[int, int | None]]  # a coordinate of the state, and one of the action
-    if model.are_choices and len(variants) > 1:  # colours go to the runs
+    if model.are_choices and (len(variants) > 1 or split is not None):  # these take the colours
         pairs = [(c, a) for a in range(len(model.action_titles)) for c in across]
     elif model.are_choices:
         pairs = [(c, None) for c in across]

@@ -65,7 +65,7 @@ class Component:
         """`key` and `value` in their clean form: `Steps = 1e5` gives ("steps", 100000)."""
         if self._takes_any and not names.spells(key, self._known):
             return key, value
-        key = names.lookup(key, self._known, f"{self._kind} option", _misplaced_hint(key))
+        key = names.lookup(key, self._known, f"{self._kind} option", _hint(key, self._kind))
         if key in _CHOICES and isinstance(value, str) and not names.is_plugin(self.name):
             return key, names.fold(value)
         return key, _clean_number(value, self._known[key])
@@ -79,7 +79,10 @@ def _fits_json(value: object) -> bool:
     )
 
 
-def _misplaced_hint(key: str) -> str:
+def _hint(key: str, kind: str) -> str:
+    """What to do about an unknown option of a component of this `kind`, if it is a setting."""
+    if kind == "game" and names.spells(key, ("size", "horizon")):
+        return f"To set it, the game's function or constructor must have the argument {key}."
     if not names.spells(key, SETTINGS):
         return ""
     return f"{key} is a setting of the whole run: in a file, put it above the first [table]."

@@ -115,7 +115,7 @@ def checked_mean_field(rules: Rules, given: object) -> MeanField:
     if not np.allclose(occupancy.sum(axis=-1), states[:, :horizon], rtol=0, atol=1e-5):
         raise InputError(f"{name}, summed over actions, differs from its states")
     require_allowed(occupancy, rules.allowed, name)
-    return MeanField(states, occupancy)
+    return given._with_arrays(states, occupancy)
 
 
 def _ignores_actions(rules: Rules) -> bool:

@@ -148,8 +148,8 @@ def require_stationary(discount: float | None, final_reward: object) -> None:
     """Refuse what a game without a horizon cannot have."""
     if discount is None or discount == 1:
         raise InputError(
-            "with horizon=inf, a return is finite only if the discount is below 1: give one, as "
-            "in discount=0.9 or --set game.discount=0.9"
+            "with horizon=inf, a return is finite only if the discount is below 1. Give the game "
+            "one: discount=0.9 in its code, or --set game.discount=0.9 if it has that option"
         )
     if final_reward is not None:
         raise InputError("with horizon=inf there is no last step, so there can be no final_reward")

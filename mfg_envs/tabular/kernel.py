@@ -1,6 +1,6 @@
 """The transition kernel of one step, in the forms that the algorithms need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -115,6 +115,15 @@ class Kernel:
         else:
             matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
         self.matrix: Any = matrix[_action_major(states, actions)]
+
+    @classmethod
+    def mixture(cls, kernels: Sequence["Kernel"], weights: Floats) -> "Kernel":
+        """Return the weighted average of some kernels."""
+        mixed = cls.__new__(cls)  # their matrices are checked already
+        mixed.states = kernels[0].states
+        mixed.actions = kernels[0].actions
+        mixed.matrix = sum(w * own.matrix for w, own in zip(weights, kernels, strict=True) if w)
+        return mixed
 
     def _as_matrix(self, transition: Any, where: str) -> Any:
         transition = as_rows(transition, self.states, self.actions, where)

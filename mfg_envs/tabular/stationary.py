@@ -5,13 +5,13 @@ Every table keeps a time axis, of length 1. This module gives the generic functi
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, warn
 from mfg_envs.inputs.declared import declared
-from mfg_envs.tabular.chains import difference, discounted_values, implicit_step, long_run_average
+from mfg_envs.tabular.chains import discounted_values, long_run_average
+from mfg_envs.tabular.dynamics import PolicyDynamics, pushed
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
 from mfg_envs.tabular.frozen import FrozenGame, freeze
 from mfg_envs.tabular.game import Game, Mask, require_stationary
@@ -20,9 +20,11 @@ from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
 from mfg_envs.tabular.settling import settle
 
-# The mass that one step moves: from rounding alone, and from more than a game's float32 rounding.
-_INVARIANT = 1e-13
-_VISIBLE_CHATTER = 1e-6
+_INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
+CHATTER = (
+    "never quite settles: it chatters, hopping to and fro across a jump in the transitions. The "
+    "mean field and the transitions are averaged over time, so values and regret are approximate"
+)
 
 
 class StationaryRules(Rules):
@@ -37,11 +39,22 @@ class StationaryRules(Rules):
 
 
 class StationaryMeanField(MeanField):
-    """Also holds the `policy` (N, 1, X, A), which in transient states leaves no trace otherwise."""
+    """A mean field whose time axis has length 1.
 
-    def __init__(self, states: Floats, policy: Floats) -> None:
+    Attributes:
+        policy: (N, 1, X, A), which in transient states leaves no trace otherwise.
+        chatter: The distributions (steps, N, X) among which the population hops, if it does.
+    """
+
+    def __init__(self, states: Floats, policy: Floats, chatter: Floats | None = None) -> None:
         super().__init__(states, states[..., None] * policy)
         self.policy = policy
+        self.chatter = chatter
+
+    def _with_arrays(self, states: Floats, occupancy: Floats) -> MeanField:
+        if self.chatter is None:
+            return super()._with_arrays(states, occupancy)
+        return StationaryMeanField(states, self.policy, self.chatter)
 
     def __repr__(self) -> str:
         return (
@@ -49,58 +62,13 @@ class StationaryMeanField(MeanField):
         )
 
 
-def _pushed(kernels: Sequence[Kernel], crowd: Floats) -> Floats:
-    """The distributions (N, X) one step after the occupancy `crowd` (N, X, A)."""
-    following = np.zeros(crowd.shape[:2])
-    for kernel, own, total in zip(kernels, crowd, following, strict=True):
-        kernel.push(own.T.ravel(), total)
-    return following / following.sum(axis=1, keepdims=True)
-
-
-class _PolicyDynamics:
-    """The `Dynamics` of populations that follow a `policy` (N, X, A)."""
-
-    def __init__(self, rules: Rules, policy: Floats) -> None:
-        self._rules = rules
-        self._policy = policy
-        self._known: dict[bytes, list[Kernel]] = {}
-
-    def _kernels(self, states: Floats) -> list[Kernel]:
-        """The last few are kept, since the game may be slow to give them."""
-        key = states.tobytes()
-        kernels = self._known.pop(key, None)
-        self._known[key] = kernels or self._rules.kernels_at(0, states[..., None] * self._policy)
-        if len(self._known) > 4:
-            del self._known[next(iter(self._known))]
-        return self._known[key]
-
-    def _chains(self, states: Floats) -> list[Any]:
-        pairs = zip(self._kernels(states), self._policy, strict=True)
-        return [kernel.chain(own) for kernel, own in pairs]
-
-    def step(self, states: Floats, radius: float = 0) -> tuple[Floats, float]:
-        following = _pushed(self._kernels(states), states[..., None] * self._policy)
-        duration = radius / max(np.abs(following - states).sum(), 1e-14)
-        if duration <= 1:
-            return following, 1
-        pairs = zip(self._chains(states), states, strict=True)
-        return np.array([implicit_step(chain, own, duration) for chain, own in pairs]), duration
-
-    def change(self, one: Floats, other: Floats) -> float:
-        return max(map(difference, self._chains(one), self._chains(other)))
-
-    def long_run_average(self, states: Floats) -> Floats:
-        return np.array(list(map(long_run_average, self._chains(states), states)))
-
-
 @induce.register
 def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
-    dynamics = _PolicyDynamics(rules, policy[:, 0])
-    if rules.fixed_kernels is None:
-        states = settle(rules.initial, dynamics)
-    else:
-        states = dynamics.long_run_average(rules.initial)
-    return StationaryMeanField(states[:, None], policy)
+    dynamics = PolicyDynamics(rules, policy[:, 0])
+    if rules.fixed_kernels is not None:
+        return StationaryMeanField(dynamics.long_run_average(rules.initial)[:, None], policy)
+    states, chatter = settle(rules.initial, dynamics)
+    return StationaryMeanField(states[:, None], policy, chatter)
 
 
 @policy_behind.register
@@ -119,23 +87,47 @@ def _of_occupancy(
 class FrozenStationaryGame(FrozenGame):
     """A discounted Markov decision process, whose players start from the frozen mean field."""
 
+    def __init__(self, rules: Rules, mean_field: MeanField) -> None:
+        super().__init__(rules, mean_field)
+        self._is_averaged = False
+        if isinstance(mean_field, StationaryMeanField) and mean_field.chatter is not None:
+            self._average_over(mean_field.chatter[..., None] * mean_field.policy[:, 0])
+            self._is_averaged = True
+
+    def _average_over(self, crowds: Floats) -> None:
+        """Mix the games on all sides of a jump, so that the mean field stays where it is.
+
+        This is Filippov's (1988) sliding motion. Its weights are the shares of time on each side.
+        """
+        from scipy.optimize import nnls  # slow to import
+
+        kernels = [self.rules.kernels_at(0, crowd) for crowd in crowds]
+        velocities = np.array([self._velocity(own).ravel() for own in kernels])
+        speed = np.abs(velocities).sum(axis=1).max()
+        # The last row makes the weights sum to one, and the ridge shares them among equal sides.
+        ridge = 1e-3 * np.eye(len(crowds))
+        system = np.vstack([velocities.T / max(speed, _INVARIANT), ridge, np.ones(len(crowds))])
+        weights = nnls(system, np.append(np.zeros(len(system) - 1), 1), maxiter=1000)[0]
+        weights /= weights.sum()
+        self.kernels = [(Kernel.mixture(own, weights),) for own in zip(*kernels, strict=True)]
+        rewards = [self.rules.rewards_at(0, crowd) for crowd in crowds]
+        self.rewards = np.tensordot(weights, rewards, 1)[:, None]
+
+    def _velocity(self, kernels: Sequence[Kernel]) -> Floats:
+        """How one step by the `kernels` changes the distributions (N, X)."""
+        return pushed(kernels, self.mean_field.occupancy[:, 0]) - self.starts
+
     @property
     def starts(self) -> Floats:
         return self.mean_field.states[:, 0]
 
     def crowd_values(self) -> Floats:
         """If the mean field is invariant, each step pays the same."""
-        occupancy = self.mean_field.occupancy
-        following = _pushed([own[0] for own in self.kernels], occupancy[:, 0])
-        movement = np.abs(following - self.starts).sum()
-        if movement < _INVARIANT:
-            return np.einsum("itxa,itxa->i", occupancy, self.rewards) / (1 - self.rules.discount)
-        if movement > _VISIBLE_CHATTER:
-            warn(
-                "the population never quite settles: it chatters around one distribution, as it "
-                "does where transitions jump with the mean field. Its time average is taken as the "
-                "mean field, so regret may not reach 0"
-            )
+        if self._is_averaged:
+            warn(f"the population {CHATTER}")
+        if np.abs(self._velocity([own[0] for own in self.kernels])).sum() < _INVARIANT:
+            step_rewards = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.rewards)
+            return step_rewards / (1 - self.rules.discount)
         policy = policy_behind(self.mean_field, self.rules.allowed)
         return np.array([self.value(own, i) for i, own in enumerate(policy)])
 
