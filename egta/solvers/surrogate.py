@@ -101,8 +101,16 @@ class SurrogateSolver(RegularizedSolver):
         has_regions = len(problem.simplices) > len(problem.empirical.strategies)
         return self._diagnosis.is_non_monotone and problem.empirical.is_exact and not has_regions
 
+    def _would_repeat(self, problem: Problem) -> bool:
+        """Whether a next solve from the same weights would take the same steps as this one."""
+        has_fallback = self._diagnosis.is_cyclic or self._calls_for_descent(problem)
+        return problem.empirical.is_exact and not has_fallback
+
     def _solve_by_secant(self, problem: Problem) -> Solution:
-        """The game is diagnosed only if the run stalls."""
+        """The game is diagnosed only if the run stalls.
+
+        After a run that gains nothing, the next one goes on from its last iterate.
+        """
         start = warm_start(problem)
         replicator = SecantReplicator(problem.empirical.simplices, start, self._step_size)
         subsample = problem.empirical.subsample()
@@ -127,9 +135,7 @@ class SurrogateSolver(RegularizedSolver):
             diagnose(problem, list(replicator.points)) if replicator.has_stalled else Diagnosis()
         )
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
-        is_stuck = replicator.has_stalled and weights is problem.previous
-        if is_stuck and not (self._diagnosis.is_cyclic or self._calls_for_descent(problem)):
-            # The next solve would repeat this one, so it goes on from the last iterate instead.
+        if replicator.has_stalled and weights is problem.previous and self._would_repeat(problem):
             return Solution(weights, figures, regularized=replicator.points[-1].weights)
         return self._with_inertia(problem, weights, **figures)
 
