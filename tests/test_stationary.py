@@ -170,6 +170,22 @@ def test_chatter_is_scored_by_the_transitions_that_players_meet_over_time(tmp_pa
         saved.act(0, ["outt"])
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.filterwarnings("error")
+def test_the_smallest_chatter_is_averaged_but_rounding_is_no_chatter(dtype):
+    def smooth(mu):
+        return np.array([[1 - 0.7 * mu[1], 0.7 * mu[1]], [0.3, 0.7]], dtype)
+
+    assert settled(Chain(smooth, [0.5, 0.5]))[1] == pytest.approx(4 / 7, abs=1e-6)
+
+    def jumping(mu):
+        entering = 1e-8 * (mu[1] < 0.3)
+        return np.array([[1 - entering, entering], [1e-8, 1 - 1e-8]], dtype)
+
+    with pytest.warns(UserWarning, match="chatters"):
+        assert settled(Chain(jumping, [0.7, 0.3]))[1] == pytest.approx(0.3, abs=1e-6)
+
+
 def test_implicit_steps_that_overshoot_still_end_at_the_fixed_point():
     def moves(mu):
         entering = 1e-7 / (1 + np.exp(60 * (mu[1] - 0.3)))

@@ -21,7 +21,7 @@ _LEAST_WINDOW = 15
 _IMPLICIT_WINDOW = 60
 _MOST_WINDOW = 400
 _MOST_ENTRIES = 2**22  # of a window, which limits its length in a large game
-_LEAST_JUMP = 1e-3  # the relative change in the chains that annealing takes for a jump
+_LEAST_JUMP = 1e-4  # a relative change in the chains, well above the rounding of float32
 _ANDERSON_STEPS = 30
 _ANDERSON_MEMORY = 10
 
@@ -52,10 +52,8 @@ def centre_of(dynamics: PolicyDynamics, trail: deque[Floats], is_implicit: bool)
     mean = window.mean(axis=0)
     if is_implicit:
         return _fixed_point(dynamics, mean) or _annealed(dynamics, mean)
-    if amplitude < NEARLY_SETTLED:
-        return Settled(mean)
     chatter = _hops(dynamics, window)
-    return None if chatter is None else Settled(mean, chatter)
+    return Settled(mean, chatter) if chatter is not None or amplitude < NEARLY_SETTLED else None
 
 
 def _amplitude(path: Floats) -> float:
@@ -81,7 +79,7 @@ def _hops(dynamics: PolicyDynamics, path: Floats) -> Floats | None:
     for _ in range(7):
         middle = (low + high) / 2
         low, high = max((low, middle), (middle, high), key=lambda half: dynamics.change(*half))
-    if dynamics.change(low, high) <= whole / 16:
+    if dynamics.change(low, high) <= max(whole / 16, _LEAST_JUMP):
         return None
     return path[: max(turn + _LEAST_WINDOW // 2, _LEAST_WINDOW)][-_LEAST_WINDOW:]
 
