@@ -1,6 +1,6 @@
 """BenchMFG's stationary games: the same regret, and a race against its algorithms.
 
-About 20 minutes. It needs the extra `bench`.
+About 40 minutes. It needs the extra `bench`.
 """
 
 import contextlib
@@ -162,11 +162,12 @@ def race_table() -> None:
         bar = max(min(run["regret"] for run in runs.values()), 1e-6)
         best = min((run["seconds"], key) for key, run in runs.items() if run["regret"] <= bar)[1]
         found, run = own[(name,)], runs[best]
+        is_level = "yes" if found["regret"] <= bar else "no"
         rows.append([name, *found.values(), best, run["regret"], run["seconds"]])
-        rows[-1] += [regret_from_start(name, run["policy"]), found["regret"] <= bar]
+        rows[-1] += [regret_from_start(name, run["policy"]), is_level]
     columns = ["game", "our regret", "seconds", "by its measure", "its best", "its regret"]
     table("The race", [*columns, "seconds", "by our measure", "we are level or ahead"], rows)
-    losses = sum(not row[-1] for row in rows)
+    losses = sum(row[-1] == "no" for row in rows)
     print(f"\nBehind on {losses} of {len(names)}: {verdict(losses <= 1)}")
 
 
