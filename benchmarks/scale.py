@@ -39,10 +39,10 @@ def grid(side: int, solver: str, loop: str) -> None:
 
 
 def particles(name: str, dim: int, players: int, iterations: int = 3) -> None:
-    """With short replies, since training costs the same whatever the players."""
+    """With short training and no planner, which cost the same whatever the players."""
     oracle, simulator = (
         oracles.make_oracle("ppo", steps=2000),
-        egta.make_simulator("sampled", players=players),
+        egta.make_simulator("sampled", players=players, planner=False),
     )
     egta.solve(
         mfg_envs.make_game(name, dim=dim), oracle=oracle, simulator=simulator, iterations=iterations
