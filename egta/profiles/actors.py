@@ -57,7 +57,10 @@ class TabularActor(Actor):
         ):
             return floats(states, "states")
         if not self.state_names:
-            raise InputError("give the states' indices: names need state_names, and no scenarios")
+            raise InputError(
+                "states must be an array of numbers, since this game has no state_names, or has "
+                "several scenarios"
+            )
         known = list(self.state_names)
         return np.array([known.index(lookup(name, known, "state")) for name in names], dtype=float)
 
