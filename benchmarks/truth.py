@@ -165,6 +165,26 @@ def crowd_motion_regret(game: Any, played: Any, others: Any = None, cells: int =
     return float(regret)
 
 
+def charging_regret(game: Any, played: Any, others: Any = None, cars: int = 20_000) -> float:
+    """Exact for each of the first `cars`, by backward induction over the units that it has taken.
+
+    A car's charge is its first charge plus a whole number of units, so there is no grid.
+    """
+    scored = others or played
+    first_charge, actions = scored.states[0, 0, :cars], scored.actions[0, :, :cars]
+    taken, each_car = actions.cumsum(axis=0) - actions, np.arange(len(first_charge))
+    charge = np.minimum(first_charge + game.unit * np.arange(2 * game.horizon + 1), 1)
+    values, regret = -game.shortfall_cost * (1 - charge) ** 2, 0.0
+    for t in reversed(range(game.horizon)):
+        other_demand = 1 + game.valley_depth * np.cos(2 * np.pi * t / game.horizon)
+        price = 2 * (other_demand + game.car_load * played.actions[0, t].mean()) ** 2
+        totals = 2 * t + 1  # a car has taken from 0 to 2t units
+        q = np.stack([values[:, a : a + totals] - game.unit * a * price for a in range(3)])
+        values = q.max(axis=0)
+        regret += (values[each_car, taken[t]] - q[actions[t], each_car, taken[t]]).mean()
+    return float(regret)
+
+
 def every_path(game: Any) -> np.ndarray:
     """(2**(T-1), T+1, 1): the paths of `linear-quadratic`'s shock, but for its idle last step."""
     signs = np.array(list(itertools.product((-1, 1), repeat=game.horizon - 1)))
