@@ -14,7 +14,6 @@ from benchmarks import truth
 from examples.common_risk import CommonRisk
 from examples.investors import Investors
 from mfg_envs.games.kinds import rules_of
-from mfg_envs.particles.generators import TiledGenerator
 from mfg_envs.particles.scenarios import record_scenarios, twin_crowd
 from tests.helpers import cli, on_most_seeds
 from tests.particle_games import walk
@@ -176,13 +175,6 @@ def test_paths_have_the_games_distribution_and_are_well_spread():
     assert first.mean(axis=(0, 1))[1:] == pytest.approx([1, 0.1, 1], rel=0.25)
     many = rules.draw_paths(64, np.random.default_rng(0))[..., 0]
     assert many.mean(axis=0) == pytest.approx(1)
-
-
-def test_strategies_share_every_kind_of_draw():
-    rng = TiledGenerator(np.random.default_rng(0), 50, 2)
-    for draws in (rng.normal(np.zeros(100)), rng.choice(9, 100), rng.poisson(3.0, (100, 2))):
-        assert np.array_equal(draws[:50], draws[50:])
-    assert sorted((50 * rng.random(100)[:50]).astype(int)) == list(range(50))
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,12 @@ import math
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.particles.generators import InverseGenerator, Shape, normal_quantiles
+from mfg_envs.particles.generators import (
+    InverseGenerator,
+    Shape,
+    has_row_for_each,
+    normal_quantiles,
+)
 
 # The golden ratio, then square roots of primes. Any further columns are drawn independently.
 _INCREMENTS = np.array([(1 + 5**0.5) / 2, *np.sqrt([2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43])])
@@ -39,7 +44,7 @@ class ReplayedGenerator(InverseGenerator):
         self._columns = 0  # that were drawn since
 
     def _standard(self, shape: Shape, is_normal: bool) -> Floats | None:
-        if shape[:1] != (self._rows if self._subset is None else len(self._subset),):
+        if not has_row_for_each(shape, self._rows if self._subset is None else len(self._subset)):
             return None
         first = self._columns
         count = math.prod(shape[1:])
@@ -52,4 +57,4 @@ class ReplayedGenerator(InverseGenerator):
             shares[:, even] = (shares[0, even] + np.outer(np.arange(self._rows), increments)) % 1
             draws = normal_quantiles(shares) if is_normal else shares
             self._known[key] = draws.reshape(self._rows, *shape[1:])
-        return self._known[key].copy() if self._subset is None else self._known[key][self._subset]
+        return self._known[key] if self._subset is None else self._known[key][self._subset]
