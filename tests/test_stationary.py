@@ -19,7 +19,7 @@ import mfg_envs
 import oracles
 from examples import sis
 from examples.aiyagari import Aiyagari
-from mfg_envs.tabular.chains import long_run_average
+from mfg_envs.tabular.invariant import long_run_average
 from tests.helpers import RandomGame, cli, dense, events, on_most_seeds, random_policy
 from tests.particle_games import walk
 from tests.test_acting import earned

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.chains import difference, implicit_step, long_run_average
+from mfg_envs.tabular.chains import difference, implicit_step
+from mfg_envs.tabular.invariant import long_run_average
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.rules import Rules
 

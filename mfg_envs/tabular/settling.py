@@ -64,7 +64,7 @@ def settle(start: Floats, dynamics: PolicyDynamics) -> Settled:
             del movements[:-1]
         elif len(movements) > _PATIENCE and _is_cycling(movements[-_PATIENCE:]):
             break
-    if distance(*path[-2:]) < NEARLY_SETTLED:
+    if distance(*path[-2:]) < NEARLY_SETTLED or movements[-1] < _SETTLED:
         return Settled(states)
     raise NeverSettlesError(
         "the population never settles under a policy that was tried. In the end, "
@@ -72,6 +72,13 @@ def settle(start: Floats, dynamics: PolicyDynamics) -> Settled:
         "with it. If they jump at a threshold, make that change gradual. Otherwise give the game a "
         "finite horizon, to see how it moves"
     )
+
+
+def is_metastable(states: Floats, dynamics: PolicyDynamics) -> bool:
+    """Whether the settled `states` (N, X) would yet move far, at a rate that rounding hides."""
+    if not _is_same(dynamics, states, dynamics.step(states)[0]):
+        return False  # a rare move is itself dying out, as infection does after an epidemic
+    return distance(dynamics.long_run_average(states), states) > RADIUS
 
 
 def _is_same(dynamics: PolicyDynamics, *path: Floats) -> bool:

@@ -10,20 +10,26 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats, warn
 from mfg_envs.inputs.declared import declared
-from mfg_envs.tabular.chains import discounted_values, long_run_average
+from mfg_envs.tabular.chains import discounted_values
 from mfg_envs.tabular.dynamics import PolicyDynamics, pushed
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
 from mfg_envs.tabular.frozen import FrozenGame, freeze
 from mfg_envs.tabular.game import Game, Mask, require_stationary
+from mfg_envs.tabular.invariant import long_run_average
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import Rules
-from mfg_envs.tabular.settling import settle
+from mfg_envs.tabular.settling import is_metastable, settle
 
 _INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
 CHATTER = (
     "never quite settles: it chatters, hopping to and fro across a jump in the transitions. The "
     "mean field and the transitions are averaged over time, so values and regret are approximate"
+)
+_METASTABLE = (
+    "under a policy that was tried, the mean field is metastable: players leave some states too "
+    "rarely for that to be simulated, so it depends on the initial distribution. Give players a "
+    "small chance of starting afresh"
 )
 
 
@@ -68,6 +74,8 @@ def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
     if rules.fixed_kernels is not None:
         return StationaryMeanField(dynamics.long_run_average(rules.initial)[:, None], policy)
     states, chatter = settle(rules.initial, dynamics)
+    if chatter is None and is_metastable(states, dynamics):
+        warn(_METASTABLE)
     return StationaryMeanField(states[:, None], policy, chatter)
 
 
