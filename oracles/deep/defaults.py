@@ -1,6 +1,6 @@
 """Default hyperparameters that suit mean field games, for on-policy and off-policy algorithms.
 
-They were tuned on PPO and DQN. Any other algorithm gets those of them that it accepts.
+They were tuned on PPO and DQN. Any other algorithm but ARS gets those of them that it accepts.
 """
 
 import copy
@@ -19,6 +19,7 @@ from mfg_envs.envs.task import Task, episode_length
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import InputError, brief, floats
 from mfg_envs.inputs.names import parameters
+from oracles.deep import random_search
 from oracles.deep.hyperparameters import hyperparameter_names
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
@@ -42,6 +43,8 @@ def default_n_envs(
     algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
     """Return as many envs as fill a rollout, or as can finish an episode within `steps`."""
+    if random_search.is_random_search(algorithm):
+        return 1
     horizon = episode_length(game)
     if _is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
@@ -70,14 +73,18 @@ def settings_for(
     given: dict[str, Any],
 ) -> dict[str, Any]:
     """Return the defaults for a budget of `steps`, overridden by what the user has `given`."""
+    if random_search.is_random_search(algorithm):
+        return {"policy": "MlpPolicy", **given}  # our defaults are for gradient descent
     accepted = hyperparameter_names(algorithm)
+    policies = getattr(algorithm, "policy_aliases", {})
+    is_recurrent = "MlpLstmPolicy" in policies and "MlpPolicy" not in policies
     if _is_on_policy(algorithm):
         length = min(_rollout_length(task.horizon), steps // n_envs)
         specific = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
     else:
         specific = _off_policy(task.horizon, steps, n_envs)
     defaults: dict[str, Any] = {
-        "policy": "MlpPolicy",
+        "policy": "MlpLstmPolicy" if is_recurrent else "MlpPolicy",
         "gamma": task.discount,
         "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
         "policy_kwargs": {
@@ -86,7 +93,7 @@ def settings_for(
         },
         **specific,
     }
-    policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
+    policy = policies.get("MlpPolicy")
     if policy and "n_quantiles" in parameters(policy):
         # The cost of the loss is quadratic in their number, and SB3's default is 200.
         defaults["policy_kwargs"]["n_quantiles"] = 8

@@ -144,7 +144,10 @@ class MirroredExploration(BaseCallback):
         self._policy = model.policy
         size = len(self._policy.log_std)
         self._policy.action_dist = _MirroredGaussian(size)
-        self._policy.log_std.requires_grad_(False)
+        # The noise is no longer learned. TRPO differentiates by every parameter, even a frozen one.
+        log_std = self._policy.log_std.detach()
+        del self._policy.log_std
+        self._policy.register_buffer("log_std", log_std)
         envs.task = _PairedTask(envs.task)  # type: ignore[assignment]
         self._steps = steps
         self._first = np.full(size, _WIDEST) if noise is None else noise

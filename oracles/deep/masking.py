@@ -32,7 +32,8 @@ class _Masking:
         if hasattr(self, "action_net"):
             # The action head gets only hidden features, so keep the observations behind them.
             latest: dict[str, torch.Tensor] = {}
-            self.pi_features_extractor.register_forward_pre_hook(
+            extractor = getattr(self, "pi_features_extractor", self.features_extractor)
+            extractor.register_forward_pre_hook(
                 lambda _, inputs: latest.update(observations=inputs[0])
             )
             self.action_net.register_forward_hook(

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import gc
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -143,8 +144,13 @@ class SB3Oracle:
     ) -> tuple[Any, TrainingSetup, dict[str, Any]]:
         """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
         from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
+        from oracles.deep.random_search import is_random_search, require_suitable
 
         task = envs.task
+        centre_rewards = self._centre_rewards
+        if is_random_search(self._algorithm):
+            require_suitable(envs)
+            centre_rewards = False  # it standardises returns itself, and logs those that it gets
         legacy.require_whole_episodes(self._recipe, self._budget, envs)
         given = copy.deepcopy(self._hyperparameters)
         settings = defaults.settings_for(self._algorithm, task, self._budget, envs.num_envs, given)
@@ -162,7 +168,7 @@ class SB3Oracle:
             # The learner's own episodes come last, so that only they are logged.
             learners = envs.num_envs - behaviour_policy.players
             settings.setdefault("stats_window_size", max(learners, 1))
-        env = vec_env.OracleVecEnv(envs, self._centre_rewards, behaviour_policy)
+        env = vec_env.OracleVecEnv(envs, centre_rewards, behaviour_policy)
         setup = setups.SETUPS[kind_of(envs.game)](env, saved)
         require_room(
             settings, envs.num_envs, flatdim(task.observation_space), flatdim(task.action_space)
@@ -174,13 +180,15 @@ class SB3Oracle:
             model = self._algorithm(env=setup.env, seed=seed, device=self._device, **arguments)
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             if "action space" in str(error):
+                supported = re.findall(r"<class '[\w.]+\.(\w+)'>", str(error))
+                reason = f", since it takes only {' or '.join(supported)} actions" * bool(supported)
                 raise InputError(
-                    f"{self.label} cannot act in {task.action_space}: use ppo, which takes any "
-                    "actions. dqn takes only Discrete ones, and sac and td3 only continuous ones"
+                    f"{self.label} cannot act in {task.action_space}{reason}: use ppo, which takes "
+                    "any actions. dqn takes only Discrete ones, and sac and td3 only Box ones"
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
         training.warm_start(model, saved)
-        setup.require_extractable(model)
+        setup.check_extractable(model)
         return model, setup, settings
 
     def budget_range(self, game: AnyGame) -> tuple[int, int] | None:

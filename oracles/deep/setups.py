@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_no
 
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.task import Observations
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.network import Network
 from oracles.deep.scaling import ScaledVecEnv, observation_statistics
 from oracles.deep.transition_log import TransitionLog
@@ -28,6 +28,10 @@ _NOT_A_PERCEPTRON = (
 )
 
 
+def _is_recurrent(policy: Any) -> bool:
+    return any(isinstance(module, torch.nn.RNNBase) for module in policy.modules())
+
+
 class TrainingSetup(ABC):
     """The env for one best response. It is made from an `OracleVecEnv` and the warm start's arrays.
 
@@ -39,8 +43,9 @@ class TrainingSetup(ABC):
     env: VecEnv
     statistics: dict[str, np.ndarray]
 
-    def require_extractable(self, model: Any) -> None:  # noqa: B027
-        """Refuse, before it is trained, a model whose policy could not be extracted."""
+    @abstractmethod
+    def check_extractable(self, model: Any) -> None:
+        """Before training, refuse a policy that cannot be extracted, or warn of what is lost."""
 
     @abstractmethod
     def greedy_policy(self, model: Any) -> Any:
@@ -80,6 +85,14 @@ class TabularSetup(TrainingSetup):
             ]
         )
 
+    def check_extractable(self, model: Any) -> None:
+        if _is_recurrent(model.policy):
+            warn(
+                f"{type(model).__name__}'s policy is recurrent, but a strategy is a table with no "
+                "memory. It is read out with a blank memory at every step, so it may act "
+                "differently from the trained policy. A tabular game needs no memory: use ppo"
+            )
+
     def greedy_policy(self, model: Any) -> Floats:
         actions = self._tabulate(lambda obs: model.predict(obs, deterministic=True)[0])
         return one_hot(actions, self._task.game.n_actions)
@@ -94,10 +107,10 @@ class TabularSetup(TrainingSetup):
         heads: dict[str, Callable[[torch.Tensor], Any]] = {
             "q_net": lambda obs: policy.q_net(obs),
             "quantile_net": lambda obs: policy.quantile_net(obs).mean(dim=1),
-            "action_net": lambda obs: policy.get_distribution(obs).distribution.logits,
+            "get_distribution": lambda obs: policy.get_distribution(obs).distribution.logits,
         }
         head = next((head for name, head in heads.items() if hasattr(policy, name)), None)
-        if head is None or hasattr(policy, "lstm_actor"):
+        if head is None or _is_recurrent(policy):
             return None
         with torch.no_grad():
             learned = self._tabulate(lambda obs: head(policy.obs_to_tensor(obs)[0]).cpu().numpy())
@@ -140,7 +153,19 @@ class ParticleSetup(TrainingSetup):
         normaliser.obs_rms.var = self.statistics["scale"].astype(float) ** 2
         normaliser.save(str(model_path.with_name(f"{model_path.stem}-vecnormalize.pkl")))
 
-    def require_extractable(self, model: Any) -> None:
+    def check_extractable(self, model: Any) -> None:
+        name = type(model).__name__
+        if _is_recurrent(model.policy):
+            raise InputError(
+                f"{name}'s policy is recurrent, and a strategy in a particle game has no memory: "
+                "use ppo, and put what a player must remember into its state"
+            )
+        actor = getattr(model.policy, "actor", model.policy)
+        if any(type(module).__name__.startswith("BatchRenorm") for module in actor.modules()):
+            raise InputError(
+                f"{name}'s actor has batch normalisation, and a strategy in a particle game has "
+                "only Linear layers and activations: use sac"
+            )
         self.greedy_policy(model)
 
     def greedy_policy(self, model: Any) -> Network:
@@ -152,8 +177,10 @@ class ParticleSetup(TrainingSetup):
         """Copy the layers that choose actions, with the scaling of actions folded into the last."""
         rules = self._task.rules
         is_squashed = not rules.is_discrete and policy.squash_output
-        if hasattr(policy, "action_net"):
+        if hasattr(policy, "mlp_extractor"):
             modules = [policy.mlp_extractor.policy_net, policy.action_net]
+        elif hasattr(policy, "action_net"):
+            modules = [policy.action_net]
         elif hasattr(policy, "actor"):
             policy = policy.actor
             modules = [getattr(policy, "latent_pi", None), policy.mu]

@@ -13,29 +13,42 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import configure_logger
 
 from mfg_envs.inputs.checks import warn
+from oracles.deep import random_search
 from oracles.protocol import OracleError
 
 _CURVE_POINTS = 25
 
 
 class CurveRecorder(KVWriter):
-    """Keeps what SB3 logs, thinned to about one point every `spacing` steps."""
+    """Keeps what SB3 logs, thinned to about one point every `spacing` steps.
 
-    def __init__(self, spacing: int) -> None:
+    Args:
+        logs_before_update: Whether the algorithm writes its log between a rollout and the update
+            on it. Each `train/*` value then arrives a rollout late, and is moved back.
+    """
+
+    def __init__(self, spacing: int, logs_before_update: bool) -> None:
         self.curves: list[tuple[int, dict[str, float]]] = []
         self._spacing = max(spacing, 1)
+        self._logs_before_update = logs_before_update
 
     def write(
         self, key_values: dict[str, Any], key_excluded: dict[str, Any], step: int = 0
     ) -> None:
-        # The newest point is always kept, until a newer one shows that it came too soon.
-        if len(self.curves) > 1 and self.curves[-1][0] < self.curves[-2][0] + self._spacing:
-            self.curves.pop()
         values = {
             key: float(value)
             for key, value in key_values.items()
             if isinstance(value, int | float | np.number) and "tensorboard" not in key_excluded[key]
         }
+        if self.curves and step == self.curves[-1][0]:
+            self.curves[-1][1].update(values)
+            return
+        if self.curves and self._logs_before_update:
+            late = [key for key in values if key.startswith("train/")]
+            self.curves[-1][1].update({key: values.pop(key) for key in late})
+        # The newest point is always kept, until a newer one shows that it came too soon.
+        if len(self.curves) > 1 and self.curves[-1][0] < self.curves[-2][0] + self._spacing:
+            self.curves.pop()
         self.curves.append((step, values))
 
     def close(self) -> None:
@@ -51,9 +64,12 @@ def _rollout_steps(model: Any) -> int:
 def whole_rollouts(model: BaseAlgorithm, steps: int, horizon: int) -> int:
     """Round `steps` down to whole rollouts, but to at least one, and to no less than an episode."""
     rollout = _rollout_steps(model)
+    factors = "n_steps x n_envs" if isinstance(model, OnPolicyAlgorithm) else "train_freq x n_envs"
+    if random_search.is_random_search(type(model)):
+        rollout = random_search.episodes_per_update(model) * horizon
+        factors = "2 x n_delta x n_eval_episodes x horizon"
     if rollout > steps:
-        length = "n_steps" if isinstance(model, OnPolicyAlgorithm) else "train_freq"
-        warn(f"steps is {steps:,}, but one rollout takes {rollout:,} ({length} x n_envs)")
+        warn(f"steps is {steps:,}, but one rollout takes {rollout:,} ({factors})")
     episode = min(model.n_envs * horizon, steps)
     rounded = max(steps // rollout, math.ceil(episode / rollout)) * rollout
     if rollout <= steps < rounded:
@@ -65,7 +81,7 @@ def learn(
     model: BaseAlgorithm, steps: int, callbacks: Sequence[Any]
 ) -> list[tuple[int, dict[str, float]]]:
     """Train `model`, and return its training curves."""
-    recorder = CurveRecorder(steps // _CURVE_POINTS)
+    recorder = CurveRecorder(steps // _CURVE_POINTS, isinstance(model, OnPolicyAlgorithm))
     if model.tensorboard_log is None and not model.verbose:
         model.set_logger(Logger(None, [recorder]))
     else:  # the user asked for SB3's own output too
@@ -77,6 +93,8 @@ def learn(
     before = weights_of(model)
     try:
         model.learn(steps, callback=list(callbacks) or None, log_interval=interval)
+        if model.logger.name_to_value:  # SB3 never writes what its last update recorded
+            model.logger.dump(recorder.curves[-1][0] if recorder.curves else model.num_timesteps)
     except (RuntimeError, ValueError) as error:
         if "nan" in str(error).lower().replace("`", " ").split() or not _finite(model):
             raise _diverged(model) from error
@@ -142,7 +160,9 @@ def warm_start(model: BaseAlgorithm, saved: dict[str, np.ndarray]) -> None:
     tensors = {name: torch.tensor(saved[name]) for name in names}
     model.policy.load_state_dict(model.policy.state_dict() | tensors)
     logits = getattr(model.policy, "action_net", None)
-    if logits is not None and not isinstance(model.action_space, Box):
+    if random_search.is_random_search(type(model)):
+        random_search.search_from_policy(model)
+    elif logits is not None and not isinstance(model.action_space, Box):
         # Logits that only ever grow would end in a policy that has stopped exploring.
         for parameter in logits.parameters():
             parameter.data *= 0.5

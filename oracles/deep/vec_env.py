@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import MultiDiscrete
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
@@ -91,6 +92,9 @@ class BatchedVecEnv(VecEnv):
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         if method_name == "action_masks":
+            if isinstance(self.action_space, MultiDiscrete):  # a game forbids none of these
+                choices = self.action_space.nvec.sum()
+                return [np.ones(choices, dtype=bool) for _ in self._get_indices(indices)]
             return list(self.envs.action_masks()[list(self._get_indices(indices))])
         self._require_everyone(indices)
         result = getattr(self.envs, method_name)(*args, **kwargs)
