@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt -e
 SPHINX := $(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
 
-.PHONY: run docs test test-lowest paper bench
+.PHONY: run docs test test-lowest paper bench pictures
 
 run: .venv/installed
 	$(BIN)/mfg-egta train $(ARGS)
@@ -18,6 +18,7 @@ test: .venv/installed-dev
 	$(SPHINX)
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+	$(BIN)/python -m benchmarks --smoke
 
 # The tests on the lowest versions that pyproject.toml allows. Packages in KEEP stay as pinned.
 # MFGLib is left out, since it needs a later SciPy.
@@ -29,11 +30,13 @@ test-lowest:
 	.venv-lowest/bin/pytest -q -n 2 --ignore tests/test_mfglib.py
 
 paper: .venv/installed
-	$(BIN)/python benchmarks/paper.py
+	$(BIN)/python -m benchmarks paper
 
 bench: .venv/installed-bench
-	$(BIN)/python benchmarks/peers.py
-	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python -m benchmarks $(ARGS)
+
+pictures: .venv/installed
+	$(BIN)/python -m benchmarks.pictures
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mfg-egta needs Python 3.11 or newer: try make PYTHON=python3.11")'

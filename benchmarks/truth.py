@@ -1,7 +1,7 @@
 """The true regret of a rollout, for tests and benchmarks. No solver sees any of this.
 
 Given V* and Q* against the rollout's crowd, it is the players' mean of sum_t V*(x) - Q*(x, a),
-which has far less noise than a difference of returns. Nothing here calls the games' own methods.
+which has far less noise than a difference of returns. No particle game's own methods are called.
 Each function may also be given `others`: a rollout against that mean field, to score in its place.
 """
 
@@ -14,6 +14,16 @@ from scipy import ndimage
 
 def _step(played: Any, t: int) -> tuple[np.ndarray, np.ndarray]:
     return played.states[0, t], played.actions[0, t]
+
+
+def tabular_value(game: Any, mean_field: Any, policy: np.ndarray) -> float:
+    """What a lone player earns with `policy` (T, X, A), in an undiscounted game on a grid."""
+    states, value = game.initial[0], 0.0
+    for t in range(game.horizon):
+        crowd, occupancy = mean_field.occupancy[:, t], states[:, None] * policy[t]
+        value += (occupancy * game.reward(t, crowd, 0)).sum()
+        states = occupancy.ravel() @ game.transition(t, crowd, 0)
+    return float(value)
 
 
 def linear_quadratic_regret(game: Any, played: Any, others: Any = None) -> float:

@@ -1,0 +1,1 @@
+"""Runs and caches jobs, stores their results, and fills in the manual."""

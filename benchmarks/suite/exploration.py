@@ -1,0 +1,71 @@
+"""OpenSpiel's four rooms and maze, where the only reward is for spreading out."""
+
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
+from benchmarks.harness import plots
+from benchmarks.harness.job import Job
+from benchmarks.harness.results import Runs
+from benchmarks.harness.tables import number, table
+from benchmarks.measures import peers, solving
+from benchmarks.suite.rl import oracle_jobs, oracle_table
+from benchmarks.suite.sizes import SHORT
+
+ROOMS = "four rooms"
+OPENSPIEL = ("open-spiel",)
+LEARNING_RATES = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
+
+
+def jobs(smoke: bool) -> list[Job]:
+    listed = oracle_jobs(ROOMS, 3, (6, 45, 35), smoke)
+    size = {"iterations": 1, **SHORT} if smoke else {"iterations": 36}
+    for game, needs in ((ROOMS, ()), ("maze", OPENSPIEL)):
+        arguments = {"game": game, **size}
+        tuned = arguments | {"learning_rates": LEARNING_RATES}
+        if game != ROOMS:
+            listed.append(Job(solving.solve, arguments, 25, "exact", needs))
+        listed.append(Job(solving.fictitious_play, arguments, 1, "exact, in FP", needs))
+        listed.append(Job(solving.tuned_mirror_descent, tuned, 2, "none: tuned OMD", needs))
+    arguments = {"game": ROOMS, **(SHORT if smoke else {})}
+    return [*listed, Job(peers.openspiel_agreement, arguments, 5, peers=OPENSPIEL)]
+
+
+def tables(runs: Runs) -> dict[str, str]:
+    check = runs.one(function="peers.openspiel_agreement")
+    start = runs.one(game=ROOMS, label="exact")["start"]
+    rows = [[ROOMS, f"{start:.3f}", number(check["difference"])]]
+    picture = "![Regret in the four rooms, against env steps and seconds](figures/exploration.png)"
+    solved = Runs({"env_steps": 0, **run} for run in runs if run is not check)
+    return {
+        "agreement": table(["game", "the uniform policy's regret", "from OpenSpiel's"], rows),
+        "regret": f"{oracle_table(solved)}\n\n{picture}",
+    }
+
+
+def figures(runs: Runs) -> dict[str, Figure]:
+    figure, panels = plots.panels(["", ""], "", "regret")
+    for axes, key, title in zip(
+        panels, ("env_steps", "seconds"), ("env steps", "CPU seconds"), strict=True
+    ):
+        axes.set_xlabel(title)
+        for oracle, style in (("ppo", "C1"), ("dqn", "C2")):
+            plots.draw(axes, runs.where(oracle=oracle), key, "regret", oracle, style)
+    plots.draw(panels[1], runs.where(oracle="exact"), "seconds", "regret", "exact", "C0")
+    return {"exploration": plots.add_legend(figure)}
+
+
+def headlines(runs: Runs) -> list[list[str]]:
+    exact, ppo, dqn = (runs.where(oracle=oracle) for oracle in ("exact", "ppo", "dqn"))
+    result = (
+        f"from {number(exact.median('start'))} to {number(ppo.median('regret'))} with PPO, "
+        f"{number(dqn.median('regret'))} with DQN, and {number(exact.median('regret'))} with "
+        "exact best responses"
+    )
+    return [["The regret in OpenSpiel's four rooms", result]]
+
+
+def failures(runs: Runs, smoke: bool) -> Iterator[str]:
+    difference = runs.one(function="peers.openspiel_agreement")["difference"]
+    if difference > 1e-9:
+        yield f"our regret in the four rooms differs from OpenSpiel's by {difference}"
