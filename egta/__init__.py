@@ -1,5 +1,6 @@
 """Empirical game-theoretic analysis for mean field games."""
 
+from egta.cli import startup as _startup  # noqa: F401  (first, since the other imports are slow)
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.evaluation import Score, evaluate
 from egta.exporting import export

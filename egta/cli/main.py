@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from egta.cli.commands import COMMANDS
 from egta.cli.display import say, warnings_as_notes
 from egta.cli.parser import make_parser
+from egta.cli.startup import raise_on_interrupt
 from mfg_envs.inputs.checks import InputError
 from oracles import OracleError
 
@@ -28,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failure, 128 + N after signal N."""
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
+        raise_on_interrupt()
         with warnings_as_notes():
             arguments = make_parser().parse_args(argv)
             return COMMANDS[arguments.command](arguments)
