@@ -79,13 +79,14 @@ class TabularProfile(Profile):
         if getattr(rules, "policy_shape", None) != self.policy.shape:
             raise changed("its horizon, populations, states or actions differ")
         require_allowed(self.policy, rules.allowed, "the game has changed: the solved policy")
-        score = Evaluation(rules, induce(rules, self.policy)).score
+        evaluation = Evaluation(rules, induce(rules, self.policy))
+        score = evaluation.score
         recorded = [row["regret"], *row.get("values", score.values)]
-        slack = max(1e-6, 100 * rules.rounding) * max(1, *abs(score.values))
-        if not np.allclose(recorded, [score.regret, *score.values], rtol=1e-6, atol=slack):
+        slack = rules.n_populations * evaluation.frozen.return_rounding()
+        if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=slack):
             raise changed(
                 f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; its "
-                f"value was {sum(recorded[1:]):.6g}, and is now {score.values.sum():.6g}"
+                f"value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g}"
             )
 
     def rollout(self, rules: Rules, players: int, seed: int) -> Rollout:

@@ -11,21 +11,31 @@ from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.rules import ParticleRules
 
 _PLAYERS = 1000
-_TOLERANCE = 1e-4  # relative; a game may compute in float32
+_TOLERANCE = 1e-4  # of the results' range; a game may compute in float32
 _PARTS = ("start", "observe", "reward", "move", "final_reward", "discount", "action_space")
 
 
 def _projection(results: Floats) -> Floats:
+    """A random projection of the `results`, their size, and the projection's tolerance."""
     weights = np.random.default_rng(results.size).normal(1, 1, results.size)
-    return np.array([weights @ results.ravel(), np.abs(results).max()])
+    size = np.abs(results).max()
+    with np.errstate(over="ignore"):
+        is_single = np.array_equal(results, results.astype(np.float32))
+    rounding = (1e-5 if is_single else 1e-11) * size
+    return np.array([weights @ results.ravel(), size, _TOLERANCE * np.ptp(results) + rounding])
 
 
 def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
     """(part, 2): for each part of the game, a random projection of its results, and their size."""
+    return _projections(rules, played)[:, :2]
+
+
+def _projections(rules: ParticleRules, played: Rollout) -> Floats:
+    """(part, 3): the sum of `_projection` over the calls of each part."""
     played = played.thinned(_PLAYERS)
     players = played.states.shape[2]
     rng = np.random.default_rng(0)
-    sums = np.zeros((len(_PARTS), 2))
+    sums = np.zeros((len(_PARTS), 3))
 
     def record(part: str, results: Floats) -> None:
         sums[_PARTS.index(part)] += _projection(results)
@@ -52,11 +62,11 @@ def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
 
 def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str | None:
     """The first part of the game that differs from the fingerprint taken `before` on `played`."""
-    now = fingerprint(rules, played)
-    for part, (old, size), (new, _) in zip(
+    now = _projections(rules, played)
+    for part, (old, _), (new, _, tolerance) in zip(
         (*_PARTS, "shock", "function for signals"), before, now, strict=False
     ):
-        if abs(new - old) > _TOLERANCE * size:
+        if abs(new - old) > tolerance:
             return part
     return None
 
@@ -66,9 +76,11 @@ def observe_differs(rules: ParticleRules, played: Rollout, before: Floats) -> bo
     states = played.thinned(_PLAYERS).states
     if getattr(rules, "dim", None) != states.shape[-1]:
         return True
-    new = sum(
-        _projection(rules.features(t, states[i, t], i))[0]
-        for i, t in np.ndindex(played.rewards.shape[:2])
+    new, _, tolerance = np.sum(
+        [
+            _projection(rules.features(t, states[i, t], i))
+            for i, t in np.ndindex(played.rewards.shape[:2])
+        ],
+        axis=0,
     )
-    old, size = before[_PARTS.index("observe")]
-    return bool(abs(new - old) > _TOLERANCE * size)
+    return bool(abs(new - before[_PARTS.index("observe"), 0]) > tolerance)

@@ -32,7 +32,10 @@ def check_tables(rules: Rules, thorough: bool) -> None:
         return  # none of the game's own code reads the mean field, so one policy is enough
     first_allowed = uniform.argmax(axis=-1)
     last_allowed = rules.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
-    extremes = [np.eye(rules.n_actions)[actions] for actions in (first_allowed, last_allowed)]
+    extremes = [
+        (actions[..., None] == np.arange(rules.n_actions)).astype(float)
+        for actions in (first_allowed, last_allowed)
+    ]
     for policy in (random_policy(rules), *extremes):
         with suppress(NeverSettlesError):  # a solve may never try this policy
             _play(rules, policy)
@@ -56,7 +59,8 @@ def _require_rowwise(rules: Rules, parts: RewardParts, mean_field: MeanField) ->
         for t in {0, rules.horizon // 2, rules.horizon - 1}:
             at_one_time: Any = reward_parts(rules.game, np.array([t]))
             alone = at_one_time.by_state(states[:, [t]])
-            if not np.allclose(alone, together[:, [t]], equal_nan=True):
+            slack = 1e-5 * np.ptp(alone) + 100 * rules.rounding * np.abs(alone).max()
+            if np.abs(alone - together[:, [t]]).max() > slack:
                 raise InputError(
                     f"the state reward at time {t} changes with the other times that it is given: "
                     "it must treat each row of `t` and of `states[i]` by itself"

@@ -11,6 +11,7 @@ from mfg_envs.tabular.mean_field import DeferredMeanField, MeanField
 from mfg_envs.tabular.rules import Rules
 
 _AXES = ("population", "time", "state", "action")
+_MEAN_FIELD_ERROR = 1e-6
 
 
 class FrozenGame:
@@ -60,6 +61,46 @@ class FrozenGame:
         states, occupancy = self.follow(policy, population)
         final = rules.discounts[-1] * (states[-1] @ self.final[population])
         return float((occupancy * self.discounted_rewards()[population]).sum() + final)
+
+    def rounding(self) -> float:
+        """A bound on how far rounding may move a step's reward, on any machine.
+
+        It is what a relative error of 1e-6 in the mean field would do, so it follows the scale of
+        the rewards. Their distance from zero counts only as far as floating point needs.
+        """
+        rules = self.rules
+        occupancy = self.mean_field.occupancy
+        last_states = self.mean_field.states[:, -1]
+        moved = _perturbed(occupancy, (2, 3))
+        states = self.mean_field.states.copy()
+        states[:, : rules.horizon] = moved.sum(axis=-1)
+        rewards = rules.rewards(MeanField(states, moved))
+        final = rules.final_rewards(_perturbed(last_states, (1,)))
+        precision = max(1e-12, 100 * rules.rounding)
+        return max(
+            _rounding(self.rewards, rewards, occupancy, (2, 3), precision),
+            _rounding(self.final, final, last_states, (1,), precision),
+        )
+
+    def return_rounding(self) -> float:
+        """The same as `rounding`, for a whole return."""
+        return self.rounding() * float(self.rules.discounts.sum())
+
+
+def _perturbed(shares: Floats, axes: tuple[int, ...]) -> Floats:
+    """Distributions over the `axes`, with a small relative error in each of their `shares`."""
+    moved = shares * np.random.default_rng(0).normal(1, _MEAN_FIELD_ERROR, shares.shape)
+    return moved / moved.sum(axis=axes, keepdims=True)
+
+
+def _rounding(
+    rewards: Floats, moved: Floats, shares: Floats, axes: tuple[int, ...], precision: float
+) -> float:
+    """The errors in the `rewards` themselves, in their weights, and in their last digits."""
+    means = (shares * rewards).sum(axis=axes, keepdims=True)
+    spread = (shares * np.abs(rewards - means)).sum(axis=axes).max()
+    sensitivity = np.abs(moved - rewards).max()
+    return float(sensitivity + _MEAN_FIELD_ERROR * spread + precision * np.abs(means).max())
 
 
 @singledispatch
@@ -138,7 +179,7 @@ def _from_states(rules: Rules, states: Floats) -> MeanField:
     one = FrozenGame(rules, uniform)
     other = FrozenGame(rules, MeanField(states, acting * random_policy(rules)))
     pairs = zip(sum(one.kernels, ()), sum(other.kernels, ()), strict=True)
-    if not np.allclose(one.rewards, other.rewards, rtol=1e-9, atol=1e-9) or any(
+    if np.abs(one.rewards - other.rewards).max() > one.rounding() or any(
         abs(a.matrix - b.matrix).max() > 1e-9 for a, b in pairs
     ):
         raise InputError("this game depends on the crowd's actions: give a MeanField, not states")

@@ -139,6 +139,9 @@ class FrozenStationaryGame(FrozenGame):
         policy = policy_behind(self.mean_field, self.rules.allowed)
         return np.array([self.value(own, i) for i, own in enumerate(policy)])
 
+    def return_rounding(self) -> float:
+        return self.rounding() / (1 - self.rules.discount)
+
     def follow(self, policy: Floats, population: int, mass: float = 1.0) -> tuple[Floats, Floats]:
         chain = self.kernels[population][0].chain(policy[0])
         states = mass * long_run_average(chain, self.rules.initial[population])[None]
