@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import egta
 import oracles
 from examples import sis
 from mfg_envs.envs.observations import CrowdAware
+from mfg_envs.games.catalog import GAMES, make_game
 from tests.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 IDS = {
@@ -181,3 +184,24 @@ def test_what_the_batched_env_cannot_do_is_refused():
     for env in (envs, gymnasium.make(RING)):
         with pytest.warns(UserWarning, match="ignores the options start"):
             env.reset(options={"start": 3})
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in GAMES),
+        ("linear-quadratic", {"shock": 1}),
+        ("beach-bar-1d", {"horizon": np.inf, "discount": 0.9}),
+    ],
+)
+def test_a_pickled_env_goes_on_as_the_original_does(name, options):
+    game = make_game(name, **{"horizon": 2} | options)
+    for env in (
+        gymnasium.make("mfg_envs/Game-v0", game=game),
+        gymnasium.make_vec("mfg_envs/Game-v0", num_envs=3, game=game),
+    ):
+        env.reset(seed=0)
+        action = env.action_space.sample()
+        env.step(action)
+        copy = pickle.loads(pickle.dumps(env))
+        np.testing.assert_equal(copy.step(action), env.step(action))

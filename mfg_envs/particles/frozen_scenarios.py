@@ -1,7 +1,7 @@
 """A game with common noise against a frozen mean field in each of many scenarios."""
 
 from collections.abc import Iterator
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,6 @@ _SMALL_CROWD = 32  # players, among whom the noise of the signals is measured
 _LARGE_CROWD = 512
 
 
-def _summary(rules: ShockRules, scenarios: ScenarioRollouts, s: int, t: int) -> Any:
-    return rules.summary(t, scenarios[s].crowd(t))
-
-
 def by_scenario(rows: Floats) -> Iterator[tuple[int, Ints]]:
     """Each scenario that has any of the `rows`, and their indices."""
     order = np.argsort(rows[:, -1], kind="stable")
@@ -58,7 +54,12 @@ class FrozenScenarios(FrozenParticleGame):
     def __init__(self, rules: ShockRules, scenarios: ScenarioRollouts) -> None:
         self.rules = rules
         self.scenarios = scenarios
-        self._summary = cache(partial(_summary, rules, scenarios))
+        self._summaries: dict[tuple[int, int], Any] = {}
+
+    def _summary(self, scenario: int, t: int) -> Any:
+        if (scenario, t) not in self._summaries:
+            self._summaries[scenario, t] = self.rules.summary(t, self.scenarios[scenario].crowd(t))
+        return self._summaries[scenario, t]
 
     @classmethod
     def checked(cls, rules: ShockRules, mean_field: object) -> "FrozenScenarios":
