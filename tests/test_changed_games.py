@@ -6,10 +6,12 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium import spaces
 from scipy import sparse
 
 import egta
 import mfg_envs
+from tests.particle_games import walk
 
 
 class Climb(mfg_envs.Game):
@@ -142,3 +144,71 @@ def test_a_read_only_matrix_that_is_unlocked_and_changed_is_read_again():
         game.moves.data[1:3] = 1 - chance, chance
         game.moves.data.flags.writeable = False
         assert egta.evaluate(game, game.uniform_policy()).values[0] == pytest.approx(chance / 2)
+
+
+class Priced(mfg_envs.Game):
+    """Rock, paper, scissors, whose rewards are all zero at the equilibrium, in any units."""
+
+    def __init__(self, unit, origin, prize=1.0, horizon=3):
+        super().__init__(horizon=horizon, initial=[0.5, 0.3, 0.2], n_actions=3, discount=0.9)
+        self.wins = unit * np.array([[0, -1, prize], [1, 0, -1], [-1, 1, 0]])
+        self.origin = origin
+
+    def reward(self, t, crowd, population):
+        return self.origin + (self.wins @ crowd[0].sum(axis=0))[None]
+
+    def transition(self, t, crowd, population):
+        return np.tile(np.eye(3), (3, 1))
+
+
+UNITS = pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-12, 0), (1, 1e8), (1e12, 0)])
+
+
+@UNITS
+@pytest.mark.parametrize("horizon", [3, np.inf])
+@pytest.mark.usefixtures("no_reports")
+def test_a_changed_tabular_game_is_noticed_in_any_units(unit, origin, horizon, tmp_path):
+    for iterations in (1, 2):
+        egta.train(
+            tmp_path, game=Priced(unit, origin, 1, horizon), oracle="exact", iterations=iterations
+        )
+    with pytest.raises(egta.InputError, match="has changed"):
+        egta.load_run(tmp_path, game=Priced(unit, origin, 1.02, horizon))
+
+
+@UNITS
+def test_a_game_that_reads_actions_needs_them_in_any_units(unit, origin):
+    game = Priced(unit, origin)
+    states = egta.evaluate(game, game.uniform_policy()).mean_field.states
+    with pytest.raises(egta.InputError, match="depends on the crowd's actions"):
+        gymnasium.make("mfg_envs/Game-v0", game=game, mean_field=states)
+
+
+FEW = {
+    "simulator": {"players": 100, "planner": False},
+    "oracle": {"name": "planner", "states": 128},
+}
+
+
+@UNITS
+@pytest.mark.usefixtures("no_reports")
+def test_a_changed_particle_game_is_noticed_in_any_units(unit, origin, tmp_path):
+    def priced(cost):
+        return walk(reward=lambda t, states, *_: origin - unit * cost * states[:, 0] ** 2)
+
+    egta.train(tmp_path, game=priced(1), iterations=0, **FEW)
+    egta.load_run(tmp_path, game=priced(1))
+    with pytest.raises(egta.InputError, match="its reward differs"):
+        egta.load_run(tmp_path, game=priced(1.001))
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_solution_is_refused_for_other_actions_of_the_same_total_size(tmp_path):
+    def choosing(*choices):
+        return walk(action_space=spaces.MultiDiscrete(choices), move=lambda t, states, *_: states)
+
+    result = egta.train(tmp_path / "a", game=choosing(3, 2), iterations=0, **FEW)
+    with pytest.raises(egta.InputError, match=r"had \[3, 2\] choices; this game's have \[2, 3\]"):
+        egta.train(tmp_path / "b", game=choosing(2, 3), start=result, iterations=0, **FEW)
+    with pytest.raises(egta.InputError, match="actions outside"):
+        gymnasium.make("mfg_envs/Game-v0", game=choosing(2, 3), mean_field=result.mean_field)

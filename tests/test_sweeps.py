@@ -288,3 +288,30 @@ def test_a_cluster_that_is_not_there_is_refused_before_any_work(tmp_path, capsys
         assert cli("sweep", ROOT / "examples/oracles.toml", *flags) == 2
     assert "cannot reach a Ray cluster" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("axes", "runs"),
+    [
+        ('method = ["egta", "fp"]\nsolver = ["rd", "newton"]', 3),
+        ('method = ["fp", "omd"]\nseed = [0, 1]', 3),
+        ('solver = ["surrogate-rd", "rd"]\n"loop.regions" = [1, 25]', 3),
+    ],
+)
+@pytest.mark.usefixtures("no_reports", "no_figure_files")
+def test_no_run_is_made_twice(axes, runs, tmp_path, monkeypatch):
+    monkeypatch.setattr("egta.sweeps.driver.write_report", lambda *_: None)
+    ran = []
+
+    def backend(cells):
+        for cell in cells:
+            ran.append(cell)
+            cell.error, _ = run_cell(cell.folder.path, 1)
+            yield cell
+
+    path, out = tmp_path / "sweep.toml", tmp_path / "out"
+    for text in (axes, axes.replace('"rd", "newton"', '"newton", "rd"')):
+        path.write_text(f'size = 4\nhorizon = 2\niterations = 1\noracle = "exact"\n[sweep]\n{text}')
+        run_sweep(grid.read_cells(path, [], out), out, backend, print)
+        assert len(ran) == len(summary(out)) == runs
+    assert [list(row.values())[2] for row in summary(out)].count("") == 1

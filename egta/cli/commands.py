@@ -115,10 +115,11 @@ def sweep(arguments: Namespace) -> int:
         backend = partial(local.run_locally, workers=workers)
     cells = grid.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
     try:
-        failed = driver.run_sweep(cells, arguments.out, backend, say)
+        cells = driver.run_sweep(cells, arguments.out, backend, say)
     except KeyboardInterrupt as error:
         error.add_note("Run the same command again to do what is left.")
         raise
+    failed = sum(cell.error is not None for cell in cells)
     say(f"summary: {arguments.out / 'summary.csv'}")
     if failed < len(cells):
         say(f"report:  {arguments.out / 'report.html'}")

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from egta.profiles.decoding import ParticleDecoder, TabularDecoder
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, whole
+from mfg_envs.inputs.declared import texts_of
 from mfg_envs.inputs.names import lookup
 from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import ParticleRules
@@ -51,10 +52,13 @@ class TabularActor(Actor):
 
     def _indices(self, states: Any) -> Floats:
         """`states` as numbers, if they are given by name."""
-        names = [states] if isinstance(states, str) else states
-        if not (
-            isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)
-        ):
+        if getattr(states, "dtype", None) in (np.int64, np.float64):
+            return floats(states, "states")
+        entries = np.asarray(states, dtype=object).ravel()
+        names = texts_of(entries)
+        if not names:
+            if any(isinstance(entry, str) for entry in entries):
+                raise InputError(f"states must be all indices or all names, not {brief(states)}")
             return floats(states, "states")
         if not self.state_names:
             raise InputError(
@@ -62,7 +66,8 @@ class TabularActor(Actor):
                 "several scenarios"
             )
         known = list(self.state_names)
-        return np.array([known.index(lookup(name, known, "state")) for name in names], dtype=float)
+        indices = [known.index(lookup(name, known, "state")) for name in names]
+        return np.reshape(indices, np.shape(states)).astype(float)
 
     def act(
         self, t: object, states: object, signals: object, deterministic: bool, rng: Any
@@ -173,6 +178,13 @@ class ParticleActor(Actor):
         return actions
 
 
+def _require_allowed(actions: NDArray[Any], masks: NDArray[Any]) -> None:
+    """Only a `Discrete` action can be forbidden, so any other needs `masks` that are all true."""
+    is_discrete = actions.ndim == 1 and actions.dtype.kind == "i"
+    if not (masks[np.arange(len(actions)), actions] if is_discrete else masks).all():
+        raise InputError("action_masks forbids an action that the solved game allows")
+
+
 class Agent:
     """A solved policy with the `predict` of Stable-Baselines3's models. See `Result.agent`."""
 
@@ -186,6 +198,7 @@ class Agent:
         state: tuple[NDArray[Any], ...] | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[NDArray[Any], tuple[NDArray[Any], ...]]:
         """Return the action for one observation, or for each row of a batch, and the next `state`.
 
@@ -194,6 +207,8 @@ class Agent:
                 draws a new one.
             episode_start: true for the players who begin an episode, and so draw a new strategy.
             deterministic: as in `Result.act`.
+            action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
+                game's mask, so it is an error if they forbid an action that it takes.
         """
         given = floats(observation, "the observation")
         if given.ndim not in (1, 2) or not given.size or not np.isfinite(given).all():
@@ -206,4 +221,6 @@ class Agent:
             is_new = False if episode_start is None else np.ravel(episode_start)
             strategies = np.where(is_new, strategies, state[0])
         actions = self._actor.predict(rows, strategies, deterministic, self._rng)
+        if action_masks is not None:
+            _require_allowed(actions, np.reshape(action_masks, (len(rows), -1)))
         return actions if given.ndim == 2 else actions[0, ...], (strategies,)

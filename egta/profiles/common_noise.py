@@ -9,6 +9,7 @@ from egta.profiles.base import Arrays, Profile, Scenario
 from egta.profiles.particles import ParticleProfile
 from mfg_envs import Rollout, ScenarioRollouts
 from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.declared import distinct
 from mfg_envs.particles.scenarios import Cohort, record_scenarios
 from mfg_envs.particles.shocks import ShockRules
 from mfg_envs.particles.simulation import SHOCK, START, stream
@@ -50,11 +51,12 @@ class CommonNoiseProfile(ParticleProfile):
 
     def public_series(self) -> dict[str, Floats]:
         tables = {"shock": self.mean_field.shocks, "signal": self.mean_field.signals}
-        return {
+        series = {
             name if table.shape[-1] == 1 else f"{name} {k}": table[:, :-1, k]
             for name, table in tables.items()
             for k in range(table.shape[-1])
         }
+        return dict(zip(distinct(list(series), self.shown_outcomes), series.values(), strict=True))
 
     def drawn(self) -> Profile:
         shown, layout = self._drawn_scenarios(rows=2)

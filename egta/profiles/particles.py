@@ -13,6 +13,7 @@ from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout
 from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.inputs.declared import distinct
 from mfg_envs.particles.fingerprint import changed_part, fingerprint, observe_differs
 from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.network import Mixture, Network
@@ -95,9 +96,15 @@ class ParticleProfile(Profile):
             raise changed(f"its {part} differs")
 
     def _require_fit(self, rules: ParticleRules) -> None:
-        """Refuse a game for which the mean field has the wrong shapes."""
+        """Refuse a game whose spaces or horizon do not fit the solution."""
         if not isinstance(rules, ParticleRules):
             raise InputError("it solved a particle game, and this one is tabular")
+        if rules.is_discrete and "choices" in self.spaces:
+            solved = self.spaces["choices"].ravel().tolist()
+            if solved != rules.choices:
+                raise InputError(
+                    f"its actions had {solved} choices; this game's have {rules.choices}"
+                )
         FROZEN[rules.kind].checked(rules, self.mean_field)
 
     def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
@@ -135,7 +142,9 @@ class ParticleProfile(Profile):
             *_column_names(self.layout.state_names, "state", played.states.shape[-1]),
             *_column_names(self.layout.action_names, "action", actions.shape[-1]),
         ):
-            columns.append(f"{name} ({len(columns)})" if name in columns else name)
+            is_taken = name in columns or (names_choices and name == "action_name")
+            columns.append(f"{name} ({len(columns)})" if is_taken else name)
+        columns = distinct(columns)
         for (i, t, player), reward in np.ndenumerate(played.rewards):
             coordinates = [*played.states[i, t, player].tolist(), *actions[i, t, player].tolist()]
             cells = [populations[i], t, player, float(reward), *coordinates]

@@ -10,6 +10,7 @@ import numpy as np
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout
 from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.declared import distinct
 
 FEW = 8  # states, actions or values of a coordinate that can each have a line of their own
 _SUMMARISED = 20  # coordinates that get a default outcome
@@ -165,18 +166,19 @@ def _numbered(what: str, count: int) -> list[str]:
 
 def default_outcomes(samples: list[Sample]) -> dict[str, Floats]:
     """(T,) each: the mean state, or each state's share if there are few, and the mean action."""
-    outcomes = {}
+    outcomes: list[tuple[str, Floats]] = []
     for sample in samples:
         weights = sample.weights[: len(sample.actions)]
         if sample.has_few_states:
             for label, shares in zip(sample.state_labels, weights.T, strict=True):
-                outcomes[sample.named(f"share in {label}")] = shares
+                outcomes.append((sample.named(f"share in {label}"), shares))
         else:
             means = np.einsum("tn,tnd->dt", weights, sample.states[: len(weights), :, :_SUMMARISED])
-            outcomes |= {sample.mean_state_name(axis): own for axis, own in enumerate(means)}
+            outcomes += [(sample.mean_state_name(axis), mean) for axis, mean in enumerate(means)]
         what = "share choosing" if sample.are_choices else "mean"
         means = np.einsum("tn,tnk->kt", weights, sample.actions[:, :, :_SUMMARISED])
-        for title, own in zip(sample.action_titles, means, strict=False):
+        for title, mean in zip(sample.action_titles, means, strict=False):
             name = sample.named(f"{what} {title}")
-            outcomes[f"{name} (action)" if name in outcomes else name] = own
-    return outcomes
+            outcomes.append((f"{name} (action)" if name in dict(outcomes) else name, mean))
+    names, series = zip(*outcomes, strict=True)
+    return dict(zip(distinct(names), series, strict=True))

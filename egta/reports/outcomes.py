@@ -121,7 +121,7 @@ def over_time(groups: Groups) -> Figure | None:
 def _swept_numbers(run: Result) -> dict[str, float]:
     """The value, the outcomes, and last the regret, which shows whether the run converged."""
     over_time = {name for name, series in run.outcomes.items() if len(series) > 1}
-    numbers = list(headline_numbers(run, with_last=False).items())[: _MAX_PANELS - 1]
+    numbers = list(headline_numbers(run, False, ["final regret"]).items())[: _MAX_PANELS - 1]
     titled = {f"{name}, mean over time" if name in over_time else name: n for name, n in numbers}
     return titled | {"final regret": run.regret}
 

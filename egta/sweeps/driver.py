@@ -17,7 +17,7 @@ from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import exclusive, make_folder, write_bytes
 from egta.settings.config import flatten, resolve
-from egta.sweeps.grid import MARKER, Cell, write_marker
+from egta.sweeps.grid import MARKER, Cell, without_repeats, write_marker
 from mfg_envs.inputs.checks import InputError, warn
 
 # Runs the cells, and yields each as it ends, with its `error` set if it failed.
@@ -33,7 +33,7 @@ def _check(cells: list[Cell], out: Path) -> None:
         raise InputError(
             f"{out} is no sweep's folder, and has {taken[0].name}: choose another --out"
         )
-    needs: dict[str, float] = {}
+    built: dict[str, tuple[float, list[str]]] = {}
     for cell in cells:
         if cell.folder.occupied():
             saved = flatten(resolve([cell.folder.read_config()]))
@@ -44,15 +44,16 @@ def _check(cells: list[Cell], out: Path) -> None:
                         f"{cell.folder.path} was run with {key} = {saved.get(key)!r}, not "
                         f"{wanted.get(key)!r}: choose another --out"
                     )
-        job = json.dumps({**cell.config, "seed": 0})
-        if job not in needs:
+        key = json.dumps({**cell.config, "seed": 0})
+        if key not in built:
             try:
-                needs[job] = build_job(cell.config, cell.folder.path).peak_bytes
+                job = build_job(cell.config, cell.folder.path)
+                built[key] = job.peak_bytes, job.method.unused_settings()
             except InputError as error:
                 raise InputError(f"cell {cell.folder.path.name}: {error}") from None
             except Exception:  # a fault in the user's own code: the cell will fail with it, alone
-                needs[job] = 0
-        cell.peak_bytes = needs[job]
+                built[key] = 0, []
+        cell.peak_bytes, cell.unused_settings = built[key]
 
 
 def _load(cell: Cell) -> Result | None:
@@ -83,10 +84,9 @@ def _summary_row(cell: Cell, has_estimates: bool = False) -> dict[str, Any]:
 def _summary(cells: list[Cell], has_estimates: bool) -> list[dict[str, Any]]:
     """Each cell's row, which ends with the players' value and the outcomes."""
     rows = [_summary_row(cell, has_estimates) for cell in cells]
-    own_columns = set(rows[0])
     for row, cell in zip(rows, cells, strict=True):
-        for name, number in (headline_numbers(cell.result) if cell.result else {}).items():
-            row[f"outcome {name}" if name in own_columns else name] = number
+        if cell.result:
+            row |= headline_numbers(cell.result, taken=list(row))
     columns = dict.fromkeys(chain(*rows))
     return [columns | row for row in rows]
 
@@ -113,9 +113,15 @@ def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) 
             say(f"[{count}/{len(cells)}] {cell.folder.path.name}: {outcome}")
 
 
-def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str], None]) -> int:
-    """Run what is unfinished, write summary.csv and the report, and count the failures."""
+def run_sweep(
+    cells: list[Cell], out: Path, backend: Backend, say: Callable[[str], None]
+) -> list[Cell]:
+    """Run what is unfinished, write summary.csv and the report, and return the cells."""
     _check(cells, out)
+    swept = len(cells)
+    cells = without_repeats(cells)
+    if len(cells) < swept:
+        say(f"{swept - len(cells)} of {swept} combinations would repeat another, and are left out")
     make_folder(out)
     with exclusive(out):
         write_marker(cells, out)
@@ -130,4 +136,4 @@ def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Callable[[str
         done = [cell.result for cell in cells if cell.result and not cell.error]
         if done:
             write_report(done, out)
-    return sum(cell.error is not None for cell in cells)
+    return cells

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from egta.methods.catalog import settings_of
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import write_bytes
@@ -34,6 +35,7 @@ class Cell:
     error: str | None = None
     notes: list[str] = field(default_factory=list)  # its worker's warnings
     peak_bytes: float = 0
+    unused_settings: list[str] = field(default_factory=list)
     result: Result | None = None
 
 
@@ -88,6 +90,29 @@ def _require_effect(cells: list[Cell]) -> None:
         if len(jobs) < len(cells) and all(len(set(alike)) == 1 for alike in jobs.values()):
             hint = next(filter(None, (oracle_option_hint(key, cell.config) for cell in cells)), "")
             raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
+
+
+def without_repeats(cells: list[Cell]) -> list[Cell]:
+    """One of each group of cells that differ only in settings which their runs do not use.
+
+    A cell that has begun is preferred. Its entries for those settings become None.
+    """
+    groups: dict[str, list[Cell]] = {}
+    for cell in cells:
+        unused = set(cell.unused_settings)
+        if "seed" not in settings_of(cell.config["method"]):
+            unused.add("seed")
+        used = {key: value for key, value in flatten(cell.config).items() if key not in unused}
+        groups.setdefault(json.dumps(used, sort_keys=True), []).append(cell)
+    kept = []
+    for group in groups.values():
+        chosen = max(group, key=lambda cell: bool(cell.folder.occupied()))
+        chosen.values = {
+            key: value if all(cell.values[key] == value for cell in group) else None
+            for key, value in chosen.values.items()
+        }
+        kept.append(chosen)
+    return kept
 
 
 def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.declared import declared, distinct
 from mfg_envs.particles.bounds import is_bounded
 
 _NAMES = ("population_names", "state_names", "action_names")
@@ -311,5 +311,5 @@ LAYOUTS: dict[str, type[Layout]] = {
 
 def layout_of(rules: Any, mean_field: Any) -> Layout:
     """The layout of a game of any kind, with the names that it declares."""
-    names = {key: declared(rules.game, key, ()) for key in _NAMES}
+    names: dict[str, Any] = {key: tuple(distinct(declared(rules.game, key, ()))) for key in _NAMES}
     return replace(LAYOUTS[rules.kind].of(rules, mean_field), **names)

@@ -4,7 +4,8 @@ They are kept under one private key, so that a subclass may have its own `discou
 """
 
 import functools
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from types import MethodType
 from typing import Any
 
@@ -90,14 +91,43 @@ def _same(one: Any, other: Any) -> bool:
     return one is other or bool(np.array_equal(one, other))
 
 
+def texts_of(given: object) -> list[str] | None:
+    """Return the entries of a list, tuple or array of strings, and None for anything else."""
+    if hasattr(given, "__array__"):  # as NumPy's arrays and pandas's columns have
+        given = np.asarray(given).tolist()
+    if isinstance(given, str) or not isinstance(given, Sequence):
+        return None
+    return list(map(str, given)) if all(isinstance(entry, str) for entry in given) else None
+
+
 def checked_names(names: object, count: int, what: str) -> tuple[str, ...] | None:
     """Check that `names` is None or a list of `count` strings, and return it as a tuple."""
     if names is None:
         return None
-    is_list = isinstance(names, Sequence) and not isinstance(names, str)
-    if not is_list or len(names) != count or not all(isinstance(name, str) for name in names):  # type: ignore[arg-type, attr-defined]
+    texts = texts_of(names)
+    if texts is None or len(texts) != count:
         raise InputError(f"{what} must be a list of {count} texts, not {brief(names)}")
-    return tuple(names)  # type: ignore[arg-type]
+    for name, shown in zip(texts, distinct(texts), strict=True):
+        if name != shown:
+            warn(f"{what} has {brief(name)} more than once: the second is called {brief(shown)}")
+            break
+    return tuple(texts)
+
+
+def distinct(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
+    """Return `names`, with a number after each that repeats an earlier one or a `taken` one."""
+    used = set(taken)
+    wanted = set(names)
+    repeats: Counter[str] = Counter()
+    result = []
+    for name in names:
+        shown = name
+        while shown in used or (shown != name and shown in wanted):
+            repeats[name] += 1
+            shown = f"{name} ({repeats[name] + 1})"
+        used.add(shown)
+        result.append(shown)
+    return result
 
 
 def checked_function(function: object, name: str) -> Any:
