@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
 import pytest
+from sb3_contrib.common.maskable import evaluation as maskable_evaluation
 from stable_baselines3.common.evaluation import evaluate_policy
 
 import egta
@@ -121,3 +123,35 @@ def test_bad_times_and_states_are_named(name):
         result.act(0, [0], population=1)
     with pytest.raises(egta.InputError, match="observation has 2 numbers"):
         result.agent().predict([0.0, 1.0])
+
+
+def test_the_maskable_evaluation_takes_an_agent():
+    game = RandomGame(coupled=False, allowed=[[True, False], [True, True], [False, True]])
+    result = egta.solve(game, iterations=2)
+    env = gymnasium.make("mfg_envs/Game-v0", game=game, mean_field=result.mean_field)
+    returns = []
+    for evaluate in (evaluate_policy, maskable_evaluation.evaluate_policy):
+        env.reset(seed=0)
+        returns.append(evaluate(result.agent(), env, 5, warn=False))
+    assert returns[0] == returns[1]
+    with pytest.raises(egta.InputError, match="action_masks forbids"):
+        result.agent().predict(env.reset()[0], action_masks=[False, False])
+
+
+def test_a_subclass_of_network_is_refused_only_if_it_would_act_otherwise():
+    class Built(oracles.Network):
+        def __init__(self):
+            super().__init__([(np.zeros((1, 6)), [0.5])])
+
+    class Computed(Built):
+        def __call__(self, observations):
+            return np.ones((len(observations), 1))
+
+    def solve(kind):
+        oracle = SimpleNamespace(best_response=lambda *_, **__: oracles.Reply(kind()))
+        simulator = egta.make_simulator("sampled", players=50, planner=False)
+        return egta.fictitious_play(walk(), oracle=oracle, simulator=simulator, iterations=1)
+
+    assert solve(Built).policy[0].strategies[1](np.ones((1, 6))) == 0.5
+    with pytest.raises(oracles.OracleError, match="Computed has its own __call__"):
+        solve(Computed)

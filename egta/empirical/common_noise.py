@@ -1,13 +1,13 @@
 """The empirical game of a particle game with common noise."""
 
 import copy
+from functools import cached_property, partial
 
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.inputs.limits import require_room
 from mfg_envs.particles.scenarios import Cohort, scenario_returns, simulate_scenarios
 from mfg_envs.particles.shocks import ShockRules
 from mfg_envs.particles.simulation import SHOCK, Seed, pure, stratified_start, stream
@@ -24,7 +24,6 @@ class CommonNoiseEmpiricalGame(ParticleEmpiricalGame):
     Strategies react to the mean field through the signals, so every query simulates them all.
 
     Attributes:
-        shocks: (S, T+1, k), the paths, which stay fixed for the whole run.
         scenario_players: those of each strategy in each scenario.
     """
 
@@ -34,20 +33,22 @@ class CommonNoiseEmpiricalGame(ParticleEmpiricalGame):
         self, rules: ShockRules, players: int, seed: Seed, retires: bool, scenarios: int
     ) -> None:
         self.scenario_players = max(players // _PLAYERS_RATIO, _LEAST_PLAYERS)
-        total = scenarios * self.scenario_players
-        require_room(rules.entries(total), f"a game of {scenarios:,} scenarios")
-        super().__init__(rules, total, seed, retires)
+        super().__init__(rules, scenarios * self.scenario_players, seed, retires)
         self._trajectories = None
-        self.shocks = rules.draw_paths(scenarios, stream(seed, SHOCK, 0))
-        self._starts = np.array(
-            [
-                [
-                    stratified_start(rules, i, self.scenario_players, (*seed, s))
-                    for s in range(scenarios)
-                ]
-                for i in range(rules.n_populations)
-            ]
-        )
+        self._scenarios = scenarios
+
+    @cached_property
+    def shocks(self) -> Floats:
+        """(S, T+1, k): the paths, which stay fixed for the whole run."""
+        return self.rules.draw_paths(self._scenarios, stream(self._seed, SHOCK, 0))
+
+    @cached_property
+    def _starts(self) -> Floats:
+        """(N, S, players, d): the initial states."""
+        seeds = [(*self._seed, s) for s in range(self._scenarios)]
+        start = partial(stratified_start, self.rules, players=self.scenario_players)
+        populations = range(self.rules.n_populations)
+        return np.array([[start(i, seed=seed) for seed in seeds] for i in populations])
 
     def subsample(self) -> EmpiricalGame | None:
         count = max(len(self.shocks) // _SUBSAMPLE_RATIO, _LEAST_SUBSAMPLE)
@@ -55,6 +56,7 @@ class CommonNoiseEmpiricalGame(ParticleEmpiricalGame):
             return None
         smaller = copy.copy(self)  # its queries and rollouts add to this game's counts
         smaller.shocks = self.shocks[:count]
+        smaller._starts = self._starts[:, :count]
         smaller.players = count * self.scenario_players
         smaller._changed()
         return smaller
@@ -64,9 +66,7 @@ class CommonNoiseEmpiricalGame(ParticleEmpiricalGame):
         players = self.scenario_players
         shares = [own.repeat(players) / players for own in self.simplices.split(weights)]
         crowd = [
-            Cohort(
-                rules, i, list(map(pure, self.active(i))), starts[: len(self.shocks)], self._seed
-            )
+            Cohort(rules, i, list(map(pure, self.active(i))), starts, self._seed)
             for i, starts in enumerate(self._starts)
         ]
         steps = simulate_scenarios(rules, self.shocks, crowd, shares)

@@ -17,7 +17,7 @@ from egta.empirical.simplices import Simplices
 from mfg_envs.engine import simulate
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.network import Network, Strategy
+from mfg_envs.particles.network import Strategy
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure, stratified_start
 from mfg_envs.tabular.crowd_probe import reads_crowd
@@ -50,8 +50,6 @@ class ParticleEmpiricalGame(EmpiricalGame):
         self._start = cache(partial(stratified_start, rules, seed=seed))
         # For each population, those of all its strategies in a row, while they can be reused.
         self._trajectories: list[Trajectories] | None = [[] for _ in self.strategies]
-        if not all(self._simulate_alone(Network([]), i, 2) for i in range(rules.n_populations)):
-            self._trajectories = None
 
     def _players_of(self, strategy: Strategy, population: int, players: int) -> Players:
         states = self._start(population, players)

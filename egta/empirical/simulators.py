@@ -17,11 +17,11 @@ from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.games.kinds import AnyRules
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
+from mfg_envs.inputs.limits import MAX_SCENARIOS
 from mfg_envs.tabular.rules import Rules
 
 Pooling = tuple[int, int]  # the most start regions and old columns of a population
 MAX_PLAYERS = 10_000_000
-MAX_SCENARIOS = 100_000
 
 
 def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpiricalGame:

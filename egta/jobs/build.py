@@ -57,7 +57,6 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
         for key in settings_of(config["method"])
         if key in config
     }
-    check_game(arguments["game"])
     method: Any = METHODS[config["method"]](**arguments)
     needed = method.require_room(config["iterations"], config["tolerance"])
     if config["reference"]:
@@ -67,4 +66,6 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
             raise missing_object("start", config["start"])
         method.start = start_from(objects.get("start", config["start"]), method.rules)
     describe = getattr(arguments.get("oracle"), "hyperparameters_for", None)
-    return Job(method, describe(arguments["game"]) if describe else None, needed)
+    hyperparameters = describe(arguments["game"]) if describe else None
+    check_game(arguments["game"])  # last, since it plays the game through
+    return Job(method, hyperparameters, needed)

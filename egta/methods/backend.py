@@ -69,6 +69,10 @@ class GameBackend(ABC):
     def unused_settings(self) -> list[str]:
         """The options, as dotted keys, that have no effect in this game."""
 
+    def working_bytes(self) -> float:
+        """The memory that a best response and its scoring take, beside the empirical game's."""
+        return 0
+
     def state_dict(self) -> State:
         """What carries over between iterations."""
         return self.runner.state_dict()

@@ -25,9 +25,12 @@ class CommonNoiseBackend(ParticleBackend):
     def _some_players(self) -> Rollout:
         return pooled(self._mean_field, 1000)
 
+    def _target_players(self) -> int:
+        return super()._target_players() // 3
+
     def _play(self, weights: Floats, iteration: int) -> ScenarioRollouts:
         empirical = self.empirical
-        players = self._target_factor() * empirical.scenario_players // 3
+        players = self._target_players() // len(empirical.shocks)
         seed = seeds.derive(self.runner.seed, iteration, seeds.CROWD)
         played = play_scenarios(
             empirical.rules, self._mixtures(weights), players, len(empirical.shocks), (seed,)

@@ -191,10 +191,10 @@ class EGTA(Method):
         has_soft = self._backend.soft and self._backend.has_policy_tables
         strategies = 1 + iterations * (_WITH_SOFT if has_soft else 1)
         kept = min(strategies, 2 * (self.empirical.max_columns or strategies))
-        history = (
-            16 * iterations * self.rules.n_populations * strategies
-        )  # each row has all weights
-        return require_room(self.rules.entries(self.empirical.players), what, kept, history)
+        # Each row of the history has all weights.
+        history = 16 * iterations * self.rules.n_populations * strategies
+        more_bytes = history + self._backend.working_bytes()
+        return require_room(self.rules.entries(self.empirical.players), what, kept, more_bytes)
 
     def policy(self) -> Any:
         return self._backend.policy(self.history[-1]["weights"], self.evaluation)

@@ -19,7 +19,7 @@ from egta.methods.soft import soft_networks
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.frozen_scenarios import FROZEN
-from mfg_envs.particles.network import Mixture, Network, Strategy, strategy_from_arrays
+from mfg_envs.particles.network import Mixture, Network, Strategy, plain_copy
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import ParticleRules
 from mfg_envs.particles.simulation import play
@@ -68,7 +68,7 @@ def _checked(rules: ParticleRules, reply: Any) -> list[Strategy]:
         kind = type(reply.policy).__name__
         raise InputError(f"a particle game's policy must be an oracles.Network, not {kind}")
     reply.policy.require_fit(rules)
-    response = strategy_from_arrays(reply.policy.arrays())  # a copy, which the oracle cannot change
+    response = plain_copy(reply.policy)  # which the oracle cannot change
     return [response, *(reply.soft if isinstance(reply, PlannerReply) else [])]
 
 
@@ -117,12 +117,22 @@ class ParticleBackend(GameBackend):
         rules = self.empirical.rules
         return int(np.clip(_TARGET_NUMBERS // (rules.dim * rules.horizon), *_TARGET_FACTORS))
 
+    def working_bytes(self) -> float:
+        rules = self.empirical.rules
+        oracle = self.runner.oracle
+        planning = oracle.require_room(rules) if isinstance(oracle, PlannerOracle) else 0
+        # The oracle's mean field, and the oracle's own copy of it.
+        return planning + 2 * rules.rollout_bytes(self._target_players())
+
+    def _target_players(self) -> int:
+        """Those of each population in the oracle's mean field, over all its scenarios."""
+        return self._target_factor() * self.empirical.players
+
     def _play(self, weights: Floats, iteration: int) -> Any:
         """The mixture's mean field, for the oracle. A sample of it is kept."""
         rules = self.empirical.rules
-        players = self._target_factor() * self.empirical.players
         seed = seeds.derive(self.runner.seed, iteration, seeds.CROWD)
-        played = play(rules, self._mixtures(weights), players, (seed,))
+        played = play(rules, self._mixtures(weights), self._target_players(), (seed,))
         fitting = _KEPT_NUMBERS // played.states[:, :, 0].size
         self._mean_field = played.thinned(min(max(fitting, 100), _KEPT_PLAYERS))
         return played
@@ -144,7 +154,7 @@ class ParticleBackend(GameBackend):
             self._states = self.runner.oracle.states
         elif self.planner is not False:
             steps = (self.runner.env_steps - steps_before) // rules.n_populations
-            self._states = scoring.scoring_states(steps, rules.horizon)
+            self._states = scoring.scoring_states(steps, rules)
             with record.timing("evaluation"):
                 self._score(scoring.plan, record, earlier)
 

@@ -137,7 +137,7 @@ class CrowdAware:
         if len(self._tree) == 1:
             return channels
         by_scenario = channels.reshape(len(channels), len(self._tree), -1)
-        return (self._tree.conditioning(t) @ by_scenario).reshape(channels.shape)
+        return self._tree.expectations(t, by_scenario).reshape(channels.shape)
 
     def _clock(self, left: int) -> list[float]:
         return [2 * left / self._horizon - 1, *(left == k for k in range(1, LOOKAHEAD + 1))]

@@ -6,6 +6,7 @@ from mfg_envs.inputs.machine import usable_bytes
 MAX_STATES = 4_000_000
 MAX_HORIZON = 100_000
 MAX_POPULATIONS = 100
+MAX_SCENARIOS = 100_000
 
 # The bytes for each entry of a policy or a rollout: for the copies that are alive while it is
 # scored and saved, and for each strategy that an empirical game keeps.

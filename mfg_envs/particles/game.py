@@ -19,6 +19,7 @@ from mfg_envs.particles.crowd import Crowd
 
 _HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
 _MOST_BOUNDED = 3
+_CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
 
 
 class ParticleGame(ABC):
@@ -79,6 +80,7 @@ class ParticleGame(ABC):
         self.state_space = state_space
         self.action_space = action_space
         dim, outputs = checked_sizes(state_space, action_space)
+        limits.require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
         marks = None if landmarks is None else floats(landmarks, "landmarks")
         if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
             raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")

@@ -111,7 +111,7 @@ def _tiling(name: str) -> Callable[..., Any]:
     def draw(self: TiledGenerator, /, *arguments: Any, **options: Any) -> Any:
         draws = getattr(self._source, name)(*arguments, **options)
         given = (*arguments, *options.values())
-        varies = any(self._rows in np.shape(value) for value in given if np.iterable(value))
+        varies = any(self._rows in np.shape(value) for value in given)
         is_by_row = has_row_for_each(np.shape(draws), self._rows)
         return self._tiled(draws) if is_by_row and not varies else draws
 
@@ -144,7 +144,7 @@ class ScriptedGenerator(InverseGenerator):
         self._normals = self._normals[count:]
         return (draws if is_normal else ndtr(draws).clip(max=1 - 2**-53)).reshape(shape)
 
-    def integers(  # type: ignore[override]
+    def integers(
         self,
         low: Any,
         high: Any = None,

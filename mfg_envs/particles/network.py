@@ -205,6 +205,19 @@ def strategy_from_arrays(arrays: Mapping[str, np.ndarray]) -> Strategy:
     return (Network if "kind" in arrays else RadialPolicy).from_arrays(arrays)
 
 
+def plain_copy(strategy: Strategy) -> Strategy:
+    """A copy made from the strategy's arrays. A subclass that would act otherwise is refused."""
+    copy = strategy_from_arrays(strategy.arrays())
+    for name in ("__call__", "act", "act_on", "continuous_actions"):
+        given, plain = (getattr(getattr(s, name, None), "__func__", None) for s in (strategy, copy))
+        if given is not plain:
+            raise InputError(
+                f"{type(strategy).__name__} has its own {name}, which would be lost: a strategy is "
+                f"played from its arrays alone. Return a plain {type(copy).__name__}"
+            )
+    return copy
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
     """One population's policy in a particle game. Each player draws a strategy at the start.

@@ -92,6 +92,10 @@ class ParticleRules:
         per_step = self.dim + math.prod(self.action_shape) + 1
         return self.n_populations * (self.horizon + 1) * players * per_step
 
+    def rollout_bytes(self, players: int) -> int:
+        """The memory that making such a rollout takes. A strategy scores every discrete choice."""
+        return 12 * self.entries(players) + 24 * players * self.outputs
+
     def _call(self, name: str, where: str, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*(read_only(a) if type(a) is np.ndarray else a for a in arguments))

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from mfg_envs.engine import simulate
 from mfg_envs.inputs.checks import Floats, Ints, overflow
+from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Crowd, Rollout, fixed_sample
 from mfg_envs.particles.generators import TiledGenerator
 from mfg_envs.particles.network import Mixture
@@ -253,5 +254,7 @@ def play_scenarios(
     rules: ShockRules, mixtures: Sequence[Mixture], players: int, scenarios: int, seed: Seed
 ) -> ScenarioRollouts:
     """The mean field of the `mixtures`, on newly drawn paths of the shock."""
+    what = f"a rollout of {players:,} players in {scenarios:,} scenarios"
+    require_memory(rules.rollout_bytes(players * scenarios), what)
     shocks = rules.draw_paths(scenarios, stream(seed, SHOCK, 0))
     return record_scenarios(rules, shocks, twin_crowd(rules, mixtures, players, scenarios, seed))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from mfg_envs.engine import Group, discounted_returns, record_episodes, systematic_sample
 from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.network import Mixture, Network, Strategy
 from mfg_envs.particles.rules import ParticleRules
@@ -120,6 +121,7 @@ def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
 
 def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: Seed) -> Rollout:
     """Roll out `players` of each population, who are themselves the mean field."""
+    require_memory(rules.rollout_bytes(players), f"a rollout of {players:,} players")
     groups = [Players(rules, mixture, i, players, seed) for i, mixture in enumerate(mixtures)]
 
     def summarise(t: int) -> Any:
@@ -217,4 +219,6 @@ def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
         )
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError("the mean field has a NaN or infinity")
+    if rules.is_discrete and not ((arrays[1] >= 0) & (arrays[1] < rules.choices)).all():
+        raise InputError(f"the mean field has actions outside {rules.game.action_space}")
     return Rollout(arrays[0].copy(), arrays[1].astype(rules.action_type), arrays[2].copy())

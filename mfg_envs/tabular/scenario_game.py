@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
@@ -23,6 +24,8 @@ from mfg_envs.inputs.checks import (
     whole,
 )
 from mfg_envs.inputs.declared import checked_names, declare_more, declared
+from mfg_envs.inputs.limits import MAX_SCENARIOS, MAX_STATES, require_room
+from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game, allowed_in, checked_game
 from mfg_envs.tabular.kernel import as_rows, is_constant
@@ -186,22 +189,38 @@ class ScenarioGame(Game):
             as_rows(own, self._cells, self.n_actions, f"time {t} of scenario {s}")
             for s, own in enumerate(moves)
         ]
-        rows = [_dense(own) if is_small else sparse.csr_array(own) for own in rows]
+        rows = [dense(own) if is_small else sparse.csr_array(own) for own in rows]
         mask = declared(self, "allowed")
-        chances = np.diag((now != np.arange(len(tree))).astype(float))
+        # For each pair of blocks, the probability that the first leads to the second.
+        chances = {(s, s): 1.0 for s, block in enumerate(now) if block != s}
         for s, block in enumerate(following):
-            chances[now[s], block] += tree.posteriors[t, s]
+            chances[now[s], block] = chances.get((now[s], block), 0) + tree.posteriors[t, s]
             if moves[s] is not moves[block]:
                 used = slice(None) if mask is None else mask[population, t, self._block(s)].ravel()
                 if abs(rows[s][used] - rows[block][used]).max() > SUM_TOLERANCE:
                     raise _told_apart(block, s, t + 1, f"their moves at time {t} differ")
-        nothing = np.zeros(rows[0].shape) if is_small else None
-        table: Any = [[p * rows[s] if p else nothing for s, p in enumerate(own)] for own in chances]
-        if is_small:
-            return np.block(table)
-        for s, own in enumerate(table):  # so that every column of blocks has a shape
-            own[s] = sparse.csr_array(rows[0].shape) if own[s] is None else own[s]
-        return sparse.block_array(table, format="csr")
+        return _from_blocks({pair: p * rows[pair[1]] for pair, p in chances.items()}, len(tree))
+
+
+def _from_blocks(blocks: dict[tuple[int, int], Any], count: int) -> Any:
+    """A matrix of `count` x `count` blocks, of which the others are zero. It is dense if they are.
+
+    SciPy's `block_array` would take time and memory for every block, given or not.
+    """
+    first = next(iter(blocks.values()))
+    height, width = first.shape
+    shape = count * height, count * width
+    if not sparse.issparse(first):
+        matrix = np.zeros((count, height, count, width))
+        for (row, column), block in blocks.items():
+            matrix[row, :, column] = block
+        return matrix.reshape(shape)
+    entries = []
+    for (row, column), block in blocks.items():
+        lines = np.arange(row * height, (row + 1) * height).repeat(np.diff(block.indptr))
+        entries.append((block.data, lines, block.indices + np.intp(column * width)))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape)
 
 
 class _ExpectedParts:
@@ -230,10 +249,6 @@ def _transition_of(game: Game, t: int, population: int, crowd: Floats) -> Any:
     return game.transition(t, crowd, population)
 
 
-def _dense(matrix: Any) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
 def _told_apart(one: int, other: int, t: int, how: str) -> InputError:
     return InputError(
         f"scenarios {one} and {other} cannot be told apart at time {t}, but {how}. "
@@ -253,6 +268,10 @@ def require_finite(horizon: float) -> None:
 def _checked_games(games: Any) -> tuple[Game, ...]:
     if not isinstance(games, Sequence) or not games:
         raise InputError(f"a ScenarioGame needs a list of tabular games, not {brief(games)}")
+    count = whole(len(games), "the number of scenarios", 1, MAX_SCENARIOS)
+    first = checked_game(games[0])
+    whole(count * first.n_states, "the number of states in all scenarios", 1, MAX_STATES)
+    require_room(count * math.prod(first.policy_shape), f"a game of {count:,} scenarios")
     for s, game in enumerate(map(checked_game, games)):
         if isinstance(game, ScenarioGame):
             raise InputError("a ScenarioGame cannot be a scenario: use labels as `revealed`")
@@ -270,7 +289,7 @@ def _checked_games(games: Any) -> tuple[Game, ...]:
 
 def _blocks(revealed: Any, count: int, horizon: int) -> Ints:
     """(T+1, S): the first scenario whose labels have so far agreed with those of each."""
-    if isinstance(revealed, list | tuple):  # a text has a label in each character
+    if np.iterable(revealed) and not isinstance(revealed, str):  # a text has a label in each letter
         revealed = [list(own) if isinstance(own, str) else own for own in revealed]
     labels = np.array(revealed, dtype=object)
     if labels.ndim == 0:

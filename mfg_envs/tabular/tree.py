@@ -41,9 +41,12 @@ class ScenarioTree:
         masses = [np.bincount(blocks, self.probabilities)[blocks] for blocks in self.blocks]
         return self.probabilities / masses
 
-    def conditioning(self, t: int) -> Floats:
-        """(block, scenario): the matrix that takes expectations, given what is known at `t`."""
-        return (self.blocks[t] == np.arange(len(self))[:, None]) * self.posteriors[t]
+    def expectations(self, t: int, values: Floats) -> Floats:
+        """(K, block, X) from `values` (K, scenario, X): their mean, given what is known."""
+        means = np.zeros_like(values)
+        weighted = self.posteriors[t, :, None] * values
+        np.add.at(means.swapaxes(0, 1), self.blocks[t], weighted.swapaxes(0, 1))
+        return means
 
     def by_scenario(self, table: NDArray[Any], times: Ints | None = None) -> NDArray[Any]:
         """(S, N, K, X, ...) from (N, K, S*X, ...): the block of each scenario at K `times`."""

@@ -44,16 +44,19 @@ class PlannerOracle:
 
     def hyperparameters_for(self, game: AnyGame) -> None:
         """It has none, but refuses a game that it cannot solve."""
-        _particle_rules(game)
+        self.require_room(_particle_rules(game))
+
+    def require_room(self, rules: ParticleRules) -> float:
+        """Refuse a search that cannot fit in memory, and else return its size in bytes."""
+        entries = rules.entries(self.states) + 200 * self.states
+        return require_room(entries, f"a planner of {self.states:,} states")
 
     def best_response(
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
         rules = _particle_rules(game)
         population = whole(population, "population", 0, rules.n_populations - 1)
-        require_room(
-            rules.entries(self.states) + 200 * self.states, f"a planner of {self.states:,} states"
-        )
+        self.require_room(rules)
         frozen = FROZEN[rules.kind].checked(rules, mean_field)
         search = Search(frozen, population, whole(seed, "seed", 0), self.states)
         soft = search.soft_strategies()
