@@ -36,10 +36,14 @@ class Improver(ABC):
 
     Attributes:
         output, soft_output: those of a `RadialPolicy`, for greedy and for soft functions.
+        pass_shares: the share of a search's states that each of its passes samples.
+        cells: the most cells of a basis, unless the search is thorough.
     """
 
     output: str
     soft_output: str
+    pass_shares: tuple[float, ...]
+    cells: int
 
     def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
         self._rules = rules
@@ -79,6 +83,9 @@ class DiscreteImprover(Improver):
 
     output = "argmax"
     soft_output = "probabilities"
+    # Where the best choice changes, the value has a kink, which takes a fine basis to fit.
+    pass_shares = (0.5, 1.0, 1.0)
+    cells = 512
 
     def random(self, count: int) -> Any:
         return self._rules.uniform_actions(count, self._rng)
@@ -128,6 +135,8 @@ class ContinuousImprover(Improver):
     """Random search finds each state's best region, and Gauss-Newton steps polish the fit."""
 
     output = soft_output = "clip"
+    pass_shares = (0.25, 0.25, 0.5)
+    cells = 128
 
     def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
         super().__init__(rules, rng)

@@ -29,14 +29,13 @@ _THOROUGH_REPEATS = 20
 # Exploration noise, as a share of the action's range.
 _GLOBAL_NOISE = 0.2
 _SOFT_NOISE = 0.03
-_LOCAL_PASSES = ((0.25, 0.1), (0.5, 0.05))  # each one's share of the states, and its noise
+_LOCAL_NOISES = (0.1, 0.05)  # of each local pass
 _NOISE_SPREAD = 1.5  # between the most and the least noisy player
 _TRUST_RADIUS = 0.7  # times the noise, so that a step stays where values were fitted
 _EXPLORERS = 0.7  # their share in the global pass
 _HOLDING = 0.6  # the share of explorers who hold a random action at any time
 _USUAL_OUTPUTS = 10
 LEAST_STATES = 128
-_CELLS = 128
 _THOROUGH_CELL_STATES = 16
 _SHOTS = 64  # constant actions that are tried
 _SHOT_PLAYERS = 8
@@ -86,14 +85,14 @@ class Search:
         affordable = int(states * min(_USUAL_OUTPUTS / self._rules.outputs, 1))
         count = max(affordable, min(8 * self._rules.dim, states), LEAST_STATES)
         self._states = 1 << (count.bit_length() - 1)
-        self._cells = max(self._states // _THOROUGH_CELL_STATES, _CELLS) if thorough else _CELLS
+        self._rng = np.random.default_rng(seed)
+        improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
+        self._improver: Improver = improver(self._rules, self._rng)
+        self._cells = max(self._states // _THOROUGH_CELL_STATES * thorough, improver.cells)
         self._repeats = _THOROUGH_REPEATS if thorough else _VALUE_REPEATS
         if self._rules.dim >= MANY_DIMENSIONS or self._rules.n_signals:
             self._repeats //= 2  # a step costs more there
         self.steps = 0
-        self._rng = np.random.default_rng(seed)
-        improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
-        self._improver: Improver = improver(self._rules, self._rng)
 
     def _basis(self, t: int, states: Floats) -> Basis:
         return Basis(states, self._cells, self._rules.dim, self._signal_noise(t))
@@ -216,13 +215,13 @@ class Search:
 
         The local passes begin from one of the `starts` if that beats the global pass.
         """
-        few = max(self._states // 4, LEAST_STATES)
-        settings = Pass(few, _GLOBAL_NOISE, _EXPLORERS, is_global=True)
+        shares = self._improver.pass_shares
+        first, *later = (max(int(self._states * share), LEAST_STATES) for share in shares)
+        settings = Pass(first, _GLOBAL_NOISE, _EXPLORERS, is_global=True)
         policy = self.improved(self.imitation(LEAST_STATES), settings)
         policy = self.best_of([policy, self._best_constant(), *starts])
-        for share, noise in _LOCAL_PASSES:
-            settings = Pass(max(int(self._states * share), LEAST_STATES), noise)
-            policy = self.best_of([policy, self.improved(policy, settings)])
+        for states, noise in zip(later, _LOCAL_NOISES, strict=True):
+            policy = self.best_of([policy, self.improved(policy, Pass(states, noise))])
         return self.best_of([policy, *rivals]) if rivals else policy
 
     def _best_constant(self) -> RadialPolicy:
@@ -238,7 +237,7 @@ class Search:
             returns += rules.discounts[t] * rewards
         self.steps += len(states) * rules.horizon
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
-        basis = Basis(first, _CELLS, rules.dim, self._signal_noise(0))
+        basis = self._basis(0, first)
         function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
         return RadialPolicy([function] * rules.horizon, self._improver.output)
 
