@@ -311,8 +311,8 @@ def test_a_newer_format_a_changed_game_and_a_pickle_are_named(stored, capsys):
     np.savez(stored / "equilibrium.npz", policy=np.array([{}], dtype=object))
     with pytest.raises(ValueError, match=r"equilibrium\.npz is damaged"):
         egta.load_run(stored)
-    path.write_text(json.dumps({**config, "format_version": 4, "new_key": 1}))
-    with pytest.raises(ValueError, match="newer format version 4"):
+    path.write_text(json.dumps({**config, "format_version": 5, "new_key": 1}))
+    with pytest.raises(ValueError, match="newer format version 5"):
         egta.load_run(stored)
 
 

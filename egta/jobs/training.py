@@ -6,8 +6,8 @@ import inspect
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,11 @@ from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_iteration
+from egta.runs.hyperparameters import changed_objects, changes_in, differences
 from egta.runs.storage import exclusive, make_folder, read_arrays
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import COMPONENTS, Layer, make_layer
-from egta.settings.objects import is_ours
+from egta.settings.objects import checksums_of, is_ours
 from egta.solving import one_blas_thread
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from oracles import OracleError
@@ -38,22 +39,47 @@ def _require_no_run(folder: RunFolder) -> None:
         )
 
 
-def _prepare(
-    folder: RunFolder,
-    config: Config,
-    recorded: dict[str, Any] | None,
-    objects: Objects | None = None,
-) -> Job:
-    """Build the job, and warn if its hyperparameters differ from those `recorded` in a config."""
+def _hyperparameters_like(recorded: dict[str, Any], job: Job) -> dict[str, Any]:
+    """The job's hyperparameters at the `recorded` budget. Before format 4, that was the largest."""
+    steps = recorded.get("steps")
+    has_budget = job.method.runner and isinstance(steps, int) and steps > 0
+    return (has_budget and job.method.runner.hyperparameters_at(steps)) or job.hyperparameters or {}
+
+
+def _first_hyperparameters(job: Job) -> dict[str, Any] | None:
+    """Those of the first best response. A `start` sets its budget in iteration 0."""
+    runner = job.method.runner
+    at_first_budget = runner and runner.budget and runner.hyperparameters_at(runner.budget.steps(0))
+    return at_first_budget or job.hyperparameters
+
+
+def _checksums(job: Job, objects: Objects) -> dict[str, str | None]:
+    """A game needs none, since it is checked by what it does."""
+    components = {kind: objects[kind] for kind in objects if kind not in ("game", "start")}
+    if job.method.runner and is_ours(job.method.runner.oracle):
+        components["oracle"] = job.method.runner.oracle
+    return checksums_of(components)
+
+
+def _warn_of_changed_objects(keys: Iterable[str]) -> None:
+    for key in keys:
+        warn(f"{key} is not what the run began with. The run goes on with the new one")
+
+
+def _prepare(folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> Job:
+    """Build the job, and warn if its oracle trains otherwise than a `saved` config records."""
     job = build_job(config, folder.path, objects)
-    was = flatten(recorded or {})
-    now = flatten(job.hyperparameters or {})
-    changed = [f"{key} = {now.get(key)}" for key in was if was[key] != now.get(key)]
-    if changed:
-        warn(
-            f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
-            "its hyperparameters are no settings: to change one, put it under oracle"
-        )
+    if saved.hyperparameters:
+        checksums = _checksums(job, objects)
+        now = _hyperparameters_like(saved.hyperparameters, job)
+        found = differences(saved.hyperparameters, now, saved.checksums, checksums)
+        recorded = flatten(saved.hyperparameters)
+        if changed := [f"{key} = {new}" for key, (_, new) in found.items() if key in recorded]:
+            warn(
+                f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
+                "its hyperparameters are no settings: to change one, put it under oracle"
+            )
+        _warn_of_changed_objects(changed_objects(saved.checksums, checksums))
     _attach_reference(folder, config, job)
     return job
 
@@ -75,12 +101,12 @@ def start_run(
     """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
     _require_no_run(folder)
-    job = _prepare(folder, config, recorded, objects)
+    objects = objects or {}
+    job = _prepare(folder, config, Layer(hyperparameters=recorded), objects)
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
-        folder.write_config(config, job.hyperparameters, job.method.unused_settings())
-        return _run(folder, config, job, listener)
+        return _run(folder, config, job, listener, Layer(), objects)
 
 
 def resume_run(
@@ -97,8 +123,8 @@ def resume_run(
         config = resolve([saved])
         if iterations is not None:
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
-        job = _prepare(folder, config, saved.hyperparameters)
-        result = _run(folder, config, job, listener, seconds, saved)
+        job = _prepare(folder, config, saved, {})
+        result = _run(folder, config, job, listener, saved, {}, seconds)
     if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
         warn(
             f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
@@ -112,27 +138,51 @@ def _run(
     config: Config,
     job: Job,
     listener: Listener | None,
+    saved: Layer,
+    objects: Objects,
     seconds: float = math.inf,
-    saved: Layer | None = None,
 ) -> Result:
     from egta.runs.checkpoints import Checkpoints  # TensorBoard loads only for a run that writes
 
     method = job.method
     deadline = time.monotonic() + seconds
     checkpoints = Checkpoints(folder, config, method)
-    recorded = (saved and saved.hyperparameters) or job.hyperparameters
+    hyperparameters = saved.hyperparameters or job.hyperparameters
+    checksums_before = _checksums(job, objects)
+    checksums = checksums_before | dict(saved.checksums)
+    changes: list[dict[str, Any]] = []
+
+    def write_config() -> None:
+        folder.write_config(
+            config,
+            hyperparameters=hyperparameters,
+            hyperparameter_changes=changes,
+            checksums=checksums,
+            no_effect=method.unused_settings(),
+        )
+
+    def forget_what_the_run_changed() -> None:
+        """An object that training itself alters, such as a list of results, is no setting."""
+        if altered := changed_objects(checksums_before, _checksums(job, objects)):
+            checksums.update(dict.fromkeys(altered))
+            write_config()
 
     def result() -> Result:
-        layer = Layer(config, True, recorded, method.unused_settings())
+        layer = Layer(config, True, hyperparameters, method.unused_settings())
         return load_iteration(folder, layer, method.history, method.rules.game)
 
-    with one_blas_thread():
+    with one_blas_thread(), ExitStack() as on_exit:
+        if not folder.has_iterations():
+            hyperparameters = None  # until iteration 0 has set the first budget
+            write_config()
         checkpoints.restore()
         done = len(method.history) - 1
         if done > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
-        if saved and (config["iterations"] != saved.values["iterations"] or not method.history):
-            folder.write_config(config, recorded, method.unused_settings())
+        changes += [entry for entry in saved.hyperparameter_changes if entry["iteration"] <= done]
+        if method.history and config["iterations"] != saved.values["iterations"]:
+            write_config()
+        on_exit.callback(forget_what_the_run_changed)
         while not is_finished(method.history, config["iterations"], config["tolerance"]):
             folder.report.unlink(missing_ok=True)  # it would be out of date
             try:
@@ -142,7 +192,14 @@ def _run(
                     error.result = result()
                     write_run_report(error.result, folder.report)
                 raise
-            checkpoints.save(record)
+            is_first = record.row["iteration"] == 0
+            if is_first:
+                hyperparameters = _first_hyperparameters(job)
+            new_changes = changes_in(record, hyperparameters or {}, changes)
+            changes += new_changes
+            if new_changes or (is_first and hyperparameters):
+                write_config()
+            checkpoints.save(record, hyperparameters)
             if listener:
                 listener(record.row, config)
             if time.monotonic() > deadline:
@@ -159,18 +216,30 @@ def _resume_with_objects(
     with exclusive(folder.path):
         saved = folder.read_config()
         job = build_job(config, folder.path, objects)
-        was = flatten(saved.values | {"hyperparameters": saved.hyperparameters or {}})
-        now = flatten(config | {"hyperparameters": job.hyperparameters or {}})
+        was, now = flatten(saved.values), flatten(config)
         # A user's object may count things in its attributes. A game is checked by what it does.
-        unchecked = tuple(f"{kind}." for kind, own in objects.items() if not is_ours(own))
-        for key in sorted({*was, *now} - {"iterations"}):
-            if was.get(key) != now.get(key) and not key.startswith(unchecked):
-                raise InputError(
-                    f"{folder.path} holds a run with {key} = {was.get(key)!r}, and this call has "
-                    f"{now.get(key)!r}. A run is never overwritten: choose another folder"
-                )
+        users = tuple(f"{kind}." for kind, given in objects.items() if not is_ours(given))
+        found = {
+            key: (was.get(key), now.get(key))
+            for key in sorted({*was, *now} - {"iterations"})
+            if was.get(key) != now.get(key) and not key.startswith(users)
+        }
+        checksums = _checksums(job, objects)
+        if saved.hyperparameters and not found:
+            trains_with = _hyperparameters_like(saved.hyperparameters, job)
+            pairs = differences(saved.hyperparameters, trains_with, saved.checksums, checksums)
+            found = {f"hyperparameters.{key}": pair for key, pair in pairs.items()}
+        faults = [f"{key} = {a!r}, and this call has {b!r}" for key, (a, b) in found.items()]
+        changed = changed_objects(saved.checksums, checksums)
+        faults += [f"another {key}" for key in changed if not key.startswith(users)]
+        if faults:
+            raise InputError(
+                f"{folder.path} holds a run with {faults[0]}. A run is never overwritten: choose "
+                "another folder"
+            )
+        _warn_of_changed_objects(changed)  # only their author knows whether it matters
         _attach_reference(folder, config, job)
-        return _run(folder, config, job, listener, saved=saved)
+        return _run(folder, config, job, listener, saved, objects)
 
 
 def _name_in_memory(start: Result) -> str:

@@ -61,12 +61,14 @@ class Record:
         phases: seconds spent in each phase.
         added: what joined the empirical game.
         curves: each population's training curves, on its running count of env steps.
+        hyperparameters: those of each population's best response, if the oracle reports them.
     """
 
     row: Row = field(default_factory=dict)
     phases: dict[str, float] = field(default_factory=dict)
     added: Added = field(default_factory=Added)
     curves: dict[int, list[tuple[int, dict[str, float]]]] = field(default_factory=dict)
+    hyperparameters: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
@@ -138,6 +140,11 @@ class Method(ABC):
     def strategies(self) -> list[list[Strategy]]:
         """Each population's strategy set, if the method keeps one."""
         return [[] for _ in range(self.rules.n_populations)]
+
+    @property
+    def runner(self) -> Any:
+        """The method's `OracleRunner`, or None if it has no oracle."""
+        return getattr(self, "_runner", None)
 
     def transferable(self) -> State:
         """The part of `state_dict` that another run may start from."""

@@ -52,6 +52,15 @@ class OracleRunner:
         """Those of all populations so far."""
         return int(self._steps.sum())
 
+    def hyperparameters_at(self, steps: int) -> dict[str, Any] | None:
+        """What the oracle trains with in `steps`, if it has a choice of budget and can say."""
+        if not (
+            hasattr(self.oracle, "hyperparameters_for") and budget_range(self.oracle, self._game)
+        ):
+            return None
+        with self.oracle.spending(steps):
+            return {**(self.oracle.hyperparameters_for(self._game) or {}), "steps": steps}
+
     def _spending(self, population: int, record: Record) -> AbstractContextManager[None]:
         """Set the oracle's budget, if it adapts, and add that to the row."""
         if self.budget is None:
@@ -84,6 +93,7 @@ class OracleRunner:
         before = int(self._steps[population])
         curves = reply.curves if isinstance(reply, Reply) else []
         record.curves[population] = [(before + step, values) for step, values in curves]
+        record.hyperparameters[population] = getattr(reply, "hyperparameters", {})
         self._steps[population] += steps
         record.row["env_steps"] = self.env_steps
         return checked

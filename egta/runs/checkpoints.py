@@ -8,6 +8,7 @@ are read live, and are kept in the state so that they can be written again at th
 import json
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +16,10 @@ from egta.methods.base import Method, Record, Row
 from egta.profiles.base import Profile
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
-from egta.runs.storage import (
-    PARTIAL,
-    damaged,
-    read_arrays,
-    sync,
-    write_arrays,
-    write_bytes,
-    write_in_place,
-)
+from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place
 from egta.settings.config import Config
 from egta.settings.layers import Layer
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import InputError, warn
 
 
 def _line(row: Row) -> bytes:
@@ -48,8 +41,9 @@ class Checkpoints:
         offset, pending = self._restore_method() if folder.has_iterations() else (0, b"")
         folder.checkpoint.mkdir(exist_ok=True)
         folder.events.parent.mkdir(exist_ok=True)
-        if self.method.reference is not None and not folder.reference.exists():
-            write_arrays(folder.reference, {"states": self.method.reference})
+        is_saved = folder.reference.exists() and self.method.history
+        if self.method.reference is not None and not is_saved:
+            folder.write_arrays(folder.reference, {"states": self.method.reference})
         write_bytes(folder.history, b"".join(map(_line, self.method.history)))
         self._write_events(offset, pending)
         done = len(self.method.history)
@@ -62,16 +56,21 @@ class Checkpoints:
         saved = load_iteration(self.folder, Layer(self.config))
         saved._origin.profile.require_same_game(self.method.rules, saved.history[-1])
         path = self.folder.state(len(saved.history) - 1)
-        state = read_arrays(path, ("events", "events_offset"))
+        state = self.folder.read_arrays(path, ("events", "events_offset"))
+        if self.folder.reference.exists():
+            self.folder.read_arrays(self.folder.reference)
+        for _ in self.folder.read_added(saved.history):
+            pass  # a damaged file is named here, before it is mistaken for a misfit below
         try:
             self.method.restore(saved.history, state, self.folder.read_added(saved.history))
         except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise damaged(path, f"it does not fit the run's config and history ({error})") from None
+            fault = f"its settings, history and checkpoint do not fit together ({error})"
+            raise damaged(self.folder.path, fault) from None
         self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
-        self._update_outcomes(saved._origin.profile, len(saved.history) - 1)
+        self._update_outcomes(saved._origin.profile, saved.history[-1])
         return int(state["events_offset"]), state["events"].tobytes()
 
-    def _update_outcomes(self, saved: Profile, iteration: int) -> None:
+    def _update_outcomes(self, saved: Profile, row: Row) -> None:
         """Store the game's outcomes again if they have been edited. No solution depends on them."""
         if saved.outcomes:  # so a run of an older format is left as it is
             now = self.method.profile()
@@ -79,7 +78,7 @@ class Checkpoints:
                 np.allclose(now.outcomes[name], old) for name, old in saved.outcomes.items()
             )
             if not is_same:
-                self.folder.write_profile(iteration, now)
+                self.folder.write_profile(row, now)
 
     def _require_same_regret(self, was: Row, now: Row) -> None:
         # Networks round differently on another CPU, so an estimate may move within its interval.
@@ -90,24 +89,27 @@ class Checkpoints:
                 f"its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}"
             )
 
-    def save(self, record: Record) -> None:
+    def save(self, record: Record, hyperparameters: dict[str, Any] | None) -> None:
         """Commit the iteration that the method has just done."""
         iteration = record.row["iteration"]
         profile = self.method.profile()
-        pending = events.events_of(record, self.config, profile)
+        pending = events.events_of(record, self.config, profile, hyperparameters)
         if record.added.strategies:
             self.folder.write_added(iteration, record.added)
         journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}
-        write_arrays(self.folder.state(iteration), {**self.method.state_dict(), **journal})
+        state = {**self.method.state_dict(), **journal}
+        self.folder.write_arrays(self.folder.state(iteration), state)
         with self.folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        self.folder.write_profile(iteration, profile)
+        self.folder.write_profile(record.row, profile)
         self._write_events(self._events_end, pending)
         self.folder.state(iteration - 1).unlink(missing_ok=True)
 
     def _write_events(self, offset: int, data: bytes) -> None:
         path = self.folder.events
+        if path.exists() and path.stat().st_size < offset:
+            warn(f"{path} is damaged: it was cut short, so its curves start again from here")
         if offset == 0 or not path.exists() or path.stat().st_size < offset:  # new, or deleted
             offset = 0
             data = events.header() + data

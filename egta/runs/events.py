@@ -22,6 +22,8 @@ _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
     *("rollouts", "surrogate_error", "surrogate_baseline_error", "capture", "reference_distance"),
 )
+# The settings that are text in every run.
+_NAMES = (*CATALOGS, "method", "start", "oracle.algorithm")
 # HPARAMS opens with five settings.
 _FIRST_SETTINGS = ("oracle", "seed", "game", "solver", "method")
 _METRICS = {"egta/regret": "regret", "egta/regret_high": "if estimated: 95% high"}
@@ -46,12 +48,23 @@ def _scalars(step: int, values: dict[str, Any]) -> Any:
     return Event(step=step, summary=Summary(value=known))
 
 
-def _hparams(config: Config) -> list[Any]:
-    plain = {
-        key: value if isinstance(value, int | float) else str(value)[:200]
-        for key, value in flatten(config).items()
-        if value is not None
-    }
+def _hparam_values(config: Config, hyperparameters: dict[str, Any]) -> dict[str, float | str]:
+    """The run's row of HPARAMS.
+
+    TensorBoard can neither sort nor filter a column that mixes types. Another run may have a number
+    where this one has text, such as "auto", so text gets a column of its own, and true is 1.
+    """
+    trained_with = {f"oracle.{key}": value for key, value in flatten(hyperparameters).items()}
+    values: dict[str, float | str] = {}
+    for key, value in [*flatten(config).items(), *trained_with.items()]:
+        if isinstance(value, int | float):
+            values[key] = float(value)
+        elif value is not None:
+            values[key if key in _NAMES else f"{key} (text)"] = str(value)[:200]
+    return values
+
+
+def _hparams(plain: dict[str, float | str]) -> list[Any]:
     # One run's list of columns serves all runs, so it has the options of every built-in component.
     options = [
         f"{kind}.{option}"
@@ -76,13 +89,18 @@ def _hparams(config: Config) -> list[Any]:
     return [Event(summary=experiment), Event(summary=hp.hparams_pb(plain, trial_id=""))]
 
 
-def events_of(record: Record, config: Config, profile: Profile) -> bytes:
+def events_of(
+    record: Record, config: Config, profile: Profile, hyperparameters: dict[str, Any] | None
+) -> bytes:
     """The bytes that this iteration adds to the event file."""
     row = record.row
     step = row["iteration"]
     # TensorBoard sorts charts by name, so the copies under 0_overview make its first screen.
-    regret_tag = "1_regret_estimate_lower_bound" if is_estimate(row) else "1_regret"
-    values = {f"0_overview/{regret_tag}": row["regret"], "0_overview/2_capture": row.get("capture")}
+    regret_name = "regret_estimate_lower_bound" if is_estimate(row) else "regret"
+    values = {
+        f"0_overview/1_{regret_name}": row["regret"],
+        "0_overview/2_capture": row.get("capture"),
+    }
     values |= {f"egta/{key}": row.get(key) for key in _SCALARS}
     if len(row["regrets"]) > 1:
         for key, tag in (("regrets", "regret"), ("captures", "capture")):
@@ -92,6 +110,9 @@ def events_of(record: Record, config: Config, profile: Profile) -> bytes:
     outcomes = profile.mean_outcomes()
     values |= {f"outcomes/{name}": series.mean() for name, series in outcomes.items()}
     events = [_scalars(step, values)]
+    if step == 0 or row["env_steps"] > 0:  # an oracle that takes no steps would draw a wall at 0
+        by_cost = {f"0_overview/4_{regret_name}_by_env_steps": row["regret"]}
+        events.append(_scalars(row["env_steps"], by_cost))
     is_last = step >= config["iterations"] or meets(row, config["tolerance"])
     if is_last and any(len(series) > 1 for series in outcomes.values()):
         for t, numbers in enumerate(zip(*outcomes.values(), strict=True)):
@@ -109,4 +130,6 @@ def events_of(record: Record, config: Config, profile: Profile) -> bytes:
             Summary.Value(tag=tag, image=image) for tag in ("0_overview/3_crowd", "egta/mean_field")
         ]
         events.append(Event(step=step, summary=Summary(value=pictures)))
-    return _encode(events + _hparams(config) if step == 0 else events)
+    if step == 0:
+        events += _hparams(_hparam_values(config, hyperparameters or {}))
+    return _encode(events)

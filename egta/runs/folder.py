@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
@@ -21,6 +21,7 @@ from egta.profiles.base import Profile
 from egta.profiles.catalog import PROFILES
 from egta.result import Origin, Result, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
+from egta.settings.checksums import checksum
 from egta.settings.config import Config, game_named
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
@@ -68,18 +69,34 @@ class RunFolder:
         paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
         return [path for path in (*paths, self.events.parent) if path.exists()]
 
-    def write_config(
-        self,
-        config: Config,
-        hyperparameters: dict[str, Any] | None = None,
-        no_effect: Sequence[str] = (),
-    ) -> None:
-        """Save a resolved config, with the oracle's hyperparameters, and all versions."""
+    @cached_property
+    def run_id(self) -> str | None:
+        """What config.json and each .npz file of the run hold alike. Older formats have none."""
+        return read_table(self.config).get("run_id")
+
+    def write_config(self, config: Config, **records: Any) -> None:
+        """Save a resolved config, with those of the `records` that are not empty, and versions."""
+        if not self.has_iterations() and not (self.config.exists() and self.run_id):
+            self.run_id = checksum(config | {"iterations": None})
         versions = {"python": python_version(), **{name: version_of(name) for name in _PACKAGES}}
-        records = {"hyperparameters": hyperparameters, "no_effect": list(no_effect)}
-        record = {key: value for key, value in records.items() if value}
-        table = {"format_version": FORMAT_VERSION, **config, **record, "versions": versions}
+        records |= {"run_id": self.run_id, "versions": versions}
+        table = {"format_version": FORMAT_VERSION, **config}
+        table |= {key: value for key, value in records.items() if value}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
+
+    def write_arrays(self, path: Path, arrays: Mapping[str, Any]) -> None:
+        """Replace one of the run's .npz files."""
+        write_arrays(path, {**arrays, "run_id": self.run_id} if self.run_id else arrays)
+
+    def read_arrays(self, path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
+        """Read one of the run's .npz files. If it and config.json disagree, the others decide."""
+        arrays = read_arrays(path, required)
+        found = _pop_run_id(arrays)
+        if found == self.run_id:
+            return arrays
+        others = {self.equilibrium, *self.checkpoint.glob("state-*.npz")} - {path}
+        is_outvoted = any(_pop_run_id(read_arrays(other)) == self.run_id for other in others)
+        raise damaged(path if is_outvoted else self.config, "it belongs to another run")
 
     def require_run(self) -> None:
         """Refuse a folder that is not a run."""
@@ -133,7 +150,7 @@ class RunFolder:
         for population, strategies in added.strategies.items():
             for k, strategy in enumerate(strategies):
                 arrays |= to_arrays(_strategy_name(population, k), strategy)
-        write_arrays(self.strategies(iteration), arrays)
+        self.write_arrays(self.strategies(iteration), arrays)
 
     def read_added(self, history: list[Row]) -> Iterator[Added]:
         """What each iteration added, of those that added anything. Files are read one at a time."""
@@ -143,7 +160,7 @@ class RunFolder:
             grown = {i: new - old for i, (old, new) in enumerate(sizes) if new > old}
             if grown:
                 path = self.strategies(row["iteration"])
-                arrays = read_arrays(path)
+                arrays = self.read_arrays(path)
                 try:
                     strategies = {
                         i: [from_arrays(_strategy_name(i, k), arrays) for k in range(count)]
@@ -173,12 +190,18 @@ class RunFolder:
 
     def read_memory(self, iteration: int) -> dict[str, np.ndarray]:
         """The state of `iteration`, or of the last one if the run has gone on since."""
-        return read_arrays(max([self.state(iteration), *self.checkpoint.glob("state-*.npz")]))
+        return self.read_arrays(max([self.state(iteration), *self.checkpoint.glob("state-*.npz")]))
 
-    def write_profile(self, iteration: int, profile: Profile) -> None:
-        """Replace equilibrium.npz, which commits the iteration."""
-        arrays = {**profile.arrays(), "iteration": iteration, **profile.shared_arrays()}
-        write_arrays(self.equilibrium, arrays)
+    def write_profile(self, row: Row, profile: Profile) -> None:
+        """Replace equilibrium.npz, which commits the iteration of `row`."""
+        figures = {key: row[key] for key in ("iteration", "regret")}
+        self.write_arrays(
+            self.equilibrium, {**profile.arrays(), **figures, **profile.shared_arrays()}
+        )
+
+
+def _pop_run_id(arrays: dict[str, np.ndarray]) -> str | None:
+    return str(arrays.pop("run_id")) if "run_id" in arrays else None
 
 
 def _strategy_name(population: int, k: int) -> str:
@@ -218,13 +241,15 @@ def load_iteration(
     folder: RunFolder, saved: Layer, history: list[Row] | None = None, game: AnyGame | None = None
 ) -> Result:
     """The last whole iteration, for a caller who has the config, and perhaps the history."""
-    arrays = read_arrays(folder.equilibrium, ("iteration", "walls"))
+    arrays = folder.read_arrays(folder.equilibrium, ("iteration", "walls"))
     mismatch = damaged(folder.equilibrium, "its arrays do not fit together")
     is_finite = all(np.isfinite(a).all() for a in arrays.values() if a.dtype.kind == "f")
     last = arrays["iteration"]
     if not is_finite or (arrays["walls"].ndim, last.shape, last.dtype.kind) != (2, (), "i"):
         raise mismatch
     rows = history or folder.read_history(int(last))
+    if "regret" in arrays and not np.array_equal(arrays["regret"], rows[-1]["regret"]):
+        raise damaged(folder.history, f"its regret at iteration {last} is not that of this run")
     try:
         kind = next(own for own in PROFILES.values() if own.marker in arrays)
         profile = kind.from_arrays(arrays, partial(folder.read_mixtures, rows))

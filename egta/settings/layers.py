@@ -29,7 +29,10 @@ SCALARS = (
 GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS)
 # What config.json records beside the settings.
-_RECORDS = ("format-version", "versions", "hyperparameters", "no-effect")
+_RECORDS = (
+    *("format-version", "versions", "run-id", "no-effect"),
+    *("hyperparameters", "hyperparameter-changes", "checksums"),
+)
 PATH_OPTIONS = ("map", "out", "save-dir", "tensorboard-log")
 
 
@@ -42,12 +45,16 @@ class Layer:
         resolved: whether it is a run's config.json, which spells out every default.
         hyperparameters: those that such a file records.
         no_effect: the settings that it records as having no effect on the run.
+        hyperparameter_changes: where it records that later best responses trained differently.
+        checksums: those that it records of settings that were given as objects.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     resolved: bool = False
     hyperparameters: dict[str, Any] | None = None
     no_effect: Sequence[str] = ()
+    hyperparameter_changes: Sequence[dict[str, Any]] = ()
+    checksums: Mapping[str, str | None] = field(default_factory=dict)
 
 
 def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer:
@@ -150,4 +157,20 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
     no_effect = records.get("no-effect", [])
     if not isinstance(no_effect, list):
         raise InputError(f"{path} is damaged: its no_effect is not a list")
-    return Layer(migrate(layer.values, version), "format-version" in records, recorded, no_effect)
+    changes = records.get("hyperparameter-changes", [])
+    if not isinstance(changes, list) or not all(map(_is_change, changes)):
+        raise InputError(f"{path} is damaged: its hyperparameter_changes are malformed")
+    checksums = records.get("checksums", {})
+    if not isinstance(checksums, dict) or not all(
+        isinstance(checksum, str | None) for checksum in checksums.values()
+    ):
+        raise InputError(f"{path} is damaged: its checksums are malformed")
+    values = migrate(layer.values, version)
+    return Layer(values, "format-version" in records, recorded, no_effect, changes, checksums)
+
+
+def _is_change(entry: object) -> bool:
+    match entry:
+        case {"iteration": int(), "population": int(), "values": dict()}:
+            return True
+    return False

@@ -1,6 +1,7 @@
 """Format versions, and the migrations that keep an older run as it was.
 
-The SB3 oracle's side of this is in `oracles/deep/legacy.py`.
+The SB3 oracle's side of this is in `oracles/deep/legacy.py`. Format 4 has the settings of format 3,
+and adds only records, which `egta/runs/` reads as absent in an older run.
 """
 
 from contextlib import suppress
@@ -10,7 +11,7 @@ from mfg_envs import InputError, make_game
 from mfg_envs.envs.layout import Layout, layout_of
 from mfg_envs.games.kinds import rules_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DAMPED_SOLVERS = ("regularized-rd", "surrogate-rd")  # those with the option `inertia`
 _DEEP_ORACLES = ("ppo", "dqn", "a2c", "sac", "td3", "maskable-ppo", "qrdqn", "oracles:SB3Oracle")
 

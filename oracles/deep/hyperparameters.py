@@ -1,5 +1,6 @@
 """Checking SB3 hyperparameters against the algorithm's own signature."""
 
+import copy
 import importlib
 import inspect
 import math
@@ -7,6 +8,8 @@ import re
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, brief, flag, number, whole
@@ -25,6 +28,7 @@ _AT_LEAST_ONE = (
 )
 _OPTIONAL_NUMBERS = ("target_kl", "clip_range_vf")
 _OF_THE_POLICY = ("log_std_init", "net_arch", "activation_fn")
+_SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf", "delta_std")
 MAX_LAYERS = 100
 # The options whose class may be given by its bare name, and the module to look it up in.
 _TORCH_MODULES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
@@ -136,7 +140,7 @@ def require_room(settings: dict[str, Any], n_envs: int, inputs: int, outputs: in
 
 
 def effective_hyperparameters(
-    algorithm: Callable[..., Any], settings: dict[str, Any], model: Any
+    algorithm: Callable[..., Any], settings: dict[str, Any], model: Any, steps: int
 ) -> Any:
     """Return all that `model` was built with, SB3's defaults included, as JSON values."""
     accepted = hyperparameter_names(algorithm)
@@ -148,7 +152,20 @@ def effective_hyperparameters(
         **(values.get("policy_kwargs") or {}),
         **{name: getattr(model.policy, name) for name in built if hasattr(model.policy, name)},
     }
-    return _for_json({"algorithm": algorithm, "n_envs": model.n_envs, **values})
+    if hasattr(model, "lr_schedule"):
+        values["initial_learning_rate"] = float(f"{model.lr_schedule(1.0):.6g}")
+    return _for_json({"algorithm": algorithm, "steps": steps, "n_envs": model.n_envs, **values})
+
+
+def with_schedules_sampled(given: dict[str, Any]) -> dict[str, Any]:
+    """Replace each schedule by its values, which say all that matters of it."""
+    progress = np.linspace(1, 0, 1000, endpoint=False).tolist()
+    # Single precision hides the last digits, which may differ on another machine.
+    return given | {
+        name: np.array([schedule(remaining) for remaining in progress], dtype=np.float32)
+        for name, schedule in copy.deepcopy(given).items()
+        if name in _SCHEDULES and callable(schedule)
+    }
 
 
 def _for_json(value: Any) -> Any:

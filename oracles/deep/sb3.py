@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,7 @@ from oracles.deep.hyperparameters import (
     effective_hyperparameters,
     hyperparameter_names,
     require_room,
+    with_schedules_sampled,
 )
 from oracles.protocol import Reply
 
@@ -41,6 +43,13 @@ CURRENT_RECIPE = 3
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
+
+
+@dataclass(frozen=True)
+class DeepReply(Reply):
+    """A best response, with the hyperparameters that it was trained with."""
+
+    hyperparameters: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 class SB3Oracle:
@@ -226,7 +235,11 @@ class SB3Oracle:
                 settings["mirrored_sampling"] = for_mirrored_sampling(
                     settings, self._hyperparameters
                 )
-            return effective_hyperparameters(self._algorithm, settings, model)
+            return effective_hyperparameters(self._algorithm, settings, model, self._budget)
+
+    def given_hyperparameters(self) -> dict[str, Any]:
+        """Return the algorithm and the user's hyperparameters, for a run to take checksums of."""
+        return {"algorithm": self._algorithm, **with_schedules_sampled(self._hyperparameters)}
 
     def best_response(
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
@@ -245,7 +258,7 @@ class SB3Oracle:
         with torch_scope.sb3_scope(self._threads):
             saved = self._weights.get(population, {})
             is_mirrored = self._may_mirror(envs) and exploration.is_due(saved, envs.task)
-            model, setup, _ = self._build(envs, seed, saved, is_mirrored)
+            model, setup, settings = self._build(envs, seed, saved, is_mirrored)
             with self._callbacks.for_response(name, setup) as callbacks:
                 curves, progress = self._train(model, envs, callbacks, saved, is_mirrored)
             policy = setup.greedy_policy(model)
@@ -257,7 +270,8 @@ class SB3Oracle:
             self._save_dir.mkdir(parents=True, exist_ok=True)
             model.save(self._save_dir / f"{name}.zip")
             setup.save_scaling(self._save_dir / f"{name}.zip")
-        return Reply(policy, int(model.num_timesteps), curves, preferences)
+        used = effective_hyperparameters(self._algorithm, settings, model, self._budget)
+        return DeepReply(policy, int(model.num_timesteps), curves, preferences, used)
 
     def _train(
         self,
