@@ -56,9 +56,11 @@ def test_hparams_has_what_sb3_trained_with_and_sorts_by_every_column(tmp_path):
     ask = hparams_of(tmp_path, RUNS)
     assert sorted_by(ask, "game.horizon") == [("exact", 3), ("ppo", 10), ("dqn", None)]
     assert sorted_by(ask, "game.horizon (text)")[0] == ("dqn", "inf")
-    assert sorted_by(ask, "oracle.steps") == [("ppo", 5000), ("dqn", 20_000), ("exact", None)]
-    assert sorted_by(ask, "oracle.initial_learning_rate")[:2] == [("dqn", 0.001), ("ppo", 0.006)]
-    assert sorted_by(ask, "oracle.vf_coef")[0] == ("ppo", 0.5)  # SB3's own default
+    assert sorted_by(ask, "oracle.steps")[0] == ("dqn", 20_000)
+    assert sorted_by(ask, "trained_with.steps") == [("ppo", 5000), ("dqn", 20_000), ("exact", None)]
+    rates = sorted_by(ask, "trained_with.initial_learning_rate")
+    assert rates[:2] == [("dqn", 0.001), ("ppo", 0.006)]
+    assert sorted_by(ask, "trained_with.vf_coef")[0] == ("ppo", 0.5)  # SB3's own default
     table = ask("/session_groups", allowedStatuses=["STATUS_UNKNOWN"], sliceSize=9)
     columns = {column for row in table["sessionGroups"] for column in row["hparams"]}
     for column in columns:

@@ -23,7 +23,7 @@ _SCALARS = (
     *("rollouts", "surrogate_error", "surrogate_baseline_error", "capture", "reference_distance"),
 )
 # The settings that are text in every run.
-_NAMES = (*CATALOGS, "method", "start", "oracle.algorithm")
+_NAMES = (*CATALOGS, "method", "start")
 # HPARAMS opens with five settings.
 _FIRST_SETTINGS = ("oracle", "seed", "game", "solver", "method")
 _METRICS = {"egta/regret": "regret", "egta/regret_high": "if estimated: 95% high"}
@@ -54,9 +54,8 @@ def _hparam_values(config: Config, hyperparameters: dict[str, Any]) -> dict[str,
     TensorBoard can neither sort nor filter a column that mixes types. Another run may have a number
     where this one has text, such as "auto", so text gets a column of its own, and true is 1.
     """
-    trained_with = {f"oracle.{key}": value for key, value in flatten(hyperparameters).items()}
     values: dict[str, float | str] = {}
-    for key, value in [*flatten(config).items(), *trained_with.items()]:
+    for key, value in flatten(config | {"trained_with": hyperparameters}).items():
         if isinstance(value, int | float):
             values[key] = float(value)
         elif value is not None:
