@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 
 from egta.profiles.base import Arrays, ReadMixtures
-from egta.profiles.tabular import TabularProfile
+from egta.profiles.tabular import TabularProfile, require_recorded
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import InputError, warn
 from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
 
 
@@ -38,6 +38,18 @@ class StationaryProfile(TabularProfile):
             raise ValueError
         mean_field = StationaryMeanField(states, policy, chatter)
         return cls(policy, mean_field, layout, outcomes=cls.read_outcomes(arrays))
+
+    def _require_same_score(self, rules: Any, row: dict[str, Any]) -> None:
+        """Which of several invariant distributions is reached is no part of the solution."""
+        try:
+            super()._require_same_score(rules, row)
+        except InputError:
+            require_recorded(rules, self.mean_field, row)
+            warn(
+                "the policy now leads to another invariant distribution than the run recorded. "
+                "Either the game's initial distribution has changed, or the run is of format 3, "
+                "which ignored moves rarer than 1e-13"
+            )
 
     def caveat(self) -> str:
         return "" if self.mean_field.chatter is None else f"The population {CHATTER}."

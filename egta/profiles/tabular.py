@@ -79,15 +79,10 @@ class TabularProfile(Profile):
         if getattr(rules, "policy_shape", None) != self.policy.shape:
             raise changed("its horizon, populations, states or actions differ")
         require_allowed(self.policy, rules.allowed, "the game has changed: the solved policy")
-        evaluation = Evaluation(rules, induce(rules, self.policy))
-        score = evaluation.score
-        recorded = [row["regret"], *row.get("values", score.values)]
-        slack = rules.n_populations * evaluation.frozen.return_rounding()
-        if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=slack):
-            raise changed(
-                f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; its "
-                f"value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g}"
-            )
+        self._require_same_score(rules, row)
+
+    def _require_same_score(self, rules: Rules, row: dict[str, Any]) -> None:
+        require_recorded(rules, induce(rules, self.policy), row)
 
     def rollout(self, rules: Rules, players: int, seed: int) -> Rollout:
         rng = np.random.default_rng(seed)
@@ -165,6 +160,19 @@ class TabularProfile(Profile):
             allowed = [_within_mask(expand(table, shape[-1]), rules.mask(i)) for table in tables]
             mixtures.append(([compact(p, shape[-1]) for p in allowed], np.eye(len(tables))[0]))
         return mixtures
+
+
+def require_recorded(rules: Rules, mean_field: MeanField, row: dict[str, Any]) -> None:
+    """Raise `changed` unless `mean_field` has the regret and the values of the history's `row`."""
+    evaluation = Evaluation(rules, mean_field)
+    score = evaluation.score
+    recorded = [row["regret"], *row.get("values", score.values)]
+    slack = rules.n_populations * evaluation.frozen.return_rounding()
+    if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=slack):
+        raise changed(
+            f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; its "
+            f"value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g}"
+        )
 
 
 def _plain(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
