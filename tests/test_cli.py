@@ -71,7 +71,7 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
         log.Tags()["scalars"]
     )
     charts = sorted(log.Tags()["scalars"] + log.Tags()["images"])
-    assert [tag.rpartition("_")[2] for tag in charts[:3]] == ["regret", "capture", "crowd"]
+    assert [tag.rpartition("_")[2] for tag in charts[:4]] == ["regret", "steps", "capture", "crowd"]
     assert "egta/regret/population_0" not in charts
     steps = [event.step for event in log.Scalars("population_0/rollout/ep_rew_mean")]
     assert steps == sorted(set(steps))
@@ -82,12 +82,6 @@ def test_the_default_job_learns_and_tensorboard_shows_it(tmp_path):
         content[metadata.SESSION_START_INFO_TAG]
     )
     assert (session.hparams["oracle"].string_value, session.group_name) == ("ppo", "")
-    columns = metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG])
-    assert [column.name for column in columns.hparam_infos if column.differs][:2] == [
-        "oracle",
-        "seed",
-    ]
-    assert columns.metric_infos[0].name.tag == "egta/regret"
 
 
 def test_an_exact_run_never_loads_torch(tmp_path):

@@ -63,6 +63,9 @@ def test_hparams_has_what_sb3_trained_with_and_sorts_by_every_column(tmp_path):
     assert sorted_by(ask, "trained_with.vf_coef")[0] == ("ppo", 0.5)  # SB3's own default
     table = ask("/session_groups", allowedStatuses=["STATUS_UNKNOWN"], sliceSize=9)
     columns = {column for row in table["sessionGroups"] for column in row["hparams"]}
+    for order in (RUNS, reversed(RUNS)):
+        listed = hparams_of(tmp_path, order)("/experiment")["hparamInfos"]
+        assert {column["name"] for column in listed} == columns
     for column in columns:
         values = [value for _, value in sorted_by(ask, column) if value is not None]
         assert values == sorted(values)
@@ -70,7 +73,7 @@ def test_hparams_has_what_sb3_trained_with_and_sorts_by_every_column(tmp_path):
 
 def test_regret_is_also_logged_against_env_steps(tmp_path):
     job = {"game": "chasing", "size": 3, "horizon": 2, "iterations": 2}
-    tag = "0_overview/4_regret_by_env_steps"
+    tag = "0_overview/1_regret_by_env_steps"
     history = egta.train(tmp_path / "ppo", oracle={"steps": 100}, **job).history
     logged = events(tmp_path / "ppo").Scalars(tag)
     assert [event.step for event in logged] == [0, 300, 600]

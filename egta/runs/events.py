@@ -6,9 +6,7 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.plugins.hparams import metadata
 from tensorboard.plugins.hparams import summary_v2 as hp
-from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from egta.methods.base import Record, is_estimate, meets
@@ -16,7 +14,6 @@ from egta.profiles.base import Profile
 from egta.runs.crowd_image import crowd_png
 from egta.settings.config import Config, flatten
 from egta.settings.options import CATALOGS
-from mfg_envs.inputs import names
 
 _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
@@ -24,9 +21,6 @@ _SCALARS = (
 )
 # The settings that are text in every run.
 _NAMES = (*CATALOGS, "method", "start")
-# HPARAMS opens with five settings.
-_FIRST_SETTINGS = ("oracle", "seed", "game", "solver", "method")
-_METRICS = {"egta/regret": "regret", "egta/regret_high": "if estimated: 95% high"}
 
 
 def _encode(events: list[Any]) -> bytes:
@@ -63,31 +57,6 @@ def _hparam_values(config: Config, hyperparameters: dict[str, Any]) -> dict[str,
     return values
 
 
-def _hparams(plain: dict[str, float | str]) -> list[Any]:
-    # One run's list of columns serves all runs, so it has the options of every built-in component.
-    options = [
-        f"{kind}.{option}"
-        for kind, catalog in CATALOGS.items()
-        for factory in catalog.values()
-        for option in names.parameters(factory)
-    ]
-    columns = dict.fromkeys(
-        [*_FIRST_SETTINGS, *plain, *CATALOGS, "learning_rate", "tolerance", *options]
-    )
-    metrics = [hp.Metric(tag, display_name=name) for tag, name in _METRICS.items()]
-    experiment = hp.hparams_config_pb(list(map(hp.HParam, columns)), metrics)
-    # TensorBoard sorts columns by name, but puts first those that are marked as differing.
-    data = experiment.value[0].metadata.plugin_data
-    described = metadata.parse_experiment_plugin_data(data.content)
-    for column in described.hparam_infos[: len(_FIRST_SETTINGS)]:
-        column.differs = True
-    data.content = HParamsPluginData(
-        experiment=described, version=metadata.PLUGIN_DATA_VERSION
-    ).SerializeToString()
-    # With no trial id, TensorBoard shows the run's own name.
-    return [Event(summary=experiment), Event(summary=hp.hparams_pb(plain, trial_id=""))]
-
-
 def events_of(
     record: Record, config: Config, profile: Profile, hyperparameters: dict[str, Any] | None
 ) -> bytes:
@@ -110,7 +79,7 @@ def events_of(
     values |= {f"outcomes/{name}": series.mean() for name, series in outcomes.items()}
     events = [_scalars(step, values)]
     if step == 0 or row["env_steps"] > 0:  # an oracle that takes no steps would draw a wall at 0
-        by_cost = {f"0_overview/4_{regret_name}_by_env_steps": row["regret"]}
+        by_cost = {f"0_overview/1_{regret_name}_by_env_steps": row["regret"]}
         events.append(_scalars(row["env_steps"], by_cost))
     is_last = step >= config["iterations"] or meets(row, config["tolerance"])
     if is_last and any(len(series) > 1 for series in outcomes.values()):
@@ -130,5 +99,8 @@ def events_of(
         ]
         events.append(Event(step=step, summary=Summary(value=pictures)))
     if step == 0:
-        events += _hparams(_hparam_values(config, hyperparameters or {}))
+        # No list of columns is written: TensorBoard would use one run's list for all runs.
+        # With no trial id, it shows the run's own name.
+        session = hp.hparams_pb(_hparam_values(config, hyperparameters or {}), trial_id="")
+        events.append(Event(summary=session))
     return _encode(events)
