@@ -21,6 +21,7 @@ def panels(
         axes = figure.add_subplot(rows, columns, place, title=title, yscale="log")
         axes.spines[["top", "right"]].set_visible(False)
         axes.xaxis.get_major_locator().set_params(integer=True, nbins=5)
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
     figure.supxlabel(x_label, fontsize="medium")
     figure.supylabel(y_label, fontsize="medium")
     return figure, figure.axes

@@ -90,7 +90,7 @@ def write(
     stored = {
         **source,
         "versions": versions(peer for job in jobs for peer in job.peers),
-        "seeds": sorted({job.arguments["seed"] for job in jobs if "seed" in job.arguments}),
+        "seeds": sorted({job.arguments.get("seed", 0) for job in jobs}),
         "jobs": entries,
     }
     text = json.dumps(stored, indent=1)

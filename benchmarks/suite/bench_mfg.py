@@ -22,7 +22,7 @@ ALGORITHMS = {
 GAMES = {
     "contraction_game": ("damped fixed point", 2),
     "four_rooms_obstacles": ("OMD", 2),
-    "kinetic_congestion": ("smooth policy iteration", 50),
+    "kinetic_congestion": ("smooth policy iteration", 65),
     "lasry_lions_chain": ("OMD", 3),
     "multiple_equilibria": ("policy iteration", 2),
     "no_interaction_game": ("policy iteration", 2),

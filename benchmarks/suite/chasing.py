@@ -8,10 +8,10 @@ from benchmarks.suite.sizes import tiny_particles
 
 
 def jobs(smoke: bool) -> list[Job]:
-    arguments = {"game": "chasing-continuous", "oracle": "ppo", "seed": 0}
+    arguments = {"game": "chasing-continuous", "oracle": "ppo", "seed": 0, "iterations": 10}
     if smoke:
         arguments |= tiny_particles("ppo")
-    return [Job(particles.reported, arguments, 500)]
+    return [Job(particles.reported, arguments, 330)]
 
 
 def tables(runs: Runs) -> dict[str, str]:

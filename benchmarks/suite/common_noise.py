@@ -10,7 +10,7 @@ from benchmarks.suite.rl import oracle_jobs, oracle_table
 from benchmarks.suite.sizes import tiny_particles
 
 CLOSING = "beach-bar-closing"
-SHOCK_SECONDS = {"ppo": 310, "planner": 240}
+SHOCK_SECONDS = {"ppo": 310, "planner": 260}
 # The game and its horizon; the iterations, scenarios and planner's states; estimated seconds.
 CLOSED_FORMS = [
     ("common risk", 20, (4, 128, 4096), 90),

@@ -18,17 +18,17 @@ LEARNING_RATES = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
 
 
 def jobs(smoke: bool) -> list[Job]:
-    listed = oracle_jobs(ROOMS, 3, (6, 45, 35), smoke)
+    listed = oracle_jobs(ROOMS, 3, (1.5, 16, 16), smoke)
     size = {"iterations": 1, **SHORT} if smoke else {"iterations": 36}
     for game, needs in ((ROOMS, ()), ("maze", OPENSPIEL)):
         arguments = {"game": game, **size}
         tuned = arguments | {"learning_rates": LEARNING_RATES}
         if game != ROOMS:
-            listed.append(Job(solving.solve, arguments, 25, "exact", needs))
+            listed.append(Job(solving.solve, arguments, 4, "exact", needs))
         listed.append(Job(solving.fictitious_play, arguments, 1, "exact, in FP", needs))
         listed.append(Job(solving.tuned_mirror_descent, tuned, 2, "none: tuned OMD", needs))
     arguments = {"game": ROOMS, **(SHORT if smoke else {})}
-    return [*listed, Job(peers.openspiel_agreement, arguments, 5, peers=OPENSPIEL)]
+    return [*listed, Job(peers.openspiel_agreement, arguments, 1, peers=OPENSPIEL)]
 
 
 def tables(runs: Runs) -> dict[str, str]:

@@ -37,7 +37,8 @@ def race_jobs(game: str, smoke: bool) -> list[Job]:
     """A run of each method until its regret is at most the goal."""
     limits = {"game": game, "iterations": 5000, "tolerance": GOAL, **(TINY if smoke else {})}
     return [
-        Job(function, limits | options, 3, label) for label, (function, options) in METHODS.items()
+        Job(function, limits | options, 3.5, label)
+        for label, (function, options) in METHODS.items()
     ]
 
 

@@ -25,7 +25,7 @@ def jobs(smoke: bool) -> list[Job]:
         listed.append(Job(solving.fictitious_play, arguments, 0.1, "FP"))
         for solver in SOLVERS:
             options = {"solver": solver, "loop": "paper"}
-            listed.append(Job(solving.solve, arguments | options, 1.5, f"EGTA {solver}"))
+            listed.append(Job(solving.solve, arguments | options, 2, f"EGTA {solver}"))
     inside = {"game": LARGE_RING, "iterations": iterations, "most_steps": 5 if smoke else 1000}
     return [*listed, Job(empirical_game.subroutines, inside, 4)]
 

@@ -7,7 +7,7 @@ from scipy.stats import binom
 
 from benchmarks.harness import plots
 from benchmarks.harness.job import Job
-from benchmarks.harness.results import Runs
+from benchmarks.harness.results import Run, Runs
 from benchmarks.harness.tables import number, spread, table
 from benchmarks.measures import particles
 from benchmarks.suite.sizes import seeds, tiny_particles
@@ -40,6 +40,11 @@ def jobs(smoke: bool) -> list[Job]:
     return listed
 
 
+def _start(run: Run) -> float:
+    """The first row's true regret where that was measured, and otherwise the reported one."""
+    return run["curve"].get("true_regret", run["curve"]["regret"])[0]
+
+
 def regret_table(runs: Runs) -> str:
     """A row for each game and oracle."""
     rows = []
@@ -48,7 +53,7 @@ def regret_table(runs: Runs) -> str:
             shares = [run["regret"] / run["true_regret"] for run in group]
             regrets = [spread(group.values("true_regret")), spread(shares)]
             cost = [group.median("seconds"), group.median("simulator_steps") / 1e6]
-            rows.append([game, group.median("start"), oracle, *regrets, *cost])
+            rows.append([game, _start(of_game[0]), oracle, *regrets, *cost])
     columns = ["game", "start", "oracle", "true regret", "reported / true"]
     return table([*columns, "CPU seconds", "million simulator steps"], rows)
 
@@ -99,7 +104,7 @@ def headlines(runs: Runs) -> list[list[str]]:
     of_game = runs.where(game="linear-quadratic, dim 10")
     ppo, planner = (of_game.where(oracle=name).median("true_regret") for name in ("ppo", "planner"))
     result = (
-        f"from {number(of_game.median('start'))} to {number(planner)} with the planner, "
+        f"from {number(_start(of_game[0]))} to {number(planner)} with the planner, "
         f"and {number(ppo)} with PPO"
     )
     return [["The true regret in a linear-quadratic game of ten continuous dimensions", result]]

@@ -16,12 +16,13 @@ def jobs(smoke: bool) -> list[Job]:
     tiny = {"game_options": {"size": 3, "horizon": 2}} if smoke else {}
     ring = {"game": LARGE_RING, "rounds": 1 if smoke else 3, **tiny}
     race = {"game": LARGE_RING, "learning_rates": LEARNING_RATES, "tolerance": GOAL, **tiny}
+    chasing = ring | {"game": CHASING, "rounds": 1}
     return [
         Job(peers.mfglib_iteration, ring, 7, "MFGLib", MFGLIB),
         Job(peers.openspiel_iteration, ring, 12, "OpenSpiel", OPENSPIEL),
-        Job(peers.openspiel_iteration, ring | {"game": CHASING}, 50, "OpenSpiel", OPENSPIEL),
+        Job(peers.openspiel_iteration, chasing, 22, "OpenSpiel", OPENSPIEL),
         *(job for job in race_jobs(LARGE_RING, smoke) if job.label in ("default", "`newton`")),
-        Job(peers.mfglib_race, race, 42, "MFGLib's OMD", MFGLIB),
+        Job(peers.mfglib_race, race, 31, "MFGLib's OMD", MFGLIB),
     ]
 
 

@@ -44,10 +44,10 @@ CASES = {
     "100 x 100, the defaults": (_grid(100), 46),
     "stationary, 32 x 32": (_stationary(32), 12),
     "stationary, 64 x 64": (_stationary(64), 55),
-    "2,000 players a strategy": (_players(2000), 6),
-    "20,000 players a strategy": (_players(20_000), 15),
-    "128 scenarios": (_scenarios(128), 4),
-    "1,280 scenarios": (_scenarios(1280), 30),
+    "2,000 players a strategy": (_players(2000), 13),
+    "20,000 players a strategy": (_players(20_000), 45),
+    "128 scenarios": (_scenarios(128), 8),
+    "1,280 scenarios": (_scenarios(1280), 65),
 }
 
 

@@ -10,15 +10,15 @@ from benchmarks.suite.rl import oracle_table
 from benchmarks.suite.sizes import tiny_oracle
 
 TOLERANCE = 0.005  # of the bisection on capital
-BEACH_SECONDS = {"exact": 3, "ppo": 30, "dqn": 20}
+BEACH_SECONDS = {"exact": 1, "ppo": 25, "dqn": 25}
 
 
 def jobs(smoke: bool) -> list[Job]:
     size = {"rounds": 1, "game_options": {"points": 30}} if smoke else {"rounds": 3}
-    listed = [Job(peers.aiyagari, {"tolerance": TOLERANCE, **size}, 22, peers=("quantecon",))]
+    listed = [Job(peers.aiyagari, {"tolerance": TOLERANCE, **size}, 15, peers=("quantecon",))]
     for oracle, seconds in BEACH_SECONDS.items():
         arguments = {"game": "stationary beach-bar-1d", "oracle": oracle, "seed": 0}
-        arguments |= tiny_oracle(oracle) if smoke else {"iterations": 36}
+        arguments |= tiny_oracle(oracle) if smoke else {"iterations": 20}
         listed.append(Job(solving.solve, arguments, seconds, oracle))
     return listed
 
