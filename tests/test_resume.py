@@ -270,6 +270,15 @@ def test_the_other_kinds_of_format_3_open_act_and_resume(name, question, tmp_pat
 
 
 @pytest.mark.usefixtures("no_reports")
+def test_a_stationary_run_of_format_3_that_lost_rare_moves_resumes_with_a_note(tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "tests/data/run-v3-rare-moves", tmp_path / "run")
+    recorded = rows(folder)
+    assert cli("resume", folder, "--iterations", 5) == 0
+    assert "another invariant distribution" in capsys.readouterr().err
+    assert rows(folder)[:-1] == recorded
+
+
+@pytest.mark.usefixtures("no_reports")
 def test_format_1_keeps_its_training_recipe(stored, tmp_path, capsys):
     assert cli("train", "--config", stored / "config.json", "--out", tmp_path / "again") == 0
     config = json.loads((tmp_path / "again/config.json").read_text())

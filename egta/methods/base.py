@@ -97,10 +97,12 @@ class Method(ABC):
     Attributes:
         history: a row for each iteration done.
         evaluation: the mean field and the regret of the last one.
+        runner: its `OracleRunner`, if it has an oracle.
         reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
     evaluation: Scored
+    runner: Any = None
 
     def __init__(self, rules: Any) -> None:
         self.rules = rules
@@ -140,11 +142,6 @@ class Method(ABC):
     def strategies(self) -> list[list[Strategy]]:
         """Each population's strategy set, if the method keeps one."""
         return [[] for _ in range(self.rules.n_populations)]
-
-    @property
-    def runner(self) -> Any:
-        """The method's `OracleRunner`, or None if it has no oracle."""
-        return getattr(self, "_runner", None)
 
     def transferable(self) -> State:
         """The part of `state_dict` that another run may start from."""

@@ -59,7 +59,7 @@ class EGTA(Method):
         source: Simulator = _made(simulator, make_simulator, Simulator, "simulator")
         oracle = backend.defaults["oracle"] if oracle is None else oracle
         first_steps = backend.first_steps if self._solver.judges_strategies else None
-        self._runner = OracleRunner(self.rules, oracle, seed, first_steps)
+        self.runner = OracleRunner(self.rules, oracle, seed, first_steps)
         pooling = self._loop.pooling if self._solver.takes_regions else None
         self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)
         if self.empirical.max_columns is None:
@@ -69,12 +69,12 @@ class EGTA(Method):
                 "this solver needs exact payoffs, which are sampled: use the solver surrogate-rd"
             )
         soft = self._loop.soft and self._solver.takes_soft_strategies
-        self._backend = backend(self.empirical, self._runner, soft, source.planner)
+        self._backend = backend(self.empirical, self.runner, soft, source.planner)
         components.reset(self._solver)
 
     @property
     def usual_iterations(self) -> int:
-        return self._backend.adaptive_iterations if self._runner.budget else USUAL_ITERATIONS
+        return self._backend.adaptive_iterations if self.runner.budget else USUAL_ITERATIONS
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
@@ -92,11 +92,11 @@ class EGTA(Method):
             if is_new.any():
                 added.strategies[i] = list(compress(strategies, is_new))
         self._weights = self._target = self.empirical.weights_of(shares)
-        self._runner.take_over(start.memory)
+        self.runner.take_over(start.memory)
         return added
 
     def transferable(self) -> State:
-        return self._runner.transferable()
+        return self.runner.transferable()
 
     def unused_settings(self) -> list[str]:
         unused = [*self._backend.unused_settings()]
@@ -146,10 +146,10 @@ class EGTA(Method):
         for i, shares in enumerate(self.empirical.shares(found)):
             n_new = len(record.added.strategies.get(i, ()))
             new_weight = shares[len(shares) - n_new :].sum()
-            self._runner.note_weight(i, new_weight, self._backend.useful_weight)
+            self.runner.note_weight(i, new_weight, self._backend.useful_weight)
 
     def _seed(self, iteration: int, stream: int) -> int:
-        return seeds.derive(self._runner.seed, iteration, stream)
+        return seeds.derive(self.runner.seed, iteration, stream)
 
     def _add_uniform(self) -> None:
         for population, uniform in enumerate(self._backend.uniform()):

@@ -27,7 +27,7 @@ class FictitiousPlay(Method):
 
     def __init__(self, game: AnyGame, oracle: Oracle | str, seed: int) -> None:
         super().__init__(rules_of(game))
-        self._runner = OracleRunner(self.rules, oracle, seed)
+        self.runner = OracleRunner(self.rules, oracle, seed)
 
     def _begin(self, record: Record) -> None:
         self._average = induce(self.rules, self.rules.uniform_policy())
@@ -35,7 +35,7 @@ class FictitiousPlay(Method):
     def _advance(self, record: Record) -> None:
         rules = self.rules
         share = 1 / (record.row["iteration"] + 1)
-        responses = respond(self._runner, self.evaluation, record)
+        responses = respond(self.runner, self.evaluation, record)
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
         latest = np.array([expand(response, rules.n_actions) for (response,) in responses])
@@ -63,14 +63,14 @@ class FictitiousPlay(Method):
             "states": self._average.states,
             "occupancy": occupancy,
             **({"policy": self._average.policy} if hasattr(self._average, "policy") else {}),
-            **self._runner.state_dict(),
+            **self.runner.state_dict(),
         }
 
     def _load(self, state: State, added: Iterable[Added]) -> None:
         self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
         if "policy" in state:  # a stationary mean field keeps it
             self._average = induce(self.rules, state["policy"])
-        self._runner.load_state_dict(state)
+        self.runner.load_state_dict(state)
 
 
 class _EqualWeights(Solver):

@@ -82,6 +82,18 @@ class Profile(ABC):
     def require_same_game(self, rules: Any, row: dict[str, Any]) -> None:
         """Raise `changed` if `rules` are not those that were solved. `row` is the last one."""
 
+    def has_policy_of(self, other: Self) -> bool:
+        """Whether the two policies are known to be the same, up to rounding."""
+        return False
+
+    def has_outcomes_of(self, other: Self) -> bool:
+        """Whether the two have the same outcomes, up to rounding, in any units."""
+        return self.outcomes.keys() == other.outcomes.keys() and all(
+            np.abs(table - other.outcomes[name]).max()
+            <= 1e-6 * np.ptp(table) + 1e-12 * np.abs(table).max()
+            for name, table in self.outcomes.items()
+        )
+
     @abstractmethod
     def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
         """Let `players` of each population play the policy. They are the mean field."""

@@ -84,6 +84,11 @@ class TabularProfile(Profile):
     def _require_same_score(self, rules: Rules, row: dict[str, Any]) -> None:
         require_recorded(rules, induce(rules, self.policy), row)
 
+    def has_policy_of(self, other: Self) -> bool:
+        gaps = np.abs(self.policy - other.policy).sum(axis=-1)
+        shares = self.mean_field.states[:, : gaps.shape[1]]
+        return bool((shares * gaps).sum(axis=-1).max() < 1e-6)
+
     def rollout(self, rules: Rules, players: int, seed: int) -> Rollout:
         rng = np.random.default_rng(seed)
         start_draws = rng.random((rules.n_populations, players))

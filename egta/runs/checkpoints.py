@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from egta.methods.base import Method, Record, Row
-from egta.profiles.base import Profile
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place
@@ -66,24 +65,19 @@ class Checkpoints:
         except (KeyError, IndexError, TypeError, ValueError) as error:
             fault = f"its settings, history and checkpoint do not fit together ({error})"
             raise damaged(self.folder.path, fault) from None
-        self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
-        self._update_outcomes(saved._origin.profile, saved.history[-1])
+        profile = self.method.profile()
+        if not profile.has_policy_of(saved._origin.profile):
+            self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
+        # Edited outcomes are stored again, since no solution depends on them.
+        if saved._origin.profile.outcomes and not profile.has_outcomes_of(saved._origin.profile):
+            self.folder.write_profile(saved.history[-1], profile)
         return int(state["events_offset"]), state["events"].tobytes()
-
-    def _update_outcomes(self, saved: Profile, row: Row) -> None:
-        """Store the game's outcomes again if they have been edited. No solution depends on them."""
-        if saved.outcomes:  # so a run of an older format is left as it is
-            now = self.method.profile()
-            is_same = now.outcomes.keys() == saved.outcomes.keys() and all(
-                np.allclose(now.outcomes[name], old) for name, old in saved.outcomes.items()
-            )
-            if not is_same:
-                self.folder.write_profile(row, now)
 
     def _require_same_regret(self, was: Row, now: Row) -> None:
         # Networks round differently on another CPU, so an estimate may move within its interval.
         slack = max(row.get("regret_high", 0) - row.get("regret_low", 0) for row in (was, now))
-        if not math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=1e-6 + slack):
+        slack += 1e-12 * np.abs(now["values"]).sum()
+        if not math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=slack):
             raise InputError(
                 f"{self.folder.path} is damaged, or its game has changed: "
                 f"its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}"
