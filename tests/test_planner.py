@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from scipy import stats
 
 import egta
 import mfg_envs
 import oracles
 from benchmarks import truth
+from examples.charging import Charging
 from examples.crowd_motion import CrowdMotion
 from examples.execution import Execution
 from examples.savings import Savings
@@ -17,7 +18,7 @@ from mfg_envs.engine import record_episodes
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import strategy_from_arrays
 from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.simulation import FrozenParticleGame, Players, pure
+from mfg_envs.particles.simulation import FrozenParticleGame, Players, play, pure
 from oracles.planner.noise import ReplayedGenerator
 from oracles.planner.regression import Basis
 from tests.helpers import tiny
@@ -77,6 +78,53 @@ def test_discrete_actions_match_backward_induction():
     score = egta.evaluate(table, table.uniform_policy())
     gain = ours.rewards.sum(axis=1).mean() - crowd.rewards.sum(axis=1).mean()
     assert gain == pytest.approx(score.regret, rel=0.1)
+
+
+def test_no_step_with_discrete_actions_strays_to_states_whose_value_is_unknown():
+    """The crowd charges slowly throughout. At flat prices, a step may put off all charging."""
+    game = Charging(valley_depth=0, car_load=0, unit=0.04)
+    rules = ParticleRules(game)
+    slowly = oracles.Network([(np.zeros((3, rules.observation_size)), [0, 1, 0])], output="argmax")
+    frozen = FrozenParticleGame(rules, play(rules, [pure(slowly)], 2000, (0,)))
+    usual = frozen.value(pure(slowly), 0, 2000, (1,))
+    for seed in range(2):
+        planner = oracles.make_oracle("planner", states=2048)
+        reply = planner.best_response(game, frozen.played, seed=seed)
+        for strategy in (reply.policy, *reply.soft):
+            assert frozen.value(pure(strategy), 0, 2000, (1,)) > usual - 0.01
+
+
+def test_a_soft_step_moves_players_between_choices_that_are_nearly_as_good():
+    """Half take each of two choices that differ by 0.001. A third choice is far worse."""
+    game = walk(
+        horizon=1,
+        action_space=Discrete(3),
+        reward=lambda t, states, actions, *_: np.array([0, 0.001, -0.01])[actions],
+        move=lambda t, states, *_: states,
+    )
+    states = np.random.default_rng(0).normal(size=(1, 2, 4000, 1))
+    crowd = Rollout(states, np.arange(4000).reshape(1, 1, -1) % 2, np.zeros((1, 1, 4000)))
+    reply = oracles.make_oracle("planner", states=1024).best_response(game, crowd)
+    rng = np.random.default_rng(0)
+    shares = [
+        np.bincount(soft.act(ParticleRules(game), 0, states[0, 0], 0, rng), minlength=3) / 4000
+        for soft in reply.soft
+    ]
+    assert 0.8 < shares[0][1] < 0.95 < shares[1][1]
+    assert max(share[2] for share in shares) < 0.001
+
+
+def test_drawn_actions_are_fair_for_each_player_and_spread_over_all():
+    rules = ParticleRules(walk(action_space=MultiDiscrete([3, 2])))
+    rng = np.random.default_rng(0)
+    weights = rng.random((500, 5))
+    chances = np.hstack([part / part.sum(axis=1, keepdims=True) for part in rules.parts(weights)])
+    draws = np.array([rules.indicators(rules.draw(weights, rng)) for _ in range(1000)])
+    assert np.abs(draws.mean(axis=0) - chances).max() < 0.08
+    both = (draws[..., 0] * draws[..., 3]).mean(axis=0)
+    assert np.abs(both - chances[:, 0] * chances[:, 3]).max() < 0.08
+    independent = np.sqrt((chances * (1 - chances)).sum(axis=0))
+    assert (draws.sum(axis=1).std(axis=0) < 0.75 * independent).all()
 
 
 @pytest.mark.parametrize("unit", [1, 3000, 0.001])

@@ -7,7 +7,7 @@ from benchmarks.suite.sizes import seeds
 
 __all__ = ["failures", "jobs", "tables"]
 
-SECONDS = {"ppo": 200, "planner": 200}
+SECONDS = {"ppo": 200, "planner": 90}
 
 
 def jobs(smoke: bool) -> list[Job]:

@@ -13,15 +13,17 @@ from oracles.planner.search import Search
 # proportion to the oracle's.
 _STEPS_PER_STATE = 8
 _LEAST_STATES = 256  # at each time
-_LEAST_DISCRETE_STATES = 1024  # which cost less, and must show where the best choice changes
 _MOST_STATES = 2048
 _THOROUGH_STATES = 8192
 
 
 def scoring_states(env_steps: int, rules: ParticleRules) -> int:
     """The states that the planner samples at each time, to score a response of `env_steps`."""
-    least = _LEAST_DISCRETE_STATES if rules.is_discrete else _LEAST_STATES
-    return int(np.clip(env_steps // (_STEPS_PER_STATE * rules.horizon), least, _MOST_STATES))
+    if rules.is_discrete:  # a state costs less, and every pass spreads its states widely
+        return _MOST_STATES
+    return int(
+        np.clip(env_steps // (_STEPS_PER_STATE * rules.horizon), _LEAST_STATES, _MOST_STATES)
+    )
 
 
 def plan(

@@ -96,8 +96,9 @@ class RadialPolicy:
 
     Attributes:
         steps: the function for each time.
-        output: "clip" if its outputs are a continuous action. For discrete actions, "argmax", or
-            "probabilities" if its positive outputs are proportional to those.
+        output: "clip" if its outputs are a continuous action. For discrete actions, "argmax",
+            "softmax" if they are logits, or "probabilities" if the positive ones are in proportion
+            to those.
     """
 
     steps: list[RadialFunction]
@@ -118,6 +119,11 @@ class RadialPolicy:
         outputs = self.steps[t](states)
         if self.output == "clip":
             return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
+        if self.output == "softmax":
+            parts = [
+                np.exp(part - part.max(axis=1, keepdims=True)) for part in rules.parts(outputs)
+            ]
+            return rules.draw(np.hstack(parts), rng)
         if self.output == "probabilities":  # the Gumbel-max trick
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
         return rules.choose(outputs)

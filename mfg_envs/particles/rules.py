@@ -24,6 +24,11 @@ _BOUND_SLACK = 1e-6
 _LEAST_START = 1000
 
 
+def _increment(k: int) -> float:
+    """The k-th metallic mean. The first is the golden ratio, whose multiples spread most evenly."""
+    return (k + 1 + math.sqrt((k + 1) ** 2 + 4)) / 2
+
+
 class ParticleRules:
     """Every call of a particle game's own methods goes through here.
 
@@ -73,6 +78,21 @@ class ParticleRules:
         """The discrete actions that take the choice with the highest score in each part."""
         chosen = np.column_stack([own.argmax(axis=1) for own in self.parts(scores)])
         return chosen.reshape(-1, *self.action_shape)
+
+    def draw(self, weights: Floats, rng: np.random.Generator) -> NDArray[Any]:
+        """Discrete actions, with each part drawn in proportion to its `weights` (n, outputs).
+
+        Players with similar weights get evenly spread draws, as in Array-RQMC. Each has the right
+        distribution, and the share of them who take an action has far less noise.
+        """
+        chosen = []
+        for k, part in enumerate(self.parts(weights)):
+            thresholds = part.cumsum(axis=1)[:, :-1] / part.sum(axis=1, keepdims=True)
+            order = thresholds.sum(axis=1).argsort(kind="stable")
+            uniforms = np.empty(len(part))
+            uniforms[order] = (rng.random() + np.arange(len(part)) * _increment(k)) % 1
+            chosen.append((thresholds <= uniforms[:, None]).sum(axis=1))
+        return np.column_stack(chosen).reshape(-1, *self.action_shape)
 
     def indicators(self, actions: NDArray[Any]) -> Floats:
         """(n, outputs): discrete `actions`, with each part one-hot."""

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.radial import RadialFunction
@@ -28,22 +27,23 @@ _SOFT_RADIUS = 0.2
 _STEP_LENGTHS = (1.0, 0.4, 0.0)
 _SOFT_LENGTHS = (0.04, 0.15, 0.5)
 # Discrete actions.
-_SOFT_STEP_SIZES = (0.5, 2.0)  # for advantages of standard deviation 1
+_SOFT_STEP_SIZES = (1.0, 4.0, 16.0)  # for advantages of standard deviation 1 under the policy
+_LEAST_PROBABILITY = 1e-3
 
 
 class Improver(ABC):
     """What the planner does with one kind of action.
 
     Attributes:
-        output, soft_output: those of a `RadialPolicy`, for greedy and for soft functions.
-        pass_shares: the share of a search's states that each of its passes samples.
-        cells: the most cells of a basis, unless the search is thorough.
+        output, imitation_output, soft_output: those of a `RadialPolicy` whose functions come from
+            `improve`, `imitate` and `soften`.
+        has_trust_region: whether a local step keeps each action near the one that it improves.
     """
 
     output: str
+    imitation_output: str
     soft_output: str
-    pass_shares: tuple[float, ...]
-    cells: int
+    has_trust_region: bool
 
     def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
         self._rules = rules
@@ -82,10 +82,9 @@ class DiscreteImprover(Improver):
     """
 
     output = "argmax"
-    soft_output = "probabilities"
-    # Where the best choice changes, the value has a kink, which takes a fine basis to fit.
-    pass_shares = (0.5, 1.0, 1.0)
-    cells = 512
+    imitation_output = "probabilities"
+    soft_output = "softmax"
+    has_trust_region = False
 
     def random(self, count: int) -> Any:
         return self._rules.uniform_actions(count, self._rng)
@@ -120,23 +119,27 @@ class DiscreteImprover(Improver):
         return basis.regression()(self._advantages(q, actions, ascends=True))
 
     def soften(self, basis: Basis, q: QFunction, current: RadialFunction) -> list[RadialFunction]:
-        """Steps of mirror descent."""
+        """Steps of mirror descent, as logits.
+
+        The advantages are scaled by their spread among the actions that are played. So near an
+        equilibrium, a step still moves players between actions that are nearly as good.
+        """
         rules = self._rules
         fit = basis.regression()
-        probabilities = current(basis.states).clip(1e-3)
-        drawn = rules.choose(np.log(probabilities) + self._rng.gumbel(size=probabilities.shape))
-        advantages = fit(self._advantages(q, drawn))(basis.states)
-        advantages /= advantages.std() or 1
-        logits = [np.log(probabilities) + size * advantages for size in _SOFT_STEP_SIZES]
-        return [fit(np.hstack([softmax(own, 1) for own in rules.parts(z)])) for z in logits]
+        imitated = rules.parts(current(basis.states).clip(_LEAST_PROBABILITY))
+        probabilities = np.hstack([part / part.sum(axis=1, keepdims=True) for part in imitated])
+        values = fit(self._advantages(q, rules.draw(probabilities, self._rng)))(basis.states)
+        means = np.column_stack([part.sum(axis=1) for part in rules.parts(probabilities * values)])
+        advantages = values - means.repeat(rules.choices, axis=1)
+        advantages /= np.sqrt((probabilities * advantages**2).sum(axis=1).mean()) or 1
+        return [fit(np.log(probabilities) + size * advantages) for size in _SOFT_STEP_SIZES]
 
 
 class ContinuousImprover(Improver):
     """Random search finds each state's best region, and Gauss-Newton steps polish the fit."""
 
-    output = soft_output = "clip"
-    pass_shares = (0.25, 0.25, 0.5)
-    cells = 128
+    output = imitation_output = soft_output = "clip"
+    has_trust_region = True
 
     def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
         super().__init__(rules, rng)

@@ -29,13 +29,14 @@ _THOROUGH_REPEATS = 20
 # Exploration noise, as a share of the action's range.
 _GLOBAL_NOISE = 0.2
 _SOFT_NOISE = 0.03
-_LOCAL_NOISES = (0.1, 0.05)  # of each local pass
+_LOCAL_PASSES = ((0.25, 0.1), (0.5, 0.05))  # each one's share of the states, and its noise
 _NOISE_SPREAD = 1.5  # between the most and the least noisy player
 _TRUST_RADIUS = 0.7  # times the noise, so that a step stays where values were fitted
-_EXPLORERS = 0.7  # their share in the global pass
+_EXPLORERS = 0.7  # the share of players who also hold random actions for a while
 _HOLDING = 0.6  # the share of explorers who hold a random action at any time
 _USUAL_OUTPUTS = 10
 LEAST_STATES = 128
+_CELLS = 128
 _THOROUGH_CELL_STATES = 16
 _SHOTS = 64  # constant actions that are tried
 _SHOT_PLAYERS = 8
@@ -49,13 +50,11 @@ class Pass:
     Attributes:
         states: sampled at each time; a power of two.
         noise: the largest exploration noise around the guiding policy, as a share of the actions.
-        explorers: the share of players who also hold random actions for a while.
         is_global: whether all actions are searched.
     """
 
     states: int
     noise: float
-    explorers: float = 0.0
     is_global: bool = False
 
 
@@ -85,14 +84,14 @@ class Search:
         affordable = int(states * min(_USUAL_OUTPUTS / self._rules.outputs, 1))
         count = max(affordable, min(8 * self._rules.dim, states), LEAST_STATES)
         self._states = 1 << (count.bit_length() - 1)
-        self._rng = np.random.default_rng(seed)
-        improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
-        self._improver: Improver = improver(self._rules, self._rng)
-        self._cells = max(self._states // _THOROUGH_CELL_STATES * thorough, improver.cells)
+        self._cells = max(self._states // _THOROUGH_CELL_STATES, _CELLS) if thorough else _CELLS
         self._repeats = _THOROUGH_REPEATS if thorough else _VALUE_REPEATS
         if self._rules.dim >= MANY_DIMENSIONS or self._rules.n_signals:
             self._repeats //= 2  # a step costs more there
         self.steps = 0
+        self._rng = np.random.default_rng(seed)
+        improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
+        self._improver: Improver = improver(self._rules, self._rng)
 
     def _basis(self, t: int, states: Floats) -> Basis:
         return Basis(states, self._cells, self._rules.dim, self._signal_noise(t))
@@ -108,7 +107,7 @@ class Search:
     def imitation(self, count: int) -> RadialPolicy:
         """One policy that acts as the mean field's players do on average."""
         steps = [self._improver.imitate(*self._crowd(t, count)) for t in range(self._rules.horizon)]
-        return RadialPolicy(steps, self._improver.soft_output)
+        return RadialPolicy(steps, self._improver.imitation_output)
 
     def _act(self, policy: RadialPolicy, t: int, states: Floats) -> Any:
         return policy.act(self._rules, t, states, self._population, self._rng)
@@ -119,7 +118,9 @@ class Search:
         rng = self._rng
         count = settings.states
         sizes = settings.noise * _NOISE_SPREAD ** -rng.random(count)
-        is_explorer = rng.random(count) < settings.explorers
+        # Without a trust region, a step may lead far from the guide, so values are needed there.
+        explores = settings.is_global or not self._improver.has_trust_region
+        is_explorer = rng.random(count) < _EXPLORERS * explores
         switching = (2 * rules.horizon) ** -rng.random(count)  # some hold an action to the end
         held = self._improver.random(count)
         is_holding = is_explorer & (rng.random(count) < _HOLDING)
@@ -202,7 +203,10 @@ class Search:
             q = self._q_function(t, basis, value)
             steps.append(self._improver.soften(basis, q, current.steps[t]))
             value = self._evaluate(t, basis, current.steps[t], current.output, value)
-        return [RadialPolicy(list(own), current.output) for own in zip(*steps[::-1], strict=True)]
+        by_length = zip(*steps[::-1], strict=True)
+        return [
+            RadialPolicy(list(functions), self._improver.soft_output) for functions in by_length
+        ]
 
     def soft_strategies(self) -> list[RadialPolicy]:
         """Steps from the population's own policy, from the shortest to the longest."""
@@ -215,13 +219,13 @@ class Search:
 
         The local passes begin from one of the `starts` if that beats the global pass.
         """
-        shares = self._improver.pass_shares
-        first, *later = (max(int(self._states * share), LEAST_STATES) for share in shares)
-        settings = Pass(first, _GLOBAL_NOISE, _EXPLORERS, is_global=True)
+        few = max(self._states // 4, LEAST_STATES)
+        settings = Pass(few, _GLOBAL_NOISE, is_global=True)
         policy = self.improved(self.imitation(LEAST_STATES), settings)
         policy = self.best_of([policy, self._best_constant(), *starts])
-        for states, noise in zip(later, _LOCAL_NOISES, strict=True):
-            policy = self.best_of([policy, self.improved(policy, Pass(states, noise))])
+        for share, noise in _LOCAL_PASSES:
+            settings = Pass(max(int(self._states * share), LEAST_STATES), noise)
+            policy = self.best_of([policy, self.improved(policy, settings)])
         return self.best_of([policy, *rivals]) if rivals else policy
 
     def _best_constant(self) -> RadialPolicy:
@@ -237,7 +241,7 @@ class Search:
             returns += rules.discounts[t] * rewards
         self.steps += len(states) * rules.horizon
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
-        basis = self._basis(0, first)
+        basis = Basis(first, _CELLS, rules.dim, self._signal_noise(0))
         function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
         return RadialPolicy([function] * rules.horizon, self._improver.output)
 
