@@ -212,3 +212,21 @@ def test_a_solution_is_refused_for_other_actions_of_the_same_total_size(tmp_path
         egta.train(tmp_path / "b", game=choosing(2, 3), start=result, iterations=0, **FEW)
     with pytest.raises(egta.InputError, match="actions outside"):
         gymnasium.make("mfg_envs/Game-v0", game=choosing(2, 3), mean_field=result.mean_field)
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_change_that_the_solution_does_not_meet_is_noticed(tmp_path):
+    class Resting(Climb):
+        fine = 1.0
+
+        def reward(self, t, crowd, population):
+            return super().reward(t, crowd, population) - np.array([[self.fine, 0], [0, 0]])
+
+    game = Resting()
+    assert (
+        egta.train(tmp_path, game=game, oracle="exact", solver="newton", iterations=2).regret
+        < 1e-12
+    )
+    game.fine = 2.0
+    with pytest.raises(egta.InputError, match=r"has changed.*at iteration 0"):
+        egta.load_run(tmp_path, game=game)

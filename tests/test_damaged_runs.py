@@ -52,10 +52,19 @@ def test_each_file_in_turn_is_named_alone(kind, tmp_path, capsys):
     assert cli("resume", run, "--iterations", 3) == 0
 
 
-def test_an_event_file_that_was_cut_short_is_named_and_begun_again(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("damage", "steps"),
+    [
+        (lambda data: data[:100], [2, 3]),
+        (lambda data: data.replace(b"time/oracle", b"time/Oracle"), [0, 2, 3]),
+    ],
+)
+def test_a_damaged_event_file_is_named_and_hides_no_later_curve(damage, steps, tmp_path, capsys):
     egta.train(tmp_path, oracle="exact", size=8, horizon=4, iterations=2)
     (path,) = (tmp_path / "tensorboard").iterdir()
-    path.write_bytes(path.read_bytes()[:100])
+    path.write_bytes(damage(path.read_bytes()))
     assert cli("resume", tmp_path, "--iterations", 3) == 0
     assert f"{path.name} is damaged" in capsys.readouterr().err
-    assert [event.step for event in events(tmp_path).Scalars("egta/regret")] == [2, 3]
+    assert [event.step for event in events(tmp_path).Scalars("egta/regret")] == steps
+    assert cli("resume", tmp_path, "--iterations", 4) == 0
+    assert "damaged" not in capsys.readouterr().err

@@ -160,7 +160,7 @@ def test_the_true_regret_is_what_the_riccati_reply_gains():
         (lambda game: egta.solve(game, oracle="exact"), "exact oracle needs a tabular game.*ppo"),
         (lambda game: egta.solve(game, solver="newton"), "use the solver surrogate-rd"),
         (lambda game: egta.solve(game, simulator="exact"), "use the simulator sampled"),
-        (lambda game: egta.solve(game, oracle="dqn"), "sac and td3 only continuous"),
+        (lambda game: egta.solve(game, oracle="dqn"), "sac and td3 only Box"),
         (lambda _: egta.solve(Ring(4, 2), oracle="sac"), "dqn takes only Discrete"),
         (egta.mirror_descent, "use solve or fictitious_play"),
         (egta.reference_equilibrium, "use solve"),

@@ -274,7 +274,7 @@ def test_a_stationary_run_of_format_3_that_lost_rare_moves_resumes_with_a_note(t
     folder = shutil.copytree(ROOT / "tests/data/run-v3-rare-moves", tmp_path / "run")
     recorded = rows(folder)
     assert cli("resume", folder, "--iterations", 5) == 0
-    assert "another invariant distribution" in capsys.readouterr().err
+    assert "ignored moves rarer than" in capsys.readouterr().err
     assert rows(folder)[:-1] == recorded
 
 

@@ -246,7 +246,7 @@ def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
             assert run_cell(cell.folder.path, 4, seconds=0) == (None, [])
         yield cell
 
-    assert run_sweep(cells, tmp_path, in_slices, print) == 0
+    assert [cell.error for cell in run_sweep(cells, tmp_path, in_slices, print)] == [None]
     assert len(solves) == 1
 
 

@@ -53,7 +53,7 @@ def tables(runs: Runs) -> dict[str, str]:
         rows.append([game, check["difference"], ours["regret"], ours["seconds"], theirs["label"]])
         rows[-1] += [theirs["regret"], theirs["seconds"], theirs["regret_from_start"]]
     columns = ["game", "difference", "our regret", "seconds", "its best algorithm", "its regret"]
-    return {"race": table([*columns, "seconds", "its regret from the start"], rows)}
+    return {"race": table([*columns, "seconds", "its regret from `initial`"], rows)}
 
 
 def failures(runs: Runs, smoke: bool) -> Iterator[str]:

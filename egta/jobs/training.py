@@ -32,6 +32,8 @@ Objects = dict[str, Any]  # components, and a start, that are not given by name
 
 
 def _require_no_run(folder: RunFolder) -> None:
+    if folder.equilibrium.exists() and not folder.config.exists():
+        raise InputError(f"the run is damaged: {folder.config} is missing. Choose another folder")
     if taken := folder.occupied():
         raise InputError(
             f"{folder.path} already holds a run ({taken[0].name} exists), which is never "

@@ -81,7 +81,7 @@ def finite_player_regrets(
             "the check with finitely many players cannot handle a ScenarioGame: it would let each "
             "player draw a scenario of their own"
         )
-    result._origin.profile.require_same_game(rules, result.history[-1])
+    result._origin.profile.require_same_game(rules, result.history)
     evaluation = Evaluation(rules, induce(rules, result.policy))
     strategies = _strategies_of(result, rules)
     for players in sizes:

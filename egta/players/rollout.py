@@ -36,7 +36,7 @@ def rollout(
     rules = rules_of(result._origin.load_game())
     require_memory(12 * rules.entries(players), f"{players:,} players")
     with one_blas_thread():
-        result._origin.profile.require_same_game(rules, result.history[-1])
+        result._origin.profile.require_same_game(rules, result.history)
         if shocks is not None:
             return result._origin.profile.rollout_along(rules, players, seed, shocks)
         return result._origin.profile.rollout(rules, players, seed)

@@ -79,8 +79,8 @@ class Profile(ABC):
         """The inverse of `arrays`. It raises `ValueError` if they do not fit together."""
 
     @abstractmethod
-    def require_same_game(self, rules: Any, row: dict[str, Any]) -> None:
-        """Raise `changed` if `rules` are not those that were solved. `row` is the last one."""
+    def require_same_game(self, rules: Any, history: list[dict[str, Any]]) -> None:
+        """Raise `changed` if `rules` are not those of the run that has this `history`."""
 
     def has_policy_of(self, other: Self) -> bool:
         """Whether the two policies are known to be the same, up to rounding."""

@@ -79,7 +79,7 @@ class ParticleProfile(Profile):
             outcomes=cls.read_outcomes(arrays),
         )
 
-    def require_same_game(self, rules: ParticleRules, row: dict[str, Any]) -> None:
+    def require_same_game(self, rules: ParticleRules, history: list[dict[str, Any]]) -> None:
         try:
             self._require_fit(rules)
             for mixture in self.policy:

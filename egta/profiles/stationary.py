@@ -39,16 +39,16 @@ class StationaryProfile(TabularProfile):
         mean_field = StationaryMeanField(states, policy, chatter)
         return cls(policy, mean_field, layout, outcomes=cls.read_outcomes(arrays))
 
-    def _require_same_score(self, rules: Any, row: dict[str, Any]) -> None:
-        """Which of several invariant distributions is reached is no part of the solution."""
+    def _require_same_scores(self, rules: Any, history: list[dict[str, Any]]) -> None:
+        """A run that found another invariant distribution may go on, if its solution stands."""
         try:
-            super()._require_same_score(rules, row)
+            super()._require_same_scores(rules, history)
         except InputError:
-            require_recorded(rules, self.mean_field, row)
+            require_recorded(rules, self.mean_field, history[-1])
             warn(
-                "the policy now leads to another invariant distribution than the run recorded. "
-                "Either the game's initial distribution has changed, or the run is of format 3, "
-                "which ignored moves rarer than 1e-13"
+                "the run's solution stands, but its policies now score otherwise than it recorded. "
+                "Either the game has changed elsewhere, as in its initial distribution, or the run "
+                "began in format 3, which ignored moves rarer than 1e-13"
             )
 
     def caveat(self) -> str:

@@ -75,14 +75,17 @@ class TabularProfile(Profile):
             outcomes=outcomes,
         )
 
-    def require_same_game(self, rules: Rules, row: dict[str, Any]) -> None:
+    def require_same_game(self, rules: Rules, history: list[dict[str, Any]]) -> None:
         if getattr(rules, "policy_shape", None) != self.policy.shape:
             raise changed("its horizon, populations, states or actions differ")
         require_allowed(self.policy, rules.allowed, "the game has changed: the solved policy")
-        self._require_same_score(rules, row)
+        self._require_same_scores(rules, history)
 
-    def _require_same_score(self, rules: Rules, row: dict[str, Any]) -> None:
-        require_recorded(rules, induce(rules, self.policy), row)
+    def _require_same_scores(self, rules: Rules, history: list[dict[str, Any]]) -> None:
+        """The uniform policy of the first row shows a change that the solution would not meet."""
+        require_recorded(rules, induce(rules, self.policy), history[-1])
+        if max(history[0].get("strategies", [1])) == 1:  # or else the run had a `start`
+            require_recorded(rules, induce(rules, rules.uniform_policy()), history[0])
 
     def has_policy_of(self, other: Self) -> bool:
         gaps = np.abs(self.policy - other.policy).sum(axis=-1)
@@ -175,8 +178,9 @@ def require_recorded(rules: Rules, mean_field: MeanField, row: dict[str, Any]) -
     slack = rules.n_populations * evaluation.frozen.return_rounding()
     if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=slack):
         raise changed(
-            f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; its "
-            f"value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g}"
+            f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; "
+            f"its value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g} "
+            f"(at iteration {row['iteration']})"
         )
 
 

@@ -7,12 +7,13 @@ are read live, and are kept in the state so that they can be written again at th
 
 import json
 import math
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from egta.methods.base import Method, Record, Row
+from egta.methods.base import Method, Record, Row, State
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place
@@ -33,27 +34,30 @@ class Checkpoints:
     config: Config
     method: Method
     _events_end: int = 0  # the length of the event file
+    _events_crc: int = 0  # its checksum
 
     def restore(self) -> None:
         """Bring the method to the last whole iteration, and drop any trace of a later one."""
         folder = self.folder
-        offset, pending = self._restore_method() if folder.has_iterations() else (0, b"")
+        journal = self._restore_method() if folder.has_iterations() else None
         folder.checkpoint.mkdir(exist_ok=True)
         folder.events.parent.mkdir(exist_ok=True)
         is_saved = folder.reference.exists() and self.method.history
         if self.method.reference is not None and not is_saved:
             folder.write_arrays(folder.reference, {"states": self.method.reference})
         write_bytes(folder.history, b"".join(map(_line, self.method.history)))
-        self._write_events(offset, pending)
+        if journal:
+            self._keep_events(int(journal["events_offset"]), journal.get("events_crc"))
+        self._write_events(journal["events"].tobytes() if journal else b"")
         done = len(self.method.history)
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
         for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
 
-    def _restore_method(self) -> tuple[int, bytes]:
-        """Load the last checkpoint. Returns the offset and the bytes of its TensorBoard events."""
+    def _restore_method(self) -> State:
+        """Load the last checkpoint, and return its state, which has its TensorBoard events."""
         saved = load_iteration(self.folder, Layer(self.config))
-        saved._origin.profile.require_same_game(self.method.rules, saved.history[-1])
+        saved._origin.profile.require_same_game(self.method.rules, saved.history)
         path = self.folder.state(len(saved.history) - 1)
         state = self.folder.read_arrays(path, ("events", "events_offset"))
         if self.folder.reference.exists():
@@ -71,7 +75,7 @@ class Checkpoints:
         # Edited outcomes are stored again, since no solution depends on them.
         if saved._origin.profile.outcomes and not profile.has_outcomes_of(saved._origin.profile):
             self.folder.write_profile(saved.history[-1], profile)
-        return int(state["events_offset"]), state["events"].tobytes()
+        return state
 
     def _require_same_regret(self, was: Row, now: Row) -> None:
         # Networks round differently on another CPU, so an estimate may move within its interval.
@@ -90,22 +94,41 @@ class Checkpoints:
         pending = events.events_of(record, self.config, profile, hyperparameters)
         if record.added.strategies:
             self.folder.write_added(iteration, record.added)
-        journal = {"events": np.frombuffer(pending, np.uint8), "events_offset": self._events_end}
+        journal = {
+            "events": np.frombuffer(pending, np.uint8),
+            "events_offset": self._events_end,
+            "events_crc": self._events_crc,
+        }
         state = {**self.method.state_dict(), **journal}
         self.folder.write_arrays(self.folder.state(iteration), state)
         with self.folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
         self.folder.write_profile(record.row, profile)
-        self._write_events(self._events_end, pending)
+        self._write_events(pending)
         self.folder.state(iteration - 1).unlink(missing_ok=True)
 
-    def _write_events(self, offset: int, data: bytes) -> None:
+    def _keep_events(self, length: int, crc: np.ndarray | None) -> None:
+        """Go on after the first `length` bytes of the event file, or set a damaged one aside.
+
+        TensorBoard stops reading a file at its first bad byte. Older formats record no `crc`.
+        """
         path = self.folder.events
-        if path.exists() and path.stat().st_size < offset:
-            warn(f"{path} is damaged: it was cut short, so its curves start again from here")
-        if offset == 0 or not path.exists() or path.stat().st_size < offset:  # new, or deleted
-            offset = 0
+        if not path.exists():
+            return
+        kept = path.read_bytes()[:length]
+        if len(kept) == length and crc in (None, zlib.crc32(kept)):
+            self._events_end = length
+            self._events_crc = zlib.crc32(kept)
+        else:
+            warn(f"{path} is damaged: some of its curves are lost, and later ones go to a new file")
+            path.replace(path.with_suffix(f".damaged-{zlib.crc32(kept):08x}"))
+
+    def _write_events(self, data: bytes) -> None:
+        path = self.folder.events
+        if not self._events_end or not path.exists():  # new, or deleted
+            self._events_end = self._events_crc = 0
             data = events.header() + data
-        write_in_place(path, offset, data)
-        self._events_end = offset + len(data)
+        write_in_place(path, self._events_end, data)
+        self._events_end += len(data)
+        self._events_crc = zlib.crc32(data, self._events_crc)

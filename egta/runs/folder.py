@@ -30,7 +30,10 @@ from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.text_files import read_text
 
-_PACKAGES = ("mfg-egta", "numpy", "scipy", "gymnasium", "torch", "stable-baselines3", "tensorboard")
+_PACKAGES = (
+    *("mfg-egta", "numpy", "scipy", "gymnasium", "torch"),
+    *("stable-baselines3", "sb3-contrib", "tensorboard"),
+)
 _ROW_KEYS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
 _CONFIG_KEYS = {"method": str, "iterations": int, "seed": int, "game": dict}
 
@@ -233,7 +236,7 @@ def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Re
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
     result = load_iteration(folder, saved, game=game)
     if game is not None:
-        result._origin.profile.require_same_game(rules_of(game), result.history[-1])
+        result._origin.profile.require_same_game(rules_of(game), result.history)
     return result
 
 

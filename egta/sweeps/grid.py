@@ -92,26 +92,31 @@ def _require_effect(cells: list[Cell]) -> None:
             raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
 
 
+def _used_settings(cell: Cell) -> dict[str, Any]:
+    """The settings that the cell's run uses, by dotted key."""
+    unused = set(cell.unused_settings)
+    if "seed" not in settings_of(cell.config["method"]):
+        unused.add("seed")
+    return {key: value for key, value in flatten(cell.config).items() if key not in unused}
+
+
+def _is_used(key: str, cell: Cell) -> bool:
+    """Whether the cell's run uses the swept `key`, which may be that of a table."""
+    dotted = fold(f"game.{key}" if key in GAME_SHORTCUTS else key).removesuffix(".name") + "."
+    return any(fold(f"{name}.").startswith(dotted) for name in _used_settings(cell))
+
+
 def without_repeats(cells: list[Cell]) -> list[Cell]:
     """One of each group of cells that differ only in settings which their runs do not use.
 
-    A cell that has begun is preferred. Its entries for those settings become None.
+    A cell that has begun is preferred. Its entries for unused settings become None.
     """
     groups: dict[str, list[Cell]] = {}
     for cell in cells:
-        unused = set(cell.unused_settings)
-        if "seed" not in settings_of(cell.config["method"]):
-            unused.add("seed")
-        used = {key: value for key, value in flatten(cell.config).items() if key not in unused}
-        groups.setdefault(json.dumps(used, sort_keys=True), []).append(cell)
-    kept = []
-    for group in groups.values():
-        chosen = max(group, key=lambda cell: bool(cell.folder.occupied()))
-        chosen.values = {
-            key: value if all(cell.values[key] == value for cell in group) else None
-            for key, value in chosen.values.items()
-        }
-        kept.append(chosen)
+        groups.setdefault(json.dumps(_used_settings(cell), sort_keys=True), []).append(cell)
+    kept = [max(group, key=lambda cell: bool(cell.folder.occupied())) for group in groups.values()]
+    for cell in kept:
+        cell.values |= {key: None for key in cell.values if not _is_used(key, cell)}
     return kept
 
 

@@ -43,4 +43,5 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
         return clean_text(data.decode(_encoding(data)))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16; save it as UTF-8") from None
+        fault = "not UTF-8 or UTF-16; save it as UTF-8, unless it is damaged"
+        raise InputError(f"{path}, line {line}: {fault}") from None

@@ -110,7 +110,7 @@ class TiledGenerator(InverseGenerator):
 def _tiling(name: str) -> Callable[..., Any]:
     def draw(self: TiledGenerator, /, *arguments: Any, **options: Any) -> Any:
         draws = getattr(self._source, name)(*arguments, **options)
-        given = (*arguments, *options.values())
+        given = [value for value in (*arguments, *options.values()) if not isinstance(value, type)]
         varies = any(self._rows in np.shape(value) for value in given)
         is_by_row = has_row_for_each(np.shape(draws), self._rows)
         return self._tiled(draws) if is_by_row and not varies else draws
