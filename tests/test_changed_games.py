@@ -230,3 +230,14 @@ def test_a_change_that_the_solution_does_not_meet_is_noticed(tmp_path):
     game.fine = 2.0
     with pytest.raises(egta.InputError, match=r"has changed.*at iteration 0"):
         egta.load_run(tmp_path, game=game)
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_change_is_noticed_where_the_mean_field_lies_on_a_jump(tmp_path):
+    class Minority(Climb):
+        def reward(self, t, crowd, population):
+            return self.prize - 10 * np.sign(crowd[0].sum(axis=0, keepdims=True) - 0.5)
+
+    egta.train(tmp_path, game=Minority(prize=1), oracle="exact", iterations=0)
+    with pytest.raises(egta.InputError, match="has changed"):
+        egta.load_run(tmp_path, game=Minority(prize=1.1))

@@ -8,17 +8,13 @@ import signal
 import sys
 from pathlib import Path
 
+_TRAIN_SCRIPT = Path(__file__).resolve().parents[2] / "train.py"
+
 
 def _exit_at_once(number: int, _: object) -> None:
     """An exception would print a traceback, or be lost inside a library's import."""
     os.write(2, b"mfg-egta: stopped.\n")
     os._exit(128 + number)
-
-
-def exit_quietly_on_interrupt() -> None:
-    """Until `raise_on_interrupt` is called. A process that ignores Ctrl-C goes on doing so."""
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, _exit_at_once)
 
 
 def raise_on_interrupt() -> None:
@@ -31,11 +27,10 @@ def _is_command() -> bool:
     """Whether this process is `mfg-egta`, `python -m egta` or our `train.py`."""
     program = Path(sys.argv[0])
     if program.name == "-m":
-        return sys.orig_argv[-len(sys.argv)] in ("egta", "-megta")
+        return sys.orig_argv[-len(sys.argv) :][0] in ("egta", "-megta")
     return program.stem == "mfg-egta" or program.resolve() == _TRAIN_SCRIPT
 
 
-_TRAIN_SCRIPT = Path(__file__).resolve().parents[2] / "train.py"
-
-if sys.argv and _is_command():
-    exit_quietly_on_interrupt()
+# A process that ignores Ctrl-C goes on doing so.
+if sys.argv and _is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+    signal.signal(signal.SIGINT, _exit_at_once)

@@ -65,8 +65,9 @@ class FrozenGame:
     def rounding(self) -> float:
         """A bound on how far rounding may move a step's reward, on any machine.
 
-        It is what a relative error of 1e-6 in the mean field would do, so it follows the scale of
-        the rewards. Their distance from zero counts only as far as floating point needs.
+        It follows the spread of the rewards. Their distance from zero counts only as far as
+        floating point needs. At an equilibrium all rewards may be equal, so it also counts how they
+        respond to a small error in the mean field.
         """
         rules = self.rules
         occupancy = self.mean_field.occupancy
@@ -99,8 +100,9 @@ def _rounding(
     """The errors in the `rewards` themselves, in their weights, and in their last digits."""
     means = (shares * rewards).sum(axis=axes, keepdims=True)
     spread = (shares * np.abs(rewards - means)).sum(axis=axes).max()
-    sensitivity = np.abs(moved - rewards).max()
-    return float(sensitivity + _MEAN_FIELD_ERROR * spread + precision * np.abs(means).max())
+    # Rounding is far smaller than our error, which may also have crossed a jump in the rewards.
+    response = 1e-4 * np.abs(moved - rewards).max()
+    return float(response + _MEAN_FIELD_ERROR * spread + precision * np.abs(means).max())
 
 
 @singledispatch
