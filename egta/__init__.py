@@ -15,7 +15,7 @@ from egta.result import Result
 from egta.runs.folder import load_run
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
-from egta.solving import fictitious_play, mirror_descent, solve
+from egta.solving import fictitious_play, iterate, mirror_descent, solve
 from mfg_envs import InputError
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "export",
     "fictitious_play",
     "finite_player_regret",
+    "iterate",
     "load_run",
     "make_loop",
     "make_simulator",

@@ -8,9 +8,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from egta.reports.groups import Run, as_result
 from egta.reports.tables import write_csv
 from egta.result import Result
+from egta.runs.folder import Run, as_result
 from egta.runs.storage import make_folder
 
 _BY_POPULATION = {"regrets": "regret", "values": "value", "captures": "capture"}

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from egta.empirical.strategy import Strategy
-from egta.methods.base import Row, State, is_estimate
+from egta.methods.base import Method, Row, State, is_estimate
 from egta.profiles.actors import Actor, Agent
 from egta.profiles.base import Profile
 from egta.seeds import MAX_SEED
@@ -156,3 +156,39 @@ class Result:
         is_bound = any(map(is_estimate, self.history[-1:]))
         caveat = " (an estimate and a lower bound)" if is_bound else ""
         return f"Result(regret={self.regret!r}{caveat}, mean_field={self.mean_field!r})"
+
+
+class DeferredResult(Result):
+    """The result of a method's last iteration, whose fields are computed when one is first read.
+
+    It takes no part of the method's state that a later iteration changes.
+    """
+
+    def __init__(self, method: Method, choices: dict[str, Any]) -> None:
+        history = method.history
+        length = len(history)
+        game = method.rules.game
+        profile = method.deferred_profile()
+        strategies = [list(strategies) for strategies in method.strategies]
+        memory = method.transferable()
+
+        def load() -> Result:
+            origin = Origin.in_memory(game, profile(), strategies, memory, **choices)
+            return origin.result(history[:length])
+
+        vars(self).update(regret=history[-1]["regret"], _load=load)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Result.__dataclass_fields__:
+            raise AttributeError(f"'Result' object has no attribute {name!r}")
+        return getattr(self.loaded(), name)
+
+    def loaded(self) -> Result:
+        """The plain result, which holds nothing of the method."""
+        if "_loaded" not in vars(self):
+            vars(self)["_loaded"] = vars(self)["_load"]()
+            del vars(self)["_load"]
+        return vars(self)["_loaded"]
+
+    def __reduce__(self) -> tuple[type[Result], tuple[Any, ...]]:
+        return Result, tuple(vars(self.loaded()).values())

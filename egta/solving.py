@@ -2,67 +2,119 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from contextlib import closing, nullcontext
+from typing import Any
 
-from threadpoolctl import threadpool_limits
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from egta.empirical.simulators import Simulator
-from egta.methods.base import MAX_ITERATIONS, Method, is_finished
+from egta.methods.base import MAX_ITERATIONS, Method, one_blas_thread
 from egta.methods.egta_loop import BACKENDS, EGTA
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
 from egta.progress import Bar
-from egta.reports.groups import Run
-from egta.result import Origin, Result
+from egta.result import DeferredResult, Result
+from egta.runs.folder import Run
 from egta.solvers.base import Solver
 from egta.stalls import stall_advice
 from egta.starting import start_from
 from mfg_envs import Game
 from mfg_envs.games.kinds import AnyGame, check_rules, kind_of
 from mfg_envs.inputs.checks import flag, number, warn, whole
+from mfg_envs.inputs.declared import checked_function
 from oracles import Oracle, OracleError
 
-
-def one_blas_thread() -> threadpool_limits:
-    """Threads slow our small products down, and would make rounding depend on the core count."""
-    return threadpool_limits(limits=1, user_api="blas")
+Callback = Callable[[Result], object]
 
 
-def _result(method: Method, choices: dict[str, object]) -> Result:
-    origin = Origin.in_memory(
-        method.rules.game, method.profile(), method.strategies, method.transferable(), **choices
-    )
-    return origin.result(method.history)
+def asks_to_stop(callback: Callback | None, result: Result) -> bool:
+    """Call `callback`. Only False stops a run, so a function that returns nothing does not."""
+    answer = None if callback is None else callback(result)
+    return isinstance(answer, bool | np.bool_) and not answer
 
 
-def _run(
-    loop: Method, iterations: int, tolerance: float | None, progress: bool, /, **choices: object
-) -> Result:
+def _results(
+    method: Method, iterations: int, tolerance: float | None, progress: bool, /, **choices: object
+) -> Iterator[DeferredResult]:
+    """Check the run at once, and return an iterator over its results."""
     iterations = whole(iterations, "iterations", 0, MAX_ITERATIONS)
     tolerance = None if tolerance is None else number(tolerance, "tolerance", 0)
-    loop.require_room(iterations, tolerance)
-    with (
-        one_blas_thread(),
-        closing(Bar(iterations)) if flag(progress, "progress") else nullcontext() as bar,
-    ):
-        check_rules(loop.rules, thorough=False)
-        try:
-            while not is_finished(loop.history, iterations, tolerance):
-                row = loop.step(iterations, tolerance).row
-                if bar:
-                    bar.show(row)
-        except OracleError as error:
-            error.result = _result(loop, choices) if loop.history else None
-            raise
-        result = _result(loop, choices)
-    if progress and (advice := stall_advice(result.history)):
-        warn(advice)
-    return result
+    progress = flag(progress, "progress")
+    method.require_room(iterations, tolerance)
+    check_rules(method.rules, thorough=False)
+
+    def results() -> Iterator[DeferredResult]:
+        result = None
+        with closing(Bar(iterations)) if progress else nullcontext() as bar:
+            try:
+                for record in method.run(iterations, tolerance):
+                    if bar:
+                        bar.show(record.row)
+                    result = DeferredResult(method, choices)
+                    yield result
+            except OracleError as error:
+                error.result = result and result.loaded()
+                raise
+        if progress and (advice := stall_advice(method.history)):
+            warn(advice)
+
+    return results()
+
+
+def _last(results: Iterator[Any], callback: Callback | None) -> Result:
+    """Run to the end, or until `callback` asks to stop."""
+    checked_function(callback, "callback")
+    with one_blas_thread():
+        for result in results:
+            if asks_to_stop(callback, result):
+                break
+        return result.loaded()
+
+
+def _with_one_blas_thread(results: Iterator[Result]) -> Iterator[Result]:
+    """The same results. Between two of them, the caller has its own number of threads."""
+    libraries = ThreadpoolController()
+    while True:
+        with one_blas_thread(libraries):
+            result = next(results, None)
+        if result is None:
+            return
+        yield result
 
 
 def _named(oracle: object, game: AnyGame) -> object:
     return BACKENDS[kind_of(game)].defaults["oracle"] if oracle is None else oracle
+
+
+def iterate(
+    game: AnyGame,
+    *,
+    oracle: Oracle | str | None = None,
+    solver: Solver | str = "surrogate-rd",
+    iterations: int | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    simulator: Simulator | str | None = None,
+    loop: Loop | str = "auto",
+    start: Run | None = None,
+    progress: bool = False,
+) -> Iterator[Result]:
+    """Yield the `Result` of each iteration of `solve`, from iteration 0 on.
+
+    The arguments are those of `solve`. An iteration runs only when its result is asked for, so
+    `break` ends the run. A result stays as it was when the loop goes on. Its policy and outcomes
+    are computed when it is first read, and reading only its `regret` costs nothing.
+    """
+    choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
+    method = EGTA(game, oracle, solver, simulator, seed, loop)
+    if start is not None:
+        method.start = start_from(start, method.rules)
+    iterations = method.usual_iterations if iterations is None else iterations
+    results = _results(method, iterations, tolerance, progress, method="egta", **choices)
+    return _with_one_blas_thread(results)
 
 
 def solve(
@@ -77,6 +129,7 @@ def solve(
     loop: Loop | str = "auto",
     start: Run | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Solve `game` by iterative EGTA.
 
@@ -95,16 +148,25 @@ def solve(
         start: a result or a run folder of a game with the same shapes. The loop begins with its
             strategies and weights, and the oracle with its networks if they fit.
         progress: show a progress bar, in a terminal or a notebook.
+        callback: `f(result)`, which is called after each iteration from 0 on. If it returns False,
+            the run stops there.
 
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
     """
-    choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
-    method = EGTA(game, oracle, solver, simulator, seed, loop)
-    if start is not None:
-        method.start = start_from(start, method.rules)
-    iterations = method.usual_iterations if iterations is None else iterations
-    return _run(method, iterations, tolerance, progress, method="egta", **choices)
+    results = iterate(
+        game,
+        oracle=oracle,
+        solver=solver,
+        iterations=iterations,
+        seed=seed,
+        tolerance=tolerance,
+        simulator=simulator,
+        loop=loop,
+        start=start,
+        progress=progress,
+    )
+    return _last(results, callback)
 
 
 def fictitious_play(
@@ -116,13 +178,15 @@ def fictitious_play(
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Solve `game` by fictitious play. The arguments are those of `solve`.
 
     Only a particle game takes a `simulator`, whose `players` then sets the size of its rollouts.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
-    return _run(method, iterations, tolerance, progress, method="fp", oracle=_named(oracle, game))
+    choices = {"method": "fp", "oracle": _named(oracle, game)}
+    return _last(_results(method, iterations, tolerance, progress, **choices), callback)
 
 
 def mirror_descent(
@@ -132,6 +196,8 @@ def mirror_descent(
     learning_rate: float = 0.3,
     tolerance: float | None = None,
     progress: bool = False,
+    callback: Callback | None = None,
 ) -> Result:
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
-    return _run(MirrorDescent(game, learning_rate), iterations, tolerance, progress, method="omd")
+    method = MirrorDescent(game, learning_rate)
+    return _last(_results(method, iterations, tolerance, progress, method="omd"), callback)

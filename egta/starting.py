@@ -3,7 +3,7 @@
 from typing import Any
 
 from egta.methods.start import Start
-from egta.reports.groups import Run, as_result
+from egta.runs.folder import Run, as_result
 from mfg_envs.inputs.checks import InputError
 
 

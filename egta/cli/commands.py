@@ -23,7 +23,9 @@ from egta.runs.storage import make_folder
 from egta.settings.config import Config, resolve
 from egta.settings.layers import Layer, make_layer, parse_assignment, table_layer
 from egta.settings.syntax import parse_value, read_table
+from egta.solving import Callback
 from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.inputs.names import load_plugin
 
 
 def _flag_layers(arguments: Namespace) -> list[Layer]:
@@ -52,6 +54,10 @@ def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Pa
     return next(path for path in candidates if not path.exists())
 
 
+def _callback(arguments: Namespace) -> Callback | None:
+    return None if arguments.callback is None else load_plugin(arguments.callback)
+
+
 def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> int:
     """Print a run's progress and summary. If it is cut short, add a note on how to carry on."""
     try:
@@ -77,12 +83,13 @@ def train(arguments: Namespace) -> int:
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
-    return _run_with_progress(out, partial(start_run, config, out, recorded=recorded))
+    run = partial(start_run, config, out, recorded=recorded, callback=_callback(arguments))
+    return _run_with_progress(out, run)
 
 
 def resume(arguments: Namespace) -> int:
     """`mfg-egta resume`."""
-    run = partial(resume_run, arguments.folder, arguments.iterations)
+    run = partial(resume_run, arguments.folder, arguments.iterations, callback=_callback(arguments))
     return _run_with_progress(arguments.folder, run)
 
 

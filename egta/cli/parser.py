@@ -81,6 +81,12 @@ def make_parser() -> argparse.ArgumentParser:
     resume = command("resume", "Carry on a stopped run, or extend a finished one.")
     resume.add_argument("folder", type=Path, metavar="DIR")
     resume.add_argument("--iterations", type=parse_value, metavar="K", help="the new total")
+    for running in (train, resume):
+        running.add_argument(
+            "--callback",
+            metavar="F",
+            help="my_module:f, which gets each iteration's result, and returns False to stop",
+        )
 
     report = command("report", "Compare runs, and write the figures as PDF and PNG.")
     report.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs, or sweeps")

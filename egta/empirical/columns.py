@@ -6,6 +6,8 @@ fixed mixture of them for each region. Pooling leaves the mean field unchanged.
 """
 
 import copy
+from collections.abc import Callable
+from itertools import starmap
 from typing import Self
 
 import numpy as np
@@ -93,18 +95,20 @@ class Columns:
         smaller.members = columns.tolist()
         return smaller
 
-    def _occupancy_of(self, column: int, vectors: Floats) -> Floats:
-        """(..., T, X, A): that of the players in `vectors`, who follow the column's strategy."""
-        policy = expand(self.strategies[self.members[column]], self._features.rules.n_actions)
+    def _occupancy_of(self, strategy: Table, vectors: Floats) -> Floats:
+        """(..., T, X, A): the occupancy of the players in `vectors`, who follow `strategy`."""
+        policy = expand(strategy, self._features.rules.n_actions)
         return self._features.states(vectors)[..., :-1, :, None] * policy
 
-    def occupancy(self, weights: Floats) -> Floats:
-        """(T, X, A): that of the mixture."""
+    def deferred_occupancy(self, weights: Floats) -> Callable[[], Floats]:
+        """A function that gives the mixture's occupancy (T, X, A), even after later pooling."""
         shares = weights * self.masses[:, None]
-        total = np.tensordot(shares[:, 0], self._pool_occupancy, 1)
-        for column in (1 + np.flatnonzero(shares[:, 1:].any(axis=0))).tolist():
-            total += self._occupancy_of(column, shares[:, column] @ self._storage[column])
-        return total
+        pooled = np.tensordot(shares[:, 0], self._pool_occupancy, 1)
+        parts = [
+            (self.strategies[self.members[column]], shares[:, column] @ self._storage[column])
+            for column in (1 + np.flatnonzero(shares[:, 1:].any(axis=0))).tolist()
+        ]
+        return lambda: sum(starmap(self._occupancy_of, parts), pooled)
 
     def shares(self, weights: Floats) -> Floats:
         """Each strategy's share of the whole population."""
@@ -145,8 +149,8 @@ class Columns:
         for column, part in zip(columns[1:], parts.T[1:], strict=True):
             vectors = part[:, None] * self._storage[column]
             self._storage[0] += vectors
-            self._pool_occupancy += self._occupancy_of(column, vectors)
             member = self.members[column]
+            self._pool_occupancy += self._occupancy_of(self.strategies[member], vectors)
             self._pool[:, member] = part
             if self.strategies[member].nbytes > _KEPT_BYTES:
                 self.strategies[member] = _DROPPED

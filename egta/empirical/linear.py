@@ -5,7 +5,7 @@ Players who start in different regions may have different mixtures. One pass of 
 all regions, so its utilities for them count as one query.
 """
 
-from functools import partial
+from collections.abc import Callable
 from itertools import accumulate
 
 import numpy as np
@@ -20,6 +20,23 @@ from egta.evaluation import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.rules import Rules
+
+
+class _Occupancy:
+    """Computes a mixture's occupancy (N, T, X, A) when it is called. Few queries need it."""
+
+    def __init__(self, tables: list[tuple[Columns, Floats]]) -> None:
+        self._tables = tables
+        self._deferred: list[Callable[[], Floats]] = []
+
+    def detach(self) -> None:
+        """Take what is needed from the columns now, since pooling will change them."""
+        if not self._deferred:
+            self._deferred = [columns.deferred_occupancy(table) for columns, table in self._tables]
+
+    def __call__(self) -> Floats:
+        self.detach()
+        return np.array([occupancy() for occupancy in self._deferred])
 
 
 class LinearEmpiricalGame(TabularEmpiricalGame):
@@ -61,12 +78,9 @@ class LinearEmpiricalGame(TabularEmpiricalGame):
             np.dot((table.T * own.masses).ravel(), self._vectors[i], out=mixed[i])
         return mixed
 
-    def _occupancy(self, tables: list[tuple[Columns, Floats]]) -> Floats:
-        return np.array([own.occupancy(table) for own, table in tables])
-
     def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
-        occupancy = partial(self._occupancy, self._tables(weights.copy()))
-        mean_field = self._features.mean_field(self._mixed(weights), occupancy)
+        self._last_occupancy = _Occupancy(self._tables(weights.copy()))
+        mean_field = self._features.mean_field(self._mixed(weights), self._last_occupancy)
         utilities = np.empty(len(weights))
         for i, rewards in enumerate(self._features.rewards(mean_field)):
             own, part = self._parts[i]
@@ -82,10 +96,10 @@ class LinearEmpiricalGame(TabularEmpiricalGame):
         tables = self._tables(weights * utilities)
         return np.array([own.masses @ table.sum(axis=1) for own, table in tables])
 
-    def target(self, weights: Floats) -> Evaluation:
-        evaluation = super().target(weights)
-        if self.max_columns:  # an oracle may keep the mean field, and pooling moves the columns
-            evaluation.mean_field.occupancy  # noqa: B018
+    def evaluate(self, weights: Floats) -> Evaluation:
+        evaluation = super().evaluate(weights)
+        if self.max_columns:  # an oracle or a result may keep the mean field
+            self._last_occupancy.detach()
         return evaluation
 
     def shares(self, weights: Floats) -> list[Floats]:

@@ -6,29 +6,31 @@ import inspect
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack, closing, nullcontext
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
-from egta.jobs.build import Job, build_job
-from egta.methods.base import MAX_ITERATIONS, Row, is_finished, meets
+from egta.jobs.build import build_job
+from egta.jobs.records import ConfigRecords
+from egta.methods.base import MAX_ITERATIONS, Row, meets, one_blas_thread
 from egta.progress import Bar
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
-from egta.result import Result
+from egta.result import DeferredResult, Result
 from egta.runs.folder import RunFolder, load_iteration
-from egta.runs.hyperparameters import changed_objects, changes_in, differences
 from egta.runs.storage import exclusive, make_folder, read_arrays
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import COMPONENTS, Layer, make_layer
-from egta.settings.objects import checksums_of, is_ours
-from egta.solving import one_blas_thread
+from egta.solving import Callback, asks_to_stop
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
+from mfg_envs.inputs.declared import checked_function
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
 Objects = dict[str, Any]  # components, and a start, that are not given by name
+
+_CHOICES: tuple[str, ...] = ("method", "oracle", "solver", "loop")  # which label a result
 
 
 def _require_no_run(folder: RunFolder) -> None:
@@ -41,74 +43,23 @@ def _require_no_run(folder: RunFolder) -> None:
         )
 
 
-def _hyperparameters_like(recorded: dict[str, Any], job: Job) -> dict[str, Any]:
-    """The job's hyperparameters at the `recorded` budget. Before format 4, that was the largest."""
-    steps = recorded.get("steps")
-    has_budget = job.method.runner and isinstance(steps, int) and steps > 0
-    return (has_budget and job.method.runner.hyperparameters_at(steps)) or job.hyperparameters or {}
-
-
-def _first_hyperparameters(job: Job) -> dict[str, Any] | None:
-    """Those of the first best response. A `start` sets its budget in iteration 0."""
-    runner = job.method.runner
-    at_first_budget = runner and runner.budget and runner.hyperparameters_at(runner.budget.steps(0))
-    return at_first_budget or job.hyperparameters
-
-
-def _checksums(job: Job, objects: Objects) -> dict[str, str | None]:
-    """A game needs none, since it is checked by what it does."""
-    components = {kind: objects[kind] for kind in objects if kind not in ("game", "start")}
-    if job.method.runner and is_ours(job.method.runner.oracle):
-        components["oracle"] = job.method.runner.oracle
-    return checksums_of(components)
-
-
-def _warn_of_changed_objects(keys: Iterable[str]) -> None:
-    for key in keys:
-        warn(f"{key} is not what the run began with. The run goes on with the new one")
-
-
-def _prepare(folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> Job:
-    """Build the job, and warn if its oracle trains otherwise than a `saved` config records."""
-    job = build_job(config, folder.path, objects)
-    if saved.hyperparameters:
-        checksums = _checksums(job, objects)
-        now = _hyperparameters_like(saved.hyperparameters, job)
-        found = differences(saved.hyperparameters, now, saved.checksums, checksums)
-        recorded = flatten(saved.hyperparameters)
-        if changed := [f"{key} = {new}" for key, (_, new) in found.items() if key in recorded]:
-            warn(
-                f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
-                "its hyperparameters are no settings: to change one, put it under oracle"
-            )
-        _warn_of_changed_objects(changed_objects(saved.checksums, checksums))
-    _attach_reference(folder, config, job)
-    return job
-
-
-def _attach_reference(folder: RunFolder, config: Config, job: Job) -> None:
-    if config["reference"] and folder.reference.exists():  # a run solves it only once
-        job.method.reference = read_arrays(folder.reference, ("states",))["states"]
-    elif config["reference"]:
-        job.method.reference = reference_equilibrium(job.method.rules.game).mean_field.states
-
-
 def start_run(
     config: Config,
     path: Path,
     listener: Listener | None = None,
     recorded: dict[str, Any] | None = None,
     objects: Objects | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
     _require_no_run(folder)
-    objects = objects or {}
-    job = _prepare(folder, config, Layer(hyperparameters=recorded), objects)
+    run = _FolderRun(folder, config, Layer(hyperparameters=recorded), objects or {})
+    run.records.warn_of_differences()
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
-        return _run(folder, config, job, listener, Layer(), objects)
+        return run.finish(listener, callback)
 
 
 def resume_run(
@@ -116,6 +67,7 @@ def resume_run(
     iterations: int | None = None,
     listener: Listener | None = None,
     seconds: float = math.inf,
+    callback: Callback | None = None,
 ) -> Result:
     """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
     folder = RunFolder(path)
@@ -125,8 +77,9 @@ def resume_run(
         config = resolve([saved])
         if iterations is not None:
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
-        job = _prepare(folder, config, saved, {})
-        result = _run(folder, config, job, listener, saved, {}, seconds)
+        run = _FolderRun(folder, config, saved, {})
+        run.records.warn_of_differences()
+        result = run.finish(listener, callback, seconds)
     if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
         warn(
             f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
@@ -135,113 +88,77 @@ def resume_run(
     return result
 
 
-def _run(
-    folder: RunFolder,
-    config: Config,
-    job: Job,
-    listener: Listener | None,
-    saved: Layer,
-    objects: Objects,
-    seconds: float = math.inf,
-) -> Result:
-    from egta.runs.checkpoints import Checkpoints  # TensorBoard loads only for a run that writes
+class _FolderRun:
+    """A checked job, and the folder that keeps it. Making one writes nothing."""
 
-    method = job.method
-    deadline = time.monotonic() + seconds
-    checkpoints = Checkpoints(folder, config, method)
-    hyperparameters = saved.hyperparameters or job.hyperparameters
-    checksums_before = _checksums(job, objects)
-    checksums = checksums_before | dict(saved.checksums)
-    changes: list[dict[str, Any]] = []
+    def __init__(self, folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> None:
+        job = build_job(config, folder.path, objects)
+        self._folder = folder
+        self._config = config
+        self._method = job.method
+        self.records = ConfigRecords(folder, config, job, saved, objects)
+        if config["reference"] and folder.reference.exists():  # a run solves it only once
+            job.method.reference = read_arrays(folder.reference, ("states",))["states"]
+        elif config["reference"]:
+            job.method.reference = reference_equilibrium(job.method.rules.game).mean_field.states
 
-    def write_config() -> None:
-        folder.write_config(
-            config,
-            hyperparameters=hyperparameters,
-            hyperparameter_changes=changes,
-            checksums=checksums,
-            no_effect=method.unused_settings(),
-        )
+    def _saved_iterations(self) -> Generator[Row]:
+        """Restore the run, and yield the row of each further iteration once it is saved."""
+        from egta.runs.checkpoints import Checkpoints  # which loads TensorBoard
 
-    def forget_what_the_run_changed() -> None:
-        """An object that training itself alters, such as a list of results, is no setting."""
-        if altered := changed_objects(checksums_before, _checksums(job, objects)):
-            checksums.update(dict.fromkeys(altered))
-            write_config()
-
-    def result() -> Result:
-        layer = Layer(config, True, hyperparameters, method.unused_settings())
-        return load_iteration(folder, layer, method.history, method.rules.game)
-
-    with one_blas_thread(), ExitStack() as on_exit:
-        if not folder.has_iterations():
-            hyperparameters = None  # until iteration 0 has set the first budget
-            write_config()
+        method = self._method
+        config = self._config
+        checkpoints = Checkpoints(self._folder, config, method)
+        if not self._folder.has_iterations():
+            self.records.begin()
         checkpoints.restore()
         done = len(method.history) - 1
         if done > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
-        changes += [entry for entry in saved.hyperparameter_changes if entry["iteration"] <= done]
-        if method.history and config["iterations"] != saved.values["iterations"]:
-            write_config()
-        on_exit.callback(forget_what_the_run_changed)
-        while not is_finished(method.history, config["iterations"], config["tolerance"]):
-            folder.report.unlink(missing_ok=True)  # it would be out of date
+        if method.history:
+            self.records.resume(done)
+        with closing(self.records):
+            for record in method.run(config["iterations"], config["tolerance"]):
+                self._folder.report.unlink(missing_ok=True)  # it is now out of date
+                self.records.add(record)
+                checkpoints.save(record, self.records.hyperparameters)
+                yield record.row
+
+    def _result(self) -> Result:
+        method = self._method
+        layer = Layer(self._config, True, self.records.hyperparameters, method.unused_settings())
+        return load_iteration(self._folder, layer, method.history, method.rules.game)
+
+    def _reported_result(self) -> Result:
+        result = self._result()
+        write_run_report(result, self._folder.report)
+        return result
+
+    def finish(
+        self, listener: Listener | None, callback: Callback | None, seconds: float = math.inf
+    ) -> Result:
+        """Run until the end or until `callback` asks to stop, and write the report.
+
+        After `seconds`, it pauses with no report. The caller holds the folder's lock.
+        """
+        config = self._config
+        flat = flatten(config)
+        choices = {key: flat[key] for key in _CHOICES if key in flat}
+        deadline = time.monotonic() + seconds
+        with one_blas_thread(), closing(self._saved_iterations()) as rows:
             try:
-                record = method.step(config["iterations"], config["tolerance"])
+                for row in rows:
+                    if listener:
+                        listener(row, config)
+                    if callback and asks_to_stop(callback, DeferredResult(self._method, choices)):
+                        break
+                    if time.monotonic() > deadline:
+                        return self._result()
             except OracleError as error:
-                if method.history:
-                    error.result = result()
-                    write_run_report(error.result, folder.report)
+                if self._method.history:
+                    error.result = self._reported_result()
                 raise
-            is_first = record.row["iteration"] == 0
-            if is_first:
-                hyperparameters = _first_hyperparameters(job)
-            new_changes = changes_in(record, hyperparameters or {}, changes)
-            changes += new_changes
-            if new_changes or (is_first and hyperparameters):
-                write_config()
-            checkpoints.save(record, hyperparameters)
-            if listener:
-                listener(record.row, config)
-            if time.monotonic() > deadline:
-                return result()
-    finished = result()
-    write_run_report(finished, folder.report)
-    return finished
-
-
-def _resume_with_objects(
-    config: Config, folder: RunFolder, listener: Listener | None, objects: Objects
-) -> Result:
-    """Carry on a run, if the call is that which began it. Only `iterations` may differ."""
-    with exclusive(folder.path):
-        saved = folder.read_config()
-        job = build_job(config, folder.path, objects)
-        was, now = flatten(saved.values), flatten(config)
-        # A user's object may count things in its attributes. A game is checked by what it does.
-        users = tuple(f"{kind}." for kind, given in objects.items() if not is_ours(given))
-        found = {
-            key: (was.get(key), now.get(key))
-            for key in sorted({*was, *now} - {"iterations"})
-            if was.get(key) != now.get(key) and not key.startswith(users)
-        }
-        checksums = _checksums(job, objects)
-        if saved.hyperparameters and not found:
-            trains_with = _hyperparameters_like(saved.hyperparameters, job)
-            pairs = differences(saved.hyperparameters, trains_with, saved.checksums, checksums)
-            found = {f"hyperparameters.{key}": pair for key, pair in pairs.items()}
-        faults = [f"{key} = {a!r}, and this call has {b!r}" for key, (a, b) in found.items()]
-        changed = changed_objects(saved.checksums, checksums)
-        faults += [f"another {key}" for key in changed if not key.startswith(users)]
-        if faults:
-            raise InputError(
-                f"{folder.path} holds a run with {faults[0]}. A run is never overwritten: choose "
-                "another folder"
-            )
-        _warn_of_changed_objects(changed)  # only their author knows whether it matters
-        _attach_reference(folder, config, job)
-        return _run(folder, config, job, listener, saved, objects)
+        return self._reported_result()
 
 
 def _name_in_memory(start: Result) -> str:
@@ -255,16 +172,24 @@ def _is_object(key: str, value: object) -> bool:
     return key in COMPONENTS and not is_named
 
 
-def train(out: str | os.PathLike[str], *, progress: bool = False, **settings: Any) -> Result:
+def train(
+    out: str | os.PathLike[str],
+    *,
+    progress: bool = False,
+    callback: Callback | None = None,
+    **settings: Any,
+) -> Result:
     """`mfg-egta train` from Python: run into the folder `out`, with TensorBoard and a report.
 
     `settings` are a config file's keys, as in `train("runs/a", game="chasing", oracle="dqn")`.
-    `progress` shows a progress bar, in a terminal or a notebook.
+    `progress` shows a progress bar, in a terminal or a notebook. `callback(result)` is called
+    after each iteration has been saved. If it returns False, the run stops, and can be resumed.
 
     The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
     a result. With an object, the same call resumes the run, to which it may add `iterations`. It
     refuses a game that has changed. With names alone, `out` must not hold a run.
     """
+    checked_function(callback, "callback")
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}
     if "start" in objects:
@@ -275,6 +200,9 @@ def train(out: str | os.PathLike[str], *, progress: bool = False, **settings: An
     folder = RunFolder(out)
     with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
         listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
-        if objects.keys() - {"start"} and folder.config.exists():
-            return _resume_with_objects(config, folder, listener, objects)
-        return start_run(config, folder.path, listener, objects=objects)
+        if not (objects.keys() - {"start"} and folder.config.exists()):
+            return start_run(config, folder.path, listener, objects=objects, callback=callback)
+        with exclusive(folder.path):
+            run = _FolderRun(folder, config, folder.read_config(), objects)
+            run.records.require_same_call()
+            return run.finish(listener, callback)

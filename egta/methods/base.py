@@ -2,12 +2,13 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from egta.empirical.strategy import Strategy
 from egta.profiles.base import Profile
@@ -34,6 +35,14 @@ class Added:
 
 MAX_ITERATIONS = 10_000_000
 USUAL_ITERATIONS = 20
+
+
+def one_blas_thread(libraries: ThreadpoolController | None = None) -> AbstractContextManager[Any]:
+    """Threads slow our small products down, and would make rounding depend on the core count.
+
+    Finding the loaded `libraries` is slow, so a loop does that once.
+    """
+    return (libraries or ThreadpoolController()).limit(limits=1, user_api="blas")
 
 
 def is_estimate(row: Row) -> bool:
@@ -122,8 +131,11 @@ class Method(ABC):
         """Evaluate the current solution, and add the method's own figures to `row`."""
 
     @abstractmethod
-    def policy(self) -> Any:
-        """(N, T, X, A); for a particle game, each population's mixture."""
+    def deferred_policy(self) -> Callable[[], Any]:
+        """A function that gives the last iteration's policy, however far the loop has gone on.
+
+        The policy is a table (N, T, X, A), or in a particle game each population's mixture.
+        """
 
     @abstractmethod
     def state_dict(self) -> State:
@@ -157,9 +169,16 @@ class Method(ABC):
         self._load(state, added)
         self.evaluation = self._evaluate({"iteration": len(history) - 1})
 
+    def deferred_profile(self) -> Callable[[], Profile]:
+        """A function that gives the last iteration's solution, however far the loop has gone on."""
+        rules = self.rules
+        policy = self.deferred_policy()
+        mean_field = self.mean_field
+        return lambda: PROFILES[rules.kind].of(rules, policy(), mean_field)
+
     def profile(self) -> Profile:
         """The solution of the last iteration."""
-        return PROFILES[self.rules.kind].of(self.rules, self.policy(), self.mean_field)
+        return self.deferred_profile()()
 
     def _require_room(self, iterations: int, what: str) -> float:
         return require_room(self.rules.entries(), what, more_bytes=1000 * iterations)
@@ -174,7 +193,12 @@ class Method(ABC):
         """If regret is an estimate, make the next evaluation look harder, and return True."""
         return False
 
-    def step(self, iterations: int, tolerance: float | None) -> Record:
+    def run(self, iterations: int, tolerance: float | None) -> Iterator[Record]:
+        """Yield the record of each iteration that is still to do."""
+        while not is_finished(self.history, iterations, tolerance):
+            yield self._step(iterations, tolerance)
+
+    def _step(self, iterations: int, tolerance: float | None) -> Record:
         """Do one iteration of a run with these limits."""
         start = time.perf_counter()
         row: Row = {

@@ -38,7 +38,7 @@ class Budget:
         self._multiples = (state["budget"] + 1) // 2
 
     def state_dict(self) -> State:
-        return {"budget": self._multiples}
+        return {"budget": self._multiples.copy()}
 
     def load_state_dict(self, state: State) -> None:
         self._multiples = state["budget"].copy()

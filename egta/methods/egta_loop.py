@@ -1,6 +1,7 @@
 """Iterative EGTA: the paper's Algorithms 1 and 4, which differ only in the meta-solver."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -196,8 +197,8 @@ class EGTA(Method):
         more_bytes = history + self._backend.working_bytes()
         return require_room(self.rules.entries(self.empirical.players), what, kept, more_bytes)
 
-    def policy(self) -> Any:
-        return self._backend.policy(self.history[-1]["weights"], self.evaluation)
+    def deferred_policy(self) -> Callable[[], Any]:
+        return partial(self._backend.policy, self.history[-1]["weights"], self.evaluation)
 
     @property
     def strategies(self) -> list[list[Strategy]]:

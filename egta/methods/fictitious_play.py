@@ -1,6 +1,6 @@
 """Fictitious play on the full game (Perrin et al., 2020)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -48,13 +48,13 @@ class FictitiousPlay(Method):
         )
 
     def _mean_policy(self, latest: Floats, share: float) -> Floats:
-        return (1 - share) * self.policy() + share * latest
+        return (1 - share) * policy_behind(self._average, self.rules.allowed) + share * latest
 
     def _evaluate(self, row: Row) -> Evaluation:
         return Evaluation(self.rules, self._average)
 
-    def policy(self) -> Floats:
-        return policy_behind(self._average, self.rules.allowed)
+    def deferred_policy(self) -> Callable[[], Floats]:
+        return partial(policy_behind, self._average, self.rules.allowed)
 
     def state_dict(self) -> State:
         # Saved as it lies in memory, action axis first, so that later sums round the same way.

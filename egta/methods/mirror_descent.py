@@ -1,6 +1,7 @@
 """Online mirror descent on the full game (Perolat et al., 2021)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -45,8 +46,8 @@ class MirrorDescent(Method):
     def _evaluate(self, row: Row) -> Evaluation:
         return Evaluation(self.rules, induce(self.rules, self._policy))
 
-    def policy(self) -> Floats:
-        return np.ascontiguousarray(self._policy)
+    def deferred_policy(self) -> Callable[[], Floats]:
+        return partial(np.ascontiguousarray, self._policy)
 
     def state_dict(self) -> State:
         return {"sums": self._sums}

@@ -119,7 +119,7 @@ class OracleRunner:
     def state_dict(self) -> State:
         """The step counts and the oracle's memory."""
         budget = self.budget.state_dict() if self.budget else {}
-        return {"env_steps": self._steps, **budget, **components.save(self.oracle, "oracle")}
+        return {"env_steps": self._steps.copy(), **budget, **components.save(self.oracle, "oracle")}
 
     def load_state_dict(self, state: State) -> None:
         """Carry on from what `state_dict` gave."""

@@ -10,8 +10,8 @@ from functools import partial
 from egta.empirical.strategy import Strategy
 from egta.evaluation import Evaluation
 from egta.players.deviations import gain_estimator
-from egta.reports.groups import Run, as_result
 from egta.result import Result
+from egta.runs.folder import Run, as_result
 from egta.seeds import MAX_SEED
 from mfg_envs.games.kinds import finite_rules
 from mfg_envs.inputs.checks import InputError, whole

@@ -12,11 +12,10 @@ import time
 import numpy as np
 
 from egta.evaluation import Evaluation
-from egta.methods.base import Row
+from egta.methods.base import Row, one_blas_thread
 from egta.profiles.tabular import TabularProfile
 from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Origin, Result
-from egta.solving import one_blas_thread
 from mfg_envs import Game
 from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of

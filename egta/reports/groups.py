@@ -1,19 +1,17 @@
 """Sorting runs into groups that differ only in their seed, and naming the groups."""
 
 import json
-import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from egta.methods.base import is_estimate, is_finished
 from egta.result import Result
-from egta.runs.folder import load_run
+from egta.runs.folder import Run, as_result
 from egta.settings.config import flatten
 from egta.settings.objects import is_object_name
 from mfg_envs.inputs.checks import InputError
 
-Run = Result | str | os.PathLike[str]
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
 
@@ -24,13 +22,6 @@ _MAX_OVERLAID = 10
 _CHOICES = ("method", "oracle", "solver", "simulator", "loop")
 _FIRST_KEYS = (*_CHOICES, "game.map", "game.size", "game.dim", "game.horizon")
 _LAST_KEYS = ("iterations", "tolerance", "reference")
-
-
-def as_result(run: Run) -> Result:
-    """A result, opened from its folder if need be."""
-    if not isinstance(run, Result | str | os.PathLike):
-        raise InputError(f"expected a Result or a run folder, not {type(run).__name__}")
-    return run if isinstance(run, Result) else load_run(run)
 
 
 def _results(runs: Run | Sequence[Run]) -> list[Result]:

@@ -30,6 +30,8 @@ from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.text_files import read_text
 
+Run = Result | str | os.PathLike[str]
+
 _PACKAGES = (
     *("mfg-egta", "numpy", "scipy", "gymnasium", "torch"),
     *("stable-baselines3", "sb3-contrib", "tensorboard"),
@@ -238,6 +240,13 @@ def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Re
     if game is not None:
         result._origin.profile.require_same_game(rules_of(game), result.history)
     return result
+
+
+def as_result(run: Run) -> Result:
+    """A result, opened from its folder if need be."""
+    if not isinstance(run, Result | str | os.PathLike):
+        raise InputError(f"expected a Result or a run folder, not {type(run).__name__}")
+    return run if isinstance(run, Result) else load_run(run)
 
 
 def load_iteration(

@@ -39,7 +39,9 @@ class DeferredMeanField(MeanField):
 
     @cached_property
     def occupancy(self) -> Floats:  # type: ignore[override]
-        return self._compute_occupancy()
+        occupancy = self._compute_occupancy()
+        del self._compute_occupancy  # and all that it holds
+        return occupancy
 
     def __reduce__(self) -> tuple[type[MeanField], tuple[Floats, Floats]]:
         return MeanField, (self.states, self.occupancy)
