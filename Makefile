@@ -27,7 +27,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) tests/lowest_versions.py $(KEEP) > .venv-lowest/constraints.txt
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/constraints.txt -e '.[contrib,ray]' hypothesis pytest-xdist
-	.venv-lowest/bin/pytest -q -n 2 --ignore tests/test_mfglib.py
+	.venv-lowest/bin/pytest -q -n 2 --ignore tests/mfg_envs/games/test_mfglib.py
 
 paper: .venv/installed
 	$(BIN)/python -m benchmarks paper

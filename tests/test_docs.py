@@ -11,7 +11,7 @@ from egta.jobs.build import build_job
 from egta.settings.config import resolve
 from egta.settings.layers import table_layer
 from egta.settings.syntax import read_table
-from tests.helpers import QUICK, ROOT, cli, rows
+from tests.support.helpers import QUICK, ROOT, cli, rows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 

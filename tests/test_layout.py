@@ -4,7 +4,7 @@ import subprocess
 import sys
 import tomllib
 
-from tests.helpers import ROOT
+from tests.support.helpers import ROOT
 
 PACKAGES = ("mfg_envs", "oracles", "egta")
 TREES = {
@@ -65,3 +65,11 @@ def test_the_wheel_lists_every_package():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
     found = {name for name in TREES if (ROOT / name.replace(".", "/")).is_dir()}
     assert set(listed) == found | {"egta.examples"}
+
+
+def test_tests_mirror_the_source_and_import_no_other_test():
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        assert (ROOT / path.parent.relative_to(ROOT / "tests")).is_dir()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "tests":
+                assert node.module.startswith("tests.support"), path

@@ -1,0 +1,93 @@
+"""The oracle option steps="auto"."""
+
+import numpy as np
+import pytest
+
+import egta
+import mfg_envs
+import oracles
+from egta.methods.budget import Budget
+from egta.settings.config import resolve
+from egta.settings.layers import make_layer
+from tests.support.helpers import cli, events, rows, tiny
+from tests.support.outputs import assert_same_run
+from tests.support.particle_games import Steer
+
+
+def test_a_budget_grows_only_where_new_strategies_get_little_weight_and_has_a_limit():
+    budget = Budget(5000, 27_000, 2)
+    seen = []
+    for _ in range(7):
+        seen.append([budget.steps(0), budget.steps(1)])
+        budget.update(0, has_helped=False)
+        budget.update(1, has_helped=True)
+    assert seen == [[1000 * k, 5000] for k in (5, 10, 15, 20, 25, 27, 27)]
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_run_shows_its_budgets_and_makes_the_same_choices_after_a_resume(tmp_path, capsys):
+    """A learner that cannot learn soon has nothing to add, whatever the CPU."""
+    flags = "--size 3 --horizon 1 --loop paper --solver regularized-rd"
+    flags = [*flags.split(), "--set", "oracle.learning_rate=0"]
+    assert cli("train", *flags, "--iterations", 5, "--out", tmp_path / "whole") == 0
+    assert cli("train", *flags, "--iterations", 4, "--out", tmp_path / "parts") == 0
+    assert cli("resume", tmp_path / "parts", "--iterations", 5) == 0
+    assert_same_run(tmp_path / "parts", tmp_path / "whole")
+    history = rows(tmp_path / "whole")
+    budgets = [row["budgets"][0] for row in history[1:]]
+    assert 5000 == budgets[0] < budgets[-2]
+    assert np.diff([row["env_steps"] for row in history]).tolist() == budgets
+    logged = events(tmp_path / "whole").Scalars("egta/budget/population_0")
+    assert [event.value for event in logged] == budgets
+    assert "capture   budget" in capsys.readouterr().out
+
+
+def test_each_population_of_a_particle_game_has_a_budget():
+    few = egta.make_simulator("sampled", players=50, planner=False)
+    oracle = oracles.make_oracle("ppo", callback=lambda *_: False)
+    with pytest.warns(UserWarning, match="learned nothing"):
+        result = egta.solve(Steer(), oracle=oracle, simulator=few, iterations=0)
+    assert result.history[0]["budgets"] == [100_000, 100_000]
+
+
+def test_the_full_budget_applies_outside_the_egta_loop():
+    totals = []
+
+    def stop_at_once(names, _):
+        totals.append(names["total_timesteps"])
+        return False
+
+    game = tiny("beach-bar-1d")
+    oracle = oracles.make_oracle("ppo", callback=stop_at_once)
+    with pytest.warns(UserWarning, match="learned nothing"):  # noqa: PT031
+        egta.solve(game, oracle=oracle, iterations=1)
+        oracle.best_response(game, None)
+        egta.fictitious_play(game, oracle=oracle, iterations=1)
+    assert totals == [5000, 200_000, 200_000]
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "options", "least"),
+    [
+        ("ppo", 500, {}, 50_000),
+        ("ppo", 20, {"n_envs": 1000}, 20_000),
+        ("dqn", 20, {"learning_starts": 10_000}, 20_000),
+    ],
+)
+def test_the_first_budget_is_enough_to_train(name, horizon, options, least):
+    game = mfg_envs.make_game("beach-bar-1d", horizon=horizon)
+    assert oracles.make_oracle(name, **options).budget_range(game)[0] == least
+
+
+@pytest.mark.parametrize(
+    ("settings", "version", "steps", "iterations"),
+    [
+        ({}, 3, "auto", 36),
+        ({"oracle.steps": 1000}, 3, 1000, 20),
+        ({"game": "linear-quadratic"}, 3, "auto", 20),
+        ({}, 2, 200_000, 20),
+    ],
+)
+def test_the_default_iterations_suit_the_budget(settings, version, steps, iterations):
+    config = resolve([make_layer(settings.items())], version=version)
+    assert (config["oracle"]["steps"], config["iterations"]) == (steps, iterations)

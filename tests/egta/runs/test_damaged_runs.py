@@ -1,0 +1,70 @@
+"""A damaged file of a run is named, and never an intact one."""
+
+import re
+
+import pytest
+
+import egta
+from tests.support.helpers import cli, events
+
+pytestmark = pytest.mark.usefixtures("no_reports")
+
+JOBS = {
+    "tabular": {"oracle": "exact", "size": 8, "horizon": 4, "reference": True},
+    "particle": {
+        "game": "beach-bar-continuous",
+        "horizon": 2,
+        "oracle": "tests.support.particle_games:RandomSearch",
+        "simulator": {"players": 50, "planner": False},
+    },
+}
+
+
+def read_on_resuming(folder):
+    names = ["config.json", "history.jsonl", "equilibrium.npz"]
+    return [*(folder / name for name in names), *sorted(folder.glob("checkpoint/*"))]
+
+
+@pytest.mark.parametrize("kind", JOBS)
+def test_each_file_in_turn_is_named_alone(kind, tmp_path, capsys):
+    run = tmp_path / "run"
+    job = JOBS[kind] | {"iterations": 2}
+    egta.train(run, **job)
+    egta.train(tmp_path / "alike", **job | {"seed": 1, "game.discount": 0.9, "reference": False})
+    egta.train(tmp_path / "unlike", **job | {"horizon": 3, "iterations": 3})
+    files = read_on_resuming(run)
+    assert len(files) == 6 + (kind == "tabular")
+    for path in files:
+        whole = path.read_bytes()
+        harms = {"empty": b"", "truncated": whole[: len(whole) // 2]}
+        if path.name != "reference.npz":  # which is solved again
+            harms["missing"] = None
+        for other in ("alike", "unlike"):
+            pattern = re.sub(r"state-\d+", "state-*", str(path.relative_to(run)))
+            for twin in (tmp_path / other).glob(pattern):
+                harms[other] = twin.read_bytes()
+        for harm, data in harms.items():
+            path.unlink() if data is None else path.write_bytes(data)
+            assert cli("resume", run, "--iterations", 4) == 2, (path.name, harm)
+            error = capsys.readouterr().err
+            assert [file for file in files if file.name in error] == [path], (harm, error)
+        path.write_bytes(whole)
+    assert cli("resume", run, "--iterations", 3) == 0
+
+
+@pytest.mark.parametrize(
+    ("damage", "steps"),
+    [
+        (lambda data: data[:100], [2, 3]),
+        (lambda data: data.replace(b"time/oracle", b"time/Oracle"), [0, 2, 3]),
+    ],
+)
+def test_a_damaged_event_file_is_named_and_hides_no_later_curve(damage, steps, tmp_path, capsys):
+    egta.train(tmp_path, oracle="exact", size=8, horizon=4, iterations=2)
+    (path,) = (tmp_path / "tensorboard").iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert cli("resume", tmp_path, "--iterations", 3) == 0
+    assert f"{path.name} is damaged" in capsys.readouterr().err
+    assert [event.step for event in events(tmp_path).Scalars("egta/regret")] == steps
+    assert cli("resume", tmp_path, "--iterations", 4) == 0
+    assert "damaged" not in capsys.readouterr().err

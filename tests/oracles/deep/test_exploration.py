@@ -1,0 +1,120 @@
+"""The learners themselves, with continuous actions. No planner helps them here."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box
+
+import oracles
+from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.simulation import play, pure
+from oracles.deep.saturation import prevent_saturation
+from tests.support.helpers import on_most_seeds
+from tests.support.particle_games import walk
+
+
+def mean_return(game, reply):
+    return play(ParticleRules(game), [pure(reply.policy)], 1000, (0,)).rewards.sum(axis=1).mean()
+
+
+def test_ppo_finds_a_goal_that_pays_only_at_the_end():
+    """Players who act at random reach it three times in a thousand."""
+    game = walk(
+        horizon=10,
+        start=lambda n, rng, i: rng.normal(0, 0.1, (n, 1)),
+        reward=lambda t, x, a, crowd, i: np.zeros(len(x)),
+        move=lambda t, x, a, crowd, rng, i: x + 0.2 * a,
+        final_reward=lambda x, crowd, i: x[:, 0] > 1,
+    )
+
+    def finds_it(seed):
+        reply = oracles.make_oracle("ppo", steps=50_000).best_response(game, None, seed=seed)
+        return mean_return(game, reply) > 0.9
+
+    assert on_most_seeds(finds_it)
+
+
+def test_ppo_resolves_an_action_near_its_bound():
+    """The best action is 0.03. With noise of 0.37, PPO ends beyond the bound, where it sticks."""
+    game = walk(
+        horizon=2,
+        action_space=Box(0.001, 1, (1,)),
+        reward=lambda t, x, a, crowd, i: np.log(a[:, 0]) - a[:, 0] / 0.03 + 5 * x[:, 0],
+        move=lambda t, x, a, crowd, rng, i: rng.normal(size=x.shape),
+    )
+
+    def is_close(seed):
+        oracle = oracles.make_oracle("ppo", steps=20_000, n_envs=100, n_steps=10)
+        crowd = None
+        for k in range(5):
+            policy = oracle.best_response(game, crowd, seed=seed + 3 * k).policy
+            crowd = play(ParticleRules(game), [pure(policy)], 1000, (0,))
+        return np.abs(crowd.actions - 0.03).mean() < 0.015
+
+    assert on_most_seeds(is_close)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_mirrored"),
+    [({}, True), ({"policy_kwargs": {"log_std_init": -1}}, False), ({"recipe": 2}, False)],
+)
+def test_players_come_in_mirrored_pairs_unless_the_user_chooses_the_noise(options, is_mirrored):
+    steps = []
+
+    def record(names, _):
+        steps.append(names["actions"] - names["actions"].mean())
+        return True
+
+    game = walk(start=lambda n, rng, i: np.zeros((n, 1)), reward=lambda t, x, *_: x[:, 0] > 1.9)
+    oracle = oracles.make_oracle("ppo", steps=60, n_envs=10, callback=record, **options)
+    oracle.best_response(game, None)
+    noise = steps[0]
+    assert np.allclose(noise[:5], -noise[5:], atol=1e-5) == is_mirrored
+
+
+def test_mirroring_takes_over_for_one_response_after_one_that_got_no_weight():
+    """The population keeps acting at random, so the gap stays large."""
+    are_mirrored = []
+
+    def record(names, _):
+        if names["self"].num_timesteps == 10:
+            noise = names["actions"] - names["actions"].mean()
+            are_mirrored.append(np.allclose(noise[:5], -noise[5:], atol=1e-5))
+        return True
+
+    game = walk(start=lambda n, rng, i: np.zeros((n, 1)))
+    oracle = oracles.make_oracle("ppo", steps=60, n_envs=10, callback=record)
+    for weight in (0.5, 0, 0, 0):
+        oracle.best_response(game, None)
+        oracle.note_weight(0, weight)
+    assert are_mirrored == [False, False, True, False]
+
+
+def test_td3_comes_back_from_a_bound_at_which_its_tanh_is_flat():
+    game = walk(reward=lambda t, x, a, crowd, i: -(a[:, 0] ** 2))
+
+    def saturate(names, _):
+        model = names["self"]
+        if model.num_timesteps == model.n_envs:
+            model.actor.mu[-2].bias.data += 12
+        return True
+
+    def recovers(seed):
+        oracle = oracles.make_oracle("td3", steps=20_000, n_envs=50, callback=saturate)
+        return mean_return(game, oracle.best_response(game, None, seed=seed)) > -0.5  # stuck: -3
+
+    assert on_most_seeds(recovers)
+
+
+def test_the_guard_against_saturation_changes_only_gradients_that_point_back():
+    class Model:
+        policy = torch.nn.Module()
+        policy.actor = torch.nn.Module()
+        policy.actor.mu = torch.nn.Sequential(torch.nn.Tanh())
+
+    prevent_saturation(Model)
+    inputs = torch.tensor([3.0, 3.0], requires_grad=True)
+    actions = Model.policy.actor.mu(inputs)
+    actions.backward(torch.tensor([1.0, -1.0]))
+    assert actions.tolist() == pytest.approx([np.tanh(3)] * 2)
+    assert inputs.grad.tolist() == pytest.approx([1, np.tanh(3) ** 2 - 1], abs=1e-6)
