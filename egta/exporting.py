@@ -18,7 +18,7 @@ _BY_POPULATION = {"regrets": "regret", "values": "value", "captures": "capture"}
 
 def _history_rows(result: Result) -> list[dict[str, Any]]:
     """Each row's numbers. With several populations, each has columns of its own."""
-    layout = result._origin.layout
+    layout = result._run_data.layout
     rows = []
     for row in result.history:
         cells = {key: value for key, value in row.items() if not isinstance(value, list)}
@@ -32,7 +32,7 @@ def _history_rows(result: Result) -> list[dict[str, Any]]:
 
 
 def _outcome_rows(result: Result) -> Iterator[dict[str, Any]]:
-    profile = result._origin.profile
+    profile = result._run_data.profile
     for s, scenario in enumerate(profile.scenarios()):
         which = {"scenario": s, "probability": scenario.probability} if scenario.title else {}
         for name, table in (profile.public_series() | profile.shown_outcomes).items():
@@ -41,7 +41,7 @@ def _outcome_rows(result: Result) -> Iterator[dict[str, Any]]:
 
 
 def _solution_rows(result: Result, table: str) -> Iterator[dict[str, Any]]:
-    for s, scenario in enumerate(result._origin.profile.scenarios()):
+    for s, scenario in enumerate(result._run_data.profile.scenarios()):
         which = {"scenario": s} if scenario.title else {}
         yield from (which | row for row in scenario.profile.tables()[table])
 

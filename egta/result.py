@@ -2,86 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from egta.empirical.strategy import Strategy
-from egta.methods.base import Method, Row, State, is_estimate
+from egta.methods.base import Method, Row, is_estimate
 from egta.profiles.actors import Actor, Agent
-from egta.profiles.base import Profile
+from egta.run_data import RunData
 from egta.seeds import MAX_SEED
-from mfg_envs.envs.layout import Layout
-from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, flag, whole
-from mfg_envs.inputs.names import name_of, plain_attributes
-
-
-def _itself(value: Any) -> Any:
-    return value
-
-
-def constant(value: Any) -> Callable[[], Any]:
-    """A function that gives `value`. Unlike a lambda, it lets a result go to another process."""
-    return partial(_itself, value)
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Where a result came from: a game in memory, or a run folder.
-
-    Attributes:
-        load_game: gives the game. That of a run's config is built, so its module is imported.
-        load_strategies: gives each population's set, which is empty if the method keeps none. Its
-            first entry, the uniform policy, may be left as None.
-        load_memory: gives the method's `state_dict`.
-        settings, hyperparameters, no_effect: those that a run folder records.
-        choices, game_facts: for a game in memory, how it was solved, and its plain attributes.
-    """
-
-    label: str
-    profile: Profile
-    load_game: Callable[[], AnyGame]
-    load_strategies: Callable[[], list[list[Strategy]]]
-    load_memory: Callable[[], State]
-    folder: Path | None = None
-    settings: dict[str, Any] = field(default_factory=dict)
-    hyperparameters: dict[str, Any] = field(default_factory=dict)
-    no_effect: Sequence[str] = ()
-    choices: dict[str, Any] = field(default_factory=dict)
-    game_facts: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def layout(self) -> Layout:
-        """How the game is drawn."""
-        return self.profile.layout
-
-    @classmethod
-    def in_memory(
-        cls,
-        game: AnyGame,
-        profile: Profile,
-        strategies: list[list[Strategy]] | None,
-        memory: State | None = None,
-        **choices: Any,
-    ) -> Origin:
-        """`choices` are the method and its components, as names or as objects."""
-        named = {key: name_of(choice) for key, choice in choices.items()}
-        label = " ".join(named[key] for key in ("method", "oracle", "solver") if key in named)
-        facts = {**plain_attributes(game), **profile.sizes(), "name": type(game).__name__}
-        sets = strategies or [[] for _ in profile.policy]
-        loaders = constant(game), constant(sets), constant(memory or {})
-        return cls(label, profile, *loaders, choices=named, game_facts=facts)
-
-    def result(self, history: list[Row]) -> Result:
-        """The result whose last row is that of the profile."""
-        profile = self.profile
-        return Result(history[-1]["regret"], profile.policy, profile.mean_field, history, self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +33,7 @@ class Result:
     policy: Any
     mean_field: Any
     history: list[Row]
-    _origin: Origin
+    _run_data: RunData
 
     @property
     def outcomes(self) -> dict[str, Floats]:
@@ -110,11 +41,11 @@ class Result:
 
         A game without `outcomes` gets the mean state, or each state's share, and the mean action.
         """
-        return self._origin.profile.mean_outcomes()
+        return self._run_data.profile.mean_outcomes()
 
     def _actor(self, population: int) -> Actor:
         population = whole(population, "population", 0, len(self.policy) - 1)
-        return self._origin.profile.actor(population, self._origin.load_game)
+        return self._run_data.profile.actor(population, self._run_data.load_game)
 
     def act(
         self,
@@ -158,6 +89,12 @@ class Result:
         return f"Result(regret={self.regret!r}{caveat}, mean_field={self.mean_field!r})"
 
 
+def result_of(data: RunData, history: list[Row]) -> Result:
+    """The result of a run, whose solution in `data` is that of the last row of `history`."""
+    profile = data.profile
+    return Result(history[-1]["regret"], profile.policy, profile.mean_field, history, data)
+
+
 class DeferredResult(Result):
     """The result of a method's last iteration, whose fields are computed when one is first read.
 
@@ -173,8 +110,8 @@ class DeferredResult(Result):
         memory = method.transferable()
 
         def load() -> Result:
-            origin = Origin.in_memory(game, profile(), strategies, memory, **choices)
-            return origin.result(history[:length])
+            run_data = RunData.in_memory(game, profile(), strategies, memory, **choices)
+            return result_of(run_data, history[:length])
 
         vars(self).update(regret=history[-1]["regret"], _load=load)
 

@@ -11,10 +11,11 @@ def start_from(run: Run, rules: Any) -> Start:
     """The solution of `run`, for a game that must have the same shapes."""
     try:
         result = as_result(run)
-        origin = result._origin
+        run_data = result._run_data
         shares = result.history[-1].get("weights")
         return Start(
-            origin.profile.as_start(rules, origin.load_strategies, shares), origin.load_memory()
+            run_data.profile.as_start(rules, run_data.load_strategies, shares),
+            run_data.load_memory(),
         )
     except InputError as error:
         raise InputError(f"start cannot be used: {error}") from None

@@ -56,7 +56,12 @@ def private_names(source):
 def test_benchmarks_use_public_names_alone():
     for path in (ROOT / "benchmarks").rglob("*.py"):
         assert not list(private_names(path.read_text("utf-8"))), path
-    for line in ("import egta.result", "from egta.result import Result", "egta.seeds", "r._origin"):
+    for line in (
+        "import egta.result",
+        "from egta.result import Result",
+        "egta.seeds",
+        "r._run_data",
+    ):
         assert list(private_names(line)), line
 
 

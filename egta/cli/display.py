@@ -169,7 +169,7 @@ def summarise(result: Result, folder: Path) -> None:
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps "
         f"and {last['seconds']:.1f} s"
     )
-    if (tolerance := result._origin.settings.get("tolerance")) is not None:
+    if (tolerance := result._run_data.settings.get("tolerance")) is not None:
         say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")
     if advice := stall_advice(result.history):
         say_wrapped(advice)

@@ -193,7 +193,7 @@ def train(
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}
     if "start" in objects:
-        named["start"] = objects["start"]._origin.folder or _name_in_memory(objects["start"])
+        named["start"] = objects["start"]._run_data.folder or _name_in_memory(objects["start"])
     elif named.get("start") is None:
         named.pop("start", None)
     config = resolve([make_layer(named.items())], objects=objects)

@@ -44,7 +44,7 @@ class FinitePlayerRegret:
 
 def _strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
     """Each population's strategy set, which is empty for a method that keeps none."""
-    sets = zip(result._origin.load_strategies(), rules.uniform_policy(), strict=True)
+    sets = zip(result._run_data.load_strategies(), rules.uniform_policy(), strict=True)
     return [[uniform, *own[1:]] if own else [] for own, uniform in sets]
 
 
@@ -74,14 +74,14 @@ def finite_player_regrets(
     episodes = whole(episodes, "episodes", 4, 10**7)
     seed = whole(seed, "seed", 0, MAX_SEED)
     rules = finite_rules(
-        result._origin.load_game(), "the check with finitely many players", "use egta.rollout"
+        result._run_data.load_game(), "the check with finitely many players", "use egta.rollout"
     )
     if len(rules.tree) > 1:
         raise InputError(
             "the check with finitely many players cannot handle a ScenarioGame: it would let each "
             "player draw a scenario of their own"
         )
-    result._origin.profile.require_same_game(rules, result.history)
+    result._run_data.profile.require_same_game(rules, result.history)
     evaluation = Evaluation(rules, induce(rules, result.policy))
     strategies = _strategies_of(result, rules)
     for players in sizes:

@@ -33,10 +33,10 @@ def rollout(
     players = whole(players, "players", 1, 10**12)
     seed = whole(seed, "seed", 0, MAX_SEED)
     result = as_result(run)
-    rules = rules_of(result._origin.load_game())
+    rules = rules_of(result._run_data.load_game())
     require_memory(12 * rules.entries(players), f"{players:,} players")
     with one_blas_thread():
-        result._origin.profile.require_same_game(rules, result.history)
+        result._run_data.profile.require_same_game(rules, result.history)
         if shocks is not None:
-            return result._origin.profile.rollout_along(rules, players, seed, shocks)
-        return result._origin.profile.rollout(rules, players, seed)
+            return result._run_data.profile.rollout_along(rules, players, seed, shocks)
+        return result._run_data.profile.rollout(rules, players, seed)

@@ -15,7 +15,8 @@ from egta.evaluation import Evaluation
 from egta.methods.base import Row, one_blas_thread
 from egta.profiles.tabular import TabularProfile
 from egta.reference.flow_system import FlowSystem, reference_rules
-from egta.result import Origin, Result
+from egta.result import Result, result_of
+from egta.run_data import RunData
 from mfg_envs import Game
 from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of
@@ -128,7 +129,9 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
             )
             if score.regret <= tolerance:
                 profile = TabularProfile.of(rules, policy, score.mean_field)
-                return Origin.in_memory(game, profile, None, method="reference").result(history)
+                return result_of(
+                    RunData.in_memory(game, profile, None, method="reference"), history
+                )
             best = min(history, key=lambda row: row["regret"])
             if iteration > best["iteration"] + _PATIENCE:
                 break

@@ -38,7 +38,7 @@ def animate(result: Result) -> tuple[bytes, int] | None:
 
     The frames are made by blitting: the background is drawn once, and what moves is drawn on it.
     """
-    profile = result._origin.profile.drawn()
+    profile = result._run_data.profile.drawn()
     layout = profile.layout
     is_still = profile.mean_field.states.shape[1] == 1
     if not layout.is_place or (layout.is_line and layout.is_discrete) or is_still:

@@ -58,7 +58,7 @@ FIGURES = {
     "sweep": Kind(outcomes.against_option, needs="runs that differ in an option of one game"),
     "crowd": Kind(_of_one_run(solution.mean_field), takes_coordinates=True, needs="a single run"),
     "flows": Kind(
-        _of_one_run(lambda run: distributions.flows(run._origin.profile.drawn())),
+        _of_one_run(lambda run: distributions.flows(run._run_data.profile.drawn())),
         needs="a single run of a tabular game with up to 8 states and 8 steps, which has no grid "
         "or scenarios and is not stationary",
     ),

@@ -46,7 +46,7 @@ def group(runs: Runs) -> Groups:
             choices = _choices(members[0])
             label = str(choices["oracle"] if "solver" in choices else choices["method"])
         if not label or len(label) > _MAX_LABEL_LENGTH:
-            label = members[0]._origin.label + (" and the like" if len(members) > 1 else "")
+            label = members[0]._run_data.label + (" and the like" if len(members) > 1 else "")
         label = f"{title}: {label}" if title else label
         groups[f"{label} ({len(groups) + 1})" if label in groups else label] = members
     return groups
@@ -56,11 +56,11 @@ def _pool_seeds(results: list[Result]) -> list[list[Result]]:
     """Saved runs that differ only in their seed go together. A run given twice counts once."""
     pools: dict[object, list[Result]] = {}
     repeats: Counter[tuple[str, int]] = Counter()
-    for result in {r._origin.folder or id(r): r for r in results}.values():
-        if result._origin.settings:
+    for result in {r._run_data.folder or id(r): r for r in results}.values():
+        if result._run_data.settings:
             # A second run of one seed is not an independent sample, so it goes into another pool.
             settings = json.dumps(_settings(result), sort_keys=True)
-            run = (settings, result._origin.settings["seed"])
+            run = (settings, result._run_data.settings["seed"])
             repeats[run] += 1
             pools.setdefault((settings, repeats[run]), []).append(result)
         else:
@@ -87,7 +87,7 @@ def by_game(groups: Groups) -> dict[str, Groups]:
 
 def _game_settings(result: Result) -> dict[str, Any]:
     """A saved run's settings of its game, or the plain attributes of a game in memory."""
-    return flatten({"game": result._origin.settings.get("game") or result._origin.game_facts})
+    return flatten({"game": result._run_data.settings.get("game") or result._run_data.game_facts})
 
 
 def _identities(results: list[Result]) -> list[object]:
@@ -115,7 +115,7 @@ def _is_one_model(results: list[Result]) -> bool:
     classes: set[str] = set()
     for result in results:
         name = str(_game_settings(result)["game"])
-        is_named = result._origin.settings and not is_object_name(name)
+        is_named = result._run_data.settings and not is_object_name(name)
         (names if is_named else classes).add(name.strip("<>"))
     if len(names | classes) == 1 or len(set(_identities(results))) == 1:
         return True
@@ -186,7 +186,7 @@ def _titles(results: list[Result]) -> list[str]:
 
 def _settings(result: Result) -> dict[str, Any]:
     """All but the seed. A run that was cut short counts only the iterations that it did."""
-    settings = flatten(result._origin.settings)
+    settings = flatten(result._run_data.settings)
     if not is_finished(result.history, settings["iterations"], settings.get("tolerance")):
         settings["iterations"] = len(result.history) - 1
     return {key: value for key, value in settings.items() if key != "seed"}
@@ -194,7 +194,7 @@ def _settings(result: Result) -> dict[str, Any]:
 
 def _choices(result: Result) -> dict[str, Any]:
     """How the game was solved: the settings other than the seed and the game's own."""
-    settings = _settings(result) if result._origin.settings else result._origin.choices
+    settings = _settings(result) if result._run_data.settings else result._run_data.choices
     return {key: value for key, value in settings.items() if key.partition(".")[0] != "game"}
 
 

@@ -9,7 +9,7 @@ from mfg_envs.inputs.declared import distinct
 def values_by_name(result: Result) -> dict[str, float]:
     """Each population's expected return."""
     values = result.history[-1].get("values", ())
-    layout = result._origin.layout
+    layout = result._run_data.layout
     if len(values) == 1:
         return {"value": values[0]}
     return {f"value of {layout.population_title(i, len(values))}": v for i, v in enumerate(values)}

@@ -87,7 +87,7 @@ def over_time(groups: Groups) -> Figure | None:
     if not names:
         return None
     names = list(dict.fromkeys(names))
-    profile = all_runs(variants)[0]._origin.profile
+    profile = all_runs(variants)[0]._run_data.profile
     if len(variants) == 1:
         shocks = [name for name in profile.public_series() if name.startswith("shock")]
         names = list(dict.fromkeys([*shocks[:2], *names]))
@@ -104,7 +104,7 @@ def over_time(groups: Groups) -> Figure | None:
                 (lines[label],) = panels[name].plot(own[name], color=f"C{k}", marker=marker)
         if len(variants) == 1:
             caption += _draw_spread(panels, profile)
-        elif any(len(run._origin.profile.scenarios()) > 1 for run in all_runs(variants)):
+        elif any(len(run._run_data.profile.scenarios()) > 1 for run in all_runs(variants)):
             caption += " Each is an expectation over the scenarios."
     if len(all_runs(variants)) > len(variants):
         caption += " Of runs that differ only in their seed, the first is drawn."

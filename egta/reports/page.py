@@ -16,7 +16,8 @@ from egta.methods.base import is_estimate
 from egta.reports.coordinates import Coordinates
 from egta.reports.groups import Groups, Runs, all_runs, group
 from egta.reports.headlines import headline_numbers
-from egta.result import Origin, Result
+from egta.result import Result
+from egta.run_data import RunData
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import flatten
@@ -158,9 +159,9 @@ def _totals(members: list[Result]) -> list[str]:
     ]
 
 
-def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[list[str]]:
+def _rows(groups: Groups, table_of: Callable[[RunData], dict[str, Any]]) -> list[list[str]]:
     """For each key, its distinct values in each group."""
-    tables = [[flatten(table_of(result._origin)) for result in m] for m in groups.values()]
+    tables = [[flatten(table_of(result._run_data)) for result in m] for m in groups.values()]
     keys = dict.fromkeys(k for m in tables for own in m for k, v in own.items() if v is not None)
     return [
         [key, *(", ".join(dict.fromkeys(str(own[key]) for own in m if key in own)) for m in tables)]
@@ -168,10 +169,10 @@ def _rows(groups: Groups, table_of: Callable[[Origin], dict[str, Any]]) -> list[
     ]
 
 
-def _effective_settings(origin: Origin) -> dict[str, Any]:
+def _effective_settings(run_data: RunData) -> dict[str, Any]:
     """A run's settings, without those that have no effect on it."""
-    settings = flatten(origin.settings)
-    idle = {*origin.no_effect, *["reference"] * (not settings.get("reference"))}
+    settings = flatten(run_data.settings)
+    idle = {*run_data.no_effect, *["reference"] * (not settings.get("reference"))}
     if settings.get("oracle.recipe") == CURRENT_RECIPE:
         idle.add("oracle.recipe")
     return {key: value for key, value in settings.items() if key not in idle}
@@ -182,7 +183,7 @@ def _headlines(groups: Groups) -> str:
     numbers = [[headline_numbers(run, with_last=False) for run in m] for m in groups.values()]
     names = list(dict.fromkeys(name for members in numbers for own in members for name in own))
     has_time = any(len(own) > 1 for own in all_runs(groups)[0].outcomes.values())
-    if has_time and not any(run._origin.profile.outcomes for run in all_runs(groups)):
+    if has_time and not any(run._run_data.profile.outcomes for run in all_runs(groups)):
         names = [name for name in names if name.startswith("value")]
 
     def cell(members: list[dict[str, float]], name: str) -> str:
@@ -198,7 +199,9 @@ def _page(
     groups: Groups, figure_folder: Path | None = None, coordinates: Coordinates = None
 ) -> bytes:
     results = all_runs(groups)
-    title = results[0]._origin.label if len(results) == 1 else f"Comparison of {len(results)} runs"
+    title = (
+        results[0]._run_data.label if len(results) == 1 else f"Comparison of {len(results)} runs"
+    )
     summary = _table(
         [
             "",
@@ -211,21 +214,21 @@ def _page(
         ],
         ([label, *_totals(members)] for label, members in groups.items()),
     )
-    names = ["runs", *("\n".join(r._origin.label for r in m) for m in groups.values())]
+    names = ["runs", *("\n".join(r._run_data.label for r in m) for m in groups.values())]
     rows = [names, *_rows(groups, _effective_settings)]
-    hyperparameters = _rows(groups, lambda origin: origin.hyperparameters)
+    hyperparameters = _rows(groups, lambda run_data: run_data.hyperparameters)
     oracle = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], hyperparameters)}"
     notes = _MEDIAN_NOTE if len(results) > len(groups) else ""
     if any(is_estimate(result.history[0]) for result in results):
         notes += _ESTIMATE_NOTE
     if any(
-        is_estimate(result.history[0]) and len(result._origin.profile.scenarios()) > 1
+        is_estimate(result.history[0]) and len(result._run_data.profile.scenarios()) > 1
         for result in results
     ):
         notes += _COMMON_NOISE_NOTE
     for result in results:
-        if advice := stall_advice(result.history) or result._origin.profile.caveat():
-            notes += f"<p><strong>{escape(result._origin.label)}:</strong> {escape(advice)}</p>"
+        if advice := stall_advice(result.history) or result._run_data.profile.caveat():
+            notes += f"<p><strong>{escape(result._run_data.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -255,7 +258,7 @@ def write_report(
     """
     groups = group(runs)
     folder = RunFolder(out)
-    sources = {result._origin.folder for result in all_runs(groups)}
+    sources = {result._run_data.folder for result in all_runs(groups)}
     if folder.history.exists() and sources != {folder.path.resolve()}:
         raise InputError(f"{out} is a run folder, with a report of its own: choose another --out")
     make_folder(folder.path / "figures")

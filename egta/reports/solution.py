@@ -54,7 +54,7 @@ def weights(result: Result) -> Figure | None:
     if "weights" not in result.history[-1]:
         return None
     last = result.history[-1]["weights"][:_MAX_PANELS]
-    figure, panels = _row(result._origin.layout, len(last))
+    figure, panels = _row(result._run_data.layout, len(last))
     for i, axes in enumerate(panels):
         table = np.full((len(last[i]), len(result.history)), np.nan)
         for iteration, row in enumerate(result.history):
@@ -74,7 +74,7 @@ def _legend_of_map(layout: Layout) -> str:
 
 def mean_field(result: Result, coordinates: Coordinates) -> Figure:
     """Where each population is. Places are drawn as maps, unless `coordinates` are chosen."""
-    profile = result._origin.profile.drawn()
+    profile = result._run_data.profile.drawn()
     layout = profile.layout
     is_stationary = profile.mean_field.states.shape[1] == 1
     if coordinates is not None or not layout.is_place or (layout.is_line and is_stationary):
@@ -99,7 +99,9 @@ def mean_field(result: Result, coordinates: Coordinates) -> Figure:
 
 def policy(groups: Groups, coordinates: Coordinates) -> Figure | None:
     """The action against the state. One run's moves in a plane are drawn as arrows."""
-    profiles = {label: runs[0]._origin.profile.drawn() for label, runs in overlaid(groups).items()}
+    profiles = {
+        label: runs[0]._run_data.profile.drawn() for label, runs in overlaid(groups).items()
+    }
     if len(profiles) == 1 and coordinates is None:
         (profile,) = profiles.values()
         layout = profile.layout

@@ -57,7 +57,7 @@ class Checkpoints:
     def _restore_method(self) -> State:
         """Load the last checkpoint, and return its state, which has its TensorBoard events."""
         saved = load_iteration(self.folder, Layer(self.config))
-        saved._origin.profile.require_same_game(self.method.rules, saved.history)
+        saved._run_data.profile.require_same_game(self.method.rules, saved.history)
         path = self.folder.state(len(saved.history) - 1)
         state = self.folder.read_arrays(path, ("events", "events_offset"))
         if self.folder.reference.exists():
@@ -70,10 +70,12 @@ class Checkpoints:
             fault = f"its settings, history and checkpoint do not fit together ({error})"
             raise damaged(self.folder.path, fault) from None
         profile = self.method.profile()
-        if not profile.has_policy_of(saved._origin.profile):
+        if not profile.has_policy_of(saved._run_data.profile):
             self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
         # Edited outcomes are stored again, since no solution depends on them.
-        if saved._origin.profile.outcomes and not profile.has_outcomes_of(saved._origin.profile):
+        if saved._run_data.profile.outcomes and not profile.has_outcomes_of(
+            saved._run_data.profile
+        ):
             self.folder.write_profile(saved.history[-1], profile)
         return state
 

@@ -19,7 +19,8 @@ from egta.empirical.strategy import Strategy, from_arrays, to_arrays
 from egta.methods.base import Added, Row
 from egta.profiles.base import Profile
 from egta.profiles.catalog import PROFILES
-from egta.result import Origin, Result, constant
+from egta.result import Result, result_of
+from egta.run_data import RunData, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
 from egta.settings.checksums import checksum
 from egta.settings.config import Config, game_named
@@ -238,7 +239,7 @@ def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Re
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
     result = load_iteration(folder, saved, game=game)
     if game is not None:
-        result._origin.profile.require_same_game(rules_of(game), result.history)
+        result._run_data.profile.require_same_game(rules_of(game), result.history)
     return result
 
 
@@ -269,7 +270,7 @@ def load_iteration(
         raise
     except (KeyError, TypeError, ValueError, IndexError, StopIteration):
         raise mismatch from None
-    origin = Origin(
+    run_data = RunData(
         folder.path.resolve().name,
         replace(profile, layout=migrate_layout(profile.layout, saved.values)),
         load_game=partial(game_named, saved.values["game"]) if game is None else constant(game),
@@ -280,4 +281,4 @@ def load_iteration(
         hyperparameters=saved.hyperparameters or {},
         no_effect=saved.no_effect,
     )
-    return origin.result(rows)
+    return result_of(run_data, rows)

@@ -34,7 +34,7 @@ from tests.support.tabular_games import enumerated_values
 def test_the_estimate_agrees_with_exact_enumeration(game, players):
     result = egta.solve(game, solver="regularized-rd", iterations=2, loop="paper")
     exact = 0.0
-    for i, strategies in enumerate(result._origin.load_strategies()):
+    for i, strategies in enumerate(result._run_data.load_strategies()):
         reply = oracles.make_oracle("exact").best_response(game, result.mean_field, i).policy
         plans = [result.policy[i], reply, *(expand(s, game.n_actions) for s in strategies)]
         values = enumerated_values(game, result.policy, players, i, plans)

@@ -89,7 +89,7 @@ def test_only_runs_that_differ_in_seed_alone_are_pooled_and_nested_ones_are_foun
     config = tmp_path / "runs/cut/config.json"
     config.write_text(config.read_text().replace('"iterations": 3', '"iterations": 6'))
     groups = group(find_runs(tmp_path / "runs"))
-    assert sorted([run._origin.label for run in members] for members in groups.values()) == [
+    assert sorted([run._run_data.label for run in members] for members in groups.values()) == [
         ["a", "cut"],
         ["again"],
         ["b", "c"],
