@@ -78,7 +78,8 @@ def events_of(
     outcomes = profile.mean_outcomes()
     values |= {f"outcomes/{name}": series.mean() for name, series in outcomes.items()}
     events = [_scalars(step, values)]
-    if step == 0 or row["env_steps"] > 0:  # an oracle that takes no steps would draw a wall at 0
+    # An oracle that takes no steps is left out. A deep one, which has hyperparameters, starts at 0.
+    if row["env_steps"] > 0 or (step == 0 and hyperparameters):
         by_cost = {f"0_overview/1_{regret_name}_by_env_steps": row["regret"]}
         events.append(_scalars(row["env_steps"], by_cost))
     is_last = step >= config["iterations"] or meets(row, config["tolerance"])

@@ -79,7 +79,7 @@ def test_regret_is_also_logged_against_env_steps(tmp_path):
     assert [event.step for event in logged] == [0, 300, 600]
     assert [event.value for event in logged] == pytest.approx([row["regret"] for row in history])
     egta.train(tmp_path / "exact", oracle="exact", **job)
-    assert len(events(tmp_path / "exact").Scalars(tag)) == 1
+    assert tag not in events(tmp_path / "exact").Tags()["scalars"]
 
 
 @pytest.mark.parametrize(
