@@ -70,7 +70,7 @@ def test_the_pages_show_the_committed_results():
         assert (ROOT / page).read_text("utf-8") == text, "run python -m benchmarks --render"
 
 
-@pytest.mark.parametrize("name", pages.stored_results(ROOT))
+@pytest.mark.parametrize("name", BENCHMARKS)
 def test_the_committed_results_are_of_todays_jobs_and_pass_their_checks(name):
     benchmark, stored = BENCHMARKS[name], results.read(pages.results_path(ROOT, name))
     listed = [(job.name, job.label, job.arguments) for job in benchmark.jobs(smoke=False)]
