@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from mfg_envs.engine import discounted_returns
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.network import Mixture, Strategy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import Cohort, scenario_returns, simulate_scenarios, twin_crowd
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import SHOCK, START, Players, Seed, crowd_of, pure, stream
 
 BATCHES = 8
@@ -45,7 +45,7 @@ class Estimate:
 
 
 def estimate_regret(
-    rules: ParticleRules,
+    rules: CheckedParticleGame,
     mixtures: Sequence[Mixture],
     deviations: Sequence[Sequence[Strategy]],
     players: int,
@@ -60,7 +60,7 @@ def estimate_regret(
 
 
 def estimate_regret_over_scenarios(
-    rules: ShockRules,
+    rules: CheckedShockGame,
     mixtures: Sequence[Mixture],
     deviations: Sequence[Sequence[Strategy]],
     players: int,
@@ -118,7 +118,7 @@ def _estimate(apart: Floats, pooled: Floats, independent: Floats) -> Estimate:
 
 
 def _returns(
-    rules: ParticleRules, policies: list[list[Mixture]], players: int, seeds: list[Seed]
+    rules: CheckedParticleGame, policies: list[list[Mixture]], players: int, seeds: list[Seed]
 ) -> Floats:
     """(batch, N, policy): mean returns against the crowd that all these batches make together.
 
@@ -148,7 +148,7 @@ def _returns(
 
 
 def _scenario_returns(
-    rules: ShockRules,
+    rules: CheckedShockGame,
     policies: list[list[Mixture]],
     players: int,
     shocks: Floats,

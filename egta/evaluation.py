@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from egta.history import Row
 from mfg_envs import Game, MeanField
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import checked_policy, freeze
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from oracles.exact import backward_induction
 
 
@@ -38,7 +38,9 @@ class Score:
 class Evaluation:
     """A mean field's score, with the frozen game and the optimal play that it took to find it."""
 
-    def __init__(self, rules: Rules, mean_field: MeanField, values: Floats | None = None) -> None:
+    def __init__(
+        self, rules: CheckedGame, mean_field: MeanField, values: Floats | None = None
+    ) -> None:
         """`values`, (N,), may be given where they are known already."""
         with np.errstate(over="ignore", invalid="ignore"):
             self.frozen = freeze(rules, mean_field)
@@ -49,7 +51,7 @@ class Evaluation:
         if not math.isfinite(self.score.regret + sum(values.tolist())):
             raise overflow()
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> Row:
         """Its part of a history row."""
         score = self.score
         return {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,8 @@ def _history_rows(result: Result) -> list[dict[str, Any]]:
     """Each row's numbers. With several populations, each has columns of its own."""
     layout = result._run_data.layout
     rows = []
-    for row in result.history:
+    history: Sequence[Mapping[str, Any]] = result.history
+    for row in history:
         cells = {key: value for key, value in row.items() if not isinstance(value, list)}
         for key, column in _BY_POPULATION.items():
             for i, value in enumerate(row.get(key, ())):

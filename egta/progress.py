@@ -4,7 +4,7 @@ import sys
 import warnings
 from typing import Any, TextIO
 
-from egta.methods.base import Row, is_estimate
+from egta.history import Row, is_estimate
 
 PIPED_WIDTH = 80
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from egta.methods.base import Method, Row, is_estimate
+from egta.history import Row, is_estimate
+from egta.methods.base import Method
 from egta.profiles.actors import Actor, Agent
 from egta.run_data import RunData
 from egta.seeds import MAX_SEED

@@ -1,6 +1,6 @@
 """Telling from a history that the learner has stalled far short of the planner."""
 
-from egta.methods.base import Row, is_estimate
+from egta.history import Row, is_estimate
 
 _ROWS = 3
 _LOW_CAPTURE = 0.25
@@ -10,7 +10,7 @@ _PROGRESS = 0.75  # regret that falls to this share of itself within those rows 
 def stall_advice(history: list[Row]) -> str | None:
     """What to tell the user if the last rows of a particle game's run show a stall."""
     rows = history[-_ROWS:]
-    captures = [row["capture"] for row in rows if row.get("capture") is not None]
+    captures = [capture for row in rows if (capture := row.get("capture")) is not None]
     if len(captures) < _ROWS or not is_estimate(rows[-1]):
         return None
     capture = sum(captures) / _ROWS

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TextIO
 
-from egta.methods.base import Row, is_estimate, meets
+from egta.history import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
 from egta.settings.config import Config, flatten, has_adaptive_budget

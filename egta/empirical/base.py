@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import Strategy
+from egta.history import Row
 from mfg_envs.inputs.checks import Floats
 
 Mask = NDArray[np.bool_]
@@ -117,9 +118,9 @@ class EmpiricalGame(ABC):
         """The same strategies with far fewer players, if every query must simulate them all."""
         return None
 
-    def totals(self) -> dict[str, int]:
+    def totals(self) -> Row:
         """What has been spent so far, under the history's keys."""
-        rollouts = {} if self.is_exact else {"rollouts": self.counts.rollouts}
+        rollouts: Row = {} if self.is_exact else {"rollouts": self.counts.rollouts}
         return {"utility_queries": self.counts.queries, **rollouts}
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:

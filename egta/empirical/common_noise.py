@@ -9,7 +9,7 @@ from egta.empirical.base import EmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.scenarios import Cohort, scenario_returns, simulate_scenarios
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import SHOCK, Seed, pure, stratified_start, stream
 
 _PLAYERS_RATIO = 32  # of the simulator's `players` to those of a strategy in one scenario
@@ -27,10 +27,10 @@ class CommonNoiseEmpiricalGame(ParticleEmpiricalGame):
         scenario_players: those of each strategy in each scenario.
     """
 
-    rules: ShockRules
+    rules: CheckedShockGame
 
     def __init__(
-        self, rules: ShockRules, players: int, seed: Seed, retires: bool, scenarios: int
+        self, rules: CheckedShockGame, players: int, seed: Seed, retires: bool, scenarios: int
     ) -> None:
         self.scenario_players = max(players // _PLAYERS_RATIO, _LEAST_PLAYERS)
         super().__init__(rules, scenarios * self.scenario_players, seed, retires)

@@ -13,7 +13,7 @@ import numpy as np
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.mean_field import DeferredMeanField
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.separable import RewardParts
 
 # The slope of -log at an empty cell would hold a Newton step there to 1e-25.
@@ -24,7 +24,7 @@ _LEAST_MASS = 1e-12
 class Features(ABC):
     """What goes into a strategy's vector, which always ends with the distribution at time T."""
 
-    rules: Rules
+    rules: CheckedGame
 
     @property
     @abstractmethod
@@ -159,6 +159,6 @@ class StateFeatures(Features):
         return np.block(blocks)
 
 
-def features_of(rules: Rules) -> Features:
+def features_of(rules: CheckedGame) -> Features:
     """The shortest vectors that are right for the game."""
     return OccupancyFeatures(rules) if rules.parts is None else StateFeatures(rules, rules.parts)

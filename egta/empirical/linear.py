@@ -19,7 +19,7 @@ from egta.empirical.tabular import TabularEmpiricalGame
 from egta.evaluation import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 
 class _Occupancy:
@@ -46,7 +46,9 @@ class LinearEmpiricalGame(TabularEmpiricalGame):
     `jacobian` and `restrict`.
     """
 
-    def __init__(self, rules: Rules, regions: int = 1, max_columns: int | None = None) -> None:
+    def __init__(
+        self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
+    ) -> None:
         super().__init__(rules)
         self.max_columns = max_columns
         self._features = features_of(rules)

@@ -18,7 +18,7 @@ from mfg_envs.engine import simulate
 from mfg_envs.inputs.checks import Floats, overflow
 from mfg_envs.particles.crowd import Crowd
 from mfg_envs.particles.network import Strategy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure, stratified_start
 from mfg_envs.tabular.crowd_probe import reads_crowd
 
@@ -39,7 +39,7 @@ class ParticleEmpiricalGame(EmpiricalGame):
     answers_all_at_once = True
 
     def __init__(
-        self, rules: ParticleRules, players: int, seed: Seed, retires: bool = False
+        self, rules: CheckedParticleGame, players: int, seed: Seed, retires: bool = False
     ) -> None:
         super().__init__(rules)
         self.players = players

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 
-def start_regions(rules: Rules, population: int, most: int) -> Floats:
+def start_regions(rules: CheckedGame, population: int, most: int) -> Floats:
     """(R, X): the initial distribution, as the sum of up to `most` parts of neighbouring states."""
     initial = rules.initial[population]
     width = rules.n_states if rules.grid is None else rules.grid.width
@@ -17,7 +17,7 @@ def start_regions(rules: Rules, population: int, most: int) -> Floats:
     return regions
 
 
-def state_regions(rules: Rules, most: int) -> Ints:
+def state_regions(rules: CheckedGame, most: int) -> Ints:
     """(X,): the index of each state's region, among up to `most` of neighbouring states."""
     width = rules.n_states if rules.grid is None else rules.grid.width
     regions = np.empty(rules.n_states, dtype=int)

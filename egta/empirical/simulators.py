@@ -14,17 +14,17 @@ from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
-from mfg_envs.games.kinds import AnyRules
+from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from mfg_envs.inputs.limits import MAX_SCENARIOS
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 Pooling = tuple[int, int]  # the most start regions and old columns of a population
 MAX_PLAYERS = 10_000_000
 
 
-def _exact_tabular(rules: Rules, pooling: Pooling | None = None) -> TabularEmpiricalGame:
+def _exact_tabular(rules: CheckedGame, pooling: Pooling | None = None) -> TabularEmpiricalGame:
     if rules.fixed_kernels is None:
         return CoupledEmpiricalGame(rules)
     return LinearEmpiricalGame(rules, *pooling or ())
@@ -59,7 +59,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def empirical_game(
-        self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
+        self, rules: AnyCheckedGame, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
         """An empirical game with no strategies yet. It takes up `pooling` if it can."""
 
@@ -68,7 +68,7 @@ class ExactSimulator(Simulator):
     """Noiseless payoffs, by the fastest path that is right for the game."""
 
     def empirical_game(
-        self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
+        self, rules: AnyCheckedGame, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
         if rules.kind not in _EXACT:
             raise InputError("a particle game has no exact payoffs: use the simulator sampled")
@@ -101,7 +101,7 @@ class SampledSimulator(Simulator):
         self._players = None if players is None else whole(players, "players", 1, MAX_PLAYERS)
 
     def empirical_game(
-        self, rules: AnyRules, seed: int = 0, pooling: Pooling | None = None
+        self, rules: AnyCheckedGame, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
         if rules.kind not in _SAMPLED:
             raise InputError(

@@ -22,7 +22,7 @@ from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import freeze
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from oracles.exact import action_values
 
 # This share of a region's weight goes evenly to its states, so that empty ones are solved too.
@@ -91,7 +91,9 @@ class StationaryEmpiricalGame(TabularEmpiricalGame):
 
     answers_all_at_once = True
 
-    def __init__(self, rules: Rules, regions: int = 1, max_columns: int | None = None) -> None:
+    def __init__(
+        self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
+    ) -> None:
         super().__init__(rules)
         self.max_columns = max_columns
         self._regions = state_regions(rules, regions)

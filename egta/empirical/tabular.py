@@ -9,7 +9,7 @@ from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Table
 from egta.evaluation import Evaluation
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 _DIFFERENCE_STEP = 1e-6
 
@@ -17,7 +17,7 @@ _DIFFERENCE_STEP = 1e-6
 class TabularEmpiricalGame(EmpiricalGame):
     """Strategies are tables."""
 
-    rules: Rules
+    rules: CheckedGame
     is_exact = True
     _evaluation: Evaluation | None = None
 

@@ -11,9 +11,10 @@ from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
+from egta.history import Row, meets
 from egta.jobs.build import build_job
 from egta.jobs.records import ConfigRecords
-from egta.methods.base import MAX_ITERATIONS, Row, meets, one_blas_thread
+from egta.methods.base import MAX_ITERATIONS, one_blas_thread
 from egta.progress import Bar
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report

@@ -11,12 +11,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from egta.empirical.strategy import Strategy
+from egta.history import Row, is_finished, meets
 from egta.profiles.base import Profile
 from egta.profiles.catalog import PROFILES
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.limits import require_room
 
-Row = dict[str, Any]
 State = dict[str, np.ndarray]
 
 
@@ -45,22 +45,6 @@ def one_blas_thread(libraries: ThreadpoolController | None = None) -> AbstractCo
     return (libraries or ThreadpoolController()).limit(limits=1, user_api="blas")
 
 
-def is_estimate(row: Row) -> bool:
-    """Whether the row's regret is an estimated lower bound, with an interval."""
-    return "regret_high" in row
-
-
-def meets(row: Row, tolerance: float | None) -> bool:
-    """Whether the row's regret, or its upper confidence limit, is within `tolerance`."""
-    key = "regret_high" if is_estimate(row) else "regret"
-    return tolerance is not None and row[key] <= tolerance
-
-
-def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:
-    """Whether a run has reached its iteration count or its tolerance."""
-    return len(history) > iterations or (bool(history) and meets(history[-1], tolerance))
-
-
 @dataclass
 class Record:
     """One iteration.
@@ -73,7 +57,7 @@ class Record:
         hyperparameters: those of each population's best response, if the oracle reports them.
     """
 
-    row: Row = field(default_factory=dict)
+    row: Row = field(default_factory=Row)
     phases: dict[str, float] = field(default_factory=dict)
     added: Added = field(default_factory=Added)
     curves: dict[int, list[tuple[int, dict[str, float]]]] = field(default_factory=dict)
@@ -203,7 +187,7 @@ class Method(ABC):
         start = time.perf_counter()
         row: Row = {
             "iteration": len(self.history),
-            "regret": None,
+            "regret": 0.0,
             "utility_queries": 0,
             "env_steps": 0,
         }

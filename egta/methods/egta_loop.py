@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from egta import seeds
 from egta.empirical.base import Mask
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.empirical.strategy import Strategy
+from egta.history import Row
 from egta.methods import components
 from egta.methods.backend import GameBackend
-from egta.methods.base import USUAL_ITERATIONS, Added, Method, Record, Row, Scored, State
+from egta.methods.base import USUAL_ITERATIONS, Added, Method, Record, Scored, State
 from egta.methods.common_noise_backend import CommonNoiseBackend
 from egta.methods.loops import Loop, make_loop
 from egta.methods.oracle_runner import OracleRunner
@@ -143,7 +144,7 @@ class EGTA(Method):
         if smoothing and found[~problem.old].any():
             target = smoothing * _padded(self._target, problem.old) + (1 - smoothing) * found
         self._target = target
-        record.row.update(solution.figures)
+        record.row.update(cast(Row, solution.figures))
         for i, shares in enumerate(self.empirical.shares(found)):
             n_new = len(record.added.strategies.get(i, ()))
             new_weight = shares[len(shares) - n_new :].sum()
@@ -177,12 +178,10 @@ class EGTA(Method):
 
     def _evaluate(self, row: Row) -> Scored:
         utilities = self.empirical.payoffs(self._weights)[1]
-        row.update(
-            self.empirical.totals(),
-            empirical_regret=self.empirical.simplices.regret(self._weights, utilities),
-            strategies=list(map(len, self.strategies)),
-            weights=[own.tolist() for own in self.empirical.shares(self._weights)],
-        )
+        row.update(self.empirical.totals())
+        row["empirical_regret"] = self.empirical.simplices.regret(self._weights, utilities)
+        row["strategies"] = list(map(len, self.strategies))
+        row["weights"] = [shares.tolist() for shares in self.empirical.shares(self._weights)]
         return self._backend.evaluate(self._weights, row["iteration"])
 
     def _search_thoroughly(self, record: Record) -> bool:

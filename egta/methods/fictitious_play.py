@@ -8,7 +8,8 @@ import numpy as np
 from egta.empirical.simulators import Simulator
 from egta.empirical.strategy import expand
 from egta.evaluation import Evaluation
-from egta.methods.base import Added, Method, Record, Row, State
+from egta.history import Row
+from egta.methods.base import Added, Method, Record, State
 from egta.methods.egta_loop import BACKENDS, EGTA
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.tabular_backend import respond

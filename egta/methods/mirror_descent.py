@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from egta.evaluation import Evaluation
-from egta.methods.base import Added, Method, Record, Row, State
+from egta.history import Row
+from egta.methods.base import Added, Method, Record, State
 from mfg_envs import Game
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, positive

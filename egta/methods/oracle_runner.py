@@ -10,7 +10,7 @@ from egta import seeds
 from egta.methods import components
 from egta.methods.base import Record, State
 from egta.methods.budget import Budget, budget_range
-from mfg_envs.games.kinds import AnyRules
+from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError, brief, whole
 from oracles import Oracle, OracleError, Reply, make_oracle
 
@@ -27,7 +27,7 @@ class OracleRunner:
 
     def __init__(
         self,
-        rules: AnyRules,
+        rules: AnyCheckedGame,
         oracle: Oracle | str,
         seed: int,
         first_steps: Callable[[Any, int], int] | None = None,

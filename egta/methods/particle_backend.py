@@ -12,16 +12,17 @@ from egta import seeds
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.strategy import from_arrays, to_arrays
 from egta.estimation import Estimate, estimate_regret
+from egta.history import Row
 from egta.methods import scoring
 from egta.methods.backend import GameBackend
-from egta.methods.base import USUAL_ITERATIONS, Record, Row, Scored, State
+from egta.methods.base import USUAL_ITERATIONS, Record, Scored, State
 from egta.methods.soft import soft_networks
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.network import Mixture, Network, Strategy, plain_copy
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import play
 from oracles.planner.oracle import PlannerOracle, PlannerReply
 
@@ -62,7 +63,7 @@ class _Estimated:
         }
 
 
-def _checked(rules: ParticleRules, reply: Any) -> list[Strategy]:
+def _checked(rules: CheckedParticleGame, reply: Any) -> list[Strategy]:
     """The best response, and then any soft strategies that came with it."""
     if not isinstance(reply.policy, Strategy):
         kind = type(reply.policy).__name__
@@ -94,7 +95,7 @@ class ParticleBackend(GameBackend):
     _mean_field: Any = None  # a sample of `_target`
 
     @staticmethod
-    def first_steps(rules: ParticleRules, least: int) -> int:
+    def first_steps(rules: CheckedParticleGame, least: int) -> int:
         return 100_000  # with fewer, the rest of an iteration would take most of the time
 
     def uniform(self) -> list[Network]:

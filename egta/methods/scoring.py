@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import FrozenParticleGame
 from oracles.planner.search import Search
 
@@ -17,7 +17,7 @@ _MOST_STATES = 2048
 _THOROUGH_STATES = 8192
 
 
-def scoring_states(env_steps: int, rules: ParticleRules) -> int:
+def scoring_states(env_steps: int, rules: CheckedParticleGame) -> int:
     """The states that the planner samples at each time, to score a response of `env_steps`."""
     if rules.is_discrete:  # a state costs less, and every pass spreads its states widely
         return _MOST_STATES

@@ -12,7 +12,7 @@ from egta.empirical.strategy import Table
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import Network, Strategy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.tabular.game import Mask
 
 # For preferences of standard deviation 1. Both steps join, and the meta-solver chooses.
@@ -69,7 +69,7 @@ def soft_strategies(
 
 
 def soft_networks(
-    response: Strategy, rules: ParticleRules, mean_field: Rollout, population: int
+    response: Strategy, rules: CheckedParticleGame, mean_field: Rollout, population: int
 ) -> Iterator[Network]:
     """With discrete actions: the softmax of its outputs, scaled to standard deviation 1."""
     if not rules.is_discrete or not isinstance(response, Network) or not response.layers:

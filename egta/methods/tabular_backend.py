@@ -15,10 +15,12 @@ from egta.solvers.base import USUAL_INERTIA
 from mfg_envs.inputs.checks import Floats, distributions, warn
 from mfg_envs.tabular.forward import policy_behind
 from mfg_envs.tabular.frozen import require_allowed
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 
-def _checked(rules: Rules, population: int, soft: bool, reply: Any) -> tuple[Floats, list[Floats]]:
+def _checked(
+    rules: CheckedGame, population: int, soft: bool, reply: Any
+) -> tuple[Floats, list[Floats]]:
     shape = rules.policy_shape[1:]
     allowed = rules.mask(population)
     axes = dict(zip(("time", "state", "action"), shape, strict=True))
@@ -55,7 +57,8 @@ def respond(
                 states = mean_field.states[i, : rules.horizon]
                 strategies[i] += soft_strategies(policy[i], states, table, rules.mask(i))
     known = [capture for capture in captures if capture is not None]
-    record.row.update(capture=sum(known) / len(known) if known else None, captures=captures)
+    record.row["capture"] = sum(known) / len(known) if known else None
+    record.row["captures"] = captures
     return strategies
 
 
@@ -76,7 +79,7 @@ class TabularBackend(GameBackend):
             warn("simulator.planner has no effect in a tabular game, whose regret is exact")
 
     @staticmethod
-    def first_steps(rules: Rules, least: int) -> int:
+    def first_steps(rules: CheckedGame, least: int) -> int:
         return least * len(rules.tree)
 
     def uniform(self) -> list[Table]:

@@ -15,7 +15,7 @@ from egta.empirical.strategy import Strategy, expand
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.forward import follow
 from mfg_envs.tabular.frozen import FrozenGame
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from oracles.exact import action_values
 
 
@@ -103,13 +103,13 @@ def _simulated_gains(
     return returns[:, 1:] - returns[:, :1]
 
 
-def gain_estimator(rules: Rules) -> Callable[..., Floats]:
+def gain_estimator(rules: CheckedGame) -> Callable[..., Floats]:
     """The quickest estimator that is valid for the game."""
     is_local = rules.parts and rules.parts.is_local and not rules.final_reward_reads_crowd
     return _local_gains if is_local and rules.fixed_kernels else _simulated_gains
 
 
-def _others(rules: Rules, players: int, i: int) -> Ints:
+def _others(rules: CheckedGame, players: int, i: int) -> Ints:
     """(N,): the number of players besides the deviating one."""
     return players - (np.arange(rules.n_populations) == i)
 

@@ -16,7 +16,7 @@ from egta.seeds import MAX_SEED
 from mfg_envs.games.kinds import finite_rules
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 MAX_PLAYERS = 10**9
 
@@ -42,7 +42,7 @@ class FinitePlayerRegret:
     deviations: tuple[str, ...]
 
 
-def _strategies_of(result: Result, rules: Rules) -> list[list[Strategy]]:
+def _strategies_of(result: Result, rules: CheckedGame) -> list[list[Strategy]]:
     """Each population's strategy set, which is empty for a method that keeps none."""
     sets = zip(result._run_data.load_strategies(), rules.uniform_policy(), strict=True)
     return [[uniform, *own[1:]] if own else [] for own, uniform in sets]

@@ -17,7 +17,7 @@ from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, whol
 from mfg_envs.inputs.declared import texts_of
 from mfg_envs.inputs.names import lookup
 from mfg_envs.particles.network import Mixture, Network
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 
 class Actor(ABC):
@@ -122,7 +122,7 @@ class ParticleActor(Actor):
     mixture: Mixture
     mean_field: Any
     population: int
-    rules: ParticleRules
+    rules: CheckedParticleGame
     load_observer: Callable[[], Any]
 
     def _checked_states(self, given: object) -> Floats:

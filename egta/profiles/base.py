@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from egta.history import Row
 from egta.profiles.actors import Actor
 from egta.profiles.samples import Sample, default_outcomes
 from mfg_envs import Rollout
@@ -79,7 +80,7 @@ class Profile(ABC):
         """The inverse of `arrays`. It raises `ValueError` if they do not fit together."""
 
     @abstractmethod
-    def require_same_game(self, rules: Any, history: list[dict[str, Any]]) -> None:
+    def require_same_game(self, rules: Any, history: list[Row]) -> None:
         """Raise `changed` if `rules` are not those of the run that has this `history`."""
 
     def has_policy_of(self, other: Self) -> bool:

@@ -11,7 +11,7 @@ from mfg_envs import Rollout, ScenarioRollouts
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.declared import distinct
 from mfg_envs.particles.scenarios import Cohort, record_scenarios
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import SHOCK, START, stream
 
 
@@ -31,11 +31,13 @@ class CommonNoiseProfile(ParticleProfile):
             raise ValueError
         return played
 
-    def rollout(self, rules: ShockRules, players: int, seed: int) -> Rollout:
+    def rollout(self, rules: CheckedShockGame, players: int, seed: int) -> Rollout:
         path = rules.draw_paths(1, stream((seed,), SHOCK, 0))[0]
         return self.rollout_along(rules, players, seed, path)
 
-    def rollout_along(self, rules: ShockRules, players: int, seed: int, shocks: Any) -> Rollout:
+    def rollout_along(
+        self, rules: CheckedShockGame, players: int, seed: int, shocks: Any
+    ) -> Rollout:
         crowd = []
         for i, mixture in enumerate(self.policy):
             starts = rules.sample_start(players, stream((seed,), START, i), i)

@@ -11,7 +11,7 @@ from mfg_envs.envs.base import TASKS
 from mfg_envs.envs.task import Task
 from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, Ints, warn
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 _SAME = 1e-6  # the squared distance within which two observations differ by rounding alone
 _CACHED_NUMBERS = 2**24
@@ -97,7 +97,7 @@ class TabularDecoder:
 class ParticleDecoder:
     """Finds states whose features are those observed. Only the planner's strategies need them."""
 
-    def __init__(self, rules: ParticleRules, mean_field: Any, population: int) -> None:
+    def __init__(self, rules: CheckedParticleGame, mean_field: Any, population: int) -> None:
         self._rules = rules
         self._population = population
         self._players = mean_field.thinned(2000).states[population]

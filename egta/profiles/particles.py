@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from egta.history import Row
 from egta.profiles.actors import Actor, ParticleActor
 from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, changed
 from egta.profiles.samples import Sample, particle_sample
@@ -17,7 +18,7 @@ from mfg_envs.inputs.declared import distinct
 from mfg_envs.particles.fingerprint import changed_part, fingerprint, observe_differs
 from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.network import Mixture, Network
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import play
 from mfg_envs.particles.stand_in import StandIn, describe_spaces
 
@@ -42,7 +43,7 @@ class ParticleProfile(Profile):
     marker = "rewards"
 
     @classmethod
-    def of(cls, rules: ParticleRules, policy: Any, mean_field: Any, **more: Any) -> Self:
+    def of(cls, rules: CheckedParticleGame, policy: Any, mean_field: Any, **more: Any) -> Self:
         marks = fingerprint(rules, cls._first_scenario(mean_field))
         return super().of(
             rules, policy, mean_field, fingerprint=marks, spaces=describe_spaces(rules)
@@ -79,7 +80,7 @@ class ParticleProfile(Profile):
             outcomes=cls.read_outcomes(arrays),
         )
 
-    def require_same_game(self, rules: ParticleRules, history: list[dict[str, Any]]) -> None:
+    def require_same_game(self, rules: CheckedParticleGame, history: list[Row]) -> None:
         try:
             self._require_fit(rules)
             for mixture in self.policy:
@@ -95,9 +96,9 @@ class ParticleProfile(Profile):
         elif part := changed_part(rules, self._first_scenario(self.mean_field), self.fingerprint):
             raise changed(f"its {part} differs")
 
-    def _require_fit(self, rules: ParticleRules) -> None:
+    def _require_fit(self, rules: CheckedParticleGame) -> None:
         """Refuse a game whose spaces or horizon do not fit the solution."""
-        if not isinstance(rules, ParticleRules):
+        if not isinstance(rules, CheckedParticleGame):
             raise InputError("it solved a particle game, and this one is tabular")
         if rules.is_discrete and "choices" in self.spaces:
             solved = self.spaces["choices"].ravel().tolist()

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from egta.history import Row
 from egta.profiles.base import Arrays, ReadMixtures
 from egta.profiles.tabular import TabularProfile, require_recorded
 from mfg_envs import Rollout
@@ -39,7 +40,7 @@ class StationaryProfile(TabularProfile):
         mean_field = StationaryMeanField(states, policy, chatter)
         return cls(policy, mean_field, layout, outcomes=cls.read_outcomes(arrays))
 
-    def _require_same_scores(self, rules: Any, history: list[dict[str, Any]]) -> None:
+    def _require_same_scores(self, rules: Any, history: list[Row]) -> None:
         """A run that found another invariant distribution may go on, if its solution stands."""
         try:
             super()._require_same_scores(rules, history)

@@ -10,6 +10,7 @@ import numpy as np
 
 from egta.empirical.strategy import compact, expand
 from egta.evaluation import Evaluation
+from egta.history import Row
 from egta.profiles.actors import Actor, TabularActor
 from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, Scenario, changed
 from egta.profiles.samples import Sample, tabular_sample
@@ -21,7 +22,7 @@ from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import require_allowed
 from mfg_envs.tabular.game import uniform_over
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.tree import ScenarioTree
 
 _SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
@@ -36,14 +37,16 @@ class TabularProfile(Profile):
     marker = "policy"
 
     @classmethod
-    def of(cls, rules: Rules, policy: Any, mean_field: MeanField, **more: Any) -> Self:
+    def of(cls, rules: CheckedGame, policy: Any, mean_field: MeanField, **more: Any) -> Self:
         kept, details = cls._details(rules, mean_field)
         if len(rules.tree) > 1:  # a scenario that is not yet known acts as those that are like it
             policy = np.concatenate(list(rules.tree.by_scenario(policy)), axis=2)
         return super().of(rules, policy, kept, **details)
 
     @classmethod
-    def _details(cls, rules: Rules, mean_field: MeanField) -> tuple[MeanField, dict[str, Any]]:
+    def _details(
+        cls, rules: CheckedGame, mean_field: MeanField
+    ) -> tuple[MeanField, dict[str, Any]]:
         """The mean field as it is kept, and the optional fields."""
         plain = MeanField(mean_field.states, mean_field.occupancy)
         tree = rules.tree if rules.tree.arrays() else None
@@ -75,13 +78,13 @@ class TabularProfile(Profile):
             outcomes=outcomes,
         )
 
-    def require_same_game(self, rules: Rules, history: list[dict[str, Any]]) -> None:
+    def require_same_game(self, rules: CheckedGame, history: list[Row]) -> None:
         if getattr(rules, "policy_shape", None) != self.policy.shape:
             raise changed("its horizon, populations, states or actions differ")
         require_allowed(self.policy, rules.allowed, "the game has changed: the solved policy")
         self._require_same_scores(rules, history)
 
-    def _require_same_scores(self, rules: Rules, history: list[dict[str, Any]]) -> None:
+    def _require_same_scores(self, rules: CheckedGame, history: list[Row]) -> None:
         """The uniform policy of the first row shows a change that the solution would not meet."""
         require_recorded(rules, induce(rules, self.policy), history[-1])
         if max(history[0].get("strategies", [1])) == 1:  # or else the run had a `start`
@@ -92,7 +95,7 @@ class TabularProfile(Profile):
         shares = self.mean_field.states[:, : gaps.shape[1]]
         return bool((shares * gaps).sum(axis=-1).max() < 1e-6)
 
-    def rollout(self, rules: Rules, players: int, seed: int) -> Rollout:
+    def rollout(self, rules: CheckedGame, players: int, seed: int) -> Rollout:
         rng = np.random.default_rng(seed)
         start_draws = rng.random((rules.n_populations, players))
         step_draws = lru_cache(1)(lambda t: rng.random((2, rules.n_populations, players)))
@@ -156,7 +159,7 @@ class TabularProfile(Profile):
         names = () if self.tree else self.layout.state_names
         return TabularActor(self.policy[population], self.mean_field, population, load_game, names)
 
-    def as_start(self, rules: Rules, strategies: Callable[[], Any], shares: Any) -> Mixtures:
+    def as_start(self, rules: CheckedGame, strategies: Callable[[], Any], shares: Any) -> Mixtures:
         """The policy has all the weight, since it holds what each start region played."""
         shape: Any = getattr(rules, "policy_shape", "those of a particle game")
         if shape != self.policy.shape:
@@ -170,7 +173,7 @@ class TabularProfile(Profile):
         return mixtures
 
 
-def require_recorded(rules: Rules, mean_field: MeanField, row: dict[str, Any]) -> None:
+def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> None:
     """Raise `changed` unless `mean_field` has the regret and the values of the history's `row`."""
     evaluation = Evaluation(rules, mean_field)
     score = evaluation.score
@@ -198,7 +201,7 @@ def _within_mask(policy: Floats, allowed: Any) -> Floats:
     return np.divide(kept, total, out=uniform_over(allowed, policy.shape), where=total > 0)
 
 
-def _flows(rules: Rules, mean_field: MeanField) -> Floats | None:
+def _flows(rules: CheckedGame, mean_field: MeanField) -> Floats | None:
     if (
         rules.grid is not None
         or len(rules.tree) > 1

@@ -11,7 +11,7 @@ from mfg_envs import MeanField
 from mfg_envs.games.kinds import AnyGame, finite_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints
 from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 # The limit on the sparse factors' estimated number of entries, their fill-in.
 MAX_FILL = 300_000_000
@@ -29,7 +29,7 @@ class FlowSystem:
         start: the uniform policy's occupancy, which satisfies the constraints and is positive.
     """
 
-    def __init__(self, rules: Rules) -> None:
+    def __init__(self, rules: CheckedGame) -> None:
         require_solvable(rules)
         assert rules.fixed_kernels is not None
         self._rules = rules
@@ -169,7 +169,7 @@ def _finite_differences(
     return np.stack([(function(point + move) - value).ravel() for move in moves], axis=1) / steps
 
 
-def _reward_jacobian(rules: Rules, t: int, occupancy: Floats) -> Floats:
+def _reward_jacobian(rules: CheckedGame, t: int, occupancy: Floats) -> Floats:
     """dr/dd at one time, from the game's own derivative or else from finite differences."""
     columns = []
     for direction in np.eye(occupancy.size).reshape(-1, *occupancy.shape):
@@ -182,19 +182,19 @@ def _reward_jacobian(rules: Rules, t: int, occupancy: Floats) -> Floats:
     return np.stack(columns, axis=1)
 
 
-def _local_times(rules: Rules) -> int:
+def _local_times(rules: CheckedGame) -> int:
     """The number of times, from the first, at which a reward depends only on its state's mass."""
     if rules.parts is None or not rules.parts.is_local:
         return 0
     return rules.horizon - 1 if rules.final_reward_reads_crowd else rules.horizon
 
 
-def reference_rules(game: AnyGame) -> Rules:
+def reference_rules(game: AnyGame) -> CheckedGame:
     """The rules of a tabular game. A particle game is refused."""
     return finite_rules(game, "reference_equilibrium", "use solve, which estimates its regret")
 
 
-def require_solvable(rules: Rules) -> None:
+def require_solvable(rules: CheckedGame) -> None:
     """Refuse a game that the method cannot solve, or whose factors would be too large."""
     if rules.fixed_kernels is None:
         raise InputError("reference_equilibrium needs transitions that ignore the crowd")

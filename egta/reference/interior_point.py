@@ -12,7 +12,8 @@ import time
 import numpy as np
 
 from egta.evaluation import Evaluation
-from egta.methods.base import Row, one_blas_thread
+from egta.history import Row
+from egta.methods.base import one_blas_thread
 from egta.profiles.tabular import TabularProfile
 from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Result, result_of
@@ -20,7 +21,7 @@ from egta.run_data import RunData
 from mfg_envs import Game
 from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 _TOLERANCE = 1e-9
 _FLOAT32_ADVICE = (
@@ -81,7 +82,7 @@ def _max_step(vector: Floats, change: Floats) -> float:
     return 1 / fastest_decrease if fastest_decrease > 0 else np.inf
 
 
-def _default_tolerance(rules: Rules) -> float:
+def _default_tolerance(rules: CheckedGame) -> float:
     if rules.rounding <= _TOLERANCE:
         return _TOLERANCE
     mean_field = induce(rules, rules.uniform_policy())

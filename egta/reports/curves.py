@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from egta.methods.base import is_estimate
+from egta.history import column, is_estimate
 from egta.reports.axes import LINE_STYLES, new_panels, plain_log_scale, whole_ticks
 from egta.reports.groups import Groups, all_runs, by_game
 from egta.result import Result
@@ -45,9 +45,9 @@ class Curves:
 
     def _has_data(self, groups: Groups) -> bool:
         rows = [row for run in all_runs(groups) for row in run.history]
-        if self.against != "iteration" and not any(row[self.against] for row in rows):
+        if self.against != "iteration" and not any(column(rows, self.against)):
             return False
-        values = [row[self.key] for row in rows if row.get(self.key) is not None]
+        values = [value for value in column(rows, self.key) if value is not None]
         return bool(values) if self.marks_zeros else any(values)
 
 

@@ -47,8 +47,8 @@ def _is_one_run(groups: Groups) -> bool:
 
 
 def _capture_is_always_one(groups: Groups) -> bool:
-    rows = (row for run in all_runs(groups) for row in run.history)
-    return all(row.get("capture") is None or abs(row["capture"] - 1) < 1e-9 for row in rows)
+    captures = (row.get("capture") for run in all_runs(groups) for row in run.history)
+    return all(capture is None or abs(capture - 1) < 1e-9 for capture in captures)
 
 
 _ALIKE = "at most ten variants of one game, with the same kinds of state and action"

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from egta.methods.base import is_estimate, is_finished
+from egta.history import is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.settings.config import flatten

@@ -12,7 +12,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from egta.methods.base import is_estimate
+from egta.history import column, is_estimate
 from egta.reports.coordinates import Coordinates
 from egta.reports.groups import Groups, Runs, all_runs, group
 from egta.reports.headlines import headline_numbers
@@ -138,7 +138,7 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _median_and_range(members: list[Result], key: str, spec: str, row: int = -1) -> str:
-    values = [result.history[row][key] for result in members]
+    values = column([result.history[row] for result in members], key)
     median, low, high = (format(f(values), spec) for f in (statistics.median, min, max))
     return median if low == high else f"{median}\n({low} to {high})"
 

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from egta.methods.base import Method, Record, Row, State
+from egta.history import Row
+from egta.methods.base import Method, Record, State
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place

@@ -2,6 +2,7 @@
 
 import io
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event
@@ -9,7 +10,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hp
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from egta.methods.base import Record, is_estimate, meets
+from egta.history import is_estimate, meets
+from egta.methods.base import Record
 from egta.profiles.base import Profile
 from egta.runs.crowd_image import crowd_png
 from egta.settings.config import Config, flatten
@@ -61,10 +63,10 @@ def events_of(
     record: Record, config: Config, profile: Profile, hyperparameters: dict[str, Any] | None
 ) -> bytes:
     """The bytes that this iteration adds to the event file."""
-    row = record.row
+    row: Mapping[str, Any] = record.row
     step = row["iteration"]
     # TensorBoard sorts charts by name, so the copies under 0_overview make its first screen.
-    regret_name = "regret_estimate_lower_bound" if is_estimate(row) else "regret"
+    regret_name = "regret_estimate_lower_bound" if is_estimate(record.row) else "regret"
     values = {
         f"0_overview/1_{regret_name}": row["regret"],
         "0_overview/2_capture": row.get("capture"),
@@ -82,7 +84,7 @@ def events_of(
     if row["env_steps"] > 0 or (step == 0 and hyperparameters):
         by_cost = {f"0_overview/1_{regret_name}_by_env_steps": row["regret"]}
         events.append(_scalars(row["env_steps"], by_cost))
-    is_last = step >= config["iterations"] or meets(row, config["tolerance"])
+    is_last = step >= config["iterations"] or meets(record.row, config["tolerance"])
     if is_last and any(len(series) > 1 for series in outcomes.values()):
         for t, numbers in enumerate(zip(*outcomes.values(), strict=True)):
             tags = (f"outcomes_over_time_at_iteration_{step}/{name}" for name in outcomes)

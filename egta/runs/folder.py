@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from egta.empirical.strategy import Strategy, from_arrays, to_arrays
-from egta.methods.base import Added, Row
+from egta.history import Row
+from egta.methods.base import Added
 from egta.profiles.base import Profile
 from egta.profiles.catalog import PROFILES
 from egta.result import Result, result_of
@@ -160,7 +161,7 @@ class RunFolder:
 
     def read_added(self, history: list[Row]) -> Iterator[Added]:
         """What each iteration added, of those that added anything. Files are read one at a time."""
-        uniform = {"strategies": [1] * len(history[0].get("strategies", ()))}
+        uniform: Row = {"strategies": [1] * len(history[0].get("strategies", ()))}
         for before, row in pairwise([uniform, *history]):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
             grown = {i: new - old for i, (old, new) in enumerate(sizes) if new > old}

@@ -7,8 +7,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from egta.history import is_estimate, is_finished
 from egta.jobs.build import build_job
-from egta.methods.base import is_estimate, is_finished
 from egta.progress import regret_text
 from egta.reports.headlines import headline_numbers
 from egta.reports.page import write_report

@@ -13,7 +13,7 @@ from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, brief, floats, overflow, whole
 from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 # If a feature lies this many times its range from zero, float32 resolves under 10,000 values of it.
@@ -29,7 +29,7 @@ class ParticleTask(Task):
         if observation is not None:
             raise InputError("a particle game has no choice of observation: it has `observe`")
         self.game = game
-        self.horizon = ParticleRules(game).horizon
+        self.horizon = CheckedParticleGame(game).horizon
         self.population = whole(population, "population", 0, game.n_populations - 1)
         self.set_mean_field(mean_field)
         self.observation_space = self._observation_space()
@@ -58,7 +58,7 @@ class ParticleTask(Task):
         if rules.horizon != self.horizon:
             raise InputError("the game's horizon has changed: make a new env")
         self.frozen = FROZEN[rules.kind].checked(rules, mean_field)
-        self.rules: ParticleRules = rules
+        self.rules: CheckedParticleGame = rules
         self.discount = rules.discount
         self._picture: tuple[Layout, Floats] | None = None
         rewards = self._rewards_by_scenario()

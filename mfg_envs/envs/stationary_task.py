@@ -7,7 +7,7 @@ from mfg_envs.envs.tabular_task import SHAPED_SCALE, TabularTask
 from mfg_envs.envs.task import Frame, Observations
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.game import Mask
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 
 class StationaryTask(TabularTask):
@@ -15,7 +15,7 @@ class StationaryTask(TabularTask):
 
     is_truncated = True
 
-    def _make_observer(self, rules: Rules) -> OneHot | CrowdAware:
+    def _make_observer(self, rules: CheckedGame) -> OneHot | CrowdAware:
         if self._observation == "one-hot":
             return OneHot(0, rules.n_states)
         return StationaryCrowdAware(self._state_rewards, rules.grid, rules.tree)

@@ -15,7 +15,7 @@ from mfg_envs.tabular.frozen import checked_mean_field, freeze
 from mfg_envs.tabular.game import Game, Mask, checked_game
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 OBSERVATIONS = ("crowd-aware", "one-hot")
 # The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
@@ -59,7 +59,7 @@ class TabularTask(Task):
         self._start = RowSampler(frozen.starts[[self.population]])
         self._observer = self._make_observer(rules)
 
-    def _make_observer(self, rules: Rules) -> OneHot | CrowdAware:
+    def _make_observer(self, rules: CheckedGame) -> OneHot | CrowdAware:
         if self._observation == "one-hot":
             return OneHot(rules.n_times, rules.n_states)
         return CrowdAware(self._state_rewards, rules.grid, rules.tree)

@@ -14,20 +14,20 @@ from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.particles.check import check_common_noise, check_particles
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.particles.rules import ParticleRules
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.tabular.check import check_tables
 from mfg_envs.tabular.game import Game
-from mfg_envs.tabular.rules import Rules
-from mfg_envs.tabular.stationary import StationaryRules
+from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.stationary import CheckedStationaryGame
 
 AnyGame = Game | ParticleGame
-AnyRules = Rules | ParticleRules
-_RULES: dict[str, Callable[[Any], AnyRules]] = {
-    "tabular": Rules,
-    "stationary": StationaryRules,
-    "particle": ParticleRules,
-    "common-noise": ShockRules,
+AnyCheckedGame = CheckedGame | CheckedParticleGame
+_RULES: dict[str, Callable[[Any], AnyCheckedGame]] = {
+    "tabular": CheckedGame,
+    "stationary": CheckedStationaryGame,
+    "particle": CheckedParticleGame,
+    "common-noise": CheckedShockGame,
 }
 _CHECKS: dict[str, Callable[[Any, bool], None]] = {
     "tabular": check_tables,
@@ -46,20 +46,20 @@ def kind_of(game: object) -> str:
     return "particle" if isinstance(game, type) and issubclass(game, ParticleGame) else "tabular"
 
 
-def rules_of(game: AnyGame) -> AnyRules:
+def rules_of(game: AnyGame) -> AnyCheckedGame:
     """Read and check the game as it is now."""
     return _RULES[kind_of(game)](game)
 
 
-def tabular_rules(game: AnyGame, what: str, instead: str) -> Rules:
+def tabular_rules(game: AnyGame, what: str, instead: str) -> CheckedGame:
     """Return the rules of a tabular game. Otherwise, say that `what` needs one, and `instead`."""
     rules = rules_of(game)
-    if not isinstance(rules, Rules):
+    if not isinstance(rules, CheckedGame):
         raise InputError(f"{what} needs a tabular game, and this one is a simulator: {instead}")
     return rules
 
 
-def finite_rules(game: AnyGame, what: str, instead: str) -> Rules:
+def finite_rules(game: AnyGame, what: str, instead: str) -> CheckedGame:
     """The same, for something that also needs a finite horizon."""
     rules = tabular_rules(game, what, instead)
     if rules.kind == "stationary":
@@ -87,6 +87,6 @@ def check_game(game: AnyGame) -> None:
     check_rules(rules_of(game), thorough=True)
 
 
-def check_rules(rules: AnyRules, thorough: bool) -> None:
+def check_rules(rules: AnyCheckedGame, thorough: bool) -> None:
     """Check a game. Unless `thorough`, look only for faults that no later call would reveal."""
     _CHECKS[rules.kind](rules, thorough)

@@ -1,7 +1,7 @@
 """Checking a particle game before it is solved.
 
-`ParticleRules` guards every call against bad shapes, NaNs and states outside the space. The checks
-here find the mistakes that no single call shows, and that would give a wrong result in silence.
+`CheckedParticleGame` guards every call against bad shapes, NaNs and states outside the space.
+The checks here find the mistakes that no single call shows, and that would give a wrong result.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.network import Mixture, Network
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import play_scenarios
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
@@ -57,14 +57,14 @@ _VARIES_DRAWS = (
 )
 
 
-def check_particles(rules: ParticleRules, thorough: bool) -> None:
+def check_particles(rules: CheckedParticleGame, thorough: bool) -> None:
     """Check the game under the uniform policy and, if `thorough`, at both ends of its actions."""
     rollouts = [play(rules, own, _CROWD, (0,)) for own in _tried_mixtures(rules, thorough)]
     rules.outcomes(rollouts[0])
     _check_on(rules, rollouts)
 
 
-def check_common_noise(rules: ShockRules, thorough: bool) -> None:
+def check_common_noise(rules: CheckedShockGame, thorough: bool) -> None:
     """The same along paths of the shock, and that `shock` and `signals` repeat themselves."""
     tried = [
         play_scenarios(rules, own, _CROWD, 4, (0,)) for own in _tried_mixtures(rules, thorough)
@@ -80,12 +80,12 @@ def check_common_noise(rules: ShockRules, thorough: bool) -> None:
     _check_on(rules, [scenarios[k] for k, scenarios in enumerate(tried)])
 
 
-def _tried_mixtures(rules: ParticleRules, thorough: bool) -> list[list[Mixture]]:
+def _tried_mixtures(rules: CheckedParticleGame, thorough: bool) -> list[list[Mixture]]:
     strategies = [Network([]), *(_extreme_strategies(rules) if thorough else [])]
     return [[pure(strategy)] * rules.n_populations for strategy in strategies]
 
 
-def _check_on(rules: ParticleRules, rollouts: list[Rollout]) -> None:
+def _check_on(rules: CheckedParticleGame, rollouts: list[Rollout]) -> None:
     warnings: set[str] = set()
     for seed, played in enumerate(rollouts):
         frozen = FrozenParticleGame(rules, played)
@@ -100,7 +100,7 @@ def _check_on(rules: ParticleRules, rollouts: list[Rollout]) -> None:
         warn(message)
 
 
-def _extreme_strategies(rules: ParticleRules) -> list[Network]:
+def _extreme_strategies(rules: CheckedParticleGame) -> list[Network]:
     """Always the lowest action, and always the highest."""
     weight = np.zeros((rules.outputs, rules.observation_size))
     if not rules.is_discrete:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 _PLAYERS = 1000
 _TOLERANCE = 1e-4  # of the results' range; a game may compute in float32
@@ -25,12 +25,12 @@ def _projection(results: Floats) -> Floats:
     return np.array([weights @ results.ravel(), size, _TOLERANCE * np.ptp(results) + rounding])
 
 
-def fingerprint(rules: ParticleRules, played: Rollout) -> Floats:
+def fingerprint(rules: CheckedParticleGame, played: Rollout) -> Floats:
     """(part, 2): for each part of the game, a random projection of its results, and their size."""
     return _projections(rules, played)[:, :2]
 
 
-def _projections(rules: ParticleRules, played: Rollout) -> Floats:
+def _projections(rules: CheckedParticleGame, played: Rollout) -> Floats:
     """(part, 3): the sum of `_projection` over the calls of each part."""
     played = played.thinned(_PLAYERS)
     players = played.states.shape[2]
@@ -60,7 +60,7 @@ def _projections(rules: ParticleRules, played: Rollout) -> Floats:
     return np.vstack([sums, *map(_projection, rules.common_parts(played).values())])
 
 
-def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str | None:
+def changed_part(rules: CheckedParticleGame, played: Rollout, before: Floats) -> str | None:
     """The first part of the game that differs from the fingerprint taken `before` on `played`."""
     now = _projections(rules, played)
     for part, (old, _), (new, _, tolerance) in zip(
@@ -71,7 +71,7 @@ def changed_part(rules: ParticleRules, played: Rollout, before: Floats) -> str |
     return None
 
 
-def observe_differs(rules: ParticleRules, played: Rollout, before: Floats) -> bool:
+def observe_differs(rules: CheckedParticleGame, played: Rollout, before: Floats) -> bool:
     """Whether `observe` differs from the fingerprint, whatever the other parts do."""
     states = played.thinned(_PLAYERS).states
     if getattr(rules, "dim", None) != states.shape[-1]:

@@ -17,7 +17,7 @@ from mfg_envs.particles.scenarios import (
     pooled,
     scenario_returns,
 )
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import (
     START,
     FrozenParticleGame,
@@ -49,9 +49,9 @@ class FrozenScenarios(FrozenParticleGame):
     The index says which path the signals will take. No observation and no strategy reads it.
     """
 
-    rules: ShockRules
+    rules: CheckedShockGame
 
-    def __init__(self, rules: ShockRules, scenarios: ScenarioRollouts) -> None:
+    def __init__(self, rules: CheckedShockGame, scenarios: ScenarioRollouts) -> None:
         self.rules = rules
         self.scenarios = scenarios
         self._summaries: dict[tuple[int, int], Any] = {}
@@ -62,7 +62,7 @@ class FrozenScenarios(FrozenParticleGame):
         return self._summaries[scenario, t]
 
     @classmethod
-    def checked(cls, rules: ShockRules, mean_field: object) -> "FrozenScenarios":
+    def checked(cls, rules: CheckedShockGame, mean_field: object) -> "FrozenScenarios":
         return cls(rules, checked_scenarios(rules, mean_field))
 
     @cached_property
@@ -118,7 +118,7 @@ class FrozenScenarios(FrozenParticleGame):
         return float(scenario_returns(rules, steps, [cohort])[0].mean())
 
 
-def checked_scenarios(rules: ShockRules, given: Any) -> ScenarioRollouts:
+def checked_scenarios(rules: CheckedShockGame, given: Any) -> ScenarioRollouts:
     """A checked copy of a mean field, or of one or more rollouts. None is the uniform policy's."""
     if given is None:
         return play_scenarios(rules, [pure(Network([]))] * rules.n_populations, 250, 32, (0,))

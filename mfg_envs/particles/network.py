@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.names import lookup
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 Singles = NDArray[np.float32]
 
@@ -137,7 +137,7 @@ class Network:
             scale=arrays["scale"],
         )
 
-    def require_fit(self, rules: ParticleRules) -> None:
+    def require_fit(self, rules: CheckedParticleGame) -> None:
         """Refuse a network for other observations or actions."""
         if not self.layers:
             return
@@ -166,7 +166,7 @@ class Network:
 
     def act(
         self,
-        rules: ParticleRules,
+        rules: CheckedParticleGame,
         t: int,
         states: Floats,
         population: int,
@@ -178,7 +178,7 @@ class Network:
         return self.act_on(rules, rules.observe(t, states, population), rng)
 
     def act_on(
-        self, rules: ParticleRules, observations: Floats, rng: np.random.Generator
+        self, rules: CheckedParticleGame, observations: Floats, rng: np.random.Generator
     ) -> NDArray[Any]:
         """The same, from the env's observations."""
         if not self.layers:
@@ -190,7 +190,7 @@ class Network:
             return rules.choose(outputs)
         return self.continuous_actions(rules, outputs)
 
-    def continuous_actions(self, rules: ParticleRules, outputs: Floats) -> Floats:
+    def continuous_actions(self, rules: CheckedParticleGame, outputs: Floats) -> Floats:
         """The actions in the game's `Box` that the last layer's `outputs` stand for."""
         if self.output == "tanh":
             outputs = rules.low + (np.tanh(outputs) + 1) / 2 * (rules.high - rules.low)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 _CHUNK_ENTRIES = 2**16  # of Gaussians at a time, so that they stay in the CPU's cache
 _SIGNAL_LIMIT = 4.0  # standard deviations; against another mean field, signals may be far off
@@ -109,7 +109,7 @@ class RadialPolicy:
 
     def act(
         self,
-        rules: ParticleRules,
+        rules: CheckedParticleGame,
         t: int,
         states: Floats,
         population: int,
@@ -128,7 +128,7 @@ class RadialPolicy:
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
         return rules.choose(outputs)
 
-    def require_fit(self, rules: ParticleRules) -> None:
+    def require_fit(self, rules: CheckedParticleGame) -> None:
         """Refuse a strategy for another horizon, or for other states or actions."""
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"

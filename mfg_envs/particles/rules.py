@@ -29,7 +29,7 @@ def _increment(k: int) -> float:
     return (k + 1 + math.sqrt((k + 1) ** 2 + 4)) / 2
 
 
-class ParticleRules:
+class CheckedParticleGame:
     """Every call of a particle game's own methods goes through here.
 
     Attributes:

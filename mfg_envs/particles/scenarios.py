@@ -19,7 +19,7 @@ from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Crowd, Rollout, fixed_sample
 from mfg_envs.particles.generators import TiledGenerator
 from mfg_envs.particles.network import Mixture
-from mfg_envs.particles.shocks import ShockRules
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import ACT, ASSIGN, MOVE, SHOCK, Seed, stratified_start, stream
 
 
@@ -93,7 +93,7 @@ class Cohort:
 
     def __init__(
         self,
-        rules: ShockRules,
+        rules: CheckedShockGame,
         population: int,
         mixtures: Sequence[Mixture],
         starts: Floats,
@@ -163,7 +163,7 @@ class Cohort:
 
 
 def simulate_scenarios(
-    rules: ShockRules,
+    rules: CheckedShockGame,
     shocks: Floats,
     crowd: Sequence[Cohort],
     weights: Sequence[Floats] | None = None,
@@ -206,7 +206,7 @@ def simulate_scenarios(
 
 
 def scenario_returns(
-    rules: ShockRules, steps: Iterator[tuple[int, list[Any]]], scored: Sequence[Cohort]
+    rules: CheckedShockGame, steps: Iterator[tuple[int, list[Any]]], scored: Sequence[Cohort]
 ) -> list[Floats]:
     """The discounted returns (S, mixtures * n) of each of the `scored`, over these `steps`."""
     returns = [np.zeros(own.states.shape[:2]) for own in scored]
@@ -220,7 +220,7 @@ def scenario_returns(
 
 
 def twin_crowd(
-    rules: ShockRules, mixtures: Sequence[Mixture], players: int, scenarios: int, seed: Seed
+    rules: CheckedShockGame, mixtures: Sequence[Mixture], players: int, scenarios: int, seed: Seed
 ) -> list[Cohort]:
     """For each population, a stratified sample of `players` who are the same in all scenarios."""
     crowd = []
@@ -230,7 +230,9 @@ def twin_crowd(
     return crowd
 
 
-def record_scenarios(rules: ShockRules, shocks: Floats, crowd: list[Cohort]) -> ScenarioRollouts:
+def record_scenarios(
+    rules: CheckedShockGame, shocks: Floats, crowd: list[Cohort]
+) -> ScenarioRollouts:
     """Roll out the `crowd` along each of the paths `shocks`."""
     count, players, dim = crowd[0].states.shape
     steps = count, len(crowd), rules.horizon, players
@@ -251,7 +253,7 @@ def record_scenarios(rules: ShockRules, shocks: Floats, crowd: list[Cohort]) -> 
 
 
 def play_scenarios(
-    rules: ShockRules, mixtures: Sequence[Mixture], players: int, scenarios: int, seed: Seed
+    rules: CheckedShockGame, mixtures: Sequence[Mixture], players: int, scenarios: int, seed: Seed
 ) -> ScenarioRollouts:
     """The mean field of the `mixtures`, on newly drawn paths of the shock."""
     what = f"a rollout of {players:,} players in {scenarios:,} scenarios"

@@ -13,14 +13,14 @@ from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.generators import ScriptedGenerator, normal_quantiles
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 SCRIPTED_DRAWS = 4  # of each call of `shock`; further ones are independent
 _SOBOL_FREQUENCIES = 16
 _TOO_EARLY = "Signals come before anyone acts, so their crowd has no actions and no next_shock"
 
 
-class ShockRules(ParticleRules):
+class CheckedShockGame(CheckedParticleGame):
     """Also guards the game's `shock` and `signals`."""
 
     kind = "common-noise"

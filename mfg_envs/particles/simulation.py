@@ -11,7 +11,7 @@ from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.network import Mixture, Network, Strategy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 Seed = tuple[int, ...]
 START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
@@ -29,7 +29,9 @@ def pure(strategy: Strategy) -> Mixture:
     return Mixture([strategy], np.ones(1))
 
 
-def stratified_start(rules: ParticleRules, population: int, players: int, seed: Seed) -> Floats:
+def stratified_start(
+    rules: CheckedParticleGame, population: int, players: int, seed: Seed
+) -> Floats:
     """A stratified sample of initial states, (players, d).
 
     A far larger sample is cut into `players` strata of equal size, as a k-d tree would cut it: at
@@ -64,7 +66,7 @@ class Players:
 
     def __init__(
         self,
-        rules: ParticleRules,
+        rules: CheckedParticleGame,
         mixture: Mixture,
         population: int,
         players: int,
@@ -119,7 +121,9 @@ def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: Seed) -> Rollout:
+def play(
+    rules: CheckedParticleGame, mixtures: Sequence[Mixture], players: int, seed: Seed
+) -> Rollout:
     """Roll out `players` of each population, who are themselves the mean field."""
     require_memory(rules.rollout_bytes(players), f"a rollout of {players:,} players")
     groups = [Players(rules, mixture, i, players, seed) for i, mixture in enumerate(mixtures)]
@@ -131,7 +135,7 @@ def play(rules: ParticleRules, mixtures: Sequence[Mixture], players: int, seed: 
 
 
 def step_against(
-    rules: ParticleRules,
+    rules: CheckedParticleGame,
     t: int,
     states: Floats,
     actions: Any,
@@ -163,7 +167,7 @@ class FrozenParticleGame:
         """Freeze a copy of a user's `mean_field`. None stands for that of the uniform policy."""
         return cls(rules, checked_rollout(rules, mean_field))
 
-    def __init__(self, rules: ParticleRules, played: Rollout) -> None:
+    def __init__(self, rules: CheckedParticleGame, played: Rollout) -> None:
         self.rules = rules
         self.played = played
         self.summaries = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon + 1)]
@@ -198,7 +202,7 @@ class FrozenParticleGame:
         )
 
 
-def checked_rollout(rules: ParticleRules, given: object) -> Rollout:
+def checked_rollout(rules: CheckedParticleGame, given: object) -> Rollout:
     """A checked copy of a mean field. For None, that of the uniform policy."""
     if given is None:
         return play(rules, [pure(Network([]))] * rules.n_populations, 10_000, (0,))

@@ -8,10 +8,10 @@ from gymnasium import spaces
 
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 
 
-def describe_spaces(rules: ParticleRules) -> dict[str, np.ndarray]:
+def describe_spaces(rules: CheckedParticleGame) -> dict[str, np.ndarray]:
     """What a `StandIn` needs, and whether the game `has_own_observe`, which that lacks."""
     game = rules.game
     described = {

@@ -10,12 +10,12 @@ from mfg_envs.inputs.declared import declared
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import FrozenGame, random_policy
 from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.separable import RewardParts, reward_parts
 from mfg_envs.tabular.settling import NeverSettlesError
 
 
-def check_tables(rules: Rules, thorough: bool) -> None:
+def check_tables(rules: CheckedGame, thorough: bool) -> None:
     """Play the uniform policy, a random one, and two that leave states and actions empty.
 
     Unless `thorough`, it checks only a separable reward and the outcomes, under the first.
@@ -41,7 +41,7 @@ def check_tables(rules: Rules, thorough: bool) -> None:
             _play(rules, policy)
 
 
-def _play(rules: Rules, policy: Floats) -> None:
+def _play(rules: CheckedGame, policy: Floats) -> None:
     with np.errstate(over="ignore", invalid="ignore"):
         frozen = FrozenGame(rules, induce(rules, policy))
         return_bound = np.abs(frozen.rewards).max(axis=(0, 2, 3)).sum() + np.abs(frozen.final).max()
@@ -51,7 +51,7 @@ def _play(rules: Rules, policy: Floats) -> None:
         _require_rowwise(rules, rules.parts, frozen.mean_field)
 
 
-def _require_rowwise(rules: Rules, parts: RewardParts, mean_field: MeanField) -> None:
+def _require_rowwise(rules: CheckedGame, parts: RewardParts, mean_field: MeanField) -> None:
     """Check that `state_reward`, which gets many times at once, treats each independently."""
     states = mean_field.states[:, : rules.horizon]
     with np.errstate(over="ignore", invalid="ignore"):

@@ -9,7 +9,7 @@ from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.chains import difference, implicit_step
 from mfg_envs.tabular.invariant import long_run_average
 from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 _KEPT_KERNELS = 4
 
@@ -35,7 +35,7 @@ def pushed(kernels: Sequence[Kernel], crowd: Floats) -> Floats:
 class PolicyDynamics:
     """Each method takes the populations' distributions, (N, X). The `policy` is (N, X, A)."""
 
-    def __init__(self, rules: Rules, policy: Floats) -> None:
+    def __init__(self, rules: CheckedGame, policy: Floats) -> None:
         self._rules = rules
         self._policy = policy
         self._known: dict[bytes, list[Kernel]] = {}  # from the least recently used

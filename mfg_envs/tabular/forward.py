@@ -9,7 +9,7 @@ from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.game import Mask, uniform_over
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 
 def follow(initial: Floats, kernels: Sequence[Kernel], policy: Floats) -> tuple[Floats, Floats]:
@@ -28,7 +28,7 @@ def follow(initial: Floats, kernels: Sequence[Kernel], policy: Floats) -> tuple[
 
 
 @singledispatch
-def induce(rules: Rules, policy: Floats) -> MeanField:
+def induce(rules: CheckedGame, policy: Floats) -> MeanField:
     """Return the mean field that arises when all populations follow `policy`, (N, T, X, A)."""
     states = np.zeros((rules.n_populations, rules.horizon + 1, rules.n_states))
     occupancy = np.array(policy.swapaxes(2, 3), dtype=np.float64, order="C")  # (N, T, A, X)
@@ -56,7 +56,7 @@ def policy_behind(mean_field: MeanField, allowed: Mask | None) -> Floats:
 
 @singledispatch
 def mean_field_of(
-    rules: Rules, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
+    rules: CheckedGame, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
 ) -> MeanField:
     """Return the mean field of the policy that has this `occupancy`, under frozen transitions.
 

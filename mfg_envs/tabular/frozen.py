@@ -8,7 +8,7 @@ from mfg_envs.inputs.checks import Floats, InputError, distributions, floats, lo
 from mfg_envs.tabular.forward import follow, induce
 from mfg_envs.tabular.game import Mask
 from mfg_envs.tabular.mean_field import DeferredMeanField, MeanField
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 _AXES = ("population", "time", "state", "action")
 _MEAN_FIELD_ERROR = 1e-6
@@ -23,7 +23,7 @@ class FrozenGame:
         kernels: The transition kernels, by population and then by time.
     """
 
-    def __init__(self, rules: Rules, mean_field: MeanField) -> None:
+    def __init__(self, rules: CheckedGame, mean_field: MeanField) -> None:
         self.rules = rules
         self.mean_field = mean_field
         self.rewards = rules.rewards(mean_field)
@@ -106,7 +106,7 @@ def _rounding(
 
 
 @singledispatch
-def freeze(rules: Rules, mean_field: MeanField) -> FrozenGame:
+def freeze(rules: CheckedGame, mean_field: MeanField) -> FrozenGame:
     """Return the game against `mean_field`."""
     return FrozenGame(rules, mean_field)
 
@@ -126,14 +126,14 @@ def _distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
     return distributions(array, name, axes)
 
 
-def checked_policy(rules: Rules, policy: object) -> Floats:
+def checked_policy(rules: CheckedGame, policy: object) -> Floats:
     """Check `policy`, and return it as (N, T, X, A). With one population, it may be (T, X, A)."""
     array = _distributions(policy, "the policy", dict(zip(_AXES, rules.policy_shape, strict=True)))
     require_allowed(array, rules.allowed, "the policy")
     return array
 
 
-def checked_mean_field(rules: Rules, given: object) -> MeanField:
+def checked_mean_field(rules: CheckedGame, given: object) -> MeanField:
     """Return a checked copy of a `MeanField` or of states. None means the uniform policy's."""
     if given is None:
         return induce(rules, rules.uniform_policy())
@@ -161,18 +161,18 @@ def checked_mean_field(rules: Rules, given: object) -> MeanField:
     return given._with_arrays(states, occupancy)
 
 
-def _ignores_actions(rules: Rules) -> bool:
+def _ignores_actions(rules: CheckedGame) -> bool:
     return rules.parts is not None and rules.fixed_kernels is not None
 
 
-def random_policy(rules: Rules) -> Floats:
+def random_policy(rules: CheckedGame) -> Floats:
     """Return a fixed random policy (N, T, X, A), with some weight on every allowed action."""
     weights = np.random.default_rng(0).dirichlet(np.ones(rules.n_actions), rules.policy_shape[:3])
     weights *= rules.uniform_policy()
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _from_states(rules: Rules, states: Floats) -> MeanField:
+def _from_states(rules: CheckedGame, states: Floats) -> MeanField:
     """Complete `states` with uniform actions, unless the game turns out to depend on them."""
     acting = states[:, : rules.horizon, :, None]
     uniform = MeanField(states, acting * rules.uniform_policy())

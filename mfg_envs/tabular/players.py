@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class TabularSummary:
         occupancy: The mean field, (N, X, A). At the horizon it is (N, X, 1), since nobody acts.
     """
 
-    rules: Rules
+    rules: CheckedGame
     t: int
     occupancy: Floats
 
@@ -49,7 +49,7 @@ class TabularPlayers:
 
     def __init__(
         self,
-        rules: Rules,
+        rules: CheckedGame,
         population: int,
         strategies: Sequence[tuple[NDArray[Any], slice]],
         states: Ints,

@@ -34,7 +34,7 @@ from mfg_envs.tabular.separable import reward_parts
 from mfg_envs.tabular.tree import ScenarioTree
 
 
-class Rules:
+class CheckedGame:
     """A checked view of a game, through which every call of the game's own methods goes.
 
     Each public function makes its own, and nothing is cached on the game, so no answer can be

@@ -18,7 +18,7 @@ from mfg_envs.tabular.game import Game, Mask, require_stationary
 from mfg_envs.tabular.invariant import long_run_average
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.settling import is_metastable, settle
 
 _INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
@@ -33,7 +33,7 @@ _METASTABLE = (
 )
 
 
-class StationaryRules(Rules):
+class CheckedStationaryGame(CheckedGame):
     """Its `horizon` is the length of a policy's time axis, which is 1."""
 
     kind = "stationary"
@@ -69,7 +69,7 @@ class StationaryMeanField(MeanField):
 
 
 @induce.register
-def _invariant(rules: StationaryRules, policy: Floats) -> MeanField:
+def _invariant(rules: CheckedStationaryGame, policy: Floats) -> MeanField:
     dynamics = PolicyDynamics(rules, policy[:, 0])
     if rules.fixed_kernels is not None:
         return StationaryMeanField(dynamics.long_run_average(rules.initial)[:, None], policy)
@@ -86,7 +86,7 @@ def _own_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Floats
 
 @mean_field_of.register
 def _of_occupancy(
-    rules: StationaryRules, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
+    rules: CheckedStationaryGame, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
 ) -> MeanField:
     mass = occupancy.sum(axis=-1, keepdims=True)
     return induce(rules, np.divide(occupancy, mass, out=elsewhere(), where=mass > 0))
@@ -95,7 +95,7 @@ def _of_occupancy(
 class FrozenStationaryGame(FrozenGame):
     """A discounted Markov decision process, whose players start from the frozen mean field."""
 
-    def __init__(self, rules: Rules, mean_field: MeanField) -> None:
+    def __init__(self, rules: CheckedGame, mean_field: MeanField) -> None:
         super().__init__(rules, mean_field)
         self._is_averaged = False
         if isinstance(mean_field, StationaryMeanField) and mean_field.chatter is not None:
@@ -158,5 +158,5 @@ class FrozenStationaryGame(FrozenGame):
 
 
 @freeze.register
-def _freeze(rules: StationaryRules, mean_field: MeanField) -> FrozenGame:
+def _freeze(rules: CheckedStationaryGame, mean_field: MeanField) -> FrozenGame:
     return FrozenStationaryGame(rules, mean_field)

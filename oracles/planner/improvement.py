@@ -12,7 +12,7 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.radial import RadialFunction
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from oracles.planner.regression import Basis, Regression
 
 QFunction = Callable[[Any], Floats]  # from an action for each of the basis's states, to (n,)
@@ -45,7 +45,7 @@ class Improver(ABC):
     soft_output: str
     has_trust_region: bool
 
-    def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
+    def __init__(self, rules: CheckedParticleGame, rng: np.random.Generator) -> None:
         self._rules = rules
         self._rng = rng
 
@@ -141,7 +141,7 @@ class ContinuousImprover(Improver):
     output = imitation_output = soft_output = "clip"
     has_trust_region = True
 
-    def __init__(self, rules: ParticleRules, rng: np.random.Generator) -> None:
+    def __init__(self, rules: CheckedParticleGame, rng: np.random.Generator) -> None:
         super().__init__(rules, rng)
         self._range = rules.high - rules.low
 

@@ -8,7 +8,7 @@ from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.limits import require_room
 from mfg_envs.particles.frozen_scenarios import FROZEN
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from oracles.planner.search import LEAST_STATES, Search
 from oracles.protocol import Reply
 
@@ -20,9 +20,9 @@ class PlannerReply(Reply):
     soft: list[RadialPolicy] = field(default_factory=list, repr=False)
 
 
-def _particle_rules(game: AnyGame) -> ParticleRules:
+def _particle_rules(game: AnyGame) -> CheckedParticleGame:
     rules = rules_of(game)
-    if not isinstance(rules, ParticleRules):
+    if not isinstance(rules, CheckedParticleGame):
         raise InputError(
             "the planner needs a particle game: for a tabular one, use the oracle exact"
         )
@@ -46,7 +46,7 @@ class PlannerOracle:
         """It has none, but refuses a game that it cannot solve."""
         self.require_room(_particle_rules(game))
 
-    def require_room(self, rules: ParticleRules) -> float:
+    def require_room(self, rules: CheckedParticleGame) -> float:
         """Refuse a search that cannot fit in memory, and else return its size in bytes."""
         entries = rules.entries(self.states) + 200 * self.states
         return require_room(entries, f"a planner of {self.states:,} states")

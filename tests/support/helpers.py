@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import mfg_envs
 from egta.cli.main import main
 from egta.evaluation import Evaluation
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 
 ROOT = Path(__file__).parents[2]
 TINY = {"beach-bar-1d": (6, 4), "beach-bar-2d": (3, 3), "chasing": (3, 3)}
@@ -66,7 +66,7 @@ def plain_value(game, occupancy, policy, population):
 
 
 def evaluation_of(game, mean_field):
-    return Evaluation(Rules(game), mean_field)
+    return Evaluation(CheckedGame(game), mean_field)
 
 
 def on_most_seeds(works):

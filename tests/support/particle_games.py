@@ -6,7 +6,7 @@ from gymnasium import spaces
 
 import mfg_envs
 import oracles
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import play, pure
 
 
@@ -131,7 +131,7 @@ class Lock(mfg_envs.ParticleGame):
 
 def at_random(game, players):
     uniform = [pure(oracles.Network([]))] * game.n_populations
-    return play(ParticleRules(game), uniform, players, (0,))
+    return play(CheckedParticleGame(game), uniform, players, (0,))
 
 
 def constant(action, inputs=5):

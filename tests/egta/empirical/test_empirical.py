@@ -10,13 +10,13 @@ from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import compact, expand
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.tabular.forward import policy_of
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from tests.support.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 
 def empirical_game(game, seed, simulator="exact", **options):
     """With two stochastic and two deterministic strategies, and weights of which one is zero."""
-    empirical = egta.make_simulator(simulator, **options).empirical_game(Rules(game))
+    empirical = egta.make_simulator(simulator, **options).empirical_game(CheckedGame(game))
     for k in range(4):
         for i, policy in enumerate(random_policy(game, 4 * seed + k)):
             empirical.add(i, compact(policy if k < 2 else policy.argmax(-1), game.n_actions))
@@ -93,7 +93,7 @@ def test_sampling_error_falls_as_one_over_the_root_of_the_sample(game):
 
 def test_strategies_share_their_random_numbers():
     game = tiny("beach-bar-1d")
-    empirical = egta.make_simulator("sampled", players=50).empirical_game(Rules(game))
+    empirical = egta.make_simulator("sampled", players=50).empirical_game(CheckedGame(game))
     stay = np.ones((4, 6), dtype=np.uint8)
     last_step_left = np.vstack([stay[:3], 0 * stay[:1]])
     empirical.add(0, stay)

@@ -17,7 +17,7 @@ from egta.methods.egta_loop import EGTA
 from egta.methods.soft import STEP_SIZES, soft_strategies
 from examples import sis
 from mfg_envs.tabular.forward import policy_of
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from oracles.deep.transition_log import TransitionLog
 from tests.support.helpers import RandomGame, plain_value, random_policy, timeless, tiny
 from tests.support.tabular_games import Copy
@@ -55,7 +55,7 @@ def test_a_soft_strategy_is_the_tilted_policy_at_any_scale(seed, scale):
 
 @pytest.mark.parametrize("game", [tiny("beach-bar-1d"), RandomGame(False, states=4)])
 def test_regions_and_pooling_equal_plain_evaluation(game):
-    rules, rng = Rules(game), np.random.default_rng(0)
+    rules, rng = CheckedGame(game), np.random.default_rng(0)
     empirical = LinearEmpiricalGame(rules, regions=3, max_columns=3)
     policies = [random_policy(game, seed) for seed in range(7)]
     for policy in policies:
@@ -84,11 +84,11 @@ def test_regions_and_pooling_equal_plain_evaluation(game):
 
 
 def test_regions_are_neighbourhoods_and_a_large_game_has_fewer():
-    regions = start_regions(Rules(mfg_envs.make_game("beach-bar-2d", size=4)), 0, 4).reshape(
+    regions = start_regions(CheckedGame(mfg_envs.make_game("beach-bar-2d", size=4)), 0, 4).reshape(
         4, 2, 2, 2, 2
     )
     assert sorted(regions.sum(axis=(2, 4)).ravel()) == [0] * 12 + [0.25] * 4
-    large = Rules(mfg_envs.make_game("beach-bar-2d", size=100, horizon=50))
+    large = CheckedGame(mfg_envs.make_game("beach-bar-2d", size=100, horizon=50))
     empirical = LinearEmpiricalGame(large, 25, 24)
     empirical.add(0, np.zeros((50, 10_000), dtype=np.uint8))
     assert empirical.simplices.sizes == [1]

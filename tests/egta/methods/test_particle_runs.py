@@ -12,7 +12,7 @@ import oracles
 from benchmarks.truth import linear_quadratic_regret
 from egta.estimation import estimate_regret
 from mfg_envs.particles.network import Mixture
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
 from tests.support.helpers import (
     cli,
@@ -39,7 +39,7 @@ UNIFORM = oracles.Network([])
 def test_oracles_learn_in_any_units(name, unit):
     """Steering perfectly leaves only the first reward, -1.25 units squared, and a little noise."""
     played = at_random(game := Steer(unit), 2000)
-    frozen = FrozenParticleGame(ParticleRules(game), played)
+    frozen = FrozenParticleGame(CheckedParticleGame(game), played)
     oracle = oracles.make_oracle(name, steps=100_000 if name == "td3" else 30_000, warm_start=False)
 
     def learned(seed):
@@ -55,7 +55,7 @@ def test_a_stored_network_acts_as_its_model_does(name):
     game, models = Ring(8, 4) if "dqn" in name else Steer(7), []
     options = {"steps": 2000, "callback": lambda given, _: models.append(given["self"]) or True}
     network = oracles.make_oracle(name, **options).best_response(game, None).policy
-    rules, rng = ParticleRules(game), np.random.default_rng(0)
+    rules, rng = CheckedParticleGame(game), np.random.default_rng(0)
     states = rules.start(50, rng, 0)
     seen = (rules.observe(1, states, 0) - network.shift) / network.scale
     expected = models[0].predict(seen, deterministic=True)[0]
@@ -65,7 +65,7 @@ def test_a_stored_network_acts_as_its_model_does(name):
 
 @pytest.mark.parametrize("coupled", [False, True])
 def test_one_simulation_gives_every_utility_and_is_reused_if_moves_ignore_the_crowd(coupled):
-    rules = ParticleRules(Steer(coupled=coupled))
+    rules = CheckedParticleGame(Steer(coupled=coupled))
     empirical = egta.make_simulator("sampled", players=20_000).empirical_game(rules)
     strategies, weights = (
         [UNIFORM, constant(2), constant(4)],
@@ -86,7 +86,7 @@ def test_one_simulation_gives_every_utility_and_is_reused_if_moves_ignore_the_cr
 
 def test_the_interval_covers_a_closed_form():
     """In one step of linear-quadratic, resting gains dt E[a.a] / 2 = 0.3 over acting uniformly."""
-    rules = ParticleRules(mfg_envs.make_game("linear-quadratic", dim=1, horizon=1))
+    rules = CheckedParticleGame(mfg_envs.make_game("linear-quadratic", dim=1, horizon=1))
     deviations = [[constant(0, 4), constant(1, 4)]]
     found = [estimate_regret(rules, [pure(UNIFORM)], deviations, 50, seed) for seed in range(100)]
     assert sum(e.low <= 0.3 <= e.high for e in found) >= 90
@@ -108,7 +108,7 @@ def test_the_interval_covers_the_bias_of_a_finite_crowd(through):
         return np.column_stack([x[:, :-1], a * error(crowd) * (through == "move")])
 
     options = {"action_space": Discrete(2), "final_reward": lambda x, crowd, i: x[:, -1]}
-    rules = ParticleRules(walk(20, horizon=1, reward=reward, move=move, **options))
+    rules = CheckedParticleGame(walk(20, horizon=1, reward=reward, move=move, **options))
     always = oracles.Network([(np.zeros((2, 23)), [0, 1])], output="argmax")
     found = [estimate_regret(rules, [pure(UNIFORM)], [[always]], 50, seed) for seed in range(40)]
     assert sum(e.low > 0 for e in found) <= 1

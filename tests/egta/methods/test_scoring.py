@@ -14,7 +14,7 @@ from egta.estimation import estimate_regret
 from egta.methods import scoring
 from egta.stalls import stall_advice
 from examples.execution import Execution
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import FrozenParticleGame, pure
 from tests.support.helpers import cli, events, rows, tiny
 from tests.support.outputs import Page
@@ -121,7 +121,7 @@ def test_a_search_with_few_states_sees_a_small_loss_in_good_play():
     game = Execution(horizon=10)
     planner = oracles.make_oracle("planner", states=512)
     result = solved(game, planner, False, iterations=3)
-    frozen = FrozenParticleGame(ParticleRules(game), egta.rollout(result, players=4000))
+    frozen = FrozenParticleGame(CheckedParticleGame(game), egta.rollout(result, players=4000))
     plan = pure(scoring.plan(frozen, 0, 0, 256, []))
     gain = frozen.value(plan, 0, 40_000, (1,)) - frozen.value(result.policy[0], 0, 40_000, (1,))
     assert gain > 0.5 * execution_regret(game, frozen.played)
@@ -135,7 +135,7 @@ def test_the_option_is_said_to_have_no_effect_in_a_tabular_game():
 def test_a_rare_and_costly_strategy_is_counted():
     game = walk(horizon=2, reward=lambda t, states, actions, *_: -500 * actions[:, 0] ** 2)
     mixture = oracles.Mixture([constant(0), constant(1)], np.array([1 - 1e-5, 1e-5]))
-    estimate = estimate_regret(ParticleRules(game), [mixture], [[constant(0)]], 200, 0)
+    estimate = estimate_regret(CheckedParticleGame(game), [mixture], [[constant(0)]], 200, 0)
     assert estimate.regrets[0] == pytest.approx(0.01, rel=0.05)
 
 
@@ -144,7 +144,9 @@ def test_retiring_eliminated_strategies_changes_no_utility(pull):
     def move(t, states, actions, crowd, *_):
         return states + actions + (pull * crowd.mean(0) if pull else 0)
 
-    empirical = ParticleEmpiricalGame(ParticleRules(walk(horizon=2, move=move)), 20, (0,), True)
+    empirical = ParticleEmpiricalGame(
+        CheckedParticleGame(walk(horizon=2, move=move)), 20, (0,), True
+    )
     for action in np.linspace(-1, 1, 20):
         empirical.add(0, constant(action))
     weights = np.eye(20)[[0, 18]].mean(axis=0)

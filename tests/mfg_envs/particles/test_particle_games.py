@@ -12,7 +12,7 @@ import egta
 import mfg_envs
 import oracles
 from benchmarks.truth import beach_bar_regret, linear_quadratic_regret
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import FrozenParticleGame, pure, stratified_start
 from tests.support.particle_games import Ring, Steer, at_random
 
@@ -33,7 +33,7 @@ def test_acting_uniformly_is_worth_what_the_design_says(name, value, truth, regr
 
 
 def test_an_even_start_has_the_games_distribution_and_less_noise():
-    rules = ParticleRules(mfg_envs.make_game("linear-quadratic"))
+    rules = CheckedParticleGame(mfg_envs.make_game("linear-quadratic"))
     starts = np.array([stratified_start(rules, 0, 100, (seed,)) for seed in range(100)])
     assert (starts.mean(), starts.std()) == pytest.approx((-1, 0.5), abs=0.01)
     assert starts.mean(axis=1).std() < 0.4 * 0.5 / np.sqrt(100)
@@ -144,7 +144,10 @@ def test_the_true_regret_is_what_the_riccati_reply_gains():
     """A check of the benchmarks' truth: with one step left, the best action is to do nothing."""
     played = at_random(game := mfg_envs.make_game("linear-quadratic", horizon=1), 20_000)
     rest = pure(oracles.Network([(np.zeros((2, 5)), np.zeros(2))]))
-    frozen, uniform = FrozenParticleGame(ParticleRules(game), played), pure(oracles.Network([]))
+    frozen, uniform = (
+        FrozenParticleGame(CheckedParticleGame(game), played),
+        pure(oracles.Network([])),
+    )
     gain = frozen.value(rest, 0, 20_000, (1,)) - frozen.value(uniform, 0, 20_000, (1,))
     assert linear_quadratic_regret(game, played) == pytest.approx(gain, rel=0.02)
 

@@ -11,13 +11,13 @@ import mfg_envs
 import oracles
 from examples import sis
 from examples.own_reward import HappyHour
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from tests.support.helpers import RandomGame, on_most_seeds, random_policy, tiny
 from tests.support.tabular_games import Copy
 
 
 def path_of(game):
-    empirical = egta.make_simulator("exact").empirical_game(Rules(game))
+    empirical = egta.make_simulator("exact").empirical_game(CheckedGame(game))
     return type(getattr(empirical, "_features", empirical)).__name__
 
 

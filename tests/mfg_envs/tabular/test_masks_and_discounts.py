@@ -17,7 +17,7 @@ import oracles
 from egta.empirical.strategy import compact, expand
 from egta.empirical.tabular import TabularEmpiricalGame
 from examples.braess import NORTH, SOUTH, START, Braess
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from tests.support.helpers import RandomGame, dense, evaluation_of, on_most_seeds
 from tests.support.tabular_games import enumerated_values
 
@@ -163,7 +163,7 @@ def test_utilities_and_their_slopes(game, players):
     simulator = (
         egta.make_simulator("sampled", players=players) if players else egta.make_simulator("exact")
     )
-    empirical = simulator.empirical_game(Rules(game))
+    empirical = simulator.empirical_game(CheckedGame(game))
     for seed in range(3):
         for i, policy in enumerate(policy_for(game, seed)):
             empirical.add(i, compact(policy if seed else policy.argmax(axis=-1), game.n_actions))

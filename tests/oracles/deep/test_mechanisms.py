@@ -11,9 +11,9 @@ import mfg_envs
 import oracles
 from egta.solvers import surrogate
 from egta.solvers.base import Problem
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.rules import Rules
+from mfg_envs.tabular.rules import CheckedGame
 from tests.support.particle_games import Ring
 
 
@@ -37,7 +37,7 @@ def test_a_learner_knows_the_transitions_only_through_its_steps(name, observatio
     """Two games differ in their transition matrix, and both are made to take the first's steps."""
     games = [mfg_envs.make_game("beach-bar-1d", size=9, horizon=6, noise=p) for p in (0.1, 0.9)]
     crowd = egta.fictitious_play(games[0], iterations=2).mean_field
-    kernel, sample = Rules(games[0]).fixed_kernels[0][0], Kernel.sample
+    kernel, sample = CheckedGame(games[0]).fixed_kernels[0][0], Kernel.sample
     monkeypatch.setattr(Kernel, "sample", lambda _, *draws: sample(kernel, *draws))
     seen, exact = [], []
     for game in games:
@@ -73,7 +73,7 @@ class Prefers:
     outputs = np.array([0.0, 30.0, 10.0])
 
     def best_response(self, game, mean_field, population=0, seed=0):
-        inputs = ParticleRules(game).observe(0, np.zeros((1, 1)), 0).shape[1]
+        inputs = CheckedParticleGame(game).observe(0, np.zeros((1, 1)), 0).shape[1]
         return oracles.Reply(
             oracles.Network([(np.zeros((3, inputs)), self.outputs)], output="argmax")
         )
@@ -83,7 +83,9 @@ def test_a_particle_game_with_discrete_actions_gets_a_soft_strategy():
     options = {"oracle": Prefers(), "simulator": egta.make_simulator("sampled", players=100)}
     game = Ring(6, 2)
     _, greedy, soft = egta.solve(game, iterations=1, **options).policy[0].strategies
-    actions = soft.act(ParticleRules(game), 0, np.zeros((20_000, 1)), 0, np.random.default_rng(0))
+    actions = soft.act(
+        CheckedParticleGame(game), 0, np.zeros((20_000, 1)), 0, np.random.default_rng(0)
+    )
     expected = softmax(Prefers.outputs / Prefers.outputs.std())
     np.testing.assert_allclose(np.bincount(actions) / 20_000, expected, atol=0.01)
     assert greedy.output == "argmax"
@@ -96,7 +98,7 @@ def test_the_control_variate_keeps_a_small_simulations_noise_out_of_the_solution
     regrets = []
     for seed in range(5):
         simulator = egta.make_simulator("sampled", players=400)
-        empirical = simulator.empirical_game(ParticleRules(game), seed)
+        empirical = simulator.empirical_game(CheckedParticleGame(game), seed)
         for action in (-1.0, 3.0):
             empirical.add(0, oracles.Network([(np.zeros((1, 7)), [action])]))
         previous = np.array([0.5, 0.5])

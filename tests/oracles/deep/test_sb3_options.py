@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import egta
 import oracles
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import FrozenParticleGame, pure
 from tests.support.helpers import on_most_seeds, tiny
 from tests.support.particle_games import Ring, Steer, at_random, walk
@@ -70,7 +70,7 @@ def test_a_module_with_a_hook_is_not_copied():
 
 
 def first_action(network, game, state):
-    return network.act(ParticleRules(game), 0, state[None], 0, None)[0]
+    return network.act(CheckedParticleGame(game), 0, state[None], 0, None)[0]
 
 
 def test_eval_callback_scores_the_response_in_the_public_env():
@@ -83,7 +83,7 @@ def test_eval_callback_scores_the_response_in_the_public_env():
     own_env = judge.eval_env
     oracle = oracles.make_oracle("ppo", steps=100, callback=judge, learning_rate=1e-9)
     network = oracle.best_response(game, played).policy
-    value = FrozenParticleGame(ParticleRules(game), played).value(pure(network), 0, 1, (0,))
+    value = FrozenParticleGame(CheckedParticleGame(game), played).value(pure(network), 0, 1, (0,))
     # The env's rewards are undiscounted, and the value is at discount 0.5.
     first = game.reward(0, np.array([[1000.0]]), np.array([[300.0]]), played.crowd(0), 0)[0]
     assert first + 0.5 * (judge.last_mean_reward - first) == pytest.approx(value, rel=1e-4)
@@ -118,7 +118,7 @@ def test_callbacks_save_the_scaling_beside_their_models(tmp_path):
     [("sac", {}), ("ppo", {}), ("ppo", {"policy_kwargs": {"squash_output": True}})],
 )
 def test_state_dependent_exploration_learns(name, options):
-    frozen = FrozenParticleGame(ParticleRules(game := walk()), at_random(game, 1000))
+    frozen = FrozenParticleGame(CheckedParticleGame(game := walk()), at_random(game, 1000))
     uniform = frozen.value(pure(oracles.Network([])), 0, 1000, (0,))
 
     def learns(seed):

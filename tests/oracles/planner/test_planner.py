@@ -17,7 +17,7 @@ from examples.systemic_risk import SystemicRisk
 from mfg_envs.engine import record_episodes
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import strategy_from_arrays
-from mfg_envs.particles.rules import ParticleRules
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import FrozenParticleGame, Players, play, pure
 from oracles.planner.noise import ReplayedGenerator
 from oracles.planner.regression import Basis
@@ -27,7 +27,7 @@ from tests.support.particle_games import Ring, Steer, at_random, sparse_goal, wa
 
 def respond(game, population=0, states=512, players=2000):
     """The uniform policy's mean field, and the planner's rollout against it."""
-    frozen = FrozenParticleGame(ParticleRules(game), at_random(game, players))
+    frozen = FrozenParticleGame(CheckedParticleGame(game), at_random(game, players))
     planner = oracles.make_oracle("planner", states=states)
     policy = planner.best_response(game, frozen.played, population).policy
     group = Players(frozen.rules, pure(policy), population, 2000, (7,))
@@ -82,7 +82,7 @@ def test_discrete_actions_match_backward_induction():
 def test_no_step_with_discrete_actions_strays_to_states_whose_value_is_unknown():
     """The crowd charges slowly throughout. At flat prices, a step may put off all charging."""
     game = Charging(valley_depth=0, car_load=0, unit=0.04)
-    rules = ParticleRules(game)
+    rules = CheckedParticleGame(game)
     slowly = oracles.Network([(np.zeros((3, rules.observation_size)), [0, 1, 0])], output="argmax")
     frozen = FrozenParticleGame(rules, play(rules, [pure(slowly)], 2000, (0,)))
     usual = frozen.value(pure(slowly), 0, 2000, (1,))
@@ -106,7 +106,8 @@ def test_a_soft_step_moves_players_between_choices_that_are_nearly_as_good():
     reply = oracles.make_oracle("planner", states=1024).best_response(game, crowd)
     rng = np.random.default_rng(0)
     shares = [
-        np.bincount(soft.act(ParticleRules(game), 0, states[0, 0], 0, rng), minlength=3) / 4000
+        np.bincount(soft.act(CheckedParticleGame(game), 0, states[0, 0], 0, rng), minlength=3)
+        / 4000
         for soft in reply.soft
     ]
     assert 0.8 < shares[0][1] < 0.95 < shares[1][1]
@@ -114,7 +115,7 @@ def test_a_soft_step_moves_players_between_choices_that_are_nearly_as_good():
 
 
 def test_drawn_actions_are_fair_for_each_player_and_spread_over_all():
-    rules = ParticleRules(walk(action_space=MultiDiscrete([3, 2])))
+    rules = CheckedParticleGame(walk(action_space=MultiDiscrete([3, 2])))
     rng = np.random.default_rng(0)
     weights = rng.random((500, 5))
     chances = np.hstack([part / part.sum(axis=1, keepdims=True) for part in rules.parts(weights)])
@@ -183,7 +184,8 @@ def test_a_strategy_is_plain_arrays_and_the_seed_decides_it():
     states = np.linspace(0, 1, 50)[:, None]
     copy = strategy_from_arrays(first.arrays())
     actions = [
-        own.act(ParticleRules(game), 1, states, 0, None) for own in (first, again, copy, other)
+        own.act(CheckedParticleGame(game), 1, states, 0, None)
+        for own in (first, again, copy, other)
     ]
     np.testing.assert_array_equal(actions[0], actions[1])
     np.testing.assert_array_equal(actions[0], actions[2])

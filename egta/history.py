@@ -1,0 +1,51 @@
+"""The rows of a run's history. `docs/results.md` describes each key."""
+
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+
+class Row(TypedDict, total=False):
+    """One iteration. A list has an entry for each population. A meta-solver may add other keys."""
+
+    iteration: int
+    regret: float
+    regrets: list[float]
+    values: list[float]
+    # Where regret is estimated, its 95% confidence interval.
+    regret_low: float
+    regret_high: float
+    # The share of the possible gain that the oracle's best responses achieved.
+    capture: float | None
+    captures: list[float | None]
+    reference_distance: float
+    # Running totals.
+    utility_queries: int
+    env_steps: int
+    seconds: float
+    rollouts: int
+    # The empirical game.
+    empirical_regret: float
+    strategies: list[int]
+    weights: list[list[float]]
+    budgets: list[int]
+
+
+def column(rows: list[Row], key: str) -> list[Any]:
+    """Return each row's value under a `key` that is not known in advance, or None."""
+    tables: list[Mapping[str, Any]] = list(rows)
+    return [table.get(key) for table in tables]
+
+
+def is_estimate(row: Row) -> bool:
+    """Return whether the row's regret is an estimated lower bound, with an interval."""
+    return "regret_high" in row
+
+
+def meets(row: Row, tolerance: float | None) -> bool:
+    """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
+    return tolerance is not None and row.get("regret_high", row["regret"]) <= tolerance
+
+
+def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:
+    """Return whether a run has reached its iteration count or its tolerance."""
+    return len(history) > iterations or (bool(history) and meets(history[-1], tolerance))
