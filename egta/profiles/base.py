@@ -45,6 +45,7 @@ class Profile(ABC):
     outcomes: dict[str, Floats] = field(default_factory=dict, kw_only=True)
     flows: Floats | None = field(default=None, kw_only=True)
     marker: ClassVar[str]
+    is_stationary: ClassVar[bool] = False
 
     @classmethod
     def of(cls, rules: Any, policy: Any, mean_field: Any, **more: Any) -> Self:

@@ -17,6 +17,7 @@ class StationaryProfile(TabularProfile):
     """The time axis of the policy and of the mean field has length 1."""
 
     marker = "stationary"
+    is_stationary = True
 
     @classmethod
     def _details(cls, rules: Any, mean_field: Any) -> tuple[Any, dict[str, Any]]:
