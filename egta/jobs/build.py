@@ -27,7 +27,7 @@ _MAKERS: dict[str, Any] = {
 }
 
 
-def build(key: str, config: Config, folder: Path = Path()) -> Any:
+def build(key: str, config: Mapping[str, Any], folder: Path = Path()) -> Any:
     """The setting `key` as a method takes it. A user's own component is imported."""
     if key == "game":
         return game_named(config[key])

@@ -127,7 +127,8 @@ class _FolderRun:
 
     def _result(self) -> Result:
         method = self._method
-        layer = Layer(self._config, True, self.records.hyperparameters, method.unused_settings())
+        settings = dict(self._config)
+        layer = Layer(settings, True, self.records.hyperparameters, method.unused_settings())
         return load_iteration(self._folder, layer, method.history, method.rules.game)
 
     def _reported_result(self) -> Result:

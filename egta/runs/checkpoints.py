@@ -57,7 +57,7 @@ class Checkpoints:
 
     def _restore_method(self) -> State:
         """Load the last checkpoint, and return its state, which has its TensorBoard events."""
-        saved = load_iteration(self.folder, Layer(self.config))
+        saved = load_iteration(self.folder, Layer(dict(self.config)))
         saved._run_data.profile.require_same_game(self.method.rules, saved.history)
         path = self.folder.state(len(saved.history) - 1)
         state = self.folder.read_arrays(path, ("events", "events_offset"))

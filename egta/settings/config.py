@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from egta.empirical.simulators import SAMPLED_DEFAULTS
 from egta.methods.base import MAX_ITERATIONS, USUAL_ITERATIONS
@@ -25,7 +25,24 @@ from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, wa
 from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.inputs.names import factory_of, is_plugin, lookup
 
-Config = dict[str, Any]
+Table = dict[str, Any]  # a component's `name`, and its options
+
+
+class Config(TypedDict):
+    """A run's settings, with every default spelt out. Those that its method lacks are absent."""
+
+    method: str
+    iterations: int
+    seed: int
+    tolerance: float | None
+    reference: bool
+    learning_rate: NotRequired[float]
+    start: NotRequired[str]
+    game: Table
+    oracle: NotRequired[Table]
+    solver: NotRequired[Table]
+    simulator: NotRequired[Table]
+    loop: NotRequired[Table]
 
 
 def resolve(
@@ -44,7 +61,7 @@ def resolve(
     scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
     method = lookup(given.get("method", "egta"), METHODS, "method")
     tolerance = scalars.get("tolerance")
-    config: Config = {
+    config: dict[str, Any] = {
         "method": method,
         "iterations": whole(
             scalars.get("iterations", USUAL_ITERATIONS), "iterations", 0, MAX_ITERATIONS
@@ -110,12 +127,12 @@ def resolve(
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
 
 
-def has_adaptive_budget(config: Config) -> bool:
+def has_adaptive_budget(config: Mapping[str, Any]) -> bool:
     """Whether the run chooses the steps of each best response."""
     return "solver" in config and str(config["oracle"].get("steps")).lower() == "auto"
 
 
-def oracle_option_hint(key: str, config: Config) -> str:
+def oracle_option_hint(key: str, config: Mapping[str, Any]) -> str:
     """A hint, if a setting that has no effect shares its name with an option of the oracle."""
     name = config.get("oracle", {}).get("name")
     takes = name and not is_object_name(name) and Component("oracle", name).takes(key)
