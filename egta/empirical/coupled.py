@@ -22,7 +22,7 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
         rules = self.rules
         populations, horizon, n_states, n_actions = rules.policy_shape
         if self._policies is None:
-            everyone = [expand(s, n_actions) for own in self.strategies for s in own]
+            everyone = [expand(s, n_actions) for tables in self.strategies for s in tables]
             self._policies = np.ascontiguousarray(np.stack(everyone, axis=1))
         occupancy = np.empty(rules.policy_shape)
         states = np.empty((populations, horizon + 1, n_states))
@@ -37,9 +37,9 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
             rewards = rules.rewards_at(t, occupancy[:, t])
             kernels = rules.kernels_at(t, occupancy[:, t])
             for i, part in enumerate(self.simplices.slices):
-                own = by_strategy[part]
-                utilities[part] += rules.discounts[t] * np.einsum("kxa,xa->k", own, rewards[i])
-                distributions[part] = (kernels[i].transposed @ own.T.reshape(-1, len(own))).T
+                acting = by_strategy[part]
+                utilities[part] += rules.discounts[t] * np.einsum("kxa,xa->k", acting, rewards[i])
+                distributions[part] = (kernels[i].transposed @ acting.T.reshape(-1, len(acting))).T
                 states[i, t + 1] = weights[part] @ distributions[part]
         final = rules.discounts[-1] * rules.final_rewards(states[:, -1])
         utilities += (distributions * final[self.simplices.population]).sum(axis=1)

@@ -41,7 +41,7 @@ class Features(ABC):
 
     @abstractmethod
     def mean_field(self, mixed: Floats, occupancy: Callable[[], Floats]) -> MeanField:
-        """That of a vector for each population. `occupancy` serves vectors that lack it."""
+        """The mean field of `mixed` (N, width). `occupancy` serves if the vectors lack it."""
 
     @abstractmethod
     def _running_rewards(self, mean_field: MeanField) -> Floats:
@@ -49,9 +49,9 @@ class Features(ABC):
 
     @abstractmethod
     def jacobian(self, vectors: list[Floats], mixed: Floats) -> Floats | None:
-        """That of the utilities of each population's `vectors`, if the game gives its derivative.
+        """The utilities' Jacobian (K, K), or None if the game does not give its derivative.
 
-        It leaves out the final reward.
+        `vectors` has each population's columns. The final reward is left out.
         """
 
     def rewards(self, mean_field: MeanField) -> Floats:
@@ -95,8 +95,8 @@ class OccupancyFeatures(Features):
     def jacobian(self, vectors: list[Floats], mixed: Floats) -> Floats | None:
         occupancy = self._occupancy(mixed)
         columns = []
-        for population, own in enumerate(vectors):
-            for vector in own:
+        for population, strategies in enumerate(vectors):
+            for vector in strategies:
                 direction = np.zeros_like(occupancy)
                 direction[population] = self._occupancy(vector) - occupancy[population]
                 change = np.empty(occupancy.shape)
@@ -133,8 +133,7 @@ class StateFeatures(Features):
 
     def _running_rewards(self, mean_field: MeanField) -> Floats:
         by_state = self.parts.by_state(mean_field.states[:, :-1])
-        if self.rules.discount < 1:
-            by_state *= self.rules.discounts[:-1, None]
+        by_state *= self.rules.discounts[:-1, None]
         rewards = np.empty((len(by_state), 1 + by_state[0].size))
         rewards[:, 0] = 1
         rewards[:, 1:] = by_state.reshape(len(by_state), -1)
@@ -145,10 +144,9 @@ class StateFeatures(Features):
         if not self.parts.is_local:
             return None
         paid = slice(1, -rules.n_states)
-        directions = [own[:, paid] - mu[paid] for own, mu in zip(vectors, mixed, strict=True)]
-        if rules.discount < 1:
-            roots = np.sqrt(rules.discounts[:-1]).repeat(rules.n_states)
-            directions = [own * roots for own in directions]
+        roots = np.sqrt(rules.discounts[:-1]).repeat(rules.n_states)
+        pairs = zip(vectors, mixed, strict=True)
+        directions = [(columns[:, paid] - mean[paid]) * roots for columns, mean in pairs]
         blocks = [[np.zeros((len(one), len(other))) for other in vectors] for one in vectors]
         if (interaction := self.parts.interaction) is not None:
             for i, j in np.argwhere(interaction):

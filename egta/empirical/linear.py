@@ -1,46 +1,120 @@
 """The fast path, for games whose transitions ignore the mean field.
 
-A strategy's feature expectations are computed once, and a query is two matrix-vector products.
-Players who start in different regions may have different mixtures. One pass of a strategy serves
-all regions, so its utilities for them count as one query.
+A strategy's feature expectations are computed once, for the players of each start region. A query
+is then two matrix-vector products.
 """
 
 from collections.abc import Callable
-from itertools import accumulate
+from itertools import starmap
+from typing import Self
 
 import numpy as np
 
-from egta.empirical.base import Mask
-from egta.empirical.columns import Columns
-from egta.empirical.features import features_of
-from egta.empirical.simplices import Simplices
-from egta.empirical.strategy import Table
-from egta.empirical.tabular import TabularEmpiricalGame
+from egta.empirical.base import digest
+from egta.empirical.features import Features, features_of
+from egta.empirical.pooling import Columns, PooledEmpiricalGame
+from egta.empirical.regions import start_regions
+from egta.empirical.strategy import Table, expand
 from egta.evaluation import Evaluation
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.forward import follow
+from mfg_envs.tabular.mean_field import DeferredMeanField
 from mfg_envs.tabular.rules import CheckedGame
 
-
-class _Occupancy:
-    """Computes a mixture's occupancy (N, T, X, A) when it is called. Few queries need it."""
-
-    def __init__(self, tables: list[tuple[Columns, Floats]]) -> None:
-        self._tables = tables
-        self._deferred: list[Callable[[], Floats]] = []
-
-    def detach(self) -> None:
-        """Take what is needed from the columns now, since pooling will change them."""
-        if not self._deferred:
-            self._deferred = [columns.deferred_occupancy(table) for columns, table in self._tables]
-
-    def __call__(self) -> Floats:
-        self.detach()
-        return np.array([occupancy() for occupancy in self._deferred])
+_COLUMN_NUMBERS = 2**18  # about the most in a column, so a large game has fewer regions
 
 
-class LinearEmpiricalGame(TabularEmpiricalGame):
-    """One mixture for each population and start region, over the population's shared strategies.
+class FeatureColumns(Columns):
+    """A column holds a strategy's feature expectations, for the players of each start region."""
+
+    def __init__(self, features: Features, population: int, regions: int) -> None:
+        rules = features.rules
+        regions = max(min(regions, _COLUMN_NUMBERS // features.width), 1)
+        starts = start_regions(rules, population, regions)
+        super().__init__(starts.sum(axis=1) / starts.sum())
+        self._features = features
+        self._starts = starts / starts.sum(axis=1, keepdims=True)
+        self._kernels = [by_population[population] for by_population in rules.fixed_kernels or []]
+        self._storage = np.empty((0, len(starts), features.width))  # with room to grow
+
+    @property
+    def vectors(self) -> Floats:
+        """(C * R, width): each column's feature expectations for each region."""
+        return self._storage[: len(self.members)].reshape(-1, self._storage.shape[-1])
+
+    def _follow(self, policy: Floats) -> Floats:
+        """(R, T+1, X): the forward equation, for all regions at once."""
+        if len(self._starts) == 1:  # a single vector is quicker to push
+            return follow(self._starts[0], self._kernels, policy)[0][None]
+        states = np.empty((len(policy) + 1, *self._starts.shape[::-1]))
+        states[0] = self._starts.T
+        for t, (kernel, table) in enumerate(zip(self._kernels, policy, strict=True)):
+            occupancy = np.multiply(table.T[:, :, None], states[t], order="C")  # (A, X, R)
+            states[t + 1] = kernel.transposed @ occupancy.reshape(-1, len(self._starts))
+        return np.ascontiguousarray(states.transpose(2, 0, 1))
+
+    def add(self, strategy: Table) -> bool:
+        """Two strategies count as equal if they act the same wherever their players go."""
+        policy = expand(strategy, self._features.rules.n_actions)
+        states = self._follow(policy)
+        column = len(self.members)
+        if not self._join(strategy, digest(strategy.T * states[:, :-1].any(axis=0).T)):
+            return False
+        if column == len(self._storage):
+            self._storage = np.pad(self._storage, ((0, 16), (0, 0), (0, 0)))
+        self._storage[column] = self._features.vectors(states, policy)
+        if column == 0:
+            self._pool_occupancy = states[:, :-1, :, None] * policy  # (R, T, X, A)
+        return True
+
+    def only(self, columns: Ints) -> Self:
+        smaller = super().only(columns)
+        smaller._storage = self._storage[columns]
+        return smaller
+
+    def _occupancy_of(self, strategy: Table, vectors: Floats) -> Floats:
+        """(..., T, X, A): the occupancy of the players in `vectors`, who follow `strategy`."""
+        policy = expand(strategy, self._features.rules.n_actions)
+        return self._features.states(vectors)[..., :-1, :, None] * policy
+
+    def deferred_occupancy(self, weights: Floats) -> Callable[[], Floats]:
+        """A function that gives the mixture's occupancy (T, X, A), even after later pooling."""
+        shares = weights * self.masses[:, None]
+        pooled = np.tensordot(shares[:, 0], self._pool_occupancy, 1)
+        parts = [
+            (self.strategies[self.members[column]], shares[:, column] @ self._storage[column])
+            for column in (1 + np.flatnonzero(shares[:, 1:].any(axis=0))).tolist()
+        ]
+        return lambda: sum(starmap(self._occupancy_of, parts), pooled)
+
+    def _column_weights(self, weights: Floats) -> Floats:
+        return self.masses @ weights
+
+    def _merge(self, leaving: Ints, parts: Floats) -> Ints:
+        """The last columns move into the gaps, so that few are copied."""
+        self._storage[0] *= parts[:, :1]
+        self._pool_occupancy *= parts[:, :1, None, None]
+        for column, part in zip(leaving, parts.T[1:], strict=True):
+            vectors = part[:, None] * self._storage[column]
+            self._storage[0] += vectors
+            strategy = self.strategies[self.members[column]]
+            self._pool_occupancy += self._occupancy_of(strategy, vectors)
+        order = np.arange(len(self.members) - len(leaving))
+        gaps = np.sort(leaving[leaving < len(order)])
+        order[gaps] = np.setdiff1d(np.arange(len(order), len(self.members)), leaving)
+        self._storage[gaps] = self._storage[order[gaps]]
+        return order
+
+
+def _deferred_occupancy(tables: list[tuple[FeatureColumns, Floats]]) -> Callable[[], Floats]:
+    """A function that gives all populations' occupancy (N, T, X, A). Few mixtures need it."""
+    populations = [columns.deferred_occupancy(table) for columns, table in tables]
+    return lambda: np.array([occupancy() for occupancy in populations])
+
+
+class LinearEmpiricalGame(PooledEmpiricalGame[FeatureColumns]):
+    """Players who start in different regions may have different mixtures.
 
     With one region and no limit on columns, it is the paper's empirical game. Only that form has
     `jacobian` and `restrict`.
@@ -49,83 +123,43 @@ class LinearEmpiricalGame(TabularEmpiricalGame):
     def __init__(
         self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
     ) -> None:
-        super().__init__(rules)
-        self.max_columns = max_columns
         self._features = features_of(rules)
-        populations = range(rules.n_populations)
-        self._columns = [Columns(self._features, i, regions, max_columns) for i in populations]
-        self.strategies = [own.strategies for own in self._columns]
-
-    def add(self, population: int, strategy: Table) -> bool:
-        if is_new := self._columns[population].add(strategy):
-            self._changed()
-        return is_new
-
-    def _changed(self) -> None:
-        sizes = [len(own.members) for own in self._columns for _ in own.masses]
-        self.simplices = Simplices(sizes, np.concatenate([own.masses for own in self._columns]))
-        self._vectors = [own.vectors for own in self._columns]
-        edges = [0, *accumulate(map(len, self._vectors))]
-        self._parts = list(zip(self._columns, map(slice, edges, edges[1:]), strict=True))
-        self._last = None
-
-    def _tables(self, flat: np.ndarray) -> list[tuple[Columns, np.ndarray]]:
-        """Each population's columns, and its part of a flat vector as (R, C)."""
-        return [(own, flat[part].reshape(len(own.masses), -1)) for own, part in self._parts]
+        columns = [FeatureColumns(self._features, i, regions) for i in range(rules.n_populations)]
+        super().__init__(rules, columns, max_columns)
 
     def _mixed(self, weights: Floats) -> Floats:
         """(N, width): the mixture's feature expectations."""
         mixed = np.empty((len(self._columns), self._features.width))
-        for i, (own, table) in enumerate(self._tables(weights)):
-            np.dot((table.T * own.masses).ravel(), self._vectors[i], out=mixed[i])
+        for i, (columns, table) in enumerate(self._tables(weights)):
+            np.dot((table.T * columns.masses).ravel(), columns.vectors, out=mixed[i])
         return mixed
 
     def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
-        self._last_occupancy = _Occupancy(self._tables(weights.copy()))
-        mean_field = self._features.mean_field(self._mixed(weights), self._last_occupancy)
+        """The mean field's occupancy is computed when it is read, which must be before pooling."""
+        tables = self._tables(weights.copy())
+        mixed = self._mixed(weights)
+        mean_field = self._features.mean_field(mixed, lambda: _deferred_occupancy(tables)())
         utilities = np.empty(len(weights))
         for i, rewards in enumerate(self._features.rewards(mean_field)):
-            own, part = self._parts[i]
-            by_column = self._vectors[i][:, : len(rewards)] @ rewards
-            utilities[part] = by_column.reshape(-1, len(own.masses)).T.ravel()
+            columns, part = self._parts[i]
+            by_column = columns.vectors[:, : len(rewards)] @ rewards
+            utilities[part] = by_column.reshape(-1, len(columns.masses)).T.ravel()
         return mean_field, utilities
 
-    def _count(self, asked: int) -> None:
-        is_whole = asked == self.simplices.size
-        self.counts.queries += sum(len(own.members) for own in self._columns) if is_whole else asked
-
-    def _values(self, weights: Floats, utilities: Floats) -> Floats:
-        tables = self._tables(weights * utilities)
-        return np.array([own.masses @ table.sum(axis=1) for own, table in tables])
-
-    def evaluate(self, weights: Floats) -> Evaluation:
-        evaluation = super().evaluate(weights)
-        if self.max_columns:  # an oracle or a result may keep the mean field
-            self._last_occupancy.detach()
-        return evaluation
-
-    def shares(self, weights: Floats) -> list[Floats]:
-        return [own.shares(table) for own, table in self._tables(weights)]
-
-    def weights_of(self, shares: list[Floats]) -> Floats:
-        pairs = zip(self._columns, shares, strict=True)
-        return super().weights_of([np.tile(own, len(columns.masses)) for columns, own in pairs])
-
-    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        if old.all() or not self.max_columns:
-            return weights, old
-        old_counts = [int(table[0].sum()) for _, table in self._tables(old)]
-        pairs = zip(self._tables(weights), old_counts, strict=True)
-        pooled = [own.pool(table, count) for (own, table), count in pairs]
-        self._changed()
-        masks = [np.tile(is_old, len(table)) for table, is_old in pooled]
-        return np.concatenate([table.ravel() for table, _ in pooled]), np.concatenate(masks)
+    def _evaluation(self, weights: Floats) -> Evaluation:
+        """The utilities give the values, so that scoring needs no occupancy."""
+        mean_field, utilities = self.payoffs(weights)
+        if self.max_columns and isinstance(mean_field, DeferredMeanField):
+            # An oracle or a result may read the occupancy after the next pooling.
+            occupancy = _deferred_occupancy(self._tables(weights))
+            mean_field = DeferredMeanField(mean_field.states, occupancy)
+        earned = self._tables(weights * utilities)
+        values = np.array([columns.masses @ table.sum(axis=1) for columns, table in earned])
+        return Evaluation(self.rules, mean_field, values)
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         exact = None
         if not self.rules.final_reward_reads_crowd:
-            exact = self._features.jacobian(self._vectors, self._mixed(weights))
+            vectors = [columns.vectors for columns in self._columns]
+            exact = self._features.jacobian(vectors, self._mixed(weights))
         return super().jacobian(weights, utilities) if exact is None else exact
-
-    def _keep_only(self, kept: list[np.ndarray]) -> None:
-        self._columns = [own.only(ks) for own, ks in zip(self._columns, kept, strict=True)]

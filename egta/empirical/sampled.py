@@ -59,8 +59,8 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
         rng = np.random.default_rng([self._seed, 0])
         offset = rng.random()
         groups = []
-        for i, own in enumerate(self.simplices.split(weights)):
-            shares = systematic_sample(own, self.players, offset)
+        for i, mixture in enumerate(self.simplices.split(weights)):
+            shares = systematic_sample(mixture, self.players, offset)
             strategies = list(zip(self.strategies[i], shares, strict=True))
             step_draws = lru_cache(1)(lambda t: rng.random((2, self.players)))
             states = rules.initial_states(i, rng.random(self.players))
@@ -81,8 +81,8 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
         asked = np.ones(self.simplices.size, dtype=bool) if only is None else only
         groups = [
             group
-            for i, own in enumerate(self.simplices.split(asked))
-            for group in self._deviators(i, own)
+            for i, is_asked in enumerate(self.simplices.split(asked))
+            for group in self._deviators(i, is_asked)
         ]
         self.counts.queries += len(groups)
         self.counts.rollouts += len(groups) * self.players

@@ -48,7 +48,7 @@ class Simplices:
         return utilities - self.sums(weights * utilities)[self.population]
 
     def maxima(self, vector: Floats) -> Floats:
-        """(N,)."""
+        """The largest entry of each simplex."""
         return np.maximum.reduceat(vector, self._starts)
 
     def regret(self, weights: Floats, utilities: Floats) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Table
 from egta.evaluation import Evaluation
-from mfg_envs.inputs.checks import Floats
+from mfg_envs import MeanField
+from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.rules import CheckedGame
 
 _DIFFERENCE_STEP = 1e-6
@@ -19,7 +20,7 @@ class TabularEmpiricalGame(EmpiricalGame):
 
     rules: CheckedGame
     is_exact = True
-    _evaluation: Evaluation | None = None
+    _evaluated: tuple[MeanField, Evaluation] | None = None  # the last one of `payoffs`, scored
 
     @property
     def rounding(self) -> float:  # type: ignore[override]
@@ -30,16 +31,15 @@ class TabularEmpiricalGame(EmpiricalGame):
             self._append(population, strategy)
         return is_new
 
-    def _values(self, weights: Floats, utilities: Floats) -> Floats | None:
-        """(N,): what each population earns, if the utilities show that."""
-        return self.simplices.sums(weights * utilities)
-
     def evaluate(self, weights: Floats) -> Evaluation:
         """The mixture's exact values and regret."""
-        mean_field, utilities = self.payoffs(weights)
-        if self._evaluation is None or self._evaluation.mean_field is not mean_field:
-            self._evaluation = Evaluation(self.rules, mean_field, self._values(weights, utilities))
-        return self._evaluation
+        mean_field = self.payoffs(weights)[0]
+        if self._evaluated is None or self._evaluated[0] is not mean_field:
+            self._evaluated = mean_field, self._evaluation(weights)
+        return self._evaluated[1]
+
+    def _evaluation(self, weights: Floats) -> Evaluation:
+        return Evaluation(self.rules, self.payoffs(weights)[0])
 
     def target(self, weights: Floats) -> Evaluation:
         """The mixture's mean field as the simulator sees it, for an oracle to respond to."""
@@ -58,12 +58,11 @@ class TabularEmpiricalGame(EmpiricalGame):
 
     def restrict(self, keep: Mask) -> Self:
         smaller = copy.copy(self)
-        smaller._keep_only([np.flatnonzero(own) for own in self.simplices.split(keep)])
+        smaller._keep_only([np.flatnonzero(mask) for mask in self.simplices.split(keep)])
         smaller._changed()
         return smaller
 
-    def _keep_only(self, kept: list[np.ndarray]) -> None:
+    def _keep_only(self, kept: list[Ints]) -> None:
         """Keep these indices of each population. The lists are shared, so they are replaced."""
-        self.strategies = [
-            [own[k] for k in ks] for own, ks in zip(self.strategies, kept, strict=True)
-        ]
+        pairs = zip(self.strategies, kept, strict=True)
+        self.strategies = [[strategies[k] for k in indices] for strategies, indices in pairs]

@@ -10,7 +10,7 @@ import pytest
 import egta
 import mfg_envs
 import oracles
-from egta.empirical.columns import Columns
+from egta.empirical.linear import FeatureColumns
 from tests.support.helpers import RandomGame, cli, rows, timeless, tiny
 from tests.support.particle_games import RandomSearch, Steer
 
@@ -69,7 +69,7 @@ def test_nothing_runs_or_is_computed_before_it_is_asked_for(monkeypatch):
     assert next(results).regret > next(results).regret
     assert not calls
 
-    monkeypatch.setattr(Columns, "_occupancy_of", lambda *_: pytest.fail("computed"))
+    monkeypatch.setattr(FeatureColumns, "_occupancy_of", lambda *_: pytest.fail("computed"))
     unread = egta.iterate(tiny("beach-bar-1d"), loop="paper", iterations=3)
     assert len([result.regret for result in unread]) == 4
 

@@ -1,0 +1,172 @@
+"""Column generation with a limit: mixtures by region, whose lightest strategies are pooled.
+
+A strategy that has a weight of its own is a *column*. Beyond the limit, the lightest columns are
+aggregated into the first one, the *pool*, which is a fixed mixture of them for each region. Pooling
+leaves the mean field unchanged. A resumed run repeats it, and its weights fix the columns' order.
+
+A population's weights are (R, C): a mixture of the C columns for each of the R regions.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from itertools import accumulate
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from egta.empirical.base import Mask
+from egta.empirical.simplices import Simplices
+from egta.empirical.strategy import Table
+from egta.empirical.tabular import TabularEmpiricalGame
+from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.rules import CheckedGame
+
+_KEPT_BYTES = 2**20  # a larger pooled strategy is dropped from memory; a run folder still has it
+
+
+class Columns(ABC):
+    """One population's columns.
+
+    Attributes:
+        masses: (R,), each region's share of the population.
+        strategies: every strategy that ever joined.
+        members: the index of each column's strategy. The pool has the index of the first strategy.
+    """
+
+    def __init__(self, masses: Floats) -> None:
+        self.masses = masses
+        self.strategies: list[Table] = []
+        self.members: list[int] = []
+        self._digests: list[bytes | None] = []  # by column
+        self._pool = np.ones((len(masses), 1))  # (R, strategies): what the pool is made of
+
+    @abstractmethod
+    def add(self, strategy: Table) -> bool:
+        """Give `strategy` a column unless an equal one has one, and say whether it was added."""
+
+    @abstractmethod
+    def _column_weights(self, weights: Floats) -> Floats:
+        """(C,): one weight for each column over all regions, by which the lightest are chosen."""
+
+    @abstractmethod
+    def _merge(self, leaving: Ints, parts: Floats) -> Ints:
+        """Mix the n `leaving` columns into the pool, and return the others in their new order.
+
+        `parts` (R, 1 + n) are the weights within the new pool, with the old pool's first.
+        """
+
+    def _join(self, strategy: Table, digest: bytes) -> bool:
+        """Record a new column for `strategy`, unless a column has the same `digest`."""
+        if digest in self._digests:
+            return False
+        self.members.append(len(self.strategies))
+        self.strategies.append(strategy)
+        self._digests.append(digest)
+        return True
+
+    def _keep(self, columns: Ints) -> None:
+        """Keep only these columns, in this order."""
+        self.members = [self.members[column] for column in columns]
+        self._digests = [self._digests[column] for column in columns]
+
+    def only(self, columns: Ints) -> Self:
+        """A copy with just these columns, which serves for utilities alone."""
+        smaller = copy.copy(self)
+        smaller._keep(columns)
+        return smaller
+
+    def shares(self, weights: Floats) -> Floats:
+        """Each strategy's share of the whole population."""
+        shares = np.zeros(len(self.strategies))
+        shares[: self._pool.shape[1]] = (self.masses * weights[:, 0]) @ self._pool
+        shares[self.members[1:]] = self.masses @ weights[:, 1:]
+        return shares
+
+    def pool(self, weights: Floats, old: int, limit: int) -> tuple[Floats, Mask]:
+        """Pool the lightest of the first `old` columns, until at most `limit` of them are left.
+
+        Returns the weights of the same mixture, and which columns are old.
+        """
+        if old <= limit:
+            return weights, np.arange(len(self.members)) < old
+        lightest_first = np.argsort(self._column_weights(weights[:, 1:old]), kind="stable")
+        leaving = 1 + lightest_first[: old - limit]
+        merged = weights[:, [0, *leaving]]
+        total = merged.sum(axis=1, keepdims=True)
+        parts = np.full(merged.shape, 1 / merged.shape[1])
+        np.divide(merged, total, out=parts, where=total > 0)
+        staying = self._merge(leaving, parts)
+        added = len(self.strategies) - self._pool.shape[1]
+        self._pool = np.pad(self._pool * parts[:, :1], ((0, 0), (0, added)))
+        for member, part in zip(np.take(self.members, leaving), parts.T[1:], strict=True):
+            self._pool[:, member] = part
+            if self.strategies[member].nbytes > _KEPT_BYTES:
+                self.strategies[member] = np.empty(0)
+        self._keep(staying)
+        self._digests[0] = None  # the first strategy, too, may now get a column again
+        return np.hstack([total, weights[:, staying[1:]]]), staying < old
+
+
+ColumnsT = TypeVar("ColumnsT", bound=Columns)
+
+
+class PooledEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
+    """One mixture for each population and region, over the population's columns.
+
+    One pass of a column serves all regions, so its utilities for them count as one query.
+    """
+
+    def __init__(
+        self, rules: CheckedGame, columns: list[ColumnsT], max_columns: int | None
+    ) -> None:
+        super().__init__(rules)
+        self.max_columns = max_columns
+        self._columns = columns
+        self.strategies = [population.strategies for population in columns]
+
+    def add(self, population: int, strategy: Table) -> bool:
+        if is_new := self._columns[population].add(strategy):
+            self._changed()
+        return is_new
+
+    def _changed(self) -> None:
+        sizes = [len(columns.members) for columns in self._columns for _ in columns.masses]
+        masses = np.concatenate([columns.masses for columns in self._columns])
+        self.simplices = Simplices(sizes, masses)
+        lengths = (len(columns.masses) * len(columns.members) for columns in self._columns)
+        edges = [0, *accumulate(lengths)]
+        self._parts = list(zip(self._columns, map(slice, edges, edges[1:]), strict=True))
+        self._last = None
+
+    def _tables(self, flat: np.ndarray) -> list[tuple[ColumnsT, np.ndarray]]:
+        """Each population's columns, and its part of a flat vector as (R, C)."""
+        return [
+            (columns, flat[part].reshape(len(columns.masses), -1)) for columns, part in self._parts
+        ]
+
+    def _count(self, asked: int) -> None:
+        if self.answers_all_at_once or asked == self.simplices.size:
+            asked = sum(len(columns.members) for columns in self._columns)
+        super()._count(asked)
+
+    def shares(self, weights: Floats) -> list[Floats]:
+        return [columns.shares(table) for columns, table in self._tables(weights)]
+
+    def weights_of(self, shares: list[Floats]) -> Floats:
+        pairs = zip(self._columns, shares, strict=True)
+        return super().weights_of([np.tile(row, len(columns.masses)) for columns, row in pairs])
+
+    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+        if old.all() or not self.max_columns:
+            return weights, old
+        tables, masks = [], []
+        for (columns, table), (_, part) in zip(self._tables(weights), self._parts, strict=True):
+            pooled, is_old = columns.pool(table, old[part].sum() // len(table), self.max_columns)
+            tables.append(pooled)
+            masks.append(np.tile(is_old, len(pooled)))
+        self._changed()
+        return np.concatenate(tables, axis=None), np.concatenate(masks)
+
+    def _keep_only(self, kept: list[Ints]) -> None:
+        pairs = zip(self._columns, kept, strict=True)
+        self._columns = [columns.only(indices) for columns, indices in pairs]
