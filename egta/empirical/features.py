@@ -55,7 +55,7 @@ class Features(ABC):
         """
 
     def rewards(self, mean_field: MeanField) -> Floats:
-        """(N, any): the discounted reward of each feature. Those beyond its length pay nothing."""
+        """(N, any): the discounted reward of each feature. Any later features pay nothing."""
         running = self._running_rewards(mean_field)
         if not self.rules.has_final_reward:
             return running
@@ -155,8 +155,3 @@ class StateFeatures(Features):
             scaled /= np.sqrt(np.maximum(mixed[i, paid], _LEAST_MASS))
             blocks[i][i] -= self.parts.aversion * (scaled @ scaled.T)
         return np.block(blocks)
-
-
-def features_of(rules: CheckedGame) -> Features:
-    """The shortest vectors that are right for the game."""
-    return OccupancyFeatures(rules) if rules.parts is None else StateFeatures(rules, rules.parts)

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from egta.empirical.base import digest
-from egta.empirical.features import Features, features_of
+from egta.empirical.features import Features, OccupancyFeatures, StateFeatures
 from egta.empirical.pooling import Columns, PooledEmpiricalGame
 from egta.empirical.regions import start_regions
 from egta.empirical.strategy import Table, expand
@@ -123,7 +123,8 @@ class LinearEmpiricalGame(PooledEmpiricalGame[FeatureColumns]):
     def __init__(
         self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
     ) -> None:
-        self._features = features_of(rules)
+        parts = rules.parts  # of a separable reward, whose vectors are shorter
+        self._features = OccupancyFeatures(rules) if parts is None else StateFeatures(rules, parts)
         columns = [FeatureColumns(self._features, i, regions) for i in range(rules.n_populations)]
         super().__init__(rules, columns, max_columns)
 

@@ -9,8 +9,7 @@ from mfg_envs.tabular.rules import CheckedGame
 def start_regions(rules: CheckedGame, population: int, most: int) -> Floats:
     """(R, X): the initial distribution, as the sum of up to `most` parts of neighbouring states."""
     initial = rules.initial[population]
-    width = rules.n_states if rules.grid is None else rules.grid.width
-    parts = _halved(np.flatnonzero(initial), most, width)
+    parts = _halved(rules, np.flatnonzero(initial), most)
     regions = np.zeros((len(parts), rules.n_states))
     for region, cells in zip(regions, parts, strict=True):
         region[cells] = initial[cells]
@@ -19,18 +18,17 @@ def start_regions(rules: CheckedGame, population: int, most: int) -> Floats:
 
 def state_regions(rules: CheckedGame, most: int) -> Ints:
     """(X,): the index of each state's region, among up to `most` of neighbouring states."""
-    width = rules.n_states if rules.grid is None else rules.grid.width
     regions = np.empty(rules.n_states, dtype=int)
-    for index, cells in enumerate(_halved(np.arange(rules.n_states), most, width)):
+    for index, cells in enumerate(_halved(rules, np.arange(rules.n_states), most)):
         regions[cells] = index
     return regions
 
 
-def _halved(cells: Ints, parts: int, width: int) -> list[Ints]:
+def _halved(rules: CheckedGame, cells: Ints, parts: int) -> list[Ints]:
     """`cells` in parts of equal size, cut across their longer side again and again."""
     if (parts := min(parts, len(cells))) == 1:
         return [cells]
-    y, x = np.divmod(cells, width)
+    y, x = np.divmod(cells, rules.n_states if rules.grid is None else rules.grid.width)
     cells = cells[np.lexsort((y, x) if np.ptp(x) >= np.ptp(y) else (x, y))]
     cut = round(len(cells) * (parts // 2) / parts)
-    return _halved(cells[:cut], parts // 2, width) + _halved(cells[cut:], parts - parts // 2, width)
+    return _halved(rules, cells[:cut], parts // 2) + _halved(rules, cells[cut:], parts - parts // 2)

@@ -45,13 +45,9 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
         self._seed = seed
 
     def target(self, weights: Floats) -> Evaluation:
-        return Evaluation(self.rules, self.estimate(weights))
-
-    def estimate(self, weights: Floats) -> MeanField:
-        """The mixture's sampled mean field."""
         occupancy = [summary.occupancy for summary in self._sample_mean_field(weights)]
         states = np.stack([now.sum(axis=-1) for now in occupancy], axis=1)
-        return MeanField(states, np.stack(occupancy[:-1], axis=1))
+        return Evaluation(self.rules, MeanField(states, np.stack(occupancy[:-1], axis=1)))
 
     def _sample_mean_field(self, weights: Floats) -> list[TabularSummary]:
         """Roll out `players` of each population, shared among the strategies by their weights."""

@@ -6,13 +6,12 @@ to population `i`, tries each of the `strategies` on each of the `seeds`. The re
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from egta.empirical.strategy import Strategy, expand
+from egta.empirical.strategy import Table, expand
 from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.forward import follow
 from mfg_envs.tabular.frozen import FrozenGame
 from mfg_envs.tabular.rules import CheckedGame
@@ -24,7 +23,7 @@ def _local_gains(
     policy: Floats,
     players: int,
     i: int,
-    strategies: list[Strategy],
+    strategies: list[Table],
     seeds: Iterable[list[int]],
 ) -> Floats:
     """For games where players move independently, and rewards depend on their own cell alone.
@@ -59,7 +58,7 @@ def _simulated_gains(
     policy: Floats,
     players: int,
     i: int,
-    strategies: list[Strategy],
+    strategies: list[Table],
     seeds: Iterable[list[int]],
 ) -> Floats:
     """For any game. An episode is simulated once for each strategy, with common random numbers.
@@ -73,25 +72,25 @@ def _simulated_gains(
     def episode_return(table: Floats, q: Floats, seed: list[int]) -> float:
         values = np.vstack([(table * q).sum(axis=-1), frozen.final[i]])  # (T+1, X)
         others_rng = np.random.default_rng([*seed, 1])
-        own_rng = np.random.default_rng([*seed, 2])
+        player_rng = np.random.default_rng([*seed, 2])
         counts = others_rng.multinomial(_others(rules, players, i), rules.initial)  # (N, X)
-        state = _draw(own_rng, rules.initial[i])
+        state = _draw(player_rng, rules.initial[i])
         total = rules.initial[i] @ values[0]
         for t in range(rules.horizon):
             acting = others_rng.multinomial(counts, policy[:, t])  # (N, X, A)
-            action = _draw(own_rng, table[t, state])
+            action = _draw(player_rng, table[t, state])
             crowd = acting / players
             crowd[i, state, action] += 1 / players
             kernels = rules.kernels_at(t, crowd)
-            transition = _rows(kernels[i].matrix, np.array([action * rules.n_states + state]))[0]
+            transition = dense(kernels[i].matrix[[action * rules.n_states + state]])[0]
             reward = rules.rewards_at(t, crowd)[i, state, action]
             td_error = reward + rules.discount * (transition @ values[t + 1]) - q[t, state, action]
             total += rules.discounts[t] * td_error
-            state = _draw(own_rng, transition)
+            state = _draw(player_rng, transition)
             for j, kernel in enumerate(kernels):
                 movers = acting[j].T.ravel()
                 rows = np.flatnonzero(movers)
-                arrivals = others_rng.multinomial(movers[rows], _rows(kernel.matrix, rows))
+                arrivals = others_rng.multinomial(movers[rows], dense(kernel.matrix[rows]))
                 counts[j] = arrivals.sum(axis=0)
         counts[i, state] += 1
         td_error = rules.final_rewards(counts / players)[i, state] - values[-1, state]
@@ -112,10 +111,6 @@ def gain_estimator(rules: CheckedGame) -> Callable[..., Floats]:
 def _others(rules: CheckedGame, players: int, i: int) -> Ints:
     """(N,): the number of players besides the deviating one."""
     return players - (np.arange(rules.n_populations) == i)
-
-
-def _rows(matrix: Any, rows: Ints) -> Floats:
-    return matrix[rows].toarray() if sparse.issparse(matrix) else matrix[rows]
 
 
 def _draw(rng: np.random.Generator, probabilities: Floats) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from egta.empirical.strategy import Strategy
+from egta.empirical.strategy import Table
 from egta.evaluation import Evaluation
 from egta.players.deviations import gain_estimator
 from egta.result import Result
@@ -42,10 +42,10 @@ class FinitePlayerRegret:
     deviations: tuple[str, ...]
 
 
-def _strategies_of(result: Result, rules: CheckedGame) -> list[list[Strategy]]:
+def _strategies_of(result: Result, rules: CheckedGame) -> list[list[Table]]:
     """Each population's strategy set, which is empty for a method that keeps none."""
     sets = zip(result._run_data.load_strategies(), rules.uniform_policy(), strict=True)
-    return [[uniform, *own[1:]] if own else [] for own, uniform in sets]
+    return [[uniform, *strategies[1:]] if strategies else [] for strategies, uniform in sets]
 
 
 def finite_player_regret(
@@ -67,7 +67,7 @@ def finite_player_regret(
 def finite_player_regrets(
     result: Result, sizes: Sequence[int], episodes: int, seed: int
 ) -> Iterator[FinitePlayerRegret]:
-    """The same for each of several numbers of players, with the game and the run read once."""
+    """`finite_player_regret` for each of several numbers of players. The run is read once."""
     from scipy.special import stdtrit  # slow to import
 
     sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
@@ -83,14 +83,14 @@ def finite_player_regrets(
         )
     result._run_data.profile.require_same_game(rules, result.history)
     evaluation = Evaluation(rules, induce(rules, result.policy))
-    strategies = _strategies_of(result, rules)
+    strategy_sets = _strategies_of(result, rules)
     for players in sizes:
         gains = []
         names = []
         variance = 0.0
-        for i, own in enumerate(strategies):
-            kept = [k for k, strategy in enumerate(own) if strategy.size]  # large ones get dropped
-            candidates = [evaluation.plans[i].actions, *(own[k] for k in kept)]
+        for i, strategies in enumerate(strategy_sets):
+            kept = [k for k, table in enumerate(strategies) if table.size]  # large ones get dropped
+            candidates = [evaluation.plans[i].actions, *(strategies[k] for k in kept)]
             estimate = partial(gain_estimator(rules), evaluation.frozen, result.policy, players, i)
             pilot_seeds = ([episode, i, 1, seed] for episode in range(episodes // 4))
             best = int(estimate([result.policy[i], *candidates], pilot_seeds).mean(axis=0).argmax())

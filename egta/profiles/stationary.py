@@ -1,15 +1,13 @@
 """The solution of a stationary game."""
 
-from typing import Any, Self
-
 import numpy as np
 
 from egta.history import Row
-from egta.profiles.base import Arrays, ReadMixtures
+from egta.profiles.base import Arrays
 from egta.profiles.tabular import TabularProfile, require_recorded
 from mfg_envs import Rollout
-from mfg_envs.envs.layout import Layout
 from mfg_envs.inputs.checks import InputError, warn
+from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
 
 
@@ -19,29 +17,22 @@ class StationaryProfile(TabularProfile):
     marker = "stationary"
     is_stationary = True
 
-    @classmethod
-    def _details(cls, rules: Any, mean_field: Any) -> tuple[Any, dict[str, Any]]:
-        return mean_field, {}
-
     def arrays(self) -> Arrays:
         chatter = self.mean_field.chatter
         optional = {} if chatter is None else {"chatter": chatter}
         return {**super().arrays(), **optional, self.marker: np.array(True)}
 
-    @classmethod
-    def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
-        policy = arrays["policy"]
+    @staticmethod
+    def _read_mean_field(arrays: Arrays) -> StationaryMeanField:
         states = arrays["mean_field"]
-        layout = Layout.from_arrays(arrays)
-        if not states.shape == policy.shape[:-1] == (len(policy), 1, layout.walls.size):
-            raise ValueError
         chatter = arrays.get("chatter")
-        if chatter is not None and chatter.shape[1:] != states[:, 0].shape:
+        if states.shape[1] != 1 or (
+            chatter is not None and chatter.shape[1:] != states[:, 0].shape
+        ):
             raise ValueError
-        mean_field = StationaryMeanField(states, policy, chatter)
-        return cls(policy, mean_field, layout, outcomes=cls.read_outcomes(arrays))
+        return StationaryMeanField(states, arrays["policy"], chatter)
 
-    def _require_same_scores(self, rules: Any, history: list[Row]) -> None:
+    def _require_same_scores(self, rules: CheckedGame, history: list[Row]) -> None:
         """A run that found another invariant distribution may go on, if its solution stands."""
         try:
             super()._require_same_scores(rules, history)
@@ -56,7 +47,7 @@ class StationaryProfile(TabularProfile):
     def caveat(self) -> str:
         return "" if self.mean_field.chatter is None else f"The population {CHATTER}."
 
-    def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
+    def rollout(self, rules: CheckedGame, players: int, seed: int) -> Rollout:
         raise InputError(
             "a rollout runs to the horizon, and a stationary game has none. To simulate players, "
             "let result.agent() act in the batched env"

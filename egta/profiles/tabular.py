@@ -1,5 +1,6 @@
 """The solution of a tabular game."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,19 +9,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from egta.empirical.strategy import compact, expand
+from egta.empirical.strategy import Table, compact, expand
 from egta.evaluation import Evaluation
 from egta.history import Row
 from egta.profiles.actors import Actor, TabularActor
 from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, Scenario, changed
 from egta.profiles.samples import Sample, tabular_sample
-from mfg_envs import MeanField, Rollout
+from mfg_envs import Game, MeanField, Rollout
 from mfg_envs.engine import record_episodes
 from mfg_envs.envs.layout import Layout
 from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import require_allowed
-from mfg_envs.tabular.game import uniform_over
+from mfg_envs.tabular.game import Mask, uniform_over
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.tree import ScenarioTree
@@ -37,20 +39,13 @@ class TabularProfile(Profile):
     marker = "policy"
 
     @classmethod
-    def of(cls, rules: CheckedGame, policy: Any, mean_field: MeanField, **more: Any) -> Self:
-        kept, details = cls._details(rules, mean_field)
-        if len(rules.tree) > 1:  # a scenario that is not yet known acts as those that are like it
-            policy = np.concatenate(list(rules.tree.by_scenario(policy)), axis=2)
-        return super().of(rules, policy, kept, **details)
-
-    @classmethod
-    def _details(
-        cls, rules: CheckedGame, mean_field: MeanField
-    ) -> tuple[MeanField, dict[str, Any]]:
-        """The mean field as it is kept, and the optional fields."""
-        plain = MeanField(mean_field.states, mean_field.occupancy)
+    def of(cls, rules: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
         tree = rules.tree if rules.tree.arrays() else None
-        return plain, {"flows": _flows(rules, plain), "tree": tree}
+        if tree:  # a scenario that is not yet known acts as the scenarios that are like it
+            policy = np.concatenate(list(tree.by_scenario(policy)), axis=2)
+        kept = copy.copy(mean_field)  # which computes a deferred occupancy
+        flows = None if cls.is_stationary else _flows(rules, kept)
+        return super().of(rules, policy, kept, tree=tree, flows=flows)
 
     def arrays(self) -> Arrays:
         tree = self.tree.arrays() if self.tree else {}
@@ -65,18 +60,21 @@ class TabularProfile(Profile):
         populations, horizon, n_states, _ = policy.shape
         tree = ScenarioTree.from_arrays(arrays, horizon)
         cells = len(tree) * layout.walls.size
-        if states.shape != (populations, horizon + 1, n_states) or cells != n_states:
+        times = horizon if cls.is_stationary else horizon + 1
+        if states.shape != (populations, times, n_states) or cells != n_states:
             raise ValueError
-        mean_field = MeanField(states, states[:, :horizon, :, None] * policy)
-        outcomes = cls.read_outcomes(arrays)
         return cls(
             policy,
-            mean_field,
+            cls._read_mean_field(arrays),
             layout,
             tree if tree.arrays() else None,
             flows=arrays.get("flows"),
-            outcomes=outcomes,
+            outcomes=cls.read_outcomes(arrays),
         )
+
+    @staticmethod
+    def _read_mean_field(arrays: Arrays) -> MeanField:
+        return _acting(arrays["mean_field"], arrays["policy"])
 
     def require_same_game(self, rules: CheckedGame, history: list[Row]) -> None:
         if getattr(rules, "policy_shape", None) != self.policy.shape:
@@ -106,7 +104,7 @@ class TabularProfile(Profile):
             return TabularPlayers(rules, i, strategies, states, lambda t: step_draws(t)[:, i])
 
         def summarise(t: int) -> TabularSummary:
-            return TabularSummary(rules, t, np.array([own.counts(t) for own in groups]) / players)
+            return TabularSummary(rules, t, np.array([g.counts(t) for g in groups]) / players)
 
         groups = list(map(group, range(rules.n_populations)))
         states, actions, rewards = record_episodes(rules.horizon, rules.discount, groups, summarise)
@@ -124,8 +122,8 @@ class TabularProfile(Profile):
         if self.tree is None:
             return self
         shown, layout = self._drawn_scenarios()
-        states = np.concatenate([own.mean_field.states for own in shown])
-        return _plain(np.concatenate([own.policy for own in shown]), states, layout)
+        states = np.concatenate([profile.mean_field.states for profile in shown])
+        return _plain(np.concatenate([profile.policy for profile in shown]), states, layout)
 
     def samples(self) -> list[Sample]:
         states = self.mean_field.states
@@ -155,21 +153,24 @@ class TabularProfile(Profile):
             ),
         }
 
-    def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
+    def actor(self, population: int, load_game: Callable[[], Game]) -> Actor:
         names = () if self.tree else self.layout.state_names
         return TabularActor(self.policy[population], self.mean_field, population, load_game, names)
 
-    def as_start(self, rules: CheckedGame, strategies: Callable[[], Any], shares: Any) -> Mixtures:
+    def as_start(
+        self, rules: CheckedGame, strategies: Callable[[], list[list[Table]]], shares: list[Floats]
+    ) -> Mixtures:
         """The policy has all the weight, since it holds what each start region played."""
-        shape: Any = getattr(rules, "policy_shape", "those of a particle game")
+        shape = getattr(rules, "policy_shape", "those of a particle game")
         if shape != self.policy.shape:
             raise InputError(f"its policy has the shape {self.policy.shape}; this game has {shape}")
+        n_actions = rules.n_actions
         mixtures = []
-        for i, own in enumerate(strategies()):
-            heaviest: Any = np.argsort(shares[i])[::-1][:_STARTING_STRATEGIES] if own else []
-            tables = [self.policy[i], *(own[k] for k in heaviest if k and own[k].size)]
-            allowed = [_within_mask(expand(table, shape[-1]), rules.mask(i)) for table in tables]
-            mixtures.append(([compact(p, shape[-1]) for p in allowed], np.eye(len(tables))[0]))
+        for i, found in enumerate(strategies()):
+            heaviest = np.argsort(shares[i])[::-1][:_STARTING_STRATEGIES].tolist() if found else []
+            tables = [self.policy[i], *(found[k] for k in heaviest if k and found[k].size)]
+            allowed = [_within_mask(expand(table, n_actions), rules.mask(i)) for table in tables]
+            mixtures.append(([compact(p, n_actions) for p in allowed], np.eye(len(tables))[0]))
         return mixtures
 
 
@@ -187,12 +188,15 @@ def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> Non
         )
 
 
+def _acting(states: Floats, policy: Floats) -> MeanField:
+    return MeanField(states, states[:, :-1, :, None] * policy)
+
+
 def _plain(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
-    occupancy = states[:, : policy.shape[1], :, None] * policy
-    return TabularProfile(policy, MeanField(states, occupancy), layout)
+    return TabularProfile(policy, _acting(states, policy), layout)
 
 
-def _within_mask(policy: Floats, allowed: Any) -> Floats:
+def _within_mask(policy: Floats, allowed: Mask | None) -> Floats:
     """`policy` without the actions that another game forbids."""
     if allowed is None:
         return policy
@@ -213,6 +217,6 @@ def _flows(rules: CheckedGame, mean_field: MeanField) -> Floats | None:
     for t in range(horizon):
         crowd = mean_field.occupancy[:, t]
         for i, kernel in enumerate(rules.kernels_at(t, crowd)):
-            moves = (kernel.matrix @ np.eye(n_states)).reshape(n_actions, n_states, n_states)
+            moves = dense(kernel.matrix).reshape(n_actions, n_states, n_states)
             flows[i, t] = np.einsum("xa,axy->xy", crowd[i], moves)
     return flows

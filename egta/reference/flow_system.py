@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from mfg_envs import MeanField
 from mfg_envs.games.kinds import AnyGame, finite_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints
+from mfg_envs.tabular.chains import factorise
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.rules import CheckedGame
 
@@ -48,9 +48,11 @@ class FlowSystem:
             [sparse.csr_array(kernels[i].matrix)[by_state] for kernels in rules.fixed_kernels]
             for i in range(populations)
         ]
-        self._last_transition = sparse.block_diag([own[-1] for own in transitions], format="csr")
+        self._last_transition = sparse.block_diag(
+            [steps[-1] for steps in transitions], format="csr"
+        )
         inflow = sparse.block_diag(
-            [p.T * float(t < horizon - 1) for own in transitions for t, p in enumerate(own)],
+            [p.T * float(t < horizon - 1) for steps in transitions for t, p in enumerate(steps)],
             format="csr",
         )
         outflow = sparse.kron(sparse.eye_array(reached.size), np.ones((1, n_actions)))
@@ -139,19 +141,14 @@ class FlowSystem:
             diagonal += np.where(kept, self.full(barrier).ravel()[entries], 1)
             hessian += self._block_matrix(entries, blocks)
             inverse += self._block_matrix(entries, np.linalg.inv(blocks))
-        factors = splu(
-            sparse.csc_array(self.flow @ inverse @ self.flow.T),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
+        solve_schur = factorise(self.flow @ inverse @ self.flow.T)
 
         def solve(f: Floats, g: Floats) -> tuple[Floats, Floats]:
             x = np.zeros_like(f)
             y = np.zeros_like(g)
             for _ in range(1 + _REFINEMENTS):
                 residual = f - hessian @ x - self.flow.T @ y
-                dy = factors.solve(self.flow @ (x + inverse @ residual) - g)
+                dy = solve_schur(self.flow @ (x + inverse @ residual) - g)
                 x += inverse @ (residual - self.flow.T @ dy)
                 y += dy
             return x, y

@@ -18,7 +18,7 @@ _SUPPORT_WEIGHT = 1e-4  # a strategy with more weight than this is in the suppor
 def descend(problem: Problem, n_directions: int) -> Floats:
     """A mixture whose regret is at most the previous solution's.
 
-    Each direction moves weight toward one strategy. New strategies are chosen first, then those
+    Each direction moves weight toward one strategy. New strategies are chosen first, then the ones
     in the support, and ties are broken at random.
     """
     from scipy.optimize import linprog  # slow to import

@@ -49,22 +49,22 @@ class SurrogateNetwork(nn.Module):
         return self(torch.from_numpy(mixture)).numpy()
 
     def assign_slots(self, problem: Problem) -> Ints:
-        """Give each new strategy an empty slot, or else that of the strategy of least weight.
+        """Give each new strategy an empty slot, or else the slot of the lightest strategy.
 
-        Returns every strategy's slot, (K,), with -1 for those that have none.
+        Returns every strategy's slot, (K,), or -1 if it has none.
         """
         slots = np.full(len(problem.old), -1)
         for population, part in enumerate(problem.simplices):
             strategies = self.strategy_in_slot[population]
-            own_slots = population * SLOTS + np.arange(SLOTS)
+            block = population * SLOTS + np.arange(SLOTS)  # the population's slots
             if not problem.old[part][-1]:
                 weights = np.where(strategies >= 0, problem.previous[part][strategies], -1)
                 chosen = weights.argmin()
                 mixture = np.zeros(self.width)
-                mixture[own_slots] = weights.clip(0) / weights.clip(0).sum()
-                self._initialise_slot(int(own_slots[chosen]), mixture, own_slots[strategies >= 0])
+                mixture[block] = weights.clip(0) / weights.clip(0).sum()
+                self._initialise_slot(int(block[chosen]), mixture, block[strategies >= 0])
                 strategies[chosen] = part.stop - part.start - 1
-            slots[part][strategies[strategies >= 0]] = own_slots[strategies >= 0]
+            slots[part][strategies[strategies >= 0]] = block[strategies >= 0]
         return slots
 
     @torch.no_grad()
@@ -76,12 +76,12 @@ class SurrogateNetwork(nn.Module):
         weights = torch.from_numpy(mixture)
         skip = self.output[:, : self.width]
         column = skip @ weights
-        own_effect = (skip.diagonal() - column - weights @ skip + weights @ column)[peers].median()
+        self_effect = (skip.diagonal() - column - weights @ skip + weights @ column)[peers].median()
         skip[:, slot] = column
         self.hidden[:, slot] = self.hidden @ weights
         self.output[slot] = weights @ self.output
         self.bias[slot] = weights @ self.bias
-        skip[slot, slot] += own_effect
+        skip[slot, slot] += self_effect
 
     @torch.no_grad()
     def fit_differences(self, mixtures: Floats, utilities: Floats) -> None:

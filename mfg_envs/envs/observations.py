@@ -14,7 +14,7 @@ from mfg_envs.tabular.frozen import FrozenGame
 from mfg_envs.tabular.tree import ScenarioTree, conditional
 
 # Rewards are observed at each of the next LOOKAHEAD steps. Two averages follow: one over the SOON
-# steps after those, and one over all the steps after those.
+# steps from then on, and one over all the steps from then on.
 LOOKAHEAD = 3
 SOON = 6
 # The radius of the window around the player, in moves.
@@ -175,7 +175,7 @@ class CrowdAware:
 
 
 class StationaryCrowdAware(CrowdAware):
-    """The same without a clock. The rewards of the next step are those of every step."""
+    """The crowd-aware observation without a clock, since every step has the same rewards."""
 
     def _channels(self, t: int) -> Floats:
         return self._padded[[0, 0]]

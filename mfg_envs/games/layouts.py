@@ -19,10 +19,10 @@ class BuiltInGame(FixedOptions, GridGame):
     _fixed = ("size", "bar", "geometry", "map", "discount")
 
 
-def _require_room(populations: int, horizon: int, states: int, actions: int) -> None:
+def _require_room(populations: int, horizon: float, states: int, actions: int) -> None:
     horizon = checked_horizon(horizon)
     what = f"a game of size {states:,} states and horizon {horizon:,}"
-    steps = 1 if limits.is_infinite(horizon) else horizon
+    steps = 1 if limits.is_infinite(horizon) else int(horizon)
     limits.require_room(populations * steps * states * actions, what)
     whole(states, "size, in states,", 1, limits.MAX_STATES)
 

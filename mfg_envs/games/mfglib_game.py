@@ -26,7 +26,7 @@ class MFGLibGame(Game):
             n_actions=environment.n_actions,
         )
 
-    def _call(self, function: Callable[[int, Any], Any], t: int, crowd: Any) -> Any:
+    def _call(self, function: Callable[[int, Any], Any], t: int, crowd: object) -> Floats:
         import torch  # present wherever an MFGLib environment is; needed nowhere else here
 
         # MFGLib makes its tensors in torch's default type, which must match the environment's.
@@ -41,12 +41,12 @@ class MFGLibGame(Game):
         environment = self._environment
         return environment.mu0.new_tensor(crowd[0].copy()).reshape(*environment.S, *environment.A)
 
-    def reward(self, t: int, crowd: Floats, population: int) -> Any:
+    def reward(self, t: int, crowd: Floats, population: int) -> Floats:
         table = self._call(self._environment.reward, t, self._tensor(crowd))
         shape = (*self._environment.S, *self._environment.A)
         return np.broadcast_to(table, shape).reshape(self.n_states, self.n_actions)
 
-    def transition(self, t: int, crowd: Floats, population: int) -> Any:
+    def transition(self, t: int, crowd: Floats, population: int) -> Floats:
         if t == self.horizon - 1:
             has_same_start = self._environment.mu0.equal(self._original_mu0)
             if self._original_horizon != self._environment.T or not has_same_start:
@@ -54,7 +54,7 @@ class MFGLibGame(Game):
             # MFGLib's episode ends with its last reward, so it defines no move from there.
             return np.eye(self.n_states).repeat(self.n_actions, axis=0)
         probabilities = partial(self._call, self._environment.prob, t)
-        table: Any = without_crowd(probabilities)
+        table = without_crowd(probabilities)
         if table is None:
             table = probabilities(self._tensor(crowd))
         return table.reshape(self.n_states, -1).T

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +56,8 @@ class Grid:
             self.bars = np.array([self._cell(bar)])
         for array in (self.walls, self.destinations, self.bars):
             array.flags.writeable = False
-        self._transitions: dict[float, Any] = {}  # setting this, last, freezes the grid
+        # Setting this, last, freezes the grid.
+        self._transitions: dict[float, sparse.csr_array] = {}
 
     def __setattr__(self, name: str, value: object) -> None:
         if "_transitions" in vars(self):
@@ -87,7 +88,7 @@ class Grid:
     ) -> Self:
         """Make a grid from a floor plan, given as "four-rooms", a path, or the text of a map.
 
-        The actions are those of a square.
+        The actions are stay, +x, +y, -y and -x.
         """
         plan = source if isinstance(source, FloorPlan) else read_floor_plan(source)
         whole(plan.cells.size, "size, in states,", 1, MAX_STATES)
@@ -124,7 +125,7 @@ class Grid:
         is_wall = self.walls.ravel()
         return np.where(is_wall[targets] | is_wall[cells], cells, targets)
 
-    def transition(self, noise: float) -> Any:
+    def transition(self, noise: float) -> sparse.csr_array:
         """Return the transition probabilities, as a read-only sparse matrix `(X*A, X)`.
 
         The chosen move is made first. With probability `noise`, a random move follows it.
@@ -138,7 +139,7 @@ class Grid:
                 array.flags.writeable = False
         return self._transitions[noise]
 
-    def _noisy_moves(self, noise: float) -> Any:
+    def _noisy_moves(self, noise: float) -> sparse.csr_array:
         states, actions = self.destinations.shape
         probabilities = np.full(actions, noise / (actions - 1))
         probabilities[self.stay] = 1 - noise

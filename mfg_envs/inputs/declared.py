@@ -18,17 +18,17 @@ _ABSENT = ...  # a sentinel that keeps its identity when it is copied or pickled
 
 
 class _Declared:
-    def __init__(self, game: object, arguments: dict[str, Any]) -> None:
+    def __init__(self, game: object, arguments: dict[str, object]) -> None:
         self.arguments = {name: value for name, value in arguments.items() if value is not None}
         self.bound_to_game = {
             name for name, value in self.arguments.items() if _refers_to(value, game)
         }
         # For each argument: the game's attribute of the same name when the argument was first
         # read, and whether the two were equal.
-        self.first_attributes: dict[str, tuple[Any, bool]] = {}
+        self.first_attributes: dict[str, tuple[object, bool]] = {}
 
 
-def _refers_to(function: Any, game: object) -> bool:
+def _refers_to(function: object, game: object) -> bool:
     """Return whether `function` is a method of `game`, or a closure or partial that holds it."""
     if isinstance(function, functools.partial):
         given = (*function.args, *function.keywords.values())
@@ -44,12 +44,12 @@ def _refers_to(function: Any, game: object) -> bool:
     return False
 
 
-def declare(game: object, **arguments: Any) -> None:
+def declare(game: object, **arguments: object) -> None:
     """Store the `arguments` that are not None."""
     vars(game)[_KEY] = _Declared(game, arguments)
 
 
-def declare_more(game: object, **arguments: Any) -> None:
+def declare_more(game: object, **arguments: object) -> None:
     """Add to the arguments that `declare` stored. It is for the package's own adapters."""
     declare(game, **vars(game)[_KEY].arguments | arguments)
 
@@ -85,10 +85,10 @@ def declared(game: object, name: str, default: Any = None) -> Any:
     return value
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(one: object, other: object) -> bool:
     if isinstance(one, MethodType) and isinstance(other, MethodType):
         return one.__func__ is other.__func__
-    return one is other or bool(np.array_equal(one, other))
+    return one is other or bool(np.array_equal(one, other))  # type: ignore[arg-type]
 
 
 def texts_of(given: object) -> list[str] | None:
@@ -130,7 +130,7 @@ def distinct(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
     return result
 
 
-def checked_function(function: object, name: str) -> Any:
+def checked_function(function: object, name: str) -> object:
     """Check that `function` is None or callable, and return it."""
     if function is not None and not callable(function):
         raise InputError(f"{name} must be a function, not {brief(function)}")

@@ -8,11 +8,13 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mfg_envs.inputs.checks import InputError, brief
+
+T = TypeVar("T")
 
 PACKAGES = ("egta", "oracles", "mfg_envs")
 
@@ -115,9 +117,7 @@ def load_plugin(name: str) -> Callable[..., Any]:
     return found
 
 
-def factory_of(
-    name: str, catalog: Mapping[str, Callable[..., Any]], what: str
-) -> Callable[..., Any]:
+def factory_of(name: str, catalog: Mapping[str, Callable[..., T]], what: str) -> Callable[..., T]:
     """Return the factory called `name`: an entry of `catalog`, or `my_module:attribute`."""
     return load_plugin(name) if is_plugin(name) else catalog[built_in(name, catalog, what)]
 
@@ -159,7 +159,7 @@ def plugin_name(thing: object) -> str | None:
     return f"{module}:{name}" if found and thing is not None else None
 
 
-def parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def parameters(factory: Callable[..., object]) -> dict[str, inspect.Parameter]:
     """Return the parameters of `factory` that can be given by name."""
     return {
         name: parameter
@@ -168,12 +168,12 @@ def parameters(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     }
 
 
-def takes_any_option(factory: Callable[..., Any]) -> bool:
+def takes_any_option(factory: Callable[..., object]) -> bool:
     """Return whether `factory` has `**options`."""
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values())
 
 
-def call(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
+def call(factory: Callable[..., T], options: Mapping[str, object], what: str) -> T:
     """Call `factory(**options)`, with a clear error for a misspelt or missing option."""
     accepted = parameters(factory)
     if not takes_any_option(factory):

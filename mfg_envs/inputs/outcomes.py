@@ -1,14 +1,17 @@
 """The figures that a game's author cares about, such as a price or the share infected."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfg_envs.inputs.checks import Floats, InputError, brief, floats
 
 MAX_OUTCOMES = 1000
+
+CrowdT = TypeVar("CrowdT")
 
 
 def _numbers(given: object, t: int) -> dict[str, float]:
@@ -30,25 +33,21 @@ def _numbers(given: object, t: int) -> dict[str, float]:
     return numbers
 
 
-def _over_time(
-    outcomes: Callable[[int, Any], object] | None, crowds: Iterable[Any]
+def _stacked(rows: Sequence[Mapping[str, ArrayLike]], where: str) -> dict[str, Floats]:
+    """Stack the `rows` by name. `where` says in an error message what a row stands for."""
+    for k, row in enumerate(rows):
+        if row.keys() != rows[0].keys():
+            name = brief(min(row.keys() ^ rows[0].keys()))
+            raise InputError(f"outcomes gives {name} {where} 0 and {k}")
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def outcomes_by_scenario(
+    scenarios: Iterable[tuple[Callable[[int, CrowdT], object] | None, Iterable[CrowdT]]],
 ) -> dict[str, Floats]:
-    """Call a game's `outcomes` on the crowd of each time, and return a series (T,) for each."""
-    if outcomes is None:
-        return {}
-    by_time = [_numbers(outcomes(t, crowd), t) for t, crowd in enumerate(crowds)]
-    for t, numbers in enumerate(by_time):
-        if numbers.keys() != by_time[0].keys():
-            name = brief(min(numbers.keys() ^ by_time[0].keys()))
-            raise InputError(f"outcomes gives {name} at only one of the times 0 and {t}")
-    return {name: np.array([numbers[name] for numbers in by_time]) for name in by_time[0]}
-
-
-def outcomes_by_scenario(scenarios: Iterable[tuple[Any, Iterable[Any]]]) -> dict[str, Floats]:
     """From each scenario's `outcomes` and its crowds over time, return a table (S, T) for each."""
-    series = [_over_time(*scenario) for scenario in scenarios]
-    for s, own in enumerate(series):
-        if own.keys() != series[0].keys():
-            name = brief(min(own.keys() ^ series[0].keys()))
-            raise InputError(f"outcomes gives {name} in only one of the scenarios 0 and {s}")
-    return {name: np.array([own[name] for own in series]) for name in series[0]}
+    series = []
+    for outcomes, crowds in scenarios:
+        rows = [_numbers(outcomes(t, c), t) for t, c in enumerate(crowds)] if outcomes else [{}]
+        series.append(_stacked(rows, "at only one of the times"))
+    return _stacked(series, "in only one of the scenarios")

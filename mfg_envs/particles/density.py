@@ -8,11 +8,15 @@ directly. Inside this module, lengths are in bandwidths.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 # Mesh cells to a bandwidth, by dimension. They keep the error near a thousandth of the peak.
 _CELLS = {1: 16, 2: 8}
@@ -58,7 +62,7 @@ def _parts(
     """Densities of parts of the crowd, which add up to that of the whole."""
     count, dim = particles.shape
     if dim not in _CELLS or count <= _FEW_PARTICLES:
-        yield _DirectSum(particles, weights, periods)
+        yield partial(_direct_sum, particles, weights, periods)
     elif periods is not None:
         fits = (periods * _CELLS[dim]).prod() <= _LARGEST_MESH
         yield (_Mesh if fits else _NeighbourSum)(particles, weights, periods)
@@ -164,18 +168,13 @@ class _Mesh:
         return np.asarray(sum(self._table[index] * share for index, share in self._corners(points)))
 
 
-class _DirectSum:
+def _direct_sum(
+    particles: Floats, weights: Floats, periods: Floats | None, points: Floats
+) -> Floats:
     """Every particle's kernel at every point."""
-
-    def __init__(self, particles: Floats, weights: Floats, periods: Floats | None) -> None:
-        self._particles = particles
-        self._weights = weights
-        self._periods = periods
-
-    def __call__(self, points: Floats) -> Floats:
-        chunks = np.array_split(points, 1 + points.size * len(self._particles) // _CHUNK_PAIRS)
-        kernels = (_kernel(chunk[:, None] - self._particles, self._periods) for chunk in chunks)
-        return np.concatenate([kernel @ self._weights for kernel in kernels])
+    chunks = np.array_split(points, 1 + points.size * len(particles) // _CHUNK_PAIRS)
+    kernels = (_kernel(chunk[:, None] - particles, periods) for chunk in chunks)
+    return np.concatenate([kernel @ weights for kernel in kernels])
 
 
 class _NeighbourSum:
@@ -187,7 +186,7 @@ class _NeighbourSum:
         self._periods = periods
         self._tree = self._tree_of(particles)
 
-    def _tree_of(self, points: Floats) -> Any:
+    def _tree_of(self, points: Floats) -> "KDTree":
         from scipy.spatial import KDTree  # slow to import
 
         if self._periods is not None:

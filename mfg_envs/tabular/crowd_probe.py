@@ -5,7 +5,9 @@ unseen. Instead, the function gets a proxy object that records any use at all.
 """
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
+
+T = TypeVar("T")
 
 _OPERATORS = ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow")
 _SPECIAL_METHODS = (
@@ -24,7 +26,7 @@ def _record_use(probe: object, *_: object) -> NoReturn:
 _Probe = type("Crowd", (), {f"__{name}__": _record_use for name in _SPECIAL_METHODS})
 
 
-def without_crowd(function: Callable[[Any], object]) -> object | None:
+def without_crowd(function: Callable[[Any], T]) -> T | None:
     """Return what `function(crowd)` gives if it never looks at `crowd`, and None if it does."""
     uses: list[bool] = []
     probe = _Probe()

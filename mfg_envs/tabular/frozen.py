@@ -1,5 +1,6 @@
 """A game against a frozen mean field: an ordinary Markov decision process for each population."""
 
+import copy
 from functools import singledispatch
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from mfg_envs.inputs.checks import Floats, InputError, distributions, floats, locate
 from mfg_envs.tabular.forward import follow, induce
 from mfg_envs.tabular.game import Mask
-from mfg_envs.tabular.mean_field import DeferredMeanField, MeanField
+from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import CheckedGame
 
 _AXES = ("population", "time", "state", "action")
@@ -84,7 +85,7 @@ class FrozenGame:
         )
 
     def return_rounding(self) -> float:
-        """The same as `rounding`, for a whole return."""
+        """A bound on how far rounding may move a whole return."""
         return self.rounding() * float(self.rules.discounts.sum())
 
 
@@ -145,9 +146,6 @@ def checked_mean_field(rules: CheckedGame, given: object) -> MeanField:
     )
     if not isinstance(given, MeanField):
         return _from_states(rules, states)
-    if isinstance(given, DeferredMeanField) and _ignores_actions(rules):
-        # This package computed it, and the game never reads the occupancy.
-        return DeferredMeanField(states, lambda: given.occupancy)
     name = "the mean field's occupancy"
     occupancy = floats(given.occupancy, name)
     if occupancy.shape != rules.policy_shape:
@@ -158,11 +156,10 @@ def checked_mean_field(rules: CheckedGame, given: object) -> MeanField:
     if not np.allclose(occupancy.sum(axis=-1), states[:, :horizon], rtol=0, atol=1e-5):
         raise InputError(f"{name}, summed over actions, differs from its states")
     require_allowed(occupancy, rules.allowed, name)
-    return given._with_arrays(states, occupancy)
-
-
-def _ignores_actions(rules: CheckedGame) -> bool:
-    return rules.parts is not None and rules.fixed_kernels is not None
+    checked = copy.copy(given)  # a stationary one keeps its policy and its chatter
+    checked.states = states
+    checked.occupancy = occupancy
+    return checked
 
 
 def random_policy(rules: CheckedGame) -> Floats:
@@ -176,7 +173,7 @@ def _from_states(rules: CheckedGame, states: Floats) -> MeanField:
     """Complete `states` with uniform actions, unless the game turns out to depend on them."""
     acting = states[:, : rules.horizon, :, None]
     uniform = MeanField(states, acting * rules.uniform_policy())
-    if _ignores_actions(rules):
+    if rules.parts is not None and rules.fixed_kernels is not None:
         return uniform
     one = FrozenGame(rules, uniform)
     other = FrozenGame(rules, MeanField(states, acting * random_policy(rules)))

@@ -69,7 +69,7 @@ class Game(ABC):
         population_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
-        outcomes: Callable[[int, Floats], Mapping[str, Any]] | None = None,
+        outcomes: Callable[[int, Floats], Mapping[str, ArrayLike]] | None = None,
     ) -> None:
         start = np.atleast_2d(floats(initial, "the initial distribution"))
         self.horizon: Any = checked_horizon(horizon)
@@ -111,7 +111,7 @@ class Game(ABC):
         """Return the transition probabilities `p(x' | x, a)`.
 
         The result is an array (X, A, X), or a SciPy sparse matrix `(X*A, X)` whose row `x*A + a` is
-        that of state x and action a. If this method never reads `crowd`, the game is solved faster.
+        for state x and action a. If this method never reads `crowd`, the game is solved faster.
         """
 
     def reward_derivative(
@@ -119,7 +119,7 @@ class Game(ABC):
     ) -> ArrayLike | None:
         """Return the directional derivative of `reward` as `crowd` moves along `direction`.
 
-        `direction` is (N, X, A), and the result is shaped like that of `reward`. This method is
+        `direction` is (N, X, A), and the result is shaped like a `reward` table. This method is
         optional. If it returns None, second-order solvers use finite differences.
         """
         return None
@@ -135,7 +135,7 @@ class Game(ABC):
         return uniform_over(allowed_in(self), self.policy_shape)
 
 
-def checked_horizon(horizon: object) -> Any:
+def checked_horizon(horizon: object) -> int | float:
     """Return a whole number of steps, or `math.inf`."""
     if limits.is_infinite(horizon):
         return math.inf

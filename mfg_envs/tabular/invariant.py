@@ -8,14 +8,12 @@ kept states. That takes one linear solve, which is accurate if a kept state is a
 `moves` (X, X), dense or sparse, is a chain without its diagonal. Its rows need not sum to one.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from mfg_envs.inputs.checks import Floats, InputError, Ints, warn
 from mfg_envs.inputs.limits import require_memory
-from mfg_envs.tabular.chains import dense, factorise, moves_of, outflow_of
+from mfg_envs.tabular.chains import Matrix, dense, factorise, moves_of, outflow_of
 
 _FIRST_KEPT = 4
 _MOST_MOVES = 1e6  # expected from any state to a kept one; this many times rounding is the error
@@ -25,7 +23,7 @@ _RESTART_RATE = 1e-260
 _MOST_RESIDUAL = 1e-9
 
 
-def long_run_average(chain: Any, start: Floats) -> Floats:
+def long_run_average(chain: Matrix, start: Floats) -> Floats:
     """The invariant distribution that is the time average of `chain` (X, X), from `start` (X,)."""
     moves = moves_of(chain)
     try:
@@ -45,7 +43,7 @@ def long_run_average(chain: Any, start: Floats) -> Floats:
     return shares
 
 
-def _by_class(moves: Any, start: Floats, classes: Ints) -> Floats:
+def _by_class(moves: Matrix, start: Floats, classes: Ints) -> Floats:
     """Each closed class gets the mass that it absorbs, spread by its own invariant distribution."""
     closed = np.flatnonzero(classes >= 0)
     masses = _absorbed(moves, start, classes) if classes.max() > 0 else np.ones(1)
@@ -58,14 +56,14 @@ def _by_class(moves: Any, start: Floats, classes: Ints) -> Floats:
     return shares
 
 
-def _block(moves: Any, rows: Ints, columns: Ints) -> Any:
+def _block(moves: Matrix, rows: Ints, columns: Ints) -> Matrix:
     """The entries at the sorted `rows` and `columns`."""
     if len(rows) == len(columns) == moves.shape[0]:
         return moves
     return moves[rows][:, columns]
 
 
-def _closed_classes(chain: Any) -> Ints:
+def _closed_classes(chain: Matrix) -> Ints:
     """The number, from 0, of each state's closed communicating class; -1 if it is transient."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
@@ -84,12 +82,12 @@ def _closed_classes(chain: Any) -> Ints:
     return np.where(is_closed, np.cumsum(is_closed) - 1, -1)[labels]
 
 
-def _restarting(moves: Any, rates: Floats, start: Floats) -> Any:
+def _restarting(moves: Matrix, rates: Floats, start: Floats) -> Matrix:
     """The chain with a new first state, which players enter at `rates` and leave for `start`."""
     return sparse.block_array([[None, start[None]], [rates[:, None], moves]], format="csr")
 
 
-def _absorbed(moves: Any, start: Floats, classes: Ints) -> Floats:
+def _absorbed(moves: Matrix, start: Floats, classes: Ints) -> Floats:
     """The share of the players from `start` who end in each closed class.
 
     If absorbed players started afresh, it would be the class's share of the long-run flow.
@@ -108,11 +106,11 @@ def _absorbed(moves: Any, start: Floats, classes: Ints) -> Floats:
     return np.bincount(classes[closed], arrivals) / arrivals.sum()
 
 
-def _invariant(moves: Any) -> Floats:
+def _invariant(moves: Matrix) -> Floats:
     """The invariant distribution (X,) of a chain that has one closed class.
 
     States are kept in rounds. Each round samples more of them, where players linger before they
-    reach one of those so far.
+    reach a state that is kept already.
     """
     size = moves.shape[0]
     leaving = moves.sum(axis=1)

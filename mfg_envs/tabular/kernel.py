@@ -1,8 +1,8 @@
 """The transition kernel of one step, in the forms that the algorithms need."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Self, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,8 @@ from mfg_envs.inputs.checks import (
     Ints,
     floats,
 )
+from mfg_envs.tabular.chains import Matrix, dense
+from mfg_envs.tabular.game import Mask
 
 # On a small game, the checks in SciPy's `matrix @ vector` cost more than the product, and a pass
 # through the horizon is little else. The routine beneath is private, so it is optional.
@@ -24,7 +26,7 @@ except ImportError:
     csr_matvec = None
 
 # Up to this many entries, a dense product is quicker than converting to a sparse matrix.
-_DENSE_ENTRIES = 4096
+DENSE_ENTRIES = 4096
 _DENSE_CHAIN = 200  # states, up to which a dense factorisation is quicker
 # Up to this many, a kernel is cached: checking it again would take much of an `evaluate`.
 _CACHED_ENTRIES = 2**16
@@ -33,7 +35,7 @@ _CACHED_ENTRIES = 2**16
 class RowSampler:
     """Inverse transform sampling from the rows of a row-stochastic matrix."""
 
-    def __init__(self, probabilities: Any) -> None:
+    def __init__(self, probabilities: Matrix) -> None:
         matrix = sparse.csr_array(probabilities)
         self._columns = matrix.indices.astype(np.intp)
         self._first = matrix.indptr[:-1].astype(np.intp)
@@ -53,24 +55,18 @@ class RowSampler:
         return self._columns[position]
 
 
-def _accumulator(matrix: Any) -> Callable[[Floats, Floats], object]:
+def _accumulator(matrix: Matrix) -> Callable[[Floats, Floats], object]:
     """Return a function of flat float64 `(vector, total)` that does `total += matrix @ vector`."""
-    if csr_matvec is not None and sparse.issparse(matrix):
+    if csr_matvec is not None and not isinstance(matrix, np.ndarray):
         return partial(csr_matvec, *matrix.shape, matrix.indptr, matrix.indices, matrix.data)
     return partial(_accumulate, matrix)
 
 
-def _accumulate(matrix: Any, vector: Floats, total: Floats) -> None:
+def _accumulate(matrix: Matrix, vector: Floats, total: Floats) -> None:
     total += matrix @ vector
 
 
-@lru_cache(maxsize=4)
-def _action_major(states: int, actions: int) -> Ints:
-    """Return the permutation from the row order `x*A + a` to the row order `a*X + x`."""
-    return np.arange(states * actions).reshape(states, actions).T.ravel()
-
-
-def as_rows(transition: Any, states: int, actions: int, where: str) -> Any:
+def as_rows(transition: Matrix, states: int, actions: int, where: str) -> Matrix:
     """Check the shape of a game's transition, and return it as (X*A, X), dense or sparse."""
     flat = (states * actions, states)
     cube = (states, actions, states)
@@ -84,10 +80,10 @@ def as_rows(transition: Any, states: int, actions: int, where: str) -> Any:
     return transition.reshape(flat)
 
 
-def is_constant(transition: Any) -> bool:
+def is_constant(transition: Matrix) -> TypeGuard[sparse.csr_array]:
     """Return whether it is a read-only CSR matrix, whose identity then implies its contents."""
-    is_csr = sparse.issparse(transition) and transition.format == "csr"
-    return is_csr and not transition.data.flags.writeable
+    is_csr = isinstance(transition, sparse.csr_array | sparse.csr_matrix)
+    return is_csr and not transition.data.flags.writeable  # type: ignore[union-attr]
 
 
 class Kernel:
@@ -98,12 +94,16 @@ class Kernel:
     """
 
     def __init__(
-        self, transition: object, states: int, actions: int, where: str, allowed: Any = None
+        self, transition: Matrix, states: int, actions: int, where: str, allowed: Mask | None
     ) -> None:
         """`where` is for error messages. An action that is not `allowed`, (X, A), stays put."""
         self.states = states
         self.actions = actions
-        matrix = self._as_matrix(transition, where)
+        matrix = as_rows(transition, states, actions, where)
+        if not isinstance(matrix, np.ndarray) or matrix.size > DENSE_ENTRIES:
+            matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+            matrix.sum_duplicates()
+            matrix.eliminate_zeros()
         if allowed is not None:
             matrix = self._masked(matrix, allowed.ravel())
         least = matrix.min()
@@ -114,29 +114,20 @@ class Kernel:
             matrix = matrix / totals[:, None]
         else:
             matrix.data /= np.repeat(totals, np.diff(matrix.indptr))
-        self.matrix: Any = matrix[_action_major(states, actions)]
+        self.matrix: Matrix = matrix[np.arange(states * actions).reshape(states, -1).T.ravel()]
 
     @classmethod
-    def mixture(cls, kernels: Sequence["Kernel"], weights: Floats) -> "Kernel":
+    def mixture(cls, kernels: Sequence[Self], weights: Floats) -> Self:
         """Return the weighted average of some kernels."""
         mixed = cls.__new__(cls)  # their matrices are checked already
         mixed.states = kernels[0].states
         mixed.actions = kernels[0].actions
-        mixed.matrix = sum(w * own.matrix for w, own in zip(weights, kernels, strict=True) if w)
+        mixed.matrix = sum(w * k.matrix for w, k in zip(weights, kernels, strict=True) if w)
         return mixed
 
-    def _as_matrix(self, transition: Any, where: str) -> Any:
-        transition = as_rows(transition, self.states, self.actions, where)
-        if isinstance(transition, np.ndarray) and transition.size <= _DENSE_ENTRIES:
-            return transition
-        matrix = sparse.csr_array(transition, dtype=np.float64, copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix
-
-    def _masked(self, matrix: Any, allowed: Any) -> Any:
+    def _masked(self, matrix: Matrix, allowed: Mask) -> Matrix:
         rows = np.flatnonzero(~allowed)
-        if not sparse.issparse(matrix):
+        if isinstance(matrix, np.ndarray):
             matrix = np.where(allowed[:, None], matrix, 0.0)
             matrix[rows, rows // self.actions] = 1
             return matrix
@@ -146,7 +137,7 @@ class Kernel:
         matrix.eliminate_zeros()
         return matrix
 
-    def _row_sums(self, matrix: Any, least: float, where: str) -> Floats:
+    def _row_sums(self, matrix: Matrix, least: float, where: str) -> Floats:
         totals: Floats = matrix.sum(axis=1)
         if least >= -NEGATIVE_TOLERANCE and np.abs(totals - 1).max() <= SUM_TOLERANCE:
             return totals
@@ -162,7 +153,7 @@ class Kernel:
         raise InputError(f"the transition at {where}, state {state}, action {action} {fault}")
 
     @cached_property
-    def transposed(self) -> Any:
+    def transposed(self) -> Matrix:
         """The transpose of `matrix`, (X, A*X)."""
         return self.matrix.T if isinstance(self.matrix, np.ndarray) else self.matrix.T.tocsr()
 
@@ -177,7 +168,7 @@ class Kernel:
         return _accumulator(self.transposed)
 
     @cached_property
-    def _entries(self) -> tuple[Ints, Floats, Ints, Any]:
+    def _entries(self) -> tuple[Ints, Floats, Ints, tuple[Ints, Ints] | None]:
         """Each entry's row, probability and slot in a policy's chain, and the chain's pattern."""
         entries = sparse.coo_array(self.matrix)
         places = entries.row.astype(np.intp) % self.states * self.states + entries.col
@@ -188,7 +179,7 @@ class Kernel:
         pattern = targets, np.searchsorted(sources, np.arange(self.states + 1))
         return entries.row, entries.data, slots, pattern
 
-    def chain(self, policy: Floats) -> Any:
+    def chain(self, policy: Floats) -> Matrix:
         """Return the Markov chain (X, X) of a `policy` (X, A). It is dense if that is quicker."""
         is_large = self.states > _DENSE_CHAIN and sparse.issparse(self.matrix)
         if is_large and np.count_nonzero(policy) < policy.size / 8:  # few rows are needed
@@ -205,10 +196,10 @@ class Kernel:
             return np.bincount(slots, weights, self.states**2).reshape(shape)
         return sparse.csr_array((np.bincount(slots, weights), *pattern), shape)
 
-    def chain_of_actions(self, actions: Ints) -> Any:
-        """Return the same for a deterministic policy (X,)."""
+    def chain_of_actions(self, actions: Ints) -> Matrix:
+        """Return the Markov chain (X, X) of a deterministic policy, `actions` (X,)."""
         rows = self.matrix[actions * self.states + np.arange(self.states)]
-        return rows.toarray() if sparse.issparse(rows) and self.states <= _DENSE_CHAIN else rows
+        return dense(rows) if self.states <= _DENSE_CHAIN else rows
 
     @cached_property
     def _sampler(self) -> RowSampler:
@@ -226,14 +217,14 @@ class Kernel:
 _cache: dict[tuple[object, ...], Kernel] = {}
 
 
-def cached_kernel(transition: Any, states: int, actions: int, where: str) -> Kernel:
+def cached_kernel(transition: sparse.csr_array, states: int, actions: int, where: str) -> Kernel:
     """Return the kernel of a CSR matrix. The last small one is cached, keyed by its contents."""
     if transition.nnz > _CACHED_ENTRIES:
-        return Kernel(transition, states, actions, where)
+        return Kernel(transition, states, actions, where, None)
     arrays = transition.data, transition.indices, transition.indptr
     key = states, actions, transition.shape, *((a.dtype, a.tobytes()) for a in arrays)
     kernel = _cache.get(key)
     if kernel is None:
         _cache.clear()
-        kernel = _cache[key] = Kernel(transition, states, actions, where)
+        kernel = _cache[key] = Kernel(transition, states, actions, where, None)
     return kernel

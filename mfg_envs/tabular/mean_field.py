@@ -21,10 +21,6 @@ class MeanField:
         self.states = states
         self.occupancy = occupancy
 
-    def _with_arrays(self, states: Floats, occupancy: Floats) -> MeanField:
-        """A copy that holds these checked arrays."""
-        return MeanField(states, occupancy)
-
     def __repr__(self) -> str:
         populations, times, states = self.states.shape
         return f"MeanField(populations={populations}, horizon={times - 1}, states={states})"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.dynamics import PolicyDynamics, distance, normalised
+from mfg_envs.tabular.dynamics import PolicyDynamics, distance
 
 # These three are L1 distances.
 NEARLY_SETTLED = 1e-7  # a movement that is accepted, since a game may compute in float32
@@ -22,8 +22,6 @@ _IMPLICIT_WINDOW = 60
 _MOST_WINDOW = 400
 _MOST_ENTRIES = 2**22  # of a window, which limits its length in a large game
 _LEAST_JUMP = 1e-4  # a relative change in the chains, well above the rounding of float32
-_ANDERSON_STEPS = 30
-_ANDERSON_MEMORY = 10
 
 
 class Settled(NamedTuple):
@@ -51,7 +49,7 @@ def centre_of(dynamics: PolicyDynamics, trail: deque[Floats], is_implicit: bool)
         return None
     mean = window.mean(axis=0)
     if is_implicit:
-        return _fixed_point(dynamics, mean) or _annealed(dynamics, mean)
+        return _annealed(dynamics, mean)
     chatter = _hops(dynamics, window)
     return Settled(mean, chatter) if chatter is not None or amplitude < NEARLY_SETTLED else None
 
@@ -84,27 +82,6 @@ def _hops(dynamics: PolicyDynamics, path: Floats) -> Floats | None:
     return path[: max(turn + _LEAST_WINDOW // 2, _LEAST_WINDOW)][-_LEAST_WINDOW:]
 
 
-def _fixed_point(dynamics: PolicyDynamics, near: Floats) -> Settled | None:
-    """An invariant distribution `near` this one, by Anderson acceleration of an implicit step.
-
-    There is none at a jump.
-    """
-    duration = dynamics.step(near, RADIUS)[1]
-    points: deque[Floats] = deque(maxlen=_ANDERSON_MEMORY)
-    images: deque[Floats] = deque(maxlen=_ANDERSON_MEMORY)
-    states = near
-    for _ in range(_ANDERSON_STEPS):
-        image = dynamics.implicit_step(states, duration)
-        if distance(image, states) < 1e-12:
-            return Settled(image) if distance(image, near) < _WIDEST else None
-        points.append(states)
-        images.append(image)
-        residuals = (np.array(images) - points).reshape(len(points), -1)
-        shares = np.linalg.lstsq((residuals[-1] - residuals[:-1]).T, residuals[-1], rcond=None)[0]
-        states = normalised(image - np.tensordot(shares, image - np.array(images)[:-1], 1))
-    return None
-
-
 def _annealed(dynamics: PolicyDynamics, states: Floats) -> Settled:
     """Where implicit steps that oscillate around `states` end, as their radius shrinks."""
     path = [states]
@@ -114,5 +91,5 @@ def _annealed(dynamics: PolicyDynamics, states: Floats) -> Settled:
         if duration == 1:
             break
     last = np.array(path[-_LEAST_WINDOW:])
-    is_jump = max(dynamics.change(last[-1], own) for own in last) > _LEAST_JUMP
+    is_jump = max(dynamics.change(last[-1], point) for point in last) > _LEAST_JUMP
     return Settled(last[-2:].mean(axis=0), last if is_jump else None)

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.kernel import Kernel
@@ -51,7 +49,7 @@ class TabularPlayers:
         self,
         rules: CheckedGame,
         population: int,
-        strategies: Sequence[tuple[NDArray[Any], slice]],
+        strategies: Sequence[tuple[Floats | Ints, slice]],
         states: Ints,
         step_draws: Callable[[int], Floats],
     ) -> None:
@@ -88,7 +86,7 @@ class TabularPlayers:
         self.states = kernel.sample(self.states, self.actions, self._step_draws(t)[1])
 
 
-def _draw_actions(table: NDArray[Any], states: Ints, uniforms: Floats) -> Ints:
+def _draw_actions(table: Floats | Ints, states: Ints, uniforms: Floats) -> Ints:
     """Draw actions for players in `states`, from one step of a strategy: (X,) or (X, A)."""
     if table.ndim == 1:
         return table.astype(np.intp)[states]

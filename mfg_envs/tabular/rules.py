@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from mfg_envs.inputs.checks import (
 )
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.outcomes import outcomes_by_scenario
+from mfg_envs.tabular.chains import Matrix
 from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import (
     Game,
@@ -34,6 +34,29 @@ from mfg_envs.tabular.separable import reward_parts
 from mfg_envs.tabular.tree import ScenarioTree
 
 
+def reward_table(value: object, name: str, states: int, actions: int) -> Floats:
+    """Return a game's reward as an array that broadcasts to (X, A)."""
+    table = floats(value, name)
+    full = states, actions
+    # A 1-D array is refused: when X equals A, nothing tells which axis it means.
+    if table.shape not in (full, (states, 1), (1, actions), ()):
+        raise InputError(f"{name} has shape {table.shape}; expected {full}: (state, action)")
+    return table
+
+
+def state_table(value: object, name: str, states: int) -> Floats:
+    """Return a game's final reward as an array that broadcasts to (X,)."""
+    table = floats(value, name)
+    if table.shape not in ((states,), ()):
+        raise InputError(f"{name} has shape {table.shape}; expected ({states},)")
+    return table
+
+
+def transition_of(game: Game, t: int, population: int, crowd: Floats) -> Matrix:
+    """Call `game.transition`. With `crowd` last, `partial` can fix the other arguments."""
+    return game.transition(t, crowd, population)
+
+
 class CheckedGame:
     """A checked view of a game, through which every call of the game's own methods goes.
 
@@ -47,7 +70,7 @@ class CheckedGame:
         allowed: The action mask (N, T, X, A), or None if every action is allowed.
         discounts: The weight of each time, (T+1,).
         parts: The parts of the reward if it is separable, and otherwise None.
-        tree, scenario_games: Those of a `ScenarioGame`. Any other game is its own only scenario.
+        tree, scenario_games: A `ScenarioGame`'s tree and games. Any other game has one scenario.
         grid: The cells of one scenario, if they lie on a grid.
     """
 
@@ -132,10 +155,7 @@ class CheckedGame:
         rewards = np.zeros(states.shape)
         for i in range(self.n_populations if self.has_final_reward else 0):
             name = f"the final reward of population {i}"
-            table = floats(self._final_reward(read_only(states), i), name)
-            if table.shape not in ((self.n_states,), ()):
-                raise InputError(f"{name} has shape {table.shape}; expected ({self.n_states},)")
-            rewards[i] = table
+            rewards[i] = state_table(self._final_reward(read_only(states), i), name, self.n_states)
             finite = np.isfinite(rewards[i])
             if not finite.all():
                 raise InputError(f"{name}, state {finite.argmin()} is NaN or infinite")
@@ -169,11 +189,8 @@ class CheckedGame:
 
     def _checked_table(self, value: object, what: str, t: int, population: int) -> Floats:
         name = f"the {what} at time {t}, population {population}"
-        table = floats(value, name)
-        full = (self.n_states, self.n_actions)
-        # A 1-D array is refused: when X equals A, nothing tells which axis it means.
-        if table.shape not in (full, (full[0], 1), (1, full[1]), ()):
-            raise InputError(f"{name} has shape {table.shape}; expected {full}: (state, action)")
+        full = self.n_states, self.n_actions
+        table = reward_table(value, name, *full)
         if self.allowed is not None:
             table = np.where(self.allowed[population, t], table, 0)
         if not np.isfinite(table).all():
@@ -186,7 +203,7 @@ class CheckedGame:
             )
         return table
 
-    def _kernel(self, transition: object, t: int, population: int) -> Kernel:
+    def _kernel(self, transition: Matrix, t: int, population: int) -> Kernel:
         where = f"time {t}, population {population}"
         if self.allowed is None and is_constant(transition):
             return cached_kernel(transition, self.n_states, self.n_actions, where)
@@ -201,7 +218,7 @@ class CheckedGame:
         for t in range(self.horizon):
             kernels.append([])
             for i in range(self.n_populations):
-                transition = without_crowd(partial(self._transition_of, t, i))
+                transition = without_crowd(partial(transition_of, self.game, t, i))
                 if transition is None:
                     return None
                 mask = self.mask(i, t)
@@ -214,9 +231,6 @@ class CheckedGame:
                     last = (transition, mask, kernel) if is_constant(transition) else None
                 kernels[t].append(kernel)
         return kernels
-
-    def _transition_of(self, t: int, population: int, crowd: Floats) -> Any:
-        return self.game.transition(t, crowd, population)
 
     def kernels_at(self, t: int, crowd: Floats) -> list[Kernel]:
         """Return each population's kernel at one time."""

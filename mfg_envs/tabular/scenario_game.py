@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import (
     SUM_TOLERANCE,
     Floats,
@@ -25,17 +25,17 @@ from mfg_envs.inputs.checks import (
 )
 from mfg_envs.inputs.declared import checked_names, declare_more, declared
 from mfg_envs.inputs.limits import MAX_SCENARIOS, MAX_STATES, require_room
-from mfg_envs.tabular.chains import dense
+from mfg_envs.tabular.chains import Matrix, dense
 from mfg_envs.tabular.crowd_probe import without_crowd
-from mfg_envs.tabular.game import Game, allowed_in, checked_game
-from mfg_envs.tabular.kernel import as_rows, is_constant
+from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game
+from mfg_envs.tabular.kernel import DENSE_ENTRIES, as_rows, is_constant
 from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.separable import reward_parts
+from mfg_envs.tabular.rules import reward_table, state_table, transition_of
+from mfg_envs.tabular.separable import RewardParts, reward_parts
 from mfg_envs.tabular.tree import ScenarioTree, conditional
 
 # An impossible scenario keeps this probability, so that its mean field is still defined.
 _LEAST_PROBABILITY = 1e-15
-_DENSE_ENTRIES = 4096
 _KEPT_TRANSITIONS = 64
 
 
@@ -74,7 +74,7 @@ class ScenarioGame(Game):
             names or tuple(f"scenario {s}" for s in range(count)),
         )
         self._cells = first.n_states
-        self._transitions: dict[object, tuple[list[Any], Any]] = {}
+        self._transitions: dict[object, tuple[list[Matrix], Matrix]] = {}
         has_final_reward = any(declared(game, "final_reward") for game in self._games)
         super().__init__(
             horizon=first.horizon,
@@ -118,7 +118,7 @@ class ScenarioGame(Game):
             joint[:, self._block(block)] += self._tree.probabilities[s] * starts[s]
         return joint
 
-    def _joint_mask(self) -> Any:
+    def _joint_mask(self) -> Mask | None:
         masks = [allowed_in(game) for game in self._games]
         if all(mask is None for mask in masks):
             return None
@@ -131,43 +131,39 @@ class ScenarioGame(Game):
 
     def reward(self, t: int, crowd: Floats, population: int) -> Floats:
         rewards = np.zeros((self.n_states, self.n_actions))
-        full = self._cells, self.n_actions
         for s, block in enumerate(self._tree.blocks[t]):
             name = f"the reward of scenario {s} at time {t}, population {population}"
-            own = floats(self._games[s].reward(t, self._crowd_in(crowd, block), population), name)
-            if own.shape not in (full, (full[0], 1), (1, full[1]), ()):
-                raise InputError(f"{name} has shape {own.shape}; expected {full}: (state, action)")
+            given = self._games[s].reward(t, self._crowd_in(crowd, block), population)
+            table = reward_table(given, name, self._cells, self.n_actions)
             with np.errstate(invalid="ignore"):  # a forbidden action's reward may be anything
-                rewards[self._block(block)] += self._tree.posteriors[t, s] * own
+                rewards[self._block(block)] += self._tree.posteriors[t, s] * table
         return rewards
 
     def _reward_parts(self, times: Ints) -> _ExpectedParts | None:
         """The separable form of `reward`, if the scenarios' rewards have one."""
-        parts: list[Any] = [reward_parts(game, times) for game in self._games]
-        if getattr(self.reward, "__func__", None) is not ScenarioGame.reward or None in parts:
+        parts = list(filter(None, (reward_parts(game, times) for game in self._games)))
+        is_overridden = getattr(self.reward, "__func__", None) is not ScenarioGame.reward
+        if is_overridden or len(parts) < len(self._games):
             return None
-        is_shared = all(np.array_equal(own.by_action, parts[0].by_action) for own in parts)
+        is_shared = all(np.array_equal(part.by_action, parts[0].by_action) for part in parts)
         return _ExpectedParts(parts, self._tree, times) if is_shared else None
 
     def _final_reward(self, states: Floats, population: int) -> Floats:
         rewards = np.zeros((len(self._games), self._cells))
         for s, game in enumerate(self._games):
             if final_reward := declared(game, "final_reward"):
-                name = f"the final reward of scenario {s}"
-                own = floats(final_reward(self._crowd_in(states, s), population), name)
-                if own.shape not in ((self._cells,), ()):
-                    raise InputError(f"{name} has shape {own.shape}; expected ({self._cells},)")
-                rewards[s] = own
+                given = final_reward(self._crowd_in(states, s), population)
+                rewards[s] = state_table(given, f"the final reward of scenario {s}", self._cells)
         return rewards.ravel()
 
-    def transition(self, t: int, crowd: Floats, population: int) -> Any:
+    def transition(self, t: int, crowd: Floats, population: int) -> Matrix:
         now, following = self._tree.blocks[t : t + 2]
         moves = []
         for game, block in zip(self._games, now, strict=True):
             # `crowd` is touched only if a scenario needs it, so that the fast path is kept.
-            call = partial(_transition_of, game, t, population)
-            own = without_crowd(call)
-            moves.append(call(self._crowd_in(crowd, block)) if own is None else own)
+            call = partial(transition_of, game, t, population)
+            given = without_crowd(call)
+            moves.append(call(self._crowd_in(crowd, block)) if given is None else given)
         if not all(map(is_constant, moves)):
             return self._joint_transition(t, population, moves)
         # Read-only matrices cannot change, so their joint matrix is made once for many times.
@@ -180,16 +176,16 @@ class ScenarioGame(Game):
             self._transitions[key] = moves, joint  # holding `moves` keeps their ids taken
         return self._transitions[key][1]
 
-    def _joint_transition(self, t: int, population: int, moves: list[Any]) -> Any:
+    def _joint_transition(self, t: int, population: int, moves: list[Matrix]) -> Matrix:
         """A block leads to each block that it branches into. An empty one keeps to itself."""
         tree = self._tree
         now, following = tree.blocks[t : t + 2]
-        is_small = self.n_states**2 * self.n_actions <= _DENSE_ENTRIES
+        is_small = self.n_states**2 * self.n_actions <= DENSE_ENTRIES
         rows = [
-            as_rows(own, self._cells, self.n_actions, f"time {t} of scenario {s}")
-            for s, own in enumerate(moves)
+            as_rows(matrix, self._cells, self.n_actions, f"time {t} of scenario {s}")
+            for s, matrix in enumerate(moves)
         ]
-        rows = [dense(own) if is_small else sparse.csr_array(own) for own in rows]
+        rows = [dense(matrix) if is_small else sparse.csr_array(matrix) for matrix in rows]
         mask = declared(self, "allowed")
         # For each pair of blocks, the probability that the first leads to the second.
         chances = {(s, s): 1.0 for s, block in enumerate(now) if block != s}
@@ -202,7 +198,7 @@ class ScenarioGame(Game):
         return _from_blocks({pair: p * rows[pair[1]] for pair, p in chances.items()}, len(tree))
 
 
-def _from_blocks(blocks: dict[tuple[int, int], Any], count: int) -> Any:
+def _from_blocks(blocks: dict[tuple[int, int], Matrix], count: int) -> Matrix:
     """A matrix of `count` x `count` blocks, of which the others are zero. It is dense if they are.
 
     SciPy's `block_array` would take time and memory for every block, given or not.
@@ -217,6 +213,7 @@ def _from_blocks(blocks: dict[tuple[int, int], Any], count: int) -> Any:
         return matrix.reshape(shape)
     entries = []
     for (row, column), block in blocks.items():
+        assert not isinstance(block, np.ndarray)
         lines = np.arange(row * height, (row + 1) * height).repeat(np.diff(block.indptr))
         entries.append((block.data, lines, block.indices + np.intp(column * width)))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
@@ -224,11 +221,11 @@ def _from_blocks(blocks: dict[tuple[int, int], Any], count: int) -> Any:
 
 
 class _ExpectedParts:
-    """The `RewardParts` of a scenario game at the `times`, from those of its scenarios."""
+    """A scenario game's `RewardParts` at the `times`: the expectation over its scenarios."""
 
     is_local = False
 
-    def __init__(self, parts: list[Any], tree: ScenarioTree, times: Ints) -> None:
+    def __init__(self, parts: list[RewardParts], tree: ScenarioTree, times: Ints) -> None:
         self._parts = parts
         self._tree = tree
         self._times = times
@@ -239,14 +236,10 @@ class _ExpectedParts:
         rewards = np.zeros(states.shape)
         by_block = rewards.reshape(*states.shape[:2], len(tree), -1)
         steps = np.arange(len(self._times))
-        for s, own in enumerate(tree.distributions(states, self._times)):
-            weighted = tree.posteriors[self._times, s, None] * self._parts[s].by_state(own)
+        for s, shares in enumerate(tree.distributions(states, self._times)):
+            weighted = tree.posteriors[self._times, s, None] * self._parts[s].by_state(shares)
             by_block[:, steps, tree.blocks[self._times, s]] += weighted
         return rewards
-
-
-def _transition_of(game: Game, t: int, population: int, crowd: Floats) -> Any:
-    return game.transition(t, crowd, population)
 
 
 def _told_apart(one: int, other: int, t: int, how: str) -> InputError:
@@ -265,7 +258,7 @@ def require_finite(horizon: float) -> None:
         )
 
 
-def _checked_games(games: Any) -> tuple[Game, ...]:
+def _checked_games(games: Sequence[Game]) -> tuple[Game, ...]:
     if not isinstance(games, Sequence) or not games:
         raise InputError(f"a ScenarioGame needs a list of tabular games, not {brief(games)}")
     count = whole(len(games), "the number of scenarios", 1, MAX_SCENARIOS)
@@ -287,10 +280,10 @@ def _checked_games(games: Any) -> tuple[Game, ...]:
     return tuple(games)
 
 
-def _blocks(revealed: Any, count: int, horizon: int) -> Ints:
-    """(T+1, S): the first scenario whose labels have so far agreed with those of each."""
+def _blocks(revealed: object, count: int, horizon: int) -> Ints:
+    """(T+1, S): the first scenario whose labels have so far agreed with each scenario's."""
     if np.iterable(revealed) and not isinstance(revealed, str):  # a text has a label in each letter
-        revealed = [list(own) if isinstance(own, str) else own for own in revealed]
+        revealed = [list(row) if isinstance(row, str) else row for row in revealed]
     labels = np.array(revealed, dtype=object)
     if labels.ndim == 0:
         start = whole(labels.item(), "revealed", 0, horizon)
@@ -309,7 +302,7 @@ def _blocks(revealed: Any, count: int, horizon: int) -> Ints:
     return blocks[1:]
 
 
-def _common_grid(games: Sequence[Game]) -> Any:
+def _common_grid(games: Sequence[Game]) -> Grid | None:
     """The first scenario's grid, if all have its walls and moves."""
     grids = [declared(game, "grid") for game in games]
     is_common = None not in grids and all(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,11 +39,7 @@ class SeparableGame(Game):
     ) -> None:
         super().__init__(**others)
         self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
-        self.reward_matrix = (
-            None
-            if reward_matrix is None
-            else checked_reward_matrix(reward_matrix, self.n_populations)
-        )
+        self.reward_matrix = _optional_matrix(reward_matrix, self.n_populations)
 
     def state_reward(self, t: Ints, states: Floats) -> ArrayLike:
         """Return the reward for being in each state, at K times at once.
@@ -81,8 +77,8 @@ class SeparableGame(Game):
         return np.broadcast_to(derivative[:, None], crowd.shape[1:])
 
 
-def is_separable(game: Game) -> bool:
-    """Return whether the game's `reward` is that of `SeparableGame`."""
+def is_separable(game: Game) -> TypeGuard[SeparableGame]:
+    """Return whether the game's `reward` is still `SeparableGame.reward`."""
     return getattr(game.reward, "__func__", None) is SeparableGame.reward
 
 
@@ -106,6 +102,10 @@ def checked_reward_matrix(reward_matrix: ArrayLike, populations: int | None = No
     return matrix
 
 
+def _optional_matrix(reward_matrix: ArrayLike | None, populations: int) -> Floats | None:
+    return None if reward_matrix is None else checked_reward_matrix(reward_matrix, populations)
+
+
 class RewardParts:
     """The parts of a separable game's reward at the `times` (K,), checked.
 
@@ -117,16 +117,12 @@ class RewardParts:
             reward depends only on the mass in the player's own state, with exact derivatives.
     """
 
-    def __init__(self, game: Any, times: Ints) -> None:
+    def __init__(self, game: SeparableGame, times: Ints) -> None:
         self._game = game
         self._times = read_only(times[:, None])
         self._shape = game.n_populations, len(times), game.n_states
         self.aversion = number(game.crowd_aversion, "crowd_aversion")
-        self.interaction = (
-            None
-            if game.reward_matrix is None
-            else checked_reward_matrix(game.reward_matrix, game.n_populations)
-        )
+        self.interaction = _optional_matrix(game.reward_matrix, game.n_populations)
         self.by_action = floats(game.action_reward(), "the action reward").copy()
         if self.by_action.shape != (game.n_actions,) or not np.isfinite(self.by_action).all():
             raise InputError(f"the action reward must be {game.n_actions} finite numbers")

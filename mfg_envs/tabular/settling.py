@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.tabular.dynamics import PolicyDynamics, distance, normalised
+from mfg_envs.tabular.dynamics import PolicyDynamics, distance
 from mfg_envs.tabular.oscillation import NEARLY_SETTLED, RADIUS, Settled, centre_of, new_trail
 
 _ROUNDS = 3000  # of the true dynamics, after which implicit steps are tried for as many again
@@ -52,7 +52,7 @@ def settle(start: Floats, dynamics: PolicyDynamics) -> Settled:
         earlier = limit
         limit = _extrapolated(np.array(path))
         if earlier is not None and limit is not None and _is_known(limit, earlier, path):
-            jump = normalised(limit)
+            jump = limit.clip(0) / limit.clip(0).sum(axis=1, keepdims=True)
             if distance(dynamics.step(jump)[0], jump) < movements[-1]:
                 states = jump
 

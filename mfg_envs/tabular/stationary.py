@@ -57,11 +57,6 @@ class StationaryMeanField(MeanField):
         self.policy = policy
         self.chatter = chatter
 
-    def _with_arrays(self, states: Floats, occupancy: Floats) -> MeanField:
-        if self.chatter is None:
-            return super()._with_arrays(states, occupancy)
-        return StationaryMeanField(states, self.policy, self.chatter)
-
     def __repr__(self) -> str:
         return (
             f"MeanField(populations={len(self.states)}, horizon=inf, states={self.states.shape[2]})"
@@ -80,7 +75,7 @@ def _invariant(rules: CheckedStationaryGame, policy: Floats) -> MeanField:
 
 
 @policy_behind.register
-def _own_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Floats:
+def _kept_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Floats:
     return mean_field.policy
 
 
@@ -110,14 +105,14 @@ class FrozenStationaryGame(FrozenGame):
         from scipy.optimize import nnls  # slow to import
 
         kernels = [self.rules.kernels_at(0, crowd) for crowd in crowds]
-        velocities = np.array([self._velocity(own).ravel() for own in kernels])
+        velocities = np.array([self._velocity(side).ravel() for side in kernels])
         speed = np.abs(velocities).sum(axis=1).max()
         # The last row makes the weights sum to one, and the ridge shares them among equal sides.
         ridge = 1e-3 * np.eye(len(crowds))
         system = np.vstack([velocities.T / max(speed, _INVARIANT), ridge, np.ones(len(crowds))])
         weights = nnls(system, np.append(np.zeros(len(system) - 1), 1), maxiter=1000)[0]
         weights /= weights.sum()
-        self.kernels = [(Kernel.mixture(own, weights),) for own in zip(*kernels, strict=True)]
+        self.kernels = [(Kernel.mixture(sides, weights),) for sides in zip(*kernels, strict=True)]
         rewards = [self.rules.rewards_at(0, crowd) for crowd in crowds]
         self.rewards = np.tensordot(weights, rewards, 1)[:, None]
 
@@ -133,11 +128,11 @@ class FrozenStationaryGame(FrozenGame):
         """If the mean field is invariant, each step pays the same."""
         if self._is_averaged:
             warn(f"the population {CHATTER}")
-        if np.abs(self._velocity([own[0] for own in self.kernels])).sum() < _INVARIANT:
+        if np.abs(self._velocity([steps[0] for steps in self.kernels])).sum() < _INVARIANT:
             step_rewards = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.rewards)
             return step_rewards / (1 - self.rules.discount)
         policy = policy_behind(self.mean_field, self.rules.allowed)
-        return np.array([self.value(own, i) for i, own in enumerate(policy)])
+        return np.array([self.value(table, i) for i, table in enumerate(policy)])
 
     def return_rounding(self) -> float:
         return self.rounding() / (1 - self.rules.discount)

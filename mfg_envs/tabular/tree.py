@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, Ints
 
@@ -48,7 +47,7 @@ class ScenarioTree:
         np.add.at(means.swapaxes(0, 1), self.blocks[t], weighted.swapaxes(0, 1))
         return means
 
-    def by_scenario(self, table: NDArray[Any], times: Ints | None = None) -> NDArray[Any]:
+    def by_scenario(self, table: Floats, times: Ints | None = None) -> Floats:
         """(S, N, K, X, ...) from (N, K, S*X, ...): the block of each scenario at K `times`."""
         populations, count, _, *rest = table.shape
         blocks = self.blocks[:count] if times is None else self.blocks[times]

@@ -5,14 +5,16 @@ orthogonalised in that order, and each block is shrunk by blockwise James-Stein 
 that holds only noise is dropped. So a linear policy stays linear, and a rough one gets detail.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.particles.radial import Gaussians, RadialFunction, standardised
+
+Regression = Callable[[Floats], RadialFunction]  # from targets (n, k) to their fit
 
 _NEIGHBOURS = 16  # states among which a target's local variance is measured
 _CELL_STATES = 12  # at least, in a cell that gets a Gaussian
@@ -95,16 +97,16 @@ class Basis:
         depth = min(most_cells, len(states) // _CELL_STATES).bit_length() - 1
         self._levels = [2**level for level in range(2 + depth % 2, depth + 1, 2)]
         cells = [self._points.reshape(count, -1, len(is_signal)) for count in self._levels]
-        centres = np.concatenate([own.mean(axis=1) for own in cells])
-        factors = [_COARSE_WIDTH if len(own) <= _WIDE_CELLS else _FINE_WIDTH for own in cells]
+        centres = np.concatenate([level.mean(axis=1) for level in cells])
+        factors = [_COARSE_WIDTH if count <= _WIDE_CELLS else _FINE_WIDTH for count in self._levels]
         widths = np.concatenate(
-            [k * own.std(axis=1) for k, own in zip(factors, cells, strict=True)]
+            [k * level.std(axis=1) for k, level in zip(factors, cells, strict=True)]
         )
         widths *= max(dim / 2, 1) ** 0.5
         self._gaussians = Gaussians(
             centres, np.maximum(widths, np.where(is_signal, _SIGNAL_WIDTH, _LEAST_WIDTH))
         )
-        self._bumps: Any = self._gaussians(self._points)
+        self._bumps = self._gaussians(self._points)
 
     def function(self, linear: Floats, weights: Floats) -> RadialFunction:
         """The function with these coefficients, without the Gaussians that have none."""
@@ -113,15 +115,22 @@ class Basis:
         scale = np.minimum(self._scale, 1e300)
         return RadialFunction(self._shift, scale, linear, gaussians, weights[used], self._whitening)
 
-    def regression(self, weights: Floats | None = None) -> "Regression":
-        """Weighted least squares, for any number of targets."""
+    def regression(self, weights: Floats | None = None) -> Regression:
+        """Weighted least squares, factorised once for any number of targets."""
         roots = np.ones((len(self.states), 1)) if weights is None else np.sqrt(weights)[:, None]
         design: Floats = np.hstack([np.ones_like(roots), self._points, self._bumps])
         design *= roots
         blocks = [1, self._points.shape[1], *self._levels]
-        return Regression(
-            self, design, roots, _Shrinkage(design.T @ design, blocks, len(self._levels))
-        )
+        solver = _Shrinkage(design.T @ design, blocks, len(self._levels))
+
+        def fit(targets: Floats) -> RadialFunction:
+            centre = targets.mean(axis=0)
+            weighted = (targets - centre) * roots
+            fitted = solver.solve(design.T @ weighted, (weighted**2).sum(axis=0), len(targets))
+            fitted[0] += centre
+            return self.function(*np.split(fitted, [1 + self.inputs]))
+
+        return fit
 
     def fit_value(self, targets: Floats) -> "ValueFunction":
         """A value function, from `targets` (n,) in which rows 2j and 2j + 1 share their noise.
@@ -136,35 +145,26 @@ class Basis:
             rows = columns = rows[:0]
         products = points[:, rows] * points[:, columns]
         centre = targets.mean()
-        parts: list[Any] = [
-            np.ones(count),
-            points,
-            points**2,
-            products,
-            self._bumps,
-            targets - centre,
-        ]
-        table = np.column_stack(parts)
+        polynomial = np.ones(count), points, points**2, products
+        table = np.column_stack([*polynomial, self._bumps, targets - centre])
         distances = np.linalg.norm(points[::2] - points[1::2], axis=1)
         apart = distances > 0
         means = (table[::2] + table[1::2]) / 2
         slopes = (table[::2] - table[1::2])[apart]
         slopes /= (distances[apart] + distances.mean())[:, None]
-        samples = [_equalised(own) for own in (means, slopes) if len(own) >= count // 8]
-        moments = [own.T @ own for own in samples]
+        samples = [_equalised(sample) for sample in (means, slopes) if len(sample) >= count // 8]
+        moments = [sample.T @ sample for sample in samples]
         blocks = [1, dim, dim, len(rows), *self._levels]
         variances = [
-            own[-1, -1] / len(sample) for own, sample in zip(moments, samples, strict=True)
+            gram[-1, -1] / len(sample) for gram, sample in zip(moments, samples, strict=True)
         ]
         for _ in range(2):
-            # Pairs on plateaus show no slope at all, and must not hide a jump between those.
+            # Pairs on plateaus show no slope at all, and must not hide a jump between plateaus.
             floor = _LEAST_SLOPE_NOISE * variances[0] + 1e-300
-            total: Any = sum(
-                own / max(variance, floor) for own, variance in zip(moments, variances, strict=True)
-            )
+            total = np.sum(moments / np.maximum(variances, floor)[:, None, None], axis=0)
             solver = _Shrinkage(total[:-1, :-1], blocks, len(self._levels))
             fitted = solver.solve(total[:-1, -1:], total[-1, -1:], sum(map(len, samples)))
-            variances = [np.mean((own[:, :-1] @ fitted[:, 0] - own[:, -1]) ** 2) for own in samples]
+            variances = [np.mean((xy[:, :-1] @ fitted[:, 0] - xy[:, -1]) ** 2) for xy in samples]
         linear, squares, crossed, weights = np.split(fitted, np.cumsum([1 + dim, dim, len(rows)]))
         linear[0] += centre
         quadratic = np.diag(squares[:, 0])
@@ -196,24 +196,6 @@ def _equalised(table: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Regression:
-    """A factorised least-squares problem. Call it with targets (n, k) for their fit."""
-
-    basis: Basis
-    design: Floats
-    roots: Floats
-    solver: "_Shrinkage"
-
-    def __call__(self, targets: Floats) -> RadialFunction:
-        centre = targets.mean(axis=0)
-        weighted = (targets - centre) * self.roots
-        squares = (weighted**2).sum(axis=0)
-        fitted = self.solver.solve(self.design.T @ weighted, squares, len(targets))
-        fitted[0] += centre
-        return self.basis.function(*np.split(fitted, [1 + self.basis.inputs]))
-
-
-@dataclass(frozen=True)
 class ValueFunction:
     """A `RadialFunction` plus a quadratic form. It promises nothing new beyond its data."""
 
@@ -224,7 +206,7 @@ class ValueFunction:
     most: float
 
     def __call__(self, states: Floats) -> Floats:
-        """(n,)."""
+        """The values (n,) of `states` (n, d)."""
         inside = np.minimum(np.maximum(states, self.low), self.high)
         points = self.radial.points(inside)
         values = self.radial.at_points(points)[:, 0]

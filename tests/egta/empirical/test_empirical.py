@@ -35,8 +35,8 @@ def test_every_path_equals_plain_evaluation_of_the_merged_policy(kind, seed):
     np.testing.assert_allclose(mixed.occupancy, merged.occupancy, atol=1e-13)
     expected = [
         plain_value(game, merged.occupancy, expand(strategy, game.n_actions), i)
-        for i, own in enumerate(empirical.strategies)
-        for strategy in own
+        for i, strategies in enumerate(empirical.strategies)
+        for strategy in strategies
     ]
     np.testing.assert_allclose(empirical.utilities(weights), expected, atol=1e-11)
     assert empirical.counts.queries == len(expected)
@@ -106,7 +106,8 @@ def test_strategies_share_their_random_numbers():
 def test_an_empty_cell_holds_half_a_player():
     game = mfg_envs.make_game("beach-bar-1d", size=4, horizon=2, initial=[1, 0, 0, 0])
     empirical, weights = empirical_game(game, 0, "sampled", players=10)
-    np.testing.assert_allclose(empirical.estimate(weights).states[0, 0] * 11.5, [10, 0.5, 0.5, 0.5])
+    sampled = empirical.target(weights).mean_field
+    np.testing.assert_allclose(sampled.states[0, 0] * 11.5, [10, 0.5, 0.5, 0.5])
 
 
 @pytest.mark.parametrize("solver", ["fp", "rd", "regularized-rd", "surrogate-rd"])

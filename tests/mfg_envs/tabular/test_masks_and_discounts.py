@@ -118,7 +118,7 @@ def test_values_and_regret_equal_brute_force(seed, kind):
     game = games(seed)[kind]
     mfg_envs.check_game(game)
     score = egta.evaluate(game, policy := policy_for(game, seed))
-    values = [value(game, score.mean_field, own, i) for i, own in enumerate(policy)]
+    values = [value(game, score.mean_field, table, i) for i, table in enumerate(policy)]
     np.testing.assert_allclose(score.values, values, atol=1e-12)
     assert score.regret == pytest.approx(brute_regret(game, policy), abs=1e-12)
     mask = game.truth[0]
@@ -171,8 +171,8 @@ def test_utilities_and_their_slopes(game, players):
     crowd, utilities = empirical.payoffs(weights)[0], empirical.utilities(weights)
     expected = [
         value(game, crowd, expand(strategy, game.n_actions), i)
-        for i, own in enumerate(empirical.strategies)
-        for strategy in own
+        for i, strategies in enumerate(empirical.strategies)
+        for strategy in strategies
     ]
     np.testing.assert_allclose(utilities, expected, atol=0.03 if players else 1e-12)
     if not players:
@@ -188,9 +188,9 @@ def test_the_finite_player_gain_equals_enumeration(game):
     result = egta.fictitious_play(game, iterations=2)
     reply = oracles.make_oracle("exact").best_response(game, result.mean_field).policy
     plans = result.policy[0], reply
-    own, better = enumerated_values(game, result.policy, 2, 0, plans, *game.truth[1:])
+    played, better = enumerated_values(game, result.policy, 2, 0, plans, *game.truth[1:])
     estimate = egta.finite_player_regret(result, 2, episodes=1000)
-    assert abs(estimate.gain - (better - own)) <= 2 * (estimate.high - estimate.gain) + 1e-12
+    assert abs(estimate.gain - (better - played)) <= 2 * (estimate.high - estimate.gain) + 1e-12
 
 
 @pytest.mark.parametrize("game", games()[::2])

@@ -56,7 +56,7 @@ def brute_force(games, policy):
         pure = np.zeros((3, 6, 2))
         pure[*np.transpose(known), actions] = 1
         best = max(best, np.dot(CHANCES, [play(s, pure, crowds[s])[0] for s in range(3)]))
-    return np.dot(CHANCES, values), best - np.dot(CHANCES, values), [own[3] for own in crowds]
+    return np.dot(CHANCES, values), best - np.dot(CHANCES, values), [path[3] for path in crowds]
 
 
 @pytest.mark.parametrize("coupled", [False, True])
@@ -87,7 +87,7 @@ def test_the_separable_form_and_sparse_moves_are_kept_and_right():
 def test_a_certain_scenario_is_its_own_game(probability):
     game = mfg_envs.make_game("beach-bar-closing", size=6, horizon=4, probability=probability)
     alone = rules_of(game).scenario_games[probability]
-    scores = [egta.evaluate(own, own.uniform_policy()) for own in (game, alone)]
+    scores = [egta.evaluate(one, one.uniform_policy()) for one in (game, alone)]
     assert scores[0].regret == pytest.approx(scores[1].regret)
     assert np.isfinite(game.split(egta.solve(game, iterations=3).mean_field)).all()
 
