@@ -180,6 +180,7 @@ def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> Non
     score = evaluation.score
     recorded = [row["regret"], *row.get("values", score.values)]
     slack = rules.n_populations * evaluation.frozen.return_rounding()
+    slack += 1e-12 * score.regret  # a best response may earn far more than the crowd's rewards
     if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=slack):
         raise changed(
             f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; "
