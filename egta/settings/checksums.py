@@ -7,14 +7,13 @@ class is known by its name alone, and any other object by the parts that `copy` 
 
 import dis
 import hashlib
-import inspect
 import random
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from inspect import isfunction, ismodule
+from types import CodeType, FunctionType
 
 import numpy as np
 
@@ -26,12 +25,25 @@ _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 
 def checksum(value: object) -> str | None:
     """Return a short text that changes with `value`, or None if it is nested too deeply."""
-    hasher = _Hasher()
+    visited: dict[int, tuple[object, str]] = {}  # an object is kept, so that its id is not reused
+
+    def digest(part: object) -> str:
+        if isinstance(part, int | float | complex | str | bytes | None):
+            return repr(part.item() if isinstance(part, np.generic) else part)
+        if id(part) not in visited:
+            visited[id(part)] = part, "a cycle"
+            digests = list(map(digest, _parts(part)))
+            if isinstance(part, set | frozenset | Mapping):
+                digests.sort()
+            visited[id(part)] = part, hashlib.sha256(repr(digests).encode()).hexdigest()[:16]
+        return visited[id(part)][1]
+
     try:
-        digest = hasher.digest(value)[:16]
+        text = digest([value])
     except RecursionError:
         return None
-    return f"{digest} {sys.implementation.cache_tag}" if hasher.has_read_code else digest
+    has_code = any(_is_users_function(part) for part, _ in visited.values())
+    return f"{text} {sys.implementation.cache_tag}" if has_code else text
 
 
 def are_comparable(one: str | None, other: str | None) -> bool:
@@ -41,107 +53,67 @@ def are_comparable(one: str | None, other: str | None) -> bool:
 
 def _is_library(module_name: str | None) -> bool:
     package = str(module_name).partition(".")[0]
-    if package in PACKAGES or package in sys.stdlib_module_names:
-        return True
     file = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package != "__main__" and file.startswith(_LIBRARY_FOLDERS)
+    is_installed = package != "__main__" and file.startswith(_LIBRARY_FOLDERS)
+    return is_installed or package in PACKAGES or package in sys.stdlib_module_names
 
 
-class _Hasher:
-    """Hashes a value through its parts, each of which is visited once."""
-
-    def __init__(self) -> None:
-        self.has_read_code = False
-        # Each visited object is kept with its digest, so that its id is not used again.
-        self._visited: dict[int, tuple[object, str]] = {}
-
-    def digest(self, value: Any) -> str:
-        if isinstance(value, np.generic):
-            value = value.item()
-        if isinstance(value, int | float | complex | str | None):
-            return hashlib.sha256(repr(value).encode()).hexdigest()
-        if isinstance(value, bytes | bytearray):
-            return hashlib.sha256(value).hexdigest()
-        if id(value) not in self._visited:
-            self._visited[id(value)] = value, "a cycle"
-            digests = [self.digest(part) for part in self._parts(value)]
-            self._visited[id(value)] = value, self.digest(" ".join(digests))
-        return self._visited[id(value)][1]
-
-    def _parts(self, value: Any) -> list[Any]:
-        if isinstance(value, list | tuple):
-            return ["sequence", *value]
-        if isinstance(value, set | frozenset):
-            return ["set", *sorted(map(self.digest, value))]
-        if isinstance(value, Mapping):
-            return ["mapping", *sorted(map(self.digest, value.items()))]
-        if isinstance(value, np.ndarray):
-            entries = value.tolist() if value.dtype.hasobject else value.tobytes()
-            return [value.dtype.str, value.shape, entries]
-        if isinstance(value, ModuleType):
-            return [value.__name__]
-        if isinstance(value, type):
-            return _class_parts(value)
-        if isinstance(value, FunctionType):
-            return self._function_parts(value)
-        if inspect.ismethod(value):
-            return [value.__func__, value.__self__]
-        if isinstance(value, staticmethod | classmethod):
-            return [value.__func__]
-        if isinstance(value, property):
-            return [value.fget]
-        if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
-            return [value.tolist()]
-        if not isinstance(value, _GENERATORS):  # whose state is no setting
-            with suppress(Exception):  # a file or a lock cannot be copied
-                reduced = value.__reduce_ex__(4)
-                if isinstance(reduced, str):  # the name of a built-in or a cached function
-                    return [reduced, getattr(value, "__wrapped__", None)]
-                return [type(value), *reduced[:3]]
-        return [type(value)]
-
-    def _function_parts(self, function: FunctionType) -> list[Any]:
-        code = function.__code__
-        enclosed = {}
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # the cell is still empty
-                enclosed[name] = cell.cell_contents
-        defaults = [function.__defaults__, function.__kwdefaults__]
-        if not _is_library(function.__globals__.get("__name__")):
-            self.has_read_code = True
-            scopes = {"LOAD_GLOBAL": function.__globals__, "LOAD_DEREF": enclosed}
-            return [*_instructions(code, scopes), *defaults]
-        name = f"{function.__module__}:{function.__qualname__}"
-        is_importable = "<locals>" not in function.__qualname__
-        # A library's decorator may wrap a user's function.
-        wrapped = getattr(function, "__wrapped__", None)
-        return [name, wrapped] if is_importable else [name, enclosed, *defaults]
+def _parts(value: object) -> Iterable[object]:
+    if isinstance(value, Mapping):
+        return value.items()
+    if isinstance(value, list | tuple | set | frozenset):
+        return value
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
+    if isfunction(value):
+        return _function_parts(value)
+    if isinstance(value, type) and _is_library(value.__module__):
+        return value.__module__, value.__qualname__
+    if isinstance(value, type):  # Python adds special entries to a class as a program runs
+        members = vars(value).items()
+        kept = {k: v for k, v in members if isfunction(v) or not k.startswith(("__", "_abc_"))}
+        return value.__bases__, kept
+    if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
+        return [value.tolist()]
+    parts: list[object] = [type(value)]
+    if not isinstance(value, _GENERATORS):  # whose state is no setting
+        with suppress(Exception):  # a module, a file or a lock cannot be copied
+            # A decorator, such as `cache`, `staticmethod` or `property`, holds a function.
+            parts.append(getattr(value, "__wrapped__", None) or getattr(value, "fget", None))
+            parts.append(value.__reduce_ex__(4))
+    return parts
 
 
-def _class_parts(cls: type) -> list[Any]:
-    if _is_library(cls.__module__):
-        return [cls.__module__, cls.__qualname__]
-    # Python's own entries are left out, since it adds some of them as a program runs.
-    members = {
-        name: member
-        for name, member in vars(cls).items()
-        if isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
-    }
-    return [cls.__bases__, members]
+def _is_users_function(value: object) -> bool:
+    return isfunction(value) and not _is_library(value.__globals__.get("__name__"))
 
 
-def _instructions(code: CodeType, scopes: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _function_parts(function: FunctionType) -> list[object]:
+    enclosed = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # the cell is still empty
+            enclosed[name] = cell.cell_contents
+    defaults = function.__defaults__, function.__kwdefaults__
+    if _is_users_function(function):
+        scopes = {"LOAD_GLOBAL": function.__globals__, "LOAD_DEREF": enclosed}
+        return [*_instructions(function.__code__, scopes), defaults]
+    name = f"{function.__module__}:{function.__qualname__}"
+    wrapped = getattr(function, "__wrapped__", None)  # a decorator may wrap a user's function
+    return [name, enclosed, defaults] if "<locals>" in name else [name, wrapped]
+
+
+def _instructions(code: CodeType, scopes: Mapping[str, Mapping[str, object]]) -> Iterator[object]:
     """Yield each operation and its argument, with each outer variable's value for its name.
 
     `scopes` has the outer variables that each kind of operation can load.
     Of `options.rate`, only the rate counts, so that the other options may change.
     """
-    loaded: list[Any] = []  # the outer value that the last instruction gave, if it gave one
+    loaded: list[object] = []  # the outer value that the last instruction gave, if it gave one
     for instruction in dis.get_instructions(code):
         operation, argument = instruction.opname, instruction.argval
         if loaded and operation in ("LOAD_ATTR", "LOAD_METHOD"):
             owner = loaded[0]
-            is_library = isinstance(owner, ModuleType) and _is_library(owner.__name__)
+            is_library = ismodule(owner) and _is_library(owner.__name__)
             if not is_library and argument in getattr(owner, "__dict__", ()):
                 loaded = [vars(owner)[argument]]
                 continue

@@ -1,6 +1,5 @@
 """Whether a setting that is a function, a class or an array has changed since a run began."""
 
-import argparse
 import functools
 import json
 import math
@@ -10,6 +9,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from argparse import Namespace
 
 import numpy as np
 import pytest
@@ -74,7 +74,13 @@ OTHERS = {
     "class": extractor,
     "class attribute": lambda x: defined(f"class f:\n  size = {x}"),
     "helper": lambda x: defined(f"g = lambda: {x}\nf = lambda: [g() for _ in 'ab']"),
-    "option": lambda x: defined("f = lambda: args.x", args=argparse.Namespace(x=x)),
+    "option": lambda x: defined("f = lambda: args.x", args=Namespace(x=x)),
+    "nested option": lambda x: defined("f = lambda: a.b.x", a=Namespace(b=Namespace(x=x))),
+    "all options": lambda x: defined("f = lambda: a.y * len(vars(a))", a=Namespace(x=x, y=1)),
+    "named partial": lambda x: functools.update_wrapper(functools.partial(max, x), max),
+    "property": lambda x: defined(f"class f:\n  _size = property(lambda self: {x})"),
+    "static method": lambda x: defined(f"class f:\n  size = staticmethod(lambda: {x})"),
+    "decorated": lambda x: torch.no_grad()(closure(x)),
     "keyword": lambda x: defined(f"f = lambda: dict(k{int(1000 * x)}=1)"),
     "cached": lambda x: functools.cache(closure(x)),
     "built-in": lambda x: math.cos if x == 0.001 else math.cosh,
@@ -98,9 +104,15 @@ def test_a_checksum_follows_the_value_and_not_the_process():
 
 
 def test_a_checksum_ignores_comments_and_what_a_function_does_not_read():
-    one = defined("def f():\n  return 2 * args.x", args=argparse.Namespace(x=1, iterations=1))
+    one = defined("def f():\n  return 2 * args.x", args=Namespace(x=1, iterations=1))
     source = "\n\ndef f():\n  'Twice.'\n  return 2 * args.x  # so"
-    assert checksum(one) == checksum(defined(source, args=argparse.Namespace(x=1, iterations=2)))
+    assert checksum(one) == checksum(defined(source, args=Namespace(x=1, iterations=2)))
+
+
+def test_a_checksum_ignores_an_option_whose_name_is_read_only_of_another_object():
+    source = "f = lambda model: args.x * model.iterations"
+    one, other = (defined(source, args=Namespace(x=1, iterations=n)) for n in (1, 2))
+    assert checksum(one) == checksum(other)
 
 
 def train(folder, iterations, **options):
