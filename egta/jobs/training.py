@@ -20,7 +20,7 @@ from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
 from egta.result import DeferredResult, Result
 from egta.runs.folder import RunFolder, load_iteration
-from egta.runs.storage import exclusive, make_folder, read_arrays
+from egta.runs.storage import exclusive, make_folder
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import COMPONENTS, Layer, make_layer
 from egta.solving import Callback, asks_to_stop
@@ -99,7 +99,7 @@ class _FolderRun:
         self._method = job.method
         self.records = ConfigRecords(folder, config, job, saved, objects)
         if config["reference"] and folder.reference.exists():  # a run solves it only once
-            job.method.reference = read_arrays(folder.reference, ("states",))["states"]
+            job.method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
         elif config["reference"]:
             job.method.reference = reference_equilibrium(job.method.rules.game).mean_field.states
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from egta.history import Row
 from egta.methods.base import Method, Record, State
@@ -58,25 +59,22 @@ class Checkpoints:
     def _restore_method(self) -> State:
         """Load the last checkpoint, and return its state, which has its TensorBoard events."""
         saved = load_iteration(self.folder, Layer(dict(self.config)))
-        saved._run_data.profile.require_same_game(self.method.rules, saved.history)
+        stored = saved._run_data.profile
+        stored.require_same_game(self.method.rules, saved.history)
         path = self.folder.state(len(saved.history) - 1)
         state = self.folder.read_arrays(path, ("events", "events_offset"))
-        if self.folder.reference.exists():
-            self.folder.read_arrays(self.folder.reference)
-        for _ in self.folder.read_added(saved.history):
-            pass  # a damaged file is named here, before it is mistaken for a misfit below
         try:
             self.method.restore(saved.history, state, self.folder.read_added(saved.history))
+        except InputError:  # which names the damaged file
+            raise
         except (KeyError, IndexError, TypeError, ValueError) as error:
             fault = f"its settings, history and checkpoint do not fit together ({error})"
             raise damaged(self.folder.path, fault) from None
         profile = self.method.profile()
-        if not profile.has_policy_of(saved._run_data.profile):
+        if not profile.has_policy_of(stored):
             self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
         # Edited outcomes are stored again, since no solution depends on them.
-        if saved._run_data.profile.outcomes and not profile.has_outcomes_of(
-            saved._run_data.profile
-        ):
+        if stored.outcomes and not profile.has_outcomes_of(stored):
             self.folder.write_profile(saved.history[-1], profile)
         return state
 
@@ -97,7 +95,7 @@ class Checkpoints:
         pending = events.events_of(record, self.config, profile, hyperparameters)
         if record.added.strategies:
             self.folder.write_added(iteration, record.added)
-        journal = {
+        journal: dict[str, ArrayLike] = {
             "events": np.frombuffer(pending, np.uint8),
             "events_offset": self._events_end,
             "events_crc": self._events_crc,

@@ -11,9 +11,9 @@ from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
 from platform import python_version
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from egta.empirical.strategy import Strategy, from_arrays, to_arrays
 from egta.history import Row
@@ -43,7 +43,7 @@ _CONFIG_KEYS = {"method": str, "iterations": int, "seed": int, "game": dict}
 
 
 def version_of(package: str) -> str | None:
-    """None if it is not installed."""
+    """Return a package's version, or None if it is not installed."""
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
@@ -72,17 +72,17 @@ class RunFolder:
         return self.checkpoint / f"strategies-{iteration:06d}.npz"
 
     def occupied(self) -> list[Path]:
-        """The files that exist, of those that a new run would write."""
+        """The existing files that a new run would overwrite."""
         paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
         return [path for path in (*paths, self.events.parent) if path.exists()]
 
     @cached_property
     def run_id(self) -> str | None:
-        """What config.json and each .npz file of the run hold alike. Older formats have none."""
+        """The id that config.json and each .npz file of the run share. Older formats have none."""
         return read_table(self.config).get("run_id")
 
-    def write_config(self, config: Config, **records: Any) -> None:
-        """Save a resolved config, with those of the `records` that are not empty, and versions."""
+    def write_config(self, config: Config, **records: object) -> None:
+        """Save a resolved config, the packages' versions, and each record that is not empty."""
         if not self.has_iterations() and not (self.config.exists() and self.run_id):
             self.run_id = checksum(config | {"iterations": None})
         versions = {"python": python_version(), **{name: version_of(name) for name in _PACKAGES}}
@@ -91,12 +91,12 @@ class RunFolder:
         table |= {key: value for key, value in records.items() if value}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
-    def write_arrays(self, path: Path, arrays: Mapping[str, Any]) -> None:
+    def write_arrays(self, path: Path, arrays: Mapping[str, ArrayLike]) -> None:
         """Replace one of the run's .npz files."""
         write_arrays(path, {**arrays, "run_id": self.run_id} if self.run_id else arrays)
 
     def read_arrays(self, path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
-        """Read one of the run's .npz files. If it and config.json disagree, the others decide."""
+        """Read an .npz file. If its run id is not config.json's, other files decide the fault."""
         arrays = read_arrays(path, required)
         found = _pop_run_id(arrays)
         if found == self.run_id:
@@ -123,7 +123,7 @@ class RunFolder:
         return layer
 
     def has_iterations(self) -> bool:
-        """False if the run was stopped before iteration 0 was safe."""
+        """Whether iteration 0 was saved."""
         return self.equilibrium.exists() or len(self._history_lines()) > 1
 
     def _history_lines(self) -> list[str]:
@@ -133,7 +133,7 @@ class RunFolder:
         return [line for line in text.split("\n") if line.strip()]
 
     def read_history(self, last: int) -> list[Row]:
-        """Rows 0 to `last`. Any after that belong to an iteration that was cut short."""
+        """Rows 0 to `last`. Later rows belong to an iteration that was cut short."""
         lines = self._history_lines()
         if len(lines) <= last:
             raise damaged(self.history, f"it has {len(lines)} rows, but the run has {last + 1}")
@@ -145,9 +145,7 @@ class RunFolder:
             except (ValueError, KeyError, TypeError, RecursionError):
                 is_valid = False
             if not is_valid or row["iteration"] != iteration:
-                raise damaged(
-                    self.history, f"line {iteration + 1} is not iteration {iteration}'s row"
-                )
+                raise damaged(self.history, f"line {iteration + 1} is not iteration {iteration}")
             rows.append(row)
         return rows
 
@@ -160,7 +158,7 @@ class RunFolder:
         self.write_arrays(self.strategies(iteration), arrays)
 
     def read_added(self, history: list[Row]) -> Iterator[Added]:
-        """What each iteration added, of those that added anything. Files are read one at a time."""
+        """Yield the strategies that each iteration added, if any, reading one file at a time."""
         uniform: Row = {"strategies": [1] * len(history[0].get("strategies", ()))}
         for before, row in pairwise([uniform, *history]):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
@@ -181,8 +179,8 @@ class RunFolder:
         """Each population's set, which begins with its entry of `first`."""
         strategies = [[uniform] if "strategies" in history[0] else [] for uniform in first]
         for added in self.read_added(history):
-            for population, own in added.strategies.items():
-                strategies[population] += own
+            for population, joined in added.strategies.items():
+                strategies[population] += joined
         return strategies
 
     def read_mixtures(
@@ -202,9 +200,8 @@ class RunFolder:
     def write_profile(self, row: Row, profile: Profile) -> None:
         """Replace equilibrium.npz, which commits the iteration of `row`."""
         figures = {key: row[key] for key in ("iteration", "regret")}
-        self.write_arrays(
-            self.equilibrium, {**profile.arrays(), **figures, **profile.shared_arrays()}
-        )
+        arrays = {**profile.arrays(), **figures, **profile.shared_arrays()}
+        self.write_arrays(self.equilibrium, arrays)
 
 
 def _pop_run_id(arrays: dict[str, np.ndarray]) -> str | None:
@@ -265,7 +262,7 @@ def load_iteration(
     if "regret" in arrays and not np.array_equal(arrays["regret"], rows[-1]["regret"]):
         raise damaged(folder.history, f"its regret at iteration {last} is not that of this run")
     try:
-        kind = next(own for own in PROFILES.values() if own.marker in arrays)
+        kind = next(kind for kind in PROFILES.values() if kind.marker in arrays)
         profile = kind.from_arrays(arrays, partial(folder.read_mixtures, rows))
     except InputError:
         raise

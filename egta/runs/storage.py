@@ -1,17 +1,16 @@
 """Writing files so that a crash leaves the old one or the new one, and reading them safely."""
 
 import errno
-import io
-import math
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.lib import format as npy
+from numpy.lib.format import read_array
 
 from mfg_envs.inputs.checks import InputError, warn
 from mfg_envs.inputs.limits import require_memory
@@ -105,7 +104,7 @@ def read_arrays(path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndar
 
 
 def _members(file: BinaryIO) -> dict[str, np.ndarray]:
-    """NumPy's own reader trusts a header, and stops short of the checksum if that says less."""
+    """Read each member whole. `np.load` misses its checksum if a damaged header says less."""
     file.seek(-12, os.SEEK_END)
     count = int.from_bytes(file.read(2), "little")  # in the archive's closing record
     with zipfile.ZipFile(file) as archive:
@@ -113,18 +112,10 @@ def _members(file: BinaryIO) -> dict[str, np.ndarray]:
         if min(len(members), 0xFFFF) != count:
             raise ValueError(f"it lists {len(members)} of its {count} arrays")
         require_memory(2 * sum(member.file_size for member in members), "reading it")
-        return {m.filename.removesuffix(".npy"): _array(archive.read(m)) for m in members}
-
-
-def _array(data: bytes) -> np.ndarray:
-    stream = io.BytesIO(data)
-    is_first_version = npy.read_magic(stream) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
-    if not dtype.hasobject and math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
-        raise ValueError(f"an array of shape {shape} has {len(data) - stream.tell()} bytes")
-    stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+        return {
+            name.removesuffix(".npy"): read_array(BytesIO(archive.read(name)), allow_pickle=False)
+            for name in archive.namelist()
+        }
 
 
 @contextmanager
