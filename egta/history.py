@@ -41,6 +41,11 @@ def is_estimate(row: Row) -> bool:
     return "regret_high" in row
 
 
+def has_start(history: list[Row]) -> bool:
+    """Return whether the run began from another's solution, and not from the uniform policy."""
+    return max(history[0].get("strategies", [1])) > 1
+
+
 def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
     return tolerance is not None and row.get("regret_high", row["regret"]) <= tolerance

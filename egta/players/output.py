@@ -2,33 +2,25 @@
 
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from egta.players.regret import FinitePlayerRegret
-from egta.reports.axes import new_panels, plain_log_scale
 from egta.reports.page import save_figure
+from egta.reports.panels import new_panels
 from egta.reports.tables import write_csv
+from egta.reports.ticks import plain_log_scale
 
 
 def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Path) -> None:
-    """Write `stem.csv`, `stem.pdf` and `stem.png`. `regret` is the mean field game's."""
+    """Write the table `stem.csv`, and a figure of the gain against the number of players.
+
+    The figure is `stem.pdf` and `stem.png`. `regret` is the mean field game's regret.
+    """
     rows = [
-        {
-            "players": e.players,
-            "gain": e.gain,
-            "low": e.low,
-            "high": e.high,
-            "deviations": "; ".join(e.deviations),
-        }
-        for e in estimates
+        {key: getattr(estimate, key) for key in ("players", "gain", "low", "high")}
+        | {"deviations": "; ".join(estimate.deviations)}
+        for estimate in estimates
     ]
     write_csv(stem.with_suffix(".csv"), rows)
-    save_figure(estimates_figure(estimates, regret), stem)
-
-
-def estimates_figure(estimates: list[FinitePlayerRegret], regret: float) -> Figure:
-    """The gain from switching, against the number of players."""
-    figure, (axes,) = new_panels(1, "players in each population", "gain from switching")
+    figure, (axes,) = new_panels(["gain from switching"], "players in each population")
     axes.errorbar(
         [e.players for e in estimates],
         [e.gain for e in estimates],
@@ -42,4 +34,4 @@ def estimates_figure(estimates: list[FinitePlayerRegret], regret: float) -> Figu
     if regret > 0 and all(e.low > 0 for e in estimates):
         plain_log_scale(axes)
     axes.legend(frameon=False, fontsize="small")
-    return figure
+    save_figure(figure, stem)

@@ -1,6 +1,7 @@
 """A population's states and actions as weighted points, which figures treat alike in any game."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import distinct
 
 FEW = 8  # states, actions or values of a coordinate that can each have a line of their own
@@ -22,7 +23,7 @@ class Sample:
     """n points at each time, with d coordinates of the state and k of the action.
 
     Attributes:
-        title: the population's, which is empty if it is the only one and has no name.
+        title: the population's name, which is empty for a single population without one.
         states: (times, n, d).
         weights: (times, n), summing to one at each time.
         actions: (T, n, k): each point's mean action, or its probability of each of k choices.
@@ -48,13 +49,8 @@ class Sample:
         """Whether it is a table whose states each get a line."""
         return 0 < len(self.state_labels) <= FEW
 
-    @property
-    def is_stationary(self) -> bool:
-        """Whether nothing depends on time. Otherwise, states have one more time than actions."""
-        return len(self.weights) == len(self.actions)
-
-    def quantiles(self, coordinate: int, levels: Any) -> Floats:
-        """(level, times)."""
+    def quantiles(self, coordinate: int, levels: Sequence[float]) -> Floats:
+        """A coordinate's quantiles among the players, (levels, times)."""
         values = self.states[:, :, coordinate]
         return np.quantile(values, levels, axis=1, weights=self.weights, method="inverted_cdf")
 
@@ -87,7 +83,7 @@ def _quantities(names: tuple[str, ...]) -> tuple[list[str], Floats] | None:
 
 
 def tabular_sample(layout: Layout, states: Floats, policy: Floats, population: int) -> Sample:
-    """From the mean field's `states` (N, times, X), and the `policy` (N, T, X, A)."""
+    """A population's sample, from the mean field (N, times, X) and the policy (N, T, X, A)."""
     n_states, n_actions = policy.shape[2:]
     axes = range(1 if layout.is_line else 2)
     cells = np.divmod(np.arange(n_states, dtype=float), layout.walls.shape[1])[::-1]
@@ -127,8 +123,10 @@ def tabular_sample(layout: Layout, states: Floats, policy: Floats, population: i
     )
 
 
-def particle_sample(layout: Layout, played: Rollout, choices: Any, population: int) -> Sample:
-    """From a rollout. `choices` is the size of a discrete action space, if that is known."""
+def particle_sample(
+    layout: Layout, played: Rollout, choices: Ints | None, population: int
+) -> Sample:
+    """A population's sample. `choices` is the size of a discrete action space, if it is known."""
     states = played.states[population]
     titles = list(layout.state_names) or _numbered("state", states.shape[-1])
     if layout.is_centred:

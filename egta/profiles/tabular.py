@@ -11,7 +11,7 @@ import numpy as np
 
 from egta.empirical.strategy import Table, compact, expand
 from egta.evaluation import Evaluation
-from egta.history import Row
+from egta.history import Row, has_start
 from egta.profiles.actors import Actor, TabularActor
 from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, Scenario, changed
 from egta.profiles.samples import Sample, tabular_sample
@@ -85,7 +85,7 @@ class TabularProfile(Profile):
     def _require_same_scores(self, rules: CheckedGame, history: list[Row]) -> None:
         """The uniform policy of the first row shows a change that the solution would not meet."""
         require_recorded(rules, induce(rules, self.policy), history[-1])
-        if max(history[0].get("strategies", [1])) == 1:  # or else the run had a `start`
+        if not has_start(history):
             require_recorded(rules, induce(rules, rules.uniform_policy()), history[0])
 
     def has_policy_of(self, other: Self) -> bool:

@@ -2,14 +2,14 @@
 
 import io
 from collections.abc import Callable
-from typing import Any
+from itertools import repeat
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from PIL import Image
 
-from egta.reports.maps import MARK, centres, draw_map, mark_places, on_map, share_bar
+from egta.reports.maps import MARK, draw_map, population_row, share_bar
 from egta.reports.text import make_text_literal, quiet_glyphs
 from egta.result import Result
 from mfg_envs.envs.layout import Layout
@@ -19,18 +19,18 @@ from mfg_envs.inputs.checks import Floats
 _MAX_PANELS = 4
 
 
-def _panel(axes: Any, layout: Layout, shares: Floats) -> tuple[list[Any], Callable[[int], None]]:
-    """The artists that each frame draws, and a function that updates them to a time."""
+def _draw_panel(axes: Axes, layout: Layout, shares: Floats) -> Callable[[int], None]:
+    """Draw a population's `shares` (times, cells), and return a function that shows a time."""
+    tables = layout.arranged(shares)
     if not layout.is_line:
         image = draw_map(axes, layout, shares[0], "magma", colour_limit(shares))
         share_bar(image, axes, shares)
-        return [image, *axes.collections], lambda t: image.set_data(on_map(layout, shares[t]))
-    heights = layout.arranged(shares)[:, 0]
-    (line,) = axes.plot(centres(layout, 0), heights[0], drawstyle="steps-mid")
-    for place in mark_places(layout, 0):
+        return lambda t: image.set_data(tables[t])
+    (line,) = axes.plot(layout.centres(0), tables[0, 0], drawstyle="steps-mid")
+    for place in layout.mark_places(0):
         axes.axvline(place, color=MARK, linestyle=":")
     axes.set(xlabel=layout.axis_title(0), ylabel="share", ylim=(0, 1.05 * shares.max()))
-    return [line], lambda t: line.set_ydata(heights[t])
+    return lambda t: line.set_ydata(tables[t, 0])
 
 
 def animate(result: Result) -> tuple[bytes, int] | None:
@@ -40,26 +40,20 @@ def animate(result: Result) -> tuple[bytes, int] | None:
     """
     profile = result._run_data.profile.drawn()
     layout = profile.layout
-    is_still = profile.mean_field.states.shape[1] == 1
-    if not layout.is_place or (layout.is_line and layout.is_discrete) or is_still:
+    if not layout.is_place or (layout.is_line and layout.is_discrete) or profile.is_stationary:
         return None
     shares = layout.shares(profile.mean_field)[:_MAX_PANELS]
-    figure = Figure(figsize=(max(3.3 * len(shares), 4.6), 3.4), dpi=100, layout="constrained")
-    canvas = FigureCanvasAgg(figure)
+    figure, panels = population_row(layout, len(shares), width=3.1)
+    figure.set_dpi(100)
+    updates = list(map(_draw_panel, panels, repeat(layout), shares))
     clock = figure.suptitle("t = 0")
     moving = [clock]
-    updates = []
-    for i, axes in enumerate(figure.subplots(1, len(shares), squeeze=False)[0]):
-        artists, update = _panel(axes, layout, shares[i])
-        axes.set_title(layout.population_title(i, len(shares)))
-        moving += artists
-        updates.append(update)
-    make_text_literal(figure)
+    for axes in panels:
+        moving += [*axes.images, *axes.collections, *axes.lines]
+    for artist in moving:
+        artist.set_animated(True)
+    canvas = FigureCanvasAgg(make_text_literal(figure))
     with quiet_glyphs():
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")
-        for artist in moving:
-            artist.set_animated(True)
         canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     frames = []

@@ -1,62 +1,61 @@
 """Figures of the mean field of a game whose states are not places."""
 
-from typing import Any
+from itertools import product
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
 from egta.profiles.base import Profile
 from egta.profiles.samples import Sample
-from egta.reports.axes import (
-    FAN,
-    FAN_NOTE,
-    MOST_BARS,
-    align_alike,
-    draw_fan,
-    name_bars,
-    name_ticks,
-    new_grid,
-    shared_legend,
-    whole_ticks,
-    wrapped,
-)
 from egta.reports.coordinates import Coordinates, chosen_coordinates, omitted_note
+from egta.reports.panels import MOST_ROWS, Lines, align_alike, finished, titled_rows
+from egta.reports.ticks import MOST_BARS, name_bars, name_ticks, whole_ticks, wrapped
+from egta.result import Result
 from mfg_envs.envs.rendering import frame_times
+from mfg_envs.inputs.checks import Floats
 
-_MAX_ROWS = 6
+FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
+FAN_NOTE = "The bands hold the middle 50% and 90%"
 _BINS = 30
 _LEAST_FLOW = 0.005
 
 
-def distribution(samples: list[Sample], coordinates: Coordinates) -> Figure:
+def distribution(profile: Profile, coordinates: Coordinates) -> Figure:
     """Each state's share if there are few. Otherwise, a fan chart and histograms."""
+    samples = profile.samples()[:MOST_ROWS]
     shown = chosen_coordinates(samples[0], coordinates)
-    if samples[0].is_stationary:
-        return _invariant(samples[:_MAX_ROWS], shown)
+    if profile.is_stationary:
+        return _invariant(samples, shown)
     if samples[0].has_few_states:
-        return _state_shares(samples[:_MAX_ROWS])
+        return _state_shares(samples)
     varying = [c for c in shown if np.ptp(samples[0].states[..., c], axis=0).any()]
     if coordinates is None and not samples[0].is_table:  # a trait that never changes needs no row
         shown = varying or shown
-    rows = [(sample, coordinate) for sample in samples for coordinate in shown]
-    rows = rows[: max(_MAX_ROWS, len(shown))]
-    figure, panels = new_grid(len(rows), 2, width=3.9)
+    rows = list(product(samples, shown))[: max(MOST_ROWS, len(shown))]
+    figure, panels = titled_rows([sample.title for sample, _ in rows], 2, width=3.9)
     times = frame_times(len(samples[0].weights) - 1, count=4)
-    lines: dict[str, Any] = {}
+    lines: Lines = {}
     for (sample, coordinate), (left, right) in zip(rows, panels, strict=True):
         _draw_over_time(left, sample, coordinate)
         for t, colour in zip(times, colormaps["viridis"](np.linspace(0, 0.85, 4)), strict=False):
-            lines.setdefault(f"t = {t}", _draw_histogram(right, sample, coordinate, t, colour))
-        left.set_title(sample.title, loc="left", fontsize="medium")
+            lines[f"t = {t}"] = _draw_histogram(right, sample, coordinate, t, colour)
     align_alike(figure, lambda axes: (axes.get_xlabel(), axes.get_ylabel()))
-    shared_legend(figure, lines)
-    figure.set_label(
+    caption = (
         f"The players' states. Left: the median over time. {FAN_NOTE} of the players. "
         f"Right: histograms at a few times.{omitted_note(samples[0], shown)}"
     )
-    return figure
+    return finished(figure, caption, lines)
+
+
+def draw_fan(axes: Axes, quantiles: Floats) -> None:
+    """Bands over time from the `FAN` quantiles (level, times), without their median."""
+    times = range(quantiles.shape[1])
+    for low, high in ((0, -1), (1, -2)):
+        axes.fill_between(times, *quantiles[[low, high]], color="C0", alpha=0.2, linewidth=0)
 
 
 def _draw_over_time(axes: Axes, sample: Sample, coordinate: int) -> None:
@@ -80,20 +79,21 @@ def _draw_over_time(axes: Axes, sample: Sample, coordinate: int) -> None:
     whole_ticks(axes.xaxis)
 
 
-def _draw_histogram(axes: Axes, sample: Sample, coordinate: int, t: int, colour: Any) -> Any:
+def _draw_histogram(
+    axes: Axes, sample: Sample, coordinate: int, t: int, colour: ColorType
+) -> Artist:
     values = sample.states[t, :, coordinate]
     axes.set(xlabel=wrapped(sample.state_titles[coordinate], 50), ylabel="share")
     few = sample.values_if_few(coordinate)
     if sample.is_table or few is not None:
         points = np.unique(values) if few is None else few
         shares = np.bincount(np.searchsorted(points, values), sample.weights[t], len(points))
-        style: dict[str, Any] = {"drawstyle": "steps-mid"}
         if few is not None:
-            style = {"marker": "o", "linestyle": ""}
             axes.set(xticks=few, ylim=(0, 1.05))
         if sample.state_labels:
             name_ticks(axes.xaxis, sample.state_labels)
-        return axes.plot(points, shares, color=colour, **style)[0]
+        style = "-" if few is None else "o"
+        return axes.plot(points, shares, style, color=colour, drawstyle="steps-mid")[0]
     # Each time has bins of its own, since the population may be far narrower at one of them.
     axes.set_ylabel("density")
     low, high = np.quantile(values, [0.002, 0.998])
@@ -104,7 +104,7 @@ def _draw_histogram(axes: Axes, sample: Sample, coordinate: int, t: int, colour:
 
 
 def _invariant(samples: list[Sample], shown: list[int]) -> Figure:
-    figure, panels = new_grid(len(samples), len(shown), width=3.9, sharey="col")
+    figure, panels = titled_rows([s.title for s in samples], len(shown), width=3.9, sharey="col")
     for (row, column), axes in np.ndenumerate(panels):
         sample = samples[row]
         if 0 < len(sample.state_labels) <= MOST_BARS:
@@ -114,34 +114,31 @@ def _invariant(samples: list[Sample], shown: list[int]) -> Figure:
         else:
             _draw_histogram(axes, sample, shown[column], 0, "C0")
             axes.set_ylim(bottom=0)
-        axes.set_title(sample.title, loc="left", fontsize="medium")
-    figure.set_label(f"The invariant distribution of the states.{omitted_note(samples[0], shown)}")
-    return figure
+    note = omitted_note(samples[0], shown)
+    return finished(figure, f"The invariant distribution of the states.{note}")
 
 
 def _state_shares(samples: list[Sample]) -> Figure:
-    figure, panels = new_grid(len(samples), 1, width=5)
-    lines = {}
+    figure, panels = titled_rows([sample.title for sample in samples], 1, width=5)
+    lines: Lines = {}
     for sample, (axes,) in zip(samples, panels, strict=True):
         for label, shares in zip(sample.state_labels, sample.weights.T, strict=True):
             (lines[label],) = axes.plot(shares, marker="o" if len(shares) < 10 else "")
         axes.set(xlabel="time", ylabel="share", ylim=(-0.03, 1.03))
-        axes.set_title(sample.title, loc="left", fontsize="medium")
         whole_ticks(axes.xaxis)
-    shared_legend(figure, lines)
-    figure.set_label("The share of the players in each state.")
-    return figure
+    return finished(figure, "The share of the players in each state.", lines)
 
 
-def flows(profile: Profile) -> Figure | None:
+def flows(result: Result) -> Figure | None:
     """A small game as a time-expanded network, whose edges are as wide as their flow."""
+    profile = result._run_data.profile.drawn()
     if profile.flows is None:
         return None
-    samples = profile.samples()[:_MAX_ROWS]
-    figure, panels = new_grid(len(samples), 1, width=max(5, profile.flows.shape[1]))
-    for sample, own, (axes,) in zip(samples, profile.flows, panels, strict=False):
-        for t, source, target in np.argwhere(own > _LEAST_FLOW):
-            flow = own[t, source, target]
+    samples = profile.samples()[:MOST_ROWS]
+    figure, panels = titled_rows([s.title for s in samples], 1, max(5, profile.flows.shape[1]))
+    for sample, table, (axes,) in zip(samples, profile.flows, panels, strict=False):
+        for t, source, target in np.argwhere(table > _LEAST_FLOW):
+            flow = table[t, source, target]
             axes.plot([t, t + 1], [source, target], "C0", linewidth=0.5 + 9 * flow, alpha=0.55)
             place = t + 0.25, source + 0.25 * (target - source)
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
@@ -149,7 +146,5 @@ def flows(profile: Profile) -> Figure | None:
         axes.plot(*np.argwhere(sample.weights > 2 * _LEAST_FLOW).T, "o", color="0.2")
         axes.set_yticks(range(len(sample.state_labels)), map(wrapped, sample.state_labels))
         axes.set(xlabel="time", ylim=(len(sample.state_labels) - 0.5, -0.5))
-        axes.set_title(sample.title, loc="left", fontsize="medium")
         whole_ticks(axes.xaxis)
-    figure.set_label("The flows: the share of all players who take each step.")
-    return figure
+    return finished(figure, "The flows: the share of all players who take each step.")

@@ -3,17 +3,19 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
-from egta.history import is_estimate, is_finished
+from egta.history import has_start, is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import Run, as_result
-from egta.settings.config import flatten
+from egta.settings.config import Table, flatten
 from egta.settings.objects import is_object_name
 from mfg_envs.inputs.checks import InputError
 
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
+Series = dict[str, dict[float | str, list[Result]]]  # by label, and then by an option's value
 
 _MAX_LABEL_LENGTH = 60
 _MAX_PANELS = 12
@@ -36,14 +38,13 @@ def group(runs: Runs) -> Groups:
     if isinstance(runs, Mapping):
         return {str(label): _results(members) for label, members in runs.items()} or group([])
     members_of = _pool_seeds(_results(runs))
-    firsts = [members[0] for members in members_of]
-    titles = _titles(firsts)
+    titles = _titles([members[0] for members in members_of])
+    tables = [_choices(members[0]) for members in members_of]
     groups: Groups = {}
-    for members, title in zip(members_of, titles, strict=True):
-        same_game = [run for run, other in zip(firsts, titles, strict=True) if other == title]
-        label = _label(members[0], same_game)
+    for members, title, choices in zip(members_of, titles, tables, strict=True):
+        same_game = [table for table, other in zip(tables, titles, strict=True) if other == title]
+        label = _label(choices, same_game)
         if title and len(same_game) == 1:  # only its game sets it apart
-            choices = _choices(members[0])
             label = str(choices["oracle"] if "solver" in choices else choices["method"])
         if not label or len(label) > _MAX_LABEL_LENGTH:
             label = members[0]._run_data.label + (" and the like" if len(members) > 1 else "")
@@ -55,16 +56,13 @@ def group(runs: Runs) -> Groups:
 def _pool_seeds(results: list[Result]) -> list[list[Result]]:
     """Saved runs that differ only in their seed go together. A run given twice counts once."""
     pools: dict[object, list[Result]] = {}
-    repeats: Counter[tuple[str, int]] = Counter()
+    repeats: Counter[object] = Counter()
     for result in {r._run_data.folder or id(r): r for r in results}.values():
-        if result._run_data.settings:
-            # A second run of one seed is not an independent sample, so it goes into another pool.
-            settings = json.dumps(_settings(result), sort_keys=True)
-            run = (settings, result._run_data.settings["seed"])
-            repeats[run] += 1
-            pools.setdefault((settings, repeats[run]), []).append(result)
-        else:
-            pools[id(result)] = [result]
+        saved = result._run_data.settings
+        key = json.dumps(_settings(result), sort_keys=True) if saved else id(result)
+        # A second run of one seed is not an independent sample, so it goes into another pool.
+        repeats[key, saved.get("seed")] += 1
+        pools.setdefault((key, repeats[key, saved.get("seed")]), []).append(result)
     return list(pools.values())
 
 
@@ -85,7 +83,7 @@ def by_game(groups: Groups) -> dict[str, Groups]:
     return games
 
 
-def _game_settings(result: Result) -> dict[str, Any]:
+def _game_settings(result: Result) -> Table:
     """A saved run's settings of its game, or the plain attributes of a game in memory."""
     return flatten({"game": result._run_data.settings.get("game") or result._run_data.game_facts})
 
@@ -93,20 +91,20 @@ def _game_settings(result: Result) -> dict[str, Any]:
 def _identities(results: list[Result]) -> list[object]:
     """A key that the runs of one game share.
 
-    The exact regret and values of the uniform policy serve as one, however the game was made. A
-    run that lacks them goes by the game's settings.
+    The exact regret and values of the uniform policy serve as the key, however the game was made.
+    A run that lacks them goes by the game's settings.
     """
     settings = [json.dumps(_game_settings(result), sort_keys=True) for result in results]
     scores: list[object] = []
     for result in results:
         first = result.history[0]
-        if is_estimate(first) or max(first.get("strategies", [1])) > 1:  # or it had a `start`
+        if is_estimate(first) or has_start(result.history):
             scores.append(None)
         else:
             figures = (f"{number:.8g}" for number in (first["regret"], *first.get("values", ())))
             scores.append((result.policy.shape, *figures))
-    known = {own: score for own, score in zip(settings, scores, strict=True) if score}
-    return [score or known.get(own, own) for own, score in zip(settings, scores, strict=True)]
+    known = {text: score for text, score in zip(settings, scores, strict=True) if score}
+    return [score or known.get(text, text) for text, score in zip(settings, scores, strict=True)]
 
 
 def _is_one_model(results: list[Result]) -> bool:
@@ -135,33 +133,29 @@ def overlaid(groups: Groups) -> Groups:
     return dict(zip(labels, groups.values(), strict=True)) if len(set(labels)) > 1 else groups
 
 
-def swept_option(groups: Groups) -> tuple[str, dict[str, dict[Any, list[Result]]]] | None:
+def swept_option(groups: Groups) -> tuple[str, Series] | None:
     """The game's option that takes the most values, and the runs at each value.
 
     Runs are first sorted into series, which are labelled by any other settings that differ.
     """
     results = all_runs(groups)
     tables = [_game_settings(result) | _choices(result) for result in results]
-    keys = sorted({key for table in tables for key in table} - {"start"}, key=_rank)
+    keys = sorted(set(chain(*tables)) - {"start"}, key=_rank)
     texts = {key: [_short(table.get(key, "default")) for table in tables] for key in keys}
     options = [key for key in keys if key.startswith("game.") and len(set(texts[key])) > 1]
     if not options or not _is_one_model(results):
         return None
     option = max(options, key=lambda key: len(set(texts[key])))
     # A setting that follows from the option, as a derived attribute does, makes no series.
-    others = [
-        key
-        for key in keys
-        if len(set(zip(texts[option], texts[key], strict=True))) > len(set(texts[option]))
-    ]
+    count = len(set(texts[option]))
+    others = [key for key in keys if len(set(zip(texts[option], texts[key], strict=True))) > count]
+    rests = [{key: table[key] for key in others if key in table} for table in tables]
     places: list[Any] = [table.get(option) for table in tables]
     if any(type(place) not in (int, float) for place in places):
         places = texts[option]
-    series: dict[str, dict[Any, list[Result]]] = {}
+    series: Series = {}
     for k in sorted(range(len(results)), key=places.__getitem__):
-        shown = [key for key in others if key.partition(".")[0] not in set(others) - {key}]
-        label = ", ".join(f"{key.removeprefix('game.')}={texts[key][k]}" for key in shown)
-        series.setdefault(label, {}).setdefault(places[k], []).append(results[k])
+        series.setdefault(_label(rests[k], rests), {}).setdefault(places[k], []).append(results[k])
     return option.removeprefix("game."), series
 
 
@@ -175,25 +169,23 @@ def _titles(results: list[Result]) -> list[str]:
         return [str(games[identity]["game"]) for identity in identities]
     titles: dict[object, str] = {}
     for identity in dict.fromkeys(identities):
-        own = games[identity]
-        same_name = [other for other in games.values() if other["game"] == own["game"]]
-        keys = _distinguishing_keys(own, same_name)
-        parts = [f"{key.removeprefix('game.')}={_short(own.get(key, 'default'))}" for key in keys]
-        title = ", ".join([str(own["game"]), *parts])
+        game = games[identity]
+        same_name = [other for other in games.values() if other["game"] == game["game"]]
+        title = f"{game['game']}, {_label(game, same_name)}".removesuffix(", ")
         titles[identity] = f"{title} ({len(titles) + 1})" if title in titles.values() else title
     return [titles[identity] for identity in identities]
 
 
-def _settings(result: Result) -> dict[str, Any]:
-    """All but the seed. A run that was cut short counts only the iterations that it did."""
+def _settings(result: Result) -> Table:
+    """A run's settings without the seed. A stopped run counts only the iterations that it did."""
     settings = flatten(result._run_data.settings)
     if not is_finished(result.history, settings["iterations"], settings.get("tolerance")):
         settings["iterations"] = len(result.history) - 1
     return {key: value for key, value in settings.items() if key != "seed"}
 
 
-def _choices(result: Result) -> dict[str, Any]:
-    """How the game was solved: the settings other than the seed and the game's own."""
+def _choices(result: Result) -> Table:
+    """How the game was solved: the settings other than the seed and the game's options."""
     settings = _settings(result) if result._run_data.settings else result._run_data.choices
     return {key: value for key, value in settings.items() if key.partition(".")[0] != "game"}
 
@@ -213,20 +205,14 @@ def _rank(key: str) -> tuple[int, str]:
     return len(_FIRST_KEYS) + (key in _LAST_KEYS), key
 
 
-def _distinguishing_keys(own: dict[str, Any], others: list[dict[str, Any]]) -> list[str]:
-    """For each of the `others`, the first key in which it differs from `own`."""
-    differing = ([key for key in own | other if own.get(key) != other.get(key)] for other in others)
-    return sorted({min(keys, key=_rank) for keys in differing if keys}, key=_rank)
-
-
-def _label(result: Result, others: list[Result]) -> str:
-    """The choices that distinguish `result` from the `others`."""
-    own = _choices(result)
+def _label(table: Table, others: list[Table]) -> str:
+    """The settings that set `table` apart: for each of the `others`, the first that differs."""
+    differing = ([k for k in table | other if table.get(k) != other.get(k)] for other in others)
     parts: list[str] = []
-    for key in _distinguishing_keys(own, list(map(_choices, others))):
-        text = _short(own.get(key, "default"))
+    for key in sorted({min(keys, key=_rank) for keys in differing if keys}, key=_rank):
+        text = _short(table.get(key, "default"))
         if key not in _CHOICES:
-            text = f"{key}={text}"
+            text = f"{key.removeprefix('game.')}={text}"
         elif key == "loop" or text in parts or (key == "simulator" and parts):
             text = f"{text} {key}"  # the name alone would be ambiguous
         parts.append(text)

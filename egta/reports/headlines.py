@@ -1,18 +1,17 @@
 """The few numbers that sum a solution up, for tables and for comparing a game's options."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from egta.result import Result
 from mfg_envs.inputs.declared import distinct
 
 
-def values_by_name(result: Result) -> dict[str, float]:
-    """Each population's expected return."""
-    values = result.history[-1].get("values", ())
-    layout = result._run_data.layout
-    if len(values) == 1:
-        return {"value": values[0]}
-    return {f"value of {layout.population_title(i, len(values))}": v for i, v in enumerate(values)}
+def by_population(result: Result, name: str, numbers: Sequence[float]) -> dict[str, float]:
+    """Each population's number, under a key such as "value of foxes", or `name` if it is alone."""
+    if len(numbers) == 1:
+        return {name: numbers[0]}
+    title = result._run_data.layout.population_title
+    return {f"{name} of {title(i, len(numbers))}": number for i, number in enumerate(numbers)}
 
 
 def headline_numbers(
@@ -20,9 +19,9 @@ def headline_numbers(
 ) -> dict[str, float]:
     """The players' value, and each outcome's mean over time and, `with_last`, its last value.
 
-    An outcome's name gets a prefix if it is that of a value, or one of the `taken` names.
+    An outcome's name gets a prefix if it clashes with a value's name or with a `taken` name.
     """
-    values = values_by_name(result)
+    values = by_population(result, "value", result.history[-1].get("values", ()))
     numbers = list(values.items())
     for name, series in result.outcomes.items():
         name = f"outcome {name}" if name in values or name in taken else name

@@ -1,41 +1,26 @@
 """Figures of a game's outcomes: over time, and against one of the game's options."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from egta.profiles.base import Profile
+from egta.profiles.base import Profile, Scenario
 from egta.profiles.samples import FEW
-from egta.reports.axes import (
-    FAN,
-    FAN_NOTE,
-    LINE_STYLES,
-    draw_fan,
-    new_grid,
-    shared_legend,
-    whole_ticks,
-    wrapped,
-)
+from egta.reports.distributions import FAN, FAN_NOTE, draw_fan
 from egta.reports.groups import Groups, all_runs, overlaid, swept_option
 from egta.reports.headlines import headline_numbers
+from egta.reports.panels import LINE_STYLES, Lines, finished, new_panels
+from egta.reports.ticks import whole_ticks
 from egta.result import Result
+from mfg_envs.inputs.checks import Floats
 
 _MAX_PANELS = 12
 _SINGLE_PATHS = 3
 
 
 def _named_panels(names: list[str], xlabel: str) -> tuple[Figure, dict[str, Axes]]:
-    names = names[:_MAX_PANELS]
-    columns = 2 if len(names) == 4 else min(len(names), 3)
-    figure, grid = new_grid(-(-len(names) // columns), columns, width=3.2)
-    for axes in grid.flat[len(names) :]:
-        axes.remove()
-    panels = dict(zip(names, grid.flat, strict=False))
-    for name, axes in panels.items():
-        axes.set(xlabel=xlabel, ylabel=wrapped(name))
-    return figure, panels
+    figure, panels = new_panels(names[:_MAX_PANELS], xlabel, width=3.2, height=2.3)
+    return figure, dict(zip(names, panels, strict=False))
 
 
 def _hide_rounding(axes: Axes) -> None:
@@ -47,25 +32,20 @@ def _hide_rounding(axes: Axes) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def _draw_scenarios(panels: dict[str, Axes], profile: Profile) -> tuple[dict[str, Any], str]:
-    """A line for each of a few scenarios, or a fan over many. Returns a legend and a caption."""
-    scenarios = profile.scenarios()
-    probabilities = [own.probability for own in scenarios]
-    lines = {}
-    for name, axes in panels.items():
-        table = (profile.public_series() | profile.shown_outcomes)[name]
-        if len(scenarios) <= FEW:
-            for k, (own, series) in enumerate(zip(scenarios, table, strict=True)):
-                label = f"{own.title} ({own.probability:.0%})"
-                (lines[label],) = axes.plot(series, linestyle=LINE_STYLES[k % 4])
-        else:
-            draw_fan(axes, np.quantile(table, FAN, 0, weights=probabilities, method="inverted_cdf"))
-            (lines["mean"],) = axes.plot(probabilities @ table, color="C0")
-            for k, own in enumerate(scenarios[:_SINGLE_PATHS]):
-                (lines[own.title],) = axes.plot(table[k], color=f"C{k + 1}", linewidth=0.8)
+def _draw_scenarios(axes: Axes, table: Floats, scenarios: list[Scenario]) -> Lines:
+    """Draw an outcome (S, T): a line for each of a few scenarios, or a fan over many."""
+    lines: Lines = {}
     if len(scenarios) <= FEW:
-        return lines, " Each scenario has a line."
-    return lines, f" {FAN_NOTE} of {len(scenarios)} scenarios."
+        for k, scenario in enumerate(scenarios):
+            label = f"{scenario.title} ({scenario.probability:.0%})"
+            (lines[label],) = axes.plot(table[k], linestyle=LINE_STYLES[k % 4])
+        return lines
+    probabilities = np.array([scenario.probability for scenario in scenarios])
+    draw_fan(axes, np.quantile(table, FAN, 0, weights=probabilities, method="inverted_cdf"))
+    (lines["mean"],) = axes.plot(probabilities @ table)
+    for scenario, series in zip(scenarios[:_SINGLE_PATHS], table, strict=False):
+        (lines[scenario.title],) = axes.plot(series, linewidth=0.8)
+    return lines
 
 
 def _draw_spread(panels: dict[str, Axes], profile: Profile) -> str:
@@ -83,7 +63,9 @@ def over_time(groups: Groups) -> Figure | None:
     """A panel for each outcome, with a line for each group of runs."""
     variants = overlaid(groups)
     outcomes = {label: members[0].outcomes for label, members in variants.items()}
-    names = [name for own in outcomes.values() for name, series in own.items() if len(series) > 1]
+    names = [
+        name for table in outcomes.values() for name, series in table.items() if len(series) > 1
+    ]
     if not names:
         return None
     names = list(dict.fromkeys(names))
@@ -93,15 +75,19 @@ def over_time(groups: Groups) -> Figure | None:
         names = list(dict.fromkeys([*shocks[:2], *names]))
     figure, panels = _named_panels(names, "time")
     caption = "The game's outcomes." if profile.outcomes else "Averages over the players."
-    lines: dict[str, Any] = {}
-    if len(variants) == 1 and len(profile.scenarios()) > 1:
-        lines, note = _draw_scenarios(panels, profile)
-        caption += note
+    scenarios = profile.scenarios()
+    lines: Lines = {}
+    if len(variants) == 1 and len(scenarios) > 1:
+        tables = profile.public_series() | profile.shown_outcomes
+        for name, axes in panels.items():
+            lines = _draw_scenarios(axes, tables[name], scenarios)
+        fan_note = f" {FAN_NOTE} of {len(scenarios)} scenarios."
+        caption += fan_note if len(scenarios) > FEW else " Each scenario has a line."
     else:
-        for k, (label, own) in enumerate(outcomes.items()):
-            for name in panels.keys() & own.keys():
-                marker = "o" if len(own[name]) <= FEW else ""
-                (lines[label],) = panels[name].plot(own[name], color=f"C{k}", marker=marker)
+        for k, (label, table) in enumerate(outcomes.items()):
+            for name in panels.keys() & table.keys():
+                marker = "o" if len(table[name]) <= FEW else ""
+                (lines[label],) = panels[name].plot(table[name], color=f"C{k}", marker=marker)
         if len(variants) == 1:
             caption += _draw_spread(panels, profile)
         elif any(len(run._run_data.profile.scenarios()) > 1 for run in all_runs(variants)):
@@ -113,9 +99,7 @@ def over_time(groups: Groups) -> Figure | None:
     for axes in panels.values():
         whole_ticks(axes.xaxis)
         _hide_rounding(axes)
-    shared_legend(figure, lines)
-    figure.set_label(caption)
-    return figure
+    return finished(figure, caption, lines)
 
 
 def _swept_numbers(run: Result) -> dict[str, float]:
@@ -134,15 +118,14 @@ def against_option(groups: Groups) -> Figure | None:
     option, series = swept
     numbers = {id(run): _swept_numbers(run) for run in all_runs(groups)}
     figure, panels = _named_panels(list(next(iter(numbers.values()))), option)
-    lines = {}
+    lines: Lines = {}
     for k, (label, runs_at) in enumerate(series.items()):
         for name, axes in panels.items():
             found = [[numbers[id(r)].get(name, np.nan) for r in runs] for runs in runs_at.values()]
-            low, middle, high = np.transpose([np.quantile(own, [0, 0.5, 1]) for own in found])
+            low, middle, high = np.transpose([np.quantile(values, [0, 0.5, 1]) for values in found])
             (lines[label],) = axes.plot(list(runs_at), middle, color=f"C{k % 10}", marker="o")
             axes.vlines(list(runs_at), low, high, color=f"C{k % 10}")
     for axes in panels.values():
         _hide_rounding(axes)
-    shared_legend(figure, lines)
-    figure.set_label(f"A player's expected return (value) and each outcome, against {option}.")
-    return figure
+    caption = f"A player's expected return (value) and each outcome, against {option}."
+    return finished(figure, caption, lines)

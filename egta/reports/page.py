@@ -9,18 +9,18 @@ import statistics
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from html import escape
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from egta.history import column, is_estimate
 from egta.reports.coordinates import Coordinates
 from egta.reports.groups import Groups, Runs, all_runs, group
 from egta.reports.headlines import headline_numbers
 from egta.result import Result
-from egta.run_data import RunData
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
-from egta.settings.config import flatten
+from egta.settings.config import Table, flatten
 from egta.stalls import stall_advice
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import lookup
@@ -84,11 +84,12 @@ def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -
 def _pictures(groups: Groups, folder: Path | None, coordinates: Coordinates) -> str:
     """The HTML of all figures, and of any animation. They are also saved in `folder`, if given."""
     from egta.reports.animation import animate
-    from egta.reports.figures import FIGURES
+    from egta.reports.figures import FIGURES, adds_nothing
 
+    runs = all_runs(groups)
     parts = {}
     for name, kind in FIGURES.items():
-        figure = None if kind.is_omitted(groups) else kind(groups, coordinates)
+        figure = None if adds_nothing(name, runs) else kind(groups, coordinates)
         if figure is None:
             continue
         if folder:
@@ -96,10 +97,8 @@ def _pictures(groups: Groups, folder: Path | None, coordinates: Coordinates) -> 
         width = round(100 * figure.get_figwidth())
         caption = str(figure.get_label())
         parts[name] = _figure(name, "png", _render(figure, "png", 150), width, caption)
-    first, *others = all_runs(groups)
-    animation = None if others else animate(first)
-    if animation:
-        parts["crowd"] += _figure("animation", "gif", *animation, "The same, as an animation.")
+    if len(runs) == 1 and (animation := animate(runs[0])):
+        parts["crowd"] += _figure("animation", "gif", *animation, "The players' places over time.")
         if folder:
             write_bytes(folder / "crowd.gif", animation[0])
     return "\n".join(parts.values())
@@ -143,36 +142,47 @@ def _median_and_range(members: list[Result], key: str, spec: str, row: int = -1)
     return median if low == high else f"{median}\n({low} to {high})"
 
 
-def _totals(members: list[Result]) -> list[str]:
-    regrets = [_median_and_range(members, "regret", ".4g", row) for row in (0, -1)]
+def _totals(members: list[Result]) -> dict[str, str]:
+    """A group's cells in the page's first table, under their headings."""
     last = members[0].history[-1]
-    if is_estimate(last):
-        regrets = [f"{regret}\n(estimate)" for regret in regrets]
-        if len(members) == 1:
-            regrets[1] += f"\n95%: {last['regret_low']:.3g} to {last['regret_high']:.3g}"
+    note = "\n(estimate)" if is_estimate(last) else ""
+    totals = {
+        "iterations": _median_and_range(members, "iteration", ",.0f"),
+        "first regret": _median_and_range(members, "regret", ".4g", row=0) + note,
+        "final regret": _median_and_range(members, "regret", ".4g") + note,
+        "utility queries": _median_and_range(members, "utility_queries", ",.0f"),
+        "env steps": _median_and_range(members, "env_steps", ",.0f"),
+        "seconds": _median_and_range(members, "seconds", ",.1f"),
+    }
+    if is_estimate(last) and len(members) == 1:
+        totals["final regret"] += f"\n95%: {last['regret_low']:.3g} to {last['regret_high']:.3g}"
+    return totals
+
+
+def _distinct(values: list[object]) -> str:
+    return ", ".join(dict.fromkeys(map(str, values)))
+
+
+def _median(values: list[float]) -> str:
+    return f"{statistics.median(values):.4g}" if values else ""
+
+
+def _rows(
+    groups: Groups, table_of: Callable[[Result], Table], cell: Callable[..., str] = _distinct
+) -> list[list[str]]:
+    """A row for each key of the runs' tables, with a `cell` made of each group's values."""
+    columns = [list(map(table_of, members)) for members in groups.values()]
+    keys = (key for table in chain(*columns) for key in table if table[key] is not None)
     return [
-        _median_and_range(members, "iteration", ",.0f"),
-        *regrets,
-        _median_and_range(members, "utility_queries", ",.0f"),
-        _median_and_range(members, "env_steps", ",.0f"),
-        _median_and_range(members, "seconds", ",.1f"),
+        [key, *(cell([table[key] for table in tables if key in table]) for tables in columns)]
+        for key in dict.fromkeys(keys)
     ]
 
 
-def _rows(groups: Groups, table_of: Callable[[RunData], dict[str, Any]]) -> list[list[str]]:
-    """For each key, its distinct values in each group."""
-    tables = [[flatten(table_of(result._run_data)) for result in m] for m in groups.values()]
-    keys = dict.fromkeys(k for m in tables for own in m for k, v in own.items() if v is not None)
-    return [
-        [key, *(", ".join(dict.fromkeys(str(own[key]) for own in m if key in own)) for m in tables)]
-        for key in keys
-    ]
-
-
-def _effective_settings(run_data: RunData) -> dict[str, Any]:
-    """A run's settings, without those that have no effect on it."""
-    settings = flatten(run_data.settings)
-    idle = {*run_data.no_effect, *["reference"] * (not settings.get("reference"))}
+def _effective_settings(result: Result) -> Table:
+    """A run's settings, without any that have no effect on it."""
+    settings = flatten(result._run_data.settings)
+    idle = {*result._run_data.no_effect, *["reference"] * (not settings.get("reference"))}
     if settings.get("oracle.recipe") == CURRENT_RECIPE:
         idle.add("oracle.recipe")
     return {key: value for key, value in settings.items() if key not in idle}
@@ -180,65 +190,43 @@ def _effective_settings(run_data: RunData) -> dict[str, Any]:
 
 def _headlines(groups: Groups) -> str:
     """A table of the players' value and of the game's own outcomes, as each group's median."""
-    numbers = [[headline_numbers(run, with_last=False) for run in m] for m in groups.values()]
-    names = list(dict.fromkeys(name for members in numbers for own in members for name in own))
-    has_time = any(len(own) > 1 for own in all_runs(groups)[0].outcomes.values())
-    if has_time and not any(run._run_data.profile.outcomes for run in all_runs(groups)):
-        names = [name for name in names if name.startswith("value")]
-
-    def cell(members: list[dict[str, float]], name: str) -> str:
-        found = [own[name] for own in members if name in own]
-        return f"{statistics.median(found):.4g}" if found else ""
-
-    rows = [[name, *(cell(members, name) for members in numbers)] for name in names[:_HEADLINES]]
+    runs = all_runs(groups)
+    rows = _rows(groups, partial(headline_numbers, with_last=False), _median)
+    has_time = any(len(series) > 1 for series in runs[0].outcomes.values())
+    if has_time and not any(run._run_data.profile.outcomes for run in runs):
+        rows = [row for row in rows if row[0].startswith("value")]
     head = "expected return (value), and outcomes" + " averaged over time" * has_time
-    return _table([head, *(groups if len(groups) > 1 else [""])], rows)
+    return _table([head, *(groups if len(groups) > 1 else [""])], rows[:_HEADLINES])
 
 
-def _page(
-    groups: Groups, figure_folder: Path | None = None, coordinates: Coordinates = None
-) -> bytes:
-    results = all_runs(groups)
-    title = (
-        results[0]._run_data.label if len(results) == 1 else f"Comparison of {len(results)} runs"
-    )
-    summary = _table(
-        [
-            "",
-            "iterations",
-            "first regret",
-            "final regret",
-            "utility queries",
-            "env steps",
-            "seconds",
-        ],
-        ([label, *_totals(members)] for label, members in groups.items()),
-    )
+def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates = None) -> bytes:
+    """The report. Its figures are also saved in the folder `figures`, if that is given."""
+    runs = all_runs(groups)
+    title = runs[0]._run_data.label if len(runs) == 1 else f"Comparison of {len(runs)} runs"
+    totals = {label: _totals(members) for label, members in groups.items()}
+    headings = next(iter(totals.values()))
     names = ["runs", *("\n".join(r._run_data.label for r in m) for m in groups.values())]
-    rows = [names, *_rows(groups, _effective_settings)]
-    hyperparameters = _rows(groups, lambda run_data: run_data.hyperparameters)
+    hyperparameters = _rows(groups, lambda run: flatten(run._run_data.hyperparameters))
     oracle = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], hyperparameters)}"
-    notes = _MEDIAN_NOTE if len(results) > len(groups) else ""
-    if any(is_estimate(result.history[0]) for result in results):
+    estimated = [run._run_data.profile for run in runs if is_estimate(run.history[0])]
+    notes = _MEDIAN_NOTE if len(runs) > len(groups) else ""
+    if estimated:
         notes += _ESTIMATE_NOTE
-    if any(
-        is_estimate(result.history[0]) and len(result._run_data.profile.scenarios()) > 1
-        for result in results
-    ):
+    if any(len(profile.scenarios()) > 1 for profile in estimated):
         notes += _COMMON_NOISE_NOTE
-    for result in results:
-        if advice := stall_advice(result.history) or result._run_data.profile.caveat():
-            notes += f"<p><strong>{escape(result._run_data.label)}:</strong> {escape(advice)}</p>"
+    for run in runs:
+        if advice := stall_advice(run.history) or run._run_data.profile.caveat():
+            notes += f"<p><strong>{escape(run._run_data.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{escape(title)}</title><style>{_STYLE}</style></head>
 <body><h1>{escape(title)}</h1>
-{summary}{notes}
+{_table(["", *headings], [[label, *cells.values()] for label, cells in totals.items()])}{notes}
 {_headlines(groups)}
-<main>{_pictures(groups, figure_folder, coordinates)}</main>
+<main>{_pictures(groups, figures, coordinates)}</main>
 <h2>Settings</h2>
-{_table(["", *groups], rows)}
+{_table(["", *groups], [names, *_rows(groups, _effective_settings)])}
 {oracle if hyperparameters else ""}
 </body></html>
 """.encode(errors="replace")

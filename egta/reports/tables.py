@@ -1,11 +1,11 @@
 """CSV files that a spreadsheet opens safely."""
 
+import codecs
 import csv
-import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from egta.runs.storage import replacing
 
@@ -18,15 +18,17 @@ def _cell(value: object) -> object:
     return f"'{value}" if is_formula else value
 
 
-def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
-    """A line for each of `rows`, under the first one's keys. They are written as they come."""
+def write_csv(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
+    """Write a line for each of the `rows`.
+
+    A list's columns are all its rows' keys. An iterator's columns are its first row's keys, so that
+    it can be written as it comes.
+    """
+    columns = list(dict.fromkeys(chain(*rows))) if isinstance(rows, list) else []
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", errors="replace", newline="")
-        writer = csv.writer(text)
-        columns: list[str] = []
-        for row in rows:
-            if not columns:
-                columns = list(row)
+        writer = csv.writer(codecs.getwriter("utf-8")(file, "replace"))
+        for count, row in enumerate(rows):
+            if count == 0:
+                columns = columns or list(row)
                 writer.writerow(map(_cell, columns))
             writer.writerow([_cell(row.get(key)) for key in columns])
-        text.detach()  # which flushes it, and leaves the file open

@@ -25,7 +25,7 @@ _SCALARS = (
 _NAMES = (*CATALOGS, "method", "start")
 
 
-def _encode(events: list[Any]) -> bytes:
+def _encode(events: list[Event]) -> bytes:
     buffer = io.BytesIO()
     writer = RecordWriter(buffer)
     for event in events:
@@ -35,11 +35,11 @@ def _encode(events: list[Any]) -> bytes:
 
 
 def header() -> bytes:
-    """Without this version, TensorBoard drops events whenever the step goes back."""
+    """The file's first event. Without it, TensorBoard drops events when the step goes back."""
     return _encode([Event(file_version="brain.Event:2")])
 
 
-def _scalars(step: int, values: dict[str, Any]) -> Any:
+def _scalars(step: int, values: Mapping[str, float | None]) -> Event:
     known = [Summary.Value(tag=k, simple_value=v) for k, v in values.items() if v is not None]
     return Event(step=step, summary=Summary(value=known))
 
@@ -94,8 +94,7 @@ def events_of(
             tagged = {f"population_{population}/{tag}": value for tag, value in point.items()}
             events.append(_scalars(env_steps, tagged))
     if step <= 100 or step % 10 == 0:
-        drawn = profile.drawn()
-        png, width, height = crowd_png(drawn.layout, drawn.mean_field)
+        png, width, height = crowd_png(profile.drawn())
         image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
         pictures = [
             Summary.Value(tag=tag, image=image) for tag in ("0_overview/3_crowd", "egta/mean_field")

@@ -3,9 +3,7 @@
 import json
 from collections.abc import Callable, Generator
 from contextlib import closing
-from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from egta.history import is_estimate, is_finished
 from egta.jobs.build import build_job
@@ -68,10 +66,11 @@ def _is_finished(cell: Cell) -> bool:
     return is_finished(history, cell.config["iterations"], cell.config["tolerance"])
 
 
-def _summary_row(cell: Cell, has_estimates: bool = False) -> dict[str, Any]:
+def _summary_row(cell: Cell, has_estimates: bool) -> dict[str, object]:
+    """The cell's row of summary.csv, which ends with the players' value and the outcomes."""
     last = cell.result.history[-1] if cell.result else {}
     interval = {"estimate_low": last.get("regret_low"), "estimate_high": last.get("regret_high")}
-    return {
+    row = {
         "cell": cell.folder.path.name,
         **cell.values,
         "status": "failed" if cell.error else "done",
@@ -79,16 +78,7 @@ def _summary_row(cell: Cell, has_estimates: bool = False) -> dict[str, Any]:
         **(interval if has_estimates else {}),
         "error": cell.error and cell.error.strip().splitlines()[-1],
     }
-
-
-def _summary(cells: list[Cell], has_estimates: bool) -> list[dict[str, Any]]:
-    """Each cell's row, which ends with the players' value and the outcomes."""
-    rows = [_summary_row(cell, has_estimates) for cell in cells]
-    for row, cell in zip(rows, cells, strict=True):
-        if cell.result:
-            row |= headline_numbers(cell.result, taken=list(row))
-    columns = dict.fromkeys(chain(*rows))
-    return [columns | row for row in rows]
+    return row | headline_numbers(cell.result, taken=list(row)) if cell.result else row
 
 
 def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) -> None:
@@ -105,11 +95,10 @@ def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) 
                 warn(note)
             if cell.error:
                 write_bytes(cell.folder.path / "error.log", cell.error.encode(errors="replace"))
-            outcome = (
-                f"failed: {_summary_row(cell)['error']}"
-                if cell.error or not cell.result
-                else regret_text(cell.result.history[-1])
-            )
+            if cell.result and not cell.error:
+                outcome = regret_text(cell.result.history[-1])
+            else:
+                outcome = f"failed: {_summary_row(cell, False)['error']}"
             say(f"[{count}/{len(cells)}] {cell.folder.path.name}: {outcome}")
 
 
@@ -132,7 +121,7 @@ def run_sweep(
         if pending:
             _run_cells(pending, backend, say)
         has_estimates = any(is_estimate(cell.result.history[0]) for cell in cells if cell.result)
-        write_csv(out / "summary.csv", _summary(cells, has_estimates))
+        write_csv(out / "summary.csv", [_summary_row(cell, has_estimates) for cell in cells])
         done = [cell.result for cell in cells if cell.result and not cell.error]
         if done:
             write_report(done, out)

@@ -1,16 +1,20 @@
 """How a game is drawn. It is plain data, so that a saved run is drawn without its game."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import declared, distinct
 from mfg_envs.particles.bounds import is_bounded
+from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.tabular.mean_field import MeanField
+from mfg_envs.tabular.rules import CheckedGame
 
 _NAMES = ("population_names", "state_names", "action_names")
 _LINE_CELLS = 64
@@ -18,8 +22,10 @@ _FEWEST_PLAYERS = 5  # that a cell must hold for their mean move to be shown
 
 
 @dataclass(frozen=True, eq=False)
-class Layout(ABC):
-    """Cells in rows and columns. Each kind of game has a subclass, which says what a cell is.
+class Layout:
+    """Cells in rows and columns. Each is a state, or in a `ContinuousLayout` a bin of states.
+
+    An `axis` is 0 for x, which runs along a row, and 1 for y.
 
     Attributes:
         walls: (height, width). One row is a line, or the states of a game without a grid.
@@ -44,39 +50,7 @@ class Layout(ABC):
     population_names: tuple[str, ...] = ()
     state_names: tuple[str, ...] = ()
     action_names: tuple[str, ...] = ()
-    is_discrete: ClassVar[bool]
-
-    @classmethod
-    @abstractmethod
-    def of(cls, rules: Any, mean_field: Any) -> Self:
-        """The layout of a game, without its names."""
-
-    @abstractmethod
-    def limits(self, axis: int) -> tuple[float, float]:
-        """The range of x (axis 0) or y (axis 1). On a ring, its length is the period."""
-
-    @abstractmethod
-    def centre(self, axis: int) -> float:
-        """Where the first mark is along x (axis 0) or y (axis 1)."""
-
-    @abstractmethod
-    def axis_title(self, axis: int) -> str:
-        """What x (axis 0) or y (axis 1) stands for."""
-
-    @abstractmethod
-    def cells(self, states: np.ndarray) -> Ints:
-        """The cell of each of the players' `states`."""
-
-    @abstractmethod
-    def shares(self, mean_field: Any) -> Floats:
-        """(N, T+1, cells): each population's share in each cell."""
-
-    @abstractmethod
-    def mean_moves(self, policy: Any, mean_field: Any) -> "tuple[Layout, Floats] | None":
-        """A layout, and the mean move (N, T, cells, 2) in its cells, with NaN in empty ones.
-
-        It is None if the game's actions are not moves in a plane.
-        """
+    is_discrete: ClassVar[bool] = True
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Its fields, as a run folder stores them."""
@@ -90,7 +64,7 @@ class Layout(ABC):
             given[name] = tuple(map(str, given[name]))
         for name in ("wraps", "is_square"):
             given[name] = bool(given.get(name, False))
-        kind = ContinuousLayout if np.size(given.get("bounds", ())) else DiscreteLayout
+        kind = ContinuousLayout if np.size(given.get("bounds", ())) else Layout
         return kind(**given)
 
     @property
@@ -107,16 +81,8 @@ class Layout(ABC):
 
     @property
     def is_centred(self) -> bool:
-        """Whether it is a ring or a torus with a mark. Its axes then show the offset from that."""
+        """Whether it is a ring or a torus with a mark. Its axes then show the offset from it."""
         return bool(self.wraps and self.marks.size)
-
-    def offsets(self, positions: Floats, axis: int) -> Floats:
-        """`positions` along an axis, as that axis shows them."""
-        if not self.is_centred:
-            return positions
-        low, high = self.limits(axis)
-        half = (high - low) // 2 if self.is_discrete else (high - low) / 2
-        return (positions - self.centre(axis) + half) % (high - low) - half
 
     def population_title(self, i: int, count: int) -> str:
         """The name of population `i` of `count`. A single one without a name gets no title."""
@@ -128,108 +94,86 @@ class Layout(ABC):
         """The name of action `a`."""
         return self.action_names[a] if a < len(self.action_names) else f"action {a}"
 
-    def first_coordinate(self) -> Self:
-        """The line along which the first coordinate lies. Without a grid, that is the layout."""
-        return self
+    def axis_title(self, axis: int) -> str:
+        """What an axis stands for."""
+        if self.is_centred:
+            return "offset from the bar" if self.is_line else f"{'xy'[axis]} offset from the bar"
+        return "state" if self.is_line else "xy"[axis]
+
+    def _limits(self, axis: int) -> tuple[float, float, float]:
+        """Where the cells begin and end in the game's units, and the position shown as zero."""
+        size = self.walls.shape[1 - axis]
+        low, high = (-0.5, size - 0.5) if self.is_discrete else self.bounds[axis]
+        if not self.is_centred:
+            return low, high, 0
+        if self.anchor.size:
+            return low, high, self.anchor[axis]
+        cell = divmod(self.marks[0], self.walls.shape[1])[1 - axis]
+        return low, high, low + (cell + 0.5) * (high - low) / size
+
+    def offsets(self, positions: Floats, axis: int) -> Floats:
+        """`positions` along an axis, as that axis shows them."""
+        low, high, zero = self._limits(axis)
+        half = (high - low) / 2
+        return (positions - zero + half) % (high - low) - half if self.is_centred else positions
 
     def span(self, axis: int) -> tuple[float, float]:
-        """Where the drawn cells begin and end along x (0) or y (1), as that axis shows them."""
-        low, high = self.limits(axis)
-        shift = self.origin()[1 - axis] * (high - low) / self.walls.shape[1 - axis]
-        if self.is_discrete:
-            shift -= 0.5  # so that each cell is centred on its state's number
-        if self.is_centred:
-            shift -= self.centre(axis)
+        """Where the drawn cells begin and end along an axis, as that axis shows them."""
+        low, high, zero = self._limits(axis)
+        shift = self._origin()[1 - axis] * (high - low) / self.walls.shape[1 - axis] - zero
         return low + shift, high + shift
 
-    def origin(self) -> Ints:
+    def centres(self, axis: int) -> Floats:
+        """The drawn cells' centres along an axis."""
+        edges = np.linspace(*self.span(axis), self.walls.shape[1 - axis] + 1)
+        return (edges[1:] + edges[:-1]) / 2
+
+    def _origin(self) -> Ints:
         """The row and the column to draw first, so that a ring or torus is centred on its bar."""
         if not self.is_centred:
             return np.zeros(2, dtype=int)
         bar = divmod(int(self.marks[0]), self.walls.shape[1])
         return np.array(bar) - np.array(self.walls.shape) // 2
 
-    def arranged(self, values: np.ndarray) -> np.ndarray:
-        """(..., height, width) from (..., cells), beginning at the `origin`."""
+    def arranged(self, values: Floats) -> Floats:
+        """`values` (..., cells) as they are drawn: (..., height, width), with NaN in the walls."""
         table = values.reshape(*values.shape[:-1], *self.walls.shape)
-        return np.roll(table, -self.origin(), axis=(-2, -1))
+        return np.roll(np.where(self.walls, np.nan, table), -self._origin(), axis=(-2, -1))
 
-    def marked(self) -> Ints:
-        """(2, k): the rows and the columns of the marks, as `arranged`."""
-        places = np.column_stack(np.divmod(self.marks, self.walls.shape[1]))
-        return ((places - self.origin()) % self.walls.shape).T
+    def mark_places(self, axis: int) -> Floats:
+        """(k,): where the marks are drawn along an axis."""
+        cells = np.divmod(self.marks, self.walls.shape[1])[1 - axis] - self._origin()[1 - axis]
+        return self.centres(axis).take(cells, mode="wrap")
 
+    def first_coordinate(self) -> Self:
+        """The line along which the first coordinate lies. Without a grid, that is the layout."""
+        return self
 
-class DiscreteLayout(Layout):
-    """The layout of a tabular game, in which each cell is a state."""
-
-    is_discrete = True
-
-    @classmethod
-    def of(cls, rules: Any, mean_field: Any) -> Self:
-        grid = rules.grid
-        if grid is None:
-            return cls(np.zeros((1, rules.n_states // len(rules.tree)), dtype=bool))
-        moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
-        bars = np.concatenate([declared(game, "grid").bars for game in rules.scenario_games])
-        return cls(grid.walls, np.array(list(dict.fromkeys(bars)), dtype=int), grid.wraps, moves)
-
-    def limits(self, axis: int) -> tuple[float, float]:
-        return 0, self.walls.shape[1 - axis]
-
-    def centre(self, axis: int) -> float:
-        return divmod(int(self.marks[0]), self.walls.shape[1])[1 - axis]
-
-    def axis_title(self, axis: int) -> str:
-        if self.is_centred:
-            return "offset from the bar" if self.is_line else f"{'xy'[axis]} offset from the bar"
-        return "state" if self.is_line else "xy"[axis]
-
-    def cells(self, states: np.ndarray) -> Ints:
-        return states
-
-    def shares(self, mean_field: Any) -> Floats:
+    def shares(self, mean_field: MeanField | Rollout) -> Floats:
+        """(N, T+1, cells): each population's share in each cell."""
         return mean_field.states
 
-    def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats] | None:
+    def mean_moves(
+        self, policy: Floats, mean_field: MeanField | Rollout
+    ) -> "tuple[Layout, Floats] | None":
+        """A layout, and the mean move (N, T, cells, 2) in its cells, with NaN in empty ones.
+
+        It is None if the game's actions are not moves in a plane.
+        """
         if self.is_line or not self.moves.size:
             return None
         has_players = mean_field.states[:, : policy.shape[1], :, None] > 0
         return self, np.where(has_players, policy @ self.moves, np.nan)
+
+    def cells(self, states: np.ndarray) -> Ints:
+        """The cell of each of the players' `states`."""
+        return states
 
 
 class ContinuousLayout(Layout):
     """The layout of a particle game: the bins of a histogram of its first two coordinates."""
 
     is_discrete = False
-
-    @classmethod
-    def of(cls, rules: Any, mean_field: Any) -> Self:
-        """Where the state space has no bound, the picture is fitted to `mean_field`."""
-        dim = min(rules.dim, 2)
-        landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
-        fitted = _fitted_bounds(mean_field.thinned(1000).states[..., :dim], landmarks)
-        space = rules.game.state_space
-        given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
-        is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
-        layout = cls(
-            walls=np.zeros((1, _LINE_CELLS) if dim == 1 else (32, 32), dtype=bool),
-            wraps=declared(rules.game, "wraps", False),
-            bounds=np.where(is_usable, given, fitted),
-            anchor=landmarks[:1].ravel(),
-            is_square=bool(rules.dim == 2 and is_usable.all() and (given[0] == given[1]).all()),
-        )
-        return replace(layout, marks=layout.cells(landmarks[layout._contains(landmarks)]))
-
-    def limits(self, axis: int) -> tuple[float, float]:
-        return tuple(self.bounds[axis])
-
-    def centre(self, axis: int) -> float:
-        if self.anchor.size:
-            return float(self.anchor[axis])
-        low, high = self.bounds[axis]  # a run of format 2 has only the landmark's cell
-        cell = divmod(int(self.marks[0]), self.walls.shape[1])[1 - axis]
-        return float(low + (cell + 0.5) / self.walls.shape[1 - axis] * (high - low))
 
     def axis_title(self, axis: int) -> str:
         if axis < len(self.state_names):
@@ -251,27 +195,26 @@ class ContinuousLayout(Layout):
             cells = cells * size + position.clip(0, size - 1).astype(np.intp)
         return cells
 
-    def shares(self, mean_field: Any) -> Floats:
+    def shares(self, mean_field: MeanField | Rollout) -> Floats:
         return self._histograms(mean_field.states) / mean_field.states.shape[2]
 
-    def mean_moves(self, policy: Any, mean_field: Any) -> tuple[Layout, Floats] | None:
-        steps = mean_field.actions
+    def mean_moves(
+        self, policy: object, mean_field: MeanField | Rollout
+    ) -> tuple[Layout, Floats] | None:
+        steps = cast(Rollout, mean_field).actions
         if self.is_line or steps.shape[3:] != (2,) or steps.dtype.kind != "f":
             return None
-        layout = self._coarsened()
+        # Cells are twice as wide here, so that each has enough players.
+        rows, columns = np.divmod(self.marks, self.walls.shape[1])
+        walls = self.walls[::2, ::2]
+        layout = replace(self, walls=walls, marks=rows // 2 * walls.shape[1] + columns // 2)
         starts = mean_field.states[:, :-1]
         counts = layout._histograms(starts)
         counts[counts < _FEWEST_PLAYERS] = np.nan
         means = [layout._histograms(starts, part) / counts for part in np.unstack(steps, axis=-1)]
         return layout, np.stack(means, axis=-1)
 
-    def _coarsened(self) -> Self:
-        """The same plane with cells twice as wide, so that each has enough players."""
-        rows, columns = np.divmod(self.marks, self.walls.shape[1])
-        walls = self.walls[::2, ::2]
-        return replace(self, walls=walls, marks=rows // 2 * walls.shape[1] + columns // 2)
-
-    def _contains(self, states: Floats) -> NDArray[np.bool_]:
+    def contains(self, states: Floats) -> NDArray[np.bool_]:
         """Whether each of the `states` (..., d) lies in the picture."""
         low, high = self.bounds.T
         slack = 1e-6 * (high - low)
@@ -282,10 +225,37 @@ class ContinuousLayout(Layout):
         """(N, times, cells) from (N, times, n, d). Players outside the picture are left out."""
         totals = np.empty((*states.shape[:2], self.walls.size))
         for index in np.ndindex(states.shape[:2]):
-            inside = self._contains(states[index])
+            inside = self.contains(states[index])
             counted = inside if weights is None else inside * weights[index]
             totals[index] = np.bincount(self.cells(states[index]), counted, self.walls.size)
         return totals
+
+
+def _tabular_layout(rules: CheckedGame, _: object) -> Layout:
+    grid = rules.grid
+    if grid is None:
+        return Layout(np.zeros((1, rules.n_states // len(rules.tree)), dtype=bool))
+    moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
+    bars = np.concatenate([declared(game, "grid").bars for game in rules.scenario_games])
+    return Layout(grid.walls, np.array(list(dict.fromkeys(bars)), dtype=int), grid.wraps, moves)
+
+
+def _particle_layout(rules: CheckedParticleGame, mean_field: Rollout) -> Layout:
+    """Where the state space has no bound, the picture is fitted to `mean_field`."""
+    dim = min(rules.dim, 2)
+    landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
+    fitted = _fitted_bounds(mean_field.thinned(1000).states[..., :dim], landmarks)
+    space = rules.game.state_space
+    given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
+    is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
+    layout = ContinuousLayout(
+        walls=np.zeros((1, _LINE_CELLS) if dim == 1 else (32, 32), dtype=bool),
+        wraps=declared(rules.game, "wraps", False),
+        bounds=np.where(is_usable, given, fitted),
+        anchor=landmarks[:1].ravel(),
+        is_square=bool(rules.dim == 2 and is_usable.all() and (given[0] == given[1]).all()),
+    )
+    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
 
 
 def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
@@ -301,15 +271,15 @@ def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
     return np.column_stack([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
-LAYOUTS: dict[str, type[Layout]] = {
-    "tabular": DiscreteLayout,
-    "stationary": DiscreteLayout,
-    "particle": ContinuousLayout,
-    "common-noise": ContinuousLayout,
+LAYOUTS: dict[str, Callable[..., Layout]] = {
+    "tabular": _tabular_layout,
+    "stationary": _tabular_layout,
+    "particle": _particle_layout,
+    "common-noise": _particle_layout,
 }
 
 
-def layout_of(rules: Any, mean_field: Any) -> Layout:
+def layout_of(rules: AnyCheckedGame, mean_field: object) -> Layout:
     """The layout of a game of any kind, with the names that it declares."""
     names: dict[str, Any] = {key: tuple(distinct(declared(rules.game, key, ()))) for key in _NAMES}
-    return replace(LAYOUTS[rules.kind].of(rules, mean_field), **names)
+    return replace(LAYOUTS[rules.kind](rules, mean_field), **names)

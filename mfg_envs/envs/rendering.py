@@ -37,7 +37,9 @@ def _colours(shares: Floats, walls: NDArray[np.bool_]) -> NDArray[np.uint8]:
     return image
 
 
-def render(mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: int) -> Frame:
+def render(
+    mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: int, has_clock: bool = True
+) -> Frame:
     """Draw time `t` of the mean field (N, T+1, cells), with the player in the cell `state`."""
     y, x = divmod(state, walls.shape[1])
     if mode == "ansi":
@@ -45,7 +47,7 @@ def render(mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: i
         cells = _SHADES[np.ceil(total / (total.max() or 1) * (len(_SHADES) - 1)).astype(int)]
         cells[walls] = "#"
         cells[y, x] = "@"
-        clock = f"t={t}/{shares.shape[1] - 1}\n" if shares.shape[1] > 1 else ""
+        clock = f"t={t}/{shares.shape[1] - 1}\n" if has_clock else ""
         return clock + "".join(f"|{''.join(row)}|\n" for row in cells)
     width = min(32, max(3, int(np.ceil(400 / walls.shape[1]))))
     height = 48 if len(walls) == 1 else width

@@ -117,4 +117,4 @@ class TabularTask(Task):
         walls = layout_of(self._frozen.rules, self._frozen.mean_field).walls
         scenario, cell = divmod(int(state), walls.size)
         shares = self._frozen.rules.tree.distributions(self._frozen.mean_field.states)[scenario]
-        return render(mode, walls, shares, t, cell)
+        return render(mode, walls, shares, t, cell, has_clock=not self.is_truncated)

@@ -127,6 +127,15 @@ def test_a_sweep_draws_and_lists_outcomes_against_the_option(tmp_path):
     assert 'alt="sweep"' in (tmp_path / "out/report.html").read_text()
 
 
+def test_the_series_of_a_sweep_are_labelled_by_the_first_setting_that_differs():
+    games = [tiny("beach-bar-1d"), mfg_envs.make_game("beach-bar-1d", size=9, horizon=3)]
+    runs = [
+        solve(game, iterations=1) for solve in (egta.solve, egta.mirror_descent) for game in games
+    ]
+    (legend,) = egta.plot(runs, "sweep").legends
+    assert [text.get_text() for text in legend.get_texts()] == ["egta", "omd"]
+
+
 @pytest.mark.usefixtures("no_figure_files")
 def test_a_report_leaves_out_settings_that_had_no_effect(tmp_path):
     settings = {"oracle.steps": 100, "simulator.players": 50, "simulator.planner": False}
@@ -188,10 +197,10 @@ def test_names_with_numbers_are_drawn_as_coordinates():
     (panel,) = egta.plot(result, "policy").axes
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("assets", "next assets")
     expected = (result.policy[0, 0] @ game.choices).reshape(2, 11)
-    for line, own in zip(panel.lines, expected, strict=True):  # one for each income
+    for line, means in zip(panel.lines, expected, strict=True):  # one for each income
         drawn = np.isfinite(line.get_ydata())
         assert drawn.any()
         np.testing.assert_allclose(line.get_xdata()[drawn], game.choices[drawn], atol=1e-6)
-        np.testing.assert_allclose(line.get_ydata()[drawn], own[drawn], atol=1e-6)
+        np.testing.assert_allclose(line.get_ydata()[drawn], means[drawn], atol=1e-6)
     wealth = egta.plot(result, "crowd").axes[1].lines[0].get_ydata()
     np.testing.assert_allclose(wealth, result.mean_field.states.reshape(2, 11).sum(axis=0))
