@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any, TextIO
 
 from egta.history import Row, is_estimate
@@ -28,9 +29,8 @@ class Bar:
 
         stream = stream or sys.stderr
         is_widget = any(base.__module__ == "tqdm.notebook" for base in tqdm.__mro__)
-        width: dict[str, Any] = (
-            {"dynamic_ncols": True} if is_widget or stream.isatty() else {"ncols": PIPED_WIDTH}
-        )
+        can_resize = is_widget or stream.isatty()
+        width: dict[str, Any] = {"dynamic_ncols": True} if can_resize else {"ncols": PIPED_WIDTH}
         shape = "{n_fmt}/{total_fmt} |{bar}| {elapsed}<{remaining}{postfix}"
         self._bar = tqdm(
             total=total, initial=done, file=stream, leave=leave, bar_format=shape, **width
@@ -41,7 +41,7 @@ class Bar:
         self._bar.set_postfix_str(regret_text(row), refresh=False)
         self._bar.update(row["iteration"] - self._bar.n)
 
-    def hidden(self) -> Any:
+    def hidden(self) -> AbstractContextManager[None]:
         """A context in which lines can be printed above the bar."""
         return self._bar.external_write_mode()
 

@@ -1,4 +1,4 @@
-"""What each command does. Each returns the exit status."""
+"""What each command does."""
 
 import itertools
 import re
@@ -47,9 +47,8 @@ def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Pa
             raise InputError(f"out must be a folder name, not {out!r}")
         return Path(out)
     how = config["oracle"]["name"] if "solver" in config else config["method"]
-    stem = re.sub(
-        r"[^\w-]", "-", f"{config['game']['name']}-{how}-{time.strftime('%Y%m%d-%H%M%S')}"
-    )
+    name = f"{config['game']['name']}-{how}-{time.strftime('%Y%m%d-%H%M%S')}"
+    stem = re.sub(r"[^\w-]", "-", name)
     candidates = (Path("runs", stem if n == 1 else f"{stem}-{n}") for n in itertools.count(1))
     return next(path for path in candidates if not path.exists())
 
@@ -58,7 +57,7 @@ def _callback(arguments: Namespace) -> Callback | None:
     return None if arguments.callback is None else load_plugin(arguments.callback)
 
 
-def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> int:
+def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> None:
     """Print a run's progress and summary. If it is cut short, add a note on how to carry on."""
     try:
         with closing(Progress(folder)) as progress:
@@ -70,55 +69,49 @@ def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> int:
             )
         raise
     summarise(result, folder)
-    return 0
 
 
-def train(arguments: Namespace) -> int:
+def train(arguments: Namespace) -> None:
     """`mfg-egta train`."""
-    layers = (
-        [table_layer(read_table(arguments.config), arguments.config)] if arguments.config else []
-    )
-    layers += _flag_layers(arguments)
+    path = arguments.config
+    layers = [table_layer(read_table(path), path) if path else Layer(), *_flag_layers(arguments)]
     config = resolve(layers)
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
     run = partial(start_run, config, out, recorded=recorded, callback=_callback(arguments))
-    return _run_with_progress(out, run)
+    _run_with_progress(out, run)
 
 
-def resume(arguments: Namespace) -> int:
+def resume(arguments: Namespace) -> None:
     """`mfg-egta resume`."""
     run = partial(resume_run, arguments.folder, arguments.iterations, callback=_callback(arguments))
-    return _run_with_progress(arguments.folder, run)
+    _run_with_progress(arguments.folder, run)
 
 
-def report(arguments: Namespace) -> int:
-    """`mfg-egta report`. A folder of runs stands for those runs."""
+def report(arguments: Namespace) -> None:
+    """`mfg-egta report`. A folder stands for all the runs below it."""
     runs = [run for folder in arguments.folders for run in find_runs(folder)]
     default = arguments.folders[0] if len(arguments.folders) == 1 else Path("report")
     page = write_report(runs, arguments.out or default, coordinates=arguments.coordinates)
     say(f"report:  {page}\nfigures: {page.parent / 'figures'}")
-    return 0
 
 
-def export(arguments: Namespace) -> int:
+def export(arguments: Namespace) -> None:
     """`mfg-egta export`."""
     say(f"tables: {export_tables(arguments.folder, arguments.out or arguments.folder / 'tables')}")
-    return 0
 
 
 def sweep(arguments: Namespace) -> int:
-    """`mfg-egta sweep`."""
+    """`mfg-egta sweep`. Returns the exit status, which is 1 if a cell failed."""
     from egta.sweeps import driver, grid, local, on_ray
 
     if arguments.ray is not None:
         on_ray.require_cluster(arguments.ray)
         backend: driver.Backend = partial(on_ray.run_on_ray, address=arguments.ray)
     else:
-        workers = (
-            None if arguments.workers is None else whole(arguments.workers, "--workers", 1, 4096)
-        )
+        asked = arguments.workers
+        workers = None if asked is None else whole(asked, "--workers", 1, 4096)
         backend = partial(local.run_locally, workers=workers)
     cells = grid.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
     try:
@@ -135,7 +128,7 @@ def sweep(arguments: Namespace) -> int:
     return int(failed > 0)
 
 
-def players(arguments: Namespace) -> int:
+def players(arguments: Namespace) -> None:
     """`mfg-egta players`."""
     from egta.players.output import write_estimates
 
@@ -155,10 +148,9 @@ def players(arguments: Namespace) -> int:
         f"The mean field game's is {result.regret:.4g}."
     )
     say(f"table and figure: {out / 'finite-players'}.csv, .pdf, .png")
-    return 0
 
 
-COMMANDS: dict[str, Callable[[Namespace], int]] = {
+COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     **{command.__name__: command for command in (train, resume, report, export, sweep, players)},
     "list": list_components,
     "examples": write_examples,

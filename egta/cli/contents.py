@@ -3,10 +3,9 @@
 import inspect
 import json
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 from egta.cli.display import quoted, say, say_wrapped
 from egta.runs.storage import make_folder, write_bytes
@@ -18,7 +17,7 @@ from mfg_envs.inputs.checks import InputError
 _FOR_OLDER_RUNS = ("recipe",)  # options that a new run has no use for
 
 
-def option_defaults(name: str, factory: Callable[..., Any]) -> list[tuple[str, Any]]:
+def option_defaults(name: str, factory: Callable[..., object]) -> list[tuple[str, object]]:
     """The options of a built-in component that are shown to users, each with its default."""
     defaults = {key: p.default for key, p in names.parameters(factory).items()}
     if name in DEFAULT_SIDES:
@@ -26,7 +25,7 @@ def option_defaults(name: str, factory: Callable[..., Any]) -> list[tuple[str, A
     return [(key, value) for key, value in defaults.items() if key not in _FOR_OLDER_RUNS]
 
 
-def _options_text(name: str, factory: Callable[..., Any]) -> str:
+def _options_text(name: str, factory: Callable[..., object]) -> str:
     options = [
         f"{key}={'auto' if value is None else json.dumps(value, separators=(',', ':'))}"
         for key, value in option_defaults(name, factory)
@@ -36,7 +35,7 @@ def _options_text(name: str, factory: Callable[..., Any]) -> str:
     return ", ".join(options) or "none"
 
 
-def _list_catalog(catalog: dict[str, Any]) -> None:
+def _list_catalog(catalog: Mapping[str, Callable[..., object]]) -> None:
     """Neighbours with the same options, such as the deep oracles, share one list of them."""
     for options, entries in groupby(catalog.items(), key=lambda entry: _options_text(*entry)):
         group = dict(entries)
@@ -50,15 +49,12 @@ def _list_catalog(catalog: dict[str, Any]) -> None:
             say_wrapped(options, " " * 4)
 
 
-def list_components(arguments: Namespace) -> int:
+def list_components(arguments: Namespace) -> None:
     """`mfg-egta list`."""
     kinds = {f"{kind}s": kind for kind in CATALOGS}
-    asked = arguments.kind and names.lookup(
-        arguments.kind.lower().removesuffix("s") + "s", kinds, "list"
-    )
-    for heading, kind in kinds.items():
-        if asked and heading != asked:
-            continue
+    plural = arguments.kind and arguments.kind.lower().removesuffix("s") + "s"
+    for heading in [names.lookup(plural, kinds, "list")] if plural else kinds:
+        kind = kinds[heading]
         say(f"{heading} (--{kind} NAME, and --set {kind}.OPTION=VALUE)")
         _list_catalog(CATALOGS[kind])
         say("")
@@ -66,17 +62,16 @@ def list_components(arguments: Namespace) -> int:
         "A default of auto means that the option is unset, or that its value follows from the "
         "other options. The manual says how."
     )
-    return 0
 
 
 def _examples() -> list[Path]:
-    """A wheel has them inside the package, and a clone beside it."""
+    """The example files. A wheel has them inside the package, and a clone beside it."""
     package = Path(__file__).resolve().parents[1]
     home = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
     return sorted(path for path in home.iterdir() if path.suffix in (".py", ".toml"))
 
 
-def write_examples(arguments: Namespace) -> int:
+def write_examples(arguments: Namespace) -> None:
     """`mfg-egta examples`. A file that the user has changed is never overwritten."""
     folder = arguments.folder
     files = {path.name: path.read_bytes() for path in _examples()}
@@ -88,4 +83,3 @@ def write_examples(arguments: Namespace) -> int:
         write_bytes(folder / name, data)
     say_wrapped(f"wrote {', '.join(files)}")
     say(f"try: mfg-egta train --config {quoted(folder / 'four-rooms.toml')}")
-    return 0

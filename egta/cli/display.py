@@ -81,20 +81,14 @@ def width() -> int:
 
 def say_wrapped(text: str, indent: str = "") -> None:
     """Print prose within the width. A long word, such as a path, stays whole."""
-    wrapped = textwrap.fill(
-        text,
-        max(width(), 20),
-        initial_indent=indent,
-        subsequent_indent=indent,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
-    say(wrapped)
+    room = max(width(), 20) - len(indent)
+    wrapped = textwrap.fill(text, room, break_long_words=False, break_on_hyphens=False)
+    say(textwrap.indent(wrapped, indent))
 
 
 @dataclass
 class Progress:
-    """Listens to a run. It prints a table, and in a terminal keeps a bar below that."""
+    """Listens to a run. It prints a table, and in a terminal keeps a bar below the table."""
 
     folder: Path
     _printed_at: float = -math.inf
@@ -104,9 +98,8 @@ class Progress:
 
     def _begin(self, row: Row, config: Config) -> None:
         flat = flatten(config)
-        say_wrapped(
-            ", ".join(f"{k} {flat[k]}" for k in ("game", "method", "oracle", "solver") if k in flat)
-        )
+        choices = [key for key in ("game", "method", "oracle", "solver") if key in flat]
+        say_wrapped(", ".join(f"{key} {flat[key]}" for key in choices))
         say(f"watch it with: tensorboard --logdir {quoted(self.folder.parent)}\n")
         if is_estimate(row):
             say_wrapped("Regret is an estimate and a lower bound: the best gain that was found.")

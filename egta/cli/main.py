@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         raise_on_interrupt()
         with warnings_as_notes():
             arguments = make_parser().parse_args(argv)
-            return COMMANDS[arguments.command](arguments)
+            return COMMANDS[arguments.command](arguments) or 0
     except InputError as error:
         return _stop(f"error: {error}", error, 2)
     except OracleError as error:

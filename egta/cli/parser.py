@@ -93,9 +93,8 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--out", type=Path, metavar="DIR", help="default: a lone DIR itself, else report/"
     )
-
     report.add_argument(
-        "--coordinates", nargs="+", metavar="C", help="those of the state to draw: names or numbers"
+        "--coordinates", nargs="+", metavar="C", help="the state's coordinates, by name or number"
     )
 
     export = command("export", "Write a run's history, outcomes, distribution and policy as CSV.")

@@ -16,18 +16,9 @@ from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
 
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
-SCALARS = (
-    "method",
-    "iterations",
-    "seed",
-    "tolerance",
-    "learning_rate",
-    "reference",
-    "start",
-    "out",
-)
+_SCALARS = ("method", "iterations", "seed", "tolerance", "learning_rate", "reference", "start")
 GAME_SHORTCUTS = ("size", "horizon")
-SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *SCALARS)
+SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *_SCALARS, "out")
 # What config.json records beside the settings.
 _RECORDS = (
     *("format-version", "versions", "run-id", "no-effect"),
@@ -43,10 +34,10 @@ class Layer:
     Attributes:
         values: scalars, and for each component a table of its `name` and options.
         resolved: whether it is a run's config.json, which spells out every default.
-        hyperparameters: those that such a file records.
-        no_effect: the settings that it records as having no effect on the run.
-        hyperparameter_changes: where it records that later best responses trained differently.
-        checksums: those that it records of settings that were given as objects.
+        hyperparameters: the oracle's hyperparameters, as a config.json records them.
+        no_effect: the settings that had no effect on the recorded run.
+        hyperparameter_changes: an entry for each later best response that trained differently.
+        checksums: the recorded checksum of each setting that was given as an object.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
@@ -57,7 +48,7 @@ class Layer:
     checksums: Mapping[str, str | None] = field(default_factory=dict)
 
 
-def make_layer(entries: Iterable[tuple[str, Any]], base: Path = Path()) -> Layer:
+def make_layer(entries: Iterable[tuple[str, object]], base: Path = Path()) -> Layer:
     """A layer from (key, value) pairs. Keys may be dotted, and paths are relative to `base`."""
     values: dict[str, Any] = {}
     for key, value in entries:
@@ -86,7 +77,7 @@ def _require_no_escapes(key: str, value: str) -> None:
         raise InputError(f"{key} = {brief(value)} has a control character. {BACKSLASH_HINT}")
 
 
-def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> None:
+def _put(values: dict[str, Any], path: list[str], value: object, base: Path) -> None:
     if isinstance(value, Mapping) and (value or len(path) == 1):
         for key, entry in value.items():
             _put(values, [*path, key], entry, base)
@@ -112,7 +103,7 @@ def _put(values: dict[str, Any], path: list[str], value: Any, base: Path) -> Non
         raise InputError(f"{'.'.join(path)} is given twice, as {brief(earlier)} and {brief(value)}")
 
 
-def _storable(value: Any) -> Any:
+def _storable(value: object) -> object:
     """A class or a function as its name, and a path as text, since config.json must hold them."""
     if isinstance(value, list | tuple):
         return [_storable(entry) for entry in value]
@@ -124,7 +115,7 @@ def _find(base: Path, name: str) -> Path:
     return base / name if os.path.exists(base / name) else base / name.replace("\\", "/")  # noqa: PTH110
 
 
-def parse_assignment(text: str) -> tuple[str, Any]:
+def parse_assignment(text: str) -> tuple[str, object]:
     """`oracle.steps=5e4` as a key and a value."""
     key, equals, value = text.partition("=")
     if not equals:
@@ -145,10 +136,9 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
         )
     if any(fold(key) == "sweep" for key in table):
         raise InputError(f"{path} has a [sweep] table: run it with `mfg-egta sweep`")
+    settings = [(key, value) for key, value in table.items() if fold(key) not in records]
     try:
-        layer = make_layer(
-            ((k, v) for k, v in table.items() if fold(k) not in records), path.parent
-        )
+        layer = make_layer(settings, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     recorded = records.get("hyperparameters")

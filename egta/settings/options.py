@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from egta.empirical.simulators import SIMULATORS
@@ -14,7 +15,7 @@ from mfg_envs.games.catalog import GAMES
 from mfg_envs.inputs import names
 from oracles.catalog import ORACLES
 
-CATALOGS: dict[str, dict[str, Any]] = {
+CATALOGS: dict[str, Mapping[str, Callable[..., object]]] = {
     "game": GAMES,
     "oracle": ORACLES,
     "solver": SOLVERS,
@@ -30,7 +31,7 @@ class Component:
 
     Attributes:
         name: as the catalog spells it.
-        defaults: those of its options that JSON can hold.
+        defaults: each option's default, if JSON can hold it.
     """
 
     def __init__(self, kind: str, name: str) -> None:
@@ -61,7 +62,7 @@ class Component:
         """Whether `key` spells one of its options."""
         return self._takes_any or names.spells(key, self._known)
 
-    def option(self, key: str, value: Any) -> tuple[str, Any]:
+    def option(self, key: str, value: object) -> tuple[str, object]:
         """`key` and `value` in their clean form: `Steps = 1e5` gives ("steps", 100000)."""
         if self._takes_any and not names.spells(key, self._known):
             return key, value
@@ -74,9 +75,7 @@ class Component:
 def _fits_json(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_fits_json, value))
-    return isinstance(value, int | str | None) or (
-        isinstance(value, float) and math.isfinite(value)
-    )
+    return math.isfinite(value) if isinstance(value, float) else isinstance(value, int | str | None)
 
 
 def _hint(key: str, kind: str) -> str:
@@ -88,7 +87,7 @@ def _hint(key: str, kind: str) -> str:
     return f"{key} is a setting of the whole run: in a file, put it above the first [table]."
 
 
-def _clean_number(value: Any, parameter: inspect.Parameter) -> Any:
+def _clean_number(value: object, parameter: inspect.Parameter) -> object:
     kind = type(parameter.default)
     if parameter.annotation in (int, int | None, "int", "int | None"):
         kind = int

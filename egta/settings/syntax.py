@@ -50,8 +50,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
     return tomllib.loads("".join(parts))
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    table: dict[str, object] = {}
     for key, value in pairs:
         if key in table:
             raise ValueError(f"the key {brief(key)} is given twice")
@@ -64,7 +64,7 @@ def parse_json(text: str) -> Any:
     return json.loads(text, object_pairs_hook=_unique)
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> object:
     """A value typed on the command line: TOML if it is that, else a number, else the text."""
     word = text.strip()
     if word and word[0] in _CURLY:

@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from egta.methods.catalog import settings_of
 from egta.result import Result
@@ -29,7 +28,7 @@ MARKER = "sweep.json"
 class Cell:
     """One run of a sweep. `values` are its entries of the [sweep] table."""
 
-    values: dict[str, Any]
+    values: dict[str, object]
     config: Config
     folder: RunFolder
     error: str | None = None
@@ -39,7 +38,7 @@ class Cell:
     result: Result | None = None
 
 
-def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+def _axes(table: dict[str, object], prefix: str = "") -> Iterator[tuple[str, list[object]]]:
     for key, values in table.items():
         if isinstance(values, dict):  # a dotted key without quotes
             yield from _axes(values, f"{prefix}{key}.")
@@ -49,19 +48,20 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
             raise InputError(f"[sweep] {prefix}{key} must be a list of values, not {values!r}")
 
 
-def _clean(key: str, value: Any, config: Config) -> tuple[str, Any]:
+def _clean(key: str, value: object, config: Config) -> tuple[str, object]:
     """An entry as the resolved config spells it, so that respelling it makes no new cell."""
     shortcut = fold(key) in GAME_SHORTCUTS
     for name, resolved in flatten(config).items():
         if fold(name) == fold(f"game.{key}" if shortcut else key):
             as_given = isinstance(value, dict) or name == "game.map"
             return name.removeprefix("game.") if shortcut else name, value if as_given else resolved
-    is_whole = isinstance(value, float) and value.is_integer()
-    return key.lower().replace("-", "_"), int(value) if is_whole else value
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return key.lower().replace("-", "_"), value
 
 
-def _folder_name(values: dict[str, Any]) -> str:
-    """Readable, safe in any shell and file system, and different for different values."""
+def _folder_name(values: dict[str, object]) -> str:
+    """A name that is readable, safe in any shell or file system, and unique to the values."""
     text = "_".join(f"{key}={values[key]}" for key in sorted(values))
     safe = re.sub(r"[^a-z0-9.=_-]+", "-", text.lower())[:100].rstrip(".")
     return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
@@ -82,17 +82,15 @@ def write_marker(cells: list[Cell], out: Path) -> None:
 
 def _require_effect(cells: list[Cell]) -> None:
     """Refuse a swept key whose values all give the same runs."""
+    configs = [json.dumps(cell.config, sort_keys=True) for cell in cells]
     for key in cells[0].values:
-        jobs: dict[str, list[str]] = {}
-        for cell in cells:
-            rest = json.dumps({k: v for k, v in cell.values.items() if k != key})
-            jobs.setdefault(rest, []).append(json.dumps(cell.config, sort_keys=True))
-        if len(jobs) < len(cells) and all(len(set(alike)) == 1 for alike in jobs.values()):
+        rests = [json.dumps(cell.values | {key: None}) for cell in cells]
+        if len(set(zip(rests, configs, strict=True))) == len(set(rests)) < len(cells):
             hint = next(filter(None, (oracle_option_hint(key, cell.config) for cell in cells)), "")
             raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
 
 
-def _used_settings(cell: Cell) -> dict[str, Any]:
+def _used_settings(cell: Cell) -> dict[str, object]:
     """The settings that the cell's run uses, by dotted key."""
     unused = set(cell.unused_settings)
     if "seed" not in settings_of(cell.config["method"]):
@@ -101,7 +99,7 @@ def _used_settings(cell: Cell) -> dict[str, Any]:
 
 
 def _is_used(key: str, cell: Cell) -> bool:
-    """Whether the cell's run uses the swept `key`, which may be that of a table."""
+    """Whether the cell's run uses the swept `key`, which may name a whole table."""
     dotted = fold(f"game.{key}" if key in GAME_SHORTCUTS else key).removesuffix(".name") + "."
     return any(fold(f"{name}.").startswith(dotted) for name in _used_settings(cell))
 

@@ -21,7 +21,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 def count_workers(cells: list[Cell], asked: int | None) -> int:
-    """One a core, or as many of the largest cells as fit in memory together."""
+    """One worker for each core, or fewer if the largest cells would not fit in memory together."""
     needs = sorted((_PROCESS_BYTES + cell.peak_bytes for cell in cells), reverse=True)
     available = usable_bytes()
     fitting = max(sum(total <= available for total in accumulate(needs)), 1)
@@ -31,9 +31,9 @@ def count_workers(cells: list[Cell], asked: int | None) -> int:
 
 
 def _import_path() -> str:
-    """The driver's, without the working directory, where a user's oracles.py would hide ours.
+    """The driver's import path without the working directory, where oracles.py would hide ours.
 
-    A worker adds that directory last, if the cell names a module of the user's.
+    A worker adds the working directory last, if the cell names a module of the user's.
     """
     here = Path.cwd()
     return os.pathsep.join(p for p in sys.path if here == SOURCE_ROOT or Path(p).resolve() != here)

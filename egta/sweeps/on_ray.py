@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Generator
 from contextlib import chdir
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 from urllib.parse import urlsplit
 
 from egta.runs.folder import RunFolder
@@ -65,7 +65,7 @@ def _run_slice(
         return _pack(folder.path), error, notes
 
 
-def _own_modules(cells: list[Cell]) -> list[str]:
+def _users_modules(cells: list[Cell]) -> list[str]:
     """The user's games and oracles that are not installed, and so must be sent to the workers."""
     values = [value for cell in cells for value in flatten(cell.config).values()]
     listed = [entry for value in values if isinstance(value, list) for entry in value]
@@ -94,11 +94,11 @@ def require_cluster(address: str) -> None:
         raise InputError(f"cannot reach a Ray cluster at {address!r}: {error}") from None
 
 
-def _connect(address: str, cells: list[Cell]) -> Any:
+def _connect(address: str, cells: list[Cell]) -> ModuleType:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray
 
-    modules = _own_modules(cells)
+    modules = _users_modules(cells)
     runtime_env = {"py_modules": modules} if modules else None
     # Ray puts the working directory first on its workers' import path.
     hides_ours = any(
@@ -116,11 +116,11 @@ def _connect(address: str, cells: list[Cell]) -> Any:
 
 
 def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:
-    """Ray schedules the cells, a CPU each, and retries those whose worker is lost."""
+    """Ray schedules the cells, a CPU each, and retries any whose worker is lost."""
     ray = _connect(address, cells)
     run_slice = ray.remote(num_cpus=1, max_retries=RETRIES)(_run_slice)
 
-    def submit(cell: Cell) -> Any:
+    def submit(cell: Cell) -> object:
         path = cell.folder.path
         # The first slice is iteration 0 alone, so that every later history lands beside a commit.
         seconds = _SLICE_SECONDS if cell.folder.equilibrium.exists() else 0

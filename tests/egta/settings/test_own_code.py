@@ -127,7 +127,7 @@ class Mine(LinearQuadratic):
 def test_a_run_of_format_2_says_that_it_cannot_vouch_for_a_users_game(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/run-v2-particles", tmp_path / "run")
     config = (folder / "config.json").read_text()
-    own = f"{__name__}:Mine"
-    (folder / "config.json").write_text(config.replace("linear-quadratic", own))
+    name = f"{__name__}:Mine"
+    (folder / "config.json").write_text(config.replace("linear-quadratic", name))
     with pytest.warns(UserWarning, match="cannot show whether its game has changed"):
         egta.rollout(folder, 10)
