@@ -180,8 +180,9 @@ def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> Non
     score = evaluation.score
     recorded = [row["regret"], *row.get("values", score.values)]
     slack = rules.n_populations * evaluation.frozen.return_rounding()
-    slack += 1e-12 * score.regret  # a best response may earn far more than the crowd's rewards
-    if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=slack):
+    # A best response may earn far more than the crowd does, so the regret has more rounding.
+    slacks = [slack + 1e-12 * score.regret, *[slack] * rules.n_populations]
+    if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=np.array(slacks)):
         raise changed(
             f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; "
             f"its value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g} "
