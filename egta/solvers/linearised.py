@@ -9,14 +9,15 @@ from mfg_envs.inputs.checks import Floats
 
 # Strategies may be linearly dependent, so the diagonal is always increased by this share.
 _RIDGE = 1e-9
-_MOST_PIVOTS = 20  # block pivoting may cycle, and then Lemke's algorithm takes over
+# After this many block pivots without progress, strategies are exchanged one at a time.
+_PATIENCE = 3
 
 
 class LinearisedGame:
     """u(x) = u + J (x - w). Its equilibrium is a linear complementarity problem.
 
     The Jacobian J is fixed, and u and w may differ between calls. Each call starts from the last
-    one's support.
+    one's support, and reuses its LU factors until the support changes.
     """
 
     def __init__(self, simplices: Simplices, jacobian: Floats) -> None:
@@ -27,6 +28,7 @@ class LinearisedGame:
         # The KKT matrix's unknowns are the weights, and then each simplex's equilibrium value.
         self._kkt = self._bordered(self._costs, self._membership)
         self._basic = np.ones(len(self._kkt), dtype=bool)  # the support, and then all the values
+        self._factorised_for = b""
 
     def _bordered(self, costs: Floats, columns: Floats) -> Floats:
         """`costs`, with `columns` beside it, and below it a row that sums each simplex."""
@@ -46,22 +48,32 @@ class LinearisedGame:
         size = len(weights)
         # The unknown is the step x - w, so that rounding errors shrink with the step.
         right_side = np.append(advantages / self._scale, np.zeros(len(self._basic) - size))
-        for _ in range(_MOST_PIVOTS):
+        fewest_infeasible = size + 1
+        patience = _PATIENCE
+        for _ in range(20 + 3 * size):
             step = np.zeros(len(self._basic))
             step[:size] = np.where(self._basic[:size], 0, -weights)
-            rest = (right_side - self._kkt @ step)[self._basic]
-            *_, step[self._basic], is_singular = lapack.dgesv(
-                self._kkt[self._basic][:, self._basic], rest
-            )
-            if is_singular or not np.isfinite(step).all():
+            step[self._basic] = self._solve_for_basic((right_side - self._kkt @ step)[self._basic])
+            if not np.isfinite(step).all():
                 return None
             x = weights + step[:size]
             gains = (right_side - self._kkt @ step)[:size]
             infeasible = np.flatnonzero(np.where(self._basic[:size], x < -1e-15, gains > 1e-15))
             if not infeasible.size:
                 return np.maximum(x, 0)
+            patience = _PATIENCE if infeasible.size < fewest_infeasible else patience - 1
+            fewest_infeasible = min(fewest_infeasible, infeasible.size)
+            if patience < 0:
+                infeasible = infeasible[-1:]  # Murty's rule, which cannot cycle in a monotone game
             self._basic[infeasible] ^= True
         return None
+
+    def _solve_for_basic(self, right_side: Floats) -> Floats:
+        if self._factorised_for != self._basic.tobytes():
+            matrix = self._kkt[self._basic][:, self._basic]
+            self._lu, self._pivots, _ = lapack.dgetrf(matrix, overwrite_a=1)
+            self._factorised_for = self._basic.tobytes()
+        return lapack.dgetrs(self._lu, self._pivots, right_side)[0]
 
     def _solve_by_lemke(self, weights: Floats, advantages: Floats) -> Floats | None:
         """Lemke's algorithm is slower, but it needs only positive costs, not monotonicity."""
