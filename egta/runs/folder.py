@@ -62,6 +62,7 @@ class RunFolder:
         self.checkpoint = self.path / "checkpoint"
         self.reference = self.checkpoint / "reference.npz"
         self.events = self.path / "tensorboard" / "events.out.tfevents.mfg-egta"
+        self._kept: dict[Path, dict[str, np.ndarray]] = {}  # files that a profile holds anyway
 
     def state(self, iteration: int) -> Path:
         """What resuming after `iteration` needs. Only the last one is kept."""
@@ -114,7 +115,9 @@ class RunFolder:
     def read_config(self) -> Layer:
         """The saved config. Reading it imports nothing that it names."""
         self.require_run()
-        layer = table_layer(read_table(self.config), self.config)
+        table = read_table(self.config)
+        self.run_id = table.get("run_id")
+        layer = table_layer(table, self.config)
         if not layer.resolved:
             raise damaged(self.config, "it has no format_version")
         for key, kind in _CONFIG_KEYS.items():
@@ -157,15 +160,17 @@ class RunFolder:
                 arrays |= to_arrays(_strategy_name(population, k), strategy)
         self.write_arrays(self.strategies(iteration), arrays)
 
-    def read_added(self, history: list[Row]) -> Iterator[Added]:
-        """Yield the strategies that each iteration added, if any, reading one file at a time."""
+    def read_added(self, history: list[Row], keep: bool = False) -> Iterator[Added]:
+        """Yield the strategies that each iteration added. A file read with `keep` is read once."""
         uniform: Row = {"strategies": [1] * len(history[0].get("strategies", ()))}
         for before, row in pairwise([uniform, *history]):
             sizes = zip(before.get("strategies", ()), row.get("strategies", ()), strict=False)
             grown = {i: new - old for i, (old, new) in enumerate(sizes) if new > old}
             if grown:
                 path = self.strategies(row["iteration"])
-                arrays = self.read_arrays(path)
+                arrays = self._kept.get(path) or self.read_arrays(path)
+                if keep:
+                    self._kept[path] = arrays
                 try:
                     strategies = {
                         i: [from_arrays(_strategy_name(i, k), arrays) for k in range(count)]
@@ -175,10 +180,12 @@ class RunFolder:
                     raise damaged(path, "it lacks a strategy that the history counts") from None
                 yield Added(strategies, arrays.get("mixture"))
 
-    def read_strategies(self, history: list[Row], first: list[Strategy]) -> list[list[Strategy]]:
+    def read_strategies(
+        self, history: list[Row], first: list[Strategy], keep: bool = False
+    ) -> list[list[Strategy]]:
         """Each population's set, which begins with its entry of `first`."""
         strategies = [[uniform] if "strategies" in history[0] else [] for uniform in first]
-        for added in self.read_added(history):
+        for added in self.read_added(history, keep):
             for population, joined in added.strategies.items():
                 strategies[population] += joined
         return strategies
@@ -188,7 +195,7 @@ class RunFolder:
     ) -> list[tuple[list[Strategy], Floats]]:
         """Each population's set, and its weights in the last row."""
         shares = history[-1].get("weights", [])
-        strategies = self.read_strategies(history, first)
+        strategies = self.read_strategies(history, first, keep=True)
         if list(map(len, shares)) != list(map(len, strategies)):
             raise damaged(self.history, "its last weights do not match the strategies")
         return list(zip(strategies, map(np.array, shares), strict=True))

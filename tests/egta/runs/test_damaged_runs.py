@@ -1,10 +1,12 @@
 """A damaged file of a run is named, and never an intact one."""
 
 import re
+from unittest.mock import Mock
 
 import pytest
 
 import egta
+from egta.runs.storage import read_arrays
 from tests.support.helpers import cli, events
 
 pytestmark = pytest.mark.usefixtures("no_reports")
@@ -23,6 +25,17 @@ JOBS = {
 def read_on_resuming(folder):
     names = ["config.json", "history.jsonl", "equilibrium.npz"]
     return [*(folder / name for name in names), *sorted(folder.glob("checkpoint/*"))]
+
+
+@pytest.mark.parametrize("kind", JOBS)
+def test_resuming_reads_each_checkpoint_once(kind, tmp_path, monkeypatch):
+    egta.train(tmp_path, **JOBS[kind], iterations=1)
+    files = sorted(tmp_path.glob("checkpoint/*"))
+    reader = Mock(wraps=read_arrays)
+    monkeypatch.setattr("egta.runs.folder.read_arrays", reader)
+    assert cli("resume", tmp_path, "--iterations", 2) == 0
+    read = [call.args[0] for call in reader.call_args_list]
+    assert [read.count(path) for path in files] == [1] * len(files)
 
 
 @pytest.mark.parametrize("kind", JOBS)
