@@ -41,12 +41,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
     parts = _STRING_OR_COMMENT.split(text)
     if _LONG_KEY.search("s".join(parts[::2])):  # the parser's time is quadratic in a key's length
         raise InputError(_TOO_DEEP)
-    for i in range(0, len(parts), 2):  # what lies between strings and comments
-        if quote := re.search(f"[{_CURLY}]", parts[i]):
-            before = "".join(parts[:i]) + parts[i][: quote.start()]
-            line = before.count("\n") + 1
-            raise InputError(f"line {line} {_CURLY_HINT}")
-        parts[i] = parts[i].replace("(", "[").replace(")", "]")
+    # The even parts lie between strings and comments.
+    parts[::2] = [part.replace("(", "[").replace(")", "]") for part in parts[::2]]
     return tomllib.loads("".join(parts))
 
 
@@ -67,8 +63,6 @@ def parse_json(text: str) -> Any:
 def parse_value(text: str) -> object:
     """A value typed on the command line: TOML if it is that, else a number, else the text."""
     word = text.strip()
-    if word and word[0] in _CURLY:
-        raise InputError(f"{brief(word)} {_CURLY_HINT}")
     try:
         parsed = _parse_toml(f"v = {word.lower() if word.lower() in ('true', 'false') else word}")
         if len(parsed) == 1 and isinstance(parsed["v"], int | float | str | list | dict):
@@ -77,6 +71,8 @@ def parse_value(text: str) -> object:
     except RecursionError:
         raise InputError(_TOO_DEEP) from None
     except ValueError as error:
+        if re.match(rf"([\[{{(].*)?[{_CURLY}]", word):
+            raise InputError(f"{brief(word)} {_CURLY_HINT}") from None
         if isinstance(error, InputError) and word.startswith(("[", "{", "(")):
             raise
     try:
@@ -110,7 +106,7 @@ def read_table(path: Path) -> dict[str, Any]:
 def _hint(error: ValueError, text: str) -> str:
     """The likely cause of a parser's error, from the line that it names."""
     place = re.search(r"line (\d+)", str(error))
-    line = text.rstrip().split("\n")[: int(place[1]) if place else None][-1]
-    if re.search(f"[{_CURLY}]", line):
-        return f". That line {_CURLY_HINT}"
-    return f". {BACKSLASH_HINT}" if "\\" in line else ""
+    lines = text.rstrip().split("\n")[: int(place[1]) if place else None]
+    if re.search(f"[{_CURLY}]", lines[-1]):
+        return f". Its line {len(lines)} {_CURLY_HINT}"
+    return f". {BACKSLASH_HINT}" if "\\" in lines[-1] else ""

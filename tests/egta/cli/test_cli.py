@@ -209,6 +209,7 @@ def test_swapping_a_saved_runs_solver_drops_the_old_defaults(tmp_path):
         ("--set game.crowd_aversion=1e308", "rewards overflow"),
         ("--set game.move_cost=1e308", "rewards overflow"),
         ("--game beach-bar-2d --set game.map=\u201cfour-rooms\u201d", "curly quote"),
+        ("--set oracle.policy_kwargs={activation_fn=\u201celu\u201d}", "curly quote"),
         ("--oracle ppo --set oracle.policy_kwargs.net_arch=[1000000,1000000]", "(net_arch) needs"),
         ("--oracle dqn --set oracle.batch_size=1e13", "(batch_size, net_arch) needs"),
         pytest.param("--set game" + ".a" * 2000 + "=1", "nested 16 deep", id="deep key"),
