@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -26,8 +25,9 @@ def name_ticks(axis: Axis, names: Sequence[str]) -> None:
 
 def name_bars(axes: Axes, names: Sequence[str]) -> None:
     """Put its name under each bar."""
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 40 else {}
-    axes.set_xticks(range(len(names)), [wrapped(name, 20) for name in names], **slant)
+    angle, side = (45, "right") if sum(map(len, names)) > 40 else (0, "center")
+    labels = [wrapped(name, 20) for name in names]
+    axes.set_xticks(range(len(names)), labels, rotation=angle, ha=side)
 
 
 def plain_number(value: float, _: object = None) -> str:

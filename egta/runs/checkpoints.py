@@ -9,7 +9,6 @@ import json
 import math
 import zlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,7 +87,7 @@ class Checkpoints:
                 f"its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}"
             )
 
-    def save(self, record: Record, hyperparameters: dict[str, Any] | None) -> None:
+    def save(self, record: Record, hyperparameters: dict[str, object] | None) -> None:
         """Commit the iteration that the method has just done."""
         iteration = record.row["iteration"]
         profile = self.method.profile()

@@ -44,7 +44,7 @@ def _scalars(step: int, values: Mapping[str, float | None]) -> Event:
     return Event(step=step, summary=Summary(value=known))
 
 
-def _hparam_values(config: Config, hyperparameters: dict[str, Any]) -> dict[str, float | str]:
+def _hparam_values(config: Config, hyperparameters: dict[str, object]) -> dict[str, float | str]:
     """The run's row of HPARAMS.
 
     TensorBoard can neither sort nor filter a column that mixes types. Another run may have a number
@@ -60,7 +60,7 @@ def _hparam_values(config: Config, hyperparameters: dict[str, Any]) -> dict[str,
 
 
 def events_of(
-    record: Record, config: Config, profile: Profile, hyperparameters: dict[str, Any] | None
+    record: Record, config: Config, profile: Profile, hyperparameters: dict[str, object] | None
 ) -> bytes:
     """The bytes that this iteration adds to the event file."""
     row: Mapping[str, Any] = record.row
