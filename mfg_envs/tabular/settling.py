@@ -1,7 +1,7 @@
 """Where a population settles, if its transitions depend on its own distribution.
 
 There may be unstable invariant distributions, or a continuum of them, as after an epidemic. So the
-true dynamics are followed from the start, and extrapolated only once their limit is known.
+true dynamics are followed from the start.
 
 A population may creep, as under a policy that rarely moves. Pseudo-transient continuation then
 takes over: implicit Euler steps, each of which stands for many true ones.
@@ -21,7 +21,6 @@ _PATIENCE = 300  # rounds, within which the population must slow down or speed u
 _STEADY_ROUNDS = 100  # over which a creeping population keeps its speed, within a factor of 4
 _SETTLED = 1e-14  # a movement, which is the L1 distance between successive distributions
 _SLOW = 1e-3  # the movement below which a population may be creeping
-_KNOWN = 1e-9  # the error of an extrapolated limit, below which it is taken
 
 
 class NeverSettlesError(InputError):
@@ -31,7 +30,6 @@ class NeverSettlesError(InputError):
 def settle(start: Floats, dynamics: PolicyDynamics) -> Settled:
     """The long-run average of the distributions that begin as `start` (N, X)."""
     states = start
-    limit: Floats | None = None
     movements: list[float] = []  # of one true step, at the end of each round
     radius = 0.0  # of the implicit steps, once they have begun
     trail = new_trail(start.size)
@@ -48,13 +46,6 @@ def settle(start: Floats, dynamics: PolicyDynamics) -> Settled:
         is_piecewise_linear = _is_same(dynamics, *path[-2:])
         if is_piecewise_linear and (average := _linear_average(dynamics, path)) is not None:
             return Settled(average)
-
-        earlier = limit
-        limit = _extrapolated(np.array(path))
-        if earlier is not None and limit is not None and _is_known(limit, earlier, path):
-            jump = limit.clip(0) / limit.clip(0).sum(axis=1, keepdims=True)
-            if distance(dynamics.step(jump)[0], jump) < movements[-1]:
-                states = jump
 
         if (centre := centre_of(dynamics, trail, is_implicit=radius > 0)) is not None:
             return centre
@@ -89,28 +80,6 @@ def _linear_average(dynamics: PolicyDynamics, path: list[Floats]) -> Floats | No
     """The long-run average, if the chains are the same along the `path` and on to that average."""
     average = dynamics.long_run_average(path[-1])
     return average if _is_same(dynamics, *np.linspace(average, path[-1], 5), *path[:-1]) else None
-
-
-def _extrapolated(path: Floats) -> Floats | None:
-    """The limit of a linear fit to the `path` (steps, N, X), or None unless that fit contracts.
-
-    This is dynamic mode decomposition (Schmid, 2010) of the differences between steps.
-    """
-    moves = np.diff(path.reshape(len(path), -1), axis=0).T
-    basis, sizes, mixes = np.linalg.svd(moves[:, :-1], full_matrices=False)
-    kept = sizes > max(1e-9 * sizes[0], 1e-15)
-    basis = basis[:, kept]
-    matrix = basis.T @ moves[:, 1:] @ mixes[kept].T / sizes[kept]
-    if not kept.any() or np.abs(np.linalg.eigvals(matrix)).max() > 1 - 1e-7:
-        return None
-    rest = basis @ np.linalg.solve(np.eye(len(matrix)) - matrix, basis.T @ moves[:, -1])
-    return path[-2] + rest.reshape(path[-2].shape)
-
-
-def _is_known(limit: Floats, earlier: Floats, path: list[Floats]) -> bool:
-    """Whether the limit has barely shifted, for the share of the way to it that `path` covered."""
-    covered = distance(path[0], path[-1]) / max(distance(path[0], limit), 1e-300)
-    return bool(limit.min() > -_KNOWN and distance(limit, earlier) <= _KNOWN * covered)
 
 
 def _is_creeping(movements: list[float], is_piecewise_linear: bool) -> bool:
