@@ -26,9 +26,9 @@ class StationaryProfile(TabularProfile):
     def _read_mean_field(arrays: Arrays) -> StationaryMeanField:
         states = arrays["mean_field"]
         chatter = arrays.get("chatter")
-        if states.shape[1] != 1 or (
-            chatter is not None and chatter.shape[1:] != states[:, 0].shape
-        ):
+        populations, _, n_states = states.shape
+        has_wrong_chatter = chatter is not None and chatter.shape[1:] != (populations, n_states)
+        if states.shape != (populations, 1, n_states) or has_wrong_chatter:
             raise ValueError
         return StationaryMeanField(states, arrays["policy"], chatter)
 

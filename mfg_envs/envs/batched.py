@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from mfg_envs.envs.base import BaseMeanFieldEnv
-from mfg_envs.envs.task import Observations
-from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.envs.task import Frame, Observations
+from mfg_envs.games.kinds import AnyGame
+from mfg_envs.inputs.checks import Floats, InputError, whole
 from mfg_envs.inputs.limits import require_memory
+from mfg_envs.tabular.game import Mask
 
 
 class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
@@ -29,7 +32,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
 
     metadata = BaseMeanFieldEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
-    def __init__(self, game: Any, *, num_envs: int = 1, **options: Any) -> None:
+    def __init__(self, game: AnyGame | str, *, num_envs: int = 1, **options: Any) -> None:
         self.num_envs = whole(num_envs, "num_envs", 1)
         super().__init__(game, **options)
         self.single_observation_space = self.task.observation_space
@@ -54,7 +57,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
             super().reset(seed=seed)
         return self._reset_players(self.num_envs, seed, options), self._info()
 
-    def step(self, actions: Any) -> tuple[Observations, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Mask, Mask, dict[str, Any]]:
         all_false = np.zeros(self.num_envs, dtype=bool)
         if self.time == self.task.horizon:
             observations, info = self.reset()
@@ -68,7 +71,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
         present = np.ones(self.num_envs, dtype=bool)  # Gymnasium's mask of the envs that have a key
         return info | {f"_{key}": present for key in info}
 
-    def render(self) -> tuple[Any, ...] | None:
+    def render(self) -> tuple[Frame, ...] | None:
         if self.render_mode is None:
             return None
         return tuple(

@@ -69,7 +69,7 @@ class ParticleGame(ABC):
         population_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
-        outcomes: Callable[[int, Crowd], Mapping[str, Any]] | None = None,
+        outcomes: Callable[[int, Crowd], Mapping[str, ArrayLike]] | None = None,
         shock: Callable[[int, Any, np.random.Generator], ArrayLike] | None = None,
         signals: Callable[[int, Crowd], ArrayLike] | None = None,
         landmarks: ArrayLike | None = None,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mfg_envs.grids.grid import Grid
 from mfg_envs.inputs.checks import Floats, InputError, brief, distributions, floats, number, whole
 from mfg_envs.inputs.limits import MAX_POPULATIONS
+from mfg_envs.tabular.chains import Matrix
 from mfg_envs.tabular.separable import SeparableGame
 
 
@@ -61,7 +62,7 @@ class GridGame(SeparableGame):
     def action_reward(self) -> Floats:
         return -number(self.move_cost, "move_cost") * (np.arange(self.n_actions) != self.grid.stay)
 
-    def transition(self, t: int, crowd: Floats, population: int) -> Any:
+    def transition(self, t: int, crowd: Floats, population: int) -> Matrix:
         return self.grid.transition(self.noise)
 
 

@@ -147,7 +147,7 @@ def for_small_budget(
     return {"gradient_steps": int(np.clip(_LEAST_UPDATES * n_envs // steps, 1, _MOST_REPEATS))}
 
 
-def _action_noise(noise: Any, task: Task, n_envs: int) -> ActionNoise:
+def _action_noise(noise: object, task: Task, n_envs: int) -> ActionNoise:
     """Check `noise`, and turn standard deviations into SB3's Gaussian noise object."""
     if not isinstance(task.action_space, Box):
         raise InputError("action_noise needs continuous actions")

@@ -59,8 +59,8 @@ def checked_hyperparameters(
     return checked
 
 
-def _checked_value(name: str, value: Any, default: object) -> Any:
-    if names.is_plugin(value) and name != "tensorboard_log":
+def _checked_value(name: str, value: object, default: object) -> object:
+    if isinstance(value, str) and names.is_plugin(value) and name != "tensorboard_log":
         return names.load_plugin(value)
     if callable(value):  # a schedule or a class
         return value
@@ -90,14 +90,14 @@ def _checked_value(name: str, value: Any, default: object) -> Any:
     return value
 
 
-def _torch_class(name: str, value: str) -> Any:
+def _torch_class(name: str, value: str) -> type:
     """Find one of torch's classes for the option `name`, written as "Tanh" or "torch.nn.Tanh"."""
     module = importlib.import_module(_TORCH_MODULES[name])
     choices = module.modules.activation if name == "activation_fn" else module
     return getattr(module, names.lookup(value.rpartition(".")[2], choices.__all__, name))
 
 
-def _checked_layers(value: Any) -> Any:
+def _checked_layers(value: object) -> object:
     if isinstance(value, dict):
         return {part: _checked_layers(layers) for part, layers in value.items()}
     if value is None:
@@ -141,7 +141,7 @@ def require_room(settings: dict[str, Any], n_envs: int, inputs: int, outputs: in
 
 def effective_hyperparameters(
     algorithm: Callable[..., Any], settings: dict[str, Any], model: Any, steps: int
-) -> Any:
+) -> dict[str, Any]:
     """Return all that `model` was built with, SB3's defaults included, as JSON values."""
     accepted = hyperparameter_names(algorithm)
     values = {
@@ -168,7 +168,7 @@ def with_schedules_sampled(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _for_json(value: Any) -> Any:
+def _for_json(value: object) -> Any:
     if isinstance(value, dict):
         return {str(key): _for_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

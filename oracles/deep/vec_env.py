@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import MultiDiscrete
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
@@ -29,7 +30,7 @@ class BatchedVecEnv(VecEnv):
 
     log: TransitionLog | None = None  # the built-in oracles set one in a tabular game
 
-    def __init__(self, envs: Any, centre_rewards: bool = False) -> None:
+    def __init__(self, envs: VectorEnv, centre_rewards: bool = False) -> None:
         if not isinstance(envs, MeanFieldVectorEnv):
             raise InputError(
                 'expected the unwrapped env of gymnasium.make_vec("mfg_envs/...", num_envs=...), '
@@ -111,7 +112,9 @@ class BatchedVecEnv(VecEnv):
 class OracleVecEnv(BatchedVecEnv):
     """The adapter as the built-in oracles use it, with a behaviour policy and action masking."""
 
-    def __init__(self, envs: Any, centre_rewards: bool, behaviour: BehaviourPolicy | None) -> None:
+    def __init__(
+        self, envs: VectorEnv, centre_rewards: bool, behaviour: BehaviourPolicy | None
+    ) -> None:
         super().__init__(envs, centre_rewards)
         self._behaviour = behaviour
 
