@@ -2,7 +2,7 @@
 
 from egta.cli import startup as _startup  # noqa: F401  (first, since the other imports are slow)
 from egta.empirical.simulators import Simulator, make_simulator
-from egta.evaluation import Score, evaluate
+from egta.evaluation import evaluate
 from egta.exporting import export
 from egta.jobs.training import train
 from egta.methods.loops import Loop, make_loop
@@ -13,6 +13,7 @@ from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
+from egta.scoring.exact import Score
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from egta.solving import fictitious_play, iterate, mirror_descent, solve

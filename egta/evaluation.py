@@ -1,82 +1,98 @@
-"""Exact scores: values and regret by dynamic programming."""
+"""Scoring a policy from anywhere."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from typing import Any, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from egta.history import Row
-from mfg_envs import Game, MeanField
-from mfg_envs.games.kinds import tabular_rules
-from mfg_envs.inputs.checks import Floats, overflow
+from egta import seeds
+from egta.empirical.particles import ParticleEmpiricalGame
+from egta.empirical.simulators import Simulator, make_simulator
+from egta.methods.components import built
+from egta.scoring import judge
+from egta.scoring.estimate import estimate_regret
+from egta.scoring.exact import Evaluation, Score
+from egta.scoring.sample_sizes import SampleSizes, kept_part
+from egta.threads import one_blas_thread
+from mfg_envs.games.kinds import AnyGame, check_rules, rules_of
+from mfg_envs.inputs.checks import InputError, distributions, whole
+from mfg_envs.particles.frozen import FrozenParticleGame
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.strategy import Mixture, Policy, pure
 from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.frozen import checked_policy, freeze
+from mfg_envs.tabular.frozen import checked_policy
 from mfg_envs.tabular.rules import CheckedGame
-from oracles.exact import backward_induction
+from oracles.policies import as_strategy
+
+ParticlePolicy = Policy | Mixture
 
 
-@dataclass(frozen=True, eq=False)
-class Score:
-    """How good a policy is when everyone plays it.
+def evaluate(
+    game: AnyGame,
+    policy: ArrayLike | ParticlePolicy | Sequence[ParticlePolicy],
+    *,
+    seed: int | None = None,
+    simulator: Simulator | None = None,
+) -> Score:
+    """Score `policy` against the mean field that it induces.
 
-    Attributes:
-        regret: the sum of `regrets`.
-        regrets: (N,), what one player of each population gains by a best response.
-        values: (N,), what each earns without one.
-        mean_field: the one that the policy induces.
+    In a tabular game the score is exact. In a particle game, the planner searches for a better
+    policy, as it does at the end of a run. Regret is then an estimated lower bound.
+
+    Args:
+        policy: In a tabular game, probabilities (N, T, X, A). In a particle game, an
+            `oracles.Policy` such as an SB3 model, or a `Mixture`; or a list with one for each
+            population, such as a result's `policy`.
+        seed: In a particle game, the seed of the estimate. The default is 0.
+        simulator: In a particle game, `make_simulator("sampled", ...)` sets the sample sizes.
     """
-
-    regret: float
-    regrets: Floats
-    values: Floats
-    mean_field: MeanField = field(repr=False)
-
-
-class Evaluation:
-    """A mean field's score, with the frozen game and the optimal play that it took to find it."""
-
-    def __init__(
-        self, rules: CheckedGame, mean_field: MeanField, values: Floats | None = None
-    ) -> None:
-        """`values`, (N,), may be given where they are known already."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.frozen = freeze(rules, mean_field)
-            values = self.frozen.crowd_values() if values is None else values
-            self.plans = [backward_induction(self.frozen, i) for i in range(rules.n_populations)]
-            regrets = np.maximum([plan.value for plan in self.plans] - values, 0)  # for rounding
-            self.score = Score(float(regrets.sum()), regrets, values, mean_field)
-        if not math.isfinite(self.score.regret + sum(values.tolist())):
-            raise overflow()
-
-    def figures(self) -> Row:
-        """Its part of a history row."""
-        score = self.score
-        return {
-            "regret": score.regret,
-            "regrets": score.regrets.tolist(),
-            "values": score.values.tolist(),
-        }
-
-    @property
-    def mean_field(self) -> MeanField:
-        """The one that was evaluated."""
-        return self.score.mean_field
-
-    def capture(self, policy: Floats, population: int) -> float | None:
-        """The share of the possible gain that `policy` gets; None if there is none to get."""
-        value = self.score.values[population]
-        gain = self.score.regrets[population]
-        if gain <= 1e-12 * max(abs(value), 1):
-            return None
-        return float((self.frozen.value(policy, population) - value) / gain)
+    rules = rules_of(game)
+    if isinstance(rules, CheckedGame):
+        if seed is not None or simulator is not None:
+            raise InputError("a tabular game is scored exactly, with no seed and no simulator")
+        return Evaluation(rules, induce(rules, checked_policy(rules, policy))).score
+    seed = whole(0 if seed is None else seed, "seed", 0, seeds.MAX_SEED)
+    source = built(simulator or "sampled", make_simulator, Simulator, "simulator")
+    if source.planner is False:
+        raise InputError("evaluate needs the planner, since nothing else looks for deviations")
+    sizes = cast(ParticleEmpiricalGame, source.empirical_game(rules)).sizes
+    check_rules(rules, thorough=False)
+    with one_blas_thread():
+        return _estimated_score(sizes, _mixtures(rules, policy), seed)
 
 
-def evaluate(game: Game, policy: ArrayLike) -> Score:
-    """Score `policy`, (N, T, X, A), against the mean field that it induces."""
-    rules = tabular_rules(
-        game, "evaluate", "egta.rollout plays a result, whose regret is estimated"
+def _mixtures(rules: CheckedParticleGame, given: object) -> list[Mixture]:
+    """Return a checked copy of each population's policy."""
+    policies: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+    if len(policies) != rules.n_populations:
+        raise InputError(
+            f"give a list with a policy for each of the {rules.n_populations} populations, "
+            f"not {len(policies)}"
+        )
+    uniform = FrozenParticleGame.checked(rules, None)  # its observations try each policy out
+    mixtures = []
+    for i, policy in enumerate(policies):
+        mixture = policy if isinstance(policy, Mixture) else pure(policy)
+        strategies = [as_strategy(strategy, uniform, i) for strategy in mixture.strategies]
+        weights = distributions(mixture.weights, "weights", {"strategy": len(strategies)})
+        mixtures.append(Mixture(strategies, weights))
+    return mixtures
+
+
+def _estimated_score(sizes: SampleSizes, mixtures: list[Mixture], seed: int) -> Score:
+    frozen = sizes.freeze(mixtures, seeds.derive(seed, 0, seeds.CROWD))
+    planner_seed = seeds.derive(seed, 0, seeds.PLANNER)
+    plans = judge.plan(frozen, planner_seed, judge.MOST_STATES, [])
+    plans = judge.plan_thoroughly(frozen, planner_seed, judge.MOST_STATES, plans)
+    estimate = estimate_regret(
+        sizes.rules,
+        mixtures,
+        [[plan] for plan in plans],
+        sizes.per_batch(judge.THOROUGH_EFFORT),
+        seeds.derive(seed, 0, seeds.ESTIMATE),
     )
-    return Evaluation(rules, induce(rules, checked_policy(rules, policy))).score
+    regret = float(estimate.regrets.sum())
+    mean_field = kept_part(frozen.scenarios)
+    return Score(regret, estimate.regrets, estimate.values, mean_field, estimate.low, estimate.high)

@@ -1,7 +1,9 @@
 """The rows of a run's history. `docs/results.md` describes each key."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
+
+MAX_ITERATIONS = 10_000_000
 
 
 class Row(TypedDict, total=False):
@@ -49,6 +51,13 @@ def has_start(history: list[Row]) -> bool:
 def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
     return tolerance is not None and row.get("regret_high", row["regret"]) <= tolerance
+
+
+class Limits(NamedTuple):
+    """Where a run ends: at its last iteration, or sooner if its regret meets the tolerance."""
+
+    iterations: int
+    tolerance: float | None = None
 
 
 def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:

@@ -13,6 +13,7 @@ from egta.methods.base import Method
 from egta.profiles.actors import Actor, Agent
 from egta.run_data import RunData
 from egta.seeds import MAX_SEED
+from egta.threads import one_blas_thread
 from mfg_envs.inputs.checks import Floats, flag, whole
 
 
@@ -111,7 +112,8 @@ class DeferredResult(Result):
         memory = method.transferable()
 
         def load() -> Result:
-            run_data = RunData.in_memory(game, profile(), strategies, memory, **choices)
+            with one_blas_thread():
+                run_data = RunData.in_memory(game, profile(), strategies, memory, **choices)
             return result_of(run_data, history[:length])
 
         vars(self).update(regret=history[-1]["regret"], _load=load)

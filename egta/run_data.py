@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from egta.empirical.strategy import Strategy
-from egta.methods.base import State
+from egta.empirical.strategy import AnyStrategy
+from egta.methods.record import State
 from egta.profiles.base import Profile
 from mfg_envs.envs.layout import Layout
 from mfg_envs.games.kinds import AnyGame
@@ -41,7 +41,7 @@ class RunData:
     label: str
     profile: Profile
     load_game: Callable[[], AnyGame]
-    load_strategies: Callable[[], list[list[Strategy]]]
+    load_strategies: Callable[[], list[list[AnyStrategy]]]
     load_memory: Callable[[], State]
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
@@ -60,7 +60,7 @@ class RunData:
         cls,
         game: AnyGame,
         profile: Profile,
-        strategies: list[list[Strategy]] | None,
+        strategies: list[list[AnyStrategy]] | None,
         memory: State | None = None,
         **choices: Any,
     ) -> RunData:

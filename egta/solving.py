@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
-from typing import Any
+from contextlib import closing
+from typing import cast
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from egta.defaults import DEFAULTS
 from egta.empirical.simulators import Simulator
-from egta.methods.base import MAX_ITERATIONS, Method, one_blas_thread
-from egta.methods.egta_loop import BACKENDS, EGTA
+from egta.history import MAX_ITERATIONS, Limits, is_finished
+from egta.methods.base import Method
+from egta.methods.egta_loop import EGTA
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
+from egta.methods.record import Record
 from egta.progress import Bar
 from egta.result import DeferredResult, Result
 from egta.runs.folder import Run
 from egta.solvers.base import Solver
 from egta.stalls import stall_advice
 from egta.starting import start_from
+from egta.threads import one_blas_thread
 from mfg_envs import Game
 from mfg_envs.games.kinds import AnyGame, check_rules, kind_of
 from mfg_envs.inputs.checks import flag, number, warn, whole
@@ -36,57 +39,58 @@ def asks_to_stop(callback: Callback | None, result: Result) -> bool:
     return isinstance(answer, bool | np.bool_) and not answer
 
 
+def results_of(
+    method: Method, limits: Limits, on_record: Callable[[Record], None], /, **choices: object
+) -> Iterator[DeferredResult]:
+    """The one driver loop: step `method` to its `limits`, and yield each iteration's result.
+
+    `on_record` is called first, to show or save the iteration. `choices` label the results.
+    """
+    result = None
+    while not is_finished(method.history, *limits):
+        with one_blas_thread():
+            try:
+                record = method.step(limits)
+            except OracleError as error:
+                error.result = result and result.loaded()
+                raise
+            on_record(record)
+        result = DeferredResult(method, choices)
+        yield result
+
+
 def _results(
     method: Method, iterations: int, tolerance: float | None, progress: bool, /, **choices: object
 ) -> Iterator[DeferredResult]:
     """Check the run at once, and return an iterator over its results."""
-    iterations = whole(iterations, "iterations", 0, MAX_ITERATIONS)
-    tolerance = None if tolerance is None else number(tolerance, "tolerance", 0)
+    limits = Limits(
+        whole(iterations, "iterations", 0, MAX_ITERATIONS),
+        None if tolerance is None else number(tolerance, "tolerance", 0),
+    )
     progress = flag(progress, "progress")
-    method.require_room(iterations, tolerance)
+    method.require_room(limits)
     check_rules(method.rules, thorough=False)
 
-    def results() -> Iterator[DeferredResult]:
-        result = None
-        with closing(Bar(iterations)) if progress else nullcontext() as bar:
-            try:
-                for record in method.run(iterations, tolerance):
-                    if bar:
-                        bar.show(record.row)
-                    result = DeferredResult(method, choices)
-                    yield result
-            except OracleError as error:
-                error.result = result and result.loaded()
-                raise
-        if progress and (advice := stall_advice(method.history)):
+    def with_progress() -> Iterator[DeferredResult]:
+        with closing(Bar(limits.iterations)) as bar:
+            yield from results_of(method, limits, lambda record: bar.show(record.row), **choices)
+        if advice := stall_advice(method.history):
             warn(advice)
 
-    return results()
+    return with_progress() if progress else results_of(method, limits, lambda _: None, **choices)
 
 
-def _last(results: Iterator[Any], callback: Callback | None) -> Result:
+def _last(results: Iterator[Result], callback: Callback | None) -> Result:
     """Run to the end, or until `callback` asks to stop."""
     checked_function(callback, "callback")
-    with one_blas_thread():
-        for result in results:
-            if asks_to_stop(callback, result):
-                break
-        return result.loaded()
-
-
-def _with_one_blas_thread(results: Iterator[Result]) -> Iterator[Result]:
-    """The same results. Between two of them, the caller has its own number of threads."""
-    libraries = ThreadpoolController()
-    while True:
-        with one_blas_thread(libraries):
-            result = next(results, None)
-        if result is None:
-            return
-        yield result
+    for result in results:
+        if asks_to_stop(callback, result):
+            break
+    return cast(DeferredResult, result).loaded()
 
 
 def _named(oracle: object, game: AnyGame) -> object:
-    return BACKENDS[kind_of(game)].defaults["oracle"] if oracle is None else oracle
+    return DEFAULTS[kind_of(game)].oracle if oracle is None else oracle
 
 
 def iterate(
@@ -112,9 +116,10 @@ def iterate(
     method = EGTA(game, oracle, solver, simulator, seed, loop)
     if start is not None:
         method.start = start_from(start, method.rules)
-    iterations = method.usual_iterations if iterations is None else iterations
-    results = _results(method, iterations, tolerance, progress, method="egta", **choices)
-    return _with_one_blas_thread(results)
+    if iterations is None:
+        steps = getattr(method.runner.oracle, "steps", None)
+        iterations = DEFAULTS[method.rules.kind].iterations(steps)
+    return _results(method, iterations, tolerance, progress, method="egta", **choices)
 
 
 def solve(

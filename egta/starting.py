@@ -1,13 +1,12 @@
 """Reading an earlier result as the start of a new run."""
 
-from typing import Any
-
-from egta.methods.start import Start
+from egta.methods.egta_loop import Start
 from egta.runs.folder import Run, as_result
+from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError
 
 
-def start_from(run: Run, rules: Any) -> Start:
+def start_from(run: Run, rules: AnyCheckedGame) -> Start:
     """The solution of `run`, for a game that must have the same shapes."""
     try:
         result = as_result(run)

@@ -1,44 +1,50 @@
 """The rollout engine: it steps groups of players through an episode, in any kind of game.
 
-At each time, everyone chooses an action. Then the statistics of the mean field are computed, and
-rewards and transitions use them. At the horizon there are no actions, and the final reward is paid.
+At each time, everyone sees the signals, if the game has any, and chooses an action. Then the
+statistics of the mean field are computed, and rewards and transitions use them. At the horizon
+there are no actions, and the final reward is paid.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, overflow
 
 # Gives the summary of the mean field at a time. It may read the players' states and actions.
-Summarise = Callable[[int], Any]
+Summarise = Callable[[int], object]
+# Gives the signals at a time. It may read the players' states.
+Signals = Callable[[int], Floats | None]
 
 
 class Group(Protocol):
     """Some players of one population. Arrays have an entry for each player."""
 
-    states: NDArray[Any]
-    actions: Any
+    states: np.ndarray
+    actions: np.ndarray
 
-    def act(self, t: int) -> None:
+    def act(self, t: int, signals: Any) -> None:
         """Choose `actions`."""
 
     def rewards(self, t: int, summary: Any) -> Floats:
-        """What the actions pay, undiscounted. At the horizon, the final reward."""
+        """Return what the actions pay, undiscounted. At the horizon, return the final reward."""
 
     def move(self, t: int, summary: Any) -> None:
         """Replace `states` by the next ones."""
 
 
+def _no_signals(t: int) -> None:
+    return None
+
+
 def simulate(
-    horizon: int, groups: Sequence[Group], summarise: Summarise
+    horizon: int, groups: Sequence[Group], summarise: Summarise, signals: Signals = _no_signals
 ) -> Iterator[tuple[int, Any]]:
     """Yield each time from 0 to `horizon` with its summary, after the groups act."""
     for t in range(horizon):
         for group in groups:
-            group.act(t)
+            group.act(t, signals(t))
         summary = summarise(t)
         yield t, summary
         for group in groups:
@@ -47,39 +53,47 @@ def simulate(
 
 
 def discounted_returns(
-    discounts: Floats, scored: Sequence[Group], summarise: Summarise, others: Sequence[Group] = ()
-) -> Floats:
-    """(group, n), of the `scored` groups. The `others` shape the mean field, but are not scored."""
-    returns = np.zeros((len(scored), len(scored[0].states)))
+    discounts: Floats,
+    scored: Sequence[Group],
+    summarise: Summarise,
+    signals: Signals = _no_signals,
+    others: Sequence[Group] = (),
+) -> list[Floats]:
+    """Return each `scored` group's returns. The `others` only shape the mean field."""
+    returns = [np.zeros(())] * len(scored)
     with np.errstate(over="ignore", invalid="ignore"):
-        for t, summary in simulate(len(discounts) - 1, [*others, *scored], summarise):
-            for total, group in zip(returns, scored, strict=True):
-                total += discounts[t] * group.rewards(t, summary)
-        if not np.isfinite(returns.sum()):
+        for t, summary in simulate(len(discounts) - 1, [*others, *scored], summarise, signals):
+            for k, group in enumerate(scored):
+                returns[k] = returns[k] + discounts[t] * group.rewards(t, summary)
+        if not np.isfinite(sum(total.sum() for total in returns)):
             raise overflow()
     return returns
 
 
 def record_episodes(
-    horizon: int, discount: float, groups: Sequence[Group], summarise: Summarise
-) -> tuple[NDArray[Any], NDArray[Any], Floats]:
-    """The states (group, T+1, n, ...), actions (group, T, n, ...) and rewards (group, T, n).
+    horizon: int,
+    discount: float,
+    groups: Sequence[Group],
+    summarise: Summarise,
+    signals: Signals = _no_signals,
+) -> tuple[np.ndarray, np.ndarray, Floats]:
+    """Return the states (group, T+1, ...), the actions (group, T, ...) and the rewards.
 
     As in an env, the last step's reward includes the discounted final reward.
     """
     first = groups[0].states
     states = np.empty((len(groups), horizon + 1, *first.shape), first.dtype)
-    rewards = np.empty((len(groups), horizon, len(first)))
-    actions: list[list[NDArray[Any]]] = [[] for _ in groups]
-    for t, summary in simulate(horizon, groups, summarise):
+    actions: list[list[np.ndarray]] = [[] for _ in groups]
+    rewards: list[list[Floats]] = [[] for _ in groups]
+    for t, summary in simulate(horizon, groups, summarise, signals):
         for k, group in enumerate(groups):
             states[k, t] = group.states
             if t < horizon:
                 actions[k].append(group.actions)
-                rewards[k, t] = group.rewards(t, summary)
+                rewards[k].append(group.rewards(t, summary))
             else:
-                rewards[k, -1] += discount * group.rewards(t, summary)
-    return states, np.array(actions), rewards
+                rewards[k][-1] += discount * group.rewards(t, summary)
+    return states, np.array(actions), np.array(rewards)
 
 
 def systematic_sample(weights: Floats, players: int, offset: float) -> list[slice]:

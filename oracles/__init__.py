@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.network import Network
 from mfg_envs.particles.radial import RadialPolicy
+from mfg_envs.particles.strategy import Mixture, Policy
 from oracles.catalog import make_oracle
 from oracles.deep.sb3 import SB3Oracle
-from oracles.protocol import Oracle, OracleError, Reply
+from oracles.protocol import Oracle, OracleError, Reply, Request, Responder
 
 if TYPE_CHECKING:
     from oracles.deep.vec_env import BatchedVecEnv
@@ -17,8 +18,11 @@ __all__ = [
     "Network",
     "Oracle",
     "OracleError",
+    "Policy",
     "RadialPolicy",
     "Reply",
+    "Request",
+    "Responder",
     "SB3Oracle",
     "make_oracle",
 ]

@@ -19,7 +19,7 @@ from oracles.protocol import Oracle
 class _Deep(partial[SB3Oracle]):
     """`SB3Oracle` with one algorithm."""
 
-    def __init__(self, *given: Any) -> None:
+    def __init__(self, *given: object) -> None:
         library, _, algorithm = self.args[0].partition(":")
         self.__doc__ = f"{algorithm} from {library}, trained in the batched env."
 
@@ -51,5 +51,7 @@ def make_oracle(name: str, **options: Any) -> Oracle:
     """
     oracle = names.call(names.factory_of(name, ORACLES, "oracle"), options, "oracle")
     if not isinstance(oracle, Oracle):
-        raise InputError(f"{name} is no oracle: it has no best_response method")
+        raise InputError(
+            f"{name} is no oracle: it has no best_response method, and is no oracles.Responder"
+        )
     return oracle

@@ -1,7 +1,8 @@
 """Exact best responses by backward induction, or in a stationary game by policy iteration."""
 
 from dataclasses import dataclass
-from functools import singledispatch
+from functools import cached_property, singledispatch
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,10 +10,9 @@ from mfg_envs import Game, MeanField
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, Ints, whole
 from mfg_envs.tabular.chains import discounted_values
-from mfg_envs.tabular.forward import policy_behind
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze
 from mfg_envs.tabular.stationary import FrozenStationaryGame
-from oracles.protocol import Reply
+from oracles.protocol import Reply, Request, Responder
 
 # Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
 _MYOPIC_DISCOUNT = 0.1
@@ -51,7 +51,7 @@ def _stationary_values(
     policy: Floats | None = None,
     extra_discount: float = 1.0,
 ) -> Floats:
-    """The same, (1, X, A). The optimal ones come from Howard's policy iteration."""
+    """Compute Q-values (1, X, A). The optimal ones come from Howard's policy iteration."""
     kernel = frozen.kernels[population][0]
     discount = frozen.rules.discount * extra_discount
     rewards = np.array(frozen.rewards[population, 0].T, order="C")  # (A, X)
@@ -90,7 +90,7 @@ class OptimalPlay:
     q: Floats
     value: float
 
-    @property
+    @cached_property
     def actions(self) -> Ints:
         """The greedy actions (T, X). Ties go to the first action."""
         horizon, states, actions = self.q.shape
@@ -102,16 +102,34 @@ class OptimalPlay:
         return actions - ((q == q.max(axis=1, keepdims=True)) * ranks).max(axis=1)
 
 
+# The loop scores a mean field and then asks for a response to it, and both need the same plans.
+_PLANS: WeakKeyDictionary[FrozenGame, dict[int, OptimalPlay]] = WeakKeyDictionary()
+
+
 def backward_induction(frozen: FrozenGame, population: int) -> OptimalPlay:
     """Find one population's best response to the frozen mean field."""
-    q = action_values(frozen, population)
-    return OptimalPlay(q, float(frozen.starts[population] @ q[0].max(axis=-1)))
+    plans = _PLANS.setdefault(frozen, {})
+    if population not in plans:
+        q = action_values(frozen, population)
+        plans[population] = OptimalPlay(q, float(frozen.starts[population] @ q[0].max(axis=-1)))
+    return plans[population]
 
 
-def one_hot(actions: Ints, n_actions: int) -> Floats:
+def one_hot(actions: np.ndarray, n_actions: int) -> Floats:
     """Return the deterministic policy (T, X, A) that takes `actions`, (T, X)."""
     by_action = actions[:, None, :] == np.arange(n_actions, dtype=actions.dtype)[:, None]
     return by_action.astype(np.float64).swapaxes(1, 2)  # action axis first in memory
+
+
+def _frozen_copy(request: Request) -> FrozenGame:
+    """Check the request's game and mean field, and freeze them."""
+    rules = tabular_rules(request.game, "the exact oracle", ADVICE)
+    whole(request.population, "population", 0, rules.n_populations - 1)
+    given = request.mean_field
+    checked = checked_mean_field(rules, given)
+    if isinstance(given, MeanField) and _is_normalised(given.states, checked.states):
+        checked = given  # normalising it again would round differently from the loop
+    return freeze(rules, checked)
 
 
 def _is_normalised(given: Floats, checked: Floats) -> bool:
@@ -124,38 +142,26 @@ def _is_normalised(given: Floats, checked: Floats) -> bool:
     )
 
 
-class ExactOracle:
-    """Dynamic programming on the game's own rewards and transitions."""
+class ExactOracle(Responder):
+    """Dynamic programming on the game's own rewards and transitions.
+
+    Its preferences are the Q-values of the population's current policy, and their myopic version.
+    """
 
     label = "exact"
 
-    def best_response(
-        self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
-    ) -> Reply:
-        rules = tabular_rules(game, "the exact oracle", ADVICE)
-        population = whole(population, "population", 0, rules.n_populations - 1)
-        checked = checked_mean_field(rules, mean_field)
-        if isinstance(mean_field, MeanField) and _is_normalised(mean_field.states, checked.states):
-            checked = mean_field  # normalising it again would round differently from the loop
-        frozen = freeze(rules, checked)
-        policy = policy_behind(frozen.mean_field, rules.allowed)[population]
-        return Reply(
-            one_hot(backward_induction(frozen, population).actions, rules.n_actions),
-            preferences=np.array(self.preferences_against(frozen, population, policy)),
-        )
-
-    def preferences_against(
-        self, frozen: FrozenGame, population: int, policy: Floats
-    ) -> list[Floats]:
-        """Return the Q-values of the population's current `policy`, and their myopic version."""
-        return [
-            action_values(frozen, population, policy, extra) for extra in (1.0, _MYOPIC_DISCOUNT)
-        ]
+    def respond(self, request: Request) -> Reply:
+        population = request.population
+        frozen = request.frozen if isinstance(request.frozen, FrozenGame) else _frozen_copy(request)
+        best: np.ndarray = backward_induction(frozen, population).actions
+        if frozen is not request.frozen:  # only the loop is known to take the compact form
+            best = one_hot(best, frozen.rules.n_actions)
+        if not request.wants_preferences:
+            return Reply(best)
+        policy = frozen.policy[population]
+        values = [action_values(frozen, population, policy, d) for d in (1.0, _MYOPIC_DISCOUNT)]
+        return Reply(best, preferences=np.stack(values))
 
     def hyperparameters_for(self, game: Game) -> None:
         """Refuse a game that is not tabular. This oracle has no hyperparameters."""
         tabular_rules(game, "the exact oracle", ADVICE)
-
-    def reply_from_plan(self, plan: OptimalPlay) -> Ints:
-        """Return the best response's actions, from a backward induction that is done already."""
-        return plan.actions

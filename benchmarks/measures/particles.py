@@ -1,7 +1,5 @@
 """Runs on particle games, scored against the truth."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,22 +22,6 @@ TRUE_REGRET = {
 }
 SCORED_ROWS = (0, 1, 2, 4, 6, 9, 12, 16)  # beside the last, which gets five times the players
 ROLLOUT_SEED = 1000  # added to the run's
-
-
-@contextlib.contextmanager
-def rewound(result: egta.Result, iteration: int) -> Iterator[egta.Result]:
-    """The result, while its mixtures have the weights of an earlier row.
-
-    Strategies are only ever appended, so those of the row are the first ones.
-    """
-    final = [mixture.weights.copy() for mixture in result.policy]
-    for mixture, weights in zip(result.policy, result.history[iteration]["weights"], strict=True):
-        mixture.weights[:] = np.pad(weights, (0, len(mixture.weights) - len(weights)))
-    try:
-        yield result
-    finally:
-        for mixture, weights in zip(result.policy, final, strict=True):
-            mixture.weights[:] = weights
 
 
 def _counted_run(game: Any, **arguments: Any) -> tuple[egta.Result, dict[str, Any]]:
@@ -69,14 +51,14 @@ def scored(
 ) -> dict[str, Any]:
     """A run, with the `true_regret` of its last row and of the `SCORED_ROWS`, on new `players`."""
     made = games.make(game, game_options)
-    result, found = _counted_run(made, seed=seed, **arguments)
+    results: list[egta.Result] = []
+    _, found = _counted_run(made, seed=seed, callback=results.append, **arguments)
     rows = found["curve"]["iteration"]
     regrets: list[float | None] = [None] * len(rows)
     for place, row in enumerate(rows):
         if row in SCORED_ROWS or row == rows[-1]:
             count = 5 * players if row == rows[-1] else players
-            with rewound(result, row):
-                played = egta.rollout(result, count, seed=seed + ROLLOUT_SEED)
+            played = egta.rollout(results[row], count, seed=seed + ROLLOUT_SEED)
             regrets[place] = TRUE_REGRET[game](made, played)
     found["curve"]["true_regret"] = regrets
     return found | {"true_regret": regrets[-1]}

@@ -13,6 +13,6 @@ import importlib
 NAMES = (
     *("sweep", "rl", "budget", "controls", "exploration", "particles", "charging"),
     *("common_noise", "chasing", "stationary", "bench_mfg", "peers", "scale", "sampled"),
-    *("warm_start", "mfglib_games", "loop", "paper"),
+    *("warm_start", "ablation", "mfglib_games", "loop", "paper"),
 )
 BENCHMARKS = {name: importlib.import_module(f"{__name__}.{name}") for name in NAMES}

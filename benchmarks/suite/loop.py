@@ -15,7 +15,7 @@ OPTIONS = {
     "`soft` false": {"loop_options": {"soft": False}},
     "`regions` 1": {"loop_options": {"regions": 1}},
     "`columns` 1000": {"loop_options": {"columns": 1000}},
-    "`accurate` false": {"loop_options": {"accurate": False}},
+    "`accurate` true": {"loop_options": {"accurate": True}},
     "the solver's `inertia` 0": {"solver_options": {"inertia": 0}},
     "the solver `regularized-rd`": {"solver": "regularized-rd"},
     "the paper's loop": {"loop": "paper"},

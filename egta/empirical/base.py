@@ -3,17 +3,19 @@
 import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from egta.empirical.simplices import Simplices
-from egta.empirical.strategy import Strategy
+from egta.empirical.strategy import AnyStrategy
 from egta.history import Row
+from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import Floats
 
 Mask = NDArray[np.bool_]
+Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
 
 
 @dataclass
@@ -29,7 +31,7 @@ def digest(*arrays: np.ndarray) -> bytes:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
 
 
-class EmpiricalGame(ABC):
+class EmpiricalGame(ABC, Generic[Member]):
     """The game restricted to the strategies found so far.
 
     Weights and utilities are flat vectors (K,), laid out as `simplices` says.
@@ -49,14 +51,14 @@ class EmpiricalGame(ABC):
     max_columns: int | None = None
     _last: tuple[bytes, tuple[Any, Floats]] | None = None  # the last weights, and their payoffs
 
-    def __init__(self, rules: Any) -> None:
+    def __init__(self, rules: AnyCheckedGame) -> None:
         self.rules = rules
-        self.strategies: list[list[Strategy]] = [[] for _ in range(rules.n_populations)]
+        self.strategies: list[list[Member]] = [[] for _ in range(rules.n_populations)]
         self.counts = QueryCounts()
         self._digests: set[tuple[int, bytes]] = set()
 
     @abstractmethod
-    def add(self, population: int, strategy: Strategy) -> bool:
+    def add(self, population: int, strategy: Member) -> bool:
         """Add `strategy` unless it is in the set already, and say whether it was added."""
 
     @abstractmethod
@@ -99,19 +101,19 @@ class EmpiricalGame(ABC):
         self._digests.add((population, digest(*arrays)))
         return len(self._digests) > known
 
-    def _append(self, population: int, strategy: Strategy) -> None:
+    def _append(self, population: int, strategy: Member) -> None:
         self.strategies[population].append(strategy)
         self._changed()
 
     def _changed(self) -> None:
         """Bring up to date what depends on the set of strategies."""
-        self.simplices = Simplices([len(own) for own in self.strategies])
+        self.simplices = Simplices(list(map(len, self.strategies)))
         self._last = None
 
-    def begin_iteration(self, seed: int) -> None:  # noqa: B027
+    def begin_iteration(self, seed: int) -> None:
         """Take the seed of any random numbers that the simulator draws anew each iteration."""
 
-    def begin_solve(self, weights: Floats) -> None:  # noqa: B027
+    def begin_solve(self, weights: Floats) -> None:
         """Take the mixture from which the meta-solver is about to start."""
 
     def subsample(self) -> "EmpiricalGame | None":

@@ -15,7 +15,7 @@ from egta.empirical.features import Features, OccupancyFeatures, StateFeatures
 from egta.empirical.pooling import Columns, PooledEmpiricalGame
 from egta.empirical.regions import start_regions
 from egta.empirical.strategy import Table, expand
-from egta.evaluation import Evaluation
+from egta.scoring.exact import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.forward import follow

@@ -1,79 +1,112 @@
 """The empirical game of a particle game.
 
 Each strategy has the same number of players, on common random numbers that stay fixed for the whole
-run. Weighted by the mixture they are the mean field, and their mean returns are the utilities.
+run. Weighted by the mixture they are the mean field, and their mean returns are the utilities. With
+common noise, each scenario has such a crowd, and a utility is the mean over the scenarios.
 """
 
 import copy
-from functools import cache, partial
-from itertools import chain, compress
-from typing import Any
+from collections.abc import Sequence
+from functools import cache, cached_property, partial
+from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.simplices import Simplices
-from mfg_envs.engine import simulate
-from mfg_envs.inputs.checks import Floats, overflow
-from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.network import Strategy
+from egta.scoring.sample_sizes import SampleSizes
+from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import Players, Seed, crowd_of, pure, stratified_start
+from mfg_envs.particles.simulation import (
+    LiveMeanField,
+    Players,
+    Seed,
+    draw_shocks,
+    stratified_start,
+)
+from mfg_envs.particles.strategy import Strategy, pure
 from mfg_envs.tabular.crowd_probe import reads_crowd
 
-# At each time from 0 to T: some players' states, and their actions or, at T, nothing.
-Trajectories = list[list[NDArray[Any]]]
-_SUBSAMPLE_RATIO = 16
+# At each time from 0 to T: the states (1, n, d) of some players, and before T their actions.
+Trajectories = list[list[np.ndarray]]
 _NEGLIGIBLE = 1e-4  # a weight
 _RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
-_LEAST_SUBSAMPLE = 25  # players
+_SUBSAMPLE_RATIO = 16
+_LEAST_SUBSAMPLE_PLAYERS = 25
+_LEAST_SUBSAMPLE_SCENARIOS = 8
 
 
-class ParticleEmpiricalGame(EmpiricalGame):
-    """If `move` never reads the mean field, a strategy is simulated once and then reweighted.
+class _Replay(Players):
+    """Players who repeat their recorded `trajectories`."""
+
+    def __init__(
+        self, rules: CheckedParticleGame, population: int, trajectories: Trajectories
+    ) -> None:
+        self._rules = rules
+        self._population = population
+        self._trajectories = trajectories
+        self.states = trajectories[0][0]
+
+    def act(self, t: int, signals: Floats) -> None:
+        self.actions = self._trajectories[t][1]
+
+    def move(self, t: int, summaries: Sequence[object]) -> None:
+        self.states = self._trajectories[t + 1][0]
+
+
+class ParticleEmpiricalGame(EmpiricalGame[Strategy]):
+    """If nobody's path depends on the mean field, a strategy is simulated once and then reweighted.
 
     If it `retires` strategies, those that the meta-solver has eliminated leave the weights.
     """
 
+    rules: CheckedParticleGame
     answers_all_at_once = True
 
-    def __init__(
-        self, rules: CheckedParticleGame, players: int, seed: Seed, retires: bool = False
-    ) -> None:
-        super().__init__(rules)
-        self.players = players
+    def __init__(self, sizes: SampleSizes, seed: Seed, retires: bool = False) -> None:
+        super().__init__(sizes.rules)
+        self.sizes = sizes
+        self.players = sizes.scenarios * sizes.per_strategy
+        self._shape = sizes.scenarios, sizes.per_strategy  # of a strategy's players
         self._seed = seed
         self._retires = retires
+        self._start = cache(partial(stratified_start, sizes.rules))
         # For each population, the indices of the strategies that are not retired.
         self._active: list[list[int]] = [[] for _ in self.strategies]
-        self._start = cache(partial(stratified_start, rules, seed=seed))
         # For each population, those of all its strategies in a row, while they can be reused.
         self._trajectories: list[Trajectories] | None = [[] for _ in self.strategies]
+        if sizes.scenarios > 1:  # strategies see the mean field through the signals
+            self._trajectories = None
 
-    def _players_of(self, strategy: Strategy, population: int, players: int) -> Players:
-        states = self._start(population, players)
-        return Players(self.rules, pure(strategy), population, players, self._seed, states)
+    @cached_property
+    def _shocks(self) -> Floats:
+        return draw_shocks(self.rules, self.sizes.scenarios, self._seed)
 
-    def _simulate_alone(self, strategy: Strategy, population: int, players: int) -> Trajectories:
-        """The strategy's trajectories, or none if they depend on the mean field."""
-        group = self._players_of(strategy, population, players)
+    def _players_of(self, strategies: list[Strategy], population: int) -> Players:
+        scenarios, players = self._shape
+        seeds = [(*self._seed, s) for s in range(scenarios)] if scenarios > 1 else [self._seed]
+        starts = np.array([self._start(population, players, seed) for seed in seeds])
+        return Players(self.rules, population, list(map(pure, strategies)), starts, self._seed)
+
+    def _simulate_alone(self, strategy: Strategy, population: int) -> Trajectories:
+        """Return the strategy's trajectories, or none if they depend on the mean field."""
+        group = self._players_of([strategy], population)
         trajectories = []
         for t in range(self.rules.horizon):
-            group.act(t)
+            group.act(t, np.zeros((1, 0)))
             trajectories.append([group.states, group.actions])
-            if reads_crowd(partial(group.move, t)):
+            if reads_crowd(lambda summary: group.move(t, [summary])):  # noqa: B023
                 return []
         return [*trajectories, [group.states]]
 
     def add(self, population: int, strategy: Strategy) -> bool:
-        if not self._is_new(population, *strategy.arrays().values()):
+        if not self._is_new(population, *strategy.identity()):
             return False
-        if self._trajectories and (new := self._simulate_alone(strategy, population, self.players)):
+        if self._trajectories and (new := self._simulate_alone(strategy, population)):
             self.counts.rollouts += self.players
             kept = self._trajectories[population]
             for t, old in enumerate(kept):  # a step at a time, to keep the peak of memory low
-                kept[t] = [np.concatenate(pair) for pair in zip(old, new[t], strict=True)]
+                kept[t] = [np.hstack(pair) for pair in zip(old, new[t], strict=True)]
             kept.extend(new[len(kept) :])
         else:
             self._trajectories = None
@@ -82,7 +115,7 @@ class ParticleEmpiricalGame(EmpiricalGame):
         return True
 
     def _changed(self) -> None:
-        self.simplices = Simplices([len(own) for own in self._active])
+        self.simplices = Simplices(list(map(len, self._active)))
         self._last = None
 
     def active(self, population: int) -> list[Strategy]:
@@ -92,27 +125,36 @@ class ParticleEmpiricalGame(EmpiricalGame):
     def shares(self, weights: Floats) -> list[Floats]:
         parts = zip(self._active, self.simplices.split(weights), self.strategies, strict=True)
         return [
-            np.bincount(active, own, len(everyone)).astype(float) for active, own, everyone in parts
+            np.bincount(active, part, len(everyone)).astype(float)
+            for active, part, everyone in parts
         ]
 
     def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         keep = ~old | (weights > _NEGLIGIBLE)
         for kept in self.simplices.split(keep):
-            kept[np.flatnonzero(~kept)[-_RESERVES:]] = True
+            kept[np.flatnonzero(~kept)[::-1][:_RESERVES]] = True
         if not self._retires or old.all() or keep.all():
             return weights, old
         for i, kept in enumerate(self.simplices.split(keep)):
             self._active[i] = list(compress(self._active[i], kept))
             for step in self._trajectories[i] if self._trajectories else ():
-                step[:] = [array[kept.repeat(self.players)] for array in step]
+                step[:] = [array[:, kept.repeat(self.players)] for array in step]
         self._changed()
         return self.simplices.normalise(weights[keep]), old[keep]
 
     def subsample(self) -> EmpiricalGame | None:
-        if self._trajectories is not None or self.players < _SUBSAMPLE_RATIO * _LEAST_SUBSAMPLE:
+        """Take fewer scenarios, or if there is only one, fewer players."""
+        scenarios, players = self._shape
+        if scenarios >= 2 * _LEAST_SUBSAMPLE_SCENARIOS:
+            scenarios = max(scenarios // _SUBSAMPLE_RATIO, _LEAST_SUBSAMPLE_SCENARIOS)
+        elif scenarios == 1 and players >= _SUBSAMPLE_RATIO * _LEAST_SUBSAMPLE_PLAYERS:
+            players //= _SUBSAMPLE_RATIO
+        if self._trajectories is not None or (scenarios, players) == self._shape:
             return None
         smaller = copy.copy(self)  # its queries and rollouts add to this game's counts
-        smaller.players //= _SUBSAMPLE_RATIO
+        smaller._shape = scenarios, players
+        smaller._shocks = self._shocks[:scenarios]
+        smaller.players = scenarios * players
         smaller._changed()
         return smaller
 
@@ -122,34 +164,14 @@ class ParticleEmpiricalGame(EmpiricalGame):
             self.counts.rollouts += self.simplices.size * self.players
 
     def _payoffs(self, weights: Floats) -> tuple[None, Floats]:
-        rules = self.rules
-        shares = [own.repeat(self.players) / self.players for own in self.simplices.split(weights)]
+        _, players = self._shape
         groups = [
-            [self._players_of(strategy, i, self.players) for strategy in self.active(i)]
-            for i in range(0 if self._trajectories else rules.n_populations)
+            _Replay(self.rules, i, self._trajectories[i])
+            if self._trajectories
+            else self._players_of(self.active(i), i)
+            for i in range(self.rules.n_populations)
         ]
-
-        utilities = np.zeros(len(weights))
-
-        def pay_and_summarise(t: int) -> Any:
-            """The mean field's own players are the ones who are paid, all in one call."""
-            if self._trajectories:
-                states, *actions = zip(*(own[t] for own in self._trajectories), strict=True)
-                crowd = Crowd(states, actions[0] if actions else [], shares)
-            else:
-                crowd = crowd_of(groups, shares)
-            summary = rules.summary(t, crowd)
-            for i, part in enumerate(self.simplices.slices):
-                own_actions = crowd.actions[i] if crowd.actions else None
-                rewards = rules.reward(t, crowd.states[i], own_actions, summary, i)
-                utilities[part] += rules.discounts[t] * rewards.reshape(-1, self.players).mean(
-                    axis=1
-                )
-            return summary
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            for _ in simulate(rules.horizon, list(chain(*groups)), pay_and_summarise):
-                pass
-        if not np.isfinite(utilities).all():
-            raise overflow()
-        return None, utilities
+        shares = [part.repeat(players) / players for part in self.simplices.split(weights)]
+        live = LiveMeanField(self.rules, self._shocks, [[group] for group in groups], shares)
+        returns = np.hstack(live.returns(groups)).mean(axis=0)
+        return None, returns.reshape(-1, players).mean(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from egta.empirical.base import Mask
 from egta.empirical.strategy import Table
 from egta.empirical.tabular import TabularEmpiricalGame
-from egta.evaluation import Evaluation
+from egta.scoring.exact import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.engine import discounted_returns, simulate, systematic_sample
 from mfg_envs.inputs.checks import Floats
@@ -82,7 +82,8 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
         ]
         self.counts.queries += len(groups)
         self.counts.rollouts += len(groups) * self.players
-        return discounted_returns(self.rules.discounts, groups, summaries.__getitem__).mean(axis=1)
+        returns = discounted_returns(self.rules.discounts, groups, summaries.__getitem__)
+        return np.mean(returns, axis=1)
 
     def _deviators(self, population: int, asked: Mask) -> list[TabularPlayers]:
         """Players of each strategy in `asked`, on draws that the mean field did not use."""

@@ -6,18 +6,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from egta.defaults import DEFAULTS
 from egta.empirical.base import EmpiricalGame
-from egta.empirical.common_noise import CommonNoiseEmpiricalGame
 from egta.empirical.coupled import CoupledEmpiricalGame
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
+from egta.scoring.sample_sizes import SampleSizes
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from mfg_envs.inputs.limits import MAX_SCENARIOS
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.tabular.rules import CheckedGame
 
 Pooling = tuple[int, int]  # the most start regions and old columns of a population
@@ -30,21 +32,27 @@ def _exact_tabular(rules: CheckedGame, pooling: Pooling | None = None) -> Tabula
     return LinearEmpiricalGame(rules, *pooling or ())
 
 
+def _sampled_tabular(
+    rules: CheckedGame, seed: int, pooling: Pooling | None, players: int
+) -> EmpiricalGame:
+    return SampledEmpiricalGame(_exact_tabular(rules), players)
+
+
+def _sampled_particles(
+    rules: CheckedParticleGame, seed: int, pooling: Pooling | None, **sizes: int
+) -> EmpiricalGame:
+    return ParticleEmpiricalGame(SampleSizes(rules, **sizes), (seed,), retires=pooling is not None)
+
+
 # By the kind of game.
-SAMPLED_DEFAULTS = {
-    "tabular": {"players": 10_000, "planner": False},
-    "stationary": {},
-    "particle": {"players": 2000, "planner": True},
-    "common-noise": {"players": 2000, "planner": True, "scenarios": 128},
-}
 _EXACT: dict[str, Callable[..., EmpiricalGame]] = {
     "tabular": _exact_tabular,
     "stationary": lambda rules, pooling: StationaryEmpiricalGame(rules, *pooling or ()),
 }
 _SAMPLED: dict[str, Callable[..., EmpiricalGame]] = {
-    "tabular": lambda rules, players, *_: SampledEmpiricalGame(_exact_tabular(rules), players),
-    "particle": ParticleEmpiricalGame,
-    "common-noise": CommonNoiseEmpiricalGame,
+    "tabular": _sampled_tabular,
+    "particle": _sampled_particles,
+    "common-noise": _sampled_particles,
 }
 
 
@@ -108,14 +116,13 @@ class SampledSimulator(Simulator):
                 "sampled payoffs come from whole episodes, and a stationary game has none: "
                 "use the simulator exact"
             )
-        defaults = SAMPLED_DEFAULTS[rules.kind]
-        players = self._players or defaults["players"]
-        options = {}
+        defaults = DEFAULTS[rules.kind].sampling
+        sizes = {"players": self._players or defaults["players"]}
         if "scenarios" in defaults:
-            options["scenarios"] = self._scenarios or defaults["scenarios"]
+            sizes["scenarios"] = self._scenarios or defaults["scenarios"]
         elif self._scenarios:
             warn("simulator.scenarios has no effect, except in a particle game with a shock")
-        return _SAMPLED[rules.kind](rules, players, (seed,), pooling is not None, **options)
+        return _SAMPLED[rules.kind](rules, seed, pooling, **sizes)
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {

@@ -1,7 +1,7 @@
 """Strategies as they are stored.
 
 A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A), which in a large
-soft strategy are float32. A particle game's is a `Network`, or a `RadialPolicy` of the planner.
+soft strategy are float32. A particle game's is a `Strategy` object.
 """
 
 from collections.abc import Mapping
@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.network import strategy_from_arrays
+from mfg_envs.particles.strategy import Strategy
 from oracles.exact import one_hot
+from oracles.policies import strategy_from_arrays
 
 Table = NDArray[Any]
-Strategy = Any  # a `Table`, or a particle game's strategy
+AnyStrategy = Table | Strategy
 
 
 def compact(policy: Table, n_actions: int) -> Table:
@@ -36,14 +37,14 @@ def expand(strategy: Table, n_actions: int) -> Floats:
     return strategy / strategy.sum(axis=-1, keepdims=True, dtype=np.float64)
 
 
-def to_arrays(name: str, strategy: Strategy) -> dict[str, np.ndarray]:
+def to_arrays(name: str, strategy: AnyStrategy) -> dict[str, np.ndarray]:
     """A table under `name`, or another strategy's arrays under `name/...`."""
     if not isinstance(strategy, np.ndarray):
         return {f"{name}/{key}": array for key, array in strategy.arrays().items()}
     return {name: strategy}
 
 
-def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> Strategy:
+def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> AnyStrategy:
     """The inverse of `to_arrays`."""
     if name in arrays:
         return arrays[name]

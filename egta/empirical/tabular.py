@@ -7,7 +7,7 @@ import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Table
-from egta.evaluation import Evaluation
+from egta.scoring.exact import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.rules import CheckedGame
@@ -15,7 +15,7 @@ from mfg_envs.tabular.rules import CheckedGame
 _DIFFERENCE_STEP = 1e-6
 
 
-class TabularEmpiricalGame(EmpiricalGame):
+class TabularEmpiricalGame(EmpiricalGame[Table]):
     """Strategies are tables."""
 
     rules: CheckedGame

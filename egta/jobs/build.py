@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from egta.empirical.simulators import make_simulator
+from egta.history import Limits
 from egta.methods.base import Method
 from egta.methods.catalog import METHODS, settings_of
+from egta.methods.egta_loop import EGTA
 from egta.methods.loops import make_loop
 from egta.reference.flow_system import reference_rules, require_solvable
 from egta.runs.folder import RunFolder
@@ -57,11 +59,11 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
         for key in settings_of(config["method"])
         if key in config
     }
-    method: Any = METHODS[config["method"]](**arguments)
-    needed = method.require_room(config["iterations"], config["tolerance"])
+    method = METHODS[config["method"]](**arguments)
+    needed = method.require_room(Limits(config["iterations"], config["tolerance"]))
     if config["reference"]:
         require_solvable(reference_rules(arguments["game"]))
-    if "start" in config and not RunFolder(folder).has_iterations():
+    if isinstance(method, EGTA) and "start" in config and not RunFolder(folder).has_iterations():
         if is_object_name(config["start"]) and "start" not in objects:
             raise missing_object("start", config["start"])
         method.start = start_from(objects.get("start", config["start"]), method.rules)

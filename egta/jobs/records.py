@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from egta.jobs.build import Job
-from egta.methods.base import Record
+from egta.methods.record import Record
 from egta.runs.folder import RunFolder
 from egta.settings.checksums import are_comparable
 from egta.settings.config import Config, flatten
@@ -15,6 +15,7 @@ from mfg_envs.inputs.checks import InputError, warn
 Hyperparameters = dict[str, Any]
 Checksums = Mapping[str, str | None]
 
+_MAY_DIFFER = {"iterations", "oracle.budget", "oracle.recipe"}  # older objects recorded these two
 _SINCE_FORMAT_4 = {"steps", "initial_learning_rate"}
 
 
@@ -58,11 +59,10 @@ class ConfigRecords:
             components["oracle"] = runner.oracle
         return checksums_of(components)
 
-    def _hyperparameters_at(self, steps: object) -> Hyperparameters | None:
-        """The job's hyperparameters at a budget of `steps`, or else at its largest."""
+    def _hyperparameters_at(self, steps: int | None) -> Hyperparameters | None:
+        """The job's hyperparameters at a budget of `steps`, or else at its next budget."""
         runner = self._job.method.runner
-        has_budget = runner and isinstance(steps, int) and steps > 0
-        return (has_budget and runner.hyperparameters_at(steps)) or self._job.hyperparameters
+        return runner.hyperparameters_at(steps) if runner else None
 
     def _different_hyperparameters(self) -> dict[str, tuple[Any, Any]]:
         """The saved and the job's value of each hyperparameter that differs.
@@ -73,7 +73,11 @@ class ConfigRecords:
         if not saved.hyperparameters:
             return {}
         old = flatten(saved.hyperparameters)
-        new = flatten(self._hyperparameters_at(old.get("steps")) or {})
+        steps = old.get("steps")  # before format 4, a run recorded its largest budget
+        now = (
+            self._hyperparameters_at(steps) if isinstance(steps, int) else self._job.hyperparameters
+        )
+        new = flatten(now or {})
         return {
             key: (old.get(key), new.get(key))
             for key in sorted(old.keys() | (new.keys() - _SINCE_FORMAT_4))
@@ -106,7 +110,7 @@ class ConfigRecords:
         users = tuple(f"{kind}." for kind, given in self._objects.items() if not is_ours(given))
         found = {
             key: (was.get(key), now.get(key))
-            for key in sorted({*was, *now} - {"iterations"})
+            for key in sorted({*was, *now} - _MAY_DIFFER)
             if was.get(key) != now.get(key) and not key.startswith(users)
         }
         if not found:
@@ -148,9 +152,7 @@ class ConfigRecords:
         iteration = record.row["iteration"]
         is_stale = False
         if iteration == 0:  # only now is the first budget known, since a `start` may set it
-            runner = self._job.method.runner
-            budget = runner and runner.budget
-            self.hyperparameters = self._hyperparameters_at(budget and budget.steps(0))
+            self.hyperparameters = self._hyperparameters_at(None)
             is_stale = bool(self.hyperparameters)
         for population, used in record.hyperparameters.items():
             previous = dict(self.hyperparameters or {})

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 import os
 import time
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
-from egta.history import Row, meets
+from egta.history import MAX_ITERATIONS, Limits, Row, meets
 from egta.jobs.build import build_job
 from egta.jobs.records import ConfigRecords
-from egta.methods.base import MAX_ITERATIONS, one_blas_thread
+from egta.methods.record import Record
 from egta.progress import Bar
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
-from egta.result import DeferredResult, Result
+from egta.result import Result
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import exclusive, make_folder
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import COMPONENTS, Layer, make_layer
-from egta.solving import Callback, asks_to_stop
+from egta.settings.versions import outdated_options
+from egta.solving import Callback, asks_to_stop, results_of
+from egta.threads import one_blas_thread
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
 from mfg_envs.inputs.declared import checked_function
 from oracles import OracleError
@@ -103,8 +106,8 @@ class _FolderRun:
         elif config["reference"]:
             job.method.reference = reference_equilibrium(job.method.rules.game).mean_field.states
 
-    def _saved_iterations(self) -> Generator[Row]:
-        """Restore the run, and yield the row of each further iteration once it is saved."""
+    def _restored(self) -> Callable[[Record], None]:
+        """Bring the method to the last saved iteration. Return a function that saves another."""
         from egta.runs.checkpoints import Checkpoints  # which loads TensorBoard
 
         method = self._method
@@ -118,12 +121,13 @@ class _FolderRun:
             raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
         if method.history:
             self.records.resume(done)
-        with closing(self.records):
-            for record in method.run(config["iterations"], config["tolerance"]):
-                self._folder.report.unlink(missing_ok=True)  # it is now out of date
-                self.records.add(record)
-                checkpoints.save(record, self.records.hyperparameters)
-                yield record.row
+
+        def save(record: Record) -> None:
+            self._folder.report.unlink(missing_ok=True)  # it is now out of date
+            self.records.add(record)
+            checkpoints.save(record, self.records.hyperparameters)
+
+        return save
 
     def _result(self) -> Result:
         method = self._method
@@ -147,12 +151,15 @@ class _FolderRun:
         flat = flatten(config)
         choices = {key: flat[key] for key in _CHOICES if key in flat}
         deadline = time.monotonic() + seconds
-        with one_blas_thread(), closing(self._saved_iterations()) as rows:
+        with one_blas_thread():
+            save = self._restored()
+        limits = Limits(config["iterations"], config["tolerance"])
+        with closing(self.records):
             try:
-                for row in rows:
+                for result in results_of(self._method, limits, save, **choices):
                     if listener:
-                        listener(row, config)
-                    if callback and asks_to_stop(callback, DeferredResult(self._method, choices)):
+                        listener(self._method.history[-1], config)
+                    if asks_to_stop(callback, result):
                         break
                     if time.monotonic() > deadline:
                         return self._result()
@@ -172,6 +179,17 @@ def _is_object(key: str, value: object) -> bool:
         return isinstance(value, Result)
     is_named = isinstance(value, str | Mapping | type | None) or inspect.isfunction(value)
     return key in COMPONENTS and not is_named
+
+
+def _keep_former_defaults(config: Any, objects: Objects, given: Layer, saved: Layer) -> None:
+    """Let the call that began a run resume it, although a default has changed since."""
+    for kind, option in outdated_options(config, saved.values):
+        if option not in given.values.get(kind, {}):
+            config[kind][option] = value = saved.values[kind][option]
+            if kind in objects:  # which may have been given the option
+                warn(f"the run goes on with {kind}.{option} = {value}, as it began")
+                objects[kind] = copy.copy(objects[kind])
+                setattr(objects[kind], option, value)
 
 
 def train(
@@ -198,13 +216,16 @@ def train(
         named["start"] = objects["start"]._run_data.folder or _name_in_memory(objects["start"])
     elif named.get("start") is None:
         named.pop("start", None)
-    config = resolve([make_layer(named.items())], objects=objects)
+    layer = make_layer(named.items())
+    config = resolve([layer], objects=objects)
     folder = RunFolder(out)
     with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
         listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
         if not (objects.keys() - {"start"} and folder.config.exists()):
             return start_run(config, folder.path, listener, objects=objects, callback=callback)
         with exclusive(folder.path):
-            run = _FolderRun(folder, config, folder.read_config(), objects)
+            saved = folder.read_config()
+            _keep_former_defaults(config, objects, layer, saved)
+            run = _FolderRun(folder, config, saved, objects)
             run.records.require_same_call()
             return run.finish(listener, callback)

@@ -1,9 +1,20 @@
-"""The optional memory of an oracle or a solver."""
+"""What the loop does with any of its components: build it, and keep its optional memory."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from egta.methods.base import State
-from mfg_envs.inputs.checks import InputError
+from egta.methods.record import State
+from mfg_envs.inputs.checks import InputError, brief
+
+
+def built(given: object, make: Callable[[str], object], kind: Any, what: str) -> Any:
+    """Return a component that was given by its name, or as an object of the class `kind`."""
+    component = make(given) if isinstance(given, str) else given
+    if not isinstance(component, kind):
+        raise InputError(f"{what} must be a name or come from make_{what}, not {brief(given)}")
+    return component
 
 
 def reset(component: object) -> None:
@@ -22,7 +33,7 @@ def save(component: object, prefix: str) -> State:
     return state
 
 
-def own_part(prefix: str, state: State) -> State:
+def entries_under(prefix: str, state: State) -> State:
     """The entries that `save` gave under `prefix`, without it."""
     head = f"{prefix}/"
     return {key.removeprefix(head): a for key, a in state.items() if key.startswith(head)}
@@ -31,4 +42,4 @@ def own_part(prefix: str, state: State) -> State:
 def load(component: object, prefix: str, state: State) -> None:
     """The inverse of `save`."""
     if hasattr(component, "load_state_dict"):
-        component.load_state_dict(own_part(prefix, state))
+        component.load_state_dict(entries_under(prefix, state))

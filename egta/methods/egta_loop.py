@@ -1,30 +1,33 @@
 """Iterative EGTA: the paper's Algorithms 1 and 4, which differ only in the meta-solver."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from egta import seeds
+from egta.defaults import DEFAULTS
 from egta.empirical.base import Mask
 from egta.empirical.simulators import Simulator, make_simulator
-from egta.empirical.strategy import Strategy
-from egta.history import Row
+from egta.empirical.strategy import AnyStrategy
+from egta.history import Limits, Row
 from egta.methods import components
 from egta.methods.backend import GameBackend
-from egta.methods.base import USUAL_ITERATIONS, Added, Method, Record, Scored, State
-from egta.methods.common_noise_backend import CommonNoiseBackend
-from egta.methods.loops import Loop, make_loop
+from egta.methods.base import Method, Scored
+from egta.methods.components import built
+from egta.methods.loops import Loop, PaperLoop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
-from egta.methods.start import Start
+from egta.methods.record import Added, Record, State
 from egta.methods.tabular_backend import TabularBackend
+from egta.profiles.base import AnyPolicy, Mixtures
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
-from mfg_envs.games.kinds import AnyGame, rules_of
-from mfg_envs.inputs.checks import Floats, InputError, brief
+from mfg_envs.games.kinds import AnyCheckedGame, AnyGame, rules_of
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.limits import require_room
 from oracles import Oracle
 
@@ -32,15 +35,25 @@ BACKENDS: dict[str, type[GameBackend]] = {
     "tabular": TabularBackend,
     "stationary": TabularBackend,
     "particle": ParticleBackend,
-    "common-noise": CommonNoiseBackend,
+    "common-noise": ParticleBackend,
 }
 _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
 
 
-class EGTA(Method):
+@dataclass(frozen=True)
+class Start:
+    """An earlier solution: each population's mixture, and the `state_dict` of its run."""
+
+    mixtures: Mixtures
+    memory: State
+
+
+class EGTA(Method[AnyCheckedGame]):
     """Add each population's best response to its strategy set, then solve the empirical game."""
 
-    start: Start | None = None  # an earlier solution to begin from
+    runner: OracleRunner
+    adapts_budget = True
+    start: Start | None = None
     _weights: Floats  # the mixture that is reported
     _target: Floats  # the mixture that the oracle responds to next
 
@@ -54,14 +67,12 @@ class EGTA(Method):
         loop: Loop | str,
     ) -> None:
         super().__init__(rules_of(game))
-        backend = BACKENDS[self.rules.kind]
-        self._solver: Solver = _made(solver or "surrogate-rd", make_solver, Solver, "solver")
-        self._loop: Loop = _made(loop or "auto", make_loop, Loop, "loop")
-        simulator = simulator or backend.defaults["simulator"]
-        source: Simulator = _made(simulator, make_simulator, Simulator, "simulator")
-        oracle = backend.defaults["oracle"] if oracle is None else oracle
-        first_steps = backend.first_steps if self._solver.judges_strategies else None
-        self.runner = OracleRunner(self.rules, oracle, seed, first_steps)
+        self._defaults = DEFAULTS[self.rules.kind]
+        self._solver: Solver = built(solver or "surrogate-rd", make_solver, Solver, "solver")
+        self._loop: Loop = built(loop or "auto", make_loop, Loop, "loop")
+        simulator = simulator or self._defaults.simulator
+        source: Simulator = built(simulator, make_simulator, Simulator, "simulator")
+        self.runner = OracleRunner(self.rules, oracle, seed, self.adapts_budget)
         pooling = self._loop.pooling if self._solver.takes_regions else None
         self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)
         if self.empirical.max_columns is None:
@@ -71,18 +82,13 @@ class EGTA(Method):
                 "this solver needs exact payoffs, which are sampled: use the solver surrogate-rd"
             )
         soft = self._loop.soft and self._solver.takes_soft_strategies
-        self._backend = backend(self.empirical, self.runner, soft, source.planner)
+        self._backend = BACKENDS[self.rules.kind](self.empirical, self.runner, soft, source.planner)
         components.reset(self._solver)
-
-    @property
-    def usual_iterations(self) -> int:
-        return self._backend.adaptive_iterations if self.runner.budget else USUAL_ITERATIONS
 
     def _begin(self, record: Record) -> None:
         self._add_uniform()
         if self.start is not None:
             record.added = self._take_over(self.start)
-        self._backend.finish_iteration(self._weights, record)
 
     def _take_over(self, start: Start) -> Added:
         """Begin with an earlier run's strategies, weights and networks."""
@@ -101,54 +107,54 @@ class EGTA(Method):
         return self.runner.transferable()
 
     def unused_settings(self) -> list[str]:
-        unused = [*self._backend.unused_settings()]
+        unused = list(self._defaults.unused)
         if self.empirical.max_columns is None:
             unused += ["loop.regions", "loop.columns"]
         return unused if self._backend.soft else [*unused, "loop.soft"]
 
     def _advance(self, record: Record) -> None:
-        """One iteration of Algorithm 1."""
+        """One iteration of Algorithm 1. `step` then scores it."""
         iteration = record.row["iteration"]
         self.empirical.begin_iteration(self._seed(iteration, seeds.SIMULATOR))
 
-        # 1. Each population finds a best response to the current mean field.
-        responses = self._backend.best_responses(self._target, record)
+        # 1. Freeze the mean field of the last mixture.
+        with record.timing("evaluation"):
+            frozen = self._backend.freeze(self._target, iteration - 1)
+
+        # 2. Each population responds to it.
+        responses = self._backend.respond(frozen, record)
 
         with record.timing("solver"):
-            # 2. The best responses join the empirical game.
+            # 3. Add the responses to the empirical game.
             start = self._weights if self._solver.smoothing else self._target
             record.added, previous, old = self._extend(dict(enumerate(responses)), start)
 
-            # 3. The meta-solver finds an equilibrium of the empirical game.
-            self.empirical.begin_solve(previous)
-            seed = self._seed(iteration, seeds.SOLVER)
-            problem = Problem(
-                self.empirical, previous, old, seed, self._loop.is_papers, self._backend.inertia
-            )
-            solution = self._solver.solve(problem)
+            # 4. Solve the empirical game. Its equilibrium is the next mixture.
+            self._solve(previous, old, record)
 
-        # 4. That equilibrium gives the next mean field.
-        self._adopt(
-            solution if isinstance(solution, Solution) else Solution(solution), problem, record
-        )
-        self._backend.finish_iteration(self._weights, record)
-
-    def _adopt(self, solution: Solution, problem: Problem, record: Record) -> None:
+    def _solve(self, previous: Floats, old: Mask, record: Record) -> None:
         """Set the reported mixture, and the oracle's next target, which may be a damped one."""
+        self.empirical.begin_solve(previous)
+        seed = self._seed(record.row["iteration"], seeds.SOLVER)
+        is_paper_loop = isinstance(self._loop, PaperLoop)
+        problem = Problem(
+            self.empirical, previous, old, seed, is_paper_loop, self._defaults.inertia
+        )
+        answer = self._solver.solve(problem)
+        solution = answer if isinstance(answer, Solution) else Solution(answer)
         found = problem.checked(solution.weights, "the solver's weights")
         target = found if solution.regularized is None else solution.regularized
-        is_accurate = self._loop.accurate and not self._backend.responds_to_result
+        is_accurate = self._loop.accurate and "loop.accurate" not in self._defaults.unused
         self._weights = found if is_accurate else target
         # Skip smoothing when no new strategy is in the support.
         smoothing = self._solver.smoothing
-        if smoothing and found[~problem.old].any():
-            target = smoothing * _padded(self._target, problem.old) + (1 - smoothing) * found
+        if smoothing and found[~old].any():
+            target = smoothing * _padded(self._target, old) + (1 - smoothing) * found
         self._target = target
         record.row.update(cast(Row, solution.figures))
         for i, shares in enumerate(self.empirical.shares(found)):
             n_new = len(record.added.strategies.get(i, ()))
-            new_weight = shares[len(shares) - n_new :].sum()
-            self.runner.note_weight(i, new_weight, self._backend.useful_weight)
+            self.runner.note_weight(i, shares[len(shares) - n_new :].sum())
 
     def _seed(self, iteration: int, stream: int) -> int:
         return seeds.derive(self.runner.seed, iteration, stream)
@@ -158,12 +164,17 @@ class EGTA(Method):
             self.empirical.add(population, uniform)
         self._weights = self._target = self.empirical.simplices.uniform()
 
-    def _add(self, strategies: dict[int, list[Strategy]]) -> dict[int, list[Strategy]]:
-        """Add each population's `strategies`, and return those that were new."""
-        return {i: [s for s in own if self.empirical.add(i, s)] for i, own in strategies.items()}
+    def _add(self, strategies: Mapping[int, Sequence[AnyStrategy]]) -> dict[int, list[AnyStrategy]]:
+        """Add each population's `strategies`, and return those that were new, if any were."""
+        new: dict[int, list[AnyStrategy]] = {}
+        for population, candidates in strategies.items():
+            for strategy in candidates:
+                if self.empirical.add(population, strategy):
+                    new.setdefault(population, []).append(strategy)
+        return new
 
     def _extend(
-        self, strategies: dict[int, list[Strategy]], weights: Floats
+        self, strategies: Mapping[int, Sequence[AnyStrategy]], weights: Floats
     ) -> tuple[Added, Floats, Mask]:
         """Add the new `strategies`.
 
@@ -174,21 +185,19 @@ class EGTA(Method):
         old = self.empirical.simplices.among(old_sizes)
         laid_out, still_old = self.empirical.pool(_padded(weights, old), old)
         pooled_by = weights if len(still_old) < len(old) else None
-        return Added({i: own for i, own in new.items() if own}, pooled_by), laid_out, still_old
+        return Added(new, pooled_by), laid_out, still_old
 
-    def _evaluate(self, row: Row) -> Scored:
+    def _score(self, record: Record, limits: Limits | None) -> Scored:
+        row = record.row
         utilities = self.empirical.payoffs(self._weights)[1]
         row.update(self.empirical.totals())
         row["empirical_regret"] = self.empirical.simplices.regret(self._weights, utilities)
         row["strategies"] = list(map(len, self.strategies))
         row["weights"] = [shares.tolist() for shares in self.empirical.shares(self._weights)]
-        return self._backend.evaluate(self._weights, row["iteration"])
-
-    def _search_thoroughly(self, record: Record) -> bool:
-        return self._backend.search_thoroughly(record)
+        return self._backend.score(self._weights, record, limits)
 
     def _require_room(self, iterations: int, what: str) -> float:
-        has_soft = self._backend.soft and self._backend.has_policy_tables
+        has_soft = self._backend.soft and self._defaults.has_policy_tables
         strategies = 1 + iterations * (_WITH_SOFT if has_soft else 1)
         kept = min(strategies, 2 * (self.empirical.max_columns or strategies))
         # Each row of the history has all weights.
@@ -196,15 +205,16 @@ class EGTA(Method):
         more_bytes = history + self._backend.working_bytes()
         return require_room(self.rules.entries(self.empirical.players), what, kept, more_bytes)
 
-    def deferred_policy(self) -> Callable[[], Any]:
+    def deferred_policy(self) -> Callable[[], AnyPolicy]:
         return partial(self._backend.policy, self.history[-1]["weights"], self.evaluation)
 
     @property
-    def strategies(self) -> list[list[Strategy]]:
+    def strategies(self) -> list[list[AnyStrategy]]:
         return self.empirical.strategies
 
     def state_dict(self) -> State:
-        state = {**self._backend.state_dict(), **components.save(self._solver, "solver")}
+        state = self.runner.state_dict() | self._backend.state_dict()
+        state |= components.save(self._solver, "solver")
         if self._target is not self._weights:
             state["target"] = self._target
         if not np.array_equal(self._weights, np.concatenate(self.history[-1]["weights"])):
@@ -226,16 +236,9 @@ class EGTA(Method):
             raise InputError("the checkpoint's strategies do not match the history")
         self.empirical.counts.queries = last["utility_queries"]
         self.empirical.counts.rollouts = last.get("rollouts", 0)
-        self._backend.load_state_dict(state)
+        self.runner.load_state_dict(state)
+        self._backend.restore(state, self._weights, last["iteration"])
         components.load(self._solver, "solver", state)
-
-
-def _made(given: Any, make: Callable[[str], Any], kind: type, what: str) -> Any:
-    """A component that was given by its name, or as an object of this `kind`."""
-    made = make(given) if isinstance(given, str) else given
-    if not isinstance(made, kind):
-        raise InputError(f"{what} must be a name or come from make_{what}, not {brief(given)}")
-    return made
 
 
 def _padded(weights: Floats, old: Mask) -> Floats:

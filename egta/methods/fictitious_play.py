@@ -7,28 +7,31 @@ import numpy as np
 
 from egta.empirical.simulators import Simulator
 from egta.empirical.strategy import expand
-from egta.evaluation import Evaluation
-from egta.history import Row
-from egta.methods.base import Added, Method, Record, State
-from egta.methods.egta_loop import BACKENDS, EGTA
+from egta.history import Limits
+from egta.methods.base import Method
+from egta.methods.egta_loop import EGTA
 from egta.methods.oracle_runner import OracleRunner
+from egta.methods.record import Added, Record, State
 from egta.methods.tabular_backend import respond
+from egta.scoring.exact import Evaluation
 from egta.solvers.base import Problem, Solver
 from mfg_envs import MeanField
-from mfg_envs.games.kinds import AnyGame, kind_of, rules_of
+from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
+from mfg_envs.tabular.rules import CheckedGame
 from oracles import Oracle
 
 
-class FictitiousPlay(Method):
+class FictitiousPlay(Method[CheckedGame]):
     """mu_k = (k mu_{k-1} + the occupancy of the best response to mu_{k-1}) / (k + 1)."""
 
     evaluation: Evaluation
+    runner: OracleRunner
 
-    def __init__(self, game: AnyGame, oracle: Oracle | str, seed: int) -> None:
-        super().__init__(rules_of(game))
-        self.runner = OracleRunner(self.rules, oracle, seed)
+    def __init__(self, rules: CheckedGame, oracle: Oracle | str | None, seed: int) -> None:
+        super().__init__(rules)
+        self.runner = OracleRunner(rules, oracle, seed, adapts_budget=False)
 
     def _begin(self, record: Record) -> None:
         self._average = induce(self.rules, self.rules.uniform_policy())
@@ -51,7 +54,7 @@ class FictitiousPlay(Method):
     def _mean_policy(self, latest: Floats, share: float) -> Floats:
         return (1 - share) * policy_behind(self._average, self.rules.allowed) + share * latest
 
-    def _evaluate(self, row: Row) -> Evaluation:
+    def _score(self, record: Record, limits: Limits | None) -> Evaluation:
         return Evaluation(self.rules, self._average)
 
     def deferred_policy(self) -> Callable[[], Floats]:
@@ -75,21 +78,25 @@ class FictitiousPlay(Method):
 
 
 class _EqualWeights(Solver):
-    judges_strategies = False
-
     def solve(self, problem: Problem) -> Floats:
         return problem.empirical.simplices.uniform()
+
+
+class _ParticleFictitiousPlay(EGTA):
+    """Where policies are no tables, averaging them is the EGTA loop with equal weights."""
+
+    adapts_budget = False  # equal weights do not say which strategies help
 
 
 def make_fictitious_play(
     game: AnyGame, oracle: Oracle | str | None, seed: int, simulator: Simulator | str | None = None
 ) -> Method:
-    """Where policies are no tables, averaging them is the EGTA loop with equal weights."""
-    backend = BACKENDS[kind_of(game)]
-    if not backend.has_policy_tables:
-        return EGTA(game, oracle, _EqualWeights(), simulator, seed, "paper")
+    """Return fictitious play for any kind of game."""
+    rules = rules_of(game)
+    if not isinstance(rules, CheckedGame):
+        return _ParticleFictitiousPlay(game, oracle, _EqualWeights(), simulator, seed, "paper")
     if simulator is not None:
         raise InputError(
             "fictitious play on a tabular game makes no queries, and takes no simulator"
         )
-    return FictitiousPlay(game, backend.defaults["oracle"] if oracle is None else oracle, seed)
+    return FictitiousPlay(rules, oracle, seed)

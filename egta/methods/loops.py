@@ -21,10 +21,9 @@ class Loop:
     """
 
     label = "auto"
-    is_papers = False
 
     def __init__(
-        self, *, soft: bool = True, regions: int = 25, columns: int = 24, accurate: bool = True
+        self, *, soft: bool = True, regions: int = 25, columns: int = 24, accurate: bool = False
     ) -> None:
         self.soft = flag(soft, "soft")
         self.accurate = flag(accurate, "accurate")
@@ -34,7 +33,7 @@ class Loop:
     @property
     def pooling(self) -> tuple[int, int] | None:
         """The limits on regions and columns, for an empirical game that can have them."""
-        return None if self.is_papers else (self.regions, self.columns)
+        return self.regions, self.columns
 
     def warn_of_unused_pooling(self) -> None:
         """Warn of either limit, if the user has set it."""
@@ -47,10 +46,13 @@ class PaperLoop(Loop):
     """Standard PSRO: each iteration adds one best response to the meta-solver's output."""
 
     label = "paper"
-    is_papers = True
 
     def __init__(self) -> None:
-        super().__init__(soft=False, regions=1, accurate=False)
+        super().__init__(soft=False, regions=1)
+
+    @property
+    def pooling(self) -> None:
+        return None
 
 
 LOOPS: dict[str, Callable[..., Loop]] = {"auto": Loop, "paper": PaperLoop}

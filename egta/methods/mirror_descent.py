@@ -5,17 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from egta.evaluation import Evaluation
-from egta.history import Row
-from egta.methods.base import Added, Method, Record, State
+from egta.history import Limits
+from egta.methods.base import Method
+from egta.methods.record import Added, Record, State
+from egta.scoring.exact import Evaluation
 from mfg_envs import Game
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, positive
 from mfg_envs.tabular.forward import induce
+from mfg_envs.tabular.rules import CheckedGame
 from oracles.exact import action_values
 
 
-class MirrorDescent(Method):
+class MirrorDescent(Method[CheckedGame]):
     """pi_k = softmax(learning_rate * the sum of the Q-values of pi_0 .. pi_{k-1})."""
 
     evaluation: Evaluation
@@ -41,10 +43,10 @@ class MirrorDescent(Method):
 
     def _advance(self, record: Record) -> None:
         frozen = self.evaluation.frozen
-        q = [action_values(frozen, i, own).swapaxes(1, 2) for i, own in enumerate(self._policy)]
-        self._set_sums(self._sums + q)
+        q = [action_values(frozen, i, policy) for i, policy in enumerate(self._policy)]
+        self._set_sums(self._sums + [values.swapaxes(1, 2) for values in q])
 
-    def _evaluate(self, row: Row) -> Evaluation:
+    def _score(self, record: Record, limits: Limits | None) -> Evaluation:
         return Evaluation(self.rules, induce(self.rules, self._policy))
 
     def deferred_policy(self) -> Callable[[], Floats]:

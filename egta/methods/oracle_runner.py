@@ -1,129 +1,154 @@
-"""Asking an oracle for a best response, and checking what comes back."""
+"""Putting requests to an oracle, and keeping what carries over from one to the next."""
 
+import copy
+import math
+import re
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from egta import seeds
+from egta.defaults import DEFAULTS
 from egta.methods import components
-from egta.methods.base import Record, State
-from egta.methods.budget import Budget, budget_range
+from egta.methods.record import Record, State
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError, brief, whole
-from oracles import Oracle, OracleError, Reply, make_oracle
+from oracles import Oracle, OracleError, Reply, Request, Responder, make_oracle
+from oracles.protocol import NETWORK, AnyMeanField, as_responder, serving
 
 Checked = TypeVar("Checked")
 
 
 class OracleRunner:
-    """An oracle, its seeds, and its count of env steps for each population.
+    """An oracle, and each population's seeds, budget, last weight and count of env steps.
 
-    Attributes:
-        budget: the steps of each best response, if the oracle leaves them to the run, and the
-            method has given `first_steps`.
+    Far from an equilibrium, a rough best response helps as much as a good one. So if it
+    `adapts_budget`, a request's effort starts small. It grows whenever the meta-solver gives the
+    new strategies little weight.
     """
 
     def __init__(
-        self,
-        rules: AnyCheckedGame,
-        oracle: Oracle | str,
-        seed: int,
-        first_steps: Callable[[Any, int], int] | None = None,
+        self, rules: AnyCheckedGame, oracle: Oracle | str | None, seed: int, adapts_budget: bool
     ) -> None:
         self._game = rules.game
-        self.oracle: Any = make_oracle(oracle) if isinstance(oracle, str) else oracle
+        self._defaults = DEFAULTS[rules.kind]
+        oracle = self._defaults.oracle if oracle is None else oracle
+        self.oracle = make_oracle(oracle) if isinstance(oracle, str) else oracle
         if isinstance(self.oracle, type) or not isinstance(self.oracle, Oracle):
             raise InputError(
-                f"oracle must be a name or an object with best_response, not {brief(oracle)}"
+                "oracle must be a name, an oracles.Responder or an object with best_response, "
+                f"not {brief(oracle)}"
             )
-        self.seed = whole(seed, "seed", 0, seeds.MAX_SEED)
-        self._steps = np.zeros(rules.n_populations, dtype=np.int64)
         components.reset(self.oracle)
-        self.budget: Budget | None = None
-        if first_steps and (limits := budget_range(self.oracle, self._game)):
-            least, most = limits
-            first = max(min(first_steps(rules, least), most), least)
-            self.budget = Budget(first, max(most, least), rules.n_populations)
+        self._responder = as_responder(self.oracle)
+        self.seed = whole(seed, "seed", 0, seeds.MAX_SEED)
+        self._effort = len(getattr(rules, "tree", [0])) if adapts_budget else 0  # at level 1
+        self._levels = np.zeros(rules.n_populations, dtype=np.int64)  # 0 until a budget is used
+        self._weights = np.full(rules.n_populations, np.nan)
+        self._steps = np.zeros(rules.n_populations, dtype=np.int64)
 
     @property
     def env_steps(self) -> int:
-        """Those of all populations so far."""
+        """The env steps of all populations so far."""
         return int(self._steps.sum())
 
-    def hyperparameters_at(self, steps: int) -> dict[str, Any] | None:
-        """What the oracle trains with in `steps`, if it has a choice of budget and can say."""
-        if not (
-            hasattr(self.oracle, "hyperparameters_for") and budget_range(self.oracle, self._game)
-        ):
+    def request(
+        self,
+        population: int,
+        iteration: int,
+        mean_field: AnyMeanField | None = None,
+        frozen: object = None,
+        wants_preferences: bool = False,
+    ) -> Request:
+        """Return the request for one population's best response."""
+        weight = float(self._weights[population])
+        return Request(
+            self._game,
+            mean_field,
+            population,
+            seeds.derive(self.seed, iteration, population),
+            memory=self._responder.memories.get(population, {}),
+            last_weight=None if math.isnan(weight) else weight,
+            effort=self._effort * max(int(self._levels[population]), 1) or None,
+            least_steps=self._defaults.least_steps,
+            wants_preferences=wants_preferences,
+            frozen=frozen,
+        )
+
+    def hyperparameters_at(self, steps: int | None) -> dict[str, Any] | None:
+        """Return what the oracle says that it trains with: in `steps`, or in its next budget."""
+        if not hasattr(self.oracle, "hyperparameters_for"):
             return None
-        with self.oracle.spending(steps):
-            return {**(self.oracle.hyperparameters_for(self._game) or {}), "steps": steps}
+        request = self.request(0, 0)
+        with serving(request if steps is None else replace(request, effort=1, least_steps=steps)):
+            return self.oracle.hyperparameters_for(self._game)
 
-    def _spending(self, population: int, record: Record) -> AbstractContextManager[None]:
-        """Set the oracle's budget, if it adapts, and add that to the row."""
-        if self.budget is None:
-            return nullcontext()
-        steps = self.budget.steps(population)
-        record.row.setdefault("budgets", []).append(steps)
-        return self.oracle.spending(steps)
-
-    def ask(
-        self, mean_field: Any, population: int, record: Record, check: Callable[[Any], Checked]
-    ) -> Checked:
-        """What `check` makes of the oracle's `Reply`. It raises `InputError` at a malformed one."""
-        iteration = record.row["iteration"]
-        where = f"iteration {iteration}, population {population}"
-        seed = seeds.derive(self.seed, iteration, population)
+    def ask(self, request: Request, record: Record, check: Callable[[Reply], Checked]) -> Checked:
+        """Return what `check` makes of the reply. It raises `InputError` at a malformed one."""
+        population = request.population
+        where = f"iteration {record.row['iteration']}, population {population}"
         try:
-            with self._spending(population, record):
-                reply = self.oracle.best_response(
-                    self._game, mean_field, population=population, seed=seed
-                )
+            answer = self._responder.respond(request)
         except OracleError as error:
             raise OracleError(f"the oracle failed at {where}: {error}") from error
         try:
-            if not hasattr(reply, "policy"):
-                raise InputError(f"expected an oracles.Reply, not {type(reply).__name__}")
+            reply = _as_reply(answer)
             checked = check(reply)
-            steps = whole(getattr(reply, "env_steps", 0), "env_steps", 0)
+            steps = whole(reply.env_steps, "env_steps", 0)
         except InputError as error:
             raise OracleError(f"the oracle's reply at {where} is malformed: {error}") from None
+        self._responder.memories[population] = reply.memory
+        if reply.budget is not None:
+            self._levels[population] = max(self._levels[population], 1)
+            record.row.setdefault("budgets", []).append(reply.budget)
         before = int(self._steps[population])
-        curves = reply.curves if isinstance(reply, Reply) else []
-        record.curves[population] = [(before + step, values) for step, values in curves]
-        record.hyperparameters[population] = getattr(reply, "hyperparameters", {})
+        record.curves[population] = [(before + step, values) for step, values in reply.curves]
+        record.hyperparameters[population] = reply.hyperparameters
         self._steps[population] += steps
         record.row["env_steps"] = self.env_steps
         return checked
 
-    def note_weight(self, population: int, weight: float, useful_weight: float) -> None:
-        """Pass on the weight that the meta-solver gave to the population's newest strategies."""
-        if self.budget:
-            self.budget.update(population, weight >= useful_weight)
-        if hasattr(self.oracle, "note_weight"):
-            self.oracle.note_weight(population, weight)
+    def note_weight(self, population: int, weight: float) -> None:
+        """Take the weight that the meta-solver gave to the population's newest strategies."""
+        self._weights[population] = weight
+        if self._levels[population] and weight < self._defaults.useful_weight:
+            self._levels[population] += 1
 
     def transferable(self) -> State:
-        """What another run can `take_over`."""
-        return self.state_dict() if hasattr(self.oracle, "take_networks") else {}
+        """Return the part of `state_dict` that another run can `take_over`."""
+        is_readable = isinstance(self.oracle, Responder)
+        return self.state_dict() if is_readable else {"budget": self._levels.copy()}
 
-    def take_over(self, memory: State) -> None:
-        """Begin with the networks and the budget of another run's `state_dict`, where they fit."""
-        if hasattr(self.oracle, "take_networks"):
-            self.oracle.take_networks(components.own_part("oracle", memory))
-        if self.budget and "budget" in memory:
-            self.budget.take_over(memory)
+    def take_over(self, state: State) -> None:
+        """Begin with another run's networks. Less is left to gain, so take half its budget."""
+        if isinstance(self.oracle, Responder):
+            entries = components.entries_under("oracle", state).items()
+            self.oracle.load_state_dict(
+                {k: a for k, a in entries if re.match(rf"\d+/{NETWORK}", k)}
+            )
+        self._levels = (state.get("budget", self._levels) + 1) // 2
 
     def state_dict(self) -> State:
-        """The step counts and the oracle's memory."""
-        budget = self.budget.state_dict() if self.budget else {}
-        return {"env_steps": self._steps.copy(), **budget, **components.save(self.oracle, "oracle")}
+        """Return the counts, the weights and the oracle's memory."""
+        arrays = {"env_steps": self._steps, "budget": self._levels, "last_weights": self._weights}
+        return copy.deepcopy(arrays) | components.save(self.oracle, "oracle")
 
     def load_state_dict(self, state: State) -> None:
-        """Carry on from what `state_dict` gave."""
+        """Carry on from what `state_dict` returned. Older formats lack some entries."""
         self._steps = state["env_steps"].copy()
-        if self.budget:
-            self.budget.load_state_dict(state)
+        self._levels = state.get("budget", self._levels).copy()
+        self._weights = state.get("last_weights", self._weights).copy()
         components.load(self.oracle, "oracle", state)
+
+
+def _as_reply(answer: Any) -> Reply:
+    """Return a `Reply`, from any object that has a `policy` and perhaps more of its fields."""
+    if isinstance(answer, Reply):
+        return answer
+    if not hasattr(answer, "policy"):
+        raise InputError(f"expected an oracles.Reply, not {type(answer).__name__}")
+    return Reply(
+        answer.policy, getattr(answer, "env_steps", 0), [], getattr(answer, "preferences", None)
+    )

@@ -10,9 +10,9 @@ import numpy as np
 
 from egta.empirical.strategy import Table
 from mfg_envs.inputs.checks import Floats, InputError, floats
-from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.network import Network, Strategy
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.frozen import FrozenParticleGame
+from mfg_envs.particles.network import Network
+from mfg_envs.particles.strategy import Strategy
 from mfg_envs.tabular.game import Mask
 
 # For preferences of standard deviation 1. Both steps join, and the meta-solver chooses.
@@ -69,14 +69,15 @@ def soft_strategies(
 
 
 def soft_networks(
-    response: Strategy, rules: CheckedParticleGame, mean_field: Rollout, population: int
+    response: Strategy, frozen: FrozenParticleGame, population: int
 ) -> Iterator[Network]:
-    """With discrete actions: the softmax of its outputs, scaled to standard deviation 1."""
+    """With discrete actions: the softmax of a network's outputs, scaled to standard deviation 1."""
+    rules = frozen.rules
     if not rules.is_discrete or not isinstance(response, Network) or not response.layers:
         return
-    states = mean_field.thinned(1000).states[population]
-    outputs = [response(rules.observe(t, states[t], population)) for t in range(rules.horizon)]
-    std = np.sqrt(np.mean([part.var(axis=1) for own in outputs for part in rules.parts(own)]))
+    observations, _ = frozen.sample(population, 1000)
+    outputs = response(np.concatenate(observations[:-1]))
+    std = np.sqrt(np.mean([part.var(axis=1) for part in rules.parts(outputs)]))
     if std >= 1e-20:
         *hidden_layers, (weight, bias) = response.layers
         yield Network(

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from egta.empirical.strategy import Table
-from egta.evaluation import Evaluation
 from egta.players.deviations import gain_estimator
 from egta.result import Result
 from egta.runs.folder import Run, as_result
+from egta.scoring.exact import Evaluation
 from egta.seeds import MAX_SEED
 from mfg_envs.games.kinds import finite_rules
 from mfg_envs.inputs.checks import InputError, whole
@@ -44,7 +45,9 @@ class FinitePlayerRegret:
 
 def _strategies_of(result: Result, rules: CheckedGame) -> list[list[Table]]:
     """Each population's strategy set, which is empty for a method that keeps none."""
-    sets = zip(result._run_data.load_strategies(), rules.uniform_policy(), strict=True)
+    sets: Iterable[tuple[list[Any], Table]] = zip(
+        result._run_data.load_strategies(), rules.uniform_policy(), strict=True
+    )
     return [[uniform, *strategies[1:]] if strategies else [] for strategies, uniform in sets]
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from egta.methods.base import one_blas_thread
 from egta.runs.folder import Run, as_result
 from egta.seeds import MAX_SEED
+from egta.threads import one_blas_thread
 from mfg_envs import Rollout
 from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import whole

@@ -9,15 +9,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from egta.profiles.decoding import ParticleDecoder, TabularDecoder
+from egta.profiles.decoding import TabularDecoder
 from mfg_envs import MeanField
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, whole
 from mfg_envs.inputs.declared import texts_of
 from mfg_envs.inputs.names import lookup
-from mfg_envs.particles.network import Mixture, Network
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.strategy import Mixture
+
+# Each player's strategy, (n,). If any strategies have a memory, a dict of theirs follows.
+AgentState = tuple[Any, ...]
 
 
 class Actor(ABC):
@@ -25,19 +29,25 @@ class Actor(ABC):
 
     @abstractmethod
     def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Any
-    ) -> NDArray[Any]:
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
         """`Result.act`, which checks its arguments."""
 
     @abstractmethod
-    def draw_strategies(self, players: int, deterministic: bool, rng: Any) -> Ints:
-        """The strategy that each player keeps for an episode."""
-
-    @abstractmethod
     def predict(
-        self, observations: Floats, strategies: Ints, deterministic: bool, rng: Any
-    ) -> NDArray[Any]:
-        """An action for each row of `observations`, which may be of different times."""
+        self,
+        observations: Floats,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
+        """`Agent.predict`, for checked `observations`, which may be of different times."""
 
 
 @dataclass(eq=False)
@@ -47,8 +57,9 @@ class TabularActor(Actor):
     table: Floats
     mean_field: MeanField
     population: int
-    load_game: Callable[[], Any]
-    state_names: Sequence[str] = ()
+    load_game: Callable[[], AnyGame]
+    state_names: Sequence[str]
+    is_stationary: bool
 
     def _indices(self, states: Any) -> Floats:
         """`states` as numbers, if they are given by name."""
@@ -70,10 +81,15 @@ class TabularActor(Actor):
         return np.reshape(indices, np.shape(states)).astype(float)
 
     def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Any
-    ) -> NDArray[Any]:
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
         horizon, n_states, _ = self.table.shape
-        if self.mean_field.states.shape[1] == 1 and whole(t, "t", 0):
+        if self.is_stationary and whole(t, "t", 0):
             raise InputError(f"this game is stationary, so t must be 0, not {t}")
         t = whole(t, "t", 0, horizon - 1)
         if signals is not None:
@@ -89,20 +105,25 @@ class TabularActor(Actor):
             )
         return _draw(self.table[t, indices.astype(int).ravel()], deterministic, rng)
 
-    def draw_strategies(self, players: int, deterministic: bool, rng: Any) -> Ints:
-        return np.zeros(players, dtype=int)
-
     @cached_property
     def _decoder(self) -> TabularDecoder:
-        return TabularDecoder(self.table, self.mean_field, self.population, self.load_game)
+        return TabularDecoder(
+            self.table, self.mean_field, self.population, self.load_game, self.is_stationary
+        )
 
     def predict(
-        self, observations: Floats, strategies: Ints, deterministic: bool, rng: Any
-    ) -> NDArray[Any]:
-        return _draw(self._decoder.probabilities(observations), deterministic, rng)
+        self,
+        observations: Floats,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
+        actions = _draw(self._decoder.probabilities(observations), deterministic, rng)
+        return actions, (np.zeros(len(actions), dtype=int),)
 
 
-def _draw(probabilities: Floats, deterministic: bool, rng: Any) -> Ints:
+def _draw(probabilities: Floats, deterministic: bool, rng: np.random.Generator) -> Ints:
     """An action for each row, by the Gumbel-max trick."""
     if deterministic:
         return probabilities.argmax(axis=1)
@@ -112,18 +133,11 @@ def _draw(probabilities: Floats, deterministic: bool, rng: Any) -> Ints:
 
 @dataclass(eq=False)
 class ParticleActor(Actor):
-    """Acts by a `mixture`.
-
-    Attributes:
-        rules: those with which its strategies act.
-        load_observer: gives rules that have the game's own `observe`.
-    """
+    """Acts by a `mixture`."""
 
     mixture: Mixture
-    mean_field: Any
     population: int
     rules: CheckedParticleGame
-    load_observer: Callable[[], Any]
 
     def _checked_states(self, given: object) -> Floats:
         states = floats(given, "states")
@@ -139,46 +153,64 @@ class ParticleActor(Actor):
         return self.rules.checked_states(states)
 
     def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Any
-    ) -> NDArray[Any]:
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
         rules = self.rules
         t = whole(t, "t", 0, rules.horizon - 1)
-        rows = rules.with_signals(self._checked_states(states), signals)
-        strategies = self.draw_strategies(len(rows), deterministic, rng)
-        actions = np.empty((len(rows), *rules.action_shape), rules.action_type)
-        for k in np.unique(strategies):
-            own = strategies == k
-            actions[own] = self.mixture.strategies[k].act(rules, t, rows[own], self.population, rng)
+        players = rules.with_signals(self._checked_states(states), signals)
+        plays = self._draw_strategies(len(players), deterministic, rng)
+        actions = np.empty((len(players), *rules.action_shape), rules.action_type)
+        for k in np.unique(plays):
+            strategy = self.mixture.strategies[k]
+            rows = plays == k
+            actions[rows], memory = strategy.act(rules, t, players[rows], self.population, rng)
+            if memory is not None and t > 0:
+                raise InputError(
+                    "this policy has a memory, so its action depends on more than the state: "
+                    "play whole episodes with result.agent() or egta.rollout"
+                )
         return actions
 
-    def draw_strategies(self, players: int, deterministic: bool, rng: Any) -> Ints:
+    def _draw_strategies(self, players: int, deterministic: bool, rng: np.random.Generator) -> Ints:
         weights = self.mixture.weights
         if deterministic:
             return np.full(players, weights.argmax())
         return rng.choice(len(weights), players, p=weights / weights.sum())
 
-    @cached_property
-    def _decoder(self) -> ParticleDecoder:
-        return ParticleDecoder(self.load_observer(), self.mean_field, self.population)
-
     def predict(
-        self, observations: Floats, strategies: Ints, deterministic: bool, rng: Any
-    ) -> NDArray[Any]:
+        self,
+        observations: Floats,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
         rules = self.rules
-        times = self._decoder.times(observations)
-        actions = np.empty((len(times), *rules.action_shape), rules.action_type)
-        for t, k in np.unique(np.column_stack([times, strategies]), axis=0).tolist():
-            own = (times == t) & (strategies == k)
+        rules.times_of(observations)  # which checks them
+        plays = self._draw_strategies(len(observations), deterministic, rng)
+        plays = plays if state is None else np.where(episode_start, plays, state[0])
+        before = state[1] if state is not None and len(state) > 1 else {}
+        after = {}
+        actions = np.empty((len(plays), *rules.action_shape), rules.action_type)
+        for k in np.unique(plays).tolist():
             strategy = self.mixture.strategies[k]
-            if isinstance(strategy, Network):
-                actions[own] = strategy.act_on(rules, observations[own], rng)
-            else:
-                states = self._decoder.states(t, observations[own])
-                actions[own] = strategy.act(rules, t, states, self.population, rng)
-        return actions
+            # A memory is of a whole batch, so a strategy that may have one acts for every row.
+            rows = (plays == k) | strategy.may_remember
+            chosen, memory = strategy.act_on(
+                rules, observations[rows], rng, before.get(k), episode_start[rows]
+            )
+            actions[plays == k] = chosen[plays[rows] == k]
+            if memory is not None:
+                after[k] = memory
+        return actions, (plays, after) if after else (plays,)
 
 
-def _require_allowed(actions: NDArray[Any], masks: NDArray[Any]) -> None:
+def _require_allowed(actions: np.ndarray, masks: np.ndarray) -> None:
     """Only a `Discrete` action can be forbidden, so any other needs `masks` that are all true."""
     is_discrete = actions.ndim == 1 and actions.dtype.kind == "i"
     if not (masks[np.arange(len(actions)), actions] if is_discrete else masks).all():
@@ -195,16 +227,16 @@ class Agent:
     def predict(
         self,
         observation: ArrayLike,
-        state: tuple[NDArray[Any], ...] | None = None,
+        state: AgentState | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
         action_masks: ArrayLike | None = None,
-    ) -> tuple[NDArray[Any], tuple[NDArray[Any], ...]]:
+    ) -> tuple[np.ndarray, AgentState]:
         """Return the action for one observation, or for each row of a batch, and the next `state`.
 
         Args:
-            state: what the last call returned. It holds each player's strategy. With None, each
-                draws a new one.
+            state: what the last call returned. It holds each player's strategy, and any memory of
+                that strategy. With None, each player draws a new one.
             episode_start: true for the players who begin an episode, and so draw a new strategy.
             deterministic: as in `Result.act`.
             action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
@@ -214,13 +246,11 @@ class Agent:
         if given.ndim not in (1, 2) or not given.size or not np.isfinite(given).all():
             raise InputError(f"expected an env's observations, not {brief(observation)}")
         rows = np.atleast_2d(given)
-        strategies = self._actor.draw_strategies(len(rows), deterministic, self._rng)
-        if state is not None:
-            if np.shape(state) != (1, len(rows)):
-                raise InputError("state must be what predict returned for the same players")
-            is_new = False if episode_start is None else np.ravel(episode_start)
-            strategies = np.where(is_new, strategies, state[0])
-        actions = self._actor.predict(rows, strategies, deterministic, self._rng)
+        if state is not None and not (len(state) and np.shape(state[0]) == (len(rows),)):
+            raise InputError("state must be what predict returned for the same players")
+        starts = np.full(len(rows), state is None)
+        starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
+        actions, state = self._actor.predict(rows, state, starts, deterministic, self._rng)
         if action_masks is not None:
             _require_allowed(actions, np.reshape(action_masks, (len(rows), -1)))
-        return actions if given.ndim == 2 else actions[0, ...], (strategies,)
+        return actions if given.ndim == 2 else actions[0, ...], state

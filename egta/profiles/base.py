@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,8 +15,10 @@ from egta.profiles.samples import Sample, default_outcomes
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout, layout_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.particles.strategy import Mixture
 
 Arrays = Mapping[str, np.ndarray]
+AnyPolicy = Floats | list[Mixture]  # a table (N, T, X, A), or each population's mixture
 Mixtures = list[tuple[list[Any], Floats]]  # each population's strategies, and their weights
 # Given each population's first strategy, reads the strategies and the weights of a run folder.
 ReadMixtures = Callable[[list[Any]], Mixtures]
@@ -144,20 +147,23 @@ class Profile(ABC):
         populations = len(self.policy)
         shown = self.scenarios()[: max(rows // populations, 2)]
         titles = [self.layout.population_title(i, populations) for i in range(populations)]
-        names = [", ".join(filter(None, (own.title, title))) for own in shown for title in titles]
-        return [own.profile for own in shown], replace(self.layout, population_names=tuple(names))
+        pairs = product([scenario.title for scenario in shown], titles)
+        names = tuple(", ".join(filter(None, pair)) for pair in pairs)
+        return [scenario.profile for scenario in shown], replace(
+            self.layout, population_names=names
+        )
 
     @cached_property
     def shown_outcomes(self) -> dict[str, Floats]:
         """(S, T) each: the game's own outcomes, or else those that any game has."""
         if self.outcomes:
             return self.outcomes
-        by_scenario = [default_outcomes(own.profile.samples()) for own in self.scenarios()]
-        return {name: np.array([own[name] for own in by_scenario]) for name in by_scenario[0]}
+        tables = [default_outcomes(scenario.profile.samples()) for scenario in self.scenarios()]
+        return {name: np.array([table[name] for table in tables]) for name in tables[0]}
 
     def mean_outcomes(self) -> dict[str, Floats]:
         """(T,) each: the expectation of `shown_outcomes` over the scenarios."""
-        probabilities = np.array([own.probability for own in self.scenarios()])
+        probabilities = np.array([scenario.probability for scenario in self.scenarios()])
         return {name: probabilities @ table for name, table in self.shown_outcomes.items()}
 
     def sizes(self) -> dict[str, int]:

@@ -1,18 +1,17 @@
 """The solution of a particle game with common noise."""
 
 from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from egta.profiles.base import Arrays, Profile, Scenario
 from egta.profiles.particles import ParticleProfile
 from mfg_envs import Rollout, ScenarioRollouts
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.declared import distinct
-from mfg_envs.particles.scenarios import Cohort, record_scenarios
 from mfg_envs.particles.shocks import CheckedShockGame
-from mfg_envs.particles.simulation import SHOCK, START, stream
+from mfg_envs.particles.simulation import play
 
 
 class CommonNoiseProfile(ParticleProfile):
@@ -21,28 +20,16 @@ class CommonNoiseProfile(ParticleProfile):
     marker = "shocks"
 
     @staticmethod
-    def _first_scenario(mean_field: ScenarioRollouts) -> Rollout:
-        return mean_field[0]
-
-    @staticmethod
     def _read_mean_field(arrays: Arrays) -> ScenarioRollouts:
         played = ScenarioRollouts(*(arrays[entry.name] for entry in fields(ScenarioRollouts)))
         if {len(array) for array in vars(played).values()} != {len(played)}:
             raise ValueError
         return played
 
-    def rollout(self, rules: CheckedShockGame, players: int, seed: int) -> Rollout:
-        path = rules.draw_paths(1, stream((seed,), SHOCK, 0))[0]
-        return self.rollout_along(rules, players, seed, path)
-
     def rollout_along(
-        self, rules: CheckedShockGame, players: int, seed: int, shocks: Any
+        self, rules: CheckedShockGame, players: int, seed: int, shocks: ArrayLike
     ) -> Rollout:
-        crowd = []
-        for i, mixture in enumerate(self.policy):
-            starts = rules.sample_start(players, stream((seed,), START, i), i)
-            crowd.append(Cohort(rules, i, [mixture], starts[None], (seed,), is_stratified=False))
-        return record_scenarios(rules, rules.checked_path(shocks)[None], crowd)[0]
+        return play(rules, self.policy, players, (seed,), rules.checked_path(shocks)[None])[0]
 
     def scenarios(self) -> list[Scenario]:
         plain = ParticleProfile(self.policy, None, self.layout, spaces=self.spaces)

@@ -1,8 +1,10 @@
 """The solution of a particle game."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from functools import cache
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,18 +14,22 @@ from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, changed
 from egta.profiles.samples import Sample, particle_sample
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout
-from mfg_envs.games.kinds import rules_of
+from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.declared import distinct
 from mfg_envs.particles.fingerprint import changed_part, fingerprint, observe_differs
-from mfg_envs.particles.frozen_scenarios import FROZEN
-from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.frozen import FrozenParticleGame
+from mfg_envs.particles.game import ParticleGame
+from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import play
+from mfg_envs.particles.scenarios import ParticleMeanField, each_scenario
+from mfg_envs.particles.simulation import draw_shocks, play
 from mfg_envs.particles.stand_in import StandIn, describe_spaces
+from mfg_envs.particles.strategy import Mixture
 
 _NEGLIGIBLE = 1e-4  # the weight of a strategy that a new run does not take over
 _EXPORTED_PLAYERS = 1000
+_VISITED_PLAYERS = 2000
 _EXPORTED_QUANTILES = (0.01, *np.arange(5, 100, 5) / 100, 0.99)
 
 
@@ -44,17 +50,18 @@ class ParticleProfile(Profile):
 
     @classmethod
     def of(cls, rules: CheckedParticleGame, policy: Any, mean_field: Any, **more: Any) -> Self:
-        marks = fingerprint(rules, cls._first_scenario(mean_field))
+        marks = fingerprint(rules, each_scenario(mean_field)[0])
+        spaces = describe_spaces(rules)
         return super().of(
-            rules, policy, mean_field, fingerprint=marks, spaces=describe_spaces(rules)
+            rules, _in_game(policy, spaces), mean_field, fingerprint=marks, spaces=spaces
         )
 
-    @staticmethod
-    def _first_scenario(mean_field: Any) -> Rollout:
-        return mean_field
+    @property
+    def _first_scenario(self) -> Rollout:
+        return each_scenario(self.mean_field)[0]
 
     @staticmethod
-    def _read_mean_field(arrays: Arrays) -> Any:
+    def _read_mean_field(arrays: Arrays) -> ParticleMeanField:
         return Rollout(arrays["states"], arrays["actions"], arrays["rewards"])
 
     def arrays(self) -> Arrays:
@@ -65,14 +72,14 @@ class ParticleProfile(Profile):
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
         played = cls._read_mean_field(arrays)
-        first = cls._first_scenario(played)
+        first = each_scenario(played)[0]
         populations, horizon, players = first.rewards.shape
         if first.states.shape[:-1] != (populations, horizon + 1, players):
             raise ValueError
-        policy = [Mixture(*own) for own in read_mixtures([Network([])] * populations)]
+        policy = [Mixture(*parts) for parts in read_mixtures([UNIFORM] * populations)]
         spaces = {k.removeprefix("spaces/"): a for k, a in arrays.items() if "spaces/" in k}
         return cls(
-            policy,
+            _in_game(policy, spaces) if spaces else policy,
             played,
             Layout.from_arrays(arrays),
             arrays.get("fingerprint"),
@@ -93,7 +100,7 @@ class ParticleProfile(Profile):
                 warn(
                     "a run of format 2 cannot show whether its game has changed since it was solved"
                 )
-        elif part := changed_part(rules, self._first_scenario(self.mean_field), self.fingerprint):
+        elif part := changed_part(rules, self._first_scenario, self.fingerprint):
             raise changed(f"its {part} differs")
 
     def _require_fit(self, rules: CheckedParticleGame) -> None:
@@ -106,10 +113,10 @@ class ParticleProfile(Profile):
                 raise InputError(
                     f"its actions had {solved} choices; this game's have {rules.choices}"
                 )
-        FROZEN[rules.kind].checked(rules, self.mean_field)
+        FrozenParticleGame.checked(rules, self.mean_field)
 
-    def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
-        return play(rules, self.policy, players, (seed,))
+    def rollout(self, rules: CheckedParticleGame, players: int, seed: int) -> Rollout:
+        return play(rules, self.policy, players, (seed,), draw_shocks(rules, 1, (seed,)))[0]
 
     def samples(self) -> list[Sample]:
         choices = self.spaces.get("choices")
@@ -120,7 +127,7 @@ class ParticleProfile(Profile):
         names = self.layout.population_names or range(len(self.policy))
         return {"distribution": self._quantile_rows(names), "policy": self._player_rows(names)}
 
-    def _quantile_rows(self, populations: Any) -> Iterator[dict[str, Any]]:
+    def _quantile_rows(self, populations: Sequence[str | int]) -> Iterator[dict[str, Any]]:
         states = self.mean_field.states
         coordinates = _column_names(self.layout.state_names, "state", states.shape[-1])
         quantiles = np.moveaxis(np.quantile(states, _EXPORTED_QUANTILES, axis=2), 0, -1)
@@ -133,7 +140,7 @@ class ParticleProfile(Profile):
                 "value": float(value),
             }
 
-    def _player_rows(self, populations: Any) -> Iterator[dict[str, Any]]:
+    def _player_rows(self, populations: Sequence[str | int]) -> Iterator[dict[str, Any]]:
         played = self.mean_field.thinned(_EXPORTED_PLAYERS)
         actions = played.actions.reshape(*played.rewards.shape, -1)
         choices = self.layout.action_names
@@ -153,32 +160,21 @@ class ParticleProfile(Profile):
             yield (row | {"action_name": choices[int(coordinates[-1])]}) if names_choices else row
 
     def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
-        rules: Any = rules_of(StandIn(self.spaces)) if self.spaces else None
-        reads_features = any(
-            isinstance(strategy, Network) and strategy.layers
-            for strategy in self.policy[population].strategies
-        )
+        played = self._first_scenario
 
-        def real_rules() -> Any:
+        @cache
+        def checked_game() -> ParticleGame:
             """The game may have changed since it was solved, as long as `observe` has not."""
-            real: Any = rules_of(load_game())
-            if self.fingerprint is not None and observe_differs(
-                real, self._first_scenario(self.mean_field), self.fingerprint
-            ):
+            game = load_game()
+            marks = self.fingerprint
+            if marks is not None and observe_differs(_rules(game), played, marks):
                 raise changed("its observe differs")
-            return real
+            return game
 
-        has_own_observe = rules is None or self.spaces["has_own_observe"]
-        if rules is None or (has_own_observe and reads_features):
-            rules = real_rules()
-        observer = real_rules if has_own_observe else lambda: rules
-        return ParticleActor(
-            self.policy[population],
-            self._first_scenario(self.mean_field),
-            population,
-            rules,
-            observer,
-        )
+        rules = _rules(StandIn(self.spaces, checked_game) if self.spaces else checked_game())
+        stride = math.ceil(played.states.shape[2] / _VISITED_PLAYERS)
+        rules.visited = population, played.states[population, :, ::stride]
+        return ParticleActor(self.policy[population], population, rules)
 
     def as_start(self, rules: Any, strategies: Callable[[], Any], shares: Any) -> Mixtures:
         self._require_fit(rules)
@@ -192,6 +188,19 @@ class ParticleProfile(Profile):
 
     def sizes(self) -> dict[str, int]:
         return {"dim": self.mean_field.states.shape[-1]}
+
+
+def _rules(game: AnyGame) -> CheckedParticleGame:
+    return cast(CheckedParticleGame, rules_of(game))
+
+
+def _in_game(mixtures: list[Mixture], spaces: Arrays) -> list[Mixture]:
+    """Return the same mixtures, whose strategies can `predict` in a game with these `spaces`."""
+    rules = _rules(StandIn(spaces))
+    return [
+        Mixture([strategy.in_game(rules) for strategy in mixture.strategies], mixture.weights)
+        for mixture in mixtures
+    ]
 
 
 def _column_names(names: tuple[str, ...], what: str, count: int) -> list[str]:

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from egta.empirical.strategy import Table, compact, expand
-from egta.evaluation import Evaluation
 from egta.history import Row, has_start
 from egta.profiles.actors import Actor, TabularActor
 from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, Scenario, changed
 from egta.profiles.samples import Sample, tabular_sample
+from egta.scoring.exact import Evaluation
 from mfg_envs import Game, MeanField, Rollout
 from mfg_envs.engine import record_episodes
 from mfg_envs.envs.layout import Layout
@@ -155,7 +155,14 @@ class TabularProfile(Profile):
 
     def actor(self, population: int, load_game: Callable[[], Game]) -> Actor:
         names = () if self.tree else self.layout.state_names
-        return TabularActor(self.policy[population], self.mean_field, population, load_game, names)
+        return TabularActor(
+            self.policy[population],
+            self.mean_field,
+            population,
+            load_game,
+            names,
+            self.is_stationary,
+        )
 
     def as_start(
         self, rules: CheckedGame, strategies: Callable[[], list[list[Table]]], shares: list[Floats]

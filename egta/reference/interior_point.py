@@ -11,13 +11,13 @@ import time
 
 import numpy as np
 
-from egta.evaluation import Evaluation
 from egta.history import Row
-from egta.methods.base import one_blas_thread
 from egta.profiles.tabular import TabularProfile
 from egta.reference.flow_system import FlowSystem, reference_rules
 from egta.result import Result, result_of
 from egta.run_data import RunData
+from egta.scoring.exact import Evaluation
+from egta.threads import one_blas_thread
 from mfg_envs import Game
 from mfg_envs.inputs.checks import Floats, InputError, positive, warn
 from mfg_envs.tabular.forward import induce, policy_of

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from egta.history import Row
-from egta.methods.base import Method, Record, State
+from egta.methods.base import Method
+from egta.methods.record import Record, State
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place

@@ -11,13 +11,14 @@ from importlib import metadata
 from itertools import pairwise
 from pathlib import Path
 from platform import python_version
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from egta.empirical.strategy import Strategy, from_arrays, to_arrays
+from egta.empirical.strategy import AnyStrategy, from_arrays, to_arrays
 from egta.history import Row
-from egta.methods.base import Added
+from egta.methods.record import Added
 from egta.profiles.base import Profile
 from egta.profiles.catalog import PROFILES
 from egta.result import Result, result_of
@@ -181,8 +182,8 @@ class RunFolder:
                 yield Added(strategies, arrays.get("mixture"))
 
     def read_strategies(
-        self, history: list[Row], first: list[Strategy], keep: bool = False
-    ) -> list[list[Strategy]]:
+        self, history: list[Row], first: list[Any], keep: bool = False
+    ) -> list[list[AnyStrategy]]:
         """Each population's set, which begins with its entry of `first`."""
         strategies = [[uniform] if "strategies" in history[0] else [] for uniform in first]
         for added in self.read_added(history, keep):
@@ -191,8 +192,8 @@ class RunFolder:
         return strategies
 
     def read_mixtures(
-        self, history: list[Row], first: list[Strategy]
-    ) -> list[tuple[list[Strategy], Floats]]:
+        self, history: list[Row], first: list[Any]
+    ) -> list[tuple[list[AnyStrategy], Floats]]:
         """Each population's set, and its weights in the last row."""
         shares = history[-1].get("weights", [])
         strategies = self.read_strategies(history, first, keep=True)

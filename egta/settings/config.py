@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NotRequired, TypedDict
 
-from egta.empirical.simulators import SAMPLED_DEFAULTS
-from egta.methods.base import MAX_ITERATIONS, USUAL_ITERATIONS
+from egta.defaults import DEFAULTS, USUAL_ITERATIONS
+from egta.history import MAX_ITERATIONS
 from egta.methods.catalog import METHODS, settings_of
-from egta.methods.egta_loop import BACKENDS
 from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
 from egta.settings.objects import describe, is_object_name, missing_object
@@ -87,19 +86,19 @@ def resolve(
     if config["game"]["name"] in DEFAULT_SIDES:
         _spell_out_map(config["game"])
     game_kind = kind_of(objects["game"]) if "game" in objects else _kind_of_game(config["game"])
-    defaults = BACKENDS[game_kind].defaults
+    defaults = DEFAULTS[game_kind]
     config["oracle"] = table(
-        "oracle", "ppo" if "solver" in settings_of(method) else defaults["oracle"]
+        "oracle", "ppo" if "solver" in settings_of(method) else defaults.oracle
     )
     config["solver"] = table("solver", "surrogate-rd")
     if config["solver"]["name"] in DAMPED_SOLVERS and config["solver"]["inertia"] is None:
-        config["solver"]["inertia"] = BACKENDS[game_kind].inertia
-    config["simulator"] = table("simulator", defaults["simulator"])
+        config["solver"]["inertia"] = defaults.inertia
+    config["simulator"] = table("simulator", defaults.simulator)
     config["loop"] = table("loop", default_loop(version))
-    for option, value in SAMPLED_DEFAULTS[game_kind].items():
+    for option, value in defaults.sampling.items():
         if config["simulator"].get(option, 0) is None:
             config["simulator"][option] = value
-    used = settings_of(method, BACKENDS[game_kind].has_policy_tables)
+    used = settings_of(method, defaults.has_policy_tables)
     for key in (*COMPONENTS, "learning_rate"):
         if key not in used:
             del config[key]
@@ -114,8 +113,8 @@ def resolve(
             config["start"] = given["start"]
         elif "egta" not in alternatives.get("method", ()):
             warn(f"method {method} does not use start")
-    if "iterations" not in given and has_adaptive_budget(config):
-        config["iterations"] = BACKENDS[game_kind].adaptive_iterations
+    if "iterations" not in given and "solver" in config:
+        config["iterations"] = defaults.iterations(config["oracle"].get("steps"))
     for key, value in flatten(config).items():
         try:
             json.dumps(value, allow_nan=False)

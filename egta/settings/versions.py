@@ -1,9 +1,10 @@
 """Format versions, and the migrations that keep an older run as it was.
 
-The SB3 oracle's side of this is in `oracles/deep/legacy.py`. Format 4 has the settings of format 3,
-and adds only records, which `egta/runs/` reads as absent in an older run.
+The SB3 oracle's side of this is in `oracles/deep/legacy.py`. The records that format 4 adds are
+read as absent in an older run.
 """
 
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -41,7 +42,9 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
         **{("oracle", name): {"recipe": 2, "steps": 200_000} for name in _DEEP_ORACLES},
         ("simulator", "sampled"): {"planner": False},
         **{("solver", name): {"inertia": 0.35} for name in DAMPED_SOLVERS},
+        ("loop", "auto"): {"accurate": True},
     },
+    3: {("loop", "auto"): {"accurate": True}},
 }
 
 
@@ -53,6 +56,19 @@ def default_loop(version: int) -> str:
 def former_defaults(version: int, kind: str, name: object) -> dict[str, Any]:
     """The options with which the component `name` works as it did in `version`."""
     return dict(_FORMER.get(version, {}).get((kind, str(name)), {}))
+
+
+def outdated_options(
+    config: Mapping[str, Any], saved: Mapping[str, Any]
+) -> Iterator[tuple[str, str]]:
+    """Yield each component and option in which `saved` has format 3's default and `config` not.
+
+    No earlier format could be resumed by calling `egta.train` again.
+    """
+    for (kind, _), former in _FORMER[3].items():
+        for option, value in former.items():
+            if saved.get(kind, {}).get(option) == value != config.get(kind, {}).get(option, value):
+                yield kind, option
 
 
 def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from egta.defaults import TABULAR
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.simplices import Simplices
 from mfg_envs.inputs.checks import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
 
 MAX_STEPS = 10**9
-USUAL_INERTIA = 0.35
 
 Figures = dict[str, float | str | None]
 
@@ -36,7 +36,7 @@ class Problem:
     old: Mask
     seed: int = 0
     is_paper_loop: bool = False
-    inertia: float = USUAL_INERTIA
+    inertia: float = TABULAR.inertia
 
     @property
     def simplices(self) -> list[slice]:
@@ -115,8 +115,6 @@ class Solver(ABC):
     """
 
     needs_exact_payoffs = False
-    # Whether a strategy's weight says how much it helps.
-    judges_strategies = True
     # Whether it copes with several new strategies an iteration, and so with soft ones.
     takes_soft_strategies = False
     # Whether it copes with several simplices a population, whose columns move between iterations.

@@ -8,11 +8,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mfg_envs.envs.common_noise_task import CommonNoiseTask
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.stationary_task import StationaryTask
 from mfg_envs.envs.tabular_task import TabularTask
-from mfg_envs.envs.task import Observations, States, Task
+from mfg_envs.envs.task import Observations, Task
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
@@ -22,7 +21,7 @@ TASKS: dict[str, Callable[..., Task]] = {
     "tabular": TabularTask,
     "stationary": StationaryTask,
     "particle": ParticleTask,
-    "common-noise": CommonNoiseTask,
+    "common-noise": ParticleTask,
 }
 _SPAWN_KEY = (0x6D6667,)
 
@@ -67,7 +66,7 @@ class BaseMeanFieldEnv:
         self.render_mode = render_mode
         self._on_forbidden = lookup(on_forbidden, ("raise", "resample"), "on_forbidden")
         self.time = 0
-        self._states: States | None = None
+        self._states: Any = None  # in the form that the task gives them
 
     def set_mean_field(self, mean_field: Any) -> None:
         """Read the game again, and play against another mean field from the next step on."""
@@ -79,7 +78,7 @@ class BaseMeanFieldEnv:
             raise InputError("only Discrete actions have masks")
         return self.task.mask(self.time, self.current_states())
 
-    def current_states(self) -> States:
+    def current_states(self) -> Any:
         """Return the state of each player."""
         if self._states is None:
             raise NoEpisodeError("no episode has begun: call reset() first")

@@ -1,7 +1,8 @@
 """The Markov decision process that one player faces when the mean field is frozen."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sized
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from gymnasium import spaces
@@ -13,8 +14,7 @@ from mfg_envs.inputs.limits import is_infinite
 
 Observations = NDArray[np.float32]
 Frame = str | NDArray[np.uint8]
-States = NDArray[Any]  # a row or an entry for each player
-
+States = TypeVar("States", bound=Sized)  # with an entry for each player
 
 _EPISODE_STEPS = (10, 50)  # the least and the most, in a stationary game
 
@@ -28,7 +28,7 @@ def episode_length(game: Any) -> int:
     return int(np.clip(round(2 * effective), *_EPISODE_STEPS))
 
 
-class Task(ABC):
+class Task(ABC, Generic[States]):
     """Starts, steps and observes any number of players who share a clock.
 
     It holds no episode: the env passes in the time and the states.
@@ -61,7 +61,7 @@ class Task(ABC):
 
     @abstractmethod
     def step(
-        self, t: int, states: States, actions: Any, rng: np.random.Generator
+        self, t: int, states: States, actions: np.ndarray, rng: np.random.Generator
     ) -> tuple[States, Floats]:
         """Return the next states and the rewards. The last step adds the final reward."""
 
@@ -83,15 +83,19 @@ class Task(ABC):
         """Return the discrete actions that each player may take, (players, A)."""
         return np.ones((len(states), int(self.action_space.n)), dtype=bool)
 
-    def info(self, t: int, states: States) -> dict[str, Any]:
+    def shown(self, states: States) -> dict[str, np.ndarray]:
+        """Return copies of what `info` shows of the players' states."""
+        return {"state": np.array(states)}
+
+    def info(self, t: int, states: States) -> dict[str, np.ndarray]:
         """Return the env's `info`, with a row or an entry for each player under each key."""
-        info = {"state": states.copy(), "time": np.full(len(states), t)}
+        info = {**self.shown(states), "time": np.full(len(states), t)}
         if isinstance(self.action_space, spaces.Discrete):
             # Gymnasium's `sample(mask=...)` requires int8.
             info["action_mask"] = self.mask(t, states).astype(np.int8)
         return info
 
-    def checked_actions(self, actions: object, shape: tuple[int, ...]) -> Any:
+    def checked_actions(self, actions: object, shape: tuple[int, ...]) -> np.ndarray:
         """Check that `actions` are valid and have this batch shape, and return one a player."""
         array = np.asarray(actions)
         if array.shape != shape and not (shape == () and array.shape == (1,)):

@@ -12,7 +12,7 @@ from typing import Any
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.limits import is_infinite
-from mfg_envs.particles.check import check_common_noise, check_particles
+from mfg_envs.particles.check import check_particles
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.shocks import CheckedShockGame
@@ -33,7 +33,7 @@ _CHECKS: dict[str, Callable[[Any, bool], None]] = {
     "tabular": check_tables,
     "stationary": check_tables,
     "particle": check_particles,
-    "common-noise": check_common_noise,
+    "common-noise": check_particles,
 }
 
 

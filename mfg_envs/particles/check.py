@@ -6,18 +6,15 @@ The checks here find the mistakes that no single call shows, and that would give
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.network import Mixture, Network
+from mfg_envs.particles.network import UNIFORM, Network
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import play_scenarios
-from mfg_envs.particles.shocks import CheckedShockGame
-from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
+from mfg_envs.particles.simulation import draw_shocks, play
+from mfg_envs.particles.strategy import pure
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
 _CROWD = 257
@@ -59,38 +56,16 @@ _VARIES_DRAWS = (
 
 def check_particles(rules: CheckedParticleGame, thorough: bool) -> None:
     """Check the game under the uniform policy and, if `thorough`, at both ends of its actions."""
-    rollouts = [play(rules, own, _CROWD, (0,)) for own in _tried_mixtures(rules, thorough)]
-    rules.outcomes(rollouts[0])
-    _check_on(rules, rollouts)
-
-
-def check_common_noise(rules: CheckedShockGame, thorough: bool) -> None:
-    """The same along paths of the shock, and that `shock` and `signals` repeat themselves."""
-    tried = [
-        play_scenarios(rules, own, _CROWD, 4, (0,)) for own in _tried_mixtures(rules, thorough)
-    ]
-    rules.outcomes(tried[0])
-    once, twice = (rules.common_parts(tried[0][0]) for _ in range(2))
-    for name in once:
-        if not np.array_equal(once[name], twice[name]):
-            raise InputError(
-                f"{name} gives two results for the same arguments. Keep no state, and draw random "
-                "numbers only from the rng that shock is given"
-            )
-    _check_on(rules, [scenarios[k] for k, scenarios in enumerate(tried)])
-
-
-def _tried_mixtures(rules: CheckedParticleGame, thorough: bool) -> list[list[Mixture]]:
-    strategies = [Network([]), *(_extreme_strategies(rules) if thorough else [])]
-    return [[pure(strategy)] * rules.n_populations for strategy in strategies]
-
-
-def _check_on(rules: CheckedParticleGame, rollouts: list[Rollout]) -> None:
+    shocks = draw_shocks(rules, 4, (0,))
     warnings: set[str] = set()
-    for seed, played in enumerate(rollouts):
-        frozen = FrozenParticleGame(rules, played)
+    for seed, strategy in enumerate([UNIFORM, *(_extreme_strategies(rules) if thorough else [])]):
+        scenarios = play(rules, [pure(strategy)] * rules.n_populations, _CROWD, (0,), shocks)
+        played = scenarios[seed % len(scenarios)]
+        if strategy is UNIFORM:
+            rules.outcomes(scenarios)
+            _check_common_noise(rules, played)
         for population in range(rules.n_populations):
-            checker = _Checker(frozen, population, seed)
+            checker = _Checker(rules, played, population, seed)
             checker.check_start()
             for t in range(rules.horizon):
                 checker.check_step(t)
@@ -98,6 +73,16 @@ def _check_on(rules: CheckedParticleGame, rollouts: list[Rollout]) -> None:
             warnings |= checker.warnings
     for message in sorted(warnings):
         warn(message)
+
+
+def _check_common_noise(rules: CheckedParticleGame, played: Rollout) -> None:
+    once, twice = (rules.common_parts(played) for _ in range(2))
+    for name in once:
+        if not np.array_equal(once[name], twice[name]):
+            raise InputError(
+                f"{name} gives two results for the same arguments. Keep no state, and draw random "
+                "numbers only from the rng that shock is given"
+            )
 
 
 def _extreme_strategies(rules: CheckedParticleGame) -> list[Network]:
@@ -116,9 +101,11 @@ class _Checker:
         warnings: for the faults that slow a solve down, and leave its regret right.
     """
 
-    def __init__(self, frozen: FrozenParticleGame, population: int, seed: int) -> None:
-        self._frozen = frozen
-        self._rules = frozen.rules
+    def __init__(
+        self, rules: CheckedParticleGame, played: Rollout, population: int, seed: int
+    ) -> None:
+        self._rules = rules
+        self._played = played
         self._population = population
         self._seed = seed
         self._copies = int(np.clip(2**16 // self._rules.dim, 64, _MOST_COPIES))
@@ -140,7 +127,7 @@ class _Checker:
             )
 
     def _require_rowwise(
-        self, method: str, t: int, call: Callable[..., Floats], *batch: NDArray[Any]
+        self, method: str, t: int, call: Callable[..., Floats], *batch: np.ndarray
     ) -> None:
         """A deterministic method must repeat itself, and treat part of a batch as the whole."""
         self._require_repeatable(method, t, partial(call, *batch))
@@ -161,13 +148,13 @@ class _Checker:
 
     def check_step(self, t: int) -> None:
         rules = self._rules
-        played = self._frozen.played
+        played = self._played
         i = self._population
-        summary = self._frozen.summaries[t]
+        summary = rules.summary(t, played.crowd(t))
         states = played.states[i, t, :_PLAYERS]
         actions = played.actions[i, t, :_PLAYERS]
 
-        def move(summary: Any) -> Floats:
+        def move(summary: object) -> Floats:
             return rules.move(t, states, actions, summary, self._rng(t), i)
 
         def step_against(crowd: Crowd) -> Floats:
@@ -181,14 +168,14 @@ class _Checker:
         self._require_repeatable("move", t, partial(move, summary))
         self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
         self._check_weights(played.crowd(t), step_against)
-        self._check_weights(played.crowd(t), lambda crowd: rules.signals_of(t, crowd)[None])
-        self._check_move(t, states, actions)
+        self._check_weights(played.crowd(t), lambda crowd: rules.signals(t, crowd)[None])
+        self._check_move(t, states, actions, summary)
 
     def _check_weights(self, crowd: Crowd, results: Callable[[Crowd], Floats]) -> None:
         """Further particles of weight zero must matter far less than they would with a weight."""
         rows = np.concatenate([np.arange(_CROWD), np.zeros(_CROWD, dtype=int)])
-        states = [own[rows] for own in crowd.states]
-        actions = [own[rows] for own in crowd.actions]
+        states = [array[rows] for array in crowd.states]
+        actions = [array[rows] for array in crowd.actions]
         usual = np.array(results(crowd))
 
         def change(share: float) -> Floats:
@@ -199,20 +186,18 @@ class _Checker:
         if (change(0.0) > 0.2 * change(0.5) + _ROUNDING * np.abs(usual).max(axis=0)).any():
             self.warnings.add(_IGNORES_WEIGHTS)
 
-    def _check_move(self, t: int, states: Floats, actions: NDArray[Any]) -> None:
+    def _check_move(self, t: int, states: Floats, actions: np.ndarray, summary: object) -> None:
         """Move copies of a few players, beside different other rows and under different seeds."""
         copies = np.arange(_ORIGINALS).repeat(self._copies)
         varied = np.resize(np.arange(len(states)), len(copies))
         outlier = np.abs(states - states.mean(axis=0)).sum(axis=1).argmax()
         nobody = varied[:0]
 
-        def moved(others: NDArray[Any], k: int = 0) -> tuple[Floats, object]:
+        def moved(others: np.ndarray, k: int = 0) -> tuple[Floats, object]:
             """The copies' next states (copy, original, d), and where the generator ended."""
             rows = np.concatenate([others, copies])
             rng = self._rng(t, k)
-            after = self._rules.move(
-                t, states[rows], actions[rows], self._frozen.summaries[t], rng, self._population
-            )
+            after = self._rules.move(t, states[rows], actions[rows], summary, rng, self._population)
             by_original = after[len(others) :].reshape(_ORIGINALS, self._copies, -1)
             return by_original.swapaxes(0, 1), rng.bit_generator.state
 
@@ -234,9 +219,9 @@ class _Checker:
     def check_end(self) -> None:
         rules = self._rules
         i = self._population
-        states = self._frozen.played.states[i, -1, :_PLAYERS]
+        states = self._played.states[i, -1, :_PLAYERS]
         horizon = rules.horizon
-        last = self._frozen.summaries[-1]
+        last = self._played.crowd(horizon)
         self._require_rowwise("observe", horizon, lambda x: rules.features(horizon, x, i), states)
         self._check_weights(last, lambda crowd: rules.reward(horizon, states, None, crowd, i))
         self._require_rowwise(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mfg_envs.inputs.checks import (
     Floats,
@@ -38,13 +38,13 @@ class Crowd:
     def __init__(
         self,
         states: Sequence[Floats],
-        actions: Sequence[NDArray[Any]],
+        actions: Sequence[np.ndarray],
         weights: Sequence[Floats],
         shock: Floats | None = None,
         next_shock: Floats | None = None,
     ) -> None:
-        self.shock: Any = None if shock is None else read_only(shock)
-        self.next_shock: Any = None if next_shock is None else read_only(next_shock)
+        self.shock = _unless_empty(shock)
+        self.next_shock = _unless_empty(next_shock)
         self.states = tuple(map(read_only, states))
         self.actions = tuple(map(read_only, actions))
         self.weights = tuple(map(read_only, weights))
@@ -102,6 +102,10 @@ class Crowd:
         return self._densities[key](where[:, axes] if where.shape[1] == dim else where)
 
 
+def _unless_empty(shock: Floats | None) -> Any:
+    return read_only(shock) if shock is not None and shock.size else None
+
+
 def _checked_coordinates(coordinates: Any, dim: int) -> tuple[int, ...]:
     if coordinates is None:
         return tuple(range(dim))
@@ -133,8 +137,8 @@ class Rollout:
         signals: (T+1, j), what everyone saw at each time, in such a game.
     """
 
-    states: NDArray[Any]
-    actions: NDArray[Any]
+    states: np.ndarray
+    actions: np.ndarray
     rewards: Floats
     shocks: Any = None
     signals: Any = None

@@ -1,9 +1,8 @@
-"""The strategies of a particle game: frozen networks, held as plain arrays."""
+"""A multilayer perceptron in NumPy: the quickest kind of strategy, and one that needs no torch."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.names import lookup
-from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.strategy import Memory, Step, Strategy
 
 Singles = NDArray[np.float32]
 
@@ -28,7 +28,7 @@ _DISCRETE = ("argmax", "softmax")
 _CHUNK = 1024  # players at a time, so that hidden layers stay in the cache
 
 
-class Network:
+class Network(Strategy):
     """A multilayer perceptron from an env's observation to an action, as an oracle returns it.
 
     Args:
@@ -51,7 +51,7 @@ class Network:
         scale: ArrayLike = 1.0,
     ) -> None:
         layers = list(layers)
-        self.layers: list[tuple[NDArray[Any], NDArray[Any]]] = [
+        self.layers: list[tuple[np.ndarray, np.ndarray]] = [
             (_finite(weight, "a weight", np.float32), _finite(bias, "a bias", np.float32))
             for weight, bias in layers
         ]
@@ -113,7 +113,7 @@ class Network:
         return network
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The network as plain arrays, which `from_arrays` reads."""
+        """Return the network as plain arrays, which `from_arrays` reads."""
         arrays = {
             "kind": np.array([self.activation, self.output]),
             "shift": self.shift,
@@ -138,7 +138,6 @@ class Network:
         )
 
     def require_fit(self, rules: CheckedParticleGame) -> None:
-        """Refuse a network for other observations or actions."""
         if not self.layers:
             return
         outputs = _DISCRETE if rules.is_discrete else _CONTINUOUS
@@ -149,7 +148,7 @@ class Network:
         if sizes != expected:
             raise InputError(f"its inputs and outputs number {sizes}; expected {expected}")
 
-    def __call__(self, observations: NDArray[Any]) -> Floats:
+    def __call__(self, observations: np.ndarray) -> Floats:
         """The last layer's outputs, (n, outputs)."""
         *hidden_layers, (last_weight, last_bias) = self.layers
         outputs = np.empty((len(observations), len(last_bias)))
@@ -168,70 +167,30 @@ class Network:
         self,
         rules: CheckedParticleGame,
         t: int,
-        states: Floats,
+        players: PlayerStates,
         population: int,
         rng: np.random.Generator,
-    ) -> NDArray[Any]:
-        """Actions within the game's space."""
-        if not self.layers:
-            return rules.uniform_actions(len(states), rng)
-        return self.act_on(rules, rules.observe(t, states, population), rng)
+        memory: Memory = None,
+    ) -> Step:
+        seen = rules.observe(t, players, population) if self.layers else players.states
+        return self.act_on(rules, seen, rng)
 
     def act_on(
-        self, rules: CheckedParticleGame, observations: Floats, rng: np.random.Generator
-    ) -> NDArray[Any]:
-        """The same, from the env's observations."""
+        self,
+        rules: CheckedParticleGame,
+        observations: Floats,
+        rng: np.random.Generator,
+        memory: Memory = None,
+        episode_start: np.ndarray | None = None,
+    ) -> Step:
         if not self.layers:
-            return rules.uniform_actions(len(observations), rng)
+            return rules.uniform_actions(len(observations), rng), None
         outputs = self(observations)
         if self.output == "softmax":
             outputs += rng.gumbel(size=outputs.shape)
-        if rules.is_discrete:
-            return rules.choose(outputs)
-        return self.continuous_actions(rules, outputs)
-
-    def continuous_actions(self, rules: CheckedParticleGame, outputs: Floats) -> Floats:
-        """The actions in the game's `Box` that the last layer's `outputs` stand for."""
-        if self.output == "tanh":
+        elif self.output == "tanh":
             outputs = rules.low + (np.tanh(outputs) + 1) / 2 * (rules.high - rules.low)
-        return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
-
-
-Strategy = Network | RadialPolicy
-
-
-def strategy_from_arrays(arrays: Mapping[str, np.ndarray]) -> Strategy:
-    """The inverse of a strategy's `arrays`."""
-    return (Network if "kind" in arrays else RadialPolicy).from_arrays(arrays)
-
-
-def plain_copy(strategy: Strategy) -> Strategy:
-    """A copy made from the strategy's arrays. A subclass that would act otherwise is refused."""
-    copy = strategy_from_arrays(strategy.arrays())
-    for name in ("__call__", "act", "act_on", "continuous_actions"):
-        given, plain = (getattr(getattr(s, name, None), "__func__", None) for s in (strategy, copy))
-        if given is not plain:
-            raise InputError(
-                f"{type(strategy).__name__} has its own {name}, which would be lost: a strategy is "
-                f"played from its arrays alone. Return a plain {type(copy).__name__}"
-            )
-    return copy
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Mixture:
-    """One population's policy in a particle game. Each player draws a strategy at the start.
-
-    Attributes:
-        strategies: the uniform policy, and then those that the oracle found.
-        weights: the probability of each.
-    """
-
-    strategies: list[Strategy]
-    weights: Floats
-
-    def __repr__(self) -> str:
-        return f"Mixture(strategies={len(self.strategies)})"
+        return rules.choose(outputs) if rules.is_discrete else rules.clipped(outputs), None
 
 
 def _require_same_function(copy: Network, modules: list[Any]) -> None:
@@ -245,9 +204,9 @@ def _require_same_function(copy: Network, modules: list[Any]) -> None:
         raise InputError("the modules do not compute what their weights say: is there a hook?")
 
 
-def _finite(value: ArrayLike, name: str, dtype: type) -> NDArray[Any]:
+def _finite(value: ArrayLike, name: str, dtype: type) -> np.ndarray:
     with np.errstate(over="ignore"):
-        array: NDArray[Any] = floats(value, name).astype(dtype)
+        array: np.ndarray = floats(value, name).astype(dtype)
     if not np.isfinite(array).all():
         raise InputError(f"{name} of the network has a NaN or infinity")
     return array
@@ -257,3 +216,6 @@ def _leaves(module: Any) -> list[Any]:
     if type(module).__name__ == "Sequential":
         return [leaf for child in module for leaf in _leaves(child)]
     return [] if type(module).__name__ in ("Identity", "Flatten") else [module]
+
+
+UNIFORM = Network([])

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.strategy import Memory, Step, Strategy
 
 _CHUNK_ENTRIES = 2**16  # of Gaussians at a time, so that they stay in the CPU's cache
 _SIGNAL_LIMIT = 4.0  # standard deviations; against another mean field, signals may be far off
+_GAUSS_NEWTON_STEPS = 3
 _LEAST_EXPONENT = -40.0  # smaller Gaussians would be subnormal in float32, which is slow
 
 
 def standardised(states: Floats, shift: Floats, scale: Floats, whitening: Floats) -> Floats:
-    """The inputs of a `RadialFunction`. Any further columns of `states` are left out."""
-    points = (states[:, : len(shift)] - shift) / scale
+    """The inputs of a `RadialFunction`, from `states` that have any signals beside them."""
+    points = (states - shift) / scale
     if count := len(whitening):
         points[:, -count:] = (points[:, -count:] @ whitening).clip(-_SIGNAL_LIMIT, _SIGNAL_LIMIT)
     return points
@@ -91,7 +94,7 @@ class RadialFunction:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RadialPolicy:
+class RadialPolicy(Strategy):
     """The planner's strategy. It reads the state and any signals, whatever `observe` shows.
 
     Attributes:
@@ -111,25 +114,41 @@ class RadialPolicy:
         self,
         rules: CheckedParticleGame,
         t: int,
-        states: Floats,
+        players: PlayerStates,
         population: int,
         rng: np.random.Generator,
-    ) -> NDArray[Any]:
-        """Actions within the game's space."""
-        outputs = self.steps[t](states)
+        memory: Memory = None,
+    ) -> Step:
+        outputs = self.steps[t](players.inputs())
         if self.output == "clip":
-            return outputs.clip(rules.low, rules.high).reshape(-1, *rules.action_shape)
+            return rules.clipped(outputs), None
         if self.output == "softmax":
             parts = [
                 np.exp(part - part.max(axis=1, keepdims=True)) for part in rules.parts(outputs)
             ]
-            return rules.draw(np.hstack(parts), rng)
+            return rules.draw(np.hstack(parts), rng), None
         if self.output == "probabilities":  # the Gumbel-max trick
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
-        return rules.choose(outputs)
+        return rules.choose(outputs), None
+
+    def act_on(
+        self,
+        rules: CheckedParticleGame,
+        observations: Floats,
+        rng: np.random.Generator,
+        memory: Memory = None,
+        episode_start: np.ndarray | None = None,
+    ) -> Step:
+        times = rules.times_of(observations)
+        actions = np.empty((len(times), *rules.action_shape), rules.action_type)
+        for t in np.unique(times).tolist():
+            seen = observations[times == t]
+            states = _states_behind(rules, t, seen[:, rules.fields.features])
+            players = PlayerStates.of(states, seen[:, rules.fields.signals])
+            actions[times == t] = self.act(rules, t, players, 0, rng)[0]
+        return actions, None
 
     def require_fit(self, rules: CheckedParticleGame) -> None:
-        """Refuse a strategy for another horizon, or for other states or actions."""
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"
         if found != (rules.horizon, rules.dim + rules.n_signals, rules.outputs, rules.is_discrete):
@@ -162,3 +181,35 @@ class RadialPolicy:
         gaussians = map(Gaussians, centres, widths)
         steps = map(RadialFunction, shift, scale, linear, gaussians, weights, whitening)
         return cls(list(steps), str(arrays["output"]))
+
+
+def _states_behind(rules: CheckedParticleGame, t: int, features: Floats) -> Floats:
+    """Return states that have these `features`.
+
+    The default features begin with the state. Others are inverted by Gauss-Newton steps, from the
+    visited state that looks most alike.
+    """
+    if not rules.has_own_observe:
+        return features[:, : rules.dim]
+    if rules.visited is None:
+        raise InputError(
+            "the planner's strategy reads the state, which this game's observe does not show: "
+            "call result.agent() or result.act"
+        )
+    population, visited = rules.visited
+    observe = partial(rules.features, t, population=population)
+    known = observe(visited[t]) - features.mean(axis=0)
+    distances = (known**2).sum(axis=1) - 2 * (features - features.mean(axis=0)) @ known.T
+    states = visited[t][distances.argmin(axis=1)]
+    space = rules.game.state_space
+    probes = np.diag(1e-3 * visited.std(axis=(0, 1)))
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        errors = features - observe(states)
+        signs = np.where(states + probes.diagonal() > space.high, -1, 1)
+        probed = [observe(states + signs * probe) for probe in probes]
+        slopes = np.stack(probed, axis=-1) - (features - errors)[..., None]
+        steps = (np.linalg.pinv(slopes, rcond=1e-3) @ errors[..., None])[..., 0]
+        moved = (states + signs * steps @ probes).clip(space.low, space.high)
+        is_better = ((features - observe(moved)) ** 2).sum(axis=1) < (errors**2).sum(axis=1)
+        states = np.where(is_better[:, None], moved, states)
+    return states

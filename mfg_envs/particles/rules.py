@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
 from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import Floats, InputError, floats, read_only, whole
+from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, read_only, whole
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.particles.bounds import inner_bounds, is_bounded, outer_bounds
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame, checked_sizes, finite_horizon
+from mfg_envs.particles.scenarios import ParticleMeanField, PlayerStates, each_scenario
 
 _TIME_KNOTS = 20
 # A state may pass a bound by this share of its coordinate's scale, which is rounding.
@@ -29,6 +30,14 @@ def _increment(k: int) -> float:
     return (k + 1 + math.sqrt((k + 1) ** 2 + 4)) / 2
 
 
+class ObservationFields(NamedTuple):
+    """The columns of each part of an observation."""
+
+    features: slice
+    signals: slice
+    time: slice
+
+
 class CheckedParticleGame:
     """Every call of a particle game's own methods goes through here.
 
@@ -37,11 +46,13 @@ class CheckedParticleGame:
         choices: how many each part of a discrete action has. `Discrete` has one part.
         low, high: a continuous action's bounds, flat.
         discounts: (T+1,), the weight of each time.
-        n_signals: the number of signals. A strategy acts on rows that hold a state and then those.
+        n_signals: the number of signals, which is 0 without a shock.
+        visited: a population and some of its states (T+1, n, d), if an agent acts on observations.
     """
 
     kind = "particle"
     n_signals = 0
+    visited: tuple[int, Floats] | None = None
 
     def __init__(self, game: ParticleGame) -> None:
         self.game = game
@@ -59,27 +70,35 @@ class CheckedParticleGame:
                 getattr(game.action_space, "nvec", self.outputs)
             ).tolist()
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
+        self.has_own_observe = getattr(game.observe, "__func__", None) is not ParticleGame.observe
         self._final_reward = declared(game, "final_reward")
         self._least, self._most = outer_bounds(game.state_space)
         self._knots = np.linspace(0, self.horizon, min(self.horizon, _TIME_KNOTS) + 1)
         self._features: int | None = None
 
     @cached_property
+    def fields(self) -> ObservationFields:
+        """Where `observe` puts each part."""
+        state = self.sample_start(1, np.random.default_rng(0), 0)
+        sizes = self.features(0, state, 0).shape[1], self.n_signals, len(self.time_features(0))
+        edges = [0, *accumulate(sizes)]
+        return ObservationFields(*map(slice, edges, edges[1:]))
+
+    @property
     def observation_size(self) -> int:
         """The length of what `observe` gives."""
-        state = self.sample_start(1, np.random.default_rng(0), 0)
-        return self.observe(0, np.pad(state, ((0, 0), (0, self.n_signals))), 0).shape[1]
+        return self.fields.time.stop
 
     def parts(self, scores: Floats) -> list[Floats]:
         """`scores` (n, outputs) of all discrete choices, split into those of each part."""
         return np.split(scores, np.cumsum(self.choices)[:-1], axis=1)
 
-    def choose(self, scores: Floats) -> NDArray[Any]:
+    def choose(self, scores: Floats) -> np.ndarray:
         """The discrete actions that take the choice with the highest score in each part."""
-        chosen = np.column_stack([own.argmax(axis=1) for own in self.parts(scores)])
+        chosen = np.column_stack([part.argmax(axis=1) for part in self.parts(scores)])
         return chosen.reshape(-1, *self.action_shape)
 
-    def draw(self, weights: Floats, rng: np.random.Generator) -> NDArray[Any]:
+    def draw(self, weights: Floats, rng: np.random.Generator) -> np.ndarray:
         """Discrete actions, with each part drawn in proportion to its `weights` (n, outputs).
 
         Players with similar weights get evenly spread draws, as in Array-RQMC. Each has the right
@@ -94,18 +113,39 @@ class CheckedParticleGame:
             chosen.append((thresholds <= uniforms[:, None]).sum(axis=1))
         return np.column_stack(chosen).reshape(-1, *self.action_shape)
 
-    def indicators(self, actions: NDArray[Any]) -> Floats:
+    def indicators(self, actions: np.ndarray) -> Floats:
         """(n, outputs): discrete `actions`, with each part one-hot."""
         parts = zip(actions.reshape(len(actions), -1).T, self.choices, strict=True)
-        return np.hstack([own[:, None] == np.arange(count) for own, count in parts]).astype(float)
+        return np.hstack([part[:, None] == np.arange(n) for part, n in parts]).astype(float)
 
-    def uniform_actions(self, players: int, rng: np.random.Generator) -> NDArray[Any]:
+    def uniform_actions(self, players: int, rng: np.random.Generator) -> np.ndarray:
         """An action for each player, drawn uniformly from the space."""
         if self.is_discrete:
             actions = np.column_stack([rng.integers(count, size=players) for count in self.choices])
             return actions.reshape(-1, *self.action_shape)
         numbers = rng.uniform(self.low, self.high, (players, self.outputs))
         return numbers.reshape(-1, *self.action_shape)
+
+    def checked_actions(self, actions: object, batch: tuple[int, ...]) -> np.ndarray:
+        """Check actions of this `batch` shape. Continuous ones are clipped, as in Gymnasium."""
+        wanted = (*batch, *self.action_shape)
+        if self.is_discrete:
+            parts = np.asarray(actions)
+            is_valid = parts.shape == wanted and parts.dtype.kind in "iu"
+            if not is_valid or parts.min() < 0 or (parts >= self.choices).any():
+                raise InputError(
+                    f"invalid action {brief(actions)}: expected integers {wanted}, "
+                    f"from 0 and below {self.choices}"
+                )
+            return parts.astype(np.intp).reshape(-1, *self.action_shape)
+        array = floats(actions, "invalid action: it")
+        if array.shape != wanted or not np.isfinite(array).all():
+            raise InputError(f"invalid action {brief(actions)}: expected finite numbers {wanted}")
+        return self.clipped(array.reshape(-1, self.outputs))
+
+    def clipped(self, outputs: Floats) -> Floats:
+        """Return the continuous actions that are nearest to `outputs` (n, outputs)."""
+        return outputs.clip(self.low, self.high).reshape(-1, *self.action_shape)
 
     def entries(self, players: int) -> int:
         """The size of a rollout with this many `players` in each population."""
@@ -116,7 +156,7 @@ class CheckedParticleGame:
         """The memory that making such a rollout takes. A strategy scores every discrete choice."""
         return 12 * self.entries(players) + 24 * players * self.outputs
 
-    def _call(self, name: str, where: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, name: str, where: str, function: Callable[..., Any], *arguments: object) -> Any:
         try:
             return function(*(read_only(a) if type(a) is np.ndarray else a for a in arguments))
         except ValueError as error:
@@ -127,7 +167,7 @@ class CheckedParticleGame:
             raise InputError(f"{name} at {where} changes an input array: work on a copy") from error
 
     def _array(
-        self, name: str, t: int, population: int, shape: tuple[int | None, ...], *arguments: Any
+        self, name: str, t: int, population: int, shape: tuple[int | None, ...], *arguments: object
     ) -> Floats:
         """What the game's method `name` returns, which must be finite and have this shape."""
         where = f"time {t}, population {population}"
@@ -149,15 +189,25 @@ class CheckedParticleGame:
         """A copy of a user's `states`, which must lie in the space."""
         return self._inside("states has", states, states) if len(states) else states
 
-    def with_signals(self, states: Floats, signals: object) -> Floats:
-        """The rows that a strategy acts on, from a user's `states` and `signals`."""
+    def with_signals(self, states: Floats, signals: object) -> PlayerStates:
+        """Return players in a user's `states`, who see the user's `signals`."""
         if signals is not None:
             raise InputError("signals are for a particle game with a shock")
-        return states
+        return PlayerStates.of(states)
 
-    def signals_of(self, t: int, crowd: Crowd) -> Floats:
+    def signals(self, t: int, crowd: Crowd) -> Floats:
         """(j,): what everyone sees of the `crowd`, before it acts."""
         return np.zeros(0)
+
+    def draw_paths(self, count: int, rng: np.random.Generator) -> Floats:
+        """Return `count` paths of the shock, (S, T+1, k). Without one, there is one empty path."""
+        return np.zeros((1, self.horizon + 1, 0))
+
+    def common_noise_of(self, played: Rollout) -> tuple[Floats, Floats]:
+        """Return checked copies of the shocks (T+1, k) and signals (T+1, j) of a user's rollout."""
+        if played.shocks is not None:
+            raise InputError("this mean field has common noise, and the game has no shock")
+        return np.zeros((self.horizon + 1, 0)), np.zeros((self.horizon + 1, 0))
 
     def common_parts(self, played: Rollout) -> dict[str, Floats]:
         """Results of the game's `shock` and `signals` on `played`, for its fingerprint."""
@@ -193,13 +243,15 @@ class CheckedParticleGame:
         pool = self.start(_LEAST_START, rng, population)
         return pool[rng.choice(_LEAST_START, players, replace=False)]
 
-    def summary(self, t: int, crowd: Crowd) -> Any:
+    def summary(self, t: int, crowd: Crowd) -> object:
         """What `reward` and `move` get. At the horizon it is the crowd itself."""
         if t == self.horizon:
             return crowd
         return self._call("summary", f"time {t}", self.game.summary, t, crowd)
 
-    def reward(self, t: int, states: Floats, actions: Any, summary: Any, population: int) -> Floats:
+    def reward(
+        self, t: int, states: Floats, actions: object, summary: object, population: int
+    ) -> Floats:
         """(n,), undiscounted. At the horizon it is the final reward, and `actions` are ignored."""
         if t < self.horizon:
             return self._array("reward", t, population, (len(states),), t, states, actions, summary)
@@ -211,8 +263,8 @@ class CheckedParticleGame:
         self,
         t: int,
         states: Floats,
-        actions: NDArray[Any],
-        summary: Any,
+        actions: np.ndarray,
+        summary: object,
         rng: np.random.Generator,
         population: int,
     ) -> Floats:
@@ -220,10 +272,30 @@ class CheckedParticleGame:
         after = self._array("move", t, population, states.shape, t, states, actions, summary, rng)
         return self._inside(f"move at time {t}, population {population} gives", after, states)
 
-    def outcomes(self, mean_field: Any) -> dict[str, Floats]:
+    def step(
+        self,
+        t: int,
+        states: Floats,
+        actions: np.ndarray,
+        summary: object,
+        last_crowd: object,
+        rng: np.random.Generator,
+        population: int,
+    ) -> tuple[Floats, Floats]:
+        """Return the next states and the rewards. The last step adds the final reward."""
+        after = self.move(t, states, actions, summary, rng, population)
+        rewards = self.reward(t, states, actions, summary, population).copy()
+        if t + 1 == self.horizon:
+            rewards += self.discount * self.reward(t + 1, after, actions, last_crowd, population)
+        return after, rewards
+
+    def outcomes(self, mean_field: ParticleMeanField) -> dict[str, Floats]:
         """Each of the game's own outcomes in each scenario, (S, T)."""
-        crowds = map(mean_field.crowd, range(self.horizon))
-        return outcomes_by_scenario([(declared(self.game, "outcomes"), crowds)])
+        outcomes = declared(self.game, "outcomes")
+        times = range(self.horizon)
+        return outcomes_by_scenario(
+            (outcomes, map(played.crowd, times)) for played in each_scenario(mean_field)
+        )
 
     def features(self, t: int, states: Floats, population: int) -> Floats:
         """(n, k), with the same k at every time and in every population."""
@@ -236,9 +308,27 @@ class CheckedParticleGame:
         nearness = 1 - np.abs(self._knots - t) / self._knots[1]
         return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
 
-    def observe(self, t: int, rows: Floats, population: int) -> Floats:
+    def times_of(self, observations: Floats) -> Ints:
+        """Return the time step that each observation shows."""
+        if observations.shape[1] != self.observation_size:
+            raise InputError(
+                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
+                f"{self.observation_size}. To act on a state, call result.act"
+            )
+        clock = observations[:, self.fields.time.start]
+        return time_steps((clock + 1) / 2 * self.horizon, self.horizon)
+
+    def observe(self, t: int, players: PlayerStates, population: int) -> Floats:
         """(n, size): the game's features, any signals, and then the features of the time."""
-        features = self.features(t, rows[:, : self.dim], population)
-        signals = rows[:, self.dim : self.dim + self.n_signals]
+        features = self.features(t, players.states, population)
         time = self.time_features(t)
-        return np.hstack([features, signals, np.broadcast_to(time, (len(rows), len(time)))])
+        times = np.broadcast_to(time, (len(players), len(time)))
+        return np.hstack([features, players.signals, times])
+
+
+def time_steps(times: Floats, horizon: int) -> Ints:
+    """Round the `times` that observations show, which must be steps of an episode."""
+    steps = np.round(times).astype(int)
+    if (np.abs(times - steps) > 0.05).any() or steps.min() < 0 or steps.max() > horizon:
+        raise InputError("this is no observation of the game's env: it shows no time step")
+    return np.minimum(steps, horizon - 1)  # a batched env ignores the action after its last step

@@ -1,7 +1,7 @@
 """The rules of a particle game with common noise, and well-spread paths of its shock."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.declared import declared
-from mfg_envs.inputs.outcomes import outcomes_by_scenario
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.generators import ScriptedGenerator, normal_quantiles
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import PlayerStates
 
 SCRIPTED_DRAWS = 4  # of each call of `shock`; further ones are independent
 _SOBOL_FREQUENCIES = 16
@@ -31,7 +31,9 @@ class CheckedShockGame(CheckedParticleGame):
         self._signals = declared(game, "signals")
         self._sizes: dict[str, int] = {}
 
-    def _vector(self, name: str, t: int, function: Any, *arguments: Any) -> Floats:
+    def _vector(
+        self, name: str, t: int, function: Callable[..., object], *arguments: object
+    ) -> Floats:
         """What the game's `name` returns, which must be finite and always of the same length."""
         what = f"{name} at time {t}"
         vector = np.array(
@@ -51,11 +53,10 @@ class CheckedShockGame(CheckedParticleGame):
         """(k,), the common state at time `t`."""
         return self._vector("shock", t, self._shock, last, rng)
 
-    def signals(self, t: int, states: Any, weights: Any, shock: Floats) -> Floats:
-        """(j,), from each population's `states` and `weights`. Nothing later can enter them."""
-        crowd = Crowd(states, [], weights, shock)
+    def signals(self, t: int, crowd: Crowd) -> Floats:
+        crowd = Crowd(crowd.states, [], crowd.weights, crowd.shock)  # nothing later can enter them
         if self._signals is None:
-            return np.concatenate([shock, *map(crowd.mean, range(self.n_populations))])
+            return np.concatenate([crowd.shock, *map(crowd.mean, range(self.n_populations))])
         try:
             return self._vector("signals", t, self._signals, crowd)
         except (TypeError, IndexError, AttributeError) as error:
@@ -67,9 +68,9 @@ class CheckedShockGame(CheckedParticleGame):
         rng = np.random.default_rng(0)
         states = [self.sample_start(100, rng, i) for i in range(self.n_populations)]
         weights = [np.full(100, 0.01)] * len(states)
-        return len(self.signals(0, states, weights, self.shock(0, None, rng)))
+        return len(self.signals(0, Crowd(states, [], weights, self.shock(0, None, rng))))
 
-    def with_signals(self, states: Floats, signals: object) -> Floats:
+    def with_signals(self, states: Floats, signals: object) -> PlayerStates:
         count = self.n_signals
         if signals is None:
             raise InputError(
@@ -84,10 +85,21 @@ class CheckedShockGame(CheckedParticleGame):
                 f"signals must be {count} numbers, or a row of those for each state; "
                 f"they have shape {seen.shape}"
             )
-        return np.hstack([states, np.broadcast_to(seen, (len(states), count))])
+        return PlayerStates.of(states, seen)
 
-    def signals_of(self, t: int, crowd: Crowd) -> Floats:
-        return self.signals(t, crowd.states, crowd.weights, crowd.shock)
+    def common_noise_of(self, played: Rollout) -> tuple[Floats, Floats]:
+        if played.shocks is None:
+            raise InputError(
+                "the game has a shock, so its mean field is the `mean_field` of a result with "
+                "common noise, or one or more rollouts of such a result"
+            )
+        signals = floats(played.signals, "the mean field's signals")
+        if signals.shape != (self.horizon + 1, self.n_signals):
+            raise InputError(
+                f"the mean field's signals have shape {signals.shape}; the game gives "
+                f"{self.n_signals} at each time"
+            )
+        return self.checked_path(played.shocks), signals
 
     def common_parts(self, played: Rollout) -> dict[str, Floats]:
         rng = np.random.default_rng(0)
@@ -97,14 +109,8 @@ class CheckedShockGame(CheckedParticleGame):
             "shock": np.array(
                 [[self.shock(t, z, rng) for t, z in enumerate(lasts)] for _ in range(20)]
             ),
-            "signals": np.array([self.signals_of(t, crowd) for t, crowd in crowds]),
+            "signals": np.array([self.signals(t, crowd) for t, crowd in crowds]),
         }
-
-    def outcomes(self, mean_field: Iterable[Rollout]) -> dict[str, Floats]:
-        outcomes = declared(self.game, "outcomes")
-        return outcomes_by_scenario(
-            (outcomes, map(own.crowd, range(self.horizon))) for own in mean_field
-        )
 
     def checked_path(self, given: object) -> Floats:
         """A copy of a user's path of the shock, (T+1, k)."""
@@ -127,8 +133,8 @@ class CheckedShockGame(CheckedParticleGame):
         paths = []
         for normals in _spread_normals(count, self.horizon, rng):
             path: list[Any] = [None]
-            for t, own in enumerate(normals):
-                path.append(self.shock(t, path[-1], ScriptedGenerator(rng, own)))
+            for t, draws in enumerate(normals):
+                path.append(self.shock(t, path[-1], ScriptedGenerator(rng, draws)))
             paths.append(path[1:])
         return np.array(paths)
 

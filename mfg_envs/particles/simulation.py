@@ -1,17 +1,26 @@
-"""Playing mixtures of strategies in a particle game: as the mean field, or against a frozen one."""
+"""Playing mixtures of strategies in a particle game, in S scenarios at once.
 
-from collections.abc import Sequence
-from typing import Any
+A game without a shock has one scenario. A strategy acts for all scenarios in one call, and the
+game's own methods see one scenario at a time.
+
+Several scenarios leave few players to each. So their starts are then a stratified sample, and their
+noise is a Latin hypercube sample, with which even a small crowd is close to an infinite one.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import chain, product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mfg_envs.engine import Group, discounted_returns, record_episodes, systematic_sample
-from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.engine import discounted_returns, record_episodes
+from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.network import Mixture, Network, Strategy
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.generators import TiledGenerator
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import PlayerStates, ScenarioRollouts
+from mfg_envs.particles.strategy import Memory, Mixture
 
 Seed = tuple[int, ...]
 START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
@@ -24,9 +33,9 @@ def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.G
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))
 
 
-def pure(strategy: Strategy) -> Mixture:
-    """The mixture that plays nothing else."""
-    return Mixture([strategy], np.ones(1))
+def draw_shocks(rules: CheckedParticleGame, scenarios: int, seed: Seed) -> Floats:
+    """Return the paths of the shock for this `seed`, (S, T+1, k)."""
+    return rules.draw_paths(scenarios, stream(seed, SHOCK, 0))
 
 
 def stratified_start(
@@ -56,173 +65,199 @@ def stratified_start(
 
 
 class Players:
-    """A group for the rollout engine. Each player follows one strategy of a mixture.
+    """A group for the rollout engine: players of one population, in each of S scenarios.
 
-    They start in `states`, or else are drawn from the game's `start`.
+    Each of the `mixtures` is played by a copy of the same n players, on common random numbers.
+
+    Args:
+        starts: their initial states, (S, n, d).
+        are_twins: whether the players have the same luck in all scenarios. Two scenarios then
+            have the same crowd for as long as their shocks agree.
 
     Attributes:
-        assignment: the players of each strategy that has any, by its index.
+        states: (S, mixtures * n, d).
+        plays: for each mixture, the index of each player's strategy, (S, n).
+    """
+
+    actions: np.ndarray
+
+    def __init__(
+        self,
+        rules: CheckedParticleGame,
+        population: int,
+        mixtures: Sequence[Mixture],
+        starts: Floats,
+        seed: Seed,
+        are_twins: bool = False,
+    ) -> None:
+        self._rules = rules
+        self._population = population
+        self._mixtures = mixtures
+        self._seed = seed
+        self._are_twins = are_twins
+        self._scenarios, self._players, _ = starts.shape
+        self.states = np.tile(starts, (1, len(mixtures), 1))
+        self.plays = [self._assign(mixture.weights) for mixture in mixtures]
+        # By mixture and strategy: its players' rows among all scenarios, and its memory of them.
+        rows = np.arange(self.states[..., 0].size).reshape(len(starts), len(mixtures), -1)
+        self._followers = [
+            {k: rows[:, m][plays == k] for k in np.flatnonzero(np.bincount(plays.ravel())).tolist()}
+            for m, plays in enumerate(self.plays)
+        ]
+        self._memories: list[dict[int, Memory]] = [{} for _ in mixtures]
+
+    @classmethod
+    def drawn(
+        cls,
+        rules: CheckedParticleGame,
+        population: int,
+        mixtures: Sequence[Mixture],
+        shape: tuple[int, int],
+        seed: Seed,
+    ) -> "Players":
+        """Return (scenarios, players) independent players."""
+        starts = rules.sample_start(math.prod(shape), stream(seed, START, population), population)
+        return cls(rules, population, mixtures, starts.reshape(*shape, -1), seed)
+
+    @classmethod
+    def twins(
+        cls,
+        rules: CheckedParticleGame,
+        population: int,
+        mixture: Mixture,
+        shape: tuple[int, int],
+        seed: Seed,
+    ) -> "Players":
+        """Return (scenarios, players) players for a mean field, the same in all scenarios."""
+        scenarios, players = shape
+        if scenarios == 1:
+            return cls.drawn(rules, population, [mixture], shape, seed)
+        starts = np.tile(stratified_start(rules, population, players, seed), (scenarios, 1, 1))
+        return cls(rules, population, [mixture], starts, seed, are_twins=True)
+
+    def _assign(self, weights: Floats) -> Ints:
+        """Systematic sampling, so that each scenario has nearly the mixture's shares."""
+        count = self._scenarios
+        if len(weights) == 1:
+            return np.zeros((count, self._players), dtype=int)
+        rng = stream(self._seed, ASSIGN, self._population)
+        offsets = np.zeros(count) if self._are_twins else rng.permutation(count) / count
+        offsets += rng.random() / (1 if self._are_twins else count)
+        # The players are shuffled, in case `start` lays them out in some order.
+        quantiles = (rng.permutation(self._players) + offsets[:, None]) / self._players
+        return np.searchsorted(np.cumsum(weights)[:-1], quantiles, side="right")
+
+    def act(self, t: int, signals: Floats) -> None:
+        rules = self._rules
+        count, size, dim = self.states.shape
+        scenarios = np.arange(count).repeat(size)
+        players = PlayerStates(self.states.reshape(-1, dim), signals[scenarios], scenarios)
+        actions = np.empty((len(players), *rules.action_shape), rules.action_type)
+        parts = zip(self._mixtures, self._followers, self._memories, strict=True)
+        for mixture, followers, memories in parts:
+            source = stream(self._seed, ACT, self._population, t)
+            for k, rows in followers.items():
+                rng = (
+                    TiledGenerator(source, len(rows) // count, count) if self._are_twins else source
+                )
+                actions[rows], memories[k] = mixture.strategies[k].act(
+                    rules, t, players[rows], self._population, rng, memories.get(k)
+                )
+        self.actions = actions.reshape(count, size, *rules.action_shape)
+
+    def rewards(self, t: int, summaries: Sequence[object]) -> Floats:
+        """Return the rewards (S, mixtures * n), given each scenario's summary."""
+        steps = zip(self.states, self.actions, summaries, strict=True)
+        return np.array([self._rules.reward(t, *step, self._population) for step in steps])
+
+    def move(self, t: int, summaries: Sequence[object]) -> None:
+        source = stream(self._seed, MOVE, self._population, t)
+        first_state = source.bit_generator.state
+        # With one scenario, the copies move one by one. With many, those calls would be too slow.
+        copies = 1 if self._scenarios == 1 else len(self._mixtures)
+        rng = source if self._scenarios == 1 else TiledGenerator(source, self._players, copies)
+        batch = copies * self._players
+        after = np.empty_like(self.states)
+        for s, first in product(range(self._scenarios), range(0, after.shape[1], batch)):
+            # Each scenario has a stream of its own, whatever the number of draws in the others.
+            source.bit_generator.state = first_state
+            source.bit_generator.advance(0 if self._are_twins else s << 60)  # type: ignore[attr-defined]
+            rows = s, slice(first, first + batch)
+            after[rows] = self._rules.move(
+                t, self.states[rows], self.actions[rows], summaries[s], rng, self._population
+            )
+        self.states = after
+
+
+class LiveMeanField:
+    """The mean field that players make as they play, along the paths `shocks` (S, T+1, k).
+
+    Args:
+        groups: those of each population.
+        weights: those of each population's players. By default they are equal.
     """
 
     def __init__(
         self,
         rules: CheckedParticleGame,
-        mixture: Mixture,
-        population: int,
-        players: int,
-        seed: Seed,
-        states: Floats | None = None,
+        shocks: Floats,
+        groups: Sequence[Sequence[Players]],
+        weights: Sequence[Floats] | None = None,
     ) -> None:
         self._rules = rules
-        self._population = population
-        self._seed = seed
-        rng = stream(seed, ASSIGN, population)
-        shares = systematic_sample(mixture.weights, players, rng.random())
-        # Shuffled, in case `start` lays its players out in some order.
-        order = rng.permutation(players) if len(shares) > 1 else None
-        self._strategies = mixture.strategies
-        self.assignment = {
-            k: share if order is None else order[share]
-            for k, share in enumerate(shares)
-            if share.stop > share.start
-        }
-        if states is None:
-            states = rules.sample_start(players, stream(seed, START, population), population)
-        self.states = states
-        self.actions: Any = None
+        self._shocks = shocks
+        self._groups = groups
+        sizes = [sum(group.states.shape[1] for group in population) for population in groups]
+        self._weights = weights or [np.full(size, 1 / size) for size in sizes]
+        self._signals: dict[int, Floats] = {}
 
-    def act(self, t: int) -> None:
-        rules = self._rules
-        rng = stream(self._seed, ACT, self._population, t)
-        self.actions = np.empty((len(self.states), *rules.action_shape), rules.action_type)
-        for k, own in self.assignment.items():
-            self.actions[own] = self._strategies[k].act(
-                rules, t, self.states[own], self._population, rng
-            )
+    def _joined(self, attribute: str) -> list[np.ndarray]:
+        """Return each population's `states` or `actions`, (S, players, ...)."""
+        parts = [[getattr(group, attribute) for group in groups] for groups in self._groups]
+        return [arrays[0] if len(arrays) == 1 else np.hstack(arrays) for arrays in parts]
 
-    def rewards(self, t: int, summary: Any) -> Floats:
-        return self._rules.reward(t, self.states, self.actions, summary, self._population)
+    def _crowds(self, t: int, have_acted: bool) -> Iterator[Crowd]:
+        states = self._joined("states")
+        actions = self._joined("actions") if have_acted else []
+        for s, path in enumerate(self._shocks):
+            in_scenario = [array[s] for array in states], [array[s] for array in actions]
+            yield Crowd(*in_scenario, self._weights, *path[t : t + 2])
 
-    def move(self, t: int, summary: Any) -> None:
-        rng = stream(self._seed, MOVE, self._population, t)
-        self.states = self._rules.move(t, self.states, self.actions, summary, rng, self._population)
-        self.actions = None
+    def signals(self, t: int) -> Floats:
+        """Return what everyone sees in each scenario before acting, (S, j)."""
+        if t not in self._signals:
+            crowds = self._crowds(t, have_acted=False)
+            self._signals[t] = np.array([self._rules.signals(t, crowd) for crowd in crowds])
+        return self._signals[t]
 
+    def summaries(self, t: int) -> list[object]:
+        """Return each scenario's summary, once everyone has acted."""
+        crowds = self._crowds(t, have_acted=t < self._rules.horizon)
+        return [self._rules.summary(t, crowd) for crowd in crowds]
 
-def crowd_of(groups: Sequence[Sequence[Group]], weights: Sequence[Floats] | None = None) -> Crowd:
-    """The crowd that each population's groups make now. By default its players weigh the same."""
-    states = [_joined([group.states for group in own]) for own in groups]
-    have_acted = groups[0][0].actions is not None
-    actions = [_joined([group.actions for group in own]) for own in groups if have_acted]
-    return Crowd(states, actions, weights or [np.full(len(own), 1 / len(own)) for own in states])
-
-
-def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+    def returns(self, scored: Sequence[Players]) -> list[Floats]:
+        """Play, and return the returns of the `scored`, who may be part of the mean field."""
+        others = [group for group in chain(*self._groups) if group not in scored]
+        discounts = self._rules.discounts
+        return discounted_returns(discounts, scored, self.summaries, self.signals, others)
 
 
 def play(
-    rules: CheckedParticleGame, mixtures: Sequence[Mixture], players: int, seed: Seed
-) -> Rollout:
-    """Roll out `players` of each population, who are themselves the mean field."""
-    require_memory(rules.rollout_bytes(players), f"a rollout of {players:,} players")
-    groups = [Players(rules, mixture, i, players, seed) for i, mixture in enumerate(mixtures)]
-
-    def summarise(t: int) -> Any:
-        return rules.summary(t, crowd_of([[group] for group in groups]))
-
-    return Rollout(*record_episodes(rules.horizon, rules.discount, groups, summarise))
-
-
-def step_against(
     rules: CheckedParticleGame,
-    t: int,
-    states: Floats,
-    actions: Any,
-    summary: Any,
-    last_crowd: Any,
-    population: int,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats]:
-    """The next states and the rewards. The last step adds the final reward, given `last_crowd`."""
-    after = rules.move(t, states, actions, summary, rng, population)
-    rewards = rules.reward(t, states, actions, summary, population).copy()
-    if t + 1 == rules.horizon:
-        rewards += rules.discount * rules.reward(t + 1, after, None, last_crowd, population)
-    return after, rewards
-
-
-class FrozenParticleGame:
-    """The game against a mean field that no longer reacts: a Markov decision process.
-
-    Its states are the rows that a strategy acts on. Without common noise, they are the game's own.
-
-    Attributes:
-        played: players of the mean field, in those states.
-        summaries: that of the mean field at each time from 0 to T.
-    """
-
-    @classmethod
-    def checked(cls, rules: Any, mean_field: object) -> "FrozenParticleGame":
-        """Freeze a copy of a user's `mean_field`. None stands for that of the uniform policy."""
-        return cls(rules, checked_rollout(rules, mean_field))
-
-    def __init__(self, rules: CheckedParticleGame, played: Rollout) -> None:
-        self.rules = rules
-        self.played = played
-        self.summaries = [rules.summary(t, played.crowd(t)) for t in range(rules.horizon + 1)]
-
-    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
-        """Initial states, drawn independently."""
-        return self.rules.sample_start(players, rng, population)
-
-    def signal_noise(self, t: int) -> Floats:
-        """(j,): how much each signal differs between two crowds of a few hundred players."""
-        return np.zeros(0)
-
-    def move(
-        self, t: int, states: Floats, actions: Any, population: int, rng: np.random.Generator
-    ) -> Floats:
-        """The next states."""
-        return self.rules.move(t, states, actions, self.summaries[t], rng, population)
-
-    def step(
-        self, t: int, states: Floats, actions: Any, population: int, rng: np.random.Generator
-    ) -> tuple[Floats, Floats]:
-        """The next states and the rewards. The last step's include the discounted final reward."""
-        return step_against(
-            self.rules, t, states, actions, self.summaries[t], self.summaries[-1], population, rng
-        )
-
-    def value(self, mixture: Mixture, population: int, players: int, seed: Seed) -> float:
-        """The mean return of further players, who are no part of the mean field."""
-        group = Players(self.rules, mixture, population, players, seed)
-        return float(
-            discounted_returns(self.rules.discounts, [group], self.summaries.__getitem__).mean()
-        )
-
-
-def checked_rollout(rules: CheckedParticleGame, given: object) -> Rollout:
-    """A checked copy of a mean field. For None, that of the uniform policy."""
-    if given is None:
-        return play(rules, [pure(Network([]))] * rules.n_populations, 10_000, (0,))
-    if getattr(given, "shocks", None) is not None:
-        raise InputError("this mean field has common noise, and the game has no shock")
-    if not isinstance(given, Rollout):
-        raise InputError(
-            "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "
-            f"not {type(given).__name__}"
-        )
-    arrays = [floats(a, "the mean field") for a in (given.states, given.actions, given.rewards)]
-    steps = rules.n_populations, rules.horizon, arrays[2].shape[-1]
-    expected = (steps[0], steps[1] + 1, steps[2], rules.dim), (*steps, *rules.action_shape), steps
-    if (found := tuple(array.shape for array in arrays)) != expected:
-        raise InputError(
-            f"the game has other populations, spaces or horizon {rules.horizon} than the mean "
-            f"field, whose arrays have the shapes {found}; expected {expected}"
-        )
-    if not all(np.isfinite(array).all() for array in arrays):
-        raise InputError("the mean field has a NaN or infinity")
-    if rules.is_discrete and not ((arrays[1] >= 0) & (arrays[1] < rules.choices)).all():
-        raise InputError(f"the mean field has actions outside {rules.game.action_space}")
-    return Rollout(arrays[0].copy(), arrays[1].astype(rules.action_type), arrays[2].copy())
+    mixtures: Sequence[Mixture],
+    players: int,
+    seed: Seed,
+    shocks: Floats,
+) -> ScenarioRollouts:
+    """Roll out `players` of each population, who are the mean field, along each of the `shocks`."""
+    shape = len(shocks), players
+    what = f"a rollout of {players:,} players" + f" in {len(shocks):,} scenarios" * (
+        len(shocks) > 1
+    )
+    require_memory(rules.rollout_bytes(math.prod(shape)), what)
+    groups = [Players.twins(rules, i, mixture, shape, seed) for i, mixture in enumerate(mixtures)]
+    live = LiveMeanField(rules, shocks, [[group] for group in groups])
+    arrays = record_episodes(rules.horizon, rules.discount, groups, live.summaries, live.signals)
+    states, actions, rewards = (np.moveaxis(array, 2, 0) for array in arrays)
+    signals = np.stack([live.signals(t) for t in range(rules.horizon + 1)], axis=1)
+    return ScenarioRollouts(states, actions, rewards, shocks, signals)

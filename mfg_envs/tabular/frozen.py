@@ -1,12 +1,12 @@
 """A game against a frozen mean field: an ordinary Markov decision process for each population."""
 
 import copy
-from functools import singledispatch
+from functools import cached_property, singledispatch
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError, distributions, floats, locate
-from mfg_envs.tabular.forward import follow, induce
+from mfg_envs.tabular.forward import follow, induce, policy_behind
 from mfg_envs.tabular.game import Mask
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import CheckedGame
@@ -33,6 +33,11 @@ class FrozenGame:
             rules.kernels_at(t, mean_field.occupancy[:, t]) for t in range(rules.horizon)
         ]
         self.kernels = list(zip(*by_time, strict=True))
+
+    @cached_property
+    def policy(self) -> Floats:
+        """The policy (N, T, X, A) behind the mean field."""
+        return policy_behind(self.mean_field, self.rules.allowed)
 
     @property
     def starts(self) -> Floats:

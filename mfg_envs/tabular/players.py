@@ -59,7 +59,7 @@ class TabularPlayers:
         self._step_draws = step_draws
         self.states = states
 
-    def act(self, t: int) -> None:
+    def act(self, t: int, signals: None) -> None:
         draws = self._step_draws(t)[0]
         parts = [
             _draw_actions(table[t], self.states[players], draws[players])

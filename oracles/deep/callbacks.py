@@ -133,7 +133,7 @@ class Callbacks:
     response.
     """
 
-    def __init__(self, option: Any) -> None:
+    def __init__(self, option: object) -> None:
         if not isinstance(option, Sequence) or isinstance(option, str):
             option = [] if option is None else [option]
         self._entries: list[_ReusableCallback | Callable[[], object]] = []

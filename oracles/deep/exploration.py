@@ -19,8 +19,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.distributions import DiagGaussianDistribution
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.envs.task import States, Task
+from mfg_envs.envs.particle_task import ParticleTask
+from mfg_envs.envs.task import Task
 from mfg_envs.inputs.checks import Floats
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.strategy import Policy
+from oracles.protocol import Arrays
 
 # Standard deviations at the start of a best response.
 _WIDEST = 1.0
@@ -51,35 +55,28 @@ def fine_noise(saved: Mapping[str, Floats]) -> Floats | None:
     return gap.clip(_NARROWEST, _WIDEST_FINE)
 
 
-def is_due(saved: Mapping[str, Floats], task: Any) -> bool:
-    """Return whether the next response should use mirrored sampling."""
-    return fine_noise(saved) is not None or has_sparse_rewards(task)
-
-
-def remember_weight(saved: dict[str, Floats], weight: float) -> None:
+def with_weight(saved: Arrays, weight: float | None) -> Arrays:
     """Add a response's weight in the mixture to what it `saved`, if exploration goes by that."""
-    if _GAP in saved:
-        saved[_WEIGHT] = np.array(weight)
+    return saved | {_WEIGHT: np.array(weight)} if _GAP in saved and weight is not None else saved
 
 
-def remembered(model: Any, task: Any, is_mirrored: bool) -> dict[str, Any]:
-    """Return what a response saves for the next one's exploration."""
-    return {_GAP: _population_gap(model, task), _WAS_MIRRORED: np.array(is_mirrored)}
+def next_state(policy: Policy, task: ParticleTask, is_mirrored: bool) -> Arrays:
+    """Return the state of the exploration schedule, which the next response goes by.
+
+    Its gap is the root-mean-square distance of the `policy`'s actions from the population's.
+    """
+    observations, actions = task.frozen.sample(task.population, math.ceil(_PROBED / task.horizon))
+    greedy, _ = policy.predict(np.concatenate(observations[:-1]))
+    differences = (greedy - np.concatenate(actions)).reshape(len(greedy), -1)
+    gap = np.sqrt((differences**2).mean(axis=0)) * 2 / (task.rules.high - task.rules.low)
+    return {_GAP: gap, _WAS_MIRRORED: np.array(is_mirrored)}
 
 
-def has_sparse_rewards(task: Any) -> bool:
+def has_sparse_rewards(task: ParticleTask) -> bool:
     """Return whether most of the population's players earn about the same, far below any best."""
-    returns = task.frozen.played.rewards[task.population].sum(axis=0)
+    returns = task.frozen.scenarios.rewards[:, task.population].sum(axis=1)
     low, high = np.quantile(returns, [0.1, 0.9])
     return bool(high - low <= 0.1 * (returns.max() - low))
-
-
-def _population_gap(model: Any, task: Any) -> Floats:
-    """Return the root-mean-square distance of the model's greedy actions from the population's."""
-    observations, actions = task.sample_steps(math.ceil(_PROBED / task.horizon))
-    greedy = model.predict(model.env.standardise(observations), deterministic=True)[0]
-    differences = greedy.reshape(len(greedy), -1) - model.env.in_learner_units(actions)
-    return np.sqrt((differences**2).mean(axis=0))
 
 
 def _outward(one: Floats, other: Floats) -> Floats:
@@ -100,13 +97,13 @@ class _PairedTask:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._task, name)
 
-    def start(self, players: int, rng: np.random.Generator) -> States:
+    def start(self, players: int, rng: np.random.Generator) -> PlayerStates:
         half = self._task.start(math.ceil(players / 2), rng)
-        return np.concatenate([half, half])[:players]
+        return half.followed_by(half)[:players]
 
     def step(
-        self, t: int, states: States, actions: Any, rng: np.random.Generator
-    ) -> tuple[States, Floats]:
+        self, t: int, states: PlayerStates, actions: np.ndarray, rng: np.random.Generator
+    ) -> tuple[PlayerStates, Floats]:
         players = len(states)
         half = math.ceil(players / 2)
         before = rng.bit_generator.state
@@ -115,8 +112,8 @@ class _PairedTask:
         for rows in (np.arange(half), np.r_[half:players, half - 1][:half]):
             rng.bit_generator.state = before
             outcomes.append(self._task.step(t, states[rows], actions[rows], rng))
-        next_states, rewards = zip(*outcomes, strict=True)
-        return np.concatenate(next_states)[:players], np.concatenate(rewards)[:players]
+        (first, second), rewards = zip(*outcomes, strict=True)
+        return first.followed_by(second)[:players], np.concatenate(rewards)[:players]
 
 
 class _MirroredGaussian(DiagGaussianDistribution):

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from mfg_envs.envs.tabular_task import mask_field
 from mfg_envs.inputs.checks import InputError
 
 _FORBIDDEN = -1e9  # as a logit or a Q-value; finite, so that an entropy has no 0 * inf
@@ -17,7 +18,7 @@ _VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target
 
 def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
     """Mask `outputs`, which are (batch, A) or (batch, quantile, A)."""
-    forbidden = observations[:, -outputs.shape[-1] :] < 0.5
+    forbidden = observations[:, mask_field(outputs.shape[-1])] < 0.5
     return outputs.masked_fill(forbidden[:, None] if outputs.ndim == 3 else forbidden, _FORBIDDEN)
 
 

@@ -9,9 +9,7 @@ import copy
 import gc
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +21,7 @@ from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.envs.task import episode_length
 from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, brief, flag, number, whole
+from mfg_envs.inputs.checks import InputError, brief, flag, number, warn, whole
 from oracles.deep.hyperparameters import (
     checked_hyperparameters,
     effective_hyperparameters,
@@ -31,12 +29,13 @@ from oracles.deep.hyperparameters import (
     require_room,
     with_schedules_sampled,
 )
-from oracles.protocol import Reply
+from oracles.deep.legacy import former_hyperparameters
+from oracles.protocol import NETWORK, Arrays, Reply, Request, Responder, request_for
 
 if TYPE_CHECKING:
-    from oracles.deep.setups import TrainingSetup
+    from stable_baselines3.common.base_class import BaseAlgorithm
 
-Arrays = dict[str, np.ndarray]
+    from oracles.deep.setups import TrainingSetup
 
 FULL_STEPS = 200_000
 CURRENT_RECIPE = 3
@@ -45,14 +44,7 @@ _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
 
 
-@dataclass(frozen=True)
-class DeepReply(Reply):
-    """A best response, with the hyperparameters that it was trained with."""
-
-    hyperparameters: dict[str, Any] = field(default_factory=dict, repr=False)
-
-
-class SB3Oracle:
+class SB3Oracle(Responder):
     """Trains a Stable-Baselines3 algorithm in the batched env, and returns its greedy policy.
 
     Each best response trains a new model, so no optimiser state and no transition from an earlier
@@ -78,8 +70,8 @@ class SB3Oracle:
             best response.
         save_dir: A folder in which to save each model, as `population-I-reply-K.zip`. In a particle
             game the observation statistics are saved beside it, for `VecNormalize.load`.
-        recipe: The version of the defaults. Only runs of an older format need it, and they set it
-            themselves.
+        recipe: Runs of formats 1 and 2 set this to their format. It stands for the defaults that
+            they had.
         **hyperparameters: Any argument of `algorithm`. These override the defaults in
             `oracles/deep/defaults.py`, where `gamma` is the game's discount.
     """
@@ -96,24 +88,24 @@ class SB3Oracle:
         follow_crowd: float | None = None,
         device: str = "cpu",
         threads: int = 1,
-        callback: Any = None,
+        callback: object = None,
         save_dir: str | os.PathLike[str] | None = None,
         recipe: int = CURRENT_RECIPE,
         **hyperparameters: Any,
     ) -> None:
         from oracles.deep.callbacks import Callbacks
 
-        self._recipe = whole(recipe, "recipe", 1, CURRENT_RECIPE)
+        recipe = whole(recipe, "recipe", 1, CURRENT_RECIPE)
         self._algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         self.label = getattr(self._algorithm, "__name__", "sb3").lower()
         if isinstance(steps, str) and steps.lower() != "auto":
             raise InputError(f'steps must be a whole number or "auto", not {brief(steps)}')
-        self._steps = "auto" if isinstance(steps, str) else whole(steps, "steps", 1, 10**12)
-        self._budget = FULL_STEPS if isinstance(self._steps, str) else self._steps
+        self.steps = "auto" if isinstance(steps, str) else whole(steps, "steps", 1, 10**12)
         self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
         self._warm_start = flag(warm_start, "warm_start")
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
+        follow_crowd = 0.0 if follow_crowd is None and recipe == 1 else follow_crowd
         self._follow_crowd = (
             None if follow_crowd is None else number(follow_crowd, "follow_crowd", 0, 1)
         )
@@ -124,35 +116,41 @@ class SB3Oracle:
             raise InputError(f"save_dir must be a folder name, not {save_dir!r}")
         self._save_dir = None if save_dir is None else Path(save_dir)
         options = names.parameters(SB3Oracle).keys() - {"algorithm"}
-        self._hyperparameters = checked_hyperparameters(self._algorithm, hyperparameters, options)
-        self.reset()
+        given = checked_hyperparameters(self._algorithm, hyperparameters, options)
+        self._hyperparameters = former_hyperparameters(recipe, self._algorithm, given)
+        self._report_short_budget = (
+            _refuse if recipe == CURRENT_RECIPE else warn
+        )  # an older run must go on
 
-    def _envs(self, game: AnyGame, mean_field: Any, population: int) -> MeanFieldVectorEnv:
+    def _budget(self, request: Request) -> int:
+        from oracles.deep.defaults import least_steps
+
+        if isinstance(self.steps, int):
+            return self.steps
+        horizon = episode_length(request.game)
+        least = least_steps(self._algorithm, horizon, self._n_envs, self._hyperparameters)
+        return request.budget(least, FULL_STEPS)
+
+    def _envs(self, request: Request, steps: int) -> MeanFieldVectorEnv:
         from oracles.deep.defaults import default_n_envs
 
-        return MeanFieldVectorEnv(
-            game,
-            num_envs=self._n_envs
-            or default_n_envs(self._algorithm, game, self._budget, self._hyperparameters),
-            mean_field=mean_field,
-            population=population,
-            # A particle game has no choice of observation, so the default is passed as None.
-            observation=None if self._observation == "crowd-aware" else self._observation,
-        )
-
-    def _may_mirror(self, envs: MeanFieldVectorEnv) -> bool:
-        """Return whether the learner may explore by mirrored sampling."""
-        from oracles.deep.defaults import suits_mirrored_sampling
-
-        return self._recipe > 2 and suits_mirrored_sampling(
-            self._algorithm, envs, self._hyperparameters
-        )
+        usual = default_n_envs(self._algorithm, request.game, steps, self._hyperparameters)
+        # A particle game has no choice of observation, so the default is passed as None.
+        observation = None if self._observation == "crowd-aware" else self._observation
+        envs = request.make_envs(self._n_envs or usual, observation=observation)
+        if steps < (least := envs.num_envs * envs.task.horizon):
+            self._report_short_budget(
+                f"in {steps:,} steps no episode ends, so the learner never sees the last time "
+                f"steps. Raise steps to at least n_envs x horizon, which is {least:,}; to learn, "
+                "it needs hundreds of episodes"
+            )
+        return envs
 
     def _build(
-        self, envs: MeanFieldVectorEnv, seed: int, saved: Arrays, is_mirrored: bool = False
-    ) -> tuple[Any, TrainingSetup, dict[str, Any]]:
+        self, envs: MeanFieldVectorEnv, steps: int, seed: int, saved: Arrays, is_mirrored: bool
+    ) -> tuple[BaseAlgorithm, TrainingSetup, dict[str, Any]]:
         """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
-        from oracles.deep import behaviour, defaults, legacy, masking, setups, training, vec_env
+        from oracles.deep import behaviour, defaults, masking, setups, training, vec_env
         from oracles.deep.random_search import is_random_search, require_suitable
 
         task = envs.task
@@ -160,18 +158,16 @@ class SB3Oracle:
         if is_random_search(self._algorithm):
             require_suitable(envs)
             centre_rewards = False  # it standardises returns itself, and logs those that it gets
-        legacy.require_whole_episodes(self._recipe, self._budget, envs)
         given = copy.deepcopy(self._hyperparameters)
-        settings = defaults.settings_for(self._algorithm, task, self._budget, envs.num_envs, given)
+        settings = defaults.settings_for(self._algorithm, task, steps, envs.num_envs, given)
         if is_mirrored:
             settings |= defaults.for_mirrored_sampling(settings, given)
-        if self._recipe > 2:
-            settings |= defaults.for_small_budget(settings, task, self._budget, envs.num_envs)
-        share = legacy.restore_settings(self._recipe, settings, given, self._follow_crowd)
+        settings |= defaults.for_small_budget(settings, task, steps, envs.num_envs)
         # Multi-step returns would be those of the behaviour policy, and so biased.
         is_suited = self._observation == "crowd-aware" and given.get("n_steps", 1) == 1
+        usual_share = behaviour.DEFAULT_SHARE if is_suited else 0
         behaviour_policy = behaviour.behaviour_policy_for(
-            self._algorithm, task, envs.num_envs, share, behaviour.DEFAULT_SHARE if is_suited else 0
+            self._algorithm, task, envs.num_envs, self._follow_crowd, usual_share
         )
         if behaviour_policy and "stats_window_size" in hyperparameter_names(self._algorithm):
             # The learner's own episodes come last, so that only they are logged.
@@ -197,140 +193,102 @@ class SB3Oracle:
                 ) from None
             raise InputError(f"the SB3 algorithm refused its options: {error}") from error
         training.warm_start(model, saved)
-        setup.check_extractable(model)
         return model, setup, settings
-
-    def budget_range(self, game: AnyGame) -> tuple[int, int] | None:
-        """With `steps="auto"`, the least and the most steps of a best response in `game`."""
-        from oracles.deep.defaults import least_steps
-
-        if self._steps != "auto":
-            return None
-        return least_steps(
-            self._algorithm, episode_length(game), self._n_envs, self._hyperparameters
-        ), FULL_STEPS
-
-    @contextmanager
-    def spending(self, steps: int) -> Iterator[None]:
-        """Within the block, a best response gets `steps`."""
-        usual = self._budget
-        self._budget = steps
-        try:
-            yield
-        finally:
-            self._budget = usual
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """Return all the hyperparameters that SB3 will train with on `game`.
 
         This builds a model, so a bad hyperparameter is reported at once.
         """
-        from oracles.deep.defaults import for_mirrored_sampling
-        from oracles.deep.torch_scope import sb3_scope
+        from oracles.deep import defaults, torch_scope
 
-        envs = self._envs(game, None, 0)
-        with sb3_scope(self._threads):
-            model, _, settings = self._build(envs, 0, {})
-            if self._may_mirror(envs):
-                settings["mirrored_sampling"] = for_mirrored_sampling(
-                    settings, self._hyperparameters
-                )
-            return effective_hyperparameters(self._algorithm, settings, model, self._budget)
+        request = request_for(game)
+        steps = self._budget(request)
+        envs = self._envs(request, steps)
+        given = self._hyperparameters
+        with torch_scope.sb3_scope(self._threads):
+            model, _, settings = self._build(envs, steps, 0, {}, is_mirrored=False)
+            if defaults.suits_mirrored_sampling(self._algorithm, envs, given):
+                settings["mirrored_sampling"] = defaults.for_mirrored_sampling(settings, given)
+            return effective_hyperparameters(self._algorithm, settings, model, steps)
 
     def given_hyperparameters(self) -> dict[str, Any]:
         """Return the algorithm and the user's hyperparameters, for a run to take checksums of."""
         return {"algorithm": self._algorithm, **with_schedules_sampled(self._hyperparameters)}
 
-    def best_response(
-        self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
-    ) -> Reply:
-        """Train a best response to `mean_field` for one player of `population`."""
-        from oracles.deep import exploration, torch_scope, training
+    def respond(self, request: Request) -> Reply:
+        """Train a best response. The reply's memory holds the networks for a warm start."""
+        from oracles.deep import defaults, exploration, torch_scope, training
 
-        size = getattr(getattr(mean_field, "states", None), "size", 0)
-        if self._budget >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
+        steps = self._budget(request)
+        size = getattr(getattr(request.mean_field, "states", None), "size", 0)
+        if steps >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
             gc.collect()  # SB3's models have reference cycles, so earlier buffers and envs linger
-        envs = self._envs(game, mean_field, population)
-        population = envs.task.population
-        seed = whole(seed, "seed", 0) % 2**32
-        count = self._counts.get(population, 0) + 1
-        name = f"population-{population}-reply-{count}"
+        envs = self._envs(request, steps)
+        count = int(request.memory.get("replies", 0)) + 1
+        name = f"population-{request.population}-reply-{count}"
+        saved = _networks_in(request.memory) if self._warm_start else {}
+        may_mirror = defaults.suits_mirrored_sampling(self._algorithm, envs, self._hyperparameters)
+        task: Any = envs.task  # a particle game's, wherever mirroring is possible
+        noise = exploration.fine_noise(exploration.with_weight(saved, request.last_weight))
+        is_mirrored = may_mirror and (noise is not None or exploration.has_sparse_rewards(task))
+
         with torch_scope.sb3_scope(self._threads):
-            saved = self._weights.get(population, {})
-            is_mirrored = self._may_mirror(envs) and exploration.is_due(saved, envs.task)
-            model, setup, settings = self._build(envs, seed, saved, is_mirrored)
+            seed = request.seed % 2**32
+            model, setup, settings = self._build(envs, steps, seed, saved, is_mirrored)
+            rounded = training.whole_rollouts(model, steps, task.horizon)
+            mirroring = []
+            if is_mirrored:
+                noise = noise if training.fits(model, saved) else None
+                mirroring = [exploration.MirroredExploration(model, envs, rounded, noise)]
+                if "learning_rate" not in self._hyperparameters:
+                    model.lr_schedule = mirroring[0].slowed(model.lr_schedule)
             with self._callbacks.for_response(name, setup) as callbacks:
-                curves, progress = self._train(model, envs, callbacks, saved, is_mirrored)
-            policy = setup.greedy_policy(model)
-            preferences = setup.preferences(model)
-        if self._warm_start:
-            self._weights[population] = training.weights_of(model) | setup.statistics | progress
-        self._counts[population] = count
+                curves = training.learn(model, rounded, [*mirroring, *callbacks])
+            policy: Any = setup.greedy_policy(model)
+            preferences = setup.preferences(model) if request.wants_preferences else None
+            saved = training.weights_of(model) | setup.statistics
+            if may_mirror and not any(sampling.is_lost for sampling in mirroring):
+                saved |= exploration.next_state(policy, task, is_mirrored)
+
         if self._save_dir is not None:
             self._save_dir.mkdir(parents=True, exist_ok=True)
             model.save(self._save_dir / f"{name}.zip")
             setup.save_scaling(self._save_dir / f"{name}.zip")
-        used = effective_hyperparameters(self._algorithm, settings, model, self._budget)
-        return DeepReply(policy, int(model.num_timesteps), curves, preferences, used)
-
-    def _train(
-        self,
-        model: Any,
-        envs: MeanFieldVectorEnv,
-        callbacks: list[Any],
-        saved: Arrays,
-        is_mirrored: bool,
-    ) -> tuple[list[tuple[int, dict[str, float]]], Arrays]:
-        """Train `model`. Return its curves, and what the next response's exploration goes by."""
-        from oracles.deep import exploration, legacy, training
-
-        steps = training.whole_rollouts(model, self._budget, envs.task.horizon)
-        mirrored = None
-        if is_mirrored:
-            noise = exploration.fine_noise(saved) if training.fits(model, saved) else None
-            mirrored = exploration.MirroredExploration(model, envs, steps, noise)
-            callbacks = [mirrored, *callbacks]
-            if "learning_rate" not in self._hyperparameters:
-                model.lr_schedule = mirrored.slowed(model.lr_schedule)
-        legacy.prepare(self._recipe, model, envs, steps)
-        curves = training.learn(model, steps, callbacks)
-        if not self._may_mirror(envs) or (mirrored and mirrored.is_lost):
-            return curves, {}
-        return curves, exploration.remembered(model, envs.task, is_mirrored)
+        return Reply(
+            policy,
+            int(model.num_timesteps),
+            curves,
+            preferences,
+            memory=_memory(count, saved if self._warm_start else {}),
+            budget=steps if self.steps == "auto" and request.effort else None,
+            hyperparameters=effective_hyperparameters(self._algorithm, settings, model, steps),
+        )
 
     def note_weight(self, population: int, weight: float) -> None:
-        """Take the weight that the meta-solver gave to the last best response."""
-        from oracles.deep.exploration import remember_weight
+        """Take the weight that a meta-solver of yours gave to the last `best_response`."""
+        from oracles.deep.exploration import with_weight
 
-        remember_weight(self._weights.get(population, {}), weight)
+        if memory := self.memories.get(population):
+            saved = with_weight(_networks_in(memory), weight)
+            self.memories[population] = _memory(int(memory.get("replies", 0)), saved)
 
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""
-        self._weights: dict[int, Arrays] = {}
-        self._counts: dict[int, int] = {}  # of each population's best responses
+        super().reset()
         self._callbacks.reset()
 
-    def state_dict(self) -> Arrays:
-        """Return all that carries over between best responses, as plain arrays."""
-        state = {f"{i}/replies": np.array(count) for i, count in self._counts.items()}
-        for i, weights in self._weights.items():
-            state.update({f"{i}/network/{name}": w for name, w in weights.items()})
-        return state
 
-    def load_state_dict(self, state: Arrays) -> None:
-        """Restore the state that `state_dict` returned."""
-        self.reset()
-        for key, array in state.items():
-            population, kind, *name = key.split("/", 2)
-            if kind == "replies":
-                self._counts[int(population)] = int(array)
-            else:
-                self._weights.setdefault(int(population), {})[name[0]] = array
+def _memory(replies: int, networks: Arrays) -> Arrays:
+    return {"replies": np.array(replies), **{NETWORK + k: a for k, a in networks.items()}}
 
-    def take_networks(self, state: Arrays) -> None:
-        """Warm-start from the networks in another oracle's `state_dict`, where they fit."""
-        if self._warm_start:
-            self.load_state_dict({key: a for key, a in state.items() if "/network/" in key})
+
+def _networks_in(memory: Mapping[str, np.ndarray]) -> Arrays:
+    return {k.removeprefix(NETWORK): a for k, a in memory.items() if k.startswith(NETWORK)}
+
+
+def _refuse(message: str) -> None:
+    raise InputError(message)
 
 
 def _checked_device(device: str) -> str:

@@ -1,12 +1,12 @@
 """Running torch without disturbing the caller's process."""
 
-import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import numpy as np
 import torch
 from torch.distributions import Distribution
+
+from oracles.global_generators import seeded_globally
 
 
 @contextmanager
@@ -24,11 +24,9 @@ def torch_threads(threads: int) -> Iterator[None]:
 def sb3_scope(threads: int) -> Iterator[None]:
     """Use `threads` and float32, then restore those and the global generators that SB3 seeds."""
     with ExitStack() as on_exit:
-        on_exit.callback(random.setstate, random.getstate())
-        on_exit.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
         on_exit.callback(torch.set_default_dtype, torch.get_default_dtype())
         on_exit.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         torch.set_default_dtype(torch.float32)
         Distribution.set_default_validate_args(False)  # it is slow, and the result is checked
-        with torch_threads(threads), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with torch_threads(threads), seeded_globally(0), torch.enable_grad():
             yield

@@ -8,15 +8,18 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import configure_logger
 
 from mfg_envs.inputs.checks import warn
 from oracles.deep import random_search
-from oracles.protocol import OracleError
+from oracles.deep.saturation import prevent_saturation
+from oracles.protocol import Arrays, Curves, OracleError
 
 _CURVE_POINTS = 25
+_KEPT_LOGITS = 0.5  # in a warm start
 
 
 class CurveRecorder(KVWriter):
@@ -28,7 +31,7 @@ class CurveRecorder(KVWriter):
     """
 
     def __init__(self, spacing: int, logs_before_update: bool) -> None:
-        self.curves: list[tuple[int, dict[str, float]]] = []
+        self.curves: Curves = []
         self._spacing = max(spacing, 1)
         self._logs_before_update = logs_before_update
 
@@ -77,10 +80,10 @@ def whole_rollouts(model: BaseAlgorithm, steps: int, horizon: int) -> int:
     return rounded
 
 
-def learn(
-    model: BaseAlgorithm, steps: int, callbacks: Sequence[Any]
-) -> list[tuple[int, dict[str, float]]]:
+def learn(model: BaseAlgorithm, steps: int, callbacks: Sequence[BaseCallback]) -> Curves:
     """Train `model`, and return its training curves."""
+    _read_schedules_early(model, steps)
+    prevent_saturation(model)
     recorder = CurveRecorder(steps // _CURVE_POINTS, isinstance(model, OnPolicyAlgorithm))
     if model.tensorboard_log is None and not model.verbose:
         model.set_logger(Logger(None, [recorder]))
@@ -112,7 +115,7 @@ def learn(
     return recorder.curves
 
 
-def read_schedules_early(model: Any, steps: int) -> None:
+def _read_schedules_early(model: BaseAlgorithm, steps: int) -> None:
     """Make each update use the schedules' values at the start of its rollout.
 
     SB3 reads them at its end, so a learning rate that falls to zero would waste the last rollout.
@@ -140,18 +143,18 @@ def _diverged(model: BaseAlgorithm) -> OracleError:
     )
 
 
-def weights_of(model: BaseAlgorithm) -> dict[str, np.ndarray]:
+def weights_of(model: BaseAlgorithm) -> Arrays:
     """Return a copy of the networks' weights."""
     return {name: w.detach().cpu().numpy().copy() for name, w in model.policy.state_dict().items()}
 
 
-def fits(model: BaseAlgorithm, saved: dict[str, np.ndarray]) -> bool:
+def fits(model: BaseAlgorithm, saved: Arrays) -> bool:
     """Return whether `saved` has all the model's weights, for the same observations and actions."""
-    own = model.policy.state_dict()
-    return all(name in saved and saved[name].shape == w.shape for name, w in own.items())
+    weights = model.policy.state_dict()
+    return all(name in saved and saved[name].shape == w.shape for name, w in weights.items())
 
 
-def warm_start(model: BaseAlgorithm, saved: dict[str, np.ndarray]) -> None:
+def warm_start(model: BaseAlgorithm, saved: Arrays) -> None:
     """Start from the weights among the `saved` arrays, if they fit."""
     if not fits(model, saved):
         return
@@ -165,4 +168,4 @@ def warm_start(model: BaseAlgorithm, saved: dict[str, np.ndarray]) -> None:
     elif logits is not None and not isinstance(model.action_space, Box):
         # Logits that only ever grow would end in a policy that has stopped exploring.
         for parameter in logits.parameters():
-            parameter.data *= 0.5
+            parameter.data *= _KEPT_LOGITS

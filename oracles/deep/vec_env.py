@@ -11,9 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.task import Observations
-from mfg_envs.inputs.checks import InputError, flag
+from mfg_envs.inputs.checks import Floats, InputError, flag
 from oracles.deep.behaviour import BehaviourPolicy
-from oracles.deep.transition_log import TransitionLog
 
 
 class BatchedVecEnv(VecEnv):
@@ -28,7 +27,7 @@ class BatchedVecEnv(VecEnv):
             optimal policy stays the same, and episode returns are reported in true rewards.
     """
 
-    log: TransitionLog | None = None  # the built-in oracles set one in a tabular game
+    seen_rewards: Floats | None = None  # (T, X, A); the built-in oracles set it in a tabular game
 
     def __init__(self, envs: VectorEnv, centre_rewards: bool = False) -> None:
         if not isinstance(envs, MeanFieldVectorEnv):
@@ -63,9 +62,8 @@ class BatchedVecEnv(VecEnv):
             learner_rewards = self.envs.task.shaped_rewards(
                 t, states, self.envs.current_states(), rewards
             )
-        if self.log is not None:
-            actions = np.asarray(self._actions).reshape(-1)
-            self.log.add(t, states, actions, self.envs.current_states(), rewards, learner_rewards)
+        if self.seen_rewards is not None:
+            self.seen_rewards[t % len(self.seen_rewards), states, np.ravel(self._actions)] = rewards
         infos = self._no_infos
         if dones[0]:
             cut_off = {"TimeLimit.truncated": True} if truncated[0] else {}  # so SB3 bootstraps

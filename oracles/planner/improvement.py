@@ -6,7 +6,6 @@ noise. What is left of it averages out in the regression over states.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from mfg_envs.particles.radial import RadialFunction
 from mfg_envs.particles.rules import CheckedParticleGame
 from oracles.planner.regression import Basis, Regression
 
-QFunction = Callable[[Any], Floats]  # from an action for each of the basis's states, to (n,)
+QFunction = Callable[[np.ndarray], Floats]  # from an action for each of the basis's states, to (n,)
 
 # Continuous actions. Lengths are shares of the action's range.
 _GLOBAL_TRIES = 12
@@ -50,20 +49,20 @@ class Improver(ABC):
         self._rng = rng
 
     @abstractmethod
-    def random(self, count: int) -> Any:
+    def random(self, count: int) -> np.ndarray:
         """Actions from all over the space."""
 
     @abstractmethod
-    def perturbed(self, actions: Any, sizes: Floats) -> Any:
+    def perturbed(self, actions: np.ndarray, sizes: Floats) -> np.ndarray:
         """`actions` with exploration noise. Each player's size of it is between 0 and 1."""
 
     @abstractmethod
-    def imitate(self, basis: Basis, actions: Any) -> RadialFunction:
+    def imitate(self, basis: Basis, actions: np.ndarray) -> RadialFunction:
         """Behaviour cloning: a soft function that acts as `actions` do on average."""
 
     @abstractmethod
     def improve(
-        self, basis: Basis, q: QFunction, actions: Any, is_global: bool, radius: float
+        self, basis: Basis, q: QFunction, actions: np.ndarray, is_global: bool, radius: float
     ) -> RadialFunction:
         """A greedy function for `q`. A search that is not global stays near `actions`.
 
@@ -86,17 +85,17 @@ class DiscreteImprover(Improver):
     soft_output = "softmax"
     has_trust_region = False
 
-    def random(self, count: int) -> Any:
+    def random(self, count: int) -> np.ndarray:
         return self._rules.uniform_actions(count, self._rng)
 
-    def perturbed(self, actions: Any, sizes: Floats) -> Any:
+    def perturbed(self, actions: np.ndarray, sizes: Floats) -> np.ndarray:
         explores = self._rng.random(actions.T.shape) < 0.1 + sizes
         return np.where(explores.T, self.random(len(actions)), actions)
 
-    def imitate(self, basis: Basis, actions: Any) -> RadialFunction:
+    def imitate(self, basis: Basis, actions: np.ndarray) -> RadialFunction:
         return basis.regression()(self._rules.indicators(actions))
 
-    def _advantages(self, q: QFunction, actions: Any, ascends: bool = False) -> Floats:
+    def _advantages(self, q: QFunction, actions: np.ndarray, ascends: bool = False) -> Floats:
         """(n, outputs). If it `ascends`, each part keeps its best choice: coordinate ascent."""
         actions = actions.reshape(len(actions), -1).copy()
         advantages = []
@@ -109,12 +108,12 @@ class DiscreteImprover(Improver):
         return np.hstack(advantages)
 
     def improve(
-        self, basis: Basis, q: QFunction, actions: Any, is_global: bool, radius: float
+        self, basis: Basis, q: QFunction, actions: np.ndarray, is_global: bool, radius: float
     ) -> RadialFunction:
         if is_global and len(self._rules.choices) > 1:
             # Two parts may pay only if they change together, so whole actions are tried first.
             tried = [actions, *(self.random(len(actions)) for _ in range(2 * _GLOBAL_TRIES))]
-            best = np.argmax([q(own) for own in tried], axis=0)
+            best = np.argmax([q(candidate) for candidate in tried], axis=0)
             actions = np.array(tried)[best, np.arange(len(actions))]
         return basis.regression()(self._advantages(q, actions, ascends=True))
 

@@ -1,16 +1,17 @@
 """One step of lookahead in the simulator, with or without common noise."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.frozen_scenarios import FrozenScenarios, by_scenario
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.generators import ScriptedGenerator, TiledGenerator, normal_quantiles
-from mfg_envs.particles.shocks import SCRIPTED_DRAWS
-from mfg_envs.particles.simulation import FrozenParticleGame, step_against
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.shocks import SCRIPTED_DRAWS, CheckedShockGame
 from oracles.planner.noise import ReplayedGenerator
 
 # Every value of an action costs calls of the game for each scenario, so few of them are used.
@@ -30,17 +31,17 @@ class Lookahead:
         self._population = population
 
     def __call__(
-        self, t: int, states: Floats, actions: Any, rng: ReplayedGenerator
-    ) -> list[tuple[Floats, Floats]]:
+        self, t: int, players: PlayerStates, actions: np.ndarray, rng: ReplayedGenerator
+    ) -> list[tuple[PlayerStates, Floats]]:
         """Next states and rewards for each of some equally likely branches, from rewound draws."""
         rng.rewind()
-        return [self.frozen.step(t, states, actions, self._population, rng)]
+        return [self.frozen.step(t, players, actions, self._population, rng)]
 
 
 class _Branch(NamedTuple):
     """What follows in one scenario from one draw of the next shock."""
 
-    summary: Any
+    summary: object
     next_crowd: Crowd
     next_signals: Floats
 
@@ -52,13 +53,11 @@ class BranchingLookahead(Lookahead):
     future, and has little noise.
     """
 
-    frozen: FrozenScenarios
-
-    def __init__(self, frozen: FrozenScenarios, population: int, seed: int) -> None:
+    def __init__(self, frozen: FrozenParticleGame, population: int, seed: int) -> None:
         scenarios = frozen.scenarios
         count = max(len(scenarios) // _SCENARIOS_PER_USED, _LEAST_SCENARIOS)
         fewer = scenarios.thinned(scenarios.rewards.shape[-1], count)
-        super().__init__(FrozenScenarios(frozen.rules, fewer), population, seed)
+        super().__init__(FrozenParticleGame(frozen.rules, fewer), population, seed)
         self._seed = seed
         self._branches: dict[int, list[list[_Branch]]] = {}
 
@@ -71,13 +70,13 @@ class BranchingLookahead(Lookahead):
             sizes = normal_quantiles(0.5 + TiledGenerator(rng, count, 1).random(shape) / 2)
             draws = sizes * rng.choice([-1, 1], shape)
             self._branches[t] = [
-                [self._branch(t, s, ScriptedGenerator(rng, sign * own)) for sign in (1, -1)]
-                for s, own in enumerate(draws)
+                [self._branch(t, s, ScriptedGenerator(rng, sign * normals)) for sign in (1, -1)]
+                for s, normals in enumerate(draws)
             ]
         return self._branches[t]
 
     def _branch(self, t: int, s: int, shock_rng: np.random.Generator) -> _Branch:
-        rules = self.frozen.rules
+        rules = cast(CheckedShockGame, self.frozen.rules)
         crowd = self.frozen.scenarios[s].crowd(t)
         shock = rules.shock(t + 1, crowd.shock, shock_rng)
         summary = rules.summary(
@@ -86,22 +85,22 @@ class BranchingLookahead(Lookahead):
         rng = TiledGenerator(np.random.default_rng([self._seed, t, 1]), len(crowd.weights[0]), 1)
         steps = enumerate(zip(crowd.states, crowd.actions, strict=True))
         moved = [rules.move(t, *step, summary, rng, i) for i, step in steps]
-        signals = rules.signals(t + 1, moved, crowd.weights, shock)
-        return _Branch(summary, Crowd(moved, [], crowd.weights, shock), signals)
+        next_crowd = Crowd(moved, [], crowd.weights, shock)
+        return _Branch(summary, next_crowd, rules.signals(t + 1, next_crowd))
 
     def __call__(
-        self, t: int, states: Floats, actions: Any, rng: ReplayedGenerator
-    ) -> list[tuple[Floats, Floats]]:
+        self, t: int, players: PlayerStates, actions: np.ndarray, rng: ReplayedGenerator
+    ) -> list[tuple[PlayerStates, Floats]]:
         rules = self.frozen.rules
-        outcomes = [(states.copy(), np.empty(len(states))) for _ in range(2)]
-        for s, own in by_scenario(states):
-            step = states[own, : rules.dim], actions[own]
+        outcomes = [(copy.deepcopy(players), np.empty(len(players))) for _ in range(2)]
+        for s, rows in players.by_scenario():
+            step = players.states[rows], actions[rows]
             for (after, rewards), branch in zip(outcomes, self._branches_at(t)[s], strict=True):
-                rng.rewind(own)
-                after[own, : rules.dim], rewards[own] = step_against(
-                    rules, t, *step, branch.summary, branch.next_crowd, self._population, rng
+                rng.rewind(None if isinstance(rows, slice) else rows)
+                after.states[rows], rewards[rows] = rules.step(
+                    t, *step, branch.summary, branch.next_crowd, rng, self._population
                 )
-                after[own, rules.dim : -1] = branch.next_signals
+                after.signals[rows] = branch.next_signals
         return outcomes
 
 

@@ -1,23 +1,12 @@
 """The oracle "planner"."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.limits import require_room
-from mfg_envs.particles.frozen_scenarios import FROZEN
-from mfg_envs.particles.radial import RadialPolicy
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
 from oracles.planner.search import LEAST_STATES, Search
-from oracles.protocol import Reply
-
-
-@dataclass(frozen=True)
-class PlannerReply(Reply):
-    """With soft strategies, which are short steps from the population's own policy."""
-
-    soft: list[RadialPolicy] = field(default_factory=list, repr=False)
+from oracles.protocol import Reply, Request, Responder
 
 
 def _particle_rules(game: AnyGame) -> CheckedParticleGame:
@@ -29,8 +18,10 @@ def _particle_rules(game: AnyGame) -> CheckedParticleGame:
     return rules
 
 
-class PlannerOracle:
+class PlannerOracle(Responder):
     """Approximate dynamic programming, with the `start`, `reward` and `move` of a particle game.
+
+    Its further strategies are soft ones: short steps from the population's own policy.
 
     Args:
         states: how many states are sampled at each time step, rounded down to a power of two. More
@@ -42,22 +33,24 @@ class PlannerOracle:
     def __init__(self, *, states: int = 4096) -> None:
         self.states = whole(states, "states", LEAST_STATES, 2**24)
 
-    def hyperparameters_for(self, game: AnyGame) -> None:
-        """It has none, but refuses a game that it cannot solve."""
-        self.require_room(_particle_rules(game))
-
-    def require_room(self, rules: CheckedParticleGame) -> float:
-        """Refuse a search that cannot fit in memory, and else return its size in bytes."""
-        entries = rules.entries(self.states) + 200 * self.states
+    def require_room(self, game: AnyGame) -> float:
+        """Refuse a game that it cannot solve in memory, and else return an estimate in bytes."""
+        entries = _particle_rules(game).entries(self.states) + 200 * self.states
         return require_room(entries, f"a planner of {self.states:,} states")
 
-    def best_response(
-        self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
-    ) -> Reply:
-        rules = _particle_rules(game)
-        population = whole(population, "population", 0, rules.n_populations - 1)
-        self.require_room(rules)
-        frozen = FROZEN[rules.kind].checked(rules, mean_field)
-        search = Search(frozen, population, whole(seed, "seed", 0), self.states)
-        soft = search.soft_strategies()
-        return PlannerReply(search.best_response(soft[-1:]), search.steps, soft=soft)
+    def hyperparameters_for(self, game: AnyGame) -> dict[str, int]:
+        """Return the number of states, if the game suits the planner."""
+        self.require_room(game)
+        return {"states": self.states}
+
+    def respond(self, request: Request) -> Reply:
+        hyperparameters = self.hyperparameters_for(request.game)
+        frozen = request.frozen
+        if not isinstance(frozen, FrozenParticleGame):
+            frozen = FrozenParticleGame.checked(_particle_rules(request.game), request.mean_field)
+        rules = frozen.rules
+        population = whole(request.population, "population", 0, rules.n_populations - 1)
+        search = Search(frozen, population, request.seed, self.states)
+        soft = [strategy.in_game(rules) for strategy in search.soft_strategies()]
+        best = search.best_response(soft[-1:]).in_game(rules)
+        return Reply(best, search.steps, strategies=soft, hyperparameters=hyperparameters)

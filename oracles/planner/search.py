@@ -8,17 +8,18 @@ The first pass explores widely and searches all actions. Later ones sample near 
 so far and refine it, as differential dynamic programming does.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.radial import RadialFunction, RadialPolicy
-from mfg_envs.particles.simulation import FrozenParticleGame, pure
-from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver, QFunction
+from mfg_envs.particles.frozen import FrozenParticleGame
+from mfg_envs.particles.radial import RadialPolicy
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.strategy import pure
+from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver
 from oracles.planner.lookahead import LOOKAHEADS
 from oracles.planner.noise import ReplayedGenerator
 from oracles.planner.regression import MANY_DIMENSIONS, Basis, ValueFunction
@@ -93,26 +94,26 @@ class Search:
         improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
         self._improver: Improver = improver(self._rules, self._rng)
 
-    def _basis(self, t: int, states: Floats) -> Basis:
-        return Basis(states, self._cells, self._rules.dim, self._signal_noise(t))
+    def _basis(self, t: int, players: PlayerStates) -> Basis:
+        return Basis(players.inputs(), self._cells, self._rules.dim, self._signal_noise(t))
 
-    def _crowd(self, t: int, count: int) -> tuple[Basis, Any]:
+    def _crowd(self, t: int, count: int) -> tuple[Basis, np.ndarray]:
         """The basis on a sample of the mean field's own players, and their actions."""
-        played = self._frozen.played
-        players = played.states.shape[2]
-        rows = self._rng.choice(players, count, replace=count > players)
-        basis = self._basis(t, played.states[self._population, t, rows])
-        return basis, played.actions[self._population, t, rows[basis.order]]
+        size = self._frozen.size
+        picks = self._rng.choice(size, count, replace=count > size)
+        players, actions = self._frozen.members(t, self._population, picks)
+        basis = self._basis(t, players)
+        return basis, actions[basis.order]
 
     def imitation(self, count: int) -> RadialPolicy:
         """One policy that acts as the mean field's players do on average."""
         steps = [self._improver.imitate(*self._crowd(t, count)) for t in range(self._rules.horizon)]
         return RadialPolicy(steps, self._improver.imitation_output)
 
-    def _act(self, policy: RadialPolicy, t: int, states: Floats) -> Any:
-        return policy.act(self._rules, t, states, self._population, self._rng)
+    def _act(self, policy: RadialPolicy, t: int, players: PlayerStates) -> np.ndarray:
+        return policy.act(self._rules, t, players, self._population, self._rng)[0]
 
-    def _sample_states(self, guide: RadialPolicy, settings: Pass) -> list[Floats]:
+    def _sample_states(self, guide: RadialPolicy, settings: Pass) -> list[PlayerStates]:
         """Play `guide` with noise. Explorers switch between it and holding a random action."""
         rules = self._rules
         rng = self._rng
@@ -128,81 +129,82 @@ class Search:
         for t in range(rules.horizon - 1):
             actions = self._improver.perturbed(self._act(guide, t, states[t]), sizes)
             actions[is_holding] = held[is_holding]
-            states.append(self._frozen.move(t, states[t], actions, self._population, rng))
+            states.append(self._frozen.step(t, states[t], actions, self._population, rng)[0])
             switches = np.flatnonzero(is_explorer & (rng.random(count) < switching))
             held[switches] = self._improver.random(len(switches))
             is_holding[switches] = rng.random(len(switches)) < _HOLDING
         self.steps += count * (rules.horizon - 1)
         return states
 
+    def _backward(
+        self, guide: RadialPolicy, settings: Pass
+    ) -> Iterator[tuple[int, Basis, PlayerStates]]:
+        """Yield each time from the last, a basis on states around `guide`, and the states."""
+        for t, players in reversed(list(enumerate(self._sample_states(guide, settings)))):
+            basis = self._basis(t, players)
+            yield t, basis, players[basis.order]
+
     def _lookahead(
         self, t: int, rows: int, value: ValueFunction | None
-    ) -> Callable[[Floats, Any], Floats]:
+    ) -> Callable[[PlayerStates, np.ndarray], Floats]:
         """Q(states, actions) from one simulated step. Every call has the same random numbers."""
         rng = ReplayedGenerator(int(self._rng.integers(2**63)), rows)
 
-        def q(states: Floats, actions: Any) -> Floats:
-            shaped = actions.reshape(len(states), *self._rules.action_shape)
-            branches = self._look_ahead(t, states, shaped, rng)
-            self.steps += len(states) * len(branches)
-            total: Any = sum(
-                rewards if value is None else rewards + self._rules.discount * value(after)
+        def q(players: PlayerStates, actions: np.ndarray) -> Floats:
+            shaped = actions.reshape(len(players), *self._rules.action_shape)
+            branches = self._look_ahead(t, players, shaped, rng)
+            self.steps += len(players) * len(branches)
+            targets = [
+                rewards + self._rules.discount * value(after.inputs()) if value else rewards
                 for after, rewards in branches
-            )
-            return total / len(branches)
+            ]
+            return np.mean(targets, axis=0)
 
         return q
-
-    def _q_function(self, t: int, basis: Basis, value: ValueFunction | None) -> QFunction:
-        lookahead = self._lookahead(t, len(basis.states), value)
-        return lambda actions: lookahead(basis.states, actions)
 
     def _evaluate(
         self,
         t: int,
         basis: Basis,
-        function: RadialFunction,
-        output: str,
+        players: PlayerStates,
+        step: RadialPolicy,
         value: ValueFunction | None,
     ) -> ValueFunction | None:
-        """Fitted policy evaluation. Neighbouring states are stepped on the same random numbers."""
+        """Fitted evaluation of a policy of one `step`. Neighbouring states share random numbers."""
         if t == 0:
             return None
-        actions = self._act(RadialPolicy([function], output), 0, basis.states)
+        actions = self._act(step, 0, players)
         lookahead = self._lookahead(t, len(actions) // 2 * self._repeats, value)
         targets = np.empty(len(actions))
         for first in (0, 1):
             rows = np.arange(first, len(actions), 2).repeat(self._repeats)
-            values = lookahead(basis.states[rows], actions[rows])
+            values = lookahead(players[rows], actions[rows])
             targets[first::2] = values.reshape(-1, self._repeats).mean(axis=1)
         return basis.fit_value(targets)
 
     def improved(self, guide: RadialPolicy, settings: Pass) -> RadialPolicy:
         """The greedy policy of one pass over the states around `guide`."""
         improver = self._improver
+        radius = _TRUST_RADIUS * settings.noise
         steps = []
         value = None
-        for t, states in reversed(list(enumerate(self._sample_states(guide, settings)))):
-            basis = self._basis(t, states)
-            actions = self._act(guide, t, basis.states)
-            q = self._q_function(t, basis, value)
-            steps.append(
-                improver.improve(
-                    basis, q, actions, settings.is_global, _TRUST_RADIUS * settings.noise
-                )
-            )
-            value = self._evaluate(t, basis, steps[-1], improver.output, value)
+        for t, basis, players in self._backward(guide, settings):
+            actions = self._act(guide, t, players)
+            q = partial(self._lookahead(t, len(players), value), players)
+            steps.append(improver.improve(basis, q, actions, settings.is_global, radius))
+            step = RadialPolicy(steps[-1:], improver.output)
+            value = self._evaluate(t, basis, players, step, value)
         return RadialPolicy(steps[::-1], improver.output)
 
     def softened(self, current: RadialPolicy, settings: Pass) -> list[RadialPolicy]:
         """Short steps from the `current` policy along its own Q-values, as in mirror descent."""
         steps = []
         value = None
-        for t, states in reversed(list(enumerate(self._sample_states(current, settings)))):
-            basis = self._basis(t, states)
-            q = self._q_function(t, basis, value)
+        for t, basis, players in self._backward(current, settings):
+            q = partial(self._lookahead(t, len(players), value), players)
             steps.append(self._improver.soften(basis, q, current.steps[t]))
-            value = self._evaluate(t, basis, current.steps[t], current.output, value)
+            step = RadialPolicy([current.steps[t]], current.output)
+            value = self._evaluate(t, basis, players, step, value)
         by_length = zip(*steps[::-1], strict=True)
         return [
             RadialPolicy(list(functions), self._improver.soft_output) for functions in by_length
@@ -234,20 +236,19 @@ class Search:
         tried = self._improver.random(_SHOTS)
         actions = tried.repeat(_SHOT_PLAYERS, axis=0)
         first = self._frozen.start(LEAST_STATES, self._rng, self._population)
-        states = np.tile(first[:_SHOT_PLAYERS], (_SHOTS, 1))
+        states = first[np.tile(np.arange(_SHOT_PLAYERS), _SHOTS)]
         returns = np.zeros(len(states))
         for t in range(rules.horizon):
             states, rewards = self._frozen.step(t, states, actions, self._population, self._rng)
             returns += rules.discounts[t] * rewards
         self.steps += len(states) * rules.horizon
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
-        basis = Basis(first, _CELLS, rules.dim, self._signal_noise(0))
+        basis = self._basis(0, first)
         function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
         return RadialPolicy([function] * rules.horizon, self._improver.output)
 
     def best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
         """The one with the highest return on common random numbers."""
         seed = (int(self._rng.integers(2**32)),)
-        return max(
-            policies, key=lambda own: self._frozen.value(pure(own), self._population, _JUDGES, seed)
-        )
+        value = partial(self._frozen.value, population=self._population, players=_JUDGES, seed=seed)
+        return max(policies, key=lambda policy: value(pure(policy)))

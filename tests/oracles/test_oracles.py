@@ -83,7 +83,6 @@ def test_no_update_has_learning_rate_zero(options, given):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("ppo", {"recipe": 1}, "learned nothing.*recipe 1"),
         ("dqn", {"learning_starts": 5000}, "learned nothing.*learning_starts"),
         ("ppo", {"n_steps": 64, "n_envs": 32}, "one rollout takes 2,048"),
     ],

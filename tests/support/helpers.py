@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mfg_envs
 from egta.cli.main import main
-from egta.evaluation import Evaluation
+from egta.scoring.exact import Evaluation
 from mfg_envs.tabular.rules import CheckedGame
 
 ROOT = Path(__file__).parents[2]

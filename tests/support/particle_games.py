@@ -6,8 +6,10 @@ from gymnasium import spaces
 
 import mfg_envs
 import oracles
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import play, pure
+from mfg_envs.games.kinds import rules_of
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.simulation import draw_shocks, play
+from mfg_envs.particles.strategy import pure
 
 
 class Ring(mfg_envs.ParticleGame):
@@ -129,9 +131,17 @@ class Lock(mfg_envs.ParticleGame):
         return states + actions[:, :1] - 1
 
 
+def played_by(game, mixtures, players, seed=0):
+    rules = rules_of(game)
+    return play(rules, mixtures, players, (seed,), draw_shocks(rules, 1, (seed,)))[0]
+
+
 def at_random(game, players):
-    uniform = [pure(oracles.Network([]))] * game.n_populations
-    return play(CheckedParticleGame(game), uniform, players, (0,))
+    return played_by(game, [pure(oracles.Network([]))] * game.n_populations, players)
+
+
+def actions_of(strategy, game, t, states, rng=None):
+    return strategy.act(rules_of(game), t, PlayerStates.of(states), 0, rng)[0]
 
 
 def constant(action, inputs=5):

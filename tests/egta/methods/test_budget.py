@@ -6,7 +6,6 @@ import pytest
 import egta
 import mfg_envs
 import oracles
-from egta.methods.budget import Budget
 from egta.settings.config import resolve
 from egta.settings.layers import make_layer
 from tests.support.helpers import cli, events, rows, tiny
@@ -14,13 +13,25 @@ from tests.support.outputs import assert_same_run
 from tests.support.particle_games import Steer
 
 
+class FirstPopulationIsIgnored(egta.Solver):
+    def solve(self, problem):
+        weights = problem.previous.copy()
+        first, second = problem.simplices[:2]
+        weights[first.start] += 1
+        weights[second] = ~problem.old[second] + 1e-9
+        return problem.normalise(weights)
+
+
 def test_a_budget_grows_only_where_new_strategies_get_little_weight_and_has_a_limit():
-    budget = Budget(5000, 27_000, 2)
-    seen = []
-    for _ in range(7):
-        seen.append([budget.steps(0), budget.steps(1)])
-        budget.update(0, has_helped=False)
-        budget.update(1, has_helped=True)
+    class Guessing(oracles.Responder):
+        def respond(self, request):
+            shape = request.game.policy_shape[1:]
+            actions = np.random.default_rng(request.seed).integers(shape[-1], size=shape[:2])
+            return oracles.Reply(actions, budget=request.budget(5000, 27_000))
+
+    solver = FirstPopulationIsIgnored()
+    history = egta.solve(tiny("chasing"), oracle=Guessing(), solver=solver, iterations=7).history
+    seen = [row["budgets"][:2] for row in history[1:]]
     assert seen == [[1000 * k, 5000] for k in (5, 10, 15, 20, 25, 27, 27)]
 
 
@@ -76,7 +87,9 @@ def test_the_full_budget_applies_outside_the_egta_loop():
 )
 def test_the_first_budget_is_enough_to_train(name, horizon, options, least):
     game = mfg_envs.make_game("beach-bar-1d", horizon=horizon)
-    assert oracles.make_oracle(name, **options).budget_range(game)[0] == least
+    oracle = oracles.make_oracle(name, callback=lambda *_: False, **options)
+    with pytest.warns(UserWarning, match="learned nothing"):
+        assert oracle.respond(oracles.Request(game, effort=1)).budget == least
 
 
 @pytest.mark.parametrize(

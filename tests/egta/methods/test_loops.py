@@ -13,12 +13,13 @@ import mfg_envs
 import oracles
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.regions import start_regions
+from egta.history import Limits
 from egta.methods.egta_loop import EGTA
 from egta.methods.soft import STEP_SIZES, soft_strategies
 from examples import sis
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.rules import CheckedGame
-from oracles.deep.transition_log import TransitionLog
+from oracles.deep.reward_table import immediate_rewards
 from tests.support.helpers import RandomGame, plain_value, random_policy, timeless, tiny
 from tests.support.tabular_games import Copy
 
@@ -92,7 +93,7 @@ def test_regions_are_neighbourhoods_and_a_large_game_has_fewer():
     empirical = LinearEmpiricalGame(large, 25, 24)
     empirical.add(0, np.zeros((50, 10_000), dtype=np.uint8))
     assert empirical.simplices.sizes == [1]
-    assert EGTA(large.game, None, "surrogate-rd", None, 0, "auto").require_room(700, None) < 1e9
+    assert EGTA(large.game, None, "surrogate-rd", None, 0, "auto").require_room(Limits(700)) < 1e9
 
 
 def test_each_lever_lowers_regret_and_rows_keep_their_meaning():
@@ -135,23 +136,8 @@ def test_a_learners_preferences_are_its_own_outputs_and_what_it_was_paid(name):
     np.testing.assert_allclose(paid[..., 1] - paid[..., 0], 1 / 6, atol=1e-3)  # the cost of a move
 
 
-def test_the_log_holds_nothing_that_no_step_was_paid():
-    log, q = TransitionLog((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
-    assert not log.immediate_rewards().any()
-    np.testing.assert_array_equal(log.mean_targets(q, 1.0), q)
-
-
-def test_q_values_move_toward_the_one_step_targets_of_the_latest_steps(monkeypatch):
-    monkeypatch.setattr("oracles.deep.transition_log._CAPACITY", 20)
-    log, q = TransitionLog((2, 3, 2)), np.arange(12.0).reshape(2, 3, 2)
-    ten = np.ones(10, dtype=int)
-    log.add(0, 0 * ten, 0 * ten, ten, 0 * ten, 100 * ten)  # too old to count
-    log.add(0, ten, 0 * ten, np.repeat([0, 2], 5), 0 * ten, 3 * ten)
-    log.add(1, 2 * ten, ten, ten, 0 * ten, -ten)
-    expected = q.copy()  # the network's own value counts as ten steps
-    expected[0, 1, 0] = (2 + 3 + 0.5 * (7 + 11) / 2) / 2
-    expected[1, 2, 1] = (11 - 1) / 2
-    np.testing.assert_allclose(log.mean_targets(q, 0.5), expected)
+def test_the_table_of_rewards_holds_nothing_that_no_step_was_paid():
+    assert not immediate_rewards(np.full((2, 3, 2), np.nan)).any()
 
 
 @pytest.mark.parametrize("solver", ["fp", "rd"])
@@ -165,7 +151,7 @@ def test_the_papers_solvers_keep_the_papers_loop(solver):
         egta.solve(RING, solver=made, iterations=0, loop=egta.make_loop("auto", regions=4))
 
 
-def test_the_answer_is_accurate_and_only_the_target_is_regularized():
+def test_the_target_is_damped_and_reported_unless_the_loop_is_accurate():
     seen = []
 
     class Spy(Wrapped):
@@ -173,8 +159,10 @@ def test_the_answer_is_accurate_and_only_the_target_is_regularized():
             seen.append(mean_field.states)
             return super().best_response(game, mean_field, population)
 
-    first = egta.solve(RING, oracle=Wrapped(lambda tables: tables), iterations=1)
-    egta.solve(RING, oracle=Spy(lambda tables: tables), iterations=2)
+    accurate = egta.make_loop("auto", accurate=True)
+    first = egta.solve(RING, oracle=Wrapped(lambda tables: tables), loop=accurate, iterations=1)
+    egta.solve(RING, oracle=Spy(lambda tables: tables), loop=accurate, iterations=2)
+    np.testing.assert_allclose(seen[1], egta.solve(RING, iterations=1).mean_field.states, atol=1e-9)
     np.testing.assert_allclose(seen[1], 0.35 * seen[0] + 0.65 * first.mean_field.states, atol=1e-9)
     assert first.history[1]["empirical_regret"] < 0.02 * first.history[0]["regret"]
 

@@ -10,10 +10,11 @@ import egta
 import mfg_envs
 import oracles
 from benchmarks.truth import linear_quadratic_regret
-from egta.estimation import estimate_regret
-from mfg_envs.particles.network import Mixture
+from egta.scoring.estimate import estimate_regret
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import FrozenParticleGame, play, pure
+from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.strategy import Mixture, pure
 from tests.support.helpers import (
     cli,
     events,
@@ -26,7 +27,16 @@ from tests.support.helpers import (
     wait_until,
 )
 from tests.support.outputs import Page, assert_same_run
-from tests.support.particle_games import RandomSearch, Ring, Steer, at_random, constant, walk
+from tests.support.particle_games import (
+    RandomSearch,
+    Ring,
+    Steer,
+    actions_of,
+    at_random,
+    constant,
+    played_by,
+    walk,
+)
 
 FEW = egta.make_simulator("sampled", players=400)
 UNSCORED = egta.make_simulator("sampled", players=400, planner=False)
@@ -39,7 +49,7 @@ UNIFORM = oracles.Network([])
 def test_oracles_learn_in_any_units(name, unit):
     """Steering perfectly leaves only the first reward, -1.25 units squared, and a little noise."""
     played = at_random(game := Steer(unit), 2000)
-    frozen = FrozenParticleGame(CheckedParticleGame(game), played)
+    frozen = FrozenParticleGame.checked(CheckedParticleGame(game), played)
     oracle = oracles.make_oracle(name, steps=100_000 if name == "td3" else 30_000, warm_start=False)
 
     def learned(seed):
@@ -57,10 +67,10 @@ def test_a_stored_network_acts_as_its_model_does(name):
     network = oracles.make_oracle(name, **options).best_response(game, None).policy
     rules, rng = CheckedParticleGame(game), np.random.default_rng(0)
     states = rules.start(50, rng, 0)
-    seen = (rules.observe(1, states, 0) - network.shift) / network.scale
+    seen = (rules.observe(1, PlayerStates.of(states), 0) - network.shift) / network.scale
     expected = models[0].predict(seen, deterministic=True)[0]
     expected = expected if rules.is_discrete else 7 * (3 + 2 * expected)
-    np.testing.assert_allclose(network.act(rules, 1, states, 0, rng), expected, rtol=1e-4)
+    np.testing.assert_allclose(actions_of(network, game, 1, states, rng), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("coupled", [False, True])
@@ -74,7 +84,7 @@ def test_one_simulation_gives_every_utility_and_is_reused_if_moves_ignore_the_cr
     for i in range(2):
         assert [empirical.add(i, s) for s in (*strategies, constant(2))] == [True] * 3 + [False]
     mixtures = [Mixture(strategies, own) for own in weights.reshape(2, 3)]
-    frozen = FrozenParticleGame(rules, play(rules, mixtures, 50_000, (5,)))
+    frozen = FrozenParticleGame.checked(rules, played_by(rules.game, mixtures, 50_000, 5))
     expected = [frozen.value(pure(s), i, 50_000, (6,)) for i in range(2) for s in strategies]
     for _ in range(3):
         np.testing.assert_allclose(empirical.utilities(weights), expected, rtol=0.03)
@@ -88,7 +98,9 @@ def test_the_interval_covers_a_closed_form():
     """In one step of linear-quadratic, resting gains dt E[a.a] / 2 = 0.3 over acting uniformly."""
     rules = CheckedParticleGame(mfg_envs.make_game("linear-quadratic", dim=1, horizon=1))
     deviations = [[constant(0, 4), constant(1, 4)]]
-    found = [estimate_regret(rules, [pure(UNIFORM)], deviations, 50, seed) for seed in range(100)]
+    found = [
+        estimate_regret(rules, [pure(UNIFORM)], deviations, (1, 50), seed) for seed in range(100)
+    ]
     assert sum(e.low <= 0.3 <= e.high for e in found) >= 90
     assert np.mean([e.regrets[0] for e in found]) == pytest.approx(0.3, abs=0.005)
     assert np.mean([e.high - e.low for e in found]) < 0.1
@@ -110,7 +122,9 @@ def test_the_interval_covers_the_bias_of_a_finite_crowd(through):
     options = {"action_space": Discrete(2), "final_reward": lambda x, crowd, i: x[:, -1]}
     rules = CheckedParticleGame(walk(20, horizon=1, reward=reward, move=move, **options))
     always = oracles.Network([(np.zeros((2, 23)), [0, 1])], output="argmax")
-    found = [estimate_regret(rules, [pure(UNIFORM)], [[always]], 50, seed) for seed in range(40)]
+    found = [
+        estimate_regret(rules, [pure(UNIFORM)], [[always]], (1, 50), seed) for seed in range(40)
+    ]
     assert sum(e.low > 0 for e in found) <= 1
     # One batch's crowd of 200 would give 19 * 100 / 200 / 2.
     assert np.mean([e.regrets[0] for e in found]) == pytest.approx(4.75 / 8, rel=0.2)
@@ -168,7 +182,7 @@ def test_the_tolerance_is_met_by_the_intervals_high_end():
 
 @pytest.mark.parametrize(
     ("policy", "message"),
-    [(np.ones(3), "must be an oracles.Network"), (constant(1, 9), "inputs and outputs")],
+    [(np.ones(3), "must have a predict method"), (constant(1, 9), "inputs and outputs")],
 )
 def test_a_reply_that_is_no_fitting_network_is_named(policy, message):
     class Wrong:

@@ -14,6 +14,7 @@ import pytest
 
 import egta
 import mfg_envs
+import oracles
 from tests.support import particle_games
 from tests.support.helpers import (
     QUICK,
@@ -287,7 +288,18 @@ def test_format_1_keeps_its_training_recipe(stored, tmp_path, capsys):
     assert cli("train", "--config", stored / "config.json", "--out", tmp_path / "again") == 0
     config = json.loads((tmp_path / "again/config.json").read_text())
     assert (config["oracle"]["recipe"], config["loop"]) == (1, {"name": "paper"})
-    assert "With recipe 1, the last rollout is wasted" in capsys.readouterr().err
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("recipe", [1, 2])
+def test_a_recipe_stands_for_the_options_that_were_the_defaults(recipe):
+    def used(name, game, recipe):
+        return oracles.make_oracle(name, recipe=recipe, steps=5000).hyperparameters_for(game)
+
+    game = mfg_envs.make_game("linear-quadratic", horizon=2)
+    assert "mirrored_sampling" in used("ppo", game, 3)
+    assert "mirrored_sampling" not in used("ppo", game, recipe)
+    assert used("sac", game, recipe)["gradient_steps"] == 1 < used("sac", game, 3)["gradient_steps"]
 
 
 def flip_a_byte(data):

@@ -97,7 +97,7 @@ def test_regret_is_also_logged_against_env_steps(tmp_path):
         ),
     ],
 )
-def test_config_json_records_what_each_best_response_used(name, keys, job, tmp_path):
+def test_config_json_records_what_each_best_response_used(name, keys, job, tmp_path, monkeypatch):
     used = []
 
     class Look(BaseCallback):
@@ -108,7 +108,7 @@ def test_config_json_records_what_each_best_response_used(name, keys, job, tmp_p
             return True
 
     oracle = oracles.make_oracle(name, callback=Look)
-    oracle.budget_range = lambda game: (100, 1000)
+    monkeypatch.setattr(oracles.Request, "budget", lambda request, *_: 100 * (request.effort or 10))
     egta.train(tmp_path, oracle=oracle, iterations=2, **job)
     history = egta.train(tmp_path, oracle=oracle, iterations=5, **job).history
     config = json.loads((tmp_path / "config.json").read_text())

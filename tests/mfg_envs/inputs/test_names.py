@@ -55,7 +55,7 @@ def test_names_are_names_in_any_container(form):
 def test_a_repeated_name_loses_nothing(tmp_path):
     with pytest.warns(UserWarning, match=r"more than once: the second is called '\w+ \(\d\)'"):
         game = Match(2, population_names=["us", "us"], state_names=["a", "a", "a (2)"])
-    result = egta.solve(game, iterations=2)
+    result = egta.solve(game, iterations=5)
     last = table(result, tmp_path, "history")[-1]
     values = [float(last[f"value of {name}"]) for name in ("us", "us (2)")]
     assert values == result.history[-1]["values"] == pytest.approx([2, 4], abs=0.1)

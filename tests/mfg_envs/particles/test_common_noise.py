@@ -14,7 +14,7 @@ from benchmarks import truth
 from examples.common_risk import CommonRisk
 from examples.investors import Investors
 from mfg_envs.games.kinds import rules_of
-from mfg_envs.particles.scenarios import record_scenarios, twin_crowd
+from mfg_envs.particles.simulation import play
 from tests.support.helpers import cli, on_most_seeds
 from tests.support.outputs import assert_same_run
 from tests.support.particle_games import walk
@@ -60,7 +60,7 @@ def test_the_estimate_brackets_the_true_regret_and_beats_ignoring_the_shock(quad
     for row in (result.history[0], result.history[-1]):
         weights = np.array(row["weights"][0])
         mixture = oracles.Mixture(result.policy[0].strategies[: len(weights)], weights)
-        played = record_scenarios(rules, paths, twin_crowd(rules, [mixture], 2000, 8, (0,)))
+        played = play(rules, [mixture], 2000, (0,), paths)
         true = truth.shocked_regret(game, played)
         assert row["regret_low"] - 0.02 * true <= true <= 1.1 * row["regret_high"] + 0.002
     assert true < 0.01

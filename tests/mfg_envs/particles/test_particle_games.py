@@ -12,8 +12,10 @@ import egta
 import mfg_envs
 import oracles
 from benchmarks.truth import beach_bar_regret, linear_quadratic_regret
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import FrozenParticleGame, pure, stratified_start
+from mfg_envs.particles.simulation import stratified_start
+from mfg_envs.particles.strategy import pure
 from tests.support.particle_games import Ring, Steer, at_random
 
 IDS = ["LinearQuadratic", "BeachBarContinuous", "ChasingContinuous"]
@@ -145,7 +147,7 @@ def test_the_true_regret_is_what_the_riccati_reply_gains():
     played = at_random(game := mfg_envs.make_game("linear-quadratic", horizon=1), 20_000)
     rest = pure(oracles.Network([(np.zeros((2, 5)), np.zeros(2))]))
     frozen, uniform = (
-        FrozenParticleGame(CheckedParticleGame(game), played),
+        FrozenParticleGame.checked(CheckedParticleGame(game), played),
         pure(oracles.Network([])),
     )
     gain = frozen.value(rest, 0, 20_000, (1,)) - frozen.value(uniform, 0, 20_000, (1,))
@@ -162,7 +164,7 @@ def test_the_true_regret_is_what_the_riccati_reply_gains():
         (lambda _: egta.solve(Ring(4, 2), oracle="sac"), "dqn takes only Discrete"),
         (egta.mirror_descent, "use solve or fictitious_play"),
         (egta.reference_equilibrium, "use solve"),
-        (lambda game: egta.evaluate(game, None), "egta.rollout"),
+        (lambda game: egta.evaluate(game, None), "must have a predict method"),
         (
             lambda game: egta.solve(game, simulator=egta.make_simulator("sampled", players=1e7)),
             "GB of memory",

@@ -31,7 +31,6 @@ ACTIONS = {
     "ARS": {"Discrete", "Box"},
     "MaskablePPO": {"Discrete", "MultiDiscrete"},
 }
-NO_PARTICLE_STRATEGY = {"RecurrentPPO": "has no memory", "CrossQ": "has batch normalisation"}
 
 
 class Walled(mfg_envs.Game):
@@ -67,14 +66,16 @@ GAMES = {
 @pytest.mark.usefixtures("no_reports")
 @pytest.mark.parametrize("kind", GAMES)
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_an_algorithm_with_no_options_works_or_is_refused_at_once(name, kind, tmp_path):
+def test_an_algorithm_with_no_options_works_or_is_refused_at_once(
+    name, kind, tmp_path, monkeypatch
+):
     is_particle = kind in ANY
     oracle = oracles.SB3Oracle(ALGORITHMS[name])
     # In a particle game, iteration 0 has a best response too.
     job = {"game": GAMES[kind](), "oracle": oracle, "iterations": 1 if is_particle else 2}
     if is_particle:
         job["simulator"] = {"players": 50, "planner": False}
-    reason = NO_PARTICLE_STRATEGY.get(name) if is_particle else None
+    reason = None
     if (kind if is_particle else "Discrete") not in ACTIONS[name]:
         reason = f"{name.lower()} cannot act in .*since it takes only [\\w ]*{min(ACTIONS[name])}"
     if reason:
@@ -83,12 +84,12 @@ def test_an_algorithm_with_no_options_works_or_is_refused_at_once(name, kind, tm
         assert not (tmp_path / "run").exists()
         return
 
-    oracle.budget_range = lambda game: (160, 160)  # to be quick
+    monkeypatch.setattr(oracles.Request, "budget", lambda *_: 160)  # to be quick
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         result = egta.train(tmp_path, **job)
     is_warned = any("blank memory" in str(warning.message) for warning in caught)
-    assert is_warned == (name == "RecurrentPPO")
+    assert is_warned == (name == "RecurrentPPO" and not is_particle)
     assert [row["env_steps"] for row in result.history[-2:]] == [160, 320]
     log = events(tmp_path)
     for tag in ("train/learning_rate", "rollout/ep_rew_mean"):
@@ -99,8 +100,7 @@ def test_an_algorithm_with_no_options_works_or_is_refused_at_once(name, kind, tm
         state = oracle.state_dict() | {"0/network/was_mirrored": np.array(False)}
         oracle.load_state_dict(state)
         oracle.note_weight(0, 0.0)
-        with oracle.spending(160):
-            reply = oracle.best_response(job["game"], result.mean_field)
+        reply = oracle.best_response(job["game"], result.mean_field)
         noise = state["0/network/population_gap"].clip(0.02, 0.3)
         assert reply.curves[0][1]["train/std"] == pytest.approx(noise.item())
         assert oracle.state_dict()["0/network/was_mirrored"]

@@ -6,17 +6,14 @@ import torch
 from gymnasium.spaces import Box
 
 import oracles
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import play, pure
+from mfg_envs.particles.strategy import pure
 from oracles.deep.saturation import prevent_saturation
 from tests.support.helpers import on_most_seeds
-from tests.support.particle_games import walk
+from tests.support.particle_games import played_by, walk
 
 
 def mean_return(game, reply):
-    return (
-        play(CheckedParticleGame(game), [pure(reply.policy)], 1000, (0,)).rewards.sum(axis=1).mean()
-    )
+    return played_by(game, [pure(reply.policy)], 1000).rewards.sum(axis=1).mean()
 
 
 def test_ppo_finds_a_goal_that_pays_only_at_the_end():
@@ -50,7 +47,7 @@ def test_ppo_resolves_an_action_near_its_bound():
         crowd = None
         for k in range(5):
             policy = oracle.best_response(game, crowd, seed=seed + 3 * k).policy
-            crowd = play(CheckedParticleGame(game), [pure(policy)], 1000, (0,))
+            crowd = played_by(game, [pure(policy)], 1000)
         return np.abs(crowd.actions - 0.03).mean() < 0.015
 
     assert on_most_seeds(is_close)

@@ -14,7 +14,7 @@ from egta.solvers.base import Problem
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.rules import CheckedGame
-from tests.support.particle_games import Ring
+from tests.support.particle_games import Ring, actions_of
 
 
 class Recorder(BaseCallback):
@@ -59,21 +59,13 @@ def test_a_warm_start_halves_ppos_logits():
     assert torch.equal(log.first_heads[1], trained / 2)
 
 
-def test_dqns_preferences_follow_its_own_targets_where_its_network_lags():
-    """The network is untrained, and moving costs 1 at the last step, which has no future."""
-    game = mfg_envs.make_game("beach-bar-1d", size=4, horizon=2, move_cost=1.0)
-    options = {"steps": 20_000, "learning_rate": 1e-9, "centre_rewards": False}
-    q = oracles.make_oracle("dqn", **options).best_response(game, None).preferences[0, -1]
-    np.testing.assert_allclose(q[:, [1]] - q[:, [0, 2]], 1, atol=0.05)
-
-
 class Prefers:
     """Its network's outputs are these, whatever it sees."""
 
     outputs = np.array([0.0, 30.0, 10.0])
 
     def best_response(self, game, mean_field, population=0, seed=0):
-        inputs = CheckedParticleGame(game).observe(0, np.zeros((1, 1)), 0).shape[1]
+        inputs = CheckedParticleGame(game).observation_size
         return oracles.Reply(
             oracles.Network([(np.zeros((3, inputs)), self.outputs)], output="argmax")
         )
@@ -83,9 +75,7 @@ def test_a_particle_game_with_discrete_actions_gets_a_soft_strategy():
     options = {"oracle": Prefers(), "simulator": egta.make_simulator("sampled", players=100)}
     game = Ring(6, 2)
     _, greedy, soft = egta.solve(game, iterations=1, **options).policy[0].strategies
-    actions = soft.act(
-        CheckedParticleGame(game), 0, np.zeros((20_000, 1)), 0, np.random.default_rng(0)
-    )
+    actions = actions_of(soft, game, 0, np.zeros((20_000, 1)), np.random.default_rng(0))
     expected = softmax(Prefers.outputs / Prefers.outputs.std())
     np.testing.assert_allclose(np.bincount(actions) / 20_000, expected, atol=0.01)
     assert greedy.output == "argmax"

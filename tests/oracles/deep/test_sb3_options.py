@@ -15,10 +15,11 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import egta
 import oracles
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import FrozenParticleGame, pure
+from mfg_envs.particles.strategy import pure
 from tests.support.helpers import on_most_seeds, tiny
-from tests.support.particle_games import Ring, Steer, at_random, walk
+from tests.support.particle_games import Ring, Steer, actions_of, at_random, walk
 from tests.support.sb3 import Watch
 
 
@@ -56,10 +57,13 @@ class Doubled(FlattenExtractor):
     ("name", "extractor"),
     [*((name, Mirror) for name in ("ppo", "sac", "td3", "dqn")), ("ppo", Gain), ("ppo", Doubled)],
 )
-def test_an_extractor_that_a_strategy_would_lose_is_refused(name, extractor):
+def test_an_extractor_is_never_lost_to_the_fast_path(name, extractor):
     game = Ring(8, 4) if name == "dqn" else walk()
-    with pytest.raises(egta.InputError, match="features_extractor_class"):
-        respond(name, game, steps=5000, policy_kwargs={"features_extractor_class": extractor})
+    options = {} if name == "ppo" else {"learning_starts": 200}
+    arguments = {"features_extractor_class": extractor}
+    oracle = oracles.make_oracle(name, steps=240, n_envs=8, policy_kwargs=arguments, **options)
+    policy = oracle.best_response(game, None).policy
+    assert any(isinstance(part, extractor) for part in policy.module.modules())
 
 
 def test_a_module_with_a_hook_is_not_copied():
@@ -70,7 +74,7 @@ def test_a_module_with_a_hook_is_not_copied():
 
 
 def first_action(network, game, state):
-    return network.act(CheckedParticleGame(game), 0, state[None], 0, None)[0]
+    return actions_of(network, game, 0, state[None])[0]
 
 
 def test_eval_callback_scores_the_response_in_the_public_env():
@@ -83,7 +87,9 @@ def test_eval_callback_scores_the_response_in_the_public_env():
     own_env = judge.eval_env
     oracle = oracles.make_oracle("ppo", steps=100, callback=judge, learning_rate=1e-9)
     network = oracle.best_response(game, played).policy
-    value = FrozenParticleGame(CheckedParticleGame(game), played).value(pure(network), 0, 1, (0,))
+    value = FrozenParticleGame.checked(CheckedParticleGame(game), played).value(
+        pure(network), 0, 1, (0,)
+    )
     # The env's rewards are undiscounted, and the value is at discount 0.5.
     first = game.reward(0, np.array([[1000.0]]), np.array([[300.0]]), played.crowd(0), 0)[0]
     assert first + 0.5 * (judge.last_mean_reward - first) == pytest.approx(value, rel=1e-4)
@@ -118,7 +124,7 @@ def test_callbacks_save_the_scaling_beside_their_models(tmp_path):
     [("sac", {}), ("ppo", {}), ("ppo", {"policy_kwargs": {"squash_output": True}})],
 )
 def test_state_dependent_exploration_learns(name, options):
-    frozen = FrozenParticleGame(CheckedParticleGame(game := walk()), at_random(game, 1000))
+    frozen = FrozenParticleGame.checked(CheckedParticleGame(game := walk()), at_random(game, 1000))
     uniform = frozen.value(pure(oracles.Network([])), 0, 1000, (0,))
 
     def learns(seed):
@@ -160,7 +166,6 @@ def test_an_action_may_have_any_shape(name, shape):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("sac", {"use_sde": True, "policy_kwargs": {"clip_mean": 2.0}}, "clip_mean"),
         ("td3", {"action_noise": "normal"}, "action_noise"),
         ("td3", {"action_noise": -1}, "action_noise"),
         ("td3", {"action_noise": NormalActionNoise(np.zeros(3), np.ones(3))}, "action_noise"),

@@ -16,24 +16,39 @@ from examples.savings import Savings
 from examples.systemic_risk import SystemicRisk
 from mfg_envs.engine import record_episodes
 from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.network import strategy_from_arrays
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import FrozenParticleGame, Players, play, pure
+from mfg_envs.particles.simulation import Players
+from mfg_envs.particles.strategy import pure
 from oracles.planner.noise import ReplayedGenerator
 from oracles.planner.regression import Basis
+from oracles.policies import strategy_from_arrays
 from tests.support.helpers import tiny
-from tests.support.particle_games import Ring, Steer, at_random, sparse_goal, walk
+from tests.support.particle_games import (
+    Ring,
+    Steer,
+    actions_of,
+    at_random,
+    played_by,
+    sparse_goal,
+    walk,
+)
 
 
 def respond(game, population=0, states=512, players=2000):
     """The uniform policy's mean field, and the planner's rollout against it."""
-    frozen = FrozenParticleGame(CheckedParticleGame(game), at_random(game, players))
+    frozen = FrozenParticleGame.checked(CheckedParticleGame(game), at_random(game, players))
     planner = oracles.make_oracle("planner", states=states)
-    policy = planner.best_response(game, frozen.played, population).policy
-    group = Players(frozen.rules, pure(policy), population, 2000, (7,))
-    summarise = frozen.summaries.__getitem__
-    episodes = record_episodes(game.horizon, frozen.rules.discount, [group], summarise)
-    return frozen.played, Rollout(*episodes)
+    policy = planner.best_response(game, frozen.scenarios[0], population).policy
+    group = Players.drawn(frozen.rules, population, [pure(policy)], (1, 2000), (7,))
+    episodes = record_episodes(
+        game.horizon,
+        frozen.rules.discount,
+        [group],
+        lambda t: [frozen.summary(0, t)],
+        lambda t: np.zeros((1, 0)),
+    )
+    return frozen.scenarios[0], Rollout(*(array[:, :, 0] for array in episodes))
 
 
 @pytest.mark.parametrize(
@@ -84,12 +99,12 @@ def test_no_step_with_discrete_actions_strays_to_states_whose_value_is_unknown()
     game = Charging(valley_depth=0, car_load=0, unit=0.04)
     rules = CheckedParticleGame(game)
     slowly = oracles.Network([(np.zeros((3, rules.observation_size)), [0, 1, 0])], output="argmax")
-    frozen = FrozenParticleGame(rules, play(rules, [pure(slowly)], 2000, (0,)))
+    frozen = FrozenParticleGame.checked(rules, played_by(rules.game, [pure(slowly)], 2000))
     usual = frozen.value(pure(slowly), 0, 2000, (1,))
     for seed in range(2):
         planner = oracles.make_oracle("planner", states=2048)
-        reply = planner.best_response(game, frozen.played, seed=seed)
-        for strategy in (reply.policy, *reply.soft):
+        reply = planner.best_response(game, frozen.scenarios[0], seed=seed)
+        for strategy in (reply.policy, *reply.strategies):
             assert frozen.value(pure(strategy), 0, 2000, (1,)) > usual - 0.01
 
 
@@ -106,9 +121,8 @@ def test_a_soft_step_moves_players_between_choices_that_are_nearly_as_good():
     reply = oracles.make_oracle("planner", states=1024).best_response(game, crowd)
     rng = np.random.default_rng(0)
     shares = [
-        np.bincount(soft.act(CheckedParticleGame(game), 0, states[0, 0], 0, rng), minlength=3)
-        / 4000
-        for soft in reply.soft
+        np.bincount(actions_of(soft, game, 0, states[0, 0], rng), minlength=3) / 4000
+        for soft in reply.strategies
     ]
     assert 0.8 < shares[0][1] < 0.95 < shares[1][1]
     assert max(share[2] for share in shares) < 0.001
@@ -183,10 +197,7 @@ def test_a_strategy_is_plain_arrays_and_the_seed_decides_it():
     assert all(array.dtype != object for array in first.arrays().values())
     states = np.linspace(0, 1, 50)[:, None]
     copy = strategy_from_arrays(first.arrays())
-    actions = [
-        own.act(CheckedParticleGame(game), 1, states, 0, None)
-        for own in (first, again, copy, other)
-    ]
+    actions = [actions_of(own, game, 1, states) for own in (first, again, copy, other)]
     np.testing.assert_array_equal(actions[0], actions[1])
     np.testing.assert_array_equal(actions[0], actions[2])
     assert not np.array_equal(actions[0], actions[3])

@@ -10,12 +10,14 @@ import mfg_envs
 import oracles
 from benchmarks.truth import execution_regret, linear_quadratic_regret
 from egta.empirical.particles import ParticleEmpiricalGame
-from egta.estimation import estimate_regret
-from egta.methods import scoring
+from egta.scoring import judge
+from egta.scoring.estimate import estimate_regret
+from egta.scoring.sample_sizes import SampleSizes
 from egta.stalls import stall_advice
 from examples.execution import Execution
+from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.simulation import FrozenParticleGame, pure
+from mfg_envs.particles.strategy import pure
 from tests.support.helpers import cli, events, rows, tiny
 from tests.support.outputs import Page
 from tests.support.particle_games import Idle, RandomSearch, Steer, constant, sparse_goal, walk
@@ -58,13 +60,12 @@ def test_nothing_of_the_planner_joins_the_set_or_reaches_the_learner():
 
 def test_the_last_row_and_a_row_that_would_stop_get_the_thorough_search(monkeypatch):
     calls = []
-    thorough = scoring.plan_thoroughly
-    monkeypatch.setattr(scoring, "plan_thoroughly", lambda *a: calls.append(a) or thorough(*a))
+    thorough = judge.plan_thoroughly
+    monkeypatch.setattr(judge, "plan_thoroughly", lambda *a: calls.append(a) or thorough(*a))
     solved(walk(), Idle(), iterations=2)
     assert len(calls) == 1
     # If the ordinary search finds nothing, only the thorough one keeps the run going.
-    idle = type("Idler", (), {"act": staticmethod(oracles.Network([]).act)})()
-    monkeypatch.setattr(scoring, "plan", lambda *_: idle)
+    monkeypatch.setattr(judge, "plan", lambda *_: [])
     assert len(solved(walk(), Idle(), iterations=2, tolerance=0.5).history) == 3
     assert len(calls) == 4
 
@@ -121,10 +122,12 @@ def test_a_search_with_few_states_sees_a_small_loss_in_good_play():
     game = Execution(horizon=10)
     planner = oracles.make_oracle("planner", states=512)
     result = solved(game, planner, False, iterations=3)
-    frozen = FrozenParticleGame(CheckedParticleGame(game), egta.rollout(result, players=4000))
-    plan = pure(scoring.plan(frozen, 0, 0, 256, []))
+    frozen = FrozenParticleGame.checked(
+        CheckedParticleGame(game), egta.rollout(result, players=4000)
+    )
+    plan = pure(judge.plan(frozen, 0, 256, [])[0])
     gain = frozen.value(plan, 0, 40_000, (1,)) - frozen.value(result.policy[0], 0, 40_000, (1,))
-    assert gain > 0.5 * execution_regret(game, frozen.played)
+    assert gain > 0.5 * execution_regret(game, frozen.scenarios[0])
 
 
 def test_the_option_is_said_to_have_no_effect_in_a_tabular_game():
@@ -135,7 +138,7 @@ def test_the_option_is_said_to_have_no_effect_in_a_tabular_game():
 def test_a_rare_and_costly_strategy_is_counted():
     game = walk(horizon=2, reward=lambda t, states, actions, *_: -500 * actions[:, 0] ** 2)
     mixture = oracles.Mixture([constant(0), constant(1)], np.array([1 - 1e-5, 1e-5]))
-    estimate = estimate_regret(CheckedParticleGame(game), [mixture], [[constant(0)]], 200, 0)
+    estimate = estimate_regret(CheckedParticleGame(game), [mixture], [[constant(0)]], (1, 200), 0)
     assert estimate.regrets[0] == pytest.approx(0.01, rel=0.05)
 
 
@@ -145,7 +148,7 @@ def test_retiring_eliminated_strategies_changes_no_utility(pull):
         return states + actions + (pull * crowd.mean(0) if pull else 0)
 
     empirical = ParticleEmpiricalGame(
-        CheckedParticleGame(walk(horizon=2, move=move)), 20, (0,), True
+        SampleSizes(CheckedParticleGame(walk(horizon=2, move=move)), 20), (0,), True
     )
     for action in np.linspace(-1, 1, 20):
         empirical.add(0, constant(action))

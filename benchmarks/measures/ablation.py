@@ -1,0 +1,69 @@
+"""Runs with one mechanism turned off. Where no option does that, a part of the source is patched.
+
+These are the only measures that use names which are not public.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import egta
+from benchmarks import games
+from benchmarks.measures import particles, solving
+from egta.solvers.replicator import Replicator
+from oracles.deep.setups import TabularSetup
+from oracles.planner.search import LEAST_STATES, Search
+
+_run = Replicator.run
+_preferences = TabularSetup.preferences
+
+
+def _run_without_previous(replicator: Replicator, *arguments: Any) -> Any:
+    return _run(replicator, *arguments[:3])
+
+
+# What each mechanism is, and what replaces it.
+PATCHES: dict[str, tuple[str, object]] = {
+    "restart": ("egta.solvers.replicator.Replicator.run", _run_without_previous),
+    "logits": ("oracles.deep.training._KEPT_LOGITS", 1.0),
+    "first half": (
+        "oracles.deep.setups.TabularSetup.preferences",
+        lambda setup, model: _preferences(setup, model)[[0, 2]],
+    ),
+    "reserves": ("egta.empirical.particles._RESERVES", 0),
+    "shooting": (
+        "oracles.planner.search.Search._best_constant",
+        lambda search: Search.imitation(search, LEAST_STATES),
+    ),
+    "saturation": ("oracles.deep.training.prevent_saturation", lambda model: None),
+}
+
+
+def _without(patch: str | None, measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    with mock.patch(*PATCHES[patch]) if patch else contextlib.nullcontext():
+        found = measure()
+    return {"regret": found["regret"], "seconds": found["seconds"]}
+
+
+def tabular(patch: str | None = None, **arguments: Any) -> dict[str, Any]:
+    """The exact regret of a run."""
+    return _without(patch, lambda: solving.solve(**arguments))
+
+
+def particle(
+    game: str,
+    patch: str | None = None,
+    players: int = 40_000,
+    game_options: solving.Options = None,
+    **arguments: Any,
+) -> dict[str, Any]:
+    """The true regret of a run, on new `players`."""
+
+    def measure() -> dict[str, Any]:
+        made = games.make(game, game_options)
+        result, seconds = solving.timed(solving.solver_of(made, **arguments))
+        played = egta.rollout(result, players, seed=particles.ROLLOUT_SEED)
+        return {"regret": particles.TRUE_REGRET[game](made, played), "seconds": seconds}
+
+    return _without(patch, measure)

@@ -1,0 +1,57 @@
+"""What an iteration reports. A method knows nothing of files or terminals: it emits records."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from egta.empirical.strategy import AnyStrategy
+from egta.history import Row
+from mfg_envs.inputs.checks import Floats
+from oracles.protocol import Curves
+
+State = dict[str, np.ndarray]
+
+
+@dataclass
+class Added:
+    """What an iteration adds to the empirical game.
+
+    Attributes:
+        strategies: those that joined each population's set.
+        mixture: the weights by which older ones were pooled then, if any were.
+    """
+
+    strategies: dict[int, list[AnyStrategy]] = field(default_factory=dict)
+    mixture: Floats | None = None
+
+
+@dataclass
+class Record:
+    """One iteration.
+
+    Attributes:
+        row: its history row.
+        phases: seconds spent in each phase.
+        added: what joined the empirical game.
+        curves: each population's training curves, on its running count of env steps.
+        hyperparameters: those of each population's best response, if the oracle reports them.
+    """
+
+    row: Row = field(default_factory=Row)
+    phases: dict[str, float] = field(default_factory=dict)
+    added: Added = field(default_factory=Added)
+    curves: dict[int, Curves] = field(default_factory=dict)
+    hyperparameters: dict[int, Mapping[str, object]] = field(default_factory=dict)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        """Add the time spent in the block to `phase`, less that of any phases within it."""
+        start = self._untimed_clock()
+        yield
+        self.phases[phase] = self.phases.get(phase, 0.0) + self._untimed_clock() - start
+
+    def _untimed_clock(self) -> float:
+        return time.perf_counter() - sum(self.phases.values())

@@ -1,0 +1,153 @@
+"""A particle game against a mean field that no longer reacts: a Markov decision process."""
+
+import numpy as np
+from gymnasium import spaces
+
+from mfg_envs.engine import discounted_returns
+from mfg_envs.inputs.checks import Floats, InputError, Ints, floats
+from mfg_envs.particles.crowd import Crowd, Rollout, fixed_sample
+from mfg_envs.particles.network import UNIFORM
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import PlayerStates, ScenarioRollouts
+from mfg_envs.particles.simulation import Players, Seed, draw_shocks, play
+from mfg_envs.particles.strategy import Mixture, pure
+
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+# If a feature lies this many times its range from zero, float32 resolves under 10,000 values of it.
+_MAX_OFFSET = 1000
+# Each scenario costs a call of the game's methods, so a batch is spread over few of them.
+_BATCH_SCENARIOS = 16
+_SCENARIO_PLAYERS = 16
+_SMALL_CROWD = 32  # players, among whom the noise of the signals is measured
+_LARGE_CROWD = 512
+
+
+class FrozenParticleGame:
+    """The game against the mean field `scenarios`. Each episode takes place in one of them.
+
+    Attributes:
+        size: the number of each population's players in the mean field, over all scenarios.
+    """
+
+    def __init__(self, rules: CheckedParticleGame, scenarios: ScenarioRollouts) -> None:
+        self.rules = rules
+        self.scenarios = scenarios
+        self.size = scenarios.rewards[:, 0, 0].size
+        self._summaries: dict[tuple[int, int], object] = {}
+
+    @classmethod
+    def checked(cls, rules: CheckedParticleGame, mean_field: object) -> "FrozenParticleGame":
+        """Freeze a copy of a user's `mean_field`. None stands for that of the uniform policy."""
+        if mean_field is None:
+            shocks = draw_shocks(rules, 32, (0,))
+            uniform = [pure(UNIFORM)] * rules.n_populations
+            return cls(rules, play(rules, uniform, 10_000 // len(shocks), (0,), shocks))
+        is_list = isinstance(mean_field, ScenarioRollouts | list | tuple) and len(mean_field)
+        rollouts = list(mean_field) if is_list else [mean_field]  # type: ignore[call-overload]
+        parts = [_checked_arrays(rules, played) for played in rollouts]
+        if len({arrays[0].shape for arrays in parts}) > 1:
+            raise InputError("the rollouts must all have the same number of players")
+        return cls(rules, ScenarioRollouts(*map(np.array, zip(*parts, strict=True))))
+
+    def summary(self, scenario: int, t: int) -> object:
+        """Return what the game's `reward` and `move` get of the mean field."""
+        if (scenario, t) not in self._summaries:
+            self._summaries[scenario, t] = self.rules.summary(t, self.scenarios[scenario].crowd(t))
+        return self._summaries[scenario, t]
+
+    def members(self, t: int, population: int, picks: Ints) -> tuple[PlayerStates, np.ndarray]:
+        """Return the mean field's players `picks`, of `size`, and their actions at time `t`."""
+        played = self.scenarios
+        members, scenarios = np.divmod(picks, len(played))
+        states = played.states[scenarios, population, t, members]
+        actions = played.actions[scenarios, population, min(t, self.rules.horizon - 1), members]
+        return PlayerStates(states, played.signals[scenarios, t], scenarios), actions
+
+    def sample(self, population: int, players: int) -> tuple[Floats, np.ndarray]:
+        """Return some players' observations (T+1, n, size), and their actions (T, n, ...)."""
+        picks = fixed_sample(self.size, players)
+        steps = [self.members(t, population, picks) for t in range(self.rules.horizon + 1)]
+        observations = [self.rules.observe(t, step[0], population) for t, step in enumerate(steps)]
+        return np.array(observations), np.array([actions for _, actions in steps[:-1]])
+
+    def observation_space(self, population: int) -> spaces.Box:
+        """Use float32, unless a feature is so far from zero that this would lose its precision."""
+        observations = np.concatenate(self.sample(population, 100)[0])
+        extent = np.ptp(observations, axis=0)
+        is_far = (extent > 0) & (np.abs(observations).min(axis=0) > _MAX_OFFSET * extent)
+        dtype = np.float64 if is_far.any() else np.float32
+        return spaces.Box(-FLOAT32_MAX, FLOAT32_MAX, observations.shape[1:], dtype)
+
+    def signal_noise(self, t: int) -> Floats:
+        """Return how much each signal differs between two crowds of a few hundred players, (j,)."""
+        crowd = self.scenarios[0].crowd(t)
+        picks = np.random.default_rng(0).integers(len(crowd.weights[0]), size=(8, _SMALL_CROWD))
+        weights = [np.full(_SMALL_CROWD, 1 / _SMALL_CROWD)] * len(crowd.states)
+        crowds = [
+            Crowd([x[rows] for x in crowd.states], [], weights, crowd.shock) for rows in picks
+        ]
+        samples = [self.rules.signals(t, small) for small in crowds]
+        return np.std(samples, axis=0) * np.sqrt(_SMALL_CROWD / _LARGE_CROWD)
+
+    def start(self, players: int, rng: np.random.Generator, population: int) -> PlayerStates:
+        """Draw each player's scenario and initial state."""
+        most = max(players // _SCENARIO_PLAYERS, _BATCH_SCENARIOS)
+        drawn = rng.permutation(len(self.scenarios))[:most]
+        scenarios = drawn[np.arange(players) % len(drawn)]
+        states = self.rules.sample_start(players, rng, population)
+        return PlayerStates(states, self.scenarios.signals[scenarios, 0], scenarios)
+
+    def step(
+        self,
+        t: int,
+        players: PlayerStates,
+        actions: np.ndarray,
+        population: int,
+        rng: np.random.Generator,
+    ) -> tuple[PlayerStates, Floats]:
+        """Return the next states and the rewards. The last step adds the final reward."""
+        states = np.empty_like(players.states)
+        rewards = np.empty(len(players))
+        for s, rows in players.by_scenario():
+            summaries = self.summary(s, t), self.summary(s, self.rules.horizon)
+            states[rows], rewards[rows] = self.rules.step(
+                t, players.states[rows], actions[rows], *summaries, rng, population
+            )
+        signals = self.scenarios.signals[players.scenarios, t + 1]
+        return PlayerStates(states, signals, players.scenarios), rewards
+
+    def value(self, mixture: Mixture, population: int, players: int, seed: Seed) -> float:
+        """Return the mean return of further players, who are no part of the mean field."""
+        count = len(self.scenarios)
+        shape = count, max(players // count, _SCENARIO_PLAYERS)
+        (returns,) = discounted_returns(
+            self.rules.discounts,
+            [Players.drawn(self.rules, population, [mixture], shape, seed)],
+            lambda t: [self.summary(s, t) for s in range(count)],
+            lambda t: self.scenarios.signals[:, t],
+        )
+        return float(returns.mean())
+
+
+def _checked_arrays(rules: CheckedParticleGame, given: object) -> list[np.ndarray]:
+    """Return the states, actions, rewards, shocks and signals of a user's rollout."""
+    if not isinstance(given, Rollout):
+        raise InputError(
+            "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "
+            f"not {type(given).__name__}"
+        )
+    shocks, signals = rules.common_noise_of(given)
+    arrays = [floats(a, "the mean field") for a in (given.states, given.actions, given.rewards)]
+    states, actions, rewards = arrays
+    steps = rules.n_populations, rules.horizon, rewards.shape[-1]
+    expected = (steps[0], steps[1] + 1, steps[2], rules.dim), (*steps, *rules.action_shape), steps
+    if (found := tuple(array.shape for array in arrays)) != expected:
+        raise InputError(
+            f"the game has other populations, spaces or horizon {rules.horizon} than the mean "
+            f"field, whose arrays have the shapes {found}; expected {expected}"
+        )
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise InputError("the mean field has a NaN or infinity")
+    if rules.is_discrete and not ((actions >= 0) & (actions < rules.choices)).all():
+        raise InputError(f"the mean field has actions outside {rules.game.action_space}")
+    return [states, actions.astype(rules.action_type, copy=False), rewards, shocks, signals]

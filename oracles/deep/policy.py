@@ -1,0 +1,144 @@
+"""A Stable-Baselines3 policy apart from its model, which is stored without pickle."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.utils import ConstantSchedule
+
+from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.particles.strategy import Memory, Step
+from oracles.class_names import class_name, named_class
+from oracles.deep.hyperparameters import hyperparameter_names
+from oracles.deep.scaling import Scaling
+from oracles.deep.torch_scope import sb3_scope
+
+_FOR_TRAINING = ("lr_schedule", "optimizer_class", "optimizer_kwargs")
+# The arguments that build each kind of space. They are attributes of it too.
+_SPACES = {"Box": ("low", "high", "dtype"), "Discrete": ("n",), "MultiDiscrete": ("nvec",)}
+
+
+class SB3Policy:
+    """A policy that is built on the CPU from its class, its `arguments` and its `weights`.
+
+    Args:
+        scaling: the units that it was trained in.
+        is_greedy: whether it always takes its deterministic action.
+    """
+
+    def __init__(
+        self,
+        policy_class: type[BasePolicy],
+        arguments: dict[str, Any],
+        weights: Mapping[str, np.ndarray],
+        scaling: Scaling,
+        is_greedy: bool,
+    ) -> None:
+        self._arguments = arguments
+        self._scaling = scaling
+        self._is_greedy = is_greedy
+        self.action_space = None if is_greedy else arguments["action_space"]
+        if "lr_schedule" in hyperparameter_names(policy_class):
+            arguments = arguments | {"lr_schedule": ConstantSchedule(0.0)}
+        with sb3_scope(1), torch.no_grad():
+            self.module = policy_class(**arguments)
+            try:
+                self.module.load_state_dict({k: torch.tensor(w) for k, w in weights.items()})
+            except RuntimeError as error:
+                raise InputError(
+                    f"{policy_class.__name__} cannot be built again from its arguments: {error}. "
+                    "If you gave a policy, give its whole model"
+                ) from None
+
+    @classmethod
+    def of(cls, source: Any, scaling: Scaling | None = None) -> Self:
+        """Copy a policy, or a model's. With a built-in oracle's `scaling`, it is greedy."""
+        is_model = isinstance(source, BaseAlgorithm)
+        policy = source.policy if is_model else source
+        accepted = hyperparameter_names(type(policy))
+        # SB3's own list of a policy's arguments leaves some out.
+        found = {name: vars(policy)[name] for name in accepted if name in vars(policy)}
+        found |= policy._get_constructor_parameters()
+        if hasattr(policy, "lstm_hidden_state_shape"):
+            found["n_lstm_layers"], _, found["lstm_hidden_size"] = policy.lstm_hidden_state_shape
+        found = {name: value for name, value in found.items() if name in accepted}
+        if is_model:  # which knows exactly what it built the policy with
+            spaces_and_noise = ("observation_space", "action_space", "use_sde")
+            found = {k: found[k] for k in spaces_and_noise if k in found} | source.policy_kwargs
+        arguments = {name: value for name, value in found.items() if name not in _FOR_TRAINING}
+        weights = {name: w.detach().cpu().numpy() for name, w in policy.state_dict().items()}
+        units = scaling or Scaling.of(source.get_vec_normalize_env() if is_model else None)
+        return cls(type(policy), arguments, weights, units, is_greedy=scaling is not None)
+
+    def predict(
+        self,
+        observation: np.ndarray,
+        state: Memory = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+    ) -> Step:
+        """Act as a `Policy`."""
+        deterministic = deterministic or self._is_greedy
+        seen = self._scaling.standardise(observation)
+        if self._arguments.get("use_sde") and not deterministic:
+            with torch.no_grad():
+                self.module.reset_noise(len(np.atleast_2d(seen)))  # type: ignore[operator]
+        actions, state = self.module.predict(seen, state, episode_start, deterministic)
+        return self._scaling.in_game_units(actions), state
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the weights, and all else as JSON text."""
+        settings = [type(self.module), self._arguments, vars(self._scaling), self._is_greedy]
+        weights = {f"weights/{name}": w.numpy() for name, w in self.module.state_dict().items()}
+        return {"settings": np.array(json.dumps(settings, default=_encode)), **weights}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `arrays`."""
+        policy_class, arguments, scaling, is_greedy = json.loads(
+            str(arrays["settings"]), object_hook=_decode
+        )
+        weights = {k.removeprefix("weights/"): w for k, w in arrays.items() if k != "settings"}
+        return cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
+
+
+def _encode(value: object) -> object:
+    """Return the JSON form of an argument that is no number, text, list or table."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.dtype):
+        return str(value)
+    if isinstance(value, np.ndarray):
+        return {"$array": [value.tolist(), value.dtype]}
+    if isinstance(value, spaces.Space) and (kind := type(value).__name__) in _SPACES:
+        return {"$space": [kind, {name: getattr(value, name) for name in _SPACES[kind]}]}
+    if isinstance(value, type) and issubclass(value, torch.nn.Module):
+        return {"$module": class_name(value)}
+    if isinstance(value, partial):
+        return {"$partial": [value.func, value.args, value.keywords]}
+    raise InputError(
+        f"it has the argument {brief(value)}. Give numbers, text, "
+        "arrays, subclasses of torch.nn.Module or a functools.partial of one; or call egta.solve"
+    )
+
+
+def _decode(table: dict[str, Any]) -> object:
+    """The inverse of `_encode`. It yields no callable other than a torch module's class."""
+    match table:
+        case {"$array": [entries, dtype]}:
+            return np.array(entries, dtype)
+        case {"$space": [kind, arguments]} if kind in _SPACES:
+            return getattr(spaces, kind)(**arguments)
+        case {"$module": name}:
+            if not issubclass(module := named_class(name), torch.nn.Module):
+                raise InputError(f"the policy names {name}, which is no torch module")
+            return module
+        case {"$partial": [module, arguments, options]}:
+            return partial(module, *arguments, **options)
+    return table

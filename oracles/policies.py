@@ -1,0 +1,259 @@
+"""Turning any `Policy` into a strategy, and reading strategies from their arrays."""
+
+import copy
+import random
+import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any, Self
+from uuid import uuid4
+
+import numpy as np
+from gymnasium import spaces
+
+from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.particles.frozen import FrozenParticleGame
+from mfg_envs.particles.network import Network
+from mfg_envs.particles.radial import RadialPolicy
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.strategy import Memory, Policy, Step, Strategy
+from oracles.class_names import class_name, named_class
+from oracles.global_generators import seeded_globally
+from oracles.protocol import Arrays
+
+_POLICY = "policy/"  # how the keys of its own arrays begin
+_ROUNDING = 1e-5  # by which a rebuilt policy's actions may differ
+_TRIED_PLAYERS = 31  # on whose episodes a policy is tried before it joins
+
+
+def _is_instance(thing: object, module: str, name: str) -> bool:
+    """Like `isinstance`, without importing a library that the user has not."""
+    return module in sys.modules and isinstance(thing, getattr(sys.modules[module], name))
+
+
+def _seed(part: Any, seed: int) -> None:
+    """Seed a part of a policy, if it is a random number generator."""
+    if isinstance(part, np.random.BitGenerator):
+        part.state = type(part)(seed).state
+    elif isinstance(part, np.random.Generator):
+        _seed(part.bit_generator, seed)
+    elif isinstance(part, np.random.RandomState | random.Random | spaces.Space):
+        part.seed(seed)
+    else:
+        part.manual_seed(seed)
+
+
+class _Copy:
+    """A deep copy of a policy, in evaluation mode, and the generators found within it."""
+
+    def __init__(self, policy: Policy) -> None:
+        parts: dict[int, Any] = {}
+        try:
+            self.policy = copy.deepcopy(policy, parts)
+        except (TypeError, RuntimeError) as error:
+            raise InputError(f"copy.deepcopy fails on the policy: {error}") from None
+        kinds = np.random.Generator, np.random.RandomState, random.Random, spaces.Space
+        self._generators = []
+        for part in parts.values():
+            if isinstance(part, kinds) or _is_instance(part, "torch", "Generator"):
+                self._generators.append(part)
+            elif _is_instance(part, "torch.nn", "Module"):
+                part.training = False
+
+    def predict(self, seed: int, observations: Floats, memory: Memory, starts: np.ndarray) -> Any:
+        """Call the policy, with all that it may draw from seeded."""
+        for k, generator in enumerate(self._generators):
+            _seed(generator, seed + 1 + k)
+        with seeded_globally(seed), ExitStack() as stack:
+            if "torch" in sys.modules:
+                from oracles.deep.torch_scope import torch_threads
+
+                stack.enter_context(torch_threads(1))
+                stack.enter_context(sys.modules["torch"].no_grad())
+            return self.policy.predict(
+                observations, state=memory, episode_start=starts, deterministic=False
+            )
+
+
+class PolicyStrategy(Strategy):
+    """A `Policy` of any class, as a strategy.
+
+    One that was read from a run folder is built when it first acts, so that opening a run imports
+    none of the user's code.
+
+    Args:
+        stored: What `arrays` returns.
+    """
+
+    may_remember = True
+    _fault = ""  # why a run folder cannot keep it, if it cannot
+
+    def __init__(self, stored: Mapping[str, np.ndarray], policy: Policy | None = None) -> None:
+        self._stored = dict(stored)
+        if policy is not None:
+            self._copy = _Copy(policy)
+
+    @cached_property
+    def _copy(self) -> _Copy:
+        return _Copy(_rebuilt(named_class(str(self._stored["class"])), self._stored))
+
+    @property
+    def policy(self) -> Policy:
+        """The loop's copy of the policy."""
+        return self._copy.policy
+
+    @classmethod
+    def of(cls, policy: Policy, frozen: FrozenParticleGame, population: int) -> Self:
+        """Copy `policy`, and try the copy on some of the mean field's observations."""
+        rules = frozen.rules
+        _require_same_actions(policy, rules.game.action_space)
+        stored = {
+            "class": np.array(class_name(type(policy))),
+            "sizes": _sizes(rules),
+            "observation_type": np.array(str(frozen.observation_space(population).dtype)),
+        }
+        strategy = cls(stored, policy)
+        observations = frozen.sample(population, _TRIED_PLAYERS)[0][:-1]
+        actions = strategy._actions(rules, observations)
+        if not np.array_equal(actions, strategy._actions(rules, observations)):
+            warn(
+                f"{type(policy).__name__} acts differently each time, so the run will not repeat. "
+                "Keep its memory in `state`, and any generator of its own in an attribute"
+            )
+        try:
+            stored |= _arrays_of(strategy.policy)
+            rebuilt = cls(stored, _rebuilt(type(policy), stored))
+            errors = rebuilt._actions(rules, observations) - actions
+            if np.abs(errors).max() > _ROUNDING * np.abs(actions).max():
+                raise InputError("from_arrays(policy.arrays()) acts differently from the policy")
+        except InputError as error:
+            strategy._fault = f"a run folder cannot keep a {type(policy).__name__}: {error}"
+            return strategy
+        return rebuilt  # which a resumed run builds too, to the last bit
+
+    def _actions(self, rules: CheckedParticleGame, observations: Floats) -> np.ndarray:
+        """Return its actions along episodes of `observations` (T, n, size), for a fixed seed."""
+        rng = np.random.default_rng(0)
+        memory = None
+        episodes = []
+        for t, seen in enumerate(observations):
+            actions, memory = self.act_on(rules, seen, rng, memory, np.full(len(seen), t == 0))
+            episodes.append(actions)
+        return np.array(episodes)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        if self._fault:
+            raise InputError(self._fault)
+        return dict(self._stored)
+
+    def identity(self) -> list[np.ndarray]:
+        """One that cannot be stored counts as new."""
+        return [np.array(uuid4().bytes)] if self._fault else super().identity()
+
+    def require_fit(self, rules: CheckedParticleGame) -> None:
+        if not np.array_equal(self._stored["sizes"], _sizes(rules)):
+            raise InputError("its policy was made for other observations or actions")
+
+    def act_on(
+        self,
+        rules: CheckedParticleGame,
+        observations: Floats,
+        rng: np.random.Generator,
+        memory: Memory = None,
+        episode_start: np.ndarray | None = None,
+    ) -> Step:
+        players = len(observations)
+        seen = observations.astype(str(self._stored["observation_type"]))
+        starts = np.full(players, memory is None) if episode_start is None else episode_start
+        answer = self._copy.predict(int(rng.integers(2**31)), seen, memory, starts)
+        try:
+            if not isinstance(answer, tuple) or len(answer) != 2:
+                raise InputError("it must return a pair: the actions, and the next state or None")
+            actions = np.asarray(answer[0])
+            if actions.size == players * np.prod(rules.action_shape) and len(actions) == players:
+                actions = actions.reshape(players, *rules.action_shape)
+            return rules.checked_actions(actions, (players,)), answer[1]
+        except InputError as error:
+            raise InputError(f"{type(self.policy).__name__}.predict: {error}") from None
+
+
+def _arrays_of(policy: Any) -> Arrays:
+    if not hasattr(policy, "arrays"):
+        raise InputError(
+            "give the class a method arrays() and a class method from_arrays(arrays), or call "
+            "egta.solve"
+        )
+    arrays = {_POLICY + key: np.array(array) for key, array in policy.arrays().items()}
+    if any(array.dtype.hasobject for array in arrays.values()):
+        raise InputError("its arrays() must give arrays of numbers or text, not objects")
+    return arrays
+
+
+def _rebuilt(policy_class: type, stored: Arrays) -> Policy:
+    if not hasattr(policy_class, "from_arrays"):
+        raise InputError(f"{policy_class.__name__} has no class method from_arrays(arrays)")
+    arrays = {k.removeprefix(_POLICY): a.copy() for k, a in stored.items() if k.startswith(_POLICY)}
+    with seeded_globally(0):  # building a network draws its first weights
+        return policy_class.from_arrays(arrays)
+
+
+def _sizes(rules: CheckedParticleGame) -> np.ndarray:
+    return np.array([rules.observation_size, rules.outputs, rules.is_discrete])
+
+
+def _require_same_actions(policy: object, expected: spaces.Space) -> None:
+    """Refuse a policy that says that it acts in another space, as after `RescaleAction`."""
+    space = getattr(policy, "action_space", None)
+    if isinstance(space, spaces.Box) and isinstance(expected, spaces.Box):
+        space = spaces.Box(space.low, space.high, dtype=expected.dtype.type)
+    if isinstance(space, spaces.Space) and space != expected:
+        raise InputError(f"the policy acts in {space}, and the game's actions are {expected}")
+
+
+def _without_model(policy: object) -> Policy:
+    """Check that it is a `Policy`. Of an SB3 model or policy, keep only what acts."""
+    if isinstance(policy, type) or not isinstance(policy, Policy):
+        raise InputError(
+            "a particle game's policy must have a predict method, as an SB3 model and an "
+            f"oracles.Network do; a {type(policy).__name__} has none"
+        )
+    is_model = _is_instance(policy, "stable_baselines3.common.base_class", "BaseAlgorithm")
+    if is_model or _is_instance(policy, "stable_baselines3.common.policies", "BasePolicy"):
+        from oracles.deep.policy import SB3Policy
+
+        return SB3Policy.of(policy)
+    return policy
+
+
+def as_strategy(policy: object, frozen: FrozenParticleGame, population: int) -> Strategy:
+    """Return a checked copy of `policy`, which its owner can no longer change."""
+    checked = _without_model(policy)
+    if isinstance(checked, PolicyStrategy):
+        strategy: Strategy = checked
+    elif isinstance(checked, Strategy) and type(checked).predict is Strategy.predict:
+        strategy = _plain_copy(checked)
+    else:
+        strategy = PolicyStrategy.of(checked, frozen, population)
+    strategy.require_fit(frozen.rules)
+    return strategy.in_game(frozen.rules)
+
+
+def _plain_copy(strategy: Strategy) -> Strategy:
+    """Copy a `Network` or a `RadialPolicy`. A subclass that would act otherwise is refused."""
+    plain = strategy_from_arrays(strategy.arrays())
+    for name in ("__call__", "act", "act_on"):
+        methods = (getattr(getattr(s, name, None), "__func__", None) for s in (strategy, plain))
+        if len(set(methods)) > 1:
+            raise InputError(
+                f"{type(strategy).__name__} has its own {name}, which would be lost: a "
+                f"{type(plain).__name__} is played from its arrays alone. Override predict"
+            )
+    return plain
+
+
+def strategy_from_arrays(arrays: Mapping[str, np.ndarray]) -> Strategy:
+    """The inverse of a strategy's `arrays`."""
+    if "class" in arrays:
+        return PolicyStrategy(arrays)
+    return (Network if "kind" in arrays else RadialPolicy).from_arrays(arrays)
