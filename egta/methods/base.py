@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from egta.empirical.strategy import AnyStrategy
 from egta.history import Limits, Row
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.record import Added, Record, State
-from egta.profiles.base import AnyPolicy, Profile
+from egta.profiles.base import AnyPolicy, Checked, Profile
 from egta.profiles.catalog import PROFILES
-from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.limits import require_room
 from oracles.protocol import AnyMeanField
-
-Checked = TypeVar("Checked", bound=AnyCheckedGame)
 
 
 class Scored(Protocol):

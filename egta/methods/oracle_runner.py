@@ -18,7 +18,7 @@ from mfg_envs.inputs.checks import InputError, brief, whole
 from oracles import Oracle, OracleError, Reply, Request, Responder, make_oracle
 from oracles.protocol import NETWORK, AnyMeanField, as_responder, serving
 
-Checked = TypeVar("Checked")
+Extracted = TypeVar("Extracted")
 
 
 class OracleRunner:
@@ -85,7 +85,9 @@ class OracleRunner:
         with serving(request if steps is None else replace(request, effort=1, least_steps=steps)):
             return self.oracle.hyperparameters_for(self._game)
 
-    def ask(self, request: Request, record: Record, check: Callable[[Reply], Checked]) -> Checked:
+    def ask(
+        self, request: Request, record: Record, check: Callable[[Reply], Extracted]
+    ) -> Extracted:
         """Return what `check` makes of the reply. It raises `InputError` at a malformed one."""
         population = request.population
         where = f"iteration {record.row['iteration']}, population {population}"

@@ -5,15 +5,17 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from egta.history import Row
 from egta.profiles.actors import Actor
 from egta.profiles.samples import Sample, default_outcomes
 from mfg_envs import Rollout
 from mfg_envs.envs.layout import Layout, layout_of
+from mfg_envs.games.kinds import AnyCheckedGame, AnyGame
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.strategy import Mixture
 
@@ -22,6 +24,7 @@ AnyPolicy = Floats | list[Mixture]  # a table (N, T, X, A), or each population's
 Mixtures = list[tuple[list[Any], Floats]]  # each population's strategies, and their weights
 # Given each population's first strategy, reads the strategies and the weights of a run folder.
 ReadMixtures = Callable[[list[Any]], Mixtures]
+Checked = TypeVar("Checked", bound=AnyCheckedGame)
 
 
 class Scenario(NamedTuple):
@@ -33,7 +36,7 @@ class Scenario(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Profile(ABC):
+class Profile(ABC, Generic[Checked]):
     """Each population's policy, the mean field that they induce, and how to draw it.
 
     Attributes:
@@ -51,7 +54,7 @@ class Profile(ABC):
     is_stationary: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, rules: Any, policy: Any, mean_field: Any, **more: Any) -> Self:
+    def of(cls, rules: Checked, policy: Any, mean_field: Any, **more: Any) -> Self:
         """The profile of a game that has just been solved."""
         try:
             outcomes = rules.outcomes(mean_field)
@@ -84,7 +87,7 @@ class Profile(ABC):
         """The inverse of `arrays`. It raises `ValueError` if they do not fit together."""
 
     @abstractmethod
-    def require_same_game(self, rules: Any, history: list[Row]) -> None:
+    def require_same_game(self, rules: Checked, history: list[Row]) -> None:
         """Raise `changed` if `rules` are not those of the run that has this `history`."""
 
     def has_policy_of(self, other: Self) -> bool:
@@ -100,10 +103,10 @@ class Profile(ABC):
         )
 
     @abstractmethod
-    def rollout(self, rules: Any, players: int, seed: int) -> Rollout:
+    def rollout(self, rules: Checked, players: int, seed: int) -> Rollout:
         """Let `players` of each population play the policy. They are the mean field."""
 
-    def rollout_along(self, rules: Any, players: int, seed: int, shocks: Any) -> Rollout:
+    def rollout_along(self, rules: Checked, players: int, seed: int, shocks: ArrayLike) -> Rollout:
         """The same, along a user's path of the shock."""
         raise InputError("shocks are for a particle game with a shock")
 
@@ -116,11 +119,13 @@ class Profile(ABC):
         """The rows of the exported `distribution` and `policy`. There must be a single scenario."""
 
     @abstractmethod
-    def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
+    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
         """One population's policy, ready to act. The game is loaded only if that needs it."""
 
     @abstractmethod
-    def as_start(self, rules: Any, strategies: Callable[[], Any], shares: Any) -> Mixtures:
+    def as_start(
+        self, rules: Checked, strategies: Callable[[], list[list[Any]]], shares: list[Floats]
+    ) -> Mixtures:
         """The solution as the first mixture of another game, which must have the same shapes.
 
         `strategies` gives each population's set, and `shares` are their weights, if there are any.

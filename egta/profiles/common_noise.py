@@ -1,6 +1,7 @@
 """The solution of a particle game with common noise."""
 
 from dataclasses import fields, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from egta.profiles.particles import ParticleProfile
 from mfg_envs import Rollout, ScenarioRollouts
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.declared import distinct
+from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import play
 
@@ -27,9 +29,10 @@ class CommonNoiseProfile(ParticleProfile):
         return played
 
     def rollout_along(
-        self, rules: CheckedShockGame, players: int, seed: int, shocks: ArrayLike
+        self, rules: CheckedParticleGame, players: int, seed: int, shocks: ArrayLike
     ) -> Rollout:
-        return play(rules, self.policy, players, (seed,), rules.checked_path(shocks)[None])[0]
+        path = cast(CheckedShockGame, rules).checked_path(shocks)
+        return play(rules, self.policy, players, (seed,), path[None])[0]
 
     def scenarios(self) -> list[Scenario]:
         plain = ParticleProfile(self.policy, None, self.layout, spaces=self.spaces)

@@ -34,7 +34,7 @@ _EXPORTED_QUANTILES = (0.01, *np.arange(5, 100, 5) / 100, 0.99)
 
 
 @dataclass(frozen=True, eq=False)
-class ParticleProfile(Profile):
+class ParticleProfile(Profile[CheckedParticleGame]):
     """The policy is each population's `Mixture`, and the mean field a `Rollout` of some players.
 
     In a run folder, the mixtures are in the strategies' files and the history's weights.
@@ -49,7 +49,13 @@ class ParticleProfile(Profile):
     marker = "rewards"
 
     @classmethod
-    def of(cls, rules: CheckedParticleGame, policy: Any, mean_field: Any, **more: Any) -> Self:
+    def of(
+        cls,
+        rules: CheckedParticleGame,
+        policy: list[Mixture],
+        mean_field: ParticleMeanField,
+        **more: Any,
+    ) -> Self:
         marks = fingerprint(rules, each_scenario(mean_field)[0])
         spaces = describe_spaces(rules)
         return super().of(
@@ -159,13 +165,13 @@ class ParticleProfile(Profile):
             row = dict(zip(columns[1:], cells, strict=True))
             yield (row | {"action_name": choices[int(coordinates[-1])]}) if names_choices else row
 
-    def actor(self, population: int, load_game: Callable[[], Any]) -> Actor:
+    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
         played = self._first_scenario
 
         @cache
         def checked_game() -> ParticleGame:
             """The game may have changed since it was solved, as long as `observe` has not."""
-            game = load_game()
+            game = cast(ParticleGame, load_game())
             marks = self.fingerprint
             if marks is not None and observe_differs(_rules(game), played, marks):
                 raise changed("its observe differs")
@@ -176,7 +182,7 @@ class ParticleProfile(Profile):
         rules.visited = population, played.states[population, :, ::stride]
         return ParticleActor(self.policy[population], population, rules)
 
-    def as_start(self, rules: Any, strategies: Callable[[], Any], shares: Any) -> Mixtures:
+    def as_start(self, rules: CheckedParticleGame, strategies: object, shares: object) -> Mixtures:
         self._require_fit(rules)
         mixtures = []
         for mixture in self.policy:

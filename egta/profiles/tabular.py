@@ -15,9 +15,10 @@ from egta.profiles.actors import Actor, TabularActor
 from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, Scenario, changed
 from egta.profiles.samples import Sample, tabular_sample
 from egta.scoring.exact import Evaluation
-from mfg_envs import Game, MeanField, Rollout
+from mfg_envs import MeanField, Rollout
 from mfg_envs.engine import record_episodes
 from mfg_envs.envs.layout import Layout
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.forward import induce
@@ -32,7 +33,7 @@ _STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its poli
 
 
 @dataclass(frozen=True, eq=False)
-class TabularProfile(Profile):
+class TabularProfile(Profile[CheckedGame]):
     """The policy is a table (N, T, X, A), and the mean field a `MeanField`."""
 
     tree: ScenarioTree | None = None  # with common noise
@@ -153,7 +154,7 @@ class TabularProfile(Profile):
             ),
         }
 
-    def actor(self, population: int, load_game: Callable[[], Game]) -> Actor:
+    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
         names = () if self.tree else self.layout.state_names
         return TabularActor(
             self.policy[population],
