@@ -17,7 +17,7 @@ from egta.scoring.exact import Evaluation, Score
 from egta.scoring.sample_sizes import SampleSizes, kept_part
 from egta.threads import one_blas_thread
 from mfg_envs.games.kinds import AnyGame, check_rules, rules_of
-from mfg_envs.inputs.checks import InputError, distributions, whole
+from mfg_envs.inputs.checks import InputError, distributions, flag, whole
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.strategy import Mixture, Policy, pure
@@ -33,6 +33,7 @@ def evaluate(
     game: AnyGame,
     policy: ArrayLike | ParticlePolicy | Sequence[ParticlePolicy],
     *,
+    deterministic: bool = False,
     seed: int | None = None,
     simulator: Simulator | None = None,
 ) -> Score:
@@ -45,13 +46,15 @@ def evaluate(
         policy: In a tabular game, probabilities (N, T, X, A). In a particle game, an
             `oracles.Policy` such as an SB3 model, or a `Mixture`; or a list with one for each
             population, such as a result's `policy`.
+        deterministic: In a particle game, what the policy's `predict` is called with. By default
+            an SB3 model keeps its exploration noise.
         seed: In a particle game, the seed of the estimate. The default is 0.
         simulator: In a particle game, `make_simulator("sampled", ...)` sets the sample sizes.
     """
     rules = rules_of(game)
     if isinstance(rules, CheckedGame):
-        if seed is not None or simulator is not None:
-            raise InputError("a tabular game is scored exactly, with no seed and no simulator")
+        if deterministic or seed is not None or simulator is not None:
+            raise InputError("a table is scored exactly, without deterministic, seed or simulator")
         return Evaluation(rules, induce(rules, checked_policy(rules, policy))).score
     seed = whole(0 if seed is None else seed, "seed", 0, seeds.MAX_SEED)
     source = built(simulator or "sampled", make_simulator, Simulator, "simulator")
@@ -60,10 +63,12 @@ def evaluate(
     sizes = cast(ParticleEmpiricalGame, source.empirical_game(rules)).sizes
     check_rules(rules, thorough=False)
     with one_blas_thread():
-        return _estimated_score(sizes, _mixtures(rules, policy), seed)
+        return _estimated_score(
+            sizes, _mixtures(rules, policy, flag(deterministic, "deterministic")), seed
+        )
 
 
-def _mixtures(rules: CheckedParticleGame, given: object) -> list[Mixture]:
+def _mixtures(rules: CheckedParticleGame, given: object, deterministic: bool) -> list[Mixture]:
     """Return a checked copy of each population's policy."""
     policies: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
     if len(policies) != rules.n_populations:
@@ -75,7 +80,9 @@ def _mixtures(rules: CheckedParticleGame, given: object) -> list[Mixture]:
     mixtures = []
     for i, policy in enumerate(policies):
         mixture = policy if isinstance(policy, Mixture) else pure(policy)
-        strategies = [as_strategy(strategy, uniform, i) for strategy in mixture.strategies]
+        strategies = [
+            as_strategy(strategy, uniform, i, deterministic) for strategy in mixture.strategies
+        ]
         weights = distributions(mixture.weights, "weights", {"strategy": len(strategies)})
         mixtures.append(Mixture(strategies, weights))
     return mixtures

@@ -36,6 +36,7 @@ ORACLES: dict[str, Callable[..., Oracle]] = {
     "sac": _Deep(SB3Oracle, "stable_baselines3:SAC"),
     "td3": _Deep(SB3Oracle, "stable_baselines3:TD3"),
     "maskable-ppo": _Deep(SB3Oracle, "sb3_contrib:MaskablePPO"),
+    "recurrent-ppo": _Deep(SB3Oracle, "sb3_contrib:RecurrentPPO"),
     "qrdqn": _Deep(SB3Oracle, "sb3_contrib:QRDQN"),
 }
 
@@ -45,9 +46,9 @@ def make_oracle(name: str, **options: Any) -> Oracle:
 
     "exact" is for tabular games, and "planner" for particle games.
 
-    The deep ones are "ppo" and "a2c"; for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and
-    for continuous ones "sac" and "td3". They take the options of `SB3Oracle`, and
-    any SB3 hyperparameter.
+    The deep ones are "ppo", "a2c" and, with an LSTM, "recurrent-ppo";
+    for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and for continuous ones "sac" and "td3".
+    They take the options of `SB3Oracle`, and any SB3 hyperparameter.
     """
     oracle = names.call(names.factory_of(name, ORACLES, "oracle"), options, "oracle")
     if not isinstance(oracle, Oracle):

@@ -4,7 +4,7 @@ import copy
 import random
 import sys
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cached_property
 from typing import Any, Self
 from uuid import uuid4
@@ -12,7 +12,7 @@ from uuid import uuid4
 import numpy as np
 from gymnasium import spaces
 
-from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.inputs.checks import Floats, InputError, brief, warn
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.radial import RadialPolicy
@@ -44,13 +44,22 @@ def _seed(part: Any, seed: int) -> None:
         part.manual_seed(seed)
 
 
+def _without_gradients() -> AbstractContextManager[object]:
+    if "torch" not in sys.modules:
+        return nullcontext()
+    from oracles.deep.torch_scope import CopyingWithoutGraph
+
+    return CopyingWithoutGraph()
+
+
 class _Copy:
     """A deep copy of a policy, in evaluation mode, and the generators found within it."""
 
     def __init__(self, policy: Policy) -> None:
         parts: dict[int, Any] = {}
         try:
-            self.policy = copy.deepcopy(policy, parts)
+            with _without_gradients():
+                self.policy = copy.deepcopy(policy, parts)
         except (TypeError, RuntimeError) as error:
             raise InputError(f"copy.deepcopy fails on the policy: {error}") from None
         kinds = np.random.Generator, np.random.RandomState, random.Random, spaces.Space
@@ -61,7 +70,7 @@ class _Copy:
             elif _is_instance(part, "torch.nn", "Module"):
                 part.training = False
 
-    def predict(self, seed: int, observations: Floats, memory: Memory, starts: np.ndarray) -> Any:
+    def predict(self, seed: int, observations: Floats, **arguments: Any) -> Any:
         """Call the policy, with all that it may draw from seeded."""
         for k, generator in enumerate(self._generators):
             _seed(generator, seed + 1 + k)
@@ -71,9 +80,7 @@ class _Copy:
 
                 stack.enter_context(torch_threads(1))
                 stack.enter_context(sys.modules["torch"].no_grad())
-            return self.policy.predict(
-                observations, state=memory, episode_start=starts, deterministic=False
-            )
+            return self.policy.predict(observations, **arguments)
 
 
 class PolicyStrategy(Strategy):
@@ -104,13 +111,16 @@ class PolicyStrategy(Strategy):
         return self._copy.policy
 
     @classmethod
-    def of(cls, policy: Policy, frozen: FrozenParticleGame, population: int) -> Self:
+    def of(
+        cls, policy: Policy, frozen: FrozenParticleGame, population: int, deterministic: bool
+    ) -> Self:
         """Copy `policy`, and try the copy on some of the mean field's observations."""
         rules = frozen.rules
         _require_same_actions(policy, rules.game.action_space)
         stored = {
             "class": np.array(class_name(type(policy))),
             "sizes": _sizes(rules),
+            "deterministic": np.array(deterministic),
             "observation_type": np.array(str(frozen.observation_space(population).dtype)),
         }
         strategy = cls(stored, policy)
@@ -120,6 +130,11 @@ class PolicyStrategy(Strategy):
             warn(
                 f"{type(policy).__name__} acts differently each time, so the run will not repeat. "
                 "Keep its memory in `state`, and any generator of its own in an attribute"
+            )
+        elif not np.array_equal(actions, strategy._actions(rules, observations, interrupted=True)):
+            raise InputError(
+                f"{type(policy).__name__} keeps its memory on the object, but several batches of "
+                "players take turns in calling it. Return the memory as predict's next state"
             )
         try:
             stored |= _arrays_of(strategy.policy)
@@ -132,14 +147,21 @@ class PolicyStrategy(Strategy):
             return strategy
         return rebuilt  # which a resumed run builds too, to the last bit
 
-    def _actions(self, rules: CheckedParticleGame, observations: Floats) -> np.ndarray:
-        """Return its actions along episodes of `observations` (T, n, size), for a fixed seed."""
+    def _actions(
+        self, rules: CheckedParticleGame, observations: Floats, interrupted: bool = False
+    ) -> np.ndarray:
+        """Return its actions along episodes of `observations`, for a fixed seed.
+
+        If it is `interrupted`, other episodes begin between every two steps.
+        """
         rng = np.random.default_rng(0)
         memory = None
         episodes = []
         for t, seen in enumerate(observations):
             actions, memory = self.act_on(rules, seen, rng, memory, np.full(len(seen), t == 0))
             episodes.append(actions)
+            if interrupted:
+                self.act_on(rules, observations[-1], np.random.default_rng(1))
         return np.array(episodes)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -166,7 +188,13 @@ class PolicyStrategy(Strategy):
         players = len(observations)
         seen = observations.astype(str(self._stored["observation_type"]))
         starts = np.full(players, memory is None) if episode_start is None else episode_start
-        answer = self._copy.predict(int(rng.integers(2**31)), seen, memory, starts)
+        answer = self._copy.predict(
+            int(rng.integers(2**31)),
+            seen,
+            state=memory,
+            episode_start=starts,
+            deterministic=bool(self._stored["deterministic"]),
+        )
         try:
             if not isinstance(answer, tuple) or len(answer) != 2:
                 raise InputError("it must return a pair: the actions, and the next state or None")
@@ -195,7 +223,10 @@ def _rebuilt(policy_class: type, stored: Arrays) -> Policy:
         raise InputError(f"{policy_class.__name__} has no class method from_arrays(arrays)")
     arrays = {k.removeprefix(_POLICY): a.copy() for k, a in stored.items() if k.startswith(_POLICY)}
     with seeded_globally(0):  # building a network draws its first weights
-        return policy_class.from_arrays(arrays)
+        policy = policy_class.from_arrays(arrays)
+    if not isinstance(policy, Policy):
+        raise InputError(f"from_arrays must return the policy, not {brief(policy)}")
+    return policy
 
 
 def _sizes(rules: CheckedParticleGame) -> np.ndarray:
@@ -208,7 +239,10 @@ def _require_same_actions(policy: object, expected: spaces.Space) -> None:
     if isinstance(space, spaces.Box) and isinstance(expected, spaces.Box):
         space = spaces.Box(space.low, space.high, dtype=expected.dtype.type)
     if isinstance(space, spaces.Space) and space != expected:
-        raise InputError(f"the policy acts in {space}, and the game's actions are {expected}")
+        raise InputError(
+            f"the policy acts in {space}, and the game's actions are {expected}. Wrap it in a "
+            "class whose predict returns actions in the game's units"
+        )
 
 
 def _without_model(policy: object) -> Policy:
@@ -226,15 +260,19 @@ def _without_model(policy: object) -> Policy:
     return policy
 
 
-def as_strategy(policy: object, frozen: FrozenParticleGame, population: int) -> Strategy:
+def as_strategy(
+    policy: object, frozen: FrozenParticleGame, population: int, deterministic: bool = False
+) -> Strategy:
     """Return a checked copy of `policy`, which its owner can no longer change."""
     checked = _without_model(policy)
+    if deterministic and isinstance(checked, Strategy):
+        warn("deterministic has no effect on a Network, or on a strategy of a result")
     if isinstance(checked, PolicyStrategy):
         strategy: Strategy = checked
     elif isinstance(checked, Strategy) and type(checked).predict is Strategy.predict:
         strategy = _plain_copy(checked)
     else:
-        strategy = PolicyStrategy.of(checked, frozen, population)
+        strategy = PolicyStrategy.of(checked, frozen, population, deterministic)
     strategy.require_fit(frozen.rules)
     return strategy.in_game(frozen.rules)
 

@@ -15,7 +15,7 @@ import numpy as np
 from mfg_envs import MeanField
 from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import Floats, whole
+from mfg_envs.inputs.checks import Floats, warn, whole
 from mfg_envs.inputs.declared import declared
 from mfg_envs.particles.scenarios import ParticleMeanField
 from mfg_envs.particles.strategy import Policy
@@ -103,6 +103,8 @@ class Reply:
             Q-values or logits; or up to eight such tables. Their level in a state, their scale and
             their entries for forbidden actions make no difference. The loop makes soft strategies
             of them.
+        deterministic: What `predict` of `policy` is called with, unless the game is tabular. By
+            default an SB3 model keeps its exploration noise, so give True for its greedy policy.
         strategies: Further policies, which join the set unless the loop's `soft` is false.
         memory: NumPy arrays for the population's next `Request`. Checkpoints keep them.
         budget: What `Request.budget` returned, if the oracle asked. Only then does it grow.
@@ -113,6 +115,7 @@ class Reply:
     env_steps: int = 0
     curves: Curves = field(default_factory=list, repr=False)
     preferences: Floats | None = field(default=None, repr=False)
+    deterministic: bool = field(default=False, kw_only=True)
     strategies: Sequence[Policy | np.ndarray] = field(default=(), repr=False, kw_only=True)
     memory: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False, kw_only=True)
     budget: int | None = field(default=None, kw_only=True)
@@ -136,6 +139,7 @@ class Oracle(Protocol):
 
 
 _SERVED: ContextVar[Request | None] = ContextVar("served", default=None)
+_IS_RESPONDING = ContextVar("is_responding", default=False)
 
 
 @contextmanager
@@ -179,6 +183,11 @@ class Responder(ABC):
         population = whole(population, "population", 0)
         request = request_for(game, mean_field, population)
         memory = self.memories.get(population, {})
+        if memory and _IS_RESPONDING.get():
+            warn(
+                "best_response keeps a memory on its oracle, so this run will neither repeat nor "
+                "resume exactly. Within respond, call the other oracle's respond(request)"
+            )
         reply = self.respond(replace(request, seed=whole(seed, "seed", 0), memory=memory))
         self.memories[population] = reply.memory
         return reply
@@ -212,10 +221,9 @@ class BestResponseAdapter(Responder):
         self._oracle = oracle
 
     def respond(self, request: Request) -> Reply:
-        with serving(request):  # in case it wraps one of ours
-            return self._oracle.best_response(
-                request.game, request.mean_field, population=request.population, seed=request.seed
-            )
+        return self._oracle.best_response(
+            request.game, request.mean_field, population=request.population, seed=request.seed
+        )
 
 
 def as_responder(oracle: Oracle) -> Responder:
@@ -224,3 +232,13 @@ def as_responder(oracle: Oracle) -> Responder:
     if isinstance(oracle, Responder) and method is Responder.best_response:
         return oracle
     return BestResponseAdapter(oracle)
+
+
+def answer_of(responder: Responder, request: Request) -> object:
+    """Put `request` to `responder`, whose own code may call a built-in oracle in turn."""
+    token = _IS_RESPONDING.set(not isinstance(responder, BestResponseAdapter))
+    try:
+        with serving(request):
+            return responder.respond(request)
+    finally:
+        _IS_RESPONDING.reset(token)

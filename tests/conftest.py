@@ -30,6 +30,8 @@ def no_waiting_for_the_disk(monkeypatch):
 @pytest.fixture
 def no_figure_files(monkeypatch):
     """A report's page still shows every figure, but they are not drawn twice more as files."""
+    import egta.players.output  # noqa: F401  (which must keep the real function)
+
     monkeypatch.setattr("egta.reports.page.save_figure", lambda *_: None)
 
 

@@ -16,7 +16,8 @@ from egta.methods.record import Record, State
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError, brief, whole
 from oracles import Oracle, OracleError, Reply, Request, Responder, make_oracle
-from oracles.protocol import NETWORK, AnyMeanField, as_responder, serving
+from oracles.protocol import NETWORK, AnyMeanField, answer_of, as_responder, serving
+from oracles.replies import checked_reply
 
 Extracted = TypeVar("Extracted")
 
@@ -36,7 +37,11 @@ class OracleRunner:
         self._defaults = DEFAULTS[rules.kind]
         oracle = self._defaults.oracle if oracle is None else oracle
         self.oracle = make_oracle(oracle) if isinstance(oracle, str) else oracle
-        if isinstance(self.oracle, type) or not isinstance(self.oracle, Oracle):
+        if isinstance(self.oracle, type):
+            raise InputError(
+                f"oracle must be an object, not a class: write {self.oracle.__name__}()"
+            )
+        if not isinstance(self.oracle, Oracle):
             raise InputError(
                 "oracle must be a name, an oracles.Responder or an object with best_response, "
                 f"not {brief(oracle)}"
@@ -92,13 +97,12 @@ class OracleRunner:
         population = request.population
         where = f"iteration {record.row['iteration']}, population {population}"
         try:
-            answer = self._responder.respond(request)
+            answer = answer_of(self._responder, request)
         except OracleError as error:
             raise OracleError(f"the oracle failed at {where}: {error}") from error
         try:
-            reply = _as_reply(answer)
+            reply = checked_reply(answer)
             checked = check(reply)
-            steps = whole(reply.env_steps, "env_steps", 0)
         except InputError as error:
             raise OracleError(f"the oracle's reply at {where} is malformed: {error}") from None
         self._responder.memories[population] = reply.memory
@@ -108,7 +112,7 @@ class OracleRunner:
         before = int(self._steps[population])
         record.curves[population] = [(before + step, values) for step, values in reply.curves]
         record.hyperparameters[population] = reply.hyperparameters
-        self._steps[population] += steps
+        self._steps[population] += reply.env_steps
         record.row["env_steps"] = self.env_steps
         return checked
 
@@ -143,14 +147,3 @@ class OracleRunner:
         self._levels = state.get("budget", self._levels).copy()
         self._weights = state.get("last_weights", self._weights).copy()
         components.load(self.oracle, "oracle", state)
-
-
-def _as_reply(answer: Any) -> Reply:
-    """Return a `Reply`, from any object that has a `policy` and perhaps more of its fields."""
-    if isinstance(answer, Reply):
-        return answer
-    if not hasattr(answer, "policy"):
-        raise InputError(f"expected an oracles.Reply, not {type(answer).__name__}")
-    return Reply(
-        answer.policy, getattr(answer, "env_steps", 0), [], getattr(answer, "preferences", None)
-    )

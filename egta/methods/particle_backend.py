@@ -73,7 +73,8 @@ class _Target:
 
 
 def _checked(frozen: FrozenParticleGame, population: int, reply: Reply) -> list[Strategy]:
-    return [as_strategy(policy, frozen, population) for policy in (reply.policy, *reply.strategies)]
+    response = as_strategy(reply.policy, frozen, population, reply.deterministic)
+    return [response, *(as_strategy(policy, frozen, population) for policy in reply.strategies)]
 
 
 class ParticleBackend(GameBackend[_Target]):

@@ -85,7 +85,8 @@ class Checkpoints:
         if not math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=slack):
             raise InputError(
                 f"{self.folder.path} is damaged, or its game has changed: "
-                f"its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}"
+                f"its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}. "
+                "A change in the class of a stored policy does that too"
             )
 
     def save(self, record: Record, hyperparameters: dict[str, object] | None) -> None:

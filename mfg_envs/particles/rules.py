@@ -140,7 +140,9 @@ class CheckedParticleGame:
             return parts.astype(np.intp).reshape(-1, *self.action_shape)
         array = floats(actions, "invalid action: it")
         if array.shape != wanted or not np.isfinite(array).all():
-            raise InputError(f"invalid action {brief(actions)}: expected finite numbers {wanted}")
+            raise InputError(
+                f"invalid action of shape {array.shape}: expected finite numbers {wanted}"
+            )
         return self.clipped(array.reshape(-1, self.outputs))
 
     def clipped(self, outputs: Floats) -> Floats:

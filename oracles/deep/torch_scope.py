@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch.distributions import Distribution
@@ -30,3 +31,14 @@ def sb3_scope(threads: int) -> Iterator[None]:
         Distribution.set_default_validate_args(False)  # it is slow, and the result is checked
         with torch_threads(threads), seeded_globally(0), torch.enable_grad():
             yield
+
+
+class CopyingWithoutGraph(torch.overrides.TorchFunctionMode):
+    """Lets `copy.deepcopy` copy a tensor that was computed with gradients, as SB3 keeps some."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch.Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return function(*args, **kwargs or {})

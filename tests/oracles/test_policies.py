@@ -53,7 +53,7 @@ def few():
     return egta.make_simulator("sampled", **FEW)
 
 
-def solved(policy, game=None):
+def solved(policy, game=None, **options):
     """A result in which everyone plays `policy`."""
 
     class Newest(egta.Solver):
@@ -62,7 +62,7 @@ def solved(policy, game=None):
 
     class Fixed(oracles.Responder):
         def respond(self, request):
-            return oracles.Reply(policy)
+            return oracles.Reply(policy, **options)
 
     return egta.solve(
         game or walk(), oracle=Fixed(), solver=Newest(), simulator=few(), iterations=1
@@ -130,6 +130,34 @@ def test_a_users_model_plays_its_gaussian_with_its_own_normalisation():
     assert abs(noise.mean()) < 0.02
 
 
+class Greedy:
+    def __init__(self, model):
+        self.model = model
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        return self.model.predict(observation, state, episode_start, deterministic=True)
+
+
+def test_a_trained_model_acts_greedily_if_it_is_asked_to_or_wrapped():
+    envs = oracles.BatchedVecEnv(oracles.Request(walk()).make_envs(4))
+    model = PPO("MlpPolicy", envs, n_steps=3, batch_size=12, n_epochs=1, seed=0).learn(12)
+    wrapped, asked = (
+        egta.rollout(r, 50) for r in (solved(Greedy(model)), solved(model, deterministic=True))
+    )
+    np.testing.assert_allclose(asked.actions, wrapped.actions, atol=1e-6)
+    assert asked.actions.std() < 0.1 < egta.rollout(solved(model), 50).actions.std()
+
+
+def test_a_memory_on_the_object_is_refused():
+    class Counting:
+        def predict(self, observation, state=None, episode_start=None, deterministic=False):
+            self.t = 0 if episode_start[0] else self.t + 1
+            return np.full((len(observation), 1), 0.1 * self.t), None
+
+    with pytest.raises(egta.InputError, match="keeps its memory on the object"):
+        egta.evaluate(walk(horizon=4), Counting())
+
+
 def test_a_policy_keeps_its_memory_in_a_rollout_and_as_an_agent():
     result = solved(Remembering(-0.1))
     played = egta.rollout(result, 30)
@@ -194,7 +222,7 @@ def test_a_bad_answer_of_predict_is_named(answer, message):
         def predict(self, observation, **_):
             return answer(observation)
 
-    with pytest.raises(oracles.OracleError, match=f"(?s)Bad.predict.*{message}"):
+    with pytest.raises(oracles.OracleError, match=f"Bad.predict.*{message}"):
         solved(Bad())
 
 

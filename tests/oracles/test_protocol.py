@@ -136,3 +136,33 @@ def test_in_a_tabular_game_a_model_is_read_out_as_its_greedy_table(observation):
 
     by_model, by_table = (egta.solve(game, oracle=Fixed(p), iterations=1) for p in (model, table))
     assert timeless(by_model.history) == timeless(by_table.history)
+
+
+def test_best_response_within_respond_is_warned_of():
+    class Wrapping(oracles.Responder):
+        inner = oracles.make_oracle("ppo", steps=200)
+
+        def respond(self, request):
+            return self.inner.best_response(request.game, request.mean_field, seed=request.seed)
+
+    with pytest.warns(UserWarning, match="call the other oracle's respond"):
+        egta.solve(tiny("beach-bar-1d"), oracle=Wrapping(), iterations=2)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"memory": None}, "memory must be a dict"),
+        ({"memory": {"a": {"b": 1}}}, r"memory\['a'\] must be"),
+        ({"memory": {"a": [np.ones(2), np.ones(3)]}}, r"memory\['a'\] must be"),
+        ({"curves": {"loss": 1}}, "curves must be a list of pairs"),
+        ({"hyperparameters": {"net": object()}}, "hyperparameters must be"),
+    ],
+)
+def test_a_malformed_part_of_a_reply_is_named(parts, message):
+    class Wrong(oracles.Responder):
+        def respond(self, request):
+            return oracles.Reply(np.zeros((4, 6), dtype=int), **parts)
+
+    with pytest.raises(oracles.OracleError, match=message):
+        egta.solve(tiny("beach-bar-1d"), oracle=Wrong(), iterations=1)
