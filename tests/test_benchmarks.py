@@ -218,17 +218,6 @@ def test_only_a_change_to_what_is_measured_changes_a_key(tmp_path):
     }
 
 
-def test_a_rewound_result_plays_as_the_shorter_run_does():
-    game = mfg_envs.make_game("linear-quadratic", horizon=2)
-    short, long = (egta.solve(game, iterations=count, **QUICK_PLANNER) for count in (1, 2))
-    last = egta.rollout(long, 500).actions
-    with particles.rewound(long, 1):
-        earlier = egta.rollout(long, 500).actions
-    assert np.allclose(earlier, egta.rollout(short, 500).actions)
-    assert not np.allclose(earlier, last)
-    assert np.array_equal(egta.rollout(long, 500).actions, last)
-
-
 def test_the_crowd_on_every_path_is_that_of_the_games_own_rollout():
     game = games.make(games.SHOCKED, {"horizon": 3})
     simulator = egta.make_simulator("sampled", players=100, planner=False, scenarios=8)

@@ -107,8 +107,11 @@ def test_config_json_records_what_each_best_response_used(name, keys, job, tmp_p
         def _on_step(self):
             return True
 
+    def growing(request, *_):
+        return 100 * (1 + int(request.memory.get("replies", 0)) // 2)
+
     oracle = oracles.make_oracle(name, callback=Look)
-    monkeypatch.setattr(oracles.Request, "budget", lambda request, *_: 100 * (request.effort or 10))
+    monkeypatch.setattr(oracles.Request, "budget", growing)
     egta.train(tmp_path, oracle=oracle, iterations=2, **job)
     history = egta.train(tmp_path, oracle=oracle, iterations=5, **job).history
     config = json.loads((tmp_path / "config.json").read_text())
