@@ -7,7 +7,7 @@ from benchmarks import games
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Runs
 from benchmarks.harness.tables import ROUNDING_LEVEL, number, table
-from benchmarks.measures import ablation
+from benchmarks.measures import ablation, sparse_goal
 from benchmarks.suite.sizes import SHORT, seeds, tiny_oracle, tiny_particles
 
 ON = "all on"
@@ -57,7 +57,10 @@ STUDIES = {
         RL_GAMES,
         3,
         14,
-        {"`follow_crowd`": {"oracle_options": {"follow_crowd": 0}}},
+        {
+            "`follow_crowd`": {"oracle_options": {"follow_crowd": 0}},
+            "the first-half table": {"patch": "first half"},
+        },
     ),
     "planner": Study(
         {"oracle": "planner", "oracle_options": {"states": 512}, "sampling": FEW},
@@ -96,6 +99,11 @@ def jobs(smoke: bool) -> list[Job]:
                     function = ablation.particle if is_particle else ablation.tabular
                     arguments |= tiny if smoke else {}
                     listed.append(Job(function, arguments, study.seconds, f"{name}: {mechanism}"))
+    for label, off in {ON: {}, "random shooting": {"patch": "shooting"}}.items():
+        for seed in () if smoke else range(3):
+            arguments = STUDIES["planner"].arguments | {"iterations": 1, "seed": seed, **off}
+            arguments |= {"game": "a sparse goal", "loop": "paper"}  # so one response decides
+            listed.append(Job(sparse_goal.solve, arguments, 2, f"planner: {label}"))
     return listed
 
 
