@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from egta import seeds
+from egta.empirical.env_games import EnvEmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.methods.components import built
 from egta.scoring import judge
+from egta.scoring.env_estimate import FRESH_FACTOR, fresh_estimate, judge_steps, learned_deviations
 from egta.scoring.estimate import estimate_regret
 from egta.scoring.exact import Evaluation, Score
-from egta.scoring.sample_sizes import SampleSizes, kept_part
+from egta.scoring.sample_sizes import kept_part
 from egta.threads import one_blas_thread
+from mfg_envs.env_games.frozen import FrozenEnvGame
+from mfg_envs.env_games.players import play_mixtures
 from mfg_envs.games.kinds import AnyGame, check_rules, rules_of
-from mfg_envs.inputs.checks import InputError, distributions, flag, whole
-from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.inputs.checks import InputError, distributions, flag, warn, whole
+from mfg_envs.particles.frozen import FrozenParticleGame, uniform_play
 from mfg_envs.particles.strategy import Mixture, Policy, pure
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import checked_policy
 from mfg_envs.tabular.rules import CheckedGame
-from oracles.policies import as_strategy
+from oracles.policies import SimulatedGame, as_strategy
 
 ParticlePolicy = Policy | Mixture
 
@@ -40,16 +44,17 @@ def evaluate(
     """Score `policy` against the mean field that it induces.
 
     In a tabular game the score is exact. In a particle game, the planner searches for a better
-    policy, as it does at the end of a run. Regret is then an estimated lower bound.
+    policy, as it does at the end of a run, and in an `EnvGame` PPO does. Regret is then an
+    estimated lower bound.
 
     Args:
-        policy: In a tabular game, probabilities (N, T, X, A). In a particle game, an
+        policy: In a tabular game, probabilities (N, T, X, A). Otherwise an
             `oracles.Policy` such as an SB3 model, or a `Mixture`; or a list with one for each
             population, such as a result's `policy`.
-        deterministic: In a particle game, what the policy's `predict` is called with. By default
+        deterministic: Except for a table, what the policy's `predict` is called with. By default
             an SB3 model keeps its exploration noise.
-        seed: In a particle game, the seed of the estimate. The default is 0.
-        simulator: In a particle game, `make_simulator("sampled", ...)` sets the sample sizes.
+        seed: The seed of the estimate. The default is 0.
+        simulator: `make_simulator("sampled", ...)` sets the estimate's sample sizes.
     """
     rules = rules_of(game)
     if isinstance(rules, CheckedGame):
@@ -60,35 +65,40 @@ def evaluate(
     source = built(simulator or "sampled", make_simulator, Simulator, "simulator")
     if source.planner is False:
         raise InputError("evaluate needs the planner, since nothing else looks for deviations")
-    sizes = cast(ParticleEmpiricalGame, source.empirical_game(rules)).sizes
-    check_rules(rules, thorough=False)
+    empirical = source.empirical_game(rules)
+    check_rules(rules, False, empirical.players)
+    mixtures_in = partial(_mixtures, policy, flag(deterministic, "deterministic"))
     with one_blas_thread():
-        return _estimated_score(
-            sizes, _mixtures(rules, policy, flag(deterministic, "deterministic")), seed
-        )
+        return _ESTIMATES[rules.kind](empirical, mixtures_in, seed)
 
 
-def _mixtures(rules: CheckedParticleGame, given: object, deterministic: bool) -> list[Mixture]:
-    """Return a checked copy of each population's policy."""
+def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list[Mixture]:
+    """Return a checked copy of each population's policy, which is tried out in `frozen`."""
+    rules = frozen.rules
     policies: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
     if len(policies) != rules.n_populations:
         raise InputError(
             f"give a list with a policy for each of the {rules.n_populations} populations, "
             f"not {len(policies)}"
         )
-    uniform = FrozenParticleGame.checked(rules, None)  # its observations try each policy out
     mixtures = []
     for i, policy in enumerate(policies):
         mixture = policy if isinstance(policy, Mixture) else pure(policy)
         strategies = [
-            as_strategy(strategy, uniform, i, deterministic) for strategy in mixture.strategies
+            as_strategy(strategy, frozen, i, deterministic) for strategy in mixture.strategies
         ]
         weights = distributions(mixture.weights, "weights", {"strategy": len(strategies)})
         mixtures.append(Mixture(strategies, weights))
     return mixtures
 
 
-def _estimated_score(sizes: SampleSizes, mixtures: list[Mixture], seed: int) -> Score:
+def _judged_by_planner(
+    empirical: ParticleEmpiricalGame,
+    mixtures_in: Callable[[SimulatedGame], list[Mixture]],
+    seed: int,
+) -> Score:
+    sizes = empirical.sizes
+    mixtures = mixtures_in(FrozenParticleGame(sizes.rules, uniform_play(sizes.rules, 128, 4)))
     frozen = sizes.freeze(mixtures, seeds.derive(seed, 0, seeds.CROWD))
     planner_seed = seeds.derive(seed, 0, seeds.PLANNER)
     plans = judge.plan(frozen, planner_seed, judge.MOST_STATES, [])
@@ -100,6 +110,38 @@ def _estimated_score(sizes: SampleSizes, mixtures: list[Mixture], seed: int) -> 
         sizes.per_batch(judge.THOROUGH_EFFORT),
         seeds.derive(seed, 0, seeds.ESTIMATE),
     )
-    regret = float(estimate.regrets.sum())
-    mean_field = kept_part(frozen.scenarios)
-    return Score(regret, estimate.regrets, estimate.values, mean_field, estimate.low, estimate.high)
+    return estimate.score(kept_part(frozen.scenarios))
+
+
+def _judged_by_learner(
+    empirical: EnvEmpiricalGame, mixtures_in: Callable[[SimulatedGame], list[Mixture]], seed: int
+) -> Score:
+    rules = empirical.rules
+    players = empirical.players
+    mixtures = mixtures_in(FrozenEnvGame(rules, None))
+    played = play_mixtures(
+        rules, mixtures, FRESH_FACTOR * players, (seeds.derive(seed, 0, seeds.CROWD),)
+    )
+    heaviest = [mixture.strategies[mixture.weights.argmax()] for mixture in mixtures]
+    # As in a run whose oracle takes the steps of four rollouts, which is about the default.
+    steps = judge_steps(FRESH_FACTOR * players * rules.horizon, players, rules.horizon)
+    plans = learned_deviations(
+        FrozenEnvGame(rules, played), heaviest, steps, seeds.derive(seed, 0, seeds.PLANNER)
+    )
+    deviations = [[plan] for plan in plans]
+    estimate = fresh_estimate(
+        rules, mixtures, deviations, players, seeds.derive(seed, 0, seeds.ESTIMATE)
+    )
+    if not estimate.are_significant.any():
+        warn(
+            f"a learner found no gain in {steps:,} steps. That is no proof of an equilibrium: try "
+            "the same call on the uniform policy, oracles.Network([]), to see whether it learns"
+        )
+    return estimate.score(played)
+
+
+_ESTIMATES: dict[str, Callable[..., Score]] = {
+    "particle": _judged_by_planner,
+    "common-noise": _judged_by_planner,
+    "env": _judged_by_learner,
+}

@@ -20,9 +20,12 @@ class Row(TypedDict, total=False):
     capture: float | None
     captures: list[float | None]
     reference_distance: float
+    # In an EnvGame, whether some deviation has ever gained significantly.
+    ever_gained: list[bool]
     # Running totals.
     utility_queries: int
     env_steps: int
+    simulator_steps: int
     seconds: float
     rollouts: int
     # The empirical game.
@@ -50,6 +53,8 @@ def has_start(history: list[Row]) -> bool:
 
 def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
+    if not any(row.get("ever_gained", [True])):  # a low estimate then shows nothing
+        return False
     return tolerance is not None and row.get("regret_high", row["regret"]) <= tolerance
 
 

@@ -28,7 +28,7 @@ class Result:
         mean_field: the `MeanField` that `policy` induces. In a particle game, a `Rollout` of some
             of its players, or with a `shock`, `ScenarioRollouts`.
         history: a dict for each iteration from 0, with at least `iteration`, `regret`, and the
-            running totals `utility_queries`, `env_steps` and `seconds`.
+            running totals `utility_queries`, `env_steps`, `simulator_steps` and `seconds`.
     """
 
     regret: float
@@ -63,7 +63,7 @@ class Result:
 
         Args:
             states: indices (n,) or `state_names` in a tabular game, and rows (n, d) in a
-                particle game.
+                particle game. In an `EnvGame`, a list of the observations that your env gives.
             deterministic: take the likeliest action, or in a particle game the heaviest strategy.
                 Otherwise an action, or a strategy, is drawn for each row.
             seed: the same number gives the same draws at every call. In a loop, pass a NumPy
@@ -107,7 +107,7 @@ class DeferredResult(Result):
         history = method.history
         length = len(history)
         game = method.rules.game
-        profile = method.deferred_profile()
+        profile = method.profile
         strategies = [list(strategies) for strategies in method.strategies]
         memory = method.transferable()
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing
 from typing import cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
 from egta.methods.record import Record
 from egta.progress import Bar
+from egta.resources import Resources
 from egta.result import DeferredResult, Result
 from egta.runs.folder import Run
 from egta.solvers.base import Solver
@@ -25,9 +26,10 @@ from egta.stalls import stall_advice
 from egta.starting import start_from
 from egta.threads import one_blas_thread
 from mfg_envs import Game
-from mfg_envs.games.kinds import AnyGame, check_rules, kind_of
+from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs.checks import flag, number, warn, whole
 from mfg_envs.inputs.declared import checked_function
+from mfg_envs.workers.pool import Pool
 from oracles import Oracle, OracleError
 
 Callback = Callable[[Result], object]
@@ -40,7 +42,12 @@ def asks_to_stop(callback: Callback | None, result: Result) -> bool:
 
 
 def results_of(
-    method: Method, limits: Limits, on_record: Callable[[Record], None], /, **choices: object
+    method: Method,
+    limits: Limits,
+    pool: Pool,
+    on_record: Callable[[Record], None],
+    /,
+    **choices: object,
 ) -> Iterator[DeferredResult]:
     """The one driver loop: step `method` to its `limits`, and yield each iteration's result.
 
@@ -48,7 +55,7 @@ def results_of(
     """
     result = None
     while not is_finished(method.history, *limits):
-        with one_blas_thread():
+        with one_blas_thread(), pool.in_use():
             try:
                 record = method.step(limits)
             except OracleError as error:
@@ -60,32 +67,46 @@ def results_of(
 
 
 def _results(
-    method: Method, iterations: int, tolerance: float | None, progress: bool, /, **choices: object
-) -> Iterator[DeferredResult]:
-    """Check the run at once, and return an iterator over its results."""
+    method: Method,
+    iterations: int,
+    tolerance: float | None,
+    progress: bool,
+    resources: Resources,
+    /,
+    **choices: object,
+) -> Generator[DeferredResult, None, None]:
+    """Check the run at once, and return a generator of its results. Closing it ends any workers."""
     limits = Limits(
         whole(iterations, "iterations", 0, MAX_ITERATIONS),
         None if tolerance is None else number(tolerance, "tolerance", 0),
     )
     progress = flag(progress, "progress")
     method.require_room(limits)
-    check_rules(method.rules, thorough=False)
+    method.check(thorough=False)
 
-    def with_progress() -> Iterator[DeferredResult]:
-        with closing(Bar(limits.iterations)) as bar:
-            yield from results_of(method, limits, lambda record: bar.show(record.row), **choices)
-        if advice := stall_advice(method.history):
+    def generate() -> Generator[DeferredResult, None, None]:
+        with ExitStack() as stack:
+            pool = stack.enter_context(resources.pool_for(method))
+            bar = stack.enter_context(closing(Bar(limits.iterations))) if progress else None
+
+            def show(record: Record) -> None:
+                if bar:
+                    bar.show(record.row)
+
+            yield from results_of(method, limits, pool, show, **choices)
+        if progress and (advice := stall_advice(method.history)):
             warn(advice)
 
-    return with_progress() if progress else results_of(method, limits, lambda _: None, **choices)
+    return generate()
 
 
-def _last(results: Iterator[Result], callback: Callback | None) -> Result:
+def _last(results: Generator[Result, None, None], callback: Callback | None) -> Result:
     """Run to the end, or until `callback` asks to stop."""
     checked_function(callback, "callback")
-    for result in results:
-        if asks_to_stop(callback, result):
-            break
+    with closing(results):
+        for result in results:
+            if asks_to_stop(callback, result):
+                break
     return cast(DeferredResult, result).loaded()
 
 
@@ -105,7 +126,9 @@ def iterate(
     loop: Loop | str = "auto",
     start: Run | None = None,
     progress: bool = False,
-) -> Iterator[Result]:
+    workers: int | None = None,
+    ray: str | None = None,
+) -> Generator[Result, None, None]:
     """Yield the `Result` of each iteration of `solve`, from iteration 0 on.
 
     The arguments are those of `solve`. An iteration runs only when its result is asked for, so
@@ -119,7 +142,9 @@ def iterate(
     if iterations is None:
         steps = getattr(method.runner.oracle, "steps", None)
         iterations = DEFAULTS[method.rules.kind].iterations(steps)
-    return _results(method, iterations, tolerance, progress, method="egta", **choices)
+    return _results(
+        method, iterations, tolerance, progress, Resources(workers, ray), method="egta", **choices
+    )
 
 
 def solve(
@@ -135,19 +160,22 @@ def solve(
     start: Run | None = None,
     progress: bool = False,
     callback: Callback | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
 ) -> Result:
     """Solve `game` by iterative EGTA.
 
     Args:
         oracle: a name of `make_oracle`, or an oracle. By default "exact";
-            for a particle game "ppo".
+            for a particle game or an `EnvGame`, "ppo".
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: the number of EGTA iterations. Each finds a best response for each population.
-            The default is 20, or 36 in a tabular game if the oracle's `steps` are "auto".
+            The default is 20. If the oracle's `steps` are "auto", it is 36 in a tabular game, and
+            15 in an `EnvGame`.
         seed: the same seed gives the same history.
         tolerance: stop sooner, once regret, or its upper confidence limit, is at most this.
         simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
-            for a particle game "sampled".
+            for a particle game or an `EnvGame`, "sampled".
         loop: "auto" uses soft strategies and start regions where the solver and the game can.
             "paper" is the paper's loop. Or one from `make_loop`.
         start: a result or a run folder of a game with the same shapes. The loop begins with its
@@ -155,6 +183,10 @@ def solve(
         progress: show a progress bar, in a terminal or a notebook.
         callback: `f(result)`, which is called after each iteration from 0 on. If it returns False,
             the run stops there.
+        workers: the number of processes, this one included, that share out the best responses, the
+            scoring and an `EnvGame`'s envs. The history is the same for any number.
+        ray: "HOST:PORT" or "auto", a running Ray cluster that holds the other workers. By default
+            there is then one for each of its free CPUs.
 
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
@@ -170,6 +202,8 @@ def solve(
         loop=loop,
         start=start,
         progress=progress,
+        workers=workers,
+        ray=ray,
     )
     return _last(results, callback)
 
@@ -184,14 +218,19 @@ def fictitious_play(
     simulator: Simulator | str | None = None,
     progress: bool = False,
     callback: Callback | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
 ) -> Result:
     """Solve `game` by fictitious play. The arguments are those of `solve`.
 
-    Only a particle game takes a `simulator`, whose `players` then sets the size of its rollouts.
+    A tabular game takes no `simulator`. In any other, its `players` sets the rollouts' size.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
     choices = {"method": "fp", "oracle": _named(oracle, game)}
-    return _last(_results(method, iterations, tolerance, progress, **choices), callback)
+    return _last(
+        _results(method, iterations, tolerance, progress, Resources(workers, ray), **choices),
+        callback,
+    )
 
 
 def mirror_descent(
@@ -205,4 +244,6 @@ def mirror_descent(
 ) -> Result:
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
     method = MirrorDescent(game, learning_rate)
-    return _last(_results(method, iterations, tolerance, progress, method="omd"), callback)
+    return _last(
+        _results(method, iterations, tolerance, progress, Resources(), method="omd"), callback
+    )

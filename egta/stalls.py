@@ -1,4 +1,4 @@
-"""Telling from a history that the learner has stalled far short of the planner."""
+"""Telling from a history that the learner has stalled, or has never learned."""
 
 from egta.history import Row, is_estimate
 
@@ -21,4 +21,18 @@ def stall_advice(history: list[Row]) -> str | None:
         f"The learner has stalled. A separate check by dynamic programming, the planner, finds a "
         f"gain of {regret:.3g}. The last {_ROWS} best responses achieved {max(capture, 0):.0%} of "
         "what it did. If you need less regret, try the oracle planner, or raise oracle.steps."
+    )
+
+
+def no_gain_advice(row: Row) -> str | None:
+    """What to tell the user if, by this row of an `EnvGame`'s run, a learner has never gained."""
+    flags = row.get("ever_gained", [])
+    populations = [str(i) for i, has_gained in enumerate(flags) if not has_gained]
+    if not populations:
+        return None
+    where = f" in population {', '.join(populations)}" * (len(flags) > 1)
+    return (
+        f"No learner has ever gained over the population's policy{where}, so a low regret is no "
+        "sign of an equilibrium: the learners may be undertrained. Raise oracle.steps, or "
+        "simulator.players if the gains may be lost in noise."
     )

@@ -1,5 +1,6 @@
 """Mean field games, and Gymnasium environments of one player against their frozen crowd."""
 
+from mfg_envs.env_games.game import EnvGame
 from mfg_envs.envs.registration import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.kinds import check_game
@@ -17,6 +18,7 @@ from mfg_envs.tabular.separable import SeparableGame
 
 __all__ = [
     "Crowd",
+    "EnvGame",
     "Game",
     "Grid",
     "GridGame",

@@ -18,20 +18,24 @@ Summarise = Callable[[int], object]
 Signals = Callable[[int], Floats | None]
 
 
-class Group(Protocol):
-    """Some players of one population. Arrays have an entry for each player."""
+class Movers(Protocol):
+    """Some players of one population, who act and move."""
+
+    def act(self, t: int, signals: Any) -> None:
+        """Choose each player's action."""
+
+    def move(self, t: int, summary: Any) -> None:
+        """Go on to the next states."""
+
+
+class Group(Movers, Protocol):
+    """Players who know their rewards before they move. Arrays have an entry for each."""
 
     states: np.ndarray
     actions: np.ndarray
 
-    def act(self, t: int, signals: Any) -> None:
-        """Choose `actions`."""
-
     def rewards(self, t: int, summary: Any) -> Floats:
         """Return what the actions pay, undiscounted. At the horizon, return the final reward."""
-
-    def move(self, t: int, summary: Any) -> None:
-        """Replace `states` by the next ones."""
 
 
 def _no_signals(t: int) -> None:
@@ -39,7 +43,7 @@ def _no_signals(t: int) -> None:
 
 
 def simulate(
-    horizon: int, groups: Sequence[Group], summarise: Summarise, signals: Signals = _no_signals
+    horizon: int, groups: Sequence[Movers], summarise: Summarise, signals: Signals = _no_signals
 ) -> Iterator[tuple[int, Any]]:
     """Yield each time from 0 to `horizon` with its summary, after the groups act."""
     for t in range(horizon):

@@ -17,7 +17,10 @@ from oracles.protocol import Reply, Request, Responder
 # Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
 _MYOPIC_DISCOUNT = 0.1
 _SWEEPS = 5  # of value iteration between two policy evaluations, which saves many of those
-ADVICE = "use the oracle planner or ppo; or sac or td3 for continuous actions, or dqn for discrete"
+ADVICE = (
+    "use the oracle ppo; sac or td3 for continuous actions, or dqn for discrete; "
+    "or in a particle game, planner"
+)
 
 
 @singledispatch
@@ -149,6 +152,7 @@ class ExactOracle(Responder):
     """
 
     label = "exact"
+    can_run_in_worker = False  # scoring has already done its work
 
     def respond(self, request: Request) -> Reply:
         population = request.population

@@ -12,11 +12,12 @@ from uuid import uuid4
 import numpy as np
 from gymnasium import spaces
 
-from mfg_envs.inputs.checks import Floats, InputError, brief, warn
+from mfg_envs.env_games.frozen import FrozenEnvGame
+from mfg_envs.inputs.checks import InputError, brief, warn
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.network import Network
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.spaces import Batch, Spaces, batch_size
 from mfg_envs.particles.strategy import Memory, Policy, Step, Strategy
 from oracles.class_names import class_name, named_class
 from oracles.global_generators import seeded_globally
@@ -24,7 +25,7 @@ from oracles.protocol import Arrays
 
 _POLICY = "policy/"  # how the keys of its own arrays begin
 _ROUNDING = 1e-5  # by which a rebuilt policy's actions may differ
-_TRIED_PLAYERS = 31  # on whose episodes a policy is tried before it joins
+SimulatedGame = FrozenParticleGame | FrozenEnvGame
 
 
 def _is_instance(thing: object, module: str, name: str) -> bool:
@@ -70,7 +71,7 @@ class _Copy:
             elif _is_instance(part, "torch.nn", "Module"):
                 part.training = False
 
-    def predict(self, seed: int, observations: Floats, **arguments: Any) -> Any:
+    def predict(self, seed: int, observations: Batch, **arguments: Any) -> Any:
         """Call the policy, with all that it may draw from seeded."""
         for k, generator in enumerate(self._generators):
             _seed(generator, seed + 1 + k)
@@ -112,19 +113,19 @@ class PolicyStrategy(Strategy):
 
     @classmethod
     def of(
-        cls, policy: Policy, frozen: FrozenParticleGame, population: int, deterministic: bool
+        cls, policy: Policy, frozen: SimulatedGame, population: int, deterministic: bool
     ) -> Self:
         """Copy `policy`, and try the copy on some of the mean field's observations."""
-        rules = frozen.rules
-        _require_same_actions(policy, rules.game.action_space)
+        rules = frozen.rules.spaces_of(population)
+        _require_same_actions(policy, rules.action_space)
+        observations = frozen.trial(population)
         stored = {
             "class": np.array(class_name(type(policy))),
             "sizes": _sizes(rules),
             "deterministic": np.array(deterministic),
-            "observation_type": np.array(str(frozen.observation_space(population).dtype)),
+            "observation_type": np.array(str(observations[0].dtype) if rules.is_flat else ""),
         }
         strategy = cls(stored, policy)
-        observations = frozen.sample(population, _TRIED_PLAYERS)[0][:-1]
         actions = strategy._actions(rules, observations)
         if not np.array_equal(actions, strategy._actions(rules, observations)):
             warn(
@@ -148,7 +149,7 @@ class PolicyStrategy(Strategy):
         return rebuilt  # which a resumed run builds too, to the last bit
 
     def _actions(
-        self, rules: CheckedParticleGame, observations: Floats, interrupted: bool = False
+        self, rules: Spaces, observations: list[Batch], interrupted: bool = False
     ) -> np.ndarray:
         """Return its actions along episodes of `observations`, for a fixed seed.
 
@@ -158,7 +159,8 @@ class PolicyStrategy(Strategy):
         memory = None
         episodes = []
         for t, seen in enumerate(observations):
-            actions, memory = self.act_on(rules, seen, rng, memory, np.full(len(seen), t == 0))
+            starts = np.full(batch_size(seen), t == 0)
+            actions, memory = self.act_on(rules, seen, rng, memory, starts)
             episodes.append(actions)
             if interrupted:
                 self.act_on(rules, observations[-1], np.random.default_rng(1))
@@ -173,20 +175,21 @@ class PolicyStrategy(Strategy):
         """One that cannot be stored counts as new."""
         return [np.array(uuid4().bytes)] if self._fault else super().identity()
 
-    def require_fit(self, rules: CheckedParticleGame) -> None:
+    def require_fit(self, rules: Spaces) -> None:
         if not np.array_equal(self._stored["sizes"], _sizes(rules)):
             raise InputError("its policy was made for other observations or actions")
 
     def act_on(
         self,
-        rules: CheckedParticleGame,
-        observations: Floats,
+        rules: Spaces,
+        observations: Batch,
         rng: np.random.Generator,
         memory: Memory = None,
         episode_start: np.ndarray | None = None,
     ) -> Step:
-        players = len(observations)
-        seen = observations.astype(str(self._stored["observation_type"]))
+        players = batch_size(observations)
+        dtype = str(self._stored["observation_type"])
+        seen = observations.astype(dtype) if dtype else observations
         starts = np.full(players, memory is None) if episode_start is None else episode_start
         answer = self._copy.predict(
             int(rng.integers(2**31)),
@@ -229,7 +232,7 @@ def _rebuilt(policy_class: type, stored: Arrays) -> Policy:
     return policy
 
 
-def _sizes(rules: CheckedParticleGame) -> np.ndarray:
+def _sizes(rules: Spaces) -> np.ndarray:
     return np.array([rules.observation_size, rules.outputs, rules.is_discrete])
 
 
@@ -249,7 +252,7 @@ def _without_model(policy: object) -> Policy:
     """Check that it is a `Policy`. Of an SB3 model or policy, keep only what acts."""
     if isinstance(policy, type) or not isinstance(policy, Policy):
         raise InputError(
-            "a particle game's policy must have a predict method, as an SB3 model and an "
+            "this game's policy must have a predict method, as an SB3 model and an "
             f"oracles.Network do; a {type(policy).__name__} has none"
         )
     is_model = _is_instance(policy, "stable_baselines3.common.base_class", "BaseAlgorithm")
@@ -261,7 +264,7 @@ def _without_model(policy: object) -> Policy:
 
 
 def as_strategy(
-    policy: object, frozen: FrozenParticleGame, population: int, deterministic: bool = False
+    policy: object, frozen: SimulatedGame, population: int, deterministic: bool = False
 ) -> Strategy:
     """Return a checked copy of `policy`, which its owner can no longer change."""
     checked = _without_model(policy)
@@ -273,8 +276,9 @@ def as_strategy(
         strategy = _plain_copy(checked)
     else:
         strategy = PolicyStrategy.of(checked, frozen, population, deterministic)
-    strategy.require_fit(frozen.rules)
-    return strategy.in_game(frozen.rules)
+    rules = frozen.rules.spaces_of(population)
+    strategy.require_fit(rules)
+    return strategy.in_game(rules)
 
 
 def _plain_copy(strategy: Strategy) -> Strategy:

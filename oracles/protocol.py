@@ -13,7 +13,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from mfg_envs import MeanField
-from mfg_envs.envs.batched import MeanFieldVectorEnv
+from mfg_envs.envs.factories import BatchedEnv, make_batched_env
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, warn, whole
 from mfg_envs.inputs.declared import declared
@@ -51,6 +51,7 @@ class Request:
         wants_preferences: Whether the loop will use `Reply.preferences`.
         frozen: What the loop has already computed of the frozen game. It saves the built-in oracles
             some work, and may be left out.
+        wants_self_play: Whether part of the budget may go to `Reply.strategies`, which will join.
     """
 
     game: AnyGame
@@ -63,6 +64,7 @@ class Request:
     least_steps: int = 0
     wants_preferences: bool = True
     frozen: object = field(default=None, repr=False)
+    wants_self_play: bool = False
 
     @property
     def discount(self) -> float:
@@ -79,9 +81,9 @@ class Request:
             return most
         return min(max(least, self.least_steps) * self.effort, max(most, least))
 
-    def make_envs(self, num_envs: int, **options: Any) -> MeanFieldVectorEnv:
+    def make_envs(self, num_envs: int, **options: Any) -> BatchedEnv:
         """Return the batched env of the frozen game. `options` are those of any of our envs."""
-        return MeanFieldVectorEnv(
+        return make_batched_env(
             self.game,
             num_envs=num_envs,
             mean_field=self.mean_field,
@@ -157,7 +159,12 @@ def request_for(game: AnyGame, mean_field: Any = None, population: int = 0) -> R
     served = _SERVED.get() or Request(game)
     weight = served.last_weight if served.population == population else None
     asked = Request(game, mean_field, population, last_weight=weight)
-    return replace(asked, effort=served.effort, least_steps=served.least_steps)
+    return replace(
+        asked,
+        effort=served.effort,
+        least_steps=served.least_steps,
+        wants_self_play=served.wants_self_play,
+    )
 
 
 class Responder(ABC):
@@ -165,7 +172,12 @@ class Responder(ABC):
 
     `respond` changes nothing on the object: what carries over goes through the request and the
     reply. The other methods make it an `Oracle`.
+
+    Attributes:
+        can_run_in_worker: Whether a run with `workers` may call a pickled copy in another process.
     """
+
+    can_run_in_worker = True
 
     @abstractmethod
     def respond(self, request: Request) -> Reply:
@@ -216,6 +228,8 @@ class Responder(ABC):
 
 class BestResponseAdapter(Responder):
     """Puts a request to an `Oracle` that has a `best_response` of its own."""
+
+    can_run_in_worker = False  # it may remember things on the object
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle = oracle

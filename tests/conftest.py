@@ -66,3 +66,12 @@ def no_unpickling(monkeypatch):
         monkeypatch.setattr(pickle, name, guarded(getattr(pickle, name)))
     yield
     is_watching = False
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """The address of a real Ray cluster on loopback, and the environment that joins it."""
+    from tests.support.cluster import local_cluster
+
+    with local_cluster() as started:
+        yield started

@@ -40,7 +40,12 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("page", "name"),
-    [("custom-games", "sis"), ("custom-games", "own_reward"), ("particles", "flock")],
+    [
+        ("custom-games", "sis"),
+        ("custom-games", "own_reward"),
+        ("particles", "flock"),
+        ("env-games", "lake"),
+    ],
 )
 def test_the_worked_examples_are_the_shipped_files(page, name):
     assert (ROOT / f"examples/{name}.py").read_text() in blocks(ROOT / f"docs/{page}.md", "python")

@@ -31,7 +31,7 @@ PATCHES: dict[str, tuple[str, object]] = {
         "oracles.deep.setups.TabularSetup.preferences",
         lambda setup, model: _preferences(setup, model)[[0, 2]],
     ),
-    "reserves": ("egta.empirical.particles._RESERVES", 0),
+    "reserves": ("egta.empirical.simulated._RESERVES", 0),
     "shooting": (
         "oracles.planner.search.Search._best_constant",
         lambda search: Search.imitation(search, LEAST_STATES),

@@ -9,21 +9,23 @@ from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from egta.cli.contents import list_components, write_examples
 from egta.cli.display import Progress, quoted, say, say_wrapped, summarise
 from egta.cli.parser import SETTING_FLAGS
+from egta.cluster import require_cluster
 from egta.exporting import export as export_tables
 from egta.jobs.training import Listener, resume_run, start_run
 from egta.players.regret import MAX_PLAYERS, finite_player_regrets
 from egta.reports.page import write_report
+from egta.resources import Resources
 from egta.result import Result
 from egta.runs.folder import RunFolder, find_runs, load_run
 from egta.runs.storage import make_folder
 from egta.settings.config import Config, resolve
 from egta.settings.layers import Layer, make_layer, parse_assignment, table_layer
 from egta.settings.syntax import parse_value, read_table
-from egta.solving import Callback
 from mfg_envs.inputs.checks import InputError, whole
 from mfg_envs.inputs.names import load_plugin
 
@@ -53,8 +55,10 @@ def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Pa
     return next(path for path in candidates if not path.exists())
 
 
-def _callback(arguments: Namespace) -> Callback | None:
-    return None if arguments.callback is None else load_plugin(arguments.callback)
+def _how_to_run(arguments: Namespace) -> dict[str, Any]:
+    """The flags of `train` and `resume` that are no settings."""
+    callback = None if arguments.callback is None else load_plugin(arguments.callback)
+    return {"callback": callback, "resources": Resources(arguments.workers, arguments.ray)}
 
 
 def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> None:
@@ -79,13 +83,13 @@ def train(arguments: Namespace) -> None:
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
-    run = partial(start_run, config, out, recorded=recorded, callback=_callback(arguments))
+    run = partial(start_run, config, out, recorded=recorded, **_how_to_run(arguments))
     _run_with_progress(out, run)
 
 
 def resume(arguments: Namespace) -> None:
     """`mfg-egta resume`."""
-    run = partial(resume_run, arguments.folder, arguments.iterations, callback=_callback(arguments))
+    run = partial(resume_run, arguments.folder, arguments.iterations, **_how_to_run(arguments))
     _run_with_progress(arguments.folder, run)
 
 
@@ -107,7 +111,7 @@ def sweep(arguments: Namespace) -> int:
     from egta.sweeps import driver, grid, local, on_ray
 
     if arguments.ray is not None:
-        on_ray.require_cluster(arguments.ray)
+        require_cluster(arguments.ray)
         backend: driver.Backend = partial(on_ray.run_on_ray, address=arguments.ray)
     else:
         asked = arguments.workers

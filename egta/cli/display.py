@@ -30,6 +30,7 @@ _COLUMNS = {
     "budget": ("budget", 8, ","),
     "seconds": ("seconds", 8, ".1f"),
     "env_steps": ("env steps", 12, ","),
+    "simulator_steps": ("simulator steps", 15, ","),
     "utility_queries": ("queries", 11, ","),
 }
 _UNCHECKED = (
@@ -108,7 +109,9 @@ class Progress:
         absent = [] if is_estimate(row) else ["regret_low", "regret_high"]
         if is_estimate(row) and "capture" not in row:
             absent.append("capture")
-        if not has_adaptive_budget(config):
+        if not is_estimate(row):  # there it would repeat the env steps
+            absent.append("simulator_steps")
+        if not has_adaptive_budget(config) or "ever_gained" in row:
             absent.append("budget")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
         self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)
@@ -155,12 +158,14 @@ def summarise(result: Result, folder: Path) -> None:
     """The closing lines of a run."""
     last = result.history[-1]
     what = "estimated regret (a lower bound)" if is_estimate(last) else "regret"
+    steps = last.get("simulator_steps", 0)
+    in_all = f" ({steps:,} simulator steps in all)" * (steps > last["env_steps"])
     say("")
     say_wrapped(
         f"{what} {result.history[0]['regret']:.4g} -> {last['regret']:.4g} "
         f"after {last['iteration']} iteration{'s' * (last['iteration'] != 1)}, "
-        f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps "
-        f"and {last['seconds']:.1f} s"
+        f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps"
+        f"{in_all} and {last['seconds']:.1f} s"
     )
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:
         say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")

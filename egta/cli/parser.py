@@ -24,9 +24,9 @@ SETTING_FLAGS = {
         f"{', '.join(ORACLES)}, or my_module:MyOracle (default: ppo; for tabular fp, exact)",
     ),
     "solver": ("S", f"{', '.join(SOLVERS)}, or my_module:MySolver (default: surrogate-rd)"),
-    "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact; for a particle game, sampled)"),
+    "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact in a tabular game, else sampled)"),
     "loop": ("L", "auto, with soft strategies and start regions, or paper (default: auto)"),
-    "iterations": ("K", "default: 20, or 36 with a deep oracle in a tabular game"),
+    "iterations": ("K", "default: 20; with a deep oracle, 36 if tabular and 15 in an EnvGame"),
     "tolerance": ("R", "stop sooner, once regret, or the 95%% high of its estimate, is at most R"),
     "seed": ("N", "default: 0"),
 }
@@ -86,6 +86,12 @@ def make_parser() -> argparse.ArgumentParser:
             "--callback",
             metavar="F",
             help="my_module:f, which gets each iteration's result, and returns False to stop",
+        )
+        running.add_argument(
+            "--workers", type=parse_value, metavar="N", help="processes to work in (default: 1)"
+        )
+        running.add_argument(
+            "--ray", metavar="ADDRESS", help="put the workers on a Ray cluster: HOST:PORT or auto"
         )
 
     report = command("report", "Compare runs, and write the figures as PDF and PNG.")

@@ -8,12 +8,11 @@ common noise, each scenario has such a crowd, and a utility is the mean over the
 import copy
 from collections.abc import Sequence
 from functools import cache, cached_property, partial
-from itertools import compress
 
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame, Mask
-from egta.empirical.simplices import Simplices
+from egta.empirical.simulated import SimulatedEmpiricalGame
 from egta.scoring.sample_sizes import SampleSizes
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.rules import CheckedParticleGame
@@ -29,8 +28,6 @@ from mfg_envs.tabular.crowd_probe import reads_crowd
 
 # At each time from 0 to T: the states (1, n, d) of some players, and before T their actions.
 Trajectories = list[list[np.ndarray]]
-_NEGLIGIBLE = 1e-4  # a weight
-_RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
 _SUBSAMPLE_RATIO = 16
 _LEAST_SUBSAMPLE_PLAYERS = 25
 _LEAST_SUBSAMPLE_SCENARIOS = 8
@@ -54,25 +51,17 @@ class _Replay(Players):
         self.states = self._trajectories[t + 1][0]
 
 
-class ParticleEmpiricalGame(EmpiricalGame[Strategy]):
-    """If nobody's path depends on the mean field, a strategy is simulated once and then reweighted.
-
-    If it `retires` strategies, those that the meta-solver has eliminated leave the weights.
-    """
+class ParticleEmpiricalGame(SimulatedEmpiricalGame):
+    """If nobody's path depends on the mean field, a strategy is played once and then reweighted."""
 
     rules: CheckedParticleGame
-    answers_all_at_once = True
 
     def __init__(self, sizes: SampleSizes, seed: Seed, retires: bool = False) -> None:
-        super().__init__(sizes.rules)
+        super().__init__(sizes.rules, seed, retires)
         self.sizes = sizes
         self.players = sizes.scenarios * sizes.per_strategy
         self._shape = sizes.scenarios, sizes.per_strategy  # of a strategy's players
-        self._seed = seed
-        self._retires = retires
         self._start = cache(partial(stratified_start, sizes.rules))
-        # For each population, the indices of the strategies that are not retired.
-        self._active: list[list[int]] = [[] for _ in self.strategies]
         # For each population, those of all its strategies in a row, while they can be reused.
         self._trajectories: list[Trajectories] | None = [[] for _ in self.strategies]
         if sizes.scenarios > 1:  # strategies see the mean field through the signals
@@ -99,48 +88,22 @@ class ParticleEmpiricalGame(EmpiricalGame[Strategy]):
                 return []
         return [*trajectories, [group.states]]
 
-    def add(self, population: int, strategy: Strategy) -> bool:
-        if not self._is_new(population, *strategy.identity()):
-            return False
+    @property
+    def is_reweighted(self) -> bool:
+        return self._trajectories is not None
+
+    def _record(self, population: int, strategy: Strategy) -> None:
         if self._trajectories and (new := self._simulate_alone(strategy, population)):
-            self.counts.rollouts += self.players
             kept = self._trajectories[population]
             for t, old in enumerate(kept):  # a step at a time, to keep the peak of memory low
                 kept[t] = [np.hstack(pair) for pair in zip(old, new[t], strict=True)]
             kept.extend(new[len(kept) :])
         else:
             self._trajectories = None
-        self._active[population].append(len(self.strategies[population]))
-        self._append(population, strategy)
-        return True
 
-    def _changed(self) -> None:
-        self.simplices = Simplices(list(map(len, self._active)))
-        self._last = None
-
-    def active(self, population: int) -> list[Strategy]:
-        """The strategies that have a place in the weights."""
-        return [self.strategies[population][k] for k in self._active[population]]
-
-    def shares(self, weights: Floats) -> list[Floats]:
-        parts = zip(self._active, self.simplices.split(weights), self.strategies, strict=True)
-        return [
-            np.bincount(active, part, len(everyone)).astype(float)
-            for active, part, everyone in parts
-        ]
-
-    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        keep = ~old | (weights > _NEGLIGIBLE)
-        for kept in self.simplices.split(keep):
-            kept[np.flatnonzero(~kept)[::-1][:_RESERVES]] = True
-        if not self._retires or old.all() or keep.all():
-            return weights, old
-        for i, kept in enumerate(self.simplices.split(keep)):
-            self._active[i] = list(compress(self._active[i], kept))
-            for step in self._trajectories[i] if self._trajectories else ():
-                step[:] = [array[:, kept.repeat(self.players)] for array in step]
-        self._changed()
-        return self.simplices.normalise(weights[keep]), old[keep]
+    def _forget(self, population: int, kept: Mask) -> None:
+        for step in self._trajectories[population] if self._trajectories else ():
+            step[:] = [array[:, kept.repeat(self.players)] for array in step]
 
     def subsample(self) -> EmpiricalGame | None:
         """Take fewer scenarios, or if there is only one, fewer players."""
@@ -157,11 +120,6 @@ class ParticleEmpiricalGame(EmpiricalGame[Strategy]):
         smaller.players = scenarios * players
         smaller._changed()
         return smaller
-
-    def _count(self, asked: int) -> None:
-        self.counts.queries += self.simplices.size
-        if self._trajectories is None:
-            self.counts.rollouts += self.simplices.size * self.players
 
     def _payoffs(self, weights: Floats) -> tuple[None, Floats]:
         _, players = self._shape

@@ -9,12 +9,14 @@ from typing import Any
 from egta.defaults import DEFAULTS
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.coupled import CoupledEmpiricalGame
+from egta.empirical.env_games import EnvEmpiricalGame
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame
 from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import TabularEmpiricalGame
-from egta.scoring.sample_sizes import SampleSizes
+from egta.scoring.sample_sizes import BATCHES, SampleSizes
+from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, flag, warn, whole
@@ -44,6 +46,12 @@ def _sampled_particles(
     return ParticleEmpiricalGame(SampleSizes(rules, **sizes), (seed,), retires=pooling is not None)
 
 
+def _sampled_envs(
+    rules: CheckedEnvGame, seed: int, pooling: Pooling | None, players: int
+) -> EmpiricalGame:
+    return EnvEmpiricalGame(rules, (seed,), pooling is not None, max(players, BATCHES))
+
+
 # By the kind of game.
 _EXACT: dict[str, Callable[..., EmpiricalGame]] = {
     "tabular": _exact_tabular,
@@ -53,6 +61,7 @@ _SAMPLED: dict[str, Callable[..., EmpiricalGame]] = {
     "tabular": _sampled_tabular,
     "particle": _sampled_particles,
     "common-noise": _sampled_particles,
+    "env": _sampled_envs,
 }
 
 
@@ -79,7 +88,9 @@ class ExactSimulator(Simulator):
         self, rules: AnyCheckedGame, seed: int = 0, pooling: Pooling | None = None
     ) -> EmpiricalGame:
         if rules.kind not in _EXACT:
-            raise InputError("a particle game has no exact payoffs: use the simulator sampled")
+            raise InputError(
+                "a particle game or an EnvGame has no exact payoffs: use the simulator sampled"
+            )
         return _EXACT[rules.kind](rules, pooling)
 
 
@@ -88,9 +99,12 @@ class SampledSimulator(Simulator):
 
     Args:
         players: in a tabular game, those of each population's mean field and of each query; 10,000
-            by default. In a particle game, those of each strategy; 2,000 by default.
+            by default. In a particle game, those of each strategy; 2,000 by default. In an
+            `EnvGame` too, with a default of 24,000 / horizon, or an eighth of that with a
+            `before_step`, but from 32 to 1,000.
         planner: in a particle game, whether the planner looks for deviations when regret is
             estimated. It does by default. Without it, the oracle is the only judge of its own work.
+            In an `EnvGame`, False leaves out the separate learner that judges the last row.
         scenarios: in a particle game with a `shock`, how many of its paths are simulated; 128 by
             default. In each, a strategy has a 32nd of `players`, and at least 16.
     """
@@ -116,7 +130,7 @@ class SampledSimulator(Simulator):
                 "sampled payoffs come from whole episodes, and a stationary game has none: "
                 "use the simulator exact"
             )
-        defaults = DEFAULTS[rules.kind].sampling
+        defaults = DEFAULTS[rules.kind].sampling(rules.game)
         sizes = {"players": self._players or defaults["players"]}
         if "scenarios" in defaults:
             sizes["scenarios"] = self._scenarios or defaults["scenarios"]

@@ -18,7 +18,6 @@ from egta.settings.objects import is_object_name, missing_object
 from egta.settings.options import Component
 from egta.solvers.catalog import make_solver
 from egta.starting import start_from
-from mfg_envs import check_game
 from oracles import make_oracle
 
 _MAKERS: dict[str, Any] = {
@@ -69,5 +68,5 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
         method.start = start_from(objects.get("start", config["start"]), method.rules)
     describe = getattr(arguments.get("oracle"), "hyperparameters_for", None)
     hyperparameters = describe(arguments["game"]) if describe else None
-    check_game(arguments["game"])  # last, since it plays the game through
+    method.check(thorough=True)  # last, since it plays the game through
     return Job(method, hyperparameters, needed)

@@ -8,7 +8,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from egta.methods.record import Record
 from egta.progress import Bar
 from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
+from egta.resources import ONE_PROCESS, Resources
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import exclusive, make_folder
@@ -54,6 +55,7 @@ def start_run(
     recorded: dict[str, Any] | None = None,
     objects: Objects | None = None,
     callback: Callback | None = None,
+    resources: Resources = ONE_PROCESS,
 ) -> Result:
     """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
@@ -63,7 +65,7 @@ def start_run(
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
-        return run.finish(listener, callback)
+        return run.finish(listener, callback, resources)
 
 
 def resume_run(
@@ -72,6 +74,7 @@ def resume_run(
     listener: Listener | None = None,
     seconds: float = math.inf,
     callback: Callback | None = None,
+    resources: Resources = ONE_PROCESS,
 ) -> Result:
     """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
     folder = RunFolder(path)
@@ -83,7 +86,7 @@ def resume_run(
             config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
         run = _FolderRun(folder, config, saved, {})
         run.records.warn_of_differences()
-        result = run.finish(listener, callback, seconds)
+        result = run.finish(listener, callback, resources, seconds)
     if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
         warn(
             f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
@@ -141,7 +144,11 @@ class _FolderRun:
         return result
 
     def finish(
-        self, listener: Listener | None, callback: Callback | None, seconds: float = math.inf
+        self,
+        listener: Listener | None,
+        callback: Callback | None,
+        resources: Resources,
+        seconds: float = math.inf,
     ) -> Result:
         """Run until the end or until `callback` asks to stop, and write the report.
 
@@ -151,12 +158,13 @@ class _FolderRun:
         flat = flatten(config)
         choices = {key: flat[key] for key in _CHOICES if key in flat}
         deadline = time.monotonic() + seconds
-        with one_blas_thread():
-            save = self._restored()
         limits = Limits(config["iterations"], config["tolerance"])
-        with closing(self.records):
+        with resources.pool_for(self._method) as pool, ExitStack() as on_exit:
+            with one_blas_thread(), pool.in_use():
+                save = self._restored()
+            on_exit.callback(self.records.close)
             try:
-                for result in results_of(self._method, limits, save, **choices):
+                for result in results_of(self._method, limits, pool, save, **choices):
                     if listener:
                         listener(self._method.history[-1], config)
                     if asks_to_stop(callback, result):
@@ -197,6 +205,8 @@ def train(
     *,
     progress: bool = False,
     callback: Callback | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
     **settings: Any,
 ) -> Result:
     """`mfg-egta train` from Python: run into the folder `out`, with TensorBoard and a report.
@@ -204,12 +214,14 @@ def train(
     `settings` are a config file's keys, as in `train("runs/a", game="chasing", oracle="dqn")`.
     `progress` shows a progress bar, in a terminal or a notebook. `callback(result)` is called
     after each iteration has been saved. If it returns False, the run stops, and can be resumed.
+    `workers` and `ray` are as in `solve`. They are no settings, and may differ when a run resumes.
 
     The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
     a result. With an object, the same call resumes the run, to which it may add `iterations`. It
     refuses a game that has changed. With names alone, `out` must not hold a run.
     """
     checked_function(callback, "callback")
+    resources = Resources(workers, ray)
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}
     if "start" in objects:
@@ -222,10 +234,10 @@ def train(
     with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
         listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
         if not (objects.keys() - {"start"} and folder.config.exists()):
-            return start_run(config, folder.path, listener, objects=objects, callback=callback)
+            return start_run(config, folder.path, listener, None, objects, callback, resources)
         with exclusive(folder.path):
             saved = folder.read_config()
             _keep_former_defaults(config, objects, layer, saved)
             run = _FolderRun(folder, config, saved, objects)
             run.records.require_same_call()
-            return run.finish(listener, callback)
+            return run.finish(listener, callback, resources)

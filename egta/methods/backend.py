@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -32,6 +32,7 @@ class GameBackend(ABC, Generic[Frozen]):
     runner: OracleRunner
     soft: bool
     planner: bool | None
+    can_use_workers: ClassVar[bool] = False  # for more than the best responses
 
     @abstractmethod
     def uniform(self) -> Sequence[AnyStrategy]:
@@ -56,6 +57,13 @@ class GameBackend(ABC, Generic[Frozen]):
     def working_bytes(self) -> float:
         """Return the memory that a best response and its scoring take."""
         return 0
+
+    def transferable(self) -> State:
+        """Return the part of `state_dict` that another run can `take_over`."""
+        return {}
+
+    def take_over(self, state: State) -> None:
+        """Begin with what another run has found out."""
 
     def state_dict(self) -> State:
         """Return what carries over between iterations."""

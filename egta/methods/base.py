@@ -3,6 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Generic, Protocol
 
 import numpy as np
@@ -13,8 +14,10 @@ from egta.methods.oracle_runner import OracleRunner
 from egta.methods.record import Added, Record, State
 from egta.profiles.base import AnyPolicy, Checked, Profile
 from egta.profiles.catalog import PROFILES
+from mfg_envs.games.kinds import check_rules
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.inputs.limits import require_room
+from mfg_envs.step_counts import counting_steps
 from oracles.protocol import AnyMeanField
 
 
@@ -37,12 +40,16 @@ class Method(ABC, Generic[Checked]):
     Attributes:
         history: a row for each iteration done.
         evaluation: the mean field and the regret of the last one.
+        profile: a function that gives its solution, and that stays valid as the loop goes on.
         runner: its `OracleRunner`, if it has an oracle.
         reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
     evaluation: Scored
+    profile: Callable[[], Profile]
     runner: OracleRunner | None = None
+    _players = 0  # of a sampled utility
+    _checked_steps = 0
 
     def __init__(self, rules: Checked) -> None:
         self.rules = rules
@@ -65,7 +72,7 @@ class Method(ABC, Generic[Checked]):
         """
 
     @abstractmethod
-    def deferred_policy(self) -> Callable[[], AnyPolicy]:
+    def deferred_policy(self, row: Row) -> Callable[[], AnyPolicy]:
         """Return a function that gives this iteration's policy, however far the loop goes on."""
 
     @abstractmethod
@@ -85,6 +92,16 @@ class Method(ABC, Generic[Checked]):
         """The part of `state_dict` that another run may start from."""
         return {}
 
+    def can_use_workers(self) -> bool:
+        """Whether an iteration has work that several processes could share."""
+        return self.runner is not None and self.runner.can_use_workers
+
+    def check(self, thorough: bool) -> None:
+        """Check the game. The simulator steps that this takes count in the first row."""
+        with counting_steps() as count:
+            check_rules(self.rules, thorough, self._players)
+        self._checked_steps = count.steps
+
     def unused_settings(self) -> list[str]:
         """The options, as dotted keys, that have no effect on this run."""
         return []
@@ -94,17 +111,17 @@ class Method(ABC, Generic[Checked]):
         self.history = history
         self._load(state, added)
         self.evaluation = self._score(Record({"iteration": len(history) - 1}), None)
+        self._defer_profile(history[-1])
 
-    def deferred_profile(self) -> Callable[[], Profile]:
-        """A function that gives the last iteration's solution, however far the loop has gone on."""
+    def _defer_profile(self, row: Row) -> None:
+        """Set `profile`. One that takes simulator steps is made now, so that they count."""
+        kind = PROFILES[self.rules.kind]
         rules = self.rules
-        policy = self.deferred_policy()
+        policy = self.deferred_policy(row)
         mean_field = self.evaluation.mean_field
-        return lambda: PROFILES[rules.kind].of(rules, policy(), mean_field)
-
-    def profile(self) -> Profile:
-        """The solution of the last iteration."""
-        return self.deferred_profile()()
+        self.profile = cache(lambda: kind.of(rules, policy(), mean_field))
+        if kind.takes_steps:
+            self.profile()
 
     def _require_room(self, iterations: int, what: str) -> float:
         return require_room(self.rules.entries(0), what, more_bytes=1000 * iterations)
@@ -123,19 +140,25 @@ class Method(ABC, Generic[Checked]):
             "regret": 0.0,
             "utility_queries": 0,
             "env_steps": 0,
+            "simulator_steps": 0,
         }
         record = Record(row)
-        if self.history:
-            self._advance(record)
-        else:
-            self._begin(record)
-        with record.timing("evaluation"):
-            self.evaluation = self._score(record, limits)
+        with counting_steps() as count:
+            if self.history:
+                self._advance(record)
+            else:
+                self._begin(record)
+            with record.timing("evaluation"):
+                self.evaluation = self._score(record, limits)
+                self._defer_profile(row)
         row.update(self.evaluation.figures())
         if self.reference is not None:
             gaps = np.abs(self.evaluation.mean_field.states - self.reference).sum(axis=-1) / 2
             row["reference_distance"] = float(gaps.mean())
-        before = self.history[-1]["seconds"] if self.history else 0.0
-        row["seconds"] = before + time.perf_counter() - start
+        first: Row = {"seconds": 0.0, "env_steps": 0, "simulator_steps": self._checked_steps}
+        before = self.history[-1] if self.history else first
+        # Older formats counted only the oracle's steps.
+        row["simulator_steps"] = before.get("simulator_steps", before["env_steps"]) + count.steps
+        row["seconds"] = before["seconds"] + time.perf_counter() - start
         self.history.append(row)
         return record

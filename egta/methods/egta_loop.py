@@ -18,6 +18,7 @@ from egta.methods import components
 from egta.methods.backend import GameBackend
 from egta.methods.base import Method, Scored
 from egta.methods.components import built
+from egta.methods.env_backend import EnvBackend
 from egta.methods.loops import Loop, PaperLoop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
@@ -36,6 +37,7 @@ BACKENDS: dict[str, type[GameBackend]] = {
     "stationary": TabularBackend,
     "particle": ParticleBackend,
     "common-noise": ParticleBackend,
+    "env": EnvBackend,
 }
 _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
 
@@ -75,6 +77,7 @@ class EGTA(Method[AnyCheckedGame]):
         self.runner = OracleRunner(self.rules, oracle, seed, self.adapts_budget)
         pooling = self._loop.pooling if self._solver.takes_regions else None
         self.empirical = source.empirical_game(self.rules, self._seed(0, seeds.SIMULATOR), pooling)
+        self._players = self.empirical.players
         if self.empirical.max_columns is None:
             self._loop.warn_of_unused_pooling()
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
@@ -101,10 +104,14 @@ class EGTA(Method[AnyCheckedGame]):
                 added.strategies[i] = list(compress(strategies, is_new))
         self._weights = self._target = self.empirical.weights_of(shares)
         self.runner.take_over(start.memory)
+        self._backend.take_over(start.memory)
         return added
 
     def transferable(self) -> State:
-        return self.runner.transferable()
+        return self.runner.transferable() | self._backend.transferable()
+
+    def can_use_workers(self) -> bool:
+        return self._backend.can_use_workers or super().can_use_workers()
 
     def unused_settings(self) -> list[str]:
         unused = list(self._defaults.unused)
@@ -205,8 +212,8 @@ class EGTA(Method[AnyCheckedGame]):
         more_bytes = history + self._backend.working_bytes()
         return require_room(self.rules.entries(self.empirical.players), what, kept, more_bytes)
 
-    def deferred_policy(self) -> Callable[[], AnyPolicy]:
-        return partial(self._backend.policy, self.history[-1]["weights"], self.evaluation)
+    def deferred_policy(self, row: Row) -> Callable[[], AnyPolicy]:
+        return partial(self._backend.policy, row["weights"], self.evaluation)
 
     @property
     def strategies(self) -> list[list[AnyStrategy]]:

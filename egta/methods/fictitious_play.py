@@ -7,7 +7,7 @@ import numpy as np
 
 from egta.empirical.simulators import Simulator
 from egta.empirical.strategy import expand
-from egta.history import Limits
+from egta.history import Limits, Row
 from egta.methods.base import Method
 from egta.methods.egta_loop import EGTA
 from egta.methods.oracle_runner import OracleRunner
@@ -57,7 +57,7 @@ class FictitiousPlay(Method[CheckedGame]):
     def _score(self, record: Record, limits: Limits | None) -> Evaluation:
         return Evaluation(self.rules, self._average)
 
-    def deferred_policy(self) -> Callable[[], Floats]:
+    def deferred_policy(self, row: Row) -> Callable[[], Floats]:
         return partial(policy_behind, self._average, self.rules.allowed)
 
     def state_dict(self) -> State:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from egta.history import Limits
+from egta.history import Limits, Row
 from egta.methods.base import Method
 from egta.methods.record import Added, Record, State
 from egta.scoring.exact import Evaluation
@@ -49,7 +49,7 @@ class MirrorDescent(Method[CheckedGame]):
     def _score(self, record: Record, limits: Limits | None) -> Evaluation:
         return Evaluation(self.rules, induce(self.rules, self._policy))
 
-    def deferred_policy(self) -> Callable[[], Floats]:
+    def deferred_policy(self, row: Row) -> Callable[[], Floats]:
         return partial(np.ascontiguousarray, self._policy)
 
     def state_dict(self) -> State:

@@ -3,8 +3,9 @@
 import copy
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,11 +16,20 @@ from egta.methods import components
 from egta.methods.record import Record, State
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError, brief, whole
+from mfg_envs.workers.pool import current_pool
 from oracles import Oracle, OracleError, Reply, Request, Responder, make_oracle
 from oracles.protocol import NETWORK, AnyMeanField, answer_of, as_responder, serving
 from oracles.replies import checked_reply
 
 Extracted = TypeVar("Extracted")
+
+
+def _answer(responder: Responder, request: Request, iteration: int) -> object:
+    try:
+        return answer_of(responder, request)
+    except OracleError as error:
+        where = f"iteration {iteration}, population {request.population}"
+        raise OracleError(f"the oracle failed at {where}: {error}") from error
 
 
 class OracleRunner:
@@ -90,20 +100,43 @@ class OracleRunner:
         with serving(request if steps is None else replace(request, effort=1, least_steps=steps)):
             return self.oracle.hyperparameters_for(self._game)
 
+    @property
+    def can_use_workers(self) -> bool:
+        """Whether several best responses could be found at once."""
+        return len(self._steps) > 1 and self._responder.can_run_in_worker
+
     def ask(
-        self, request: Request, record: Record, check: Callable[[Reply], Extracted]
+        self,
+        requests: Sequence[Request],
+        record: Record,
+        check: Callable[[Request, Reply], Extracted],
+    ) -> list[Extracted]:
+        """Return what `check` makes of each reply. It raises `InputError` at a malformed one."""
+        iteration = record.row["iteration"]
+        pool = current_pool()
+        if pool.size > 1 and self.can_use_workers:
+            light = [replace(request, frozen=None) for request in requests]
+            calls = [partial(_answer, self._responder, request, iteration) for request in light]
+            answers: Iterable[object] = pool.map(calls, [request.effort or 1 for request in light])
+        else:
+            answers = (_answer(self._responder, request, iteration) for request in requests)
+        pairs = zip(requests, answers, strict=True)
+        return [self._take(*pair, record, check) for pair in pairs]
+
+    def _take(
+        self,
+        request: Request,
+        answer: object,
+        record: Record,
+        check: Callable[[Request, Reply], Extracted],
     ) -> Extracted:
-        """Return what `check` makes of the reply. It raises `InputError` at a malformed one."""
+        """Check one answer, and record what it cost."""
         population = request.population
-        where = f"iteration {record.row['iteration']}, population {population}"
-        try:
-            answer = answer_of(self._responder, request)
-        except OracleError as error:
-            raise OracleError(f"the oracle failed at {where}: {error}") from error
         try:
             reply = checked_reply(answer)
-            checked = check(reply)
+            checked = check(request, reply)
         except InputError as error:
+            where = f"iteration {record.row['iteration']}, population {population}"
             raise OracleError(f"the oracle's reply at {where} is malformed: {error}") from None
         self._responder.memories[population] = reply.memory
         if reply.budget is not None:

@@ -47,13 +47,12 @@ def respond(
     runner: OracleRunner, target: Evaluation, record: Record, soft: bool = False
 ) -> list[list[Table]]:
     """Return each population's best response to the `target`, followed by any `soft` strategies."""
-    strategies = []
     with record.timing("oracle"):
-        for i in range(len(target.plans)):
-            request = runner.request(
-                i, record.row["iteration"], target.mean_field, target.frozen, soft
-            )
-            strategies.append(runner.ask(request, record, partial(_checked, target, request)))
+        requests = [
+            runner.request(i, record.row["iteration"], target.mean_field, target.frozen, soft)
+            for i in range(len(target.plans))
+        ]
+        strategies = runner.ask(requests, record, partial(_checked, target))
         captures = [target.capture(best, i) for i, (best, *_) in enumerate(strategies)]
     known = [capture for capture in captures if capture is not None]
     record.row["capture"] = sum(known) / len(known) if known else None

@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from egta.profiles.decoding import TabularDecoder
 from mfg_envs import MeanField
+from mfg_envs.env_games.observations import EnvSpaces
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, whole
 from mfg_envs.inputs.declared import texts_of
 from mfg_envs.inputs.names import lookup
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.strategy import Mixture
+from mfg_envs.particles.spaces import Batch, Spaces, batch_size, take, vector_batch
+from mfg_envs.particles.strategy import Mixture, Step, Strategy
 
 # Each player's strategy, (n,). If any strategies have a memory, a dict of theirs follows.
 AgentState = tuple[Any, ...]
@@ -26,6 +28,10 @@ AgentState = tuple[Any, ...]
 
 class Actor(ABC):
     """One population's policy."""
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        """Return a user's observations of the env as a batch, and whether there was just one."""
+        return vector_batch(observation)
 
     @abstractmethod
     def act(
@@ -41,7 +47,7 @@ class Actor(ABC):
     @abstractmethod
     def predict(
         self,
-        observations: Floats,
+        observations: Batch,
         state: AgentState | None,
         episode_start: np.ndarray,
         deterministic: bool,
@@ -113,7 +119,7 @@ class TabularActor(Actor):
 
     def predict(
         self,
-        observations: Floats,
+        observations: Batch,
         state: AgentState | None,
         episode_start: np.ndarray,
         deterministic: bool,
@@ -132,16 +138,74 @@ def _draw(probabilities: Floats, deterministic: bool, rng: np.random.Generator) 
 
 
 @dataclass(eq=False)
-class ParticleActor(Actor):
-    """Acts by a `mixture`."""
+class MixtureActor(Actor):
+    """Acts by a `mixture`, in a population's `spaces`."""
 
     mixture: Mixture
+    spaces: Spaces
+
+    def _draw_strategies(self, players: int, deterministic: bool, rng: np.random.Generator) -> Ints:
+        weights = self.mixture.weights
+        if deterministic:
+            return np.full(players, weights.argmax())
+        return rng.choice(len(weights), players, p=weights / weights.sum())
+
+    def _act_by(
+        self, plays: Ints, t: int, act: Callable[[Strategy, np.ndarray], Step]
+    ) -> np.ndarray:
+        """Return the actions at time `t`. `act(strategy, rows)` gives those of one strategy."""
+        actions = np.empty((len(plays), *self.spaces.action_shape), self.spaces.action_type)
+        for k in np.unique(plays):
+            actions[plays == k], memory = act(self.mixture.strategies[k], plays == k)
+            if memory is not None and t > 0:
+                raise InputError(
+                    "this policy has a memory, so its action depends on more than the state: "
+                    "play whole episodes with result.agent() or egta.rollout"
+                )
+        return actions
+
+    def predict(
+        self,
+        observations: Batch,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
+        spaces = self.spaces
+        plays = self._draw_strategies(batch_size(observations), deterministic, rng)
+        plays = plays if state is None else np.where(episode_start, plays, state[0])
+        before = state[1] if state is not None and len(state) > 1 else {}
+        after = {}
+        actions = np.empty((len(plays), *spaces.action_shape), spaces.action_type)
+        for k in np.unique(plays).tolist():
+            strategy = self.mixture.strategies[k]
+            # A memory is of a whole batch, so a strategy that may have one acts for every row.
+            rows = (plays == k) | strategy.may_remember
+            chosen, memory = strategy.act_on(
+                spaces, take(observations, rows), rng, before.get(k), episode_start[rows]
+            )
+            actions[plays == k] = chosen[plays[rows] == k]
+            if memory is not None:
+                after[k] = memory
+        return actions, (plays, after) if after else (plays,)
+
+
+@dataclass(eq=False)
+class ParticleActor(MixtureActor):
+    """Acts at the states of a particle game."""
+
+    spaces: CheckedParticleGame
     population: int
-    rules: CheckedParticleGame
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        batch, is_single = vector_batch(observation)
+        self.spaces.times_of(batch)  # which checks them
+        return batch, is_single
 
     def _checked_states(self, given: object) -> Floats:
         states = floats(given, "states")
-        dim = self.rules.dim
+        dim = self.spaces.dim
         if states.ndim < 2 and dim == 1:
             states = states.reshape(-1, 1)
         if states.ndim != 2 or states.shape[1] != dim:
@@ -150,7 +214,7 @@ class ParticleActor(Actor):
             )
         if not np.isfinite(states).all():
             raise InputError("states has a NaN or infinity")
-        return self.rules.checked_states(states)
+        return self.spaces.checked_states(states)
 
     def act(
         self,
@@ -160,54 +224,43 @@ class ParticleActor(Actor):
         deterministic: bool,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        rules = self.rules
-        t = whole(t, "t", 0, rules.horizon - 1)
+        rules = self.spaces
+        time = whole(t, "t", 0, rules.horizon - 1)
         players = rules.with_signals(self._checked_states(states), signals)
-        plays = self._draw_strategies(len(players), deterministic, rng)
-        actions = np.empty((len(players), *rules.action_shape), rules.action_type)
-        for k in np.unique(plays):
-            strategy = self.mixture.strategies[k]
-            rows = plays == k
-            actions[rows], memory = strategy.act(rules, t, players[rows], self.population, rng)
-            if memory is not None and t > 0:
-                raise InputError(
-                    "this policy has a memory, so its action depends on more than the state: "
-                    "play whole episodes with result.agent() or egta.rollout"
-                )
-        return actions
+        return self._act_by(
+            self._draw_strategies(len(players), deterministic, rng),
+            time,
+            lambda strategy, rows: strategy.act(rules, time, players[rows], self.population, rng),
+        )
 
-    def _draw_strategies(self, players: int, deterministic: bool, rng: np.random.Generator) -> Ints:
-        weights = self.mixture.weights
-        if deterministic:
-            return np.full(players, weights.argmax())
-        return rng.choice(len(weights), players, p=weights / weights.sum())
 
-    def predict(
+@dataclass(eq=False)
+class EnvActor(MixtureActor):
+    """Acts on the observations of a user's env."""
+
+    spaces: EnvSpaces
+    horizon: int
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        return self.spaces.checked_batch(observation)
+
+    def act(
         self,
-        observations: Floats,
-        state: AgentState | None,
-        episode_start: np.ndarray,
+        t: object,
+        states: object,
+        signals: object,
         deterministic: bool,
         rng: np.random.Generator,
-    ) -> tuple[np.ndarray, AgentState]:
-        rules = self.rules
-        rules.times_of(observations)  # which checks them
-        plays = self._draw_strategies(len(observations), deterministic, rng)
-        plays = plays if state is None else np.where(episode_start, plays, state[0])
-        before = state[1] if state is not None and len(state) > 1 else {}
-        after = {}
-        actions = np.empty((len(plays), *rules.action_shape), rules.action_type)
-        for k in np.unique(plays).tolist():
-            strategy = self.mixture.strategies[k]
-            # A memory is of a whole batch, so a strategy that may have one acts for every row.
-            rows = (plays == k) | strategy.may_remember
-            chosen, memory = strategy.act_on(
-                rules, observations[rows], rng, before.get(k), episode_start[rows]
-            )
-            actions[plays == k] = chosen[plays[rows] == k]
-            if memory is not None:
-                after[k] = memory
-        return actions, (plays, after) if after else (plays,)
+    ) -> np.ndarray:
+        time = whole(t, "t", 0, self.horizon - 1)
+        if signals is not None:
+            raise InputError("signals are for a particle game with a shock")
+        seen = self.spaces.with_time(self.spaces.of_users(states), time)
+        return self._act_by(
+            self._draw_strategies(batch_size(seen), deterministic, rng),
+            time,
+            lambda strategy, rows: strategy.act_on(self.spaces, take(seen, rows), rng),
+        )
 
 
 def _require_allowed(actions: np.ndarray, masks: np.ndarray) -> None:
@@ -226,7 +279,7 @@ class Agent:
 
     def predict(
         self,
-        observation: ArrayLike,
+        observation: Batch,
         state: AgentState | None = None,
         episode_start: ArrayLike | None = None,
         deterministic: bool = False,
@@ -242,15 +295,13 @@ class Agent:
             action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
                 game's mask, so it is an error if they forbid an action that it takes.
         """
-        given = floats(observation, "the observation")
-        if given.ndim not in (1, 2) or not given.size or not np.isfinite(given).all():
-            raise InputError(f"expected an env's observations, not {brief(observation)}")
-        rows = np.atleast_2d(given)
-        if state is not None and not (len(state) and np.shape(state[0]) == (len(rows),)):
+        rows, is_single = self._actor.checked_batch(observation)
+        players = batch_size(rows)
+        if state is not None and not (len(state) and np.shape(state[0]) == (players,)):
             raise InputError("state must be what predict returned for the same players")
-        starts = np.full(len(rows), state is None)
+        starts = np.full(players, state is None)
         starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
         actions, state = self._actor.predict(rows, state, starts, deterministic, self._rng)
         if action_masks is not None:
-            _require_allowed(actions, np.reshape(action_masks, (len(rows), -1)))
-        return actions if given.ndim == 2 else actions[0, ...], state
+            _require_allowed(actions, np.reshape(action_masks, (players, -1)))
+        return actions[0, ...] if is_single else actions, state

@@ -43,6 +43,8 @@ class Profile(ABC, Generic[Checked]):
         outcomes: the game's own outcomes in each scenario, (S, T).
         flows: (N, T, X, X), in a small network: the share who go from each state to each other.
         marker: the name of an array that only this kind stores.
+        takes_steps: whether `of` steps the simulator.
+        regret_note: what a report says of how regret is estimated, if it is.
     """
 
     policy: Any
@@ -52,6 +54,8 @@ class Profile(ABC, Generic[Checked]):
     flows: Floats | None = field(default=None, kw_only=True)
     marker: ClassVar[str]
     is_stationary: ClassVar[bool] = False
+    takes_steps: ClassVar[bool] = False
+    regret_note: ClassVar[str] = ""
 
     @classmethod
     def of(cls, rules: Checked, policy: Any, mean_field: Any, **more: Any) -> Self:

@@ -20,6 +20,11 @@ class CommonNoiseProfile(ParticleProfile):
     """The mean field is a `ScenarioRollouts`."""
 
     marker = "shocks"
+    regret_note = (
+        f"{ParticleProfile.regret_note} It is measured on fresh paths of the shock. A deviator "
+        "sees the same signals as everyone else, so it cannot show what richer signals would gain. "
+        "The value and the outcomes are means over sampled paths, and have their noise."
+    )
 
     @staticmethod
     def _read_mean_field(arrays: Arrays) -> ScenarioRollouts:

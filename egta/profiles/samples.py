@@ -25,7 +25,7 @@ class Sample:
     Attributes:
         title: the population's name, which is empty for a single population without one.
         states: (times, n, d).
-        weights: (times, n), summing to one at each time.
+        weights: (times, n), summing to one at each time, or to zero once all have finished.
         actions: (T, n, k): each point's mean action, or its probability of each of k choices.
         state_titles, action_titles: what each coordinate is called.
         are_choices: whether `actions` are probabilities.
@@ -52,7 +52,8 @@ class Sample:
     def quantiles(self, coordinate: int, levels: Sequence[float]) -> Floats:
         """A coordinate's quantiles among the players, (levels, times)."""
         values = self.states[:, :, coordinate]
-        return np.quantile(values, levels, axis=1, weights=self.weights, method="inverted_cdf")
+        weights = self.weights + ~self.weights.any(axis=1, keepdims=True)  # else where they ended
+        return np.quantile(values, levels, axis=1, weights=weights, method="inverted_cdf")
 
     def values_if_few(self, coordinate: int) -> Floats | None:
         """The values that a coordinate takes, if there are few."""
@@ -134,6 +135,7 @@ def particle_sample(
         for axis in range(len(layout.bounds)):
             states[..., axis] = layout.offsets(states[..., axis], axis)
             titles[axis] = layout.axis_title(axis)
+    playing = played.is_playing()[population]
     actions = played.actions[population]
     names = layout.action_names
     is_discrete = actions.ndim == 2 and actions.dtype.kind == "i"
@@ -149,7 +151,7 @@ def particle_sample(
     return Sample(
         layout.population_title(population, len(played.states)),
         states,
-        np.full(states.shape[:2], 1 / states.shape[1]),
+        playing / playing.sum(axis=1, keepdims=True).clip(1),
         actions.astype(float, copy=False),
         titles,
         action_titles,

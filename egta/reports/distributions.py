@@ -99,8 +99,10 @@ def _draw_histogram(
     low, high = np.quantile(values, [0.002, 0.998])
     least = np.ptp(sample.quantiles(coordinate, [0.01, 0.99])) / 4 or 1.0
     margin = max(least - (high - low), 0) / 2
-    shares, edges = np.histogram(values, _BINS, (low - margin, high + margin))
-    return axes.stairs(shares / len(values) / np.diff(edges), edges, color=colour, linewidth=1.5)
+    shares, edges = np.histogram(
+        values, _BINS, (low - margin, high + margin), weights=sample.weights[t]
+    )
+    return axes.stairs(shares / np.diff(edges), edges, color=colour, linewidth=1.5)
 
 
 def _invariant(samples: list[Sample], shown: list[int]) -> Figure:

@@ -21,7 +21,7 @@ from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import Table, flatten
-from egta.stalls import stall_advice
+from egta.stalls import no_gain_advice, stall_advice
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import lookup
 from oracles.deep.sb3 import CURRENT_RECIPE
@@ -32,16 +32,6 @@ if TYPE_CHECKING:
 _HEADLINES = 20  # rows
 _MEDIAN_NOTE = (
     "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
-)
-_ESTIMATE_NOTE = (
-    "<p>A particle game's regret is an estimate and a lower bound: the most that the oracle's "
-    "best response, a strategy in the set or, unless it is turned off, the planner gains on fresh "
-    "players. A single run shows its 95% interval.</p>"
-)
-_COMMON_NOISE_NOTE = (
-    "<p>It is measured on fresh paths of the shock. A deviator sees the same signals as everyone "
-    "else, so it cannot show what richer signals would gain. The value and the outcomes are means "
-    "over sampled paths, and have their noise.</p>"
 )
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
@@ -138,6 +128,8 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _median_and_range(members: list[Result], key: str, spec: str, row: int = -1) -> str:
     values = column([result.history[row] for result in members], key)
+    if None in values:  # a run of an older format
+        return ""
     median, low, high = (format(f(values), spec) for f in (statistics.median, min, max))
     return median if low == high else f"{median}\n({low} to {high})"
 
@@ -152,6 +144,7 @@ def _totals(members: list[Result]) -> dict[str, str]:
         "final regret": _median_and_range(members, "regret", ".4g") + note,
         "utility queries": _median_and_range(members, "utility_queries", ",.0f"),
         "env steps": _median_and_range(members, "env_steps", ",.0f"),
+        "simulator steps": _median_and_range(members, "simulator_steps", ",.0f"),
         "seconds": _median_and_range(members, "seconds", ",.1f"),
     }
     if is_estimate(last) and len(members) == 1:
@@ -208,14 +201,12 @@ def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates 
     names = ["runs", *("\n".join(r._run_data.label for r in m) for m in groups.values())]
     hyperparameters = _rows(groups, lambda run: flatten(run._run_data.hyperparameters))
     oracle = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], hyperparameters)}"
-    estimated = [run._run_data.profile for run in runs if is_estimate(run.history[0])]
     notes = _MEDIAN_NOTE if len(runs) > len(groups) else ""
-    if estimated:
-        notes += _ESTIMATE_NOTE
-    if any(len(profile.scenarios()) > 1 for profile in estimated):
-        notes += _COMMON_NOISE_NOTE
+    for note in dict.fromkeys(run._run_data.profile.regret_note for run in runs):
+        notes += f"<p>{escape(note, quote=False)}</p>" if note else ""
     for run in runs:
-        if advice := stall_advice(run.history) or run._run_data.profile.caveat():
+        advice = stall_advice(run.history) or no_gain_advice(run.history[-1])
+        if advice := advice or run._run_data.profile.caveat():
             notes += f"<p><strong>{escape(run._run_data.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

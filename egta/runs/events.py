@@ -19,7 +19,8 @@ from egta.settings.options import CATALOGS
 
 _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
-    *("rollouts", "surrogate_error", "surrogate_baseline_error", "capture", "reference_distance"),
+    *("simulator_steps", "rollouts", "surrogate_error", "surrogate_baseline_error", "capture"),
+    "reference_distance",
 )
 # The settings that are text in every run.
 _NAMES = (*CATALOGS, "method", "start")

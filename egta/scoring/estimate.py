@@ -14,9 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from egta.history import Row
+from egta.scoring.exact import Score
 from egta.scoring.sample_sizes import BATCHES
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import ParticleMeanField
 from mfg_envs.particles.simulation import (
     LiveMeanField,
     Players,
@@ -24,6 +26,7 @@ from mfg_envs.particles.simulation import (
     draw_shocks,
 )
 from mfg_envs.particles.strategy import Mixture, Strategy, pure
+from mfg_envs.workers.pool import current_pool
 
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
 _DEFENSIVE_SHARE = 0.1  # of the scored players, who are spread evenly over a mixture's strategies
@@ -36,14 +39,14 @@ class Estimate:
     Attributes:
         regrets, values: (N,).
         gains: (N, deviation), what each deviation gains.
-        is_significant: (N,), whether the interval of each population's regret is above zero.
+        are_significant: (N, deviation), whether the interval of each gain is above zero.
         low, high: the 95% interval of the sum of `regrets`.
     """
 
     regrets: Floats
     values: Floats
     gains: Floats
-    is_significant: NDArray[np.bool_]
+    are_significant: NDArray[np.bool_]
     low: float
     high: float
 
@@ -57,15 +60,20 @@ class Estimate:
             "values": self.values.tolist(),
         }
 
+    def score(self, mean_field: ParticleMeanField) -> Score:
+        """Return it as `egta.evaluate` does."""
+        regret = float(self.regrets.sum())
+        return Score(regret, self.regrets, self.values, mean_field, self.low, self.high)
+
     def captures(self) -> Row:
         """Return the share of the regret that the first deviation gains, where that is significant.
 
         Gains are summed before they are divided, so a nearly solved population adds little.
         """
         gains = self.gains[:, 0]
-        parts = zip(gains, self.regrets, self.is_significant, strict=True)
+        parts = zip(gains, self.regrets, map(any, self.are_significant), strict=True)
         captures = [float(gain / regret) if known else None for gain, regret, known in parts]
-        capture = float(gains.sum() / self.regrets.sum()) if self.is_significant.any() else None
+        capture = float(gains.sum() / self.regrets.sum()) if self.are_significant.any() else None
         return {"capture": capture, "captures": captures}
 
 
@@ -85,14 +93,18 @@ def estimate_regret(
     returns = partial(_returns, rules, mixtures, deviations, shape)
     seeds: list[Seed] = [(seed, batch) for batch in range(BATCHES)]
     crowd = CROWD_FACTOR * players if scenarios == 1 else players
-    apart = np.concatenate([returns([batch], crowd) for batch in seeds])
+    small = [partial(returns, [batch], crowd) for batch in seeds]
     if scenarios == 1:  # the batches' crowds can be joined into one
-        return _estimate(apart, returns(seeds, crowd), independent=apart)
-    large = np.concatenate([returns([batch], BATCHES * crowd) for batch in seeds])
-    return _estimate(apart, large, independent=large)
+        large = [partial(returns, seeds, crowd)]
+    else:
+        large = [partial(returns, [batch], BATCHES * crowd) for batch in seeds]
+    means = current_pool().map([*small, *large], [1] * len(small) + [BATCHES] * len(large))
+    apart = np.concatenate(means[:BATCHES])
+    pooled = np.concatenate(means[BATCHES:])
+    return estimate_from(apart, pooled, independent=apart if scenarios == 1 else pooled)
 
 
-def _estimate(apart: Floats, pooled: Floats, independent: Floats) -> Estimate:
+def estimate_from(apart: Floats, pooled: Floats, independent: Floats) -> Estimate:
     """From returns (batch, N, policy) against small crowds and against large ones.
 
     The noise is measured on whichever of the two has `independent` batches.
@@ -111,13 +123,13 @@ def _estimate(apart: Floats, pooled: Floats, independent: Floats) -> Estimate:
 
     # Bonferroni: any deviation's luck could raise the low end, but only the best's lower the high.
     below, above = stdtrit(BATCHES - 1, [1 - 0.025 / gain.size, 1 - 0.025 / len(gain)])
-    lows = best(gain - below * standard_error - bias)
+    lows = gain - below * standard_error - bias
     return Estimate(
         regrets=best(gain),
         values=pooled[:, :, 0].mean(axis=0),
         gains=gain,
-        is_significant=lows > 0,
-        low=float(lows.sum()),
+        are_significant=lows > 0,
+        low=float(best(lows).sum()),
         high=float(best(gain + above * standard_error + bias).sum()),
     )
 

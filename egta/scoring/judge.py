@@ -1,12 +1,14 @@
 """The planner as a judge: it looks for deviations that the oracle may have missed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.workers.pool import current_pool
 from oracles.planner.search import Search
 
 THOROUGH_EFFORT = 4  # the estimate after a thorough search has this many times the players
@@ -32,12 +34,15 @@ def plan(
 
     It has few `states`, so it may also refine an `earlier` plan, or the population's own policy.
     """
-    plans = []
-    for i in range(frozen.rules.n_populations):
-        search = Search(frozen, i, seed + 2 * i, states)
-        starts = [search.imitation(_LEAST_STATES), *earlier[i : i + 1]]
-        plans.append(search.best_response([], starts))
-    return plans
+    return _for_each_population(partial(_plan, frozen, seed, states, earlier), frozen)
+
+
+def _plan(
+    frozen: FrozenParticleGame, seed: int, states: int, earlier: Sequence[RadialPolicy], i: int
+) -> RadialPolicy:
+    search = Search(frozen, i, seed + 2 * i, states)
+    starts = [search.imitation(_LEAST_STATES), *earlier[i : i + 1]]
+    return search.best_response([], starts)
 
 
 def plan_thoroughly(
@@ -45,9 +50,18 @@ def plan_thoroughly(
 ) -> list[RadialPolicy]:
     """Plan with two to eight times the `states`, and also try a step from the mixture."""
     more = int(np.clip(_THOROUGH_STATES, 2 * states, 8 * states))
-    plans = []
-    for i in range(frozen.rules.n_populations):
-        search = Search(frozen, i, seed + 2 * i + 1, more, thorough=True)
-        rivals = [search.soft_strategies()[-1], *earlier[i : i + 1]]
-        plans.append(search.best_response(rivals))
-    return plans
+    return _for_each_population(partial(_plan_thoroughly, frozen, seed, more, earlier), frozen)
+
+
+def _plan_thoroughly(
+    frozen: FrozenParticleGame, seed: int, states: int, earlier: Sequence[RadialPolicy], i: int
+) -> RadialPolicy:
+    search = Search(frozen, i, seed + 2 * i + 1, states, thorough=True)
+    rivals = [search.soft_strategies()[-1], *earlier[i : i + 1]]
+    return search.best_response(rivals)
+
+
+def _for_each_population(
+    search: Callable[[int], RadialPolicy], frozen: FrozenParticleGame
+) -> list[RadialPolicy]:
+    return current_pool().map([partial(search, i) for i in range(frozen.rules.n_populations)])

@@ -85,8 +85,8 @@ def resolve(
         config["game"]["horizon"] = "inf"  # which JSON has no number for
     if config["game"]["name"] in DEFAULT_SIDES:
         _spell_out_map(config["game"])
-    game_kind = kind_of(objects["game"]) if "game" in objects else _kind_of_game(config["game"])
-    defaults = DEFAULTS[game_kind]
+    game = objects["game"] if "game" in objects else _game_or_factory(config["game"])
+    defaults = DEFAULTS[kind_of(game)]
     config["oracle"] = table(
         "oracle", "ppo" if "solver" in settings_of(method) else defaults.oracle
     )
@@ -95,7 +95,7 @@ def resolve(
         config["solver"]["inertia"] = defaults.inertia
     config["simulator"] = table("simulator", defaults.simulator)
     config["loop"] = table("loop", default_loop(version))
-    for option, value in defaults.sampling.items():
+    for option, value in defaults.sampling(game).items():
         if config["simulator"].get(option, 0) is None:
             config["simulator"][option] = value
     used = settings_of(method, defaults.has_policy_tables)
@@ -146,13 +146,13 @@ def game_named(table: dict[str, Any]) -> AnyGame:
     return make_game(**Component("game", table["name"]).changed(table) | endless)
 
 
-def _kind_of_game(table: dict[str, Any]) -> str:
-    """The game is built if need be. If that fails, building the job will say why."""
+def _game_or_factory(table: dict[str, Any]) -> object:
+    """Build the game if its factory does not show its kind. If that fails, the job will say why."""
     factory = factory_of(table["name"], GAMES, "game")
     if is_plugin(table["name"]) or kind_of(factory) != "tabular" or table.get("horizon") == "inf":
         with suppress(Exception):
-            return kind_of(game_named(table))
-    return kind_of(factory)
+            return game_named(table)
+    return factory
 
 
 def _spell_out_map(game: dict[str, Any]) -> None:

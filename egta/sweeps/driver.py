@@ -21,7 +21,7 @@ from mfg_envs.inputs.checks import InputError, warn
 # Runs the cells, and yields each as it ends, with its `error` set if it failed.
 Backend = Callable[[list[Cell]], Generator[Cell, None, None]]
 
-_TOTALS = ("iteration", "regret", "utility_queries", "env_steps", "seconds")
+_TOTALS = ("iteration", "regret", "utility_queries", "env_steps", "simulator_steps", "seconds")
 
 
 def _check(cells: list[Cell], out: Path) -> None:

@@ -8,16 +8,15 @@ import threading
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from itertools import accumulate
-from pathlib import Path
 
 from egta.sweeps.grid import Cell
-from egta.sweeps.worker import FAILED, NOTE, RETRIES, SOURCE_ROOT
+from egta.sweeps.worker import FAILED, NOTE, RETRIES
 from mfg_envs.inputs.checks import warn
 from mfg_envs.inputs.machine import usable_bytes, usable_cores
+from mfg_envs.workers.process import child_environment
 
 # A process that has loaded torch, before it has built anything.
 _PROCESS_BYTES = 500e6
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def count_workers(cells: list[Cell], asked: int | None) -> int:
@@ -30,18 +29,9 @@ def count_workers(cells: list[Cell], asked: int | None) -> int:
     return asked or min(usable_cores(), fitting)
 
 
-def _import_path() -> str:
-    """The driver's import path without the working directory, where oracles.py would hide ours.
-
-    A worker adds the working directory last, if the cell names a module of the user's.
-    """
-    here = Path.cwd()
-    return os.pathsep.join(p for p in sys.path if here == SOURCE_ROOT or Path(p).resolve() != here)
-
-
 def run_locally(cells: list[Cell], workers: int | None) -> Generator[Cell, None, None]:
     """A process for each cell, so that one which is killed takes no other with it."""
-    environment = {**os.environ, **_ONE_THREAD, "PYTHONPATH": _import_path()}
+    environment = child_environment()
     read_end, write_end = os.pipe()
     stopping = threading.Event()
 

@@ -1,24 +1,17 @@
 """Cells on a Ray cluster. A cell's folder travels as bytes, so no file system is shared."""
 
-import importlib.util
-import os
-import signal
-import socket
-import sys
 import tempfile
 from collections.abc import Generator
-from contextlib import chdir
 from pathlib import Path
-from types import ModuleType
-from urllib.parse import urlsplit
 
+from egta.cluster import join_cluster
 from egta.runs.folder import RunFolder
 from egta.runs.storage import LOCK, PARTIAL, exclusive, write_bytes, write_in_place
 from egta.settings.config import flatten
 from egta.sweeps.grid import Cell
-from egta.sweeps.worker import RETRIES, SOURCE_ROOT, run_cell
+from egta.sweeps.worker import RETRIES, run_cell
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.inputs.names import PACKAGES, is_plugin
+from mfg_envs.inputs.names import is_plugin
 
 Files = dict[str, bytes]
 
@@ -65,59 +58,16 @@ def _run_slice(
         return _pack(folder.path), error, notes
 
 
-def _users_modules(cells: list[Cell]) -> list[str]:
-    """The user's games and oracles that are not installed, and so must be sent to the workers."""
+def _named_modules(cells: list[Cell]) -> set[str]:
+    """Return the modules of the games and oracles that the cells name."""
     values = [value for cell in cells for value in flatten(cell.config).values()]
     listed = [entry for value in values if isinstance(value, list) for entry in value]
-    named = {value for value in (*values, *listed) if is_plugin(value)}
-    paths = []
-    for top in {name.partition(":")[0].partition(".")[0] for name in named} - set(PACKAGES):
-        if module := sys.modules.get(top):
-            path = Path(next(iter(getattr(module, "__path__", [module.__file__])))).resolve()
-            if not {"site-packages", "dist-packages"} & set(path.parts):
-                paths.append(str(path))
-    return sorted(paths)
-
-
-def require_cluster(address: str) -> None:
-    """Fail at once where Ray itself would keep trying for minutes."""
-    if importlib.util.find_spec("ray") is None:
-        raise InputError('--ray needs Ray: install the extra with pip install ".[ray]"')
-    if address == "auto":
-        return
-    try:
-        place = urlsplit(address if "://" in address else f"//{address}")
-        if not place.hostname or not place.port:
-            raise ValueError("expected HOST:PORT, ray://HOST:PORT or auto")
-        socket.create_connection((place.hostname, place.port), timeout=10).close()
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Ray cluster at {address!r}: {error}") from None
-
-
-def _connect(address: str, cells: list[Cell]) -> ModuleType:
-    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    import ray
-
-    modules = _users_modules(cells)
-    runtime_env = {"py_modules": modules} if modules else None
-    # Ray puts the working directory first on its workers' import path.
-    hides_ours = any(
-        Path(f"{name}.py").exists() or Path(name, "__init__.py").exists() for name in PACKAGES
-    )
-    on_sigterm = signal.getsignal(signal.SIGTERM)
-    try:
-        with chdir(SOURCE_ROOT if hides_ours else "."):
-            ray.init(address, runtime_env=runtime_env, logging_level="error")
-    except (OSError, ValueError, ray.exceptions.RayError) as error:
-        raise InputError(f"cannot join the Ray cluster at {address!r}: {error}") from None
-    finally:
-        signal.signal(signal.SIGTERM, on_sigterm)  # Ray has put its own in place
-    return ray
+    return {value.partition(":")[0] for value in (*values, *listed) if is_plugin(value)}
 
 
 def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:
     """Ray schedules the cells, a CPU each, and retries any whose worker is lost."""
-    ray = _connect(address, cells)
+    ray = join_cluster(address, _named_modules(cells))
     run_slice = ray.remote(num_cpus=1, max_retries=RETRIES)(_run_slice)
 
     def submit(cell: Cell) -> object:

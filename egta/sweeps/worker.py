@@ -16,7 +16,6 @@ from oracles import OracleError
 RETRIES = 3
 FAILED = 3  # the exit status of a cell that failed by itself
 NOTE = "note: "
-SOURCE_ROOT = Path(__file__).resolve().parents[2]  # the folder that holds our packages
 
 
 def run_cell(

@@ -32,6 +32,8 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
 
     metadata = BaseMeanFieldEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
+    wants_infos = True  # an adapter that reads none sets this to False, which saves time
+
     def __init__(self, game: AnyGame | str, *, num_envs: int = 1, **options: Any) -> None:
         self.num_envs = whole(num_envs, "num_envs", 1)
         super().__init__(game, **options)
@@ -67,7 +69,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
         return observations, rewards, terminated, truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
-        info = self.task.info(self.time, self.current_states())
+        info = self.task.info(self.time, self.current_states()) if self.wants_infos else {}
         present = np.ones(self.num_envs, dtype=bool)  # Gymnasium's mask of the envs that have a key
         return info | {f"_{key}": present for key in info}
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import declared, distinct
@@ -196,13 +197,20 @@ class ContinuousLayout(Layout):
         return cells
 
     def shares(self, mean_field: MeanField | Rollout) -> Floats:
-        return self._histograms(mean_field.states) / mean_field.states.shape[2]
+        playing = cast(Rollout, mean_field).playing
+        return self._histograms(mean_field.states, playing) / mean_field.states.shape[2]
 
     def mean_moves(
         self, policy: object, mean_field: MeanField | Rollout
     ) -> tuple[Layout, Floats] | None:
-        steps = cast(Rollout, mean_field).actions
-        if self.is_line or steps.shape[3:] != (2,) or steps.dtype.kind != "f":
+        played = cast(Rollout, mean_field)
+        steps = played.actions
+        if (
+            self.is_line
+            or played.playing is not None
+            or steps.shape[3:] != (2,)
+            or steps.dtype.kind != "f"
+        ):
             return None
         # Cells are twice as wide here, so that each has enough players.
         rows, columns = np.divmod(self.marks, self.walls.shape[1])
@@ -258,6 +266,28 @@ def _particle_layout(rules: CheckedParticleGame, mean_field: Rollout) -> Layout:
     return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
 
 
+def _env_layout(rules: CheckedEnvGame, mean_field: Rollout) -> Layout:
+    """The picture is fitted to the features. Whole numbers in a small range get a cell each."""
+    dim = min(rules.dim, 2)
+    landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
+    points = mean_field.thinned(1000).states[..., :dim].reshape(-1, dim)
+    bounds = _fitted_bounds(points, landmarks)
+    shape = [_LINE_CELLS] if dim == 1 else [32, 32]
+    low, high = np.quantile(np.vstack([points, landmarks]), [0, 1], axis=0)
+    is_grid = not (points % 1).any() and bool((high - low < _LINE_CELLS).all())
+    if is_grid:
+        bounds = np.column_stack([low - 0.5, high + 0.5])
+        shape = (high - low + 1).astype(int).tolist()
+    walls = np.zeros((shape[1] if dim == 2 else 1, shape[0]), dtype=bool)
+    layout = ContinuousLayout(
+        walls,
+        bounds=bounds[: 1 if len(walls) == 1 else 2],
+        anchor=landmarks[:1].ravel(),
+        is_square=is_grid and rules.dim == 2,
+    )
+    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
+
+
 def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
     """(d, 2): a box around nearly all `states` (..., d), with a margin.
 
@@ -276,6 +306,7 @@ LAYOUTS: dict[str, Callable[..., Layout]] = {
     "stationary": _tabular_layout,
     "particle": _particle_layout,
     "common-noise": _particle_layout,
+    "env": _env_layout,
 }
 
 

@@ -19,7 +19,7 @@ def register_envs() -> None:
     for env_id, kwargs in ENV_IDS.items():
         gymnasium.register(
             env_id,
-            entry_point="mfg_envs.envs.single:MeanFieldEnv",
-            vector_entry_point="mfg_envs.envs.batched:MeanFieldVectorEnv",
+            entry_point="mfg_envs.envs.factories:make_env",
+            vector_entry_point="mfg_envs.envs.factories:make_batched_env",
             kwargs=kwargs,
         )

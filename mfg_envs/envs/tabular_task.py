@@ -10,6 +10,7 @@ from mfg_envs.envs.task import Frame, Observations, Task, episode_length
 from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
 from mfg_envs.inputs.names import lookup
+from mfg_envs.step_counts import count_steps
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.frozen import checked_mean_field, freeze
 from mfg_envs.tabular.game import Game, Mask, checked_game
@@ -95,6 +96,7 @@ class TabularTask(Task[Ints]):
                 f"action {actions[player]} is forbidden at time {t}, state {states[player]}. "
                 'Choose by info["action_mask"], or make the env with on_forbidden="resample"'
             )
+        count_steps(len(states))
         kernel = self._frozen.kernels[self.population][t]
         next_states = kernel.sample(states, actions, rng.random(len(states)))
         rewards = self._frozen.rewards[self.population, t, states, actions]

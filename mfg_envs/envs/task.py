@@ -28,10 +28,8 @@ def episode_length(game: Any) -> int:
     return int(np.clip(round(2 * effective), *_EPISODE_STEPS))
 
 
-class Task(ABC, Generic[States]):
-    """Starts, steps and observes any number of players who share a clock.
-
-    It holds no episode: the env passes in the time and the states.
+class LearningProblem(ABC, Generic[States]):
+    """What a learner is told of the frozen game.
 
     Attributes:
         is_masked: Whether some action is ever forbidden. If so, observations end with the mask.
@@ -52,6 +50,23 @@ class Task(ABC, Generic[States]):
         """Read the game again, and freeze another mean field."""
 
     @abstractmethod
+    def shaped_rewards(
+        self, t: int, states: States, next_states: States, rewards: Floats
+    ) -> Floats:
+        """Shift and scale a step's rewards for a learner, without changing the optimal policy."""
+
+    def population_policy(self) -> Floats | None:
+        """Return the population's current policy (T, X, A), if the mean field determines it."""
+        return None
+
+
+class Task(LearningProblem[States]):
+    """Starts, steps and observes any number of players who share a clock.
+
+    It holds no episode: the env passes in the time and the states.
+    """
+
+    @abstractmethod
     def start(self, players: int, rng: np.random.Generator) -> States:
         """Draw an initial state for each player."""
 
@@ -66,18 +81,8 @@ class Task(ABC, Generic[States]):
         """Return the next states and the rewards. The last step adds the final reward."""
 
     @abstractmethod
-    def shaped_rewards(
-        self, t: int, states: States, next_states: States, rewards: Floats
-    ) -> Floats:
-        """Shift and scale a step's rewards for a learner, without changing the optimal policy."""
-
-    @abstractmethod
     def render(self, mode: str, t: int, state: Any) -> Frame:
         """Draw the mean field at time `t`, with one player in `state`."""
-
-    def population_policy(self) -> Floats | None:
-        """Return the population's current policy (T, X, A), if the mean field determines it."""
-        return None
 
     def mask(self, t: int, states: States) -> NDArray[np.bool_]:
         """Return the discrete actions that each player may take, (players, A)."""

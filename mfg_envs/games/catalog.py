@@ -34,9 +34,11 @@ def make_game(name: str, **options: Any) -> Any:
         **options: The game's parameters, such as `size` and `horizon`.
 
     Returns:
-        A `Game` or a `ParticleGame`.
+        A `Game`, a `ParticleGame` or an `EnvGame`.
     """
     game = names.call(names.factory_of(name, GAMES, "game"), options, "game")
     if not isinstance(game, AnyGame):
-        raise InputError(f"{name} must return a Game or ParticleGame, not {type(game).__name__}")
+        raise InputError(
+            f"{name} must return a Game, a ParticleGame or an EnvGame, not {type(game).__name__}"
+        )
     return game

@@ -2,6 +2,7 @@
 
 A tabular game is "tabular", or "stationary" if it has no horizon.
 A particle game is "particle", or "common-noise" if it has a shock.
+An `EnvGame` is "env".
 """
 
 from __future__ import annotations
@@ -9,6 +10,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from mfg_envs.env_games.check import check_env_game
+from mfg_envs.env_games.game import EnvGame
+from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.limits import is_infinite
@@ -21,24 +25,29 @@ from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.stationary import CheckedStationaryGame
 
-AnyGame = Game | ParticleGame
-AnyCheckedGame = CheckedGame | CheckedParticleGame
+AnyGame = Game | ParticleGame | EnvGame
+AnyCheckedGame = CheckedGame | CheckedParticleGame | CheckedEnvGame
 _RULES: dict[str, Callable[[Any], AnyCheckedGame]] = {
     "tabular": CheckedGame,
     "stationary": CheckedStationaryGame,
     "particle": CheckedParticleGame,
     "common-noise": CheckedShockGame,
+    "env": CheckedEnvGame,
 }
-_CHECKS: dict[str, Callable[[Any, bool], None]] = {
+_CHECKS: dict[str, Callable[[Any, bool, int], None]] = {
     "tabular": check_tables,
     "stationary": check_tables,
     "particle": check_particles,
     "common-noise": check_particles,
+    "env": check_env_game,
 }
+_CHECKED_PLAYERS = 2048
 
 
 def kind_of(game: object) -> str:
     """Return the kind of a game or game class. Anything else is "tabular", and refused later."""
+    if isinstance(game, EnvGame):
+        return "env"
     if isinstance(game, ParticleGame):
         return "common-noise" if declared(game, "shock") else "particle"
     if isinstance(game, Game) and is_infinite(getattr(game, "horizon", None)):
@@ -78,8 +87,11 @@ def check_game(game: AnyGame) -> None:
     row that depends on the rest of its batch, and a random number that all players share. There is
     a warning if `move` does not preserve common random numbers.
 
+    In an `EnvGame`, the faults are an env that ignores its seed, features that change shape or are
+    NaN, and a reward that depends on the rest of its batch.
+
     Args:
-        game: A `Game` or a `ParticleGame`.
+        game: A `Game`, a `ParticleGame` or an `EnvGame`.
 
     Raises:
         InputError: If the game has a fault. It is a subclass of `ValueError`.
@@ -87,6 +99,9 @@ def check_game(game: AnyGame) -> None:
     check_rules(rules_of(game), thorough=True)
 
 
-def check_rules(rules: AnyCheckedGame, thorough: bool) -> None:
-    """Check a game. Unless `thorough`, look only for faults that no later call would reveal."""
-    _CHECKS[rules.kind](rules, thorough)
+def check_rules(rules: AnyCheckedGame, thorough: bool, players: int = _CHECKED_PLAYERS) -> None:
+    """Check a game. Unless `thorough`, look only for faults that no later call would reveal.
+
+    A simulator's checks take steps in proportion to the `players` of each strategy.
+    """
+    _CHECKS[rules.kind](rules, thorough, players)

@@ -15,12 +15,15 @@ from mfg_envs.particles.network import UNIFORM, Network
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import draw_shocks, play
 from mfg_envs.particles.strategy import pure
+from mfg_envs.step_counts import counting_steps
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
 _CROWD = 257
 _PLAYERS = 101
+_LEAST_PLAYERS = 17
 # The statistical tests of `move` use many copies of a few players, under several seeds.
 _ORIGINALS = 4
+_LEAST_COPIES = 64
 _MOST_COPIES = 512
 _SEEDS = 8
 # A correct game passes either limit in one comparison with a probability below 1e-10.
@@ -54,25 +57,39 @@ _VARIES_DRAWS = (
 )
 
 
-def check_particles(rules: CheckedParticleGame, thorough: bool) -> None:
-    """Check the game under the uniform policy and, if `thorough`, at both ends of its actions."""
-    shocks = draw_shocks(rules, 4, (0,))
-    warnings: set[str] = set()
-    for seed, strategy in enumerate([UNIFORM, *(_extreme_strategies(rules) if thorough else [])]):
-        scenarios = play(rules, [pure(strategy)] * rules.n_populations, _CROWD, (0,), shocks)
-        played = scenarios[seed % len(scenarios)]
-        if strategy is UNIFORM:
-            rules.outcomes(scenarios)
-            _check_common_noise(rules, played)
-        for population in range(rules.n_populations):
-            checker = _Checker(rules, played, population, seed)
-            checker.check_start()
-            for t in range(rules.horizon):
-                checker.check_step(t)
-            checker.check_end()
-            warnings |= checker.warnings
+def check_particles(rules: CheckedParticleGame, thorough: bool, players: int) -> None:
+    """Check the game under the uniform policy and, if `thorough`, at both ends of its actions.
+
+    The steps that this takes are in proportion to the simulator's `players`, up to 2,048.
+    """
+    warnings = _check_under(UNIFORM, rules, 0, players)
+    with counting_steps():  # not in a run's count, which is the same with and without a folder
+        for seed, strategy in enumerate(_extreme_strategies(rules) if thorough else [], 1):
+            warnings |= _check_under(strategy, rules, seed, players)
     for message in sorted(warnings):
         warn(message)
+
+
+def _check_under(
+    strategy: Network, rules: CheckedParticleGame, seed: int, players: int
+) -> set[str]:
+    """Check the game while everyone plays `strategy`, and return the warnings."""
+    shocks = draw_shocks(rules, 4, (0,))
+    crowd = int(np.clip(2 * players + 1, 2 * _LEAST_PLAYERS + 1, _CROWD))
+    scenarios = play(rules, [pure(strategy)] * rules.n_populations, crowd, (0,), shocks)
+    played = scenarios[seed % len(scenarios)]
+    if strategy is UNIFORM:
+        rules.outcomes(scenarios)
+        _check_common_noise(rules, played)
+    warnings: set[str] = set()
+    for population in range(rules.n_populations):
+        checker = _Checker(rules, played, population, seed, players)
+        checker.check_start()
+        for t in range(rules.horizon):
+            checker.check_step(t)
+        checker.check_end()
+        warnings |= checker.warnings
+    return warnings
 
 
 def _check_common_noise(rules: CheckedParticleGame, played: Rollout) -> None:
@@ -102,13 +119,18 @@ class _Checker:
     """
 
     def __init__(
-        self, rules: CheckedParticleGame, played: Rollout, population: int, seed: int
+        self, rules: CheckedParticleGame, played: Rollout, population: int, seed: int, players: int
     ) -> None:
         self._rules = rules
         self._played = played
         self._population = population
         self._seed = seed
-        self._copies = int(np.clip(2**16 // self._rules.dim, 64, _MOST_COPIES))
+        self._players = int(np.clip(players | 1, _LEAST_PLAYERS, _PLAYERS))
+        # The statistical tests are dear. With few players, only the first step gets a strong one.
+        most = max(min(2**16 // rules.dim, _MOST_COPIES), _LEAST_COPIES)
+        self._first_copies = int(np.clip(10 * players, _LEAST_COPIES, most))
+        self._later_copies = int(np.clip(players // _ORIGINALS, _LEAST_COPIES, most))
+        self._tests_every_step = players >= _LEAST_COPIES // 2
         self.warnings: set[str] = set()
 
     def _refuse(self, method: str, t: int, fault: str) -> InputError:
@@ -142,7 +164,7 @@ class _Checker:
             return self._rules.start(players, self._rng(0, k), self._population)
 
         self._require_repeatable("start", 0, partial(start, _PLAYERS, 0))
-        samples = np.array([start(_ORIGINALS * self._copies, k) for k in range(_SEEDS)])
+        samples = np.array([start(_ORIGINALS * self._first_copies, k) for k in range(_SEEDS)])
         if _shares_noise(samples, _rounding(samples[0], samples[0])):
             raise self._refuse("start", 0, _SHARES_NOISE)
 
@@ -151,8 +173,8 @@ class _Checker:
         played = self._played
         i = self._population
         summary = rules.summary(t, played.crowd(t))
-        states = played.states[i, t, :_PLAYERS]
-        actions = played.actions[i, t, :_PLAYERS]
+        states = played.states[i, t, : self._players]
+        actions = played.actions[i, t, : self._players]
 
         def move(summary: object) -> Floats:
             return rules.move(t, states, actions, summary, self._rng(t), i)
@@ -169,17 +191,19 @@ class _Checker:
         self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
         self._check_weights(played.crowd(t), step_against)
         self._check_weights(played.crowd(t), lambda crowd: rules.signals(t, crowd)[None])
-        self._check_move(t, states, actions, summary)
+        if t == 0 or self._tests_every_step:
+            self._check_move(t, states, actions, summary)
 
     def _check_weights(self, crowd: Crowd, results: Callable[[Crowd], Floats]) -> None:
         """Further particles of weight zero must matter far less than they would with a weight."""
-        rows = np.concatenate([np.arange(_CROWD), np.zeros(_CROWD, dtype=int)])
+        size = len(crowd.weights[0])
+        rows = np.concatenate([np.arange(size), np.zeros(size, dtype=int)])
         states = [array[rows] for array in crowd.states]
         actions = [array[rows] for array in crowd.actions]
         usual = np.array(results(crowd))
 
         def change(share: float) -> Floats:
-            weights = np.repeat([1 - share, share], _CROWD) / _CROWD
+            weights = np.repeat([1 - share, share], size) / size
             wider = Crowd(states, actions, [weights] * len(states), crowd.shock, crowd.next_shock)
             return np.abs(results(wider) - usual).max(axis=0)
 
@@ -188,7 +212,8 @@ class _Checker:
 
     def _check_move(self, t: int, states: Floats, actions: np.ndarray, summary: object) -> None:
         """Move copies of a few players, beside different other rows and under different seeds."""
-        copies = np.arange(_ORIGINALS).repeat(self._copies)
+        count = self._later_copies if t else self._first_copies
+        copies = np.arange(_ORIGINALS).repeat(count)
         varied = np.resize(np.arange(len(states)), len(copies))
         outlier = np.abs(states - states.mean(axis=0)).sum(axis=1).argmax()
         nobody = varied[:0]
@@ -198,7 +223,7 @@ class _Checker:
             rows = np.concatenate([others, copies])
             rng = self._rng(t, k)
             after = self._rules.move(t, states[rows], actions[rows], summary, rng, self._population)
-            by_original = after[len(others) :].reshape(_ORIGINALS, self._copies, -1)
+            by_original = after[len(others) :].reshape(_ORIGINALS, count, -1)
             return by_original.swapaxes(0, 1), rng.bit_generator.state
 
         samples = np.array([moved(nobody, k)[0] for k in range(_SEEDS)])
@@ -219,7 +244,7 @@ class _Checker:
     def check_end(self) -> None:
         rules = self._rules
         i = self._population
-        states = self._played.states[i, -1, :_PLAYERS]
+        states = self._played.states[i, -1, : self._players]
         horizon = rules.horizon
         last = self._played.crowd(horizon)
         self._require_rowwise("observe", horizon, lambda x: rules.features(horizon, x, i), states)

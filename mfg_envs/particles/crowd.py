@@ -30,7 +30,8 @@ class Crowd:
     Attributes:
         states: (m, d).
         actions: (m,) if the space is `Discrete`, else (m, ...). At time T this is empty.
-        weights: (m,), summing to one.
+        weights: (m,), summing to one. In an `EnvGame`, the crowd has only those who are still
+            playing, and the weights sum to their share.
         shock, next_shock: with common noise, the common state (k,) now and at the next time. They
             are single arrays, and None where there is none. `signals` never gets `next_shock`.
     """
@@ -102,6 +103,23 @@ class Crowd:
         return self._densities[key](where[:, axes] if where.shape[1] == dim else where)
 
 
+class RemainingCrowd(Crowd):
+    """The players of an `EnvGame` who have a weight. The mean of nobody is zero."""
+
+    def __init__(
+        self, states: Sequence[Floats], actions: Sequence[np.ndarray], weights: Sequence[Floats]
+    ) -> None:
+        present = [shares > 0 for shares in weights]
+
+        def remaining(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+            return [array[rows] for array, rows in zip(arrays, present, strict=False)]
+
+        super().__init__(remaining(states), remaining(actions), remaining(weights))
+
+    def mean(self, population: int = 0) -> Floats:
+        return super().mean(population) / (self.weights[population].sum() or 1)
+
+
 def _unless_empty(shock: Floats | None) -> Any:
     return read_only(shock) if shock is not None and shock.size else None
 
@@ -135,6 +153,11 @@ class Rollout:
         rewards: (N, T, n), undiscounted. The last step adds the discount times the final reward.
         shocks: (T+1, k), the path of the common state, in a game that has a `shock`.
         signals: (T+1, j), what everyone saw at each time, in such a game.
+        playing: (N, T+1, n), in an `EnvGame`: who has not yet finished. The `states` are then the
+            features. A player who has finished keeps the last ones, and has zeros for the rest.
+        sizes: (N, 3), if the populations of an `EnvGame` differ in their spaces: each one's number
+            of features, its action's size (0 for `Discrete`), and whether that is discrete.
+            `states` and `actions` are then padded with zeros, and `of_population` undoes that.
     """
 
     states: np.ndarray
@@ -142,24 +165,45 @@ class Rollout:
     rewards: Floats
     shocks: Any = None
     signals: Any = None
+    playing: Any = None
+    sizes: Any = None
 
     def __repr__(self) -> str:
         populations, horizon, players = self.rewards.shape
         return f"Rollout(populations={populations}, horizon={horizon}, players={players})"
 
+    def of_population(self, population: int) -> tuple[np.ndarray, np.ndarray]:
+        """One population's `states` and `actions`, without any padding."""
+        states = self.states[population]
+        actions = self.actions[population]
+        if self.sizes is None:
+            return states, actions
+        dim, size, is_discrete = self.sizes[population]
+        actions = actions[..., :size] if size else actions[..., 0]
+        return states[..., :dim], actions.astype(int) if is_discrete else actions
+
+    def is_playing(self) -> np.ndarray:
+        """`playing`, which in any other kind of game is true throughout."""
+        return np.ones(self.states.shape[:3], dtype=bool) if self.playing is None else self.playing
+
     def crowd(self, t: int) -> Crowd:
         """The players at time `t`."""
         populations, horizon, players = self.rewards.shape
-        actions = list(self.actions[:, t]) if t < horizon else []
+        parts = list(map(self.of_population, range(populations)))
+        states = [states[t] for states, _ in parts]
+        actions = [actions[t] for _, actions in parts] if t < horizon else []
         weights = [np.full(players, 1 / players)] * populations
+        if self.playing is not None:
+            return RemainingCrowd(states, actions, self.playing[:, t] / players)
         shocks = () if self.shocks is None else self.shocks[t : t + 2]
-        return Crowd(list(self.states[:, t]), actions, weights, *shocks)
+        return Crowd(states, actions, weights, *shocks)
 
     def thinned(self, players: int) -> Rollout:
         """A random sample of at most this many players. It is the same one at every call."""
         kept = fixed_sample(self.rewards.shape[2], players)
         arrays = self.states[:, :, kept], self.actions[:, :, kept], self.rewards[:, :, kept]
-        return Rollout(*arrays, self.shocks, self.signals)
+        playing = None if self.playing is None else self.playing[:, :, kept]
+        return Rollout(*arrays, self.shocks, self.signals, playing, self.sizes)
 
 
 def fixed_sample(count: int, most: int) -> Ints:

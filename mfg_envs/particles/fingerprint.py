@@ -15,7 +15,7 @@ _TOLERANCE = 1e-4  # of the results' range; a game may compute in float32
 _PARTS = ("start", "observe", "reward", "move", "final_reward", "discount", "action_space")
 
 
-def _projection(results: Floats) -> Floats:
+def projection(results: Floats) -> Floats:
     """A random projection of the `results`, their size, and the projection's tolerance."""
     weights = np.random.default_rng(results.size).normal(1, 1, results.size)
     size = np.abs(results).max()
@@ -31,14 +31,14 @@ def fingerprint(rules: CheckedParticleGame, played: Rollout) -> Floats:
 
 
 def _projections(rules: CheckedParticleGame, played: Rollout) -> Floats:
-    """(part, 3): the sum of `_projection` over the calls of each part."""
+    """(part, 3): the sum of `projection` over the calls of each part."""
     played = played.thinned(_PLAYERS)
     players = played.states.shape[2]
     rng = np.random.default_rng(0)
     sums = np.zeros((len(_PARTS), 3))
 
     def record(part: str, results: Floats) -> None:
-        sums[_PARTS.index(part)] += _projection(results)
+        sums[_PARTS.index(part)] += projection(results)
 
     populations = range(rules.n_populations)
     for t in range(rules.horizon):
@@ -57,7 +57,7 @@ def _projections(rules: CheckedParticleGame, played: Rollout) -> Floats:
     record("discount", np.array([rules.discount]))
     limits = rules.choices if rules.is_discrete else [rules.low, rules.high]
     record("action_space", np.array(limits, dtype=float))
-    return np.vstack([sums, *map(_projection, rules.common_parts(played).values())])
+    return np.vstack([sums, *map(projection, rules.common_parts(played).values())])
 
 
 def changed_part(rules: CheckedParticleGame, played: Rollout, before: Floats) -> str | None:
@@ -78,7 +78,7 @@ def observe_differs(rules: CheckedParticleGame, played: Rollout, before: Floats)
         return True
     new, _, tolerance = np.sum(
         [
-            _projection(rules.features(t, states[i, t], i))
+            projection(rules.features(t, states[i, t], i))
             for i, t in np.ndindex(played.rewards.shape[:2])
         ],
         axis=0,

@@ -8,8 +8,14 @@ from mfg_envs.inputs.checks import Floats, InputError, Ints, floats
 from mfg_envs.particles.crowd import Crowd, Rollout, fixed_sample
 from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import PlayerStates, ScenarioRollouts
+from mfg_envs.particles.scenarios import (
+    ParticleMeanField,
+    PlayerStates,
+    ScenarioRollouts,
+    as_mean_field,
+)
 from mfg_envs.particles.simulation import Players, Seed, draw_shocks, play
+from mfg_envs.particles.spaces import Batch
 from mfg_envs.particles.strategy import Mixture, pure
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -39,15 +45,23 @@ class FrozenParticleGame:
     def checked(cls, rules: CheckedParticleGame, mean_field: object) -> "FrozenParticleGame":
         """Freeze a copy of a user's `mean_field`. None stands for that of the uniform policy."""
         if mean_field is None:
-            shocks = draw_shocks(rules, 32, (0,))
-            uniform = [pure(UNIFORM)] * rules.n_populations
-            return cls(rules, play(rules, uniform, 10_000 // len(shocks), (0,), shocks))
+            return cls(rules, uniform_play(rules, 10_000, 32))
         is_list = isinstance(mean_field, ScenarioRollouts | list | tuple) and len(mean_field)
         rollouts = list(mean_field) if is_list else [mean_field]  # type: ignore[call-overload]
         parts = [_checked_arrays(rules, played) for played in rollouts]
         if len({arrays[0].shape for arrays in parts}) > 1:
             raise InputError("the rollouts must all have the same number of players")
         return cls(rules, ScenarioRollouts(*map(np.array, zip(*parts, strict=True))))
+
+    @property
+    def mean_field(self) -> ParticleMeanField:
+        """The mean field in the form that users get."""
+        return as_mean_field(self.scenarios)
+
+    def trial(self, population: int) -> list[Batch]:
+        """Return the env's observations along a few episodes, on which to try a policy out."""
+        observations = self.sample(population, 31)[0][:-1]
+        return list(observations.astype(self.observation_space(population).dtype))
 
     def summary(self, scenario: int, t: int) -> object:
         """Return what the game's `reward` and `move` get of the mean field."""
@@ -129,9 +143,15 @@ class FrozenParticleGame:
         return float(returns.mean())
 
 
+def uniform_play(rules: CheckedParticleGame, players: int, scenarios: int) -> ScenarioRollouts:
+    """Return the mean field of the uniform policy, with this many `players` in all."""
+    shocks = draw_shocks(rules, scenarios, (0,))
+    return play(rules, [pure(UNIFORM)] * rules.n_populations, players // len(shocks), (0,), shocks)
+
+
 def _checked_arrays(rules: CheckedParticleGame, given: object) -> list[np.ndarray]:
     """Return the states, actions, rewards, shocks and signals of a user's rollout."""
-    if not isinstance(given, Rollout):
+    if not isinstance(given, Rollout) or given.playing is not None:
         raise InputError(
             "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "
             f"not {type(given).__name__}"

@@ -16,6 +16,7 @@ from mfg_envs.inputs.checks import Floats, InputError, brief, flag, floats, numb
 from mfg_envs.inputs.declared import checked_function, checked_names, declare
 from mfg_envs.particles.bounds import is_bounded
 from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.spaces import checked_outputs
 
 _HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
 _MOST_BOUNDED = 3
@@ -79,7 +80,8 @@ class ParticleGame(ABC):
         self.n_populations = whole(n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
         self.state_space = state_space
         self.action_space = action_space
-        dim, outputs = checked_sizes(state_space, action_space)
+        dim = checked_dim(state_space)
+        outputs = checked_outputs(action_space)
         limits.require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
         marks = None if landmarks is None else floats(landmarks, "landmarks")
         if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
@@ -168,8 +170,8 @@ def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:
     return np.hstack([np.cos(angles), np.sin(angles)])
 
 
-def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:
-    """d, and the number of discrete choices, in all parts, or of an action's coordinates."""
+def checked_dim(state_space: object) -> int:
+    """Return d, the number of a state's coordinates."""
     if (
         not isinstance(state_space, spaces.Box)
         or len(state_space.shape) != 1
@@ -178,24 +180,4 @@ def checked_sizes(state_space: object, action_space: object) -> tuple[int, int]:
         raise InputError(
             f"state_space must be a gymnasium Box of shape (d,), not {brief(state_space)}"
         )
-    if isinstance(action_space, spaces.Discrete) and action_space.start == 0:
-        return state_space.shape[0], int(action_space.n)
-    if (
-        isinstance(action_space, spaces.MultiDiscrete)
-        and action_space.nvec.ndim == 1
-        and action_space.nvec.size
-        and not action_space.start.any()
-    ):
-        return state_space.shape[0], int(action_space.nvec.sum())
-    if (
-        not isinstance(action_space, spaces.Box)
-        or action_space.low.dtype.kind != "f"
-        or not action_space.is_bounded()
-        or not (action_space.low < action_space.high).all()
-    ):
-        raise InputError(
-            "action_space must be Discrete(n) from 0, MultiDiscrete([n, m, ...]) from 0, "
-            "or a Box of floats with finite bounds and low < high; "
-            f"not {brief(action_space)}"
-        )
-    return state_space.shape[0], action_space.low.size
+    return state_space.shape[0]

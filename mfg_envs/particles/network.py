@@ -12,6 +12,7 @@ from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.names import lookup
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.spaces import Batch, Spaces, batch_size
 from mfg_envs.particles.strategy import Memory, Step, Strategy
 
 Singles = NDArray[np.float32]
@@ -137,9 +138,11 @@ class Network(Strategy):
             scale=arrays["scale"],
         )
 
-    def require_fit(self, rules: CheckedParticleGame) -> None:
+    def require_fit(self, rules: Spaces) -> None:
         if not self.layers:
             return
+        if not rules.is_flat:
+            raise InputError("a Network takes a vector, and this game's observations are dicts")
         outputs = _DISCRETE if rules.is_discrete else _CONTINUOUS
         if self.output not in outputs:
             raise InputError(f"its output must be {' or '.join(outputs)} here, not {self.output}")
@@ -177,14 +180,14 @@ class Network(Strategy):
 
     def act_on(
         self,
-        rules: CheckedParticleGame,
-        observations: Floats,
+        rules: Spaces,
+        observations: Batch,
         rng: np.random.Generator,
         memory: Memory = None,
         episode_start: np.ndarray | None = None,
     ) -> Step:
         if not self.layers:
-            return rules.uniform_actions(len(observations), rng), None
+            return rules.uniform_actions(batch_size(observations), rng), None
         outputs = self(observations)
         if self.output == "softmax":
             outputs += rng.gumbel(size=outputs.shape)

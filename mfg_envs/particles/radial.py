@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.spaces import Batch, Spaces
 from mfg_envs.particles.strategy import Memory, Step, Strategy
 
 _CHUNK_ENTRIES = 2**16  # of Gaussians at a time, so that they stay in the CPU's cache
@@ -133,12 +134,13 @@ class RadialPolicy(Strategy):
 
     def act_on(
         self,
-        rules: CheckedParticleGame,
-        observations: Floats,
+        rules: Spaces,
+        observations: Batch,
         rng: np.random.Generator,
         memory: Memory = None,
         episode_start: np.ndarray | None = None,
     ) -> Step:
+        rules = cast(CheckedParticleGame, rules)
         times = rules.times_of(observations)
         actions = np.empty((len(times), *rules.action_shape), rules.action_type)
         for t in np.unique(times).tolist():
@@ -148,7 +150,9 @@ class RadialPolicy(Strategy):
             actions[times == t] = self.act(rules, t, players, 0, rng)[0]
         return actions, None
 
-    def require_fit(self, rules: CheckedParticleGame) -> None:
+    def require_fit(self, rules: Spaces) -> None:
+        if not isinstance(rules, CheckedParticleGame):
+            raise InputError("it was planned for a particle game")
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"
         if found != (rules.horizon, rules.dim + rules.n_signals, rules.outputs, rules.is_discrete):

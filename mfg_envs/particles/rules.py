@@ -7,27 +7,22 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 
 from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, read_only, whole
+from mfg_envs.inputs.checks import Floats, InputError, Ints, floats, read_only, whole
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.outcomes import outcomes_by_scenario
-from mfg_envs.particles.bounds import inner_bounds, is_bounded, outer_bounds
+from mfg_envs.particles.bounds import is_bounded, outer_bounds
 from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.game import ParticleGame, checked_sizes, finite_horizon
+from mfg_envs.particles.game import ParticleGame, checked_dim, finite_horizon
 from mfg_envs.particles.scenarios import ParticleMeanField, PlayerStates, each_scenario
+from mfg_envs.particles.spaces import Spaces, time_features
+from mfg_envs.step_counts import count_steps
 
-_TIME_KNOTS = 20
 # A state may pass a bound by this share of its coordinate's scale, which is rounding.
 _BOUND_SLACK = 1e-6
 # A few players are sampled from this many, since `start` may lay its players out in some order.
 _LEAST_START = 1000
-
-
-def _increment(k: int) -> float:
-    """The k-th metallic mean. The first is the golden ratio, whose multiples spread most evenly."""
-    return (k + 1 + math.sqrt((k + 1) ** 2 + 4)) / 2
 
 
 class ObservationFields(NamedTuple):
@@ -38,13 +33,10 @@ class ObservationFields(NamedTuple):
     time: slice
 
 
-class CheckedParticleGame:
+class CheckedParticleGame(Spaces):
     """Every call of a particle game's own methods goes through here.
 
     Attributes:
-        outputs: the number of discrete choices, or of an action's coordinates.
-        choices: how many each part of a discrete action has. `Discrete` has one part.
-        low, high: a continuous action's bounds, flat.
         discounts: (T+1,), the weight of each time.
         n_signals: the number of signals, which is 0 without a shock.
         visited: a population and some of its states (T+1, n, d), if an agent acts on observations.
@@ -59,28 +51,23 @@ class CheckedParticleGame:
         self.discount = declared(game, "discount", 1.0)
         self.horizon = finite_horizon(game.horizon)
         self.n_populations = whole(game.n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
-        self.dim, self.outputs = checked_sizes(game.state_space, game.action_space)
-        self.is_discrete = not isinstance(game.action_space, spaces.Box)
-        self.action_shape: tuple[int, ...] = game.action_space.shape or ()
-        self.action_type = int if self.is_discrete else float
-        if isinstance(game.action_space, spaces.Box):
-            self.low, self.high = inner_bounds(game.action_space)
-        else:
-            self.choices: list[int] = np.ravel(
-                getattr(game.action_space, "nvec", self.outputs)
-            ).tolist()
+        self.dim = checked_dim(game.state_space)
+        super().__init__(game.action_space)
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
         self.has_own_observe = getattr(game.observe, "__func__", None) is not ParticleGame.observe
         self._final_reward = declared(game, "final_reward")
         self._least, self._most = outer_bounds(game.state_space)
-        self._knots = np.linspace(0, self.horizon, min(self.horizon, _TIME_KNOTS) + 1)
         self._features: int | None = None
 
     @cached_property
     def fields(self) -> ObservationFields:
         """Where `observe` puts each part."""
         state = self.sample_start(1, np.random.default_rng(0), 0)
-        sizes = self.features(0, state, 0).shape[1], self.n_signals, len(self.time_features(0))
+        sizes = (
+            self.features(0, state, 0).shape[1],
+            self.n_signals,
+            len(time_features(0, self.horizon)),
+        )
         edges = [0, *accumulate(sizes)]
         return ObservationFields(*map(slice, edges, edges[1:]))
 
@@ -89,65 +76,9 @@ class CheckedParticleGame:
         """The length of what `observe` gives."""
         return self.fields.time.stop
 
-    def parts(self, scores: Floats) -> list[Floats]:
-        """`scores` (n, outputs) of all discrete choices, split into those of each part."""
-        return np.split(scores, np.cumsum(self.choices)[:-1], axis=1)
-
-    def choose(self, scores: Floats) -> np.ndarray:
-        """The discrete actions that take the choice with the highest score in each part."""
-        chosen = np.column_stack([part.argmax(axis=1) for part in self.parts(scores)])
-        return chosen.reshape(-1, *self.action_shape)
-
-    def draw(self, weights: Floats, rng: np.random.Generator) -> np.ndarray:
-        """Discrete actions, with each part drawn in proportion to its `weights` (n, outputs).
-
-        Players with similar weights get evenly spread draws, as in Array-RQMC. Each has the right
-        distribution, and the share of them who take an action has far less noise.
-        """
-        chosen = []
-        for k, part in enumerate(self.parts(weights)):
-            thresholds = part.cumsum(axis=1)[:, :-1] / part.sum(axis=1, keepdims=True)
-            order = thresholds.sum(axis=1).argsort(kind="stable")
-            uniforms = np.empty(len(part))
-            uniforms[order] = (rng.random() + np.arange(len(part)) * _increment(k)) % 1
-            chosen.append((thresholds <= uniforms[:, None]).sum(axis=1))
-        return np.column_stack(chosen).reshape(-1, *self.action_shape)
-
-    def indicators(self, actions: np.ndarray) -> Floats:
-        """(n, outputs): discrete `actions`, with each part one-hot."""
-        parts = zip(actions.reshape(len(actions), -1).T, self.choices, strict=True)
-        return np.hstack([part[:, None] == np.arange(n) for part, n in parts]).astype(float)
-
-    def uniform_actions(self, players: int, rng: np.random.Generator) -> np.ndarray:
-        """An action for each player, drawn uniformly from the space."""
-        if self.is_discrete:
-            actions = np.column_stack([rng.integers(count, size=players) for count in self.choices])
-            return actions.reshape(-1, *self.action_shape)
-        numbers = rng.uniform(self.low, self.high, (players, self.outputs))
-        return numbers.reshape(-1, *self.action_shape)
-
-    def checked_actions(self, actions: object, batch: tuple[int, ...]) -> np.ndarray:
-        """Check actions of this `batch` shape. Continuous ones are clipped, as in Gymnasium."""
-        wanted = (*batch, *self.action_shape)
-        if self.is_discrete:
-            parts = np.asarray(actions)
-            is_valid = parts.shape == wanted and parts.dtype.kind in "iu"
-            if not is_valid or parts.min() < 0 or (parts >= self.choices).any():
-                raise InputError(
-                    f"invalid action {brief(actions)}: expected integers {wanted}, "
-                    f"from 0 and below {self.choices}"
-                )
-            return parts.astype(np.intp).reshape(-1, *self.action_shape)
-        array = floats(actions, "invalid action: it")
-        if array.shape != wanted or not np.isfinite(array).all():
-            raise InputError(
-                f"invalid action of shape {array.shape}: expected finite numbers {wanted}"
-            )
-        return self.clipped(array.reshape(-1, self.outputs))
-
-    def clipped(self, outputs: Floats) -> Floats:
-        """Return the continuous actions that are nearest to `outputs` (n, outputs)."""
-        return outputs.clip(self.low, self.high).reshape(-1, *self.action_shape)
+    def spaces_of(self, population: int) -> Spaces:
+        """Return the population's spaces, which are the same for all."""
+        return self
 
     def entries(self, players: int) -> int:
         """The size of a rollout with this many `players` in each population."""
@@ -271,6 +202,7 @@ class CheckedParticleGame:
         population: int,
     ) -> Floats:
         """(n, d)."""
+        count_steps(len(states))
         after = self._array("move", t, population, states.shape, t, states, actions, summary, rng)
         return self._inside(f"move at time {t}, population {population} gives", after, states)
 
@@ -305,11 +237,6 @@ class CheckedParticleGame:
         self._features = seen.shape[1]
         return seen
 
-    def time_features(self, t: int) -> Floats:
-        """The time from -1 to 1, and then one-hot. If T > 20, 21 hat functions replace that."""
-        nearness = 1 - np.abs(self._knots - t) / self._knots[1]
-        return np.concatenate([[2 * t / self.horizon - 1], nearness.clip(0)])
-
     def times_of(self, observations: Floats) -> Ints:
         """Return the time step that each observation shows."""
         if observations.shape[1] != self.observation_size:
@@ -323,7 +250,7 @@ class CheckedParticleGame:
     def observe(self, t: int, players: PlayerStates, population: int) -> Floats:
         """(n, size): the game's features, any signals, and then the features of the time."""
         features = self.features(t, players.states, population)
-        time = self.time_features(t)
+        time = time_features(t, self.horizon)
         times = np.broadcast_to(time, (len(players), len(time)))
         return np.hstack([features, players.signals, times])
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.particles.spaces import Batch, Spaces
 
 Memory = Any  # what a policy carries from step to step, in a form that only the policy knows
 Step = tuple[np.ndarray, Memory]  # an action for each player, and the next memory
@@ -28,7 +28,7 @@ class Policy(Protocol):
 
     def predict(
         self,
-        observation: np.ndarray,
+        observation: Batch,
         state: Memory = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
@@ -49,21 +49,21 @@ class Strategy(ABC):
     """A policy that never changes, and that draws its random numbers from a given generator."""
 
     may_remember = False  # whether `act` may return a memory
-    _rules: CheckedParticleGame | None = None  # the game that `predict` acts in
+    _rules: Spaces | None = None  # the game that `predict` acts in
 
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the strategy as plain arrays, which `from_arrays` reads."""
 
     @abstractmethod
-    def require_fit(self, rules: CheckedParticleGame) -> None:
+    def require_fit(self, rules: Spaces) -> None:
         """Refuse a game with other observations or actions."""
 
     @abstractmethod
     def act_on(
         self,
-        rules: CheckedParticleGame,
-        observations: Floats,
+        rules: Spaces,
+        observations: Batch,
         rng: np.random.Generator,
         memory: Memory = None,
         episode_start: np.ndarray | None = None,
@@ -87,7 +87,7 @@ class Strategy(ABC):
         """Return arrays that are equal for two copies of one strategy."""
         return list(self.arrays().values())
 
-    def in_game(self, rules: CheckedParticleGame) -> Self:
+    def in_game(self, rules: Spaces) -> Self:
         """Return the same strategy, with a `predict` that acts in this game."""
         bound = copy.copy(self)
         vars(bound)["_rules"] = rules
@@ -95,7 +95,7 @@ class Strategy(ABC):
 
     def predict(
         self,
-        observation: ArrayLike,
+        observation: Batch,
         state: Memory = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
@@ -106,10 +106,10 @@ class Strategy(ABC):
                 f"this {type(self).__name__} does not know its game's action space. Take it from "
                 "an oracle's reply or from a result's policy, or call result.agent()"
             )
-        given = floats(observation, "the observation")
+        batch, is_single = self._rules.checked_batch(observation)
         rng = np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002  (as SB3 is seeded)
-        actions, state = self.act_on(self._rules, np.atleast_2d(given), rng, state, episode_start)
-        return actions if given.ndim == 2 else actions[0, ...], state
+        actions, state = self.act_on(self._rules, batch, rng, state, episode_start)
+        return actions[0, ...] if is_single else actions, state
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,6 +126,10 @@ class Mixture:
 
     def __repr__(self) -> str:
         return f"Mixture(strategies={len(self.strategies)})"
+
+    def in_game(self, rules: Spaces) -> Mixture:
+        """Return the same mixture, whose strategies can `predict` in this game."""
+        return Mixture([strategy.in_game(rules) for strategy in self.strategies], self.weights)
 
 
 def pure(strategy: Strategy) -> Mixture:

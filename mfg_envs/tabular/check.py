@@ -14,7 +14,7 @@ from mfg_envs.tabular.separable import RewardParts, reward_parts
 from mfg_envs.tabular.settling import NeverSettlesError
 
 
-def check_tables(rules: CheckedGame, thorough: bool) -> None:
+def check_tables(rules: CheckedGame, thorough: bool, players: int) -> None:
     """Play the uniform policy, a random one, and two that leave states and actions empty.
 
     Unless `thorough`, it checks only a separable reward and the outcomes, under the first.

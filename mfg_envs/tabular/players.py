@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.step_counts import count_steps
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.tabular.rules import CheckedGame
 
@@ -82,6 +83,7 @@ class TabularPlayers:
         return summary.rewards[self._population].take(self._entries(t))
 
     def move(self, t: int, summary: TabularSummary) -> None:
+        count_steps(len(self.states))
         kernel = summary.kernels[self._population]
         self.states = kernel.sample(self.states, self.actions, self._step_draws(t)[1])
 

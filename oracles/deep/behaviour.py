@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from mfg_envs.envs.task import Task
+from mfg_envs.envs.task import LearningProblem
 from mfg_envs.inputs.checks import Floats, InputError, Ints
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
@@ -32,7 +32,11 @@ class BehaviourPolicy:
 
 
 def behaviour_policy_for(
-    algorithm: Callable[..., Any], task: Task, n_envs: int, share: float | None, default: float
+    algorithm: Callable[..., Any],
+    task: LearningProblem,
+    n_envs: int,
+    share: float | None,
+    default: float,
 ) -> BehaviourPolicy | None:
     """Return a behaviour policy for a `share` of the players, or None if there is to be none.
 

@@ -145,6 +145,11 @@ class Callbacks:
             else:
                 self._entries.append(_ReusableCallback(entry))
 
+    @property
+    def has_objects(self) -> bool:
+        """Whether some callback is reused, so that the user may read what it collects."""
+        return any(isinstance(entry, _ReusableCallback) for entry in self._entries)
+
     def reset(self) -> None:
         """Restore the callbacks, so that another run begins as the first did."""
         for entry in self._entries:

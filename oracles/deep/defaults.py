@@ -8,18 +8,19 @@ from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Dict
 from stable_baselines3.common.noise import ActionNoise, NormalActionNoise, VectorizedActionNoise
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
-from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.envs.task import Task, episode_length
+from mfg_envs.envs.factories import BatchedEnv
+from mfg_envs.envs.task import LearningProblem, episode_length
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import InputError, brief, floats
 from mfg_envs.inputs.names import parameters
 from oracles.deep import random_search
+from oracles.deep.extractor import StandardisingExtractor
 from oracles.deep.hyperparameters import hyperparameter_names
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
@@ -29,9 +30,14 @@ _LEAST_UPDATES = 400  # of SAC or TD3, in a best response
 _MOST_REPEATS = 8  # updates for each step of the batched env
 
 
-def _is_on_policy(algorithm: Callable[..., Any]) -> bool:
+def is_on_policy(algorithm: Callable[..., Any]) -> bool:
     """Return whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
     return isinstance(algorithm, type) and issubclass(algorithm, OnPolicyAlgorithm)
+
+
+def _is_recurrent(algorithm: Callable[..., Any]) -> bool:
+    policies = getattr(algorithm, "policy_aliases", {})
+    return "MlpLstmPolicy" in policies and "MlpPolicy" not in policies
 
 
 def _rollout_length(horizon: int) -> int:
@@ -46,7 +52,7 @@ def default_n_envs(
     if random_search.is_random_search(algorithm):
         return 1
     horizon = episode_length(game)
-    if _is_on_policy(algorithm):
+    if is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
     else:
         length = _rollout_length(horizon // 2)
@@ -61,30 +67,34 @@ def least_steps(
     """Return the smallest budget that holds a rollout and some whole episodes, and that trains."""
     episodes = (n_envs or _LEAST_EPISODES) * horizon
     rollout = (n_envs or 1) * given.get("n_steps", 1)
-    usual = _ROLLOUT_SIZE if _is_on_policy(algorithm) else 2 * _ROLLOUT_SIZE  # in the same time
+    usual = _ROLLOUT_SIZE if is_on_policy(algorithm) else 2 * _ROLLOUT_SIZE  # in the same time
     return int(max(usual, episodes, rollout, 2 * given.get("learning_starts", 0)))
 
 
 def settings_for(
     algorithm: Callable[..., Any],
-    task: Task,
+    task: LearningProblem,
     steps: int,
     n_envs: int,
     given: dict[str, Any],
+    for_kind: dict[str, Any],
 ) -> dict[str, Any]:
-    """Return the defaults for a budget of `steps`, overridden by what the user has `given`."""
+    """Return the defaults for a budget of `steps`, overridden by what the user has `given`.
+
+    `for_kind` are the defaults that differ in this kind of game.
+    """
     if random_search.is_random_search(algorithm):
         return {"policy": "MlpPolicy", **given}  # our defaults are for gradient descent
     accepted = hyperparameter_names(algorithm)
     policies = getattr(algorithm, "policy_aliases", {})
-    is_recurrent = "MlpLstmPolicy" in policies and "MlpPolicy" not in policies
-    if _is_on_policy(algorithm):
+    if is_on_policy(algorithm):
         length = min(_rollout_length(task.horizon), steps // n_envs)
         specific = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
     else:
         specific = _off_policy(task.horizon, steps, n_envs)
+    inputs = "MultiInput" if isinstance(task.observation_space, Dict) else "Mlp"
     defaults: dict[str, Any] = {
-        "policy": "MlpLstmPolicy" if is_recurrent else "MlpPolicy",
+        "policy": f"{inputs}{'Lstm' * _is_recurrent(algorithm)}Policy",
         "gamma": task.discount,
         "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
         "policy_kwargs": {
@@ -99,6 +109,9 @@ def settings_for(
         defaults["policy_kwargs"]["n_quantiles"] = 8
     if isinstance(task.action_space, Box):
         _for_continuous_actions(defaults, accepted, bool(given.get("use_sde")))
+    defaults |= for_kind | {
+        "policy_kwargs": defaults["policy_kwargs"] | for_kind.get("policy_kwargs", {})
+    }
     settings = {
         name: value for name, value in defaults.items() if name in accepted or name == "policy"
     }
@@ -111,15 +124,33 @@ def settings_for(
     if settings.get("action_noise") is not None:
         settings["action_noise"] = _action_noise(settings["action_noise"], task, n_envs)
     match settings.get("train_freq"):
-        # SB3 counts episodes in a single env only. Ours all last exactly one horizon.
+        # SB3 counts episodes in a single env only. Ours last at most one horizon.
         case (episodes, "episode") if n_envs > 1:
             settings["train_freq"] = episodes * task.horizon
             settings.setdefault("gradient_steps", episodes * task.horizon)
     return settings
 
 
+def for_any_env(
+    algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the changes for an `EnvGame`, whose steps are dear and whose rewards may be sparse."""
+    policy_kwargs: dict[str, Any] = {"features_extractor_class": StandardisingExtractor}
+    changes: dict[str, Any] = {"policy_kwargs": policy_kwargs}
+    if _is_recurrent(algorithm):
+        policy_kwargs["lstm_hidden_size"] = 64
+    if not is_on_policy(algorithm):
+        return changes
+    changes["learning_rate"] = LinearSchedule(4e-3, 0.0, 1.0)
+    if not isinstance(task.action_space, Box):
+        return changes | {"gae_lambda": 0.7, "n_epochs": 4, "ent_coef": 0.05}
+    if not given.get("use_sde"):
+        policy_kwargs["log_std_init"] = -0.3
+    return changes | {"gae_lambda": 0.95, "n_epochs": 8}
+
+
 def suits_mirrored_sampling(
-    algorithm: Callable[..., Any], envs: MeanFieldVectorEnv, given: dict[str, Any]
+    algorithm: Callable[..., Any], envs: BatchedEnv, given: dict[str, Any]
 ) -> bool:
     """Return whether the policy is Gaussian, and the user has not chosen how it explores."""
     is_chosen = (
@@ -127,7 +158,7 @@ def suits_mirrored_sampling(
         or given.get("ent_coef")
         or "log_std_init" in (given.get("policy_kwargs") or {})
     )
-    is_gaussian = _is_on_policy(algorithm) and isinstance(envs.task.action_space, Box)
+    is_gaussian = is_on_policy(algorithm) and isinstance(envs.task.action_space, Box)
     return is_gaussian and envs.num_envs > 1 and not is_chosen
 
 
@@ -138,7 +169,7 @@ def for_mirrored_sampling(settings: dict[str, Any], given: dict[str, Any]) -> di
 
 
 def for_small_budget(
-    settings: dict[str, Any], task: Task, steps: int, n_envs: int
+    settings: dict[str, Any], task: LearningProblem, steps: int, n_envs: int
 ) -> dict[str, Any]:
     """Return the changes that give an actor and its critic enough updates in few `steps`."""
     is_actor_critic = isinstance(task.action_space, Box) and settings.get("train_freq") == 1
@@ -147,7 +178,7 @@ def for_small_budget(
     return {"gradient_steps": int(np.clip(_LEAST_UPDATES * n_envs // steps, 1, _MOST_REPEATS))}
 
 
-def _action_noise(noise: object, task: Task, n_envs: int) -> ActionNoise:
+def _action_noise(noise: object, task: LearningProblem, n_envs: int) -> ActionNoise:
     """Check `noise`, and turn standard deviations into SB3's Gaussian noise object."""
     if not isinstance(task.action_space, Box):
         raise InputError("action_noise needs continuous actions")

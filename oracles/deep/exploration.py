@@ -18,7 +18,6 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.distributions import DiagGaussianDistribution
 
-from mfg_envs.envs.batched import MeanFieldVectorEnv
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.task import Task
 from mfg_envs.inputs.checks import Floats
@@ -134,9 +133,7 @@ class MirroredExploration(BaseCallback):
         is_lost: Whether the noise is wide, and yet the two players of every pair earned the same.
     """
 
-    def __init__(
-        self, model: Any, envs: MeanFieldVectorEnv, steps: int, noise: Floats | None
-    ) -> None:
+    def __init__(self, model: Any, envs: Any, steps: int, noise: Floats | None) -> None:
         super().__init__()
         self._policy = model.policy
         size = len(self._policy.log_std)
@@ -145,7 +142,7 @@ class MirroredExploration(BaseCallback):
         log_std = self._policy.log_std.detach()
         del self._policy.log_std
         self._policy.register_buffer("log_std", log_std)
-        envs.task = _PairedTask(envs.task)  # type: ignore[assignment]
+        envs.task = _PairedTask(envs.task)
         self._steps = steps
         self._first = np.full(size, _WIDEST) if noise is None else noise
         self._left = _LEFT_FROM_WIDEST if noise is None else _LEFT

@@ -1,6 +1,7 @@
 """The fast path: an SB3 policy that is a plain multilayer perceptron becomes a `Network`."""
 
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import torch
@@ -54,8 +55,8 @@ def _in_game_units(
         [*network.layers[:-1], (weight, bias)],
         activation=network.activation,
         output=output,
-        shift=scaling.shift,
-        scale=scaling.scale,
+        shift=cast(Floats, scaling.shift),
+        scale=cast(Floats, scaling.scale),
     )
 
 

@@ -13,6 +13,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import ConstantSchedule
 
 from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.particles.spaces import Batch, batch_size
 from mfg_envs.particles.strategy import Memory, Step
 from oracles.class_names import class_name, named_class
 from oracles.deep.hyperparameters import hyperparameter_names
@@ -21,7 +22,13 @@ from oracles.deep.torch_scope import sb3_scope
 
 _FOR_TRAINING = ("lr_schedule", "optimizer_class", "optimizer_kwargs")
 # The arguments that build each kind of space. They are attributes of it too.
-_SPACES = {"Box": ("low", "high", "dtype"), "Discrete": ("n",), "MultiDiscrete": ("nvec",)}
+_SPACES = {
+    "Box": ("low", "high", "shape", "dtype"),
+    "Discrete": ("n",),
+    "MultiDiscrete": ("nvec",),
+    "MultiBinary": ("n",),
+    "Dict": ("spaces",),
+}
 
 
 class SB3Policy:
@@ -43,7 +50,7 @@ class SB3Policy:
         self._arguments = arguments
         self._scaling = scaling
         self._is_greedy = is_greedy
-        self.action_space = None if is_greedy else arguments["action_space"]
+        self.action_space = arguments["action_space"] if scaling.low is None else None
         if "lr_schedule" in hyperparameter_names(policy_class):
             arguments = arguments | {"lr_schedule": ConstantSchedule(0.0)}
         with sb3_scope(1), torch.no_grad():
@@ -57,8 +64,8 @@ class SB3Policy:
                 ) from None
 
     @classmethod
-    def of(cls, source: Any, scaling: Scaling | None = None) -> Self:
-        """Copy a policy, or a model's. With a built-in oracle's `scaling`, it is greedy."""
+    def of(cls, source: Any, scaling: Scaling | None = None, is_greedy: bool = False) -> Self:
+        """Copy a policy, or a model's. By default the `scaling` is that of its `VecNormalize`."""
         is_model = isinstance(source, BaseAlgorithm)
         policy = source.policy if is_model else source
         accepted = hyperparameter_names(type(policy))
@@ -74,11 +81,11 @@ class SB3Policy:
         arguments = {name: value for name, value in found.items() if name not in _FOR_TRAINING}
         weights = {name: w.detach().cpu().numpy() for name, w in policy.state_dict().items()}
         units = scaling or Scaling.of(source.get_vec_normalize_env() if is_model else None)
-        return cls(type(policy), arguments, weights, units, is_greedy=scaling is not None)
+        return cls(type(policy), arguments, weights, units, is_greedy)
 
     def predict(
         self,
-        observation: np.ndarray,
+        observation: Batch,
         state: Memory = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
@@ -88,7 +95,7 @@ class SB3Policy:
         seen = self._scaling.standardise(observation)
         if self._arguments.get("use_sde") and not deterministic:
             with torch.no_grad():
-                self.module.reset_noise(len(np.atleast_2d(seen)))  # type: ignore[operator]
+                self.module.reset_noise(batch_size(seen))  # type: ignore[operator]
         actions, state = self.module.predict(seen, state, episode_start, deterministic)
         return self._scaling.in_game_units(actions), state
 
@@ -117,7 +124,16 @@ def _encode(value: object) -> object:
     if isinstance(value, np.ndarray):
         return {"$array": [value.tolist(), value.dtype]}
     if isinstance(value, spaces.Space) and (kind := type(value).__name__) in _SPACES:
-        return {"$space": [kind, {name: getattr(value, name) for name in _SPACES[kind]}]}
+        arguments = {name: getattr(value, name) for name in _SPACES[kind]}
+        if (
+            isinstance(value, spaces.Box)
+            and np.unique([value.low, value.high]).size <= 2
+            and (value.low < value.high).all()
+        ):
+            arguments |= {"low": value.low.flat[0], "high": value.high.flat[0]}  # as of an image
+        if isinstance(value, spaces.Dict):
+            arguments = {"spaces": list(value.items())}  # which keeps their order
+        return {"$space": [kind, arguments]}
     if isinstance(value, type) and issubclass(value, torch.nn.Module):
         return {"$module": class_name(value)}
     if isinstance(value, partial):

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from mfg_envs.envs.batched import MeanFieldVectorEnv
+from mfg_envs.envs.factories import BatchedEnv
 from mfg_envs.inputs.checks import InputError
 
 
@@ -18,7 +18,7 @@ def is_random_search(algorithm: Callable[..., Any]) -> bool:
     return hasattr(algorithm, "evaluate_candidates")
 
 
-def require_suitable(envs: MeanFieldVectorEnv) -> None:
+def require_suitable(envs: BatchedEnv) -> None:
     """Refuse a game whose return ARS does not maximise, and steps that it would miscount."""
     if envs.task.discount < 1:
         raise InputError(

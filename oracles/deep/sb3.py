@@ -10,13 +10,15 @@ import gc
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from gymnasium.spaces import flatdim
 
-from mfg_envs.envs.batched import MeanFieldVectorEnv
+from mfg_envs.envs.factories import BatchedEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.envs.task import episode_length
 from mfg_envs.games.kinds import AnyGame, kind_of
@@ -35,7 +37,7 @@ from oracles.protocol import NETWORK, Arrays, Reply, Request, Responder, request
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
-    from oracles.deep.setups import TrainingSetup
+    from oracles.deep.setups import EnvSetup, TrainingSetup
 
 FULL_STEPS = 200_000
 CURRENT_RECIPE = 3
@@ -64,6 +66,9 @@ class SB3Oracle(Responder):
         follow_crowd: The share of players whose behaviour policy is the population's current
             policy. It needs an off-policy algorithm and a tabular game. The default is 0.7 with
             the crowd-aware observation, and 0 otherwise.
+        self_play: The share of the steps that trains a second policy against its own mean field,
+            which joins the set too. It needs an on-policy algorithm and an `EnvGame`, where the
+            default is 0.5. The paper's loop and fictitious play never use it.
         device: The name of the torch device.
         threads: The number of CPU threads for torch. One is quickest for small networks.
         callback: An SB3 callback, its class or its name, or a list of those. It is used for every
@@ -86,6 +91,7 @@ class SB3Oracle(Responder):
         warm_start: bool = True,
         centre_rewards: bool = True,
         follow_crowd: float | None = None,
+        self_play: float | None = None,
         device: str = "cpu",
         threads: int = 1,
         callback: object = None,
@@ -109,6 +115,7 @@ class SB3Oracle(Responder):
         self._follow_crowd = (
             None if follow_crowd is None else number(follow_crowd, "follow_crowd", 0, 1)
         )
+        self._self_play = None if self_play is None else number(self_play, "self_play", 0, 0.9)
         self._device = _checked_device(device)
         self._threads = whole(threads, "threads", 1, 1024)
         self._callbacks = Callbacks(callback)
@@ -122,6 +129,11 @@ class SB3Oracle(Responder):
             _refuse if recipe == CURRENT_RECIPE else warn
         )  # an older run must go on
 
+    @property
+    def can_run_in_worker(self) -> bool:  # type: ignore[override]
+        """False with callback objects, whose owner may read what they collect."""
+        return not self._callbacks.has_objects
+
     def _budget(self, request: Request) -> int:
         from oracles.deep.defaults import least_steps
 
@@ -131,10 +143,11 @@ class SB3Oracle(Responder):
         least = least_steps(self._algorithm, horizon, self._n_envs, self._hyperparameters)
         return request.budget(least, FULL_STEPS)
 
-    def _envs(self, request: Request, steps: int) -> MeanFieldVectorEnv:
-        from oracles.deep.defaults import default_n_envs
+    def _envs(self, request: Request, steps: int) -> BatchedEnv:
+        from oracles.deep import defaults, setups
 
-        usual = default_n_envs(self._algorithm, request.game, steps, self._hyperparameters)
+        share = steps // setups.SETUPS[kind_of(request.game)].least_rollouts
+        usual = defaults.default_n_envs(self._algorithm, request.game, share, self._hyperparameters)
         # A particle game has no choice of observation, so the default is passed as None.
         observation = None if self._observation == "crowd-aware" else self._observation
         envs = request.make_envs(self._n_envs or usual, observation=observation)
@@ -147,7 +160,7 @@ class SB3Oracle(Responder):
         return envs
 
     def _build(
-        self, envs: MeanFieldVectorEnv, steps: int, seed: int, saved: Arrays, is_mirrored: bool
+        self, envs: BatchedEnv, steps: int, seed: int, saved: Arrays, is_mirrored: bool
     ) -> tuple[BaseAlgorithm, TrainingSetup, dict[str, Any]]:
         """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
         from oracles.deep import behaviour, defaults, masking, setups, training, vec_env
@@ -159,7 +172,11 @@ class SB3Oracle(Responder):
             require_suitable(envs)
             centre_rewards = False  # it standardises returns itself, and logs those that it gets
         given = copy.deepcopy(self._hyperparameters)
-        settings = defaults.settings_for(self._algorithm, task, steps, envs.num_envs, given)
+        setup_class = setups.SETUPS[kind_of(envs.game)]
+        for_kind = setup_class.defaults(self._algorithm, task, given)
+        settings = defaults.settings_for(
+            self._algorithm, task, steps, envs.num_envs, given, for_kind
+        )
         if is_mirrored:
             settings |= defaults.for_mirrored_sampling(settings, given)
         settings |= defaults.for_small_budget(settings, task, steps, envs.num_envs)
@@ -174,7 +191,7 @@ class SB3Oracle(Responder):
             learners = envs.num_envs - behaviour_policy.players
             settings.setdefault("stats_window_size", max(learners, 1))
         env = vec_env.OracleVecEnv(envs, centre_rewards, behaviour_policy)
-        setup = setups.SETUPS[kind_of(envs.game)](env, saved)
+        setup = setup_class(env, saved)
         require_room(
             settings, envs.num_envs, flatdim(task.observation_space), flatdim(task.action_space)
         )
@@ -195,20 +212,26 @@ class SB3Oracle(Responder):
         training.warm_start(model, saved)
         return model, setup, settings
 
+    def _may_mirror(self, envs: BatchedEnv) -> bool:
+        from oracles.deep import defaults, setups
+
+        suits = defaults.suits_mirrored_sampling(self._algorithm, envs, self._hyperparameters)
+        return suits and setups.SETUPS[kind_of(envs.game)].can_pair_players
+
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """Return all the hyperparameters that SB3 will train with on `game`.
 
         This builds a model, so a bad hyperparameter is reported at once.
         """
-        from oracles.deep import defaults, torch_scope
+        from oracles.deep import defaults, setups, torch_scope
 
-        request = request_for(game)
+        self._self_play_share(game)  # which refuses one that is not possible
+        request = request_for(game, setups.SETUPS[kind_of(game)].cheap_mean_field(game))
         steps = self._budget(request)
-        envs = self._envs(request, steps)
         given = self._hyperparameters
-        with torch_scope.sb3_scope(self._threads):
+        with closing(self._envs(request, steps)) as envs, torch_scope.sb3_scope(self._threads):
             model, _, settings = self._build(envs, steps, 0, {}, is_mirrored=False)
-            if defaults.suits_mirrored_sampling(self._algorithm, envs, given):
+            if self._may_mirror(envs):
                 settings["mirrored_sampling"] = defaults.for_mirrored_sampling(settings, given)
             return effective_hyperparameters(self._algorithm, settings, model, steps)
 
@@ -216,27 +239,71 @@ class SB3Oracle(Responder):
         """Return the algorithm and the user's hyperparameters, for a run to take checksums of."""
         return {"algorithm": self._algorithm, **with_schedules_sampled(self._hyperparameters)}
 
+    def _self_play_share(self, game: AnyGame) -> float:
+        from oracles.deep import defaults, setups
+
+        usual = setups.SETUPS[kind_of(game)].self_play * defaults.is_on_policy(self._algorithm)
+        if self._self_play and not usual:
+            raise InputError("self_play needs an EnvGame, and an on-policy oracle such as ppo")
+        return usual if self._self_play is None else self._self_play
+
     def respond(self, request: Request) -> Reply:
         """Train a best response. The reply's memory holds the networks for a warm start."""
-        from oracles.deep import defaults, exploration, torch_scope, training
-
         steps = self._budget(request)
+        share = self._self_play_share(request.game) * request.wants_self_play
+        reply = self._best_response(request, steps, round(steps * (1 - share)))
+        return self._with_self_play(reply, request, steps, round(steps * share)) if share else reply
+
+    def _with_self_play(self, reply: Reply, request: Request, budget: int, steps: int) -> Reply:
+        """Spend `steps` of the `budget` on a round of self-play, and add its policy to `reply`."""
+        from oracles.deep import self_play, torch_scope, training
+
+        prefix = NETWORK + self_play.PREFIX
+        saved = _under(prefix, request.memory)
+        with closing(self._envs(request, budget)) as envs, torch_scope.sb3_scope(self._threads):
+            seed = (request.seed + envs.num_envs) % 2**32  # past those of the response's envs
+            model, setup, _ = self._build(envs, budget, seed, {}, is_mirrored=False)
+            if not training.fits(model, saved):
+                setup.prepare(model)
+            task: Any = envs.task
+            steps = training.whole_rollouts(model, steps, task.horizon)
+            anneals_entropy = "ent_coef" not in self._hyperparameters
+            saved, curves = self_play.train_round(model, task, steps, saved, anneals_entropy)
+            policy = cast("EnvSetup", setup).self_play_policy(model)
+        curves = [
+            (reply.env_steps + step, {f"self_play/{tag}": value for tag, value in point.items()})
+            for step, point in curves
+        ]
+        return replace(
+            reply,
+            env_steps=reply.env_steps + int(model.num_timesteps),
+            curves=reply.curves + curves,
+            strategies=[policy],
+            memory={**reply.memory, **{prefix + key: array for key, array in saved.items()}},
+        )
+
+    def _best_response(self, request: Request, steps: int, spent: int) -> Reply:
+        """Train for `spent` steps, with the hyperparameters that suit a budget of `steps`."""
+        from oracles.deep import exploration, torch_scope, training
+
         size = getattr(getattr(request.mean_field, "states", None), "size", 0)
         if steps >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
             gc.collect()  # SB3's models have reference cycles, so earlier buffers and envs linger
         envs = self._envs(request, steps)
         count = int(request.memory.get("replies", 0)) + 1
         name = f"population-{request.population}-reply-{count}"
-        saved = _networks_in(request.memory) if self._warm_start else {}
-        may_mirror = defaults.suits_mirrored_sampling(self._algorithm, envs, self._hyperparameters)
+        saved = _under(NETWORK, request.memory) if self._warm_start else {}
+        may_mirror = self._may_mirror(envs)
         task: Any = envs.task  # a particle game's, wherever mirroring is possible
         noise = exploration.fine_noise(exploration.with_weight(saved, request.last_weight))
         is_mirrored = may_mirror and (noise is not None or exploration.has_sparse_rewards(task))
 
-        with torch_scope.sb3_scope(self._threads):
+        with closing(envs), torch_scope.sb3_scope(self._threads):
             seed = request.seed % 2**32
             model, setup, settings = self._build(envs, steps, seed, saved, is_mirrored)
-            rounded = training.whole_rollouts(model, steps, task.horizon)
+            if not training.fits(model, saved):
+                setup.prepare(model)
+            rounded = training.whole_rollouts(model, spent, task.horizon)
             mirroring = []
             if is_mirrored:
                 noise = noise if training.fits(model, saved) else None
@@ -270,7 +337,7 @@ class SB3Oracle(Responder):
         from oracles.deep.exploration import with_weight
 
         if memory := self.memories.get(population):
-            saved = with_weight(_networks_in(memory), weight)
+            saved = with_weight(_under(NETWORK, memory), weight)
             self.memories[population] = _memory(int(memory.get("replies", 0)), saved)
 
     def reset(self) -> None:
@@ -283,8 +350,8 @@ def _memory(replies: int, networks: Arrays) -> Arrays:
     return {"replies": np.array(replies), **{NETWORK + k: a for k, a in networks.items()}}
 
 
-def _networks_in(memory: Mapping[str, np.ndarray]) -> Arrays:
-    return {k.removeprefix(NETWORK): a for k, a in memory.items() if k.startswith(NETWORK)}
+def _under(prefix: str, memory: Mapping[str, np.ndarray]) -> Arrays:
+    return {k.removeprefix(prefix): a for k, a in memory.items() if k.startswith(prefix)}
 
 
 def _refuse(message: str) -> None:

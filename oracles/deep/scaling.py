@@ -1,10 +1,10 @@
-"""The units that a learner works in, in a particle game.
+"""The units that a learner works in, in a game that is given as a simulator.
 
 Observations are standardised with the mean field's statistics, as by a `VecNormalize` that no
 longer trains. Continuous actions run from -1 to 1, as under Gymnasium's `RescaleAction`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from mfg_envs.envs.particle_task import ParticleTask
-from mfg_envs.envs.task import Observations
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.frozen import FLOAT32_MAX
+from mfg_envs.particles.spaces import Batch, Spaces
 
 _SIGNAL_NOISES = 10  # the least scale of a signal, as a multiple of its noise
 
@@ -44,11 +44,12 @@ class Scaling:
 
     Attributes:
         shift, scale, limit: the learner sees `(observation - shift) / scale`, clipped at `limit`.
+            Without a shift, it sees the observation as it is.
         low, high: the game's actions that the learner's -1 and 1 stand for, if they are rescaled.
     """
 
-    shift: Floats | float = 0.0
-    scale: Floats | float = 1.0
+    shift: Floats | None = None
+    scale: Floats | None = None
     limit: float = np.inf
     low: Floats | None = None
     high: Floats | None = None
@@ -59,11 +60,24 @@ class Scaling:
         if wrapper is None or not wrapper.norm_obs:
             return cls()
         statistics: Any = wrapper.obs_rms
+        if isinstance(statistics, dict):
+            raise InputError(
+                "VecNormalize cannot be copied for Dict observations: set norm_obs=False"
+            )
         deviation = np.sqrt(statistics.var + wrapper.epsilon)
         return cls(statistics.mean.copy(), deviation, wrapper.clip_obs)
 
-    def standardise(self, observations: Any) -> Observations:
+    def with_actions_of(self, game: Spaces) -> "Scaling":
+        """Return the scaling that also rescales the game's actions, if they are continuous."""
+        if game.is_discrete:
+            return self
+        low, high = np.reshape([game.low, game.high], (2, *game.action_shape))
+        return replace(self, low=np.array(low), high=np.array(high))
+
+    def standardise(self, observations: Batch) -> Batch:
         """Convert the env's `observations` to those that the learner sees."""
+        if self.shift is None:
+            return observations
         seen = ((observations - self.shift) / self.scale).astype(np.float32)
         return seen if self.limit == np.inf else seen.clip(-self.limit, self.limit)
 
@@ -76,6 +90,10 @@ class Scaling:
         return self.low + fractions * (self.high - self.low)
 
 
+class NanActionError(ValueError):
+    """The learner has diverged."""
+
+
 class ScaledVecEnv(VecEnvWrapper):
     """Wraps an env so that its observations and actions are in the learner's units."""
 
@@ -84,15 +102,17 @@ class ScaledVecEnv(VecEnvWrapper):
         action_space = None
         if isinstance(env.action_space, spaces.Box):
             action_space = spaces.Box(-1, 1, env.action_space.shape or (1,))  # SB3 needs an axis
-        observation_space = spaces.Box(-FLOAT32_MAX, FLOAT32_MAX, np.shape(scaling.shift))
+        observation_space = None
+        if scaling.shift is not None:
+            observation_space = spaces.Box(-FLOAT32_MAX, FLOAT32_MAX, scaling.shift.shape)
         super().__init__(env, observation_space, action_space)
 
-    def reset(self) -> Observations:
+    def reset(self) -> Batch:
         return self._scaling.standardise(self.venv.reset())
 
     def step_async(self, actions: np.ndarray) -> None:
         if not np.isfinite(actions).all():
-            raise ValueError("an action is nan")  # which the oracle reports as divergence
+            raise NanActionError
         self.venv.step_async(self._scaling.in_game_units(actions))
 
     def step_wait(self) -> VecEnvStepReturn:

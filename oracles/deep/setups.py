@@ -9,18 +9,29 @@ from typing import Any, cast
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
+from mfg_envs.envs.env_task import EnvTask
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.tabular_task import TabularTask
+from mfg_envs.envs.task import LearningProblem
+from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.particles.frozen import uniform_play
+from mfg_envs.particles.game import ParticleGame
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import as_mean_field
 from mfg_envs.particles.strategy import Policy
+from oracles.deep.defaults import for_any_env
+from oracles.deep.extractor import StandardisingExtractor
 from oracles.deep.perceptron import as_network
 from oracles.deep.policy import SB3Policy
+from oracles.deep.random_search import is_random_search
 from oracles.deep.reward_table import immediate_rewards
 from oracles.deep.scaling import ScaledVecEnv, Scaling, observation_statistics
 from oracles.deep.vec_env import OracleVecEnv
-from oracles.protocol import Arrays
+from oracles.protocol import AnyMeanField, Arrays
 from oracles.tables import greedy_table, tabulate
 
 _N_COMPARED = 500  # observations on which a copied network must act as its model does
@@ -32,10 +43,34 @@ class TrainingSetup(ABC):
     Attributes:
         env: The env that SB3 trains in.
         statistics: The observation statistics, which a warm start needs beside the weights.
+        can_pair_players: Whether two players can be given the same luck, for mirrored sampling.
+        least_rollouts: A small budget gets fewer envs, so that it holds this many rollouts.
+        self_play: The default share of the budget for self-play, or 0 if that is not possible.
     """
 
     env: VecEnv
     statistics: Arrays
+    can_pair_players = False
+    least_rollouts = 1
+    self_play = 0.0
+
+    @abstractmethod
+    def __init__(self, env: OracleVecEnv, saved: Arrays) -> None: ...
+
+    @staticmethod
+    def cheap_mean_field(game: Any) -> AnyMeanField | None:
+        """Return a mean field that takes few steps, for a model that will not be trained."""
+        return None
+
+    @staticmethod
+    def defaults(
+        algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Return the default hyperparameters that differ in this kind of game."""
+        return {}
+
+    def prepare(self, model: BaseAlgorithm) -> None:  # noqa: B027
+        """Get a model ready that has no warm start."""
 
     @abstractmethod
     def greedy_policy(self, model: BaseAlgorithm) -> Policy | Floats:
@@ -92,6 +127,11 @@ class ParticleSetup(TrainingSetup):
     """The learner works in scaled units, and the extracted policy in the game's."""
 
     env: ScaledVecEnv
+    can_pair_players = True
+
+    @staticmethod
+    def cheap_mean_field(game: ParticleGame) -> AnyMeanField:
+        return as_mean_field(uniform_play(cast(CheckedParticleGame, rules_of(game)), 32, 2))
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = task = cast(ParticleTask, env.envs.task)
@@ -100,10 +140,7 @@ class ParticleSetup(TrainingSetup):
         else:
             shift, scale = observation_statistics(task)
         self.statistics = {"shift": shift, "scale": scale}
-        self._scaling = Scaling(shift, scale)
-        if not (rules := task.rules).is_discrete:
-            low, high = np.reshape([rules.low, rules.high], (2, *rules.action_shape))
-            self._scaling = Scaling(shift, scale, low=np.array(low), high=np.array(high))
+        self._scaling = Scaling(shift, scale).with_actions_of(task.rules)
         self.env = ScaledVecEnv(env, self._scaling)
 
     def wrap_eval_env(self, env: VecEnv) -> VecEnv:
@@ -128,15 +165,60 @@ class ParticleSetup(TrainingSetup):
 
     def greedy_policy(self, model: BaseAlgorithm) -> Policy:
         task = self._task
-        policy = SB3Policy.of(model, self._scaling)
+        policy = SB3Policy.of(model, self._scaling, is_greedy=True)
         by_time, _ = task.frozen.sample(task.population, math.ceil(_N_COMPARED / task.horizon))
         observations = np.concatenate(by_time[:-1])
         return as_network(policy, self._scaling, task.rules, observations) or policy
 
 
-SETUPS: dict[str, Callable[..., TrainingSetup]] = {
+class EnvSetup(TrainingSetup):
+    """Observations are standardised within the network. Continuous actions run from -1 to 1."""
+
+    least_rollouts = 20
+    self_play = 0.5
+
+    def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
+        self._task = cast(EnvTask, env.envs.task)
+        self.statistics = {}
+        self._scaling = Scaling().with_actions_of(self._task.spaces)
+        self.env = ScaledVecEnv(env, self._scaling)
+
+    @staticmethod
+    def defaults(
+        algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
+    ) -> dict[str, Any]:
+        if is_random_search(algorithm):
+            raise InputError("ARS would miscount episodes that end early: in an EnvGame, use ppo")
+        return for_any_env(algorithm, task, given)
+
+    def prepare(self, model: BaseAlgorithm) -> None:
+        """Take the observation statistics from a few episodes of random actions."""
+        parts = model.policy.modules()
+        extractors = [
+            m for m in parts if isinstance(m, StandardisingExtractor) and m.has_statistics
+        ]
+        if extractors:
+            tensors, _ = model.policy.obs_to_tensor(self._task.frozen.sample(self._task.population))
+            for extractor in extractors:
+                extractor.fit(
+                    preprocess_obs(tensors, model.observation_space, model.policy.normalize_images)
+                )
+
+    def wrap_eval_env(self, env: VecEnv) -> VecEnv:
+        return ScaledVecEnv(env, self._scaling)
+
+    def greedy_policy(self, model: BaseAlgorithm) -> Policy:
+        return SB3Policy.of(model, self._scaling, is_greedy=True)
+
+    def self_play_policy(self, model: BaseAlgorithm) -> Policy:
+        """Return the policy as it played. Continuous actions lose their exploration noise."""
+        return SB3Policy.of(model, self._scaling, is_greedy=not self._task.spaces.is_discrete)
+
+
+SETUPS: dict[str, type[TrainingSetup]] = {
     "tabular": TabularSetup,
     "stationary": TabularSetup,
     "particle": ParticleSetup,
     "common-noise": ParticleSetup,
+    "env": EnvSetup,
 }

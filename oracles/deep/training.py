@@ -1,7 +1,9 @@
 """One Stable-Baselines3 training run: its warm start, its schedules and its curves."""
 
 import math
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Callable, Container, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from stable_baselines3.common.utils import configure_logger
 from mfg_envs.inputs.checks import warn
 from oracles.deep import random_search
 from oracles.deep.saturation import prevent_saturation
+from oracles.deep.scaling import NanActionError
 from oracles.protocol import Arrays, Curves, OracleError
 
 _CURVE_POINTS = 25
@@ -99,7 +102,7 @@ def learn(model: BaseAlgorithm, steps: int, callbacks: Sequence[BaseCallback]) -
         if model.logger.name_to_value:  # SB3 never writes what its last update recorded
             model.logger.dump(recorder.curves[-1][0] if recorder.curves else model.num_timesteps)
     except (RuntimeError, ValueError) as error:
-        if "nan" in str(error).lower().replace("`", " ").split() or not _finite(model):
+        if isinstance(error, NanActionError) or _is_torchs_nan(error) or not _finite(model):
             raise _diverged(model) from error
         raise
     finally:
@@ -131,6 +134,12 @@ def _read_schedules_early(model: BaseAlgorithm, steps: int) -> None:
             setattr(model, name, early(getattr(model, name)))
 
 
+def _is_torchs_nan(error: Exception) -> bool:
+    """Return whether torch complains of a NaN. An env's own complaint is no divergence."""
+    place = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+    return "torch" in place.parts and "nan" in str(error).lower()
+
+
 def _finite(model: BaseAlgorithm) -> bool:
     """Return whether the weights, and the squares that a forward pass may form, are finite."""
     return all(bool(p.square().isfinite().all()) for p in model.policy.parameters())
@@ -154,14 +163,19 @@ def fits(model: BaseAlgorithm, saved: Arrays) -> bool:
     return all(name in saved and saved[name].shape == w.shape for name, w in weights.items())
 
 
+def load_weights(model: BaseAlgorithm, saved: Arrays, but: Container[str] = ()) -> None:
+    """Copy the `saved` weights, which must fit, into the model."""
+    weights = model.policy.state_dict()
+    tensors = {name: torch.tensor(saved[name]) for name in weights if name not in but}
+    model.policy.load_state_dict(weights | tensors)
+
+
 def warm_start(model: BaseAlgorithm, saved: Arrays) -> None:
     """Start from the weights among the `saved` arrays, if they fit."""
     if not fits(model, saved):
         return
     # A Gaussian policy keeps its initial standard deviation, so that it explores again.
-    names = model.policy.state_dict().keys() - {"log_std"}
-    tensors = {name: torch.tensor(saved[name]) for name in names}
-    model.policy.load_state_dict(model.policy.state_dict() | tensors)
+    load_weights(model, saved, but={"log_std"})
     logits = getattr(model.policy, "action_net", None)
     if random_search.is_random_search(type(model)):
         random_search.search_from_policy(model)

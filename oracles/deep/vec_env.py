@@ -9,16 +9,16 @@ from gymnasium.spaces import MultiDiscrete
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from mfg_envs.envs.batched import MeanFieldVectorEnv
-from mfg_envs.envs.task import Observations
+from mfg_envs.envs.factories import BatchedEnv
 from mfg_envs.inputs.checks import Floats, InputError, flag
+from mfg_envs.particles.spaces import Batch, take
 from oracles.deep.behaviour import BehaviourPolicy
 
 
 class BatchedVecEnv(VecEnv):
     """Adapts the batched env of `gymnasium.make_vec` to Stable-Baselines3's `VecEnv` interface.
 
-    It steps all players at once, with no loop over envs, and starts new episodes by itself.
+    It steps all players at once, and starts new episodes by itself. It passes on no env's `info`.
 
     Args:
         envs: A batched env of `mfg_envs`, without wrappers.
@@ -30,22 +30,24 @@ class BatchedVecEnv(VecEnv):
     seen_rewards: Floats | None = None  # (T, X, A); the built-in oracles set it in a tabular game
 
     def __init__(self, envs: VectorEnv, centre_rewards: bool = False) -> None:
-        if not isinstance(envs, MeanFieldVectorEnv):
+        if not isinstance(envs, BatchedEnv):
             raise InputError(
                 'expected the unwrapped env of gymnasium.make_vec("mfg_envs/...", num_envs=...), '
                 f"not {type(envs).__name__}"
             )
-        self.envs = envs
+        self.envs: Any = envs
+        self.envs.wants_infos = False
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
         self._returns = np.zeros(envs.num_envs)
+        self._lengths = np.zeros(envs.num_envs, dtype=int)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
-    def reset(self) -> Observations:
+    def reset(self) -> Batch:
         observations, _ = self.envs.reset(seed=self._seeds[0], options=self._options[0])
         self._reset_seeds()
         self._reset_options()
-        self._returns[:] = 0
+        self._returns[:] = self._lengths[:] = 0
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -57,6 +59,7 @@ class BatchedVecEnv(VecEnv):
         observations, rewards, terminated, truncated, _ = self.envs.step(self._actions)
         dones = terminated | truncated
         self._returns += rewards
+        self._lengths += 1
         learner_rewards = rewards
         if self._centre_rewards:
             learner_rewards = self.envs.task.shaped_rewards(
@@ -65,13 +68,16 @@ class BatchedVecEnv(VecEnv):
         if self.seen_rewards is not None:
             self.seen_rewards[t % len(self.seen_rewards), states, np.ravel(self._actions)] = rewards
         infos = self._no_infos
-        if dones[0]:
-            cut_off = {"TimeLimit.truncated": True} if truncated[0] else {}  # so SB3 bootstraps
-            infos = [
-                {"episode": {"r": total, "l": t + 1}, "terminal_observation": last, **cut_off}
-                for total, last in zip(self._returns.tolist(), observations, strict=True)
-            ]
-            observations = self.reset()
+        if dones.any():
+            infos = list(infos)
+            for k in np.flatnonzero(dones).tolist():
+                infos[k] = {
+                    "episode": {"r": self._returns.item(k), "l": self._lengths.item(k)},
+                    "terminal_observation": take(observations, k),
+                    "TimeLimit.truncated": truncated.item(k),  # so that SB3 bootstraps
+                }
+            self._returns[dones] = self._lengths[dones] = 0
+            observations, _ = self.envs.reset(options={"reset_mask": dones})
         return observations, learner_rewards.astype(np.float32), dones, infos
 
     def get_images(self) -> list[Any]:

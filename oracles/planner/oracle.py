@@ -13,7 +13,8 @@ def _particle_rules(game: AnyGame) -> CheckedParticleGame:
     rules = rules_of(game)
     if not isinstance(rules, CheckedParticleGame):
         raise InputError(
-            "the planner needs a particle game: for a tabular one, use the oracle exact"
+            "the planner needs a particle game: for a tabular one, use the oracle exact, and for "
+            "an EnvGame, whose envs cannot be set to a state, use ppo"
         )
     return rules
 

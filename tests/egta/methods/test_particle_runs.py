@@ -269,6 +269,12 @@ def test_an_extended_run_differs_only_in_the_estimate_of_its_former_last_row(tmp
     assert cli("train", *flags, "--iterations", 7, "--out", tmp_path / "parts") == 0
     assert cli("resume", tmp_path / "parts", "--iterations", 9) == 0
     whole, parts = (timeless(rows(tmp_path / name)) for name in ("whole", "parts"))
+    more_steps = [
+        b.pop("simulator_steps") - a.pop("simulator_steps")
+        for a, b in zip(whole, parts, strict=True)
+    ]
+    assert more_steps[:7] == [0] * 7
+    assert more_steps[7] > 0  # those of the thorough search
     assert whole.pop(7)["weights"] == parts.pop(7)["weights"]
     assert whole == parts
 

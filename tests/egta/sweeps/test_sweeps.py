@@ -1,15 +1,9 @@
 import csv
-import os
-import secrets
 import shutil
 import signal
 import socket
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
-import matplotlib
 import psutil
 import pytest
 
@@ -64,60 +58,6 @@ def local(tmp_path_factory):
     status, output = sweep(folder, MIXED, "--out", "out", "--workers", 2, figure_files=True)
     assert status == 0, output
     return folder
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    """A real Ray cluster that talks to nothing but loopback."""
-    with tempfile.TemporaryDirectory(prefix="ray") as home, socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-        probe.close()
-        # Without this file, Ray asks cloud metadata servers where it is, even with statistics off.
-        Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-        env = {
-            "HOME": home,
-            "MPLCONFIGDIR": matplotlib.get_cachedir(),  # else each cluster lists all fonts again
-            "PYTHONPATH": str(ROOT),
-            "RAY_AUTH_MODE": "token",
-            "RAY_AUTH_TOKEN": secrets.token_hex(32),
-            "RAY_USAGE_STATS_ENABLED": "0",
-            # Ray still reports that statistics are off. With no URL, that fails before any lookup.
-            "RAY_USAGE_STATS_REPORT_URL": "nowhere",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, keeps Ray to loopback
-        }
-        flags = [
-            f"--port={port}",
-            "--node-ip-address=127.0.0.1",
-            f"--temp-dir={home}",
-            "--num-cpus=2",
-        ]
-        flags += [
-            "--include-dashboard=false",
-            "--disable-usage-stats",
-            "--no-monitor",
-            "--object-store-memory=100000000",
-        ]
-        head = subprocess.Popen(
-            [sys.executable, "-m", "ray.scripts.scripts", "start", "--head", "--block", *flags],
-            env={**os.environ, **env},
-            cwd=home,
-            stdout=subprocess.DEVNULL,
-        )
-        try:
-            wait_until(
-                lambda: Path(home, "ray_current_cluster").exists() or head.poll() is not None
-            )
-            assert head.poll() is None
-            yield f"127.0.0.1:{port}", env
-        finally:
-            family = (
-                psutil.Process(head.pid).children(recursive=True) if head.poll() is None else []
-            )
-            head.terminate()
-            head.wait()
-            for survivor in psutil.wait_procs(family, timeout=5)[1]:
-                survivor.kill()
 
 
 @pytest.mark.usefixtures("no_reports", "no_figure_files")
@@ -315,3 +255,35 @@ def test_no_run_is_made_twice(axes, runs, tmp_path, monkeypatch):
         run_sweep(grid.read_cells(path, [], out), out, backend, print)
         assert len(ran) == len(summary(out)) == runs
     assert [list(row.values())[2] for row in summary(out)].count("") == 1
+
+
+OWN_ENV = """
+import gymnasium, mfg_envs
+
+class Slippery(gymnasium.Wrapper):
+    pass
+
+def make():
+    return mfg_envs.EnvGame(lambda: Slippery(gymnasium.make("FrozenLake-v1")), horizon=4)
+"""
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_runs_workers_may_be_on_ray(cluster, tmp_path, monkeypatch):
+    address, env = cluster
+    (tmp_path / "own_env.py").write_text(OWN_ENV)
+    flags = ["--game", "own_env:make", "--oracle", "tests.support.env_games:BestConstant"]
+    flags += [
+        "--set",
+        "simulator.players=30",
+        "--set",
+        "simulator.planner=false",
+        "--iterations",
+        1,
+    ]
+    command = spawn("train", *flags, "--ray", address, "--out", "ray", env=env, cwd=tmp_path)
+    output = command.communicate(timeout=300)
+    assert command.returncode == 0, output
+    monkeypatch.chdir(tmp_path)
+    assert cli("train", *flags, "--out", "alone") == 0
+    assert timeless(rows(tmp_path / "ray")) == timeless(rows(tmp_path / "alone"))

@@ -1,0 +1,83 @@
+"""The solution of an `EnvGame`."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import compress
+from typing import Any, Self, cast
+
+import numpy as np
+
+from egta.profiles.actors import Actor, EnvActor
+from egta.profiles.base import changed
+from egta.profiles.mixtures import MixtureProfile
+from egta.profiles.samples import default_outcomes
+from mfg_envs.env_games.check import PARTS, env_fingerprint
+from mfg_envs.env_games.frozen import checked_rollout
+from mfg_envs.env_games.players import play_mixtures
+from mfg_envs.env_games.rules import CheckedEnvGame
+from mfg_envs.games.kinds import AnyGame, rules_of
+from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.strategy import Mixture
+
+
+class EnvProfile(MixtureProfile[CheckedEnvGame]):
+    """The mean field holds the players' features, and who is still playing."""
+
+    marker = "playing"
+    regret_note = (
+        "An EnvGame's regret is an estimate and a lower bound: the most that the oracle's best "
+        "response or a strategy in the set gains. Unless it is turned off, a second learner with a "
+        "larger budget also tries in the last row. The estimate misses any gain that no learner "
+        "finds, such as a reward that exploration never reaches, or one that needs a memory. A "
+        "single run shows its 95% interval."
+    )
+
+    @classmethod
+    def of(
+        cls, rules: CheckedEnvGame, policy: list[Mixture], mean_field: Rollout, **more: Any
+    ) -> Self:
+        spaces = list(map(rules.spaces_of, range(rules.n_populations)))
+        choices = [count for each in spaces if each.is_discrete for count in each.choices]
+        return super().of(
+            rules,
+            list(map(Mixture.in_game, policy, spaces)),
+            mean_field,
+            fingerprint=env_fingerprint(rules),
+            spaces={"choices": np.array(choices)} if choices else {},
+        )
+
+    def _require_shapes(self, rules: CheckedEnvGame) -> None:
+        if not isinstance(rules, CheckedEnvGame):
+            raise InputError("it solved an EnvGame, and this game is of another kind")
+        checked_rollout(rules, self.mean_field)
+
+    def _changed_part(self, rules: CheckedEnvGame) -> str | None:
+        before = cast(Floats, self.fingerprint)[:, 0]
+        now, _, tolerances = env_fingerprint(rules).T
+        return next(compress(PARTS, np.abs(now - before) > tolerances), None)
+
+    def rollout(self, rules: CheckedEnvGame, players: int, seed: int) -> Rollout:
+        return play_mixtures(rules, self.policy, players, (seed,))
+
+    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
+        rules = cast(CheckedEnvGame, rules_of(load_game()))
+        try:
+            self._require_fit(rules)
+        except InputError as error:
+            raise changed(str(error)) from None
+        return EnvActor(self.policy[population], rules.spaces_of(population), rules.horizon)
+
+    @cached_property
+    def shown_outcomes(self) -> dict[str, Floats]:
+        if self.outcomes:
+            return self.outcomes
+        samples = self.samples()
+        shares = self.mean_field.playing[:, :-1].mean(axis=2)
+        playing = {
+            sample.named("share still playing"): share
+            for sample, share in zip(samples, shares, strict=True)
+        }
+        return {
+            name: series[None] for name, series in (playing | default_outcomes(samples)).items()
+        }

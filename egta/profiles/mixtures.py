@@ -1,0 +1,159 @@
+"""The solution of a game that is given as a simulator: mixtures, and a sample of their players."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from egta.history import Row
+from egta.profiles.base import Arrays, Mixtures, Profile, ReadMixtures, changed
+from egta.profiles.samples import Sample, particle_sample
+from mfg_envs.env_games.rules import CheckedEnvGame
+from mfg_envs.envs.layout import Layout
+from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.declared import distinct
+from mfg_envs.particles.crowd import Rollout
+from mfg_envs.particles.network import UNIFORM
+from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.scenarios import ParticleMeanField, each_scenario
+from mfg_envs.particles.strategy import Mixture
+
+Checked = TypeVar("Checked", bound=CheckedParticleGame | CheckedEnvGame)
+_NEGLIGIBLE = 1e-4  # the weight of a strategy that a new run does not take over
+_EXPORTED_PLAYERS = 1000
+_EXPORTED_QUANTILES = (0.01, *np.arange(5, 100, 5) / 100, 0.99)
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureProfile(Profile[Checked]):
+    """The policy is each population's `Mixture`, and the mean field a `Rollout` of some players.
+
+    In a run folder, the mixtures are in the strategies' files and the history's weights.
+
+    Attributes:
+        fingerprint: that of the game as it was solved.
+        spaces: arrays that describe the game's spaces. Runs of format 2 have neither of the two.
+    """
+
+    fingerprint: Floats | None = None
+    spaces: Arrays = field(default_factory=dict)
+    takes_steps = True  # for the fingerprint
+
+    @abstractmethod
+    def _require_shapes(self, rules: Checked) -> None:
+        """Refuse a game whose kind, spaces or horizon do not fit the solution."""
+
+    @abstractmethod
+    def _changed_part(self, rules: Checked) -> str | None:
+        """Return the first part of the game that differs from the fingerprint."""
+
+    @staticmethod
+    def _read_mean_field(arrays: Arrays) -> ParticleMeanField:
+        optional = {name: arrays.get(name) for name in ("playing", "sizes")}
+        return Rollout(arrays["states"], arrays["actions"], arrays["rewards"], **optional)
+
+    @staticmethod
+    def _in_game(mixtures: list[Mixture], spaces: Arrays) -> list[Mixture]:
+        """Return the same mixtures. Their strategies can `predict`, if `spaces` say enough."""
+        return mixtures
+
+    def arrays(self) -> Arrays:
+        spaces = {f"spaces/{name}": array for name, array in self.spaces.items()}
+        played = {name: array for name, array in vars(self.mean_field).items() if array is not None}
+        return {**played, "fingerprint": self.fingerprint, **spaces}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
+        played = cls._read_mean_field(arrays)
+        first = each_scenario(played)[0]
+        populations, horizon, players = first.rewards.shape
+        if first.states.shape[:-1] != (populations, horizon + 1, players):
+            raise ValueError
+        policy = [Mixture(*parts) for parts in read_mixtures([UNIFORM] * populations)]
+        spaces = {k.removeprefix("spaces/"): a for k, a in arrays.items() if "spaces/" in k}
+        return cls(
+            cls._in_game(policy, spaces) if spaces else policy,
+            played,
+            Layout.from_arrays(arrays),
+            arrays.get("fingerprint"),
+            spaces,
+            outcomes=cls.read_outcomes(arrays),
+        )
+
+    def _require_fit(self, rules: Checked) -> None:
+        self._require_shapes(rules)
+        for i, mixture in enumerate(self.policy):
+            for strategy in mixture.strategies:
+                strategy.require_fit(rules.spaces_of(i))
+
+    def require_same_game(self, rules: Checked, history: list[Row]) -> None:
+        try:
+            self._require_fit(rules)
+        except InputError as error:
+            raise changed(str(error)) from None
+        if part := self._changed_part(rules):
+            raise changed(f"its {part} differs")
+
+    def as_start(self, rules: Checked, strategies: object, shares: object) -> Mixtures:
+        self._require_fit(rules)
+        mixtures = []
+        for mixture in self.policy:
+            kept = np.flatnonzero(mixture.weights > _NEGLIGIBLE)
+            mixtures.append(([mixture.strategies[k] for k in kept], mixture.weights[kept]))
+        return mixtures
+
+    def sizes(self) -> dict[str, int]:
+        return {"dim": self.mean_field.states.shape[-1]}
+
+    def samples(self) -> list[Sample]:
+        choices = self.spaces.get("choices")
+        populations = range(len(self.policy))
+        return [particle_sample(self.layout, self.mean_field, choices, i) for i in populations]
+
+    def tables(self) -> dict[str, Iterator[dict[str, Any]]]:
+        names = self.layout.population_names or range(len(self.policy))
+        return {"distribution": self._quantile_rows(names), "policy": self._player_rows(names)}
+
+    def _quantile_rows(self, populations: Sequence[str | int]) -> Iterator[dict[str, Any]]:
+        states = self.mean_field.states
+        coordinates = _column_names(self.layout.state_names, "state", states.shape[-1])
+        playing = self.mean_field.is_playing()
+        for i, t in np.argwhere(playing.any(axis=2)).tolist():
+            quantiles = np.quantile(states[i, t, playing[i, t]], _EXPORTED_QUANTILES, axis=0)
+            for (axis, k), value in np.ndenumerate(quantiles.T):
+                yield {
+                    "population": populations[i],
+                    "t": t,
+                    "coordinate": coordinates[axis],
+                    "quantile": float(_EXPORTED_QUANTILES[k]),
+                    "value": float(value),
+                }
+
+    def _player_rows(self, populations: Sequence[str | int]) -> Iterator[dict[str, Any]]:
+        played = self.mean_field.thinned(_EXPORTED_PLAYERS)
+        actions = played.actions.reshape(*played.rewards.shape, -1)
+        choices = self.layout.action_names
+        names_choices = played.sizes is None and len(choices) > max(
+            actions.shape[-1], actions.max()
+        )
+        columns = ["scenario", "population", "t", "player", "reward"]
+        for name in (
+            *_column_names(self.layout.state_names, "state", played.states.shape[-1]),
+            *_column_names(self.layout.action_names, "action", actions.shape[-1]),
+        ):
+            is_taken = name in columns or (names_choices and name == "action_name")
+            columns.append(f"{name} ({len(columns)})" if is_taken else name)
+        columns = distinct(columns)
+        for i, t, player in np.argwhere(played.is_playing()[:, :-1]).tolist():
+            coordinates = [*played.states[i, t, player].tolist(), *actions[i, t, player].tolist()]
+            cells = [populations[i], t, player, played.rewards.item(i, t, player), *coordinates]
+            row = dict(zip(columns[1:], cells, strict=True))
+            yield (row | {"action_name": choices[int(coordinates[-1])]}) if names_choices else row
+
+
+def _column_names(names: tuple[str, ...], what: str, count: int) -> list[str]:
+    if len(names) == count:
+        return list(names)
+    return [what] if count == 1 else [f"{what}_{k}" for k in range(count)]

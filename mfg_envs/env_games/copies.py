@@ -1,0 +1,213 @@
+"""Many copies of one population's env, spread over the workers.
+
+Copy k lives in worker k mod W. Its episodes depend on its seed and its actions alone, so the
+results are the same for any W.
+"""
+
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfg_envs.env_games.game import Population
+from mfg_envs.env_games.observations import Parts
+from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.step_counts import count_steps
+from mfg_envs.workers.pool import current_pool
+
+BeforeStep = Callable[[gymnasium.Env, int, Crowd, int], object]
+
+
+@dataclass
+class Transition:
+    """What some copies gave. `features` are those of the next step, and zero if there is none."""
+
+    observations: Parts
+    features: Floats
+    rewards: Floats
+    terminated: np.ndarray
+    truncated: np.ndarray
+    infos: list[dict[str, Any]]
+
+
+class Shard:
+    """The copies in one process. They are made as they are needed.
+
+    Args:
+        keeps_infos: Whether to pass the envs' `info` on, which takes time.
+    """
+
+    def __init__(
+        self, population: Population, index: int, before_step: BeforeStep | None, keeps_infos: bool
+    ) -> None:
+        self.envs: dict[int, gymnasium.Env] = {}
+        self._population = population
+        self._index = index
+        self._before_step = before_step
+        self._keeps_infos = keeps_infos
+        self._crowds: dict[int, Crowd] = {}
+
+    def env(self, row: int) -> gymnasium.Env:
+        """Return one copy."""
+        if row not in self.envs:
+            self.envs[row] = self._population.make_env()
+        return self.envs[row]
+
+    def set_crowds(self, crowds: dict[int, Crowd]) -> None:
+        """Take the crowd of each time, for `before_step`."""
+        self._crowds = crowds
+
+    def reset(self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None) -> Transition:
+        """Begin an episode in these copies. A seed of None goes on with the env's generator."""
+        envs = list(map(self.env, rows.tolist()))
+        starts = [
+            env.reset(seed=seed, options=options)
+            for env, seed in zip(envs, seeds.tolist(), strict=True)
+        ]
+        return self._transition(envs, [(first, 0.0, False, False, info) for first, info in starts])
+
+    def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
+        """Step these copies, each of which is at its own time."""
+        envs = [self.envs[row] for row in rows.tolist()]
+        if self._before_step:
+            for env, t in zip(envs, times.tolist(), strict=True):
+                self._before_step(env, t, self._crowds[t], self._index)
+        space = self._population.spaces.action_space
+        is_index = isinstance(space, gymnasium.spaces.Discrete)
+        taken = actions.tolist() if is_index else actions.astype(space.dtype)
+        return self._transition(envs, [env.step(a) for env, a in zip(envs, taken, strict=True)])
+
+    def _transition(self, envs: list[gymnasium.Env], steps: list[tuple]) -> Transition:
+        population = self._population
+        observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
+        going = [k for k, has_ended in enumerate(terminated) if not has_ended]
+        features = np.zeros((len(envs), population.dim))
+        if going:
+            features[going] = self._checked(
+                [population.features(envs[k], observations[k]) for k in going]
+            )
+        paid = floats(rewards, "the env's reward").reshape(-1)
+        if len(paid) != len(envs) or not np.isfinite(paid).all():
+            raise InputError(
+                f"the env of population {self._index} must pay one finite reward a step"
+            )
+        return Transition(
+            population.spaces.stacked(observations),
+            features,
+            paid,
+            np.array(terminated, dtype=bool),
+            np.array(truncated, dtype=bool),
+            list(infos) if self._keeps_infos else [],
+        )
+
+    def _checked(self, rows: list[ArrayLike]) -> Floats:
+        dim = self._population.dim
+        where = f"features of population {self._index}"
+        try:
+            features = np.array(rows, dtype=float).reshape(len(rows), dim)
+        except (TypeError, ValueError):
+            odd = next((row for row in rows if np.shape(row) != (dim,)), rows[0])
+            raise InputError(
+                f"{where} must always give {dim} numbers, as at first, and gave {brief(odd)}"
+            ) from None
+        if not np.isfinite(features).all():
+            odd = rows[np.isfinite(features).all(axis=1).argmin()]
+            raise InputError(f"{where} gives NaN or infinity: {brief(odd)}")
+        return features
+
+    def close(self) -> None:
+        """Close every copy."""
+        while self.envs:
+            self.envs.popitem()[1].close()
+
+
+_SHARDS: dict[str, Shard] = {}  # in a worker, by the name of the `EnvCopies` that they belong to
+
+
+def _keep(name: str, shard: Shard) -> None:
+    _SHARDS[name] = shard
+
+
+def _call(name: str, method: str, *arguments: object) -> Any:
+    return getattr(_SHARDS.pop(name) if method == "close" else _SHARDS[name], method)(*arguments)
+
+
+class EnvCopies:
+    """Resets and steps any copies, in the workers of the pool that was current when it was made.
+
+    Attributes:
+        local: the shard in this process.
+    """
+
+    def __init__(self, local: Shard) -> None:
+        self.local = local
+        self._pool = current_pool()
+        self._name = uuid4().hex
+        self._pool.run(dict.fromkeys(range(1, self._pool.size), partial(_keep, self._name, local)))
+        weakref.finalize(self, local.close)
+
+    def _call(self, worker: int, method: str, *arguments: object) -> Callable[[], Any]:
+        if worker == 0:
+            return partial(getattr(self.local, method), *arguments)
+        return partial(_call, self._name, method, *arguments)
+
+    def _tell_all(self, method: str, *arguments: object) -> None:
+        self._pool.run({k: self._call(k, method, *arguments) for k in range(self._pool.size)})
+
+    def _gather(
+        self, rows: Ints, call: Callable[[int, Any], Callable[[], Transition]]
+    ) -> Transition:
+        """Make `call(worker, selection of rows)` on each worker, and join the transitions."""
+        if self._pool.size == 1:
+            return call(0, slice(None))()
+        workers = rows % self._pool.size
+        shares = {k: np.flatnonzero(workers == k) for k in np.unique(workers).tolist()}
+        answers = self._pool.run({k: call(k, share) for k, share in shares.items()})
+        parts = [answers[k] for k in shares]
+        order = np.concatenate(list(shares.values())).argsort()
+
+        def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+            return np.concatenate(list(arrays))[order]
+
+        infos = [info for part in parts for info in part.infos]
+        return Transition(
+            {
+                key: joined(part.observations[key] for part in parts)
+                for key in parts[0].observations
+            },
+            joined(part.features for part in parts),
+            joined(part.rewards for part in parts),
+            joined(part.terminated for part in parts),
+            joined(part.truncated for part in parts),
+            [infos[k] for k in order] if infos else [],
+        )
+
+    def set_crowds(self, crowds: dict[int, Crowd]) -> None:
+        """Take the crowd of each time, for `before_step`."""
+        self._tell_all("set_crowds", crowds)
+
+    def reset(
+        self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None = None
+    ) -> Transition:
+        """Begin an episode in these copies. A seed of None goes on with the env's generator."""
+        return self._gather(
+            rows, lambda k, part: self._call(k, "reset", rows[part], seeds[part], options)
+        )
+
+    def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
+        """Step these copies, each of which is at its own time."""
+        count_steps(len(rows))
+        return self._gather(
+            rows, lambda k, part: self._call(k, "step", rows[part], actions[part], times[part])
+        )
+
+    def close(self) -> None:
+        """Close every copy."""
+        self._tell_all("close")

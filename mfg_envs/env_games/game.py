@@ -1,0 +1,188 @@
+"""A Gymnasium env as a mean field game."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfg_envs.env_games.observations import EnvSpaces
+from mfg_envs.inputs import limits
+from mfg_envs.inputs.checks import Floats, InputError, brief, floats, number, whole
+from mfg_envs.inputs.declared import checked_function, checked_names, declare
+from mfg_envs.particles.crowd import Crowd
+from mfg_envs.particles.game import finite_horizon
+
+EnvMaker = Callable[[], gymnasium.Env]
+Features = Callable[[gymnasium.Env, Any], ArrayLike]
+_MOST_DEFAULT_FEATURES = 4096
+
+
+class EnvGame:
+    """A mean field game in which each player has a copy of a Gymnasium env.
+
+    The env is only ever reset and stepped. Players meet each other through their `features`, which
+    are read before each step. A player whose env is terminated or truncated has finished, leaves
+    the crowd, and earns nothing more.
+
+    In the functions below, `crowd` is the `Crowd` of those who are still playing. A population's
+    weights sum to its share of those. The crowd is empty once all have finished.
+
+    Args:
+        env: A Gymnasium id, or a function that makes a new env. A list has one for each population.
+        horizon: T. By default it is the env's `max_episode_steps`.
+        features: `f(env, observation)`, giving the numbers (d,) that describe a player to the
+            others. A list has a function for each population. The default is the flattened
+            observation.
+        reward: `f(t, features, actions, rewards, crowd, population)`, giving (n,) for a batch of n
+            players. `rewards` are those of the env, and are the default. A row's result may depend
+            on that row and on `crowd` alone.
+        before_step: `f(env, t, crowd, population)`, which may change one player's env. Give it only
+            where the mean field changes the dynamics, since every mixture must then be played anew.
+        discount: The value is sum_t discount**t * r_t.
+        outcomes: `f(t, crowd)`, giving a dict of the numbers that you care about.
+        population_names, state_names, action_names: For figures and tables. `state_names` name the
+            features.
+        landmarks: Points (k, d) among the features that pictures mark.
+    """
+
+    def __init__(
+        self,
+        env: EnvMaker | str | Sequence[EnvMaker | str],
+        *,
+        horizon: int | None = None,
+        features: Features | Sequence[Features] | None = None,
+        reward: Callable[[int, Floats, np.ndarray, Floats, Crowd, int], ArrayLike] | None = None,
+        before_step: Callable[[gymnasium.Env, int, Crowd, int], object] | None = None,
+        discount: float | None = None,
+        outcomes: Callable[[int, Crowd], Mapping[str, ArrayLike]] | None = None,
+        population_names: Sequence[str] | None = None,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+        landmarks: ArrayLike | None = None,
+    ) -> None:
+        makers = list(map(_maker, env if isinstance(env, list | tuple) else [env]))
+        count = whole(len(makers), "the number of envs", 1, limits.MAX_POPULATIONS)
+        given = features if isinstance(features, list | tuple) else [features] * count
+        if len(given) != count:
+            raise InputError(f"features must be one function, or one for each of the {count} envs")
+        is_read = any(function is not None for function in (reward, before_step, outcomes))
+        with ExitStack() as on_exit:
+            envs = [on_exit.enter_context(closing(_first_copy(maker))) for maker in makers]
+            self.n_populations = count
+            self.horizon = _longest_episode(envs) if horizon is None else finite_horizon(horizon)
+            spaces = [EnvSpaces(copy, self.horizon) for copy in envs]
+            readers = [_reader(*pair, is_read) for pair in zip(given, spaces, strict=True)]
+            dims = list(map(_count_features, readers, envs))
+        marks = None if landmarks is None else floats(landmarks, "landmarks")
+        if marks is not None and marks.shape[1:] != (max(dims),):
+            raise InputError(f"landmarks has shape {marks.shape}; expected (k, {max(dims)})")
+        first = spaces[0]
+        has_choices = first.action_shape == () and first.is_discrete and np.size(action_names) != 1  # type: ignore[arg-type]
+        n_names = first.outputs if has_choices else math.prod(first.action_shape)
+        declare(
+            self,
+            populations=list(map(Population, makers, readers, spaces, dims)),
+            reward=checked_function(reward, "reward"),
+            before_step=checked_function(before_step, "before_step"),
+            discount=None if discount is None else number(discount, "discount", 0, 1),
+            outcomes=checked_function(outcomes, "outcomes"),
+            population_names=checked_names(population_names, count, "population_names"),
+            state_names=checked_names(state_names, max(dims), "state_names"),
+            action_names=checked_names(action_names, n_names, "action_names"),
+            landmarks=marks,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """How to make a population's env, and how to read its `dim` features."""
+
+    make_env: EnvMaker
+    features: Features
+    spaces: EnvSpaces
+    dim: int
+
+
+def _maker(given: object) -> EnvMaker:
+    if isinstance(given, str):
+        try:
+            # The spec also reaches a worker in which the id was never registered.
+            with closing(gymnasium.make(given)) as env:
+                return partial(gymnasium.make, env.spec or given, disable_env_checker=True)
+        except (gymnasium.error.UnregisteredEnv, gymnasium.error.DeprecatedEnv) as error:
+            raise InputError(f"cannot make the env {given!r}: {error}") from None
+    if not callable(given):
+        raise InputError(
+            "each player needs an env of their own, so give an id, or a function such as "
+            f'lambda: gymnasium.make("FrozenLake-v1"); not {brief(given)}'
+        )
+    return given
+
+
+def _first_copy(make_env: EnvMaker) -> gymnasium.Env:
+    """Return a new env, after checking that the function gives another at each call."""
+    env = make_env()
+    if not isinstance(env, gymnasium.Env):
+        raise InputError(f"the function must return a gymnasium.Env, not {brief(env)}")
+    other = make_env()
+    if other.unwrapped is env.unwrapped:
+        raise InputError(
+            "the function returns the same env at every call, so all players would share it. "
+            "Make the env within the function"
+        )
+    other.close()
+    return env
+
+
+def _longest_episode(envs: list[gymnasium.Env]) -> int:
+    limits = list(map(_time_limit, envs))
+    if None in limits:
+        raise InputError("the env has no max_episode_steps, so give the game a horizon")
+    return finite_horizon(max(filter(None, limits)))
+
+
+def _time_limit(env: gymnasium.Env) -> int | None:
+    try:
+        return env.get_wrapper_attr("_max_episode_steps")
+    except AttributeError:
+        return env.spec.max_episode_steps if env.spec else None
+
+
+def _flattened(space: gymnasium.Space, env: gymnasium.Env, observation: object) -> ArrayLike:
+    return cast(np.ndarray, gymnasium.spaces.flatten(space, observation))
+
+
+def _nothing(env: gymnasium.Env, observation: object) -> ArrayLike:
+    return [0.0]
+
+
+def _reader(given: object, spaces: EnvSpaces, is_read: bool) -> Any:
+    """Return the function for the features. By default, images that nobody reads are left out."""
+    if given is not None:
+        return checked_function(given, "features")
+    if spaces.has_image and not is_read:
+        return _nothing
+    if (size := gymnasium.spaces.flatdim(spaces.env_space)) > _MOST_DEFAULT_FEATURES:
+        raise InputError(
+            f"a flattened observation has {size:,} numbers, which the mean field would keep for "
+            "every player and step. Give features=f(env, observation), with the few that matter"
+        )
+    return partial(_flattened, spaces.env_space)
+
+
+def _count_features(features: Features, env: gymnasium.Env) -> int:
+    observation, _ = env.reset(seed=0)
+    first = np.atleast_1d(floats(features(env, observation), "features"))
+    if first.ndim != 1 or not first.size:
+        raise InputError(
+            f"features must give one or more numbers (d,), not the shape {first.shape}"
+        )
+    return first.size

@@ -1,0 +1,1 @@
+"""Spreading work over several processes, with the same results as in one."""

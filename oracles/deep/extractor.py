@@ -1,0 +1,86 @@
+"""The default features extractor in an `EnvGame`, which suits any space that such a game takes.
+
+Stable-Baselines3's own fails on a small image, such as MiniGrid's, and leaves numbers in the env's
+units, in which MountainCar's speed is too small to be noticed.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.preprocessing import get_flattened_obs_dim, is_image_space
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, NatureCNN
+from torch import nn
+
+from mfg_envs.particles.spaces import Batch
+
+_LEAST_SIDE = 36  # of an image that NatureCNN can take
+_IMAGE_FEATURES = 256
+_FLAT = "observation"  # the key under which a flat observation is kept
+
+
+class _Standardise(nn.Module):
+    """Flattens a part of the observations, and standardises it with fixed statistics."""
+
+    shift: torch.Tensor
+    scale: torch.Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
+
+    def fit(self, samples: torch.Tensor) -> None:
+        rows = samples.flatten(1)
+        extent = rows.amax(dim=0) - rows.amin(dim=0)
+        # A number that seldom varies, or that has not yet varied, must not blow up.
+        scale = torch.maximum(rows.std(dim=0, correction=0), extent / 4)
+        self.scale.copy_(torch.where(extent > 0, scale, float(scale.max()) or 1.0))
+        self.shift.copy_(rows.mean(dim=0))
+
+    def forward(self, part: torch.Tensor) -> torch.Tensor:
+        return (part.flatten(1) - self.shift) / self.scale
+
+
+class StandardisingExtractor(BaseFeaturesExtractor):
+    """Joins the parts of an observation into one vector.
+
+    A large image goes through NatureCNN. Any other `Box` is standardised, as by a `VecNormalize`
+    that no longer trains. Discrete parts arrive one-hot, and stay so.
+    """
+
+    def __init__(self, observation_space: spaces.Space) -> None:
+        parts: dict[str, Any] = getattr(observation_space, "spaces", {_FLAT: observation_space})
+        modules: list[nn.Module] = []
+        size = 0
+        for key, space in parts.items():
+            if is_image_space(space) and min(space.shape[1:]) >= _LEAST_SIDE:
+                modules.append(NatureCNN(space, _IMAGE_FEATURES))
+                size += _IMAGE_FEATURES
+            else:
+                width = get_flattened_obs_dim(space)
+                is_numeric = isinstance(space, spaces.Box) and key != "time"
+                modules.append(_Standardise(width) if is_numeric else nn.Flatten())
+                size += width
+        super().__init__(observation_space, size)
+        self._keys = list(parts)
+        self.parts = nn.ModuleList(modules)
+
+    def _pairs(self, observations: Batch) -> Iterator[tuple[nn.Module, torch.Tensor]]:
+        by_key = observations if isinstance(observations, dict) else {_FLAT: observations}
+        return zip(self.parts, map(by_key.__getitem__, self._keys), strict=True)
+
+    @property
+    def has_statistics(self) -> bool:
+        """Whether there is anything to `fit`."""
+        return any(isinstance(module, _Standardise) for module in self.parts)
+
+    def fit(self, observations: Batch) -> None:
+        """Take the statistics of preprocessed `observations`."""
+        for module, part in self._pairs(observations):
+            if isinstance(module, _Standardise):
+                module.fit(part)
+
+    def forward(self, observations: Batch) -> torch.Tensor:
+        return torch.cat([module(part) for module, part in self._pairs(observations)], dim=1)
