@@ -18,6 +18,7 @@ from egta.scoring.env_estimate import FRESH_FACTOR, fresh_estimate, judge_steps,
 from egta.scoring.estimate import estimate_regret
 from egta.scoring.exact import Evaluation, Score
 from egta.scoring.sample_sizes import kept_part
+from egta.stalls import weak_judge_advice
 from egta.threads import one_blas_thread
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.players import play_mixtures
@@ -54,7 +55,8 @@ def evaluate(
         deterministic: Except for a table, what the policy's `predict` is called with. By default
             an SB3 model keeps its exploration noise.
         seed: The seed of the estimate. The default is 0.
-        simulator: `make_simulator("sampled", ...)` sets the estimate's sample sizes.
+        simulator: `make_simulator("sampled", ...)` sets the estimate's sample sizes. In an
+            `EnvGame` it also sets PPO's steps, which are 12 times `players` times the horizon.
     """
     rules = rules_of(game)
     if isinstance(rules, CheckedGame):
@@ -64,7 +66,9 @@ def evaluate(
     seed = whole(0 if seed is None else seed, "seed", 0, seeds.MAX_SEED)
     source = built(simulator or "sampled", make_simulator, Simulator, "simulator")
     if source.planner is False:
-        raise InputError("evaluate needs the planner, since nothing else looks for deviations")
+        raise InputError(
+            "evaluate needs the planner or judge, since nothing else looks for deviations"
+        )
     empirical = source.empirical_game(rules)
     check_rules(rules, False, empirical.players)
     mixtures_in = partial(_mixtures, policy, flag(deterministic, "deterministic"))
@@ -122,21 +126,17 @@ def _judged_by_learner(
     played = play_mixtures(
         rules, mixtures, FRESH_FACTOR * players, (seeds.derive(seed, 0, seeds.CROWD),)
     )
-    heaviest = [mixture.strategies[mixture.weights.argmax()] for mixture in mixtures]
     # As in a run whose oracle takes the steps of four rollouts, which is about the default.
     steps = judge_steps(FRESH_FACTOR * players * rules.horizon, players, rules.horizon)
     plans = learned_deviations(
-        FrozenEnvGame(rules, played), heaviest, steps, seeds.derive(seed, 0, seeds.PLANNER)
+        FrozenEnvGame(rules, played), mixtures, steps, seeds.derive(seed, 0, seeds.PLANNER)
     )
     deviations = [[plan] for plan in plans]
     estimate = fresh_estimate(
         rules, mixtures, deviations, players, seeds.derive(seed, 0, seeds.ESTIMATE)
     )
-    if not estimate.are_significant.any():
-        warn(
-            f"a learner found no gain in {steps:,} steps. That is no proof of an equilibrium: try "
-            "the same call on the uniform policy, oracles.Network([]), to see whether it learns"
-        )
+    if advice := weak_judge_advice(estimate.figures() | {"judge_steps": steps}):
+        warn(advice)
     return estimate.score(played)
 
 

@@ -22,6 +22,7 @@ class Row(TypedDict, total=False):
     reference_distance: float
     # In an EnvGame, whether some deviation has ever gained significantly.
     ever_gained: list[bool]
+    judge_steps: int  # the judge's budget, in a row that has one
     # Running totals.
     utility_queries: int
     env_steps: int

@@ -5,6 +5,7 @@ from egta.history import Row, is_estimate
 _ROWS = 3
 _LOW_CAPTURE = 0.25
 _PROGRESS = 0.75  # regret that falls to this share of itself within those rows has not stalled
+_TRUSTED_JUDGE = 100_000  # steps, which is what an oracle has by default
 
 
 def stall_advice(history: list[Row]) -> str | None:
@@ -25,14 +26,26 @@ def stall_advice(history: list[Row]) -> str | None:
 
 
 def no_gain_advice(row: Row) -> str | None:
-    """What to tell the user if, by this row of an `EnvGame`'s run, a learner has never gained."""
+    """What to tell the user if, in this row of an `EnvGame`'s run, a low regret shows little."""
     flags = row.get("ever_gained", [])
     populations = [str(i) for i, has_gained in enumerate(flags) if not has_gained]
     if not populations:
-        return None
+        return weak_judge_advice(row)
     where = f" in population {', '.join(populations)}" * (len(flags) > 1)
     return (
         f"No learner has ever gained over the population's policy{where}, so a low regret is no "
         "sign of an equilibrium: the learners may be undertrained. Raise oracle.steps, or "
         "simulator.players if the gains may be lost in noise."
+    )
+
+
+def weak_judge_advice(row: Row) -> str | None:
+    """What to tell the user if a judge with few steps has found no significant gain."""
+    steps = row.get("judge_steps", _TRUSTED_JUDGE)
+    if steps >= _TRUSTED_JUDGE or row["regret_low"] > 0:
+        return None
+    return (
+        f"The judge found no significant gain, but it trained for only {steps:,} steps, so the "
+        "true regret may be far higher. For a stronger judge, call egta.evaluate on the policy "
+        "with the default simulator, or with more players."
     )

@@ -118,6 +118,7 @@ class PolicyStrategy(Strategy):
         """Copy `policy`, and try the copy on some of the mean field's observations."""
         rules = frozen.rules.spaces_of(population)
         _require_same_actions(policy, rules.action_space)
+        _require_same_observations(policy, rules)
         observations = frozen.trial(population)
         stored = {
             "class": np.array(class_name(type(policy))),
@@ -245,6 +246,17 @@ def _require_same_actions(policy: object, expected: spaces.Space) -> None:
         raise InputError(
             f"the policy acts in {space}, and the game's actions are {expected}. Wrap it in a "
             "class whose predict returns actions in the game's units"
+        )
+
+
+def _require_same_observations(policy: object, rules: Spaces) -> None:
+    """Refuse an SB3 policy from another env, such as a user's own, which lacks the time."""
+    space = getattr(policy, "trained_on", None)
+    shape = (rules.observation_size,) if rules.is_flat else None  # a Dict has none
+    if isinstance(space, spaces.Space) and space.shape != shape:
+        raise InputError(
+            f"the policy observes {brief(space)}, and not what this game's env shows. Train it in "
+            'gymnasium.make("mfg_envs/Game-v0", game=game)'
         )
 
 

@@ -28,7 +28,7 @@ from egta.profiles.base import AnyPolicy, Mixtures
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs.games.kinds import AnyCheckedGame, AnyGame, rules_of
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.limits import require_room
 from oracles import Oracle
 
@@ -80,6 +80,8 @@ class EGTA(Method[AnyCheckedGame]):
         self._players = self.empirical.players
         if self.empirical.max_columns is None:
             self._loop.warn_of_unused_pooling()
+        if self._loop.accurate and "loop.accurate" in self._defaults.unused:
+            warn("loop.accurate has no effect, except in a tabular game")
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
                 "this solver needs exact payoffs, which are sampled: use the solver surrogate-rd"

@@ -1,12 +1,13 @@
 """Best responses and regret in an `EnvGame`, whose judge is a second learner."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from egta import seeds
 from egta.empirical.env_games import EnvEmpiricalGame
-from egta.history import Limits
+from egta.history import Limits, meets
 from egta.methods.base import Scored
 from egta.methods.record import Record, State
 from egta.methods.simulated_backend import Estimated, SimulatedBackend, Target
@@ -17,6 +18,7 @@ from egta.scoring.env_estimate import (
     paired_estimate,
 )
 from egta.stalls import no_gain_advice
+from mfg_envs.env_games.check import check_reset
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.inputs.checks import Floats, warn
 
@@ -44,9 +46,10 @@ class EnvBackend(SimulatedBackend[FrozenEnvGame]):
     def _judge(self, target: EnvTarget, earlier: object, record: Record) -> None:
         if target.is_thorough:
             steps = judge_steps(target.steps, self.empirical.players, self.empirical.rules.horizon)
-            responses = [strategies[0] for strategies in target.responses]
+            mixtures = self._mixtures(target.weights)
             seed = self._seed(target.iteration, seeds.PLANNER)
-            target.plans = learned_deviations(target.frozen, responses, steps, seed)
+            target.plans = learned_deviations(target.frozen, mixtures, steps, seed)
+            record.row["judge_steps"] = steps
 
     def _estimate(self, target: EnvTarget) -> Estimated:
         empirical = self.empirical
@@ -70,8 +73,13 @@ class EnvBackend(SimulatedBackend[FrozenEnvGame]):
 
     def score(self, weights: Floats, record: Record, limits: Limits | None) -> Scored:
         scored = super().score(weights, record, limits)
-        is_last = limits is not None and record.row["iteration"] >= limits.iterations
-        if is_last and (advice := no_gain_advice(scored.figures())):
+        if limits is None:
+            return scored
+        responses = cast(EnvTarget, self._target).responses
+        check_reset(self.empirical.rules, [strategies[0] for strategies in responses])
+        row = record.row | scored.figures()
+        is_last = row["iteration"] >= limits.iterations or meets(row, limits.tolerance)
+        if is_last and (advice := no_gain_advice(row)):
             warn(advice)
         return scored
 

@@ -27,10 +27,11 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
     marker = "playing"
     regret_note = (
         "An EnvGame's regret is an estimate and a lower bound: the most that the oracle's best "
-        "response or a strategy in the set gains. Unless it is turned off, a second learner with a "
-        "larger budget also tries in the last row. The estimate misses any gain that no learner "
-        "finds, such as a reward that exploration never reaches, or one that needs a memory. A "
-        "single run shows its 95% interval."
+        "response or a strategy in the set gains. In the last row a judge also tries, unless it "
+        "is turned off. It is a second learner with a larger budget, so the estimate may rise "
+        "there. The estimate misses any gain that no learner finds, such as a reward that "
+        "exploration never reaches, or one that needs a memory. A single run shows its 95% "
+        "interval."
     )
 
     @classmethod

@@ -4,6 +4,7 @@ No planner can search such a game. So the judge is a second learner, with a larg
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import cast
@@ -17,14 +18,17 @@ from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.players import Roster, play_rosters
 from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.particles.strategy import Mixture, Strategy, pure
+from mfg_envs.particles.strategy import Mixture, Policy, Strategy, pure
 from mfg_envs.workers.pool import current_pool
 from oracles.catalog import make_oracle
+from oracles.deep.sb3 import SB3Oracle
 from oracles.policies import as_strategy
-from oracles.protocol import Request, Responder
+from oracles.protocol import Request
 
 FRESH_FACTOR = 4  # the players of a fresh estimate, for each player of a strategy
 _JUDGE_FACTOR = 3  # the judge's budget, as a multiple of the oracle's
+_CLONED_RATIO = 25  # of the judge's budget to the steps that it first imitates
+_MOST_CLONED = 400  # players
 
 
 def paired_estimate(
@@ -93,18 +97,29 @@ def _has_memory(strategy: Strategy, frozen: FrozenEnvGame, population: int) -> b
     return strategy.act_on(spaces, observations, np.random.default_rng(0))[1] is not None
 
 
+def _deviation(request: Request, mixture: Mixture, steps: int, is_recurrent: bool) -> Policy:
+    from oracles.deep.imitation import imitating_start  # which loads torch
+
+    name = "recurrent-ppo" if is_recurrent else "ppo"
+    judge = cast(SB3Oracle, make_oracle(name, steps=steps))
+    if not is_recurrent:
+        players = min(max(steps // (_CLONED_RATIO * request.game.horizon), 8), _MOST_CLONED)
+        request = replace(request, memory=imitating_start(judge, request, mixture, players))
+    return cast(Policy, judge.respond(request).policy)
+
+
 def learned_deviations(
-    frozen: FrozenEnvGame, rivals: Sequence[Strategy], steps: int, seed: int
+    frozen: FrozenEnvGame, mixtures: Sequence[Mixture], steps: int, seed: int
 ) -> list[Strategy]:
-    """Train PPO from scratch for each population. It has an LSTM if its rival has a memory."""
+    """Train PPO for each population.
+
+    It starts as a clone of the population's mixture, since from scratch it may never reach a sparse
+    reward. If the newest strategy has a memory, it has an LSTM instead, and starts from scratch.
+    """
     calls = []
-    for i, rival in enumerate(rivals):
-        is_recurrent = _has_memory(rival, frozen, i) and find_spec("sb3_contrib") is not None
-        judge = cast(
-            Responder, make_oracle("recurrent-ppo" if is_recurrent else "ppo", steps=steps)
-        )
-        calls.append(
-            partial(judge.respond, Request(frozen.rules.game, frozen.mean_field, i, seed + i))
-        )
-    replies = current_pool().map(calls)
-    return [as_strategy(reply.policy, frozen, i) for i, reply in enumerate(replies)]
+    for i, mixture in enumerate(mixtures):
+        has_memory = _has_memory(mixture.strategies[-1], frozen, i)
+        is_recurrent = has_memory and find_spec("sb3_contrib") is not None
+        request = Request(frozen.rules.game, frozen.mean_field, i, seed + i)
+        calls.append(partial(_deviation, request, mixture, steps, is_recurrent))
+    return [as_strategy(policy, frozen, i) for i, policy in enumerate(current_pool().map(calls))]

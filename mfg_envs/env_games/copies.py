@@ -135,6 +135,11 @@ def _keep(name: str, shard: Shard) -> None:
     _SHARDS[name] = shard
 
 
+def _close_shards() -> None:
+    while _SHARDS:
+        _SHARDS.popitem()[1].close()
+
+
 def _call(name: str, method: str, *arguments: object) -> Any:
     return getattr(_SHARDS.pop(name) if method == "close" else _SHARDS[name], method)(*arguments)
 
@@ -151,6 +156,7 @@ class EnvCopies:
         self._pool = current_pool()
         self._name = uuid4().hex
         self._pool.run(dict.fromkeys(range(1, self._pool.size), partial(_keep, self._name, local)))
+        self._pool.last_calls.add(_close_shards)
         weakref.finalize(self, local.close)
 
     def _call(self, worker: int, method: str, *arguments: object) -> Callable[[], Any]:

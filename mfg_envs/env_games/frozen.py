@@ -13,10 +13,9 @@ from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.particles.crowd import Crowd, RemainingCrowd, Rollout
 from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.spaces import Batch
-from mfg_envs.particles.strategy import pure
+from mfg_envs.particles.strategy import Mixture, pure
 
 _UNIFORM_PLAYERS = 200
-_SAMPLED_PLAYERS = 32
 _SAMPLED_TIMES = 50
 _TRIED_PLAYERS = 7
 _TRIED_STEPS = 3
@@ -55,16 +54,19 @@ class FrozenEnvGame:
         self._replaced[population] = episodes
         self._crowds = {}
 
-    def sample(self, population: int) -> Batch:
-        """Return all the observations of a few episodes of the uniform policy, as one batch."""
-        roster = Roster.of([pure(UNIFORM)], _SAMPLED_PLAYERS, population, (0,))
+    def sample(self, population: int, mixture: Mixture, players: int) -> tuple[Batch, np.ndarray]:
+        """Return the observations and the actions of some players' steps, at up to 50 times."""
+        roster = Roster.of([mixture], players, population, (0,))
         group = EnvPlayers(self.rules, population, roster, (0,))
-        steps = simulate(self.rules.horizon, [group], self._crowd_for_dynamics)
-        stride = math.ceil(self.rules.horizon / _SAMPLED_TIMES)
-        seen = [group.observe(t, group.episodes.playing[t]) for t, _ in steps if t % stride == 0]
+        horizon = self.rules.horizon
+        times = range(0, horizon, math.ceil(horizon / _SAMPLED_TIMES))
+        playing = group.episodes.playing
+        steps = simulate(horizon, [group], self._crowd_for_dynamics)
+        seen = [group.observe(t, playing[t]) for t, _ in steps if t in times]
+        actions = group.episodes.actions[times][playing[times]]
         if isinstance(seen[0], dict):
-            return {key: np.concatenate([batch[key] for batch in seen]) for key in seen[0]}
-        return np.concatenate(seen)
+            return {key: np.concatenate([batch[key] for batch in seen]) for key in seen[0]}, actions
+        return np.concatenate(seen), actions
 
     def _crowd_for_dynamics(self, t: int) -> Crowd | None:
         return self.crowd(t) if self.rules.is_coupled else None

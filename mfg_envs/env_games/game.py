@@ -40,7 +40,7 @@ class EnvGame:
         horizon: T. By default it is the env's `max_episode_steps`.
         features: `f(env, observation)`, giving the numbers (d,) that describe a player to the
             others. A list has a function for each population. The default is the flattened
-            observation.
+            observation, in which a `Discrete` is one-hot.
         reward: `f(t, features, actions, rewards, crowd, population)`, giving (n,) for a batch of n
             players. `rewards` are those of the env, and are the default. A row's result may depend
             on that row and on `crowd` alone.
@@ -95,7 +95,7 @@ class EnvGame:
             discount=None if discount is None else number(discount, "discount", 0, 1),
             outcomes=checked_function(outcomes, "outcomes"),
             population_names=checked_names(population_names, count, "population_names"),
-            state_names=checked_names(state_names, max(dims), "state_names"),
+            state_names=checked_names(state_names, max(dims), "state_names, one for each feature,"),
             action_names=checked_names(action_names, n_names, "action_names"),
             landmarks=marks,
         )

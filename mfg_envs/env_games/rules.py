@@ -61,6 +61,11 @@ class CheckedEnvGame:
             self._copies[key] = self.new_copies(population)
         return self._copies[key]
 
+    def close(self) -> None:
+        """Close the copies that rollouts have used."""
+        while self._copies:
+            self._copies.popitem()[1].close()
+
     def entries(self, players: int) -> int:
         """Return the size of a rollout with this many `players` in each population."""
         actions = max(math.prod(population.spaces.action_shape) for population in self.populations)
@@ -79,11 +84,16 @@ class CheckedEnvGame:
         if self._reward is None or not len(rewards):
             return rewards
         what = f"reward at time {t}, population {population}"
-        paid = floats(self._reward(t, features, actions, rewards, crowd(t), population), what)
+        answer = self._reward(t, features, actions, rewards, crowd(t), population)
+        if answer is None:
+            raise InputError(f"{what} returns None; expected rewards of shape {rewards.shape}")
+        paid = floats(answer, what)
         if paid.shape != rewards.shape:
             raise InputError(f"{what} has shape {paid.shape}; expected {rewards.shape}")
         if not np.isfinite(paid).all():
-            raise InputError(f"{what} gives NaN or infinity")
+            is_empty = not all(map(len, crowd(t).weights))
+            hint = ". Everyone in some population has finished, so its crowd is empty" * is_empty
+            raise InputError(f"{what} gives NaN or infinity{hint}")
         return paid
 
     def outcomes(self, mean_field: Rollout) -> dict[str, Floats]:

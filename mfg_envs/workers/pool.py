@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Protocol, TypeVar
@@ -29,10 +29,15 @@ class Worker(Protocol):
 
 
 class Pool:
-    """This process, and the `others`."""
+    """This process, and the `others`.
+
+    Attributes:
+        last_calls: what each of the others does before it ends, unless it is cut off.
+    """
 
     def __init__(self, others: Sequence[Worker] = ()) -> None:
         self._others = list(others)
+        self.last_calls: set[Callable[[], None]] = set()
 
     @property
     def size(self) -> int:
@@ -65,7 +70,7 @@ class Pool:
         except InputError:
             raise
         except BaseException:
-            self.close()
+            self._end()
             raise
         return values | {k: pickle.loads(outcome).replay() for k, outcome in outcomes.items()}
 
@@ -90,7 +95,15 @@ class Pool:
         return [by_index[index] for index in range(len(calls))]
 
     def close(self) -> None:
-        """End the other workers."""
+        """Let the other workers tidy up, and end them."""
+        try:
+            for call in self.last_calls:
+                with suppress(ChildProcessError):  # one that died while it was idle
+                    self.run(dict.fromkeys(range(1, self.size), call))
+        finally:
+            self._end()
+
+    def _end(self) -> None:
         while self._others:
             self._others.pop().close()
 

@@ -50,6 +50,7 @@ class SB3Policy:
         self._arguments = arguments
         self._scaling = scaling
         self._is_greedy = is_greedy
+        self.trained_on: spaces.Space = arguments["observation_space"]
         self.action_space = arguments["action_space"] if scaling.low is None else None
         if "lr_schedule" in hyperparameter_names(policy_class):
             arguments = arguments | {"lr_schedule": ConstantSchedule(0.0)}

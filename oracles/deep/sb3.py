@@ -251,6 +251,8 @@ class SB3Oracle(Responder):
         """Train a best response. The reply's memory holds the networks for a warm start."""
         steps = self._budget(request)
         share = self._self_play_share(request.game) * request.wants_self_play
+        if self._self_play and not share:
+            warn("self_play has no effect without the default loop's soft strategies")
         reply = self._best_response(request, steps, round(steps * (1 - share)))
         return self._with_self_play(reply, request, steps, round(steps * share)) if share else reply
 

@@ -20,9 +20,10 @@ from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
+from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import as_mean_field
-from mfg_envs.particles.strategy import Policy
+from mfg_envs.particles.strategy import Policy, pure
 from oracles.deep.defaults import for_any_env
 from oracles.deep.extractor import StandardisingExtractor
 from oracles.deep.perceptron import as_network
@@ -198,7 +199,8 @@ class EnvSetup(TrainingSetup):
             m for m in parts if isinstance(m, StandardisingExtractor) and m.has_statistics
         ]
         if extractors:
-            tensors, _ = model.policy.obs_to_tensor(self._task.frozen.sample(self._task.population))
+            observations, _ = self._task.frozen.sample(self._task.population, pure(UNIFORM), 32)
+            tensors, _ = model.policy.obs_to_tensor(observations)
             for extractor in extractors:
                 extractor.fit(
                     preprocess_obs(tensors, model.observation_space, model.policy.normalize_images)

@@ -8,7 +8,7 @@ import egta
 import mfg_envs
 import oracles
 from mfg_envs import InputError
-from tests.support.env_games import roads, unjudged
+from tests.support.env_games import Roads, roads, unjudged
 from tests.support.helpers import rows, timeless, tiny
 from tests.support.particle_games import walk
 
@@ -53,6 +53,20 @@ def test_the_history_is_the_same_for_any_number_of_workers(name):
     shared = egta.solve(iterations=1, workers=workers, callback=note_work, **JOBS[name]())
     assert timeless(shared.history) == timeless(alone.history)
     assert busy[-1] > 0
+
+
+def test_every_env_that_a_worker_made_is_closed(tmp_path):
+    class Marked(Roads):
+        def __init__(self):
+            self.mark = tmp_path / f"{os.getpid()}-{id(self)}"
+            self.mark.touch()
+
+        def close(self):
+            self.mark.rename(self.mark.with_suffix(".closed"))
+
+    egta.solve(mfg_envs.EnvGame(Marked, horizon=2), iterations=0, workers=2, **unjudged(50))
+    theirs = [path for path in tmp_path.iterdir() if not path.name.startswith(f"{os.getpid()}-")]
+    assert {path.suffix for path in theirs} == {".closed"}
 
 
 def test_leaving_the_loop_ends_the_workers():

@@ -5,6 +5,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium import spaces
+from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 
 import egta
@@ -61,7 +62,7 @@ def test_simulator_steps_count_every_step(is_coupled, tmp_path):
 def test_a_strategy_is_played_once():
     history = egta.solve(roads(), iterations=5, **unjudged(100)).history
     assert history[-1]["utility_queries"] > history[-2]["utility_queries"]
-    assert history[-1]["simulator_steps"] - history[-2]["simulator_steps"] <= 2 * 100 + 4
+    assert history[-1]["simulator_steps"] - history[-2]["simulator_steps"] < 2 * (100 + 35)
 
 
 def test_an_exact_best_response_shows_the_true_regret_of_the_lake():
@@ -252,3 +253,30 @@ def test_self_play_is_only_for_the_default_loop_and_on_policy_oracles():
     assert egta.solve(roads(), loop="paper", **tiny()).history[-1]["strategies"] == [2]
     with pytest.raises(InputError, match="self_play needs"):
         egta.solve(roads(), **tiny("dqn", self_play=0.5))
+
+
+def test_a_judge_with_few_steps_that_finds_nothing_says_so():
+    simulator = egta.make_simulator("sampled", players=100)
+    with pytest.warns(UserWarning, match="trained for only 800 steps"):
+        result = egta.solve(roads(0), iterations=2, **unjudged() | {"simulator": simulator})
+    assert [row.get("judge_steps") for row in result.history] == [None, None, 800]
+
+
+@pytest.mark.filterwarnings("ignore:No learner")
+def test_state_that_only_a_good_policy_leaves_behind_is_noticed():
+    class Jackpot(Signal):
+        streak, has_won = 0, False
+
+        def step(self, action):
+            self.streak = (self.streak + 1) * (action == 9)
+            self.has_won |= self.streak == 9
+            return 0, float(action + self.has_won), False, False, {}
+
+    game = EnvGame(lambda: Jackpot(spaces.Discrete(1), spaces.Discrete(10)), horizon=10)
+    with pytest.warns(UserWarning, match="a used env and a new one"):
+        egta.solve(game, iterations=0, **unjudged(16))
+
+
+def test_a_model_of_the_bare_env_is_refused():
+    with pytest.raises(InputError, match="Game-v0"):
+        egta.evaluate(roads(), PPO("MlpPolicy", Roads()))

@@ -115,6 +115,17 @@ SHARED = Roads()
         (lambda: gymnasium.Wrapper(SHARED), {}, "same env at every call"),
         (SHARED, {}, "an env of their own"),
         ("FrozenLak-v1", {}, "cannot make the env"),
+        (Roads, {"reward": lambda *_: None}, "returns None"),
+        (
+            "Pendulum-v1",
+            {"before_step": lambda env, *_: setattr(env, "g", 5)},
+            r"env\.unwrapped\.g",
+        ),
+        (
+            "Pendulum-v1",
+            {"before_step": lambda env, t, *_: t and setattr(env.unwrapped, "g", 5)},
+            "anew at every step",
+        ),
         (Roads, {"horizon": None}, "give the game a horizon"),
         (lambda: Signal(spaces.Dict(mission=spaces.Text(5))), {}, r"cannot take .*mission"),
         (lambda: Signal(spaces.Discrete(2), spaces.Text(5)), {}, "action_space must be"),
