@@ -8,7 +8,7 @@ from egta.cli.commands import COMMANDS
 from egta.cli.display import say, warnings_as_notes
 from egta.cli.parser import make_parser
 from egta.cli.startup import raise_on_interrupt
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import InputError, is_from_users_env
 from oracles import OracleError
 
 
@@ -38,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OracleError as error:
         return _stop(f"error: {error}. The iterations before it are saved.", error, 1)
     except (OSError, MemoryError) as error:
+        if is_from_users_env(error):
+            raise
         return _stop(f"error: {str(error) or 'out of memory'}", error, 1)
     except KeyboardInterrupt as error:
         number = signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT

@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 from egta.jobs.training import resume_run
-from mfg_envs.inputs.checks import InputError, InputWarning
+from mfg_envs.inputs.checks import InputError, InputWarning, is_from_users_env
 from oracles import OracleError
 
 # How often a cell is started again after its worker was lost.
@@ -27,7 +27,7 @@ def run_cell(
         try:
             resume_run(folder, iterations, seconds=seconds)
         except (InputError, OracleError, OSError) as error:
-            fault = str(error)
+            fault = traceback.format_exc() if is_from_users_env(error) else str(error)
         except Exception:
             fault = traceback.format_exc()
     return fault, [str(w.message) for w in caught if issubclass(w.category, InputWarning)]

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from mfg_envs.env_games.game import Population
 from mfg_envs.env_games.observations import Parts
-from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats
+from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, in_users_env
 from mfg_envs.particles.crowd import Crowd
 from mfg_envs.step_counts import count_steps
 from mfg_envs.workers.pool import current_pool
@@ -64,6 +64,7 @@ class Shard:
         """Take the crowd of each time, for `before_step`."""
         self._crowds = crowds
 
+    @in_users_env()
     def reset(self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None) -> Transition:
         """Begin an episode in these copies. A seed of None goes on with the env's generator."""
         envs = list(map(self.env, rows.tolist()))
@@ -73,6 +74,7 @@ class Shard:
         ]
         return self._transition(envs, [(first, 0.0, False, False, info) for first, info in starts])
 
+    @in_users_env()
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
         """Step these copies, each of which is at its own time."""
         envs = [self.envs[row] for row in rows.tolist()]

@@ -6,6 +6,8 @@ import math
 import reprlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -141,3 +143,21 @@ def distributions(value: object, name: str, axes: dict[str, int]) -> Floats:
             f"but sums to {totals[wrong].flat[0]:.6g}{place}"
         )
     return array / totals[..., None]
+
+
+_USERS_FAULT = "The game's env raised it."
+
+
+@contextmanager
+def in_users_env() -> Iterator[None]:
+    """Mark an `OSError` as the env's, so that a command shows its traceback."""
+    try:
+        yield
+    except OSError as error:
+        error.add_note(_USERS_FAULT)
+        raise
+
+
+def is_from_users_env(error: BaseException) -> bool:
+    """Return whether `in_users_env` has marked `error`."""
+    return _USERS_FAULT in getattr(error, "__notes__", ())

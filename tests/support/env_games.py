@@ -132,3 +132,11 @@ SPACES = {
         a=spaces.Dict(b=spaces.MultiDiscrete([2, 3])), c=spaces.Box(0, 1, (1,))
     ),
 }
+
+
+def disconnected():
+    class Remote(Roads):
+        def step(self, action):
+            raise ConnectionError("the simulator is down")
+
+    return mfg_envs.EnvGame(Remote, horizon=2)

@@ -280,3 +280,8 @@ def test_state_that_only_a_good_policy_leaves_behind_is_noticed():
 def test_a_model_of_the_bare_env_is_refused():
     with pytest.raises(InputError, match="Game-v0"):
         egta.evaluate(roads(), PPO("MlpPolicy", Roads()))
+
+
+def test_the_command_does_not_hide_an_envs_os_error(tmp_path):
+    with pytest.raises(ConnectionError, match="is down"):
+        cli("train", "--game", "tests.support.env_games:disconnected", "--out", tmp_path)
