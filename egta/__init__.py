@@ -1,6 +1,7 @@
 """Empirical game-theoretic analysis for mean field games."""
 
 from egta.cli import startup as _startup  # noqa: F401  (first, since the other imports are slow)
+from egta.distillation import distill
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.evaluation import evaluate
 from egta.exporting import export
@@ -30,6 +31,7 @@ __all__ = [
     "Simulator",
     "Solution",
     "Solver",
+    "distill",
     "evaluate",
     "export",
     "fictitious_play",

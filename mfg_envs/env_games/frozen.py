@@ -12,7 +12,7 @@ from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.particles.crowd import Crowd, RemainingCrowd, Rollout
 from mfg_envs.particles.network import UNIFORM
-from mfg_envs.particles.spaces import Batch
+from mfg_envs.particles.spaces import Batch, joined
 from mfg_envs.particles.strategy import Mixture, pure
 
 _UNIFORM_PLAYERS = 200
@@ -64,9 +64,7 @@ class FrozenEnvGame:
         steps = simulate(horizon, [group], self._crowd_for_dynamics)
         seen = [group.observe(t, playing[t]) for t, _ in steps if t in times]
         actions = group.episodes.actions[times][playing[times]]
-        if isinstance(seen[0], dict):
-            return {key: np.concatenate([batch[key] for batch in seen]) for key in seen[0]}, actions
-        return np.concatenate(seen), actions
+        return joined(seen), actions
 
     def _crowd_for_dynamics(self, t: int) -> Crowd | None:
         return self.crowd(t) if self.rules.is_coupled else None

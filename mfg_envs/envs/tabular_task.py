@@ -24,11 +24,6 @@ OBSERVATIONS = ("crowd-aware", "one-hot")
 SHAPED_SCALE = 0.1
 
 
-def mask_field(n_actions: int) -> slice:
-    """Return the columns in which the observation of a game with a mask shows that mask."""
-    return slice(-n_actions, None)
-
-
 class TabularTask(Task[Ints]):
     """The task of a tabular game, whose states are indices (players,)."""
 

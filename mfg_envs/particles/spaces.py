@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ def take(observations: Batch, rows: int | np.ndarray) -> Batch:
     if isinstance(observations, dict):
         return {key: part[rows] for key, part in observations.items()}
     return observations[rows]
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Return the observations of all `batches`, in a row."""
+    if isinstance(batches[0], dict):
+        return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+    return np.concatenate(batches)
 
 
 def time_features(t: ArrayLike, horizon: int) -> Floats:

@@ -4,12 +4,19 @@ Stable-Baselines3's own fails on a small image, such as MiniGrid's, and leaves n
 units, in which MountainCar's speed is too small to be noticed.
 """
 
+import sys
 from collections.abc import Iterator
 from typing import Any
 
+import cloudpickle
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.preprocessing import get_flattened_obs_dim, is_image_space
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.preprocessing import (
+    get_flattened_obs_dim,
+    is_image_space,
+    preprocess_obs,
+)
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, NatureCNN
 from torch import nn
 
@@ -84,3 +91,15 @@ class StandardisingExtractor(BaseFeaturesExtractor):
 
     def forward(self, observations: Batch) -> torch.Tensor:
         return torch.cat([module(part) for module, part in self._pairs(observations)], dim=1)
+
+
+def fit_extractors(policy: BasePolicy, observations: Batch) -> None:
+    """Give the statistics of the env's `observations` to any such extractors in `policy`."""
+    tensors, _ = policy.obs_to_tensor(observations)
+    prepared = preprocess_obs(tensors, policy.observation_space, policy.normalize_images)
+    for module in policy.modules():
+        if isinstance(module, StandardisingExtractor):
+            module.fit(prepared)
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a saved model then needs only SB3

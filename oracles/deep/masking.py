@@ -4,13 +4,12 @@ The logit or Q-value of a forbidden action is replaced by a large negative numbe
 from the end of the observation, so it also works in a saved model.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import torch
-
-from mfg_envs.envs.tabular_task import mask_field
-from mfg_envs.inputs.checks import InputError
 
 _FORBIDDEN = -1e9  # as a logit or a Q-value; finite, so that an entropy has no 0 * inf
 _VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target")
@@ -18,7 +17,7 @@ _VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target
 
 def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
     """Mask `outputs`, which are (batch, A) or (batch, quantile, A)."""
-    forbidden = observations[:, mask_field(outputs.shape[-1])] < 0.5
+    forbidden = observations[:, -outputs.shape[-1] :] < 0.5
     return outputs.masked_fill(forbidden[:, None] if outputs.ndim == 3 else forbidden, _FORBIDDEN)
 
 
@@ -41,7 +40,7 @@ class _Masking:
                 lambda _, __, out: _masked(out, latest["observations"])
             )
         elif not networks:
-            raise InputError("its policy has neither logits nor Q-values, so it cannot be masked")
+            raise ValueError("its policy has neither logits nor Q-values, so it cannot be masked")
 
 
 def masked_policy(algorithm: Callable[..., Any], policy: type | str) -> type | str:
@@ -49,3 +48,6 @@ def masked_policy(algorithm: Callable[..., Any], policy: type | str) -> type | s
     base = getattr(algorithm, "policy_aliases", {}).get(policy, policy)
     # SB3 itself refuses a name that it does not know.
     return type(f"Masked{base.__name__}", (_Masking, base), {}) if isinstance(base, type) else base
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a saved model then needs only SB3

@@ -9,7 +9,6 @@ from typing import Any, cast
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
 from mfg_envs.envs.env_task import EnvTask
@@ -25,7 +24,7 @@ from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import as_mean_field
 from mfg_envs.particles.strategy import Policy, pure
 from oracles.deep.defaults import for_any_env
-from oracles.deep.extractor import StandardisingExtractor
+from oracles.deep.extractor import fit_extractors
 from oracles.deep.perceptron import as_network
 from oracles.deep.policy import SB3Policy
 from oracles.deep.random_search import is_random_search
@@ -194,17 +193,9 @@ class EnvSetup(TrainingSetup):
 
     def prepare(self, model: BaseAlgorithm) -> None:
         """Take the observation statistics from a few episodes of random actions."""
-        parts = model.policy.modules()
-        extractors = [
-            m for m in parts if isinstance(m, StandardisingExtractor) and m.has_statistics
-        ]
-        if extractors:
+        if any(getattr(module, "has_statistics", False) for module in model.policy.modules()):
             observations, _ = self._task.frozen.sample(self._task.population, pure(UNIFORM), 32)
-            tensors, _ = model.policy.obs_to_tensor(observations)
-            for extractor in extractors:
-                extractor.fit(
-                    preprocess_obs(tensors, model.observation_space, model.policy.normalize_images)
-                )
+            fit_extractors(model.policy, observations)
 
     def wrap_eval_env(self, env: VecEnv) -> VecEnv:
         return ScaledVecEnv(env, self._scaling)

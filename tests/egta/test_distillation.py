@@ -1,0 +1,98 @@
+import subprocess
+import sys
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+import egta
+import mfg_envs
+import oracles
+from mfg_envs import InputError
+from tests.support.env_games import roads, unjudged
+from tests.support.helpers import RandomGame, tiny
+from tests.support.particle_games import walk
+
+WITHOUT_US = """
+import sys
+sys.modules.update(egta=None, oracles=None, mfg_envs=None)
+import numpy as np
+from stable_baselines3 import PPO
+model = PPO.load("model")
+print(model.regret, model.predict(np.load("seen.npy"), deterministic=True)[0].tolist())
+"""
+
+
+@pytest.fixture(autouse=True)
+def short_cloning(monkeypatch):
+    monkeypatch.setattr("oracles.deep.imitation._UPDATES", 200)
+    monkeypatch.setattr("egta.distillation._STEPS", 3000)
+
+
+def envs_of(result, game, **options):
+    options |= {"game": game, "mean_field": result.mean_field}
+    return gymnasium.make_vec("mfg_envs/Game-v0", num_envs=2000, **options)
+
+
+@pytest.mark.filterwarnings("ignore:the distilled model")
+def test_a_masked_tabular_solution_becomes_a_model_that_loads_without_this_package(tmp_path):
+    game = RandomGame(coupled=True, actions=3, allowed=np.arange(9).reshape(3, 3) % 4 > 0)
+    result = egta.solve(game, iterations=8)
+    model = egta.distill(result, population=1)
+    assert model.regret < result.regret + 0.02 * result.history[0]["regret"]
+    seen, info = envs_of(result, game, population=1).reset(seed=0)
+    shares = np.bincount(3 * info["state"] + model.predict(seen)[0], minlength=9) / len(seen)
+    assert shares == pytest.approx(result.mean_field.occupancy[1, 0].ravel(), abs=0.05)
+    model.save(tmp_path / "model")
+    np.save(tmp_path / "seen.npy", seen[:9])
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_US], cwd=tmp_path, text=True)
+    assert (
+        printed.strip()
+        == f"{model.regret} {model.predict(seen[:9], deterministic=True)[0].tolist()}"
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the distilled model")
+def test_a_stationary_solution_is_cloned():
+    result = egta.solve(mfg_envs.make_game("beach-bar-1d", size=6, horizon=np.inf, discount=0.9))
+    assert egta.distill(result).regret < 0.05 * result.history[0]["regret"]
+
+
+@pytest.mark.filterwarnings("ignore:the distilled model")
+def test_continuous_actions_are_in_the_games_units():
+    game = walk(
+        horizon=2,
+        action_space=spaces.Box(10, 30, (1,)),
+        reward=lambda t, states, actions, *_: -((actions[:, 0] - 15 - 10 * t) ** 2),
+    )
+    few = egta.make_simulator("sampled", players=50)
+    planner = oracles.make_oracle("planner", states=128)
+    result = egta.solve(game, oracle=planner, simulator=few, iterations=2)
+    model = egta.distill(result, simulator=few)
+    seen, _ = envs_of(result, game).reset(seed=0)
+    assert model.predict(seen)[0].mean() == pytest.approx(15, abs=0.3)
+    assert model.regret < 1
+
+
+@pytest.mark.filterwarnings("ignore:The judge", "ignore:the distilled model")
+def test_an_env_games_mixture_becomes_one_stochastic_policy():
+    game = roads(2.0)
+    result = egta.solve(game, iterations=4, **unjudged(400))
+    model = egta.distill(result, simulator=egta.make_simulator("sampled", players=50))
+    seen, _ = envs_of(result, game).reset(seed=0)
+    assert (model.predict(seen)[0] == 0).mean() == pytest.approx(0.2, abs=0.05)
+
+
+def test_a_poor_model_brings_a_warning(monkeypatch):
+    monkeypatch.setattr("oracles.deep.imitation._UPDATES", 1)
+    result = egta.solve(tiny("beach-bar-1d"))
+    with pytest.warns(UserWarning, match="the distilled model has a regret of"):
+        assert egta.distill(result).regret > 2 * result.regret
+
+
+def test_bad_arguments_are_refused():
+    result = egta.solve(tiny("beach-bar-1d"), iterations=1)
+    for options in ({"population": 1}, {"simulator": egta.make_simulator("sampled")}):
+        with pytest.raises(InputError, match=next(iter(options))):
+            egta.distill(result, **options)
