@@ -6,8 +6,10 @@ from itertools import chain, zip_longest
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 from egta.history import column, is_estimate
+from egta.reports.bootstrap import median_interval
 from egta.reports.groups import Groups, all_runs, by_game
 from egta.reports.panels import LINE_STYLES, Lines, add_legend, finished, new_panels
 from egta.reports.ticks import plain_log_scale, whole_ticks
@@ -15,6 +17,7 @@ from egta.result import Result
 from mfg_envs.inputs.checks import Floats
 
 _ROUNDING = 1e-11  # of a panel's largest value; anything less counts as zero
+_LEGEND_LINE = 0.19  # inches, below a panel
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,12 @@ class Curves:
         games = {title: game for title, game in every_game.items() if self._has_data(game)}
         if not games:
             return None
-        figure, panels = new_panels([self.label] * len(games), self.against.replace("_", " "))
         labels = list(dict.fromkeys(chain(*every_game.values())))
         is_comparison = len(labels) > 1 or any(len(all_runs(game)) > 1 for game in games.values())
+        legend_height = _LEGEND_LINE * max(map(len, games.values())) * is_comparison
+        figure, panels = new_panels(
+            [self.label] * len(games), self.against.replace("_", " "), height=2.6 + legend_height
+        )
         for (title, game), axes in zip(games.items(), panels, strict=True):
             lines = self._draw(axes, game, labels)
             axes.set_title(title, fontsize="medium", wrap=True)
@@ -48,7 +54,10 @@ class Curves:
             if self.log:
                 plain_log_scale(axes)
             if is_comparison:
-                add_legend(axes, lines)
+                below = offset_copy(axes.transAxes, figure, y=-0.5)  # in inches, under the labels
+                add_legend(
+                    axes, lines, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below
+                )
         return finished(figure, self.caption)
 
     def _has_data(self, groups: Groups) -> bool:
@@ -59,7 +68,7 @@ class Curves:
         return bool(values) if self.marks_zeros else any(values)
 
     def _draw(self, axes: Axes, groups: Groups, order: list[str]) -> Lines:
-        """Draw each group's median, in a band from its minimum to its maximum.
+        """Draw each group's median, in the band of its 95% bootstrap interval.
 
         The band of a single run's estimated regret is its confidence interval. A label has the
         colour of its place in `order`.
@@ -83,7 +92,7 @@ class Curves:
                 continue
             x = np.nanmedian(_series(members, self.against)[:, shown], axis=0)
             y = np.nanmedian(table[:, shown], axis=0)
-            band = [np.nanmin(table[:, shown], axis=0), np.nanmax(table[:, shown], axis=0)]
+            band = list(median_interval(table[:, shown]))
             dashes, hue = divmod(order.index(name), 10)
             colour = f"C{hue}"
             label = name if len(members) == 1 else f"{name} (median of {len(members)})"

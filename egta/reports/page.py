@@ -13,7 +13,10 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from egta.history import column, is_estimate
+from egta.reports.bootstrap import median_interval
 from egta.reports.coordinates import Coordinates
 from egta.reports.groups import Groups, Runs, all_runs, group
 from egta.reports.headlines import headline_numbers
@@ -31,7 +34,8 @@ if TYPE_CHECKING:
 
 _HEADLINES = 20  # rows
 _MEDIAN_NOTE = (
-    "<p>Lines are medians of the runs; bands and brackets go from the least to the most.</p>"
+    "<p>Lines are medians of the runs. Brackets, and the bands of curves over a run, are 95% "
+    "bootstrap intervals of the median. With up to five runs, that is their whole range.</p>"
 )
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
@@ -52,7 +56,7 @@ def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -
 
     Args:
         runs: a `Result` or a run folder, a list of them, or a dict from labels to either. Runs
-            under one label, and saved runs that differ only in seed, show as median and range.
+            under one label, and saved runs that differ only in seed, show as their median.
         kind: "regret" by iteration, by env "steps" or by "time"; "capture", "queries" or
             "distance"; "outcomes" or "policy"; for one run, also "crowd", "flows" or "weights";
             for runs that differ in an option of the game, "sweep".
@@ -126,11 +130,12 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
 
-def _median_and_range(members: list[Result], key: str, spec: str, row: int = -1) -> str:
+def _median_and_interval(members: list[Result], key: str, spec: str, row: int = -1) -> str:
     values = column([result.history[row] for result in members], key)
     if None in values:  # a run of an older format
         return ""
-    median, low, high = (format(f(values), spec) for f in (statistics.median, min, max))
+    numbers = statistics.median(values), *median_interval(np.array(values, dtype=float))
+    median, low, high = (format(number, spec) for number in numbers)
     return median if low == high else f"{median}\n({low} to {high})"
 
 
@@ -139,13 +144,13 @@ def _totals(members: list[Result]) -> dict[str, str]:
     last = members[0].history[-1]
     note = "\n(estimate)" if is_estimate(last) else ""
     totals = {
-        "iterations": _median_and_range(members, "iteration", ",.0f"),
-        "first regret": _median_and_range(members, "regret", ".4g", row=0) + note,
-        "final regret": _median_and_range(members, "regret", ".4g") + note,
-        "utility queries": _median_and_range(members, "utility_queries", ",.0f"),
-        "env steps": _median_and_range(members, "env_steps", ",.0f"),
-        "simulator steps": _median_and_range(members, "simulator_steps", ",.0f"),
-        "seconds": _median_and_range(members, "seconds", ",.1f"),
+        "iterations": _median_and_interval(members, "iteration", ",.0f"),
+        "first regret": _median_and_interval(members, "regret", ".4g", row=0) + note,
+        "final regret": _median_and_interval(members, "regret", ".4g") + note,
+        "utility queries": _median_and_interval(members, "utility_queries", ",.0f"),
+        "env steps": _median_and_interval(members, "env_steps", ",.0f"),
+        "simulator steps": _median_and_interval(members, "simulator_steps", ",.0f"),
+        "seconds": _median_and_interval(members, "seconds", ",.1f"),
     }
     if is_estimate(last) and len(members) == 1:
         totals["final regret"] += f"\n95%: {last['regret_low']:.3g} to {last['regret_high']:.3g}"
