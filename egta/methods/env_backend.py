@@ -12,6 +12,7 @@ from egta.methods.base import Scored
 from egta.methods.record import Record, State
 from egta.methods.simulated_backend import Estimated, SimulatedBackend, Target
 from egta.scoring.env_estimate import (
+    FRESH_FACTOR,
     fresh_estimate,
     judge_steps,
     learned_deviations,
@@ -20,6 +21,7 @@ from egta.scoring.env_estimate import (
 from egta.stalls import no_gain_advice
 from mfg_envs.env_games.check import check_reset
 from mfg_envs.env_games.frozen import FrozenEnvGame
+from mfg_envs.env_games.players import play_mixtures
 from mfg_envs.inputs.checks import Floats, warn
 
 EnvTarget = Target[FrozenEnvGame]
@@ -45,10 +47,14 @@ class EnvBackend(SimulatedBackend[FrozenEnvGame]):
 
     def _judge(self, target: EnvTarget, earlier: object, record: Record) -> None:
         if target.is_thorough:
-            steps = judge_steps(target.steps, self.empirical.players, self.empirical.rules.horizon)
+            rules = self.empirical.rules
+            players = self.empirical.players
+            steps = judge_steps(target.steps, players, rules.horizon)
             mixtures = self._mixtures(target.weights)
             seed = self._seed(target.iteration, seeds.PLANNER)
-            target.plans = learned_deviations(target.frozen, mixtures, steps, seed)
+            # The mixture is fitted to the noise of the empirical game, which new players lack.
+            played = play_mixtures(rules, mixtures, FRESH_FACTOR * players, (seed,))
+            target.plans = learned_deviations(FrozenEnvGame(rules, played), mixtures, steps, seed)
             record.row["judge_steps"] = steps
 
     def _estimate(self, target: EnvTarget) -> Estimated:
@@ -58,11 +64,12 @@ class EnvBackend(SimulatedBackend[FrozenEnvGame]):
         episodes = empirical.episodes(shares, [strategies[0] for strategies in target.responses])
         deviations = [(-1, best) for best in self._best_in_set(target.weights)]
         estimate = paired_estimate(empirical.rules, episodes, shares, deviations)
-        if target.is_thorough:
+        if target.is_thorough:  # only the better of those two is played again, beside the judge's
+            pairs = zip(self._deviations(target), estimate.gains.argmax(axis=1), strict=True)
             estimate = fresh_estimate(
                 empirical.rules,
                 self._mixtures(target.weights),
-                self._deviations(target),
+                [[tried[better], tried[-1]] for tried, better in pairs],
                 empirical.players,
                 self._seed(target.iteration, seeds.ESTIMATE),
             )

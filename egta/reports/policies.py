@@ -148,6 +148,8 @@ def _label_panel(
         name_ticks(axes.xaxis, sample.state_labels)
     elif sample.is_table and not (sample.states[0, :, coordinate] % 1).any():
         whole_ticks(axes.xaxis)
+    elif not sample.is_table and (few := sample.values_if_few(coordinate)) is not None:
+        axes.set_xticks(few)
     if sample.action_labels:
         name_ticks(axes.yaxis, sample.action_labels)
     if sample.are_choices:
