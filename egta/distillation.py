@@ -20,7 +20,7 @@ from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, warn, whole
 from mfg_envs.particles.spaces import joined, take
-from oracles.deep.imitation import Demonstrations
+from oracles.deep.demonstrations import Demonstrations
 from oracles.protocol import Request
 from oracles.tables import tabulate
 

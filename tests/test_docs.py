@@ -35,7 +35,10 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     results = [value for value in names.values() if isinstance(value, egta.Result | egta.Score)]
     assert results
     for result in results:
-        assert isinstance(result, egta.Score) or result.regret < result.history[0]["regret"]
+        if isinstance(result, egta.Result) and "ever_gained" in result.history[0]:
+            assert all(result.history[-1]["ever_gained"])  # only its last row has a judge
+        elif isinstance(result, egta.Result):
+            assert result.regret < result.history[0]["regret"]
 
 
 @pytest.mark.parametrize(

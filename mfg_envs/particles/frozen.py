@@ -5,6 +5,7 @@ from gymnasium import spaces
 
 from mfg_envs.engine import discounted_returns
 from mfg_envs.inputs.checks import Floats, InputError, Ints, floats
+from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Crowd, Rollout, fixed_sample
 from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.rules import CheckedParticleGame
@@ -145,6 +146,8 @@ class FrozenParticleGame:
 
 def uniform_play(rules: CheckedParticleGame, players: int, scenarios: int) -> ScenarioRollouts:
     """Return the mean field of the uniform policy, with this many `players` in all."""
+    # `play` checks this too, but only after the shocks are drawn, which a long horizon makes slow.
+    require_memory(rules.rollout_bytes(players), f"a rollout of {players:,} players")
     shocks = draw_shocks(rules, scenarios, (0,))
     return play(rules, [pure(UNIFORM)] * rules.n_populations, players // len(shocks), (0,), shocks)
 

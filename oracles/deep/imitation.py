@@ -1,7 +1,7 @@
 """Behaviour cloning: fitting a policy to a population's actions by maximum likelihood."""
 
 from contextlib import closing
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from mfg_envs.particles.crowd import fixed_sample
 from mfg_envs.particles.spaces import Batch, take
 from mfg_envs.particles.strategy import Mixture
 from oracles.deep import training
+from oracles.deep.demonstrations import Demonstrations
 from oracles.deep.extractor import StandardisingExtractor, fit_extractors
 from oracles.deep.masking import masked_policy
 from oracles.deep.sb3 import SB3Oracle
@@ -29,14 +30,6 @@ _QUICK_UPDATES = 400  # for a warm start
 _UPDATES = 4000
 _BATCH_SIZE = 512
 _NO_NOISE = -20.0  # a log standard deviation
-
-
-class Demonstrations(NamedTuple):
-    """Observations, the action at each or the probabilities of `Discrete` ones, and any weights."""
-
-    observations: Batch
-    actions: np.ndarray
-    weights: Floats | None = None
 
 
 def clone_behaviour(policy: ActorCriticPolicy, shown: Demonstrations, updates: int) -> None:

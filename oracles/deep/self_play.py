@@ -18,6 +18,7 @@ PREFIX = "self-play/"  # how its keys begin among the arrays of a warm start
 _ROUNDS = "rounds"
 _FIRST_ENTROPY = 0.2
 _DECAY = 0.8  # of the entropy bonus and the learning rate, from one round to the next
+_LEAST_SHARE = 0.03  # that is left of both, so that a long run goes on learning
 
 
 class _Refreeze(BaseCallback):
@@ -40,10 +41,11 @@ def train_round(
     if training.fits(model, saved):
         rounds = int(saved[_ROUNDS])
         training.load_weights(model, saved)
+    share = max(_DECAY**rounds, _LEAST_SHARE)
     if anneals_entropy and hasattr(model, "ent_coef") and task.spaces.is_discrete:
-        model.ent_coef = _FIRST_ENTROPY * _DECAY**rounds
+        model.ent_coef = _FIRST_ENTROPY * share
     schedule = model.lr_schedule
-    model.lr_schedule = lambda remaining: schedule(remaining) * _DECAY**rounds
+    model.lr_schedule = lambda remaining: schedule(remaining) * share
     task.record_episodes()
     curves = training.learn(model, steps, [_Refreeze(task)])
     return training.weights_of(model) | {_ROUNDS: np.array(rounds + 1)}, curves
