@@ -64,9 +64,9 @@ PARTICLE = Defaults(
     simulator="sampled",
     sampling=lambda game: _PARTICLE_SAMPLING,
     inertia=0.0,  # any more would keep poor strategies in the result
-    least_steps=100_000,  # with fewer, the rest of an iteration would take most of the time
-    useful_weight=0.3,
-    adaptive_iterations=USUAL_ITERATIONS,
+    least_steps=150_000,  # with fewer, the rest of an iteration would take most of the time
+    useful_weight=0.0,  # so the budget stays as it is
+    adaptive_iterations=15,
     has_policy_tables=False,
     unused=("oracle.observation", "oracle.follow_crowd", "loop.accurate"),
 )
@@ -77,10 +77,5 @@ DEFAULTS = {
     "common-noise": replace(
         PARTICLE, sampling=lambda game: _PARTICLE_SAMPLING | {"scenarios": 128}
     ),
-    "env": replace(
-        PARTICLE,
-        sampling=_env_sampling,
-        useful_weight=0.0,  # so the budget stays as it is
-        adaptive_iterations=15,
-    ),
+    "env": replace(PARTICLE, sampling=_env_sampling, least_steps=100_000),
 }

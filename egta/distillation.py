@@ -63,7 +63,7 @@ def _played_steps(result: Result, envs: BatchedEnv, seed: int) -> Demonstrations
 
 
 def _as_table(model: PPO, envs: BatchedEnv) -> Floats:
-    from oracles.deep.imitation import probabilities
+    from oracles.deep.policy import probabilities
 
     return tabulate(partial(probabilities, model.policy), cast(TabularTask, envs.task))
 

@@ -21,7 +21,6 @@ from egta.scoring.sample_sizes import kept_part
 from egta.stalls import weak_judge_advice
 from egta.threads import one_blas_thread
 from mfg_envs.env_games.frozen import FrozenEnvGame
-from mfg_envs.env_games.players import play_mixtures
 from mfg_envs.games.kinds import AnyGame, check_rules, rules_of
 from mfg_envs.inputs.checks import InputError, distributions, flag, warn, whole
 from mfg_envs.particles.frozen import FrozenParticleGame, uniform_play
@@ -32,6 +31,7 @@ from mfg_envs.tabular.rules import CheckedGame
 from oracles.policies import SimulatedGame, as_strategy
 
 ParticlePolicy = Policy | Mixture
+_EFFORT = 4  # the players in each batch of an estimate, as a multiple of those of a strategy
 
 
 def evaluate(
@@ -111,7 +111,7 @@ def _judged_by_planner(
         sizes.rules,
         mixtures,
         [[plan] for plan in plans],
-        sizes.per_batch(judge.THOROUGH_EFFORT),
+        sizes.per_batch(_EFFORT),
         seeds.derive(seed, 0, seeds.ESTIMATE),
     )
     return estimate.score(kept_part(frozen.scenarios))
@@ -123,13 +123,10 @@ def _judged_by_learner(
     rules = empirical.rules
     players = empirical.players
     mixtures = mixtures_in(FrozenEnvGame(rules, None))
-    played = play_mixtures(
-        rules, mixtures, FRESH_FACTOR * players, (seeds.derive(seed, 0, seeds.CROWD),)
-    )
     # As in a run whose oracle takes the steps of four rollouts, which is about the default.
     steps = judge_steps(FRESH_FACTOR * players * rules.horizon, players, rules.horizon)
-    plans = learned_deviations(
-        FrozenEnvGame(rules, played), mixtures, steps, seeds.derive(seed, 0, seeds.PLANNER)
+    frozen, plans = learned_deviations(
+        rules, mixtures, players, steps, seeds.derive(seed, 0, seeds.PLANNER)
     )
     deviations = [[plan] for plan in plans]
     estimate = fresh_estimate(
@@ -137,7 +134,7 @@ def _judged_by_learner(
     )
     if advice := weak_judge_advice(estimate.figures() | {"judge_steps": steps}):
         warn(advice)
-    return estimate.score(played)
+    return estimate.score(frozen.mean_field)
 
 
 _ESTIMATES: dict[str, Callable[..., Score]] = {

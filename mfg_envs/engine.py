@@ -100,6 +100,11 @@ def record_episodes(
     return states, np.array(actions), np.array(rewards)
 
 
+def inverse_cdf(weights: Floats, quantiles: Floats) -> np.ndarray:
+    """Return the index of the strategy at each of the `quantiles` of a mixture."""
+    return np.searchsorted(np.cumsum(weights)[:-1], quantiles, side="right")
+
+
 def systematic_sample(weights: Floats, players: int, offset: float) -> list[slice]:
     """Systematic sampling: the players of each strategy, rounded by an `offset` in [0, 1)."""
     quantiles = (np.arange(players) + offset) / players

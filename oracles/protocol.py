@@ -146,7 +146,7 @@ _IS_RESPONDING = ContextVar("is_responding", default=False)
 
 @contextmanager
 def serving(request: Request) -> Iterator[None]:
-    """Pass the budget and the last weight of `request` to oracles that are called in the block."""
+    """Pass the budget of `request` on to oracles that are called in the block."""
     token = _SERVED.set(request)
     try:
         yield
@@ -157,10 +157,10 @@ def serving(request: Request) -> Iterator[None]:
 def request_for(game: AnyGame, mean_field: Any = None, population: int = 0) -> Request:
     """Return the request for a direct call, with the budget of the one that is being served."""
     served = _SERVED.get() or Request(game)
-    weight = served.last_weight if served.population == population else None
-    asked = Request(game, mean_field, population, last_weight=weight)
-    return replace(
-        asked,
+    return Request(
+        game,
+        mean_field,
+        population,
         effort=served.effort,
         least_steps=served.least_steps,
         wants_self_play=served.wants_self_play,

@@ -21,12 +21,13 @@ SETTING_FLAGS = {
     "method": ("M", f"{', '.join(METHODS)} (default: egta)"),
     "oracle": (
         "O",
-        f"{', '.join(ORACLES)}, or my_module:MyOracle (default: ppo; for tabular fp, exact)",
+        f"{', '.join(ORACLES)}, or my_module:MyOracle "
+        "(default: ppo; for munchausen, dqn; for tabular fp, exact)",
     ),
     "solver": ("S", f"{', '.join(SOLVERS)}, or my_module:MySolver (default: surrogate-rd)"),
     "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact in a tabular game, else sampled)"),
     "loop": ("L", "auto, with soft strategies and start regions, or paper (default: auto)"),
-    "iterations": ("K", "default: 20; with a deep oracle, 36 if tabular and 15 in an EnvGame"),
+    "iterations": ("K", "default: 20; with a deep oracle, 36 if tabular and otherwise 15"),
     "tolerance": ("R", "stop sooner, once regret, or the 95%% high of its estimate, is at most R"),
     "seed": ("N", "default: 0"),
 }

@@ -10,6 +10,7 @@ import numpy as np
 
 from egta.empirical.base import Mask
 from egta.empirical.simulated import SimulatedEmpiricalGame
+from mfg_envs.engine import inverse_cdf
 from mfg_envs.env_games.episodes import Episodes, as_rollout, returns_of
 from mfg_envs.env_games.players import Roster, play_alone, play_rosters
 from mfg_envs.env_games.rules import CheckedEnvGame
@@ -97,6 +98,6 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
         drawn = []
         for i, shares in enumerate(self.simplices.split(weights)):
             quantiles = (np.arange(count) + stream(seed, ASSIGN, i).random()) / count
-            strategies = np.searchsorted(np.cumsum(shares)[:-1], quantiles, side="right")
+            strategies = inverse_cdf(shares, quantiles)
             drawn.append(episodes[i][strategies * self.players + np.arange(count) % self.players])
         return as_rollout(self.rules, drawn)

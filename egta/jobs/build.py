@@ -66,7 +66,7 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
         if is_object_name(config["start"]) and "start" not in objects:
             raise missing_object("start", config["start"])
         method.start = start_from(objects.get("start", config["start"]), method.rules)
-    describe = getattr(arguments.get("oracle"), "hyperparameters_for", None)
+    describe = getattr(method.runner and method.runner.oracle, "hyperparameters_for", None)
     hyperparameters = describe(arguments["game"]) if describe else None
     method.check(thorough=True)  # last, since it plays the game through
     return Job(method, hyperparameters, needed)

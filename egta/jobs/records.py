@@ -10,6 +10,7 @@ from egta.settings.checksums import are_comparable
 from egta.settings.config import Config, flatten
 from egta.settings.layers import Layer
 from egta.settings.objects import checksums_of, is_ours
+from egta.settings.versions import as_trained_today
 from mfg_envs.inputs.checks import InputError, warn
 
 Hyperparameters = dict[str, Any]
@@ -72,7 +73,7 @@ class ConfigRecords:
         saved = self._saved
         if not saved.hyperparameters:
             return {}
-        old = flatten(saved.hyperparameters)
+        old = flatten(as_trained_today(saved.hyperparameters))
         steps = old.get("steps")  # before format 4, a run recorded its largest budget
         now = (
             self._hyperparameters_at(steps) if isinstance(steps, int) else self._job.hyperparameters

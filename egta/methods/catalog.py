@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from egta.methods.base import Method
+from egta.methods.deep_baselines import make_munchausen, make_self_play
 from egta.methods.egta_loop import EGTA
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.mirror_descent import MirrorDescent
@@ -12,7 +13,11 @@ METHODS: dict[str, Callable[..., Method]] = {
     "egta": EGTA,
     "fp": make_fictitious_play,
     "omd": MirrorDescent,
+    "self-play": make_self_play,
+    "munchausen": make_munchausen,
 }
+# The oracle of a run folder, unless it is given. Other methods have that of the kind of game.
+DEFAULT_ORACLES = {"egta": "ppo", "self-play": "ppo", "munchausen": "dqn"}
 
 
 def settings_of(method: str, has_policy_tables: bool = False) -> list[str]:

@@ -12,7 +12,6 @@ from egta.methods.base import Scored
 from egta.methods.record import Record, State
 from egta.methods.simulated_backend import Estimated, SimulatedBackend, Target
 from egta.scoring.env_estimate import (
-    FRESH_FACTOR,
     fresh_estimate,
     judge_steps,
     learned_deviations,
@@ -21,7 +20,6 @@ from egta.scoring.env_estimate import (
 from egta.stalls import no_gain_advice
 from mfg_envs.env_games.check import check_reset
 from mfg_envs.env_games.frozen import FrozenEnvGame
-from mfg_envs.env_games.players import play_mixtures
 from mfg_envs.inputs.checks import Floats, warn
 
 EnvTarget = Target[FrozenEnvGame]
@@ -42,7 +40,8 @@ class EnvBackend(SimulatedBackend[FrozenEnvGame]):
             warn("the planner cannot search an EnvGame, so a second learner judges the last row")
         self._ever_gained = np.zeros(self.empirical.rules.n_populations, dtype=bool)
 
-    def _simulate(self, weights: Floats, seed: int) -> FrozenEnvGame:
+    def _simulate(self, weights: Floats, iteration: int) -> FrozenEnvGame:
+        seed = self._seed(iteration, seeds.CROWD)
         return FrozenEnvGame(self.empirical.rules, self.empirical.mean_field(weights, (seed,)))
 
     def _judge(self, target: EnvTarget, earlier: object, record: Record) -> None:
@@ -52,9 +51,7 @@ class EnvBackend(SimulatedBackend[FrozenEnvGame]):
             steps = judge_steps(target.steps, players, rules.horizon)
             mixtures = self._mixtures(target.weights)
             seed = self._seed(target.iteration, seeds.PLANNER)
-            # The mixture is fitted to the noise of the empirical game, which new players lack.
-            played = play_mixtures(rules, mixtures, FRESH_FACTOR * players, (seed,))
-            target.plans = learned_deviations(FrozenEnvGame(rules, played), mixtures, steps, seed)
+            _, target.plans = learned_deviations(rules, mixtures, players, steps, seed)
             record.row["judge_steps"] = steps
 
     def _estimate(self, target: EnvTarget) -> Estimated:

@@ -80,8 +80,8 @@ class SimulatedBackend(GameBackend[Target[Simulated]]):
     _target: Target[Simulated] | None = None  # the last one that was frozen
 
     @abstractmethod
-    def _simulate(self, weights: Floats, seed: int) -> Simulated:
-        """Return the game against the mean field of a mixture."""
+    def _simulate(self, weights: Floats, iteration: int) -> Simulated:
+        """Return the game against the mean field of the mixture that `iteration` ended with."""
 
     @abstractmethod
     def _judge(self, target: Target[Simulated], earlier: Sequence[Any], record: Record) -> None:
@@ -101,8 +101,7 @@ class SimulatedBackend(GameBackend[Target[Simulated]]):
         last = self._target
         if last and last.iteration == iteration and np.array_equal(last.weights, weights):
             return last
-        simulate = partial(self._simulate, weights, self._seed(iteration, seeds.CROWD))
-        self._target = Target(weights, iteration, simulate)
+        self._target = Target(weights, iteration, partial(self._simulate, weights, iteration))
         return self._target
 
     def respond(self, frozen: Target[Simulated], record: Record) -> list[list[Strategy]]:

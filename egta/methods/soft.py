@@ -79,11 +79,4 @@ def soft_networks(
     outputs = response(np.concatenate(observations[:-1]))
     std = np.sqrt(np.mean([part.var(axis=1) for part in rules.parts(outputs)]))
     if std >= 1e-20:
-        *hidden_layers, (weight, bias) = response.layers
-        yield Network(
-            [*hidden_layers, (weight / std, bias / std)],
-            activation=response.activation,
-            output="softmax",
-            shift=response.shift,
-            scale=response.scale,
-        )
+        yield response.softmax(std)

@@ -15,7 +15,7 @@ from egta.scoring.estimate import Estimate, estimate_from
 from egta.scoring.sample_sizes import BATCHES
 from mfg_envs.env_games.episodes import Episodes, returns_of
 from mfg_envs.env_games.frozen import FrozenEnvGame
-from mfg_envs.env_games.players import Roster, play_rosters
+from mfg_envs.env_games.players import Roster, play_mixtures, play_rosters
 from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.particles.strategy import Mixture, Policy, Strategy, pure
@@ -109,17 +109,20 @@ def _deviation(request: Request, mixture: Mixture, steps: int, is_recurrent: boo
 
 
 def learned_deviations(
-    frozen: FrozenEnvGame, mixtures: Sequence[Mixture], steps: int, seed: int
-) -> list[Strategy]:
-    """Train PPO for each population.
+    rules: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, steps: int, seed: int
+) -> tuple[FrozenEnvGame, list[Strategy]]:
+    """Freeze a new sample of the mean field, and train PPO against it for each population.
 
     It starts as a clone of the population's mixture, since from scratch it may never reach a sparse
     reward. If the newest strategy has a memory, it has an LSTM instead, and starts from scratch.
     """
+    # A run's mixture is fitted to the noise of its empirical game, which new players lack.
+    frozen = FrozenEnvGame(rules, play_mixtures(rules, mixtures, FRESH_FACTOR * players, (seed,)))
     calls = []
     for i, mixture in enumerate(mixtures):
         has_memory = _has_memory(mixture.strategies[-1], frozen, i)
         is_recurrent = has_memory and find_spec("sb3_contrib") is not None
         request = Request(frozen.rules.game, frozen.mean_field, i, seed + i)
         calls.append(partial(_deviation, request, mixture, steps, is_recurrent))
-    return [as_strategy(policy, frozen, i) for i, policy in enumerate(current_pool().map(calls))]
+    policies = current_pool().map(calls)
+    return frozen, [as_strategy(policy, frozen, i) for i, policy in enumerate(policies)]

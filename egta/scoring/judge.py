@@ -11,7 +11,6 @@ from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.workers.pool import current_pool
 from oracles.planner.search import Search
 
-THOROUGH_EFFORT = 4  # the estimate after a thorough search has this many times the players
 # The planner samples a state for every so many of the oracle's env steps, which keeps its time in
 # proportion to the oracle's.
 _STEPS_PER_STATE = 8

@@ -15,6 +15,7 @@ from mfg_envs.particles.strategy import Mixture
 BATCHES = 8  # in an estimate of regret
 _PLAYERS_RATIO = 32  # of the simulator's `players` to those of a strategy in one of many scenarios
 _LEAST_PLAYERS = 16
+_LEAST_BATCH = 64  # players in a batch of an estimate, unless a strategy has fewer
 # A best response also fits the noise of the mean field that it is trained against. So that one has
 # 40 times the players of a strategy, or as few as 5 times if a trajectory has many numbers.
 _TARGET_FACTORS = (5, 40)
@@ -41,25 +42,32 @@ class SampleSizes:
             return self.players
         return max(self.players // _PLAYERS_RATIO, _LEAST_PLAYERS)
 
-    @property
-    def per_population(self) -> int:
-        """The players of each population in the oracle's mean field, in each scenario."""
+    def per_population(self, share: float = 1.0) -> int:
+        """Return each population's players in each scenario of a mean field.
+
+        Args:
+            share: The part of the full size that is wanted.
+        """
         numbers = self.rules.dim * self.rules.horizon
-        players = int(np.clip(_TARGET_NUMBERS // numbers, *_TARGET_FACTORS)) * self.per_strategy
+        least, most = _TARGET_FACTORS
+        factor = max(round(share * min(_TARGET_NUMBERS // numbers, most)), least)
+        players = factor * self.per_strategy
         return players if self.scenarios == 1 else players // 3
 
-    def per_batch(self, effort: int) -> tuple[int, int]:
+    def per_batch(self, effort: float) -> tuple[int, int]:
         """Return the scenarios in each batch of an estimate, and the players in each of them."""
         if self.scenarios > 1:
-            return effort * max(self.scenarios // BATCHES, 2), self.per_strategy
+            return max(round(effort * self.scenarios / BATCHES), 2), self.per_strategy
         # Gains add up over time faster than their noise, so a long horizon needs fewer players.
-        share = np.clip(_SHORT_HORIZON / self.rules.horizon, 0.25, 1)
-        return 1, math.ceil(self.players * share * effort)
+        players = self.players * np.clip(_SHORT_HORIZON / self.rules.horizon, 0.25, 1)
+        return 1, math.ceil(max(effort * players, min(players, _LEAST_BATCH)))
 
-    def freeze(self, mixtures: Sequence[Mixture], seed: int) -> FrozenParticleGame:
+    def freeze(
+        self, mixtures: Sequence[Mixture], seed: int, share: float = 1.0
+    ) -> FrozenParticleGame:
         """Simulate the mean field of the `mixtures`, on new paths of the shock, and freeze it."""
         shocks = draw_shocks(self.rules, self.scenarios, (seed,))
-        played = play(self.rules, mixtures, self.per_population, (seed,), shocks)
+        played = play(self.rules, mixtures, self.per_population(share), (seed,), shocks)
         return FrozenParticleGame(self.rules, played)
 
 

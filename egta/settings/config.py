@@ -8,9 +8,9 @@ from typing import Any, NotRequired, TypedDict
 
 from egta.defaults import DEFAULTS, USUAL_ITERATIONS
 from egta.history import MAX_ITERATIONS
-from egta.methods.catalog import METHODS, settings_of
+from egta.methods.catalog import DEFAULT_ORACLES, METHODS, settings_of
 from egta.seeds import MAX_SEED
-from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer
+from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, METHOD_SCALARS, Layer
 from egta.settings.objects import describe, is_object_name, missing_object
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
@@ -36,6 +36,8 @@ class Config(TypedDict):
     tolerance: float | None
     reference: bool
     learning_rate: NotRequired[float]
+    temperature: NotRequired[float]
+    alpha: NotRequired[float]
     start: NotRequired[str]
     game: Table
     oracle: NotRequired[Table]
@@ -69,6 +71,8 @@ def resolve(
         "tolerance": None if tolerance is None else number(tolerance, "tolerance", 0),
         "reference": flag(scalars.get("reference", False), "reference"),
         "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
+        "temperature": positive(scalars.get("temperature", 1.0), "temperature"),
+        "alpha": number(scalars.get("alpha", 0.99), "alpha", 0, 1),
     }
     alternatives = alternatives or {}
     objects = objects or {}
@@ -87,9 +91,7 @@ def resolve(
         _spell_out_map(config["game"])
     game = objects["game"] if "game" in objects else _game_or_factory(config["game"])
     defaults = DEFAULTS[kind_of(game)]
-    config["oracle"] = table(
-        "oracle", "ppo" if "solver" in settings_of(method) else defaults.oracle
-    )
+    config["oracle"] = table("oracle", DEFAULT_ORACLES.get(method, defaults.oracle))
     config["solver"] = table("solver", "surrogate-rd")
     if config["solver"]["name"] in DAMPED_SOLVERS and config["solver"]["inertia"] is None:
         config["solver"]["inertia"] = defaults.inertia
@@ -99,7 +101,7 @@ def resolve(
         if config["simulator"].get(option, 0) is None:
             config["simulator"][option] = value
     used = settings_of(method, defaults.has_policy_tables)
-    for key in (*COMPONENTS, "learning_rate"):
+    for key in (*COMPONENTS, *METHOD_SCALARS):
         if key not in used:
             del config[key]
             if (key in given or key in objects) and not any(

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
+from egta.settings.objects import is_object_name
 from mfg_envs import InputError, make_game
 from mfg_envs.envs.layout import Layout, layout_of
 from mfg_envs.games.kinds import rules_of
@@ -39,12 +40,18 @@ _FORMER: dict[int, dict[tuple[str, str], dict[str, Any]]] = {
     },
     2: {
         ("game", "linear-quadratic"): {"shock": 0.0},
-        **{("oracle", name): {"recipe": 2, "steps": 200_000} for name in _DEEP_ORACLES},
+        **{
+            ("oracle", name): {"recipe": 2, "steps": 200_000, "self_play": 0.0}
+            for name in _DEEP_ORACLES
+        },
         ("simulator", "sampled"): {"planner": False},
         **{("solver", name): {"inertia": 0.35} for name in DAMPED_SOLVERS},
         ("loop", "auto"): {"accurate": True},
     },
-    3: {("loop", "auto"): {"accurate": True}},
+    3: {
+        **{("oracle", name): {"self_play": 0.0} for name in _DEEP_ORACLES},
+        ("loop", "auto"): {"accurate": True},
+    },
 }
 
 
@@ -65,10 +72,14 @@ def outdated_options(
 
     No earlier format could be resumed by calling `egta.train` again.
     """
-    for (kind, _), former in _FORMER[3].items():
-        for option, value in former.items():
-            if saved.get(kind, {}).get(option) == value != config.get(kind, {}).get(option, value):
-                yield kind, option
+    former = {
+        (kind, option): value
+        for (kind, _), options in _FORMER[3].items()
+        for option, value in options.items()
+    }
+    for (kind, option), value in former.items():
+        if saved.get(kind, {}).get(option) == value != config.get(kind, {}).get(option, value):
+            yield kind, option
 
 
 def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:
@@ -80,7 +91,17 @@ def migrate(config: dict[str, Any], version: int) -> dict[str, Any]:
         if isinstance(table, dict):
             former = former_defaults(version, kind, table.get("name"))
             migrated[kind] = table | {key: former[key] for key in former if key not in table}
+    oracle = migrated.get("oracle", {})
+    if version == 3 and is_object_name(oracle.get("name")) and "recipe" in oracle:
+        migrated["oracle"] = former_defaults(version, "oracle", "ppo") | oracle  # an SB3Oracle
     return migrated
+
+
+def as_trained_today(hyperparameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 3 recorded those of mirrored sampling apart, since only some responses used it."""
+    merged = {**hyperparameters, **hyperparameters.get("mirrored_sampling", {})}
+    merged.pop("mirrored_sampling", None)
+    return merged
 
 
 def sweep_version(marker: dict[str, Any]) -> object:

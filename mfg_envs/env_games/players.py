@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mfg_envs.engine import simulate
+from mfg_envs.engine import inverse_cdf, simulate
 from mfg_envs.env_games.episodes import Episodes, as_rollout, crowd_of
 from mfg_envs.env_games.rules import CheckedEnvGame
 from mfg_envs.inputs.checks import Floats, Ints
@@ -41,8 +41,7 @@ class Roster:
         strategies: list[Strategy] = []
         plays = []
         for mixture in mixtures:
-            edges = np.cumsum(mixture.weights)[:-1]
-            plays.append(len(strategies) + np.searchsorted(edges, quantiles, side="right"))
+            plays.append(len(strategies) + inverse_cdf(mixture.weights, quantiles))
             strategies += mixture.strategies
         return cls(strategies, np.concatenate(plays), np.tile(seeds, len(mixtures)))
 

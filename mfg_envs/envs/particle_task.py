@@ -11,6 +11,7 @@ from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task
 from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, overflow, whole
+from mfg_envs.particles.batch import PlayerBatch
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
@@ -28,6 +29,7 @@ class ParticleTask(Task[PlayerStates]):
         self.game = game
         self.horizon = CheckedParticleGame(game).horizon
         self.population = whole(population, "population", 0, game.n_populations - 1)
+        self._batch_options: dict[str, bool] = {}
         self.set_mean_field(mean_field)
         self.observation_space = self.frozen.observation_space(self.population)
         self.action_space = copy.deepcopy(game.action_space)  # it has a generator of its own
@@ -50,8 +52,20 @@ class ParticleTask(Task[PlayerStates]):
         size = float(np.abs(self._mean_rewards).sum(axis=-1).mean())
         self._scale = standard_deviation if standard_deviation > 1e-9 * size else (size or 1.0)
 
+    @property
+    def _batch(self) -> PlayerBatch:
+        return PlayerBatch(self.frozen, self.population, **self._batch_options)
+
+    def pair_players(self) -> None:
+        """Give player k of the batch's second half the same luck as player k of its first."""
+        self._batch_options["is_paired"] = True
+
+    def begin_self_play(self) -> None:
+        """Let the batch of players stand for its population in the mean field."""
+        self._batch_options["is_own_crowd"] = True
+
     def start(self, players: int, rng: np.random.Generator) -> PlayerStates:
-        return self.frozen.start(players, rng, self.population)
+        return self._batch.start(players, rng)
 
     def observe(self, t: int, states: PlayerStates) -> Observations:
         observations = self.rules.observe(t, states, self.population)
@@ -65,7 +79,7 @@ class ParticleTask(Task[PlayerStates]):
     def step(
         self, t: int, states: PlayerStates, actions: np.ndarray, rng: np.random.Generator
     ) -> tuple[PlayerStates, Floats]:
-        return self.frozen.step(t, states, actions, self.population, rng)
+        return self._batch.step(t, states, actions, rng)
 
     def shaped_rewards(
         self, t: int, states: PlayerStates, next_states: PlayerStates, rewards: Floats

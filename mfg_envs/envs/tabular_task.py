@@ -11,7 +11,7 @@ from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
 from mfg_envs.inputs.names import lookup
 from mfg_envs.step_counts import count_steps
-from mfg_envs.tabular.forward import policy_of
+from mfg_envs.tabular.forward import induce, policy_behind, policy_of
 from mfg_envs.tabular.frozen import checked_mean_field, freeze
 from mfg_envs.tabular.game import Game, Mask, checked_game
 from mfg_envs.tabular.kernel import RowSampler
@@ -59,6 +59,13 @@ class TabularTask(Task[Ints]):
         self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
         self._start = RowSampler(frozen.starts[[self.population]])
         self._observer = self._make_observer(rules)
+
+    def freeze_own_play(self, policy: Floats) -> None:
+        """Freeze the mean field in which this population follows `policy` (T, X, A)."""
+        rules = self._frozen.rules
+        policies = policy_behind(self._frozen.mean_field, rules.allowed).copy()
+        policies[self.population] = policy
+        self.set_mean_field(induce(rules, policies))
 
     def _make_observer(self, rules: CheckedGame) -> OneHot | CrowdAware:
         if self._observation == "one-hot":

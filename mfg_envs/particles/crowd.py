@@ -50,7 +50,7 @@ class Crowd:
         self.actions = tuple(map(read_only, actions))
         self.weights = tuple(map(read_only, weights))
         self._means: dict[int, Floats] = {}
-        self._densities: dict[tuple[object, ...], KernelDensity] = {}
+        self._densities: list[dict[tuple[object, ...], KernelDensity]] = [{} for _ in states]
 
     def _index(self, population: int) -> int:
         return whole(population, "population", 0, len(self.states) - 1)
@@ -87,12 +87,11 @@ class Crowd:
         axes = _checked_coordinates(coordinates, dim)
         widths = _checked_bandwidths(bandwidth, len(axes))
         wrap = None if period is None else positive(period, "period")
-        key = population, axes, widths, wrap
-        if key not in self._densities:
+        key = axes, widths, wrap
+        densities = self._densities[population]
+        if key not in densities:
             weights = self.weights[population]
-            self._densities[key] = KernelDensity(
-                particles[:, axes], weights, np.array(widths), wrap
-            )
+            densities[key] = KernelDensity(particles[:, axes], weights, np.array(widths), wrap)
         where = floats(points, "points")
         if where.ndim == len(axes) == 1:
             where = where[:, None]
@@ -100,7 +99,29 @@ class Crowd:
             raise InputError(f"density takes points (n, {dim}); these are {where.shape}")
         if not np.isfinite(where).all():
             raise InputError("density takes finite points; these have a NaN or infinity")
-        return self._densities[key](where[:, axes] if where.shape[1] == dim else where)
+        return densities[key](where[:, axes] if where.shape[1] == dim else where)
+
+
+def with_population(
+    crowd: Crowd, population: int, states: Floats, actions: np.ndarray | None
+) -> Crowd:
+    """Return `crowd` with other players in one population. With no `actions`, nobody has acted.
+
+    The two crowds share the density estimates of the other populations.
+    """
+
+    def replaced(parts: Sequence[Any], part: object) -> list[Any]:
+        return [*parts[:population], part, *parts[population + 1 :]]
+
+    changed = Crowd(
+        replaced(crowd.states, states),
+        [] if actions is None else replaced(crowd.actions, actions),
+        replaced(crowd.weights, np.full(len(states), 1 / len(states))),
+        crowd.shock,
+        crowd.next_shock,
+    )
+    changed._densities = replaced(crowd._densities, {})
+    return changed
 
 
 class RemainingCrowd(Crowd):

@@ -40,6 +40,7 @@ class FrozenParticleGame:
         self.rules = rules
         self.scenarios = scenarios
         self.size = scenarios.rewards[:, 0, 0].size
+        self._crowds: dict[tuple[int, int], Crowd] = {}
         self._summaries: dict[tuple[int, int], object] = {}
 
     @classmethod
@@ -64,10 +65,16 @@ class FrozenParticleGame:
         observations = self.sample(population, 31)[0][:-1]
         return list(observations.astype(self.observation_space(population).dtype))
 
+    def crowd(self, scenario: int, t: int) -> Crowd:
+        """Return the mean field's players at one time."""
+        if (scenario, t) not in self._crowds:
+            self._crowds[scenario, t] = self.scenarios[scenario].crowd(t)
+        return self._crowds[scenario, t]
+
     def summary(self, scenario: int, t: int) -> object:
         """Return what the game's `reward` and `move` get of the mean field."""
         if (scenario, t) not in self._summaries:
-            self._summaries[scenario, t] = self.rules.summary(t, self.scenarios[scenario].crowd(t))
+            self._summaries[scenario, t] = self.rules.summary(t, self.crowd(scenario, t))
         return self._summaries[scenario, t]
 
     def members(self, t: int, population: int, picks: Ints) -> tuple[PlayerStates, np.ndarray]:
@@ -104,9 +111,11 @@ class FrozenParticleGame:
         samples = [self.rules.signals(t, small) for small in crowds]
         return np.std(samples, axis=0) * np.sqrt(_SMALL_CROWD / _LARGE_CROWD)
 
-    def start(self, players: int, rng: np.random.Generator, population: int) -> PlayerStates:
-        """Draw each player's scenario and initial state."""
-        most = max(players // _SCENARIO_PLAYERS, _BATCH_SCENARIOS)
+    def start(
+        self, players: int, rng: np.random.Generator, population: int, most: int | None = None
+    ) -> PlayerStates:
+        """Draw each player's initial state, and its scenario among at `most` so many."""
+        most = most or max(players // _SCENARIO_PLAYERS, _BATCH_SCENARIOS)
         drawn = rng.permutation(len(self.scenarios))[:most]
         scenarios = drawn[np.arange(players) % len(drawn)]
         states = self.rules.sample_start(players, rng, population)

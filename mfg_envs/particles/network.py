@@ -138,6 +138,17 @@ class Network(Strategy):
             scale=arrays["scale"],
         )
 
+    def softmax(self, temperature: float) -> Self:
+        """Return the Boltzmann policy, whose logits are these outputs over the `temperature`."""
+        *hidden_layers, (weight, bias) = self.layers
+        return type(self)(
+            [*hidden_layers, (weight / temperature, bias / temperature)],
+            activation=self.activation,
+            output="softmax",
+            shift=self.shift,
+            scale=self.scale,
+        )
+
     def require_fit(self, rules: Spaces) -> None:
         if not self.layers:
             return

@@ -13,7 +13,7 @@ from itertools import chain, product
 
 import numpy as np
 
-from mfg_envs.engine import discounted_returns, record_episodes
+from mfg_envs.engine import discounted_returns, inverse_cdf, record_episodes
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.limits import require_memory
 from mfg_envs.particles.crowd import Crowd
@@ -145,7 +145,7 @@ class Players:
         offsets += rng.random() / (1 if self._are_twins else count)
         # The players are shuffled, in case `start` lays them out in some order.
         quantiles = (rng.permutation(self._players) + offsets[:, None]) / self._players
-        return np.searchsorted(np.cumsum(weights)[:-1], quantiles, side="right")
+        return inverse_cdf(weights, quantiles)
 
     def act(self, t: int, signals: Floats) -> None:
         rules = self._rules

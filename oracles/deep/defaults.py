@@ -25,6 +25,11 @@ from oracles.deep.hyperparameters import hyperparameter_names
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
 _BATCH_SIZE = 500
+# In a round of self-play in a particle game.
+_CROWD_PLAYERS = 1000  # at most
+_CROWD_ROLLOUTS = 6  # at least
+_CROWD_BATCHES = 16  # in a rollout
+_CROWD_EPOCHS = 4
 _LEAST_EPISODES = 100
 _LEAST_UPDATES = 400  # of SAC or TD3, in a best response
 _MOST_REPEATS = 8  # updates for each step of the batched env
@@ -149,6 +154,30 @@ def for_any_env(
     return changes | {"gae_lambda": 0.95, "n_epochs": 8}
 
 
+def for_own_crowd(
+    algorithm: Callable[..., Any],
+    horizon: int,
+    steps: int,
+    n_envs: int | None,
+    given: dict[str, Any],
+) -> tuple[int, dict[str, Any]]:
+    """Return the envs and the hyperparameters for `steps` of players who are their own mean field.
+
+    A small crowd biases the rewards. So there are many players, and a rollout is one episode.
+    """
+    players = min(steps // (_CROWD_ROLLOUTS * horizon), _CROWD_PLAYERS)
+    n_envs = n_envs or max(players - players % _CROWD_BATCHES, players % _CROWD_BATCHES, 1)
+    n_steps = given.get("n_steps", max(horizon, 2))
+    rollout = n_steps * n_envs
+    changes = {
+        "n_steps": n_steps,
+        "batch_size": _batch_size(rollout, max(rollout // _CROWD_BATCHES, _BATCH_SIZE)),
+        "n_epochs": _CROWD_EPOCHS,
+    }
+    accepted = hyperparameter_names(algorithm)
+    return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
+
+
 def suits_mirrored_sampling(
     algorithm: Callable[..., Any], envs: BatchedEnv, given: dict[str, Any]
 ) -> bool:
@@ -223,12 +252,16 @@ def _for_continuous_actions(
         defaults["action_noise"] = 0.3
 
 
+def _batch_size(rollout: int, least: int) -> int:
+    """Return the smallest size from `least` up that divides the `rollout`."""
+    batches = next(k for k in range(max(rollout // least, 1), 0, -1) if rollout % k == 0)
+    return rollout // batches
+
+
 def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:
-    rollout = n_steps * n_envs
-    batches = next(k for k in range(max(rollout // _BATCH_SIZE, 1), 0, -1) if rollout % k == 0)
     return {
         "n_steps": n_steps,
-        "batch_size": rollout // batches,
+        "batch_size": _batch_size(n_steps * n_envs, _BATCH_SIZE),
         "n_epochs": 2,
         "gae_lambda": 0.5,
         "normalize_advantage": True,

@@ -1,6 +1,5 @@
 """Behaviour cloning: fitting a policy to a population's actions by maximum likelihood."""
 
-from contextlib import closing
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +13,7 @@ from mfg_envs.envs.env_task import EnvTask
 from mfg_envs.envs.factories import BatchedEnv
 from mfg_envs.inputs.checks import Floats
 from mfg_envs.particles.crowd import fixed_sample
-from mfg_envs.particles.spaces import Batch, take
+from mfg_envs.particles.spaces import take
 from mfg_envs.particles.strategy import Mixture
 from oracles.deep import training
 from oracles.deep.demonstrations import Demonstrations
@@ -94,20 +93,13 @@ def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
         return model
 
 
-def probabilities(policy: Any, observations: Batch) -> Floats:
-    """Return the probability of each `Discrete` action, (n, A)."""
-    with sb3_scope(1), torch.no_grad():
-        distribution = policy.get_distribution(policy.obs_to_tensor(observations)[0]).distribution
-        return distribution.logits.double().softmax(dim=1).numpy()
-
-
 def imitating_start(oracle: SB3Oracle, request: Request, mixture: Mixture, players: int) -> Arrays:
     """Return a warm start for `oracle` in an `EnvGame`, cloned from `players` of a `mixture`."""
     steps = oracle._budget(request)
-    with closing(oracle._envs(request, steps)) as envs, sb3_scope(1):
-        model, setup, _ = oracle._build(envs, steps, request.seed % 2**32, {}, is_mirrored=False)
-        setup.prepare(model)
-        task = cast(EnvTask, envs.task)
+    with oracle._learner.trainee(request, steps, steps, {}) as trainee:
+        model = trainee.model
+        trainee.setup.prepare(model)
+        task = cast(EnvTask, trainee.envs.task)
         observations, actions = task.frozen.sample(task.population, mixture, players)
         if not task.spaces.is_discrete:
             actions = _from_minus_one_to_one(actions, task.spaces.low, task.spaces.high)

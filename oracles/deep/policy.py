@@ -12,7 +12,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import ConstantSchedule
 
-from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.inputs.checks import Floats, InputError, brief
 from mfg_envs.particles.spaces import Batch, batch_size
 from mfg_envs.particles.strategy import Memory, Step
 from oracles.class_names import class_name, named_class
@@ -114,6 +114,13 @@ class SB3Policy:
         )
         weights = {k.removeprefix("weights/"): w for k, w in arrays.items() if k != "settings"}
         return cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
+
+
+def probabilities(policy: Any, observations: Batch) -> Floats:
+    """Return the probability that an SB3 `policy` gives each `Discrete` action, (n, A)."""
+    with sb3_scope(1), torch.no_grad():
+        distribution = policy.get_distribution(policy.obs_to_tensor(observations)[0]).distribution
+        return distribution.logits.double().softmax(dim=1).cpu().numpy()
 
 
 def _encode(value: object) -> object:

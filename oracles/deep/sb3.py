@@ -5,42 +5,31 @@ The modules that need torch are imported inside methods, so that `import oracles
 
 from __future__ import annotations
 
-import copy
 import gc
 import os
-import re
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from gymnasium.spaces import flatdim
 
-from mfg_envs.envs.factories import BatchedEnv
 from mfg_envs.envs.tabular_task import OBSERVATIONS
 from mfg_envs.envs.task import episode_length
 from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError, brief, flag, number, warn, whole
-from oracles.deep.hyperparameters import (
-    checked_hyperparameters,
-    effective_hyperparameters,
-    hyperparameter_names,
-    require_room,
-    with_schedules_sampled,
-)
+from oracles.deep.hyperparameters import checked_hyperparameters, with_schedules_sampled
 from oracles.deep.legacy import former_hyperparameters
-from oracles.protocol import NETWORK, Arrays, Reply, Request, Responder, request_for
+from oracles.protocol import NETWORK, Arrays, Curves, Reply, Request, Responder, request_for
 
 if TYPE_CHECKING:
-    from stable_baselines3.common.base_class import BaseAlgorithm
-
-    from oracles.deep.setups import EnvSetup, TrainingSetup
+    from oracles.deep.learner import Learner, Trainee
 
 FULL_STEPS = 200_000
 CURRENT_RECIPE = 3
+MAX_ENVS = 2**20
+_SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
 # From either size on, garbage is collected before each best response.
 _LARGE_BUFFER = 100_000  # steps
 _LARGE_MEAN_FIELD = 2**19  # numbers
@@ -67,8 +56,9 @@ class SB3Oracle(Responder):
             policy. It needs an off-policy algorithm and a tabular game. The default is 0.7 with
             the crowd-aware observation, and 0 otherwise.
         self_play: The share of the steps that trains a second policy against its own mean field,
-            which joins the set too. It needs an on-policy algorithm and an `EnvGame`, where the
-            default is 0.5. The paper's loop and fictitious play never use it.
+            which joins the set too. It needs an on-policy algorithm, and a particle game or an
+            `EnvGame`. In a particle game the default is 0.7, or 0.3 with discrete actions. In an
+            `EnvGame` it is 0.5. The paper's loop and fictitious play never use it.
         device: The name of the torch device.
         threads: The number of CPU threads for torch. One is quickest for small networks.
         callback: An SB3 callback, its class or its name, or a list of those. It is used for every
@@ -107,7 +97,7 @@ class SB3Oracle(Responder):
         if isinstance(steps, str) and steps.lower() != "auto":
             raise InputError(f'steps must be a whole number or "auto", not {brief(steps)}')
         self.steps = "auto" if isinstance(steps, str) else whole(steps, "steps", 1, 10**12)
-        self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, 2**20)
+        self._n_envs = None if n_envs is None else whole(n_envs, "n_envs", 1, MAX_ENVS)
         self._observation = names.lookup(observation, OBSERVATIONS, "observation")
         self._warm_start = flag(warm_start, "warm_start")
         self._centre_rewards = flag(centre_rewards, "centre_rewards")
@@ -115,7 +105,7 @@ class SB3Oracle(Responder):
         self._follow_crowd = (
             None if follow_crowd is None else number(follow_crowd, "follow_crowd", 0, 1)
         )
-        self._self_play = None if self_play is None else number(self_play, "self_play", 0, 0.9)
+        self.self_play = None if self_play is None else number(self_play, "self_play", 0, 0.9)
         self._device = _checked_device(device)
         self._threads = whole(threads, "threads", 1, 1024)
         self._callbacks = Callbacks(callback)
@@ -143,97 +133,30 @@ class SB3Oracle(Responder):
         least = least_steps(self._algorithm, horizon, self._n_envs, self._hyperparameters)
         return request.budget(least, FULL_STEPS)
 
-    def _envs(self, request: Request, steps: int) -> BatchedEnv:
-        from oracles.deep import defaults, setups
+    @property
+    def _learner(self) -> Learner:
+        from oracles.deep.learner import Learner
 
-        share = steps // setups.SETUPS[kind_of(request.game)].least_rollouts
-        usual = defaults.default_n_envs(self._algorithm, request.game, share, self._hyperparameters)
-        # A particle game has no choice of observation, so the default is passed as None.
-        observation = None if self._observation == "crowd-aware" else self._observation
-        envs = request.make_envs(self._n_envs or usual, observation=observation)
-        if steps < (least := envs.num_envs * envs.task.horizon):
-            self._report_short_budget(
-                f"in {steps:,} steps no episode ends, so the learner never sees the last time "
-                f"steps. Raise steps to at least n_envs x horizon, which is {least:,}; to learn, "
-                "it needs hundreds of episodes"
-            )
-        return envs
-
-    def _build(
-        self, envs: BatchedEnv, steps: int, seed: int, saved: Arrays, is_mirrored: bool
-    ) -> tuple[BaseAlgorithm, TrainingSetup, dict[str, Any]]:
-        """Return a model that is warm-started from the `saved` arrays, its setup and settings."""
-        from oracles.deep import behaviour, defaults, masking, setups, training, vec_env
-        from oracles.deep.random_search import is_random_search, require_suitable
-
-        task = envs.task
-        centre_rewards = self._centre_rewards
-        if is_random_search(self._algorithm):
-            require_suitable(envs)
-            centre_rewards = False  # it standardises returns itself, and logs those that it gets
-        given = copy.deepcopy(self._hyperparameters)
-        setup_class = setups.SETUPS[kind_of(envs.game)]
-        for_kind = setup_class.defaults(self._algorithm, task, given)
-        settings = defaults.settings_for(
-            self._algorithm, task, steps, envs.num_envs, given, for_kind
+        return Learner(
+            self._algorithm,
+            self.label,
+            self._hyperparameters,
+            self._n_envs,
+            self._observation,
+            self._centre_rewards,
+            self._follow_crowd,
+            self._device,
+            self._threads,
+            self._report_short_budget,
         )
-        if is_mirrored:
-            settings |= defaults.for_mirrored_sampling(settings, given)
-        settings |= defaults.for_small_budget(settings, task, steps, envs.num_envs)
-        # Multi-step returns would be those of the behaviour policy, and so biased.
-        is_suited = self._observation == "crowd-aware" and given.get("n_steps", 1) == 1
-        usual_share = behaviour.DEFAULT_SHARE if is_suited else 0
-        behaviour_policy = behaviour.behaviour_policy_for(
-            self._algorithm, task, envs.num_envs, self._follow_crowd, usual_share
-        )
-        if behaviour_policy and "stats_window_size" in hyperparameter_names(self._algorithm):
-            # The learner's own episodes come last, so that only they are logged.
-            learners = envs.num_envs - behaviour_policy.players
-            settings.setdefault("stats_window_size", max(learners, 1))
-        env = vec_env.OracleVecEnv(envs, centre_rewards, behaviour_policy)
-        setup = setup_class(env, saved)
-        require_room(
-            settings, envs.num_envs, flatdim(task.observation_space), flatdim(task.action_space)
-        )
-        arguments = copy.deepcopy(settings)
-        if task.is_masked:
-            arguments["policy"] = masking.masked_policy(self._algorithm, settings["policy"])
-        try:
-            model = self._algorithm(env=setup.env, seed=seed, device=self._device, **arguments)
-        except (AssertionError, KeyError, TypeError, ValueError) as error:
-            if "action space" in str(error):
-                supported = re.findall(r"<class '[\w.]+\.(\w+)'>", str(error))
-                reason = f", since it takes only {' or '.join(supported)} actions" * bool(supported)
-                raise InputError(
-                    f"{self.label} cannot act in {task.action_space}{reason}: use ppo, which takes "
-                    "any actions. dqn takes only Discrete ones, and sac and td3 only Box ones"
-                ) from None
-            raise InputError(f"the SB3 algorithm refused its options: {error}") from error
-        training.warm_start(model, saved)
-        return model, setup, settings
-
-    def _may_mirror(self, envs: BatchedEnv) -> bool:
-        from oracles.deep import defaults, setups
-
-        suits = defaults.suits_mirrored_sampling(self._algorithm, envs, self._hyperparameters)
-        return suits and setups.SETUPS[kind_of(envs.game)].can_pair_players
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """Return all the hyperparameters that SB3 will train with on `game`.
 
         This builds a model, so a bad hyperparameter is reported at once.
         """
-        from oracles.deep import defaults, setups, torch_scope
-
         self._self_play_share(game)  # which refuses one that is not possible
-        request = request_for(game, setups.SETUPS[kind_of(game)].cheap_mean_field(game))
-        steps = self._budget(request)
-        given = self._hyperparameters
-        with closing(self._envs(request, steps)) as envs, torch_scope.sb3_scope(self._threads):
-            model, _, settings = self._build(envs, steps, 0, {}, is_mirrored=False)
-            if self._may_mirror(envs):
-                settings["mirrored_sampling"] = defaults.for_mirrored_sampling(settings, given)
-            return effective_hyperparameters(self._algorithm, settings, model, steps)
+        return self._learner.hyperparameters_for(game, self._budget(request_for(game)))
 
     def given_hyperparameters(self) -> dict[str, Any]:
         """Return the algorithm and the user's hyperparameters, for a run to take checksums of."""
@@ -242,105 +165,98 @@ class SB3Oracle(Responder):
     def _self_play_share(self, game: AnyGame) -> float:
         from oracles.deep import defaults, setups
 
-        usual = setups.SETUPS[kind_of(game)].self_play * defaults.is_on_policy(self._algorithm)
-        if self._self_play and not usual:
-            raise InputError("self_play needs an EnvGame, and an on-policy oracle such as ppo")
-        return usual if self._self_play is None else self._self_play
+        is_possible = defaults.is_on_policy(self._algorithm)
+        usual = setups.SETUPS[kind_of(game)].self_play_share(game) if is_possible else 0.0
+        if self.self_play and not usual:
+            raise InputError(
+                "self_play needs an on-policy oracle such as ppo, and a particle game or an EnvGame"
+            )
+        return usual if self.self_play is None else self.self_play
 
     def respond(self, request: Request) -> Reply:
         """Train a best response. The reply's memory holds the networks for a warm start."""
-        steps = self._budget(request)
+        budget = self._budget(request)
         share = self._self_play_share(request.game) * request.wants_self_play
-        if self._self_play and not share:
+        if self.self_play and not share:
             warn("self_play has no effect without the default loop's soft strategies")
-        reply = self._best_response(request, steps, round(steps * (1 - share)))
-        return self._with_self_play(reply, request, steps, round(steps * share)) if share else reply
-
-    def _with_self_play(self, reply: Reply, request: Request, budget: int, steps: int) -> Reply:
-        """Spend `steps` of the `budget` on a round of self-play, and add its policy to `reply`."""
-        from oracles.deep import self_play, torch_scope, training
-
-        prefix = NETWORK + self_play.PREFIX
-        saved = _under(prefix, request.memory)
-        with closing(self._envs(request, budget)) as envs, torch_scope.sb3_scope(self._threads):
-            seed = (request.seed + envs.num_envs) % 2**32  # past those of the response's envs
-            model, setup, _ = self._build(envs, budget, seed, {}, is_mirrored=False)
-            if not training.fits(model, saved):
-                setup.prepare(model)
-            task: Any = envs.task
-            steps = training.whole_rollouts(model, steps, task.horizon)
-            anneals_entropy = "ent_coef" not in self._hyperparameters
-            saved, curves = self_play.train_round(model, task, steps, saved, anneals_entropy)
-            policy = cast("EnvSetup", setup).self_play_policy(model)
-        curves = [
-            (reply.env_steps + step, {f"self_play/{tag}": value for tag, value in point.items()})
-            for step, point in curves
-        ]
-        return replace(
-            reply,
-            env_steps=reply.env_steps + int(model.num_timesteps),
-            curves=reply.curves + curves,
-            strategies=[policy],
-            memory={**reply.memory, **{prefix + key: array for key, array in saved.items()}},
-        )
-
-    def _best_response(self, request: Request, steps: int, spent: int) -> Reply:
-        """Train for `spent` steps, with the hyperparameters that suit a budget of `steps`."""
-        from oracles.deep import exploration, torch_scope, training
-
         size = getattr(getattr(request.mean_field, "states", None), "size", 0)
-        if steps >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
+        if budget >= _LARGE_BUFFER or size >= _LARGE_MEAN_FIELD:
             gc.collect()  # SB3's models have reference cycles, so earlier buffers and envs linger
-        envs = self._envs(request, steps)
-        count = int(request.memory.get("replies", 0)) + 1
-        name = f"population-{request.population}-reply-{count}"
+        steps = round(budget * (1 - share))
+        reply = self._best_response(request, self._learner, budget, steps)
+        if not share:
+            return reply
+        return _joined(reply, self._self_play_round(request, budget, round(budget * share)))
+
+    def _best_response(
+        self, request: Request, learner: Learner, budget: int, steps: int, is_greedy: bool = True
+    ) -> Reply:
+        """Train for `steps`, with the hyperparameters that suit the whole `budget`."""
+        from oracles.deep import training
+
         saved = _under(NETWORK, request.memory) if self._warm_start else {}
-        may_mirror = self._may_mirror(envs)
-        task: Any = envs.task  # a particle game's, wherever mirroring is possible
-        noise = exploration.fine_noise(exploration.with_weight(saved, request.last_weight))
-        is_mirrored = may_mirror and (noise is not None or exploration.has_sparse_rewards(task))
-
-        with closing(envs), torch_scope.sb3_scope(self._threads):
-            seed = request.seed % 2**32
-            model, setup, settings = self._build(envs, steps, seed, saved, is_mirrored)
-            if not training.fits(model, saved):
-                setup.prepare(model)
-            rounded = training.whole_rollouts(model, spent, task.horizon)
-            mirroring = []
-            if is_mirrored:
-                noise = noise if training.fits(model, saved) else None
-                mirroring = [exploration.MirroredExploration(model, envs, rounded, noise)]
-                if "learning_rate" not in self._hyperparameters:
-                    model.lr_schedule = mirroring[0].slowed(model.lr_schedule)
-            with self._callbacks.for_response(name, setup) as callbacks:
-                curves = training.learn(model, rounded, [*mirroring, *callbacks])
-            policy: Any = setup.greedy_policy(model)
+        with learner.trainee(request, budget, steps, saved) as trainee:
+            model = trainee.model
+            setup = trainee.setup
+            earlier = _replies(request) if trainee.start_from(saved, training.warm_start) else 0
+            with self._callbacks.for_response(_model_name(request), setup) as callbacks:
+                curves = trainee.train(steps, earlier, callbacks)
+            policy = setup.greedy_policy(model) if is_greedy else setup.stochastic_policy(model)
             preferences = setup.preferences(model) if request.wants_preferences else None
-            saved = training.weights_of(model) | setup.statistics
-            if may_mirror and not any(sampling.is_lost for sampling in mirroring):
-                saved |= exploration.next_state(policy, task, is_mirrored)
+        self._save(trainee, _model_name(request))
+        reply = self._reply(request, trainee, policy, curves, NETWORK)
+        return replace(reply, preferences=preferences)
 
-        if self._save_dir is not None:
-            self._save_dir.mkdir(parents=True, exist_ok=True)
-            model.save(self._save_dir / f"{name}.zip")
-            setup.save_scaling(self._save_dir / f"{name}.zip")
+    def _self_play_round(
+        self, request: Request, budget: int, steps: int, is_alone: bool = False
+    ) -> Reply:
+        """Train a second network for `steps`, against its own mean field.
+
+        If it `is_alone`, with no best response beside it, the callbacks and `save_dir` apply to it.
+        """
+        from oracles.deep import self_play, training
+        from oracles.deep.callbacks import Callbacks
+
+        saved = _under(_SELF_PLAY, request.memory)
+        # An EnvGame's envs have consecutive seeds, so go past those of the best response.
+        request = replace(request, seed=request.seed + MAX_ENVS)
+        name = _model_name(request)
+        learner = self._learner.for_self_play(request.game, steps)
+        with learner.trainee(request, budget, steps, saved) as trainee:
+            earlier = _replies(request) if trainee.start_from(saved, training.load_weights) else 0
+            watching = self._callbacks if is_alone else Callbacks(None)
+            with watching.for_response(name, trainee.setup) as callbacks:
+                curves = self_play.train_round(trainee, steps, earlier, callbacks)
+            policy = trainee.setup.stochastic_policy(trainee.model)
+        if is_alone:
+            self._save(trainee, name)
+        return self._reply(request, trainee, policy, curves, _SELF_PLAY)
+
+    def _reply(
+        self, request: Request, trainee: Trainee, policy: Any, curves: Curves, prefix: str
+    ) -> Reply:
+        """Return a reply whose memory has the trainee's arrays under `prefix`."""
+        is_kept = self._warm_start or prefix == _SELF_PLAY
+        arrays = trainee.arrays() if is_kept else {}
+        memory = {prefix + key: array for key, array in arrays.items()}
+        is_adaptive = self.steps == "auto" and request.effort
         return Reply(
             policy,
-            int(model.num_timesteps),
+            int(trainee.model.num_timesteps),
             curves,
-            preferences,
-            memory=_memory(count, saved if self._warm_start else {}),
-            budget=steps if self.steps == "auto" and request.effort else None,
-            hyperparameters=effective_hyperparameters(self._algorithm, settings, model, steps),
+            memory={"replies": np.array(_replies(request) + 1), **memory},
+            budget=trainee.hyperparameters["steps"] if is_adaptive else None,
+            hyperparameters=trainee.hyperparameters,
         )
 
-    def note_weight(self, population: int, weight: float) -> None:
-        """Take the weight that a meta-solver of yours gave to the last `best_response`."""
-        from oracles.deep.exploration import with_weight
+    def _save(self, trainee: Trainee, name: str) -> None:
+        if self._save_dir is not None:
+            self._save_dir.mkdir(parents=True, exist_ok=True)
+            trainee.model.save(self._save_dir / f"{name}.zip")
+            trainee.setup.save_scaling(self._save_dir / f"{name}.zip")
 
-        if memory := self.memories.get(population):
-            saved = with_weight(_under(NETWORK, memory), weight)
-            self.memories[population] = _memory(int(memory.get("replies", 0)), saved)
+    def note_weight(self, population: int, weight: float) -> None:
+        """Do nothing. Training does not depend on the weight that a best response was given."""
 
     def reset(self) -> None:
         """Forget the networks, so that the next best response is trained from scratch."""
@@ -348,8 +264,28 @@ class SB3Oracle(Responder):
         self._callbacks.reset()
 
 
-def _memory(replies: int, networks: Arrays) -> Arrays:
-    return {"replies": np.array(replies), **{NETWORK + k: a for k, a in networks.items()}}
+def _replies(request: Request) -> int:
+    """Return the number of replies that the population has had so far."""
+    return int(request.memory.get("replies", 0))
+
+
+def _model_name(request: Request) -> str:
+    return f"population-{request.population}-reply-{_replies(request) + 1}"
+
+
+def _joined(response: Reply, self_play: Reply) -> Reply:
+    """Return the best `response`, with the policy of the `self_play` round that followed it."""
+    curves = [
+        (response.env_steps + step, {f"self_play/{tag}": value for tag, value in point.items()})
+        for step, point in self_play.curves
+    ]
+    return replace(
+        response,
+        env_steps=response.env_steps + self_play.env_steps,
+        curves=response.curves + curves,
+        strategies=[self_play.policy],
+        memory={**response.memory, **self_play.memory},
+    )
 
 
 def _under(prefix: str, memory: Mapping[str, np.ndarray]) -> Arrays:

@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
@@ -19,14 +21,14 @@ from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.particles.network import UNIFORM
+from mfg_envs.particles.network import UNIFORM, Network
 from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import as_mean_field
 from mfg_envs.particles.strategy import Policy, pure
 from oracles.deep.defaults import for_any_env
 from oracles.deep.extractor import fit_extractors
 from oracles.deep.perceptron import as_network
-from oracles.deep.policy import SB3Policy
+from oracles.deep.policy import SB3Policy, probabilities
 from oracles.deep.random_search import is_random_search
 from oracles.deep.reward_table import immediate_rewards
 from oracles.deep.scaling import ScaledVecEnv, Scaling, observation_statistics
@@ -44,18 +46,25 @@ class TrainingSetup(ABC):
         env: The env that SB3 trains in.
         statistics: The observation statistics, which a warm start needs beside the weights.
         can_pair_players: Whether two players can be given the same luck, for mirrored sampling.
+        is_own_crowd: Whether in self-play the batch of players is the mean field at every step.
         least_rollouts: A small budget gets fewer envs, so that it holds this many rollouts.
-        self_play: The default share of the budget for self-play, or 0 if that is not possible.
+        fixed_observation: The one that does not show the mean field, if there is a choice.
     """
 
     env: VecEnv
     statistics: Arrays
     can_pair_players = False
+    is_own_crowd = False
     least_rollouts = 1
-    self_play = 0.0
+    fixed_observation: str | None = None
 
     @abstractmethod
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None: ...
+
+    @staticmethod
+    def self_play_share(game: Any) -> float:
+        """Return the default share of the budget for self-play, or 0 if the loop has none."""
+        return 0.0
 
     @staticmethod
     def cheap_mean_field(game: Any) -> AnyMeanField | None:
@@ -76,6 +85,14 @@ class TrainingSetup(ABC):
     def greedy_policy(self, model: BaseAlgorithm) -> Policy | Floats:
         """Extract the model's deterministic policy, in the form of `Reply.policy`."""
 
+    @abstractmethod
+    def stochastic_policy(self, model: BaseAlgorithm) -> Policy | Floats:
+        """Extract the policy that draws discrete actions. Continuous ones lose their noise."""
+
+    @abstractmethod
+    def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
+        """Let the model play against its own mean field. Call the result before each rollout."""
+
     def preferences(self, model: BaseAlgorithm) -> Floats | None:
         """Extract the model's `Reply.preferences`, if it has any."""
         return None
@@ -91,6 +108,8 @@ class TrainingSetup(ABC):
 class TabularSetup(TrainingSetup):
     """Observations are scaled already, and the policy is extracted as a table."""
 
+    fixed_observation = "one-hot"
+
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self.env = env
         self._task = cast(TabularTask, env.envs.task)
@@ -99,6 +118,12 @@ class TabularSetup(TrainingSetup):
 
     def greedy_policy(self, model: BaseAlgorithm) -> Floats:
         return greedy_table(model, self._task)
+
+    def stochastic_policy(self, model: BaseAlgorithm) -> Floats:
+        return tabulate(partial(probabilities, model.policy), self._task)
+
+    def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
+        return lambda: self._task.freeze_own_play(self.stochastic_policy(model))
 
     def preferences(self, model: BaseAlgorithm) -> Floats | None:
         """Return the logits or Q-values, the same for early times only, and the rewards seen.
@@ -128,6 +153,12 @@ class ParticleSetup(TrainingSetup):
 
     env: ScaledVecEnv
     can_pair_players = True
+    is_own_crowd = True
+
+    @staticmethod
+    def self_play_share(game: ParticleGame) -> float:
+        """With discrete actions it is less, since the best response has a soft strategy too."""
+        return 0.7 if isinstance(game.action_space, Box) else 0.3
 
     @staticmethod
     def cheap_mean_field(game: ParticleGame) -> AnyMeanField:
@@ -170,18 +201,33 @@ class ParticleSetup(TrainingSetup):
         observations = np.concatenate(by_time[:-1])
         return as_network(policy, self._scaling, task.rules, observations) or policy
 
+    def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
+        greedy = self.greedy_policy(model)
+        if not self._task.rules.is_discrete:
+            return greedy
+        if isinstance(greedy, Network):
+            return greedy.softmax(getattr(model.policy, "temperature", 1.0))
+        return SB3Policy.of(model, self._scaling)
+
+    def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
+        self._task.begin_self_play()
+        return lambda: None  # the players are the mean field at every step
+
 
 class EnvSetup(TrainingSetup):
     """Observations are standardised within the network. Continuous actions run from -1 to 1."""
 
     least_rollouts = 20
-    self_play = 0.5
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = cast(EnvTask, env.envs.task)
         self.statistics = {}
         self._scaling = Scaling().with_actions_of(self._task.spaces)
         self.env = ScaledVecEnv(env, self._scaling)
+
+    @staticmethod
+    def self_play_share(game: Any) -> float:
+        return 0.5
 
     @staticmethod
     def defaults(
@@ -203,9 +249,12 @@ class EnvSetup(TrainingSetup):
     def greedy_policy(self, model: BaseAlgorithm) -> Policy:
         return SB3Policy.of(model, self._scaling, is_greedy=True)
 
-    def self_play_policy(self, model: BaseAlgorithm) -> Policy:
-        """Return the policy as it played. Continuous actions lose their exploration noise."""
+    def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
         return SB3Policy.of(model, self._scaling, is_greedy=not self._task.spaces.is_discrete)
+
+    def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
+        self._task.record_episodes()
+        return self._task.freeze_own_play
 
 
 SETUPS: dict[str, type[TrainingSetup]] = {

@@ -171,9 +171,7 @@ def load_weights(model: BaseAlgorithm, saved: Arrays, but: Container[str] = ()) 
 
 
 def warm_start(model: BaseAlgorithm, saved: Arrays) -> None:
-    """Start from the weights among the `saved` arrays, if they fit."""
-    if not fits(model, saved):
-        return
+    """Start a best response from the weights among the `saved` arrays, which must fit."""
     # A Gaussian policy keeps its initial standard deviation, so that it explores again.
     load_weights(model, saved, but={"log_std"})
     logits = getattr(model.policy, "action_net", None)

@@ -41,7 +41,7 @@ _CELLS = 128
 _THOROUGH_CELL_STATES = 16
 _SHOTS = 64  # constant actions that are tried
 _SHOT_PLAYERS = 8
-_JUDGES = 2000  # players on whom the passes' policies are compared
+_JUDGES = 2000  # the most players on whom the passes' policies are compared
 
 
 @dataclass(frozen=True)
@@ -250,5 +250,6 @@ class Search:
     def best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
         """The one with the highest return on common random numbers."""
         seed = (int(self._rng.integers(2**32)),)
-        value = partial(self._frozen.value, population=self._population, players=_JUDGES, seed=seed)
+        players = min(self._states, _JUDGES)
+        value = partial(self._frozen.value, population=self._population, players=players, seed=seed)
         return max(policies, key=lambda policy: value(pure(policy)))

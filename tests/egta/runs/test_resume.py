@@ -297,9 +297,27 @@ def test_a_recipe_stands_for_the_options_that_were_the_defaults(recipe):
         return oracles.make_oracle(name, recipe=recipe, steps=5000).hyperparameters_for(game)
 
     game = mfg_envs.make_game("linear-quadratic", horizon=2)
-    assert "mirrored_sampling" in used("ppo", game, 3)
-    assert "mirrored_sampling" not in used("ppo", game, recipe)
+    assert used("ppo", game, 3)["gae_lambda"] == 0.9  # as with mirrored sampling
+    assert used("ppo", game, recipe)["gae_lambda"] == 0.5
     assert used("sac", game, recipe)["gradient_steps"] == 1 < used("sac", game, 3)["gradient_steps"]
+
+
+@pytest.mark.usefixtures("no_reports")
+@pytest.mark.parametrize("is_object", [False, True])
+def test_a_particle_run_of_format_3_goes_on_without_self_play(is_object, tmp_path, capsys):
+    name = "run-v3-ppo-object" if is_object else "run-v3-ppo"
+    folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / name)
+    recorded = rows(folder)
+    if is_object:
+        oracle = oracles.make_oracle("ppo", steps=200, policy_kwargs={"net_arch": [4]})
+        game = {"name": "linear-quadratic", "horizon": 2}
+        simulator = {"players": 20, "planner": False}
+        egta.train(folder, game=game, oracle=oracle, simulator=simulator, iterations=2)
+    else:
+        assert cli("resume", folder, "--iterations", 2) == 0
+    assert "warning" not in capsys.readouterr().err.lower()
+    assert rows(folder)[:-1] == recorded
+    assert [row["strategies"] for row in rows(folder)] == [[1], [2], [3]]
 
 
 def flip_a_byte(data):

@@ -9,7 +9,7 @@ import oracles
 from mfg_envs.particles.strategy import pure
 from oracles.deep.saturation import prevent_saturation
 from tests.support.helpers import on_most_seeds
-from tests.support.particle_games import played_by, walk
+from tests.support.particle_games import at_random, played_by, walk
 
 
 def mean_return(game, reply):
@@ -71,22 +71,20 @@ def test_players_come_in_mirrored_pairs_unless_the_user_chooses_the_noise(option
     assert np.allclose(noise[:5], -noise[5:], atol=1e-5) == is_mirrored
 
 
-def test_mirroring_takes_over_for_one_response_after_one_that_got_no_weight():
-    """The population keeps acting at random, so the gap stays large."""
-    are_mirrored = []
+def test_the_noise_falls_within_a_response_and_from_one_to_the_next_down_to_a_floor():
+    game = walk(horizon=2)
+    crowd = at_random(game, 50)
+    oracle = oracles.make_oracle("ppo", steps=40, n_envs=10, n_steps=2)
+    noises = []
+    for _ in range(15):
+        curves = oracle.best_response(game, crowd).curves
+        noises.append([point["train/std"] for _, point in curves])
+    first = np.maximum(0.7 ** np.arange(15), 0.01)
+    assert np.allclose(noises, np.outer(first, [1, 0.3**0.5]), rtol=1e-5)
 
-    def record(names, _):
-        if names["self"].num_timesteps == 10:
-            noise = names["actions"] - names["actions"].mean()
-            are_mirrored.append(np.allclose(noise[:5], -noise[5:], atol=1e-5))
-        return True
-
-    game = walk(start=lambda n, rng, i: np.zeros((n, 1)))
-    oracle = oracles.make_oracle("ppo", steps=60, n_envs=10, callback=record)
-    for weight in (0.5, 0, 0, 0):
-        oracle.best_response(game, None)
-        oracle.note_weight(0, weight)
-    assert are_mirrored == [False, False, True, False]
+    forgetful = oracles.make_oracle("ppo", steps=40, n_envs=10, n_steps=2, warm_start=False)
+    replies = [forgetful.best_response(game, crowd) for _ in range(2)]
+    assert replies[1].curves[0][1]["train/std"] == 1  # a new network must explore
 
 
 def test_td3_comes_back_from_a_bound_at_which_its_tanh_is_flat():
