@@ -37,6 +37,11 @@ PATCHES: dict[str, tuple[str, object]] = {
         lambda search: Search.imitation(search, LEAST_STATES),
     ),
     "saturation": ("oracles.deep.training.prevent_saturation", lambda model: None),
+    "annealing": ("oracles.deep.exploration._NARROWEST", 1.0),
+    "slowing": ("oracles.deep.exploration._FULL_RATE_NOISE", 1e-9),
+    "outward": ("oracles.deep.exploration._outward", lambda one, other: 0),
+    "large crowd": ("oracles.deep.setups.ParticleSetup.is_own_crowd", False),
+    "growing samples": ("egta.methods.particle_backend._GROWING_ROWS", 1),
 }
 
 

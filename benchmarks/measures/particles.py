@@ -20,7 +20,7 @@ TRUE_REGRET = {
     "crowd motion": truth.crowd_motion_regret,
     "charging": truth.charging_regret,
 }
-SCORED_ROWS = (0, 1, 2, 4, 6, 9, 12, 16)  # beside the last, which gets five times the players
+SCORED_ROWS = (0, 1, 2, 4, 5, 6, 9, 12)  # beside the last, which gets five times the players
 ROLLOUT_SEED = 1000  # added to the run's
 
 

@@ -7,7 +7,7 @@ from benchmarks.suite.sizes import seeds
 
 __all__ = ["failures", "jobs", "tables"]
 
-SECONDS = {"ppo": 200, "planner": 90}
+SECONDS = {"ppo": 80, "planner": 70}
 
 
 def jobs(smoke: bool) -> list[Job]:

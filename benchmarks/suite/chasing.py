@@ -6,15 +6,19 @@ from benchmarks.harness.tables import table
 from benchmarks.measures import particles
 from benchmarks.suite.sizes import tiny_particles
 
+WITHOUT = "ppo, without self-play"
+
 
 def jobs(smoke: bool) -> list[Job]:
     arguments = {"game": "chasing-continuous", "oracle": "ppo", "seed": 0, "iterations": 10}
     if smoke:
         arguments |= tiny_particles("ppo")
-    return [Job(particles.reported, arguments, 330)]
+    without = arguments | {"oracle_options": {"self_play": 0}}
+    listed = [Job(particles.reported, arguments, 200, "ppo")]
+    return listed if smoke else [*listed, Job(particles.reported, without, 200, WITHOUT)]
 
 
 def tables(runs: Runs) -> dict[str, str]:
-    keys = ("oracle", "start", "regret", "regret_high", "seconds")
+    keys = ("label", "start", "regret", "regret_high", "seconds")
     columns = ["oracle", "start", "reported regret", "its 95% upper limit", "CPU seconds"]
     return {"regret": table(columns, [[run[key] for key in keys] for run in runs])}

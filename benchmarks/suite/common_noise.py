@@ -7,10 +7,10 @@ from benchmarks.harness.tables import table
 from benchmarks.measures import particles
 from benchmarks.suite.particles import regret_table
 from benchmarks.suite.rl import oracle_jobs, oracle_table
-from benchmarks.suite.sizes import tiny_particles
+from benchmarks.suite.sizes import seeds, tiny_particles
 
 CLOSING = "beach-bar-closing"
-SHOCK_SECONDS = {"ppo": 310, "planner": 260}
+SHOCK_SECONDS = {"ppo": 120, "planner": 200}
 # The game and its horizon; the iterations, scenarios and planner's states; estimated seconds.
 CLOSED_FORMS = [
     ("common risk", 20, (4, 128, 4096), 90),
@@ -29,8 +29,9 @@ def _tiny(oracle: str) -> dict:
 def jobs(smoke: bool) -> list[Job]:
     listed = oracle_jobs(CLOSING, 1, (3, 35, 25), smoke)
     for oracle, seconds in SHOCK_SECONDS.items():
-        arguments = {"oracle": oracle, "seed": 0, **(_tiny(oracle) if smoke else {})}
-        listed.append(Job(particles.shocked, arguments, seconds))
+        for seed in seeds(3 if oracle == "ppo" else 1, smoke):
+            arguments = {"oracle": oracle, "seed": seed, **(_tiny(oracle) if smoke else {})}
+            listed.append(Job(particles.shocked, arguments, seconds))
     for game, horizon, (iterations, scenarios, states), seconds in CLOSED_FORMS:
         arguments = {
             "game": game,

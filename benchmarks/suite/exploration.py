@@ -2,9 +2,6 @@
 
 from collections.abc import Iterator
 
-from matplotlib.figure import Figure
-
-from benchmarks.harness import plots
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Runs
 from benchmarks.harness.tables import number, table
@@ -35,24 +32,11 @@ def tables(runs: Runs) -> dict[str, str]:
     check = runs.one(function="peers.openspiel_agreement")
     start = runs.one(game=ROOMS, label="exact")["start"]
     rows = [[ROOMS, f"{start:.3f}", number(check["difference"])]]
-    picture = "![Regret in the four rooms, against env steps and seconds](figures/exploration.png)"
     solved = Runs({"env_steps": 0, **run} for run in runs if run is not check)
     return {
         "agreement": table(["game", "the uniform policy's regret", "from OpenSpiel's"], rows),
-        "regret": f"{oracle_table(solved)}\n\n{picture}",
+        "regret": oracle_table(solved),
     }
-
-
-def figures(runs: Runs) -> dict[str, Figure]:
-    figure, panels = plots.panels(["", ""], "", "regret")
-    for axes, key, title in zip(
-        panels, ("env_steps", "seconds"), ("env steps", "CPU seconds"), strict=True
-    ):
-        axes.set_xlabel(title)
-        for oracle, style in (("ppo", "C1"), ("dqn", "C2")):
-            plots.draw(axes, runs.where(oracle=oracle), key, "regret", oracle, style)
-    plots.draw(panels[1], runs.where(oracle="exact"), "seconds", "regret", "exact", "C0")
-    return {"exploration": plots.add_legend(figure)}
 
 
 def headlines(runs: Runs) -> list[list[str]]:

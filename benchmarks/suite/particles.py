@@ -12,15 +12,15 @@ from benchmarks.harness.tables import number, spread, table
 from benchmarks.measures import particles
 from benchmarks.suite.sizes import seeds, tiny_particles
 
-# PPO's number of seeds, and the estimated seconds of a job with PPO and with the planner.
+# The estimated seconds of a job with PPO and with the planner.
 GAMES = {
-    "linear-quadratic, dim 2": (1, 130, 65),
-    "linear-quadratic, dim 10": (1, 140, 85),
-    "beach-bar-continuous": (3, 150, 65),
-    "execution": (1, 135, 70),
-    "systemic risk": (1, 200, 110),
-    "savings": (1, 280, 320),
-    "crowd motion": (3, 270, 295),
+    "linear-quadratic, dim 2": (70, 55),
+    "linear-quadratic, dim 10": (70, 70),
+    "beach-bar-continuous": (65, 50),
+    "execution": (70, 45),
+    "systemic risk": (85, 75),
+    "savings": (130, 230),
+    "crowd motion": (130, 210),
 }
 
 
@@ -34,8 +34,8 @@ def scored_job(game: str, oracle: str, seed: int, seconds: float, smoke: bool) -
 
 def jobs(smoke: bool) -> list[Job]:
     listed = []
-    for game, (count, ppo, planner) in GAMES.items():
-        listed += [scored_job(game, "ppo", seed, ppo, smoke) for seed in seeds(count, smoke)]
+    for game, (ppo, planner) in GAMES.items():
+        listed += [scored_job(game, "ppo", seed, ppo, smoke) for seed in seeds(3, smoke)]
         listed.append(scored_job(game, "planner", 0, planner, smoke))
     return listed
 

@@ -24,7 +24,7 @@ ENTRANTS = {
         },
         "iterations": 36,
     },
-    "fp": {"method": "fp", "oracle": {"name": "ppo", "steps": 5000}, "iterations": 144},
+    "fp": {"method": "fp", "oracle": {"name": "ppo", "steps": 10_000}, "iterations": 72},
     "self-play": {"method": "self-play", "oracle": {"steps": 45_000}, "iterations": 16},
     "munchausen": {"method": "munchausen", "oracle": {"steps": 20_000}, "iterations": 36},
 }

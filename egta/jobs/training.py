@@ -193,7 +193,7 @@ def _keep_former_defaults(config: Any, objects: Objects, given: Layer, saved: La
     """Let the call that began a run resume it, although a default has changed since."""
     for kind, option in outdated_options(config, saved.values):
         if option not in given.values.get(kind, {}):
-            may_be_chosen = kind in objects and config[kind][option] is not None
+            may_be_chosen = kind in objects and config[kind].get(option) is not None
             config[kind][option] = value = saved.values[kind][option]
             if may_be_chosen:
                 warn(f"the run goes on with {kind}.{option} = {value}, as it began")

@@ -39,7 +39,7 @@ class ParticleBackend(SimulatedBackend[FrozenParticleGame]):
 
         A learner's early regrets are large beside the sampling error. The planner's are not.
         """
-        if isinstance(self.runner.oracle, PlannerOracle):
+        if isinstance(self.empirical.strategies[0][-1], RadialPolicy):
             return 1.0
         return min((iteration + 1) / _GROWING_ROWS, 1.0)
 

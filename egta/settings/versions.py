@@ -78,7 +78,7 @@ def outdated_options(
         for option, value in options.items()
     }
     for (kind, option), value in former.items():
-        if saved.get(kind, {}).get(option) == value != config.get(kind, {}).get(option, value):
+        if kind in config and saved.get(kind, {}).get(option) == value != config[kind].get(option):
             yield kind, option
 
 

@@ -43,9 +43,9 @@ class SB3Oracle(Responder):
 
     Args:
         algorithm: A class such as `stable_baselines3.A2C`, or its name as "module:Class".
-        steps: The environment steps for each best response, rounded down to whole rollouts.
-            With "auto", the EGTA loop starts with few, and raises them toward 200,000 when new
-            strategies stop helping. Outside that loop, "auto" means 200,000.
+        steps: The environment steps for each reply, rounded down to whole rollouts. With "auto",
+            the EGTA loop chooses them. In a tabular game it starts with few, and raises them toward
+            200,000 when new strategies stop helping. Outside that loop, "auto" means 200,000.
         n_envs: How many players are stepped at once. The default is 250, or fewer for a long
             horizon.
         observation: Either "crowd-aware" or "one-hot".
@@ -198,13 +198,15 @@ class SB3Oracle(Responder):
         with learner.trainee(request, budget, steps, saved) as trainee:
             model = trainee.model
             setup = trainee.setup
-            earlier = _replies(request) if trainee.start_from(saved, training.warm_start) else 0
+            has_fitted = trainee.start_from(saved, training.warm_start)
+            earlier = _earlier_rounds(request, saved) if has_fitted else 0
             with self._callbacks.for_response(_model_name(request), setup) as callbacks:
                 curves = trainee.train(steps, earlier, callbacks)
             policy = setup.greedy_policy(model) if is_greedy else setup.stochastic_policy(model)
             preferences = setup.preferences(model) if request.wants_preferences else None
         self._save(trainee, _model_name(request))
-        reply = self._reply(request, trainee, policy, curves, NETWORK)
+        memory = _memory(NETWORK, trainee, earlier) if self._warm_start else {}
+        reply = self._reply(request, trainee, policy, curves, memory)
         return replace(reply, preferences=preferences)
 
     def _self_play_round(
@@ -223,22 +225,19 @@ class SB3Oracle(Responder):
         name = _model_name(request)
         learner = self._learner.for_self_play(request.game, steps)
         with learner.trainee(request, budget, steps, saved) as trainee:
-            earlier = _replies(request) if trainee.start_from(saved, training.load_weights) else 0
+            has_fitted = trainee.start_from(saved, training.load_weights)
+            earlier = _earlier_rounds(request, saved) if has_fitted else 0
             watching = self._callbacks if is_alone else Callbacks(None)
             with watching.for_response(name, trainee.setup) as callbacks:
                 curves = self_play.train_round(trainee, steps, earlier, callbacks)
             policy = trainee.setup.stochastic_policy(trainee.model)
         if is_alone:
             self._save(trainee, name)
-        return self._reply(request, trainee, policy, curves, _SELF_PLAY)
+        return self._reply(request, trainee, policy, curves, _memory(_SELF_PLAY, trainee, earlier))
 
     def _reply(
-        self, request: Request, trainee: Trainee, policy: Any, curves: Curves, prefix: str
+        self, request: Request, trainee: Trainee, policy: Any, curves: Curves, memory: Arrays
     ) -> Reply:
-        """Return a reply whose memory has the trainee's arrays under `prefix`."""
-        is_kept = self._warm_start or prefix == _SELF_PLAY
-        arrays = trainee.arrays() if is_kept else {}
-        memory = {prefix + key: array for key, array in arrays.items()}
         is_adaptive = self.steps == "auto" and request.effort
         return Reply(
             policy,
@@ -267,6 +266,21 @@ class SB3Oracle(Responder):
 def _replies(request: Request) -> int:
     """Return the number of replies that the population has had so far."""
     return int(request.memory.get("replies", 0))
+
+
+def _earlier_rounds(request: Request, saved: Arrays) -> int:
+    """Return how far the exploration schedule of the `saved` network has come.
+
+    A network from another run goes halfway back, since the game may have changed.
+    """
+    rounds = int(saved.get("rounds", _replies(request)))  # which formats 1 to 3 lack
+    return rounds if _replies(request) else rounds // 2
+
+
+def _memory(prefix: str, trainee: Trainee, earlier: int) -> Arrays:
+    """Return what the next round of the trainee's network starts from."""
+    arrays = trainee.arrays() | {"rounds": np.array(earlier + 1)}
+    return {prefix + key: array for key, array in arrays.items()}
 
 
 def _model_name(request: Request) -> str:

@@ -10,7 +10,7 @@ from egta.settings.config import resolve
 from egta.settings.layers import make_layer
 from tests.support.helpers import cli, events, rows, tiny
 from tests.support.outputs import assert_same_run
-from tests.support.particle_games import Steer
+from tests.support.particle_games import Steer, walk
 
 
 class FirstPopulationIsIgnored(egta.Solver):
@@ -58,7 +58,25 @@ def test_each_population_of_a_particle_game_has_a_budget():
     oracle = oracles.make_oracle("ppo", callback=lambda *_: False)
     with pytest.warns(UserWarning, match="learned nothing"):
         result = egta.solve(Steer(), oracle=oracle, simulator=few, iterations=0)
-    assert result.history[0]["budgets"] == [100_000, 100_000]
+    assert result.history[0]["budgets"] == [150_000, 150_000]
+
+
+def test_a_learners_samples_grow_and_the_planners_are_full_from_its_first_strategy_on():
+    def sizes(oracle, iterations):
+        found = []
+
+        class Watching(oracles.Responder):
+            def respond(self, request):
+                found.append(request.mean_field.states.shape[2])
+                return oracle(request)
+
+        few = egta.make_simulator("sampled", players=16, planner=False)
+        egta.solve(walk(horizon=1), oracle=Watching(), simulator=few, iterations=iterations)
+        return np.array(found) / 16
+
+    learner = sizes(lambda request: oracles.Reply(oracles.Network([])), 33)
+    assert learner[[0, 3, 15, 31, 33]].tolist() == [5, 5, 20, 40, 40]
+    assert sizes(oracles.make_oracle("planner", states=128).respond, 1).tolist() == [5, 40]
 
 
 def test_the_full_budget_applies_outside_the_egta_loop():
@@ -97,7 +115,7 @@ def test_the_first_budget_is_enough_to_train(name, horizon, options, least):
     [
         ({}, 3, "auto", 36),
         ({"oracle.steps": 1000}, 3, 1000, 20),
-        ({"game": "linear-quadratic"}, 3, "auto", 20),
+        ({"game": "linear-quadratic"}, 3, "auto", 15),
         ({}, 2, 200_000, 20),
     ],
 )

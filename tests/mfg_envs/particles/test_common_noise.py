@@ -112,11 +112,14 @@ def test_paths_that_agree_so_far_give_the_same_observations_and_actions(quadrati
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("planner", {"states": 256}), ("ppo", {"steps": 8000, "n_envs": 100, "n_steps": 4})],
+    [
+        ("planner", {"states": 256}),
+        ("ppo", {"steps": 8000, "n_envs": 100, "n_steps": 4}),
+    ],
 )
 def test_an_oracle_reacts_to_the_shock_and_cannot_guess_the_next(name, options):
     def learns(seed):
-        result = solved(guessing(), oracles.make_oracle(name, **options), 1, seed, scenarios=64)
+        result = solved(guessing(), oracles.make_oracle(name, **options), 2, seed, scenarios=64)
         shocks = result.mean_field.shocks[:, 1, 0]
         actions = [
             result.act(1, [[0, 0]], deterministic=True, signals=played.signals[1])[0]

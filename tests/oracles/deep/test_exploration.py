@@ -43,9 +43,9 @@ def test_ppo_resolves_an_action_near_its_bound():
     )
 
     def is_close(seed):
-        oracle = oracles.make_oracle("ppo", steps=20_000, n_envs=100, n_steps=10)
+        oracle = oracles.make_oracle("ppo", steps=10_000, n_envs=100, n_steps=10)
         crowd = None
-        for k in range(5):
+        for k in range(10):
             policy = oracle.best_response(game, crowd, seed=seed + 3 * k).policy
             crowd = played_by(game, [pure(policy)], 1000)
         return np.abs(crowd.actions - 0.03).mean() < 0.015
@@ -81,6 +81,10 @@ def test_the_noise_falls_within_a_response_and_from_one_to_the_next_down_to_a_fl
         noises.append([point["train/std"] for _, point in curves])
     first = np.maximum(0.7 ** np.arange(15), 0.01)
     assert np.allclose(noises, np.outer(first, [1, 0.3**0.5]), rtol=1e-5)
+
+    networks = {k: a for k, a in oracle.memories[0].items() if k.startswith("network/")}
+    taken_over = oracle.respond(oracles.Request(game, crowd, memory=networks))
+    assert taken_over.curves[0][1]["train/std"] == pytest.approx(0.7**7)
 
     forgetful = oracles.make_oracle("ppo", steps=40, n_envs=10, n_steps=2, warm_start=False)
     replies = [forgetful.best_response(game, crowd) for _ in range(2)]
