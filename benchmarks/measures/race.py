@@ -43,7 +43,7 @@ def openspiel_mf_ppo(iterations: int, seed: int) -> dict[str, Any]:
         nonlocal began
         paused = process_time()
         figures = score(*arguments)
-        curve["regret"].append(figures["nash_conv_ppo"])
+        curve["regret"].append(float(figures["nash_conv_ppo"]))
         curve["env_steps"].append(steps)
         curve["seconds"].append(paused - began)
         began += process_time() - paused
