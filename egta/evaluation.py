@@ -18,7 +18,7 @@ from egta.scoring.env_estimate import FRESH_FACTOR, fresh_estimate, judge_steps,
 from egta.scoring.estimate import estimate_regret
 from egta.scoring.exact import Evaluation, Score
 from egta.scoring.sample_sizes import kept_part
-from egta.stalls import weak_judge_advice
+from egta.status import weak_judge_advice
 from egta.threads import one_blas_thread
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.games.kinds import AnyGame, check_rules, rules_of

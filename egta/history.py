@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict
 
 MAX_ITERATIONS = 10_000_000
+RECENT_ITERATIONS = 5  # whose outcomes a result keeps, to show which digits have settled
 
 
 class Row(TypedDict, total=False):
@@ -13,6 +14,8 @@ class Row(TypedDict, total=False):
     regret: float
     regrets: list[float]
     values: list[float]
+    # In a stationary game, what a player could gain in the states that the mean field leaves empty.
+    transient_regret: float
     # Where regret is estimated, its 95% confidence interval.
     regret_low: float
     regret_high: float
@@ -52,11 +55,16 @@ def has_start(history: list[Row]) -> bool:
     return max(history[0].get("strategies", [1])) > 1
 
 
+def largest_regret(row: Row) -> float:
+    """Return the row's regret, or in a stationary game its transient regret if that is larger."""
+    return max(row["regret"], row.get("transient_regret", 0))
+
+
 def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
     if not any(row.get("ever_gained", [True])):  # a low estimate then shows nothing
         return False
-    return tolerance is not None and row.get("regret_high", row["regret"]) <= tolerance
+    return tolerance is not None and row.get("regret_high", largest_regret(row)) <= tolerance
 
 
 class Limits(NamedTuple):

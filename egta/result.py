@@ -13,7 +13,9 @@ from egta.methods.base import Method
 from egta.profiles.actors import Actor, Agent
 from egta.run_data import RunData
 from egta.seeds import MAX_SEED
+from egta.status import Status, status_of
 from egta.threads import one_blas_thread
+from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, flag, whole
 
 
@@ -38,12 +40,37 @@ class Result:
     _run_data: RunData
 
     @property
+    def status(self) -> Status:
+        """How the run ended: "converged", "improving" or "stalled".
+
+        It has converged if it met its tolerance or, without one, if regret is down to rounding
+        error. It has stalled if the last third of its iterations cut the least regret by under 10%.
+        """
+        return status_of(self.history, self._run_data.tolerance)
+
+    @property
     def outcomes(self) -> dict[str, Floats]:
         """Each of the game's `outcomes` over time, (T,). With common noise, it is the expectation.
 
         A game without `outcomes` gets the mean state, or each state's share, and the mean action.
         """
         return self._run_data.profile.mean_outcomes()
+
+    @property
+    def outcome_ranges(self) -> dict[str, Floats]:
+        """Each outcome's lowest and highest values over the last five iterations, (2, T)."""
+        recent = self._run_data.profile.recent_outcomes()
+        return {name: np.stack([t.min(axis=0), t.max(axis=0)]) for name, t in recent.items()}
+
+    @property
+    def q_values(self) -> Floats:
+        """In a tabular game, the optimal Q-values (N, T, X, A) against `mean_field`.
+
+        Each is discounted to its own time. A forbidden action has the value -inf.
+        """
+        rules = rules_of(self._run_data.load_game())
+        self._run_data.profile.require_same_game(rules, self.history)
+        return self._run_data.profile.q_values(rules)
 
     def _actor(self, population: int) -> Actor:
         population = whole(population, "population", 0, len(self.policy) - 1)
@@ -88,7 +115,10 @@ class Result:
     def __repr__(self) -> str:
         is_bound = any(map(is_estimate, self.history[-1:]))
         caveat = " (an estimate and a lower bound)" if is_bound else ""
-        return f"Result(regret={self.regret!r}{caveat}, mean_field={self.mean_field!r})"
+        return (
+            f"Result(regret={self.regret!r}{caveat}, status={self.status!r}, "
+            f"mean_field={self.mean_field!r})"
+        )
 
 
 def result_of(data: RunData, history: list[Row]) -> Result:
@@ -103,7 +133,7 @@ class DeferredResult(Result):
     It takes no part of the method's state that a later iteration changes.
     """
 
-    def __init__(self, method: Method, choices: dict[str, Any]) -> None:
+    def __init__(self, method: Method, tolerance: float | None, choices: dict[str, Any]) -> None:
         history = method.history
         length = len(history)
         game = method.rules.game
@@ -113,10 +143,17 @@ class DeferredResult(Result):
 
         def load() -> Result:
             with one_blas_thread():
-                run_data = RunData.in_memory(game, profile(), strategies, memory, **choices)
+                run_data = RunData.in_memory(
+                    game, profile(), strategies, memory, tolerance, **choices
+                )
             return result_of(run_data, history[:length])
 
         vars(self).update(regret=history[-1]["regret"], _load=load)
+        vars(self)["_status"] = lambda: status_of(history[:length], tolerance)
+
+    @property
+    def status(self) -> Status:
+        return vars(self)["_status"]()
 
     def __getattr__(self, name: str) -> Any:
         if name not in Result.__dataclass_fields__:

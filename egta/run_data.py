@@ -34,6 +34,7 @@ class RunData:
         load_strategies: gives each population's set, which is empty if the method keeps none. Its
             first entry, the uniform policy, may be left as None.
         load_memory: gives the method's `state_dict`.
+        tolerance: the regret at which the run was to stop, if any.
         settings, hyperparameters, no_effect: those that a run folder records.
         choices, game_facts: for a game in memory, how it was solved, and its plain attributes.
     """
@@ -43,6 +44,7 @@ class RunData:
     load_game: Callable[[], AnyGame]
     load_strategies: Callable[[], list[list[AnyStrategy]]]
     load_memory: Callable[[], State]
+    tolerance: float | None = None
     folder: Path | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, Any] = field(default_factory=dict)
@@ -62,6 +64,7 @@ class RunData:
         profile: Profile,
         strategies: list[list[AnyStrategy]] | None,
         memory: State | None = None,
+        tolerance: float | None = None,
         **choices: Any,
     ) -> RunData:
         """`choices` are the method and its components, as names or as objects."""
@@ -70,4 +73,4 @@ class RunData:
         facts = {**plain_attributes(game), **profile.sizes(), "name": type(game).__name__}
         sets = strategies or [[] for _ in profile.policy]
         loaders = constant(game), constant(sets), constant(memory or {})
-        return cls(label, profile, *loaders, choices=named, game_facts=facts)
+        return cls(label, profile, *loaders, tolerance, choices=named, game_facts=facts)

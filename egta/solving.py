@@ -20,10 +20,9 @@ from egta.methods.record import Record
 from egta.progress import Bar
 from egta.resources import Resources
 from egta.result import DeferredResult, Result
-from egta.runs.folder import Run
 from egta.solvers.base import Solver
-from egta.stalls import stall_advice
-from egta.starting import start_from
+from egta.starting import AnyStart, start_from
+from egta.status import advice_on
 from egta.threads import one_blas_thread
 from mfg_envs import Game
 from mfg_envs.games.kinds import AnyGame, kind_of
@@ -62,8 +61,10 @@ def results_of(
                 error.result = result and result.loaded()
                 raise
             on_record(record)
-        result = DeferredResult(method, choices)
+        result = DeferredResult(method, limits.tolerance, choices)
         yield result
+    if advice := advice_on(method.history, limits.tolerance):
+        warn(advice)
 
 
 def _results(
@@ -94,8 +95,6 @@ def _results(
                     bar.show(record.row)
 
             yield from results_of(method, limits, pool, show, **choices)
-        if progress and (advice := stall_advice(method.history)):
-            warn(advice)
 
     return generate()
 
@@ -124,7 +123,7 @@ def iterate(
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
     loop: Loop | str = "auto",
-    start: Run | None = None,
+    start: AnyStart | None = None,
     progress: bool = False,
     workers: int | None = None,
     ray: str | None = None,
@@ -157,7 +156,7 @@ def solve(
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,
     loop: Loop | str = "auto",
-    start: Run | None = None,
+    start: AnyStart | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     workers: int | None = None,
@@ -171,7 +170,7 @@ def solve(
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: the number of EGTA iterations. Each finds a best response for each population.
             The default is 20. If the oracle's `steps` are "auto", it is 36 in a tabular game, and
-            15 in an `EnvGame`.
+            15 in any other.
         seed: the same seed gives the same history.
         tolerance: stop sooner, once regret, or its upper confidence limit, is at most this.
         simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
@@ -179,7 +178,8 @@ def solve(
         loop: "auto" uses soft strategies and start regions where the solver and the game can.
             "paper" is the paper's loop. Or one from `make_loop`.
         start: a result or a run folder of a game with the same shapes. The loop begins with its
-            strategies and weights, and the oracle with its networks if they fit.
+            strategies and weights, and the oracle with its networks if they fit. A tabular game
+            also takes a policy (N, T, X, A), and the result of a stationary game.
         progress: show a progress bar, in a terminal or a notebook.
         callback: `f(result)`, which is called after each iteration from 0 on. If it returns False,
             the run stops there.

@@ -1,17 +1,30 @@
-"""Reading an earlier result as the start of a new run."""
+"""Reading an earlier result, or a policy, as the start of a new run."""
+
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from egta.methods.egta_loop import Start
+from egta.profiles.catalog import PROFILES
 from egta.runs.folder import Run, as_result
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError
 
+AnyStart = Run | ArrayLike
 
-def start_from(run: Run, rules: AnyCheckedGame) -> Start:
-    """The solution of `run`, for a game that must have the same shapes."""
+
+def is_table(start: object) -> bool:
+    """Whether `start` is meant as a policy table."""
+    return isinstance(start, np.ndarray | list | tuple)
+
+
+def start_from(start: AnyStart, rules: AnyCheckedGame) -> Start:
+    """A run's solution or a policy table, for a game that must have the same shapes."""
     try:
-        result = as_result(run)
+        if is_table(start):
+            return Start(PROFILES[rules.kind].start_of_table(rules, start), {})
+        result = as_result(cast(Run, start))
         run_data = result._run_data
         shares = result.history[-1].get("weights", [])
         return Start(

@@ -11,6 +11,8 @@ from unittest import mock
 import egta
 from benchmarks import games
 from benchmarks.measures import particles, solving
+from benchmarks.textbook import MODELS
+from egta.empirical.base import EmpiricalGame
 from egta.solvers.replicator import Replicator
 from oracles.deep.setups import TabularSetup
 from oracles.planner.search import LEAST_STATES, Search
@@ -23,9 +25,23 @@ def _run_without_previous(replicator: Replicator, *arguments: Any) -> Any:
     return _run(replicator, *arguments[:3])
 
 
+def _keep_one_round(empirical: EmpiricalGame, old_sizes: list[int]) -> None:
+    """The loop needs the columns to stay for one iteration. Then they are pooled again."""
+
+    def skip_once(weights: Any, old: Any) -> tuple[Any, Any]:
+        del empirical.pool
+        return weights, old
+
+    empirical.pool = skip_once
+
+
 # What each mechanism is, and what replaces it.
 PATCHES: dict[str, tuple[str, object]] = {
     "restart": ("egta.solvers.replicator.Replicator.run", _run_without_previous),
+    "newton": ("egta.solvers.surrogate._STALLED", 1e300),
+    "descent": ("egta.solvers.surrogate.violates_monotonicity", lambda *_: False),
+    "kept columns": ("egta.empirical.base.EmpiricalGame.keep_columns", _keep_one_round),
+    "empty states": ("egta.empirical.stationary._EVEN_SHARE", 1e-9),
     "logits": ("oracles.deep.training._KEPT_LOGITS", 1.0),
     "first half": (
         "oracles.deep.setups.TabularSetup.preferences",
@@ -54,6 +70,20 @@ def _without(patch: str | None, measure: Callable[[], dict[str, Any]]) -> dict[s
 def tabular(patch: str | None = None, **arguments: Any) -> dict[str, Any]:
     """The exact regret of a run."""
     return _without(patch, lambda: solving.solve(**arguments))
+
+
+def textbook(
+    model: str, options: dict[str, Any], iterations: int, patch: str | None = None
+) -> dict[str, Any]:
+    """The default solve of a textbook model, which stops early at a regret of 1e-8."""
+    game = MODELS[model][0](**options)
+    with mock.patch(*PATCHES[patch]) if patch else contextlib.nullcontext():
+        result, seconds = solving.timed(
+            lambda: egta.solve(game, iterations=iterations, tolerance=1e-8)
+        )
+    found = solving.summary(result, seconds)
+    last_iteration = found.pop("iterations")  # which would hide the argument of that name
+    return found | {"status": result.status, "last_iteration": last_iteration}
 
 
 def particle(

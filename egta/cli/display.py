@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -18,7 +18,6 @@ from egta.history import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
 from egta.settings.config import Config, flatten, has_adaptive_budget
-from egta.stalls import stall_advice
 from mfg_envs.inputs.checks import InputWarning
 
 # For each key of a row: its heading, width and format. A narrow terminal gets the first few.
@@ -94,8 +93,6 @@ class Progress:
     folder: Path
     _printed_at: float = -math.inf
     _bar: Bar | None = None
-    _rows: list[Row] = field(default_factory=list)
-    _has_stalled: bool = False
 
     def _begin(self, row: Row, config: Config) -> None:
         flat = flatten(config)
@@ -142,11 +139,6 @@ class Progress:
                 for key, (_, _, spec) in self._columns.items()
             ]
             self._say(f"{row['iteration']}/{total}", cells, config)
-        self._rows.append(row)
-        if not (is_last or self._has_stalled) and (advice := stall_advice(self._rows)):
-            self._has_stalled = True
-            with self._bar.hidden() if self._bar else nullcontext():
-                say_wrapped(advice)
 
     def close(self) -> None:
         """Take the bar away."""
@@ -169,6 +161,5 @@ def summarise(result: Result, folder: Path) -> None:
     )
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:
         say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")
-    if advice := stall_advice(result.history):
-        say_wrapped(advice)
+    say(f"status: {result.status}")
     say(f"run:    {folder}\nreport: {folder / 'report.html'}")

@@ -2,8 +2,9 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from mfg_envs.inputs.checks import Floats
 
 Mask = NDArray[np.bool_]
 Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
+_DIFFERENCE_STEP = 1e-6
 
 
 @dataclass
@@ -39,6 +41,7 @@ class EmpiricalGame(ABC, Generic[Member]):
     Attributes:
         is_exact: whether utilities are free of noise. If so, it has `jacobian` and `restrict`.
         rounding: if they are, their relative rounding error.
+        is_coupled: whether they come from a forward equation whose transitions read the mean field.
         answers_all_at_once: whether asking for some utilities costs as much as asking for all.
         players: how many players a sampled utility is the mean of; 0 if utilities are exact.
         max_columns: how many old strategies keep a weight of their own, if the rest are pooled.
@@ -46,6 +49,7 @@ class EmpiricalGame(ABC, Generic[Member]):
 
     is_exact = False
     rounding = 0.0
+    is_coupled = False
     answers_all_at_once = False
     players = 0
     max_columns: int | None = None
@@ -96,6 +100,11 @@ class EmpiricalGame(ABC, Generic[Member]):
         """Pool the old strategies beyond `max_columns`. Returns both arguments, laid out anew."""
         return weights, old
 
+    def keep_columns(self, old_sizes: list[int]) -> None:
+        """Raise `max_columns` for good, so that simplices of these sizes need no pooling."""
+        if self.max_columns:
+            self.max_columns = max(self.max_columns, *old_sizes)
+
     def _is_new(self, population: int, *arrays: np.ndarray) -> bool:
         known = len(self._digests)
         self._digests.add((population, digest(*arrays)))
@@ -128,10 +137,28 @@ class EmpiricalGame(ABC, Generic[Member]):
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         """(K, K): column l is how utilities change as weight moves toward strategy l.
 
-        A constant may be added to a population's rows of any column.
+        A constant may be added to a population's rows of any column. By default the columns are
+        finite differences, which count as queries.
         """
-        raise NotImplementedError
+        step = max(_DIFFERENCE_STEP, self.rounding**0.5)
+        jacobian = np.zeros((len(weights), len(weights)))
+        for k, simplex in enumerate(self.simplices.population):
+            if weights[k] < 1:  # otherwise no weight can move toward it
+                moved = weights.copy()
+                moved[self.simplices.slices[simplex]] *= 1 - step
+                moved[k] += step
+                jacobian[:, k] = (self.utilities(moved) - utilities) / step
+        return jacobian
 
-    def restrict(self, keep: Mask) -> Self:
+    def without_regions(
+        self, weights: Floats
+    ) -> tuple["EmpiricalGame", Floats, Callable[[Floats], Floats]]:
+        """A game with one simplex for each population, in which `weights` are a mixture too.
+
+        Returns that game, the mixture's weights there, and a function that maps weights back.
+        """
+        return self, weights, np.copy
+
+    def restrict(self, keep: Mask) -> "EmpiricalGame":
         """The game of the strategies in `keep` alone. Its queries add to this game's counts."""
         raise NotImplementedError

@@ -14,6 +14,8 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
     A strategy of zero weight moves with the rest but adds nothing to the mean field, as a deviator.
     """
 
+    is_coupled = True
+
     def _changed(self) -> None:
         super()._changed()
         self._policies: Floats | None = None  # (T, K, X, A), stacked at the first query

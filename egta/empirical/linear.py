@@ -9,6 +9,7 @@ from itertools import starmap
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from egta.empirical.base import digest
 from egta.empirical.features import Features, OccupancyFeatures, StateFeatures
@@ -73,6 +74,12 @@ class FeatureColumns(Columns):
         smaller._storage = self._storage[columns]
         return smaller
 
+    def mixed(self, mixtures: Floats) -> Self:
+        other = super().mixed(mixtures)
+        shares = (mixtures.swapaxes(1, 2) * self.masses).reshape(len(mixtures), -1)
+        other._storage = (sparse.csr_array(shares) @ self.vectors)[:, None]
+        return other
+
     def _occupancy_of(self, strategy: Table, vectors: Floats) -> Floats:
         """(..., T, X, A): the occupancy of the players in `vectors`, who follow `strategy`."""
         policy = expand(strategy, self._features.rules.n_actions)
@@ -116,8 +123,8 @@ def _deferred_occupancy(tables: list[tuple[FeatureColumns, Floats]]) -> Callable
 class LinearEmpiricalGame(PooledEmpiricalGame[FeatureColumns]):
     """Players who start in different regions may have different mixtures.
 
-    With one region and no limit on columns, it is the paper's empirical game. Only that form has
-    `jacobian` and `restrict`.
+    With one region and no limit on columns, it is the paper's empirical game. `jacobian` and
+    `restrict` need one region.
     """
 
     def __init__(

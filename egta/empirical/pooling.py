@@ -9,12 +9,13 @@ A population's weights are (R, C): a mixture of the C columns for each of the R 
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import accumulate
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from egta.empirical.base import Mask
+from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import Table
 from egta.empirical.tabular import TabularEmpiricalGame
@@ -22,6 +23,7 @@ from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.rules import CheckedGame
 
 _KEPT_BYTES = 2**20  # a larger pooled strategy is dropped from memory; a run folder still has it
+_NEGLIGIBLE_REST = 1e-9  # of a mixture, beyond the weights that all regions share
 
 
 class Columns(ABC):
@@ -74,6 +76,17 @@ class Columns(ABC):
         smaller = copy.copy(self)
         smaller._keep(columns)
         return smaller
+
+    def mixed(self, mixtures: Floats) -> Self:
+        """A copy with one region, and a column for each of the `mixtures` (K, R, C).
+
+        It serves for utilities alone.
+        """
+        other = copy.copy(self)
+        other.masses = np.ones(1)
+        other.members = [0] * len(mixtures)
+        other._digests = [None] * len(mixtures)
+        return other
 
     def shares(self, weights: Floats) -> Floats:
         """Each strategy's share of the whole population."""
@@ -167,6 +180,41 @@ class PooledEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
         self._changed()
         return np.concatenate(tables, axis=None), np.concatenate(masks)
 
+    def without_regions(
+        self, weights: Floats
+    ) -> tuple[EmpiricalGame, Floats, Callable[[Floats], Floats]]:
+        """Its strategies are the columns, played in all regions, and the rest of the mixture."""
+        if len(self.simplices.sizes) == len(self._columns):
+            return super().without_regions(weights)
+        # For each population, (strategies, R, C): each strategy's weights in this game.
+        bases, starts = zip(
+            *(_decomposed(table) for _, table in self._tables(weights)), strict=True
+        )
+        smaller = copy.copy(self)
+        pairs = zip(self._columns, bases, strict=True)
+        smaller._columns = [columns.mixed(basis) for columns, basis in pairs]
+        smaller._changed()
+
+        def in_this_game(mixture: Floats) -> Floats:
+            parts = zip(smaller.simplices.split(mixture), bases, strict=True)
+            return np.concatenate([np.tensordot(part, basis, 1) for part, basis in parts], None)
+
+        return smaller, np.concatenate(starts), in_this_game
+
     def _keep_only(self, kept: list[Ints]) -> None:
         pairs = zip(self._columns, kept, strict=True)
         self._columns = [columns.only(indices) for columns, indices in pairs]
+
+
+def _decomposed(table: Floats) -> tuple[Floats, Floats]:
+    """Write a mixture (R, C) as a mixture of the columns, and of what its regions do not share.
+
+    Returns those strategies, each as weights (R, C), and their weights.
+    """
+    regions, columns = table.shape
+    basis = np.eye(columns)[:, None].repeat(regions, axis=1)
+    common = table.min(axis=0)
+    rest = 1 - common.sum()
+    if rest < _NEGLIGIBLE_REST:
+        return basis, common
+    return np.concatenate([basis, [(table - common) / rest]]), np.append(common, rest)

@@ -6,7 +6,9 @@ A strategy's utility is what one step by it gains over the mixture, by the mixtu
 By the one-shot deviation principle, a policy is optimal if no such step gains anything.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +26,8 @@ from mfg_envs.tabular.rules import CheckedGame
 from oracles.exact import action_values
 
 # This share of a region's weight goes evenly to its states, so that empty ones are solved too.
-_EVEN_SHARE = 1e-9
+# Poor play in an empty state would deter every one-shot deviation that leads there.
+_EVEN_SHARE = 0.01
 _LEAST_MASS = 0.01  # the share of the population that goes evenly to the regions' masses
 # A solver keeps every weight above zero. Such traces of actions would make every chain dense.
 _NEGLIGIBLE = 1e-13
@@ -35,7 +38,7 @@ class _PolicyColumns(Columns):
 
     def __init__(self, regions: Ints, n_actions: int) -> None:
         super().__init__(np.bincount(regions) / len(regions))
-        self._regions = regions
+        self.regions = regions
         self._n_actions = n_actions
         self.policies: list[sparse.csr_array] = []
 
@@ -53,11 +56,22 @@ class _PolicyColumns(Columns):
     def _column_weights(self, weights: Floats) -> Floats:
         return weights.max(axis=0)
 
-    def _merge(self, leaving: Ints, parts: Floats) -> Ints:
-        self.policies[0] = sum(
-            sparse.diags_array(part[self._regions]) @ self.policies[column]
-            for column, part in zip([0, *leaving], parts.T, strict=True)
+    def _mixture(self, columns: Iterable[int], weights: Floats) -> sparse.csr_array:
+        """The policy that mixes n `columns` by the `weights` (R, n) of each state's region."""
+        return sum(
+            sparse.diags_array(part[self.regions]) @ self.policies[column]
+            for column, part in zip(columns, weights.T, strict=True)
+            if part.any()
         )
+
+    def mixed(self, mixtures: Floats) -> Self:
+        other = super().mixed(mixtures)
+        other.regions = np.zeros_like(self.regions)
+        other.policies = [self._mixture(range(len(self.policies)), table) for table in mixtures]
+        return other
+
+    def _merge(self, leaving: Ints, parts: Floats) -> Ints:
+        self.policies[0] = self._mixture([0, *leaving], parts)
         return np.setdiff1d(np.arange(len(self.members)), leaving)
 
     def _keep(self, columns: Ints) -> None:
@@ -73,9 +87,14 @@ class StationaryEmpiricalGame(PooledEmpiricalGame[_PolicyColumns]):
     def __init__(
         self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
     ) -> None:
-        self._regions = state_regions(rules, regions)
-        columns = [_PolicyColumns(self._regions, rules.n_actions) for _ in rules.initial]
+        by_state = state_regions(rules, regions)
+        columns = [_PolicyColumns(by_state, rules.n_actions) for _ in rules.initial]
         super().__init__(rules, columns, max_columns)
+
+    @property
+    def _regions(self) -> Ints:
+        """(X,): each state's region."""
+        return self._columns[0].regions
 
     def _changed(self) -> None:
         super()._changed()

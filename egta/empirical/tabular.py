@@ -1,7 +1,6 @@
 """What the empirical games of a tabular game share: any mixture can be evaluated exactly."""
 
 import copy
-from typing import Self
 
 import numpy as np
 
@@ -11,8 +10,6 @@ from egta.scoring.exact import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.rules import CheckedGame
-
-_DIFFERENCE_STEP = 1e-6
 
 
 class TabularEmpiricalGame(EmpiricalGame[Table]):
@@ -45,18 +42,7 @@ class TabularEmpiricalGame(EmpiricalGame[Table]):
         """The mixture's mean field as the simulator sees it, for an oracle to respond to."""
         return self.evaluate(weights)
 
-    def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
-        """By finite differences, which count as queries."""
-        step = max(_DIFFERENCE_STEP, self.rounding**0.5)
-        columns = []
-        for k, population in enumerate(self.simplices.population):
-            moved = weights.copy()
-            moved[self.simplices.slices[population]] *= 1 - step
-            moved[k] += step
-            columns.append((self.utilities(moved) - utilities) / step)
-        return np.stack(columns, axis=1)
-
-    def restrict(self, keep: Mask) -> Self:
+    def restrict(self, keep: Mask) -> EmpiricalGame:
         smaller = copy.copy(self)
         smaller._keep_only([np.flatnonzero(mask) for mask in self.simplices.split(keep)])
         smaller._changed()

@@ -12,6 +12,7 @@ from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
+from egta.empirical.base import digest
 from egta.history import MAX_ITERATIONS, Limits, Row, meets
 from egta.jobs.build import build_job
 from egta.jobs.records import ConfigRecords
@@ -27,8 +28,9 @@ from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import COMPONENTS, Layer, make_layer
 from egta.settings.versions import outdated_options
 from egta.solving import Callback, asks_to_stop, results_of
+from egta.starting import is_table
 from egta.threads import one_blas_thread
-from mfg_envs.inputs.checks import InputError, flag, warn, whole
+from mfg_envs.inputs.checks import InputError, flag, floats, warn, whole
 from mfg_envs.inputs.declared import checked_function
 from oracles import OracleError
 
@@ -178,13 +180,15 @@ class _FolderRun:
         return self._reported_result()
 
 
-def _name_in_memory(start: Result) -> str:
-    return f"<a result in memory, of regret {start.regret:.4g}>"
+def _name_of_start(start: Any) -> Path | str:
+    if is_table(start):
+        return f"<a policy table, with the checksum {digest(floats(start, 'start')).hex()[:8]}>"
+    return start._run_data.folder or f"<a result in memory, of regret {start.regret:.4g}>"
 
 
 def _is_object(key: str, value: object) -> bool:
     if key == "start":
-        return isinstance(value, Result)
+        return isinstance(value, Result) or is_table(value)
     is_named = isinstance(value, str | Mapping | type | None) or inspect.isfunction(value)
     return key in COMPONENTS and not is_named
 
@@ -219,15 +223,15 @@ def train(
     `workers` and `ray` are as in `solve`. They are no settings, and may differ when a run resumes.
 
     The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
-    a result. With an object, the same call resumes the run, to which it may add `iterations`. It
-    refuses a game that has changed. With names alone, `out` must not hold a run.
+    a result or a policy table. With an object, the same call resumes the run, to which it may add
+    `iterations`. It refuses a game that has changed. With names alone, `out` must not hold a run.
     """
     checked_function(callback, "callback")
     resources = Resources(workers, ray)
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}
     if "start" in objects:
-        named["start"] = objects["start"]._run_data.folder or _name_in_memory(objects["start"])
+        named["start"] = _name_of_start(objects["start"])
     elif named.get("start") is None:
         named.pop("start", None)
     layer = make_layer(named.items())

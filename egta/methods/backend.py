@@ -15,6 +15,7 @@ from egta.methods.oracle_runner import OracleRunner
 from egta.methods.record import Record, State
 from egta.profiles.base import AnyPolicy
 from mfg_envs.inputs.checks import Floats
+from oracles.protocol import AnyMeanField
 
 Frozen = TypeVar("Frozen")
 
@@ -51,7 +52,7 @@ class GameBackend(ABC, Generic[Frozen]):
         """Return the mixture's mean field and regret. `limits` are None if it is being restored."""
 
     @abstractmethod
-    def policy(self, shares: Sequence[ArrayLike], scored: Scored) -> AnyPolicy:
+    def policy(self, shares: Sequence[ArrayLike], mean_field: AnyMeanField) -> AnyPolicy:
         """Return the scored mixture as a `Result` holds it. `shares` are its row's `weights`."""
 
     def working_bytes(self) -> float:

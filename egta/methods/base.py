@@ -2,14 +2,16 @@
 
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
 from typing import Generic, Protocol
 
 import numpy as np
 
 from egta.empirical.strategy import AnyStrategy
-from egta.history import Limits, Row
+from egta.history import RECENT_ITERATIONS, Limits, Row
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.record import Added, Record, State
 from egta.profiles.base import AnyPolicy, Checked, Profile
@@ -55,6 +57,8 @@ class Method(ABC, Generic[Checked]):
         self.rules = rules
         self.history: list[Row] = []
         self.reference: Floats | None = None
+        self._recent_outcomes: deque[Callable[[], dict[str, Floats]]]
+        self._recent_outcomes = deque(maxlen=RECENT_ITERATIONS - 1)
 
     @abstractmethod
     def _begin(self, record: Record) -> None:
@@ -106,9 +110,16 @@ class Method(ABC, Generic[Checked]):
         """The options, as dotted keys, that have no effect on this run."""
         return []
 
-    def restore(self, history: list[Row], state: State, added: Iterable[Added]) -> None:
+    def restore(
+        self,
+        history: list[Row],
+        state: State,
+        added: Iterable[Added],
+        earlier_outcomes: Iterable[dict[str, Floats]] = (),
+    ) -> None:
         """Carry on from a checkpoint, as if the run had never stopped."""
         self.history = history
+        self._recent_outcomes.extend(outcomes.copy for outcomes in earlier_outcomes)
         self._load(state, added)
         self.evaluation = self._score(Record({"iteration": len(history) - 1}), None)
         self._defer_profile(history[-1])
@@ -119,9 +130,12 @@ class Method(ABC, Generic[Checked]):
         rules = self.rules
         policy = self.deferred_policy(row)
         mean_field = self.evaluation.mean_field
-        self.profile = cache(lambda: kind.of(rules, policy(), mean_field))
+        alone = cache(lambda: kind.of(rules, policy(), mean_field))
+        earlier = list(self._recent_outcomes)
+        self.profile = cache(lambda: replace(alone(), earlier_outcomes=[get() for get in earlier]))
+        self._recent_outcomes.append(cache(lambda: alone().mean_outcomes()))
         if kind.takes_steps:
-            self.profile()
+            alone()
 
     def _require_room(self, iterations: int, what: str) -> float:
         return require_room(self.rules.entries(0), what, more_bytes=1000 * iterations)

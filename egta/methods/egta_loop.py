@@ -40,6 +40,7 @@ BACKENDS: dict[str, type[GameBackend]] = {
     "env": EnvBackend,
 }
 _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
+_ROUNDING = 1e-11  # of regret, relative to the values; linear solves lose several digits
 
 
 @dataclass(frozen=True)
@@ -135,8 +136,12 @@ class EGTA(Method[AnyCheckedGame]):
 
         with record.timing("solver"):
             # 3. Add the responses to the empirical game.
-            start = self._weights if self._solver.smoothing else self._target
-            record.added, previous, old = self._extend(dict(enumerate(responses)), start)
+            # An exact solution is refined as it is, so it must keep its support.
+            is_exact = self._solver.smoothing > 0
+            start = self._weights if is_exact else self._target
+            record.added, previous, old = self._extend(
+                dict(enumerate(responses)), start, may_pool=not is_exact
+            )
 
             # 4. Solve the empirical game. Its equilibrium is the next mixture.
             self._solve(previous, old, record)
@@ -144,10 +149,12 @@ class EGTA(Method[AnyCheckedGame]):
     def _solve(self, previous: Floats, old: Mask, record: Record) -> None:
         """Set the reported mixture, and the oracle's next target, which may be a damped one."""
         self.empirical.begin_solve(previous)
+        last_target = _padded(self._target, old) if self._solver.smoothing else previous
         seed = self._seed(record.row["iteration"], seeds.SOLVER)
         is_paper_loop = isinstance(self._loop, PaperLoop)
+        negligible = _ROUNDING * float(np.abs(self.history[-1].get("values", 0)).sum())
         problem = Problem(
-            self.empirical, previous, old, seed, is_paper_loop, self._defaults.inertia
+            self.empirical, previous, old, seed, is_paper_loop, self._defaults.inertia, negligible
         )
         answer = self._solver.solve(problem)
         solution = answer if isinstance(answer, Solution) else Solution(answer)
@@ -158,7 +165,7 @@ class EGTA(Method[AnyCheckedGame]):
         # Skip smoothing when no new strategy is in the support.
         smoothing = self._solver.smoothing
         if smoothing and found[~old].any():
-            target = smoothing * _padded(self._target, old) + (1 - smoothing) * found
+            target = smoothing * last_target + (1 - smoothing) * found
         self._target = target
         record.row.update(cast(Row, solution.figures))
         for i, shares in enumerate(self.empirical.shares(found)):
@@ -183,7 +190,7 @@ class EGTA(Method[AnyCheckedGame]):
         return new
 
     def _extend(
-        self, strategies: Mapping[int, Sequence[AnyStrategy]], weights: Floats
+        self, strategies: Mapping[int, Sequence[AnyStrategy]], weights: Floats, may_pool: bool
     ) -> tuple[Added, Floats, Mask]:
         """Add the new `strategies`.
 
@@ -192,6 +199,8 @@ class EGTA(Method[AnyCheckedGame]):
         old_sizes = self.empirical.simplices.sizes
         new = self._add(strategies)
         old = self.empirical.simplices.among(old_sizes)
+        if new and not may_pool:
+            self.empirical.keep_columns(old_sizes)
         laid_out, still_old = self.empirical.pool(_padded(weights, old), old)
         pooled_by = weights if len(still_old) < len(old) else None
         return Added(new, pooled_by), laid_out, still_old
@@ -215,7 +224,7 @@ class EGTA(Method[AnyCheckedGame]):
         return require_room(self.rules.entries(self.empirical.players), what, kept, more_bytes)
 
     def deferred_policy(self, row: Row) -> Callable[[], AnyPolicy]:
-        return partial(self._backend.policy, row["weights"], self.evaluation)
+        return partial(self._backend.policy, row["weights"], self.evaluation.mean_field)
 
     @property
     def strategies(self) -> list[list[AnyStrategy]]:
@@ -234,9 +243,10 @@ class EGTA(Method[AnyCheckedGame]):
         self._add_uniform()
         for step in added:
             if step.mixture is None:  # nothing was pooled
+                self.empirical.keep_columns(self.empirical.simplices.sizes)
                 self._add(step.strategies)
             else:
-                self._extend(step.strategies, step.mixture)
+                self._extend(step.strategies, step.mixture, may_pool=True)
         last = self.history[-1]
         self._weights = state.get("weights", np.concatenate(last["weights"]))
         self._target = state.get("target", self._weights)

@@ -17,7 +17,7 @@ from egta.scoring.env_estimate import (
     learned_deviations,
     paired_estimate,
 )
-from egta.stalls import no_gain_advice
+from egta.status import no_gain_advice
 from mfg_envs.env_games.check import check_reset
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.inputs.checks import Floats, warn

@@ -156,7 +156,7 @@ class SimulatedBackend(GameBackend[Target[Simulated]]):
     def _mixtures(self, weights: Floats) -> list[Mixture]:
         return self.policy(self.empirical.shares(weights))
 
-    def policy(self, shares: Sequence[ArrayLike], scored: Scored | None = None) -> list[Mixture]:
+    def policy(self, shares: Sequence[ArrayLike], mean_field: object = None) -> list[Mixture]:
         pairs = zip(self.empirical.strategies, map(np.array, shares), strict=True)
         return [Mixture(strategies[: len(weights)], weights) for strategies, weights in pairs]
 

@@ -11,7 +11,6 @@ from egta.empirical.strategy import Table, compact
 from egta.empirical.tabular import TabularEmpiricalGame
 from egta.history import Limits
 from egta.methods.backend import GameBackend
-from egta.methods.base import Scored
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.record import Record
 from egta.methods.soft import checked_preferences, soft_strategies
@@ -83,5 +82,5 @@ class TabularBackend(GameBackend[Evaluation]):
     def score(self, weights: Floats, record: Record, limits: Limits | None) -> Evaluation:
         return self.empirical.evaluate(weights)
 
-    def policy(self, shares: Sequence[ArrayLike], scored: Scored) -> Floats:
-        return policy_behind(cast(MeanField, scored.mean_field), self.empirical.rules.allowed)
+    def policy(self, shares: Sequence[ArrayLike], mean_field: object) -> Floats:
+        return policy_behind(cast(MeanField, mean_field), self.empirical.rules.allowed)

@@ -1,7 +1,7 @@
 """What results, run folders and rollouts need to know of a kind of game."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -41,6 +41,7 @@ class Profile(ABC, Generic[Checked]):
 
     Attributes:
         outcomes: the game's own outcomes in each scenario, (S, T).
+        earlier_outcomes: the `mean_outcomes` of the few iterations before this one.
         flows: (N, T, X, X), in a small network: the share who go from each state to each other.
         marker: the name of an array that only this kind stores.
         takes_steps: whether `of` steps the simulator.
@@ -51,6 +52,7 @@ class Profile(ABC, Generic[Checked]):
     mean_field: Any
     layout: Layout
     outcomes: dict[str, Floats] = field(default_factory=dict, kw_only=True)
+    earlier_outcomes: Sequence[dict[str, Floats]] = field(default=(), kw_only=True)
     flows: Floats | None = field(default=None, kw_only=True)
     marker: ClassVar[str]
     is_stationary: ClassVar[bool] = False
@@ -69,8 +71,10 @@ class Profile(ABC, Generic[Checked]):
 
     def shared_arrays(self) -> Arrays:
         """What equilibrium.npz holds of a profile of any kind."""
+        earlier = [table[:-1] for table in self.recent_outcomes().values()]
         return {
             **self.layout.arrays(),
+            "earlier_outcomes": np.array(earlier, dtype=float),  # (outcomes, iterations, T)
             "outcome_names": np.array(list(self.outcomes), dtype=str),
             "outcomes": np.array(list(self.outcomes.values()), dtype=float),
         }
@@ -80,6 +84,11 @@ class Profile(ABC, Generic[Checked]):
         """The outcomes among `shared_arrays`. Formats 1 and 2 have none."""
         names = map(str, arrays.get("outcome_names", ()))
         return dict(zip(names, arrays.get("outcomes", ()), strict=True))
+
+    def read_earlier_outcomes(self, arrays: Arrays) -> list[dict[str, Floats]]:
+        """The earlier outcomes among `shared_arrays`. Formats 1 to 3 have none."""
+        by_iteration = zip(*arrays.get("earlier_outcomes", ()), strict=True)
+        return [dict(zip(self.shown_outcomes, tables, strict=True)) for tables in by_iteration]
 
     @abstractmethod
     def arrays(self) -> Arrays:
@@ -135,6 +144,15 @@ class Profile(ABC, Generic[Checked]):
         `strategies` gives each population's set, and `shares` are their weights, if there are any.
         """
 
+    @classmethod
+    def start_of_table(cls, rules: Checked, policy: object) -> Mixtures:
+        """A policy table as the first mixture of a run."""
+        raise InputError("a policy table is for a tabular game: give a result or a run folder")
+
+    def q_values(self, rules: Checked) -> Floats:
+        """(N, T, X, A): the optimal Q-values against the mean field."""
+        raise InputError("q_values are for a tabular game")
+
     def caveat(self) -> str:
         """What a reader of its report must know to trust its regret, if anything."""
         return ""
@@ -174,6 +192,12 @@ class Profile(ABC, Generic[Checked]):
         """(T,) each: the expectation of `shown_outcomes` over the scenarios."""
         probabilities = np.array([scenario.probability for scenario in self.scenarios()])
         return {name: probabilities @ table for name, table in self.shown_outcomes.items()}
+
+    def recent_outcomes(self) -> dict[str, Floats]:
+        """(iterations, T) each: the `mean_outcomes` of the last few iterations, oldest first."""
+        last = self.mean_outcomes()
+        tables = [table for table in self.earlier_outcomes if table.keys() == last.keys()]
+        return {name: np.array([table[name] for table in (*tables, last)]) for name in last}
 
     def sizes(self) -> dict[str, int]:
         """Sizes that tell games apart in a comparison, and that are no attribute of the game."""

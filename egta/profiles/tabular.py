@@ -22,11 +22,12 @@ from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.frozen import require_allowed
+from mfg_envs.tabular.frozen import checked_policy, freeze, require_allowed
 from mfg_envs.tabular.game import Mask, uniform_over
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.tree import ScenarioTree
+from oracles.exact import action_values
 
 _SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
 _STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its policy in a new one
@@ -42,8 +43,7 @@ class TabularProfile(Profile[CheckedGame]):
     @classmethod
     def of(cls, rules: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
         tree = rules.tree if rules.tree.arrays() else None
-        if tree:  # a scenario that is not yet known acts as the scenarios that are like it
-            policy = np.concatenate(list(tree.by_scenario(policy)), axis=2)
+        policy = _in_every_scenario(tree, policy)
         kept = copy.copy(mean_field)  # which computes a deferred occupancy
         flows = None if cls.is_stationary else _flows(rules, kept)
         return super().of(rules, policy, kept, tree=tree, flows=flows)
@@ -93,6 +93,11 @@ class TabularProfile(Profile[CheckedGame]):
         gaps = np.abs(self.policy - other.policy).sum(axis=-1)
         shares = self.mean_field.states[:, : gaps.shape[1]]
         return bool((shares * gaps).sum(axis=-1).max() < 1e-6)
+
+    def q_values(self, rules: CheckedGame) -> Floats:
+        frozen = freeze(rules, self.mean_field)
+        values = np.array([action_values(frozen, i) for i in range(rules.n_populations)])
+        return _in_every_scenario(self.tree, values)
 
     def rollout(self, rules: CheckedGame, players: int, seed: int) -> Rollout:
         rng = np.random.default_rng(seed)
@@ -170,16 +175,24 @@ class TabularProfile(Profile[CheckedGame]):
     ) -> Mixtures:
         """The policy has all the weight, since it holds what each start region played."""
         shape = getattr(rules, "policy_shape", "those of a particle game")
-        if shape != self.policy.shape:
+        # A stationary policy is played at every time.
+        times = rules.horizon if self.is_stationary else self.policy.shape[1]
+        if shape != (len(self.policy), times, *self.policy.shape[2:]):
             raise InputError(f"its policy has the shape {self.policy.shape}; this game has {shape}")
         n_actions = rules.n_actions
         mixtures = []
         for i, found in enumerate(strategies()):
             heaviest = np.argsort(shares[i])[::-1][:_STARTING_STRATEGIES].tolist() if found else []
             tables = [self.policy[i], *(found[k] for k in heaviest if k and found[k].size)]
-            allowed = [_within_mask(expand(table, n_actions), rules.mask(i)) for table in tables]
+            policies = [np.broadcast_to(expand(table, n_actions), shape[1:]) for table in tables]
+            allowed = [_within_mask(policy.copy(), rules.mask(i)) for policy in policies]
             mixtures.append(([compact(p, n_actions) for p in allowed], np.eye(len(tables))[0]))
         return mixtures
+
+    @classmethod
+    def start_of_table(cls, rules: CheckedGame, policy: object) -> Mixtures:
+        tables = checked_policy(rules, policy)
+        return [([compact(table, rules.n_actions)], np.ones(1)) for table in tables]
 
 
 def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> None:
@@ -196,6 +209,11 @@ def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> Non
             f"its value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g} "
             f"(at iteration {row['iteration']})"
         )
+
+
+def _in_every_scenario(tree: ScenarioTree | None, table: Floats) -> Floats:
+    """Give a scenario that is not yet known the entries of the scenarios that are like it."""
+    return np.concatenate(list(tree.by_scenario(table)), axis=2) if tree else table
 
 
 def _acting(states: Floats, policy: Floats) -> MeanField:

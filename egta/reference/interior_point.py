@@ -131,7 +131,8 @@ def reference_equilibrium(game: Game, *, tolerance: float | None = None) -> Resu
             if score.regret <= tolerance:
                 profile = TabularProfile.of(rules, policy, score.mean_field)
                 return result_of(
-                    RunData.in_memory(game, profile, None, method="reference"), history
+                    RunData.in_memory(game, profile, None, tolerance=tolerance, method="reference"),
+                    history,
                 )
             best = min(history, key=lambda row: row["regret"])
             if iteration > best["iteration"] + _PATIENCE:

@@ -1,7 +1,10 @@
 """The few numbers that sum a solution up, for tables and for comparing a game's options."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
+import numpy as np
+
+from egta.history import RECENT_ITERATIONS
 from egta.result import Result
 from mfg_envs.inputs.declared import distinct
 
@@ -30,3 +33,17 @@ def headline_numbers(
             numbers.append((f"{name}, last step", float(series[-1])))
     names = distinct([name for name, _ in numbers], taken)
     return {name: number for name, (_, number) in zip(names, numbers, strict=True)}
+
+
+def headline_ranges(result: Result) -> Iterator[tuple[str, tuple[float, float]]]:
+    """The least and greatest of each headline number over the last few iterations.
+
+    The names are those of `headline_numbers` without the last step's.
+    """
+    recent_values = [
+        row["values"] for row in result.history[-RECENT_ITERATIONS:] if "values" in row
+    ]
+    series = list(np.transpose(recent_values))
+    series += [table.mean(axis=1) for table in result._run_data.profile.recent_outcomes().values()]
+    ranges = [(float(numbers.min()), float(numbers.max())) for numbers in series]
+    return zip(headline_numbers(result, with_last=False), ranges, strict=True)

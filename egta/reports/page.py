@@ -6,6 +6,7 @@ import base64
 import io
 import os
 import statistics
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from html import escape
@@ -15,16 +16,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egta.history import column, is_estimate
+from egta.history import RECENT_ITERATIONS, column, is_estimate
 from egta.reports.bootstrap import median_interval
 from egta.reports.coordinates import Coordinates
 from egta.reports.groups import Groups, Runs, all_runs, group
-from egta.reports.headlines import headline_numbers
+from egta.reports.headlines import headline_numbers, headline_ranges
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import Table, flatten
-from egta.stalls import no_gain_advice, stall_advice
+from egta.status import advice_on, no_gain_advice
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import lookup
 from oracles.deep.sb3 import CURRENT_RECIPE
@@ -143,7 +144,12 @@ def _totals(members: list[Result]) -> dict[str, str]:
     """A group's cells in the page's first table, under their headings."""
     last = members[0].history[-1]
     note = "\n(estimate)" if is_estimate(last) else ""
+    statuses = Counter(result.status for result in members)
     totals = {
+        "status": "\n".join(
+            status if len(statuses) == 1 else f"{count} {status}"
+            for status, count in statuses.items()
+        ),
         "iterations": _median_and_interval(members, "iteration", ",.0f"),
         "first regret": _median_and_interval(members, "regret", ".4g", row=0) + note,
         "final regret": _median_and_interval(members, "regret", ".4g") + note,
@@ -193,8 +199,13 @@ def _headlines(groups: Groups) -> str:
     has_time = any(len(series) > 1 for series in runs[0].outcomes.values())
     if has_time and not any(run._run_data.profile.outcomes for run in runs):
         rows = [row for row in rows if row[0].startswith("value")]
-    head = "expected return (value), and outcomes" + " averaged over time" * has_time
-    return _table([head, *(groups if len(groups) > 1 else [""])], rows[:_HEADLINES])
+    head = ["expected return (value), and outcomes" + " averaged over time" * has_time]
+    head += groups if len(groups) > 1 else [""]
+    if len(runs) == 1:
+        head.append(f"range over the last {RECENT_ITERATIONS} iterations")
+        ranges = {name: "{:.6g} to {:.6g}".format(*ends) for name, ends in headline_ranges(*runs)}
+        rows = [[*row, ranges[row[0]]] for row in rows]
+    return _table(head, rows[:_HEADLINES])
 
 
 def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates = None) -> bytes:
@@ -210,9 +221,10 @@ def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates 
     for note in dict.fromkeys(run._run_data.profile.regret_note for run in runs):
         notes += f"<p>{escape(note, quote=False)}</p>" if note else ""
     for run in runs:
-        advice = stall_advice(run.history) or no_gain_advice(run.history[-1])
-        if advice := advice or run._run_data.profile.caveat():
-            notes += f"<p><strong>{escape(run._run_data.label)}:</strong> {escape(advice)}</p>"
+        data = run._run_data
+        about_regret = no_gain_advice(run.history[-1]) or advice_on(run.history, data.tolerance)
+        for advice in filter(None, (about_regret, data.profile.caveat())):
+            notes += f"<p><strong>{escape(data.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

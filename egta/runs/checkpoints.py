@@ -64,7 +64,8 @@ class Checkpoints:
         path = self.folder.state(len(saved.history) - 1)
         state = self.folder.read_arrays(path, ("events", "events_offset"))
         try:
-            self.method.restore(saved.history, state, self.folder.read_added(saved.history))
+            added = self.folder.read_added(saved.history)
+            self.method.restore(saved.history, state, added, stored.earlier_outcomes)
         except InputError:  # which names the damaged file
             raise
         except (KeyError, IndexError, TypeError, ValueError) as error:

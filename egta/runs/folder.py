@@ -272,16 +272,19 @@ def load_iteration(
     try:
         kind = next(kind for kind in PROFILES.values() if kind.marker in arrays)
         profile = kind.from_arrays(arrays, partial(folder.read_mixtures, rows))
+        earlier_outcomes = profile.read_earlier_outcomes(arrays)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, StopIteration):
         raise mismatch from None
+    layout = migrate_layout(profile.layout, saved.values)
     run_data = RunData(
         folder.path.resolve().name,
-        replace(profile, layout=migrate_layout(profile.layout, saved.values)),
+        replace(profile, layout=layout, earlier_outcomes=earlier_outcomes),
         load_game=partial(game_named, saved.values["game"]) if game is None else constant(game),
         load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
         load_memory=partial(folder.read_memory, len(rows) - 1),
+        tolerance=saved.values.get("tolerance"),
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},

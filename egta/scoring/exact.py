@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ import numpy as np
 from egta.history import Row
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, overflow
-from mfg_envs.tabular.frozen import freeze
+from mfg_envs.tabular.frozen import FrozenGame, freeze
 from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.stationary import FrozenStationaryGame
 from oracles.exact import backward_induction, one_hot
 
 
@@ -35,6 +37,22 @@ class Score:
     mean_field: Any = field(repr=False)
     regret_low: float | None = None
     regret_high: float | None = None
+
+
+@singledispatch
+def _more_figures(frozen: FrozenGame) -> Row:
+    return {}
+
+
+@_more_figures.register
+def _transient_regret(frozen: FrozenStationaryGame) -> Row:
+    """What one-shot deviations gain in the transient states, which regret does not see."""
+    total = 0.0
+    for population, policy in enumerate(frozen.policy):
+        q = backward_induction(frozen, population).q[0]
+        losses = np.where(policy[0] > 0, q.max(axis=-1, keepdims=True) - q, 0)
+        total += frozen.transient_visits(population) @ (policy[0] * losses).sum(axis=-1)
+    return {"transient_regret": float(total)}
 
 
 class Evaluation:
@@ -61,6 +79,7 @@ class Evaluation:
             "regret": score.regret,
             "regrets": score.regrets.tolist(),
             "values": score.values.tolist(),
+            **_more_figures(self.frozen),
         }
 
     def capture(self, strategy: np.ndarray, population: int) -> float | None:

@@ -29,6 +29,7 @@ class Problem:
         seed: for any random choice.
         is_paper_loop: whether the paper's loop was asked for.
         inertia: what suits this loop and kind of game, for a solver that was given none.
+        negligible_regret: any less is rounding error in the players' values.
     """
 
     empirical: EmpiricalGame
@@ -37,6 +38,7 @@ class Problem:
     seed: int = 0
     is_paper_loop: bool = False
     inertia: float = TABULAR.inertia
+    negligible_regret: float = 0.0
 
     @property
     def simplices(self) -> list[slice]:
@@ -120,6 +122,7 @@ class Solver(ABC):
     # Whether it copes with several simplices a population, whose columns move between iterations.
     takes_regions = False
     # The oracle's target is a running average of the solutions, which keeps this share each time.
+    # It is for exact solutions, so a solver may set it anew in each solve.
     smoothing = 0.0
 
     @abstractmethod

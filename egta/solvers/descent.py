@@ -1,18 +1,33 @@
 """Regret descent: minimising the empirical game's regret by sequential linear programming.
 
-It is for games that are not monotone, where an equilibrium may be unstable under replicator
-dynamics. Each call takes one step. It linearises the advantages by finite differences in a few
-strategies' weights, and minimises the linearised regret within a trust region.
+It is for games like the SIS epidemic, whose transitions read the mean field and which are not
+monotone. Their empirical games have many exact equilibria that are far from a true one, so short
+steps do better than Newton's method. Each call takes one step. It linearises the advantages by
+finite differences in a few strategies' weights, and minimises the linearised regret within a trust
+region.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from egta.solvers.base import Problem, line_search, simulate
+from egta.empirical.simplices import Simplices
+from egta.solvers.base import Point, Problem, line_search, simulate
 from mfg_envs.inputs.checks import Floats
 
 _TRUST_RADIUS = 0.3  # the most weight that a step moves to or from one strategy
 _STEP_LENGTHS = (0.6, 0.25)  # a full step would overfit the current strategy set
 _SUPPORT_WEIGHT = 1e-4  # a strategy with more weight than this is in the support
+
+
+def violates_monotonicity(simplices: Simplices, points: Sequence[Point]) -> bool:
+    """Whether (w - w') . (u - u') > 0 for some pair of `points`, by more than rounding."""
+    moves = np.array([point.weights for point in points]) - points[-1].weights
+    changes = np.array([point.utilities for point in points]) - points[-1].utilities
+    products = (moves * simplices.masses[simplices.population]) @ changes.T
+    pairwise = products.diagonal() + products.diagonal()[:, None] - products - products.T
+    tolerance = 1e-4 * np.abs(products).max() + 1e-12 * np.abs(points[-1].utilities).max()
+    return bool(pairwise.max() > tolerance)
 
 
 def descend(problem: Problem, n_directions: int) -> Floats:

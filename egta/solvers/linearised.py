@@ -11,6 +11,7 @@ from mfg_envs.inputs.checks import Floats
 _RIDGE = 1e-9
 # After this many block pivots without progress, strategies are exchanged one at a time.
 _PATIENCE = 3
+_MAX_PIVOTS = 40  # after which Lemke's algorithm is quicker
 
 
 class LinearisedGame:
@@ -50,7 +51,7 @@ class LinearisedGame:
         right_side = np.append(advantages / self._scale, np.zeros(len(self._basic) - size))
         fewest_infeasible = size + 1
         patience = _PATIENCE
-        for _ in range(20 + 3 * size):
+        for _ in range(_MAX_PIVOTS):
             step = np.zeros(len(self._basic))
             step[:size] = np.where(self._basic[:size], 0, -weights)
             step[self._basic] = self._solve_for_basic((right_side - self._kkt @ step)[self._basic])

@@ -7,14 +7,15 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame
 from egta.solvers.base import MAX_STEPS, Point, Problem, Solution, Solver, line_search, simulate
 from egta.solvers.linearised import LinearisedGame
-from mfg_envs.inputs.checks import number, whole
+from mfg_envs.inputs.checks import Floats, number, whole
 
+SMOOTHING = 0.6
 _MAX_ROUNDS = 20
 # A strategy becomes active if it trails the mixture by less than this share of the regret.
 _MARGIN = 0.1
 # A Jacobian is reused for as long as each step cuts regret to this share.
 _GOOD_PROGRESS = 0.3
-_STEP_LENGTHS = [0.5**n for n in range(10)]
+_STEP_LENGTHS = [0.5**n for n in range(4)]
 _MAX_IMPLICIT_STEPS = 30
 
 
@@ -36,34 +37,37 @@ class NewtonSolver(Solver):
     needs_exact_payoffs = takes_soft_strategies = True
 
     def __init__(
-        self, *, tolerance: float = 1e-8, steps: int = 200, smoothing: float = 0.6
+        self, *, tolerance: float = 1e-8, steps: int = 200, smoothing: float = SMOOTHING
     ) -> None:
         self._tolerance = number(tolerance, "tolerance", 0)
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
         self.smoothing = number(smoothing, "smoothing", 0, 0.99)
 
     def solve(self, problem: Problem) -> Solution:
-        empirical = problem.empirical
-        weights = problem.previous
-        steps_left = self._steps
-        active = weights > 0  # this set only grows, so that the rounds cannot cycle
-        points = []
-        for _ in range(_MAX_ROUNDS):
-            point = simulate(empirical, weights)
-            points.append(point)
-            target = max(self._tolerance, 1e-13 * float(np.abs(point.utilities).max()))
-            if point.regret <= target or steps_left <= 0:
+        best = newton(problem.empirical, problem.previous, self._tolerance, self._steps)
+        return Solution(best.weights)
+
+
+def newton(empirical: EmpiricalGame, weights: Floats, tolerance: float, steps: int) -> Point:
+    """Take up to `steps` Newton steps from `weights`, and return the point of least regret."""
+    active = weights > 0  # this set only grows, so that the rounds cannot cycle
+    points = []
+    for _ in range(_MAX_ROUNDS):
+        point = simulate(empirical, weights)
+        points.append(point)
+        target = max(tolerance, 1e-13 * float(np.abs(point.utilities).max()))
+        if point.regret <= target or steps <= 0:
+            break
+        active |= point.advantages > -_MARGIN * point.regret
+        restricted = empirical if active.all() else empirical.restrict(active)
+        start = Point(restricted.simplices, weights[active], point.utilities[active])
+        for iterate in _newton_iterates(restricted, start):
+            steps -= 1
+            if iterate.regret <= target / 2 or steps <= 0:
                 break
-            active |= point.advantages > -_MARGIN * point.regret
-            restricted = empirical if active.all() else empirical.restrict(active)
-            start = Point(restricted.simplices, weights[active], point.utilities[active])
-            for iterate in _newton_iterates(restricted, start):
-                steps_left -= 1
-                if iterate.regret <= target / 2 or steps_left <= 0:
-                    break
-            weights = np.zeros(len(active))
-            weights[active] = iterate.weights
-        return Solution(min(reversed(points), key=lambda point: point.regret).weights)
+        weights = np.zeros(len(active))
+        weights[active] = iterate.weights
+    return min(reversed(points), key=lambda point: point.regret)
 
 
 def _newton_iterates(empirical: EmpiricalGame, point: Point) -> Iterator[Point]:

@@ -38,12 +38,13 @@ class Replicator:
 
     Attributes:
         points: the most recent simulated points, oldest first.
-        has_stalled: whether the run used all its steps, and over a tenth of its regret is left.
+        best: the simulated point of least regret.
+        was_slow: whether the run used all its steps, and over a tenth of its regret is left.
     """
 
-    has_stalled = False
+    best: Point
+    was_slow = False
     _points_kept: int | None = 12
-    _best: Point
     _last: Point | None = None  # where the last step began
     _dt = 0.0  # the step size, which is zero before the first step
     _has_backtracked = False
@@ -83,17 +84,17 @@ class Replicator:
         while not self._has_converged(point, threshold * first_regret):
             weights = self.step(point)
             if steps_left == 0:
-                self.has_stalled = self._best.regret > 0.1 * first_regret
+                self.was_slow = self.best.regret > 0.1 * first_regret
                 # The final step is not simulated, so it is trusted only after the best iterate.
-                return weights if point is self._best else self._best.weights
+                return weights if point is self.best else self.best.weights
             point = self._simulate(query, weights)
             steps_left -= 1
-        return self._best.weights
+        return self.best.weights
 
     def _simulate(self, query: Query, weights: Floats) -> Point:
         point = Point(self._simplices, weights, query(weights))
-        if not self.points or point.regret <= self._best.regret:
-            self._best = point
+        if not self.points or point.regret <= self.best.regret:
+            self.best = point
         self.points.append(point)
         return point
 

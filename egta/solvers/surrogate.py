@@ -1,8 +1,8 @@
 """The solver `surrogate-rd`, which chooses one of five algorithms in each iteration.
 
 - "secant" is `SecantReplicator`: implicit RD steps on a low-rank model.
-- "regularized-rd" is `Replicator`: plain RD steps, once the game has proved cyclic.
-- "regret-descent" is `descend`: a linear program, once the game has proved not to be monotone.
+- "newton" is `newton`, in an iteration in which those steps have stalled.
+- "regret-descent" is `descend`: a linear program, once a coupled game has proved not monotone.
 - "difference-network" is `DifferenceReplicator`: a network predicts changes in utilities.
 - "paper-network" is `PaperReplicator`: a network predicts utilities, as in the paper's Algorithm 5.
 """
@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from egta.solvers.base import MAX_STEPS, Figures, Problem, Solution
-from egta.solvers.descent import descend
-from egta.solvers.diagnosis import Diagnosis, diagnose
+from egta.empirical.base import EmpiricalGame
+from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, simulate
+from egta.solvers.descent import descend, violates_monotonicity
+from egta.solvers.newton import SMOOTHING, newton
 from egta.solvers.rd import RegularizedSolver
-from egta.solvers.replicator import Replicator, warm_start
+from egta.solvers.replicator import Query, warm_start
 from egta.solvers.secant import SecantReplicator
 from mfg_envs.inputs.checks import Floats, number, warn, whole
 from mfg_envs.inputs.names import lookup
@@ -24,6 +25,11 @@ if TYPE_CHECKING:  # it imports torch, which only the two networks need
     from egta.solvers.surrogate_network import SurrogateNetwork
 
 _FORMS = ("secant", "difference", "paper")
+# The secant method has stalled if it leaves this share of the previous solution's regret.
+_STALLED = 0.5
+_NEWTON_STEPS = 50
+_NEWTON_GOAL = 1e-4  # as a share of the regret at the stall
+_LIGHT = 0.01  # Newton's method starts without the weights below this share of the largest
 
 
 class SurrogateSolver(RegularizedSolver):
@@ -80,7 +86,9 @@ class SurrogateSolver(RegularizedSolver):
     def reset(self) -> None:
         """Forget the network, and what earlier solves showed about the game."""
         self._network: SurrogateNetwork | None = None
-        self._diagnosis = Diagnosis()
+        self._is_non_monotone = False
+        self._descends = False
+        self.smoothing = 0.0  # positive while the last solution is Newton's
 
     def solve(self, problem: Problem) -> Solution:
         """Choose the algorithm by the form, and by what stalled solves have shown of the game."""
@@ -90,62 +98,53 @@ class SurrogateSolver(RegularizedSolver):
         form = self._form or ("difference" if suits_network else "secant")
         if form != "secant":
             return self._solve_by_network(problem, form)
-        if self._calls_for_descent(problem):
+        if self._descends:
             weights = descend(problem, n_directions=round(1.25 * self._secant_steps))
-            return Solution(weights, {"solver_algorithm": "regret-descent"})
-        if self._diagnosis.is_cyclic:  # the secant model fits only the Jacobian's symmetric part
-            return self._solve_by_regularized_rd(problem)
-        return self._solve_by_secant(problem)
-
-    def _calls_for_descent(self, problem: Problem) -> bool:
-        has_regions = len(problem.simplices) > len(problem.empirical.strategies)
-        return self._diagnosis.is_non_monotone and problem.empirical.is_exact and not has_regions
-
-    def _would_repeat(self, problem: Problem) -> bool:
-        """Whether a next solve from the same weights would take the same steps as this one."""
-        has_fallback = self._diagnosis.is_cyclic or self._calls_for_descent(problem)
-        return problem.empirical.is_exact and not has_fallback
-
-    def _solve_by_secant(self, problem: Problem) -> Solution:
-        """The game is diagnosed only if the run stalls.
-
-        After a run that gains nothing, the next one goes on from its last iterate.
-        """
+            if weights is not problem.previous:
+                return Solution(weights, {"solver_algorithm": "regret-descent"})
+            self._is_non_monotone = self._descends = False
         start = warm_start(problem)
-        replicator = SecantReplicator(problem.empirical.simplices, start, self._step_size)
-        subsample = problem.empirical.subsample()
-        if subsample is None:
-            weights = replicator.run(
-                problem.empirical.utilities,
-                self._secant_steps,
-                self._secant_threshold,
-                problem.previous,
-            )
-        else:
-            # A control variate: one full simulation gives the utilities at the start, and small
-            # ones with common random numbers give how they change from there.
-            full = problem.empirical.utilities(start)
-            small = subsample.utilities(start)
+        replicator = SecantReplicator(empirical.simplices, start, self._step_size)
+        if empirical.is_exact:
+            return self._solve_exact_game(problem, replicator)
+        subsample = empirical.subsample()
+        query = (
+            empirical.utilities if subsample is None else _corrected(empirical, subsample, start)
+        )
+        previous = problem.previous if subsample is None else None
+        weights = replicator.run(query, self._secant_steps, self._secant_threshold, previous)
+        return self._with_inertia(
+            problem, weights, solver_algorithm="secant", **replicator.finish()
+        )
 
-            def query(mixture: Floats) -> Floats:
-                return full if mixture is start else full + (subsample.utilities(mixture) - small)
+    def _solve_exact_game(self, problem: Problem, replicator: SecantReplicator) -> Solution:
+        """Try the secant method, and Newton's if it stalls.
 
-            weights = replicator.run(query, self._secant_steps, self._secant_threshold)
-        self._diagnosis = (
-            diagnose(problem, list(replicator.points)) if replicator.has_stalled else Diagnosis()
+        Damping would undo an exact solution, so after one the secant method must do far better.
+        """
+        empirical = problem.empirical
+        first_regret = empirical.simplices.regret(
+            problem.previous, empirical.payoffs(problem.previous)[1]
+        )
+        weights = replicator.run(
+            empirical.utilities, self._secant_steps, self._secant_threshold, problem.previous
         )
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
-        if replicator.has_stalled and weights is problem.previous and self._would_repeat(problem):
-            return Solution(weights, figures, regularized=replicator.points[-1].weights)
+        regret = replicator.best.regret
+        follows_newton = self.smoothing > 0
+        self.smoothing = 0.0
+        if empirical.is_coupled and not follows_newton:
+            self._is_non_monotone |= violates_monotonicity(empirical.simplices, replicator.points)
+            self._descends = self._is_non_monotone and replicator.was_slow
+        share = max(self._secant_threshold, 0 if follows_newton else _STALLED)
+        has_stalled = regret > max(share * first_regret, problem.negligible_regret)
+        if has_stalled and not self._descends:
+            found = _by_newton(problem, max(_NEWTON_GOAL * regret, problem.negligible_regret))
+            # If the secant method gained nothing, it would take the same steps next time.
+            if found.regret < regret or weights is problem.previous:
+                self.smoothing = SMOOTHING
+                return Solution(found.weights, figures | {"solver_algorithm": "newton"})
         return self._with_inertia(problem, weights, **figures)
-
-    def _solve_by_regularized_rd(self, problem: Problem) -> Solution:
-        """The game still counts as cyclic afterwards, but its monotonicity is tested again."""
-        replicator = Replicator(problem.empirical.simplices, warm_start(problem), self._step_size)
-        weights = self._run(problem, replicator)
-        iterates = [point for point in replicator.points if point.weights is not problem.previous]
-        self._diagnosis = Diagnosis(diagnose(problem, iterates).is_non_monotone, is_cyclic=True)
-        return self._with_inertia(problem, weights, solver_algorithm="regularized-rd")
 
     def _solve_by_network(self, problem: Problem, form: str) -> Solution:
         """The network is kept from one solve to the next."""
@@ -165,23 +164,50 @@ class SurrogateSolver(RegularizedSolver):
             )
 
     # Checkpoint keys. The run folder's format fixes them, and only these two methods know them.
-    #   "troubles"  the `Diagnosis`, as [is_non_monotone, is_cyclic]
+    #   "descent"   whether a coupled game has proved not monotone, and whether descent has begun
+    #   "smoothing" the attribute of that name
     #   "holders"   the network's `strategy_in_slot`
     #   the rest    the network's parameters
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        """The network if there is one, and otherwise the diagnosis."""
+        """The network if there is one, and otherwise what earlier solves have shown."""
         if self._network is None:
-            return {"troubles": np.array(self._diagnosis)}
+            return {
+                "descent": np.array([self._is_non_monotone, self._descends]),
+                "smoothing": np.array(self.smoothing),
+            }
         return {"holders": self._network.strategy_in_slot, **self._network.arrays()}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        self._diagnosis = Diagnosis(*map(bool, state.get("troubles", ())))
+        self._is_non_monotone, self._descends = map(bool, state.get("descent", (0, 0)))
+        self.smoothing = float(state.get("smoothing", 0))
         if "holders" in state:
             from egta.solvers.surrogate_network import SurrogateNetwork
 
             self._network = SurrogateNetwork(len(state["holders"]), seed=0)
             self._network.strategy_in_slot = state["holders"].copy()
             self._network.load_arrays(state)
+
+
+def _corrected(empirical: EmpiricalGame, subsample: EmpiricalGame, start: Floats) -> Query:
+    """A control variate: one full simulation gives the utilities at the `start`.
+
+    Small ones, with common random numbers, give how the utilities change from there.
+    """
+    full = empirical.utilities(start)
+    small = subsample.utilities(start)
+    return lambda weights: (
+        full if weights is start else full + (subsample.utilities(weights) - small)
+    )
+
+
+def _by_newton(problem: Problem, tolerance: float) -> Point:
+    """Newton's method from the previous solution, with one mixture for all regions."""
+    game, start, in_whole_game = problem.empirical.without_regions(problem.previous)
+    simplices = game.simplices
+    is_heavy = start > _LIGHT * simplices.maxima(start)[simplices.population]
+    start = simplices.normalise(start * is_heavy)
+    found = newton(game, start, tolerance, _NEWTON_STEPS)
+    return simulate(problem.empirical, problem.normalise(in_whole_game(found.weights)))

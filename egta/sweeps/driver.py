@@ -74,6 +74,7 @@ def _summary_row(cell: Cell, has_estimates: bool) -> dict[str, object]:
         "cell": cell.folder.path.name,
         **cell.values,
         "status": "failed" if cell.error else "done",
+        "convergence": cell.result and cell.result.status,
         **{key: last.get(key) for key in _TOTALS},
         **(interval if has_estimates else {}),
         "error": cell.error and cell.error.strip().splitlines()[-1],
@@ -96,7 +97,7 @@ def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) 
             if cell.error:
                 write_bytes(cell.folder.path / "error.log", cell.error.encode(errors="replace"))
             if cell.result and not cell.error:
-                outcome = regret_text(cell.result.history[-1])
+                outcome = f"{regret_text(cell.result.history[-1])}, {cell.result.status}"
             else:
                 outcome = f"failed: {_summary_row(cell, False)['error']}"
             say(f"[{count}/{len(cells)}] {cell.folder.path.name}: {outcome}")

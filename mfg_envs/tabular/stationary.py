@@ -22,6 +22,8 @@ from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.settling import is_metastable, settle
 
 _INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
+_EMPTY = 1e-9  # the share of the population below which a state counts as empty
+_NEARLY_ONE = 1 - 1e-4  # a discount that keeps the number of visits finite
 CHATTER = (
     "never quite settles: it chatters, hopping to and fro across a jump in the transitions. The "
     "mean field and the transitions are averaged over time, so values and regret are approximate"
@@ -146,6 +148,18 @@ class FrozenStationaryGame(FrozenGame):
         """Policy evaluation: the values (X,) of `policy` (1, X, A)."""
         rewards = np.einsum("xa,xa->x", policy[0], self.rewards[population, 0])
         return discounted_values(self.kernels[population][0].chain(policy[0]), rewards, discount)
+
+    def transient_visits(self, population: int) -> Floats:
+        """(X,): how often a player from the initial distribution visits each transient state.
+
+        It is the expected number, but at most 1, and 0 where the mean field has players.
+        """
+        is_empty = self.starts[population] < _EMPTY
+        if not is_empty.any():
+            return np.zeros(len(is_empty))
+        chain = self.kernels[population][0].chain(self.policy[population][0])
+        visits = discounted_values(chain.T, self.rules.initial[population], _NEARLY_ONE)
+        return np.clip(visits, 0, 1) * is_empty
 
     def value(self, policy: Floats, population: int) -> float:
         values = self.state_values(policy, population, self.rules.discount)

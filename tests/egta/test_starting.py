@@ -9,6 +9,7 @@ import pytest
 import egta
 import mfg_envs
 import oracles
+from benchmarks import textbook
 from examples import sis
 from tests.support.helpers import QUICK, cli, timeless, tiny
 from tests.support.outputs import assert_same_run
@@ -117,3 +118,55 @@ def test_the_same_call_resumes_a_run_of_objects(is_particle, tmp_path, capsys):
         egta.rollout(tmp_path / "parts")
     loaded = egta.load_run(tmp_path / "parts", game=Steer() if is_particle else sis.make(4, 0.8))
     assert egta.rollout(loaded, 10).rewards.shape[2] == 10
+
+
+class Coordination(mfg_envs.Game):
+    """Everyone wants to do as the others do, and action 1 pays a little more."""
+
+    def reward(self, t, crowd, population):
+        return crowd[0] + np.array([0, 0.2])
+
+    def transition(self, t, crowd, population):
+        return np.ones((1, 2, 1))
+
+
+def test_a_policy_table_leads_to_a_second_equilibrium(tmp_path, no_figure_files):
+    game = Coordination(horizon=1, initial=[1.0], n_actions=2)
+    assert egta.solve(game, tolerance=1e-6).policy[0, 0, 0, 1] > 0.999
+    table = np.array([[[[0.95, 0.05]]]])
+    for result in (
+        egta.solve(game, tolerance=1e-6, start=table.tolist()),
+        egta.train(tmp_path, game=game, oracle="exact", tolerance=1e-6, start=table),
+    ):
+        assert result.history[0]["regret"] == pytest.approx(egta.evaluate(game, table).regret)
+        assert result.policy[0, 0, 0, 0] > 0.999
+
+
+def test_a_bad_policy_table_is_refused():
+    game = Coordination(horizon=1, initial=[1.0], n_actions=2)
+    with pytest.raises(egta.InputError, match="start cannot be used: the policy"):
+        egta.solve(game, start=np.ones((1, 1, 1, 2)))
+    with pytest.raises(egta.InputError, match="for a tabular game"):
+        egta.solve(mfg_envs.make_game("linear-quadratic"), start=np.ones((1, 1, 1, 2)))
+
+
+def test_a_steady_state_with_its_values_is_an_equilibrium_of_the_game_with_a_horizon():
+    steady = egta.solve(textbook.Huggett(points=12), iterations=80, tolerance=1e-9)
+    values = steady.q_values[:, 0].max(axis=-1)
+    path = textbook.Huggett(
+        points=12,
+        incomes=np.ones(6),
+        households=steady.mean_field.states[0, 0],
+        final_reward=lambda states, population: values[population],
+    )
+    result = egta.solve(path, start=steady, iterations=0)
+    assert result.regret < 1e-6
+    np.testing.assert_allclose(result.q_values, steady.q_values.repeat(6, axis=1), atol=1e-6)
+
+
+def test_q_values_give_the_best_responses_value_in_a_game_with_scenarios():
+    game = mfg_envs.make_game("beach-bar-closing", size=6, horizon=4)
+    result = egta.solve(game, iterations=3)
+    assert result.q_values.shape == result.policy.shape
+    best = result.mean_field.states[0, 0] @ result.q_values[0, 0].max(axis=-1)
+    assert best == pytest.approx(result.history[-1]["values"][0] + result.regret)

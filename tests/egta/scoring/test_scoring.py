@@ -13,7 +13,6 @@ from egta.empirical.particles import ParticleEmpiricalGame
 from egta.scoring import judge
 from egta.scoring.estimate import estimate_regret
 from egta.scoring.sample_sizes import SampleSizes
-from egta.stalls import stall_advice
 from examples.execution import Execution
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
@@ -73,25 +72,15 @@ def test_the_last_row_and_a_row_that_would_stop_get_the_thorough_search(monkeypa
 def test_a_stall_is_named_in_the_terminal_and_the_report(tmp_path, capsys, no_figure_files):
     flags = f"--game linear-quadratic --horizon 2 --oracle {IDLE} --iterations 3"
     assert cli("train", *flags.split(), "--set", "simulator.players=100", "--out", tmp_path) == 0
-    output = " ".join(capsys.readouterr().out.split())
+    output = " ".join("".join(capsys.readouterr()).split())
     assert "95% high capture" in output
+    assert "status: stalled" in output
     for text in (output, Page(tmp_path / "report.html").text):
         assert "The learner has stalled" in text
         assert "try the oracle planner" in text
     assert len(events(tmp_path).Scalars("egta/capture")) == len(rows(tmp_path))
     config = json.loads((tmp_path / "config.json").read_text())
     assert (config["simulator"]["planner"], config["solver"]["inertia"]) == (True, 0)
-
-
-@pytest.mark.parametrize(
-    ("regrets", "capture", "has_stalled"),
-    [([1, 1, 1], 0.1, True), ([1, 1, 1], 0.9, False), ([4, 2, 1], 0.1, False), ([1, 1], 0, False)],
-)
-def test_a_stall_needs_low_capture_and_no_progress(regrets, capture, has_stalled):
-    history = [
-        {"regret": r, "regret_low": 0, "regret_high": 9, "capture": capture} for r in regrets
-    ]
-    assert (stall_advice(history) is not None) == has_stalled
 
 
 def test_capture_is_the_share_of_the_summed_gains():

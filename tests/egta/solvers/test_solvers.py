@@ -156,7 +156,7 @@ def test_the_surrogate_works_with_more_strategies_than_slots(form, monkeypatch):
     ("game", "options", "first", "last"),
     [
         (RING, {}, "secant", "secant"),
-        (CYCLIC, {}, "secant", "regularized-rd"),
+        (CYCLIC, {}, "secant", "newton"),
         (sis.make(horizon=25), {}, "secant", "regret-descent"),
         (RING, {"form": "difference"}, "difference-network", "difference-network"),
         (RING, {"form": "paper"}, "paper-network", "paper-network"),

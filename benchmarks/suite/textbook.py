@@ -1,0 +1,55 @@
+"""The default solve on textbook models from economics and epidemiology, with the exact oracle."""
+
+from benchmarks.harness.job import Job
+from benchmarks.harness.results import Run, Runs
+from benchmarks.harness.tables import table
+from benchmarks.measures import ablation
+from benchmarks.textbook import MODELS
+
+# Each mechanism's patch, and the model and set of parameters on which it is turned off.
+MECHANISMS = [
+    ("Newton's method", "newton", "Vickrey's bottleneck", 0),
+    ("Newton's method", "newton", "Huggett's economy", 0),
+    ("Newton's method", "newton", "a fishery", 1),
+    ("keeping the support of its solution", "kept columns", "Vickrey's bottleneck", 0),
+    ("the weight of empty states", "empty states", "Aiyagari's, with a sloped penalty", 1),
+    ("direct descent", "descent", "an SIS epidemic", 1),
+]
+
+
+def _job(model: str, index: int, smoke: bool, label: str = "", **more: str) -> Job:
+    _, iterations, sets = MODELS[model]
+    arguments = {"model": model, "options": sets[index], "iterations": 1 if smoke else iterations}
+    return Job(ablation.textbook, arguments | more, 12, label)
+
+
+def jobs(smoke: bool) -> list[Job]:
+    mechanisms = MECHANISMS[:1] if smoke else MECHANISMS
+    cases = [(model, k) for model, (_, _, sets) in MODELS.items() for k in range(len(sets))]
+    listed = [_job(model, k, smoke) for model, k in (cases[:1] if smoke else cases)]
+    return listed + [_job(m, k, smoke, label, patch=patch) for label, patch, m, k in mechanisms]
+
+
+def _options(run: Run) -> str:
+    return ", ".join(f"{name} {value}" for name, value in run["options"].items()) or "the defaults"
+
+
+def tables(runs: Runs) -> dict[str, str]:
+    whole = runs.where(patch=None)
+    keys = ("start", "regret", "status", "last_iteration", "seconds")
+    rows = [[run["model"], _options(run), *(run[key] for key in keys)] for run in whole]
+    columns = ["model", "parameters", "start", "regret", "status", "iterations", "CPU seconds"]
+    parts = [
+        [
+            run["label"],
+            run["model"],
+            whole.one(model=run["model"], options=run["options"])["regret"],
+            run["regret"],
+        ]
+        for run in runs
+        if run["label"]
+    ]
+    return {
+        "regret": table(columns, rows),
+        "parts": table(["mechanism", "model", "regret with it", "without it"], parts),
+    }

@@ -1,0 +1,138 @@
+import csv
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+
+import egta
+import mfg_envs
+from benchmarks import textbook
+from egta.status import advice_on, status_of
+from tests.support.helpers import cli
+from tests.support.outputs import Page
+
+BEACH = mfg_envs.make_game("beach-bar-1d", size=10, horizon=5)
+
+
+def history(regrets, **more):
+    return [{"iteration": k, "regret": r, "values": [-5.0], **more} for k, r in enumerate(regrets)]
+
+
+@pytest.mark.parametrize(
+    ("regrets", "tolerance", "status"),
+    [
+        ([4], None, "improving"),
+        ([4, 4, 4], None, "improving"),
+        ([4, 4, 4, 4], None, "stalled"),
+        ([4, 2, 1, 0.5], 0.5, "converged"),
+        ([4, 2, 1, 0.5], 0.1, "improving"),
+        ([4, 1e-12], None, "converged"),
+        ([4, 1e-12], 0, "improving"),
+        ([4, 1e-7], None, "improving"),
+        ([k**-0.5 for k in range(1, 300)], None, "improving"),
+        ([4, 0.015, 0.02, 0.05, 0.03, 0.11], None, "stalled"),
+    ],
+)
+def test_the_status_follows_the_curve_of_regret(regrets, tolerance, status):
+    assert status_of(history(regrets), tolerance) == status
+
+
+def test_an_estimate_or_a_large_constant_in_the_rewards_is_no_convergence():
+    assert status_of(history([4, 0], regret_low=0, regret_high=1), None) == "improving"
+    assert status_of(history([4, 0.01], values=[1e8]), None) == "improving"
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"capture": 0.1, "empirical_regret": 1}, "try the oracle exact, or raise oracle.steps"),
+        ({"capture": 1, "empirical_regret": 1}, "Raise solver.steps"),
+        ({"capture": 1, "empirical_regret": 0.01}, "lacks good strategies"),
+        ({"regret_low": 0, "regret_high": 2}, "raise simulator.players"),
+        ({}, "This baseline need not converge"),
+    ],
+)
+def test_a_stall_names_its_cause(more, words):
+    advice = advice_on(history([1, 1, 1, 1], **more), None)
+    assert words in advice
+    assert "was better" not in advice
+
+
+def test_a_tolerance_below_rounding_error_is_named():
+    assert "rounding error" in advice_on(history([4, *[1e-15] * 4]), 0)
+
+
+def test_a_stalled_solve_warns_and_names_a_better_iteration_that_can_be_had():
+    with pytest.warns(UserWarning, match="has stalled") as caught:
+        result = egta.mirror_descent(BEACH, iterations=12, learning_rate=3)
+    assert result.status == "stalled"
+    assert "status='stalled'" in str(result)
+    best = int(str(caught[0].message).rpartition("iterations=")[2].rstrip("."))
+    again = egta.mirror_descent(BEACH, iterations=best, learning_rate=3)
+    assert again.regret == min(row["regret"] for row in result.history) < result.regret / 2
+
+
+def test_a_run_that_makes_progress_does_not_warn():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        results = list(egta.iterate(BEACH, tolerance=0.01))
+    assert [result.status for result in results[-2:]] == ["improving", "converged"]
+    assert pickle.loads(pickle.dumps(results[-1])).status == "converged"
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_sweep_a_report_and_an_opened_run_give_the_status(tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text(
+        'oracle = "exact"\niterations = 4\n[game]\nname = "beach-bar-1d"\nsize = 6\nhorizon = 3\n'
+        "[sweep]\ntolerance = [0.0, 0.2]\n"
+    )
+    assert cli("sweep", job, "--out", tmp_path / "out") == 0
+    with (tmp_path / "out/summary.csv").open(encoding="utf-8-sig") as file:
+        cells = list(csv.DictReader(file))
+    assert [cell["convergence"] for cell in cells] == ["improving", "converged"]
+    for cell in cells:
+        folder = tmp_path / "out" / cell["cell"]
+        assert egta.load_run(folder).status == cell["convergence"]
+        assert cell["convergence"] in Page(folder / "report.html").text
+
+
+def test_outcome_ranges_span_the_last_five_iterations_even_across_a_resume(tmp_path):
+    game = textbook.Epidemic(horizon=8, rates=3)
+    recent = [result.outcomes for result in egta.iterate(game, iterations=7)][-5:]
+    egta.train(tmp_path, game=game, oracle="exact", iterations=5)
+    resumed = egta.train(tmp_path, game=game, oracle="exact", iterations=7)
+    for result in (egta.solve(game, iterations=7), resumed, egta.load_run(tmp_path)):
+        assert result.outcome_ranges.keys() == recent[0].keys()
+        for name, (low, high) in result.outcome_ranges.items():
+            np.testing.assert_allclose(low, np.min([table[name] for table in recent], axis=0))
+            np.testing.assert_allclose(high, np.max([table[name] for table in recent], axis=0))
+    assert "range over the last 5 iterations" in Page(tmp_path / "report.html").text
+
+
+def reservation_wages(game, discount):
+    """The wages that a worker accepts, by value iteration."""
+    search = 0.0
+    for _ in range(2000):
+        accepting = game.wages / (1 - discount)
+        search = game.benefit + discount * np.maximum(accepting, search).mean()
+    return game.wages[accepting >= search]
+
+
+@pytest.mark.parametrize("options", [{}, {"offers": 25, "benefit": 5.0, "discount": 0.9}])
+def test_a_choice_in_a_transient_state_must_be_right_before_a_run_converges(options):
+    game = textbook.McCall(**options)
+    result = egta.solve(game, tolerance=1e-6)
+    assert result.history[0]["regret"] < 1e-12
+    assert result.status == "converged"
+    accepted = reservation_wages(game, options.get("discount", 0.95))
+    assert result.outcomes["wage"] == pytest.approx(accepted.mean(), abs=1e-3)
+    with pytest.warns(UserWarning, match="leaves empty"):
+        assert egta.solve(game, iterations=0).status == "improving"
+
+
+def test_an_empty_state_that_nobody_reaches_does_not_count():
+    game = textbook.McCall()
+    game.initial = np.eye(20)[[15]]
+    assert egta.solve(game, tolerance=1e-9).history[-1]["iteration"] == 0
