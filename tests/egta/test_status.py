@@ -64,12 +64,14 @@ def test_a_tolerance_below_rounding_error_is_named():
 
 
 def test_a_stalled_solve_warns_and_names_a_better_iteration_that_can_be_had():
+    cyclic = 20 * np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
+    game = mfg_envs.make_game("chasing", size=3, horizon=4, reward_matrix=cyclic)
     with pytest.warns(UserWarning, match="has stalled") as caught:
-        result = egta.mirror_descent(BEACH, iterations=12, learning_rate=3)
+        result = egta.mirror_descent(game, iterations=30, learning_rate=3)
     assert result.status == "stalled"
     assert "status='stalled'" in str(result)
     best = int(str(caught[0].message).rpartition("iterations=")[2].rstrip("."))
-    again = egta.mirror_descent(BEACH, iterations=best, learning_rate=3)
+    again = egta.mirror_descent(game, iterations=best, learning_rate=3)
     assert again.regret == min(row["regret"] for row in result.history) < result.regret / 2
 
 
