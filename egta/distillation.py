@@ -86,7 +86,7 @@ def distill(
 
     Returns:
         A `PPO` model. Its attribute `regret` is that of the solution with the model in the
-        population's place, as `evaluate` gives it.
+        population's place. It is exact in a tabular game, and otherwise an estimate.
     """
     from oracles.deep.imitation import cloned_model  # which loads torch
 
@@ -99,6 +99,8 @@ def distill(
     has_tables = DEFAULTS[rules.kind].has_policy_tables
     if has_tables and simulator is not None:
         raise InputError("a tabular game is scored exactly, so distill takes no simulator")
+    if getattr(simulator, "planner", None) is False:
+        raise InputError("distill needs the planner to score the model: leave out planner=False")
 
     request = Request(game, result.mean_field, population)
     policies = list(result.policy)

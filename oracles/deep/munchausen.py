@@ -59,7 +59,8 @@ class MunchausenDQN(DQN):
 
     def __init__(self, *args: Any, temperature: float, alpha: float, **kwargs: Any) -> None:
         if not isinstance(space := kwargs["env"].action_space, Discrete):
-            raise InputError(f"munchausen needs a Discrete action space, and not {space}")
+            kind = type(space).__name__
+            raise InputError(f"munchausen needs a Discrete action space, and not a {kind}")
         kwargs["policy_kwargs"] = (kwargs.get("policy_kwargs") or {}) | {"temperature": temperature}
         super().__init__(*args, **kwargs)
         self.alpha = alpha

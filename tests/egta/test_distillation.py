@@ -96,3 +96,12 @@ def test_bad_arguments_are_refused():
     for options in ({"population": 1}, {"simulator": egta.make_simulator("sampled")}):
         with pytest.raises(InputError, match=next(iter(options))):
             egta.distill(result, **options)
+
+
+def test_a_simulator_without_the_planner_is_refused_before_any_cloning(monkeypatch):
+    blind = egta.make_simulator("sampled", players=50, planner=False)
+    game = mfg_envs.make_game("linear-quadratic", horizon=2)
+    result = egta.solve(game, iterations=0, simulator=blind)
+    monkeypatch.setattr("oracles.deep.imitation.cloned_model", None)
+    with pytest.raises(egta.InputError, match="leave out planner=False"):
+        egta.distill(result, simulator=blind)
