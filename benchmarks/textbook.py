@@ -13,6 +13,7 @@ import egta
 import mfg_envs
 from examples import sis
 from examples.aiyagari import Aiyagari
+from examples.sir import Epidemic
 
 
 class Bottleneck(mfg_envs.Game):
@@ -239,30 +240,6 @@ class McCall(mfg_envs.Game):
         return moves
 
 
-class Epidemic(mfg_envs.Game):
-    """An SIR epidemic, in which people choose their contact (after Elie and others, 2020)."""
-
-    def __init__(
-        self, horizon: int = 100, illness: float = 300.0, recovery: float = 0.1, rates: int = 6
-    ) -> None:
-        super().__init__(horizon=horizon, initial=[0.99, 0.01, 0], n_actions=rates)
-        self.contact = np.linspace(0.05, 0.2, rates)
-        self.illness = illness
-        self.recovery = recovery
-
-    def reward(self, t: int, crowd: NDArray, population: int) -> NDArray:
-        risk = self.contact * crowd[0, 1].sum()
-        return np.outer([1, 0, 0], 1 - 0.2 / self.contact - self.illness * risk)
-
-    def transition(self, t: int, crowd: NDArray, population: int) -> NDArray:
-        risk = self.contact * crowd[0, 1].sum()
-        moves = np.zeros((3, len(risk), 3))
-        moves[0, :, :2] = np.column_stack([1 - risk, risk])
-        moves[1, :, 1:] = 1 - self.recovery, self.recovery
-        moves[2, :, 2] = 1
-        return moves
-
-
 # Each model's iterations, and its sets of parameters.
 MODELS: dict[str, tuple[Callable[..., mfg_envs.Game], int, list[dict[str, Any]]]] = {
     "Vickrey's bottleneck": (
@@ -294,6 +271,10 @@ MODELS: dict[str, tuple[Callable[..., mfg_envs.Game], int, list[dict[str, Any]]]
     "Huggett's transition": (huggett_transition, 20, [{}, {"drop": 0.02, "points": 30}]),
     "Hopenhayn's entry": (Hopenhayn, 50, [{}, {"pool": 100}, {"levels": 30, "entry": 1.0}]),
     "McCall's search": (McCall, 20, [{}, {"offers": 25, "benefit": 5.0, "discount": 0.9}]),
-    "an SIR epidemic": (Epidemic, 50, [{}, {"horizon": 60, "illness": 100.0, "rates": 4}]),
+    "an SIR epidemic": (
+        Epidemic,
+        50,
+        [{"rates": 6}, {"horizon": 60, "illness": 100.0, "rates": 4}],
+    ),
     "an SIS epidemic": (sis.make, 50, [{}, {"horizon": 35}]),
 }

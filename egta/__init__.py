@@ -1,6 +1,7 @@
 """Empirical game-theoretic analysis for mean field games."""
 
 from egta.cli import startup as _startup  # noqa: F401  (first, since the other imports are slow)
+from egta.direct import ConvergenceError, reference_equilibrium, social_optimum
 from egta.distillation import distill
 from egta.empirical.simulators import Simulator, make_simulator
 from egta.evaluation import evaluate
@@ -10,7 +11,6 @@ from egta.methods.loops import Loop, make_loop
 from egta.players.regret import FinitePlayerRegret, finite_player_regret
 from egta.players.rollout import rollout
 from egta.profiles.actors import Agent
-from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
@@ -22,6 +22,7 @@ from mfg_envs import InputError
 
 __all__ = [
     "Agent",
+    "ConvergenceError",
     "FinitePlayerRegret",
     "InputError",
     "Loop",
@@ -45,6 +46,7 @@ __all__ = [
     "plot",
     "reference_equilibrium",
     "rollout",
+    "social_optimum",
     "solve",
     "train",
     "write_report",

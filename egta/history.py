@@ -1,10 +1,11 @@
 """The rows of a run's history. `docs/results.md` describes each key."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 MAX_ITERATIONS = 10_000_000
 RECENT_ITERATIONS = 5  # whose outcomes a result keeps, to show which digits have settled
+Status = Literal["converged", "improving", "stalled"]
 
 
 class Row(TypedDict, total=False):
@@ -23,6 +24,9 @@ class Row(TypedDict, total=False):
     capture: float | None
     captures: list[float | None]
     reference_distance: float
+    # From the direct solver: the distance from its goal, and in the last row how it ended.
+    residual: float
+    status: Status
     # In an EnvGame, whether some deviation has ever gained significantly.
     ever_gained: list[bool]
     judge_steps: int  # the judge's budget, in a row that has one
@@ -51,8 +55,8 @@ def is_estimate(row: Row) -> bool:
 
 
 def has_start(history: list[Row]) -> bool:
-    """Return whether the run began from another's solution, and not from the uniform policy."""
-    return max(history[0].get("strategies", [1])) > 1
+    """Return whether the run may have begun from another policy than the uniform one."""
+    return "residual" in history[0] or max(history[0].get("strategies", [1])) > 1
 
 
 def largest_regret(row: Row) -> float:
@@ -62,6 +66,8 @@ def largest_regret(row: Row) -> float:
 
 def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
+    if "status" in row:  # the direct solver has judged it
+        return row["status"] == "converged"
     if not any(row.get("ever_gained", [True])):  # a low estimate then shows nothing
         return False
     return tolerance is not None and row.get("regret_high", largest_regret(row)) <= tolerance

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from egta.history import Row, is_estimate
+from egta.history import Row, Status, is_estimate
 from egta.methods.base import Method
 from egta.profiles.actors import Actor, Agent
 from egta.run_data import RunData
 from egta.seeds import MAX_SEED
-from egta.status import Status, status_of
+from egta.status import status_of
 from egta.threads import one_blas_thread
 from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, flag, whole
@@ -61,6 +61,16 @@ class Result:
         """Each outcome's lowest and highest values over the last five iterations, (2, T)."""
         recent = self._run_data.profile.recent_outcomes()
         return {name: np.stack([t.min(axis=0), t.max(axis=0)]) for name, t in recent.items()}
+
+    @property
+    def welfare(self) -> float:
+        """The sum of the populations' values."""
+        return float(sum(self.history[-1]["values"]))
+
+    @property
+    def tolls(self) -> Floats | None:
+        """For a social optimum, (N, T, X, A): with these off the rewards, it is an equilibrium."""
+        return self._run_data.profile.tolls
 
     @property
     def q_values(self) -> Floats:

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from egta.methods.egta_loop import Start
+from egta.methods.record import Start
 from egta.profiles.catalog import PROFILES
 from egta.runs.folder import Run, as_result
 from mfg_envs.games.kinds import AnyCheckedGame

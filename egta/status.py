@@ -1,10 +1,6 @@
 """How a run ended, as its history shows: converged, improving or stalled, and what to do next."""
 
-from typing import Literal
-
-from egta.history import Row, is_estimate, largest_regret, meets
-
-Status = Literal["converged", "improving", "stalled"]
+from egta.history import Row, Status, is_estimate, largest_regret, meets
 
 _LEAST_ROWS = 3
 _PROGRESS = 0.9  # the last third of a run must bring the least regret down to this share
@@ -15,6 +11,8 @@ _TRUSTED_JUDGE = 100_000  # steps, which is what an oracle has by default
 
 def status_of(history: list[Row], tolerance: float | None) -> Status:
     """Return the status of a run after the last row of its `history`."""
+    if "status" in history[-1]:
+        return history[-1]["status"]
     if _has_converged(history, history[-1], tolerance):
         return "converged"
     regrets = list(map(largest_regret, history))
@@ -43,6 +41,8 @@ def advice_on(history: list[Row], tolerance: float | None) -> str | None:
     """What to tell the user if a run has stalled, or if its regret is misleadingly low."""
     status = status_of(history, tolerance)
     last = history[-1]
+    if "status" in last:  # the direct solver gives its own advice
+        return None
     if status != "converged" and _has_converged(history, last | {"transient_regret": 0}, tolerance):
         return (
             f"Regret is {last['regret']:.3g}, but the run has not converged: a player gains "

@@ -12,11 +12,12 @@ import egta
 from benchmarks import games
 from benchmarks.measures import particles, solving
 from benchmarks.textbook import MODELS
-from egta.empirical.base import EmpiricalGame
+from egta.methods.egta_loop import EGTA
 from egta.solvers.replicator import Replicator
 from oracles.deep.setups import TabularSetup
 from oracles.planner.search import LEAST_STATES, Search
 
+_extend = EGTA._extend
 _run = Replicator.run
 _preferences = TabularSetup.preferences
 
@@ -25,14 +26,11 @@ def _run_without_previous(replicator: Replicator, *arguments: Any) -> Any:
     return _run(replicator, *arguments[:3])
 
 
-def _keep_one_round(empirical: EmpiricalGame, old_sizes: list[int]) -> None:
-    """The loop needs the columns to stay for one iteration. Then they are pooled again."""
-
-    def skip_once(weights: Any, old: Any) -> tuple[Any, Any]:
-        del empirical.pool
-        return weights, old
-
-    empirical.pool = skip_once
+def _always_pooling(loop: EGTA, strategies: Any, weights: Any, may_pool: bool) -> Any:
+    added, laid_out, old = _extend(loop, strategies, weights, may_pool=True)
+    if added.mixture is not None:
+        loop._target = laid_out[old]  # which must have the new layout
+    return added, laid_out, old
 
 
 # What each mechanism is, and what replaces it.
@@ -40,7 +38,7 @@ PATCHES: dict[str, tuple[str, object]] = {
     "restart": ("egta.solvers.replicator.Replicator.run", _run_without_previous),
     "newton": ("egta.solvers.surrogate._STALLED", 1e300),
     "descent": ("egta.solvers.surrogate.violates_monotonicity", lambda *_: False),
-    "kept columns": ("egta.empirical.base.EmpiricalGame.keep_columns", _keep_one_round),
+    "kept columns": ("egta.methods.egta_loop.EGTA._extend", _always_pooling),
     "empty states": ("egta.empirical.stationary._EVEN_SHARE", 1e-9),
     "logits": ("oracles.deep.training._KEPT_LOGITS", 1.0),
     "first half": (

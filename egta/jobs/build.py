@@ -9,9 +9,8 @@ from egta.empirical.simulators import make_simulator
 from egta.history import Limits
 from egta.methods.base import Method
 from egta.methods.catalog import METHODS, settings_of
-from egta.methods.egta_loop import EGTA
 from egta.methods.loops import make_loop
-from egta.reference.flow_system import reference_rules, require_solvable
+from egta.reference.direct import direct_rules
 from egta.runs.folder import RunFolder
 from egta.settings.config import Config, game_named
 from egta.settings.objects import is_object_name, missing_object
@@ -61,8 +60,8 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
     method = METHODS[config["method"]](**arguments)
     needed = method.require_room(Limits(config["iterations"], config["tolerance"]))
     if config["reference"]:
-        require_solvable(reference_rules(arguments["game"]))
-    if isinstance(method, EGTA) and "start" in config and not RunFolder(folder).has_iterations():
+        direct_rules(arguments["game"])
+    if "start" in config and not RunFolder(folder).has_iterations():
         if is_object_name(config["start"]) and "start" not in objects:
             raise missing_object("start", config["start"])
         method.start = start_from(objects.get("start", config["start"]), method.rules)

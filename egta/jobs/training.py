@@ -12,13 +12,13 @@ from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
+from egta.direct import reference_equilibrium
 from egta.empirical.base import digest
 from egta.history import MAX_ITERATIONS, Limits, Row, meets
 from egta.jobs.build import build_job
 from egta.jobs.records import ConfigRecords
 from egta.methods.record import Record
 from egta.progress import Bar
-from egta.reference.interior_point import reference_equilibrium
 from egta.reports.page import write_run_report
 from egta.resources import ONE_PROCESS, Resources
 from egta.result import Result

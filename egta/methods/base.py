@@ -13,7 +13,7 @@ import numpy as np
 from egta.empirical.strategy import AnyStrategy
 from egta.history import RECENT_ITERATIONS, Limits, Row
 from egta.methods.oracle_runner import OracleRunner
-from egta.methods.record import Added, Record, State
+from egta.methods.record import Added, Record, Start, State
 from egta.profiles.base import AnyPolicy, Checked, Profile
 from egta.profiles.catalog import PROFILES
 from mfg_envs.games.kinds import check_rules
@@ -44,12 +44,16 @@ class Method(ABC, Generic[Checked]):
         evaluation: the mean field and the regret of the last one.
         profile: a function that gives its solution, and that stays valid as the loop goes on.
         runner: its `OracleRunner`, if it has an oracle.
+        start: the solution to begin with, for a method that can.
+        tolls: those of a social optimum.
         reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
     evaluation: Scored
     profile: Callable[[], Profile]
     runner: OracleRunner | None = None
+    start: Start | None = None
+    tolls: Floats | None = None
     _players = 0  # of a sampled utility
     _checked_steps = 0
 
@@ -132,7 +136,10 @@ class Method(ABC, Generic[Checked]):
         mean_field = self.evaluation.mean_field
         alone = cache(lambda: kind.of(rules, policy(), mean_field))
         earlier = list(self._recent_outcomes)
-        self.profile = cache(lambda: replace(alone(), earlier_outcomes=[get() for get in earlier]))
+        tolls = self.tolls
+        self.profile = cache(
+            lambda: replace(alone(), earlier_outcomes=[get() for get in earlier], tolls=tolls)
+        )
         self._recent_outcomes.append(cache(lambda: alone().mean_outcomes()))
         if kind.takes_steps:
             alone()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from egta.methods.base import Method
 from egta.methods.deep_baselines import make_munchausen, make_self_play
+from egta.methods.direct import make_optimum, make_reference
 from egta.methods.egta_loop import EGTA
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.mirror_descent import MirrorDescent
@@ -15,7 +16,11 @@ METHODS: dict[str, Callable[..., Method]] = {
     "omd": MirrorDescent,
     "self-play": make_self_play,
     "munchausen": make_munchausen,
+    "reference": make_reference,
+    "optimum": make_optimum,
 }
+DIRECT_METHODS = ("reference", "optimum")  # which have no iterations
+TAKING_START = ("egta", *DIRECT_METHODS)
 # The oracle of a run folder, unless it is given. Other methods have that of the kind of game.
 DEFAULT_ORACLES = {"egta": "ppo", "self-play": "ppo", "munchausen": "dqn"}
 

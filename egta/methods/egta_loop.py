@@ -1,7 +1,6 @@
 """Iterative EGTA: the paper's Algorithms 1 and 4, which differ only in the meta-solver."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import compress
 from typing import cast
@@ -22,9 +21,9 @@ from egta.methods.env_backend import EnvBackend
 from egta.methods.loops import Loop, PaperLoop, make_loop
 from egta.methods.oracle_runner import OracleRunner
 from egta.methods.particle_backend import ParticleBackend
-from egta.methods.record import Added, Record, State
+from egta.methods.record import Added, Record, Start, State
 from egta.methods.tabular_backend import TabularBackend
-from egta.profiles.base import AnyPolicy, Mixtures
+from egta.profiles.base import AnyPolicy
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs.games.kinds import AnyCheckedGame, AnyGame, rules_of
@@ -43,20 +42,11 @@ _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones d
 _ROUNDING = 1e-11  # of regret, relative to the values; linear solves lose several digits
 
 
-@dataclass(frozen=True)
-class Start:
-    """An earlier solution: each population's mixture, and the `state_dict` of its run."""
-
-    mixtures: Mixtures
-    memory: State
-
-
 class EGTA(Method[AnyCheckedGame]):
     """Add each population's best response to its strategy set, then solve the empirical game."""
 
     runner: OracleRunner
     adapts_budget = True
-    start: Start | None = None
     _weights: Floats  # the mixture that is reported
     _target: Floats  # the mixture that the oracle responds to next
 

@@ -7,12 +7,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from egta.empirical.strategy import AnyStrategy
+from egta.empirical.strategy import AnyStrategy, expand
 from egta.history import Row
+from egta.profiles.base import Mixtures
 from mfg_envs.inputs.checks import Floats
 from oracles.protocol import Curves
 
 State = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Start:
+    """An earlier solution: each population's mixture, and the `state_dict` of its run."""
+
+    mixtures: Mixtures
+    memory: State
+
+    def policy(self, n_actions: int) -> Floats:
+        """In a tabular game, the solution's policy (N, T, X, A), which is the first strategy."""
+        return np.array([expand(strategies[0], n_actions) for strategies, _ in self.mixtures])
 
 
 @dataclass

@@ -43,6 +43,7 @@ class Profile(ABC, Generic[Checked]):
         outcomes: the game's own outcomes in each scenario, (S, T).
         earlier_outcomes: the `mean_outcomes` of the few iterations before this one.
         flows: (N, T, X, X), in a small network: the share who go from each state to each other.
+        tolls: (N, T, X, A), for a social optimum.
         marker: the name of an array that only this kind stores.
         takes_steps: whether `of` steps the simulator.
         regret_note: what a report says of how regret is estimated, if it is.
@@ -54,6 +55,7 @@ class Profile(ABC, Generic[Checked]):
     outcomes: dict[str, Floats] = field(default_factory=dict, kw_only=True)
     earlier_outcomes: Sequence[dict[str, Floats]] = field(default=(), kw_only=True)
     flows: Floats | None = field(default=None, kw_only=True)
+    tolls: Floats | None = field(default=None, kw_only=True)
     marker: ClassVar[str]
     is_stationary: ClassVar[bool] = False
     takes_steps: ClassVar[bool] = False

@@ -43,15 +43,16 @@ class TabularProfile(Profile[CheckedGame]):
     @classmethod
     def of(cls, rules: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
         tree = rules.tree if rules.tree.arrays() else None
-        policy = _in_every_scenario(tree, policy)
+        policy = rules.tree.in_every_scenario(policy)
         kept = copy.copy(mean_field)  # which computes a deferred occupancy
         flows = None if cls.is_stationary else _flows(rules, kept)
-        return super().of(rules, policy, kept, tree=tree, flows=flows)
+        return super().of(rules, policy, kept, tree=tree, flows=flows, **more)
 
     def arrays(self) -> Arrays:
         tree = self.tree.arrays() if self.tree else {}
-        flows = {} if self.flows is None else {"flows": self.flows}
-        return {"policy": self.policy, "mean_field": self.mean_field.states, **flows, **tree}
+        optional = {"flows": self.flows, "tolls": self.tolls}
+        present = {name: array for name, array in optional.items() if array is not None}
+        return {"policy": self.policy, "mean_field": self.mean_field.states, **present, **tree}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
@@ -70,6 +71,7 @@ class TabularProfile(Profile[CheckedGame]):
             layout,
             tree if tree.arrays() else None,
             flows=arrays.get("flows"),
+            tolls=arrays.get("tolls"),
             outcomes=cls.read_outcomes(arrays),
         )
 
@@ -97,7 +99,7 @@ class TabularProfile(Profile[CheckedGame]):
     def q_values(self, rules: CheckedGame) -> Floats:
         frozen = freeze(rules, self.mean_field)
         values = np.array([action_values(frozen, i) for i in range(rules.n_populations)])
-        return _in_every_scenario(self.tree, values)
+        return rules.tree.in_every_scenario(values)
 
     def rollout(self, rules: CheckedGame, players: int, seed: int) -> Rollout:
         rng = np.random.default_rng(seed)
@@ -209,11 +211,6 @@ def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> Non
             f"its value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g} "
             f"(at iteration {row['iteration']})"
         )
-
-
-def _in_every_scenario(tree: ScenarioTree | None, table: Floats) -> Floats:
-    """Give a scenario that is not yet known the entries of the scenarios that are like it."""
-    return np.concatenate(list(tree.by_scenario(table)), axis=2) if tree else table
 
 
 def _acting(states: Floats, policy: Floats) -> MeanField:

@@ -1,1 +1,1 @@
-"""The ground truth: an equilibrium by an interior-point method."""
+"""The direct solver: equilibria and the social optimum of small tabular games."""

@@ -25,6 +25,8 @@ def headline_numbers(
     An outcome's name gets a prefix if it clashes with a value's name or with a `taken` name.
     """
     values = by_population(result, "value", result.history[-1].get("values", ()))
+    if "residual" in result.history[-1]:  # the direct solver's results are compared by it
+        values["welfare"] = result.welfare
     numbers = list(values.items())
     for name, series in result.outcomes.items():
         name = f"outcome {name}" if name in values or name in taken else name
@@ -44,6 +46,7 @@ def headline_ranges(result: Result) -> Iterator[tuple[str, tuple[float, float]]]
         row["values"] for row in result.history[-RECENT_ITERATIONS:] if "values" in row
     ]
     series = list(np.transpose(recent_values))
+    series += [np.array([result.welfare])] * ("residual" in result.history[-1])
     series += [table.mean(axis=1) for table in result._run_data.profile.recent_outcomes().values()]
     ranges = [(float(numbers.min()), float(numbers.max())) for numbers in series]
     return zip(headline_numbers(result, with_last=False), ranges, strict=True)

@@ -8,7 +8,8 @@ from typing import Any, NotRequired, TypedDict
 
 from egta.defaults import DEFAULTS, USUAL_ITERATIONS
 from egta.history import MAX_ITERATIONS
-from egta.methods.catalog import DEFAULT_ORACLES, METHODS, settings_of
+from egta.methods.catalog import DEFAULT_ORACLES, DIRECT_METHODS, METHODS, TAKING_START, settings_of
+from egta.reference.direct import MAX_STARTS, STARTS
 from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, METHOD_SCALARS, Layer
 from egta.settings.objects import describe, is_object_name, missing_object
@@ -38,6 +39,7 @@ class Config(TypedDict):
     learning_rate: NotRequired[float]
     temperature: NotRequired[float]
     alpha: NotRequired[float]
+    starts: NotRequired[int]
     start: NotRequired[str]
     game: Table
     oracle: NotRequired[Table]
@@ -71,7 +73,12 @@ def resolve(
         "tolerance": None if tolerance is None else number(tolerance, "tolerance", 0),
         "reference": flag(scalars.get("reference", False), "reference"),
         "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
-        "temperature": positive(scalars.get("temperature", 1.0), "temperature"),
+        "temperature": (
+            positive(scalars.get("temperature", 1.0), "temperature")
+            if method == "munchausen"
+            else number(scalars.get("temperature", 0.0), "temperature", 0)
+        ),
+        "starts": whole(scalars.get("starts", STARTS), "starts", 1, MAX_STARTS),
         "alpha": number(scalars.get("alpha", 0.99), "alpha", 0, 1),
     }
     alternatives = alternatives or {}
@@ -111,10 +118,14 @@ def resolve(
     if "start" in given:
         if not isinstance(given["start"], str):
             raise InputError(f"start must be a run folder, not {brief(given['start'])}")
-        if method == "egta":
+        if method in TAKING_START:
             config["start"] = given["start"]
-        elif "egta" not in alternatives.get("method", ()):
+        elif not set(TAKING_START) & set(alternatives.get("method", ())):
             warn(f"method {method} does not use start")
+    if method in DIRECT_METHODS:
+        if scalars.get("iterations") and set(alternatives.get("method", ())) <= set(DIRECT_METHODS):
+            warn(f"method {method} does not use iterations")
+        config["iterations"] = 0
     if "iterations" not in given and "solver" in config:
         config["iterations"] = defaults.iterations(config["oracle"].get("steps"))
     for key, value in flatten(config).items():

@@ -16,7 +16,7 @@ from mfg_envs.inputs.checks import InputError, brief
 from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
 
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
-METHOD_SCALARS = ("learning_rate", "temperature", "alpha")  # which only some methods use
+METHOD_SCALARS = ("learning_rate", "temperature", "alpha", "starts")  # of some methods only
 _SCALARS = ("method", "iterations", "seed", "tolerance", *METHOD_SCALARS, "reference", "start")
 GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *_SCALARS, "out")

@@ -9,7 +9,6 @@ from egta.solvers.base import MAX_STEPS, Point, Problem, Solution, Solver, line_
 from egta.solvers.linearised import LinearisedGame
 from mfg_envs.inputs.checks import Floats, number, whole
 
-SMOOTHING = 0.6
 _MAX_ROUNDS = 20
 # A strategy becomes active if it trails the mixture by less than this share of the regret.
 _MARGIN = 0.1
@@ -37,7 +36,7 @@ class NewtonSolver(Solver):
     needs_exact_payoffs = takes_soft_strategies = True
 
     def __init__(
-        self, *, tolerance: float = 1e-8, steps: int = 200, smoothing: float = SMOOTHING
+        self, *, tolerance: float = 1e-8, steps: int = 200, smoothing: float = 0.6
     ) -> None:
         self._tolerance = number(tolerance, "tolerance", 0)
         self._steps = whole(steps, "steps", 1, MAX_STEPS)

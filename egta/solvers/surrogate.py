@@ -14,7 +14,7 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame
 from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, simulate
 from egta.solvers.descent import descend, violates_monotonicity
-from egta.solvers.newton import SMOOTHING, newton
+from egta.solvers.newton import newton
 from egta.solvers.rd import RegularizedSolver
 from egta.solvers.replicator import Query, warm_start
 from egta.solvers.secant import SecantReplicator
@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # it imports torch, which only the two networks need
 _FORMS = ("secant", "difference", "paper")
 # The secant method has stalled if it leaves this share of the previous solution's regret.
 _STALLED = 0.5
+_SMOOTHING = 0.3  # of the oracle's target after Newton's method
 _NEWTON_STEPS = 50
 _NEWTON_GOAL = 1e-4  # as a share of the regret at the stall
 _LIGHT = 0.01  # Newton's method starts without the weights below this share of the largest
@@ -142,7 +143,7 @@ class SurrogateSolver(RegularizedSolver):
             found = _by_newton(problem, max(_NEWTON_GOAL * regret, problem.negligible_regret))
             # If the secant method gained nothing, it would take the same steps next time.
             if found.regret < regret or weights is problem.previous:
-                self.smoothing = SMOOTHING
+                self.smoothing = _SMOOTHING
                 return Solution(found.weights, figures | {"solver_algorithm": "newton"})
         return self._with_inertia(problem, weights, **figures)
 

@@ -22,7 +22,7 @@ from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.settling import is_metastable, settle
 
 _INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
-_EMPTY = 1e-9  # the share of the population below which a state counts as empty
+EMPTY = 1e-9  # the share of the population below which a state counts as empty
 _NEARLY_ONE = 1 - 1e-4  # a discount that keeps the number of visits finite
 CHATTER = (
     "never quite settles: it chatters, hopping to and fro across a jump in the transitions. The "
@@ -154,7 +154,7 @@ class FrozenStationaryGame(FrozenGame):
 
         It is the expected number, but at most 1, and 0 where the mean field has players.
         """
-        is_empty = self.starts[population] < _EMPTY
+        is_empty = self.starts[population] < EMPTY
         if not is_empty.any():
             return np.zeros(len(is_empty))
         chain = self.kernels[population][0].chain(self.policy[population][0])

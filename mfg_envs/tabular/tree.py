@@ -54,6 +54,10 @@ class ScenarioTree:
         split = table.reshape(populations, count, len(self), -1, *rest)
         return split[:, np.arange(count), blocks.T].swapaxes(0, 1)
 
+    def in_every_scenario(self, table: Floats) -> Floats:
+        """Give a scenario that is not yet known the entries of the scenarios that are like it."""
+        return table if len(self) == 1 else np.concatenate(list(self.by_scenario(table)), axis=2)
+
     def distributions(self, shares: Floats, times: Ints | None = None) -> Floats:
         """`by_scenario` of states or of an occupancy, as the distribution within each scenario."""
         if len(self) == 1:

@@ -4,7 +4,6 @@ import pytest
 import egta
 import mfg_envs
 import oracles
-from examples import sis
 from tests.support.helpers import RandomGame, tiny
 from tests.support.peer_values import EQUILIBRIUM_VALUES
 from tests.support.tabular_games import Queues
@@ -62,8 +61,6 @@ def test_the_reference_handles_unreachable_states_and_custom_games(game):
 
 
 def test_the_reference_refuses_what_it_cannot_handle():
-    with pytest.raises(ValueError, match="ignore the crowd"):
-        egta.reference_equilibrium(sis.make())
     with pytest.raises(ValueError, match="too large"):
         egta.reference_equilibrium(mfg_envs.make_game("beach-bar-2d", size=100, horizon=50))
 

@@ -342,7 +342,6 @@ def test_a_learner_finds_most_of_the_gain(name):
         (lambda: mfg_envs.ScenarioGame([ring(), ring()]), "needs a finite horizon"),
         (lambda: mfg_envs.make_game("beach-bar-closing", **ENDLESS), "needs a finite horizon"),
         (lambda: walk(horizon=math.inf), "write a tabular game"),
-        (lambda: egta.reference_equilibrium(ring()), "up to a horizon"),
         (lambda: egta.solve(ring(), simulator="sampled"), "use the simulator exact"),
         (lambda: egta.rollout(egta.solve(ring(), iterations=0)), "result.agent"),
         (lambda: egta.finite_player_regret(egta.solve(ring(), iterations=0), 9), "up to a horizon"),

@@ -1,0 +1,223 @@
+"""The direct solver's three uses: Nash equilibria, logit equilibria and the social optimum."""
+
+from __future__ import annotations
+
+import copy
+import time
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr, softmax
+
+from egta.history import Row, largest_regret
+from egta.reference.flow_system import FlowSystem, require_solvable
+from egta.reference.interior_point import InteriorPoint
+from egta.reference.linearisation import Goal
+from egta.scoring.exact import Evaluation
+from egta.seeds import MAX_SEED
+from egta.threads import one_blas_thread
+from mfg_envs import MeanField
+from mfg_envs.games.kinds import AnyGame, tabular_rules
+from mfg_envs.inputs.checks import Floats, number, positive, warn, whole
+from mfg_envs.tabular.forward import induce, policy_of
+from mfg_envs.tabular.frozen import FrozenGame
+from mfg_envs.tabular.rules import CheckedGame
+from oracles.exact import action_values, backward_induction, one_hot
+
+STARTS = 8
+MAX_STARTS = 1000
+_TOLERANCE = 1e-9
+_OPTIMUM_TOLERANCE = 1e-6  # tolls come from finite differences, whose errors limit the accuracy
+_FLOAT32_ADVICE = (
+    "The game's rewards are float32, which rounds them by 1e-7. For an MFGLib game, call "
+    "torch.set_default_dtype(torch.float64) before building its environment"
+)
+_MAX_STEPS = 200
+_PATIENCE = 25  # steps without a new lowest residual
+_EXTRA_STEPS = 3  # within the tolerance, since a mean field may be far less accurate than regret
+_RARE = 1e-8  # the barrier distorts the choice probability of an entry with less occupancy
+
+
+class Found(NamedTuple):
+    """The best iterate, the history up to it, and why it is not good enough, if it is not."""
+
+    history: list[Row]
+    policy: Floats
+    mean_field: MeanField
+    tolls: Floats | None
+    failure: str | None = None
+
+    @property
+    def residual(self) -> float:
+        return self.history[-1]["residual"]
+
+    @property
+    def welfare(self) -> float:
+        return sum(self.history[-1]["values"])
+
+
+def _with_rewards(frozen: FrozenGame, rewards: Floats) -> FrozenGame:
+    other = copy.copy(frozen)
+    other.rewards = rewards
+    return other
+
+
+def _logit_response(frozen: FrozenGame, policy: Floats, temperature: float) -> Floats:
+    """softmax(Q / temperature) of the soft-optimal Q-values, by soft policy iteration."""
+    allowed = frozen.rules.allowed
+    for _ in range(50):
+        entropy = entr(policy).sum(axis=-1, keepdims=True)
+        soft = _with_rewards(frozen, frozen.rewards + temperature * entropy)
+        q = np.array([action_values(soft, i, table) for i, table in enumerate(policy)])
+        last = policy
+        policy = softmax(
+            (q if allowed is None else np.where(allowed, q, -np.inf)) / temperature, -1
+        )
+        if np.abs(policy - last).max() < 1e-10:  # convergence is quadratic
+            break
+    return policy
+
+
+def _judge(
+    point: InteriorPoint, goal: Goal, policy: Floats, evaluation: Evaluation
+) -> tuple[float, Floats]:
+    """Return how far `policy` is from the goal, and the players' response to its mean field."""
+    frozen = evaluation.frozen
+    if goal.temperature:
+        response = _logit_response(frozen, policy, goal.temperature)
+        return float(np.abs(response - policy).max()), response
+    rules = frozen.rules
+    residual = largest_regret(evaluation.figures())
+    if goal.is_planner:
+        frozen = _with_rewards(frozen, frozen.rewards - point.conditions.tolls)
+        best = sum(backward_induction(frozen, i).value for i in range(rules.n_populations))
+        # Tolls are right only if the iterate's values are.
+        residual = max(best - frozen.crowd_values().sum(), point.infeasibility())
+        residual /= max(abs(evaluation.score.values.sum()), 1)
+    actions = [backward_induction(frozen, i).actions for i in range(rules.n_populations)]
+    return residual, np.array([one_hot(table, rules.n_actions) for table in actions])
+
+
+def _policy_at(point: InteriorPoint, system: FlowSystem, goal: Goal, response: Floats) -> Floats:
+    """The iterate's policy, with the players' last `response` where the iterate says little."""
+    occupancy = system.full(point.occupancy)
+    takes_response = occupancy.sum(axis=-1, keepdims=True) <= system.empty_mass
+    if goal.temperature:
+        takes_response = occupancy < _RARE
+    policy = np.where(takes_response, response, policy_of(occupancy, system.rules.allowed))
+    return policy / policy.sum(axis=-1, keepdims=True)
+
+
+def _solve(system: FlowSystem, goal: Goal, start: Floats | None, tolerance: float) -> Found:
+    """Step until the residual is within `tolerance` or stops falling. Return the best iterate."""
+    rules = system.rules
+    began = time.perf_counter()
+    point = InteriorPoint(system, goal, start)
+    history: list[Row] = []
+    response = rules.uniform_policy() if start is None else start
+    for iteration in range(_MAX_STEPS):
+        policy = _policy_at(point, system, goal, response)
+        evaluation = Evaluation(rules, induce(rules, policy))
+        row: Row = {"iteration": iteration, "utility_queries": 0, "env_steps": 0}
+        row |= evaluation.figures()
+        row["residual"], response = _judge(point, goal, policy, evaluation)
+        row["seconds"] = time.perf_counter() - began
+        history.append(row)
+        tolls = rules.tree.in_every_scenario(point.conditions.tolls) if goal.is_planner else None
+        found = Found(history.copy(), policy, evaluation.mean_field, tolls)
+        if iteration == 0:
+            best = found
+        best = min(best, found, key=lambda candidate: candidate.residual)
+        stale = len(history) - len(best.history)
+        within = sum(row["residual"] <= tolerance for row in history)
+        is_done = stale > 0 or within > _EXTRA_STEPS if within else stale > _PATIENCE
+        if is_done or best.residual == 0 or not point.step():
+            break
+    return best
+
+
+def _checked(found: Found, tolerance: float, failure: str) -> Found:
+    """Record the status of what was `found`, and the `failure` if it is not within `tolerance`."""
+    is_solved = found.residual <= tolerance
+    found.history[-1]["status"] = "converged" if is_solved else "stalled"
+    return found if is_solved else found._replace(failure=failure)
+
+
+def direct_rules(game: AnyGame, is_planner: bool = False) -> CheckedGame:
+    """The rules of a game that the direct solver can take. Any other is refused."""
+    name = "social_optimum" if is_planner else "reference_equilibrium"
+    rules = tabular_rules(game, name, "use solve, which estimates its regret")
+    require_solvable(rules, is_planner)
+    return rules
+
+
+def _tolerance(rules: CheckedGame, given: float | None, default: float) -> float:
+    if given is not None:
+        return positive(given, "tolerance")
+    if rules.rounding <= _TOLERANCE:
+        return default
+    mean_field = induce(rules, rules.uniform_policy())
+    size_of_returns = (mean_field.occupancy * np.abs(rules.rewards(mean_field))).sum()
+    tolerance = max(4 * rules.rounding * float(size_of_returns), _TOLERANCE) * default / _TOLERANCE
+    warn(f"the direct solver stops at {tolerance:.2g}, not {default:g}. {_FLOAT32_ADVICE}")
+    return tolerance
+
+
+def find_equilibrium(
+    rules: CheckedGame, start: Floats | None, tolerance: float | None, temperature: float
+) -> Found:
+    """A Nash equilibrium, or with a `temperature` a logit one."""
+    goal = Goal(temperature=number(temperature, "temperature", 0))
+    tolerance = _tolerance(rules, tolerance, _TOLERANCE)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        found = _solve(FlowSystem(rules), goal, start, tolerance)
+    what = f"regret {found.residual:.3g}"
+    if temperature:
+        regret = found.history[-1]["regret"]
+        what = f"an error of {found.residual:.3g} in a choice probability (regret {regret:.3g})"
+    advice = f". {_FLOAT32_ADVICE}" if rules.rounding > _TOLERANCE else ""
+    return _checked(
+        found,
+        tolerance,
+        f"reference_equilibrium got no lower than {what}, above the tolerance {tolerance:g}. "
+        "It can fail if a game is not monotone or not smooth. Try a higher temperature, or give "
+        f"it the result of solve as start{advice}",
+    )
+
+
+def _random_policy(rules: CheckedGame, rng: np.random.Generator) -> Floats:
+    """Its leanings are partly shared by all times and states, so that they move the mean field."""
+    populations, _, n_states, n_actions = shape = rules.policy_shape
+    shapes = (populations, 1, 1, n_actions), (populations, 1, n_states, n_actions), shape
+    weights = rules.uniform_policy() * np.exp(1.5 * sum(map(rng.standard_normal, shapes)))
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def find_optimum(
+    rules: CheckedGame, start: Floats | None, tolerance: float | None, starts: int, seed: int
+) -> Found:
+    """The best of the local optima that `start` and some random policies lead to."""
+    tolerance = _tolerance(rules, tolerance, _OPTIMUM_TOLERANCE)
+    rng = np.random.default_rng(whole(seed, "seed", 0, MAX_SEED))
+    policies = [start]
+    policies += [
+        _random_policy(rules, rng) for _ in range(whole(starts, "starts", 1, MAX_STARTS) - 1)
+    ]
+    system = FlowSystem(rules)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        goal = Goal(is_planner=True)
+        found = [_solve(system, goal, policy, tolerance) for policy in policies]
+    solved = [result for result in found if result.residual <= tolerance]
+    best = max(solved or found, key=lambda result: result.welfare)
+    welfares = [result.welfare for result in found]
+    if solved and np.ptp(welfares) > 100 * tolerance * max(abs(best.welfare), 1):
+        warn(
+            f"the starts led to welfares from {min(welfares):.6g} to {max(welfares):.6g}, so this "
+            f"optimum, with {best.welfare:.6g}, may be only a local one. More starts may do better"
+        )
+    return _checked(
+        best,
+        tolerance,
+        f"social_optimum got no lower than regret {best.residual:.3g} in the game with tolls, "
+        f"above the tolerance {tolerance:g}. It needs a smooth game. Try more starts",
+    )
