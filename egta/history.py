@@ -1,4 +1,4 @@
-"""The rows of a run's history. `docs/results.md` describes each key."""
+"""The rows of a run's history. `docs/runs.md` describes each key."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, TypedDict

@@ -13,7 +13,7 @@ from benchmarks.harness.job import ROOT
 from benchmarks.harness.tables import table
 from benchmarks.suite import BENCHMARKS
 
-PAGES = ("README.md", "docs/benchmarks.md")
+PAGES = ("README.md", "docs/benchmarks.md", "benchmarks/README.md")
 PART = re.compile(r"<!-- begin (\S+) -->\n.*?<!-- end -->", re.DOTALL)
 
 

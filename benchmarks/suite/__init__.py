@@ -1,7 +1,7 @@
 """The benchmarks. Each is a module with these functions, of which the last three are optional.
 
 - `jobs(smoke)` lists its `Job`s, at full size or at a tiny one.
-- `tables(runs)` gives Markdown, by the name of its place in docs/benchmarks.md.
+- `tables(runs)` gives Markdown, by the name of its place in docs/benchmarks.md or the README here.
 - `figures(runs)` gives Matplotlib figures, by the name of their file in docs/figures.
 - `headlines(runs)` gives rows of the README's table.
 - `failures(runs, smoke)` yields a message for each result that must be wrong.

@@ -10,7 +10,7 @@ from benchmarks.measures import race
 from benchmarks.suite.sizes import SHORT, seeds
 
 EARLY_STEPS = 200_000
-# Each baseline has the best of the settings that docs/benchmarks.md lists, for 720,000 steps.
+# Each baseline has the best of the settings that benchmarks/README.md lists, for 720,000 steps.
 ENTRANTS = {
     "EGTA with ppo": {"oracle": {"name": "ppo"}, "iterations": 36},
     "EGTA with dqn": {"oracle": {"name": "dqn"}, "iterations": 36},

@@ -2,7 +2,7 @@
 
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Run, Runs
-from benchmarks.harness.tables import table
+from benchmarks.harness.tables import spread, table
 from benchmarks.measures import ablation
 from benchmarks.textbook import MODELS
 
@@ -39,6 +39,16 @@ def tables(runs: Runs) -> dict[str, str]:
     keys = ("start", "regret", "status", "last_iteration", "seconds")
     rows = [[run["model"], _options(run), *(run[key] for key in keys)] for run in whole]
     columns = ["model", "parameters", "start", "regret", "status", "iterations", "CPU seconds"]
+    by_model = [
+        [
+            model,
+            len(group),
+            spread(group.values("regret")),
+            ", ".join(dict.fromkeys(group.values("status"))),
+            group.median("seconds"),
+        ]
+        for model, group in whole.by("model").items()
+    ]
     parts = [
         [
             run["label"],
@@ -50,6 +60,7 @@ def tables(runs: Runs) -> dict[str, str]:
         if run["label"]
     ]
     return {
-        "regret": table(columns, rows),
+        "regret": table(["model", "sets", "regret", "status", "CPU seconds"], by_model),
+        "sets": table(columns, rows),
         "parts": table(["mechanism", "model", "regret with it", "without it"], parts),
     }

@@ -1,1 +1,24 @@
-"""Run folders: their files, checkpoints and TensorBoard events."""
+"""Run folders: their files, checkpoints and TensorBoard events.
+
+- config.json: every setting, where null is a default that depends on the game or on another option.
+  Beside them are the `format_version`, the `versions`, the settings that had `no_effect`, and a
+  `run_id`, which each .npz file holds too. `hyperparameters` are those of the first budget, and
+  `hyperparameter_changes` has an `iteration`, a `population` and new `values` for each change.
+  `checksums` cover what JSON cannot hold. A schedule counts by its values, and other code by its
+  bytecode and the values that it reads, or after a change of Python's version by its name.
+- equilibrium.npz: the `iteration`, the `regret`, the `outcomes`, up to four `earlier_outcomes`, and
+  what plots need, such as `walls`, `marks` and names. A tabular game has the `policy` and the
+  states of the `mean_field`, and may add `tolls`, a `tree/`, or `stationary` and `chatter`. Any
+  other game has the `states`, `actions` and `rewards` of some players, and a `fingerprint` of the
+  game's behaviour. An `EnvGame` adds `playing`. A shock adds a first axis of scenarios, `shocks`
+  and `signals`.
+- checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
+  ... for population I, and the `mixture` by which older ones were pooled.
+- checkpoint/state-K.npz: the networks, the meta-solver's memory and the TensorBoard events of the
+  last iteration.
+- checkpoint/reference.npz: the states of the reference equilibrium.
+- .lock: held by the process that writes the folder.
+
+Formats 1 to 3 have no `run_id`, and no `checksums` until they are extended. Their `hyperparameters`
+are those of the largest budget.
+"""

@@ -1,4 +1,4 @@
-"""The files of a run folder, and reading them. `docs/runs.md` gives the format."""
+"""The files of a run folder, and reading them. The package's docstring gives the format."""
 
 from __future__ import annotations
 
