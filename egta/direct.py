@@ -8,7 +8,7 @@ from egta.result import Result, result_of
 from egta.run_data import RunData
 from egta.starting import AnyStart, start_from
 from mfg_envs import Game
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.tabular.rules import CheckedGame
 
 
@@ -25,6 +25,8 @@ def _policy(start: AnyStart | None, rules: CheckedGame) -> Floats | None:
 def _result(rules: CheckedGame, found: Found, method: str) -> Result:
     profile = PROFILES[rules.kind].of(rules, found.policy, found.mean_field, tolls=found.tolls)
     result = result_of(RunData.in_memory(rules.game, profile, None, method=method), found.history)
+    if caveat := profile.caveat():
+        warn(caveat)
     if found.failure:
         error = ConvergenceError(found.failure)
         error.result = result

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from egta.history import Row, Status, is_estimate
+from egta.history import RECENT_ITERATIONS, Row, Status, is_estimate
 from egta.methods.base import Method
 from egta.profiles.actors import Actor, Agent
 from egta.run_data import RunData
@@ -16,7 +16,7 @@ from egta.seeds import MAX_SEED
 from egta.status import status_of
 from egta.threads import one_blas_thread
 from mfg_envs.games.kinds import rules_of
-from mfg_envs.inputs.checks import Floats, flag, whole
+from mfg_envs.inputs.checks import Floats, flag, warn, whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,8 +58,13 @@ class Result:
 
     @property
     def outcome_ranges(self) -> dict[str, Floats]:
-        """Each outcome's lowest and highest values over the last five iterations, (2, T)."""
+        """Each outcome's lowest and highest values over the last five iterations, (2, T).
+
+        A range shows how far an outcome still moves, and need not contain its true value.
+        """
         recent = self._run_data.profile.recent_outcomes()
+        if (count := len(self._run_data.profile.earlier_outcomes) + 1) < RECENT_ITERATIONS:
+            warn(f"these ranges span only {count} of {RECENT_ITERATIONS} iterations, so say little")
         return {name: np.stack([t.min(axis=0), t.max(axis=0)]) for name, t in recent.items()}
 
     @property

@@ -1,12 +1,13 @@
 """Reading an earlier result, or a policy, as the start of a new run."""
 
-from typing import cast
+import os
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from egta.methods.record import Start
 from egta.profiles.catalog import PROFILES
+from egta.result import Result
 from egta.runs.folder import Run, as_result
 from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import InputError
@@ -24,7 +25,10 @@ def start_from(start: AnyStart, rules: AnyCheckedGame) -> Start:
     try:
         if is_table(start):
             return Start(PROFILES[rules.kind].start_of_table(rules, start), {})
-        result = as_result(cast(Run, start))
+        if not isinstance(start, Result | str | os.PathLike):
+            kind = type(start).__name__
+            raise InputError(f"expected a Result, a run folder or a policy table, not {kind}")
+        result = as_result(start)
         run_data = result._run_data
         shares = result.history[-1].get("weights", [])
         return Start(

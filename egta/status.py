@@ -83,7 +83,8 @@ def _cause(history: list[Row]) -> str:
     if sum(row["empirical_regret"] - row["regret"] / 2 for row in rows) > 0:
         return (
             "The meta-solver is not solving the empirical game, whose regret is "
-            f"{last['empirical_regret']:.3g}. Raise solver.steps, or try another solver."
+            f"{last['empirical_regret']:.3g}. Raise solver.steps, or try another solver: "
+            "surrogate-rd, or with exact payoffs newton."
         )
     remedy = "raise oracle.steps" if is_estimate(last) else "try the solver newton"
     return f"The set still lacks good strategies. Run more iterations, or {remedy}."

@@ -161,5 +161,9 @@ def summarise(result: Result, folder: Path) -> None:
     )
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:
         say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")
+    if "residual" in last:
+        say(
+            f"welfare {result.welfare:.9g}, solved directly to a residual of {last['residual']:.2g}"
+        )
     say(f"status: {result.status}")
     say(f"run:    {folder}\nreport: {folder / 'report.html'}")

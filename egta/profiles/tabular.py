@@ -19,7 +19,7 @@ from mfg_envs import MeanField, Rollout
 from mfg_envs.engine import record_episodes
 from mfg_envs.envs.layout import Layout
 from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import checked_policy, freeze, require_allowed
@@ -151,12 +151,15 @@ class TabularProfile(Profile[CheckedGame]):
             named = {"action_name": layout.action_names[a]} if layout.action_names else {}
             return {"action": a, **named}
 
+        def toll(at: tuple[int, ...]) -> dict[str, float]:
+            return {} if self.tolls is None else {"toll": float(self.tolls[at])}
+
         shares = np.ndenumerate(self.mean_field.states)
         chances = np.ndenumerate(self.policy)
         return {
             "distribution": (place(*at) | {"share": float(share)} for at, share in shares),
             "policy": (
-                place(*at[:3]) | choice(at[3]) | {"probability": float(chance)}
+                place(*at[:3]) | choice(at[3]) | {"probability": float(chance)} | toll(at)
                 for at, chance in chances
             ),
         }
@@ -193,7 +196,10 @@ class TabularProfile(Profile[CheckedGame]):
 
     @classmethod
     def start_of_table(cls, rules: CheckedGame, policy: object) -> Mixtures:
-        tables = checked_policy(rules, policy)
+        table = floats(policy, "the policy")
+        if table.ndim == 4 and table.shape[1] == 1:  # a stationary policy is played at every time
+            table = table.repeat(rules.horizon, axis=1)
+        tables = checked_policy(rules, table)
         return [([compact(table, rules.n_actions)], np.ones(1)) for table in tables]
 
 

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import copy
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +21,11 @@ from egta.seeds import MAX_SEED
 from egta.threads import one_blas_thread
 from mfg_envs import MeanField
 from mfg_envs.games.kinds import AnyGame, tabular_rules
-from mfg_envs.inputs.checks import Floats, number, positive, warn, whole
+from mfg_envs.inputs.checks import Floats, InputWarning, number, positive, warn, whole
 from mfg_envs.tabular.forward import induce, policy_of
 from mfg_envs.tabular.frozen import FrozenGame
 from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.settling import NeverSettlesError
 from oracles.exact import action_values, backward_induction, one_hot
 
 STARTS = 8
@@ -108,31 +112,43 @@ def _policy_at(point: InteriorPoint, system: FlowSystem, goal: Goal, response: F
     return policy / policy.sum(axis=-1, keepdims=True)
 
 
-def _solve(system: FlowSystem, goal: Goal, start: Floats | None, tolerance: float) -> Found:
-    """Step until the residual is within `tolerance` or stops falling. Return the best iterate."""
+def _iterates(system: FlowSystem, goal: Goal, start: Floats | None) -> Iterator[Found]:
+    """Score the iterate before each step, unless its policy's population never settles."""
     rules = system.rules
     began = time.perf_counter()
     point = InteriorPoint(system, goal, start)
     history: list[Row] = []
     response = rules.uniform_policy() if start is None else start
-    for iteration in range(_MAX_STEPS):
-        policy = _policy_at(point, system, goal, response)
-        evaluation = Evaluation(rules, induce(rules, policy))
-        row: Row = {"iteration": iteration, "utility_queries": 0, "env_steps": 0}
-        row |= evaluation.figures()
-        row["residual"], response = _judge(point, goal, policy, evaluation)
-        row["seconds"] = time.perf_counter() - began
-        history.append(row)
-        tolls = rules.tree.in_every_scenario(point.conditions.tolls) if goal.is_planner else None
-        found = Found(history.copy(), policy, evaluation.mean_field, tolls)
-        if iteration == 0:
-            best = found
-        best = min(best, found, key=lambda candidate: candidate.residual)
-        stale = len(history) - len(best.history)
-        within = sum(row["residual"] <= tolerance for row in history)
-        is_done = stale > 0 or within > _EXTRA_STEPS if within else stale > _PATIENCE
-        if is_done or best.residual == 0 or not point.step():
-            break
+    for _ in range(_MAX_STEPS):
+        with suppress(NeverSettlesError):
+            policy = _policy_at(point, system, goal, response)
+            evaluation = Evaluation(rules, induce(rules, policy))
+            row: Row = {"iteration": len(history), "utility_queries": 0, "env_steps": 0}
+            row |= evaluation.figures()
+            row["residual"], response = _judge(point, goal, policy, evaluation)
+            row["seconds"] = time.perf_counter() - began
+            history = [*history, row]
+            tolls = (
+                rules.tree.in_every_scenario(point.conditions.tolls) if goal.is_planner else None
+            )
+            yield Found(history, policy, evaluation.mean_field, tolls)
+        if not point.step():
+            return
+
+
+def _solve(system: FlowSystem, goal: Goal, start: Floats | None, tolerance: float) -> Found:
+    """Step until the residual is within `tolerance` or stops falling. Return the best iterate."""
+    with one_blas_thread(), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # about policies that are passed on the way
+        iterates = _iterates(system, goal, start)
+        if (best := next(iterates, None)) is None:
+            raise NeverSettlesError("the population settles under no policy that the solver tried")
+        for found in iterates:
+            best = min(best, found, key=lambda candidate: candidate.residual)
+            stale = len(found.history) - len(best.history)
+            within = sum(row["residual"] <= tolerance for row in found.history)
+            if (stale > 0 or within > _EXTRA_STEPS) if within else stale > _PATIENCE:
+                break
     return best
 
 
@@ -169,20 +185,21 @@ def find_equilibrium(
     """A Nash equilibrium, or with a `temperature` a logit one."""
     goal = Goal(temperature=number(temperature, "temperature", 0))
     tolerance = _tolerance(rules, tolerance, _TOLERANCE)
-    with one_blas_thread(), np.errstate(all="ignore"):
-        found = _solve(FlowSystem(rules), goal, start, tolerance)
+    found = _solve(FlowSystem(rules), goal, start, tolerance)
     what = f"regret {found.residual:.3g}"
     if temperature:
         regret = found.history[-1]["regret"]
         what = f"an error of {found.residual:.3g} in a choice probability (regret {regret:.3g})"
-    advice = f". {_FLOAT32_ADVICE}" if rules.rounding > _TOLERANCE else ""
-    return _checked(
-        found,
-        tolerance,
-        f"reference_equilibrium got no lower than {what}, above the tolerance {tolerance:g}. "
-        "It can fail if a game is not monotone or not smooth. Try a higher temperature, or give "
-        f"it the result of solve as start{advice}",
+    advice = (
+        "It can fail if a game is not monotone or not smooth. Try a higher temperature, or give it "
+        "the result of solve as start"
     )
+    if rules.rounding > _TOLERANCE:
+        advice = _FLOAT32_ADVICE
+    elif not temperature and found.residual < 1e-12 * abs(found.welfare):
+        advice = "For values so large, that is rounding error. Raise the tolerance"
+    failure = f"reference_equilibrium got no lower than {what}, above the tolerance {tolerance:g}"
+    return _checked(found, tolerance, f"{failure}. {advice}")
 
 
 def _random_policy(rules: CheckedGame, rng: np.random.Generator) -> Floats:
@@ -204,9 +221,10 @@ def find_optimum(
         _random_policy(rules, rng) for _ in range(whole(starts, "starts", 1, MAX_STARTS) - 1)
     ]
     system = FlowSystem(rules)
-    with one_blas_thread(), np.errstate(all="ignore"):
-        goal = Goal(is_planner=True)
-        found = [_solve(system, goal, policy, tolerance) for policy in policies]
+    found = [_solve(system, Goal(is_planner=True), policies[0], tolerance)]
+    for policy in policies[1:]:
+        with suppress(NeverSettlesError):
+            found.append(_solve(system, Goal(is_planner=True), policy, tolerance))
     solved = [result for result in found if result.residual <= tolerance]
     best = max(solved or found, key=lambda result: result.welfare)
     welfares = [result.welfare for result in found]
@@ -219,5 +237,6 @@ def find_optimum(
         best,
         tolerance,
         f"social_optimum got no lower than regret {best.residual:.3g} in the game with tolls, "
-        f"above the tolerance {tolerance:g}. It needs a smooth game. Try more starts",
+        f"above the tolerance {tolerance:g}. "
+        "It needs a smooth game and, if that is stationary, a stable optimum. Try more starts",
     )

@@ -46,7 +46,6 @@ def headline_ranges(result: Result) -> Iterator[tuple[str, tuple[float, float]]]
         row["values"] for row in result.history[-RECENT_ITERATIONS:] if "values" in row
     ]
     series = list(np.transpose(recent_values))
-    series += [np.array([result.welfare])] * ("residual" in result.history[-1])
     series += [table.mean(axis=1) for table in result._run_data.profile.recent_outcomes().values()]
     ranges = [(float(numbers.min()), float(numbers.max())) for numbers in series]
     return zip(headline_numbers(result, with_last=False), ranges, strict=True)

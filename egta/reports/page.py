@@ -201,7 +201,7 @@ def _headlines(groups: Groups) -> str:
         rows = [row for row in rows if row[0].startswith("value")]
     head = ["expected return (value), and outcomes" + " averaged over time" * has_time]
     head += groups if len(groups) > 1 else [""]
-    if len(runs) == 1:
+    if len(runs) == 1 and len(runs[0]._run_data.profile.earlier_outcomes) + 1 == RECENT_ITERATIONS:
         head.append(f"range over the last {RECENT_ITERATIONS} iterations")
         ranges = {name: "{:.6g} to {:.6g}".format(*ends) for name, ends in headline_ranges(*runs)}
         rows = [[*row, ranges[row[0]]] for row in rows]

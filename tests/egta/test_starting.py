@@ -161,6 +161,7 @@ def test_a_steady_state_with_its_values_is_an_equilibrium_of_the_game_with_a_hor
     )
     result = egta.solve(path, start=steady, iterations=0)
     assert result.regret < 1e-6
+    assert egta.solve(path, start=steady.policy, iterations=0).regret < 1e-6
     np.testing.assert_allclose(result.q_values, steady.q_values.repeat(6, axis=1), atol=1e-6)
 
 

@@ -113,6 +113,11 @@ def test_outcome_ranges_span_the_last_five_iterations_even_across_a_resume(tmp_p
     assert "range over the last 5 iterations" in Page(tmp_path / "report.html").text
 
 
+def test_a_range_over_too_few_iterations_comes_with_a_warning():
+    with pytest.warns(UserWarning, match="only 2 of 5"):
+        assert egta.solve(BEACH, iterations=1).outcome_ranges
+
+
 def reservation_wages(game, discount):
     """The wages that a worker accepts, by value iteration."""
     search = 0.0

@@ -10,8 +10,10 @@ from scipy.special import logsumexp, softmax
 import egta
 import mfg_envs
 from benchmarks import textbook
+from egta.reference.interior_point import InteriorPoint
 from examples import sir, sis
 from examples.braess import Braess
+from mfg_envs.tabular.settling import NeverSettlesError
 from tests.support.helpers import RandomGame, cli, dense, plain_value
 from tests.support.outputs import Page
 from tests.support.tabular_games import Copy
@@ -200,6 +202,29 @@ def test_several_starts_find_the_better_of_two_local_optima_and_say_so():
         assert egta.social_optimum(game, start=wrong_side).welfare == pytest.approx(1.3)
 
 
+def test_a_start_under_which_the_population_cycles_is_left_out(monkeypatch):
+    game = RandomGame(True, horizon=math.inf, populations=1, discount=0.5)
+    expected = egta.social_optimum(game, starts=1).welfare
+    begin = InteriorPoint.__init__
+
+    def only_uniform(point, system, goal, start):
+        if start is not None:
+            raise NeverSettlesError("it cycles")
+        begin(point, system, goal, start)
+
+    monkeypatch.setattr(InteriorPoint, "__init__", only_uniform)
+    assert egta.social_optimum(game).welfare == expected
+
+
+def test_rounding_error_in_large_values_is_named_as_the_cause():
+    class Dear(Copy):
+        def reward(self, t, crowd, population):
+            return 1e12 * super().reward(t, crowd, population)
+
+    with pytest.raises(egta.ConvergenceError, match="rounding error"):
+        egta.reference_equilibrium(Dear(mfg_envs.make_game("chasing", size=3, horizon=6)))
+
+
 def test_the_uniform_policy_is_left_where_it_is_the_worst():
     assert egta.social_optimum(Conformity(bias=1e-3), starts=1).welfare > 0.99
 
@@ -252,6 +277,8 @@ def test_both_methods_write_run_folders_that_a_sweep_compares(tmp_path):
             direct = egta.reference_equilibrium(game)
         assert float(cell["welfare"]) == pytest.approx(direct.welfare)
     assert "against infection" in Page(tmp_path / "out/report.html").text.replace("game.", "")
+    egta.export(stored, tmp_path / "tables")
+    assert "toll" in (tmp_path / "tables/policy.csv").read_text().splitlines()[0]
     assert cli("resume", tmp_path / "out" / cells[-1]["cell"]) == 0
 
 

@@ -1,0 +1,48 @@
+"""A small stored run of each kind that format 4 added."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import egta
+from tests.support.helpers import ROOT, cli, rows
+
+pytestmark = pytest.mark.usefixtures("no_reports", "no_unpickling")
+
+
+def stored(name, tmp_path):
+    return shutil.copytree(ROOT / f"tests/data/run-v4-{name}", tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    ("name", "state"),
+    [
+        ("env", 0),
+        ("self-play-strategies", [0.0]),
+        ("self-play", 1),
+        ("munchausen", 1),
+        ("newton-fallback", 0),
+        ("stationary", 1),
+    ],
+)
+def test_it_opens_acts_and_resumes(name, state, tmp_path):
+    folder = stored(name, tmp_path)
+    recorded = rows(folder)
+    result = egta.load_run(folder)
+    assert result.history == recorded
+    assert len(result.act(0, [state])) == 1
+    for outcome, (low, high) in result.outcome_ranges.items():
+        assert ((low <= result.outcomes[outcome]) & (result.outcomes[outcome] <= high)).all()
+    assert cli("resume", folder, "--iterations", len(recorded)) == 0
+    assert rows(folder)[:-1] == recorded
+
+
+@pytest.mark.parametrize("name", ["optimum", "logit"])
+def test_a_direct_solution_opens_and_its_config_repeats(name, tmp_path):
+    folder = stored(name, tmp_path)
+    result = egta.load_run(folder)
+    assert result.status == "converged"
+    assert (result.tolls is not None) == (name == "optimum")
+    assert cli("train", "--config", folder / "config.json", "--out", tmp_path / "again") == 0
+    np.testing.assert_allclose(egta.load_run(tmp_path / "again").policy, result.policy, atol=1e-6)
