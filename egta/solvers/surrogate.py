@@ -89,6 +89,7 @@ class SurrogateSolver(RegularizedSolver):
         self._network: SurrogateNetwork | None = None
         self._is_non_monotone = False
         self._descends = False
+        self._idle_solves = 0  # in a row, in which the secant method gained nothing
         self.smoothing = 0.0  # positive while the last solution is Newton's
 
     def solve(self, problem: Problem) -> Solution:
@@ -132,6 +133,7 @@ class SurrogateSolver(RegularizedSolver):
         )
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
         regret = replicator.best.regret
+        self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
         follows_newton = self.smoothing > 0
         self.smoothing = 0.0
         if empirical.is_coupled and not follows_newton:
@@ -141,8 +143,9 @@ class SurrogateSolver(RegularizedSolver):
         has_stalled = regret > max(share * first_regret, problem.negligible_regret)
         if has_stalled and not self._descends:
             found = _by_newton(problem, max(_NEWTON_GOAL * regret, problem.negligible_regret))
-            # If the secant method gained nothing, it would take the same steps next time.
-            if found.regret < regret or weights is problem.previous:
+            # A run that is frozen can only gain from another solution, even a worse one.
+            if found.regret < regret or self._idle_solves > 1:
+                self._idle_solves = 0
                 self.smoothing = _SMOOTHING
                 return Solution(found.weights, figures | {"solver_algorithm": "newton"})
         return self._with_inertia(problem, weights, **figures)
@@ -166,6 +169,7 @@ class SurrogateSolver(RegularizedSolver):
 
     # Checkpoint keys. The run folder's format fixes them, and only these two methods know them.
     #   "descent"   whether a coupled game has proved not monotone, and whether descent has begun
+    #   "idle"      the count of idle solves
     #   "smoothing" the attribute of that name
     #   "holders"   the network's `strategy_in_slot`
     #   the rest    the network's parameters
@@ -175,6 +179,7 @@ class SurrogateSolver(RegularizedSolver):
         if self._network is None:
             return {
                 "descent": np.array([self._is_non_monotone, self._descends]),
+                "idle": np.array(self._idle_solves),
                 "smoothing": np.array(self.smoothing),
             }
         return {"holders": self._network.strategy_in_slot, **self._network.arrays()}
@@ -183,6 +188,7 @@ class SurrogateSolver(RegularizedSolver):
         """Carry on from what `state_dict` gave."""
         self.reset()
         self._is_non_monotone, self._descends = map(bool, state.get("descent", (0, 0)))
+        self._idle_solves = int(state.get("idle", 0))
         self.smoothing = float(state.get("smoothing", 0))
         if "holders" in state:
             from egta.solvers.surrogate_network import SurrogateNetwork

@@ -236,7 +236,7 @@ def test_self_play_alone_finds_the_mixed_equilibrium(is_coupled):
 
     def works(seed):
         oracle = oracles.make_oracle(
-            "ppo", steps=5000, n_envs=100, n_steps=2, self_play=0.9, ent_coef=0
+            "ppo", steps=10_000, n_envs=250, n_steps=2, self_play=0.9, ent_coef=0
         )
         (policy,) = oracle.respond(
             oracles.Request(game, seed=seed, wants_self_play=True)

@@ -167,7 +167,8 @@ def test_the_target_is_damped_and_reported_unless_the_loop_is_accurate():
     assert first.history[1]["empirical_regret"] < 0.02 * first.history[0]["regret"]
 
 
-def test_the_secant_model_beats_plain_steps_at_equal_queries():
+def test_the_secant_model_beats_plain_steps_at_equal_queries(monkeypatch):
+    monkeypatch.setattr("egta.solvers.surrogate._STALLED", 1e300)  # no fallback
     ours = egta.solve(RING)
     theirs = egta.solve(
         RING, solver=egta.make_solver("regularized-rd", steps=20, regret_threshold=0)
