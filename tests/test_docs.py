@@ -1,6 +1,7 @@
 import pydoc
 import re
 import runpy
+from functools import partial
 
 import pytest
 
@@ -14,6 +15,7 @@ from egta.settings.syntax import read_table
 from tests.support.helpers import QUICK, ROOT, cli, rows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FEW_PLAYERS = egta.make_simulator("sampled", players=20)
 
 
 def page_id(page):
@@ -52,6 +54,18 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
 )
 def test_the_worked_examples_are_the_shipped_files(page, name):
     assert (ROOT / f"examples/{name}.py").read_text() in blocks(ROOT / f"docs/{page}.md", "python")
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_the_readmes_env_game_runs_at_a_small_size(tmp_path, monkeypatch):
+    train = egta.train
+    small = {"iterations": 1, "oracle.steps": 3000, "simulator.players": 20}
+    monkeypatch.setattr(egta, "train", lambda *out, **given: train(*out, **given, **small))
+    monkeypatch.setattr("egta.distillation._STEPS", 1000)
+    monkeypatch.setattr(egta, "distill", partial(egta.distill, simulator=FEW_PLAYERS))
+    monkeypatch.chdir(tmp_path)
+    exec(blocks(PAGES[0], "py")[0], {})
+    assert (tmp_path / "policy.zip").exists()
 
 
 def test_the_documented_config_is_valid(tmp_path):
