@@ -106,6 +106,11 @@ class Curves:
                 axes.set_ylabel("estimated regret (a lower bound)")
                 if len(members) == 1:
                     band = [drawn(members, key)[0, shown] for key in ("regret_low", "regret_high")]
+            if self.key == "regret" and "ever_gained" in members[0].history[0]:
+                is_judged = ~np.isnan(_series(members, "judge_steps")[:, shown]).all(axis=0)
+                lines[label].set_linewidth(0.6)
+                axes.scatter(x[is_judged], y[is_judged], color=colour, zorder=3)
+                axes.set_ylabel("estimated regret; trust only the large dots")
             axes.fill_between(x, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
             if self.log and (y == floor).any():
                 axes.scatter(x[y == floor], y[y == floor], marker="v", s=14, color=colour)

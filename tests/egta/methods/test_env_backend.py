@@ -222,6 +222,15 @@ def test_a_changed_game_is_noticed(tmp_path):
         egta.train(tmp_path, game=roads(1.1), iterations=2, **unjudged())
 
 
+@pytest.mark.filterwarnings("ignore:No learner", "ignore:The judge")
+def test_a_plot_marks_only_the_judged_rows():
+    few = egta.make_simulator("sampled", players=20)
+    oracle = oracles.make_oracle("ppo", steps=200)
+    result = egta.solve(roads(1.6, False), oracle=oracle, simulator=few, iterations=1)
+    dots = egta.plot(result, "regret").axes[0].collections[0].get_offsets()
+    assert dots[:, 0].tolist() == [1]
+
+
 def test_a_report_is_drawn_when_everyone_finishes_early(tmp_path):
     game = EnvGame(Roads, horizon=6)
     result = egta.train(tmp_path, game=game, iterations=1, **unjudged())
