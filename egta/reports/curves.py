@@ -108,7 +108,7 @@ class Curves:
                     band = [drawn(members, key)[0, shown] for key in ("regret_low", "regret_high")]
             if self.key == "regret" and "ever_gained" in members[0].history[0]:
                 is_judged = ~np.isnan(_series(members, "judge_steps")[:, shown]).all(axis=0)
-                lines[label].set_linewidth(0.6)
+                lines[label].set(linewidth=0.6)
                 axes.scatter(x[is_judged], y[is_judged], color=colour, zorder=3)
                 axes.set_ylabel("estimated regret; trust only the large dots")
             axes.fill_between(x, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
