@@ -101,7 +101,7 @@ def _results(
 
 def _last(results: Generator[Result, None, None], callback: Callback | None) -> Result:
     """Run to the end, or until `callback` asks to stop."""
-    checked_function(callback, "callback")
+    checked_function(callback, "callback", "result")
     with closing(results):
         for result in results:
             if asks_to_stop(callback, result):

@@ -226,7 +226,7 @@ def train(
     a result or a policy table. With an object, the same call resumes the run, to which it may add
     `iterations`. It refuses a game that has changed. With names alone, `out` must not hold a run.
     """
-    checked_function(callback, "callback")
+    checked_function(callback, "callback", "result")
     resources = Resources(workers, ray)
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}

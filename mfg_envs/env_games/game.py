@@ -90,10 +90,14 @@ class EnvGame:
         declare(
             self,
             populations=list(map(Population, makers, readers, spaces, dims)),
-            reward=checked_function(reward, "reward"),
-            before_step=checked_function(before_step, "before_step"),
+            reward=checked_function(
+                reward, "reward", "t", "features", "actions", "rewards", "crowd", "population"
+            ),
+            before_step=checked_function(
+                before_step, "before_step", "env", "t", "crowd", "population"
+            ),
             discount=None if discount is None else number(discount, "discount", 0, 1),
-            outcomes=checked_function(outcomes, "outcomes"),
+            outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
             population_names=checked_names(population_names, count, "population_names"),
             state_names=checked_names(state_names, max(dims), "state_names, one for each feature,"),
             action_names=checked_names(action_names, n_names, "action_names"),
@@ -167,7 +171,7 @@ def _nothing(env: gymnasium.Env, observation: object) -> ArrayLike:
 def _reader(given: object, spaces: EnvSpaces, is_read: bool) -> Any:
     """Return the function for the features. By default, images that nobody reads are left out."""
     if given is not None:
-        return checked_function(given, "features")
+        return checked_function(given, "features", "env", "observation")
     if spaces.has_image and not is_read:
         return _nothing
     if (size := gymnasium.spaces.flatdim(spaces.env_space)) > _MOST_DEFAULT_FEATURES:

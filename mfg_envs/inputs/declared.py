@@ -4,6 +4,7 @@ They are kept under one private key, so that a subclass may have its own `discou
 """
 
 import functools
+import inspect
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from types import MethodType
@@ -130,8 +131,20 @@ def distinct(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
     return result
 
 
-def checked_function(function: object, name: str) -> object:
-    """Check that `function` is None or callable, and return it."""
-    if function is not None and not callable(function):
+def checked_function(function: object, name: str, *arguments: str) -> object:
+    """Check that `function` is None or can be called with these `arguments`, and return it."""
+    if function is None:
+        return None
+    if not callable(function):
         raise InputError(f"{name} must be a function, not {brief(function)}")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # many built-in functions have none
+        return function
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise InputError(
+            f"{name} is called as f({', '.join(arguments)}), but yours takes {signature}"
+        ) from None
     return function

@@ -97,15 +97,17 @@ class ParticleGame(ABC):
         declare(
             self,
             discount=None if discount is None else number(discount, "discount", 0, 1),
-            final_reward=checked_function(final_reward, "final_reward"),
+            final_reward=checked_function(
+                final_reward, "final_reward", "states", "crowd", "population"
+            ),
             population_names=checked_names(
                 population_names, self.n_populations, "population_names"
             ),
             state_names=checked_names(state_names, dim, "state_names"),
             action_names=checked_names(action_names, n_names, "action_names"),
-            outcomes=checked_function(outcomes, "outcomes"),
-            shock=checked_function(shock, "shock"),
-            signals=checked_function(signals, "signals"),
+            outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
+            shock=checked_function(shock, "shock", "t", "last", "rng"),
+            signals=checked_function(signals, "signals", "t", "crowd"),
             landmarks=marks,
             wraps=flag(wraps, "wraps") or None,
         )

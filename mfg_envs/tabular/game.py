@@ -91,11 +91,11 @@ class Game(ABC):
             self,
             discount=discount,
             allowed=allowed,
-            final_reward=checked_function(final_reward, "final_reward"),
+            final_reward=checked_function(final_reward, "final_reward", "states", "population"),
             grid=grid,
             population_names=checked_names(population_names, len(start), "population_names"),
             state_names=checked_names(state_names, self.n_states, "state_names"),
-            outcomes=checked_function(outcomes, "outcomes"),
+            outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
             action_names=checked_names(action_names, self.n_actions, "action_names"),
         )
 

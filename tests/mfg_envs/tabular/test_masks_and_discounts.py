@@ -253,6 +253,8 @@ def test_a_forbidden_action_is_refused_with_its_place():
         ({"allowed": np.full((3, 2), 0.5)}, "true and false"),
         ({"discount": 1.1}, "between 0 and 1"),
         ({"final_reward": [0, 0, 1]}, "must be a function"),
+        ({"final_reward": lambda x: x}, r"as f\(states, population\), but yours takes \(x\)"),
+        ({"outcomes": lambda crowd: {}}, r"outcomes is called as f\(t, crowd\)"),
         ({"final_reward": lambda *_: [0, 1]}, r"final reward of population 0 has shape \(2,\)"),
         ({"final_reward": lambda *_: [0, np.nan, 1]}, "population 0, state 1 is NaN"),
     ],
