@@ -119,3 +119,19 @@ def test_the_guard_against_saturation_changes_only_gradients_that_point_back():
     actions.backward(torch.tensor([1.0, -1.0]))
     assert actions.tolist() == pytest.approx([np.tanh(3)] * 2)
     assert inputs.grad.tolist() == pytest.approx([1, np.tanh(3) ** 2 - 1], abs=1e-6)
+
+
+def test_ppo_comes_back_from_beyond_a_bound_where_all_its_actions_are_clipped():
+    game = walk(reward=lambda t, x, a, crowd, i: -(a[:, 0] ** 2))
+
+    def push_out(names, _):
+        model = names["self"]
+        if model.num_timesteps == model.n_envs:
+            model.policy.action_net.bias.data += 6
+        return True
+
+    def recovers(seed):
+        oracle = oracles.make_oracle("ppo", steps=30_000, n_envs=100, n_steps=3, callback=push_out)
+        return mean_return(game, oracle.best_response(game, None, seed=seed)) > -0.5  # stuck: -3
+
+    assert on_most_seeds(recovers)
