@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Generic, Protocol
 
 import numpy as np
@@ -32,6 +32,22 @@ class Scored(Protocol):
 
     def figures(self) -> Row:
         """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
+
+
+class _LazyOutcomes:
+    """An iteration's mean outcomes. Once they are computed, its large profile is released."""
+
+    def __init__(self, profile: Callable[[], Profile]) -> None:
+        self._profile = profile
+
+    @cached_property
+    def _outcomes(self) -> dict[str, Floats]:
+        outcomes = self._profile().mean_outcomes()
+        del self._profile
+        return outcomes
+
+    def __call__(self) -> dict[str, Floats]:
+        return self._outcomes
 
 
 class Method(ABC, Generic[Checked]):
@@ -137,10 +153,13 @@ class Method(ABC, Generic[Checked]):
         alone = cache(lambda: kind.of(rules, policy(), mean_field))
         earlier = list(self._recent_outcomes)
         tolls = self.tolls
-        self.profile = cache(
-            lambda: replace(alone(), earlier_outcomes=[get() for get in earlier], tolls=tolls)
-        )
-        self._recent_outcomes.append(cache(lambda: alone().mean_outcomes()))
+
+        def profile() -> Profile:
+            outcomes = [get() for get in earlier]  # first, so that one profile exists at a time
+            return replace(alone(), earlier_outcomes=outcomes, tolls=tolls)
+
+        self.profile = cache(profile)
+        self._recent_outcomes.append(_LazyOutcomes(alone))
         if kind.takes_steps:
             alone()
 

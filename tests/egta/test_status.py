@@ -1,6 +1,7 @@
 import csv
 import pickle
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import egta
 import mfg_envs
 from benchmarks import textbook
+from egta.profiles.base import Profile
 from egta.status import advice_on, status_of
 from tests.support.helpers import cli
 from tests.support.outputs import Page
@@ -111,6 +113,21 @@ def test_outcome_ranges_span_the_last_five_iterations_even_across_a_resume(tmp_p
             np.testing.assert_allclose(low, np.min([table[name] for table in recent], axis=0))
             np.testing.assert_allclose(high, np.max([table[name] for table in recent], axis=0))
     assert "range over the last 5 iterations" in Page(tmp_path / "report.html").text
+
+
+def test_outcome_ranges_keep_no_earlier_solution_in_memory(monkeypatch):
+    alive = weakref.WeakSet()
+    counts = []
+    mean_outcomes = Profile.mean_outcomes
+
+    def counting(profile):
+        alive.add(profile)
+        counts.append(len(alive))
+        return mean_outcomes(profile)
+
+    monkeypatch.setattr(Profile, "mean_outcomes", counting)
+    egta.solve(BEACH, iterations=6)
+    assert counts == [1, 1, 1, 1]
 
 
 def test_a_range_over_too_few_iterations_comes_with_a_warning():
