@@ -27,7 +27,7 @@ from egta.profiles.base import AnyPolicy
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from mfg_envs.games.kinds import AnyCheckedGame, AnyGame, rules_of
-from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.limits import require_room
 from oracles import Oracle
 
@@ -49,6 +49,7 @@ class EGTA(Method[AnyCheckedGame]):
     adapts_budget = True
     _weights: Floats  # the mixture that is reported
     _target: Floats  # the mixture that the oracle responds to next
+    _is_exact = False  # whether the meta-solver's last solution was
 
     def __init__(
         self,
@@ -71,8 +72,6 @@ class EGTA(Method[AnyCheckedGame]):
         self._players = self.empirical.players
         if self.empirical.max_columns is None:
             self._loop.warn_of_unused_pooling()
-        if self._loop.accurate and "loop.accurate" in self._defaults.unused:
-            warn("loop.accurate has no effect, except in a tabular game")
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
                 "this solver needs exact payoffs, which are sampled: use the solver surrogate-rd"
@@ -127,10 +126,8 @@ class EGTA(Method[AnyCheckedGame]):
         with record.timing("solver"):
             # 3. Add the responses to the empirical game.
             # An exact solution is refined as it is, so it must keep its support.
-            is_exact = self._solver.smoothing > 0
-            start = self._weights if is_exact else self._target
             record.added, previous, old = self._extend(
-                dict(enumerate(responses)), start, may_pool=not is_exact
+                dict(enumerate(responses)), self._weights, may_pool=not self._is_exact
             )
 
             # 4. Solve the empirical game. Its equilibrium is the next mixture.
@@ -139,7 +136,7 @@ class EGTA(Method[AnyCheckedGame]):
     def _solve(self, previous: Floats, old: Mask, record: Record) -> None:
         """Set the reported mixture, and the oracle's next target, which may be a damped one."""
         self.empirical.begin_solve(previous)
-        last_target = _padded(self._target, old) if self._solver.smoothing else previous
+        last_target = _padded(self._target, old) if self._is_exact else previous
         seed = self._seed(record.row["iteration"], seeds.SOLVER)
         is_paper_loop = isinstance(self._loop, PaperLoop)
         negligible = _ROUNDING * float(np.abs(self.history[-1].get("values", 0)).sum())
@@ -150,10 +147,10 @@ class EGTA(Method[AnyCheckedGame]):
         solution = answer if isinstance(answer, Solution) else Solution(answer)
         found = problem.checked(solution.weights, "the solver's weights")
         target = found if solution.regularized is None else solution.regularized
-        is_accurate = self._loop.accurate and "loop.accurate" not in self._defaults.unused
-        self._weights = found if is_accurate else target
+        self._weights = target
+        self._is_exact = solution.is_exact
         # Skip smoothing when no new strategy is in the support.
-        smoothing = self._solver.smoothing
+        smoothing = solution.smoothing
         if smoothing and found[~old].any():
             target = smoothing * last_target + (1 - smoothing) * found
         self._target = target
@@ -223,6 +220,7 @@ class EGTA(Method[AnyCheckedGame]):
     def state_dict(self) -> State:
         state = self.runner.state_dict() | self._backend.state_dict()
         state |= components.save(self._solver, "solver")
+        state["is_exact"] = np.array(self._is_exact)
         if self._target is not self._weights:
             state["target"] = self._target
         if not np.array_equal(self._weights, np.concatenate(self.history[-1]["weights"])):
@@ -240,6 +238,7 @@ class EGTA(Method[AnyCheckedGame]):
         last = self.history[-1]
         self._weights = state.get("weights", np.concatenate(last["weights"]))
         self._target = state.get("target", self._weights)
+        self._is_exact = bool(state.get("is_exact", False))
         sizes = {self.empirical.simplices.size, len(self._weights), len(self._target)}
         if list(map(len, self.strategies)) != last["strategies"] or len(sizes) > 1:
             raise InputError("the checkpoint's strategies do not match the history")

@@ -101,19 +101,26 @@ class Solution:
     """Weights (K,), and any figures for the history.
 
     Attributes:
-        regularized: a steadier mixture for the oracle to best respond to, and for the next solve
-            to start from. In the paper's loop it is the solution too.
+        regularized: a steadier mixture, which the loop then takes in the place of `weights`.
+        is_exact: whether the weights are an accurate equilibrium of the empirical game. The next
+            solve then refines them as they are, so no strategy is pooled before it.
+        smoothing: for an exact solution, the share of the oracle's last target that its next one
+            keeps. That target is thus a running average of the solutions.
     """
 
     weights: Floats
     figures: Figures = field(default_factory=dict)
     regularized: Floats | None = None
+    is_exact: bool = False
+    smoothing: float = 0.0
 
 
 class Solver(ABC):
     """A meta-solver. Subclass it, and write `solve`.
 
-    Like an oracle, it may have `reset`, `state_dict` and `load_state_dict`.
+    One that remembers things between solves may also have `reset()`, which is called when a run
+    starts, and `state_dict()` and `load_state_dict(state)`, which carry a dict of NumPy arrays
+    through checkpoints.
     """
 
     needs_exact_payoffs = False
@@ -121,9 +128,6 @@ class Solver(ABC):
     takes_soft_strategies = False
     # Whether it copes with several simplices a population, whose columns move between iterations.
     takes_regions = False
-    # The oracle's target is a running average of the solutions, which keeps this share each time.
-    # It is for exact solutions, so a solver may set it anew in each solve.
-    smoothing = 0.0
 
     @abstractmethod
     def solve(self, problem: Problem) -> Solution | Floats:

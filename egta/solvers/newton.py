@@ -40,11 +40,11 @@ class NewtonSolver(Solver):
     ) -> None:
         self._tolerance = number(tolerance, "tolerance", 0)
         self._steps = whole(steps, "steps", 1, MAX_STEPS)
-        self.smoothing = number(smoothing, "smoothing", 0, 0.99)
+        self._smoothing = number(smoothing, "smoothing", 0, 0.99)
 
     def solve(self, problem: Problem) -> Solution:
         best = newton(problem.empirical, problem.previous, self._tolerance, self._steps)
-        return Solution(best.weights)
+        return Solution(best.weights, is_exact=True, smoothing=self._smoothing)
 
 
 def newton(empirical: EmpiricalGame, weights: Floats, tolerance: float, steps: int) -> Point:

@@ -90,7 +90,7 @@ class SurrogateSolver(RegularizedSolver):
         self._is_non_monotone = False
         self._descends = False
         self._idle_solves = 0  # in a row, in which the secant method gained nothing
-        self.smoothing = 0.0  # positive while the last solution is Newton's
+        self._follows_newton = False  # whether the last solution was Newton's
 
     def solve(self, problem: Problem) -> Solution:
         """Choose the algorithm by the form, and by what stalled solves have shown of the game."""
@@ -134,8 +134,8 @@ class SurrogateSolver(RegularizedSolver):
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
         regret = replicator.best.regret
         self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
-        follows_newton = self.smoothing > 0
-        self.smoothing = 0.0
+        follows_newton = self._follows_newton
+        self._follows_newton = False
         if empirical.is_coupled and not follows_newton:
             self._is_non_monotone |= violates_monotonicity(empirical.simplices, replicator.points)
             self._descends = self._is_non_monotone and replicator.was_slow
@@ -146,8 +146,9 @@ class SurrogateSolver(RegularizedSolver):
             # A run that is frozen can only gain from another solution, even a worse one.
             if found.regret < regret or self._idle_solves > 1:
                 self._idle_solves = 0
-                self.smoothing = _SMOOTHING
-                return Solution(found.weights, figures | {"solver_algorithm": "newton"})
+                self._follows_newton = True
+                figures["solver_algorithm"] = "newton"
+                return Solution(found.weights, figures, is_exact=True, smoothing=_SMOOTHING)
         return self._with_inertia(problem, weights, **figures)
 
     def _solve_by_network(self, problem: Problem, form: str) -> Solution:
@@ -170,7 +171,7 @@ class SurrogateSolver(RegularizedSolver):
     # Checkpoint keys. The run folder's format fixes them, and only these two methods know them.
     #   "descent"   whether a coupled game has proved not monotone, and whether descent has begun
     #   "idle"      the count of idle solves
-    #   "smoothing" the attribute of that name
+    #   "smoothing" positive if the last solution was Newton's
     #   "holders"   the network's `strategy_in_slot`
     #   the rest    the network's parameters
 
@@ -180,7 +181,7 @@ class SurrogateSolver(RegularizedSolver):
             return {
                 "descent": np.array([self._is_non_monotone, self._descends]),
                 "idle": np.array(self._idle_solves),
-                "smoothing": np.array(self.smoothing),
+                "smoothing": np.array(_SMOOTHING * self._follows_newton),
             }
         return {"holders": self._network.strategy_in_slot, **self._network.arrays()}
 
@@ -189,7 +190,7 @@ class SurrogateSolver(RegularizedSolver):
         self.reset()
         self._is_non_monotone, self._descends = map(bool, state.get("descent", (0, 0)))
         self._idle_solves = int(state.get("idle", 0))
-        self.smoothing = float(state.get("smoothing", 0))
+        self._follows_newton = bool(state.get("smoothing", 0))
         if "holders" in state:
             from egta.solvers.surrogate_network import SurrogateNetwork
 
