@@ -3,7 +3,6 @@
 from egta.cli import startup as _startup  # noqa: F401  (first, since the other imports are slow)
 from egta.direct import ConvergenceError, reference_equilibrium, social_optimum
 from egta.distillation import distill
-from egta.empirical.simulators import Simulator, make_simulator
 from egta.evaluation import evaluate
 from egta.exporting import export
 from egta.jobs.training import train
@@ -15,6 +14,7 @@ from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
 from egta.scoring.exact import Score
+from egta.simulators import Simulator, make_simulator
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from egta.solving import fictitious_play, iterate, mirror_descent, solve

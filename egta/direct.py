@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from egta.profiles.catalog import PROFILES
+from egta.profiles.tabular import TabularProfile
 from egta.reference.direct import STARTS, Found, direct_rules, find_equilibrium, find_optimum
-from egta.result import Result, result_of
-from egta.run_data import RunData
+from egta.result import Result
+from egta.run_data import RunData, constant
 from egta.starting import AnyStart, start_from
 from mfg_envs import Game
 from mfg_envs.inputs.checks import Floats, InputError, warn
@@ -23,8 +23,8 @@ def _policy(start: AnyStart | None, rules: CheckedGame) -> Floats | None:
 
 
 def _result(rules: CheckedGame, found: Found, method: str) -> Result:
-    profile = PROFILES[rules.kind].of(rules, found.policy, found.mean_field, tolls=found.tolls)
-    result = result_of(RunData.in_memory(rules.game, profile, None, method=method), found.history)
+    profile = TabularProfile.of(rules, found.policy, found.mean_field, tolls=found.tolls)
+    result = Result(found.history, RunData.in_memory(rules.game, constant(profile), method=method))
     if caveat := profile.caveat():
         warn(caveat)
     if found.failure:

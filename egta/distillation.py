@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from gymnasium.spaces import flatdim
 
-from egta.defaults import DEFAULTS
-from egta.empirical.simulators import Simulator
 from egta.evaluation import evaluate
+from egta.kinds import kind_for
 from egta.result import Result
 from egta.runs.folder import Run, as_result
+from egta.simulators import Simulator
 from egta.threads import one_blas_thread
 from mfg_envs.envs.factories import BatchedEnv
 from mfg_envs.envs.tabular_task import TabularTask
-from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, warn, whole
 from mfg_envs.particles.spaces import joined, take
 from oracles.deep.demonstrations import Demonstrations
@@ -93,10 +92,8 @@ def distill(
     result = as_result(run)
     population = whole(population, "population", 0, len(result.policy) - 1)
     seed = whole(seed, "seed", 0, 2**31)
-    game = result._run_data.load_game()
-    rules = rules_of(game)
-    result._run_data.profile.require_same_game(rules, result.history)
-    has_tables = DEFAULTS[rules.kind].has_policy_tables
+    game = result._run_data.checked_game(result.history).game
+    has_tables = kind_for(game).has_exact_regret
     if has_tables and simulator is not None:
         raise InputError("a tabular game is scored exactly, so distill takes no simulator")
     if getattr(simulator, "planner", None) is False:

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
 from egta import seeds
-from egta.empirical.env_games import EnvEmpiricalGame
-from egta.empirical.particles import ParticleEmpiricalGame
-from egta.empirical.simulators import Simulator, make_simulator
+from egta.kinds import kind_for
+from egta.kinds.simulated import SimulatedKind
 from egta.methods.components import built
-from egta.scoring import judge
-from egta.scoring.env_estimate import FRESH_FACTOR, fresh_estimate, judge_steps, learned_deviations
-from egta.scoring.estimate import estimate_regret
 from egta.scoring.exact import Evaluation, Score
-from egta.scoring.sample_sizes import kept_part
-from egta.status import weak_judge_advice
+from egta.simulators import Simulator, make_simulator
 from egta.threads import one_blas_thread
-from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.games.kinds import AnyGame, check_rules, rules_of
-from mfg_envs.inputs.checks import InputError, distributions, flag, warn, whole
-from mfg_envs.particles.frozen import FrozenParticleGame, uniform_play
+from mfg_envs.inputs.checks import InputError, distributions, flag, whole
 from mfg_envs.particles.strategy import Mixture, Policy, pure
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import checked_policy
@@ -31,7 +24,6 @@ from mfg_envs.tabular.rules import CheckedGame
 from oracles.policies import SimulatedGame, as_strategy
 
 ParticlePolicy = Policy | Mixture
-_EFFORT = 4  # the players in each batch of an estimate, as a multiple of those of a strategy
 
 
 def evaluate(
@@ -73,7 +65,7 @@ def evaluate(
     check_rules(rules, False, empirical.players)
     mixtures_in = partial(_mixtures, policy, flag(deterministic, "deterministic"))
     with one_blas_thread():
-        return _ESTIMATES[rules.kind](empirical, mixtures_in, seed)
+        return cast(type[SimulatedKind], kind_for(game)).evaluate(empirical, mixtures_in, seed)
 
 
 def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list[Mixture]:
@@ -94,51 +86,3 @@ def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list
         weights = distributions(mixture.weights, "weights", {"strategy": len(strategies)})
         mixtures.append(Mixture(strategies, weights))
     return mixtures
-
-
-def _judged_by_planner(
-    empirical: ParticleEmpiricalGame,
-    mixtures_in: Callable[[SimulatedGame], list[Mixture]],
-    seed: int,
-) -> Score:
-    sizes = empirical.sizes
-    mixtures = mixtures_in(FrozenParticleGame(sizes.rules, uniform_play(sizes.rules, 128, 4)))
-    frozen = sizes.freeze(mixtures, seeds.derive(seed, 0, seeds.CROWD))
-    planner_seed = seeds.derive(seed, 0, seeds.PLANNER)
-    plans = judge.plan(frozen, planner_seed, judge.MOST_STATES, [])
-    plans = judge.plan_thoroughly(frozen, planner_seed, judge.MOST_STATES, plans)
-    estimate = estimate_regret(
-        sizes.rules,
-        mixtures,
-        [[plan] for plan in plans],
-        sizes.per_batch(_EFFORT),
-        seeds.derive(seed, 0, seeds.ESTIMATE),
-    )
-    return estimate.score(kept_part(frozen.scenarios))
-
-
-def _judged_by_learner(
-    empirical: EnvEmpiricalGame, mixtures_in: Callable[[SimulatedGame], list[Mixture]], seed: int
-) -> Score:
-    rules = empirical.rules
-    players = empirical.players
-    mixtures = mixtures_in(FrozenEnvGame(rules, None))
-    # As in a run whose oracle takes the steps of four rollouts, which is about the default.
-    steps = judge_steps(FRESH_FACTOR * players * rules.horizon, players, rules.horizon)
-    frozen, plans = learned_deviations(
-        rules, mixtures, players, steps, seeds.derive(seed, 0, seeds.PLANNER)
-    )
-    deviations = [[plan] for plan in plans]
-    estimate = fresh_estimate(
-        rules, mixtures, deviations, players, seeds.derive(seed, 0, seeds.ESTIMATE)
-    )
-    if advice := weak_judge_advice(estimate.figures() | {"judge_steps": steps}):
-        warn(advice)
-    return estimate.score(frozen.mean_field)
-
-
-_ESTIMATES: dict[str, Callable[..., Score]] = {
-    "particle": _judged_by_planner,
-    "common-noise": _judged_by_planner,
-    "env": _judged_by_learner,
-}

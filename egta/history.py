@@ -1,9 +1,11 @@
 """The rows of a run's history. `docs/runs.md` describes each key."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict
 
-MAX_ITERATIONS = 10_000_000
+from annotated_types import Interval
+
+Iterations = Annotated[int, Interval(ge=0, le=10_000_000)]
 RECENT_ITERATIONS = 5  # whose outcomes a result keeps, to show which digits have settled
 Status = Literal["converged", "improving", "stalled"]
 

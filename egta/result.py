@@ -2,42 +2,59 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from egta.history import RECENT_ITERATIONS, Row, Status, is_estimate
-from egta.methods.base import Method
 from egta.profiles.actors import Actor, Agent
 from egta.run_data import RunData
 from egta.seeds import MAX_SEED
 from egta.status import status_of
-from egta.threads import one_blas_thread
-from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, flag, warn, whole
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The last iteration of a run, and the history of all.
+    """The last iteration of a run, and the history of all."""
 
-    Attributes:
-        regret: of `policy`, by exact dynamic programming, summed over populations. In a particle
-            game it is an estimated lower bound, between a row's `regret_low` and `regret_high`.
-        policy: an array (N, T, X, A). In a particle game, each population's `Mixture`.
-        mean_field: the `MeanField` that `policy` induces. In a particle game, a `Rollout` of some
-            of its players, or with a `shock`, `ScenarioRollouts`.
-        history: a dict for each iteration from 0, with at least `iteration`, `regret`, and the
-            running totals `utility_queries`, `env_steps`, `simulator_steps` and `seconds`.
-    """
+    def __init__(self, history: list[Row], run_data: RunData) -> None:
+        self._rows = history  # to which a run that goes on adds later ones
+        self._length = len(history)
+        self._run_data = run_data
 
-    regret: float
-    policy: Any
-    mean_field: Any
-    history: list[Row]
-    _run_data: RunData
+    @property
+    def regret(self) -> float:
+        """The regret of `policy`, by exact dynamic programming, summed over populations.
+
+        In a particle game or an `EnvGame` it is an estimated lower bound, between the last row's
+        `regret_low` and `regret_high`.
+        """
+        return self._rows[self._length - 1]["regret"]
+
+    @property
+    def policy(self) -> Any:
+        """An array (N, T, X, A). In a particle game or `EnvGame`, each population's `Mixture`."""
+        return self._run_data.profile.policy
+
+    @property
+    def mean_field(self) -> Any:
+        """The `MeanField` that `policy` induces.
+
+        In a particle game or an `EnvGame`, it is a `Rollout` of some of its players, or with a
+        `shock`, `ScenarioRollouts`.
+        """
+        return self._run_data.profile.mean_field
+
+    @cached_property
+    def history(self) -> list[Row]:
+        """A dict for each iteration from 0.
+
+        It has at least `iteration`, `regret`, and the running totals `utility_queries`,
+        `env_steps`, `simulator_steps` and `seconds`.
+        """
+        return self._rows[: self._length]
 
     @property
     def status(self) -> Status:
@@ -83,9 +100,7 @@ class Result:
 
         Each is discounted to its own time. A forbidden action has the value -inf.
         """
-        rules = rules_of(self._run_data.load_game())
-        self._run_data.profile.require_same_game(rules, self.history)
-        return self._run_data.profile.q_values(rules)
+        return self._run_data.profile.q_values(self._run_data.checked_game(self.history))
 
     def _actor(self, population: int) -> Actor:
         population = whole(population, "population", 0, len(self.policy) - 1)
@@ -135,52 +150,9 @@ class Result:
             f"mean_field={self.mean_field!r})"
         )
 
+    def _loaded(self) -> Result:
+        """The same result, which holds nothing of the method."""
+        return Result(self.history, self._run_data.loaded())
 
-def result_of(data: RunData, history: list[Row]) -> Result:
-    """The result of a run, whose solution in `data` is that of the last row of `history`."""
-    profile = data.profile
-    return Result(history[-1]["regret"], profile.policy, profile.mean_field, history, data)
-
-
-class DeferredResult(Result):
-    """The result of a method's last iteration, whose fields are computed when one is first read.
-
-    It takes no part of the method's state that a later iteration changes.
-    """
-
-    def __init__(self, method: Method, tolerance: float | None, choices: dict[str, Any]) -> None:
-        history = method.history
-        length = len(history)
-        game = method.rules.game
-        profile = method.profile
-        strategies = [list(strategies) for strategies in method.strategies]
-        memory = method.transferable()
-
-        def load() -> Result:
-            with one_blas_thread():
-                run_data = RunData.in_memory(
-                    game, profile(), strategies, memory, tolerance, **choices
-                )
-            return result_of(run_data, history[:length])
-
-        vars(self).update(regret=history[-1]["regret"], _load=load)
-        vars(self)["_status"] = lambda: status_of(history[:length], tolerance)
-
-    @property
-    def status(self) -> Status:
-        return vars(self)["_status"]()
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in Result.__dataclass_fields__:
-            raise AttributeError(f"'Result' object has no attribute {name!r}")
-        return getattr(self.loaded(), name)
-
-    def loaded(self) -> Result:
-        """The plain result, which holds nothing of the method."""
-        if "_loaded" not in vars(self):
-            vars(self)["_loaded"] = vars(self)["_load"]()
-            del vars(self)["_load"]
-        return vars(self)["_loaded"]
-
-    def __reduce__(self) -> tuple[type[Result], tuple[Any, ...]]:
-        return Result, tuple(vars(self.loaded()).values())
+    def __reduce__(self) -> tuple[type[Result], tuple[list[Row], RunData]]:
+        return Result, (self.history, self._run_data.loaded())

@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
-from typing import cast
 
 import numpy as np
 
-from egta.defaults import DEFAULTS
-from egta.empirical.simulators import Simulator
-from egta.history import MAX_ITERATIONS, Limits, is_finished
+from egta.history import Iterations, Limits
+from egta.kinds import kind_for
 from egta.methods.base import Method
 from egta.methods.egta_loop import EGTA
 from egta.methods.fictitious_play import make_fictitious_play
 from egta.methods.loops import Loop
 from egta.methods.mirror_descent import MirrorDescent
-from egta.methods.record import Record
 from egta.progress import Bar
+from egta.record import Record
 from egta.resources import Resources
-from egta.result import DeferredResult, Result
+from egta.result import Result
+from egta.simulators import Simulator
 from egta.solvers.base import Solver
 from egta.starting import AnyStart, start_from
-from egta.status import advice_on
-from egta.threads import one_blas_thread
 from mfg_envs import Game
-from mfg_envs.games.kinds import AnyGame, kind_of
-from mfg_envs.inputs.checks import flag, number, warn, whole
+from mfg_envs.games.kinds import AnyGame
+from mfg_envs.inputs.checks import NonNegative, validated
 from mfg_envs.inputs.declared import checked_function
-from mfg_envs.workers.pool import Pool
-from oracles import Oracle, OracleError
+from oracles import Responder
 
 Callback = Callable[[Result], object]
 
@@ -40,52 +36,23 @@ def asks_to_stop(callback: Callback | None, result: Result) -> bool:
     return isinstance(answer, bool | np.bool_) and not answer
 
 
-def results_of(
-    method: Method,
-    limits: Limits,
-    pool: Pool,
-    on_record: Callable[[Record], None],
-    /,
-    **choices: object,
-) -> Iterator[DeferredResult]:
-    """The one driver loop: step `method` to its `limits`, and yield each iteration's result.
-
-    `on_record` is called first, to show or save the iteration. `choices` label the results.
-    """
-    result = None
-    while not is_finished(method.history, *limits):
-        with one_blas_thread(), pool.in_use():
-            try:
-                record = method.step(limits)
-            except OracleError as error:
-                error.result = result and result.loaded()
-                raise
-            on_record(record)
-        result = DeferredResult(method, limits.tolerance, choices)
-        yield result
-    if advice := advice_on(method.history, limits.tolerance):
-        warn(advice)
-
-
+@validated
 def _results(
     method: Method,
-    iterations: int,
-    tolerance: float | None,
+    iterations: Iterations,
+    tolerance: NonNegative | None,
     progress: bool,
     resources: Resources,
     /,
     **choices: object,
-) -> Generator[DeferredResult, None, None]:
+) -> Generator[Result, None, None]:
     """Check the run at once, and return a generator of its results. Closing it ends any workers."""
-    limits = Limits(
-        whole(iterations, "iterations", 0, MAX_ITERATIONS),
-        None if tolerance is None else number(tolerance, "tolerance", 0),
-    )
-    progress = flag(progress, "progress")
+    limits = Limits(iterations, tolerance)
+    method.choices = choices
     method.require_room(limits)
     method.check(thorough=False)
 
-    def generate() -> Generator[DeferredResult, None, None]:
+    def generate() -> Generator[Result, None, None]:
         with ExitStack() as stack:
             pool = stack.enter_context(resources.pool_for(method))
             bar = stack.enter_context(closing(Bar(limits.iterations))) if progress else None
@@ -94,7 +61,7 @@ def _results(
                 if bar:
                     bar.show(record.row)
 
-            yield from results_of(method, limits, pool, show, **choices)
+            yield from method.run(limits, pool, show)
 
     return generate()
 
@@ -106,17 +73,17 @@ def _last(results: Generator[Result, None, None], callback: Callback | None) -> 
         for result in results:
             if asks_to_stop(callback, result):
                 break
-    return cast(DeferredResult, result).loaded()
+    return result._loaded()
 
 
 def _named(oracle: object, game: AnyGame) -> object:
-    return DEFAULTS[kind_of(game)].oracle if oracle is None else oracle
+    return kind_for(game).default_oracle if oracle is None else oracle
 
 
 def iterate(
     game: AnyGame,
     *,
-    oracle: Oracle | str | None = None,
+    oracle: Responder | str | None = None,
     solver: Solver | str = "surrogate-rd",
     iterations: int | None = None,
     seed: int = 0,
@@ -140,7 +107,7 @@ def iterate(
         method.start = start_from(start, method.rules)
     if iterations is None:
         steps = getattr(method.runner.oracle, "steps", None)
-        iterations = DEFAULTS[method.rules.kind].iterations(steps)
+        iterations = kind_for(game).iterations(steps)
     return _results(
         method, iterations, tolerance, progress, Resources(workers, ray), method="egta", **choices
     )
@@ -149,7 +116,7 @@ def iterate(
 def solve(
     game: AnyGame,
     *,
-    oracle: Oracle | str | None = None,
+    oracle: Responder | str | None = None,
     solver: Solver | str = "surrogate-rd",
     iterations: int | None = None,
     seed: int = 0,
@@ -212,7 +179,7 @@ def fictitious_play(
     game: AnyGame,
     *,
     iterations: int = 100,
-    oracle: Oracle | str | None = None,
+    oracle: Responder | str | None = None,
     seed: int = 0,
     tolerance: float | None = None,
     simulator: Simulator | str | None = None,

@@ -5,8 +5,8 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
-from egta.methods.record import Start
-from egta.profiles.catalog import PROFILES
+from egta.kinds import kind_for
+from egta.record import Start
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from mfg_envs.games.kinds import AnyCheckedGame
@@ -24,7 +24,7 @@ def start_from(start: AnyStart, rules: AnyCheckedGame) -> Start:
     """A run's solution or a policy table, for a game that must have the same shapes."""
     try:
         if is_table(start):
-            return Start(PROFILES[rules.kind].start_of_table(rules, start), {})
+            return Start(kind_for(rules.game).profile.start_of_table(rules, start), {})
         if not isinstance(start, Result | str | os.PathLike):
             kind = type(start).__name__
             raise InputError(f"expected a Result, a run folder or a policy table, not {kind}")

@@ -7,7 +7,7 @@ from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.strategy import Mixture, Policy
 from oracles.catalog import make_oracle
 from oracles.deep.sb3 import SB3Oracle
-from oracles.protocol import Oracle, OracleError, Reply, Request, Responder
+from oracles.protocol import OracleError, Reply, Request, Responder
 
 if TYPE_CHECKING:
     from oracles.deep.vec_env import BatchedVecEnv
@@ -16,7 +16,6 @@ __all__ = [
     "BatchedVecEnv",
     "Mixture",
     "Network",
-    "Oracle",
     "OracleError",
     "Policy",
     "RadialPolicy",

@@ -8,12 +8,11 @@ from inspect import Parameter
 from typing import Any
 
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError
 from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.sb3 import SB3Oracle
 from oracles.exact import ExactOracle
 from oracles.planner.oracle import PlannerOracle
-from oracles.protocol import Oracle
+from oracles.protocol import Responder, checked_oracle
 
 
 class _Deep(partial[SB3Oracle]):
@@ -27,7 +26,7 @@ class _Deep(partial[SB3Oracle]):
         return hyperparameter_names(names.load_plugin(self.args[0]))
 
 
-ORACLES: dict[str, Callable[..., Oracle]] = {
+ORACLES: dict[str, Callable[..., Responder]] = {
     "exact": ExactOracle,
     "planner": PlannerOracle,
     "ppo": _Deep(SB3Oracle, "stable_baselines3:PPO"),
@@ -41,7 +40,7 @@ ORACLES: dict[str, Callable[..., Oracle]] = {
 }
 
 
-def make_oracle(name: str, **options: Any) -> Oracle:
+def make_oracle(name: str, **options: Any) -> Responder:
     """Build "exact", "planner", a deep oracle, or your own "my_module:MyOracle".
 
     "exact" is for tabular games, and "planner" for particle games.
@@ -50,9 +49,4 @@ def make_oracle(name: str, **options: Any) -> Oracle:
     for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and for continuous ones "sac" and "td3".
     They take the options of `SB3Oracle`, and any SB3 hyperparameter.
     """
-    oracle = names.call(names.factory_of(name, ORACLES, "oracle"), options, "oracle")
-    if not isinstance(oracle, Oracle):
-        raise InputError(
-            f"{name} is no oracle: it has no best_response method, and is no oracles.Responder"
-        )
-    return oracle
+    return checked_oracle(names.call(names.factory_of(name, ORACLES, "oracle"), options, "oracle"))

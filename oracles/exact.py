@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property, singledispatch
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mfg_envs import Game, MeanField
-from mfg_envs.games.kinds import tabular_rules
+from mfg_envs import MeanField
+from mfg_envs.games.kinds import AnyGame, tabular_rules
 from mfg_envs.inputs.checks import Floats, Ints, whole
 from mfg_envs.tabular.chains import discounted_values
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze
@@ -105,17 +104,18 @@ class OptimalPlay:
         return actions - ((q == q.max(axis=1, keepdims=True)) * ranks).max(axis=1)
 
 
-# The loop scores a mean field and then asks for a response to it, and both need the same plans.
-_PLANS: WeakKeyDictionary[FrozenGame, dict[int, OptimalPlay]] = WeakKeyDictionary()
-
-
 def backward_induction(frozen: FrozenGame, population: int) -> OptimalPlay:
     """Find one population's best response to the frozen mean field."""
-    plans = _PLANS.setdefault(frozen, {})
-    if population not in plans:
-        q = action_values(frozen, population)
-        plans[population] = OptimalPlay(q, float(frozen.starts[population] @ q[0].max(axis=-1)))
-    return plans[population]
+    q = action_values(frozen, population)
+    return OptimalPlay(q, float(frozen.starts[population] @ q[0].max(axis=-1)))
+
+
+class SolvedMDP:
+    """A frozen game, and each population's optimal play in it. Scoring and the oracle share it."""
+
+    def __init__(self, frozen: FrozenGame) -> None:
+        self.frozen = frozen
+        self.plans = [backward_induction(frozen, i) for i in range(frozen.rules.n_populations)]
 
 
 def one_hot(actions: np.ndarray, n_actions: int) -> Floats:
@@ -152,20 +152,24 @@ class ExactOracle(Responder):
     """
 
     label = "exact"
+    is_model_based = True
     can_run_in_worker = False  # scoring has already done its work
 
     def respond(self, request: Request) -> Reply:
         population = request.population
-        frozen = request.frozen if isinstance(request.frozen, FrozenGame) else _frozen_copy(request)
-        best: np.ndarray = backward_induction(frozen, population).actions
-        if frozen is not request.frozen:  # only the loop is known to take the compact form
-            best = one_hot(best, frozen.rules.n_actions)
+        best: np.ndarray
+        if isinstance(request.frozen, SolvedMDP):  # the loop also takes a table of actions
+            frozen = request.frozen.frozen
+            best = request.frozen.plans[population].actions
+        else:
+            frozen = _frozen_copy(request)
+            best = one_hot(backward_induction(frozen, population).actions, frozen.rules.n_actions)
         if not request.wants_preferences:
             return Reply(best)
         policy = frozen.policy[population]
         values = [action_values(frozen, population, policy, d) for d in (1.0, _MYOPIC_DISCOUNT)]
         return Reply(best, preferences=np.stack(values))
 
-    def hyperparameters_for(self, game: Game) -> None:
+    def hyperparameters_for(self, game: AnyGame) -> None:
         """Refuse a game that is not tabular. This oracle has no hyperparameters."""
         tabular_rules(game, "the exact oracle", ADVICE)

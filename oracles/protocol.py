@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from mfg_envs import MeanField
 from mfg_envs.envs.factories import BatchedEnv, make_batched_env
 from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import Floats, warn, whole
+from mfg_envs.inputs.checks import Floats, InputError, brief, whole
 from mfg_envs.inputs.declared import declared
 from mfg_envs.particles.scenarios import ParticleMeanField
 from mfg_envs.particles.strategy import Policy
@@ -124,135 +122,71 @@ class Reply:
     hyperparameters: Mapping[str, object] = field(default_factory=dict, repr=False, kw_only=True)
 
 
-@runtime_checkable
-class Oracle(Protocol):
-    """Anything that finds a best response to a frozen mean field. See also `Responder`.
-
-    One that remembers things between calls may also have `reset()`, which is called when a run
-    starts, and `state_dict()` and `load_state_dict(state)`, which carry a dict of NumPy arrays
-    through checkpoints. With `hyperparameters_for(game)`, a run records the dict that it gives.
-    """
-
-    def best_response(
-        self, game: Any, mean_field: Any, population: int = 0, seed: int = 0
-    ) -> Reply:
-        """A policy for one player of `population`. The same seed must give the same one."""
-        ...
-
-
-_SERVED: ContextVar[Request | None] = ContextVar("served", default=None)
-_IS_RESPONDING = ContextVar("is_responding", default=False)
-
-
-@contextmanager
-def serving(request: Request) -> Iterator[None]:
-    """Pass the budget of `request` on to oracles that are called in the block."""
-    token = _SERVED.set(request)
-    try:
-        yield
-    finally:
-        _SERVED.reset(token)
-
-
-def request_for(game: AnyGame, mean_field: Any = None, population: int = 0) -> Request:
-    """Return the request for a direct call, with the budget of the one that is being served."""
-    served = _SERVED.get() or Request(game)
-    return Request(
-        game,
-        mean_field,
-        population,
-        effort=served.effort,
-        least_steps=served.least_steps,
-        wants_self_play=served.wants_self_play,
-    )
-
-
 class Responder(ABC):
-    """The base class of the built-in oracles. Subclass it, and write `respond`.
+    """The base class of every oracle. Subclass it, and write `respond`.
 
     `respond` changes nothing on the object: what carries over goes through the request and the
-    reply. The other methods make it an `Oracle`.
+    reply.
 
     Attributes:
         can_run_in_worker: Whether a run with `workers` may call a pickled copy in another process.
+        is_model_based: Whether it plans with the game's own dynamics. In a particle game its
+            replies are then taken to be accurate, so only the last row has a judge beside it.
     """
 
     can_run_in_worker = True
+    is_model_based = False
 
     @abstractmethod
     def respond(self, request: Request) -> Reply:
         """Return a best response to the request's frozen game."""
 
+    def hyperparameters_for(self, game: AnyGame) -> dict[str, Any] | None:
+        """Return what a run of `game` records of the oracle. It may refuse the game at once."""
+        return None
+
+    def hyperparameters_of(self, request: Request) -> dict[str, Any] | None:
+        """The same, for an oracle whose hyperparameters follow the request's budget."""
+        return self.hyperparameters_for(request.game)
+
+    def working_bytes(self, game: AnyGame) -> float:
+        """Estimate the memory that a best response takes, beyond the game and its mean field."""
+        return 0
+
     @cached_property
     def memories(self) -> dict[int, Mapping[str, np.ndarray]]:
-        """The `memory` of each population's last reply."""
+        """The `memory` of each population's last `best_response`. A run keeps its own."""
         return {}
 
     def best_response(
         self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
     ) -> Reply:
-        """Respond to `mean_field` for one player of `population`, and keep the reply's memory."""
+        """Call the oracle yourself, for one player of `population` against `mean_field`.
+
+        The reply's memory is kept for the next call, so a deep oracle warm starts.
+        """
         population = whole(population, "population", 0)
-        request = request_for(game, mean_field, population)
         memory = self.memories.get(population, {})
-        if memory and _IS_RESPONDING.get():
-            warn(
-                "best_response keeps a memory on its oracle, so this run will neither repeat nor "
-                "resume exactly. Within respond, call the other oracle's respond(request)"
-            )
-        reply = self.respond(replace(request, seed=whole(seed, "seed", 0), memory=memory))
+        reply = self.respond(Request(game, mean_field, population, whole(seed, "seed", 0), memory))
         self.memories[population] = reply.memory
         return reply
 
     def reset(self) -> None:
-        """Forget all memories, so that the next best response is trained from scratch."""
-        self.memories = {}
-
-    def state_dict(self) -> Arrays:
-        """Return all memories, with "POPULATION/" before each key."""
-        return {
-            f"{population}/{key}": array
-            for population, memory in self.memories.items()
-            for key, array in memory.items()
-        }
-
-    def load_state_dict(self, state: Arrays) -> None:
-        """Restore the memories that `state_dict` returned."""
-        memories: dict[int, Arrays] = {}
-        for name, array in state.items():
-            population, key = name.split("/", 1)
-            memories.setdefault(int(population), {})[key] = array
+        """Forget all `memories`, so that the next `best_response` is trained from scratch."""
         self.memories.clear()
-        self.memories.update(memories)
 
 
-class BestResponseAdapter(Responder):
-    """Puts a request to an `Oracle` that has a `best_response` of its own."""
-
-    can_run_in_worker = False  # it may remember things on the object
-
-    def __init__(self, oracle: Oracle) -> None:
-        self._oracle = oracle
-
-    def respond(self, request: Request) -> Reply:
-        return self._oracle.best_response(
-            request.game, request.mean_field, population=request.population, seed=request.seed
+def checked_oracle(oracle: object) -> Responder:
+    """Return `oracle`, if it is a `Responder` whose `respond` is all that a run needs to call."""
+    if isinstance(oracle, type):
+        raise InputError(f"oracle must be an object, not a class: write {oracle.__name__}()")
+    best_response = getattr(oracle, "best_response", None)
+    if best_response and getattr(best_response, "__func__", None) is not Responder.best_response:
+        raise InputError(
+            f"a run never calls {type(oracle).__name__}.best_response. Subclass oracles.Responder, "
+            "and rename the method to respond(self, request): the request has the game, "
+            "mean_field, population and seed. Return what it remembers as Reply(memory=...)"
         )
-
-
-def as_responder(oracle: Oracle) -> Responder:
-    """Return the oracle itself if its `best_response` only calls `respond`, or else an adapter."""
-    method = getattr(oracle.best_response, "__func__", None)
-    if isinstance(oracle, Responder) and method is Responder.best_response:
-        return oracle
-    return BestResponseAdapter(oracle)
-
-
-def answer_of(responder: Responder, request: Request) -> object:
-    """Put `request` to `responder`, whose own code may call a built-in oracle in turn."""
-    token = _IS_RESPONDING.set(not isinstance(responder, BestResponseAdapter))
-    try:
-        with serving(request):
-            return responder.respond(request)
-    finally:
-        _IS_RESPONDING.reset(token)
+    if not isinstance(oracle, Responder):
+        raise InputError(f"oracle must be a name or an oracles.Responder, not {brief(oracle)}")
+    return oracle

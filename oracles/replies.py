@@ -12,16 +12,10 @@ from mfg_envs.inputs.checks import InputError, brief, whole
 from oracles.protocol import Arrays, Curves, Reply
 
 
-def checked_reply(answer: Any) -> Reply:
-    """Return a `Reply` whose parts have the types that a resumed run would read back.
-
-    Any object with a `policy` will do, and may have `env_steps` and `preferences`.
-    """
-    if not hasattr(answer, "policy"):
-        raise InputError(f"expected an oracles.Reply, not {type(answer).__name__}")
+def checked_reply(answer: object) -> Reply:
+    """Return a `Reply` whose parts have the types that a resumed run would read back."""
     if not isinstance(answer, Reply):
-        preferences = getattr(answer, "preferences", None)
-        answer = Reply(answer.policy, getattr(answer, "env_steps", 0), preferences=preferences)
+        raise InputError(f"expected an oracles.Reply, not {type(answer).__name__}")
     return replace(
         answer,
         env_steps=whole(answer.env_steps, "env_steps", 0),

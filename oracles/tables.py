@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
 
 import numpy as np
 
-from mfg_envs.envs.base import TASKS
-from mfg_envs.envs.tabular_task import TabularTask
+from mfg_envs.envs.tabular_task import TabularTask, tabular_task
 from mfg_envs.inputs.checks import Floats, distributions, warn
 from mfg_envs.particles.strategy import Policy
 from mfg_envs.tabular.frozen import FrozenGame, require_allowed
@@ -49,14 +47,12 @@ def as_table(policy: object, frozen: FrozenGame, population: int) -> Floats:
     rules = frozen.rules
     shape = rules.policy_shape[1:]
     if isinstance(policy, Policy):
-        make_task = partial(TASKS[rules.kind], rules.game, frozen.mean_field, population)
+        make_task = partial(tabular_task, rules.game, frozen.mean_field, population)
         task = make_task(None)
-        if (
-            getattr(policy, "observation_space", task.observation_space).shape
-            != task.observation_space.shape
-        ):
+        seen = getattr(policy, "observation_space", task.observation_space)
+        if seen.shape != task.observation_space.shape:
             task = make_task("one-hot")
-        policy = greedy_table(policy, cast(TabularTask, task))
+        policy = greedy_table(policy, task)
     elif isinstance(policy, np.ndarray) and policy.shape == shape[:2] and policy.dtype.kind in "iu":
         policy = one_hot(policy.astype(np.intp), rules.n_actions)
     table = distributions(

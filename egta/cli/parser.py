@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
-from egta.empirical.simulators import SIMULATORS
 from egta.methods.catalog import METHODS
 from egta.runs.folder import version_of
 from egta.settings.syntax import parse_value
+from egta.simulators import SIMULATORS
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.inputs.checks import InputError

@@ -52,3 +52,9 @@ def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> AnyStrategy:
     return strategy_from_arrays(
         {k.removeprefix(head): a for k, a in arrays.items() if k.startswith(head)}
     )
+
+
+def all_from_arrays(prefix: str, arrays: Mapping[str, np.ndarray]) -> list[AnyStrategy]:
+    """The strategies whose names begin with `prefix`, in the order in which they were stored."""
+    names = dict.fromkeys(key.partition("/")[0] for key in arrays)
+    return [from_arrays(name, arrays) for name in names if name.startswith(prefix)]

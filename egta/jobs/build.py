@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from egta.empirical.simulators import make_simulator
 from egta.history import Limits
 from egta.methods.base import Method
 from egta.methods.catalog import METHODS, settings_of
 from egta.methods.loops import make_loop
 from egta.reference.direct import direct_rules
 from egta.runs.folder import RunFolder
-from egta.settings.config import Config, game_named
+from egta.settings.config import Config, flatten, game_named
 from egta.settings.objects import is_object_name, missing_object
 from egta.settings.options import Component
+from egta.simulators import make_simulator
 from egta.solvers.catalog import make_solver
 from egta.starting import start_from
 from oracles import make_oracle
@@ -42,10 +42,9 @@ def build(key: str, config: Mapping[str, Any], folder: Path = Path()) -> Any:
 
 @dataclass(frozen=True)
 class Job:
-    """A loop ready for iteration 0, with what its oracle says that it will train with."""
+    """A method that is ready for iteration 0, and an estimate of its memory."""
 
     method: Method
-    hyperparameters: dict[str, Any] | None
     peak_bytes: float
 
 
@@ -65,7 +64,11 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
         if is_object_name(config["start"]) and "start" not in objects:
             raise missing_object("start", config["start"])
         method.start = start_from(objects.get("start", config["start"]), method.rules)
-    describe = getattr(method.runner and method.runner.oracle, "hyperparameters_for", None)
-    hyperparameters = describe(arguments["game"]) if describe else None
+    flat = flatten(config)
+    method.choices = {
+        key: flat[key] for key in ("method", "oracle", "solver", "loop") if key in flat
+    }
+    if method.runner:  # which refuses a bad hyperparameter before anything is written
+        method.runner.hyperparameters_at(None)
     method.check(thorough=True)  # last, since it plays the game through
-    return Job(method, hyperparameters, needed)
+    return Job(method, needed)

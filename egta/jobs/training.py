@@ -2,42 +2,38 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 import math
 import os
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
 from egta.direct import reference_equilibrium
 from egta.empirical.base import digest
-from egta.history import MAX_ITERATIONS, Limits, Row, meets
+from egta.history import Iterations, Limits, Row, meets
 from egta.jobs.build import build_job
-from egta.jobs.records import ConfigRecords
-from egta.methods.record import Record
+from egta.jobs.records import ConfigRecords, require_same_settings
 from egta.progress import Bar
+from egta.record import Record
 from egta.reports.page import write_run_report
 from egta.resources import ONE_PROCESS, Resources
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import exclusive, make_folder
-from egta.settings.config import Config, flatten, resolve
+from egta.settings.config import Config, resolve
 from egta.settings.layers import COMPONENTS, Layer, make_layer
-from egta.settings.versions import outdated_options
-from egta.solving import Callback, asks_to_stop, results_of
+from egta.solving import Callback, asks_to_stop
 from egta.starting import is_table
 from egta.threads import one_blas_thread
-from mfg_envs.inputs.checks import InputError, flag, floats, warn, whole
+from mfg_envs.inputs.checks import InputError, checked, flag, floats, warn
 from mfg_envs.inputs.declared import checked_function
 from oracles import OracleError
 
 Listener = Callable[[Row, Config], None]
 Objects = dict[str, Any]  # components, and a start, that are not given by name
-
-_CHOICES: tuple[str, ...] = ("method", "oracle", "solver", "loop")  # which label a result
 
 
 def _require_no_run(folder: RunFolder) -> None:
@@ -63,7 +59,6 @@ def start_run(
     folder = RunFolder(path)
     _require_no_run(folder)
     run = _FolderRun(folder, config, Layer(hyperparameters=recorded), objects or {})
-    run.records.warn_of_differences()
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
@@ -85,9 +80,8 @@ def resume_run(
         saved = folder.read_config()
         config = resolve([saved])
         if iterations is not None:
-            config["iterations"] = whole(iterations, "iterations", 0, MAX_ITERATIONS)
+            config["iterations"] = checked(iterations, Iterations, "iterations")
         run = _FolderRun(folder, config, saved, {})
-        run.records.warn_of_differences()
         result = run.finish(listener, callback, resources, seconds)
     if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
         warn(
@@ -105,7 +99,8 @@ class _FolderRun:
         self._folder = folder
         self._config = config
         self._method = job.method
-        self.records = ConfigRecords(folder, config, job, saved, objects)
+        self._records = ConfigRecords(folder, config, job.method, saved)
+        self._records.warn_of_differences()
         if config["reference"] and folder.reference.exists():  # a run solves it only once
             job.method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
         elif config["reference"]:
@@ -119,25 +114,25 @@ class _FolderRun:
         config = self._config
         checkpoints = Checkpoints(self._folder, config, method)
         if not self._folder.has_iterations():
-            self.records.begin()
+            self._records.begin()
         checkpoints.restore()
         done = len(method.history) - 1
         if done > config["iterations"]:
             raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
         if method.history:
-            self.records.resume(done)
+            self._records.resume(done)
 
         def save(record: Record) -> None:
             self._folder.report.unlink(missing_ok=True)  # it is now out of date
-            self.records.add(record)
-            checkpoints.save(record, self.records.hyperparameters)
+            self._records.add(record)
+            checkpoints.save(record, self._records.hyperparameters)
 
         return save
 
     def _result(self) -> Result:
         method = self._method
         settings = dict(self._config)
-        layer = Layer(settings, True, self.records.hyperparameters, method.unused_settings())
+        layer = Layer(settings, True, self._records.hyperparameters, method.unused_settings())
         return load_iteration(self._folder, layer, method.history, method.rules.game)
 
     def _reported_result(self) -> Result:
@@ -157,16 +152,13 @@ class _FolderRun:
         After `seconds`, it pauses with no report. The caller holds the folder's lock.
         """
         config = self._config
-        flat = flatten(config)
-        choices = {key: flat[key] for key in _CHOICES if key in flat}
         deadline = time.monotonic() + seconds
         limits = Limits(config["iterations"], config["tolerance"])
-        with resources.pool_for(self._method) as pool, ExitStack() as on_exit:
+        with resources.pool_for(self._method) as pool:
             with one_blas_thread(), pool.in_use():
                 save = self._restored()
-            on_exit.callback(self.records.close)
             try:
-                for result in results_of(self._method, limits, pool, save, **choices):
+                for result in self._method.run(limits, pool, save):
                     if listener:
                         listener(self._method.history[-1], config)
                     if asks_to_stop(callback, result):
@@ -191,19 +183,6 @@ def _is_object(key: str, value: object) -> bool:
         return isinstance(value, Result) or is_table(value)
     is_named = isinstance(value, str | Mapping | type | None) or inspect.isfunction(value)
     return key in COMPONENTS and not is_named
-
-
-def _keep_former_defaults(config: Any, objects: Objects, given: Layer, saved: Layer) -> None:
-    """Let the call that began a run resume it, although a default has changed since."""
-    for kind, option in outdated_options(config, saved.values):
-        if option not in given.values.get(kind, {}):
-            may_be_chosen = kind in objects and config[kind].get(option) is not None
-            config[kind][option] = value = saved.values[kind][option]
-            if may_be_chosen:
-                warn(f"the run goes on with {kind}.{option} = {value}, as it began")
-            if kind in objects:
-                objects[kind] = copy.copy(objects[kind])
-                setattr(objects[kind], option, value)
 
 
 def train(
@@ -234,8 +213,7 @@ def train(
         named["start"] = _name_of_start(objects["start"])
     elif named.get("start") is None:
         named.pop("start", None)
-    layer = make_layer(named.items())
-    config = resolve([layer], objects=objects)
+    config = resolve([make_layer(named.items())], objects=objects)
     folder = RunFolder(out)
     with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
         listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
@@ -243,7 +221,6 @@ def train(
             return start_run(config, folder.path, listener, None, objects, callback, resources)
         with exclusive(folder.path):
             saved = folder.read_config()
-            _keep_former_defaults(config, objects, layer, saved)
+            require_same_settings(folder, saved, config, objects)
             run = _FolderRun(folder, config, saved, objects)
-            run.records.require_same_call()
             return run.finish(listener, callback, resources)

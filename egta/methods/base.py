@@ -1,99 +1,69 @@
-"""What the outer loops share."""
+"""What the EGTA loop and the baselines share: the history, and the driver that fills it."""
 
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import Generic, Protocol
+from functools import cached_property
+from typing import Any, Generic
 
 import numpy as np
 
 from egta.empirical.strategy import AnyStrategy
-from egta.history import RECENT_ITERATIONS, Limits, Row
+from egta.history import RECENT_ITERATIONS, Limits, Row, is_finished
+from egta.kinds import kind_for
 from egta.methods.oracle_runner import OracleRunner
-from egta.methods.record import Added, Record, Start, State
 from egta.profiles.base import AnyPolicy, Checked, Profile
-from egta.profiles.catalog import PROFILES
+from egta.record import Added, Record, Scored, Start, State
+from egta.result import Result
+from egta.run_data import Outcomes, RunData, constant
+from egta.status import advice_on
+from egta.threads import one_blas_thread
 from mfg_envs.games.kinds import check_rules
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.inputs.checks import Floats, warn
 from mfg_envs.inputs.limits import require_room
 from mfg_envs.step_counts import counting_steps
-from oracles.protocol import AnyMeanField
+from mfg_envs.workers.pool import Pool
+from oracles import OracleError
 
-
-class Scored(Protocol):
-    """An iteration's mean field and regret."""
-
-    @property
-    def mean_field(self) -> AnyMeanField:
-        """The mean field that was scored."""
-
-    def figures(self) -> Row:
-        """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
-
-
-class _LazyOutcomes:
-    """An iteration's mean outcomes. Once they are computed, its large profile is released."""
-
-    def __init__(self, profile: Callable[[], Profile]) -> None:
-        self._profile = profile
-
-    @cached_property
-    def _outcomes(self) -> dict[str, Floats]:
-        outcomes = self._profile().mean_outcomes()
-        del self._profile
-        return outcomes
-
-    def __call__(self) -> dict[str, Floats]:
-        return self._outcomes
+Scores = Generator[Scored, None, None]
 
 
 class Method(ABC, Generic[Checked]):
-    """A small state, and one step that improves it.
-
-    The constructor's arguments are the settings that the method uses.
+    """An algorithm that improves a solution. Its constructor's arguments are the settings it uses.
 
     Attributes:
-        history: a row for each iteration done.
-        evaluation: the mean field and the regret of the last one.
-        profile: a function that gives its solution, and that stays valid as the loop goes on.
-        runner: its `OracleRunner`, if it has an oracle.
-        start: the solution to begin with, for a method that can.
-        tolls: those of a social optimum.
-        reference: if set, states (N, T+1, X) whose distance from the mean field is recorded.
+        history: A row for each iteration done.
+        record: What the iteration in progress reports.
+        scored: The mean field and the regret of the last iteration.
+        result: Its `Result`, which stays as it is when the run goes on.
+        choices: The method and its components, which label the results.
+        runner: Its `OracleRunner`, if it has an oracle.
+        start: The solution to begin with, for a method that can.
+        tolls: Those of a social optimum.
+        reference: If set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
-    evaluation: Scored
-    profile: Callable[[], Profile]
+    record: Record
+    scored: Scored
+    result: Result
     runner: OracleRunner | None = None
     start: Start | None = None
     tolls: Floats | None = None
+    reference: Floats | None = None
     _players = 0  # of a sampled utility
-    _checked_steps = 0
 
     def __init__(self, rules: Checked) -> None:
         self.rules = rules
         self.history: list[Row] = []
-        self.reference: Floats | None = None
-        self._recent_outcomes: deque[Callable[[], dict[str, Floats]]]
-        self._recent_outcomes = deque(maxlen=RECENT_ITERATIONS - 1)
+        self.choices: dict[str, Any] = {}
+        self.simulator_steps = 0
+        self._earlier_outcomes: deque[Callable[[], Outcomes]] = deque(maxlen=RECENT_ITERATIONS - 1)
 
     @abstractmethod
-    def _begin(self, record: Record) -> None:
-        """Iteration 0: the uniform policy."""
-
-    @abstractmethod
-    def _advance(self, record: Record) -> None:
-        """Any later iteration."""
-
-    @abstractmethod
-    def _score(self, record: Record, limits: Limits | None) -> Scored:
-        """Score the current solution, and add the method's own figures to the record's row.
-
-        `limits` are those of the run, or None if the iteration is being restored.
-        """
+    def _iterate(self) -> Scores:
+        """The algorithm: yield the score of the present solution, improve it, and so on."""
 
     @abstractmethod
     def deferred_policy(self, row: Row) -> Callable[[], AnyPolicy]:
@@ -124,44 +94,11 @@ class Method(ABC, Generic[Checked]):
         """Check the game. The simulator steps that this takes count in the first row."""
         with counting_steps() as count:
             check_rules(self.rules, thorough, self._players)
-        self._checked_steps = count.steps
+        self.simulator_steps = count.steps
 
     def unused_settings(self) -> list[str]:
         """The options, as dotted keys, that have no effect on this run."""
         return []
-
-    def restore(
-        self,
-        history: list[Row],
-        state: State,
-        added: Iterable[Added],
-        earlier_outcomes: Iterable[dict[str, Floats]] = (),
-    ) -> None:
-        """Carry on from a checkpoint, as if the run had never stopped."""
-        self.history = history
-        self._recent_outcomes.extend(outcomes.copy for outcomes in earlier_outcomes)
-        self._load(state, added)
-        self.evaluation = self._score(Record({"iteration": len(history) - 1}), None)
-        self._defer_profile(history[-1])
-
-    def _defer_profile(self, row: Row) -> None:
-        """Set `profile`. One that takes simulator steps is made now, so that they count."""
-        kind = PROFILES[self.rules.kind]
-        rules = self.rules
-        policy = self.deferred_policy(row)
-        mean_field = self.evaluation.mean_field
-        alone = cache(lambda: kind.of(rules, policy(), mean_field))
-        earlier = list(self._recent_outcomes)
-        tolls = self.tolls
-
-        def profile() -> Profile:
-            outcomes = [get() for get in earlier]  # first, so that one profile exists at a time
-            return replace(alone(), earlier_outcomes=outcomes, tolls=tolls)
-
-        self.profile = cache(profile)
-        self._recent_outcomes.append(_LazyOutcomes(alone))
-        if kind.takes_steps:
-            alone()
 
     def _require_room(self, iterations: int, what: str) -> float:
         return require_room(self.rules.entries(0), what, more_bytes=1000 * iterations)
@@ -172,33 +109,81 @@ class Method(ABC, Generic[Checked]):
         expected = limits.iterations if limits.tolerance is None else min(limits.iterations, 300)
         return self._require_room(expected, f"a run of {expected:,} iterations on this game")
 
+    @cached_property
+    def _scores(self) -> Scores:
+        return self._iterate()
+
+    def restore(self, saved: Result, state: State, added: Iterable[Added]) -> None:
+        """Carry on from the `saved` result and its checkpoint, and score that iteration again."""
+        self.history = saved.history
+        self.simulator_steps = int(state["simulator_steps"])
+        self._earlier_outcomes.extend(saved._run_data.earlier_outcomes)
+        self._load(state, added)
+        self.record = Record({"iteration": len(self.history) - 1})
+        self.scored = next(self._scores)
+        self.result = Result(self.history, self._run_data(self.history[-1], None))
+
+    def _run_data(self, row: Row, tolerance: float | None) -> RunData:
+        rules = self.rules
+        kind = kind_for(rules.game)
+        policy = self.deferred_policy(row)
+        mean_field = self.scored.mean_field
+        tolls = self.tolls
+
+        def profile() -> Profile:
+            return kind.profile.of(rules, policy(), mean_field, tolls=tolls)
+
+        # A simulator's profile takes steps, so it is made now, while they are counted.
+        load_profile = profile if kind.has_exact_regret else constant(profile())
+        return replace(
+            RunData.in_memory(rules.game, load_profile, **self.choices),
+            load_strategies=constant([list(strategies) for strategies in self.strategies]),
+            load_memory=constant(self.transferable()),
+            earlier_outcomes=list(self._earlier_outcomes),
+            tolerance=tolerance,
+        )
+
     def step(self, limits: Limits) -> Record:
-        """Do the next iteration of a run with these `limits`, and score it."""
+        """Do the next iteration of a run with these `limits`."""
         start = time.perf_counter()
-        row: Row = {
-            "iteration": len(self.history),
-            "regret": 0.0,
-            "utility_queries": 0,
-            "env_steps": 0,
-            "simulator_steps": 0,
-        }
-        record = Record(row)
-        with counting_steps() as count:
-            if self.history:
-                self._advance(record)
-            else:
-                self._begin(record)
-            with record.timing("evaluation"):
-                self.evaluation = self._score(record, limits)
-                self._defer_profile(row)
-        row.update(self.evaluation.figures())
+        iteration = len(self.history)
+        row: Row = {"iteration": iteration, "regret": 0.0, "utility_queries": 0, "env_steps": 0}
+        self.record = Record(row, limits)
+        with counting_steps() as count, self.record.timing("evaluation"):
+            self.scored = next(self._scores)
+            if iteration:
+                self._earlier_outcomes.append(self.result._run_data.deferred_outcomes())
+            run_data = self._run_data(row, limits.tolerance)
+        row.update(self.scored.figures())
         if self.reference is not None:
-            gaps = np.abs(self.evaluation.mean_field.states - self.reference).sum(axis=-1) / 2
+            gaps = np.abs(self.scored.mean_field.states - self.reference).sum(axis=-1) / 2
             row["reference_distance"] = float(gaps.mean())
-        first: Row = {"seconds": 0.0, "env_steps": 0, "simulator_steps": self._checked_steps}
-        before = self.history[-1] if self.history else first
-        # Older formats counted only the oracle's steps.
-        row["simulator_steps"] = before.get("simulator_steps", before["env_steps"]) + count.steps
-        row["seconds"] = before["seconds"] + time.perf_counter() - start
+        self.simulator_steps += count.steps
+        row["simulator_steps"] = self.simulator_steps
+        earlier_seconds = self.history[-1]["seconds"] if iteration else 0.0
+        row["seconds"] = earlier_seconds + time.perf_counter() - start
         self.history.append(row)
-        return record
+        self.result = Result(self.history, run_data)
+        return self.record
+
+    def run(
+        self, limits: Limits, pool: Pool, on_record: Callable[[Record], None]
+    ) -> Iterator[Result]:
+        """The driver of `iterate`, `solve` and `train`: yield each iteration's result.
+
+        Args:
+            pool: The workers that share out each iteration.
+            on_record: Is called before each result is yielded, to show or save its iteration.
+        """
+        try:
+            while not is_finished(self.history, *limits):
+                with one_blas_thread(), pool.in_use():
+                    on_record(self.step(limits))
+                yield self.result
+        except OracleError as error:
+            error.result = self.result._loaded() if self.history else None
+            raise
+        finally:
+            self._scores.close()  # which refers back to the method, and would keep it in memory
+        if advice := advice_on(self.history, limits.tolerance):
+            warn(advice)

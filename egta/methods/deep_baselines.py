@@ -6,14 +6,13 @@ resumed as any run is.
 
 import numpy as np
 
-from egta.empirical.simulators import Simulator
 from egta.methods.base import Method
 from egta.methods.egta_loop import EGTA
+from egta.simulators import Simulator
 from egta.solvers.base import Problem, Solver
 from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats
-from oracles import Oracle
-from oracles.deep.baselines import MunchausenLearner, SelfPlayLearner
+from oracles import Responder
 
 
 class _NewestStrategy(Solver):
@@ -30,7 +29,7 @@ class _OneNetwork(EGTA):
     adapts_budget = False  # the weights do not say which strategies help
 
     def __init__(
-        self, game: AnyGame, learner: Oracle, seed: int, simulator: Simulator | None
+        self, game: AnyGame, learner: Responder, seed: int, simulator: Simulator | None
     ) -> None:
         super().__init__(game, learner, _NewestStrategy(), simulator, seed, "paper")
 
@@ -39,19 +38,23 @@ class _OneNetwork(EGTA):
 
 
 def make_self_play(
-    game: AnyGame, oracle: Oracle, seed: int, simulator: Simulator | None = None
+    game: AnyGame, oracle: Responder, seed: int, simulator: Simulator | None = None
 ) -> Method:
     """An on-policy learner trains against its own mean field, frozen anew for each rollout."""
+    from oracles.deep.baselines import SelfPlayLearner  # which loads torch
+
     return _OneNetwork(game, SelfPlayLearner(oracle), seed, simulator)
 
 
 def make_munchausen(
     game: AnyGame,
-    oracle: Oracle,
+    oracle: Responder,
     seed: int,
     temperature: float,
     alpha: float,
     simulator: Simulator | None = None,
 ) -> Method:
     """Deep Munchausen online mirror descent (Laurière et al., 2022), for discrete actions."""
+    from oracles.deep.baselines import MunchausenLearner
+
     return _OneNetwork(game, MunchausenLearner(oracle, temperature, alpha), seed, simulator)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from egta.history import Limits, Row
-from egta.methods.base import Method
-from egta.methods.record import Added, Record, State
+from egta.history import Row
+from egta.methods.base import Method, Scores
+from egta.record import Added, State
 from egta.reference.direct import Found, direct_rules, find_equilibrium, find_optimum
 from egta.scoring.exact import Evaluation
 from mfg_envs import Game
@@ -23,19 +23,15 @@ class DirectMethod(Method[CheckedGame]):
             positive(find.keywords["tolerance"], "tolerance")
         self._find = find
 
-    def _begin(self, record: Record) -> None:
-        found = self._find(self.rules, self.start and self.start.policy(self.rules.n_actions))
-        if found.failure:
-            raise InputError(found.failure)
-        self._policy = found.policy
-        self.tolls = found.tolls
-        record.row |= {"residual": found.residual, "status": "converged"}
-
-    def _advance(self, record: Record) -> None:
-        raise AssertionError("a run that has converged takes no more iterations")
-
-    def _score(self, record: Record, limits: Limits | None) -> Evaluation:
-        return Evaluation(self.rules, induce(self.rules, self._policy))
+    def _iterate(self) -> Scores:
+        if not self.history:
+            found = self._find(self.rules, self.start and self.start.policy(self.rules.n_actions))
+            if found.failure:
+                raise InputError(found.failure)
+            self._policy = found.policy
+            self.tolls = found.tolls
+            self.record.row |= {"residual": found.residual, "status": "converged"}
+        yield Evaluation(self.rules, induce(self.rules, self._policy))
 
     def deferred_policy(self, row: Row) -> Callable[[], Floats]:
         return self._policy.copy

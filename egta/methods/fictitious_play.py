@@ -5,57 +5,56 @@ from functools import partial
 
 import numpy as np
 
-from egta.empirical.simulators import Simulator
 from egta.empirical.strategy import expand
-from egta.history import Limits, Row
-from egta.methods.base import Method
+from egta.history import Row
+from egta.methods.base import Method, Scores
 from egta.methods.egta_loop import EGTA
 from egta.methods.oracle_runner import OracleRunner
-from egta.methods.record import Added, Record, State
-from egta.methods.tabular_backend import respond
+from egta.record import Added, State
 from egta.scoring.exact import Evaluation
+from egta.simulators import Simulator
 from egta.solvers.base import Problem, Solver
 from mfg_envs import MeanField
 from mfg_envs.games.kinds import AnyGame, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
 from mfg_envs.tabular.rules import CheckedGame
-from oracles import Oracle
+from oracles import Responder
 
 
 class FictitiousPlay(Method[CheckedGame]):
     """mu_k = (k mu_{k-1} + the occupancy of the best response to mu_{k-1}) / (k + 1)."""
 
-    evaluation: Evaluation
     runner: OracleRunner
 
-    def __init__(self, rules: CheckedGame, oracle: Oracle | str | None, seed: int) -> None:
+    def __init__(self, rules: CheckedGame, oracle: Responder | str | None, seed: int) -> None:
         super().__init__(rules)
         self.runner = OracleRunner(rules, oracle, seed, adapts_budget=False)
 
-    def _begin(self, record: Record) -> None:
-        self._average = induce(self.rules, self.rules.uniform_policy())
+    def _iterate(self) -> Scores:
+        if not self.history:
+            self._average = induce(self.rules, self.rules.uniform_policy())
+        while True:
+            frozen = Evaluation(self.rules, self._average)
+            yield frozen
+            replies = self.runner.respond(frozen, self.record)
+            latest = np.array([expand(response, self.rules.n_actions) for (response,) in replies])
+            self._add_to_average(frozen, latest, share=1 / (len(self.history) + 1))
 
-    def _advance(self, record: Record) -> None:
-        rules = self.rules
-        share = 1 / (record.row["iteration"] + 1)
-        responses = respond(self.runner, self.evaluation, record)
+    def _add_to_average(self, frozen: Evaluation, latest: Floats, share: float) -> None:
+        """Let this `share` of the players take up the `latest` policy, (N, T, X, A)."""
         states = (1 - share) * self._average.states
         occupancy = (1 - share) * self._average.occupancy
-        latest = np.array([expand(response, rules.n_actions) for (response,) in responses])
         for i, response in enumerate(latest):
-            new = self.evaluation.frozen.follow(response, i, share)
+            new = frozen.frozen.follow(response, i, share)
             states[i] += new[0]
             occupancy[i] += new[1]
         self._average = mean_field_of(
-            rules, states, occupancy, partial(self._mean_policy, latest, share)
+            self.rules, states, occupancy, partial(self._mean_policy, latest, share)
         )
 
     def _mean_policy(self, latest: Floats, share: float) -> Floats:
         return (1 - share) * policy_behind(self._average, self.rules.allowed) + share * latest
-
-    def _score(self, record: Record, limits: Limits | None) -> Evaluation:
-        return Evaluation(self.rules, self._average)
 
     def deferred_policy(self, row: Row) -> Callable[[], Floats]:
         return partial(policy_behind, self._average, self.rules.allowed)
@@ -89,7 +88,10 @@ class _ParticleFictitiousPlay(EGTA):
 
 
 def make_fictitious_play(
-    game: AnyGame, oracle: Oracle | str | None, seed: int, simulator: Simulator | str | None = None
+    game: AnyGame,
+    oracle: Responder | str | None,
+    seed: int,
+    simulator: Simulator | str | None = None,
 ) -> Method:
     """Return fictitious play for any kind of game."""
     rules = rules_of(game)

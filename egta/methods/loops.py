@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
+
+from annotated_types import Interval
 
 from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import flag, warn, whole
+from mfg_envs.inputs.checks import validated, warn
 
 
 class Loop:
@@ -17,18 +19,21 @@ class Loop:
             population's current policy, along the oracle's preferences.
         regions: the most start regions of a population, each with a mixture of its own.
         columns: the most old strategies that keep a weight of their own; the rest are pooled.
-        accurate: report the undamped solution, and damp only the mixture that the oracle meets.
     """
 
     label = "auto"
 
+    @validated
     def __init__(
-        self, *, soft: bool = True, regions: int = 25, columns: int = 24, accurate: bool = False
+        self,
+        *,
+        soft: bool = True,
+        regions: Annotated[int, Interval(ge=1, le=10_000)] = 25,
+        columns: Annotated[int, Interval(ge=2, le=10**9)] = 24,
     ) -> None:
-        self.soft = flag(soft, "soft")
-        self.accurate = flag(accurate, "accurate")
-        self.regions = whole(regions, "regions", 1, 10_000)
-        self.columns = whole(columns, "columns", 2, 10**9)
+        self.soft = soft
+        self.regions = regions
+        self.columns = columns
 
     @property
     def pooling(self) -> tuple[int, int] | None:

@@ -18,7 +18,7 @@ from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, whole
 from mfg_envs.inputs.declared import texts_of
 from mfg_envs.inputs.names import lookup
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.observations import ParticleSpaces
 from mfg_envs.particles.spaces import Batch, Spaces, batch_size, take, vector_batch
 from mfg_envs.particles.strategy import Mixture, Step, Strategy
 
@@ -195,7 +195,7 @@ class MixtureActor(Actor):
 class ParticleActor(MixtureActor):
     """Acts at the states of a particle game."""
 
-    spaces: CheckedParticleGame
+    spaces: ParticleSpaces
     population: int
 
     def checked_batch(self, observation: object) -> tuple[Batch, bool]:

@@ -14,10 +14,11 @@ from egta.history import Row
 from egta.profiles.actors import Actor
 from egta.profiles.samples import Sample, default_outcomes
 from mfg_envs import Rollout
-from mfg_envs.envs.layout import Layout, layout_of
-from mfg_envs.games.kinds import AnyCheckedGame, AnyGame
+from mfg_envs.envs.layout import Layout
+from mfg_envs.games.kinds import AnyCheckedGame, AnyGame, layout_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.strategy import Mixture
+from mfg_envs.tabular.stationary import StationaryMeanField
 
 Arrays = Mapping[str, np.ndarray]
 AnyPolicy = Floats | list[Mixture]  # a table (N, T, X, A), or each population's mixture
@@ -44,8 +45,6 @@ class Profile(ABC, Generic[Checked]):
         earlier_outcomes: the `mean_outcomes` of the few iterations before this one.
         flows: (N, T, X, X), in a small network: the share who go from each state to each other.
         tolls: (N, T, X, A), for a social optimum.
-        marker: the name of an array that only this kind stores.
-        takes_steps: whether `of` steps the simulator.
         regret_note: what a report says of how regret is estimated, if it is.
     """
 
@@ -56,10 +55,12 @@ class Profile(ABC, Generic[Checked]):
     earlier_outcomes: Sequence[dict[str, Floats]] = field(default=(), kw_only=True)
     flows: Floats | None = field(default=None, kw_only=True)
     tolls: Floats | None = field(default=None, kw_only=True)
-    marker: ClassVar[str]
-    is_stationary: ClassVar[bool] = False
-    takes_steps: ClassVar[bool] = False
     regret_note: ClassVar[str] = ""
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the time axis of the policy and of the mean field has length 1."""
+        return isinstance(self.mean_field, StationaryMeanField)
 
     @classmethod
     def of(cls, rules: Checked, policy: Any, mean_field: Any, **more: Any) -> Self:
@@ -83,13 +84,13 @@ class Profile(ABC, Generic[Checked]):
 
     @staticmethod
     def read_outcomes(arrays: Arrays) -> dict[str, Floats]:
-        """The outcomes among `shared_arrays`. Formats 1 and 2 have none."""
-        names = map(str, arrays.get("outcome_names", ()))
-        return dict(zip(names, arrays.get("outcomes", ()), strict=True))
+        """The outcomes among `shared_arrays`."""
+        names = map(str, arrays["outcome_names"])
+        return dict(zip(names, arrays["outcomes"], strict=True))
 
     def read_earlier_outcomes(self, arrays: Arrays) -> list[dict[str, Floats]]:
-        """The earlier outcomes among `shared_arrays`. Formats 1 to 3 have none."""
-        by_iteration = zip(*arrays.get("earlier_outcomes", ()), strict=True)
+        """The earlier outcomes among `shared_arrays`."""
+        by_iteration = zip(*arrays["earlier_outcomes"], strict=True)
         return [dict(zip(self.shown_outcomes, tables, strict=True)) for tables in by_iteration]
 
     @abstractmethod
@@ -103,7 +104,7 @@ class Profile(ABC, Generic[Checked]):
 
     @abstractmethod
     def require_same_game(self, rules: Checked, history: list[Row]) -> None:
-        """Raise `changed` if `rules` are not those of the run that has this `history`."""
+        """Score the solution again, and raise `changed` unless it scores as it did in its run."""
 
     def has_policy_of(self, other: Self) -> bool:
         """Whether the two policies are known to be the same, up to rounding."""

@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from mfg_envs import MeanField
-from mfg_envs.envs.base import TASKS
 from mfg_envs.envs.task import Task
 from mfg_envs.games.kinds import AnyGame, kind_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
-from mfg_envs.particles.rules import time_steps
+from mfg_envs.particles.observations import time_steps
 
 _SAME = 1e-6  # the squared distance within which two observations differ by rounding alone
 _CACHED_NUMBERS = 2**24
@@ -37,7 +36,7 @@ class TabularDecoder:
     @cached_property
     def _task(self) -> Task:
         game = self._load_game()
-        return TASKS[kind_of(game)](game, self._mean_field, self._population, None)
+        return kind_of(game).task(game, self._mean_field, self._population, None)
 
     def probabilities(self, observations: Floats) -> Floats:
         """The policy's, (n, A)."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import compress
 from typing import Any, Self, cast
 
 import numpy as np
@@ -11,7 +10,6 @@ from egta.profiles.actors import Actor, EnvActor
 from egta.profiles.base import changed
 from egta.profiles.mixtures import MixtureProfile
 from egta.profiles.samples import default_outcomes
-from mfg_envs.env_games.check import PARTS, env_fingerprint
 from mfg_envs.env_games.frozen import checked_rollout
 from mfg_envs.env_games.players import play_mixtures
 from mfg_envs.env_games.rules import CheckedEnvGame
@@ -24,7 +22,6 @@ from mfg_envs.particles.strategy import Mixture
 class EnvProfile(MixtureProfile[CheckedEnvGame]):
     """The mean field holds the players' features, and who is still playing."""
 
-    marker = "playing"
     regret_note = (
         "An EnvGame's regret is an estimate and a lower bound: the most that the oracle's best "
         "response or a strategy in the set gains. In the last row a judge also tries, unless it "
@@ -44,7 +41,6 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
             rules,
             list(map(Mixture.in_game, policy, spaces)),
             mean_field,
-            fingerprint=env_fingerprint(rules),
             spaces={"choices": np.array(choices)} if choices else {},
         )
 
@@ -53,13 +49,9 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
             raise InputError("it solved an EnvGame, and this game is of another kind")
         checked_rollout(rules, self.mean_field)
 
-    def _changed_part(self, rules: CheckedEnvGame) -> str | None:
-        before = cast(Floats, self.fingerprint)[:, 0]
-        now, _, tolerances = env_fingerprint(rules).T
-        return next(compress(PARTS, np.abs(now - before) > tolerances), None)
-
-    def rollout(self, rules: CheckedEnvGame, players: int, seed: int) -> Rollout:
-        return play_mixtures(rules, self.policy, players, (seed,))
+    @staticmethod
+    def _play(rules: CheckedEnvGame, policy: list[Mixture], players: int, seed: int) -> Rollout:
+        return play_mixtures(rules, policy, players, (seed,))
 
     def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
         rules = cast(CheckedEnvGame, rules_of(load_game()))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -17,11 +17,15 @@ from mfg_envs.inputs.declared import distinct
 from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import ParticleMeanField, each_scenario
-from mfg_envs.particles.strategy import Mixture
+from mfg_envs.particles.scenarios import ParticleMeanField, ScenarioRollouts, each_scenario
+from mfg_envs.particles.strategy import Mixture, pure
 
 Checked = TypeVar("Checked", bound=CheckedParticleGame | CheckedEnvGame)
 _NEGLIGIBLE = 1e-4  # the weight of a strategy that a new run does not take over
+# The sample that shows a changed game: its steps for each policy, and its least and most players.
+_SCORED_STEPS = 2000
+_SCORED_PLAYERS = (8, 64)
+_STANDARD_ERRORS = 5
 _EXPORTED_PLAYERS = 1000
 _EXPORTED_QUANTILES = (0.01, *np.arange(5, 100, 5) / 100, 0.99)
 
@@ -33,24 +37,44 @@ class MixtureProfile(Profile[Checked]):
     In a run folder, the mixtures are in the strategies' files and the history's weights.
 
     Attributes:
-        fingerprint: that of the game as it was solved.
-        spaces: arrays that describe the game's spaces. Runs of format 2 have neither of the two.
+        returns: (2, N, n), what a few players earn on fixed seeds, under the solution and under the
+            uniform policy. They show later whether the game has changed.
+        spaces: arrays that describe the game's spaces.
     """
 
-    fingerprint: Floats | None = None
+    returns: Floats | None = None
     spaces: Arrays = field(default_factory=dict)
-    takes_steps = True  # for the fingerprint
+
+    @classmethod
+    def of(cls, rules: Checked, policy: list[Mixture], mean_field: Any, **more: Any) -> Self:
+        return super().of(rules, policy, mean_field, returns=cls._returns(rules, policy), **more)
+
+    @staticmethod
+    @abstractmethod
+    def _play(rules: Any, policy: list[Mixture], players: int, seed: int) -> Rollout:
+        """Let `players` of each population play `policy`. They are the mean field."""
+
+    def rollout(self, rules: Checked, players: int, seed: int) -> Rollout:
+        return self._play(rules, self.policy, players, seed)
+
+    @classmethod
+    def _returns(cls, rules: Checked, policy: list[Mixture]) -> Floats:
+        players = int(np.clip(_SCORED_STEPS // rules.horizon, *_SCORED_PLAYERS))
+        policies = policy, [pure(UNIFORM)] * len(policy)
+        rewards = np.array([cls._play(rules, each, players, 0).rewards for each in policies])
+        return rules.discounts[:-1] @ rewards
 
     @abstractmethod
     def _require_shapes(self, rules: Checked) -> None:
         """Refuse a game whose kind, spaces or horizon do not fit the solution."""
 
-    @abstractmethod
-    def _changed_part(self, rules: Checked) -> str | None:
-        """Return the first part of the game that differs from the fingerprint."""
-
     @staticmethod
     def _read_mean_field(arrays: Arrays) -> ParticleMeanField:
+        if "shocks" in arrays:
+            played = ScenarioRollouts(*(arrays[entry.name] for entry in fields(ScenarioRollouts)))
+            if {len(array) for array in vars(played).values()} != {len(played)}:
+                raise ValueError
+            return played
         optional = {name: arrays.get(name) for name in ("playing", "sizes")}
         return Rollout(arrays["states"], arrays["actions"], arrays["rewards"], **optional)
 
@@ -61,8 +85,8 @@ class MixtureProfile(Profile[Checked]):
 
     def arrays(self) -> Arrays:
         spaces = {f"spaces/{name}": array for name, array in self.spaces.items()}
-        played = {name: array for name, array in vars(self.mean_field).items() if array is not None}
-        return {**played, "fingerprint": self.fingerprint, **spaces}
+        optional = {**vars(self.mean_field), "returns": self.returns}
+        return {name: array for name, array in optional.items() if array is not None} | spaces
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
@@ -77,7 +101,7 @@ class MixtureProfile(Profile[Checked]):
             cls._in_game(policy, spaces) if spaces else policy,
             played,
             Layout.from_arrays(arrays),
-            arrays.get("fingerprint"),
+            arrays.get("returns"),
             spaces,
             outcomes=cls.read_outcomes(arrays),
         )
@@ -93,8 +117,18 @@ class MixtureProfile(Profile[Checked]):
             self._require_fit(rules)
         except InputError as error:
             raise changed(str(error)) from None
-        if part := self._changed_part(rules):
-            raise changed(f"its {part} differs")
+        if self.returns is None:
+            return
+        was = self.returns
+        now = self._returns(rules, self.policy)
+        is_single = np.array_equal(was, was.astype(np.float32))  # a game may compute in float32
+        rounding = 1e-5 * np.ptp(was) + (1e-5 if is_single else 1e-11) * np.abs(was).max()
+        # Networks round differently on another CPU, so the solution's players may act otherwise.
+        noise = _STANDARD_ERRORS * was[0].std(axis=-1) / np.sqrt(was.shape[-1])
+        if (np.abs((now - was)[0].mean(axis=-1)) > noise + rounding).any():
+            raise changed(f"the solution earned {was[0].mean():.6g}, and now {now[0].mean():.6g}")
+        if (np.abs(now - was)[1] > rounding).any():
+            raise changed("the uniform policy earns other returns on the same seeds")
 
     def as_start(self, rules: Checked, strategies: object, shares: object) -> Mixtures:
         self._require_fit(rules)

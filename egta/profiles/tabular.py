@@ -19,13 +19,14 @@ from mfg_envs import MeanField, Rollout
 from mfg_envs.engine import record_episodes
 from mfg_envs.envs.layout import Layout
 from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import Floats, InputError, floats
+from mfg_envs.inputs.checks import Floats, InputError, floats, warn
 from mfg_envs.tabular.chains import dense
 from mfg_envs.tabular.forward import induce
 from mfg_envs.tabular.frozen import checked_policy, freeze, require_allowed
 from mfg_envs.tabular.game import Mask, uniform_over
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
 from mfg_envs.tabular.tree import ScenarioTree
 from oracles.exact import action_values
 
@@ -38,19 +39,20 @@ class TabularProfile(Profile[CheckedGame]):
     """The policy is a table (N, T, X, A), and the mean field a `MeanField`."""
 
     tree: ScenarioTree | None = None  # with common noise
-    marker = "policy"
 
     @classmethod
     def of(cls, rules: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
         tree = rules.tree if rules.tree.arrays() else None
         policy = rules.tree.in_every_scenario(policy)
         kept = copy.copy(mean_field)  # which computes a deferred occupancy
-        flows = None if cls.is_stationary else _flows(rules, kept)
+        flows = None if rules.is_stationary else _flows(rules, kept)
         return super().of(rules, policy, kept, tree=tree, flows=flows, **more)
 
     def arrays(self) -> Arrays:
         tree = self.tree.arrays() if self.tree else {}
         optional = {"flows": self.flows, "tolls": self.tolls}
+        if self.is_stationary:
+            optional |= {"stationary": np.array(True), "chatter": self.mean_field.chatter}
         present = {name: array for name, array in optional.items() if array is not None}
         return {"policy": self.policy, "mean_field": self.mean_field.states, **present, **tree}
 
@@ -62,12 +64,18 @@ class TabularProfile(Profile[CheckedGame]):
         populations, horizon, n_states, _ = policy.shape
         tree = ScenarioTree.from_arrays(arrays, horizon)
         cells = len(tree) * layout.walls.size
-        times = horizon if cls.is_stationary else horizon + 1
+        is_stationary = "stationary" in arrays
+        times = 1 if is_stationary else horizon + 1
         if states.shape != (populations, times, n_states) or cells != n_states:
+            raise ValueError
+        chatter = arrays.get("chatter")
+        if chatter is not None and chatter.shape[1:] != (populations, n_states):
             raise ValueError
         return cls(
             policy,
-            cls._read_mean_field(arrays),
+            StationaryMeanField(states, policy, chatter)
+            if is_stationary
+            else _acting(states, policy),
             layout,
             tree if tree.arrays() else None,
             flows=arrays.get("flows"),
@@ -75,21 +83,28 @@ class TabularProfile(Profile[CheckedGame]):
             outcomes=cls.read_outcomes(arrays),
         )
 
-    @staticmethod
-    def _read_mean_field(arrays: Arrays) -> MeanField:
-        return _acting(arrays["mean_field"], arrays["policy"])
-
     def require_same_game(self, rules: CheckedGame, history: list[Row]) -> None:
         if getattr(rules, "policy_shape", None) != self.policy.shape:
             raise changed("its horizon, populations, states or actions differ")
         require_allowed(self.policy, rules.allowed, "the game has changed: the solved policy")
-        self._require_same_scores(rules, history)
+        try:
+            _require_recorded(rules, induce(rules, self.policy), history[-1])
+            # The uniform policy of the first row shows a change that the solution would not meet.
+            if not has_start(history):
+                _require_recorded(rules, induce(rules, rules.uniform_policy()), history[0])
+        except InputError:
+            if not self.is_stationary:
+                raise
+            # A policy may have several invariant distributions, and the stored one may still stand.
+            _require_recorded(rules, self.mean_field, history[-1])
+            warn(
+                "the run's solution stands, but its policies now score otherwise than it recorded. "
+                "The game may have changed elsewhere, as in its initial distribution"
+            )
 
-    def _require_same_scores(self, rules: CheckedGame, history: list[Row]) -> None:
-        """The uniform policy of the first row shows a change that the solution would not meet."""
-        require_recorded(rules, induce(rules, self.policy), history[-1])
-        if not has_start(history):
-            require_recorded(rules, induce(rules, rules.uniform_policy()), history[0])
+    def caveat(self) -> str:
+        chatters = self.is_stationary and self.mean_field.chatter is not None
+        return f"The population {CHATTER}." if chatters else ""
 
     def has_policy_of(self, other: Self) -> bool:
         gaps = np.abs(self.policy - other.policy).sum(axis=-1)
@@ -102,6 +117,11 @@ class TabularProfile(Profile[CheckedGame]):
         return rules.tree.in_every_scenario(values)
 
     def rollout(self, rules: CheckedGame, players: int, seed: int) -> Rollout:
+        if self.is_stationary:
+            raise InputError(
+                "a rollout runs to the horizon, and a stationary game has none. To simulate "
+                "players, let result.agent() act in the batched env"
+            )
         rng = np.random.default_rng(seed)
         start_draws = rng.random((rules.n_populations, players))
         step_draws = lru_cache(1)(lambda t: rng.random((2, rules.n_populations, players)))
@@ -203,11 +223,11 @@ class TabularProfile(Profile[CheckedGame]):
         return [([compact(table, rules.n_actions)], np.ones(1)) for table in tables]
 
 
-def require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> None:
+def _require_recorded(rules: CheckedGame, mean_field: MeanField, row: Row) -> None:
     """Raise `changed` unless `mean_field` has the regret and the values of the history's `row`."""
     evaluation = Evaluation(rules, mean_field)
     score = evaluation.score
-    recorded = [row["regret"], *row.get("values", score.values)]
+    recorded = [row["regret"], *row["values"]]
     slack = rules.n_populations * evaluation.frozen.return_rounding()
     # A best response may earn far more than the crowd does, so the regret has more rounding.
     slacks = [slack + 1e-12 * score.regret, *[slack] * rules.n_populations]

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from egta.history import Row
 from egta.methods.base import Method
-from egta.methods.record import Record, State
+from egta.record import Record, Scored, State
 from egta.runs import events
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place
@@ -61,39 +61,45 @@ class Checkpoints:
         saved = load_iteration(self.folder, Layer(dict(self.config)))
         stored = saved._run_data.profile
         stored.require_same_game(self.method.rules, saved.history)
-        path = self.folder.state(len(saved.history) - 1)
-        state = self.folder.read_arrays(path, ("events", "events_offset"))
+        state = self.folder.read_state(saved.history[-1])
         try:
             added = self.folder.read_added(saved.history)
-            self.method.restore(saved.history, state, added, stored.earlier_outcomes)
+            self.method.restore(saved, state, added)
         except InputError:  # which names the damaged file
             raise
         except (KeyError, IndexError, TypeError, ValueError) as error:
             fault = f"its settings, history and checkpoint do not fit together ({error})"
             raise damaged(self.folder.path, fault) from None
-        profile = self.method.profile()
+        profile = self.method.result._run_data.profile
         if not profile.has_policy_of(stored):
-            self._require_same_regret(saved.history[-1], self.method.evaluation.figures())
+            self._require_same_scores(saved.history[-1], self.method.scored)
         # Edited outcomes are stored again, since no solution depends on them.
         if stored.outcomes and not profile.has_outcomes_of(stored):
-            self.folder.write_profile(saved.history[-1], profile)
+            self.folder.write_solution(self.method.result)
         return state
 
-    def _require_same_regret(self, was: Row, now: Row) -> None:
-        # Networks round differently on another CPU, so an estimate may move within its interval.
-        slack = max(row.get("regret_high", 0) - row.get("regret_low", 0) for row in (was, now))
-        slack += 1e-12 * np.abs(now["values"]).sum()
-        if not math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=slack):
+    def _require_same_scores(self, was: Row, scored: Scored) -> None:
+        """Compare the last row with the scores that its solution gets now, on the same seeds."""
+        now = scored.figures()
+        values = sum(was["values"]), sum(now["values"])
+        # Networks round differently on another CPU, so an estimate may move within its noise.
+        width = max(row.get("regret_high", 0) - row.get("regret_low", 0) for row in (was, now))
+        rounding = 1e-12 * np.abs(now["values"]).sum()
+        if not (
+            math.isclose(was["regret"], now["regret"], rel_tol=1e-6, abs_tol=width + rounding)
+            and math.isclose(*values, rel_tol=1e-6, abs_tol=scored.value_margin + rounding)
+        ):
             raise InputError(
-                f"{self.folder.path} is damaged, or its game has changed: "
-                f"its regret was {was['regret']:.6g}, and is now {now['regret']:.6g}. "
+                f"{self.folder.path} is damaged, or its game has changed: its regret was "
+                f"{was['regret']:.6g}, and is now {now['regret']:.6g}; its value was "
+                f"{values[0]:.6g}, and is now {values[1]:.6g}. "
                 "A change in the class of a stored policy does that too"
             )
 
     def save(self, record: Record, hyperparameters: dict[str, object] | None) -> None:
         """Commit the iteration that the method has just done."""
         iteration = record.row["iteration"]
-        profile = self.method.profile()
+        profile = self.method.result._run_data.profile
         pending = events.events_of(record, self.config, profile, hyperparameters)
         if record.added.strategies:
             self.folder.write_added(iteration, record.added)
@@ -103,11 +109,12 @@ class Checkpoints:
             "events_crc": self._events_crc,
         }
         state = {**self.method.state_dict(), **journal}
+        state["simulator_steps"] = self.method.simulator_steps
         self.folder.write_arrays(self.folder.state(iteration), state)
         with self.folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        self.folder.write_profile(record.row, profile)
+        self.folder.write_solution(self.method.result)
         self._write_events(pending)
         self.folder.state(iteration - 1).unlink(missing_ok=True)
 

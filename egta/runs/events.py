@@ -11,8 +11,8 @@ from tensorboard.plugins.hparams import summary_v2 as hp
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from egta.history import is_estimate, meets
-from egta.methods.record import Record
 from egta.profiles.base import Profile
+from egta.record import Record
 from egta.runs.crowd_image import crowd_png
 from egta.settings.config import Config, flatten
 from egta.settings.options import CATALOGS

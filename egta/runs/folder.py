@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from importlib import metadata
 from itertools import pairwise
@@ -18,18 +18,17 @@ from numpy.typing import ArrayLike
 
 from egta.empirical.strategy import AnyStrategy, from_arrays, to_arrays
 from egta.history import Row
-from egta.methods.record import Added
+from egta.kinds import KINDS
+from egta.migration import FORMAT_VERSION, migrate_solution, migrate_state, migrate_strategies
 from egta.profiles.base import Profile
-from egta.profiles.catalog import PROFILES
-from egta.result import Result, result_of
+from egta.record import Added
+from egta.result import Result
 from egta.run_data import RunData, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
-from egta.settings.checksums import checksum
 from egta.settings.config import Config, game_named
 from egta.settings.layers import Layer, table_layer
 from egta.settings.syntax import parse_json, read_table
-from egta.settings.versions import FORMAT_VERSION, migrate_layout
-from mfg_envs.games.kinds import AnyGame, rules_of
+from mfg_envs.games.kinds import AnyGame, kind_of, rules_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.inputs.text_files import read_text
 
@@ -79,14 +78,15 @@ class RunFolder:
         return [path for path in (*paths, self.events.parent) if path.exists()]
 
     @cached_property
-    def run_id(self) -> str | None:
-        """The id that config.json and each .npz file of the run share. Older formats have none."""
-        return read_table(self.config).get("run_id")
+    def run_id(self) -> str:
+        """The id that config.json and each .npz file of the run share. It may be empty."""
+        return read_table(self.config).get("run_id", "")
 
     def write_config(self, config: Config, **records: object) -> None:
         """Save a resolved config, the packages' versions, and each record that is not empty."""
         if not self.has_iterations() and not (self.config.exists() and self.run_id):
-            self.run_id = checksum(config | {"iterations": None})
+            settings = json.dumps({**config, "iterations": None}, sort_keys=True)
+            self.run_id = hashlib.sha256(settings.encode()).hexdigest()[:16]
         versions = {"python": python_version(), **{name: version_of(name) for name in _PACKAGES}}
         records |= {"run_id": self.run_id, "versions": versions}
         table = {"format_version": FORMAT_VERSION, **config}
@@ -95,14 +95,14 @@ class RunFolder:
 
     def write_arrays(self, path: Path, arrays: Mapping[str, ArrayLike]) -> None:
         """Replace one of the run's .npz files."""
-        write_arrays(path, {**arrays, "run_id": self.run_id} if self.run_id else arrays)
+        write_arrays(path, {**arrays, "run_id": self.run_id})
 
     def read_arrays(self, path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
         """Read an .npz file. If its run id is not config.json's, other files decide the fault."""
         arrays = read_arrays(path, required)
         found = _pop_run_id(arrays)
         if found == self.run_id:
-            return arrays
+            return migrate_strategies(arrays)
         others = {self.equilibrium, *self.checkpoint.glob("state-*.npz")} - {path}
         is_outvoted = any(_pop_run_id(read_arrays(other)) == self.run_id for other in others)
         raise damaged(path if is_outvoted else self.config, "it belongs to another run")
@@ -117,7 +117,7 @@ class RunFolder:
         """The saved config. Reading it imports nothing that it names."""
         self.require_run()
         table = read_table(self.config)
-        self.run_id = table.get("run_id")
+        self.run_id = table.get("run_id", "")
         layer = table_layer(table, self.config)
         if not layer.resolved:
             raise damaged(self.config, "it has no format_version")
@@ -201,19 +201,30 @@ class RunFolder:
             raise damaged(self.history, "its last weights do not match the strategies")
         return list(zip(strategies, map(np.array, shares), strict=True))
 
-    def read_memory(self, iteration: int) -> dict[str, np.ndarray]:
-        """The state of `iteration`, or of the last one if the run has gone on since."""
-        return self.read_arrays(max([self.state(iteration), *self.checkpoint.glob("state-*.npz")]))
+    def read_state(self, row: Row) -> dict[str, np.ndarray]:
+        """The state of the iteration of `row`."""
+        return migrate_state(self.read_arrays(self.state(row["iteration"])), row)
 
-    def write_profile(self, row: Row, profile: Profile) -> None:
-        """Replace equilibrium.npz, which commits the iteration of `row`."""
-        figures = {key: row[key] for key in ("iteration", "regret")}
-        arrays = {**profile.arrays(), **figures, **profile.shared_arrays()}
-        self.write_arrays(self.equilibrium, arrays)
+    def read_memory(self, row: Row) -> dict[str, np.ndarray]:
+        """The same, or the last state if the run has gone on since."""
+        path = max([self.state(row["iteration"]), *self.checkpoint.glob("state-*.npz")])
+        return migrate_state(self.read_arrays(path), row)
+
+    def write_solution(self, result: Result) -> None:
+        """Replace equilibrium.npz, which commits the iteration of `result`."""
+        profile = result._run_data.profile
+        figures: dict[str, ArrayLike] = {
+            "kind": kind_of(result._run_data.load_game()).name,
+            "iteration": result._length - 1,
+            "regret": result.regret,
+        }
+        self.write_arrays(
+            self.equilibrium, {**profile.arrays(), **figures, **profile.shared_arrays()}
+        )
 
 
-def _pop_run_id(arrays: dict[str, np.ndarray]) -> str | None:
-    return str(arrays.pop("run_id")) if "run_id" in arrays else None
+def _pop_run_id(arrays: dict[str, np.ndarray]) -> str:
+    return str(arrays.pop("run_id", ""))
 
 
 def _strategy_name(population: int, k: int) -> str:
@@ -245,7 +256,7 @@ def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Re
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
     result = load_iteration(folder, saved, game=game)
     if game is not None:
-        result._run_data.profile.require_same_game(rules_of(game), result.history)
+        result._run_data.checked_game(result.history)
     return result
 
 
@@ -270,24 +281,33 @@ def load_iteration(
     if "regret" in arrays and not np.array_equal(arrays["regret"], rows[-1]["regret"]):
         raise damaged(folder.history, f"its regret at iteration {last} is not that of this run")
     try:
-        kind = next(kind for kind in PROFILES.values() if kind.marker in arrays)
-        profile = kind.from_arrays(arrays, partial(folder.read_mixtures, rows))
+        arrays = migrate_solution(arrays, saved.values["game"])
+        profile = KINDS[str(arrays["kind"])].profile.from_arrays(
+            arrays, partial(folder.read_mixtures, rows)
+        )
         earlier_outcomes = profile.read_earlier_outcomes(arrays)
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, IndexError, StopIteration):
+    except (KeyError, TypeError, ValueError, IndexError):
         raise mismatch from None
-    layout = migrate_layout(profile.layout, saved.values)
     run_data = RunData(
         folder.path.resolve().name,
-        replace(profile, layout=layout, earlier_outcomes=earlier_outcomes),
-        load_game=partial(game_named, saved.values["game"]) if game is None else constant(game),
+        load_profile=constant(profile),
+        load_game=partial(_named_game, saved, profile, rows) if game is None else constant(game),
+        earlier_outcomes=list(map(constant, earlier_outcomes)),
         load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
-        load_memory=partial(folder.read_memory, len(rows) - 1),
+        load_memory=partial(folder.read_memory, rows[-1]),
         tolerance=saved.values.get("tolerance"),
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
         no_effect=saved.no_effect,
     )
-    return result_of(run_data, rows)
+    return Result(rows, run_data)
+
+
+def _named_game(saved: Layer, profile: Profile, history: list[Row]) -> AnyGame:
+    """Build the game that a run's config names. Its module may have been edited since."""
+    game = game_named(saved.values["game"])
+    profile.require_same_game(rules_of(game), history)
+    return game

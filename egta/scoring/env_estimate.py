@@ -104,7 +104,7 @@ def _deviation(request: Request, mixture: Mixture, steps: int, is_recurrent: boo
     judge = cast(SB3Oracle, make_oracle(name, steps=steps))
     if not is_recurrent:
         players = min(max(steps // (_CLONED_RATIO * request.game.horizon), 8), _MOST_CLONED)
-        request = replace(request, memory=imitating_start(judge, request, mixture, players))
+        request = replace(request, memory=imitating_start(judge.learner, request, mixture, players))
     return cast(Policy, judge.respond(request).policy)
 
 

@@ -29,6 +29,7 @@ from mfg_envs.particles.strategy import Mixture, Strategy, pure
 from mfg_envs.workers.pool import current_pool
 
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
+_VALUE_ERRORS = 8  # standard errors; two samples differ by more once in a thousand times
 _DEFENSIVE_SHARE = 0.1  # of the scored players, who are spread evenly over a mixture's strategies
 
 
@@ -41,6 +42,7 @@ class Estimate:
         gains: (N, deviation), what each deviation gains.
         are_significant: (N, deviation), whether the interval of each gain is above zero.
         low, high: the 95% interval of the sum of `regrets`.
+        value_margin: the most by which another sample may change the sum of `values`.
     """
 
     regrets: Floats
@@ -49,6 +51,7 @@ class Estimate:
     are_significant: NDArray[np.bool_]
     low: float
     high: float
+    value_margin: float
 
     def figures(self) -> Row:
         """Return its part of a history row."""
@@ -124,13 +127,17 @@ def estimate_from(apart: Floats, pooled: Floats, independent: Floats) -> Estimat
     # Bonferroni: any deviation's luck could raise the low end, but only the best's lower the high.
     below, above = stdtrit(BATCHES - 1, [1 - 0.025 / gain.size, 1 - 0.025 / len(gain)])
     lows = gain - below * standard_error - bias
+    values = pooled[:, :, 0].mean(axis=0)
+    value_error = independent[:, :, 0].std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    value_bias = np.abs(apart[:, :, 0].mean(axis=0) - values)
     return Estimate(
         regrets=best(gain),
-        values=pooled[:, :, 0].mean(axis=0),
+        values=values,
         gains=gain,
         are_significant=lows > 0,
         low=float(best(lows).sum()),
         high=float(best(gain + above * standard_error + bias).sum()),
+        value_margin=float((_VALUE_ERRORS * value_error + value_bias).sum()),
     )
 
 

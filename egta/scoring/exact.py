@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ import numpy as np
 from egta.history import Row
 from mfg_envs import MeanField
 from mfg_envs.inputs.checks import Floats, overflow
-from mfg_envs.tabular.frozen import FrozenGame, freeze
+from mfg_envs.tabular.frozen import freeze
 from mfg_envs.tabular.rules import CheckedGame
 from mfg_envs.tabular.stationary import FrozenStationaryGame
-from oracles.exact import backward_induction, one_hot
+from oracles.exact import OptimalPlay, SolvedMDP, one_hot
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +38,20 @@ class Score:
     regret_high: float | None = None
 
 
-@singledispatch
-def _more_figures(frozen: FrozenGame) -> Row:
-    return {}
-
-
-@_more_figures.register
-def _transient_regret(frozen: FrozenStationaryGame) -> Row:
+def _transient_regret(frozen: FrozenStationaryGame, plans: list[OptimalPlay]) -> float:
     """What one-shot deviations gain in the transient states, which regret does not see."""
     total = 0.0
     for population, policy in enumerate(frozen.policy):
-        q = backward_induction(frozen, population).q[0]
+        q = plans[population].q[0]
         losses = np.where(policy[0] > 0, q.max(axis=-1, keepdims=True) - q, 0)
         total += frozen.transient_visits(population) @ (policy[0] * losses).sum(axis=-1)
-    return {"transient_regret": float(total)}
+    return float(total)
 
 
-class Evaluation:
+class Evaluation(SolvedMDP):
     """A mean field's score, with the frozen game and the optimal play that it took to find it."""
+
+    value_margin = 0.0  # since nothing is sampled
 
     def __init__(
         self, rules: CheckedGame, mean_field: MeanField, values: Floats | None = None
@@ -64,9 +59,8 @@ class Evaluation:
         """`values`, (N,), may be given where they are known already."""
         self.mean_field = mean_field
         with np.errstate(over="ignore", invalid="ignore"):
-            self.frozen = freeze(rules, mean_field)
+            super().__init__(freeze(rules, mean_field))
             values = self.frozen.crowd_values() if values is None else values
-            self.plans = [backward_induction(self.frozen, i) for i in range(rules.n_populations)]
             regrets = np.maximum([plan.value for plan in self.plans] - values, 0)  # for rounding
             self.score = Score(float(regrets.sum()), regrets, values, mean_field)
         if not math.isfinite(self.score.regret + sum(values.tolist())):
@@ -75,12 +69,14 @@ class Evaluation:
     def figures(self) -> Row:
         """Its part of a history row."""
         score = self.score
-        return {
+        row: Row = {
             "regret": score.regret,
             "regrets": score.regrets.tolist(),
             "values": score.values.tolist(),
-            **_more_figures(self.frozen),
         }
+        if isinstance(self.frozen, FrozenStationaryGame):
+            row["transient_regret"] = _transient_regret(self.frozen, self.plans)
+        return row
 
     def capture(self, strategy: np.ndarray, population: int) -> float | None:
         """Return the share of the possible gain that a strategy gets, or None if there is none.

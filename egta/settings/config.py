@@ -4,89 +4,98 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NotRequired, TypedDict
+from typing import Annotated, Any, TypedDict
 
-from egta.defaults import DEFAULTS, USUAL_ITERATIONS
-from egta.history import MAX_ITERATIONS
+from annotated_types import Interval
+
+from egta.history import Iterations
+from egta.kinds import kind_for
+from egta.kinds.base import USUAL_ITERATIONS
 from egta.methods.catalog import DEFAULT_ORACLES, DIRECT_METHODS, METHODS, TAKING_START, settings_of
 from egta.reference.direct import MAX_STARTS, STARTS
-from egta.seeds import MAX_SEED
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, METHOD_SCALARS, Layer
 from egta.settings.objects import describe, is_object_name, missing_object
 from egta.settings.options import Component
 from egta.settings.syntax import parse_value
-from egta.settings.versions import DAMPED_SOLVERS, FORMAT_VERSION, default_loop, former_defaults
+from egta.solvers.catalog import SOLVERS
 from mfg_envs import make_game
 from mfg_envs.games.catalog import GAMES
-from mfg_envs.games.kinds import AnyGame, kind_of
+from mfg_envs.games.kinds import TABULAR, AnyGame, kind_of
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.grids.floor_plan import read_floor_plan
-from mfg_envs.inputs.checks import InputError, brief, flag, number, positive, warn, whole
+from mfg_envs.inputs.checks import (
+    InputError,
+    NonNegative,
+    Positive,
+    RunSeed,
+    Share,
+    brief,
+    checked,
+    warn,
+)
 from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.inputs.names import factory_of, is_plugin, lookup
 
 Table = dict[str, Any]  # a component's `name`, and its options
 
 
-class Config(TypedDict):
+class Config(TypedDict, total=False):
     """A run's settings, with every default spelt out. Those that its method lacks are absent."""
 
     method: str
-    iterations: int
-    seed: int
-    tolerance: float | None
+    iterations: Iterations
+    seed: RunSeed
+    tolerance: NonNegative | None
     reference: bool
-    learning_rate: NotRequired[float]
-    temperature: NotRequired[float]
-    alpha: NotRequired[float]
-    starts: NotRequired[int]
-    start: NotRequired[str]
+    learning_rate: Positive
+    temperature: NonNegative
+    starts: Annotated[int, Interval(ge=1, le=MAX_STARTS)]
+    alpha: Share
+    start: str
     game: Table
-    oracle: NotRequired[Table]
-    solver: NotRequired[Table]
-    simulator: NotRequired[Table]
-    loop: NotRequired[Table]
+    oracle: Table
+    solver: Table
+    simulator: Table
+    loop: Table
+
+
+_SCALAR_DEFAULTS = {
+    "iterations": USUAL_ITERATIONS,
+    "seed": 0,
+    "tolerance": None,
+    "reference": False,
+    "learning_rate": 0.3,
+    "temperature": 0.0,
+    "starts": STARTS,
+    "alpha": 0.99,
+}
 
 
 def resolve(
     layers: Sequence[Layer],
     alternatives: Mapping[str, Sequence[str]] | None = None,
-    version: int = FORMAT_VERSION,
     objects: Mapping[str, Any] | None = None,
 ) -> Config:
     """The config that `layers` describe, without `out`.
 
     An option that the chosen component lacks is an error, unless it suits one that was replaced
-    by a later layer, which brings a warning, or one of a sweep's `alternatives`. Options that no
-    layer gives are as in the format `version`. `objects` are components that are built already.
+    by a later layer, which brings a warning, or one of a sweep's `alternatives`. `objects` are
+    components that are built already.
     """
     given = {key: value for layer in layers for key, value in layer.values.items()}
     scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
     method = lookup(given.get("method", "egta"), METHODS, "method")
-    tolerance = scalars.get("tolerance")
-    config: dict[str, Any] = {
-        "method": method,
-        "iterations": whole(
-            scalars.get("iterations", USUAL_ITERATIONS), "iterations", 0, MAX_ITERATIONS
-        ),
-        "seed": whole(scalars.get("seed", 0), "seed", 0, MAX_SEED),
-        "tolerance": None if tolerance is None else number(tolerance, "tolerance", 0),
-        "reference": flag(scalars.get("reference", False), "reference"),
-        "learning_rate": positive(scalars.get("learning_rate", 0.3), "learning_rate"),
-        "temperature": (
-            positive(scalars.get("temperature", 1.0), "temperature")
-            if method == "munchausen"
-            else number(scalars.get("temperature", 0.0), "temperature", 0)
-        ),
-        "starts": whole(scalars.get("starts", STARTS), "starts", 1, MAX_STARTS),
-        "alpha": number(scalars.get("alpha", 0.99), "alpha", 0, 1),
-    }
+    config: dict[str, Any] = {"method": method}
+    for key, default in _SCALAR_DEFAULTS.items():
+        config[key] = checked(scalars.get(key, default), Config.__annotations__[key], key)
+    if method == "munchausen":
+        config["temperature"] = checked(scalars.get("temperature", 1), Positive, "temperature")
     alternatives = alternatives or {}
     objects = objects or {}
 
     def table(kind: str, default: str) -> dict[str, Any]:
         if kind not in objects:
-            return _table(kind, default, layers, alternatives.get(kind, ()), version)
+            return _table(kind, default, layers, alternatives.get(kind, ()))
         if kind in given:
             raise InputError(f"the {kind} is an object, and takes no options: make it with them")
         return describe(objects[kind])
@@ -97,17 +106,17 @@ def resolve(
     if config["game"]["name"] in DEFAULT_SIDES:
         _spell_out_map(config["game"])
     game = objects["game"] if "game" in objects else _game_or_factory(config["game"])
-    defaults = DEFAULTS[kind_of(game)]
-    config["oracle"] = table("oracle", DEFAULT_ORACLES.get(method, defaults.oracle))
+    defaults = kind_for(game)
+    config["oracle"] = table("oracle", DEFAULT_ORACLES.get(method, defaults.default_oracle))
     config["solver"] = table("solver", "surrogate-rd")
-    if config["solver"]["name"] in DAMPED_SOLVERS and config["solver"]["inertia"] is None:
+    if config["solver"]["name"] in SOLVERS and config["solver"].get("inertia", 0) is None:
         config["solver"]["inertia"] = defaults.inertia
-    config["simulator"] = table("simulator", defaults.simulator)
-    config["loop"] = table("loop", default_loop(version))
+    config["simulator"] = table("simulator", defaults.default_simulator)
+    config["loop"] = table("loop", "auto")
     for option, value in defaults.sampling(game).items():
-        if config["simulator"].get(option, 0) is None:
+        if "simulator" not in objects and config["simulator"].get(option, 0) is None:
             config["simulator"][option] = value
-    used = settings_of(method, defaults.has_policy_tables)
+    used = settings_of(method, defaults.has_exact_regret)
     for key in (*COMPONENTS, *METHOD_SCALARS):
         if key not in used:
             del config[key]
@@ -162,7 +171,7 @@ def game_named(table: dict[str, Any]) -> AnyGame:
 def _game_or_factory(table: dict[str, Any]) -> object:
     """Build the game if its factory does not show its kind. If that fails, the job will say why."""
     factory = factory_of(table["name"], GAMES, "game")
-    if is_plugin(table["name"]) or kind_of(factory) != "tabular" or table.get("horizon") == "inf":
+    if is_plugin(table["name"]) or kind_of(factory) is not TABULAR or table.get("horizon") == "inf":
         with suppress(Exception):
             return game_named(table)
     return factory
@@ -181,7 +190,6 @@ def _table(
     default: str,
     layers: Sequence[Layer],
     swept: Sequence[str],
-    version: int,
 ) -> dict[str, Any]:
     """One component's name and all its options. `swept` are the names that a sweep tries."""
     tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]
@@ -190,7 +198,6 @@ def _table(
         raise missing_object(kind, named[-1])
     chosen = Component(kind, named[-1] if named else default)
     resolved: dict[str, Any] = {"name": chosen.name, **chosen.defaults}
-    resolved |= former_defaults(version, kind, chosen.name)
     for position, (table, is_resolved) in enumerate(tables):
         options = {key: value for key, value in table.items() if key != "name"}
         if is_resolved and table.get("name", chosen.name) != chosen.name:

@@ -2,17 +2,20 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
+from annotated_types import Ge
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
+
+from egta.migration import FORMAT_VERSION, migrate_config
 from egta.settings.objects import is_object_name
 from egta.settings.syntax import BACKSLASH_HINT, parse_value, require_shallow
-from egta.settings.versions import FORMAT_VERSION, migrate
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.grids.floor_plan import is_map_file
-from mfg_envs.inputs.checks import InputError, brief
+from mfg_envs.inputs.checks import InputError, brief, checked
 from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
 
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
@@ -22,10 +25,18 @@ GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *_SCALARS, "out")
 # What config.json records beside the settings.
 _RECORDS = (
-    *("format-version", "versions", "run-id", "no-effect"),
-    *("hyperparameters", "hyperparameter-changes", "checksums"),
+    *("format_version", "versions", "run_id"),
+    *("no_effect", "hyperparameters", "hyperparameter_changes"),
 )
 PATH_OPTIONS = ("map", "out", "save-dir", "tensorboard-log")
+
+
+class Change(TypedDict):
+    """The hyperparameters in which one best response differed from its population's last."""
+
+    iteration: int
+    population: int
+    values: dict[str, Any]
 
 
 @dataclass
@@ -38,15 +49,13 @@ class Layer:
         hyperparameters: the oracle's hyperparameters, as a config.json records them.
         no_effect: the settings that had no effect on the recorded run.
         hyperparameter_changes: an entry for each later best response that trained differently.
-        checksums: the recorded checksum of each setting that was given as an object.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     resolved: bool = False
     hyperparameters: dict[str, Any] | None = None
-    no_effect: Sequence[str] = ()
-    hyperparameter_changes: Sequence[dict[str, Any]] = ()
-    checksums: Mapping[str, str | None] = field(default_factory=dict)
+    no_effect: list[str] = field(default_factory=list)
+    hyperparameter_changes: list[Change] = field(default_factory=list)
 
 
 def make_layer(entries: Iterable[tuple[str, object]], base: Path = Path()) -> Layer:
@@ -126,42 +135,22 @@ def parse_assignment(text: str) -> tuple[str, object]:
 
 def table_layer(table: dict[str, Any], path: Path) -> Layer:
     """The layer of a config file, or of a run's config.json."""
-    records = {fold(key): table[key] for key in table if fold(key) in _RECORDS}
-    version = records.get("format-version", FORMAT_VERSION)
-    if not isinstance(version, int) or version < 1:
-        raise InputError(f"{path} is damaged: its format_version is {version!r}")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has the newer format version {version}; this mfg-egta reads up to "
-            f"{FORMAT_VERSION}. Upgrade mfg-egta to open it"
-        )
-    if any(fold(key) == "sweep" for key in table):
-        raise InputError(f"{path} has a [sweep] table: run it with `mfg-egta sweep`")
-    settings = [(key, value) for key, value in table.items() if fold(key) not in records]
     try:
-        layer = make_layer(settings, path.parent)
+        version = table.get("format_version", FORMAT_VERSION)
+        if checked(version, Annotated[int, Ge(1)], "format_version") > FORMAT_VERSION:
+            raise InputError(
+                f"it has the newer format version {version}; this mfg-egta reads up to "
+                f"{FORMAT_VERSION}. Upgrade mfg-egta to open it"
+            )
+        table = migrate_config(table, version)
+        if any(fold(key) == "sweep" for key in table):
+            raise InputError("it has a [sweep] table: run it with `mfg-egta sweep`")
+        if "hyperparameters" in table and "format_version" not in table:
+            raise InputError("hyperparameters is only a run's record: set them under [oracle]")
+        layer = make_layer(((k, v) for k, v in table.items() if k not in _RECORDS), path.parent)
+        layer.resolved = "format_version" in table
+        for key in table.keys() & _RECORDS & Layer.__annotations__.keys():
+            setattr(layer, key, checked(table[key], Layer.__annotations__[key], key))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    recorded = records.get("hyperparameters")
-    if recorded is not None and ("format-version" not in records or not isinstance(recorded, dict)):
-        raise InputError(f"{path}: hyperparameters is only a run's record: set them under [oracle]")
-    no_effect = records.get("no-effect", [])
-    if not isinstance(no_effect, list):
-        raise InputError(f"{path} is damaged: its no_effect is not a list")
-    changes = records.get("hyperparameter-changes", [])
-    if not isinstance(changes, list) or not all(map(_is_change, changes)):
-        raise InputError(f"{path} is damaged: its hyperparameter_changes are malformed")
-    checksums = records.get("checksums", {})
-    if not isinstance(checksums, dict) or not all(
-        isinstance(checksum, str | None) for checksum in checksums.values()
-    ):
-        raise InputError(f"{path} is damaged: its checksums are malformed")
-    values = migrate(layer.values, version)
-    return Layer(values, "format-version" in records, recorded, no_effect, changes, checksums)
-
-
-def _is_change(entry: object) -> bool:
-    match entry:
-        case {"iteration": int(), "population": int(), "values": dict()}:
-            return True
-    return False
+    return layer

@@ -4,12 +4,12 @@ import inspect
 import json
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Annotated, Any, get_args, get_origin
 
-from egta.empirical.simulators import SIMULATORS
 from egta.methods.loops import LOOPS
 from egta.settings.layers import PATH_OPTIONS, SETTINGS
 from egta.settings.syntax import parse_value
+from egta.simulators import SIMULATORS
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.inputs import names
@@ -89,9 +89,12 @@ def _hint(key: str, kind: str) -> str:
 
 def _clean_number(value: object, parameter: inspect.Parameter) -> object:
     kind = type(parameter.default)
-    if parameter.annotation in (int, int | None, "int", "int | None"):
+    annotation = parameter.annotation
+    while get_origin(annotation) is Annotated or type(None) in get_args(annotation):
+        annotation = get_args(annotation)[0]
+    if annotation in (int, "int", "int | None"):
         kind = int
-    if parameter.annotation in (float | None, "float | None"):
+    if parameter.default is None and annotation in (float, "float | None"):
         kind = float
     if isinstance(value, str) and kind in (int, float, bool):
         value = parse_value(value)

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from egta.defaults import TABULAR
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.simplices import Simplices
 from mfg_envs.inputs.checks import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
@@ -37,7 +36,7 @@ class Problem:
     old: Mask
     seed: int = 0
     is_paper_loop: bool = False
-    inertia: float = TABULAR.inertia
+    inertia: float = 0.35
     negligible_regret: float = 0.0
 
     @property
@@ -118,9 +117,7 @@ class Solution:
 class Solver(ABC):
     """A meta-solver. Subclass it, and write `solve`.
 
-    One that remembers things between solves may also have `reset()`, which is called when a run
-    starts, and `state_dict()` and `load_state_dict(state)`, which carry a dict of NumPy arrays
-    through checkpoints.
+    One that remembers things between solves also writes the other three methods.
     """
 
     needs_exact_payoffs = False
@@ -132,3 +129,13 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, problem: Problem) -> Solution | Floats:
         """The weights of an approximate equilibrium of the empirical game."""
+
+    def reset(self) -> None:
+        """Forget what it remembers. This is called when a run starts."""
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        """What it remembers, for a checkpoint."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
+        """Carry on from what `state_dict` gave."""

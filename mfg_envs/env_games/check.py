@@ -1,4 +1,4 @@
-"""Checking an `EnvGame` before it is solved, and noticing later that it has changed."""
+"""Checking an `EnvGame` before it is solved."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -8,16 +8,14 @@ import numpy as np
 from mfg_envs.env_games.episodes import Episodes, as_rollout
 from mfg_envs.env_games.players import Roster, play_rosters
 from mfg_envs.env_games.rules import CheckedEnvGame
-from mfg_envs.inputs.checks import Floats, InputError, warn
+from mfg_envs.inputs.checks import InputError, warn
 from mfg_envs.inputs.declared import declared
 from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.fingerprint import projection
 from mfg_envs.particles.network import UNIFORM
 from mfg_envs.particles.strategy import Strategy, pure
 
 _PLAYERS = 16
 _ROUNDING = 1e-5  # relative; a game may compute in float32
-PARTS = ("env", "env or function for features", "reward", "discount")
 
 
 def _few_episodes(rules: CheckedEnvGame, strategies: Sequence[Strategy] = ()) -> list[Episodes]:
@@ -95,14 +93,3 @@ def check_env_game(rules: CheckedEnvGame, thorough: bool, players: int) -> None:
                     "the other rows of its batch, or on chance. The batch is not the population: "
                     "read that from crowd, as in crowd.mean(i) for features.mean()"
                 )
-
-
-def env_fingerprint(rules: CheckedEnvGame) -> Floats:
-    """Return a `projection` of each of the `PARTS` of a few fixed episodes, (part, 3)."""
-    if rules.fingerprint is None:
-        episodes = _few_episodes(rules)
-        played = as_rollout(rules, episodes)
-        dynamics = np.hstack([np.vstack([part.env_rewards, part.playing]) for part in episodes])
-        results = dynamics, played.states, played.rewards, rules.discounts
-        rules.fingerprint = np.array(list(map(projection, results)))
-    return rules.fingerprint

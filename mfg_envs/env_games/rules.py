@@ -25,9 +25,6 @@ class CheckedEnvGame:
         dim: the most features of any population.
     """
 
-    kind = "env"
-    fingerprint: Floats | None = None  # kept by `env_fingerprint`, since it takes steps
-
     def __init__(self, game: EnvGame) -> None:
         self.game = game
         self.horizon = finite_horizon(game.horizon)

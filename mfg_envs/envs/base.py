@@ -1,6 +1,5 @@
 """What the single and the batched env share: their arguments, their clock and their players."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -8,21 +7,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mfg_envs.envs.particle_task import ParticleTask
-from mfg_envs.envs.stationary_task import StationaryTask
-from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import Observations, Task
-from mfg_envs.games.catalog import make_game
 from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.inputs.names import lookup
 
-TASKS: dict[str, Callable[..., Task]] = {
-    "tabular": TabularTask,
-    "stationary": StationaryTask,
-    "particle": ParticleTask,
-    "common-noise": ParticleTask,
-}
 _SPAWN_KEY = (0x6D6667,)
 
 
@@ -48,14 +37,9 @@ class BaseMeanFieldEnv:
         observation: str | None = None,
         on_forbidden: str = "raise",
         render_mode: str | None = None,
-        **game_options: Any,
     ) -> None:
-        if isinstance(game, str):
-            game = make_game(game, **game_options)
-        elif game_options:
-            raise InputError(f"a built game takes no options, but got {', '.join(game_options)}")
         self.game = game
-        self.task = TASKS[kind_of(game)](game, mean_field, population, observation)
+        self.task: Task = kind_of(game).task(game, mean_field, population, observation)
         self.observation_space = self.task.observation_space
         self.action_space = self.task.action_space
         if render_mode not in (None, *self.metadata["render_modes"]):

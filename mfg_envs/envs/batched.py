@@ -34,7 +34,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
 
     wants_infos = True  # an adapter that reads none sets this to False, which saves time
 
-    def __init__(self, game: AnyGame | str, *, num_envs: int = 1, **options: Any) -> None:
+    def __init__(self, game: AnyGame, *, num_envs: int = 1, **options: Any) -> None:
         self.num_envs = whole(num_envs, "num_envs", 1)
         super().__init__(game, **options)
         self.single_observation_space = self.task.observation_space

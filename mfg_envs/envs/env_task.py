@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,8 +14,11 @@ from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.observations import Parts
 from mfg_envs.env_games.rules import CheckedEnvGame
+from mfg_envs.envs.layout import LINE_CELLS, ContinuousLayout, Layout, fitted_bounds
 from mfg_envs.envs.task import LearningProblem
 from mfg_envs.inputs.checks import Floats, InputError, Ints, whole
+from mfg_envs.inputs.declared import declared
+from mfg_envs.particles.crowd import Rollout
 from mfg_envs.particles.spaces import Batch
 
 
@@ -146,3 +150,25 @@ class EnvTask(LearningProblem[Floats]):
         for env in envs if mode else ():
             env.unwrapped.render_mode = mode
         return envs[0].render_mode
+
+
+def env_layout(rules: CheckedEnvGame, mean_field: Rollout) -> Layout:
+    """The picture is fitted to the features. Whole numbers in a small range get a cell each."""
+    dim = min(rules.dim, 2)
+    landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
+    points = mean_field.thinned(1000).states[..., :dim].reshape(-1, dim)
+    bounds = fitted_bounds(points, landmarks)
+    shape = [LINE_CELLS] if dim == 1 else [32, 32]
+    low, high = np.quantile(np.vstack([points, landmarks]), [0, 1], axis=0)
+    is_grid = not (points % 1).any() and bool((high - low < LINE_CELLS).all())
+    if is_grid:
+        bounds = np.column_stack([low - 0.5, high + 0.5])
+        shape = (high - low + 1).astype(int).tolist()
+    walls = np.zeros((shape[1] if dim == 2 else 1, shape[0]), dtype=bool)
+    layout = ContinuousLayout(
+        walls,
+        bounds=bounds[: 1 if len(walls) == 1 else 2],
+        anchor=landmarks[:1].ravel(),
+        is_square=is_grid and rules.dim == 2,
+    )
+    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))

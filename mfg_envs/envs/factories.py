@@ -11,6 +11,7 @@ from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.wrapper import FrozenMeanField, FrozenMeanFieldVectorEnv
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.kinds import AnyGame
+from mfg_envs.inputs.checks import InputError
 
 BatchedEnv = MeanFieldVectorEnv | FrozenMeanFieldVectorEnv
 _ENV_OPTIONS = (
@@ -25,19 +26,18 @@ _ENV_OPTIONS = (
 
 def _built(game: object, options: dict[str, Any]) -> Any:
     """Return the game. If it is given by its name, its own `options` are taken out."""
-    if not isinstance(game, str):
-        return game
-    return make_game(game, **{k: options.pop(k) for k in list(options) if k not in _ENV_OPTIONS})
+    of_game = {key: options.pop(key) for key in list(options) if key not in _ENV_OPTIONS}
+    if isinstance(game, str):
+        return make_game(game, **of_game)
+    if of_game:
+        raise InputError(f"a built game takes no options, but got {', '.join(of_game)}")
+    return game
 
 
 def make_env(game: AnyGame | str, **options: Any) -> gymnasium.Env:
     """Return the env of one player."""
     game = _built(game, options)
-    return (
-        FrozenMeanField(game, **options)
-        if isinstance(game, EnvGame)
-        else MeanFieldEnv(game, **options)
-    )
+    return (FrozenMeanField if isinstance(game, EnvGame) else MeanFieldEnv)(game, **options)
 
 
 make_env.metadata = BaseMeanFieldEnv.metadata  # type: ignore[attr-defined]  # which Gymnasium reads

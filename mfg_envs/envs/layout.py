@@ -1,24 +1,17 @@
 """How a game is drawn. It is plain data, so that a saved run is drawn without its game."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.env_games.rules import CheckedEnvGame
-from mfg_envs.games.kinds import AnyCheckedGame
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.inputs.declared import declared, distinct
-from mfg_envs.particles.bounds import is_bounded
-from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import CheckedGame
 
 _NAMES = ("population_names", "state_names", "action_names")
-_LINE_CELLS = 64
+LINE_CELLS = 64
 _FEWEST_PLAYERS = 5  # that a cell must hold for their mean move to be shown
 
 
@@ -67,6 +60,11 @@ class Layout:
             given[name] = bool(given.get(name, False))
         kind = ContinuousLayout if np.size(given.get("bounds", ())) else Layout
         return kind(**given)
+
+    def named_by(self, game: object) -> Self:
+        """Return the layout with the names that `game` declares."""
+        names: dict[str, Any] = {key: tuple(distinct(declared(game, key, ()))) for key in _NAMES}
+        return replace(self, **names)
 
     @property
     def is_line(self) -> bool:
@@ -150,13 +148,11 @@ class Layout:
         """The line along which the first coordinate lies. Without a grid, that is the layout."""
         return self
 
-    def shares(self, mean_field: MeanField | Rollout) -> Floats:
+    def shares(self, mean_field: Any) -> Floats:
         """(N, T+1, cells): each population's share in each cell."""
         return mean_field.states
 
-    def mean_moves(
-        self, policy: Floats, mean_field: MeanField | Rollout
-    ) -> "tuple[Layout, Floats] | None":
+    def mean_moves(self, policy: Floats, mean_field: Any) -> "tuple[Layout, Floats] | None":
         """A layout, and the mean move (N, T, cells, 2) in its cells, with NaN in empty ones.
 
         It is None if the game's actions are not moves in a plane.
@@ -184,7 +180,7 @@ class ContinuousLayout(Layout):
         return f"{name}, as the offset from the star" if self.is_centred else name
 
     def first_coordinate(self) -> Self:
-        walls = np.zeros((1, _LINE_CELLS), dtype=bool)
+        walls = np.zeros((1, LINE_CELLS), dtype=bool)
         return type(self)(walls, bounds=self.bounds[:1], state_names=(self.axis_title(0),))
 
     def cells(self, states: np.ndarray) -> Ints:
@@ -196,21 +192,14 @@ class ContinuousLayout(Layout):
             cells = cells * size + position.clip(0, size - 1).astype(np.intp)
         return cells
 
-    def shares(self, mean_field: MeanField | Rollout) -> Floats:
-        playing = cast(Rollout, mean_field).playing
+    def shares(self, mean_field: Any) -> Floats:
+        playing = mean_field.playing
         return self._histograms(mean_field.states, playing) / mean_field.states.shape[2]
 
-    def mean_moves(
-        self, policy: object, mean_field: MeanField | Rollout
-    ) -> tuple[Layout, Floats] | None:
-        played = cast(Rollout, mean_field)
-        steps = played.actions
-        if (
-            self.is_line
-            or played.playing is not None
-            or steps.shape[3:] != (2,)
-            or steps.dtype.kind != "f"
-        ):
+    def mean_moves(self, policy: object, mean_field: Any) -> tuple[Layout, Floats] | None:
+        steps = mean_field.actions
+        are_moves = steps.shape[3:] == (2,) and steps.dtype.kind == "f"
+        if self.is_line or mean_field.playing is not None or not are_moves:
             return None
         # Cells are twice as wide here, so that each has enough players.
         rows, columns = np.divmod(self.marks, self.walls.shape[1])
@@ -239,56 +228,7 @@ class ContinuousLayout(Layout):
         return totals
 
 
-def _tabular_layout(rules: CheckedGame, _: object) -> Layout:
-    grid = rules.grid
-    if grid is None:
-        return Layout(np.zeros((1, rules.n_states // len(rules.tree)), dtype=bool))
-    moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
-    bars = np.concatenate([declared(game, "grid").bars for game in rules.scenario_games])
-    return Layout(grid.walls, np.array(list(dict.fromkeys(bars)), dtype=int), grid.wraps, moves)
-
-
-def _particle_layout(rules: CheckedParticleGame, mean_field: Rollout) -> Layout:
-    """Where the state space has no bound, the picture is fitted to `mean_field`."""
-    dim = min(rules.dim, 2)
-    landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
-    fitted = _fitted_bounds(mean_field.thinned(1000).states[..., :dim], landmarks)
-    space = rules.game.state_space
-    given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
-    is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
-    layout = ContinuousLayout(
-        walls=np.zeros((1, _LINE_CELLS) if dim == 1 else (32, 32), dtype=bool),
-        wraps=declared(rules.game, "wraps", False),
-        bounds=np.where(is_usable, given, fitted),
-        anchor=landmarks[:1].ravel(),
-        is_square=bool(rules.dim == 2 and is_usable.all() and (given[0] == given[1]).all()),
-    )
-    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
-
-
-def _env_layout(rules: CheckedEnvGame, mean_field: Rollout) -> Layout:
-    """The picture is fitted to the features. Whole numbers in a small range get a cell each."""
-    dim = min(rules.dim, 2)
-    landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
-    points = mean_field.thinned(1000).states[..., :dim].reshape(-1, dim)
-    bounds = _fitted_bounds(points, landmarks)
-    shape = [_LINE_CELLS] if dim == 1 else [32, 32]
-    low, high = np.quantile(np.vstack([points, landmarks]), [0, 1], axis=0)
-    is_grid = not (points % 1).any() and bool((high - low < _LINE_CELLS).all())
-    if is_grid:
-        bounds = np.column_stack([low - 0.5, high + 0.5])
-        shape = (high - low + 1).astype(int).tolist()
-    walls = np.zeros((shape[1] if dim == 2 else 1, shape[0]), dtype=bool)
-    layout = ContinuousLayout(
-        walls,
-        bounds=bounds[: 1 if len(walls) == 1 else 2],
-        anchor=landmarks[:1].ravel(),
-        is_square=is_grid and rules.dim == 2,
-    )
-    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
-
-
-def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
+def fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
     """(d, 2): a box around nearly all `states` (..., d), with a margin.
 
     It includes the landmarks nearby. A distant one would shrink the population to a dot.
@@ -299,18 +239,3 @@ def _fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
     size = np.ptp(points, axis=0)
     margin = np.where(size == 0, 1, 0.1 * size)
     return np.column_stack([points.min(axis=0) - margin, points.max(axis=0) + margin])
-
-
-LAYOUTS: dict[str, Callable[..., Layout]] = {
-    "tabular": _tabular_layout,
-    "stationary": _tabular_layout,
-    "particle": _particle_layout,
-    "common-noise": _particle_layout,
-    "env": _env_layout,
-}
-
-
-def layout_of(rules: AnyCheckedGame, mean_field: object) -> Layout:
-    """The layout of a game of any kind, with the names that it declares."""
-    names: dict[str, Any] = {key: tuple(distinct(declared(rules.game, key, ()))) for key in _NAMES}
-    return replace(LAYOUTS[rules.kind](rules, mean_field), **names)

@@ -1,21 +1,23 @@
 """A player's problem in a particle game."""
 
 import copy
-from typing import cast
+from dataclasses import replace
 
 import numpy as np
 from gymnasium import spaces
 
-from mfg_envs.envs.layout import Layout, layout_of
+from mfg_envs.envs.layout import LINE_CELLS, ContinuousLayout, Layout, fitted_bounds
 from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task
-from mfg_envs.games.kinds import rules_of
 from mfg_envs.inputs.checks import Floats, InputError, overflow, whole
+from mfg_envs.inputs.declared import declared
 from mfg_envs.particles.batch import PlayerBatch
+from mfg_envs.particles.bounds import is_bounded
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import PlayerStates, as_mean_field
+from mfg_envs.particles.scenarios import ParticleMeanField, PlayerStates, as_mean_field
+from mfg_envs.particles.shocks import checked_particle_game
 
 
 class ParticleTask(Task[PlayerStates]):
@@ -35,7 +37,7 @@ class ParticleTask(Task[PlayerStates]):
         self.action_space = copy.deepcopy(game.action_space)  # it has a generator of its own
 
     def set_mean_field(self, mean_field: object) -> None:
-        rules = cast(CheckedParticleGame, rules_of(self.game))
+        rules = checked_particle_game(self.game)
         if rules.horizon != self.horizon:
             raise InputError("the game's horizon has changed: make a new env")
         self.frozen = FrozenParticleGame.checked(rules, mean_field)
@@ -93,9 +95,29 @@ class ParticleTask(Task[PlayerStates]):
 
     def render(self, mode: str, t: int, state: PlayerStates) -> Frame:
         scenarios = self.frozen.scenarios
-        self._layout = layout = self._layout or layout_of(self.rules, as_mean_field(scenarios))
+        self._layout = layout = self._layout or particle_layout(
+            self.rules, as_mean_field(scenarios)
+        )
         scenario = int(state.scenarios)
         if scenario not in self._shares:
             self._shares[scenario] = layout.shares(scenarios[scenario])
         cell = int(layout.cells(state.states))
         return render(mode, layout.walls, self._shares[scenario], t, cell)
+
+
+def particle_layout(rules: CheckedParticleGame, mean_field: ParticleMeanField) -> Layout:
+    """Where the state space has no bound, the picture is fitted to `mean_field`."""
+    dim = min(rules.dim, 2)
+    landmarks = declared(rules.game, "landmarks", np.zeros((0, rules.dim)))[:, :dim]
+    fitted = fitted_bounds(mean_field.thinned(1000).states[..., :dim], landmarks)
+    space = rules.game.state_space
+    given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
+    is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
+    layout = ContinuousLayout(
+        walls=np.zeros((1, LINE_CELLS) if dim == 1 else (32, 32), dtype=bool),
+        wraps=declared(rules.game, "wraps", False),
+        bounds=np.where(is_usable, given, fitted),
+        anchor=landmarks[:1].ravel(),
+        is_square=bool(rules.dim == 2 and is_usable.all() and (given[0] == given[1]).all()),
+    )
+    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))

@@ -1,14 +1,17 @@
 """A player's problem in a tabular game."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium import spaces
 
-from mfg_envs.envs.layout import layout_of
-from mfg_envs.envs.observations import CrowdAware, OneHot, StateRewards
+from mfg_envs.envs.layout import Layout
+from mfg_envs.envs.observations import CrowdAware, OneHot, StateRewards, StationaryCrowdAware
 from mfg_envs.envs.rendering import render
 from mfg_envs.envs.task import Frame, Observations, Task, episode_length
-from mfg_envs.games.kinds import tabular_rules
 from mfg_envs.inputs.checks import Floats, InputError, Ints, overflow, whole
+from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.inputs.names import lookup
 from mfg_envs.step_counts import count_steps
 from mfg_envs.tabular.forward import induce, policy_behind, policy_of
@@ -17,6 +20,7 @@ from mfg_envs.tabular.game import Game, Mask, checked_game
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.mean_field import MeanField
 from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.stationary import checked_tabular_game
 
 OBSERVATIONS = ("crowd-aware", "one-hot")
 # The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
@@ -40,8 +44,8 @@ class TabularTask(Task[Ints]):
         self.action_space = spaces.Discrete(game.n_actions)
 
     def set_mean_field(self, mean_field: object) -> None:
-        rules = tabular_rules(self.game, "this env", "make a new one")
-        structure = rules.kind, rules.policy_shape, rules.allowed is None
+        rules = checked_tabular_game(self.game)
+        structure = rules.is_stationary, rules.policy_shape, rules.allowed is None
         if self._structure not in (None, structure):
             raise InputError("the game's horizon or mask has changed: make a new env")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -123,7 +127,53 @@ class TabularTask(Task[Ints]):
         return (rewards - table.mean[t, states] + shaping) * (SHAPED_SCALE / table.local_scale)
 
     def render(self, mode: str, t: int, state: int) -> Frame:
-        walls = layout_of(self._frozen.rules, self._frozen.mean_field).walls
+        walls = tabular_layout(self._frozen.rules).walls
         scenario, cell = divmod(int(state), walls.size)
         shares = self._frozen.rules.tree.distributions(self._frozen.mean_field.states)[scenario]
         return render(mode, walls, shares, t, cell, has_clock=not self.is_truncated)
+
+
+class StationaryTask(TabularTask):
+    """Every step is like that of time 0. An episode is cut off, and could have gone on."""
+
+    is_truncated = True
+
+    def _make_observer(self, rules: CheckedGame) -> OneHot | CrowdAware:
+        if self._observation == "one-hot":
+            return OneHot(0, rules.n_states)
+        return StationaryCrowdAware(self._state_rewards, rules.grid, rules.tree)
+
+    def mask(self, t: int, states: Ints) -> Mask:
+        return super().mask(0, states)
+
+    def observe(self, t: int, states: Ints) -> Observations:
+        return super().observe(0, states)
+
+    def step(
+        self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        return super().step(0, states, actions, rng)
+
+    def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
+        table = self._state_rewards
+        shaping = self.discount * table.centred[0, next_states] - table.centred[0, states]
+        return (rewards - table.mean[0, states] + shaping) * (SHAPED_SCALE / table.local_scale)
+
+    def render(self, mode: str, t: int, state: int) -> Frame:
+        return super().render(mode, 0, state)
+
+
+def tabular_task(game: Game, *arguments: Any) -> TabularTask:
+    """Return the task that suits the game. The `arguments` are those of `TabularTask`."""
+    is_stationary = is_infinite(getattr(game, "horizon", None))
+    return (StationaryTask if is_stationary else TabularTask)(game, *arguments)
+
+
+def tabular_layout(rules: CheckedGame, mean_field: object = None) -> Layout:
+    """Return how the game is drawn: as its grid, or else as a line of states."""
+    grid = rules.grid
+    if grid is None:
+        return Layout(np.zeros((1, rules.n_states // len(rules.tree)), dtype=bool))
+    moves = np.array(grid.moves if len(grid.moves) == rules.n_actions else np.zeros((0, 2)))
+    bars = np.concatenate([declared(game, "grid").bars for game in rules.scenario_games])
+    return Layout(grid.walls, np.array(list(dict.fromkeys(bars)), dtype=int), grid.wraps, moves)

@@ -1,63 +1,74 @@
-"""The kinds of game. Other modules dispatch on their names.
+"""The three kinds of game: tabular, particle and env.
 
-A tabular game is "tabular", or "stationary" if it has no horizon.
-A particle game is "particle", or "common-noise" if it has a shock.
-An `EnvGame` is "env".
+Two flags cut across them. A tabular game `is_stationary` if it has no horizon, and a particle game
+`has_shock` if it has common noise.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from mfg_envs.env_games.check import check_env_game
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.rules import CheckedEnvGame
+from mfg_envs.envs.env_task import EnvTask, env_layout
+from mfg_envs.envs.layout import Layout
+from mfg_envs.envs.particle_task import ParticleTask, particle_layout
+from mfg_envs.envs.tabular_task import tabular_layout, tabular_task
 from mfg_envs.inputs.checks import InputError
-from mfg_envs.inputs.declared import declared
-from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.particles.check import check_particles
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.shocks import CheckedShockGame
+from mfg_envs.particles.shocks import checked_particle_game
 from mfg_envs.tabular.check import check_tables
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.rules import CheckedGame
-from mfg_envs.tabular.stationary import CheckedStationaryGame
+from mfg_envs.tabular.stationary import checked_tabular_game
 
 AnyGame = Game | ParticleGame | EnvGame
 AnyCheckedGame = CheckedGame | CheckedParticleGame | CheckedEnvGame
-_RULES: dict[str, Callable[[Any], AnyCheckedGame]] = {
-    "tabular": CheckedGame,
-    "stationary": CheckedStationaryGame,
-    "particle": CheckedParticleGame,
-    "common-noise": CheckedShockGame,
-    "env": CheckedEnvGame,
-}
-_CHECKS: dict[str, Callable[[Any, bool, int], None]] = {
-    "tabular": check_tables,
-    "stationary": check_tables,
-    "particle": check_particles,
-    "common-noise": check_particles,
-    "env": check_env_game,
-}
+
 _CHECKED_PLAYERS = 2048
 
 
-def kind_of(game: object) -> str:
-    """Return the kind of a game or game class. Anything else is "tabular", and refused later."""
-    if isinstance(game, EnvGame):
-        return "env"
-    if isinstance(game, ParticleGame):
-        return "common-noise" if declared(game, "shock") else "particle"
-    if isinstance(game, Game) and is_infinite(getattr(game, "horizon", None)):
-        return "stationary"
-    return "particle" if isinstance(game, type) and issubclass(game, ParticleGame) else "tabular"
+class Kind(NamedTuple):
+    """What this package does with one kind of game.
+
+    Attributes:
+        name: The key under which `oracles` and `egta` keep their own class for the kind.
+        read: Reads a user's game into the checked one, which is all that the algorithms see.
+        check: Plays the checked game through, and raises an error at the first fault.
+        layout: Says how the checked game is drawn, given a mean field.
+        task: Makes one player's problem against a frozen mean field.
+    """
+
+    name: str
+    read: Callable[[Any], AnyCheckedGame]
+    check: Callable[[Any, bool, int], None]
+    layout: Callable[[Any, Any], Layout]
+    task: Callable[..., Any]
+
+
+TABULAR = Kind("tabular", checked_tabular_game, check_tables, tabular_layout, tabular_task)
+PARTICLE = Kind("particle", checked_particle_game, check_particles, particle_layout, ParticleTask)
+ENV = Kind("env", CheckedEnvGame, check_env_game, env_layout, EnvTask)
+
+
+def kind_of(game: object) -> Kind:
+    """Return the kind of a game or game class. Anything else is tabular, and refused later."""
+    game_class = game if isinstance(game, type) else type(game)
+    if issubclass(game_class, EnvGame):
+        return ENV
+    return PARTICLE if issubclass(game_class, ParticleGame) else TABULAR
 
 
 def rules_of(game: AnyGame) -> AnyCheckedGame:
     """Read and check the game as it is now."""
-    return _RULES[kind_of(game)](game)
+    return kind_of(game).read(game)
+
+
+def layout_of(rules: AnyCheckedGame, mean_field: object) -> Layout:
+    """Return how a game is drawn, with the names that it declares."""
+    return kind_of(rules.game).layout(rules, mean_field).named_by(rules.game)
 
 
 def tabular_rules(game: AnyGame, what: str, instead: str) -> CheckedGame:
@@ -71,7 +82,7 @@ def tabular_rules(game: AnyGame, what: str, instead: str) -> CheckedGame:
 def finite_rules(game: AnyGame, what: str, instead: str) -> CheckedGame:
     """The same, for something that also needs a finite horizon."""
     rules = tabular_rules(game, what, instead)
-    if rules.kind == "stationary":
+    if rules.is_stationary:
         raise InputError(f"{what} works step by step up to a horizon, and this game has none")
     return rules
 
@@ -104,4 +115,4 @@ def check_rules(rules: AnyCheckedGame, thorough: bool, players: int = _CHECKED_P
 
     A simulator's checks take steps in proportion to the `players` of each strategy.
     """
-    _CHECKS[rules.kind](rules, thorough, players)
+    kind_of(rules.game).check(rules, thorough, players)

@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
-import math
+import inspect
 import reprlib
-import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from numbers import Integral, Real
-from typing import Any
+from functools import cache, wraps
+from types import UnionType
+from typing import Annotated, Any, TypeVar, Union, cast, get_args, get_origin
 
 import numpy as np
+from annotated_types import Ge, Gt, Interval
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Annotations for `validated`.
+Finite = Annotated[float, "finite"]
+NonNegative = Annotated[float, Ge(0)]
+Positive = Annotated[float, Gt(0)]
+Share = Annotated[float, Interval(ge=0, le=1)]
+RunSeed = Annotated[int, Interval(ge=0, le=2**63 - 1)]
+
+# What a message says is wanted, for each of pydantic's kinds of error.
+_WANTED = {
+    "int_type": "a whole number",
+    "float_type": "a finite number",
+    "bool_type": "true or false",
+    "greater_than": "above {:g}",
+    "greater_than_equal": "at least {:,}",
+    "less_than_equal": "at most {:,}",
+}
 
 # Loose enough for probabilities that were computed in float32.
 SUM_TOLERANCE = 1e-5
@@ -56,44 +75,75 @@ def brief(value: object) -> str:
     return shortener.repr(value)
 
 
+@cache
+def _validator(annotation: Any) -> Any:
+    from pydantic import ConfigDict, TypeAdapter  # slow to import
+
+    return TypeAdapter(annotation, config=ConfigDict(strict=True, allow_inf_nan=False))
+
+
+def checked(value: Any, annotation: Any, name: str) -> Any:
+    """Return `value` as pydantic validates it for `annotation`, or raise an error that names it.
+
+    A whole float such as 1e5 counts as an integer, and a NumPy scalar as a Python one.
+    """
+    value = value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e60
+    try:
+        return _validator(annotation).validate_python(int(value) if is_whole else value)
+    except ValueError as error:
+        fault = error.errors()[0]  # type: ignore[attr-defined]
+        wanted = fault["msg"].removeprefix("Input should be ")
+        if fault["type"] in _WANTED:
+            wanted = _WANTED[fault["type"]].format(*fault.get("ctx", {}).values())
+        raise InputError(f"{name} must be {wanted}, not {brief(value)}") from None
+
+
+def _is_checked(hint: object) -> bool:
+    parts = get_args(hint) if get_origin(hint) in (Union, UnionType) else [hint]
+    return any(part is bool or get_origin(part) is Annotated for part in parts)
+
+
+def validated(function: Function) -> Function:
+    """Decorate a function, so that its flags and its `Annotated` arguments are `checked`.
+
+    A constructor also keeps all its arguments in `_options`, for a run folder to record.
+    """
+    signature = inspect.signature(function)
+    hints = inspect.get_annotations(function, eval_str=True)
+    names = [name for name in signature.parameters if _is_checked(hints.get(name))]
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        bound = signature.bind(*arguments, **options)
+        for name in filter(bound.arguments.__contains__, names):
+            bound.arguments[name] = checked(bound.arguments[name], hints[name], name)
+        if function.__name__ == "__init__":
+            bound.apply_defaults()
+            vars(arguments[0])["_options"] = dict(list(bound.arguments.items())[1:])
+        return function(*bound.args, **bound.kwargs)
+
+    return cast(Function, call)
+
+
 def whole(value: object, name: str, low: int, high: int | None = None) -> int:
-    """Return `value` as an int within [low, high]. A whole float such as 1e5 is accepted."""
-    if isinstance(value, bool) or not (
-        isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    ):
-        raise InputError(f"{name} must be a whole number, not {brief(value)}")
-    result = int(value)  # type: ignore[call-overload]
-    if result < low or (high is not None and result > high):
-        span = f"at least {low:,}" if high is None else f"between {low:,} and {high:,}"
-        text = f"{result:,}" if abs(result) < 10**60 else brief(result)
-        raise InputError(f"{name} must be {span}, not {text}")
-    return int(result)
+    """Return `value` as an int within limits that no annotation can state in advance."""
+    return checked(value, Annotated[int, Interval(ge=low, le=high)], name)
 
 
-def number(value: object, name: str, low: float = -math.inf, high: float = math.inf) -> float:
-    """Return `value` as a finite float within [low, high]."""
-    huge = isinstance(value, int) and abs(value) > sys.float_info.max
-    if isinstance(value, bool) or not isinstance(value, Real) or huge or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {brief(value)}")
-    if not low <= float(value) <= high:
-        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise InputError(f"{name} must be {span}, not {value!r}")
-    return float(value)
+def number(value: object, name: str, low: float | None = None, high: float | None = None) -> float:
+    """Return `value` as a finite float within such limits."""
+    return checked(value, Annotated[float, Interval(ge=low, le=high)], name)
 
 
 def positive(value: object, name: str) -> float:
     """Return `value` as a finite float above zero."""
-    result = number(value, name)
-    if result <= 0:
-        raise InputError(f"{name} must be above 0, not {value!r}")
-    return result
+    return checked(value, Positive, name)
 
 
 def flag(value: object, name: str) -> bool:
     """Return `value` if it is a boolean."""
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, not {value!r}")
-    return bool(value)
+    return checked(value, bool, name)
 
 
 def floats(value: object, name: str) -> Floats:

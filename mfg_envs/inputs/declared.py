@@ -3,7 +3,6 @@
 They are kept under one private key, so that a subclass may have its own `discount` or `grid`.
 """
 
-import functools
 import inspect
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -21,28 +20,12 @@ _ABSENT = ...  # a sentinel that keeps its identity when it is copied or pickled
 class _Declared:
     def __init__(self, game: object, arguments: dict[str, object]) -> None:
         self.arguments = {name: value for name, value in arguments.items() if value is not None}
-        self.bound_to_game = {
-            name for name, value in self.arguments.items() if _refers_to(value, game)
+        self.methods = {
+            name for name, value in arguments.items() if getattr(value, "__self__", None) is game
         }
         # For each argument: the game's attribute of the same name when the argument was first
         # read, and whether the two were equal.
         self.first_attributes: dict[str, tuple[object, bool]] = {}
-
-
-def _refers_to(function: object, game: object) -> bool:
-    """Return whether `function` is a method of `game`, or a closure or partial that holds it."""
-    if isinstance(function, functools.partial):
-        given = (*function.args, *function.keywords.values())
-        return _refers_to(function.func, game) or any(value is game for value in given)
-    if isinstance(function, MethodType):
-        return function.__self__ is game
-    for cell in getattr(function, "__closure__", None) or ():
-        try:
-            if cell.cell_contents is game:
-                return True
-        except ValueError:  # a variable that has no value yet
-            continue
-    return False
 
 
 def declare(game: object, **arguments: object) -> None:
@@ -76,13 +59,8 @@ def declared(game: object, name: str, default: Any = None) -> Any:
         raise InputError(
             f"{game_class}.{name} was changed, but it is a constructor's argument: make a new game"
         )
-    if name in record.bound_to_game and not _refers_to(value, game):
-        if isinstance(value, MethodType):
-            return MethodType(value.__func__, game)
-        raise InputError(
-            f"this {game_class} is a copy, and its {name} still reads the original: "
-            "make a new game, or pass a method of the game in place of a closure"
-        )
+    if name in record.methods:  # in a copy of the game, it must read the copy
+        return MethodType(value.__func__, game)
     return value
 
 

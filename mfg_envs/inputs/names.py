@@ -140,14 +140,14 @@ def name_of(thing: object) -> str:
     return label if isinstance(label, str) else type(thing).__name__
 
 
-def plain_attributes(thing: object, private: bool = False) -> dict[str, Any]:
-    """Return the attributes that are finite numbers or text, and optionally the `private` ones."""
+def plain_attributes(thing: object) -> dict[str, Any]:
+    """Return the public attributes that are finite numbers or text."""
     found = {}
     for name, value in getattr(thing, "__dict__", {}).items():
         value = value.item() if isinstance(value, np.generic) else value
         is_plain = isinstance(value, int | str) or (isinstance(value, float) and np.isfinite(value))
-        if is_plain and (private or not name.startswith("_")):
-            found[name.lstrip("_")] = value
+        if is_plain and not name.startswith("_"):
+            found[name] = value
     return found
 
 

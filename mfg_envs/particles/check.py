@@ -13,6 +13,7 @@ from mfg_envs.inputs.checks import Floats, InputError, warn
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.network import UNIFORM, Network
 from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.shocks import CheckedShockGame
 from mfg_envs.particles.simulation import draw_shocks, play
 from mfg_envs.particles.strategy import pure
 from mfg_envs.step_counts import counting_steps
@@ -93,6 +94,8 @@ def _check_under(
 
 
 def _check_common_noise(rules: CheckedParticleGame, played: Rollout) -> None:
+    if not isinstance(rules, CheckedShockGame):
+        return
     once, twice = (rules.common_parts(played) for _ in range(2))
     for name in once:
         if not np.array_equal(once[name], twice[name]):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, floats
 from mfg_envs.inputs.names import lookup
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.observations import ParticleSpaces
 from mfg_envs.particles.scenarios import PlayerStates
 from mfg_envs.particles.spaces import Batch, Spaces, batch_size
 from mfg_envs.particles.strategy import Memory, Step, Strategy
@@ -179,7 +179,7 @@ class Network(Strategy):
 
     def act(
         self,
-        rules: CheckedParticleGame,
+        rules: ParticleSpaces,
         t: int,
         players: PlayerStates,
         population: int,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.observations import ParticleSpaces
 from mfg_envs.particles.scenarios import PlayerStates
 from mfg_envs.particles.spaces import Batch, Spaces
 from mfg_envs.particles.strategy import Memory, Step, Strategy
@@ -113,7 +113,7 @@ class RadialPolicy(Strategy):
 
     def act(
         self,
-        rules: CheckedParticleGame,
+        rules: ParticleSpaces,
         t: int,
         players: PlayerStates,
         population: int,
@@ -140,7 +140,7 @@ class RadialPolicy(Strategy):
         memory: Memory = None,
         episode_start: np.ndarray | None = None,
     ) -> Step:
-        rules = cast(CheckedParticleGame, rules)
+        rules = cast(ParticleSpaces, rules)
         times = rules.times_of(observations)
         actions = np.empty((len(times), *rules.action_shape), rules.action_type)
         for t in np.unique(times).tolist():
@@ -151,7 +151,7 @@ class RadialPolicy(Strategy):
         return actions, None
 
     def require_fit(self, rules: Spaces) -> None:
-        if not isinstance(rules, CheckedParticleGame):
+        if not isinstance(rules, ParticleSpaces):
             raise InputError("it was planned for a particle game")
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"
@@ -187,7 +187,7 @@ class RadialPolicy(Strategy):
         return cls(list(steps), str(arrays["output"]))
 
 
-def _states_behind(rules: CheckedParticleGame, t: int, features: Floats) -> Floats:
+def _states_behind(rules: ParticleSpaces, t: int, features: Floats) -> Floats:
     """Return states that have these `features`.
 
     The default features begin with the state. Others are inverted by Gauss-Newton steps, from the
@@ -205,7 +205,7 @@ def _states_behind(rules: CheckedParticleGame, t: int, features: Floats) -> Floa
     known = observe(visited[t]) - features.mean(axis=0)
     distances = (known**2).sum(axis=1) - 2 * (features - features.mean(axis=0)) @ known.T
     states = visited[t][distances.argmin(axis=1)]
-    space = rules.game.state_space
+    space = rules.state_space
     probes = np.diag(1e-3 * visited.std(axis=(0, 1)))
     for _ in range(_GAUSS_NEWTON_STEPS):
         errors = features - observe(states)

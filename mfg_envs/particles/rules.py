@@ -2,79 +2,48 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
-from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import Floats, InputError, Ints, floats, read_only, whole
+from mfg_envs.inputs.checks import Floats, InputError, floats, read_only, whole
 from mfg_envs.inputs.declared import declared
 from mfg_envs.inputs.outcomes import outcomes_by_scenario
-from mfg_envs.particles.bounds import is_bounded, outer_bounds
 from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame, checked_dim, finite_horizon
-from mfg_envs.particles.scenarios import ParticleMeanField, PlayerStates, each_scenario
-from mfg_envs.particles.spaces import Spaces, time_features
+from mfg_envs.particles.observations import ParticleSpaces
+from mfg_envs.particles.scenarios import ParticleMeanField, each_scenario
+from mfg_envs.particles.spaces import Spaces
 from mfg_envs.step_counts import count_steps
 
-# A state may pass a bound by this share of its coordinate's scale, which is rounding.
-_BOUND_SLACK = 1e-6
 # A few players are sampled from this many, since `start` may lay its players out in some order.
 _LEAST_START = 1000
 
 
-class ObservationFields(NamedTuple):
-    """The columns of each part of an observation."""
-
-    features: slice
-    signals: slice
-    time: slice
-
-
-class CheckedParticleGame(Spaces):
+class CheckedParticleGame(ParticleSpaces):
     """Every call of a particle game's own methods goes through here.
 
     Attributes:
         discounts: (T+1,), the weight of each time.
-        n_signals: the number of signals, which is 0 without a shock.
-        visited: a population and some of its states (T+1, n, d), if an agent acts on observations.
+        has_shock: whether the game has common noise.
     """
 
-    kind = "particle"
-    n_signals = 0
-    visited: tuple[int, Floats] | None = None
+    has_shock = False
 
     def __init__(self, game: ParticleGame) -> None:
         self.game = game
         self.discount = declared(game, "discount", 1.0)
-        self.horizon = finite_horizon(game.horizon)
         self.n_populations = whole(game.n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
-        self.dim = checked_dim(game.state_space)
-        super().__init__(game.action_space)
+        checked_dim(game.state_space)
+        super().__init__(finite_horizon(game.horizon), game.state_space, game.action_space)
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
         self.has_own_observe = getattr(game.observe, "__func__", None) is not ParticleGame.observe
         self._final_reward = declared(game, "final_reward")
-        self._least, self._most = outer_bounds(game.state_space)
         self._features: int | None = None
 
-    @cached_property
-    def fields(self) -> ObservationFields:
-        """Where `observe` puts each part."""
-        state = self.sample_start(1, np.random.default_rng(0), 0)
-        sizes = (
-            self.features(0, state, 0).shape[1],
-            self.n_signals,
-            len(time_features(0, self.horizon)),
-        )
-        edges = [0, *accumulate(sizes)]
-        return ObservationFields(*map(slice, edges, edges[1:]))
-
-    @property
-    def observation_size(self) -> int:
-        """The length of what `observe` gives."""
-        return self.fields.time.stop
+    def _count_features(self) -> int:
+        return self.features(0, self.sample_start(1, np.random.default_rng(0), 0), 0).shape[1]
 
     def spaces_of(self, population: int) -> Spaces:
         """Return the population's spaces, which are the same for all."""
@@ -118,16 +87,6 @@ class CheckedParticleGame(Spaces):
             raise InputError(f"{name} at {where} gives NaN or infinity for player {player}")
         return array
 
-    def checked_states(self, states: Floats) -> Floats:
-        """A copy of a user's `states`, which must lie in the space."""
-        return self._inside("states has", states, states) if len(states) else states
-
-    def with_signals(self, states: Floats, signals: object) -> PlayerStates:
-        """Return players in a user's `states`, who see the user's `signals`."""
-        if signals is not None:
-            raise InputError("signals are for a particle game with a shock")
-        return PlayerStates.of(states)
-
     def signals(self, t: int, crowd: Crowd) -> Floats:
         """(j,): what everyone sees of the `crowd`, before it acts."""
         return np.zeros(0)
@@ -141,28 +100,6 @@ class CheckedParticleGame(Spaces):
         if played.shocks is not None:
             raise InputError("this mean field has common noise, and the game has no shock")
         return np.zeros((self.horizon + 1, 0)), np.zeros((self.horizon + 1, 0))
-
-    def common_parts(self, played: Rollout) -> dict[str, Floats]:
-        """Results of the game's `shock` and `signals` on `played`, for its fingerprint."""
-        return {}
-
-    def _inside(self, source: str, states: Floats, before: Floats) -> Floats:
-        """A copy of `states`. One that only rounding puts outside the space is moved onto it."""
-        if states.min() >= self._least.max() and states.max() <= self._most.min():
-            return states.copy()  # the game may fill the same array again
-        inside = states.clip(self._least, self._most)
-        if np.array_equal(inside, states):
-            return inside
-        bounds = np.array([self._least, self._most])
-        scale = np.abs(np.vstack([np.where(is_bounded(bounds), bounds, 0), before])).max(axis=0)
-        if (outside := np.abs(states - inside) > _BOUND_SLACK * scale).any():
-            player, axis = np.argwhere(outside)[0]
-            raise InputError(
-                f"{source} a state outside state_space: "
-                f"coordinate {axis} is {states[player, axis]:.6g}, and its bounds are "
-                f"{self._least[axis]:.6g} and {self._most[axis]:.6g}"
-            )
-        return inside
 
     def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
         """(players, d)."""
@@ -236,28 +173,3 @@ class CheckedParticleGame(Spaces):
         seen = self._array("observe", t, population, (len(states), self._features), t, states)
         self._features = seen.shape[1]
         return seen
-
-    def times_of(self, observations: Floats) -> Ints:
-        """Return the time step that each observation shows."""
-        if observations.shape[1] != self.observation_size:
-            raise InputError(
-                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
-                f"{self.observation_size}. To act on a state, call result.act"
-            )
-        clock = observations[:, self.fields.time.start]
-        return time_steps((clock + 1) / 2 * self.horizon, self.horizon)
-
-    def observe(self, t: int, players: PlayerStates, population: int) -> Floats:
-        """(n, size): the game's features, any signals, and then the features of the time."""
-        features = self.features(t, players.states, population)
-        time = time_features(t, self.horizon)
-        times = np.broadcast_to(time, (len(players), len(time)))
-        return np.hstack([features, players.signals, times])
-
-
-def time_steps(times: Floats, horizon: int) -> Ints:
-    """Round the `times` that observations show, which must be steps of an episode."""
-    steps = np.round(times).astype(int)
-    if (np.abs(times - steps) > 0.05).any() or steps.min() < 0 or steps.max() > horizon:
-        raise InputError("this is no observation of the game's env: it shows no time step")
-    return np.minimum(steps, horizon - 1)  # a batched env ignores the action after its last step

@@ -13,7 +13,6 @@ from mfg_envs.particles.crowd import Crowd, Rollout
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.generators import ScriptedGenerator, normal_quantiles
 from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import PlayerStates
 
 SCRIPTED_DRAWS = 4  # of each call of `shock`; further ones are independent
 _SOBOL_FREQUENCIES = 16
@@ -23,7 +22,7 @@ _TOO_EARLY = "Signals come before anyone acts, so their crowd has no actions and
 class CheckedShockGame(CheckedParticleGame):
     """Also guards the game's `shock` and `signals`."""
 
-    kind = "common-noise"
+    has_shock = True
 
     def __init__(self, game: ParticleGame) -> None:
         super().__init__(game)
@@ -70,23 +69,6 @@ class CheckedShockGame(CheckedParticleGame):
         weights = [np.full(100, 0.01)] * len(states)
         return len(self.signals(0, Crowd(states, [], weights, self.shock(0, None, rng))))
 
-    def with_signals(self, states: Floats, signals: object) -> PlayerStates:
-        count = self.n_signals
-        if signals is None:
-            raise InputError(
-                f"this game has common noise, so act needs its {count} signals, "
-                "such as egta.rollout(result).signals[t]"
-            )
-        seen = np.atleast_1d(floats(signals, "signals"))
-        if not np.isfinite(seen).all():
-            raise InputError("signals has a NaN or infinity")
-        if seen.shape not in ((count,), (len(states), count)):
-            raise InputError(
-                f"signals must be {count} numbers, or a row of those for each state; "
-                f"they have shape {seen.shape}"
-            )
-        return PlayerStates.of(states, seen)
-
     def common_noise_of(self, played: Rollout) -> tuple[Floats, Floats]:
         if played.shocks is None:
             raise InputError(
@@ -102,6 +84,7 @@ class CheckedShockGame(CheckedParticleGame):
         return self.checked_path(played.shocks), signals
 
     def common_parts(self, played: Rollout) -> dict[str, Floats]:
+        """Return some results of the game's `shock` and `signals` on `played`, for fixed seeds."""
         rng = np.random.default_rng(0)
         lasts = [None, *played.shocks[:-1]]
         crowds = list(enumerate(map(played.crowd, range(self.horizon))))
@@ -157,3 +140,8 @@ def _spread_normals(count: int, horizon: int, rng: np.random.Generator) -> Float
     steps = idct(components[:, :-1], axis=1, norm="ortho")
     normals = np.concatenate([components[:, -1:], steps], axis=1)
     return np.stack([normals, -normals], axis=1).reshape(-1, *normals.shape[1:])[:count]
+
+
+def checked_particle_game(game: ParticleGame) -> CheckedParticleGame:
+    """Read and check the game as it is now."""
+    return (CheckedShockGame if declared(game, "shock") else CheckedParticleGame)(game)

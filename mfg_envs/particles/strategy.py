@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.observations import ParticleSpaces
 from mfg_envs.particles.scenarios import PlayerStates
 from mfg_envs.particles.spaces import Batch, Spaces
 
@@ -72,7 +72,7 @@ class Strategy(ABC):
 
     def act(
         self,
-        rules: CheckedParticleGame,
+        rules: ParticleSpaces,
         t: int,
         players: PlayerStates,
         population: int,

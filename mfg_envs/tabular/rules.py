@@ -74,7 +74,7 @@ class CheckedGame:
         grid: The cells of one scenario, if they lie on a grid.
     """
 
-    kind = "tabular"
+    is_stationary = False
 
     def __init__(self, game: Game) -> None:
         self.game = checked_game(game)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mfg_envs.inputs.checks import Floats, warn
 from mfg_envs.inputs.declared import declared
+from mfg_envs.inputs.limits import is_infinite
 from mfg_envs.tabular.chains import discounted_values
 from mfg_envs.tabular.dynamics import PolicyDynamics, pushed
 from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
@@ -38,12 +39,18 @@ _METASTABLE = (
 class CheckedStationaryGame(CheckedGame):
     """Its `horizon` is the length of a policy's time axis, which is 1."""
 
-    kind = "stationary"
+    is_stationary = True
 
     def __init__(self, game: Game) -> None:
         super().__init__(game)
         require_stationary(self.discount, declared(game, "final_reward"))
         self.n_times = 1
+
+
+def checked_tabular_game(game: Game) -> CheckedGame:
+    """Read and check the game as it is now."""
+    is_stationary = isinstance(game, Game) and is_infinite(getattr(game, "horizon", None))
+    return (CheckedStationaryGame if is_stationary else CheckedGame)(game)
 
 
 class StationaryMeanField(MeanField):

@@ -5,9 +5,8 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 from stable_baselines3.common import callbacks as sb3
 
 from mfg_envs.inputs import names
@@ -41,8 +40,7 @@ class _ReusableCallback(sb3.CallbackList):
     """Wraps a user's callback, so that it starts each best response afresh.
 
     The callback is never copied, so the user can read whatever it collects. SB3's counters in it
-    are reset every time. Once it has stopped training early, it is taken to be a stopping rule,
-    and from then on its own scalar attributes are restored too.
+    are reset every time.
     """
 
     def __init__(self, callback: object) -> None:
@@ -53,49 +51,16 @@ class _ReusableCallback(sb3.CallbackList):
                 )
             callback = sb3.ConvertCallback(callback)
         super().__init__([callback])
-        self._has_stopped = False
-        # For each scalar attribute that training changed: its owner, first value and last value.
-        self._changes: dict[tuple[int, str], tuple[Any, Any, Any]] = {}
-
-    def _on_step(self) -> bool:
-        continue_training = super()._on_step()
-        self._has_stopped |= not continue_training
-        return continue_training
-
-    def _scalars(self) -> dict[tuple[int, str], tuple[object, Any]]:
-        """Return the owner and the value of each scalar attribute, by the owner's id and name."""
-        return {
-            (id(callback), name): (callback, value)
-            for callback in _with_children(self.callbacks[0])
-            for name, value in vars(callback).items()
-            if isinstance(value, int | float | np.number | np.bool_ | None)
-        }
-
-    def _record_changes(self, before: dict[tuple[int, str], tuple[object, Any]]) -> None:
-        for key, (owner, last) in self._scalars().items():
-            if key in before and before[key][1] is not last:
-                self._changes[key] = owner, self._changes.get(key, before[key])[1], last
-
-    def reset(self, restore_scalars: bool) -> None:
-        """Reset SB3's counters, and optionally undo what training did to scalar attributes."""
-        if restore_scalars:
-            for (_, name), (owner, first, last) in self._changes.items():
-                if getattr(owner, name, None) is last:  # otherwise the user has set it since
-                    setattr(owner, name, first)
-            self._changes = {}
-        for callback in _with_children(self):
-            for callback_class, counters in _INITIAL_COUNTERS.items():
-                if isinstance(callback, callback_class):
-                    vars(callback).update(counters)
 
     @contextmanager
     def for_response(self, name: str, setup: TrainingSetup) -> Iterator[Self]:
         """Adapt the callback to the best response called `name`, within the block."""
-        self.reset(restore_scalars=self._has_stopped)
         distinct = {id(callback): callback for callback in _with_children(self)}.values()
         with ExitStack() as on_exit:
-            on_exit.callback(self._record_changes, self._scalars())
             for callback in distinct:
+                for callback_class, counters in _INITIAL_COUNTERS.items():
+                    if isinstance(callback, callback_class):
+                        vars(callback).update(counters)
                 if isinstance(callback, sb3.CheckpointCallback):
                     on_exit.callback(setattr, callback, "name_prefix", callback.name_prefix)
                     callback.name_prefix = f"{callback.name_prefix}_{name}"
@@ -149,12 +114,6 @@ class Callbacks:
     def has_objects(self) -> bool:
         """Whether some callback is reused, so that the user may read what it collects."""
         return any(isinstance(entry, _ReusableCallback) for entry in self._entries)
-
-    def reset(self) -> None:
-        """Restore the callbacks, so that another run begins as the first did."""
-        for entry in self._entries:
-            if isinstance(entry, _ReusableCallback):
-                entry.reset(restore_scalars=True)
 
     @contextmanager
     def for_response(self, name: str, setup: TrainingSetup) -> Iterator[list[sb3.BaseCallback]]:

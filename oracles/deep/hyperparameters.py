@@ -30,6 +30,7 @@ _OPTIONAL_NUMBERS = ("target_kl", "clip_range_vf")
 _OF_THE_POLICY = ("log_std_init", "net_arch", "activation_fn")
 _SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf", "delta_std")
 MAX_LAYERS = 100
+MAX_ENVS = 2**20
 # The options whose class may be given by its bare name, and the module to look it up in.
 _TORCH_MODULES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
 
@@ -157,15 +158,16 @@ def effective_hyperparameters(
     return _for_json({"algorithm": algorithm, "steps": steps, "n_envs": model.n_envs, **values})
 
 
-def with_schedules_sampled(given: dict[str, Any]) -> dict[str, Any]:
-    """Replace each schedule by its values, which say all that matters of it."""
-    progress = np.linspace(1, 0, 1000, endpoint=False).tolist()
-    # Single precision hides the last digits, which may differ on another machine.
-    return given | {
-        name: np.array([schedule(remaining) for remaining in progress], dtype=np.float32)
+def recorded_hyperparameters(given: dict[str, Any]) -> dict[str, Any]:
+    """Return a user's hyperparameters as JSON values. A schedule becomes some of its values."""
+    progress = np.linspace(1, 0, 10, endpoint=False).tolist()
+    # Six digits leave out the last ones, which may differ on another machine.
+    schedules = {
+        name: [float(f"{schedule(remaining):.6g}") for remaining in progress]
         for name, schedule in copy.deepcopy(given).items()
         if name in _SCHEDULES and callable(schedule)
     }
+    return _for_json(given | schedules)
 
 
 def _for_json(value: object) -> Any:

@@ -18,8 +18,8 @@ from mfg_envs.particles.strategy import Mixture
 from oracles.deep import training
 from oracles.deep.demonstrations import Demonstrations
 from oracles.deep.extractor import StandardisingExtractor, fit_extractors
+from oracles.deep.learner import Learner
 from oracles.deep.masking import masked_policy
-from oracles.deep.sb3 import SB3Oracle
 from oracles.deep.torch_scope import sb3_scope
 from oracles.deep.vec_env import BatchedVecEnv
 from oracles.protocol import NETWORK, Arrays, Request
@@ -93,13 +93,13 @@ def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
         return model
 
 
-def imitating_start(oracle: SB3Oracle, request: Request, mixture: Mixture, players: int) -> Arrays:
-    """Return a warm start for `oracle` in an `EnvGame`, cloned from `players` of a `mixture`."""
-    steps = oracle._budget(request)
-    with oracle._learner.trainee(request, steps, steps, {}) as trainee:
-        model = trainee.model
-        trainee.setup.prepare(model)
-        task = cast(EnvTask, trainee.envs.task)
+def imitating_start(learner: Learner, request: Request, mixture: Mixture, players: int) -> Arrays:
+    """Return a warm start for `learner` in an `EnvGame`, cloned from `players` of a `mixture`."""
+    steps = learner.budget(request)
+    with learner.trainer(request, steps, steps, {}) as trainer:
+        model = trainer.model
+        trainer.setup.prepare(model)
+        task = cast(EnvTask, trainer.envs.task)
         observations, actions = task.frozen.sample(task.population, mixture, players)
         if not task.spaces.is_discrete:
             actions = _from_minus_one_to_one(actions, task.spaces.low, task.spaces.high)

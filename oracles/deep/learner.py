@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 from gymnasium.spaces import flatdim
@@ -12,9 +13,11 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from mfg_envs.envs.factories import BatchedEnv
-from mfg_envs.games.kinds import AnyGame, kind_of
+from mfg_envs.envs.task import episode_length
+from mfg_envs.games.kinds import AnyGame
 from mfg_envs.inputs.checks import InputError
 from oracles.deep import behaviour, defaults, masking, training
+from oracles.deep.callbacks import Callbacks
 from oracles.deep.exploration import MirroredExploration
 from oracles.deep.hyperparameters import (
     effective_hyperparameters,
@@ -22,14 +25,16 @@ from oracles.deep.hyperparameters import (
     require_room,
 )
 from oracles.deep.random_search import is_random_search, require_suitable
-from oracles.deep.setups import SETUPS, TrainingSetup
+from oracles.deep.setups import TrainingSetup, setup_for
 from oracles.deep.torch_scope import sb3_scope
 from oracles.deep.vec_env import OracleVecEnv
 from oracles.protocol import Arrays, Curves, Request
 
+FULL_STEPS = 200_000
+
 
 @dataclass(frozen=True)
-class Trainee:
+class Trainer:
     """A model that is ready to train.
 
     Attributes:
@@ -53,12 +58,14 @@ class Trainee:
         self.setup.prepare(self.model)
         return False
 
-    def train(self, steps: int, earlier: int, callbacks: Sequence[BaseCallback]) -> Curves:
-        """Train for up to `steps`. Its networks have had `earlier` rounds of training."""
+    def train(
+        self, total_timesteps: int, completed_rounds: int, callbacks: Sequence[BaseCallback]
+    ) -> Curves:
+        """Train for whole rollouts. Exploration narrows with the network's `completed_rounds`."""
         model = self.model
-        steps = training.whole_rollouts(model, steps, self.envs.task.horizon)
+        steps = training.whole_rollouts(model, total_timesteps, self.envs.task.horizon)
         if self.is_mirrored:
-            mirroring = MirroredExploration(model, self.envs.task, steps, earlier)
+            mirroring = MirroredExploration(model, self.envs.task, steps, completed_rounds)
             if "learning_rate" not in self.given:
                 model.lr_schedule = mirroring.slowed(model.lr_schedule)
             callbacks = [mirroring, *callbacks]
@@ -76,22 +83,33 @@ class Learner:
     algorithm: Callable[..., Any]
     label: str
     hyperparameters: dict[str, Any]
+    steps: int | str
     n_envs: int | None
     observation: str
+    warm_start: bool
     centre_rewards: bool
     follow_crowd: float | None
     device: str
     threads: int
-    report_short_budget: Callable[[str], None]
+    callbacks: Callbacks
+    save_dir: Path | None
+
+    def budget(self, request: Request) -> int:
+        """Return the env steps of a reply to `request`."""
+        if isinstance(self.steps, int):
+            return self.steps
+        horizon = episode_length(request.game)
+        least = defaults.least_steps(self.algorithm, horizon, self.n_envs, self.hyperparameters)
+        return request.budget(least, FULL_STEPS)
 
     def for_fixed_policy(self, game: AnyGame) -> Self:
         """Return a learner whose network stands for the same policy in any mean field."""
-        observation = SETUPS[kind_of(game)].fixed_observation
+        observation = setup_for(game).fixed_observation
         return replace(self, observation=observation or self.observation)
 
     def for_self_play(self, game: AnyGame, steps: int) -> Self:
         """Return the learner for a round of self-play of this many `steps`."""
-        if not SETUPS[kind_of(game)].is_own_crowd:
+        if not setup_for(game).is_own_crowd:
             return self.for_fixed_policy(game)
         n_envs, hyperparameters = defaults.for_own_crowd(
             self.algorithm, game.horizon, steps, self.n_envs, self.hyperparameters
@@ -100,21 +118,21 @@ class Learner:
 
     def hyperparameters_for(self, game: AnyGame, steps: int) -> dict[str, Any]:
         """Build a model for a budget of `steps`, and return all its hyperparameters."""
-        request = Request(game, SETUPS[kind_of(game)].cheap_mean_field(game))
-        with self.trainee(request, steps, steps, {}) as trainee:
-            return trainee.hyperparameters
+        request = Request(game, setup_for(game).cheap_mean_field(game))
+        with self.trainer(request, steps, steps, {}) as trainer:
+            return trainer.hyperparameters
 
     @contextmanager
-    def trainee(
+    def trainer(
         self, request: Request, budget: int, steps: int, saved: Arrays
-    ) -> Iterator[Trainee]:
+    ) -> Iterator[Trainer]:
         """Yield a new model with random weights, which is to train for `steps` of the `budget`.
 
         Args:
             saved: The arrays of a warm start, which may have observation statistics.
         """
         with closing(self._envs(request, budget, steps)) as envs, sb3_scope(self.threads):
-            setup_class = SETUPS[kind_of(envs.game)]
+            setup_class = setup_for(envs.game)
             is_mirrored = setup_class.can_pair_players and defaults.suits_mirrored_sampling(
                 self.algorithm, envs, self.hyperparameters
             )
@@ -122,16 +140,16 @@ class Learner:
             setup = setup_class(self._vec_env(envs, settings), saved)
             model = self._model(envs, setup, settings, request.seed % 2**32)
             used = effective_hyperparameters(self.algorithm, settings, model, budget)
-            yield Trainee(model, envs, setup, used, is_mirrored, frozenset(self.hyperparameters))
+            yield Trainer(model, envs, setup, used, is_mirrored, frozenset(self.hyperparameters))
 
     def _envs(self, request: Request, budget: int, steps: int) -> BatchedEnv:
-        share = min(budget // SETUPS[kind_of(request.game)].least_rollouts, steps)
+        share = min(budget // setup_for(request.game).least_rollouts, steps)
         usual = defaults.default_n_envs(self.algorithm, request.game, share, self.hyperparameters)
         # A particle game has no choice of observation, so the default is passed as None.
         observation = None if self.observation == "crowd-aware" else self.observation
         envs = request.make_envs(self.n_envs or usual, observation=observation)
         if budget < (least := envs.num_envs * envs.task.horizon):
-            self.report_short_budget(
+            raise InputError(
                 f"in {budget:,} steps no episode ends, so the learner never sees the last time "
                 f"steps. Raise steps to at least n_envs x horizon, which is {least:,}; to learn, "
                 "it needs hundreds of episodes"
@@ -142,7 +160,7 @@ class Learner:
         """Return the arguments of the algorithm: the user's, and otherwise our defaults."""
         task = envs.task
         given = copy.deepcopy(self.hyperparameters)
-        for_kind = SETUPS[kind_of(envs.game)].defaults(self.algorithm, task, given)
+        for_kind = setup_for(envs.game).defaults(self.algorithm, task, given)
         settings = defaults.settings_for(
             self.algorithm, task, steps, envs.num_envs, given, for_kind
         )

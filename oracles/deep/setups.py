@@ -17,13 +17,13 @@ from mfg_envs.envs.env_task import EnvTask
 from mfg_envs.envs.particle_task import ParticleTask
 from mfg_envs.envs.tabular_task import TabularTask
 from mfg_envs.envs.task import LearningProblem
-from mfg_envs.games.kinds import rules_of
+from mfg_envs.games.kinds import kind_of
 from mfg_envs.inputs.checks import Floats, InputError
 from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.network import UNIFORM, Network
-from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.scenarios import as_mean_field
+from mfg_envs.particles.shocks import checked_particle_game
 from mfg_envs.particles.strategy import Policy, pure
 from oracles.deep.defaults import for_any_env
 from oracles.deep.extractor import fit_extractors
@@ -78,7 +78,7 @@ class TrainingSetup(ABC):
         """Return the default hyperparameters that differ in this kind of game."""
         return {}
 
-    def prepare(self, model: BaseAlgorithm) -> None:  # noqa: B027
+    def prepare(self, model: BaseAlgorithm) -> None:
         """Get a model ready that has no warm start."""
 
     @abstractmethod
@@ -101,7 +101,7 @@ class TrainingSetup(ABC):
         """Wrap a user's env of the game, so that the model can be evaluated in it."""
         return env
 
-    def save_scaling(self, model_path: Path) -> None:  # noqa: B027
+    def save_scaling(self, model_path: Path) -> None:
         """Save, beside a model, what it needs to act in a user's env."""
 
 
@@ -162,7 +162,7 @@ class ParticleSetup(TrainingSetup):
 
     @staticmethod
     def cheap_mean_field(game: ParticleGame) -> AnyMeanField:
-        return as_mean_field(uniform_play(cast(CheckedParticleGame, rules_of(game)), 32, 2))
+        return as_mean_field(uniform_play(checked_particle_game(game), 32, 2))
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = task = cast(ParticleTask, env.envs.task)
@@ -257,10 +257,13 @@ class EnvSetup(TrainingSetup):
         return self._task.freeze_own_play
 
 
-SETUPS: dict[str, type[TrainingSetup]] = {
+_SETUPS: dict[str, type[TrainingSetup]] = {
     "tabular": TabularSetup,
-    "stationary": TabularSetup,
     "particle": ParticleSetup,
-    "common-noise": ParticleSetup,
     "env": EnvSetup,
 }
+
+
+def setup_for(game: object) -> type[TrainingSetup]:
+    """Return the class for this kind of game."""
+    return _SETUPS[kind_of(game).name]

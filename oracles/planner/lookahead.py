@@ -1,7 +1,6 @@
 """One step of lookahead in the simulator, with or without common noise."""
 
 import copy
-from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -102,9 +101,3 @@ class BranchingLookahead(Lookahead):
                 )
                 after.signals[rows] = branch.next_signals
         return outcomes
-
-
-LOOKAHEADS: dict[str, Callable[..., Lookahead]] = {
-    "particle": Lookahead,
-    "common-noise": BranchingLookahead,
-}

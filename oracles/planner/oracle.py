@@ -1,7 +1,11 @@
 """The oracle "planner"."""
 
+from typing import Annotated
+
+from annotated_types import Interval
+
 from mfg_envs.games.kinds import AnyGame, rules_of
-from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.inputs.checks import InputError, validated, whole
 from mfg_envs.inputs.limits import require_room
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.rules import CheckedParticleGame
@@ -30,18 +34,22 @@ class PlannerOracle(Responder):
     """
 
     label = "planner"
+    is_model_based = True
 
-    def __init__(self, *, states: int = 4096) -> None:
-        self.states = whole(states, "states", LEAST_STATES, 2**24)
+    @validated
+    def __init__(
+        self, *, states: Annotated[int, Interval(ge=LEAST_STATES, le=2**24)] = 4096
+    ) -> None:
+        self.states = states
 
-    def require_room(self, game: AnyGame) -> float:
+    def working_bytes(self, game: AnyGame) -> float:
         """Refuse a game that it cannot solve in memory, and else return an estimate in bytes."""
         entries = _particle_rules(game).entries(self.states) + 200 * self.states
         return require_room(entries, f"a planner of {self.states:,} states")
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, int]:
         """Return the number of states, if the game suits the planner."""
-        self.require_room(game)
+        self.working_bytes(game)
         return {"states": self.states}
 
     def respond(self, request: Request) -> Reply:

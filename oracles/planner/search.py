@@ -20,7 +20,7 @@ from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.scenarios import PlayerStates
 from mfg_envs.particles.strategy import pure
 from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver
-from oracles.planner.lookahead import LOOKAHEADS
+from oracles.planner.lookahead import BranchingLookahead, Lookahead
 from oracles.planner.noise import ReplayedGenerator
 from oracles.planner.regression import MANY_DIMENSIONS, Basis, ValueFunction
 
@@ -76,7 +76,8 @@ class Search:
         states: int,
         thorough: bool = False,
     ) -> None:
-        self._look_ahead = LOOKAHEADS[frozen.rules.kind](frozen, population, seed)
+        lookahead = BranchingLookahead if frozen.rules.has_shock else Lookahead
+        self._look_ahead = lookahead(frozen, population, seed)
         self._frozen = self._look_ahead.frozen
         self._signal_noise = cache(self._frozen.signal_noise)
         self._rules = frozen.rules

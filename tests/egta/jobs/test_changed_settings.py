@@ -14,6 +14,7 @@ from argparse import Namespace
 import numpy as np
 import pytest
 import torch
+from egta.settings.checksums import checksum
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.utils import LinearSchedule
@@ -21,7 +22,6 @@ from stable_baselines3.common.utils import LinearSchedule
 import egta
 import mfg_envs
 import oracles
-from egta.settings.checksums import checksum
 from examples.my_solver import MySolver
 from tests.support.helpers import ROOT, cli, rows, timeless
 

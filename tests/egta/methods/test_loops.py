@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from egta.methods.soft import STEP_SIZES, soft_strategies
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
@@ -15,7 +16,6 @@ from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.regions import start_regions
 from egta.history import Limits
 from egta.methods.egta_loop import EGTA
-from egta.methods.soft import STEP_SIZES, soft_strategies
 from examples import sis
 from mfg_envs.tabular.forward import policy_of
 from mfg_envs.tabular.rules import CheckedGame

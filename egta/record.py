@@ -4,16 +4,27 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
 from egta.empirical.strategy import AnyStrategy, expand
-from egta.history import Row
+from egta.history import Limits, Row
 from egta.profiles.base import Mixtures
 from mfg_envs.inputs.checks import Floats
 from oracles.protocol import Curves
 
 State = dict[str, np.ndarray]
+
+
+class Scored(Protocol):
+    """An iteration's mean field and regret."""
+
+    mean_field: Any
+    value_margin: float  # the most by which another sample may change the sum of the values
+
+    def figures(self) -> Row:
+        """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
 
 
 @dataclass(frozen=True)
@@ -47,15 +58,19 @@ class Record:
 
     Attributes:
         row: its history row.
+        limits: those of the run, or None if a stored iteration is being scored again.
         phases: seconds spent in each phase.
         added: what joined the empirical game.
+        reply_steps: the env steps of its best responses.
         curves: each population's training curves, on its running count of env steps.
         hyperparameters: those of each population's best response, if the oracle reports them.
     """
 
     row: Row = field(default_factory=Row)
+    limits: Limits | None = None
     phases: dict[str, float] = field(default_factory=dict)
     added: Added = field(default_factory=Added)
+    reply_steps: int = 0
     curves: dict[int, Curves] = field(default_factory=dict)
     hyperparameters: dict[int, Mapping[str, object]] = field(default_factory=dict)
 
