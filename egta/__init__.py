@@ -1,6 +1,5 @@
 """Empirical game-theoretic analysis for mean field games."""
 
-from egta.cli import startup as _startup  # noqa: F401  (first, since the other imports are slow)
 from egta.direct import ConvergenceError, reference_equilibrium, social_optimum
 from egta.distillation import distill
 from egta.empirical.simulators import Simulator, make_simulator

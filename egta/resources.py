@@ -1,15 +1,28 @@
-"""Where a run's work is done. That changes none of its results, so it is no setting of the run."""
+"""Where a run's work is done: in local processes, or on a running Ray cluster.
 
-from contextlib import AbstractContextManager, closing, nullcontext
+That changes none of its results, so it is no setting of the run.
+"""
+
+import importlib.util
+import io
+import os
+import signal
+import socket
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, chdir, closing, contextmanager, suppress
 from dataclasses import dataclass
-from typing import cast
+from pathlib import Path
+from types import FunctionType, ModuleType
+from urllib.parse import urlsplit
 
-from egta.cluster import cluster_pool, require_cluster
+import cloudpickle
+import loky  # type: ignore[import-untyped]
+
 from egta.methods.base import Method
 from mfg_envs.inputs.checks import InputError, brief, warn, whole
-from mfg_envs.inputs.machine import usable_cores
-from mfg_envs.workers.pool import ALONE, Pool
-from mfg_envs.workers.process import ProcessWorker
+from mfg_envs.inputs.names import PACKAGES
+from mfg_envs.workers.pool import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer
 
 
 @dataclass(frozen=True)
@@ -27,22 +40,139 @@ class Resources:
                 raise InputError(f'ray must be "HOST:PORT" or "auto", not {brief(self.ray)}')
             require_cluster(self.ray)
 
-    def pool_for(self, method: Method) -> AbstractContextManager[Pool]:
+    @contextmanager
+    def pool_for(self, method: Method) -> Iterator[Pool]:
         """Start the workers that `method` can use. They end with the context."""
-        if self.ray is None and self.workers in (None, 1):
-            return nullcontext(ALONE)
-        if not method.can_use_workers():
+        workers = self.workers or 1
+        if self.ray is None and workers == 1:
+            yield ALONE
+        elif not method.can_use_workers():
             warn(
                 "workers have no effect here: in a tabular game, they share out the best responses "
                 "of several populations, unless the oracle must stay in this process"
             )
-            return nullcontext(ALONE)
-        if self.ray is not None:
-            return cluster_pool(self.ray, self.workers, (method.rules.game, method.runner))
-        workers = cast(int, self.workers)
-        if workers > (cores := usable_cores()):
-            warn(f"{workers} workers share the {cores} cores that this process may use")
-        return closing(Pool([ProcessWorker() for _ in range(workers - 1)]))
+            yield ALONE
+        elif self.ray is not None:
+            with _ray_pool(self.ray, self.workers, (method.rules.game, method.runner)) as pool:
+                yield pool
+        else:
+            if workers > (cores := loky.cpu_count()):
+                warn(f"{workers} workers share the {cores} cores that this process may use")
+            with closing(Pool([LocalWorker() for _ in range(workers - 1)])) as pool:
+                yield pool
 
 
 ONE_PROCESS = Resources()
+
+
+def _users_modules(names: Iterable[str]) -> list[str]:
+    """Return the paths of the modules that are not installed, and so must be sent to workers."""
+    paths = []
+    tops = {name.partition(".")[0] for name in names}
+    for top in tops - {*PACKAGES, "__main__", *sys.stdlib_module_names}:
+        module = sys.modules.get(top)
+        if place := next(iter(getattr(module, "__path__", [getattr(module, "__file__", "")])), ""):
+            path = Path(place).resolve()
+            if not {"site-packages", "dist-packages"} & set(path.parts):
+                paths.append(str(path))
+    return sorted(paths)
+
+
+def require_cluster(address: str) -> None:
+    """Fail at once where Ray itself would keep trying for minutes."""
+    if importlib.util.find_spec("ray") is None:
+        raise InputError('--ray needs Ray: install the extra with pip install ".[ray]"')
+    if address == "auto":
+        return
+    try:
+        place = urlsplit(address if "://" in address else f"//{address}")
+        if not place.hostname or not place.port:
+            raise ValueError("expected HOST:PORT, ray://HOST:PORT or auto")
+        socket.create_connection((place.hostname, place.port), timeout=10).close()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Ray cluster at {address!r}: {error}") from None
+
+
+def join_cluster(address: str, needed: Iterable[str]) -> ModuleType:
+    """Connect, and send any `needed` modules that are the user's. Return the module `ray`."""
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    import ray
+
+    modules = _users_modules(needed)
+    runtime_env = {"py_modules": modules} if modules else None
+    # Ray puts the working directory first on its workers' import path.
+    hides_ours = any(
+        Path(f"{name}.py").exists() or Path(name, "__init__.py").exists() for name in PACKAGES
+    )
+    on_sigterm = signal.getsignal(signal.SIGTERM)
+    try:
+        with chdir(SOURCE_ROOT if hides_ours else "."):
+            ray.init(address, runtime_env=runtime_env, logging_level="error")
+    except (OSError, ValueError, ray.exceptions.RayError) as error:
+        raise InputError(f"cannot join the Ray cluster at {address!r}: {error}") from None
+    finally:
+        signal.signal(signal.SIGTERM, on_sigterm)  # Ray has put its own in place
+    return ray
+
+
+def _modules_behind(things: object) -> set[str]:
+    """Return the modules of all classes and functions that pickling `things` meets."""
+    modules = set()
+
+    class Recorder(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, thing: object) -> object:
+            if isinstance(thing, type | FunctionType):
+                modules.add(str(thing.__module__))
+            return super().reducer_override(thing)
+
+    with suppress(TypeError):  # an oracle that cannot be pickled stays in this process
+        Recorder(io.BytesIO()).dump(things)
+    return modules
+
+
+class _Actor:
+    def answer(self, message: bytes) -> bytes:
+        return answer(message)
+
+
+class _RayWorker:
+    """A worker in a Ray actor, which holds one CPU."""
+
+    def __init__(self, ray: ModuleType) -> None:
+        self._ray = ray
+        self._actor = ray.remote(num_cpus=1)(_Actor).remote()
+
+    def send(self, message: bytes) -> None:
+        self._pending = self._actor.answer.remote(message)
+
+    def receive(self) -> bytes:
+        while not self._ray.wait([self._pending], timeout=1)[0]:
+            pass  # with a timeout, so that a signal is never kept waiting
+        try:
+            return self._ray.get(self._pending)
+        except self._ray.exceptions.RayError as error:
+            raise ChildProcessError(f"a worker on the Ray cluster was lost: {error}") from None
+
+    def close(self) -> None:
+        self._ray.kill(self._actor)
+
+
+@contextmanager
+def _ray_pool(address: str, workers: int | None, needed: object) -> Iterator[Pool]:
+    """Give a pool of this process and actors. By default there is one for each free CPU.
+
+    `needed` are the objects that the workers will get. A connection of the user's is left open.
+    """
+    ray = sys.modules.get("ray")
+    with ExitStack() as on_exit:
+        if ray is None or not ray.is_initialized():
+            ray = join_cluster(address, _modules_behind(needed))
+            on_exit.callback(ray.shutdown)
+        free = int(ray.available_resources().get("CPU", 0))
+        actors = free if workers is None else workers - 1
+        if not 0 < actors <= free:
+            raise InputError(
+                f"the Ray cluster has {free} free CPUs, so workers must be from 2 to {free + 1}: "
+                "this process is one of them"
+            )
+        yield on_exit.enter_context(closing(Pool([_RayWorker(ray) for _ in range(actors)])))

@@ -14,15 +14,13 @@ from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError
 
-_FOR_OLDER_RUNS = ("recipe",)  # options that a new run has no use for
-
 
 def option_defaults(name: str, factory: Callable[..., object]) -> list[tuple[str, object]]:
-    """The options of a built-in component that are shown to users, each with its default."""
+    """The options of a built-in component, each with its default."""
     defaults = {key: p.default for key, p in names.parameters(factory).items()}
     if name in DEFAULT_SIDES:
         defaults["size"] = DEFAULT_SIDES[name]
-    return [(key, value) for key, value in defaults.items() if key not in _FOR_OLDER_RUNS]
+    return list(defaults.items())
 
 
 def _options_text(name: str, factory: Callable[..., object]) -> str:

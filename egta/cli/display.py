@@ -103,11 +103,9 @@ class Progress:
             say_wrapped("Regret is an estimate and a lower bound: the best gain that was found.")
             if config["simulator"]["planner"] is False and flat["oracle"] != "planner":
                 say_wrapped(_UNCHECKED)
-        absent = [] if is_estimate(row) else ["regret_low", "regret_high"]
-        if is_estimate(row) and "capture" not in row:
-            absent.append("capture")
-        if not is_estimate(row):  # there it would repeat the env steps
-            absent.append("simulator_steps")
+            absent = [] if "capture" in row else ["capture"]
+        else:  # where simulator steps would repeat the env steps
+            absent = ["regret_low", "regret_high", "simulator_steps"]
         if not has_adaptive_budget(config) or "ever_gained" in row:
             absent.append("budget")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
@@ -151,11 +149,12 @@ def summarise(result: Result, folder: Path) -> None:
     last = result.history[-1]
     what = "estimated regret (a lower bound)" if is_estimate(last) else "regret"
     steps = last.get("simulator_steps", 0)
-    in_all = f" ({steps:,} simulator steps in all)" * (steps > last["env_steps"])
+    in_all = f" ({steps:,} simulator steps in all)" if steps > last["env_steps"] else ""
+    iterations = "iteration" if last["iteration"] == 1 else "iterations"
     say("")
     say_wrapped(
         f"{what} {result.history[0]['regret']:.4g} -> {last['regret']:.4g} "
-        f"after {last['iteration']} iteration{'s' * (last['iteration'] != 1)}, "
+        f"after {last['iteration']} {iterations}, "
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps"
         f"{in_all} and {last['seconds']:.1f} s"
     )

@@ -12,16 +12,13 @@ from pathlib import Path
 from egta.methods.catalog import settings_of
 from egta.result import Result
 from egta.runs.folder import RunFolder
-from egta.runs.storage import write_bytes
 from egta.settings.config import Config, flatten, oracle_option_hint, resolve
 from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer, make_layer, table_layer
 from egta.settings.syntax import read_table
-from egta.settings.versions import FORMAT_VERSION, sweep_version
-from mfg_envs.inputs.checks import InputError, whole
+from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import fold
 
 MAX_CELLS = 10_000
-MARKER = "sweep.json"
 
 
 @dataclass
@@ -32,7 +29,6 @@ class Cell:
     config: Config
     folder: RunFolder
     error: str | None = None
-    notes: list[str] = field(default_factory=list)  # its worker's warnings
     peak_bytes: float = 0
     unused_settings: list[str] = field(default_factory=list)
     result: Result | None = None
@@ -65,19 +61,6 @@ def _folder_name(values: dict[str, object]) -> str:
     text = "_".join(f"{key}={values[key]}" for key in sorted(values))
     safe = re.sub(r"[^a-z0-9.=_-]+", "-", text.lower())[:100].rstrip(".")
     return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
-
-
-def _version(out: Path) -> int:
-    """The format that the sweep in `out` began in. All its cells keep that version's method."""
-    if not (out / MARKER).is_file():
-        return FORMAT_VERSION
-    return whole(sweep_version(read_table(out / MARKER)), MARKER, 1, FORMAT_VERSION)
-
-
-def write_marker(cells: list[Cell], out: Path) -> None:
-    """Mark `out` as a sweep's folder."""
-    marker = {"begun_in_format": _version(out), "cells": [cell.folder.path.name for cell in cells]}
-    write_bytes(out / MARKER, json.dumps(marker, indent=2).encode())
 
 
 def _require_effect(cells: list[Cell]) -> None:
@@ -140,9 +123,8 @@ def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
     methods = (str(layer.values["method"]) for layer in layers if "method" in layer.values)
     swept["method"] = list(dict.fromkeys(methods))
     cells: dict[str, Cell] = {}
-    version = _version(out)
     for entries, layer in zip(grid, layers, strict=True):
-        config = resolve([base, layer, *overrides], swept, version)
+        config = resolve([base, layer, *overrides], swept)
         values = dict(_clean(key, value, config) for key, value in entries)
         name = _folder_name(values)
         if name in cells and not any(override.values for override in overrides):

@@ -1,5 +1,11 @@
+import multiprocessing
 import os
+import subprocess
+import sys
 import threading
+import time
+import warnings
+from contextlib import closing
 
 import psutil
 import pytest
@@ -8,8 +14,10 @@ import egta
 import mfg_envs
 import oracles
 from mfg_envs import InputError
+from mfg_envs.workers.pool import LocalWorker, Pool
+from tests.support.cluster import workers_of
 from tests.support.env_games import Roads, roads, unjudged
-from tests.support.helpers import rows, timeless, tiny
+from tests.support.helpers import ROOT, rows, timeless, tiny
 from tests.support.particle_games import walk
 
 pytestmark = [
@@ -20,9 +28,9 @@ pytestmark = [
 
 @pytest.fixture(autouse=True)
 def no_process_is_left():
-    before = set(psutil.Process().children())
+    before = set(workers_of())
     yield
-    assert set(psutil.Process().children()) <= before
+    assert set(workers_of()) <= before
 
 
 def _particles():
@@ -46,7 +54,7 @@ def test_the_history_is_the_same_for_any_number_of_workers(name):
     busy = []
 
     def note_work(result):
-        busy.extend(child.io_counters().write_count for child in psutil.Process().children())
+        busy.extend(child.io_counters().write_count for child in workers_of())
 
     alone = egta.solve(iterations=1, **JOBS[name]())
     workers = 3 if "env" in name else 2
@@ -70,11 +78,11 @@ def test_every_env_that_a_worker_made_is_closed(tmp_path):
 
 
 def test_leaving_the_loop_ends_the_workers():
-    before = len(psutil.Process().children())
+    before = len(workers_of())
     for _ in egta.iterate(roads(), workers=2, **unjudged()):
-        assert len(psutil.Process().children()) == before + 1
+        assert len(workers_of()) == before + 1
         break
-    assert len(psutil.Process().children()) == before
+    assert len(workers_of()) == before
 
 
 @pytest.mark.parametrize(
@@ -92,6 +100,64 @@ def test_a_run_resumes_after_a_fault_in_a_worker(fault, error, message, tmp_path
     assert timeless(egta.train(tmp_path / "run", **job).history) == timeless(
         egta.solve(**job).history
     )
+
+
+@pytest.mark.parametrize("start", ["fork", "exec"])
+def test_a_dead_worker_is_noticed_although_its_child_lives_on(start):
+    def start_simulator():
+        if start == "exec":
+            return subprocess.Popen(["sleep", "600"], close_fds=False).pid
+        server = multiprocessing.get_context("fork").Process(target=time.sleep, args=(600,))
+        server.start()
+        return server.pid
+
+    with closing(Pool([LocalWorker()])) as pool:
+        simulator = psutil.Process(pool.run({1: start_simulator})[1])
+        try:
+            simulator.parent().kill()
+            large = bytes(10**7)  # more than the connection holds
+            with pytest.raises(ChildProcessError, match="a worker died, with signal 9"):
+                pool.run({1: lambda: len(large)})
+            assert simulator.status() != psutil.STATUS_ZOMBIE
+        finally:
+            simulator.kill()
+
+
+def test_a_worker_has_one_thread_and_our_oracles_and_its_warnings_come_back(tmp_path, monkeypatch):
+    def look():
+        import oracles
+
+        warnings.warn("from afar", stacklevel=1)
+        return oracles.__file__, os.environ["OMP_NUM_THREADS"]
+
+    (tmp_path / "oracles.py").touch()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    with closing(Pool([LocalWorker()])) as pool, pytest.warns(UserWarning, match="from afar"):
+        assert pool.run({1: look}) == {1: (oracles.__file__, "1")}
+
+
+SCRIPT = """
+import egta, mfg_envs
+from tests.support.env_games import Roads, unjudged
+
+class Mine(Roads):
+    pass
+
+print("begun")
+results = egta.iterate(mfg_envs.EnvGame(lambda: Mine(), horizon=2), workers=2, **unjudged())
+next(results)
+"""
+
+
+def test_a_script_runs_once_and_ends_although_it_leaves_its_loop_open(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, tmp_path / "script.py"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stdout) == (0, "begun\n")
+    assert "Traceback" not in done.stderr
 
 
 def test_workers_that_have_nothing_to_do_bring_a_warning():

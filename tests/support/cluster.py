@@ -1,4 +1,4 @@
-"""The Ray cluster behind the fixture `cluster`."""
+"""The Ray cluster behind the fixture `cluster`, and the local workers of a process."""
 
 import os
 import secrets
@@ -13,6 +13,15 @@ import matplotlib
 import psutil
 
 from tests.support.helpers import ROOT, wait_until
+
+
+def workers_of(pid=None):
+    """The children of a process, but for loky's two resource trackers, which last as it does."""
+    return [
+        child
+        for child in psutil.Process(pid).children()
+        if child.status() == psutil.STATUS_ZOMBIE or "LokyProcess" in " ".join(child.cmdline())
+    ]
 
 
 @contextmanager

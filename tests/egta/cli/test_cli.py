@@ -334,7 +334,6 @@ def test_list_version_and_examples(tmp_path, capsys):
     assert all(word in listing for word in ("chasing-continuous", "td3", "newton", 'steps="auto"'))
     assert listing.count('steps="auto"') == 1
     assert "options of ppo, dqn, a2c, sac, td3, maskable-ppo, recurrent-ppo, qrdqn:" in listing
-    assert "recipe" not in listing
     assert max(map(len, listing.splitlines())) <= 80
     with pytest.raises(SystemExit):
         cli("--version")

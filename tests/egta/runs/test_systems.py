@@ -11,7 +11,7 @@ import pytest
 
 import egta
 from egta.runs.storage import read_arrays, write_arrays
-from egta.sweeps import local
+from egta.sweeps import driver
 from mfg_envs.inputs import machine
 from tests.support.helpers import QUICK, cli
 
@@ -54,13 +54,10 @@ def test_a_file_system_without_locks_or_folder_syncs_will_do(code, tmp_path, mon
             "proc/self/cgroup": "0::/system.slice/job_7/step_0\n",
             "sys/fs/cgroup/system.slice/job_7/step_0/memory.max": "max\n",
             "sys/fs/cgroup/system.slice/job_7/memory.max": "1500000000\n",
-            "sys/fs/cgroup/system.slice/cpu.max": "50000 100000\n",
         },
         {  # cgroup v1
             "proc/self/cgroup": "4:memory:/slurm/job_7\n3:cpu,cpuacct:/slurm\n",
             "sys/fs/cgroup/memory/slurm/job_7/memory.limit_in_bytes": "1500000000\n",
-            "sys/fs/cgroup/cpu,cpuacct/slurm/cpu.cfs_quota_us": "100000\n",
-            "sys/fs/cgroup/cpu,cpuacct/slurm/cpu.cfs_period_us": "100000\n",
         },
     ],
 )
@@ -69,10 +66,11 @@ def test_nested_limits_bound_memory_and_workers(files, tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "_ROOT", tmp_path)
-    assert (machine.usable_bytes(), machine.usable_cores()) == (1_500_000_000, 1)
+    assert machine.usable_bytes() == 1_500_000_000
     cells = [SimpleNamespace(peak_bytes=2e8)] * 9
-    assert local.count_workers(cells, None) == 1
-    monkeypatch.setattr(local, "usable_cores", lambda: 8)
-    assert local.count_workers(cells, None) == 2
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert driver.count_workers(cells, None) == 1
+    monkeypatch.setattr("loky.cpu_count", lambda: 8)
+    assert driver.count_workers(cells, None) == 2
     with pytest.warns(UserWarning, match="2 fit"):
-        assert local.count_workers(cells, 4) == 4
+        assert driver.count_workers(cells, 4) == 4

@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 import signal
 import socket
@@ -9,9 +10,10 @@ import pytest
 
 from egta.reference.interior_point import InteriorPoint
 from egta.settings.layers import make_layer
-from egta.sweeps import grid, on_ray
-from egta.sweeps.driver import run_sweep
-from egta.sweeps.worker import run_cell
+from egta.sweeps import grid
+from egta.sweeps.driver import _pack, _run_slice, _unpack, run_cell, run_sweep
+from mfg_envs.workers.pool import answer, dumps, replay
+from tests.support.cluster import workers_of
 from tests.support.helpers import ROOT, cli, has_rows, rows, spawn, timeless, wait_until
 
 pytestmark = pytest.mark.xdist_group("sweeps")  # so that `local` and `cluster` are made once
@@ -98,7 +100,7 @@ def test_workers_end_with_their_driver(number, tmp_path):
     (tmp_path / "s.toml").write_text('method = "omd"\niterations = 1e5\n[sweep]\nseed = [0, 1]\n')
     driver = spawn("sweep", "s.toml", "--out", "out", "--workers", 1, cwd=tmp_path)
     wait_until(has_rows(tmp_path / "out/seed=0", 3))
-    (worker,) = psutil.Process(driver.pid).children()
+    (worker,) = workers_of(driver.pid)
     driver.send_signal(number)
     driver.communicate()
     wait_until(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 20)
@@ -125,14 +127,20 @@ def test_a_particle_game_gives_the_same_numbers_on_ray_and_locally(cluster, tmp_
 
 
 @pytest.mark.usefixtures("no_figure_files")
-def test_a_sweep_begun_in_format_1_keeps_its_method(tmp_path):
+def test_an_older_sweep_goes_on_once_its_former_defaults_are_written_down(tmp_path, capsys):
     shutil.copytree(ROOT / "tests/data/run-v1-exact", tmp_path / "out/seed=0")
     (tmp_path / "out/sweep.json").write_text('{"cells": ["seed=0"]}')
     text = 'size = 7\nhorizon = 4\ngame.initial = [0.5, 0.3, 0.2, 0, 0, 0, 0]\noracle = "exact"\n'
-    (tmp_path / "s.toml").write_text(text + "iterations = 3\n[sweep]\nseed = [0, 1]\n")
-    assert cli("sweep", tmp_path / "s.toml", "--out", tmp_path / "out", "--workers", 1) == 0
+    text += "iterations = 3\n[sweep]\nseed = [0, 1]\n"
+    command = ["sweep", tmp_path / "s.toml", "--out", tmp_path / "out", "--workers", 1]
+    (tmp_path / "s.toml").write_text(text)
+    assert cli(*command) == 2
+    settings = re.findall(r"(\S+ = \S+), not", capsys.readouterr().err)
+    assert "solver.distance_threshold = 0.1" in settings
+    (tmp_path / "s.toml").write_text("\n".join([*settings, text]))
+    assert cli(*command) == 0
     assert "median" in (tmp_path / "out/report.html").read_text()
-    assert rows(tmp_path / "out/seed=1")[-1]["strategies"] <= [4]
+    assert [len(rows(tmp_path / f"out/seed={seed}")) for seed in (0, 1)] == [4, 4]
 
 
 def test_ray_retries_a_killed_worker_and_gets_the_users_module(cluster, tmp_path):
@@ -152,13 +160,24 @@ def test_a_cell_that_runs_in_time_slices_equals_one_that_stays(local, tmp_path):
     following = cell.folder.events.open("rb")  # as TensorBoard holds it
     for _ in range(6):
         assert not cell.folder.report.exists()
-        files, error, _ = on_ray._run_slice("cell", on_ray._pack(cell.folder.path), 4, seconds=0)
+        files, error = _run_slice("cell", _pack(cell.folder.path), 4, seconds=0)
         assert error is None
-        on_ray._unpack(files, cell.folder)
+        _unpack(files, cell.folder)
     assert timeless(rows(cell.folder.path)) == timeless(rows(local / "out" / cell.folder.path.name))
     assert len(list(cell.folder.checkpoint.glob("state-*"))) == 1
     with following:
         assert following.read() == cell.folder.events.read_bytes() != b""
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_a_cells_warnings_reach_the_driver(tmp_path):
+    (tmp_path / "s.toml").write_text(BASE + 'oracle = "exact"\n[sweep]\ntolerance = [100]')
+    (cell,) = grid.read_cells(tmp_path / "s.toml", [], tmp_path)
+    cell.folder.path.mkdir()
+    cell.folder.write_config(cell.config)
+    outcome = answer(dumps(lambda: run_cell(cell.folder.path, 4)))
+    with pytest.warns(UserWarning, match="met its tolerance"):
+        assert replay(outcome) is None
 
 
 def test_sigterm_stops_a_sweep_on_ray_as_it_does_any_run(cluster, tmp_path):
@@ -183,7 +202,7 @@ def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
 
     def in_slices(_):
         while not cell.folder.report.exists():
-            assert run_cell(cell.folder.path, 4, seconds=0) == (None, [])
+            assert run_cell(cell.folder.path, 4, seconds=0) is None
         yield cell
 
     assert [cell.error for cell in run_sweep(cells, tmp_path, in_slices, print)] == [None]
@@ -246,7 +265,7 @@ def test_no_run_is_made_twice(axes, runs, tmp_path, monkeypatch):
     def backend(cells):
         for cell in cells:
             ran.append(cell)
-            cell.error, _ = run_cell(cell.folder.path, 1)
+            cell.error = run_cell(cell.folder.path, 1)
             yield cell
 
     path, out = tmp_path / "sweep.toml", tmp_path / "out"
