@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mfg_envs.inputs.checks import Floats, InputError, Ints
 from mfg_envs.inputs.names import fold
-from mfg_envs.inputs.text_files import clean_text, read_text
+from mfg_envs.inputs.text_files import read_text
 
 MapSource = str | os.PathLike[str]
 
@@ -55,7 +55,7 @@ class FloorPlan:
 
 def is_map_file(source: str) -> bool:
     """Return whether `source` is a path, rather than a shipped map's name or a map's text."""
-    return "\n" not in clean_text(source) and fold(source) not in SHIPPED
+    return "\n" not in source and fold(source) not in SHIPPED
 
 
 def read_floor_plan(source: MapSource) -> FloorPlan:
@@ -66,11 +66,11 @@ def read_floor_plan(source: MapSource) -> FloorPlan:
         return _parse(read_text(Path(source)), str(source))
     if fold(source) in SHIPPED:
         return _parse(read_text(SHIPPED[fold(source)]), source)
-    return _parse(clean_text(source), "map")
+    return _parse(source, "map")
 
 
 def _parse(text: str, source: str) -> FloorPlan:
-    lines = [line.rstrip() for line in text.split("\n")]
+    lines = [line.rstrip() for line in text.splitlines()]
     filled = [i for i, line in enumerate(lines) if line]
     if not filled:
         raise InputError(f"{source} is empty")
