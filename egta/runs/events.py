@@ -1,10 +1,13 @@
-"""A record as TensorBoard events, written with TensorBoard's own classes and no torch."""
+"""A run's TensorBoard events, written with TensorBoard's own classes and no torch."""
 
 import io
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from PIL import Image
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hp
@@ -13,10 +16,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from egta.history import is_estimate, meets
 from egta.methods.record import Record
 from egta.profiles.base import Profile
-from egta.runs.crowd_image import crowd_png
+from egta.runs.storage import sync
 from egta.settings.config import Config, flatten
 from egta.settings.options import CATALOGS
+from mfg_envs.envs.rendering import mean_field_image
 
+_FILE = "events.out.tfevents.mfg-egta"
 _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
     *("simulator_steps", "rollouts", "surrogate_error", "surrogate_baseline_error", "capture"),
@@ -26,23 +31,66 @@ _SCALARS = (
 _NAMES = (*CATALOGS, "method", "start")
 
 
-def _encode(events: list[Event]) -> bytes:
-    buffer = io.BytesIO()
-    writer = RecordWriter(buffer)
-    for event in events:
-        event.wall_time = time.time()
-        writer.write(event.SerializeToString())
-    return buffer.getvalue()
+class EventLog:
+    """Adds a new event file to `folder`. It holds nothing open between iterations.
 
+    Write an iteration before committing it, so that a kill leaves no hole. If it is then done
+    again, the points that the earlier files hold are left out. TensorBoard's own purge cannot do
+    that: it drops all points past one step, and some curves count env steps.
 
-def header() -> bytes:
-    """The file's first event. Without it, TensorBoard drops events when the step goes back."""
-    return _encode([Event(file_version="brain.Event:2")])
+    TensorBoard reads files in the order of their names, so they are numbered. That rules out its
+    `EventFileWriter`, which names them by the clock and the host.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(exist_ok=True)
+        numbers = [int(path.suffix[1:]) for path in folder.glob(f"{_FILE}.{'[0-9]' * 6}")]
+        self._path = folder / f"{_FILE}.{max(numbers, default=0) + 1:06d}"
+        self._last_steps: dict[str, int] = {}  # by tag, in the earlier files
+        for path in sorted(folder.glob(f"{_FILE}*")):
+            for event in LegacyEventFileLoader(str(path)).Load():  # which stops at any damage
+                self._last_steps |= {value.tag: event.step for value in event.summary.value}
+
+    def write(
+        self,
+        record: Record,
+        config: Config,
+        profile: Profile,
+        hyperparameters: dict[str, object] | None,
+    ) -> None:
+        """Append an iteration, and wait until it is on the disk."""
+        events = _events_of(record, config, profile, hyperparameters)
+        events = [event for event in events if self._is_new(event)]
+        if not self._path.exists():
+            # Without a version, TensorBoard drops events whenever the step goes back.
+            events.insert(0, Event(file_version="brain.Event:2"))
+        with self._path.open("ab") as file:
+            writer = RecordWriter(file)
+            for event in events:
+                event.wall_time = time.time()
+                writer.write(event.SerializeToString())
+            sync(file)
+
+    def _is_new(self, event: Event) -> bool:
+        return any(event.step > self._last_steps.get(v.tag, -1) for v in event.summary.value)
 
 
 def _scalars(step: int, values: Mapping[str, float | None]) -> Event:
     known = [Summary.Value(tag=k, simple_value=v) for k, v in values.items() if v is not None]
     return Event(step=step, summary=Summary(value=known))
+
+
+def _images(step: int, profile: Profile) -> Event:
+    layout = profile.layout if profile.layout.is_place else profile.layout.first_coordinate()
+    pixels = mean_field_image(layout, layout.shares(profile.mean_field))
+    png = io.BytesIO()
+    Image.fromarray(pixels).save(png, "PNG")
+    height, width, _ = pixels.shape
+    image = Summary.Image(width=width, height=height, encoded_image_string=png.getvalue())
+    tags = ("0_overview/3_crowd", "egta/mean_field")
+    return Event(
+        step=step, summary=Summary(value=[Summary.Value(tag=t, image=image) for t in tags])
+    )
 
 
 def _hparam_values(config: Config, hyperparameters: dict[str, object]) -> dict[str, float | str]:
@@ -60,10 +108,10 @@ def _hparam_values(config: Config, hyperparameters: dict[str, object]) -> dict[s
     return values
 
 
-def events_of(
+def _events_of(
     record: Record, config: Config, profile: Profile, hyperparameters: dict[str, object] | None
-) -> bytes:
-    """The bytes that this iteration adds to the event file."""
+) -> list[Event]:
+    """The events of one iteration."""
     row: Mapping[str, Any] = record.row
     step = row["iteration"]
     # TensorBoard sorts charts by name, so the copies under 0_overview make its first screen.
@@ -95,15 +143,10 @@ def events_of(
             tagged = {f"population_{population}/{tag}": value for tag, value in point.items()}
             events.append(_scalars(env_steps, tagged))
     if step <= 100 or step % 10 == 0:
-        png, width, height = crowd_png(profile.drawn())
-        image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=png)
-        pictures = [
-            Summary.Value(tag=tag, image=image) for tag in ("0_overview/3_crowd", "egta/mean_field")
-        ]
-        events.append(Event(step=step, summary=Summary(value=pictures)))
+        events.append(_images(step, profile.drawn()))
     if step == 0:
         # No list of columns is written: TensorBoard would use one run's list for all runs.
         # With no trial id, it shows the run's own name.
         session = hp.hparams_pb(_hparam_values(config, hyperparameters or {}), trial_id="")
         events.append(Event(summary=session))
-    return _encode(events)
+    return events

@@ -72,16 +72,6 @@ def write_bytes(path: Path, data: bytes) -> None:
         file.write(data)
 
 
-def write_in_place(path: Path, offset: int, data: bytes) -> None:
-    """Make `data` the end of a file that others follow as it grows, as TensorBoard does."""
-    path.touch()
-    with path.open("r+b") as file:
-        file.seek(offset)
-        file.write(data)
-        file.truncate()
-        sync(file)
-
-
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Replace the .npz file `path` atomically."""
     with replacing(path) as file:
@@ -92,25 +82,23 @@ def read_arrays(path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndar
     """All arrays of an .npz file. Nothing is unpickled, and checksums are verified."""
     if not path.is_file():
         raise InputError(f"the run is damaged: {path} is missing")
-    with path.open("rb") as file:
-        try:
-            arrays = _members(file)
-        except Exception as error:  # zipfile and NumPy raise a dozen kinds on bad bytes
-            raise damaged(path, error) from None
+    try:
+        arrays = _members(path)
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds on bad bytes
+        raise damaged(path, error) from None
     for name in required:
         if name not in arrays:
             raise damaged(path, f"it has no array {name!r}")
     return arrays
 
 
-def _members(file: BinaryIO) -> dict[str, np.ndarray]:
+def _members(path: Path) -> dict[str, np.ndarray]:
     """Read each member whole. `np.load` misses its checksum if a damaged header says less."""
-    file.seek(-12, os.SEEK_END)
-    count = int.from_bytes(file.read(2), "little")  # in the archive's closing record
-    with zipfile.ZipFile(file) as archive:
+    with zipfile.ZipFile(path) as archive:
         members = archive.infolist()
-        if min(len(members), 0xFFFF) != count:
-            raise ValueError(f"it lists {len(members)} of its {count} arrays")
+        # NumPy writes no comments. A damaged length makes one of the entries that follow.
+        if any(member.comment for member in members):
+            raise ValueError("its list of arrays is cut short")
         require_memory(2 * sum(member.file_size for member in members), "reading it")
         return {
             name.removesuffix(".npy"): read_array(BytesIO(archive.read(name)), allow_pickle=False)

@@ -1,9 +1,13 @@
 """What TensorBoard and config.json say of a run's training. TensorBoard is called in-process."""
 
+import io
 import json
 import math
+import shutil
 
+import numpy as np
 import pytest
+from PIL import Image
 from stable_baselines3.common.callbacks import BaseCallback
 from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
 from tensorboard.plugins import base_plugin
@@ -12,7 +16,7 @@ from werkzeug.test import Client
 
 import egta
 import oracles
-from tests.support.helpers import events
+from tests.support.helpers import cli, events
 from tests.support.particle_games import walk
 
 pytestmark = pytest.mark.usefixtures("no_reports")
@@ -80,6 +84,43 @@ def test_regret_is_also_logged_against_env_steps(tmp_path):
     assert [event.value for event in logged] == pytest.approx([row["regret"] for row in history])
     egta.train(tmp_path / "exact", oracle="exact", **job)
     assert tag not in events(tmp_path / "exact").Tags()["scalars"]
+
+
+def steps_by_tag(log):
+    scalars = {tag: log.Scalars(tag) for tag in log.Tags()["scalars"]}
+    images = {tag: log.Images(tag) for tag in log.Tags()["images"]}
+    return {tag: [event.step for event in points] for tag, points in (scalars | images).items()}
+
+
+def test_an_iteration_that_was_logged_but_not_committed_shows_once(tmp_path):
+    job = {"size": 4, "horizon": 2, "oracle": {"steps": 100}, "solver": "rd", "iterations": 3}
+    egta.train(tmp_path / "whole", **job)
+    expected = steps_by_tag(events(tmp_path / "whole"))
+    assert expected["0_overview/1_regret_by_env_steps"] == [0, 100, 200, 300]
+    assert expected["population_0/rollout/ep_rew_mean"]
+    begun = tmp_path / "begun"
+    egta.train(begun, **job, callback=lambda result: len(result.history) < 2)
+    ahead = shutil.copytree(begun, tmp_path / "ahead")
+    assert cli("resume", ahead) == 0
+    second = max((ahead / "tensorboard").iterdir())
+    for share in (0, 0.1, 0.3, 1):  # of the later events, which were written before a kill
+        run = shutil.copytree(begun, tmp_path / str(share))
+        data = second.read_bytes()
+        (run / "tensorboard" / second.name).write_bytes(data[: int(share * len(data))])
+        running = events(run)
+        assert cli("resume", run) == 0
+        assert steps_by_tag(events(run)) == steps_by_tag(running.Reload()) == expected
+
+
+def test_the_image_has_time_across_and_the_state_up(tmp_path):
+    game = {"name": "beach-bar-1d", "size": 5, "horizon": 3, "bar": 2}
+    result = egta.train(tmp_path, game=game, oracle="exact", iterations=3)
+    png = events(tmp_path).Images("egta/mean_field")[-1].encoded_image_string
+    pixels = np.asarray(Image.open(io.BytesIO(png)))[1:-1, 1:-1]
+    corners = pixels[:: len(pixels) // 5, :: pixels.shape[1] // 4, 0]
+    depths = (255 - corners[::-1].T) / (255 - corners.min())
+    shares = result.mean_field.states[0]
+    np.testing.assert_allclose(depths, shares / shares.max(), atol=0.01)
 
 
 @pytest.mark.parametrize(
