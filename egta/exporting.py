@@ -5,8 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from egta.reports.headlines import by_population
-from egta.reports.tables import write_csv
+from egta.reports.tables import by_population, write_csv
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.runs.storage import make_folder

@@ -1,4 +1,4 @@
-"""Figures of the mean field of a game whose states are not places."""
+"""Figures of the mean field: shares, quantiles, histograms and flows, or maps for places."""
 
 from itertools import product
 
@@ -11,9 +11,22 @@ from matplotlib.typing import ColorType
 
 from egta.profiles.base import Profile
 from egta.profiles.samples import Sample
-from egta.reports.coordinates import Coordinates, chosen_coordinates, omitted_note
-from egta.reports.panels import MOST_ROWS, Lines, align_alike, finished, titled_rows
-from egta.reports.ticks import MOST_BARS, name_bars, name_ticks, whole_ticks, wrapped
+from egta.reports.maps import crowd_maps
+from egta.reports.panels import (
+    MOST_BARS,
+    MOST_ROWS,
+    Coordinates,
+    Lines,
+    align_alike,
+    chosen_coordinates,
+    finished,
+    name_bars,
+    name_ticks,
+    omitted_note,
+    titled_rows,
+    whole_ticks,
+    wrapped,
+)
 from egta.result import Result
 from mfg_envs.envs.rendering import frame_times
 from mfg_envs.inputs.checks import Floats
@@ -24,7 +37,16 @@ _BINS = 30
 _LEAST_FLOW = 0.005
 
 
-def distribution(profile: Profile, coordinates: Coordinates) -> Figure:
+def mean_field(result: Result, coordinates: Coordinates) -> Figure:
+    """Where each population is. Places are drawn as maps, unless `coordinates` are chosen."""
+    profile = result._run_data.profile.drawn()
+    is_map = profile.layout.is_place and not (profile.layout.is_line and profile.is_stationary)
+    if is_map and coordinates is None:
+        return crowd_maps(profile)
+    return _distribution(profile, coordinates)
+
+
+def _distribution(profile: Profile, coordinates: Coordinates) -> Figure:
     """Each state's share if there are few. Otherwise, a fan chart and histograms."""
     samples = profile.samples()[:MOST_ROWS]
     shown = chosen_coordinates(samples[0], coordinates)

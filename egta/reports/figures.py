@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from egta.reports import distributions, outcomes, solution
-from egta.reports.coordinates import Coordinates
+from egta.reports import curves, distributions, policies
 from egta.reports.curves import Curves
 from egta.reports.groups import Groups, all_runs
-from egta.reports.text import make_text_literal
+from egta.reports.panels import Coordinates, make_text_literal
 from egta.result import Result
 
 
@@ -61,11 +60,13 @@ _CAPTURE = (
 _QUERIES = "Utility queries made by the meta-solver."
 _DISTANCE = "Mean total-variation distance of the mean field from the reference equilibrium's."
 FIGURES = {
-    "outcomes": Kind(outcomes.over_time, f"a finite horizon, and {_ALIKE}"),
-    "sweep": Kind(outcomes.against_option, "runs that differ in an option of one game"),
-    "crowd": Kind(solution.mean_field, "a single run", is_of_one_run=True, takes_coordinates=True),
+    "outcomes": Kind(curves.outcomes_over_time, f"a finite horizon, and {_ALIKE}"),
+    "sweep": Kind(curves.outcomes_against_option, "runs that differ in an option of one game"),
+    "crowd": Kind(
+        distributions.mean_field, "a single run", is_of_one_run=True, takes_coordinates=True
+    ),
     "flows": Kind(distributions.flows, _NETWORK, is_of_one_run=True),
-    "policy": Kind(solution.policy, _ALIKE, takes_coordinates=True),
+    "policy": Kind(policies.policy, _ALIKE, takes_coordinates=True),
     "regret": Kind(Curves("regret", "regret", _REGRET)),
     "steps": Kind(
         Curves("regret", "regret", "Regret against the oracle's env steps.", "env_steps")
@@ -76,5 +77,5 @@ FIGURES = {
         Curves("utility_queries", "utility queries so far", _QUERIES, marks_zeros=False)
     ),
     "distance": Kind(Curves("reference_distance", "distance from the reference", _DISTANCE)),
-    "weights": Kind(solution.weights, is_of_one_run=True),
+    "weights": Kind(curves.weights, is_of_one_run=True),
 }

@@ -1,17 +1,20 @@
-"""Sorting runs into groups that differ only in their seed, and naming the groups."""
+"""Sorting runs into groups that differ only in their seed, naming them, and their medians."""
 
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from egta.history import has_start, is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.settings.config import Table, flatten
 from egta.settings.objects import is_object_name
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.inputs.checks import Floats, InputError
 
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
@@ -24,6 +27,7 @@ _MAX_OVERLAID = 10
 _CHOICES = ("method", "oracle", "solver", "simulator", "loop")
 _FIRST_KEYS = (*_CHOICES, "game.map", "game.size", "game.dim", "game.horizon")
 _LAST_KEYS = ("iterations", "tolerance", "reference")
+_RESAMPLES = 4000
 
 
 def _results(runs: Run | Sequence[Run]) -> list[Result]:
@@ -217,3 +221,24 @@ def _label(table: Table, others: list[Table]) -> str:
             text = f"{text} {key}"  # the name alone would be ambiguous
         parts.append(text)
     return ", ".join(parts)
+
+
+@cache
+def _levels(runs: int) -> Floats:
+    """Return the quantiles of the data at which the interval ends. They depend only on ranks."""
+    ranks = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs))
+    ends = np.quantile(np.median(ranks, axis=1), [0.025, 0.975], method="inverted_cdf")
+    return ends / max(runs - 1, 1)
+
+
+def median_interval(values: Floats) -> Floats:
+    """Return the 95% percentile bootstrap interval (2, ...) of the median of `values` (run, ...).
+
+    A NaN is a run that has no value there. With few runs, the interval is their whole range.
+    """
+    table = values.reshape(len(values), -1)
+    counts = np.isfinite(table).sum(axis=0)
+    ends = np.empty((2, len(counts)))
+    for count in np.unique(counts).tolist():
+        ends[:, counts == count] = np.nanquantile(table[:, counts == count], _levels(count), axis=0)
+    return ends.reshape(2, *values.shape[1:])

@@ -1,25 +1,39 @@
-"""Figures of a game whose states are places: heat maps over time on a line, and maps of a plane."""
+"""Figures of a game whose states are places: heat maps, arrows and an animation."""
+
+import io
+from collections.abc import Callable
+from itertools import repeat
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from PIL import Image
 
 from egta.profiles.base import Profile
-from egta.reports.panels import MOST_ROWS, Panels, finished, new_grid
-from egta.reports.policies import early_times
-from egta.reports.ticks import whole_ticks, wrapped
+from egta.reports.panels import (
+    MOST_ROWS,
+    Panels,
+    finished,
+    make_text_literal,
+    new_grid,
+    whole_ticks,
+    wrapped,
+)
+from egta.result import Result
 from mfg_envs.envs.layout import Layout
 from mfg_envs.envs.rendering import colour_limit, frame_times
 from mfg_envs.inputs.checks import Floats
 
-MARK = "#00d5ff"
+_MARK = "#00d5ff"
 _MAX_ARROWS = 24  # along each side of a map
 _IN_DATA_UNITS = {"angles": "xy", "scale_units": "xy", "scale": 1}
 
 Extent = tuple[float, float, float, float]  # left, right, bottom, top
+_MAX_ANIMATED = 4  # populations
 
 
 def population_row(layout: Layout, populations: int, width: float = 3.4) -> tuple[Figure, Panels]:
@@ -58,7 +72,7 @@ def _heat_map(
 
 
 def _stars(axes: Axes, x: float | Floats, y: float | Floats) -> None:
-    axes.scatter(x, y, 90, MARK, marker="*", edgecolors="black", lw=0.5, zorder=3, clip_on=False)
+    axes.scatter(x, y, 90, _MARK, marker="*", edgecolors="black", lw=0.5, zorder=3, clip_on=False)
 
 
 def _draw_over_time(axes: Axes, layout: Layout, shares: Floats) -> AxesImage:
@@ -71,12 +85,12 @@ def _draw_over_time(axes: Axes, layout: Layout, shares: Floats) -> AxesImage:
     if layout.is_discrete:
         whole_ticks(axes.yaxis)
     for place in layout.mark_places(0):
-        axes.axhline(place, color=MARK, linewidth=0.8, linestyle=":")
+        axes.axhline(place, color=_MARK, linewidth=0.8, linestyle=":")
         _stars(axes, extent[1], place)
     return image
 
 
-def draw_map(axes: Axes, layout: Layout, shares: Floats, colours: str, top: float) -> AxesImage:
+def _draw_map(axes: Axes, layout: Layout, shares: Floats, colours: str, top: float) -> AxesImage:
     """The `shares` (cells,) of a plane, with grey walls and a star at each bar.
 
     A grid's first row is at the top, as in a floor plan; a particle game's y runs upward.
@@ -95,7 +109,7 @@ def draw_map(axes: Axes, layout: Layout, shares: Floats, colours: str, top: floa
     return image
 
 
-def share_bar(image: AxesImage, axes: Axes | Panels, shares: Floats) -> None:
+def _share_bar(image: AxesImage, axes: Axes | Panels, shares: Floats) -> None:
     """A colour bar for the `shares` that `image` shows, which says so if it clips them."""
     top = image.get_clim()[1]
     clips = shares.max() > top * (1 + 1e-9)
@@ -117,15 +131,20 @@ def crowd_maps(profile: Profile) -> Figure:
     if layout.is_line:
         figure, panels = population_row(layout, len(all_shares))
         for shares, axes in zip(all_shares, panels, strict=True):
-            share_bar(_draw_over_time(axes, layout, shares), axes, shares)
+            _share_bar(_draw_over_time(axes, layout, shares), axes, shares)
     else:
         times = frame_times(all_shares.shape[1] - 1, count=6)
         figure, panels = _map_grid(profile, times, side=3 if profile.is_stationary else 1.6)
         for shares, row in zip(all_shares, panels, strict=True):
             for t, axes in zip(times, row, strict=True):
-                image = draw_map(axes, layout, shares[t], "magma", colour_limit(shares))
-            share_bar(image, row, shares[times])
+                image = _draw_map(axes, layout, shares[t], "magma", colour_limit(shares))
+            _share_bar(image, row, shares[times])
     return finished(figure, f"The share of the players at each place.{_key(layout)}")
+
+
+def early_times(horizon: int) -> list[int]:
+    """The times at which to draw a policy of moves, most of which are made early."""
+    return sorted({int(fraction * horizon) for fraction in (0, 0.125, 0.3, 0.6)})
 
 
 def arrows(profile: Profile, layout: Layout, moves: Floats) -> Figure:
@@ -141,8 +160,66 @@ def arrows(profile: Profile, layout: Layout, moves: Floats) -> Figure:
     moves = moves * cell_size * (0.9 * stride / top)  # the longest arrow nearly meets the next
     for (i, column), axes in np.ndenumerate(panels):
         t = times[column]
-        draw_map(axes, layout, shares[i, t], "Oranges", 1.6 * shares[i, t].max())
+        _draw_map(axes, layout, shares[i, t], "Oranges", 1.6 * shares[i, t].max())
         dx, dy = layout.arranged(moves[i, t].T)[:, ::stride, ::stride]
         axes.quiver(x, y, dx, dy, **_IN_DATA_UNITS, pivot="middle", width=0.009, minlength=0.5)
     caption = "An arrow is the mean action at a place, and orange shows where the players are."
     return finished(figure, f"The policy. {caption}{_key(layout)}")
+
+
+def _draw_panel(axes: Axes, layout: Layout, shares: Floats) -> Callable[[int], None]:
+    """Draw a population's `shares` (times, cells), and return a function that shows a time."""
+    tables = layout.arranged(shares)
+    if not layout.is_line:
+        image = _draw_map(axes, layout, shares[0], "magma", colour_limit(shares))
+        _share_bar(image, axes, shares)
+        return lambda t: image.set_data(tables[t])
+    (line,) = axes.plot(layout.centres(0), tables[0, 0], drawstyle="steps-mid")
+    for place in layout.mark_places(0):
+        axes.axvline(place, color=_MARK, linestyle=":")
+    axes.set(xlabel=layout.axis_title(0), ylabel="share", ylim=(0, 1.05 * shares.max()))
+    return lambda t: line.set_ydata(tables[t, 0])
+
+
+def animate(result: Result) -> tuple[bytes, int] | None:
+    """A GIF and its width, or None unless the game is a place that one picture cannot show.
+
+    The frames are made by blitting: the background is drawn once, and what moves is drawn on it.
+    """
+    profile = result._run_data.profile.drawn()
+    layout = profile.layout
+    if not layout.is_place or (layout.is_line and layout.is_discrete) or profile.is_stationary:
+        return None
+    shares = layout.shares(profile.mean_field)[:_MAX_ANIMATED]
+    figure, panels = population_row(layout, len(shares), width=3.1)
+    figure.set_dpi(100)
+    updates = list(map(_draw_panel, panels, repeat(layout), shares))
+    clock = figure.suptitle("t = 0")
+    moving = [clock]
+    for axes in panels:
+        moving += [*axes.images, *axes.collections, *axes.lines]
+    for artist in moving:
+        artist.set_animated(True)
+    canvas = FigureCanvasAgg(make_text_literal(figure))
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
+    frames = []
+    for t in frame_times(shares.shape[1] - 1, count=41):
+        canvas.restore_region(background)
+        clock.set_text(f"t = {t}")
+        for update in updates:
+            update(t)
+        for artist in moving:
+            figure.draw_artist(artist)
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[:, :, :3]))
+    return _gif(frames), frames[0].width
+
+
+def _gif(frames: list[Image.Image]) -> bytes:
+    """A loop of at most four seconds, and a pause on its last frame."""
+    palette = frames[len(frames) // 2].quantize(255, Image.Quantize.MAXCOVERAGE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    milliseconds = [min(4000 // len(frames), 400)] * len(rest) + [1200]
+    gif = io.BytesIO()
+    first.save(gif, "GIF", save_all=True, append_images=rest, duration=milliseconds, loop=0)
+    return gif.getvalue()

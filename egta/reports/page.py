@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import io
 import os
-import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -17,10 +16,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from egta.history import RECENT_ITERATIONS, column, is_estimate
-from egta.reports.bootstrap import median_interval
-from egta.reports.coordinates import Coordinates
-from egta.reports.groups import Groups, Runs, all_runs, group
-from egta.reports.headlines import headline_numbers, headline_ranges
+from egta.reports.groups import Groups, Runs, all_runs, group, median_interval
+from egta.reports.tables import headline_numbers, headline_ranges
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
@@ -28,10 +25,11 @@ from egta.settings.config import Table, flatten
 from egta.status import advice_on, no_gain_advice
 from mfg_envs.inputs.checks import InputError
 from mfg_envs.inputs.names import lookup
-from oracles.deep.sb3 import CURRENT_RECIPE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from egta.reports.panels import Coordinates
 
 _HEADLINES = 20  # rows
 _MEDIAN_NOTE = (
@@ -78,8 +76,8 @@ def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -
 
 def _pictures(groups: Groups, folder: Path | None, coordinates: Coordinates) -> str:
     """The HTML of all figures, and of any animation. They are also saved in `folder`, if given."""
-    from egta.reports.animation import animate
     from egta.reports.figures import FIGURES, adds_nothing
+    from egta.reports.maps import animate
 
     runs = all_runs(groups)
     parts = {}
@@ -110,11 +108,9 @@ def _figure(name: str, file_format: str, data: bytes, width: int, caption: str) 
 def _render(figure: Figure, file_format: str, dpi: int) -> bytes:
     import matplotlib
 
-    from egta.reports.text import quiet_glyphs
-
     buffer = io.BytesIO()
     # Publishers refuse Type 3 fonts.
-    with matplotlib.rc_context({"pdf.fonttype": 42}), quiet_glyphs():
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(buffer, format=file_format, dpi=dpi)
     return buffer.getvalue()
 
@@ -132,10 +128,8 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _median_and_interval(members: list[Result], key: str, spec: str, row: int = -1) -> str:
-    values = column([result.history[row] for result in members], key)
-    if None in values:  # a run of an older format
-        return ""
-    numbers = statistics.median(values), *median_interval(np.array(values, dtype=float))
+    values = np.array(column([result.history[row] for result in members], key), dtype=float)
+    numbers = np.median(values), *median_interval(values)
     median, low, high = (format(number, spec) for number in numbers)
     return median if low == high else f"{median}\n({low} to {high})"
 
@@ -168,7 +162,7 @@ def _distinct(values: list[object]) -> str:
 
 
 def _median(values: list[float]) -> str:
-    return f"{statistics.median(values):.4g}" if values else ""
+    return f"{np.median(values):.4g}" if values else ""
 
 
 def _rows(
@@ -186,9 +180,9 @@ def _rows(
 def _effective_settings(result: Result) -> Table:
     """A run's settings, without any that have no effect on it."""
     settings = flatten(result._run_data.settings)
-    idle = {*result._run_data.no_effect, *["reference"] * (not settings.get("reference"))}
-    if settings.get("oracle.recipe") == CURRENT_RECIPE:
-        idle.add("oracle.recipe")
+    idle = set(result._run_data.no_effect)
+    if not settings.get("reference"):
+        idle.add("reference")
     return {key: value for key, value in settings.items() if key not in idle}
 
 

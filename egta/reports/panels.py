@@ -1,20 +1,29 @@
-"""A figure's panels, its legend and its caption."""
+"""What all figures share: panels, legends, captions, ticks, and the coordinates to draw."""
 
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from egta.reports.ticks import wrapped
+from egta.profiles.samples import Sample
+from mfg_envs.inputs.checks import InputError, brief, whole
+from mfg_envs.inputs.names import lookup
 
 MOST_ROWS = 6
 LINE_STYLES = ("-", "--", ":", "-.")
 
 Panels = NDArray[Any]  # of `Axes`, (rows, columns)
 Lines = dict[str, Artist]  # what a legend shows, by label
+MOST_BARS = 20
+Coordinates = Sequence[int | str] | None
+_SHOWN = 3  # unless the user chooses
 
 
 def new_grid(
@@ -72,6 +81,13 @@ def add_legend(owner: Axes | Figure, lines: Lines, **options: Any) -> None:
         text.set_text(label)
 
 
+def make_text_literal(figure: Figure) -> Figure:
+    """Keep Matplotlib from reading a `$` in a user's names as mathematics."""
+    for text in figure.findobj(Text):
+        text.set_parse_math(False)
+    return figure
+
+
 def finished(figure: Figure, caption: str, lines: Lines | None = None) -> Figure:
     """Add its caption, and one legend below all panels if there are several `lines`."""
     if lines and len(lines) > 1:
@@ -79,3 +95,77 @@ def finished(figure: Figure, caption: str, lines: Lines | None = None) -> Figure
         add_legend(figure, lines, loc="outside lower center", ncols=max(fitting, 1))
     figure.set_label(caption)
     return figure
+
+
+def wrapped(text: str, width: int = 28) -> str:
+    """A user's name, on as many lines as an axis needs."""
+    return "\n".join(textwrap.wrap(text, width, max_lines=3, placeholder="..."))
+
+
+def name_ticks(axis: Axis, names: Sequence[str]) -> None:
+    """Label the whole numbers of `axis` with these names."""
+    axis.set_major_locator(MaxNLocator(integer=True, nbins=4))
+    axis.set_major_formatter(
+        lambda k, _: wrapped(names[round(k)], 12) if 0 <= k < len(names) else ""
+    )
+
+
+def name_bars(axes: Axes, names: Sequence[str]) -> None:
+    """Put its name under each bar."""
+    angle, side = (45, "right") if sum(map(len, names)) > 40 else (0, "center")
+    labels = [wrapped(name, 20) for name in names]
+    axes.set_xticks(range(len(names)), labels, rotation=angle, ha=side)
+
+
+def _plain_number(value: float, _: object = None) -> str:
+    """A tick label, such as 0.4, 20,000, 2M or 1e-07."""
+    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M")):
+        if size <= abs(value) < 1e15:
+            return f"{value / size:g}{suffix}"
+    return f"{value:,g}"
+
+
+def whole_ticks(axis: Axis) -> None:
+    """Tick at whole numbers only."""
+    axis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+    axis.set_major_formatter(_plain_number)
+
+
+def plain_log_scale(axes: Axes, which: str = "y") -> None:
+    """A log axis with plain labels, enough of them however short it is. Call it after drawing."""
+    axis = axes.yaxis if which == "y" else axes.xaxis
+    set_scale = axes.set_yscale if which == "y" else axes.set_xscale
+    set_scale("log", nonpositive="mask")
+    low, high = axis.get_view_interval()
+    if high < 4 * low:
+        axis.set_major_locator(MaxNLocator(nbins=5))
+    elif high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(_plain_number)
+    axis.set_minor_formatter(NullFormatter())
+
+
+def chosen_coordinates(sample: Sample, coordinates: Coordinates) -> list[int]:
+    """The indices of the user's `coordinates`, which are names or numbers; or of the first few."""
+    titles = sample.state_titles
+    if coordinates is None:
+        return list(range(min(len(titles), _SHOWN)))
+    listed = [coordinates] if isinstance(coordinates, str | int) else coordinates
+    if not isinstance(listed, Sequence) or not listed:
+        raise InputError(f"coordinates must list names or numbers, not {brief(coordinates)}")
+    indices = []
+    for entry in listed:
+        if isinstance(entry, str) and (entry in titles or not entry.isdecimal()):
+            indices.append(titles.index(lookup(entry, titles, "coordinate")))
+        else:
+            number = int(entry) if isinstance(entry, str) else entry
+            indices.append(whole(number, "a coordinate", 0, len(titles) - 1))
+    return list(dict.fromkeys(indices))
+
+
+def omitted_note(sample: Sample, shown: list[int]) -> str:
+    """A sentence for a caption, if the state has further coordinates."""
+    count = len(sample.state_titles)
+    if len(shown) == count:
+        return ""
+    return f" It shows {len(shown)} of {count} coordinates: choose others with --coordinates."

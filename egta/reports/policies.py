@@ -9,17 +9,25 @@ from numpy.typing import ArrayLike, NDArray
 
 from egta.profiles.base import Profile
 from egta.profiles.samples import Sample
-from egta.reports.coordinates import Coordinates, chosen_coordinates, omitted_note
+from egta.reports.groups import Groups, overlaid
+from egta.reports.maps import arrows, early_times
 from egta.reports.panels import (
     LINE_STYLES,
+    MOST_BARS,
     MOST_ROWS,
+    Coordinates,
     Lines,
     align_alike,
+    chosen_coordinates,
     finished,
+    name_bars,
+    name_ticks,
     new_grid,
+    omitted_note,
     titled_rows,
+    whole_ticks,
+    wrapped,
 )
-from egta.reports.ticks import MOST_BARS, name_bars, name_ticks, whole_ticks, wrapped
 from mfg_envs.envs.rendering import frame_times
 from mfg_envs.inputs.checks import Floats
 
@@ -77,11 +85,6 @@ class _Pen:
         (self.lines[", ".join(parts)],) = axes.plot(x, y, style, markersize=4)
 
 
-def early_times(horizon: int) -> list[int]:
-    """The times at which to draw a policy of moves, most of which are made early."""
-    return sorted({int(fraction * horizon) for fraction in (0, 0.125, 0.3, 0.6)})
-
-
 def _signature(samples: list[Sample]) -> tuple[object, ...]:
     """What runs must share to be drawn in the same panels."""
     sample = samples[0]
@@ -89,7 +92,20 @@ def _signature(samples: list[Sample]) -> tuple[object, ...]:
     return len(samples), *sample.state_titles, *sample.action_titles, *labels
 
 
-def policy_curves(profiles: dict[str, Profile], coordinates: Coordinates) -> Figure | None:
+def policy(groups: Groups, coordinates: Coordinates) -> Figure | None:
+    """The action against the state. One run's moves in a plane are drawn as arrows."""
+    profiles = {
+        label: runs[0]._run_data.profile.drawn() for label, runs in overlaid(groups).items()
+    }
+    if len(profiles) == 1 and coordinates is None:
+        (profile,) = profiles.values()
+        layout = profile.layout
+        if layout.is_place and (moves := layout.mean_moves(profile.policy, profile.mean_field)):
+            return arrows(profile, *moves)
+    return _policy_curves(profiles, coordinates)
+
+
+def _policy_curves(profiles: dict[str, Profile], coordinates: Coordinates) -> Figure | None:
     """A row for each population and coordinate of the action, and a column for each of a few times.
 
     A coordinate of the state that has few values gets a line for each. There is no figure unless

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import egta
-from egta.reports.bootstrap import median_interval
+from egta.reports.groups import median_interval
 from tests.support.helpers import tiny
 
 

@@ -142,7 +142,7 @@ def test_a_report_leaves_out_settings_that_had_no_effect(tmp_path):
     egta.train(tmp_path, game="linear-quadratic", horizon=2, iterations=0, **settings)
     page = (tmp_path / "report.html").read_text()
     assert "oracle.warm_start" in page
-    assert not re.search(r"oracle\.(observation|recipe)|loop\.regions", page)
+    assert not re.search(r"oracle\.observation|loop\.regions", page)
 
 
 def test_exported_tables_are_tidy_and_names_stay_text(tmp_path):

@@ -1,7 +1,6 @@
 import base64
 import csv
 import io
-import warnings
 
 import numpy as np
 import pytest
@@ -147,14 +146,12 @@ def test_a_zero_does_not_stretch_the_axis_and_ticks_are_plain():
     assert not [text for text in texts(figure) if "10^" in text or "mathdefault" in text]
 
 
-def test_labels_in_any_script_bring_one_warning_at_most(tmp_path):
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_label_that_the_font_lacks_is_warned_of_and_stays_in_the_page(tmp_path):
     result = egta.fictitious_play(tiny("beach-bar-1d"), iterations=1)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        egta.write_report(
-            {"\u5b9f\u9a13\u306e\u7d50\u679c": result, "\U00010d80": result}, tmp_path
-        )
-    assert len({str(warning.message) for warning in caught}) == 1
+    with pytest.warns(UserWarning, match="missing from font"):
+        page = egta.write_report({"\u5b9f\u9a13": result, "b": result}, tmp_path)
+    assert "\u5b9f\u9a13" in Page(page).text
 
 
 def test_a_plot_gives_a_notebook_its_picture():
