@@ -39,14 +39,17 @@ def migrate_config(table: dict[str, Any], version: int) -> dict[str, Any]:
     table.pop("checksums", None)
     if version == 1 and table.get("method") == "egta":
         table.setdefault("loop", {"name": "paper"})  # the only one, and its weights fit no other
-    loop, oracle, recorded = (
+    game, loop, oracle, recorded = (
         part if isinstance(part := table.get(key), dict) else {}
-        for key in ("loop", "oracle", "hyperparameters")
+        for key in ("game", "loop", "oracle", "hyperparameters")
     )
     loop.pop("accurate", None)
     if "centre_rewards" in oracle:  # an SB3Oracle
         oracle.pop("recipe", None)
         oracle.pop("budget", None)
+        sizes = [oracle.get("steps"), oracle.get("n_envs") or 1, game.get("horizon")]
+        if version < 3 and all(isinstance(size, int) for size in sizes):
+            oracle["steps"] = max(sizes[0], sizes[1] * sizes[2])  # so that an episode ends
         # Format 3 recorded those of the largest budget, and those of mirrored sampling apart.
         recorded |= recorded.pop("mirrored_sampling", {})
         if recorded:

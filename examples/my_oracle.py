@@ -1,25 +1,21 @@
 """Tabular Q-learning, as a custom oracle: mfg-egta train --oracle examples.my_oracle:MyOracle"""
 
-import gymnasium
 import numpy as np
 
-from mfg_envs import Game, MeanField
-from oracles import Reply
+from oracles import Reply, Request, Responder
 
 
-class MyOracle:
+class MyOracle(Responder):
     """Plays at random in the batched env, then fits Q backwards in time to what it saw."""
 
     def __init__(self, episodes: int = 20_000) -> None:
         self.episodes = episodes
 
-    def best_response(
-        self, game: Game, mean_field: MeanField, population: int = 0, seed: int = 0
-    ) -> Reply:
-        options = {"game": game, "mean_field": mean_field, "population": population}
-        envs = gymnasium.make_vec("mfg_envs/Game-v0", num_envs=self.episodes, **options)
-        envs.action_space.seed(seed + 1)
-        _, info = envs.reset(seed=seed)
+    def respond(self, request: Request) -> Reply:
+        game = request.game
+        envs = request.make_envs(self.episodes)
+        envs.action_space.seed(request.seed + 1)
+        _, info = envs.reset(seed=request.seed)
         steps = []
         for _ in range(game.horizon):
             states, actions = info["state"], envs.action_space.sample()

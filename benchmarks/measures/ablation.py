@@ -55,7 +55,7 @@ PATCHES: dict[str, tuple[str, object]] = {
     "slowing": ("oracles.deep.exploration._FULL_RATE_NOISE", 1e-9),
     "outward": ("oracles.deep.exploration._outward", lambda one, other: 0),
     "large crowd": ("oracles.deep.setups.ParticleSetup.is_own_crowd", False),
-    "growing samples": ("egta.methods.particle_backend._GROWING_ROWS", 1),
+    "growing samples": ("egta.kinds.particle._GROWING_ROWS", 1),
 }
 
 

@@ -40,11 +40,11 @@ def subroutines(game: str, iterations: int, most_steps: int) -> dict[str, Any]:
     return {"steps": counts, "regrets": regrets}
 
 
-class _FixedResponse:
+class _FixedResponse(oracles.Responder):
     def __init__(self, policy: np.ndarray) -> None:
         self._policy = policy
 
-    def best_response(self, *arguments: Any, **options: Any) -> oracles.Reply:
+    def respond(self, request: oracles.Request) -> oracles.Reply:
         return oracles.Reply(self._policy)
 
 

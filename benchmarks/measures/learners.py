@@ -13,7 +13,7 @@ from benchmarks import games, truth
 from benchmarks.measures.solving import Options, summary, timed
 
 
-class _Control:
+class _Control(oracles.Responder):
     """PPO, which may be left untrained, and may hold back its table of immediate rewards."""
 
     def __init__(self, steps: int, is_trained: bool, has_rewards: bool) -> None:
@@ -22,8 +22,8 @@ class _Control:
         self._ppo = oracles.make_oracle("ppo", steps=steps, **untrained)
         self._kept_tables = slice(None) if has_rewards else slice(-1)
 
-    def best_response(self, *arguments: Any, **options: Any) -> oracles.Reply:
-        reply = self._ppo.best_response(*arguments, **options)
+    def respond(self, request: oracles.Request) -> oracles.Reply:
+        reply = self._ppo.respond(request)
         return dataclasses.replace(reply, preferences=reply.preferences[self._kept_tables])
 
 

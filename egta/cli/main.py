@@ -17,7 +17,7 @@ from egta.cli.display import Progress, quoted, say, say_wrapped, summarise, warn
 from egta.cli.parser import SETTING_FLAGS, make_parser
 from egta.exporting import export as export_tables
 from egta.jobs.training import Listener, resume_run, start_run
-from egta.players.regret import MAX_PLAYERS, finite_player_regrets
+from egta.players.regret import MAX_PLAYERS, finite_player_regrets, write_estimates
 from egta.reports.page import write_report
 from egta.resources import Resources, require_cluster
 from egta.result import Result
@@ -134,8 +134,6 @@ def sweep(arguments: Namespace) -> int:
 
 def players(arguments: Namespace) -> None:
     """`mfg-egta players`."""
-    from egta.players.output import write_estimates
-
     sizes = sorted({whole(n, "--players", 1, MAX_PLAYERS) for n in arguments.players})
     result = load_run(arguments.folder)
     out = arguments.out or arguments.folder

@@ -37,15 +37,15 @@ class ParticleProfile(MixtureProfile[CheckedParticleGame]):
     def regret_note(self) -> str:  # type: ignore[override]
         note = (
             "A particle game's regret is an estimate and a lower bound: the most that the oracle's "
-            "best response, a strategy in the set or, unless it is turned off, the planner gains on "
-            "fresh players. A single run shows its 95% interval."
+            "best response, a strategy in the set or, unless it is turned off, the planner gains "
+            "on fresh players. A single run shows its 95% interval."
         )
         if not self._has_shock:
             return note
         return (
-            f"{note} It is measured on fresh paths of the shock. A deviator "
-            "sees the same signals as everyone else, so it cannot show what richer signals would gain. "
-            "The value and the outcomes are means over sampled paths, and have their noise."
+            f"{note} It is measured on fresh paths of the shock. A deviator sees the same signals "
+            "as everyone else, so it cannot show what richer signals would gain. The value and the "
+            "outcomes are means over sampled paths, and have their noise."
         )
 
     @classmethod

@@ -14,8 +14,7 @@
   and `signals`.
 - checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
   ... for population I, and the `mixture` by which older ones were pooled.
-- checkpoint/state-K.npz: the networks, the meta-solver's memory and the TensorBoard events of the
-  last iteration.
+- checkpoint/state-K.npz: the networks and the meta-solver's memory of the last iteration.
 - checkpoint/reference.npz: the states of the reference equilibrium.
 - .lock: held by the process that writes the folder.
 

@@ -1,27 +1,24 @@
 """Saving each iteration so that a run can be cut off at any moment, and carrying on from there.
 
 Replacing equilibrium.npz commits an iteration. All that resuming needs is written before it,
-under new names or at the end of a file. The TensorBoard events are written after it, since they
-are read live, and are kept in the state so that they can be written again at the same place.
+under new names or at the end of a file. So are the TensorBoard events.
 """
 
 import json
 import math
-import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from egta.history import Row
 from egta.methods.base import Method
-from egta.record import Record, Scored, State
-from egta.runs import events
+from egta.record import Record, Scored
+from egta.runs.events import EventLog
 from egta.runs.folder import RunFolder, load_iteration
-from egta.runs.storage import PARTIAL, damaged, sync, write_bytes, write_in_place
+from egta.runs.storage import PARTIAL, damaged, sync, write_bytes
 from egta.settings.config import Config
 from egta.settings.layers import Layer
-from mfg_envs.inputs.checks import InputError, warn
+from mfg_envs.inputs.checks import InputError
 
 
 def _line(row: Row) -> bytes:
@@ -35,29 +32,26 @@ class Checkpoints:
     folder: RunFolder
     config: Config
     method: Method
-    _events_end: int = 0  # the length of the event file
-    _events_crc: int = 0  # its checksum
+    _events: EventLog = field(init=False)
 
     def restore(self) -> None:
         """Bring the method to the last whole iteration, and drop any trace of a later one."""
         folder = self.folder
-        journal = self._restore_method() if folder.has_iterations() else None
+        if folder.has_iterations():
+            self._restore_method()
         folder.checkpoint.mkdir(exist_ok=True)
-        folder.events.parent.mkdir(exist_ok=True)
+        self._events = EventLog(folder.tensorboard)
         is_saved = folder.reference.exists() and self.method.history
         if self.method.reference is not None and not is_saved:
             folder.write_arrays(folder.reference, {"states": self.method.reference})
         write_bytes(folder.history, b"".join(map(_line, self.method.history)))
-        if journal:
-            self._keep_events(int(journal["events_offset"]), journal.get("events_crc"))
-        self._write_events(journal["events"].tobytes() if journal else b"")
         done = len(self.method.history)
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
         for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
 
-    def _restore_method(self) -> State:
-        """Load the last checkpoint, and return its state, which has its TensorBoard events."""
+    def _restore_method(self) -> None:
+        """Load the last checkpoint, unless the game has changed since."""
         saved = load_iteration(self.folder, Layer(dict(self.config)))
         stored = saved._run_data.profile
         stored.require_same_game(self.method.rules, saved.history)
@@ -76,7 +70,6 @@ class Checkpoints:
         # Edited outcomes are stored again, since no solution depends on them.
         if stored.outcomes and not profile.has_outcomes_of(stored):
             self.folder.write_solution(self.method.result)
-        return state
 
     def _require_same_scores(self, was: Row, scored: Scored) -> None:
         """Compare the last row with the scores that its solution gets now, on the same seeds."""
@@ -100,45 +93,13 @@ class Checkpoints:
         """Commit the iteration that the method has just done."""
         iteration = record.row["iteration"]
         profile = self.method.result._run_data.profile
-        pending = events.events_of(record, self.config, profile, hyperparameters)
+        self._events.write(record, self.config, profile, hyperparameters)
         if record.added.strategies:
             self.folder.write_added(iteration, record.added)
-        journal: dict[str, ArrayLike] = {
-            "events": np.frombuffer(pending, np.uint8),
-            "events_offset": self._events_end,
-            "events_crc": self._events_crc,
-        }
-        state = {**self.method.state_dict(), **journal}
-        state["simulator_steps"] = self.method.simulator_steps
+        state = self.method.state_dict() | {"simulator_steps": record.row["simulator_steps"]}
         self.folder.write_arrays(self.folder.state(iteration), state)
         with self.folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
         self.folder.write_solution(self.method.result)
-        self._write_events(pending)
         self.folder.state(iteration - 1).unlink(missing_ok=True)
-
-    def _keep_events(self, length: int, crc: np.ndarray | None) -> None:
-        """Go on after the first `length` bytes of the event file, or set a damaged one aside.
-
-        TensorBoard stops reading a file at its first bad byte. Older formats record no `crc`.
-        """
-        path = self.folder.events
-        if not path.exists():
-            return
-        kept = path.read_bytes()[:length]
-        if len(kept) == length and crc in (None, zlib.crc32(kept)):
-            self._events_end = length
-            self._events_crc = zlib.crc32(kept)
-        else:
-            warn(f"{path} is damaged: some of its curves are lost, and later ones go to a new file")
-            path.replace(path.with_suffix(f".damaged-{zlib.crc32(kept):08x}"))
-
-    def _write_events(self, data: bytes) -> None:
-        path = self.folder.events
-        if not self._events_end or not path.exists():  # new, or deleted
-            self._events_end = self._events_crc = 0
-            data = events.header() + data
-        write_in_place(path, self._events_end, data)
-        self._events_end += len(data)
-        self._events_crc = zlib.crc32(data, self._events_crc)

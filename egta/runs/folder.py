@@ -61,7 +61,7 @@ class RunFolder:
         self.report = self.path / "report.html"
         self.checkpoint = self.path / "checkpoint"
         self.reference = self.checkpoint / "reference.npz"
-        self.events = self.path / "tensorboard" / "events.out.tfevents.mfg-egta"
+        self.tensorboard = self.path / "tensorboard"
         self._kept: dict[Path, dict[str, np.ndarray]] = {}  # files that a profile holds anyway
 
     def state(self, iteration: int) -> Path:
@@ -75,7 +75,7 @@ class RunFolder:
     def occupied(self) -> list[Path]:
         """The existing files that a new run would overwrite."""
         paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
-        return [path for path in (*paths, self.events.parent) if path.exists()]
+        return [path for path in (*paths, self.tensorboard) if path.exists()]
 
     @cached_property
     def run_id(self) -> str:

@@ -20,13 +20,12 @@ from egta.history import is_estimate, is_finished
 from egta.jobs.build import build_job
 from egta.jobs.training import resume_run
 from egta.progress import regret_text
-from egta.reports.headlines import headline_numbers
 from egta.reports.page import write_report
-from egta.reports.tables import write_csv
+from egta.reports.tables import headline_numbers, write_csv
 from egta.resources import join_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
-from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes, write_in_place
+from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
 from egta.settings.config import flatten, resolve
 from egta.sweeps.grid import Cell, without_repeats
 from mfg_envs.inputs.checks import InputError, InputWarning, is_from_users_env, warn
@@ -227,16 +226,14 @@ def _pack(folder: Path) -> Files:
 def _unpack(files: Files, folder: RunFolder) -> None:
     """Write in an order that leaves a valid run after any file: the commit, then the report."""
     folder.report.unlink(missing_ok=True)
-    events = folder.events.relative_to(folder.path).as_posix()
-    last = [folder.equilibrium.name, events, folder.report.name]
+    last = [folder.equilibrium.name, folder.report.name]
     for name in [*(n for n in files if n not in last), *(n for n in last if n in files)]:
         path = folder.path / name
         old = path.read_bytes() if path.is_file() else None
         new = files[name]
         path.parent.mkdir(parents=True, exist_ok=True)
-        if name == events:  # a running TensorBoard holds it open, and would miss a new file
-            kept = len(old) if old and new.startswith(old) else 0
-            write_in_place(path, kept, new[kept:])
+        if old is None and path.parent == folder.tensorboard:
+            path.write_bytes(new)  # a running TensorBoard would also read a temporary file
         elif old != new:
             write_bytes(path, new)
     for path in folder.checkpoint.glob("state-*"):

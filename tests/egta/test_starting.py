@@ -51,9 +51,9 @@ def test_the_learner_begins_with_the_earlier_networks():
     earlier = egta.solve(game, oracle=trained, iterations=1)
     frozen = oracles.make_oracle("ppo", steps=500, learning_rate=0)
     with pytest.warns(UserWarning, match="learned nothing"):
-        egta.solve(game, oracle=frozen, start=earlier, iterations=1)
-    name = "0/network/mlp_extractor.policy_net.0.weight"
-    assert np.array_equal(frozen.state_dict()[name], trained.state_dict()[name])
+        later = egta.solve(game, oracle=frozen, start=earlier, iterations=1)
+    name = "oracle/0/network/mlp_extractor.policy_net.0.weight"
+    assert np.array_equal(*(run._run_data.load_memory()[name] for run in (earlier, later)))
     other = egta.solve(
         game, oracle=oracles.make_oracle("dqn", steps=500), start=earlier, iterations=1
     )

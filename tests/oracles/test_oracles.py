@@ -98,7 +98,7 @@ def test_a_budget_that_cannot_work_is_warned_of(name, options, message):
         ({}, "mean field", 70),
         ({"follow_crowd": 0.2, "observation": "one-hot"}, "mean field", 20),
         ({"observation": "one-hot"}, "mean field", 0),
-        ({"recipe": 1}, "mean field", 0),
+        ({"follow_crowd": 0}, "mean field", 0),
         ({"n_steps": 2}, "mean field", 0),
         ({}, "states", 0),
     ],
@@ -193,10 +193,10 @@ def test_hyperparameters_reach_sb3_and_global_state_is_left_alone():
 def test_seeds_differ_by_run_iteration_and_population():
     seen = []
 
-    class Spy:
-        def best_response(self, game, mean_field, population=0, seed=0):
-            seen.append(seed)
-            return oracles.Reply(game.uniform_policy()[0])
+    class Spy(oracles.Responder):
+        def respond(self, request):
+            seen.append(request.seed)
+            return oracles.Reply(request.game.uniform_policy()[0])
 
     for seed in (0, 1, 0):
         egta.fictitious_play(tiny("chasing"), oracle=Spy(), iterations=2, seed=seed)
@@ -221,12 +221,12 @@ def test_divergence_is_named(name):
     ],
 )
 def test_a_malformed_reply_is_named_and_earlier_iterations_are_kept(spoil, message):
-    class Fails:
+    class Fails(oracles.Responder):
         calls = 0
 
-        def best_response(self, game, mean_field, population=0, seed=0):
+        def respond(self, request):
             self.calls += 1
-            reply = oracles.make_oracle("exact").best_response(game, mean_field)
+            reply = oracles.make_oracle("exact").best_response(request.game, request.mean_field)
             return spoil(reply.policy) if self.calls == 3 else reply
 
     with pytest.raises(oracles.OracleError, match=f"iteration 3.*malformed.*{message}") as caught:
@@ -269,9 +269,7 @@ def test_every_budget_sees_an_episode_end(name, steps):
 
 
 @pytest.mark.parametrize("options", [{"steps": 100}, {"steps": 1000, "n_envs": 10}])
-def test_a_budget_in_which_no_episode_ends_is_refused_unless_the_run_is_older(options):
+def test_a_budget_in_which_no_episode_ends_is_refused(options):
     game = mfg_envs.make_game("beach-bar-1d", size=4, horizon=150)
     with pytest.raises(ValueError, match="no episode ends"):
         oracles.make_oracle("ppo", **options).hyperparameters_for(game)
-    with pytest.warns(UserWarning, match="no episode ends"):
-        oracles.make_oracle("ppo", recipe=2, **options).hyperparameters_for(game)

@@ -17,18 +17,13 @@ from tests.support.policies import Stored
 FEW = egta.make_simulator("sampled", players=50, planner=False)
 
 
-class Wrapper:
+class Wrapper(oracles.Responder):
     def __init__(self, oracle):
         self.oracle, self.calls = oracle, 0
 
-    def best_response(self, game, mean_field, population=0, seed=0):
+    def respond(self, request):
         self.calls += 1
-        return self.oracle.best_response(game, mean_field, population, seed)
-
-
-class Forwarding(Wrapper):
-    def __getattr__(self, name):
-        return getattr(self.oracle, name)
+        return self.oracle.respond(request)
 
 
 class Elsewhere(oracles.Responder):
@@ -43,10 +38,9 @@ class Elsewhere(oracles.Responder):
         return pickle.loads(pickle.dumps(reply))
 
 
-@pytest.mark.parametrize("wrap", [Wrapper, Forwarding])
 @pytest.mark.parametrize("name", ["exact", "ppo"])
-def test_a_wrapper_is_called_and_changes_nothing(wrap, name):
-    wrapped = wrap(oracles.make_oracle(name))
+def test_a_wrapper_is_called_and_changes_nothing(name):
+    wrapped = Wrapper(oracles.make_oracle(name))
     plain, other = (
         egta.solve(tiny("beach-bar-1d"), oracle=o, iterations=2) for o in (name, wrapped)
     )
@@ -138,15 +132,21 @@ def test_in_a_tabular_game_a_model_is_read_out_as_its_greedy_table(observation):
     assert timeless(by_model.history) == timeless(by_table.history)
 
 
-def test_best_response_within_respond_is_warned_of():
-    class Wrapping(oracles.Responder):
-        inner = oracles.make_oracle("ppo", steps=200)
+@pytest.mark.parametrize("base", [object, type(oracles.make_oracle("exact"))])
+def test_a_class_with_its_own_best_response_is_told_how_to_upgrade(base):
+    class Old(base):
+        def best_response(self, game, mean_field, population=0, seed=0):
+            pytest.fail("called")
 
-        def respond(self, request):
-            return self.inner.best_response(request.game, request.mean_field, seed=request.seed)
+    with pytest.raises(egta.InputError, match=r"Old\.best_response.*respond\(self, request\)"):
+        egta.solve(tiny("beach-bar-1d"), oracle=Old())
 
-    with pytest.warns(UserWarning, match="call the other oracle's respond"):
-        egta.solve(tiny("beach-bar-1d"), oracle=Wrapping(), iterations=2)
+
+def test_a_run_leaves_nothing_on_its_oracle_and_a_direct_call_warm_starts():
+    game, oracle = tiny("beach-bar-1d"), oracles.make_oracle("ppo", steps=200)
+    once = egta.solve(game, oracle=oracle, iterations=2)
+    assert [oracle.best_response(game, None).memory["replies"] for _ in range(2)] == [1, 2]
+    assert timeless(egta.solve(game, oracle=oracle, iterations=2).history) == timeless(once.history)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,10 @@ def assert_same_run(folder, whole):
     ours, theirs = events(folder), events(whole)
     for tag in theirs.Tags()["scalars"]:
         assert [e.step for e in ours.Scalars(tag)] == [e.step for e in theirs.Scalars(tag)]
-    assert sorted(p.name for p in folder.rglob("*")) == sorted(p.name for p in whole.rglob("*"))
+    names = [
+        {p.name for p in run.rglob("*") if "tfevents" not in p.name} for run in (folder, whole)
+    ]
+    assert names[0] == names[1]
 
 
 class Page(HTMLParser):

@@ -65,25 +65,29 @@ class Steer(mfg_envs.ParticleGame):
         return states + actions - self.unit * rng.normal(3, 0.1, states.shape) + pull
 
 
-class RandomSearch:
+class RandomSearch(oracles.Responder):
     """A user's oracle: the best of a few constant actions, tried in the batched env."""
 
-    def best_response(self, game, mean_field, population=0, seed=0):
-        options = {"game": game, "mean_field": mean_field, "population": population}
+    def respond(self, request):
+        options = {
+            "game": request.game,
+            "mean_field": request.mean_field,
+            "population": request.population,
+        }
         envs = gymnasium.make_vec("mfg_envs/Game-v0", num_envs=400, **options)
-        inputs = envs.reset(seed=seed)[0].shape[1]
-        envs.action_space.seed(seed)
+        inputs = envs.reset(seed=request.seed)[0].shape[1]
+        envs.action_space.seed(request.seed)
         actions = envs.action_space.sample()[:20].repeat(20, axis=0)
-        returns = sum(envs.step(actions)[1] for _ in range(game.horizon))
+        returns = sum(envs.step(actions)[1] for _ in range(request.game.horizon))
         best = actions[20 * returns.reshape(20, 20).mean(axis=1).argmax()]
         layers = [(np.zeros((len(best), inputs)), best)]
-        return oracles.Reply(oracles.Network(layers), env_steps=400 * game.horizon)
+        return oracles.Reply(oracles.Network(layers), env_steps=400 * request.game.horizon)
 
 
-class Idle:
+class Idle(oracles.Responder):
     """An oracle that learns nothing: it acts uniformly."""
 
-    def best_response(self, game, mean_field, population=0, seed=0):
+    def respond(self, request):
         return oracles.Reply(oracles.Network([]))
 
 

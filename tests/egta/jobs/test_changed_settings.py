@@ -3,20 +3,12 @@
 import functools
 import json
 import math
-import os
 import shutil
-import subprocess
-import sys
-import threading
 import warnings
-from argparse import Namespace
 
 import numpy as np
 import pytest
 import torch
-from egta.settings.checksums import checksum
-from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.utils import LinearSchedule
 
 import egta
@@ -51,14 +43,6 @@ class Falling:
         return falling(remaining, self.end)
 
 
-def extractor(scale):
-    class Scaled(FlattenExtractor):
-        def forward(self, observations):
-            return scale * super().forward(observations)
-
-    return Scaled
-
-
 # Each makes a setting from a number. All the schedules start at the same rate.
 SCHEDULES = {
     "closure": closure,
@@ -70,49 +54,6 @@ SCHEDULES = {
     "constant": lambda x: defined(f"f = lambda left: 0.01 if left > 0.5 else {x}"),
     "global": lambda x: defined("f = lambda left: 0.01 if left > 0.5 else END", END=x),
 }
-OTHERS = {
-    "class": extractor,
-    "class attribute": lambda x: defined(f"class f:\n  size = {x}"),
-    "helper": lambda x: defined(f"g = lambda: {x}\nf = lambda: [g() for _ in 'ab']"),
-    "option": lambda x: defined("f = lambda: args.x", args=Namespace(x=x)),
-    "nested option": lambda x: defined("f = lambda: a.b.x", a=Namespace(b=Namespace(x=x))),
-    "all options": lambda x: defined("f = lambda: a.y * len(vars(a))", a=Namespace(x=x, y=1)),
-    "named partial": lambda x: functools.update_wrapper(functools.partial(max, x), max),
-    "property": lambda x: defined(f"class f:\n  _size = property(lambda self: {x})"),
-    "static method": lambda x: defined(f"class f:\n  size = staticmethod(lambda: {x})"),
-    "decorated": lambda x: torch.no_grad()(closure(x)),
-    "keyword": lambda x: defined(f"f = lambda: dict(k{int(1000 * x)}=1)"),
-    "cached": lambda x: functools.cache(closure(x)),
-    "built-in": lambda x: math.cos if x == 0.001 else math.cosh,
-    "long array": lambda x: np.r_[np.zeros(2000), x, np.zeros(2000)],
-    "tensor": lambda x: torch.tensor([x]),
-    "noise": lambda x: NormalActionNoise(np.zeros(1), np.array([0.1 + x * 1e-7])),
-    "nested": lambda x: {"a": [{"b", "c", x}, threading.Lock(), np.random.default_rng()]},
-}
-
-
-def all_checksums(x):
-    return {name: checksum(make(x)) for name, make in (SCHEDULES | OTHERS).items()}
-
-
-def test_a_checksum_follows_the_value_and_not_the_process():
-    code = f"import json, {__name__} as t; print(json.dumps(t.all_checksums(0.001)))"
-    env = os.environ | {"PYTHONHASHSEED": "1"}
-    elsewhere = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=env))
-    assert elsewhere == all_checksums(0.001)
-    assert [name for name, new in all_checksums(0.002).items() if new == elsewhere[name]] == []
-
-
-def test_a_checksum_ignores_comments_and_what_a_function_does_not_read():
-    one = defined("def f():\n  return 2 * args.x", args=Namespace(x=1, iterations=1))
-    source = "\n\ndef f():\n  'Twice.'\n  return 2 * args.x  # so"
-    assert checksum(one) == checksum(defined(source, args=Namespace(x=1, iterations=2)))
-
-
-def test_a_checksum_ignores_an_option_whose_name_is_read_only_of_another_object():
-    source = "f = lambda model: args.x * model.iterations"
-    one, other = (defined(source, args=Namespace(x=1, iterations=n)) for n in (1, 2))
-    assert checksum(one) == checksum(other)
 
 
 def train(folder, iterations, **options):
@@ -122,17 +63,17 @@ def train(folder, iterations, **options):
         return egta.train(folder, size=4, horizon=2, oracle=oracle, iterations=iterations)
 
 
-@pytest.mark.parametrize("kind", [*SCHEDULES, "class", "activation"])
+@pytest.mark.parametrize("kind", [*SCHEDULES, "network"])
 def test_a_changed_hyperparameter_is_refused_and_an_equal_one_resumes(kind, tmp_path):
     def options(x):
-        if kind == "class":
-            return {"policy_kwargs": {"features_extractor_class": extractor(x)}}
-        if kind == "activation":
-            return {"policy_kwargs": {"activation_fn": lambda: torch.nn.LeakyReLU(x)}}
+        if kind == "network":
+            return {"policy_kwargs": {"net_arch": [round(4000 * x)]}}
         return {"learning_rate": SCHEDULES[kind](x)}
 
     train(tmp_path, 1, **options(0.001))
-    with pytest.raises(egta.InputError, match=f"another oracle.{next(iter(options(0)))}"):
+    with pytest.raises(
+        egta.InputError, match=f"with oracle.hyperparameters.{next(iter(options(0)))}"
+    ):
         train(tmp_path, 2, **options(0.002))
     assert len(train(tmp_path, 2, **options(0.001)).history) == 3
 
@@ -150,21 +91,10 @@ def test_a_schedule_counts_by_its_values_and_what_training_alters_is_no_setting(
     assert len(result.history) == 3
 
 
-def test_an_edited_schedule_in_a_named_module_is_warned_of(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys.modules[__name__], "rate", closure(0.001), raising=False)
-    oracle = {"name": "ppo", "steps": 40, "learning_rate": f"{__name__}:rate"}
-    egta.train(tmp_path, size=4, horizon=2, oracle=oracle, iterations=0)
-    assert cli("resume", tmp_path) == 0
-    assert not capsys.readouterr().err
-    monkeypatch.setattr(sys.modules[__name__], "rate", closure(0.002))
-    assert cli("resume", tmp_path) == 0
-    assert "oracle.learning_rate is not what the run began with" in capsys.readouterr().err
-
-
 class Counting(MySolver):
     def __init__(self, rate, log):
         super().__init__()
-        self._rate, self.log, self.calls = rate, log, 0
+        self.rate, self.log, self.calls = rate, log, 0
 
     def solve(self, problem):
         self.calls += 1
@@ -175,12 +105,12 @@ class Counting(MySolver):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_users_solver_is_warned_of_for_its_arguments_and_not_for_its_state(tmp_path):
     job = {"size": 4, "horizon": 2, "oracle": "exact"}
-    solver = Counting(closure(0.001), [])
+    solver = Counting(0.001, [])
     egta.train(tmp_path, solver=solver, iterations=1, **job)
     egta.train(tmp_path, solver=solver, iterations=2, **job)
-    egta.train(tmp_path, solver=Counting(closure(0.001), []), iterations=3, **job)
-    with pytest.warns(UserWarning, match="solver.rate is not what the run began with"):
-        egta.train(tmp_path, solver=Counting(closure(0.002), []), iterations=4, **job)
+    egta.train(tmp_path, solver=Counting(0.001, []), iterations=3, **job)
+    with pytest.warns(UserWarning, match="began with solver.rate = 0.001"):
+        egta.train(tmp_path, solver=Counting(0.002, []), iterations=4, **job)
 
 
 class Priced(mfg_envs.Game):
@@ -220,7 +150,7 @@ def test_stored_runs_with_objects_resume_and_then_notice_a_change(version, tmp_p
     recorded = rows(folder)
     assert egta.load_run(folder).history == recorded
     assert timeless(train_with_objects(folder, 2).history[:2]) == timeless(recorded)
-    with pytest.raises(egta.InputError, match=r"another oracle\.learning_rate"):
+    with pytest.raises(egta.InputError, match=r"hyperparameters\.learning_rate"):
         train_with_objects(folder, 3, end=0.002)
 
 

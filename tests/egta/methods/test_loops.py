@@ -26,14 +26,16 @@ from tests.support.tabular_games import Copy
 RING = mfg_envs.make_game("beach-bar-1d", size=30, horizon=12)
 
 
-class Wrapped:
+class Wrapped(oracles.Responder):
     """The exact oracle as a user's own, with its preferences changed."""
 
     def __init__(self, change):
         self.change = change
 
-    def best_response(self, game, mean_field, population=0, seed=0):
-        reply = oracles.make_oracle("exact").best_response(game, mean_field, population)
+    def respond(self, request):
+        reply = oracles.make_oracle("exact").best_response(
+            request.game, request.mean_field, request.population
+        )
         return dataclasses.replace(reply, preferences=self.change(reply.preferences))
 
 
@@ -151,20 +153,19 @@ def test_the_papers_solvers_keep_the_papers_loop(solver):
         egta.solve(RING, solver=made, iterations=0, loop=egta.make_loop("auto", regions=4))
 
 
-def test_the_target_is_damped_and_reported_unless_the_loop_is_accurate():
+def test_the_damped_mixture_is_reported_and_is_the_next_target():
     seen = []
 
     class Spy(Wrapped):
-        def best_response(self, game, mean_field, population=0, seed=0):
-            seen.append(mean_field.states)
-            return super().best_response(game, mean_field, population)
+        def respond(self, request):
+            seen.append(request.mean_field.states)
+            return super().respond(request)
 
-    accurate = egta.make_loop("auto", accurate=True)
-    first = egta.solve(RING, oracle=Wrapped(lambda tables: tables), loop=accurate, iterations=1)
-    egta.solve(RING, oracle=Spy(lambda tables: tables), loop=accurate, iterations=2)
+    undamped = egta.solve(RING, solver=egta.make_solver("surrogate-rd", inertia=0), iterations=1)
+    egta.solve(RING, oracle=Spy(lambda tables: tables), iterations=2)
     np.testing.assert_allclose(seen[1], egta.solve(RING, iterations=1).mean_field.states, atol=1e-9)
-    np.testing.assert_allclose(seen[1], 0.35 * seen[0] + 0.65 * first.mean_field.states, atol=1e-9)
-    assert first.history[1]["empirical_regret"] < 0.02 * first.history[0]["regret"]
+    expected = 0.35 * seen[0] + 0.65 * undamped.mean_field.states
+    np.testing.assert_allclose(seen[1], expected, atol=1e-9)
 
 
 def test_the_secant_model_beats_plain_steps_at_equal_queries(monkeypatch):

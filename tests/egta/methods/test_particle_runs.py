@@ -185,8 +185,8 @@ def test_the_tolerance_is_met_by_the_intervals_high_end():
     [(np.ones(3), "must have a predict method"), (constant(1, 9), "inputs and outputs")],
 )
 def test_a_reply_that_is_no_fitting_network_is_named(policy, message):
-    class Wrong:
-        def best_response(self, game, mean_field, population=0, seed=0):
+    class Wrong(oracles.Responder):
+        def respond(self, request):
             return oracles.Reply(policy)
 
     with pytest.raises(oracles.OracleError, match=f"iteration 0.*{message}"):

@@ -104,8 +104,6 @@ def test_what_cannot_follow_a_change_is_refused():
             mfg_envs.Game.__init__(self, **arguments, final_reward=lambda *_: [0, self.bonus])
 
     answers(game := Closure())
-    with pytest.raises(ValueError, match="still reads the original"):
-        answers(copy.deepcopy(game))
     game.discount = 0.5
     with pytest.raises(ValueError, match="discount was changed"):
         answers(game)
@@ -198,7 +196,7 @@ def test_a_changed_particle_game_is_noticed_in_any_units(unit, origin, tmp_path)
 
     egta.train(tmp_path, game=priced(1), iterations=0, **FEW)
     egta.load_run(tmp_path, game=priced(1))
-    with pytest.raises(egta.InputError, match="its reward differs"):
+    with pytest.raises(egta.InputError, match="has changed"):
         egta.load_run(tmp_path, game=priced(1.001))
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import egta
 import mfg_envs
+import oracles
 from examples import sis
 from examples.aiyagari import Aiyagari
 from examples.braess import Braess
@@ -69,8 +70,8 @@ def test_bad_outcomes_are_refused_before_a_solve(outcomes, message):
             egta.solve(game, oracle=NeverCalled())
 
 
-class NeverCalled:
-    def best_response(self, *arguments, **options):
+class NeverCalled(oracles.Responder):
+    def respond(self, request):
         pytest.fail("the solve began")
 
 
@@ -142,7 +143,7 @@ def test_a_report_leaves_out_settings_that_had_no_effect(tmp_path):
     egta.train(tmp_path, game="linear-quadratic", horizon=2, iterations=0, **settings)
     page = (tmp_path / "report.html").read_text()
     assert "oracle.warm_start" in page
-    assert not re.search(r"oracle\.(observation|recipe)|loop\.regions", page)
+    assert not re.search(r"oracle\.observation|loop\.regions", page)
 
 
 def test_exported_tables_are_tidy_and_names_stay_text(tmp_path):

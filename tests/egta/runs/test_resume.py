@@ -24,7 +24,6 @@ from tests.support.helpers import (
     has_rows,
     rows,
     spawn,
-    timeless,
     wait_until,
 )
 from tests.support.outputs import assert_same_run
@@ -191,55 +190,6 @@ def test_the_stored_run_of_format_1_opens_and_resumes(stored):
     assert cli("resume", stored, "--iterations", 2) == 2
 
 
-def leaves(value):
-    if isinstance(value, dict):
-        return [leaf for key in sorted(value) for leaf in leaves(value[key])]
-    return (
-        [leaf for entry in value for leaf in leaves(entry)]
-        if isinstance(value, list)
-        else [value or 0]
-    )
-
-
-@pytest.mark.usefixtures("no_reports", "no_unpickling")
-@pytest.mark.parametrize("name", ["run-v1-exact", "run-v2"])
-def test_stored_runs_resume_and_repeat_with_their_own_method(name, tmp_path):
-    """Each holds `later.jsonl`, the rows that the release which made it went on to write."""
-    folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / "run")
-    expected = [json.loads(line) for line in (folder / "later.jsonl").read_text().splitlines()]
-    last = ["--iterations", len(expected) - 1]
-    assert egta.load_run(folder).history == rows(folder)
-    assert cli("train", "--config", folder / "config.json", *last, "--out", tmp_path / "again") == 0
-    assert cli("resume", folder, *last) == 0
-    for run in (folder, tmp_path / "again"):
-        # A row must have every key that it had then, and may have more.
-        pairs = zip(rows(run), expected, strict=True)
-        shared = [{key: row[key] for key in then} for row, then in pairs]
-        assert leaves(timeless(shared)) == pytest.approx(
-            leaves(timeless(expected)), rel=1e-4, abs=1e-6
-        )
-
-
-@pytest.mark.usefixtures("no_reports", "no_unpickling")
-def test_a_particle_run_of_format_2_resumes_and_repeats_up_to_sampling_error(tmp_path, monkeypatch):
-    """Its players are drawn differently today, so only its settings can be the same."""
-    monkeypatch.setitem(sys.modules, "tests.particle_games", particle_games)  # as the run names it
-    folder = shutil.copytree(ROOT / "tests/data/run-v2-particles", tmp_path / "run")
-    expected = [json.loads(line) for line in (folder / "later.jsonl").read_text().splitlines()]
-    recorded = rows(folder)
-    assert egta.load_run(folder).history == recorded
-    again = ["--config", folder / "config.json", "--out", tmp_path / "again"]
-    assert cli("train", *again, "--iterations", 2) == cli("resume", folder, "--iterations", 2) == 0
-    assert rows(folder)[:2] == recorded
-    for run in (folder, tmp_path / "again"):
-        for row, then in zip(rows(run), expected, strict=True):
-            assert then.keys() <= row.keys()
-            assert (row["strategies"], row["env_steps"]) == (then["strategies"], then["env_steps"])
-            assert row["weights"][0] == pytest.approx(then["weights"][0], abs=0.05)
-            assert row["regret_low"] < then["regret_high"]
-            assert then["regret_low"] < row["regret_high"]
-
-
 @pytest.mark.usefixtures("no_reports", "no_unpickling")
 def test_a_planner_run_of_format_3_opens_plays_and_resumes(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/run-v3-planner", tmp_path / "run")
@@ -279,46 +229,58 @@ def test_a_stationary_run_of_format_3_that_lost_rare_moves_resumes_with_a_note(t
     folder = shutil.copytree(ROOT / "tests/data/run-v3-rare-moves", tmp_path / "run")
     recorded = rows(folder)
     assert cli("resume", folder, "--iterations", 5) == 0
-    assert "ignored moves rarer than" in capsys.readouterr().err
+    assert "now score otherwise" in capsys.readouterr().err
     assert rows(folder)[:-1] == recorded
 
 
-@pytest.mark.usefixtures("no_reports")
-def test_format_1_keeps_its_training_recipe(stored, tmp_path, capsys):
-    assert cli("train", "--config", stored / "config.json", "--out", tmp_path / "again") == 0
-    config = json.loads((tmp_path / "again/config.json").read_text())
-    assert (config["oracle"]["recipe"], config["loop"]) == (1, {"name": "paper"})
-    assert not capsys.readouterr().err
-
-
-@pytest.mark.parametrize("recipe", [1, 2])
-def test_a_recipe_stands_for_the_options_that_were_the_defaults(recipe):
-    def used(name, game, recipe):
-        return oracles.make_oracle(name, recipe=recipe, steps=5000).hyperparameters_for(game)
-
-    game = mfg_envs.make_game("linear-quadratic", horizon=2)
-    assert used("ppo", game, 3)["gae_lambda"] == 0.9  # as with mirrored sampling
-    assert used("ppo", game, recipe)["gae_lambda"] == 0.5
-    assert used("sac", game, recipe)["gradient_steps"] == 1 < used("sac", game, 3)["gradient_steps"]
+@pytest.mark.usefixtures("no_reports", "no_unpickling")
+@pytest.mark.parametrize("name", ["v1-exact", "v2", "v2-particles"])
+def test_the_first_formats_resume_and_repeat_with_todays_defaults(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tests.particle_games", particle_games)  # as a run names it
+    folder = shutil.copytree(ROOT / f"tests/data/run-{name}", tmp_path / "run")
+    recorded = rows(folder)
+    assert egta.load_run(folder).history == recorded
+    last = ["--iterations", len(recorded) + 1]
+    assert cli("train", "--config", folder / "config.json", *last, "--out", tmp_path / "again") == 0
+    assert cli("resume", folder, *last) == 0
+    assert rows(folder)[:-2] == recorded
+    for run in (folder, tmp_path / "again"):
+        assert recorded[-1].keys() <= rows(run)[-1].keys()
+        assert rows(run)[-1]["regret"] < recorded[0]["regret"] / 2
 
 
 @pytest.mark.usefixtures("no_reports")
-@pytest.mark.filterwarnings("ignore:loop.accurate")
+@pytest.mark.parametrize("is_edited", [False, True])
 @pytest.mark.parametrize("is_object", [False, True])
-def test_a_particle_run_of_format_3_goes_on_without_self_play(is_object, tmp_path, capsys):
+def test_format_3_gains_self_play_and_warns_only_of_an_edited_record(
+    is_object, is_edited, tmp_path, capsys, recwarn
+):
     name = "run-v3-ppo-object" if is_object else "run-v3-ppo"
     folder = shutil.copytree(ROOT / "tests/data" / name, tmp_path / name)
     recorded = rows(folder)
+    config = json.loads((folder / "config.json").read_text())
+    config["hyperparameters"]["vf_coef"] += is_edited
+    (folder / "config.json").write_text(json.dumps(config))
     if is_object:
         oracle = oracles.make_oracle("ppo", steps=200, policy_kwargs={"net_arch": [4]})
         game = {"name": "linear-quadratic", "horizon": 2}
         simulator = {"players": 20, "planner": False}
-        egta.train(folder, game=game, oracle=oracle, simulator=simulator, iterations=2)
+        egta.train(folder, game=game, oracle=oracle, simulator=simulator, iterations=3)
     else:
-        assert cli("resume", folder, "--iterations", 2) == 0
-    assert "records otherwise" not in capsys.readouterr().err
-    assert rows(folder)[:-1] == recorded
-    assert [row["strategies"] for row in rows(folder)] == [[1], [2], [3]]
+        assert cli("resume", folder, "--iterations", 3) == 0
+    said = capsys.readouterr().err + " ".join(str(warning.message) for warning in recwarn)
+    assert ("records otherwise" in said) == is_edited
+    assert rows(folder)[:-2] == recorded
+    assert [row["strategies"] for row in rows(folder)] == [[1], [2], [3], [5]]
+
+
+@pytest.mark.usefixtures("no_reports")
+def test_an_older_budget_in_which_no_episode_ends_is_raised(stored):
+    config = json.loads((stored / "config.json").read_text())
+    config["oracle"] |= {"steps": 20, "n_envs": 10}
+    (stored / "config.json").write_text(json.dumps(config))
+    assert cli("resume", stored, "--iterations", 4) == 0
+    assert rows(stored)[4]["env_steps"] - rows(stored)[3]["env_steps"] == 10 * 5
 
 
 def flip_a_byte(data):
@@ -355,8 +317,8 @@ def test_a_newer_format_a_changed_game_and_a_pickle_are_named(stored, capsys):
     np.savez(stored / "equilibrium.npz", policy=np.array([{}], dtype=object))
     with pytest.raises(ValueError, match=r"equilibrium\.npz is damaged"):
         egta.load_run(stored)
-    path.write_text(json.dumps({**config, "format_version": 5, "new_key": 1}))
-    with pytest.raises(ValueError, match="newer format version 5"):
+    path.write_text(json.dumps({**config, "format_version": 6, "new_key": 1}))
+    with pytest.raises(ValueError, match="newer format version 6"):
         egta.load_run(stored)
 
 

@@ -186,10 +186,12 @@ def test_a_linear_game_is_solved_whether_or_not_it_is_monotone(seed, monotone):
 def test_no_strategy_of_the_set_beats_newtons_mixture(game):
     replies = []
 
-    class Recording:
-        def best_response(self, game, mean_field, population=0, seed=0):
-            reply = oracles.make_oracle("exact").best_response(game, mean_field, population)
-            replies.append((reply.policy, population))
+    class Recording(oracles.Responder):
+        def respond(self, request):
+            reply = oracles.make_oracle("exact").best_response(
+                request.game, request.mean_field, request.population
+            )
+            replies.append((reply.policy, request.population))
             return reply
 
     result = egta.solve(game, oracle=Recording(), solver="newton", iterations=15)

@@ -14,7 +14,7 @@ from egta.sweeps import grid
 from egta.sweeps.driver import _pack, _run_slice, _unpack, run_cell, run_sweep
 from mfg_envs.workers.pool import answer, dumps, replay
 from tests.support.cluster import workers_of
-from tests.support.helpers import ROOT, cli, has_rows, rows, spawn, timeless, wait_until
+from tests.support.helpers import ROOT, cli, events, has_rows, rows, spawn, timeless, wait_until
 
 pytestmark = pytest.mark.xdist_group("sweeps")  # so that `local` and `cluster` are made once
 
@@ -155,18 +155,17 @@ def test_a_cell_that_runs_in_time_slices_equals_one_that_stays(local, tmp_path):
     cell = grid.read_cells(local / "sweep.toml", [], tmp_path)[3]
     cell.folder.path.mkdir()
     cell.folder.write_config(cell.config)
-    cell.folder.events.parent.mkdir()
-    cell.folder.events.touch()
-    following = cell.folder.events.open("rb")  # as TensorBoard holds it
+    cell.folder.tensorboard.mkdir()
+    following = events(cell.folder.path)  # as a running TensorBoard does
     for _ in range(6):
         assert not cell.folder.report.exists()
         files, error = _run_slice("cell", _pack(cell.folder.path), 4, seconds=0)
         assert error is None
         _unpack(files, cell.folder)
+        following.Reload()
     assert timeless(rows(cell.folder.path)) == timeless(rows(local / "out" / cell.folder.path.name))
     assert len(list(cell.folder.checkpoint.glob("state-*"))) == 1
-    with following:
-        assert following.read() == cell.folder.events.read_bytes() != b""
+    assert [event.step for event in following.Scalars("egta/regret")] == list(range(5))
 
 
 @pytest.mark.usefixtures("no_reports")

@@ -9,7 +9,7 @@ from gymnasium import spaces
 import egta
 import mfg_envs
 import oracles
-from egta.reports.headlines import headline_numbers
+from egta.reports.tables import headline_numbers
 from tests.support.particle_games import walk
 
 

@@ -236,8 +236,8 @@ def test_a_forbidden_action_is_refused_with_its_place():
         env.step(START)
     check_env(gymnasium.make("mfg_envs/Game-v0", game=game, on_forbidden="resample").unwrapped)
 
-    class Careless:
-        def best_response(self, game, mean_field, population=0, seed=0):
+    class Careless(oracles.Responder):
+        def respond(self, request):
             return oracles.Reply(np.full((3, 4, 4), 0.25))
 
     with pytest.raises(oracles.OracleError, match="forbidden action at time 0, state 0"):

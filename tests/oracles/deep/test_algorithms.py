@@ -128,7 +128,7 @@ def test_ars_searches_around_its_last_network_and_logs_true_returns():
     oracle = oracles.SB3Oracle(sb3_contrib.ARS, steps=64, callback=Look())
     reply = oracle.best_response(game, None, seed=0)
     assert reply.curves[-1][1]["rollout/ep_rew_mean"] == pytest.approx(200, abs=0.2)
-    saved = [w.ravel() for key, w in oracle.state_dict().items() if "action_net" in key]
+    saved = [w.ravel() for key, w in reply.memory.items() if "action_net" in key]
     oracle.best_response(game, None, seed=1)
     np.testing.assert_array_equal(starts[1], np.concatenate(saved))
 

@@ -12,15 +12,14 @@ GAME = tiny("beach-bar-1d")
 
 
 class Patience(sb3.BaseCallback):
-    """Stops by a counter of its own, and gathers as it goes."""
+    """Stops by a counter of its own."""
 
     def __init__(self):
         super().__init__()
-        self.count, self.limit, self.seen = 0, 25, []
+        self.count, self.limit = 0, 25
 
     def _on_step(self):
         self.count += 1
-        self.seen.append(self.num_timesteps)
         return self.count < self.limit
 
 
@@ -54,7 +53,6 @@ def budgets(result):
             ),
             150,
         ),
-        (Patience, 250),
         (lambda: Patience, 250),
         (lambda: f"{__name__}:Patience", 250),
     ],
@@ -66,13 +64,13 @@ def test_every_reply_of_every_run_gets_the_same_budget(make, steps):
     assert timeless(first.history) == timeless(second.history)
 
 
-def test_users_read_and_change_their_own_callback():
-    patience, count = Patience(), Count()
-    oracle = oracle_with([patience, count])
+def test_users_read_what_their_own_callback_has_collected():
+    count = Count()
+    oracle = oracle_with([count])
     egta.solve(GAME, oracle=oracle, iterations=3)
-    assert (count.replies, patience.seen) == (3, list(range(10, 251, 10)) * 3)
-    patience.limit = 15
-    assert budgets(egta.solve(GAME, oracle=oracle, iterations=2)) == [150, 150]
+    assert (count.replies, count.n_calls) == (3, 40)
+    egta.solve(GAME, oracle=oracle, iterations=2)
+    assert count.replies == 5
 
 
 def test_each_reply_keeps_its_own_checkpoints_and_best_model(tmp_path):

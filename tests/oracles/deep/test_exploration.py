@@ -55,7 +55,7 @@ def test_ppo_resolves_an_action_near_its_bound():
 
 @pytest.mark.parametrize(
     ("options", "is_mirrored"),
-    [({}, True), ({"policy_kwargs": {"log_std_init": -1}}, False), ({"recipe": 2}, False)],
+    [({}, True), ({"policy_kwargs": {"log_std_init": -1}}, False)],
 )
 def test_players_come_in_mirrored_pairs_unless_the_user_chooses_the_noise(options, is_mirrored):
     steps = []

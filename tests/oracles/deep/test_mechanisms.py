@@ -59,13 +59,13 @@ def test_a_warm_start_halves_ppos_logits():
     assert torch.equal(log.first_heads[1], trained / 2)
 
 
-class Prefers:
+class Prefers(oracles.Responder):
     """Its network's outputs are these, whatever it sees."""
 
     outputs = np.array([0.0, 30.0, 10.0])
 
-    def best_response(self, game, mean_field, population=0, seed=0):
-        inputs = CheckedParticleGame(game).observation_size
+    def respond(self, request):
+        inputs = CheckedParticleGame(request.game).observation_size
         return oracles.Reply(
             oracles.Network([(np.zeros((3, inputs)), self.outputs)], output="argmax")
         )
