@@ -47,7 +47,7 @@ def migrate_config(table: dict[str, Any], version: int) -> dict[str, Any]:
     if "centre_rewards" in oracle:  # an SB3Oracle
         oracle.pop("recipe", None)
         oracle.pop("budget", None)
-        sizes = [oracle.get("steps"), oracle.get("n_envs") or 1, game.get("horizon")]
+        sizes: list[Any] = [oracle.get("steps"), oracle.get("n_envs") or 1, game.get("horizon")]
         if version < 3 and all(isinstance(size, int) for size in sizes):
             oracle["steps"] = max(sizes[0], sizes[1] * sizes[2])  # so that an episode ends
         # Format 3 recorded those of the largest budget, and those of mirrored sampling apart.

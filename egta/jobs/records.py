@@ -73,7 +73,9 @@ class ConfigRecords:
             return
         steps = recorded.get("steps")
         now = flatten(self._hyperparameters_at(steps if isinstance(steps, int) else None) or {})
-        if changed := [f"{k} = {now.get(k)}" for k, old in recorded.items() if old != now.get(k)]:
+        # A function or an object is recorded by a name in angle brackets, which says little.
+        keys = [key for key, value in recorded.items() if not is_object_name(value)]
+        if changed := [f"{key} = {now.get(key)}" for key in keys if recorded[key] != now.get(key)]:
             warn(
                 f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
                 "its hyperparameters are no settings: to change one, put it under oracle"

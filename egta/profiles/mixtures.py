@@ -22,8 +22,8 @@ from mfg_envs.particles.strategy import Mixture, pure
 
 Checked = TypeVar("Checked", bound=CheckedParticleGame | CheckedEnvGame)
 _NEGLIGIBLE = 1e-4  # the weight of a strategy that a new run does not take over
-# The sample that shows a changed game: its steps for each policy, and its least and most players.
-_SCORED_STEPS = 2000
+# The sample that shows a changed game has one of so many players of the mean field, within limits.
+_SCORED_RATIO = 16
 _SCORED_PLAYERS = (8, 64)
 _STANDARD_ERRORS = 5
 _EXPORTED_PLAYERS = 1000
@@ -47,7 +47,9 @@ class MixtureProfile(Profile[Checked]):
 
     @classmethod
     def of(cls, rules: Checked, policy: list[Mixture], mean_field: Any, **more: Any) -> Self:
-        return super().of(rules, policy, mean_field, returns=cls._returns(rules, policy), **more)
+        players = int(np.clip(mean_field.rewards.shape[-1] // _SCORED_RATIO, *_SCORED_PLAYERS))
+        returns = cls._returns(rules, policy, players)
+        return super().of(rules, policy, mean_field, returns=returns, **more)
 
     @staticmethod
     @abstractmethod
@@ -58,8 +60,7 @@ class MixtureProfile(Profile[Checked]):
         return self._play(rules, self.policy, players, seed)
 
     @classmethod
-    def _returns(cls, rules: Checked, policy: list[Mixture]) -> Floats:
-        players = int(np.clip(_SCORED_STEPS // rules.horizon, *_SCORED_PLAYERS))
+    def _returns(cls, rules: Checked, policy: list[Mixture], players: int) -> Floats:
         policies = policy, [pure(UNIFORM)] * len(policy)
         rewards = np.array([cls._play(rules, each, players, 0).rewards for each in policies])
         return rules.discounts[:-1] @ rewards
@@ -120,7 +121,7 @@ class MixtureProfile(Profile[Checked]):
         if self.returns is None:
             return
         was = self.returns
-        now = self._returns(rules, self.policy)
+        now = self._returns(rules, self.policy, was.shape[-1])
         is_single = np.array_equal(was, was.astype(np.float32))  # a game may compute in float32
         rounding = 1e-5 * np.ptp(was) + (1e-5 if is_single else 1e-11) * np.abs(was).max()
         # Networks round differently on another CPU, so the solution's players may act otherwise.

@@ -129,6 +129,8 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _median_and_interval(members: list[Result], key: str, spec: str, row: int = -1) -> str:
     values = np.array(column([result.history[row] for result in members], key), dtype=float)
+    if np.isnan(values).any():  # a key that some row lacks
+        return ""
     numbers = np.median(values), *median_interval(values)
     median, low, high = (format(number, spec) for number in numbers)
     return median if low == high else f"{median}\n({low} to {high})"

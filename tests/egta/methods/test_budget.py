@@ -62,10 +62,12 @@ def test_each_population_of_a_particle_game_has_a_budget():
 
 
 def test_a_learners_samples_grow_and_the_planners_are_full_from_its_first_strategy_on():
-    def sizes(oracle, iterations):
+    def sizes(oracle, iterations, plans=False):
         found = []
 
         class Watching(oracles.Responder):
+            is_model_based = plans
+
             def respond(self, request):
                 found.append(request.mean_field.states.shape[2])
                 return oracle(request)
@@ -76,7 +78,7 @@ def test_a_learners_samples_grow_and_the_planners_are_full_from_its_first_strate
 
     learner = sizes(lambda request: oracles.Reply(oracles.Network([])), 33)
     assert learner[[0, 3, 15, 31, 33]].tolist() == [5, 5, 20, 40, 40]
-    assert sizes(oracles.make_oracle("planner", states=128).respond, 1).tolist() == [5, 40]
+    assert sizes(oracles.make_oracle("planner", states=128).respond, 1, True).tolist() == [5, 40]
 
 
 def test_the_full_budget_applies_outside_the_egta_loop():

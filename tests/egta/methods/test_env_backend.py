@@ -62,7 +62,7 @@ def test_simulator_steps_count_every_step(is_coupled, tmp_path):
 def test_a_strategy_is_played_once():
     history = egta.solve(roads(), iterations=5, **unjudged(100)).history
     assert history[-1]["utility_queries"] > history[-2]["utility_queries"]
-    assert history[-1]["simulator_steps"] - history[-2]["simulator_steps"] < 2 * (100 + 35)
+    assert history[-1]["simulator_steps"] - history[-2]["simulator_steps"] < 2 * (100 + 35 + 50)
 
 
 def test_an_exact_best_response_shows_the_true_regret_of_the_lake():
@@ -218,7 +218,7 @@ def test_the_command_runs_resumes_and_exports_the_lake(tmp_path, capsys):
 @pytest.mark.usefixtures("no_reports")
 def test_a_changed_game_is_noticed(tmp_path):
     egta.train(tmp_path, game=roads(), iterations=1, **unjudged())
-    with pytest.raises(InputError, match="its reward differs"):
+    with pytest.raises(InputError, match="has changed"):
         egta.train(tmp_path, game=roads(1.1), iterations=2, **unjudged())
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from egta.methods.soft import STEP_SIZES, soft_strategies
+from egta.kinds.tabular import STEP_SIZES, soft_strategies
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
