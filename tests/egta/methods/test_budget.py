@@ -113,14 +113,13 @@ def test_the_first_budget_is_enough_to_train(name, horizon, options, least):
 
 
 @pytest.mark.parametrize(
-    ("settings", "version", "steps", "iterations"),
+    ("settings", "steps", "iterations"),
     [
-        ({}, 3, "auto", 36),
-        ({"oracle.steps": 1000}, 3, 1000, 20),
-        ({"game": "linear-quadratic"}, 3, "auto", 15),
-        ({}, 2, 200_000, 20),
+        ({}, "auto", 36),
+        ({"oracle.steps": 1000}, 1000, 20),
+        ({"game": "linear-quadratic"}, "auto", 15),
     ],
 )
-def test_the_default_iterations_suit_the_budget(settings, version, steps, iterations):
-    config = resolve([make_layer(settings.items())], version=version)
+def test_the_default_iterations_suit_the_budget(settings, steps, iterations):
+    config = resolve([make_layer(settings.items())])
     assert (config["oracle"]["steps"], config["iterations"]) == (steps, iterations)
