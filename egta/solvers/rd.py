@@ -63,10 +63,14 @@ class RegularizedSolver(ReplicatorSolver):
         previous = problem.previous if is_compared else None
         return replicator.run(problem.empirical.utilities, self._steps, self._threshold, previous)
 
+    def _inertia_for(self, problem: Problem) -> float:
+        """A solution that is only being refined is not damped."""
+        if problem.old.all():
+            return 0
+        return problem.inertia if self._inertia is None else self._inertia
+
     def _with_inertia(
         self, problem: Problem, weights: Floats, **figures: float | str | None
     ) -> Solution:
-        inertia = problem.inertia if self._inertia is None else self._inertia
-        if problem.old.all():
-            inertia = 0
+        inertia = self._inertia_for(problem)
         return Solution(weights, figures, (1 - inertia) * weights + inertia * problem.previous)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame
-from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, simulate
+from egta.solvers.base import MAX_STEPS, Point, Problem, Solution, simulate
 from egta.solvers.descent import descend, violates_monotonicity
 from egta.solvers.newton import newton
 from egta.solvers.rd import RegularizedSolver
@@ -25,7 +25,7 @@ if TYPE_CHECKING:  # it imports torch, which only the two networks need
     from egta.solvers.surrogate_network import SurrogateNetwork
 
 _FORMS = ("secant", "difference", "paper")
-# The secant method has stalled if it leaves this share of the previous solution's regret.
+# The secant method has stalled if it misses this share of the fall in regret that inertia allows.
 _STALLED = 0.5
 _SMOOTHING = 0.3  # of the oracle's target after Newton's method
 _NEWTON_STEPS = 50
@@ -120,36 +120,45 @@ class SurrogateSolver(RegularizedSolver):
         )
 
     def _solve_exact_game(self, problem: Problem, replicator: SecantReplicator) -> Solution:
-        """Try the secant method, and Newton's if it stalls.
+        """Try the secant method, and also Newton's after a stall or an exact solution.
 
-        Damping would undo an exact solution, so after one the secant method must do far better.
+        The stall is judged on the damped mixture, since the run goes on from there. Where regret
+        is not convex, damping can undo each accurate solve, and the run would wander for ever.
         """
         empirical = problem.empirical
-        first_regret = empirical.simplices.regret(
-            problem.previous, empirical.payoffs(problem.previous)[1]
-        )
+        first_regret = _regret(empirical, problem.previous)
         weights = replicator.run(
             empirical.utilities, self._secant_steps, self._secant_threshold, problem.previous
         )
-        figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
-        regret = replicator.best.regret
+        damped = self._with_inertia(
+            problem, weights, solver_algorithm="secant", **replicator.finish()
+        )
         self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
-        follows_newton = self._follows_newton
+        if self._follows_newton:
+            allowed_regret = 0.0  # damping would undo the exact solution
+        else:
+            inertia = self._inertia_for(problem)
+            share = inertia + (1 - inertia) * max(self._secant_threshold, _STALLED)
+            allowed_regret = share * first_regret
+            if empirical.is_coupled:
+                points = replicator.points
+                self._is_non_monotone |= violates_monotonicity(empirical.simplices, points)
+                self._descends = self._is_non_monotone and replicator.was_slow
         self._follows_newton = False
-        if empirical.is_coupled and not follows_newton:
-            self._is_non_monotone |= violates_monotonicity(empirical.simplices, replicator.points)
-            self._descends = self._is_non_monotone and replicator.was_slow
-        share = max(self._secant_threshold, 0 if follows_newton else _STALLED)
-        has_stalled = regret > max(share * first_regret, problem.negligible_regret)
-        if has_stalled and not self._descends:
-            found = _by_newton(problem, max(_NEWTON_GOAL * regret, problem.negligible_regret))
-            # A run that is frozen can only gain from another solution, even a worse one.
-            if found.regret < regret or self._idle_solves > 1:
-                self._idle_solves = 0
-                self._follows_newton = True
-                figures["solver_algorithm"] = "newton"
-                return Solution(found.weights, figures, is_exact=True, smoothing=_SMOOTHING)
-        return self._with_inertia(problem, weights, **figures)
+        assert damped.regularized is not None
+        damped_regret = _regret(empirical, damped.regularized)
+        if self._descends or damped_regret <= max(allowed_regret, problem.negligible_regret):
+            return damped
+
+        secant_regret = replicator.best.regret
+        found = _by_newton(problem, max(_NEWTON_GOAL * secant_regret, problem.negligible_regret))
+        # After two solves without progress, even a worse solution is a way out.
+        if found.regret >= secant_regret and self._idle_solves < 2:
+            return damped
+        self._idle_solves = 0
+        self._follows_newton = True
+        figures = damped.figures | {"solver_algorithm": "newton"}
+        return Solution(found.weights, figures, is_exact=True, smoothing=_SMOOTHING)
 
     def _solve_by_network(self, problem: Problem, form: str) -> Solution:
         """The network is kept from one solve to the next."""
@@ -197,6 +206,11 @@ class SurrogateSolver(RegularizedSolver):
             self._network = SurrogateNetwork(len(state["holders"]), seed=0)
             self._network.strategy_in_slot = state["holders"].copy()
             self._network.load_arrays(state)
+
+
+def _regret(empirical: EmpiricalGame, weights: Floats) -> float:
+    """The empirical regret of a mixture that the loop reports, which costs no further query."""
+    return empirical.simplices.regret(weights, empirical.payoffs(weights)[1])
 
 
 def _corrected(empirical: EmpiricalGame, subsample: EmpiricalGame, start: Floats) -> Query:

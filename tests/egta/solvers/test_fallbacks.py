@@ -10,12 +10,13 @@ from egta.history import Limits
 from egta.methods.egta_loop import EGTA
 
 
-def test_the_bottleneck_is_solved_although_its_support_exceeds_the_limit_on_columns():
-    game = textbook.Bottleneck(slots=60, capacity=0.6)
-    result = egta.solve(
-        game, iterations=100, tolerance=1e-6, loop=egta.make_loop("auto", columns=8)
-    )
+@pytest.mark.parametrize("change", [0, 1e-13, 1e-11, 1e-9, 1e-3])
+def test_the_bottleneck_is_solved_although_its_support_exceeds_the_limit_on_columns(change):
+    game = textbook.Bottleneck(slots=30, capacity=0.7 + change)
+    few_columns = egta.make_loop("auto", columns=4)
+    result = egta.solve(game, iterations=30, tolerance=1e-6, loop=few_columns)
     assert result.status == "converged"
+    assert np.count_nonzero(result.policy > 1e-3) > 4
     np.testing.assert_allclose(result.policy, egta.reference_equilibrium(game).policy, atol=1e-4)
 
 
