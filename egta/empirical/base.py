@@ -44,7 +44,7 @@ class EmpiricalGame(ABC, Generic[Member]):
         is_coupled: whether they come from a forward equation whose transitions read the mean field.
         answers_all_at_once: whether asking for some utilities costs as much as asking for all.
         players: how many players a sampled utility is the mean of; 0 if utilities are exact.
-        max_columns: how many old strategies keep a weight of their own, if the rest are pooled.
+        max_columns: how many old strategies keep a weight of their own, if the rest are merged.
     """
 
     is_exact = False
@@ -79,7 +79,10 @@ class EmpiricalGame(ABC, Generic[Member]):
         return self._last[1]
 
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
-        """u(s, mu) of every strategy s, or of those in `only`. These are counted as queries."""
+        """u(s, mu) against the mean field mu of the mixture `weights` (K,), counted as queries.
+
+        It is given for every strategy s, or for those in the mask `only` (K,).
+        """
         utilities = self.payoffs(weights)[1]
         asked = utilities if only is None else utilities[only]
         self._count(len(asked))
@@ -93,15 +96,18 @@ class EmpiricalGame(ABC, Generic[Member]):
         return self.simplices.split(weights)
 
     def weights_of(self, shares: list[Floats]) -> Floats:
-        """The inverse of `shares`, up to scale, while no strategy has been pooled."""
+        """The inverse of `shares`, up to scale, while no strategy has been merged or retired."""
         return self.simplices.normalise(np.concatenate(shares))
 
     def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        """Pool the old strategies beyond `max_columns`. Returns both arguments, laid out anew."""
+        """Merge the old strategies beyond `max_columns`, or retire those that have no weight.
+
+        Takes the `weights` (K,) and the mask of the `old` strategies, and lays both out anew.
+        """
         return weights, old
 
     def keep_columns(self, old_sizes: list[int]) -> None:
-        """Raise `max_columns` for good, so that simplices of these sizes need no pooling."""
+        """Raise `max_columns` for good, so that simplices of these sizes need no merging."""
         if self.max_columns:
             self.max_columns = max(self.max_columns, *old_sizes)
 
@@ -142,7 +148,7 @@ class EmpiricalGame(ABC, Generic[Member]):
         """
         step = max(_DIFFERENCE_STEP, self.rounding**0.5)
         jacobian = np.zeros((len(weights), len(weights)))
-        for k, simplex in enumerate(self.simplices.population):
+        for k, simplex in enumerate(self.simplices.simplex_of):
             if weights[k] < 1:  # otherwise no weight can move toward it
                 moved = weights.copy()
                 moved[self.simplices.slices[simplex]] *= 1 - step

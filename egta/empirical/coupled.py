@@ -30,7 +30,7 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
         states = np.empty((populations, horizon + 1, n_states))
         states[:, 0] = rules.initial
         utilities = np.zeros(self.simplices.size)
-        distributions = rules.initial[self.simplices.population]  # (K, X), one for each strategy
+        distributions = rules.initial[self.simplices.simplex_of]  # (K, X), one for each strategy
         for t in range(horizon):
             by_strategy = distributions.repeat(n_actions).reshape(-1, n_states, n_actions)
             by_strategy *= self._policies[t]
@@ -44,5 +44,5 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
                 distributions[part] = (kernels[i].transposed @ acting.T.reshape(-1, len(acting))).T
                 states[i, t + 1] = weights[part] @ distributions[part]
         final = rules.discounts[-1] * rules.final_rewards(states[:, -1])
-        utilities += (distributions * final[self.simplices.population]).sum(axis=1)
+        utilities += (distributions * final[self.simplices.simplex_of]).sum(axis=1)
         return MeanField(states, occupancy), utilities

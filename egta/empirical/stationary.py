@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from egta.empirical.base import digest
-from egta.empirical.pooling import Columns, PooledEmpiricalGame
+from egta.empirical.columns import ColumnEmpiricalGame, Columns
 from egta.empirical.regions import state_regions
 from egta.empirical.simplices import Simplices
 from egta.empirical.strategy import Table, expand
@@ -71,15 +71,13 @@ class _PolicyColumns(Columns):
         return other
 
     def _merge(self, leaving: Ints, parts: Floats) -> Ints:
+        staying = np.setdiff1d(np.arange(len(self.members)), leaving)
         self.policies[0] = self._mixture([0, *leaving], parts)
-        return np.setdiff1d(np.arange(len(self.members)), leaving)
-
-    def _keep(self, columns: Ints) -> None:
-        super()._keep(columns)
-        self.policies = [self.policies[column] for column in columns]
+        self.policies = [self.policies[column] for column in staying]
+        return staying
 
 
-class StationaryEmpiricalGame(PooledEmpiricalGame[_PolicyColumns]):
+class StationaryEmpiricalGame(ColumnEmpiricalGame[_PolicyColumns]):
     """A query finds the mixture's invariant distribution, and evaluates the mixture against it."""
 
     answers_all_at_once = True
@@ -91,13 +89,9 @@ class StationaryEmpiricalGame(PooledEmpiricalGame[_PolicyColumns]):
         columns = [_PolicyColumns(by_state, rules.n_actions) for _ in rules.initial]
         super().__init__(rules, columns, max_columns)
 
-    @property
-    def _regions(self) -> Ints:
-        """(X,): each state's region."""
-        return self._columns[0].regions
-
     def _changed(self) -> None:
         super()._changed()
+        self._regions = self._columns[0].regions  # (X,), each state's region
         vars(self).pop("_matrices", None)
 
     @cached_property

@@ -1,14 +1,13 @@
 """What the empirical games of a tabular game share: any mixture can be evaluated exactly."""
 
 import copy
-
-import numpy as np
+from itertools import compress
 
 from egta.empirical.base import EmpiricalGame, Mask
 from egta.empirical.strategy import Table
 from egta.scoring.exact import Evaluation
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.inputs.checks import Floats
 from mfg_envs.tabular.rules import CheckedGame
 
 
@@ -44,11 +43,7 @@ class TabularEmpiricalGame(EmpiricalGame[Table]):
 
     def restrict(self, keep: Mask) -> EmpiricalGame:
         smaller = copy.copy(self)
-        smaller._keep_only([np.flatnonzero(mask) for mask in self.simplices.split(keep)])
+        pairs = zip(self.strategies, self.simplices.split(keep), strict=True)
+        smaller.strategies = [list(compress(strategies, mask)) for strategies, mask in pairs]
         smaller._changed()
         return smaller
-
-    def _keep_only(self, kept: list[Ints]) -> None:
-        """Keep these indices of each population. The lists are shared, so they are replaced."""
-        pairs = zip(self.strategies, kept, strict=True)
-        self.strategies = [[strategies[k] for k in indices] for strategies, indices in pairs]

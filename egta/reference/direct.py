@@ -92,14 +92,15 @@ def _judge(
         return float(np.abs(response - policy).max()), response
     rules = frozen.rules
     residual = largest_regret(evaluation.figures())
+    plans = evaluation.plans
     if goal.is_planner:
         frozen = _with_rewards(frozen, frozen.rewards - point.conditions.tolls)
-        best = sum(backward_induction(frozen, i).value for i in range(rules.n_populations))
+        plans = [backward_induction(frozen, i) for i in range(rules.n_populations)]
+        best = sum(plan.value for plan in plans)
         # Tolls are right only if the iterate's values are.
         residual = max(best - frozen.crowd_values().sum(), point.infeasibility())
         residual /= max(abs(evaluation.score.values.sum()), 1)
-    actions = [backward_induction(frozen, i).actions for i in range(rules.n_populations)]
-    return residual, np.array([one_hot(table, rules.n_actions) for table in actions])
+    return residual, np.array([one_hot(plan.actions, rules.n_actions) for plan in plans])
 
 
 def _policy_at(point: InteriorPoint, system: FlowSystem, goal: Goal, response: Floats) -> Floats:
@@ -182,7 +183,10 @@ def _tolerance(rules: CheckedGame, given: float | None, default: float) -> float
 def find_equilibrium(
     rules: CheckedGame, start: Floats | None, tolerance: float | None, temperature: float
 ) -> Found:
-    """A Nash equilibrium, or with a `temperature` a logit one."""
+    """A Nash equilibrium, or with a `temperature` a logit one, from the policy `start`.
+
+    That is (N, T, X, A), or None for the uniform policy. `reference_equilibrium` has the options.
+    """
     goal = Goal(temperature=number(temperature, "temperature", 0))
     tolerance = _tolerance(rules, tolerance, _TOLERANCE)
     found = _solve(FlowSystem(rules), goal, start, tolerance)
@@ -216,15 +220,13 @@ def find_optimum(
     """The best of the local optima that `start` and some random policies lead to."""
     tolerance = _tolerance(rules, tolerance, _OPTIMUM_TOLERANCE)
     rng = np.random.default_rng(whole(seed, "seed", 0, MAX_SEED))
-    policies = [start]
-    policies += [
-        _random_policy(rules, rng) for _ in range(whole(starts, "starts", 1, MAX_STARTS) - 1)
-    ]
+    starts = whole(starts, "starts", 1, MAX_STARTS)
     system = FlowSystem(rules)
-    found = [_solve(system, Goal(is_planner=True), policies[0], tolerance)]
-    for policy in policies[1:]:
+    goal = Goal(is_planner=True)
+    found = [_solve(system, goal, start, tolerance)]
+    for _ in range(starts - 1):
         with suppress(NeverSettlesError):
-            found.append(_solve(system, Goal(is_planner=True), policy, tolerance))
+            found.append(_solve(system, goal, _random_policy(rules, rng), tolerance))
     solved = [result for result in found if result.residual <= tolerance]
     best = max(solved or found, key=lambda result: result.welfare)
     welfares = [result.welfare for result in found]

@@ -8,7 +8,6 @@ With a horizon, `shift` moves arrivals on by one time, and the values' matrices 
 the discount. A stationary game has one time, and its arrivals stay in it.
 """
 
-from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +58,10 @@ class FlowSystem:
         self.by_state = sparse.csr_array(sums)[self.reached.ravel()][:, self.kept]
         self.empty_mass = 0.0
         self._fixed_arrivals: sparse.csr_array | None = None
-        self.flow, self.supply, self.player, self.planner = _balances(rules, self, uniform)
+        if isinstance(rules, CheckedStationaryGame):
+            self._set_stationary_balances(uniform)
+        else:
+            self._set_balances()
 
     def full(self, vector: Floats) -> Floats:
         """(N, T, X, A), with zero at unreachable states and forbidden actions."""
@@ -89,43 +91,36 @@ class FlowSystem:
             self._fixed_arrivals = arrivals
         return arrivals
 
+    def _set_balances(self) -> None:
+        """With a horizon, mass enters at the first time only, and arrives one time later."""
+        rules = self.rules
+        later = sparse.kron(sparse.eye_array(rules.horizon, k=-1), sparse.eye_array(rules.n_states))
+        shift = sparse.kron(sparse.eye_array(rules.n_populations), later, format="csr")
+        self.flow = Balance(self.by_state, sparse.csr_array(shift)[self.reached.ravel()])
+        supply = np.pad(rules.initial[:, None], ((0, 0), (0, rules.horizon - 1), (0, 0)))
+        self.supply = supply[self.reached]
+        self.player = self.planner = Balance(self.by_state, rules.discount * self.flow.shift)
 
-@singledispatch
-def _balances(
-    rules: CheckedGame, system: FlowSystem, uniform: MeanField
-) -> tuple[Balance, Floats, Balance, Balance]:
-    """The flow constraints, their supply, and the matrices of a player's and a planner's values."""
-    next_time = sparse.kron(sparse.eye_array(rules.horizon, k=-1), sparse.eye_array(rules.n_states))
-    shift = sparse.kron(sparse.eye_array(rules.n_populations), next_time, format="csr")
-    flow = Balance(system.by_state, sparse.csr_array(shift)[system.reached.ravel()])
-    # Mass enters at the first time only.
-    supply = np.pad(rules.initial[:, None], ((0, 0), (0, rules.horizon - 1), (0, 0)))
-    values = flow._replace(shift=rules.discount * flow.shift)
-    return flow, supply[system.reached], values, values
+    def _set_stationary_balances(self, uniform: MeanField) -> None:
+        """One balance equation of each closed class is redundant, so the class's mass replaces it.
 
+        Welfare is proportional to the mean reward of a step. So the planner does not discount, and
+        its values are the multipliers of these very constraints.
+        """
+        from scipy.sparse.csgraph import connected_components
 
-@_balances.register
-def _stationary_balances(
-    rules: CheckedStationaryGame, system: FlowSystem, uniform: MeanField
-) -> tuple[Balance, Floats, Balance, Balance]:
-    """One balance equation of each closed class is redundant, so the class's mass replaces it.
-
-    Welfare is proportional to the mean reward of a step. So the planner does not discount, and its
-    values are the multipliers of these very constraints.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    system.empty_mass = 2 * EMPTY  # transient states are left behind before they are solved
-    shift = sparse.eye_array(system.reached.size, format="csr")[system.reached.ravel()]
-    chain = shift @ system.arrivals(uniform.occupancy) @ system.by_state.T
-    count, classes = connected_components(chain > 0, directed=False)
-    masses = uniform.states[system.reached]
-    heaviest = np.array([np.argmax(masses * (classes == k)) for k in range(count)])
-    states = np.arange(len(masses))
-    totals = sparse.csr_array((np.ones(len(masses)), (heaviest[classes], states)), chain.shape)
-    others = sparse.diags_array(np.isin(states, heaviest, invert=True).astype(float))
-    flow = Balance((others + totals) @ system.by_state, others @ shift)
-    return flow, totals @ masses, Balance(system.by_state, rules.discount * shift), flow
+        self.empty_mass = 2 * EMPTY  # transient states are left behind before they are solved
+        shift = sparse.eye_array(self.reached.size, format="csr")[self.reached.ravel()]
+        chain = shift @ self.arrivals(uniform.occupancy) @ self.by_state.T
+        count, classes = connected_components(chain > 0, directed=False)
+        masses = uniform.states[self.reached]
+        heaviest = np.array([np.argmax(masses * (classes == k)) for k in range(count)])
+        states = np.arange(len(masses))
+        totals = sparse.csr_array((np.ones(len(masses)), (heaviest[classes], states)), chain.shape)
+        others = sparse.diags_array(np.isin(states, heaviest, invert=True).astype(float))
+        self.flow = self.planner = Balance((others + totals) @ self.by_state, others @ shift)
+        self.supply = totals @ masses
+        self.player = Balance(self.by_state, self.rules.discount * shift)
 
 
 def local_times(rules: CheckedGame) -> int:

@@ -103,7 +103,7 @@ class Solution:
     Attributes:
         regularized: a steadier mixture, which the loop then takes in the place of `weights`.
         is_exact: whether the weights are an accurate equilibrium of the empirical game. The next
-            solve then refines them as they are, so no strategy is pooled before it.
+            solve then refines them as they are, so no strategy is merged before it.
         smoothing: for an exact solution, the share of the oracle's last target that its next one
             keeps. That target is thus a running average of the solutions.
     """

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from egta.solvers import fp, newton, rd, surrogate
+from egta.solvers import fp, newton, replicator, surrogate
 from egta.solvers.base import Solver
 from mfg_envs.inputs import names
 from mfg_envs.inputs.checks import InputError
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "fp": fp.FictitiousPlaySolver,
-    "rd": rd.ReplicatorSolver,
-    "regularized-rd": rd.RegularizedSolver,
+    "rd": replicator.ReplicatorSolver,
+    "regularized-rd": replicator.RegularizedSolver,
     "surrogate-rd": surrogate.SurrogateSolver,
     "newton": newton.NewtonSolver,
 }

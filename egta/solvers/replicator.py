@@ -1,4 +1,4 @@
-"""One run of replicator dynamics (RD): its warm start, its loop and its explicit step."""
+"""Replicator dynamics (RD) in the empirical game: the paper's Algorithm 3, plain or regularized."""
 
 from collections import deque
 from collections.abc import Callable
@@ -6,10 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from egta.empirical.simplices import Simplices
-from egta.solvers.base import Figures, Point, Problem
-from mfg_envs.inputs.checks import Floats
+from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, Solver
+from mfg_envs.inputs.checks import Floats, number, positive, whole
 
-# Takes the weights (K,), and gives all utilities (K,).
 Query = Callable[[Floats], Floats]
 
 # No weight falls so low that it cannot grow again.
@@ -66,7 +65,8 @@ class Replicator:
         RD orbits in a cyclic game, so the result is the best iterate rather than the last.
 
         Args:
-            previous: the previous solution. If the start has over 8 times its regret, the start
+            query: gives all utilities (K,) at the weights (K,).
+            previous: (K,), the last solution. If the start has over 8 times its regret, the start
                 moves toward it. Otherwise the weight that a warm start adds would limit accuracy.
                 A run of up to 4 steps cannot spare the query that this takes.
         """
@@ -114,7 +114,7 @@ class Replicator:
             if has_overshot and self._last and self._last.weights is self._start:
                 point = self._last
                 self._has_backtracked = True
-            largest = self._simplices.maxima(point.advantages)[self._simplices.population]
+            largest = self._simplices.maxima(point.advantages)[self._simplices.simplex_of]
             growth = np.exp(dt * (point.advantages - largest))
         self._last = point if dt else None
         self._dt = dt
@@ -150,7 +150,7 @@ class Replicator:
         """Taken within simplices, under `weights`: RD ignores what a simplex's entries share."""
         centred = self._simplices.excess(weights, vector)
         scale = float(np.abs(centred).max()) or 1.0  # keeps the squares from overflowing
-        shares = self._simplices.masses[self._simplices.population] * weights
+        shares = self._simplices.masses[self._simplices.simplex_of] * weights
         return scale * float(np.sqrt(shares @ (centred / scale) ** 2))
 
     def finish(self) -> Figures:
@@ -161,3 +161,70 @@ class Replicator:
             "surrogate_baseline_error": errors[1],
             "surrogate_steps": self._model_steps,
         }
+
+
+class ReplicatorSolver(Solver):
+    """Replicator dynamics as in the paper: a fixed number of steps from uniform weights.
+
+    Args:
+        steps: the number of steps. Each queries every strategy.
+        step_size: dt. By default it adapts.
+    """
+
+    label = "rd"
+
+    def __init__(self, *, steps: int = 1000, step_size: float | None = None) -> None:
+        self._steps = whole(steps, "steps", 1, MAX_STEPS)
+        self._step_size = None if step_size is None else positive(step_size, "step_size")
+
+    def solve(self, problem: Problem) -> Solution:
+        start = warm_start(problem) if problem.old.all() else problem.empirical.simplices.uniform()
+        replicator = Replicator(problem.empirical.simplices, start, self._step_size)
+        return Solution(replicator.run(problem.empirical.utilities, self._steps))
+
+
+class RegularizedSolver(ReplicatorSolver):
+    """Replicator dynamics from a warm start, stopped early.
+
+    Args:
+        steps: the largest number of steps.
+        step_size: dt. By default it adapts.
+        regret_threshold: stop once the empirical game's regret is below this share of what it
+            was at the warm start.
+        inertia: the share of the oracle's last target that its next one keeps. It damps the
+            oscillation of successive equilibria. The default is 0.35, or 0 in a particle game.
+            The paper has none.
+    """
+
+    label = "regularized-rd"
+    takes_soft_strategies = takes_regions = True
+
+    def __init__(
+        self,
+        *,
+        steps: int = 50,
+        step_size: float | None = None,
+        regret_threshold: float = 0.05,
+        inertia: float | None = None,
+    ) -> None:
+        super().__init__(steps=steps, step_size=step_size)
+        self._threshold = number(regret_threshold, "regret_threshold", 0, 1)
+        self._inertia = None if inertia is None else number(inertia, "inertia", 0, 0.99)
+
+    def solve(self, problem: Problem) -> Solution:
+        empirical = problem.empirical
+        replicator = Replicator(empirical.simplices, warm_start(problem), self._step_size)
+        # Outside the paper's loop, exact payoffs let the previous solution improve the start.
+        previous = problem.previous if empirical.is_exact and not problem.is_paper_loop else None
+        weights = replicator.run(empirical.utilities, self._steps, self._threshold, previous)
+        return Solution(weights, regularized=self._damped(problem, weights))
+
+    def _inertia_for(self, problem: Problem) -> float:
+        """A solution that is only being refined is not damped."""
+        if problem.old.all():
+            return 0
+        return problem.inertia if self._inertia is None else self._inertia
+
+    def _damped(self, problem: Problem, weights: Floats) -> Floats:
+        inertia = self._inertia_for(problem)
+        return (1 - inertia) * weights + inertia * problem.previous

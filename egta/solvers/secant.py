@@ -66,7 +66,7 @@ class SecantModel:
 
     def __init__(self, simplices: Simplices, points: list[Point]) -> None:
         self._simplices = simplices
-        self._mass = simplices.masses[simplices.population]
+        self._mass = simplices.masses[simplices.simplex_of]
         self._anchor = points[-1]
         # Utilities are held in units of this scale, so that their products cannot overflow.
         self._scale = float(np.abs(self._anchor.advantages).max()) or 1.0
@@ -103,10 +103,10 @@ class SecantModel:
             """The weights that `y` implies, and the dual objective."""
             gains = dt * (advantages - self._factor @ y)
             largest = simplices.maxima(gains)
-            grown = self._anchor.weights * np.exp(gains - largest[simplices.population])
+            grown = self._anchor.weights * np.exp(gains - largest[simplices.simplex_of])
             totals = simplices.sums(grown)
             objective = simplices.masses @ (np.log(totals) + largest) / dt + y @ (offset + y / 2)
-            return grown / totals[simplices.population], float(objective)
+            return grown / totals[simplices.simplex_of], float(objective)
 
         y = np.zeros_like(offset)
         weights, objective = dual(y)

@@ -7,16 +7,16 @@
 - "paper-network" is `PaperReplicator`: a network predicts utilities, as in the paper's Algorithm 5.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from egta.empirical.base import EmpiricalGame
-from egta.solvers.base import MAX_STEPS, Point, Problem, Solution, simulate
-from egta.solvers.descent import descend, violates_monotonicity
+from egta.empirical.simplices import Simplices
+from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, line_search, simulate
 from egta.solvers.newton import newton
-from egta.solvers.rd import RegularizedSolver
-from egta.solvers.replicator import Query, warm_start
+from egta.solvers.replicator import Query, RegularizedSolver, warm_start
 from egta.solvers.secant import SecantReplicator
 from mfg_envs.inputs.checks import Floats, number, warn, whole
 from mfg_envs.inputs.names import lookup
@@ -31,6 +31,9 @@ _SMOOTHING = 0.3  # of the oracle's target after Newton's method
 _NEWTON_STEPS = 50
 _NEWTON_GOAL = 1e-4  # as a share of the regret at the stall
 _LIGHT = 0.01  # Newton's method starts without the weights below this share of the largest
+_TRUST_RADIUS = 0.3  # the most weight that a step of regret descent moves to or from one strategy
+_DESCENT_LENGTHS = (0.6, 0.25)  # a full step would overfit the current strategy set
+_SUPPORT_WEIGHT = 1e-4  # a strategy with more weight than this is in the support
 
 
 class SurrogateSolver(RegularizedSolver):
@@ -105,84 +108,69 @@ class SurrogateSolver(RegularizedSolver):
             if weights is not problem.previous:
                 return Solution(weights, {"solver_algorithm": "regret-descent"})
             self._is_non_monotone = self._descends = False
+
         start = warm_start(problem)
         replicator = SecantReplicator(empirical.simplices, start, self._step_size)
-        if empirical.is_exact:
-            return self._solve_exact_game(problem, replicator)
-        subsample = empirical.subsample()
-        query = (
-            empirical.utilities if subsample is None else _corrected(empirical, subsample, start)
-        )
-        previous = problem.previous if subsample is None else None
+        query: Query = empirical.utilities
+        previous: Floats | None = problem.previous
+        if (subsample := empirical.subsample()) is not None:
+            query = _corrected(empirical, subsample, start)
+            previous = None
+        first_regret = _regret(empirical, problem.previous) if empirical.is_exact else None
         weights = replicator.run(query, self._secant_steps, self._secant_threshold, previous)
-        return self._with_inertia(
-            problem, weights, solver_algorithm="secant", **replicator.finish()
-        )
+        figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
+        damped = self._damped(problem, weights)
+        if first_regret is not None:
+            self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
+            found = self._fall_back(problem, replicator, damped, first_regret)
+            self._follows_newton = found is not None
+            if found is not None:
+                figures["solver_algorithm"] = "newton"
+                return Solution(found, figures, is_exact=True, smoothing=_SMOOTHING)
+        return Solution(weights, figures, damped)
 
-    def _solve_exact_game(self, problem: Problem, replicator: SecantReplicator) -> Solution:
-        """Try the secant method, and also Newton's after a stall or an exact solution.
+    def _fall_back(
+        self, problem: Problem, secant: SecantReplicator, damped: Floats, first_regret: float
+    ) -> Floats | None:
+        """Newton's solution, if the `secant` run has stalled and this solution should replace it.
 
-        The stall is judged on the damped mixture, since the run goes on from there. Where regret
-        is not convex, damping can undo each accurate solve, and the run would wander for ever.
+        A stall is judged on the `damped` mixture (K,), since the run goes on from there. Where
+        regret is not convex, damping can undo each accurate solve, and the run would only wander.
         """
         empirical = problem.empirical
-        first_regret = _regret(empirical, problem.previous)
-        weights = replicator.run(
-            empirical.utilities, self._secant_steps, self._secant_threshold, problem.previous
-        )
-        damped = self._with_inertia(
-            problem, weights, solver_algorithm="secant", **replicator.finish()
-        )
-        self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
+        if empirical.is_coupled and not self._follows_newton:
+            self._is_non_monotone |= violates_monotonicity(empirical.simplices, secant.points)
+            self._descends = self._is_non_monotone and secant.was_slow
+        inertia = self._inertia_for(problem)
+        share = inertia + (1 - inertia) * max(self._secant_threshold, _STALLED)
         if self._follows_newton:
-            allowed_regret = 0.0  # damping would undo the exact solution
-        else:
-            inertia = self._inertia_for(problem)
-            share = inertia + (1 - inertia) * max(self._secant_threshold, _STALLED)
-            allowed_regret = share * first_regret
-            if empirical.is_coupled:
-                points = replicator.points
-                self._is_non_monotone |= violates_monotonicity(empirical.simplices, points)
-                self._descends = self._is_non_monotone and replicator.was_slow
-        self._follows_newton = False
-        assert damped.regularized is not None
-        damped_regret = _regret(empirical, damped.regularized)
-        if self._descends or damped_regret <= max(allowed_regret, problem.negligible_regret):
-            return damped
-
-        secant_regret = replicator.best.regret
-        found = _by_newton(problem, max(_NEWTON_GOAL * secant_regret, problem.negligible_regret))
+            share = 0  # damping would undo the exact solution
+        allowed_regret = max(share * first_regret, problem.negligible_regret)
+        if self._descends or _regret(empirical, damped) <= allowed_regret:
+            return None
+        tolerance = max(_NEWTON_GOAL * secant.best.regret, problem.negligible_regret)
+        found = _by_newton(problem, tolerance)
         # After two solves without progress, even a worse solution is a way out.
-        if found.regret >= secant_regret and self._idle_solves < 2:
-            return damped
-        self._idle_solves = 0
-        self._follows_newton = True
-        figures = damped.figures | {"solver_algorithm": "newton"}
-        return Solution(found.weights, figures, is_exact=True, smoothing=_SMOOTHING)
+        if found.regret < secant.best.regret or self._idle_solves >= 2:
+            self._idle_solves = 0
+            return found.weights
+        return None
 
     def _solve_by_network(self, problem: Problem, form: str) -> Solution:
         """The network is kept from one solve to the next."""
-        from egta.solvers.network_replicator import DifferenceReplicator, PaperReplicator
-        from egta.solvers.surrogate_network import SurrogateNetwork
+        from egta.solvers import surrogate_network as networks
         from oracles.deep.torch_scope import torch_threads
 
-        variant = PaperReplicator if form == "paper" else DifferenceReplicator
+        variant = networks.PaperReplicator if form == "paper" else networks.DifferenceReplicator
         with torch_threads(1):
-            self._network = self._network or SurrogateNetwork(len(problem.simplices), problem.seed)
+            if self._network is None:
+                self._network = networks.SurrogateNetwork(len(problem.simplices), problem.seed)
             replicator = variant(
                 problem, self._step_size, self._network, self._max_distance, self._max_model_steps
             )
             weights = replicator.run(problem.empirical.utilities, self._steps, self._threshold)
-            return self._with_inertia(
-                problem, weights, solver_algorithm=f"{form}-network", **replicator.finish()
-            )
-
-    # Checkpoint keys. The run folder's format fixes them, and only these two methods know them.
-    #   "descent"   whether a coupled game has proved not monotone, and whether descent has begun
-    #   "idle"      the count of idle solves
-    #   "smoothing" positive if the last solution was Newton's
-    #   "holders"   the network's `strategy_in_slot`
-    #   the rest    the network's parameters
+            figures: Figures = {"solver_algorithm": f"{form}-network", **replicator.finish()}
+        return Solution(weights, figures, self._damped(problem, weights))
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """The network if there is one, and otherwise what earlier solves have shown."""
@@ -192,7 +180,7 @@ class SurrogateSolver(RegularizedSolver):
                 "idle": np.array(self._idle_solves),
                 "smoothing": np.array(_SMOOTHING * self._follows_newton),
             }
-        return {"holders": self._network.strategy_in_slot, **self._network.arrays()}
+        return self._network.arrays()
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
@@ -203,9 +191,7 @@ class SurrogateSolver(RegularizedSolver):
         if "holders" in state:
             from egta.solvers.surrogate_network import SurrogateNetwork
 
-            self._network = SurrogateNetwork(len(state["holders"]), seed=0)
-            self._network.strategy_in_slot = state["holders"].copy()
-            self._network.load_arrays(state)
+            self._network = SurrogateNetwork.from_arrays(state)
 
 
 def _regret(empirical: EmpiricalGame, weights: Floats) -> float:
@@ -229,7 +215,60 @@ def _by_newton(problem: Problem, tolerance: float) -> Point:
     """Newton's method from the previous solution, with one mixture for all regions."""
     game, start, in_whole_game = problem.empirical.without_regions(problem.previous)
     simplices = game.simplices
-    is_heavy = start > _LIGHT * simplices.maxima(start)[simplices.population]
+    is_heavy = start > _LIGHT * simplices.maxima(start)[simplices.simplex_of]
     start = simplices.normalise(start * is_heavy)
     found = newton(game, start, tolerance, _NEWTON_STEPS)
     return simulate(problem.empirical, problem.normalise(in_whole_game(found.weights)))
+
+
+def violates_monotonicity(simplices: Simplices, points: Sequence[Point]) -> bool:
+    """Whether (w - w') . (u - u') > 0 for some pair of `points`, by more than rounding."""
+    moves = np.array([point.weights for point in points]) - points[-1].weights
+    changes = np.array([point.utilities for point in points]) - points[-1].utilities
+    products = (moves * simplices.masses[simplices.simplex_of]) @ changes.T
+    pairwise = products.diagonal() + products.diagonal()[:, None] - products - products.T
+    tolerance = 1e-4 * np.abs(products).max() + 1e-12 * np.abs(points[-1].utilities).max()
+    return bool(pairwise.max() > tolerance)
+
+
+def descend(problem: Problem, n_directions: int) -> Floats:
+    """One step of regret descent: a mixture (K,) with no more regret than the previous solution.
+
+    Its games, like the SIS epidemic, have transitions that read the mean field and are not
+    monotone. Their empirical games have many exact equilibria that are far from a true one, so
+    short steps do better than Newton's method. This one linearises the advantages by finite
+    differences, and minimises the linearised regret within a trust region, by a linear program.
+
+    Each direction moves weight toward one strategy. New strategies are chosen first, then the ones
+    in the support, and ties are broken at random.
+    """
+    from scipy.optimize import linprog  # slow to import
+
+    empirical = problem.empirical
+    simplices = empirical.simplices
+    weights = problem.previous
+    point = simulate(empirical, weights)
+    if point.regret <= 1e-14 * np.abs(point.utilities).max():
+        return weights
+    tie_breaks = np.random.default_rng(problem.seed).random(simplices.size)
+    priorities = tie_breaks + (weights > _SUPPORT_WEIGHT) + 2 * ~problem.old
+    chosen = np.argsort(-priorities)[:n_directions]
+    directions = -weights * (simplices.simplex_of == simplices.simplex_of[chosen, None])
+    directions[np.arange(len(chosen)), chosen] += 1
+    epsilon = max(1e-4, empirical.rounding**0.5)
+    perturbed = [simulate(empirical, w).advantages for w in weights + epsilon * directions]
+    derivatives = (np.array(perturbed) - point.advantages) / epsilon
+
+    # The unknowns are how far to go in each direction, and then each simplex's largest advantage.
+    membership = np.eye(len(simplices.sizes))[simplices.simplex_of]
+    move_bounds = [(max(-w, -_TRUST_RADIUS), _TRUST_RADIUS) for w in weights[chosen]]
+    program = linprog(
+        c=np.concatenate([np.zeros(len(chosen)), simplices.masses]),
+        A_ub=np.hstack([derivatives.T / point.regret, -membership]),
+        b_ub=-point.advantages / point.regret,
+        bounds=move_bounds + [(0, None)] * len(simplices.sizes),
+    )
+    if not program.success:
+        return weights
+    moves = [length * program.x[: len(chosen)] @ directions for length in _DESCENT_LENGTHS]
+    return line_search(empirical, point, [np.maximum(weights + move, 0) for move in moves]).weights

@@ -10,7 +10,7 @@ from egta.empirical.simplices import Simplices
 from egta.empirical.tabular import TabularEmpiricalGame
 from egta.solvers import surrogate_network
 from egta.solvers.base import Point
-from egta.solvers.linearised import LinearisedGame
+from egta.solvers.newton import LinearisedGame
 from egta.solvers.replicator import Replicator
 from egta.solvers.surrogate_network import SurrogateNetwork
 from examples import sis

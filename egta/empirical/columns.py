@@ -1,15 +1,15 @@
-"""Column generation with a limit: mixtures by region, whose lightest strategies are pooled.
+"""Column generation with a limit: mixtures by region, whose lightest strategies are merged.
 
 A strategy that has a weight of its own is a *column*. Beyond the limit, the lightest columns are
-aggregated into the first one, the *pool*, which is a fixed mixture of them for each region. Pooling
-leaves the mean field unchanged. A resumed run repeats it, and its weights fix the columns' order.
+merged into the first one, which is then a fixed mixture of them for each region. Merging leaves the
+mean field unchanged. A resumed run repeats it, and its weights fix the columns' order.
 
 A population's weights are (R, C): a mixture of the C columns for each of the R regions.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Generic, Self, TypeVar
 
@@ -22,7 +22,7 @@ from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.tabular.rules import CheckedGame
 
-_KEPT_BYTES = 2**20  # a larger pooled strategy is dropped from memory; a run folder still has it
+_KEPT_BYTES = 2**20  # a larger merged strategy is dropped from memory; a run folder still has it
 _NEGLIGIBLE_REST = 1e-9  # of a mixture, beyond the weights that all regions share
 
 
@@ -32,7 +32,7 @@ class Columns(ABC):
     Attributes:
         masses: (R,), each region's share of the population.
         strategies: every strategy that ever joined.
-        members: the index of each column's strategy. The pool has the index of the first strategy.
+        members: the index of each column's strategy. The merged column has index 0.
     """
 
     def __init__(self, masses: Floats) -> None:
@@ -40,7 +40,7 @@ class Columns(ABC):
         self.strategies: list[Table] = []
         self.members: list[int] = []
         self._digests: list[bytes | None] = []  # by column
-        self._pool = np.ones((len(masses), 1))  # (R, strategies): what the pool is made of
+        self._merged = np.ones((len(masses), 1))  # (R, strategies): what is in column 0
 
     @abstractmethod
     def add(self, strategy: Table) -> bool:
@@ -52,9 +52,9 @@ class Columns(ABC):
 
     @abstractmethod
     def _merge(self, leaving: Ints, parts: Floats) -> Ints:
-        """Mix the n `leaving` columns into the pool, and return the others in their new order.
+        """Mix the n `leaving` columns into the first, and return the others in their new order.
 
-        `parts` (R, 1 + n) are the weights within the new pool, with the old pool's first.
+        `parts` (R, 1 + n) are the weights within the merged column, beginning with its own.
         """
 
     def _join(self, strategy: Table, digest: bytes) -> bool:
@@ -66,17 +66,6 @@ class Columns(ABC):
         self._digests.append(digest)
         return True
 
-    def _keep(self, columns: Ints) -> None:
-        """Keep only these columns, in this order."""
-        self.members = [self.members[column] for column in columns]
-        self._digests = [self._digests[column] for column in columns]
-
-    def only(self, columns: Ints) -> Self:
-        """A copy with just these columns, which serves for utilities alone."""
-        smaller = copy.copy(self)
-        smaller._keep(columns)
-        return smaller
-
     def mixed(self, mixtures: Floats) -> Self:
         """A copy with one region, and a column for each of the `mixtures` (K, R, C).
 
@@ -85,20 +74,19 @@ class Columns(ABC):
         other = copy.copy(self)
         other.masses = np.ones(1)
         other.members = [0] * len(mixtures)
-        other._digests = [None] * len(mixtures)
         return other
 
     def shares(self, weights: Floats) -> Floats:
         """Each strategy's share of the whole population."""
         shares = np.zeros(len(self.strategies))
-        shares[: self._pool.shape[1]] = (self.masses * weights[:, 0]) @ self._pool
+        shares[: self._merged.shape[1]] = (self.masses * weights[:, 0]) @ self._merged
         shares[self.members[1:]] = self.masses @ weights[:, 1:]
         return shares
 
-    def pool(self, weights: Floats, old: int, limit: int) -> tuple[Floats, Mask]:
-        """Pool the lightest of the first `old` columns, until at most `limit` of them are left.
+    def merge(self, weights: Floats, old: int, limit: int) -> tuple[Floats, Mask]:
+        """Merge the lightest of the first `old` columns, until at most `limit` of them are left.
 
-        Returns the weights of the same mixture, and which columns are old.
+        Takes `weights` (R, C). Returns those of the same mixture, and which columns are old.
         """
         if old <= limit:
             return weights, np.arange(len(self.members)) < old
@@ -109,21 +97,22 @@ class Columns(ABC):
         parts = np.full(merged.shape, 1 / merged.shape[1])
         np.divide(merged, total, out=parts, where=total > 0)
         staying = self._merge(leaving, parts)
-        added = len(self.strategies) - self._pool.shape[1]
-        self._pool = np.pad(self._pool * parts[:, :1], ((0, 0), (0, added)))
+        added = len(self.strategies) - self._merged.shape[1]
+        self._merged = np.pad(self._merged * parts[:, :1], ((0, 0), (0, added)))
         for member, part in zip(np.take(self.members, leaving), parts.T[1:], strict=True):
-            self._pool[:, member] = part
+            self._merged[:, member] = part
             if self.strategies[member].nbytes > _KEPT_BYTES:
                 self.strategies[member] = np.empty(0)
-        self._keep(staying)
-        self._digests[0] = None  # the first strategy, too, may now get a column again
+        self.members = [self.members[column] for column in staying]
+        # The first strategy, too, may now get a column again.
+        self._digests = [None] + [self._digests[column] for column in staying[1:]]
         return np.hstack([total, weights[:, staying[1:]]]), staying < old
 
 
 ColumnsT = TypeVar("ColumnsT", bound=Columns)
 
 
-class PooledEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
+class ColumnEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
     """One mixture for each population and region, over the population's columns.
 
     One pass of a column serves all regions, so its utilities for them count as one query.
@@ -174,9 +163,9 @@ class PooledEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
             return weights, old
         tables, masks = [], []
         for (columns, table), (_, part) in zip(self._tables(weights), self._parts, strict=True):
-            pooled, is_old = columns.pool(table, old[part].sum() // len(table), self.max_columns)
-            tables.append(pooled)
-            masks.append(np.tile(is_old, len(pooled)))
+            merged, is_old = columns.merge(table, old[part].sum() // len(table), self.max_columns)
+            tables.append(merged)
+            masks.append(np.tile(is_old, len(merged)))
         self._changed()
         return np.concatenate(tables, axis=None), np.concatenate(masks)
 
@@ -190,10 +179,7 @@ class PooledEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
         bases, starts = zip(
             *(_decomposed(table) for _, table in self._tables(weights)), strict=True
         )
-        smaller = copy.copy(self)
-        pairs = zip(self._columns, bases, strict=True)
-        smaller._columns = [columns.mixed(basis) for columns, basis in pairs]
-        smaller._changed()
+        smaller = self._of_mixtures(bases)
 
         def in_this_game(mixture: Floats) -> Floats:
             parts = zip(smaller.simplices.split(mixture), bases, strict=True)
@@ -201,9 +187,17 @@ class PooledEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
 
         return smaller, np.concatenate(starts), in_this_game
 
-    def _keep_only(self, kept: list[Ints]) -> None:
-        pairs = zip(self._columns, kept, strict=True)
-        self._columns = [columns.only(indices) for columns, indices in pairs]
+    def restrict(self, keep: Mask) -> EmpiricalGame:
+        masks = self.simplices.split(keep)
+        return self._of_mixtures([np.eye(len(mask))[mask, None] for mask in masks])
+
+    def _of_mixtures(self, mixtures: Sequence[Floats]) -> EmpiricalGame:
+        """The game with one region whose strategies are each population's `mixtures` (K, R, C)."""
+        game = copy.copy(self)
+        pairs = zip(self._columns, mixtures, strict=True)
+        game._columns = [columns.mixed(tables) for columns, tables in pairs]
+        game._changed()
+        return game
 
 
 def _decomposed(table: Floats) -> tuple[Floats, Floats]:
