@@ -55,7 +55,7 @@ class Catalog(SphinxDirective):
 
     def run(self):
         from egta.cli.contents import option_defaults
-        from egta.settings.options import CATALOGS
+        from egta.settings.config import CATALOGS
 
         lines = []
         for name, factory in CATALOGS[self.arguments[0]].items():

@@ -1,22 +1,26 @@
 """Empirical game-theoretic analysis for mean field games."""
 
-from egta.direct import ConvergenceError, reference_equilibrium, social_optimum
-from egta.distillation import distill
-from egta.evaluation import evaluate
+from egta.api import (
+    ConvergenceError,
+    fictitious_play,
+    iterate,
+    mirror_descent,
+    reference_equilibrium,
+    social_optimum,
+    solve,
+)
+from egta.components import Loop, Simulator, make_loop, make_simulator
+from egta.evaluation import distill, evaluate
 from egta.exporting import export
-from egta.jobs.training import train
-from egta.methods.loops import Loop, make_loop
-from egta.players.regret import FinitePlayerRegret, finite_player_regret
-from egta.players.rollout import rollout
-from egta.profiles.actors import Agent
+from egta.kinds.actors import Agent
+from egta.players import FinitePlayerRegret, finite_player_regret, rollout
+from egta.regret import Score
 from egta.reports.page import plot, write_report
 from egta.result import Result
 from egta.runs.folder import load_run
-from egta.scoring.exact import Score
-from egta.simulators import Simulator, make_simulator
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
-from egta.solving import fictitious_play, iterate, mirror_descent, solve
+from egta.training import train
 from mfg_envs import InputError
 
 __all__ = [

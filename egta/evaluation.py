@@ -1,27 +1,41 @@
-"""Scoring a policy from anywhere."""
+"""Scoring a policy from anywhere, and cloning a solution into one Stable-Baselines3 model."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
+from gymnasium.spaces import flatdim
 from numpy.typing import ArrayLike
 
-from egta import seeds
+from egta.components import Simulator, built, make_simulator
+from egta.history import MAX_SEED
 from egta.kinds import kind_for
 from egta.kinds.simulated import SimulatedKind
-from egta.methods.components import built
-from egta.scoring.exact import Evaluation, Score
-from egta.simulators import Simulator, make_simulator
-from egta.threads import one_blas_thread
-from mfg_envs.games.kinds import AnyGame, check_rules, rules_of
-from mfg_envs.inputs.checks import InputError, distributions, flag, whole
-from mfg_envs.particles.strategy import Mixture, Policy, pure
-from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.frozen import checked_policy
-from mfg_envs.tabular.rules import CheckedGame
+from egta.regret import Evaluation, Score
+from egta.result import Result
+from egta.runs.folder import Run, as_result
+from mfg_envs.core.policy import Mixture, Policy, pure
+from mfg_envs.core.spaces import joined, take
+from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.kinds import AnyGame, read_game, run_checks
+from mfg_envs.parallel import one_blas_thread
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import checked_policy, induce
+from mfg_envs.tabular.task import TabularTask
+from mfg_envs.validation import Floats, InputError, distributions, flag, warn, whole
+from oracles.base import Request
+from oracles.exact import tabulate
 from oracles.policies import SimulatedGame, as_strategy
+
+if TYPE_CHECKING:
+    from stable_baselines3 import PPO
+
+    from oracles.deep.imitation import Demonstrations
+
 
 ParticlePolicy = Policy | Mixture
 
@@ -50,19 +64,19 @@ def evaluate(
         simulator: `make_simulator("sampled", ...)` sets the estimate's sample sizes. In an
             `EnvGame` it also sets PPO's steps, which are 12 times `players` times the horizon.
     """
-    rules = rules_of(game)
-    if isinstance(rules, CheckedGame):
+    checked = read_game(game)
+    if isinstance(checked, CheckedGame):
         if deterministic or seed is not None or simulator is not None:
             raise InputError("a table is scored exactly, without deterministic, seed or simulator")
-        return Evaluation(rules, induce(rules, checked_policy(rules, policy))).score
-    seed = whole(0 if seed is None else seed, "seed", 0, seeds.MAX_SEED)
+        return Evaluation(checked, induce(checked, checked_policy(checked, policy))).score
+    seed = whole(0 if seed is None else seed, "seed", 0, MAX_SEED)
     source = built(simulator or "sampled", make_simulator, Simulator, "simulator")
     if source.planner is False:
         raise InputError(
             "evaluate needs the planner or judge, since nothing else looks for deviations"
         )
-    empirical = source.empirical_game(rules)
-    check_rules(rules, False, empirical.players)
+    empirical = source.empirical_game(checked)
+    run_checks(checked, False, empirical.players)
     mixtures_in = partial(_mixtures, policy, flag(deterministic, "deterministic"))
     with one_blas_thread():
         return cast(type[SimulatedKind], kind_for(game)).evaluate(empirical, mixtures_in, seed)
@@ -70,11 +84,11 @@ def evaluate(
 
 def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list[Mixture]:
     """Return a checked copy of each population's policy, which is tried out in `frozen`."""
-    rules = frozen.rules
+    game = frozen.game
     policies: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
-    if len(policies) != rules.n_populations:
+    if len(policies) != game.n_populations:
         raise InputError(
-            f"give a list with a policy for each of the {rules.n_populations} populations, "
+            f"give a list with a policy for each of the {game.n_populations} populations, "
             f"not {len(policies)}"
         )
     mixtures = []
@@ -86,3 +100,98 @@ def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list
         weights = distributions(mixture.weights, "weights", {"strategy": len(strategies)})
         mixtures.append(Mixture(strategies, weights))
     return mixtures
+
+
+_STEPS = 200_000  # of the solution, which are cloned in a game that has no tables
+_MOST_NUMBERS = 2**27  # in their observations
+
+
+def _every_state(result: Result, envs: BatchedEnv, seed: int) -> Demonstrations:
+    """Return the policy at each time and state that has players, weighted by their share."""
+    from oracles.deep.imitation import Demonstrations
+
+    task = cast(TabularTask, envs.task)
+    policy = result.policy[task.population]
+    shares = result.mean_field.states[task.population, : len(policy)]
+    observations = [
+        task.observe(t, np.flatnonzero(row)) for t, row in enumerate(shares) if row.any()
+    ]
+    return Demonstrations(np.concatenate(observations), policy[shares > 0], shares[shares > 0])
+
+
+def _played_steps(result: Result, envs: BatchedEnv, seed: int) -> Demonstrations:
+    """Return the steps of whole episodes that the solution plays against its own mean field."""
+    from oracles.deep.imitation import Demonstrations
+
+    agent = result.agent(envs.task.population, seed=seed)
+    size = flatdim(envs.single_observation_space)
+    seen = []
+    taken: list[np.ndarray] = []
+    observations, _ = envs.reset(seed=seed)
+    while sum(map(len, taken)) < min(_STEPS, _MOST_NUMBERS // size):
+        state = None
+        is_playing = np.ones(envs.num_envs, dtype=bool)
+        while is_playing.any():
+            actions, state = agent.predict(observations, state)
+            seen.append(take(observations, is_playing))
+            taken.append(actions[is_playing])
+            observations, _, has_ended, _, _ = envs.step(actions)
+            is_playing &= ~has_ended
+        observations, _ = envs.reset()
+    return Demonstrations(joined(seen), np.concatenate(taken))
+
+
+def _as_table(model: PPO, envs: BatchedEnv) -> Floats:
+    from oracles.deep.policy import probabilities
+
+    return tabulate(partial(probabilities, model.policy), cast(TabularTask, envs.task))
+
+
+def distill(
+    run: Run, population: int = 0, *, seed: int = 0, simulator: Simulator | None = None
+) -> PPO:
+    """Clone one population's solution into a single SB3 model, and measure the model's regret.
+
+    The model acts in the env `mfg_envs/Game-v0` that is made with the result's `mean_field`. After
+    `model.save(path)`, `PPO.load(path)` needs only Stable-Baselines3. With discrete actions it is
+    stochastic, so call `predict` without `deterministic`. It has no memory, and no trained critic.
+
+    There is a warning if the model's regret is more than twice the solution's.
+
+    Args:
+        run: A `Result` or a run folder. For a folder, a custom game's module is imported.
+        seed: The seed of the cloning, and of any estimate.
+        simulator: Where regret is estimated, it sets the sample sizes, as in `evaluate`.
+
+    Returns:
+        A `PPO` model. Its attribute `regret` is that of the solution with the model in the
+        population's place. It is exact in a tabular game, and otherwise an estimate.
+    """
+    from oracles.deep.imitation import cloned_model  # which loads torch
+
+    result = as_result(run)
+    population = whole(population, "population", 0, len(result.policy) - 1)
+    seed = whole(seed, "seed", 0, 2**31)
+    game = result._run_data.checked_game(result.history).definition
+    has_tables = kind_for(game).has_exact_regret
+    if has_tables and simulator is not None:
+        raise InputError("a tabular game is scored exactly, so distill takes no simulator")
+    if getattr(simulator, "planner", None) is False:
+        raise InputError("distill needs the planner to score the model: leave out planner=False")
+
+    request = Request(game, result.mean_field, population)
+    policies = list(result.policy)
+    with one_blas_thread(), closing(request.make_envs(1 if has_tables else 500)) as envs:
+        demonstrations = (_every_state if has_tables else _played_steps)(result, envs, seed)
+        model = cloned_model(request.make_envs(1), demonstrations, seed)
+        policies[population] = _as_table(model, envs) if has_tables else model
+    score = evaluate(game, policies, seed=None if has_tables else seed, simulator=simulator)
+
+    vars(model)["regret"] = score.regret
+    surely = score.regret if score.regret_low is None else score.regret_low
+    if surely > 2 * result.regret + 1e-9:
+        warn(
+            f"the distilled model has a regret of {score.regret:.3g}, and the solution has "
+            f"{result.regret:.3g}. For the solution itself, use result.agent()"
+        )
+    return model

@@ -1,9 +1,20 @@
-"""The rows of a run's history. `docs/runs.md` describes each key."""
+"""What a run records: its rows, which `docs/runs.md` describes, and the status that they show.
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, NamedTuple, TypedDict
+A method knows nothing of files or terminals. It emits a `Record` of each iteration.
+"""
 
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypedDict
+
+import numpy as np
 from annotated_types import Interval
+
+from mfg_envs.validation import MAX_POPULATIONS, Floats
+from oracles.base import Curves
 
 Iterations = Annotated[int, Interval(ge=0, le=10_000_000)]
 RECENT_ITERATIONS = 5  # whose outcomes a result keeps, to show which digits have settled
@@ -85,3 +96,190 @@ class Limits(NamedTuple):
 def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:
     """Return whether a run has reached its iteration count or its tolerance."""
     return len(history) > iterations or (bool(history) and meets(history[-1], tolerance))
+
+
+State = dict[str, np.ndarray]
+
+
+class Scored(Protocol):
+    """An iteration's mean field and regret."""
+
+    mean_field: Any
+    value_margin: float  # the most by which another sample may change the sum of the values
+
+    def figures(self) -> Row:
+        """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
+
+
+@dataclass
+class Added:
+    """What an iteration adds to the empirical game.
+
+    Attributes:
+        strategies: those that joined each population's set.
+        mixture: the weights by which older ones were merged then, if any were.
+    """
+
+    strategies: dict[int, list[Any]] = field(default_factory=dict)
+    mixture: Floats | None = None
+
+
+@dataclass
+class Record:
+    """One iteration.
+
+    Attributes:
+        row: its history row.
+        limits: those of the run, or None if a stored iteration is being scored again.
+        phases: seconds spent in each phase.
+        added: what joined the empirical game.
+        reply_steps: the env steps of its best responses.
+        curves: each population's training curves, on its running count of env steps.
+        hyperparameters: those of each population's best response, if the oracle reports them.
+    """
+
+    row: Row = field(default_factory=Row)
+    limits: Limits | None = None
+    phases: dict[str, float] = field(default_factory=dict)
+    added: Added = field(default_factory=Added)
+    reply_steps: int = 0
+    curves: dict[int, Curves] = field(default_factory=dict)
+    hyperparameters: dict[int, Mapping[str, object]] = field(default_factory=dict)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        """Add the time spent in the block to `phase`, less that of any phases within it."""
+        start = self._untimed_clock()
+        yield
+        self.phases[phase] = self.phases.get(phase, 0.0) + self._untimed_clock() - start
+
+    def _untimed_clock(self) -> float:
+        return time.perf_counter() - sum(self.phases.values())
+
+
+_LEAST_ROWS = 3
+_PROGRESS = 0.9  # the last third of a run must bring the least regret down to this share
+_MUCH_BETTER = 0.5
+_LOW_CAPTURE = 0.25
+_TRUSTED_JUDGE = 100_000  # steps, which is what an oracle has by default
+
+
+def status_of(history: list[Row], tolerance: float | None) -> Status:
+    """Return the status of a run after the last row of its `history`."""
+    if "status" in history[-1]:
+        return history[-1]["status"]
+    if _has_converged(history, history[-1], tolerance):
+        return "converged"
+    regrets = list(map(largest_regret, history))
+    recent = len(_recent_rows(history))
+    has_stalled = len(regrets) > recent and (
+        min(regrets[-recent:]) >= _PROGRESS * min(regrets[:-recent])
+    )
+    return "stalled" if has_stalled else "improving"
+
+
+def _recent_rows(history: list[Row]) -> list[Row]:
+    return history[-max(_LEAST_ROWS, (len(history) - 1) // 3) :]
+
+
+def _has_converged(history: list[Row], row: Row, tolerance: float | None) -> bool:
+    """Without a tolerance, an exact regret must be down to rounding error."""
+    if tolerance is not None or is_estimate(row):
+        return meets(row, tolerance)
+    values = sum(map(abs, row.get("values", ())))
+    # A large constant in the rewards raises the values, so the first regret must agree.
+    by_both = min(1e-9 * values, 1e-6 * largest_regret(history[0]))
+    return largest_regret(row) <= max(by_both, 1e-13 * max(values, 1))
+
+
+def advice_on(history: list[Row], tolerance: float | None) -> str | None:
+    """What to tell the user if a run has stalled, or if its regret is misleadingly low."""
+    status = status_of(history, tolerance)
+    last = history[-1]
+    if "status" in last:  # the direct solver gives its own advice
+        return None
+    if status != "converged" and _has_converged(history, last | {"transient_regret": 0}, tolerance):
+        return (
+            f"Regret is {last['regret']:.3g}, but the run has not converged: a player gains "
+            f"{last['transient_regret']:.3g} in states that the initial distribution reaches and "
+            "the invariant distribution leaves empty. Run more iterations."
+        )
+    if status != "stalled":
+        return None
+    advice = f"The run has stalled at a regret of {last['regret']:.3g}. {_cause(history)}"
+    best = min(history, key=largest_regret)
+    # Only the last row's estimate is thorough, so earlier ones may be too low.
+    if not is_estimate(last) and largest_regret(best) < _MUCH_BETTER * largest_regret(last):
+        advice += (
+            f" Iteration {best['iteration']} was better, with a regret of {best['regret']:.3g}: "
+            f"to get it, solve with iterations={best['iteration']}."
+        )
+    return advice
+
+
+def _cause(history: list[Row]) -> str:
+    """Name the part of the loop that holds a stalled run back, and the remedy."""
+    last = history[-1]
+    rows = _recent_rows(history)
+    if _has_converged(history, last, None):
+        return "That is rounding error, so the tolerance cannot be met. Raise it."
+    if is_estimate(last) and last["regret_low"] <= 0:
+        return "That is within sampling noise. To go further, raise simulator.players."
+    captures = [capture for row in rows if (capture := row.get("capture")) is not None]
+    if captures and (mean_capture := sum(captures) / len(captures)) < _LOW_CAPTURE:
+        stronger = "planner" if is_estimate(last) else "exact"
+        return (
+            f"The learner has stalled: its last {len(captures)} best responses achieved "
+            f"{max(mean_capture, 0):.0%} of the possible gain. If you need less regret, "
+            f"try the oracle {stronger}, or raise oracle.steps."
+        )
+    if "empirical_regret" not in last:
+        return "This baseline need not converge. Try the method egta, or smaller steps."
+    if sum(row["empirical_regret"] - row["regret"] / 2 for row in rows) > 0:
+        return (
+            "The meta-solver is not solving the empirical game, whose regret is "
+            f"{last['empirical_regret']:.3g}. Raise solver.steps, or try another solver: "
+            "surrogate-rd, or with exact payoffs newton."
+        )
+    remedy = "raise oracle.steps" if is_estimate(last) else "try the solver newton"
+    return f"The set still lacks good strategies. Run more iterations, or {remedy}."
+
+
+def no_gain_advice(row: Row) -> str | None:
+    """What to tell the user if, in this row of an `EnvGame`'s run, a low regret shows little."""
+    flags = row.get("ever_gained", [])
+    populations = [str(i) for i, has_gained in enumerate(flags) if not has_gained]
+    if not populations:
+        return weak_judge_advice(row)
+    where = f" in population {', '.join(populations)}" * (len(flags) > 1)
+    return (
+        f"No learner has ever gained over the population's policy{where}, so a low regret is no "
+        "sign of an equilibrium: the learners may be undertrained. Raise oracle.steps, or "
+        "simulator.players if the gains may be lost in noise."
+    )
+
+
+def weak_judge_advice(row: Row) -> str | None:
+    """What to tell the user if a judge with few steps has found no significant gain."""
+    steps = row.get("judge_steps", _TRUSTED_JUDGE)
+    if steps >= _TRUSTED_JUDGE or row["regret_low"] > 0:
+        return None
+    return (
+        f"The judge found no significant gain, but it trained for only {steps:,} steps, so the "
+        "true regret may be far higher. For a stronger judge, call egta.evaluate on the policy "
+        "with the default simulator, or with more players."
+    )
+
+
+MAX_SEED = 2**63 - 1
+
+
+class Stream(IntEnum):
+    """What a seed is for. The numbers below these are those of the populations' oracles."""
+
+    SOLVER, SIMULATOR, CROWD, ESTIMATE, PLANNER = range(MAX_POPULATIONS, MAX_POPULATIONS + 5)
+
+
+def derive_seed(seed: int, iteration: int, stream: int) -> int:
+    """A 32-bit seed for a `Stream` or a population's oracle. So no random state needs saving."""
+    return int(np.random.SeedSequence(seed, spawn_key=(iteration, stream)).generate_state(1)[0])

@@ -11,7 +11,7 @@ import numpy as np
 
 from egta.history import Row
 from mfg_envs import InputError, make_game
-from mfg_envs.games.kinds import layout_of, rules_of
+from mfg_envs.kinds import layout_of, read_game
 
 Arrays = dict[str, np.ndarray]
 
@@ -20,7 +20,7 @@ FORMAT_VERSION = 5
 _GAMES_OF_FORMAT_1 = ("beach-bar-1d", "beach-bar-2d", "chasing")
 _LARGEST_BUDGET = 200_000
 # Our classes that a stored policy or a recorded hyperparameter may name, and where they are now.
-_MOVED_CLASSES: dict[str, str] = {}
+_MOVED_CLASSES = {"oracles.deep.extractor:": "oracles.deep.networks:"}
 
 
 def _renamed(value: Any) -> Any:
@@ -39,11 +39,14 @@ def migrate_config(table: dict[str, Any], version: int) -> dict[str, Any]:
     table.pop("checksums", None)
     if version == 1 and table.get("method") == "egta":
         table.setdefault("loop", {"name": "paper"})  # the only one, and its weights fit no other
-    game, loop, oracle, recorded = (
+    game, loop, solver, oracle, recorded = (
         part if isinstance(part := table.get(key), dict) else {}
-        for key in ("game", "loop", "oracle", "hyperparameters")
+        for key in ("game", "loop", "solver", "oracle", "hyperparameters")
     )
     loop.pop("accurate", None)
+    if "secant_steps" in solver:  # an object, which recorded what two defaults had turned into
+        solver["steps"] = solver["steps"] if solver["steps"] == solver["secant_steps"] else None
+        solver.pop("form", None)
     if "centre_rewards" in oracle:  # an SB3Oracle
         oracle.pop("recipe", None)
         oracle.pop("budget", None)
@@ -74,13 +77,13 @@ def migrate_solution(arrays: Arrays, game: dict[str, Any]) -> Arrays:
         missing["spaces/signals"] = np.array(0)
     if "moves" not in arrays and game.get("name") in _GAMES_OF_FORMAT_1:
         with suppress(InputError):  # format 1 kept only the walls, so the game is built again
-            layout = layout_of(rules_of(make_game(**game)), None)
+            layout = layout_of(read_game(make_game(**game)), None)
             missing |= layout.arrays() if layout.walls.shape == arrays["walls"].shape else {}
     return missing | arrays
 
 
-def migrate_state(arrays: Arrays, last: Row) -> Arrays:
-    """Migrate a checkpoint's state. `last` is the row of its iteration."""
+def migrate_state(arrays: Arrays, last: Row, solver: object) -> Arrays:
+    """Migrate a checkpoint's state. `last` is its row, and `solver` the meta-solver's name."""
     populations = len(last["regrets"])
     missing = {
         # Before format 4, only the oracle's steps were counted.
@@ -90,6 +93,8 @@ def migrate_state(arrays: Arrays, last: Row) -> Arrays:
         "thorough": False,
         "is_exact": arrays.get("solver/smoothing", 0) > 0,
     }
+    if solver in ("surrogate-rd", "<surrogate-rd>"):
+        missing |= {"solver/descent": [False, False], "solver/idle": 0, "solver/smoothing": 0}
     for i in range(populations):
         if "simulator_steps" not in arrays and f"oracle/{i}/replies" in arrays:
             missing[f"oracle/{i}/network/rounds"] = arrays[f"oracle/{i}/replies"]

@@ -19,10 +19,10 @@ from urllib.parse import urlsplit
 import cloudpickle
 import loky  # type: ignore[import-untyped]
 
-from egta.methods.base import Method
-from mfg_envs.inputs.checks import InputError, brief, warn, whole
-from mfg_envs.inputs.names import PACKAGES
-from mfg_envs.workers.pool import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer
+from egta.method import Method
+from mfg_envs.names import PACKAGES
+from mfg_envs.parallel import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer
+from mfg_envs.validation import InputError, brief, warn, whole
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Resources:
             )
             yield ALONE
         elif self.ray is not None:
-            with _ray_pool(self.ray, self.workers, (method.rules.game, method.runner)) as pool:
+            with _ray_pool(self.ray, self.workers, (method.game.definition, method.runner)) as pool:
                 yield pool
         else:
             if workers > (cores := loky.cpu_count()):

@@ -1,20 +1,18 @@
 """Mean field games, and Gymnasium environments of one player against their frozen crowd."""
 
+from mfg_envs.core.crowd import Crowd, Rollout
+from mfg_envs.core.scenarios import ScenarioRollouts
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.envs.registration import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
-from mfg_envs.games.kinds import check_game
 from mfg_envs.games.mfglib_game import from_mfglib
-from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import InputError
-from mfg_envs.particles.crowd import Crowd, Rollout
+from mfg_envs.kinds import check_game
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.particles.scenarios import ScenarioRollouts
-from mfg_envs.tabular.game import Game
-from mfg_envs.tabular.grid_game import GridGame
-from mfg_envs.tabular.mean_field import MeanField
+from mfg_envs.tabular.game import Game, MeanField
+from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.scenario_game import ScenarioGame
-from mfg_envs.tabular.separable import SeparableGame
+from mfg_envs.tabular.separable import GridGame, SeparableGame
+from mfg_envs.validation import InputError
 
 __all__ = [
     "Crowd",

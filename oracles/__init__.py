@@ -2,12 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-from mfg_envs.particles.network import Network
+from mfg_envs.core.policy import Mixture, Network, Policy
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.strategy import Mixture, Policy
+from oracles.base import OracleError, Reply, Request, Responder
 from oracles.catalog import make_oracle
-from oracles.deep.sb3 import SB3Oracle
-from oracles.protocol import OracleError, Reply, Request, Responder
+from oracles.deep.oracle import SB3Oracle
 
 if TYPE_CHECKING:
     from oracles.deep.vec_env import BatchedVecEnv

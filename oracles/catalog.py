@@ -7,12 +7,12 @@ from functools import partial
 from inspect import Parameter
 from typing import Any
 
-from mfg_envs.inputs import names
+from mfg_envs import names
+from oracles.base import Responder, checked_oracle
 from oracles.deep.hyperparameters import hyperparameter_names
-from oracles.deep.sb3 import SB3Oracle
+from oracles.deep.oracle import SB3Oracle
 from oracles.exact import ExactOracle
-from oracles.planner.oracle import PlannerOracle
-from oracles.protocol import Responder, checked_oracle
+from oracles.planner.search import PlannerOracle
 
 
 class _Deep(partial[SB3Oracle]):

@@ -1,17 +1,20 @@
 """Exact best responses by backward induction, or in a stationary game by policy iteration."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, singledispatch
+from functools import cached_property, partial, singledispatch
 
 import numpy as np
 
 from mfg_envs import MeanField
-from mfg_envs.games.kinds import AnyGame, tabular_rules
-from mfg_envs.inputs.checks import Floats, Ints, whole
-from mfg_envs.tabular.chains import discounted_values
-from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze
+from mfg_envs.core.policy import Policy
+from mfg_envs.kinds import AnyGame, read_tabular_game
+from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze, require_allowed
+from mfg_envs.tabular.kernel import discounted_values
 from mfg_envs.tabular.stationary import FrozenStationaryGame
-from oracles.protocol import Reply, Request, Responder
+from mfg_envs.tabular.task import TabularTask, tabular_task
+from mfg_envs.validation import Floats, Ints, distributions, warn, whole
+from oracles.base import Reply, Request, Responder
 
 # Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
 _MYOPIC_DISCOUNT = 0.1
@@ -32,13 +35,13 @@ def action_values(
     A forbidden action has an optimal value of -inf. Under a policy, its value is meaningless.
     """
     kernels = frozen.kernels[population]
-    discount = frozen.rules.discount * extra_discount
+    discount = frozen.game.discount * extra_discount
     q = np.array(frozen.rewards[population].swapaxes(1, 2), order="C")  # (T, A, X)
     flat = q.reshape(len(q), -1)
-    allowed = frozen.rules.mask(population)
+    allowed = frozen.game.mask(population)
     if policy is None and allowed is not None:
         q[~allowed.swapaxes(1, 2)] = -np.inf
-    if frozen.rules.has_final_reward:
+    if frozen.game.has_final_reward:
         kernels[-1].expect(discount * frozen.final[population], flat[-1])
     for t in range(len(q) - 1, 0, -1):
         values = np.maximum.reduce(q[t]) if policy is None else (policy[t].T * q[t]).sum(axis=0)
@@ -55,7 +58,7 @@ def _stationary_values(
 ) -> Floats:
     """Compute Q-values (1, X, A). The optimal ones come from Howard's policy iteration."""
     kernel = frozen.kernels[population][0]
-    discount = frozen.rules.discount * extra_discount
+    discount = frozen.game.discount * extra_discount
     rewards = np.array(frozen.rewards[population, 0].T, order="C")  # (A, X)
 
     def backup(values: Floats) -> Floats:
@@ -65,7 +68,7 @@ def _stationary_values(
 
     if policy is not None:
         return backup(frozen.state_values(policy, population, discount)).T[None]
-    if (allowed := frozen.rules.mask(population, 0)) is not None:
+    if (allowed := frozen.game.mask(population, 0)) is not None:
         rewards[~allowed.T] = -np.inf
     states = np.arange(kernel.states)
     q = rewards
@@ -115,7 +118,7 @@ class SolvedMDP:
 
     def __init__(self, frozen: FrozenGame) -> None:
         self.frozen = frozen
-        self.plans = [backward_induction(frozen, i) for i in range(frozen.rules.n_populations)]
+        self.plans = [backward_induction(frozen, i) for i in range(frozen.game.n_populations)]
 
 
 def one_hot(actions: np.ndarray, n_actions: int) -> Floats:
@@ -126,13 +129,13 @@ def one_hot(actions: np.ndarray, n_actions: int) -> Floats:
 
 def _frozen_copy(request: Request) -> FrozenGame:
     """Check the request's game and mean field, and freeze them."""
-    rules = tabular_rules(request.game, "the exact oracle", ADVICE)
-    whole(request.population, "population", 0, rules.n_populations - 1)
+    game = read_tabular_game(request.game, "the exact oracle", ADVICE)
+    whole(request.population, "population", 0, game.n_populations - 1)
     given = request.mean_field
-    checked = checked_mean_field(rules, given)
+    checked = checked_mean_field(game, given)
     if isinstance(given, MeanField) and _is_normalised(given.states, checked.states):
         checked = given  # normalising it again would round differently from the loop
-    return freeze(rules, checked)
+    return freeze(game, checked)
 
 
 def _is_normalised(given: Floats, checked: Floats) -> bool:
@@ -163,7 +166,7 @@ class ExactOracle(Responder):
             best = request.frozen.plans[population].actions
         else:
             frozen = _frozen_copy(request)
-            best = one_hot(backward_induction(frozen, population).actions, frozen.rules.n_actions)
+            best = one_hot(backward_induction(frozen, population).actions, frozen.game.n_actions)
         if not request.wants_preferences:
             return Reply(best)
         policy = frozen.policy[population]
@@ -172,4 +175,55 @@ class ExactOracle(Responder):
 
     def hyperparameters_for(self, game: AnyGame) -> None:
         """Refuse a game that is not tabular. This oracle has no hyperparameters."""
-        tabular_rules(game, "the exact oracle", ADVICE)
+        read_tabular_game(game, "the exact oracle", ADVICE)
+
+
+_BATCH_SIZE = 8192  # states in one forward pass
+
+
+def tabulate(function: Callable[[np.ndarray], np.ndarray], task: TabularTask) -> np.ndarray:
+    """Apply `function` to every observation, in batches, and return a table (T, X, ...)."""
+    _, horizon, n_states, _ = task.game.policy_shape
+    batches = np.split(np.arange(n_states), range(_BATCH_SIZE, n_states, _BATCH_SIZE))
+    return np.array(
+        [
+            np.concatenate([function(task.observe(t, states)) for states in batches])
+            for t in range(horizon)
+        ]
+    )
+
+
+def greedy_table(policy: Policy, task: TabularTask) -> Floats:
+    """Return the table (T, X, A) of a policy's deterministic actions in a tabular game."""
+
+    def greedy(observations: np.ndarray) -> np.ndarray:
+        actions, memory = policy.predict(observations, deterministic=True)
+        if memory is not None:
+            warn(
+                "the policy is recurrent, but a tabular game's strategy is a table with no memory. "
+                "It is read out with a blank memory at every step, so it may act differently from "
+                "the trained policy. A tabular game needs no memory: use ppo"
+            )
+        return task.checked_actions(np.ravel(actions), (len(observations),))
+
+    return one_hot(tabulate(greedy, task), task.game.n_actions)
+
+
+def as_table(policy: object, frozen: FrozenGame, population: int) -> Floats:
+    """Return the checked probabilities (T, X, A) of a reply's policy."""
+    game = frozen.game
+    shape = game.policy_shape[1:]
+    if isinstance(policy, Policy):
+        make_task = partial(tabular_task, game.definition, frozen.mean_field, population)
+        task = make_task(None)
+        seen = getattr(policy, "observation_space", task.observation_space)
+        if seen.shape != task.observation_space.shape:
+            task = make_task("one-hot")
+        policy = greedy_table(policy, task)
+    elif isinstance(policy, np.ndarray) and policy.shape == shape[:2] and policy.dtype.kind in "iu":
+        policy = one_hot(policy.astype(np.intp), game.n_actions)
+    table = distributions(
+        policy, "its policy", dict(zip(("time", "state", "action"), shape, strict=True))
+    )
+    require_allowed(table, game.mask(population), "its policy")
+    return table

@@ -12,16 +12,15 @@ from uuid import uuid4
 import numpy as np
 from gymnasium import spaces
 
+from mfg_envs.core.engine import seeded_globally
+from mfg_envs.core.policy import Memory, Network, Policy, Step, Strategy
+from mfg_envs.core.spaces import Batch, Spaces, batch_size
 from mfg_envs.env_games.frozen import FrozenEnvGame
-from mfg_envs.inputs.checks import InputError, brief, warn
+from mfg_envs.names import class_name, named_class
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.network import Network
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.spaces import Batch, Spaces, batch_size
-from mfg_envs.particles.strategy import Memory, Policy, Step, Strategy
-from oracles.class_names import class_name, named_class
-from oracles.global_generators import seeded_globally
-from oracles.protocol import Arrays
+from mfg_envs.validation import InputError, brief, warn
+from oracles.base import Arrays
 
 _POLICY = "policy/"  # how the keys of its own arrays begin
 _ROUNDING = 1e-5  # by which a rebuilt policy's actions may differ
@@ -116,24 +115,24 @@ class PolicyStrategy(Strategy):
         cls, policy: Policy, frozen: SimulatedGame, population: int, deterministic: bool
     ) -> Self:
         """Copy `policy`, and try the copy on some of the mean field's observations."""
-        rules = frozen.rules.spaces_of(population)
-        _require_same_actions(policy, rules.action_space)
-        _require_same_observations(policy, rules)
+        game = frozen.game.spaces_of(population)
+        _require_same_actions(policy, game.action_space)
+        _require_same_observations(policy, game)
         observations = frozen.trial(population)
         stored = {
             "class": np.array(class_name(type(policy))),
-            "sizes": _sizes(rules),
+            "sizes": _sizes(game),
             "deterministic": np.array(deterministic),
-            "observation_type": np.array(str(observations[0].dtype) if rules.is_flat else ""),
+            "observation_type": np.array(str(observations[0].dtype) if game.is_flat else ""),
         }
         strategy = cls(stored, policy)
-        actions = strategy._actions(rules, observations)
-        if not np.array_equal(actions, strategy._actions(rules, observations)):
+        actions = strategy._actions(game, observations)
+        if not np.array_equal(actions, strategy._actions(game, observations)):
             warn(
                 f"{type(policy).__name__} acts differently each time, so the run will not repeat. "
                 "Keep its memory in `state`, and any generator of its own in an attribute"
             )
-        elif not np.array_equal(actions, strategy._actions(rules, observations, interrupted=True)):
+        elif not np.array_equal(actions, strategy._actions(game, observations, interrupted=True)):
             raise InputError(
                 f"{type(policy).__name__} keeps its memory on the object, but several batches of "
                 "players take turns in calling it. Return the memory as predict's next state"
@@ -141,7 +140,7 @@ class PolicyStrategy(Strategy):
         try:
             stored |= _arrays_of(strategy.policy)
             rebuilt = cls(stored, _rebuilt(type(policy), stored))
-            errors = rebuilt._actions(rules, observations) - actions
+            errors = rebuilt._actions(game, observations) - actions
             if np.abs(errors).max() > _ROUNDING * np.abs(actions).max():
                 raise InputError("from_arrays(policy.arrays()) acts differently from the policy")
         except InputError as error:
@@ -150,7 +149,7 @@ class PolicyStrategy(Strategy):
         return rebuilt  # which a resumed run builds too, to the last bit
 
     def _actions(
-        self, rules: Spaces, observations: list[Batch], interrupted: bool = False
+        self, game: Spaces, observations: list[Batch], interrupted: bool = False
     ) -> np.ndarray:
         """Return its actions along episodes of `observations`, for a fixed seed.
 
@@ -161,10 +160,10 @@ class PolicyStrategy(Strategy):
         episodes = []
         for t, seen in enumerate(observations):
             starts = np.full(batch_size(seen), t == 0)
-            actions, memory = self.act_on(rules, seen, rng, memory, starts)
+            actions, memory = self.act_on(game, seen, rng, memory, starts)
             episodes.append(actions)
             if interrupted:
-                self.act_on(rules, observations[-1], np.random.default_rng(1))
+                self.act_on(game, observations[-1], np.random.default_rng(1))
         return np.array(episodes)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -176,13 +175,13 @@ class PolicyStrategy(Strategy):
         """One that cannot be stored counts as new."""
         return [np.array(uuid4().bytes)] if self._fault else super().identity()
 
-    def require_fit(self, rules: Spaces) -> None:
-        if not np.array_equal(self._stored["sizes"], _sizes(rules)):
+    def require_fit(self, game: Spaces) -> None:
+        if not np.array_equal(self._stored["sizes"], _sizes(game)):
             raise InputError("its policy was made for other observations or actions")
 
     def act_on(
         self,
-        rules: Spaces,
+        game: Spaces,
         observations: Batch,
         rng: np.random.Generator,
         memory: Memory = None,
@@ -203,9 +202,9 @@ class PolicyStrategy(Strategy):
             if not isinstance(answer, tuple) or len(answer) != 2:
                 raise InputError("it must return a pair: the actions, and the next state or None")
             actions = np.asarray(answer[0])
-            if actions.size == players * np.prod(rules.action_shape) and len(actions) == players:
-                actions = actions.reshape(players, *rules.action_shape)
-            return rules.checked_actions(actions, (players,)), answer[1]
+            if actions.size == players * np.prod(game.action_shape) and len(actions) == players:
+                actions = actions.reshape(players, *game.action_shape)
+            return game.checked_actions(actions, (players,)), answer[1]
         except InputError as error:
             raise InputError(f"{type(self.policy).__name__}.predict: {error}") from None
 
@@ -233,8 +232,8 @@ def _rebuilt(policy_class: type, stored: Arrays) -> Policy:
     return policy
 
 
-def _sizes(rules: Spaces) -> np.ndarray:
-    return np.array([rules.observation_size, rules.outputs, rules.is_discrete])
+def _sizes(game: Spaces) -> np.ndarray:
+    return np.array([game.observation_size, game.outputs, game.is_discrete])
 
 
 def _require_same_actions(policy: object, expected: spaces.Space) -> None:
@@ -249,10 +248,10 @@ def _require_same_actions(policy: object, expected: spaces.Space) -> None:
         )
 
 
-def _require_same_observations(policy: object, rules: Spaces) -> None:
+def _require_same_observations(policy: object, game: Spaces) -> None:
     """Refuse an SB3 policy from another env, such as a user's own, which lacks the time."""
     space = getattr(policy, "trained_on", None)
-    shape = (rules.observation_size,) if rules.is_flat else None  # a Dict has none
+    shape = (game.observation_size,) if game.is_flat else None  # a Dict has none
     if isinstance(space, spaces.Space) and space.shape != shape:
         raise InputError(
             f"the policy observes {brief(space)}, and not what this game's env shows. Train it in "
@@ -288,9 +287,9 @@ def as_strategy(
         strategy = _plain_copy(checked)
     else:
         strategy = PolicyStrategy.of(checked, frozen, population, deterministic)
-    rules = frozen.rules.spaces_of(population)
-    strategy.require_fit(rules)
-    return strategy.in_game(rules)
+    game = frozen.game.spaces_of(population)
+    strategy.require_fit(game)
+    return strategy.in_game(game)
 
 
 def _plain_copy(strategy: Strategy) -> Strategy:

@@ -36,7 +36,7 @@ def no_figure_files(monkeypatch):
 @pytest.fixture
 def no_reports(monkeypatch):
     """Drawing is most of a tiny run's time."""
-    monkeypatch.setattr("egta.jobs.training.write_run_report", lambda _, path: path.touch())
+    monkeypatch.setattr("egta.training.write_run_report", lambda _, path: path.touch())
 
 
 @pytest.fixture

@@ -61,7 +61,7 @@ def test_benchmarks_use_public_names_alone():
     for line in (
         "import egta.result",
         "from egta.result import Result",
-        "egta.seeds",
+        "egta.history",
         "r._run_data",
     ):
         assert list(private_names(line)), line
@@ -215,7 +215,7 @@ def test_only_a_change_to_what_is_measured_changes_a_key(tmp_path):
     hashed = {path.relative_to(ROOT).as_posix() for path in source_files(Path(particles.__file__))}
     assert hashed > {
         *("benchmarks/measures/solving.py", "benchmarks/games.py", "benchmarks/truth.py"),
-        *("examples/four-rooms.toml", "mfg_envs/grids/maps/four-rooms.txt", "egta/solving.py"),
+        *("examples/four-rooms.toml", "mfg_envs/grids/maps/four-rooms.txt", "egta/api.py"),
     }
 
 

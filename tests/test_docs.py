@@ -8,10 +8,9 @@ import pytest
 import egta
 import mfg_envs
 import oracles
-from egta.jobs.build import build_job
 from egta.settings.config import resolve
-from egta.settings.layers import table_layer
-from egta.settings.syntax import read_table
+from egta.settings.layers import read_table, table_layer
+from egta.training import build_job
 from tests.support.helpers import QUICK, ROOT, cli, rows
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -61,7 +60,7 @@ def test_the_readmes_env_game_runs_at_a_small_size(tmp_path, monkeypatch):
     train = egta.train
     small = {"iterations": 1, "oracle.steps": 3000, "simulator.players": 20}
     monkeypatch.setattr(egta, "train", lambda *out, **given: train(*out, **given, **small))
-    monkeypatch.setattr("egta.distillation._STEPS", 1000)
+    monkeypatch.setattr("egta.evaluation._STEPS", 1000)
     monkeypatch.setattr(egta, "distill", partial(egta.distill, simulator=FEW_PLAYERS))
     monkeypatch.chdir(tmp_path)
     exec(blocks(PAGES[0], "py")[0], {})
@@ -72,7 +71,7 @@ def test_the_documented_config_is_valid(tmp_path):
     path = tmp_path / "job.toml"
     path.write_text(blocks(ROOT / "docs/command-line.md", "toml")[0])
     job = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
-    assert job.method.rules.n_states == 144
+    assert job.method.game.n_states == 144
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_id)

@@ -12,7 +12,7 @@ import egta
 from benchmarks import games
 from benchmarks.measures import particles, solving
 from benchmarks.textbook import MODELS
-from egta.methods.egta_loop import EGTA
+from egta.psro import EGTA
 from egta.solvers.replicator import Replicator
 from oracles.deep.setups import TabularSetup
 from oracles.planner.search import LEAST_STATES, Search
@@ -26,8 +26,8 @@ def _run_without_previous(replicator: Replicator, *arguments: Any) -> Any:
     return _run(replicator, *arguments[:3])
 
 
-def _always_pooling(loop: EGTA, strategies: Any, weights: Any, may_pool: bool) -> Any:
-    added, laid_out, old = _extend(loop, strategies, weights, may_pool=True)
+def _always_merging(loop: EGTA, strategies: Any, weights: Any, may_merge: bool) -> Any:
+    added, laid_out, old = _extend(loop, strategies, weights, may_merge=True)
     if added.mixture is not None:
         loop._target = laid_out[old]  # which must have the new layout
     return added, laid_out, old
@@ -38,7 +38,7 @@ PATCHES: dict[str, tuple[str, object]] = {
     "restart": ("egta.solvers.replicator.Replicator.run", _run_without_previous),
     "newton": ("egta.solvers.surrogate._STALLED", 1e300),
     "descent": ("egta.solvers.surrogate.violates_monotonicity", lambda *_: False),
-    "kept columns": ("egta.methods.egta_loop.EGTA._extend", _always_pooling),
+    "kept columns": ("egta.psro.EGTA._extend", _always_merging),
     "empty states": ("egta.empirical.stationary._EVEN_SHARE", 1e-9),
     "logits": ("oracles.deep.training._KEPT_LOGITS", 1.0),
     "first half": (
@@ -51,9 +51,9 @@ PATCHES: dict[str, tuple[str, object]] = {
         lambda search: Search.imitation(search, LEAST_STATES),
     ),
     "saturation": ("oracles.deep.training.prevent_saturation", lambda model: None),
-    "annealing": ("oracles.deep.exploration._NARROWEST", 1.0),
-    "slowing": ("oracles.deep.exploration._FULL_RATE_NOISE", 1e-9),
-    "outward": ("oracles.deep.exploration._outward", lambda one, other: 0),
+    "annealing": ("oracles.deep.training._NARROWEST", 1.0),
+    "slowing": ("oracles.deep.training._FULL_RATE_NOISE", 1e-9),
+    "outward": ("oracles.deep.training._outward", lambda one, other: 0),
     "large crowd": ("oracles.deep.setups.ParticleSetup.is_own_crowd", False),
     "growing samples": ("egta.kinds.particle._GROWING_ROWS", 1),
 }

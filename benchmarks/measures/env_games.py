@@ -11,7 +11,7 @@ import mfg_envs
 import oracles
 from benchmarks.measures import solving
 from examples import pendulums, t_maze
-from mfg_envs.particles.spaces import time_features
+from mfg_envs.core.spaces import time_features
 
 ENVS = {
     "lake 4x4": ("FrozenLake-v1", {}, 30, 0.1),

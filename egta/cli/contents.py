@@ -9,10 +9,10 @@ from pathlib import Path
 
 from egta.cli.display import quoted, say, say_wrapped
 from egta.runs.storage import make_folder, write_bytes
-from egta.settings.options import CATALOGS
+from egta.settings.config import CATALOGS
+from mfg_envs import names
 from mfg_envs.games.layouts import DEFAULT_SIDES
-from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.validation import InputError
 
 
 def option_defaults(name: str, factory: Callable[..., object]) -> list[tuple[str, object]]:

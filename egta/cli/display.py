@@ -18,7 +18,7 @@ from egta.history import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
 from egta.settings.config import Config, flatten, has_adaptive_budget
-from mfg_envs.inputs.checks import InputWarning
+from mfg_envs.validation import InputWarning
 
 # For each key of a row: its heading, width and format. A narrow terminal gets the first few.
 _COLUMNS = {

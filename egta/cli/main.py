@@ -16,19 +16,25 @@ from egta.cli.contents import list_components, write_examples
 from egta.cli.display import Progress, quoted, say, say_wrapped, summarise, warnings_as_notes
 from egta.cli.parser import SETTING_FLAGS, make_parser
 from egta.exporting import export as export_tables
-from egta.jobs.training import Listener, resume_run, start_run
-from egta.players.regret import MAX_PLAYERS, finite_player_regrets, write_estimates
+from egta.players import MAX_PLAYERS, finite_player_regrets, write_estimates
 from egta.reports.page import write_report
 from egta.resources import Resources, require_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, find_runs, load_run
 from egta.runs.storage import make_folder
 from egta.settings.config import Config, resolve
-from egta.settings.layers import Layer, make_layer, parse_assignment, table_layer
-from egta.settings.syntax import parse_value, read_table
+from egta.settings.layers import (
+    Layer,
+    make_layer,
+    parse_assignment,
+    parse_value,
+    read_table,
+    table_layer,
+)
 from egta.sweeps import driver, grid
-from mfg_envs.inputs.checks import InputError, is_from_users_env, whole
-from mfg_envs.inputs.names import load_plugin
+from egta.training import Listener, resume_run, start_run
+from mfg_envs.names import load_plugin
+from mfg_envs.validation import InputError, is_from_users_env, whole
 from oracles import OracleError
 
 

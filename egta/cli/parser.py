@@ -4,13 +4,13 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
-from egta.methods.catalog import METHODS
+from egta.baselines import METHODS
+from egta.components import SIMULATORS
 from egta.runs.folder import version_of
-from egta.settings.syntax import parse_value
-from egta.simulators import SIMULATORS
+from egta.settings.layers import parse_value
 from egta.solvers.catalog import SOLVERS
 from mfg_envs.games.catalog import GAMES
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.validation import InputError
 from oracles.catalog import ORACLES
 
 # Flags that are settings: their placeholder and their help.

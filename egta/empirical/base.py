@@ -1,19 +1,134 @@
-"""What a meta-solver may ask of an empirical game."""
+"""What a meta-solver may ask of an empirical game, and how weights and strategies are laid out.
+
+Strategies as they are stored.
+
+A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A), which in a large
+soft strategy are float32. A particle game's is a `Strategy` object.
+"""
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from egta.empirical.simplices import Simplices
-from egta.empirical.strategy import AnyStrategy
 from egta.history import Row
-from mfg_envs.games.kinds import AnyCheckedGame
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.core.policy import Strategy
+from mfg_envs.kinds import AnyCheckedGame
+from mfg_envs.validation import Floats
+from oracles.exact import one_hot
+from oracles.policies import strategy_from_arrays
+
+Table = NDArray[Any]
+AnyStrategy = Table | Strategy
+
+
+def compact(policy: Table, n_actions: int) -> Table:
+    """The smaller form of `policy`. A deterministic one takes a byte a state, not 8A."""
+    if policy.ndim == 3:
+        if policy.max(axis=-1).min() < 1:
+            return np.ascontiguousarray(policy)
+        policy = policy.argmax(axis=-1)
+    return np.ascontiguousarray(policy, dtype=np.min_scalar_type(n_actions))
+
+
+def expand(strategy: Table, n_actions: int) -> Floats:
+    """Probabilities (T, X, A)."""
+    if strategy.ndim == 2:
+        return one_hot(strategy, n_actions)
+    if strategy.dtype == np.float64:
+        return strategy
+    return strategy / strategy.sum(axis=-1, keepdims=True, dtype=np.float64)
+
+
+def to_arrays(name: str, strategy: AnyStrategy) -> dict[str, np.ndarray]:
+    """A table under `name`, or another strategy's arrays under `name/...`."""
+    if not isinstance(strategy, np.ndarray):
+        return {f"{name}/{key}": array for key, array in strategy.arrays().items()}
+    return {name: strategy}
+
+
+def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> AnyStrategy:
+    """The inverse of `to_arrays`."""
+    if name in arrays:
+        return arrays[name]
+    head = f"{name}/"
+    return strategy_from_arrays(
+        {k.removeprefix(head): a for k, a in arrays.items() if k.startswith(head)}
+    )
+
+
+def all_from_arrays(prefix: str, arrays: Mapping[str, np.ndarray]) -> list[AnyStrategy]:
+    """The strategies whose names begin with `prefix`, in the order in which they were stored."""
+    names = dict.fromkeys(key.partition("/")[0] for key in arrays)
+    return [from_arrays(name, arrays) for name in names if name.startswith(prefix)]
+
+
+class Simplices:
+    """A product of simplices: one for each population, or for each start region of each.
+
+    Vectors are (K,): all strategies, by simplex.
+
+    Attributes:
+        sizes: the number of strategies in each.
+        masses: the share of its population that plays by each.
+        simplex_of: (K,), the simplex of each entry.
+    """
+
+    def __init__(self, sizes: Sequence[int], masses: Floats | None = None) -> None:
+        self.sizes = list(sizes)
+        self.masses = np.ones(len(sizes)) if masses is None else masses
+        self.simplex_of = np.repeat(np.arange(len(sizes)), sizes)
+        self.size = len(self.simplex_of)
+        self._starts = np.cumsum([0, *sizes[:-1]])
+        self.slices = [slice(s, s + n) for s, n in zip(self._starts.tolist(), sizes, strict=True)]
+
+    def split(self, vector: NDArray[np.generic]) -> list[NDArray]:
+        """Each simplex's part."""
+        return [vector[part] for part in self.slices]
+
+    def sums(self, vector: Floats) -> Floats:
+        """A sum for each simplex, along the first axis."""
+        return np.add.reduceat(vector, self._starts)
+
+    def normalise(self, weights: Floats) -> Floats:
+        """Scale each simplex's weights to sum to one."""
+        return weights / self.sums(weights)[self.simplex_of]
+
+    def uniform(self) -> Floats:
+        """Equal weights within each simplex."""
+        return self.normalise(np.ones(self.size))
+
+    def excess(self, weights: Floats, utilities: Floats) -> Floats:
+        """The advantages: each utility less the mixture's mean utility on its simplex."""
+        return utilities - self.sums(weights * utilities)[self.simplex_of]
+
+    def maxima(self, vector: Floats) -> Floats:
+        """The largest entry of each simplex."""
+        return np.maximum.reduceat(vector, self._starts)
+
+    def regret(self, weights: Floats, utilities: Floats) -> float:
+        """The regret within the empirical game, summed over populations."""
+        gaps = self.maxima(utilities) - self.sums(weights * utilities)
+        return max(float((self.masses * gaps).sum()), 0.0)
+
+    def among(self, old_sizes: Sequence[int]) -> NDArray[np.bool_]:
+        """(K,): true for the first `old_sizes` strategies of each simplex."""
+        rank = np.arange(self.size) - self._starts[self.simplex_of]
+        return rank < np.asarray(old_sizes)[self.simplex_of]
+
+    def project(self, weights: Floats, keep: NDArray[np.bool_]) -> Floats:
+        """The Euclidean projection of a mixture onto the face where only `keep` has weight.
+
+        The kept weights sum to at most one, so the nearest point adds the same amount to each.
+        """
+        kept = weights * keep
+        share = (1 - self.sums(kept)) / self.sums(keep.astype(float))
+        return kept + keep * np.maximum(share, 0)[self.simplex_of]
+
 
 Mask = NDArray[np.bool_]
 Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
@@ -55,9 +170,9 @@ class EmpiricalGame(ABC, Generic[Member]):
     max_columns: int | None = None
     _last: tuple[bytes, tuple[Any, Floats]] | None = None  # the last weights, and their payoffs
 
-    def __init__(self, rules: AnyCheckedGame) -> None:
-        self.rules = rules
-        self.strategies: list[list[Member]] = [[] for _ in range(rules.n_populations)]
+    def __init__(self, game: AnyCheckedGame) -> None:
+        self.game = game
+        self.strategies: list[list[Member]] = [[] for _ in range(game.n_populations)]
         self.counts = QueryCounts()
         self._digests: set[tuple[int, bytes]] = set()
 
@@ -99,7 +214,7 @@ class EmpiricalGame(ABC, Generic[Member]):
         """The inverse of `shares`, up to scale, while no strategy has been merged or retired."""
         return self.simplices.normalise(np.concatenate(shares))
 
-    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+    def shrink(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         """Merge the old strategies beyond `max_columns`, or retire those that have no weight.
 
         Takes the `weights` (K,) and the mask of the `old` strategies, and lays both out anew.

@@ -1,4 +1,6 @@
-"""Column generation with a limit: mixtures by region, whose lightest strategies are merged.
+"""Start regions and merged strategies: the columns of a tabular empirical game.
+
+Column generation with a limit: mixtures by region, whose lightest strategies are merged.
 
 A strategy that has a weight of its own is a *column*. Beyond the limit, the lightest columns are
 merged into the first one, which is then a fixed mixture of them for each region. Merging leaves the
@@ -15,12 +17,39 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask
-from egta.empirical.simplices import Simplices
-from egta.empirical.strategy import Table
+from egta.empirical.base import EmpiricalGame, Mask, Simplices, Table
 from egta.empirical.tabular import TabularEmpiricalGame
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.validation import Floats, Ints
+
+
+def start_regions(game: CheckedGame, population: int, most: int) -> Floats:
+    """(R, X): the initial distribution, as the sum of up to `most` parts of neighbouring states."""
+    initial = game.initial[population]
+    parts = _halved(game, np.flatnonzero(initial), most)
+    regions = np.zeros((len(parts), game.n_states))
+    for region, cells in zip(regions, parts, strict=True):
+        region[cells] = initial[cells]
+    return regions
+
+
+def state_regions(game: CheckedGame, most: int) -> Ints:
+    """(X,): the index of each state's region, among up to `most` of neighbouring states."""
+    regions = np.empty(game.n_states, dtype=int)
+    for index, cells in enumerate(_halved(game, np.arange(game.n_states), most)):
+        regions[cells] = index
+    return regions
+
+
+def _halved(game: CheckedGame, cells: Ints, parts: int) -> list[Ints]:
+    """`cells` in parts of equal size, cut across their longer side again and again."""
+    if (parts := min(parts, len(cells))) == 1:
+        return [cells]
+    y, x = np.divmod(cells, game.n_states if game.grid is None else game.grid.width)
+    cells = cells[np.lexsort((y, x) if np.ptp(x) >= np.ptp(y) else (x, y))]
+    cut = round(len(cells) * (parts // 2) / parts)
+    return _halved(game, cells[:cut], parts // 2) + _halved(game, cells[cut:], parts - parts // 2)
+
 
 _KEPT_BYTES = 2**20  # a larger merged strategy is dropped from memory; a run folder still has it
 _NEGLIGIBLE_REST = 1e-9  # of a mixture, beyond the weights that all regions share
@@ -118,10 +147,8 @@ class ColumnEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
     One pass of a column serves all regions, so its utilities for them count as one query.
     """
 
-    def __init__(
-        self, rules: CheckedGame, columns: list[ColumnsT], max_columns: int | None
-    ) -> None:
-        super().__init__(rules)
+    def __init__(self, game: CheckedGame, columns: list[ColumnsT], max_columns: int | None) -> None:
+        super().__init__(game)
         self.max_columns = max_columns
         self._columns = columns
         self.strategies = [population.strategies for population in columns]
@@ -158,7 +185,7 @@ class ColumnEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
         pairs = zip(self._columns, shares, strict=True)
         return super().weights_of([np.tile(row, len(columns.masses)) for columns, row in pairs])
 
-    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+    def shrink(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         if old.all() or not self.max_columns:
             return weights, old
         tables, masks = [], []

@@ -14,17 +14,15 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from egta.empirical.base import digest
-from egta.empirical.columns import ColumnEmpiricalGame, Columns
-from egta.empirical.regions import start_regions
-from egta.empirical.strategy import Table, expand
-from egta.scoring.exact import Evaluation
+from egta.empirical.base import Table, digest, expand
+from egta.empirical.columns import ColumnEmpiricalGame, Columns, start_regions
+from egta.regret import Evaluation
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.forward import follow
-from mfg_envs.tabular.mean_field import DeferredMeanField
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import follow
+from mfg_envs.tabular.game import DeferredMeanField
 from mfg_envs.tabular.separable import RewardParts
+from mfg_envs.validation import Floats, Ints
 
 # The slope of -log at an empty cell would hold a Newton step there to 1e-25.
 _LEAST_MASS = 1e-12
@@ -35,7 +33,7 @@ _COLUMN_NUMBERS = 2**18  # about the most in a column, so a large game has fewer
 class Features(ABC):
     """What goes into a strategy's vector, which always ends with the distribution at time T."""
 
-    rules: CheckedGame
+    game: CheckedGame
 
     @property
     @abstractmethod
@@ -68,10 +66,10 @@ class Features(ABC):
     def rewards(self, mean_field: MeanField) -> Floats:
         """(N, any): the discounted reward of each feature. Any later features pay nothing."""
         running = self._running_rewards(mean_field)
-        if not self.rules.has_final_reward:
+        if not self.game.has_final_reward:
             return running
-        final = self.rules.final_rewards(mean_field.states[:, -1])
-        return np.hstack([running, self.rules.discounts[-1] * final])
+        final = self.game.final_rewards(mean_field.states[:, -1])
+        return np.hstack([running, self.game.discounts[-1] * final])
 
 
 class OccupancyFeatures(Features):
@@ -79,18 +77,18 @@ class OccupancyFeatures(Features):
 
     @property
     def width(self) -> int:
-        return (self.rules.horizon * self.rules.n_actions + 1) * self.rules.n_states
+        return (self.game.horizon * self.game.n_actions + 1) * self.game.n_states
 
     def vectors(self, states: Floats, policy: Floats) -> Floats:
         occupancy = states[:, :-1, :, None] * policy
         return np.hstack([occupancy.reshape(len(states), -1), states[:, -1]])
 
     def _occupancy(self, vectors: Floats) -> Floats:
-        shape = *vectors.shape[:-1], *self.rules.policy_shape[1:]
-        return vectors[..., : -self.rules.n_states].reshape(shape)
+        shape = *vectors.shape[:-1], *self.game.policy_shape[1:]
+        return vectors[..., : -self.game.n_states].reshape(shape)
 
     def states(self, vectors: Floats) -> Floats:
-        last = vectors[..., None, -self.rules.n_states :]
+        last = vectors[..., None, -self.game.n_states :]
         return np.concatenate([self._occupancy(vectors).sum(axis=-1), last], axis=-2)
 
     def mean_field(self, mixed: Floats, occupancy: object) -> MeanField:
@@ -98,10 +96,10 @@ class OccupancyFeatures(Features):
 
     def _discounted(self, rewards: Floats) -> Floats:
         """(N, T*X*A) from (N, T, X, A)."""
-        return (rewards * self.rules.discounts[:-1, None, None]).reshape(len(rewards), -1)
+        return (rewards * self.game.discounts[:-1, None, None]).reshape(len(rewards), -1)
 
     def _running_rewards(self, mean_field: MeanField) -> Floats:
-        return self._discounted(self.rules.rewards(mean_field))
+        return self._discounted(self.game.rewards(mean_field))
 
     def jacobian(self, vectors: list[Floats], mixed: Floats) -> Floats | None:
         occupancy = self._occupancy(mixed)
@@ -111,8 +109,8 @@ class OccupancyFeatures(Features):
                 direction = np.zeros_like(occupancy)
                 direction[population] = self._occupancy(vector) - occupancy[population]
                 change = np.empty(occupancy.shape)
-                for t in range(self.rules.horizon):
-                    slope = self.rules.reward_derivatives_at(t, occupancy[:, t], direction[:, t])
+                for t in range(self.game.horizon):
+                    slope = self.game.reward_derivatives_at(t, occupancy[:, t], direction[:, t])
                     if slope is None:
                         return None
                     change[:, t] = slope
@@ -129,33 +127,33 @@ class StateFeatures(Features):
 
     @property
     def width(self) -> int:
-        return 1 + (self.rules.horizon + 1) * self.rules.n_states
+        return 1 + (self.game.horizon + 1) * self.game.n_states
 
     def vectors(self, states: Floats, policy: Floats) -> Floats:
-        action_rewards = (policy @ self.parts.by_action) * self.rules.discounts[:-1, None]
+        action_rewards = (policy @ self.parts.by_action) * self.game.discounts[:-1, None]
         flat = states.reshape(len(states), -1)
         return np.column_stack([flat[:, : action_rewards.size] @ action_rewards.ravel(), flat])
 
     def states(self, vectors: Floats) -> Floats:
-        return vectors[..., 1:].reshape(*vectors.shape[:-1], -1, self.rules.n_states)
+        return vectors[..., 1:].reshape(*vectors.shape[:-1], -1, self.game.n_states)
 
     def mean_field(self, mixed: Floats, occupancy: Callable[[], Floats]) -> MeanField:
         return DeferredMeanField(self.states(mixed), occupancy)
 
     def _running_rewards(self, mean_field: MeanField) -> Floats:
         by_state = self.parts.by_state(mean_field.states[:, :-1])
-        by_state *= self.rules.discounts[:-1, None]
+        by_state *= self.game.discounts[:-1, None]
         rewards = np.empty((len(by_state), 1 + by_state[0].size))
         rewards[:, 0] = 1
         rewards[:, 1:] = by_state.reshape(len(by_state), -1)
         return rewards
 
     def jacobian(self, vectors: list[Floats], mixed: Floats) -> Floats | None:
-        rules = self.rules
+        game = self.game
         if not self.parts.is_local:
             return None
-        paid = slice(1, -rules.n_states)
-        roots = np.sqrt(rules.discounts[:-1]).repeat(rules.n_states)
+        paid = slice(1, -game.n_states)
+        roots = np.sqrt(game.discounts[:-1]).repeat(game.n_states)
         pairs = zip(vectors, mixed, strict=True)
         directions = [(columns[:, paid] - mean[paid]) * roots for columns, mean in pairs]
         blocks = [[np.zeros((len(one), len(other))) for other in vectors] for one in vectors]
@@ -172,13 +170,13 @@ class FeatureColumns(Columns):
     """A column holds a strategy's feature expectations, for the players of each start region."""
 
     def __init__(self, features: Features, population: int, regions: int) -> None:
-        rules = features.rules
+        game = features.game
         regions = max(min(regions, _COLUMN_NUMBERS // features.width), 1)
-        starts = start_regions(rules, population, regions)
+        starts = start_regions(game, population, regions)
         super().__init__(starts.sum(axis=1) / starts.sum())
         self._features = features
         self._starts = starts / starts.sum(axis=1, keepdims=True)
-        self._kernels = [by_population[population] for by_population in rules.fixed_kernels or []]
+        self._kernels = [by_population[population] for by_population in game.fixed_kernels or []]
         self._storage = np.empty((0, len(starts), features.width))  # with room to grow
 
     @property
@@ -199,7 +197,7 @@ class FeatureColumns(Columns):
 
     def add(self, strategy: Table) -> bool:
         """Two strategies count as equal if they act the same wherever their players go."""
-        policy = expand(strategy, self._features.rules.n_actions)
+        policy = expand(strategy, self._features.game.n_actions)
         states = self._follow(policy)
         column = len(self.members)
         if not self._join(strategy, digest(strategy.T * states[:, :-1].any(axis=0).T)):
@@ -219,7 +217,7 @@ class FeatureColumns(Columns):
 
     def _occupancy_of(self, strategy: Table, vectors: Floats) -> Floats:
         """(..., T, X, A): the occupancy of the players in `vectors`, who follow `strategy`."""
-        policy = expand(strategy, self._features.rules.n_actions)
+        policy = expand(strategy, self._features.game.n_actions)
         return self._features.states(vectors)[..., :-1, :, None] * policy
 
     def deferred_occupancy(self, weights: Floats) -> Callable[[], Floats]:
@@ -264,13 +262,11 @@ class LinearEmpiricalGame(ColumnEmpiricalGame[FeatureColumns]):
     `restrict` need one region.
     """
 
-    def __init__(
-        self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
-    ) -> None:
-        parts = rules.parts  # of a separable reward, whose vectors are shorter
-        self._features = OccupancyFeatures(rules) if parts is None else StateFeatures(rules, parts)
-        columns = [FeatureColumns(self._features, i, regions) for i in range(rules.n_populations)]
-        super().__init__(rules, columns, max_columns)
+    def __init__(self, game: CheckedGame, regions: int = 1, max_columns: int | None = None) -> None:
+        parts = game.parts  # of a separable reward, whose vectors are shorter
+        self._features = OccupancyFeatures(game) if parts is None else StateFeatures(game, parts)
+        columns = [FeatureColumns(self._features, i, regions) for i in range(game.n_populations)]
+        super().__init__(game, columns, max_columns)
 
     def _mixed(self, weights: Floats) -> Floats:
         """(N, width): the mixture's feature expectations."""
@@ -300,11 +296,11 @@ class LinearEmpiricalGame(ColumnEmpiricalGame[FeatureColumns]):
             mean_field = DeferredMeanField(mean_field.states, occupancy)
         earned = self._tables(weights * utilities)
         values = np.array([columns.masses @ table.sum(axis=1) for columns, table in earned])
-        return Evaluation(self.rules, mean_field, values)
+        return Evaluation(self.game, mean_field, values)
 
     def jacobian(self, weights: Floats, utilities: Floats) -> Floats:
         exact = None
-        if not self.rules.final_reward_reads_crowd:
+        if not self.game.final_reward_reads_crowd:
             vectors = [columns.vectors for columns in self._columns]
             exact = self._features.jacobian(vectors, self._mixed(weights))
         return super().jacobian(weights, utilities) if exact is None else exact

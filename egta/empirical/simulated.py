@@ -1,16 +1,32 @@
-"""What the empirical games of simulators share: strategies that have lost their weight retire."""
+"""The empirical games of simulators, in which strategies that have lost their weight retire.
+
+The empirical game of an `EnvGame`.
+
+Every strategy is played on the same seeds of the env, which stay fixed for the whole run. Weighted
+by the mixture, its episodes are the mean field, and their mean returns are the utilities.
+"""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask
-from egta.empirical.simplices import Simplices
-from mfg_envs.games.kinds import AnyCheckedGame
-from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.simulation import Seed
-from mfg_envs.particles.strategy import Strategy
+from egta.empirical.base import EmpiricalGame, Mask, Simplices
+from mfg_envs.core.crowd import Rollout
+from mfg_envs.core.engine import ASSIGN, Seed, inverse_cdf, stream
+from mfg_envs.core.policy import Strategy, pure
+from mfg_envs.env_games.players import (
+    Assignment,
+    CheckedEnvGame,
+    Episodes,
+    as_rollout,
+    play_alone,
+    play_assignments,
+    returns_of,
+)
+from mfg_envs.kinds import AnyCheckedGame
+from mfg_envs.validation import Floats
 
 _NEGLIGIBLE = 1e-4  # a weight
 _RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
@@ -21,8 +37,8 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
 
     answers_all_at_once = True
 
-    def __init__(self, rules: AnyCheckedGame, seed: Seed, retires: bool) -> None:
-        super().__init__(rules)
+    def __init__(self, game: AnyCheckedGame, seed: Seed, retires: bool) -> None:
+        super().__init__(game)
         self._seed = seed
         self._retires = retires
         # For each population, the indices of the strategies that are not retired.
@@ -71,7 +87,7 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
             for active, part, everyone in parts
         ]
 
-    def pool(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+    def shrink(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
         keep = ~old | (weights > _NEGLIGIBLE)
         for kept in self.simplices.split(keep):
             kept[np.flatnonzero(~kept)[::-1][:_RESERVES]] = True
@@ -83,3 +99,87 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
                 self._forget(i, kept)
         self._changed()
         return self.simplices.normalise(weights[keep]), old[keep]
+
+
+_CROWD_FACTOR = 4  # the most players of the oracle's mean field, for each player of a strategy
+_CROWD_NUMBERS = 2**22
+
+
+class EnvEmpiricalGame(SimulatedEmpiricalGame):
+    """Without a `before_step`, a strategy is played once and then reweighted."""
+
+    game: CheckedEnvGame
+
+    def __init__(self, game: CheckedEnvGame, seed: Seed, retires: bool, players: int) -> None:
+        super().__init__(game, seed, retires)
+        self.players = players
+        # For each population, the episodes of its active strategies, in a row.
+        self._episodes: dict[int, Episodes] = {}
+        # For each population, the last strategy that was played. It is scored before it joins.
+        self._latest: dict[int, tuple[Strategy, Episodes]] = {}
+
+    @property
+    def is_reweighted(self) -> bool:
+        return not self.game.is_coupled
+
+    def _assignment(self, population: int, strategies: Sequence[Strategy]) -> Assignment:
+        return Assignment.of(list(map(pure, strategies)), self.players, population, self._seed)
+
+    def _played(self, population: int, strategy: Strategy) -> Episodes:
+        if population not in self._latest or self._latest[population][0] is not strategy:
+            assignment = self._assignment(population, [strategy])
+            self._latest[population] = (
+                strategy,
+                play_alone(self.game, population, assignment, self._seed),
+            )
+        return self._latest[population][1]
+
+    def _record(self, population: int, strategy: Strategy) -> None:
+        old = [self._episodes[population]] if population in self._episodes else []
+        self._episodes[population] = Episodes.joined([*old, self._played(population, strategy)])
+
+    def _forget(self, population: int, kept: Mask) -> None:
+        self._episodes[population] = self._episodes[population][kept.repeat(self.players)]
+
+    def episodes(
+        self, shares: Sequence[Floats], outsiders: Sequence[Strategy] = ()
+    ) -> list[Episodes]:
+        """Return each population's episodes under a mixture: `players` for each active strategy.
+
+        Args:
+            shares: The weights of each population's active strategies.
+            outsiders: One more strategy for each population, which comes last. Its weight is the
+                last of the `shares`.
+        """
+        populations = range(self.game.n_populations)
+        if not self.is_reweighted:
+            assignments = [
+                self._assignment(i, [*self.active(i), *outsiders[i : i + 1]]) for i in populations
+            ]
+            return play_assignments(self.game, assignments, self._spread(shares), self._seed)
+        if not outsiders:
+            return [self._episodes[i] for i in populations]
+        return [
+            Episodes.joined([self._episodes[i], self._played(i, outsiders[i])]) for i in populations
+        ]
+
+    def _spread(self, shares: Sequence[Floats]) -> list[Floats]:
+        return [part.repeat(self.players) / self.players for part in shares]
+
+    def _payoffs(self, weights: Floats) -> tuple[list[Episodes], Floats]:
+        shares = self.simplices.split(weights)
+        episodes = self.episodes(shares)
+        returns = np.concatenate(returns_of(self.game, episodes, self._spread(shares)))
+        return episodes, returns.reshape(-1, self.players).mean(axis=1)
+
+    def mean_field(self, weights: Floats, seed: Seed) -> Rollout:
+        """Draw equally weighted players from the mixture's episodes, by systematic sampling."""
+        fitting = _CROWD_NUMBERS // self.game.entries(self.players)
+        count = self.players * int(np.clip(fitting, 1, _CROWD_FACTOR))
+        episodes, _ = self.payoffs(weights)
+        drawn = []
+        for i, shares in enumerate(self.simplices.split(weights)):
+            quantiles = (np.arange(count) + stream(seed, ASSIGN, i).random()) / count
+            strategies = inverse_cdf(shares, quantiles)
+            drawn.append(episodes[i][strategies * self.players + np.arange(count) % self.players])
+        return as_rollout(self.game, drawn)

@@ -13,16 +13,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from egta.empirical.base import digest
-from egta.empirical.columns import ColumnEmpiricalGame, Columns
-from egta.empirical.regions import state_regions
-from egta.empirical.simplices import Simplices
-from egta.empirical.strategy import Table, expand
+from egta.empirical.base import Simplices, Table, digest, expand
+from egta.empirical.columns import ColumnEmpiricalGame, Columns, state_regions
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.frozen import freeze
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import freeze, induce
+from mfg_envs.validation import Floats, Ints
 from oracles.exact import action_values
 
 # This share of a region's weight goes evenly to its states, so that empty ones are solved too.
@@ -82,12 +78,10 @@ class StationaryEmpiricalGame(ColumnEmpiricalGame[_PolicyColumns]):
 
     answers_all_at_once = True
 
-    def __init__(
-        self, rules: CheckedGame, regions: int = 1, max_columns: int | None = None
-    ) -> None:
-        by_state = state_regions(rules, regions)
-        columns = [_PolicyColumns(by_state, rules.n_actions) for _ in rules.initial]
-        super().__init__(rules, columns, max_columns)
+    def __init__(self, game: CheckedGame, regions: int = 1, max_columns: int | None = None) -> None:
+        by_state = state_regions(game, regions)
+        columns = [_PolicyColumns(by_state, game.n_actions) for _ in game.initial]
+        super().__init__(game, columns, max_columns)
 
     def _changed(self) -> None:
         super()._changed()
@@ -103,28 +97,28 @@ class StationaryEmpiricalGame(ColumnEmpiricalGame[_PolicyColumns]):
         """The behaviour strategy of a mixture, (N, 1, X, A)."""
         pairs = zip(self._tables(weights), self._matrices, strict=True)
         rows = [table[self._regions].T.ravel() @ matrix for (_, table), matrix in pairs]
-        policy = np.reshape(rows, self.rules.policy_shape)
+        policy = np.reshape(rows, self.game.policy_shape)
         policy[policy < _NEGLIGIBLE] = 0
         return policy / policy.sum(axis=-1, keepdims=True)
 
     def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
-        rules = self.rules
+        game = self.game
         policy = self._policy(weights)
-        mean_field = induce(rules, policy)
-        frozen = freeze(rules, mean_field)
+        mean_field = induce(game, policy)
+        frozen = freeze(game, mean_field)
         utilities = []
         for i, matrix in enumerate(self._matrices):
             q = action_values(frozen, i, policy[i])[0]
             advantages = q - np.einsum("xa,xa->x", policy[i, 0], q)[:, None]
-            shares = mean_field.states[i, 0] + _EVEN_SHARE / rules.n_states
-            shares /= np.bincount(self._regions, shares)[self._regions] * (1 - rules.discount)
-            gains = (matrix @ advantages.ravel()).reshape(-1, rules.n_states) * shares
+            shares = mean_field.states[i, 0] + _EVEN_SHARE / game.n_states
+            shares /= np.bincount(self._regions, shares)[self._regions] * (1 - game.discount)
+            gains = (matrix @ advantages.ravel()).reshape(-1, game.n_states) * shares
             utilities.append(np.transpose([np.bincount(self._regions, row) for row in gains]))
         return mean_field, np.concatenate(utilities, axis=None)
 
     def begin_solve(self, weights: Floats) -> None:
         """Weigh each region by its players, which brings the Jacobian nearer to symmetry."""
         mean_field = self.payoffs(weights)[0]  # which is the solver's first query
-        shares = (1 - _LEAST_MASS) * mean_field.states[:, 0] + _LEAST_MASS / self.rules.n_states
+        shares = (1 - _LEAST_MASS) * mean_field.states[:, 0] + _LEAST_MASS / self.game.n_states
         masses = np.concatenate([np.bincount(self._regions, row) for row in shares], dtype=float)
         self.simplices = Simplices(self.simplices.sizes, masses)

@@ -4,7 +4,7 @@ from egta.kinds.base import Kind
 from egta.kinds.env import EnvKind
 from egta.kinds.particle import ParticleKind
 from egta.kinds.tabular import TabularKind
-from mfg_envs.games.kinds import kind_of
+from mfg_envs.kinds import kind_of
 
 KINDS: dict[str, type[Kind]] = {"tabular": TabularKind, "particle": ParticleKind, "env": EnvKind}
 

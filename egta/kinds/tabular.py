@@ -10,27 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from egta import seeds
-from egta.empirical.base import EmpiricalGame
-from egta.empirical.coupled import CoupledEmpiricalGame
+from egta.empirical.base import EmpiricalGame, Table, compact
 from egta.empirical.linear import LinearEmpiricalGame
-from egta.empirical.sampled import SampledEmpiricalGame
 from egta.empirical.stationary import StationaryEmpiricalGame
-from egta.empirical.strategy import Table, compact
-from egta.empirical.tabular import TabularEmpiricalGame
-from egta.history import Row
-from egta.kinds.base import Kind, Pooling, Replies
-from egta.profiles.tabular import TabularProfile
-from egta.record import Record
-from egta.scoring.exact import Evaluation
+from egta.empirical.tabular import CoupledEmpiricalGame, SampledEmpiricalGame, TabularEmpiricalGame
+from egta.history import Record, Row, Stream, derive_seed
+from egta.kinds.base import ColumnLimits, Kind, Replies
+from egta.kinds.tabular_profile import TabularProfile
+from egta.regret import Evaluation
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats, InputError, floats, warn
-from mfg_envs.inputs.limits import is_infinite
-from mfg_envs.tabular.forward import policy_behind
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import policy_behind
 from mfg_envs.tabular.game import Mask
-from mfg_envs.tabular.rules import CheckedGame
-from oracles.protocol import Reply, Request
-from oracles.tables import as_table
+from mfg_envs.validation import Floats, InputError, floats, is_infinite, warn
+from oracles.base import Reply, Request
+from oracles.exact import as_table
 
 # For preferences of standard deviation 1. Both steps join, and the meta-solver chooses.
 STEP_SIZES = (0.5, 2.0)
@@ -64,46 +58,51 @@ class TabularKind(Kind):
 
     @staticmethod
     def empirical_game(
-        rules: CheckedGame, sizes: dict[str, int] | None, seed: int, pooling: Pooling | None
+        game: CheckedGame,
+        sizes: dict[str, int] | None,
+        seed: int,
+        column_limits: ColumnLimits | None,
     ) -> EmpiricalGame:
-        if rules.is_stationary and sizes is not None:
+        if game.is_stationary and sizes is not None:
             raise InputError(
                 "sampled payoffs come from whole episodes, and a stationary game has none: "
                 "use the simulator exact"
             )
-        if rules.is_stationary:
-            return StationaryEmpiricalGame(rules, *pooling or ())
+        if game.is_stationary:
+            return StationaryEmpiricalGame(game, *column_limits or ())
         exact: TabularEmpiricalGame
-        if rules.fixed_kernels is None:
-            exact = CoupledEmpiricalGame(rules)
+        if game.fixed_kernels is None:
+            exact = CoupledEmpiricalGame(game)
         else:
-            exact = LinearEmpiricalGame(rules, *pooling if pooling and sizes is None else ())
+            exact = LinearEmpiricalGame(
+                game, *column_limits if column_limits and sizes is None else ()
+            )
         return exact if sizes is None else SampledEmpiricalGame(exact, sizes["players"])
 
     def uniform(self) -> list[Table]:
-        rules = self.empirical.rules
-        return [compact(policy, rules.n_actions) for policy in rules.uniform_policy()]
+        game = self.empirical.game
+        return [compact(policy, game.n_actions) for policy in game.uniform_policy()]
 
     def freeze(self, mixture: Floats, iteration: int) -> Evaluation:
-        self.empirical.begin_iteration(seeds.derive(self.seed, iteration, seeds.SIMULATOR))
+        self.empirical.begin_iteration(derive_seed(self.seed, iteration, Stream.SIMULATOR))
         return self.empirical.target(mixture)
 
     @staticmethod
     def strategies_of(frozen: Evaluation, request: Request, reply: Reply) -> list[Table]:
         game = frozen.frozen
-        rules = game.rules
+        checked = game.game
         population = request.population
-        allowed = rules.mask(population)
+        allowed = checked.mask(population)
         # The exact oracle returns the very array that scoring has computed, which needs no checks.
         tables: list[Table] = [frozen.plans[population].actions]
         if reply.policy is not tables[0]:
             tables = [as_table(reply.policy, game, population)]
         if not request.wants_preferences:
-            return [compact(tables[0], rules.n_actions)]
+            return [compact(tables[0], checked.n_actions)]
         tables += [as_table(policy, game, population) for policy in reply.strategies]
-        strategies = [compact(table, rules.n_actions) for table in tables]
-        states = frozen.mean_field.states[population, : rules.horizon]
-        for table in checked_preferences(reply.preferences, rules.policy_shape[1:], allowed):
+        strategies = [compact(table, checked.n_actions) for table in tables]
+        states = frozen.mean_field.states[population, : checked.horizon]
+        for table in checked_preferences(reply.preferences, checked.policy_shape[1:], allowed):
             strategies += soft_strategies(game.policy[population], states, table, allowed)
         return strategies
 
@@ -117,7 +116,7 @@ class TabularKind(Kind):
         return self.empirical.evaluate(mixture)
 
     def policy(self, shares: Sequence[ArrayLike], mean_field: MeanField) -> Floats:
-        return policy_behind(mean_field, self.empirical.rules.allowed)
+        return policy_behind(mean_field, self.empirical.game.allowed)
 
 
 def checked_preferences(

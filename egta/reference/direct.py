@@ -12,20 +12,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, softmax
 
-from egta.history import Row, largest_regret
+from egta.history import MAX_SEED, Row, largest_regret
 from egta.reference.flow_system import FlowSystem, require_solvable
 from egta.reference.interior_point import InteriorPoint
 from egta.reference.linearisation import Goal
-from egta.scoring.exact import Evaluation
-from egta.seeds import MAX_SEED
-from egta.threads import one_blas_thread
+from egta.regret import Evaluation
 from mfg_envs import MeanField
-from mfg_envs.games.kinds import AnyGame, tabular_rules
-from mfg_envs.inputs.checks import Floats, InputWarning, number, positive, warn, whole
-from mfg_envs.tabular.forward import induce, policy_of
-from mfg_envs.tabular.frozen import FrozenGame
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.kinds import AnyGame, read_tabular_game
+from mfg_envs.parallel import one_blas_thread
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import FrozenGame, induce, policy_of
 from mfg_envs.tabular.settling import NeverSettlesError
+from mfg_envs.validation import Floats, InputWarning, number, positive, warn, whole
 from oracles.exact import action_values, backward_induction, one_hot
 
 STARTS = 8
@@ -68,7 +66,7 @@ def _with_rewards(frozen: FrozenGame, rewards: Floats) -> FrozenGame:
 
 def _logit_response(frozen: FrozenGame, policy: Floats, temperature: float) -> Floats:
     """softmax(Q / temperature) of the soft-optimal Q-values, by soft policy iteration."""
-    allowed = frozen.rules.allowed
+    allowed = frozen.game.allowed
     for _ in range(50):
         entropy = entr(policy).sum(axis=-1, keepdims=True)
         soft = _with_rewards(frozen, frozen.rewards + temperature * entropy)
@@ -90,17 +88,17 @@ def _judge(
     if goal.temperature:
         response = _logit_response(frozen, policy, goal.temperature)
         return float(np.abs(response - policy).max()), response
-    rules = frozen.rules
+    game = frozen.game
     residual = largest_regret(evaluation.figures())
     plans = evaluation.plans
     if goal.is_planner:
         frozen = _with_rewards(frozen, frozen.rewards - point.conditions.tolls)
-        plans = [backward_induction(frozen, i) for i in range(rules.n_populations)]
+        plans = [backward_induction(frozen, i) for i in range(game.n_populations)]
         best = sum(plan.value for plan in plans)
         # Tolls are right only if the iterate's values are.
         residual = max(best - frozen.crowd_values().sum(), point.infeasibility())
         residual /= max(abs(evaluation.score.values.sum()), 1)
-    return residual, np.array([one_hot(plan.actions, rules.n_actions) for plan in plans])
+    return residual, np.array([one_hot(plan.actions, game.n_actions) for plan in plans])
 
 
 def _policy_at(point: InteriorPoint, system: FlowSystem, goal: Goal, response: Floats) -> Floats:
@@ -109,29 +107,27 @@ def _policy_at(point: InteriorPoint, system: FlowSystem, goal: Goal, response: F
     takes_response = occupancy.sum(axis=-1, keepdims=True) <= system.empty_mass
     if goal.temperature:
         takes_response = occupancy < _RARE
-    policy = np.where(takes_response, response, policy_of(occupancy, system.rules.allowed))
+    policy = np.where(takes_response, response, policy_of(occupancy, system.game.allowed))
     return policy / policy.sum(axis=-1, keepdims=True)
 
 
 def _iterates(system: FlowSystem, goal: Goal, start: Floats | None) -> Iterator[Found]:
     """Score the iterate before each step, unless its policy's population never settles."""
-    rules = system.rules
+    game = system.game
     began = time.perf_counter()
     point = InteriorPoint(system, goal, start)
     history: list[Row] = []
-    response = rules.uniform_policy() if start is None else start
+    response = game.uniform_policy() if start is None else start
     for _ in range(_MAX_STEPS):
         with suppress(NeverSettlesError):
             policy = _policy_at(point, system, goal, response)
-            evaluation = Evaluation(rules, induce(rules, policy))
+            evaluation = Evaluation(game, induce(game, policy))
             row: Row = {"iteration": len(history), "utility_queries": 0, "env_steps": 0}
             row |= evaluation.figures()
             row["residual"], response = _judge(point, goal, policy, evaluation)
             row["seconds"] = time.perf_counter() - began
             history = [*history, row]
-            tolls = (
-                rules.tree.in_every_scenario(point.conditions.tolls) if goal.is_planner else None
-            )
+            tolls = game.tree.in_every_scenario(point.conditions.tolls) if goal.is_planner else None
             yield Found(history, policy, evaluation.mean_field, tolls)
         if not point.step():
             return
@@ -160,36 +156,36 @@ def _checked(found: Found, tolerance: float, failure: str) -> Found:
     return found if is_solved else found._replace(failure=failure)
 
 
-def direct_rules(game: AnyGame, is_planner: bool = False) -> CheckedGame:
-    """The rules of a game that the direct solver can take. Any other is refused."""
+def read_small_game(game: AnyGame, is_planner: bool = False) -> CheckedGame:
+    """Read a game that the direct solver can take. Any other is refused."""
     name = "social_optimum" if is_planner else "reference_equilibrium"
-    rules = tabular_rules(game, name, "use solve, which estimates its regret")
-    require_solvable(rules, is_planner)
-    return rules
+    checked = read_tabular_game(game, name, "use solve, which estimates its regret")
+    require_solvable(checked, is_planner)
+    return checked
 
 
-def _tolerance(rules: CheckedGame, given: float | None, default: float) -> float:
+def _tolerance(game: CheckedGame, given: float | None, default: float) -> float:
     if given is not None:
         return positive(given, "tolerance")
-    if rules.rounding <= _TOLERANCE:
+    if game.rounding <= _TOLERANCE:
         return default
-    mean_field = induce(rules, rules.uniform_policy())
-    size_of_returns = (mean_field.occupancy * np.abs(rules.rewards(mean_field))).sum()
-    tolerance = max(4 * rules.rounding * float(size_of_returns), _TOLERANCE) * default / _TOLERANCE
+    mean_field = induce(game, game.uniform_policy())
+    size_of_returns = (mean_field.occupancy * np.abs(game.rewards(mean_field))).sum()
+    tolerance = max(4 * game.rounding * float(size_of_returns), _TOLERANCE) * default / _TOLERANCE
     warn(f"the direct solver stops at {tolerance:.2g}, not {default:g}. {_FLOAT32_ADVICE}")
     return tolerance
 
 
 def find_equilibrium(
-    rules: CheckedGame, start: Floats | None, tolerance: float | None, temperature: float
+    game: CheckedGame, start: Floats | None, tolerance: float | None, temperature: float
 ) -> Found:
     """A Nash equilibrium, or with a `temperature` a logit one, from the policy `start`.
 
     That is (N, T, X, A), or None for the uniform policy. `reference_equilibrium` has the options.
     """
     goal = Goal(temperature=number(temperature, "temperature", 0))
-    tolerance = _tolerance(rules, tolerance, _TOLERANCE)
-    found = _solve(FlowSystem(rules), goal, start, tolerance)
+    tolerance = _tolerance(game, tolerance, _TOLERANCE)
+    found = _solve(FlowSystem(game), goal, start, tolerance)
     what = f"regret {found.residual:.3g}"
     if temperature:
         regret = found.history[-1]["regret"]
@@ -198,7 +194,7 @@ def find_equilibrium(
         "It can fail if a game is not monotone or not smooth. Try a higher temperature, or give it "
         "the result of solve as start"
     )
-    if rules.rounding > _TOLERANCE:
+    if game.rounding > _TOLERANCE:
         advice = _FLOAT32_ADVICE
     elif not temperature and found.residual < 1e-12 * abs(found.welfare):
         advice = "For values so large, that is rounding error. Raise the tolerance"
@@ -206,27 +202,27 @@ def find_equilibrium(
     return _checked(found, tolerance, f"{failure}. {advice}")
 
 
-def _random_policy(rules: CheckedGame, rng: np.random.Generator) -> Floats:
+def _random_policy(game: CheckedGame, rng: np.random.Generator) -> Floats:
     """Its leanings are partly shared by all times and states, so that they move the mean field."""
-    populations, _, n_states, n_actions = shape = rules.policy_shape
+    populations, _, n_states, n_actions = shape = game.policy_shape
     shapes = (populations, 1, 1, n_actions), (populations, 1, n_states, n_actions), shape
-    weights = rules.uniform_policy() * np.exp(1.5 * sum(map(rng.standard_normal, shapes)))
+    weights = game.uniform_policy() * np.exp(1.5 * sum(map(rng.standard_normal, shapes)))
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def find_optimum(
-    rules: CheckedGame, start: Floats | None, tolerance: float | None, starts: int, seed: int
+    game: CheckedGame, start: Floats | None, tolerance: float | None, starts: int, seed: int
 ) -> Found:
     """The best of the local optima that `start` and some random policies lead to."""
-    tolerance = _tolerance(rules, tolerance, _OPTIMUM_TOLERANCE)
+    tolerance = _tolerance(game, tolerance, _OPTIMUM_TOLERANCE)
     rng = np.random.default_rng(whole(seed, "seed", 0, MAX_SEED))
     starts = whole(starts, "starts", 1, MAX_STARTS)
-    system = FlowSystem(rules)
+    system = FlowSystem(game)
     goal = Goal(is_planner=True)
     found = [_solve(system, goal, start, tolerance)]
     for _ in range(starts - 1):
         with suppress(NeverSettlesError):
-            found.append(_solve(system, goal, _random_policy(rules, rng), tolerance))
+            found.append(_solve(system, goal, _random_policy(game, rng), tolerance))
     solved = [result for result in found if result.residual <= tolerance]
     best = max(solved or found, key=lambda result: result.welfare)
     welfares = [result.welfare for result in found]

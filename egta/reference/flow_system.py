@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import induce
 from mfg_envs.tabular.stationary import EMPTY, CheckedStationaryGame
+from mfg_envs.validation import Floats, InputError
 
 # The limit on the sparse factors' estimated number of entries, their fill-in.
 MAX_FILL = 300_000_000
@@ -48,17 +48,17 @@ class FlowSystem:
         empty_mass: a state with no more mass counts as empty.
     """
 
-    def __init__(self, rules: CheckedGame) -> None:
-        self.rules = rules
-        policy = rules.uniform_policy()
-        uniform = induce(rules, policy)
-        self.reached = uniform.states[:, : rules.horizon] > 1e-100
+    def __init__(self, game: CheckedGame) -> None:
+        self.game = game
+        policy = game.uniform_policy()
+        uniform = induce(game, policy)
+        self.reached = uniform.states[:, : game.horizon] > 1e-100
         self.kept = (self.reached[..., None] & (policy > 0)).ravel()
-        sums = sparse.kron(sparse.eye_array(self.reached.size), np.ones((1, rules.n_actions)))
+        sums = sparse.kron(sparse.eye_array(self.reached.size), np.ones((1, game.n_actions)))
         self.by_state = sparse.csr_array(sums)[self.reached.ravel()][:, self.kept]
         self.empty_mass = 0.0
         self._fixed_arrivals: sparse.csr_array | None = None
-        if isinstance(rules, CheckedStationaryGame):
+        if isinstance(game, CheckedStationaryGame):
             self._set_stationary_balances(uniform)
         else:
             self._set_balances()
@@ -67,7 +67,7 @@ class FlowSystem:
         """(N, T, X, A), with zero at unreachable states and forbidden actions."""
         array = np.zeros(self.kept.size)
         array[self.kept] = vector
-        return array.reshape(self.rules.policy_shape)
+        return array.reshape(self.game.policy_shape)
 
     def state_mass(self, vector: Floats) -> Floats:
         """For each entry, the sum over its state's actions."""
@@ -77,29 +77,29 @@ class FlowSystem:
         """P' at this `occupancy`. It maps a vector to where its players are next, (N * T * X,)."""
         if self._fixed_arrivals is not None:
             return self._fixed_arrivals
-        rules = self.rules
-        kernels = [rules.kernels_at(t, occupancy[:, t]) for t in range(rules.horizon)]
+        game = self.game
+        kernels = [game.kernels_at(t, occupancy[:, t]) for t in range(game.horizon)]
         # A kernel's rows are ordered as (A, X), and a vector's entries as (X, A).
-        order = np.arange(rules.n_states * rules.n_actions).reshape(rules.n_actions, -1).T.ravel()
+        order = np.arange(game.n_states * game.n_actions).reshape(game.n_actions, -1).T.ravel()
         blocks = [
             sparse.coo_array(kernel.matrix[order].T)
             for steps in zip(*kernels, strict=True)
             for kernel in steps
         ]
         arrivals = sparse.csr_array(sparse.block_diag(blocks, format="csr"))[:, self.kept]
-        if rules.fixed_kernels is not None:
+        if game.fixed_kernels is not None:
             self._fixed_arrivals = arrivals
         return arrivals
 
     def _set_balances(self) -> None:
         """With a horizon, mass enters at the first time only, and arrives one time later."""
-        rules = self.rules
-        later = sparse.kron(sparse.eye_array(rules.horizon, k=-1), sparse.eye_array(rules.n_states))
-        shift = sparse.kron(sparse.eye_array(rules.n_populations), later, format="csr")
+        game = self.game
+        later = sparse.kron(sparse.eye_array(game.horizon, k=-1), sparse.eye_array(game.n_states))
+        shift = sparse.kron(sparse.eye_array(game.n_populations), later, format="csr")
         self.flow = Balance(self.by_state, sparse.csr_array(shift)[self.reached.ravel()])
-        supply = np.pad(rules.initial[:, None], ((0, 0), (0, rules.horizon - 1), (0, 0)))
+        supply = np.pad(game.initial[:, None], ((0, 0), (0, game.horizon - 1), (0, 0)))
         self.supply = supply[self.reached]
-        self.player = self.planner = Balance(self.by_state, rules.discount * self.flow.shift)
+        self.player = self.planner = Balance(self.by_state, game.discount * self.flow.shift)
 
     def _set_stationary_balances(self, uniform: MeanField) -> None:
         """One balance equation of each closed class is redundant, so the class's mass replaces it.
@@ -120,22 +120,22 @@ class FlowSystem:
         others = sparse.diags_array(np.isin(states, heaviest, invert=True).astype(float))
         self.flow = self.planner = Balance((others + totals) @ self.by_state, others @ shift)
         self.supply = totals @ masses
-        self.player = Balance(self.by_state, self.rules.discount * shift)
+        self.player = Balance(self.by_state, self.game.discount * shift)
 
 
-def local_times(rules: CheckedGame) -> int:
+def local_times(game: CheckedGame) -> int:
     """The number of times, from the first, at which Q-values depend only on their state's mass."""
-    if rules.parts is None or not rules.parts.is_local or rules.fixed_kernels is None:
+    if game.parts is None or not game.parts.is_local or game.fixed_kernels is None:
         return 0
-    return rules.horizon - 1 if rules.final_reward_reads_crowd else rules.horizon
+    return game.horizon - 1 if game.final_reward_reads_crowd else game.horizon
 
 
-def require_solvable(rules: CheckedGame, is_planner: bool = False) -> None:
+def require_solvable(game: CheckedGame, is_planner: bool = False) -> None:
     """Refuse a game whose derivatives or factors would be too large."""
     name = "social_optimum" if is_planner else "reference_equilibrium"
     most = MAX_PLANNER_BLOCK if is_planner else MAX_DENSE_BLOCK
-    populations, horizon, n_states, n_actions = rules.policy_shape
-    local = local_times(rules)
+    populations, horizon, n_states, n_actions = game.policy_shape
+    local = local_times(game)
     block = populations * n_states * n_actions
     if local < horizon and block > most:
         raise InputError(
@@ -143,7 +143,7 @@ def require_solvable(rules: CheckedGame, is_planner: bool = False) -> None:
             f"populations x states x actions; this one has {block:,}"
         )
     # The fill-in is about the number of unknowns times the size of a cut through time and space.
-    cut = min(n_states, 4 * horizon * rules.grid.height) if rules.grid else n_states
+    cut = min(n_states, 4 * horizon * game.grid.height) if game.grid else n_states
     fill = populations**2 * local * n_states * (cut + n_actions**2)
     fill += 4 * (horizon - local) * block**2
     if fill > MAX_FILL:

@@ -11,8 +11,8 @@ import numpy as np
 
 from egta.reference.flow_system import FlowSystem
 from egta.reference.linearisation import Goal, Linearisation
-from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.forward import induce
+from mfg_envs.tabular.frozen import induce
+from mfg_envs.validation import Floats
 
 _FRACTION_TO_BOUNDARY = 0.99
 _SHORT_STEP = 0.1
@@ -28,10 +28,10 @@ class InteriorPoint:
     def __init__(self, system: FlowSystem, goal: Goal, start: Floats | None) -> None:
         self._system = system
         self._goal = goal
-        policy = system.rules.uniform_policy()
+        policy = system.game.uniform_policy()
         if start is not None:
             policy = (1 - _LEAST_START) * start + _LEAST_START * policy
-        occupancy = induce(system.rules, policy).occupancy
+        occupancy = induce(system.game, policy).occupancy
         self.occupancy: Floats = occupancy.ravel()[system.kept].clip(1e-200)
         self._values = np.zeros(len(system.supply))
         self._slack = np.full(len(self.occupancy), max(np.ptp(self.conditions.advantages), 1e-3))

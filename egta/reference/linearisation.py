@@ -14,9 +14,9 @@ from scipy.sparse.linalg import spsolve
 
 from egta.reference.flow_system import FlowSystem, local_times
 from mfg_envs import MeanField
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.tabular.chains import factorise
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.kernel import factorise
+from mfg_envs.validation import Floats, Ints
 
 _REFINEMENTS = 2
 _LEAST_SCALE = 0.03  # of a precise step, which must move the game's sums by more than rounding
@@ -45,26 +45,26 @@ class Linearisation:
     def __init__(self, system: FlowSystem, goal: Goal, d: Floats, values: Floats) -> None:
         self._system = system
         self._goal = goal
-        rules = system.rules
+        game = system.game
         self._occupancy = occupancy = system.full(d)
         self._index = np.arange(occupancy.size).reshape(occupancy.shape)
         arrivals = system.arrivals(occupancy)
         balance = system.planner if goal.is_planner else system.player
         next_values = (balance.shift.T @ values).reshape(system.reached.shape)
-        if rules.has_final_reward:
+        if game.has_final_reward:
             last = (arrivals @ d).reshape(next_values.shape)[:, -1]
-            next_values[:, -1] = rules.discount * rules.final_rewards(last)
+            next_values[:, -1] = game.discount * game.final_rewards(last)
 
         # The Jacobian is block diagonal. Each item is the flat indices (B, n) of some blocks of one
         # size, and those blocks (B, n, n).
         self._blocks: list[tuple[Ints, Floats]] = []
         self.tolls = np.zeros(occupancy.shape)
-        if local := local_times(rules):
+        if local := local_times(game):
             self._add_local_blocks(local)
         feedback = self._add_dense_blocks(local, next_values)
 
         states = np.pad(occupancy.sum(axis=-1), ((0, 0), (0, 1), (0, 0)))
-        rewards = (rules.rewards(MeanField(states, occupancy)) - self.tolls).ravel()[system.kept]
+        rewards = (game.rewards(MeanField(states, occupancy)) - self.tolls).ravel()[system.kept]
         if goal.temperature:
             rewards -= goal.temperature * np.log(d / system.state_mass(d))
         self.advantages = rewards + arrivals.T @ next_values.ravel() - balance.outflow.T @ values
@@ -72,11 +72,11 @@ class Linearisation:
         self._by_occupancy = system.flow.matrix(arrivals + feedback)
         self._by_values = balance.matrix(arrivals + feedback if goal.is_planner else arrivals).T
         if balance is not system.player:  # the tolls make up for the planner's greater patience
-            self.tolls -= (1 - rules.discount) * system.full(arrivals.T @ next_values.ravel())
+            self.tolls -= (1 - game.discount) * system.full(arrivals.T @ next_values.ravel())
 
     def _add_local_blocks(self, times: int) -> None:
         """A separable reward has a block for each time and state, in closed form."""
-        parts = self._system.rules.parts
+        parts = self._system.game.parts
         assert parts is not None
         populations, _, _, n_actions = self._occupancy.shape
         masses = self._occupancy[:, :times].sum(axis=-1)
@@ -102,15 +102,15 @@ class Linearisation:
         feedback = sparse.lil_array((next_values.size, self._occupancy.size))
         states = np.arange(next_values.size).reshape(next_values.shape)
         blocks = []
-        for t in range(first, system.rules.horizon):
+        for t in range(first, system.game.horizon):
             crowd = self._occupancy[:, t]
-            derivatives = StepDerivatives(system.rules, t, crowd, next_values[:, t], is_planner)
+            derivatives = StepDerivatives(system.game, t, crowd, next_values[:, t], is_planner)
             jacobian = derivatives.of_q_values
             if is_planner:
                 self.tolls[:, t] = -(crowd.ravel() @ jacobian).reshape(crowd.shape)
                 jacobian = jacobian + jacobian.T + derivatives.curvature()
             blocks.append(jacobian)
-            if system.rules.fixed_kernels is None:
+            if system.game.fixed_kernels is None:
                 places = np.ix_(states[:, t].ravel(), self._index[:, t].ravel())
                 feedback[places] = derivatives.of_arrivals
         if blocks:
@@ -128,7 +128,7 @@ class Linearisation:
 
     def _entropy_slopes(self, entries: Ints) -> Floats:
         """The blocks of the Jacobian of log(policy) that lie at these `entries`."""
-        states = entries // self._system.rules.n_actions
+        states = entries // self._system.game.n_actions
         d = self._occupancy.ravel()[entries].clip(1e-300)
         masses = self._occupancy.sum(axis=-1).ravel()[states].clip(1e-300)
         share_state = states[:, :, None] == states[:, None, :]
@@ -198,15 +198,15 @@ class StepDerivatives:
     """
 
     def __init__(
-        self, rules: CheckedGame, t: int, crowd: Floats, next_values: Floats, is_precise: bool
+        self, game: CheckedGame, t: int, crowd: Floats, next_values: Floats, is_precise: bool
     ) -> None:
-        self._rules = rules
+        self._game = game
         self._t = t
         self._crowd = crowd
         self._next_values = next_values
         self._is_precise = is_precise
-        self._reads_final_crowd = t == rules.horizon - 1 and rules.final_reward_reads_crowd
-        self._only_rewards_vary = rules.fixed_kernels is not None and not self._reads_final_crowd
+        self._reads_final_crowd = t == game.horizon - 1 and game.final_reward_reads_crowd
+        self._only_rewards_vary = game.fixed_kernels is not None and not self._reads_final_crowd
         self._at_crowd = self._evaluate(crowd)
         # Most games read only the states' masses, and then a state needs just one difference.
         masses = crowd.sum(axis=-1, keepdims=True)
@@ -215,7 +215,7 @@ class StepDerivatives:
         change = np.abs(self._evaluate(reshuffled) - self._at_crowd).max()
         reads_actions = change > 1e-13 * np.abs(self._at_crowd).max()
         # A group is an entry, or the entries of a state. Each group with mass is one variable.
-        groups = np.arange(crowd.size) // (1 if reads_actions else rules.n_actions)
+        groups = np.arange(crowd.size) // (1 if reads_actions else game.n_actions)
         used = np.unique(groups[crowd.ravel() > 0])
         self._members = (groups == used[:, None]).astype(float)  # (variables, n)
         self._scales = self._members @ crowd.ravel()
@@ -230,18 +230,18 @@ class StepDerivatives:
 
         Any part that cannot vary is left out.
         """
-        rules = self._rules
-        q = rules.rewards_at(self._t, crowd)
+        game = self._game
+        q = game.rewards_at(self._t, crowd)
         arrivals = np.zeros(crowd.shape[:2])
         if not self._only_rewards_vary:
             # Transitions need not be probabilities for a crowd whose mass is not 1.
-            kernels = rules.kernels_at(self._t, crowd / crowd.sum(axis=(1, 2), keepdims=True))
+            kernels = game.kernels_at(self._t, crowd / crowd.sum(axis=(1, 2), keepdims=True))
             matrices = [kernel.matrix for kernel in kernels]
             values = self._next_values
             if self._reads_final_crowd:
-                values = rules.discount * rules.final_rewards(_arrivals(matrices, crowd))
+                values = game.discount * game.final_rewards(_arrivals(matrices, crowd))
             for table, matrix, row in zip(q, matrices, values, strict=True):
-                table += (matrix @ row).reshape(rules.n_actions, -1).T
+                table += (matrix @ row).reshape(game.n_actions, -1).T
             arrivals = _arrivals(matrices, self._crowd)
         return np.concatenate([q, arrivals], axis=None)
 
@@ -250,15 +250,15 @@ class StepDerivatives:
 
     def _slope(self, direction: Floats, scale: float) -> Floats:
         """A directional derivative. The differences are one-sided, so no mass turns negative."""
-        rules = self._rules
+        game = self._game
         if self._only_rewards_vary:
-            given = rules.reward_derivatives_at(self._t, self._crowd, direction)
+            given = game.reward_derivatives_at(self._t, self._crowd, direction)
             if given is not None:
                 return np.append(given, np.zeros(self._next_values.size))
         if not self._is_precise:
-            step = max(1e-7, rules.rounding**0.5) * scale
+            step = max(1e-7, game.rounding**0.5) * scale
             return self._change(step * direction) / step
-        step = rules.rounding ** (1 / 3) * max(scale, _LEAST_SCALE)
+        step = game.rounding ** (1 / 3) * max(scale, _LEAST_SCALE)
         near = self._change(step * direction)
         far = self._change(2 * step * direction)
         return (4 * near - far) / (2 * step)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
 from egta.history import column, is_estimate
-from egta.profiles.base import Profile, Scenario
-from egta.profiles.samples import FEW
+from egta.kinds.base import Profile, Scenario
+from egta.kinds.samples import FEW
 from egta.reports.distributions import FAN, FAN_NOTE, draw_fan
 from egta.reports.groups import Groups, all_runs, by_game, median_interval, overlaid, swept_option
 from egta.reports.maps import population_row
@@ -27,7 +27,7 @@ from egta.reports.panels import (
 )
 from egta.reports.tables import headline_numbers
 from egta.result import Result
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.validation import Floats
 
 _ROUNDING = 1e-11  # of a panel's largest value; anything less counts as zero
 _LEGEND_LINE = 0.19  # inches, below a panel

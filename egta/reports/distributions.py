@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
-from egta.profiles.base import Profile
-from egta.profiles.samples import Sample
+from egta.kinds.base import Profile
+from egta.kinds.samples import Sample
 from egta.reports.maps import crowd_maps
 from egta.reports.panels import (
     MOST_BARS,
@@ -28,8 +28,8 @@ from egta.reports.panels import (
     wrapped,
 )
 from egta.result import Result
-from mfg_envs.envs.rendering import frame_times
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.core.layout import frame_times
+from mfg_envs.validation import Floats
 
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 FAN_NOTE = "The bands hold the middle 50% and 90%"

@@ -13,8 +13,8 @@ from egta.history import has_start, is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.settings.config import Table, flatten
-from egta.settings.objects import is_object_name
-from mfg_envs.inputs.checks import Floats, InputError
+from egta.settings.layers import is_object_name
+from mfg_envs.validation import Floats, InputError
 
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
@@ -59,15 +59,15 @@ def group(runs: Runs) -> Groups:
 
 def _pool_seeds(results: list[Result]) -> list[list[Result]]:
     """Saved runs that differ only in their seed go together. A run given twice counts once."""
-    pools: dict[object, list[Result]] = {}
+    groups: dict[object, list[Result]] = {}
     repeats: Counter[object] = Counter()
     for result in {r._run_data.folder or id(r): r for r in results}.values():
         saved = result._run_data.settings
         key = json.dumps(_settings(result), sort_keys=True) if saved else id(result)
-        # A second run of one seed is not an independent sample, so it goes into another pool.
+        # A second run of one seed is not an independent sample, so it goes into another group.
         repeats[key, saved.get("seed")] += 1
-        pools.setdefault((key, repeats[key, saved.get("seed")]), []).append(result)
-    return list(pools.values())
+        groups.setdefault((key, repeats[key, saved.get("seed")]), []).append(result)
+    return list(groups.values())
 
 
 def all_runs(groups: Groups) -> list[Result]:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from PIL import Image
 
-from egta.profiles.base import Profile
+from egta.kinds.base import Profile
 from egta.reports.panels import (
     MOST_ROWS,
     Panels,
@@ -24,9 +24,8 @@ from egta.reports.panels import (
     wrapped,
 )
 from egta.result import Result
-from mfg_envs.envs.layout import Layout
-from mfg_envs.envs.rendering import colour_limit, frame_times
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.core.layout import Layout, colour_limit, frame_times
+from mfg_envs.validation import Floats
 
 _MARK = "#00d5ff"
 _MAX_ARROWS = 24  # along each side of a map

@@ -15,16 +15,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egta.history import RECENT_ITERATIONS, column, is_estimate
+from egta.history import RECENT_ITERATIONS, advice_on, column, is_estimate, no_gain_advice
 from egta.reports.groups import Groups, Runs, all_runs, group, median_interval
 from egta.reports.tables import headline_numbers, headline_ranges
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import Table, flatten
-from egta.status import advice_on, no_gain_advice
-from mfg_envs.inputs.checks import InputError
-from mfg_envs.inputs.names import lookup
+from mfg_envs.names import lookup
+from mfg_envs.validation import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,9 +12,9 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from egta.profiles.samples import Sample
-from mfg_envs.inputs.checks import InputError, brief, whole
-from mfg_envs.inputs.names import lookup
+from egta.kinds.samples import Sample
+from mfg_envs.names import lookup
+from mfg_envs.validation import InputError, brief, whole
 
 MOST_ROWS = 6
 LINE_STYLES = ("-", "--", ":", "-.")

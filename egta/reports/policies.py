@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from egta.profiles.base import Profile
-from egta.profiles.samples import Sample
+from egta.kinds.base import Profile
+from egta.kinds.samples import Sample
 from egta.reports.groups import Groups, overlaid
 from egta.reports.maps import arrows, early_times
 from egta.reports.panels import (
@@ -28,8 +28,8 @@ from egta.reports.panels import (
     whole_ticks,
     wrapped,
 )
-from mfg_envs.envs.rendering import frame_times
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.core.layout import frame_times
+from mfg_envs.validation import Floats
 
 Variants = dict[str, list[Sample]]  # each run's populations, under its label
 Members = slice | NDArray[np.bool_]  # some of a sample's points

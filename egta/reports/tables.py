@@ -12,7 +12,7 @@ import numpy as np
 from egta.history import RECENT_ITERATIONS
 from egta.result import Result
 from egta.runs.storage import replacing
-from mfg_envs.inputs.declared import distinct
+from mfg_envs.declared import distinct
 
 
 def by_population(result: Result, name: str, numbers: Sequence[float]) -> dict[str, float]:

@@ -13,7 +13,7 @@
   game's behaviour. An `EnvGame` adds `playing`. A shock adds a first axis of scenarios, `shocks`
   and `signals`.
 - checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
-  ... for population I, and the `mixture` by which older ones were pooled.
+  ... for population I, and the `mixture` by which older ones were merged.
 - checkpoint/state-K.npz: the networks and the meta-solver's memory of the last iteration.
 - checkpoint/reference.npz: the states of the reference equilibrium.
 - .lock: held by the process that writes the folder.

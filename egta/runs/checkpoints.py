@@ -6,19 +6,20 @@ under new names or at the end of a file. So are the TensorBoard events.
 
 import json
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from egta.history import Row
-from egta.methods.base import Method
-from egta.record import Record, Scored
-from egta.runs.events import EventLog
+from egta.history import Record, Row, Scored
+from egta.method import Method
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes
-from egta.settings.config import Config
-from egta.settings.layers import Layer
-from mfg_envs.inputs.checks import InputError
+from egta.settings.config import Config, flatten, resolve
+from egta.settings.layers import Change, Layer, is_object_name, is_ours
+from mfg_envs.names import parameters
+from mfg_envs.validation import InputError, warn
 
 
 def _line(row: Row) -> bytes:
@@ -32,10 +33,11 @@ class Checkpoints:
     folder: RunFolder
     config: Config
     method: Method
-    _events: EventLog = field(init=False)
 
     def restore(self) -> None:
         """Bring the method to the last whole iteration, and drop any trace of a later one."""
+        from egta.runs.events import EventLog  # which loads TensorBoard
+
         folder = self.folder
         if folder.has_iterations():
             self._restore_method()
@@ -54,7 +56,7 @@ class Checkpoints:
         """Load the last checkpoint, unless the game has changed since."""
         saved = load_iteration(self.folder, Layer(dict(self.config)))
         stored = saved._run_data.profile
-        stored.require_same_game(self.method.rules, saved.history)
+        stored.require_same_game(self.method.game, saved.history)
         state = self.folder.read_state(saved.history[-1])
         try:
             added = self.folder.read_added(saved.history)
@@ -103,3 +105,111 @@ class Checkpoints:
             sync(file)
         self.folder.write_solution(self.method.result)
         self.folder.state(iteration - 1).unlink(missing_ok=True)
+
+
+def require_same_settings(
+    folder: RunFolder, saved: Layer, config: Config, objects: Mapping[str, Any]
+) -> None:
+    """Refuse a call of `train` other than the one that began the run. Only `iterations` may differ.
+
+    Args:
+        saved, config: The run's config.json, and the settings of this call.
+        objects: The components that this call gives as objects.
+    """
+    now: dict[str, Any] = dict(config)
+    was = dict(saved.values)
+    described = {kind: was.pop(kind, {}) for kind in objects if kind != "start"}
+    tables = [table for table in was.values() if isinstance(table, dict)]
+    if not any(is_object_name(table.get("name")) for table in tables):
+        was = dict(resolve([replace(saved, values=was)], objects=objects))  # with any new options
+    for kind, table in described.items():  # of an object, compare the options that both record
+        was[kind] = {key: value for key, value in table.items() if key in now.get(kind, ())}
+        now[kind] = {key: value for key, value in now.get(kind, {}).items() if key in table}
+    was, now = flatten(was), flatten(now)
+    for key in sorted({*was, *now} - {"iterations"}):
+        if was.get(key) == now.get(key):
+            continue
+        kind, _, option = key.partition(".")
+        change = f"{key} = {was.get(key)!r}, and this call has {now.get(key)!r}"
+        if not option or kind not in objects or is_ours(objects[kind]):
+            raise InputError(
+                f"{folder.path} holds a run with {change}. A run is never overwritten: "
+                "choose another folder"
+            )
+        # A user's object may count things in its attributes. A game is checked by its scores.
+        if kind != "game" and option.partition(".")[0] in parameters(type(objects[kind])):
+            warn(f"the run began with {change}. It goes on with the new value")
+
+
+class ConfigRecords:
+    """Keeps a run's config.json up to date. `saved` is that of the run that it resumes or repeats.
+
+    Attributes:
+        hyperparameters: those of the run's first best response.
+    """
+
+    def __init__(self, folder: RunFolder, config: Config, method: Method, saved: Layer) -> None:
+        self._folder = folder
+        self._config = config
+        self._method = method
+        self._saved = saved
+        self._changes: list[Change] = []
+        self.hyperparameters = saved.hyperparameters
+
+    def _hyperparameters_at(self, steps: int | None) -> dict[str, Any] | None:
+        runner = self._method.runner
+        return runner.hyperparameters_at(steps) if runner else None
+
+    def warn_of_differences(self) -> None:
+        """Warn if the oracle trains otherwise than the saved config records."""
+        if not (recorded := flatten(self._saved.hyperparameters or {})):
+            return
+        steps = recorded.get("steps")
+        now = flatten(self._hyperparameters_at(steps if isinstance(steps, int) else None) or {})
+        # A function or an object is recorded by a name in angle brackets, which says little.
+        keys = [key for key, value in recorded.items() if not is_object_name(value)]
+        if changed := [f"{key} = {now.get(key)}" for key in keys if recorded[key] != now.get(key)]:
+            warn(
+                f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
+                "its hyperparameters are no settings: to change one, put it under oracle"
+            )
+
+    def _write(self) -> None:
+        self._folder.write_config(
+            self._config,
+            hyperparameters=self.hyperparameters,
+            hyperparameter_changes=self._changes,
+            no_effect=self._method.unused_settings(),
+        )
+
+    def begin(self) -> None:
+        """Write the config of a run that has no iteration yet, and so no first budget."""
+        self.hyperparameters = None
+        self._write()
+
+    def resume(self, last_iteration: int) -> None:
+        """Drop what was recorded after `last_iteration`, and record a new number of iterations."""
+        changes = self._saved.hyperparameter_changes
+        self._changes = [entry for entry in changes if entry["iteration"] <= last_iteration]
+        if self._config["iterations"] != self._saved.values["iterations"]:
+            self._write()
+
+    def add(self, record: Record) -> None:
+        """Record each best response that trained unlike its population's last one."""
+        iteration = record.row["iteration"]
+        is_stale = False
+        if iteration == 0:  # only now is the first budget known, since a `start` may set it
+            self.hyperparameters = self._hyperparameters_at(None)
+            is_stale = bool(self.hyperparameters)
+        for population, used in record.hyperparameters.items():
+            previous = dict(self.hyperparameters or {})
+            for entry in self._changes:
+                if entry["population"] == population:
+                    previous |= entry["values"]
+            if values := {key: new for key, new in used.items() if new != previous.get(key)}:
+                self._changes.append(
+                    Change(iteration=iteration, population=population, values=values)
+                )
+                is_stale = True
+        if is_stale:
+            self._write()

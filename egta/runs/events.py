@@ -13,13 +13,11 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import summary_v2 as hp
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from egta.history import is_estimate, meets
-from egta.profiles.base import Profile
-from egta.record import Record
+from egta.history import Record, is_estimate, meets
+from egta.kinds.base import Profile
 from egta.runs.storage import sync
-from egta.settings.config import Config, flatten
-from egta.settings.options import CATALOGS
-from mfg_envs.envs.rendering import mean_field_image
+from egta.settings.config import CATALOGS, Config, flatten
+from mfg_envs.core.layout import mean_field_image
 
 _FILE = "events.out.tfevents.mfg-egta"
 _SCALARS = (

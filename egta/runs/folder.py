@@ -16,21 +16,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from egta.empirical.strategy import AnyStrategy, from_arrays, to_arrays
-from egta.history import Row
+from egta.empirical.base import AnyStrategy, from_arrays, to_arrays
+from egta.history import Added, Row
 from egta.kinds import KINDS
+from egta.kinds.base import Profile
 from egta.migration import FORMAT_VERSION, migrate_solution, migrate_state, migrate_strategies
-from egta.profiles.base import Profile
-from egta.record import Added
-from egta.result import Result
-from egta.run_data import RunData, constant
+from egta.result import Result, RunData, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
 from egta.settings.config import Config, game_named
-from egta.settings.layers import Layer, table_layer
-from egta.settings.syntax import parse_json, read_table
-from mfg_envs.games.kinds import AnyGame, kind_of, rules_of
-from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.inputs.text_files import read_text
+from egta.settings.layers import Layer, parse_json, read_table, table_layer
+from mfg_envs.kinds import AnyGame, kind_of, read_game
+from mfg_envs.validation import Floats, InputError, read_text
 
 Run = Result | str | os.PathLike[str]
 
@@ -201,14 +197,11 @@ class RunFolder:
             raise damaged(self.history, "its last weights do not match the strategies")
         return list(zip(strategies, map(np.array, shares), strict=True))
 
-    def read_state(self, row: Row) -> dict[str, np.ndarray]:
-        """The state of the iteration of `row`."""
-        return migrate_state(self.read_arrays(self.state(row["iteration"])), row)
-
-    def read_memory(self, row: Row) -> dict[str, np.ndarray]:
-        """The same, or the last state if the run has gone on since."""
-        path = max([self.state(row["iteration"]), *self.checkpoint.glob("state-*.npz")])
-        return migrate_state(self.read_arrays(path), row)
+    def read_state(self, row: Row, or_later: bool = False) -> dict[str, np.ndarray]:
+        """The state of the iteration of `row`, `or_later` the last one, if the run has gone on."""
+        paths = self.checkpoint.glob("state-*.npz") if or_later else ()
+        arrays = self.read_arrays(max([self.state(row["iteration"]), *paths]))
+        return migrate_state(arrays, row, self.read_config().values.get("solver", {}).get("name"))
 
     def write_solution(self, result: Result) -> None:
         """Replace equilibrium.npz, which commits the iteration of `result`."""
@@ -296,7 +289,7 @@ def load_iteration(
         load_game=partial(_named_game, saved, profile, rows) if game is None else constant(game),
         earlier_outcomes=list(map(constant, earlier_outcomes)),
         load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
-        load_memory=partial(folder.read_memory, rows[-1]),
+        load_memory=partial(folder.read_state, rows[-1], or_later=True),
         tolerance=saved.values.get("tolerance"),
         folder=folder.path.resolve(),
         settings=saved.values,
@@ -309,5 +302,5 @@ def load_iteration(
 def _named_game(saved: Layer, profile: Profile, history: list[Row]) -> AnyGame:
     """Build the game that a run's config names. Its module may have been edited since."""
     game = game_named(saved.values["game"])
-    profile.require_same_game(rules_of(game), history)
+    profile.require_same_game(read_game(game), history)
     return game

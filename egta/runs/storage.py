@@ -12,8 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib.format import read_array
 
-from mfg_envs.inputs.checks import InputError, warn
-from mfg_envs.inputs.limits import require_memory
+from mfg_envs.validation import InputError, require_memory, warn
 
 LOCK = ".lock"
 PARTIAL = ".partial"

@@ -1,7 +1,15 @@
-"""Layers of settings, as written in a config file or on the command line."""
+"""Layers of settings, as written in a config file or on the command line.
 
+How a config records a component that `egta.train` was given as an object.
+
+Nothing is pickled. The config has the class's name in angle brackets and some plain attributes, so
+the run can be resumed only by a call that gives the object again.
+"""
+
+import json
 import os
 import re
+import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,12 +19,146 @@ from annotated_types import Ge
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from egta.migration import FORMAT_VERSION, migrate_config
-from egta.settings.objects import is_object_name
-from egta.settings.syntax import BACKSLASH_HINT, parse_value, require_shallow
+from mfg_envs.declared import declared
 from mfg_envs.games.catalog import GAMES
-from mfg_envs.grids.floor_plan import is_map_file
-from mfg_envs.inputs.checks import InputError, brief, checked
-from mfg_envs.inputs.names import fold, lookup, parameters, plugin_name, spells
+from mfg_envs.kinds import AnyGame
+from mfg_envs.names import fold, lookup, name_of, parameters, plain_attributes, plugin_name, spells
+from mfg_envs.tabular.grid import is_map_file
+from mfg_envs.validation import InputError, brief, read_text, validate
+from oracles import SB3Oracle
+from oracles.deep.hyperparameters import recorded_hyperparameters
+
+_OUR_PACKAGES = ("egta", "oracles")
+
+
+def is_object_name(name: object) -> bool:
+    """Whether `name` stands for an object."""
+    return isinstance(name, str) and name.startswith("<")
+
+
+def is_ours(component: object) -> bool:
+    """Whether it is a built-in oracle, solver, simulator or loop."""
+    return type(component).__module__.partition(".")[0] in _OUR_PACKAGES
+
+
+def describe(component: object) -> dict[str, Any]:
+    """The table that stands for an object in a config."""
+    options = plain_attributes(component)
+    if is_ours(component):
+        given = getattr(component, "_options", {}).items()
+        options = {
+            key: value for key, value in given if isinstance(value, int | float | str | None)
+        }
+    for key in ("name", "label", "algorithm", "save_dir"):
+        options.pop(key, None)
+    if isinstance(component, SB3Oracle):
+        options["hyperparameters"] = recorded_hyperparameters(component.learner.hyperparameters)
+    if isinstance(component, AnyGame) and declared(component, "discount") is not None:
+        options["discount"] = declared(component, "discount")
+    return {"name": f"<{name_of(component)}>", **options}
+
+
+def missing_object(kind: str, name: str) -> InputError:
+    """The error for a command that needs the object called `name`."""
+    return InputError(
+        f"the run's {kind} was the Python object {name}, which a folder cannot hold. To resume, "
+        "call egta.train again as before; to use its game, call egta.load_run(folder, game=...)"
+    )
+
+
+MAX_DEPTH = 16
+_TOO_DEEP = f"settings may be nested {MAX_DEPTH} deep at most"
+
+BACKSLASH_HINT = (
+    "In double quotes a backslash begins an escape, such as \\r or \\t: "
+    "write a path with / or in single quotes"
+)
+# The end of a dotted key that is too long, on which tomllib would spend quadratic time.
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){{{MAX_DEPTH}}}[=\]]""")
+
+
+def require_shallow(value: object, depth: int = 0) -> None:
+    """Refuse tables or lists nested past the limit."""
+    if depth > MAX_DEPTH:
+        raise InputError(_TOO_DEEP)
+    if isinstance(value, dict | list | tuple):
+        for entry in value.values() if isinstance(value, dict) else value:
+            require_shallow(entry, depth + 1)
+
+
+def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    table: dict[str, object] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {brief(key)} is given twice")
+        table[key] = value
+    return table
+
+
+def parse_json(text: str) -> Any:
+    """JSON, in which no table may have a key twice."""
+    return json.loads(text, object_pairs_hook=_unique)
+
+
+def _parse(text: str, is_json: bool = False) -> Any:
+    """Parse TOML or JSON. Deep nesting raises `InputError`, and bad syntax another `ValueError`."""
+    if _LONG_KEY.search(text):
+        raise InputError(_TOO_DEEP)
+    try:
+        parsed = parse_json(text) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    require_shallow(parsed)
+    return parsed
+
+
+def parse_value(text: str) -> object:
+    """A value typed on the command line: TOML if it is that, else a number, else the text."""
+    word = text.strip()
+    if word.lower() in ("true", "false"):
+        return word.lower() == "true"
+    if "'" not in word and '"' not in word:  # a list may be written (2, 3)
+        word = word.replace("(", "[").replace(")", "]")
+    try:
+        parsed = _parse(f"v = {word}")
+        if len(parsed) == 1 and isinstance(parsed["v"], int | float | str | list | dict):
+            return parsed["v"]
+    except InputError:
+        raise
+    except ValueError:
+        pass
+    try:
+        return int(word) if word.isdecimal() else float(word)
+    except ValueError:
+        return text
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """The contents of a TOML or JSON file."""
+    text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        table = _parse(text, is_json)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError as error:
+        fault = "damaged or not valid JSON" if is_json else "not valid TOML"
+        raise InputError(f"{path} is {fault}: {str(error)[:200]}{_quote(error, text)}") from None
+    if not isinstance(table, dict):
+        raise InputError(f"{path} is damaged: it should hold a table of settings")
+    return table
+
+
+def _quote(error: ValueError, text: str) -> str:
+    """The line of `text` that a parser's error names, if any."""
+    place = re.search(r"line (\d+),? column", str(error))
+    if place is None:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].rstrip("\r")
+    return f", in {brief(line)}"
+
 
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
 METHOD_SCALARS = ("learning_rate", "temperature", "alpha", "starts")  # of some methods only
@@ -137,7 +279,7 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
     """The layer of a config file, or of a run's config.json."""
     try:
         version = table.get("format_version", FORMAT_VERSION)
-        if checked(version, Annotated[int, Ge(1)], "format_version") > FORMAT_VERSION:
+        if validate(version, Annotated[int, Ge(1)], "format_version") > FORMAT_VERSION:
             raise InputError(
                 f"it has the newer format version {version}; this mfg-egta reads up to "
                 f"{FORMAT_VERSION}. Upgrade mfg-egta to open it"
@@ -150,7 +292,7 @@ def table_layer(table: dict[str, Any], path: Path) -> Layer:
         layer = make_layer(((k, v) for k, v in table.items() if k not in _RECORDS), path.parent)
         layer.resolved = "format_version" in table
         for key in table.keys() & _RECORDS & Layer.__annotations__.keys():
-            setattr(layer, key, checked(table[key], Layer.__annotations__[key], key))
+            setattr(layer, key, validate(table[key], Layer.__annotations__[key], key))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return layer

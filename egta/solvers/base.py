@@ -5,14 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Interval
 
-from egta.empirical.base import EmpiricalGame, Mask
-from egta.empirical.simplices import Simplices
-from mfg_envs.inputs.checks import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
+from egta.empirical.base import EmpiricalGame, Mask, Simplices
+from mfg_envs.validation import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
 
 MAX_STEPS = 10**9
+
+# Annotations of the solvers' options.
+Steps = Annotated[int, Interval(ge=1, le=MAX_STEPS)]
+Damping = Annotated[float, Interval(ge=0, le=0.99)]
 
 Figures = dict[str, float | str | None]
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from egta.solvers import fp, newton, replicator, surrogate
+from egta.solvers import newton, replicator, surrogate
 from egta.solvers.base import Solver
-from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError
+from mfg_envs import names
+from mfg_envs.validation import InputError
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
-    "fp": fp.FictitiousPlaySolver,
+    "fp": replicator.FictitiousPlaySolver,
     "rd": replicator.ReplicatorSolver,
     "regularized-rd": replicator.RegularizedSolver,
     "surrogate-rd": surrogate.SurrogateSolver,

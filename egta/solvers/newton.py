@@ -5,10 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from egta.empirical.base import EmpiricalGame
-from egta.empirical.simplices import Simplices
-from egta.solvers.base import MAX_STEPS, Point, Problem, Solution, Solver, line_search, simulate
-from mfg_envs.inputs.checks import Floats, number, whole
+from egta.empirical.base import EmpiricalGame, Simplices
+from egta.solvers.base import (
+    Damping,
+    Point,
+    Problem,
+    Solution,
+    Solver,
+    Steps,
+    line_search,
+    simulate,
+)
+from mfg_envs.validation import Floats, NonNegative, validated
 
 _MAX_ROUNDS = 20
 # A strategy becomes active if it trails the mixture by less than this share of the regret.
@@ -41,12 +49,13 @@ class NewtonSolver(Solver):
     label = "newton"
     needs_exact_payoffs = takes_soft_strategies = True
 
+    @validated
     def __init__(
-        self, *, tolerance: float = 1e-8, steps: int = 200, smoothing: float = 0.6
+        self, *, tolerance: NonNegative = 1e-8, steps: Steps = 200, smoothing: Damping = 0.6
     ) -> None:
-        self._tolerance = number(tolerance, "tolerance", 0)
-        self._steps = whole(steps, "steps", 1, MAX_STEPS)
-        self._smoothing = number(smoothing, "smoothing", 0, 0.99)
+        self._tolerance = tolerance
+        self._steps = steps
+        self._smoothing = smoothing
 
     def solve(self, problem: Problem) -> Solution:
         best = newton(problem.empirical, problem.previous, self._tolerance, self._steps)

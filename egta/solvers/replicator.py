@@ -1,13 +1,18 @@
-"""Replicator dynamics (RD) in the empirical game: the paper's Algorithm 3, plain or regularized."""
+"""Replicator dynamics and fictitious play in the empirical game."""
 
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from egta.empirical.simplices import Simplices
-from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, Solver
-from mfg_envs.inputs.checks import Floats, number, positive, whole
+from egta.empirical.base import Simplices
+from egta.solvers.base import Damping, Figures, Point, Problem, Solution, Solver, Steps
+from mfg_envs.validation import (
+    Floats,
+    Positive,
+    Share,
+    validated,
+)
 
 Query = Callable[[Floats], Floats]
 
@@ -173,9 +178,10 @@ class ReplicatorSolver(Solver):
 
     label = "rd"
 
-    def __init__(self, *, steps: int = 1000, step_size: float | None = None) -> None:
-        self._steps = whole(steps, "steps", 1, MAX_STEPS)
-        self._step_size = None if step_size is None else positive(step_size, "step_size")
+    @validated
+    def __init__(self, *, steps: Steps = 1000, step_size: Positive | None = None) -> None:
+        self._steps = steps
+        self._step_size = step_size
 
     def solve(self, problem: Problem) -> Solution:
         start = warm_start(problem) if problem.old.all() else problem.empirical.simplices.uniform()
@@ -199,17 +205,18 @@ class RegularizedSolver(ReplicatorSolver):
     label = "regularized-rd"
     takes_soft_strategies = takes_regions = True
 
+    @validated
     def __init__(
         self,
         *,
-        steps: int = 50,
-        step_size: float | None = None,
-        regret_threshold: float = 0.05,
-        inertia: float | None = None,
+        steps: Steps = 50,
+        step_size: Positive | None = None,
+        regret_threshold: Share = 0.05,
+        inertia: Damping | None = None,
     ) -> None:
         super().__init__(steps=steps, step_size=step_size)
-        self._threshold = number(regret_threshold, "regret_threshold", 0, 1)
-        self._inertia = None if inertia is None else number(inertia, "inertia", 0, 0.99)
+        self._threshold = regret_threshold
+        self._inertia = inertia
 
     def solve(self, problem: Problem) -> Solution:
         empirical = problem.empirical
@@ -228,3 +235,42 @@ class RegularizedSolver(ReplicatorSolver):
     def _damped(self, problem: Problem, weights: Floats) -> Floats:
         inertia = self._inertia_for(problem)
         return (1 - inertia) * weights + inertia * problem.previous
+
+
+class FictitiousPlaySolver(Solver):
+    """Fictitious play inside the empirical game.
+
+    Weights are (1 + n_k) / (K + sum n), where n_k counts how often strategy k was best.
+
+    Args:
+        steps: the number of best responses within the empirical game, from uniform weights.
+    """
+
+    label = "fp"
+
+    @validated
+    def __init__(self, *, steps: Steps = 1000) -> None:
+        self._steps = steps
+        self._counts = np.ones(0)
+
+    def solve(self, problem: Problem) -> Solution:
+        simplices = problem.empirical.simplices
+        if not problem.old.all() or len(self._counts) != simplices.size:
+            self._counts = np.ones(simplices.size)
+        for _ in range(self._steps):
+            utilities = problem.empirical.utilities(simplices.normalise(self._counts))
+            for part in simplices.slices:
+                self._counts[part.start + utilities[part].argmax()] += 1
+        return Solution(simplices.normalise(self._counts))
+
+    def reset(self) -> None:
+        """Forget the counts, which are kept in case the next iteration adds no strategy."""
+        self._counts = np.ones(0)
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        """The counts."""
+        return {"counts": self._counts}
+
+    def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
+        """Carry on from what `state_dict` gave."""
+        self._counts = state["counts"].copy()

@@ -7,10 +7,10 @@ step is then taken against the utilities that the model predicts at its end, so 
 
 import numpy as np
 
-from egta.empirical.simplices import Simplices
+from egta.empirical.base import Simplices
 from egta.solvers.base import Figures, Point
 from egta.solvers.replicator import FIRST_GAIN, MIN_WEIGHT, Query, Replicator
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.validation import Floats
 
 _MIN_RIDGE = 1e-3
 _MAX_NEWTON_STEPS = 6

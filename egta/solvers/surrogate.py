@@ -8,18 +8,28 @@
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
+from annotated_types import Interval
 
-from egta.empirical.base import EmpiricalGame
-from egta.empirical.simplices import Simplices
-from egta.solvers.base import MAX_STEPS, Figures, Point, Problem, Solution, line_search, simulate
+from egta.empirical.base import EmpiricalGame, Simplices
+from egta.solvers.base import (
+    MAX_STEPS,
+    Damping,
+    Figures,
+    Point,
+    Problem,
+    Solution,
+    Steps,
+    line_search,
+    simulate,
+)
 from egta.solvers.newton import newton
 from egta.solvers.replicator import Query, RegularizedSolver, warm_start
 from egta.solvers.secant import SecantReplicator
-from mfg_envs.inputs.checks import Floats, number, warn, whole
-from mfg_envs.inputs.names import lookup
+from mfg_envs.names import lookup
+from mfg_envs.validation import Floats, NonNegative, Positive, Share, validated, warn
 
 if TYPE_CHECKING:  # it imports torch, which only the two networks need
     from egta.solvers.surrogate_network import SurrogateNetwork
@@ -57,16 +67,17 @@ class SurrogateSolver(RegularizedSolver):
 
     label = "surrogate-rd"
 
+    @validated
     def __init__(
         self,
         *,
-        steps: int | None = None,
-        step_size: float | None = None,
-        regret_threshold: float | None = None,
-        inertia: float | None = None,
+        steps: Steps | None = None,
+        step_size: Positive | None = None,
+        regret_threshold: Share | None = None,
+        inertia: Damping | None = None,
         form: str | None = None,
-        distance_threshold: float | None = None,
-        model_steps: int | None = None,
+        distance_threshold: NonNegative | None = None,
+        model_steps: Annotated[int, Interval(ge=0, le=MAX_STEPS)] | None = None,
     ) -> None:
         limits = {"steps": steps, "regret_threshold": regret_threshold}
         given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
@@ -79,12 +90,8 @@ class SurrogateSolver(RegularizedSolver):
             if self._form == "secant":
                 warn("the form secant does not use distance_threshold or model_steps")
         self.takes_soft_strategies = self.takes_regions = self._form in (None, "secant")
-        self._max_distance = number(
-            0.1 if distance_threshold is None else distance_threshold, "distance_threshold", 0
-        )
-        self._max_model_steps = whole(
-            5 if model_steps is None else model_steps, "model_steps", 0, MAX_STEPS
-        )
+        self._max_distance = 0.1 if distance_threshold is None else distance_threshold
+        self._max_model_steps = 5 if model_steps is None else model_steps
         self.reset()
 
     def reset(self) -> None:
@@ -185,13 +192,14 @@ class SurrogateSolver(RegularizedSolver):
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         """Carry on from what `state_dict` gave."""
         self.reset()
-        self._is_non_monotone, self._descends = map(bool, state.get("descent", (0, 0)))
-        self._idle_solves = int(state.get("idle", 0))
-        self._follows_newton = bool(state.get("smoothing", 0))
         if "holders" in state:
             from egta.solvers.surrogate_network import SurrogateNetwork
 
             self._network = SurrogateNetwork.from_arrays(state)
+        else:
+            self._is_non_monotone, self._descends = map(bool, state["descent"])
+            self._idle_solves = int(state["idle"])
+            self._follows_newton = bool(state["smoothing"])
 
 
 def _regret(empirical: EmpiricalGame, weights: Floats) -> float:

@@ -10,7 +10,7 @@ from torch import nn
 from egta.empirical.base import Mask
 from egta.solvers.base import Figures, Point, Problem
 from egta.solvers.replicator import Query, Replicator, warm_start
-from mfg_envs.inputs.checks import Floats, Ints
+from mfg_envs.validation import Floats, Ints
 
 # The network has this many slots for each population, so it and its checkpoints never grow.
 SLOTS = 64

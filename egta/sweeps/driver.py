@@ -17,8 +17,6 @@ from pathlib import Path
 import loky  # type: ignore[import-untyped]
 
 from egta.history import is_estimate, is_finished
-from egta.jobs.build import build_job
-from egta.jobs.training import resume_run
 from egta.progress import regret_text
 from egta.reports.page import write_report
 from egta.reports.tables import headline_numbers, write_csv
@@ -28,10 +26,10 @@ from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
 from egta.settings.config import flatten, resolve
 from egta.sweeps.grid import Cell, without_repeats
-from mfg_envs.inputs.checks import InputError, InputWarning, is_from_users_env, warn
-from mfg_envs.inputs.machine import usable_bytes
-from mfg_envs.inputs.names import is_plugin
-from mfg_envs.workers.pool import LocalWorker, answer, dumps, replay
+from egta.training import build_job, resume_run
+from mfg_envs.names import is_plugin
+from mfg_envs.parallel import LocalWorker, answer, dumps, replay
+from mfg_envs.validation import InputError, InputWarning, is_from_users_env, usable_bytes, warn
 from oracles import OracleError
 
 # Runs the cells, and yields each as it ends, with its `error` set if it failed.

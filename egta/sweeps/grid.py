@@ -9,14 +9,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from egta.methods.catalog import settings_of
+from egta.baselines import settings_of
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.settings.config import Config, flatten, oracle_option_hint, resolve
-from egta.settings.layers import COMPONENTS, GAME_SHORTCUTS, Layer, make_layer, table_layer
-from egta.settings.syntax import read_table
-from mfg_envs.inputs.checks import InputError
-from mfg_envs.inputs.names import fold
+from egta.settings.layers import (
+    COMPONENTS,
+    GAME_SHORTCUTS,
+    Layer,
+    make_layer,
+    read_table,
+    table_layer,
+)
+from mfg_envs.names import fold
+from mfg_envs.validation import InputError
 
 MAX_CELLS = 10_000
 

@@ -15,12 +15,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_envs.env_games.game import Population
-from mfg_envs.env_games.observations import Parts
-from mfg_envs.inputs.checks import Floats, InputError, Ints, brief, floats, in_users_env
-from mfg_envs.particles.crowd import Crowd
-from mfg_envs.step_counts import count_steps
-from mfg_envs.workers.pool import current_pool
+from mfg_envs.core.crowd import Crowd
+from mfg_envs.env_games.game import Parts, Population
+from mfg_envs.parallel import count_steps, current_pool
+from mfg_envs.validation import Floats, InputError, Ints, brief, floats, in_users_env
 
 BeforeStep = Callable[[gymnasium.Env, int, Crowd, int], object]
 

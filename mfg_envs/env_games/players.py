@@ -1,26 +1,219 @@
-"""The rollout engine's players in an `EnvGame`: each steps a copy of the env."""
+"""Playing an `EnvGame`: its checked form, its players, their episodes, and checks on them.
 
-from collections.abc import Sequence
+Recorded episodes of an `EnvGame`, and what they pay under any weights.
+
+Unless the game has a `before_step`, an episode does not depend on the mean field. It is then played
+once, and only its rewards are computed again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Self
 
 import numpy as np
 
-from mfg_envs.engine import inverse_cdf, simulate
-from mfg_envs.env_games.episodes import Episodes, as_rollout, crowd_of
-from mfg_envs.env_games.rules import CheckedEnvGame
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.simulation import ACT, ASSIGN, START, Seed, stream
-from mfg_envs.particles.spaces import Batch, take
-from mfg_envs.particles.strategy import Memory, Mixture, Strategy
+from mfg_envs.core.crowd import Crowd, RemainingCrowd, Rollout
+from mfg_envs.core.engine import ACT, ASSIGN, START, Seed, inverse_cdf, simulate, stream
+from mfg_envs.core.policy import UNIFORM, Memory, Mixture, Strategy, pure
+from mfg_envs.core.spaces import Batch, Spaces, take
+from mfg_envs.declared import declared, outcomes_by_scenario
+from mfg_envs.env_games.copies import EnvCopies, Shard
+from mfg_envs.env_games.game import EnvGame, EnvSpaces, Population
+from mfg_envs.parallel import Pool, current_pool
+from mfg_envs.validation import (
+    Floats,
+    InputError,
+    Ints,
+    finite_horizon,
+    floats,
+    require_memory,
+    warn,
+)
+
+
+class CheckedEnvGame:
+    """Makes the copies of the envs, and guards every call of the game's `reward`.
+
+    Attributes:
+        is_coupled: whether the mean field changes the dynamics.
+        reads_crowd: whether it matters at all.
+        dim: the most features of any population.
+    """
+
+    def __init__(self, game: EnvGame) -> None:
+        self.definition = game
+        self.horizon = finite_horizon(game.horizon)
+        self.populations: list[Population] = declared(game, "populations")
+        self.n_populations = len(self.populations)
+        self.dim = max(population.dim for population in self.populations)
+        self.discount: float = declared(game, "discount", 1.0)
+        self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
+        self._reward = declared(game, "reward")
+        self._before_step = declared(game, "before_step")
+        self.is_coupled = self._before_step is not None
+        self.reads_crowd = self.is_coupled or self._reward is not None
+        self._copies: dict[tuple[int, Pool], EnvCopies] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[EnvGame]]:
+        return CheckedEnvGame, (self.definition,)  # without the copies
+
+    def spaces_of(self, population: int) -> EnvSpaces:
+        """Return the population's spaces."""
+        return self.populations[population].spaces
+
+    def new_copies(self, population: int, keeps_infos: bool = False) -> EnvCopies:
+        """Return copies of the population's env that nobody else uses."""
+        shard = Shard(self.populations[population], population, self._before_step, keeps_infos)
+        return EnvCopies(shard)
+
+    def copies(self, population: int) -> EnvCopies:
+        """Return the copies that all rollouts share, since an env may be slow to make."""
+        key = population, current_pool()
+        if key not in self._copies:
+            self._copies[key] = self.new_copies(population)
+        return self._copies[key]
+
+    def close(self) -> None:
+        """Close the copies that rollouts have used."""
+        while self._copies:
+            self._copies.popitem()[1].close()
+
+    def entries(self, players: int) -> int:
+        """Return the size of a rollout with this many `players` in each population."""
+        actions = max(math.prod(population.spaces.action_shape) for population in self.populations)
+        return self.n_populations * (self.horizon + 1) * players * (self.dim + actions + 1)
+
+    def reward(
+        self,
+        t: int,
+        features: Floats,
+        actions: np.ndarray,
+        rewards: Floats,
+        crowd: Callable[[int], Crowd],
+        population: int,
+    ) -> Floats:
+        """Return what these players earn, given the env's `rewards` and the `crowd` of any time."""
+        if self._reward is None or not len(rewards):
+            return rewards
+        what = f"reward at time {t}, population {population}"
+        answer = self._reward(t, features, actions, rewards, crowd(t), population)
+        if answer is None:
+            raise InputError(f"{what} returns None; expected rewards of shape {rewards.shape}")
+        paid = floats(answer, what)
+        if paid.shape != rewards.shape:
+            raise InputError(f"{what} has shape {paid.shape}; expected {rewards.shape}")
+        if not np.isfinite(paid).all():
+            is_empty = not all(map(len, crowd(t).weights))
+            hint = ". Everyone in some population has finished, so its crowd is empty" * is_empty
+            raise InputError(f"{what} gives NaN or infinity{hint}")
+        return paid
+
+    def outcomes(self, mean_field: Rollout) -> dict[str, Floats]:
+        """Return each of the game's own outcomes, (1, T)."""
+        crowds = map(mean_field.crowd, range(self.horizon))
+        return outcomes_by_scenario([(declared(self.definition, "outcomes"), crowds)])
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """The episodes of n players of one population. They hold no observations.
+
+    Attributes:
+        features: (T+1, n, d). A player who has finished keeps the last ones.
+        actions: (T, n, ...).
+        env_rewards: (T, n).
+        playing: (T+1, n).
+    """
+
+    features: Floats
+    actions: np.ndarray
+    env_rewards: Floats
+    playing: np.ndarray
+
+    def __getitem__(self, players: np.ndarray | slice) -> "Episodes":
+        return Episodes(*(array[:, players] for array in vars(self).values()))
+
+    @classmethod
+    def blank(cls, horizon: int, features: Floats, spaces: Spaces) -> "Episodes":
+        """Return episodes in which nobody has played yet. All times have the `features` (n, d)."""
+        players = len(features)
+        return cls(
+            np.tile(features, (horizon + 1, 1, 1)),
+            np.zeros((horizon, players, *spaces.action_shape), spaces.action_type),
+            np.zeros((horizon, players)),
+            np.zeros((horizon + 1, players), dtype=bool),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Episodes"]) -> "Episodes":
+        """Return the players of all `parts`, in a row."""
+        return cls(*map(np.hstack, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def crowd_of(episodes: Sequence[Episodes], weights: Sequence[Floats], t: int) -> Crowd:
+    """Return the crowd at a time before the horizon. Each population's players have `weights`."""
+    features = [part.features[t] for part in episodes]
+    actions = [part.actions[t] for part in episodes]
+    playing = [part.playing[t] * shares for part, shares in zip(episodes, weights, strict=True)]
+    return RemainingCrowd(features, actions, playing)
+
+
+def rewards_of(
+    game: CheckedEnvGame, episodes: Sequence[Episodes], weights: Sequence[Floats]
+) -> list[Floats]:
+    """Return each population's rewards (T, n), if these weighted players are the mean field."""
+    crowd = lru_cache(1)(partial(crowd_of, episodes, weights))
+    rewards = [np.zeros_like(part.env_rewards) for part in episodes]
+    for t in range(game.horizon):
+        for i, part in enumerate(episodes):
+            rows = part.playing[t]
+            step = part.features[t, rows], part.actions[t, rows], part.env_rewards[t, rows]
+            rewards[i][t, rows] = game.reward(t, *step, crowd, i)
+    return rewards
+
+
+def returns_of(
+    game: CheckedEnvGame, episodes: Sequence[Episodes], weights: Sequence[Floats]
+) -> list[Floats]:
+    """Return the discounted sums of `rewards_of`, (n,) for each population."""
+    return [game.discounts[:-1] @ rewards for rewards in rewards_of(game, episodes, weights)]
+
+
+def as_rollout(game: CheckedEnvGame, episodes: Sequence[Episodes]) -> Rollout:
+    """Return equally weighted players as a mean field. All populations must have as many."""
+    players = episodes[0].playing.shape[1]
+    rewards = np.array(rewards_of(game, episodes, [np.full(players, 1 / players)] * len(episodes)))
+    playing = np.array([part.playing for part in episodes])
+    features = [part.features for part in episodes]
+    actions = [part.actions for part in episodes]
+    if len({(f.shape, a.shape, a.dtype) for f, a in zip(features, actions, strict=True)}) == 1:
+        return Rollout(np.array(features), np.array(actions), rewards, playing=playing)
+    sizes = [
+        (f.shape[-1], a[0, 0].size * (a.ndim > 2), a.dtype.kind == "i")
+        for f, a in zip(features, actions, strict=True)
+    ]
+    return Rollout(
+        _padded(features), _padded(actions), rewards, playing=playing, sizes=np.array(sizes)
+    )
+
+
+def _padded(arrays: list[np.ndarray]) -> Floats:
+    """Stack arrays (times, n, ...), with zeros where a population has fewer numbers."""
+    flat = [array.reshape(*array.shape[:2], -1) for array in arrays]
+    stacked = np.zeros((len(flat), *flat[0].shape[:2], max(array.shape[2] for array in flat)))
+    for place, array in zip(stacked, flat, strict=True):
+        place[..., : array.shape[2]] = array
+    return stacked
+
 
 _CHUNK = 500  # players who need a copy at once, where the mean field does not change the dynamics
 
 
 @dataclass(frozen=True)
-class Roster:
+class Assignment:
     """Who plays what, in one population.
 
     Attributes:
@@ -49,17 +242,19 @@ class Roster:
 class EnvPlayers:
     """A group for the rollout engine, which records its `episodes`."""
 
-    def __init__(self, rules: CheckedEnvGame, population: int, roster: Roster, seed: Seed) -> None:
-        self._rules = rules
+    def __init__(
+        self, game: CheckedEnvGame, population: int, assignment: Assignment, seed: Seed
+    ) -> None:
+        self._game = game
         self._population = population
-        self._roster = roster
+        self._assignment = assignment
         self._seed = seed
-        self._spaces = spaces = rules.spaces_of(population)
-        self._copies = rules.copies(population)
+        self._spaces = spaces = game.spaces_of(population)
+        self._copies = game.copies(population)
         self._memories: dict[int, Memory] = {}
-        horizon = rules.horizon
-        players = len(roster.seeds)
-        first = self._copies.reset(np.arange(players), roster.seeds)
+        horizon = game.horizon
+        players = len(assignment.seeds)
+        first = self._copies.reset(np.arange(players), assignment.seeds)
         self._observations = first.observations
         self.episodes = Episodes.blank(horizon, first.features, spaces)
         self.episodes.playing[0] = True
@@ -70,13 +265,13 @@ class EnvPlayers:
 
     def act(self, t: int, signals: None) -> None:
         playing = self.episodes.playing[t]
-        plays = self._roster.plays
+        plays = self._assignment.plays
         rng = stream(self._seed, ACT, self._population, t)
         for k in np.unique(plays[playing]).tolist():
             memory = self._memories.get(k)
             # A memory is of a whole batch, so it is kept up for those who have finished too.
             rows = np.flatnonzero((plays == k) & (playing | (memory is not None)))
-            actions, self._memories[k] = self._roster.strategies[k].act_on(
+            actions, self._memories[k] = self._assignment.strategies[k].act_on(
                 self._spaces, self.observe(t, rows), rng, memory, np.full(len(rows), t == 0)
             )
             self.episodes.actions[t, rows[playing[rows]]] = actions[playing[rows]]
@@ -92,48 +287,135 @@ class EnvPlayers:
         step = self._copies.step(rows, episodes.actions[t, rows], np.full(len(rows), t))
         episodes.env_rewards[t, rows] = step.rewards
         # A time limit that falls on the horizon ends nobody's episode early.
-        goes_on = ~step.terminated & (~step.truncated | (t + 1 == self._rules.horizon))
+        goes_on = ~step.terminated & (~step.truncated | (t + 1 == self._game.horizon))
         episodes.playing[t + 1, rows] = goes_on
         episodes.features[t + 1, rows[goes_on]] = step.features[goes_on]
         for key, part in step.observations.items():
             self._observations[key][rows] = part
 
 
-def play_alone(rules: CheckedEnvGame, population: int, roster: Roster, seed: Seed) -> Episodes:
-    """Play a roster in a game whose dynamics do not depend on the mean field."""
+def play_alone(
+    game: CheckedEnvGame, population: int, assignment: Assignment, seed: Seed
+) -> Episodes:
+    """Play a assignment in a game whose dynamics do not depend on the mean field."""
     parts = []
-    for first in range(0, len(roster.seeds), _CHUNK):
+    for first in range(0, len(assignment.seeds), _CHUNK):
         chunk = slice(first, first + _CHUNK)
-        some = Roster(roster.strategies, roster.plays[chunk], roster.seeds[chunk])
-        group = EnvPlayers(rules, population, some, (*seed, first))
-        for _ in simulate(rules.horizon, [group], lambda t: None):
+        some = Assignment(assignment.strategies, assignment.plays[chunk], assignment.seeds[chunk])
+        group = EnvPlayers(game, population, some, (*seed, first))
+        for _ in simulate(game.horizon, [group], lambda t: None):
             pass
         parts.append(group.episodes)
     return Episodes.joined(parts)
 
 
-def play_rosters(
-    rules: CheckedEnvGame, rosters: Sequence[Roster], weights: Sequence[Floats], seed: Seed
+def play_assignments(
+    game: CheckedEnvGame, assignments: Sequence[Assignment], weights: Sequence[Floats], seed: Seed
 ) -> list[Episodes]:
-    """Play each population's roster. With these `weights`, its players are the mean field."""
-    if not rules.is_coupled:
-        return [play_alone(rules, i, roster, seed) for i, roster in enumerate(rosters)]
-    groups = [EnvPlayers(rules, i, roster, seed) for i, roster in enumerate(rosters)]
+    """Play each population's assignment. With these `weights`, its players are the mean field."""
+    if not game.is_coupled:
+        return [play_alone(game, i, assignment, seed) for i, assignment in enumerate(assignments)]
+    groups = [EnvPlayers(game, i, assignment, seed) for i, assignment in enumerate(assignments)]
     episodes = [group.episodes for group in groups]
 
     def summarise(t: int) -> Crowd | None:
-        return crowd_of(episodes, weights, t) if t < rules.horizon else None
+        return crowd_of(episodes, weights, t) if t < game.horizon else None
 
-    for _ in simulate(rules.horizon, groups, summarise):
+    for _ in simulate(game.horizon, groups, summarise):
         pass
     return episodes
 
 
 def play_mixtures(
-    rules: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: Seed
+    game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: Seed
 ) -> Rollout:
     """Roll out `players` of each population, who are the mean field."""
-    require_memory(24 * rules.entries(players), f"a rollout of {players:,} players")
-    rosters = [Roster.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
-    weights = [np.full(players, 1 / players)] * len(rosters)
-    return as_rollout(rules, play_rosters(rules, rosters, weights, seed))
+    require_memory(24 * game.entries(players), f"a rollout of {players:,} players")
+    assignments = [Assignment.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
+    weights = [np.full(players, 1 / players)] * len(assignments)
+    return as_rollout(game, play_assignments(game, assignments, weights, seed))
+
+
+_PLAYERS = 16
+_ROUNDING = 1e-5  # relative; a game may compute in float32
+
+
+def _few_episodes(game: CheckedEnvGame, strategies: Sequence[Strategy] = ()) -> list[Episodes]:
+    """Play each population's strategy, by default the uniform one, on a few fixed seeds."""
+    strategies = strategies or [UNIFORM] * game.n_populations
+    assignments = [
+        Assignment.of([pure(each)], _PLAYERS, i, (0,)) for i, each in enumerate(strategies)
+    ]
+    return play_assignments(
+        game, assignments, [np.full(_PLAYERS, 1 / _PLAYERS)] * len(assignments), (0,)
+    )
+
+
+def _first_difference(once: list[Episodes], twice: list[Episodes]) -> int | None:
+    """Return the first population whose episodes differ."""
+    for i, (first, second) in enumerate(zip(once, twice, strict=True)):
+        if not all(map(np.array_equal, vars(first).values(), vars(second).values())):
+            return i
+    return None
+
+
+def _remedy(game: CheckedEnvGame) -> str:
+    return "Let reset clear all that the last episode left" + game.is_coupled * (
+        ", and let before_step set its attributes anew at every step, without adding to them"
+    )
+
+
+def check_reset(game: CheckedEnvGame, strategies: Sequence[Strategy]) -> None:
+    """Warn if used envs play otherwise than new ones. Trained `strategies` reach further."""
+    with closing(CheckedEnvGame(game.definition)) as fresh:
+        population = _first_difference(*(_few_episodes(r, strategies) for r in (game, fresh)))
+    if population is not None:
+        warn(
+            f"in population {population}, a used env and a new one give different episodes for "
+            f"the same seed and policy, so the values and the regret may be wrong. {_remedy(game)}"
+        )
+
+
+def _check_before_step(game: CheckedEnvGame, crowd: Crowd) -> None:
+    """Refuse an attribute that is set on a wrapper, where the env within never reads it."""
+    for i, population in enumerate(game.populations):
+        with closing(population.make_env()) as env:
+            env.reset(seed=0)
+            before = set(vars(env))
+            declared(game.definition, "before_step")(env, 0, crowd, i)
+            for name in vars(env).keys() - before if env is not env.unwrapped else ():
+                if hasattr(env.unwrapped, name):
+                    raise InputError(
+                        f"before_step sets env.{name} on a wrapper, which changes nothing. "
+                        f"Set env.unwrapped.{name}"
+                    )
+
+
+def check_env_game(game: CheckedEnvGame, thorough: bool, players: int) -> None:
+    """Play the same episodes twice, and test that `reward` treats each row by itself."""
+    once, twice = (_few_episodes(game) for _ in range(2))
+    if (population := _first_difference(once, twice)) is not None:
+        raise InputError(
+            f"the env of population {population} ignores its seed, or keeps some state: the same "
+            "seed and actions gave two different episodes. Call super().reset(seed=seed), and draw "
+            f"only from self.np_random. {_remedy(game)}"
+        )
+    played = as_rollout(game, once)
+    game.outcomes(played)
+    if game.is_coupled:
+        _check_before_step(game, played.crowd(0))
+    for i, episodes in enumerate(once):
+        for t in range(game.horizon):
+            rows = np.flatnonzero(episodes.playing[t])[::-3]
+            step = (
+                episodes.features[t, rows],
+                episodes.actions[t, rows],
+                episodes.env_rewards[t, rows],
+            )
+            errors = game.reward(t, *step, played.crowd, i) - played.rewards[i, t, rows]
+            if (np.abs(errors) > _ROUNDING * np.abs(played.rewards[i, t]).max()).any():
+                raise InputError(
+                    f"reward at time {t}, population {i} gives a player a result that depends on "
+                    "the other rows of its batch, or on chance. The batch is not the population: "
+                    "read that from crowd, as in crowd.mean(i) for features.mean()"
+                )

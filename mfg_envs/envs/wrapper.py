@@ -12,15 +12,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
+from mfg_envs.core.crowd import Rollout
+from mfg_envs.core.spaces import Batch, take
 from mfg_envs.env_games.copies import Transition
+from mfg_envs.env_games.frozen import EnvTask
 from mfg_envs.env_games.game import EnvGame
-from mfg_envs.envs.base import NoEpisodeError
-from mfg_envs.envs.env_task import EnvTask
-from mfg_envs.inputs.checks import Floats, InputError, Ints, whole
-from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.crowd import Rollout
-from mfg_envs.particles.spaces import Batch, take
-from mfg_envs.workers.pool import ALONE
+from mfg_envs.envs.env import NoEpisodeError
+from mfg_envs.parallel import ALONE
+from mfg_envs.validation import Floats, InputError, Ints, require_memory, whole
 
 _ONLY = np.zeros(1, dtype=int)
 

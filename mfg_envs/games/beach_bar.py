@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.games import layouts
-from mfg_envs.games.fixed_options import FixedOptions
-from mfg_envs.grids.floor_plan import MapSource, read_floor_plan
-from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import Floats, InputError, Ints, number, whole
-from mfg_envs.inputs.names import parameters
+from mfg_envs.games.layouts import FixedOptions
+from mfg_envs.names import parameters
 from mfg_envs.tabular.game import checked_horizon
+from mfg_envs.tabular.grid import Grid, MapSource, read_floor_plan
 from mfg_envs.tabular.scenario_game import ScenarioGame, require_finite
+from mfg_envs.validation import Floats, InputError, Ints, number, whole
 
 
 class BeachBar(layouts.BuiltInGame):

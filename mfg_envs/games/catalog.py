@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from mfg_envs import names
 from mfg_envs.games.beach_bar import BeachBarClosing, beach_bar_1d, beach_bar_2d
 from mfg_envs.games.chasing import chasing
 from mfg_envs.games.continuous import BeachBarContinuous, ChasingContinuous
-from mfg_envs.games.kinds import AnyGame
 from mfg_envs.games.linear_quadratic import LinearQuadratic
-from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.kinds import AnyGame
+from mfg_envs.validation import InputError
 
 GAMES: dict[str, Callable[..., AnyGame]] = {
     "beach-bar-1d": beach_bar_1d,

@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.games import layouts
-from mfg_envs.grids.floor_plan import MapSource, read_floor_plan
-from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import Floats
-from mfg_envs.tabular.grid_game import GridGame
-from mfg_envs.tabular.separable import checked_reward_matrix
+from mfg_envs.tabular.grid import Grid, MapSource, read_floor_plan
+from mfg_envs.tabular.separable import GridGame, checked_reward_matrix
+from mfg_envs.validation import Floats
 
 ANIMALS = ("hens", "snakes", "foxes")
 CYCLE = ((0, -1, 1), (1, 0, -1), (-1, 1, 0))

@@ -1,13 +1,23 @@
-"""From a built-in game's `size`, `geometry` and `map` to its grid, within the limits."""
+"""What the built-in games do with their options: from `size`, `geometry` and `map` to a grid."""
 
-from mfg_envs.games.fixed_options import FixedOptions
-from mfg_envs.grids.floor_plan import FloorPlan
-from mfg_envs.grids.grid import LINE_MOVES, PLANE_MOVES, Cell, Grid
-from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import InputError, whole
-from mfg_envs.inputs.names import lookup
+from mfg_envs import validation
+from mfg_envs.names import lookup
 from mfg_envs.tabular.game import checked_horizon
-from mfg_envs.tabular.grid_game import GridGame
+from mfg_envs.tabular.grid import LINE_MOVES, PLANE_MOVES, Cell, FloorPlan, Grid
+from mfg_envs.tabular.separable import GridGame
+from mfg_envs.validation import InputError, whole
+
+
+class FixedOptions:
+    """A mixin that forbids setting the options in `_fixed`, which only the constructor reads."""
+
+    _fixed: tuple[str, ...] = ()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self._fixed:
+            raise AttributeError(f"{name} cannot be changed: call make_game with {name}=...")
+        super().__setattr__(name, value)
+
 
 # These are not in the games' signatures, because `size` must be None when there is a map.
 DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
@@ -22,9 +32,9 @@ class BuiltInGame(FixedOptions, GridGame):
 def _require_room(populations: int, horizon: float, states: int, actions: int) -> None:
     horizon = checked_horizon(horizon)
     what = f"a game of size {states:,} states and horizon {horizon:,}"
-    steps = 1 if limits.is_infinite(horizon) else int(horizon)
-    limits.require_room(populations * steps * states * actions, what)
-    whole(states, "size, in states,", 1, limits.MAX_STATES)
+    steps = 1 if validation.is_infinite(horizon) else int(horizon)
+    validation.require_room(populations * steps * states * actions, what)
+    whole(states, "size, in states,", 1, validation.MAX_STATES)
 
 
 def ring(size: int, horizon: int, bar: int) -> Grid:

@@ -6,10 +6,10 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from mfg_envs.games.fixed_options import FixedOptions
-from mfg_envs.inputs.checks import Floats, number, positive, whole
-from mfg_envs.particles.crowd import Crowd
+from mfg_envs.core.crowd import Crowd
+from mfg_envs.games.layouts import FixedOptions
 from mfg_envs.particles.game import ParticleGame
+from mfg_envs.validation import Floats, number, positive, whole
 
 MAX_DIM = 10_000
 

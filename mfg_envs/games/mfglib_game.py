@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.tabular.crowd_probe import without_crowd
 from mfg_envs.tabular.game import Game
+from mfg_envs.tabular.separable import without_crowd
+from mfg_envs.validation import Floats, InputError
 
 
 class MFGLibGame(Game):

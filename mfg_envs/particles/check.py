@@ -9,14 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats, InputError, warn
-from mfg_envs.particles.crowd import Crowd, Rollout
-from mfg_envs.particles.network import UNIFORM, Network
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.shocks import CheckedShockGame
+from mfg_envs.core.crowd import Crowd, Rollout
+from mfg_envs.core.policy import UNIFORM, Network, pure
+from mfg_envs.parallel import counting_steps
+from mfg_envs.particles.checked import CheckedParticleGame, CheckedShockGame
 from mfg_envs.particles.simulation import draw_shocks, play
-from mfg_envs.particles.strategy import pure
-from mfg_envs.step_counts import counting_steps
+from mfg_envs.validation import Floats, InputError, warn
 
 # Odd numbers, so that an array with its axes swapped, or with the crowd's length, shows.
 _CROWD = 257
@@ -58,45 +56,43 @@ _VARIES_DRAWS = (
 )
 
 
-def check_particles(rules: CheckedParticleGame, thorough: bool, players: int) -> None:
+def check_particles(game: CheckedParticleGame, thorough: bool, players: int) -> None:
     """Check the game under the uniform policy and, if `thorough`, at both ends of its actions.
 
     The steps that this takes are in proportion to the simulator's `players`, up to 2,048.
     """
-    warnings = _check_under(UNIFORM, rules, 0, players)
+    warnings = _check_under(UNIFORM, game, 0, players)
     with counting_steps():  # not in a run's count, which is the same with and without a folder
-        for seed, strategy in enumerate(_extreme_strategies(rules) if thorough else [], 1):
-            warnings |= _check_under(strategy, rules, seed, players)
+        for seed, strategy in enumerate(_extreme_strategies(game) if thorough else [], 1):
+            warnings |= _check_under(strategy, game, seed, players)
     for message in sorted(warnings):
         warn(message)
 
 
-def _check_under(
-    strategy: Network, rules: CheckedParticleGame, seed: int, players: int
-) -> set[str]:
+def _check_under(strategy: Network, game: CheckedParticleGame, seed: int, players: int) -> set[str]:
     """Check the game while everyone plays `strategy`, and return the warnings."""
-    shocks = draw_shocks(rules, 4, (0,))
+    shocks = draw_shocks(game, 4, (0,))
     crowd = int(np.clip(2 * players + 1, 2 * _LEAST_PLAYERS + 1, _CROWD))
-    scenarios = play(rules, [pure(strategy)] * rules.n_populations, crowd, (0,), shocks)
+    scenarios = play(game, [pure(strategy)] * game.n_populations, crowd, (0,), shocks)
     played = scenarios[seed % len(scenarios)]
     if strategy is UNIFORM:
-        rules.outcomes(scenarios)
-        _check_common_noise(rules, played)
+        game.outcomes(scenarios)
+        _check_common_noise(game, played)
     warnings: set[str] = set()
-    for population in range(rules.n_populations):
-        checker = _Checker(rules, played, population, seed, players)
+    for population in range(game.n_populations):
+        checker = _Checker(game, played, population, seed, players)
         checker.check_start()
-        for t in range(rules.horizon):
+        for t in range(game.horizon):
             checker.check_step(t)
         checker.check_end()
         warnings |= checker.warnings
     return warnings
 
 
-def _check_common_noise(rules: CheckedParticleGame, played: Rollout) -> None:
-    if not isinstance(rules, CheckedShockGame):
+def _check_common_noise(game: CheckedParticleGame, played: Rollout) -> None:
+    if not isinstance(game, CheckedShockGame):
         return
-    once, twice = (rules.common_parts(played) for _ in range(2))
+    once, twice = (game.common_parts(played) for _ in range(2))
     for name in once:
         if not np.array_equal(once[name], twice[name]):
             raise InputError(
@@ -105,12 +101,12 @@ def _check_common_noise(rules: CheckedParticleGame, played: Rollout) -> None:
             )
 
 
-def _extreme_strategies(rules: CheckedParticleGame) -> list[Network]:
+def _extreme_strategies(game: CheckedParticleGame) -> list[Network]:
     """Always the lowest action, and always the highest."""
-    weight = np.zeros((rules.outputs, rules.observation_size))
-    if not rules.is_discrete:
-        return [Network([(weight, bound)]) for bound in (rules.low, rules.high)]
-    ends = rules.indicators(np.outer([0, 1], np.subtract(rules.choices, 1)))
+    weight = np.zeros((game.outputs, game.observation_size))
+    if not game.is_discrete:
+        return [Network([(weight, bound)]) for bound in (game.low, game.high)]
+    ends = game.indicators(np.outer([0, 1], np.subtract(game.choices, 1)))
     return [Network([(weight, logits)], output="argmax") for logits in ends]
 
 
@@ -122,15 +118,15 @@ class _Checker:
     """
 
     def __init__(
-        self, rules: CheckedParticleGame, played: Rollout, population: int, seed: int, players: int
+        self, game: CheckedParticleGame, played: Rollout, population: int, seed: int, players: int
     ) -> None:
-        self._rules = rules
+        self._game = game
         self._played = played
         self._population = population
         self._seed = seed
         self._players = int(np.clip(players | 1, _LEAST_PLAYERS, _PLAYERS))
         # The statistical tests are dear. With few players, only the first step gets a strong one.
-        most = max(min(2**16 // rules.dim, _MOST_COPIES), _LEAST_COPIES)
+        most = max(min(2**16 // game.dim, _MOST_COPIES), _LEAST_COPIES)
         self._first_copies = int(np.clip(10 * players, _LEAST_COPIES, most))
         self._later_copies = int(np.clip(players // _ORIGINALS, _LEAST_COPIES, most))
         self._tests_every_step = players >= _LEAST_COPIES // 2
@@ -164,7 +160,7 @@ class _Checker:
 
     def check_start(self) -> None:
         def start(players: int, k: int) -> Floats:
-            return self._rules.start(players, self._rng(0, k), self._population)
+            return self._game.start(players, self._rng(0, k), self._population)
 
         self._require_repeatable("start", 0, partial(start, _PLAYERS, 0))
         samples = np.array([start(_ORIGINALS * self._first_copies, k) for k in range(_SEEDS)])
@@ -172,28 +168,28 @@ class _Checker:
             raise self._refuse("start", 0, _SHARES_NOISE)
 
     def check_step(self, t: int) -> None:
-        rules = self._rules
+        game = self._game
         played = self._played
         i = self._population
-        summary = rules.summary(t, played.crowd(t))
+        summary = game.summary(t, played.crowd(t))
         states = played.states[i, t, : self._players]
         actions = played.actions[i, t, : self._players]
 
         def move(summary: object) -> Floats:
-            return rules.move(t, states, actions, summary, self._rng(t), i)
+            return game.move(t, states, actions, summary, self._rng(t), i)
 
         def step_against(crowd: Crowd) -> Floats:
-            fresh = rules.summary(t, crowd)
-            return np.column_stack([move(fresh), rules.reward(t, states, actions, fresh, i)])
+            fresh = game.summary(t, crowd)
+            return np.column_stack([move(fresh), game.reward(t, states, actions, fresh, i)])
 
-        self._require_rowwise("observe", t, lambda x: rules.features(t, x, i), states)
+        self._require_rowwise("observe", t, lambda x: game.features(t, x, i), states)
         self._require_rowwise(
-            "reward", t, lambda x, a: rules.reward(t, x, a, summary, i), states, actions
+            "reward", t, lambda x, a: game.reward(t, x, a, summary, i), states, actions
         )
         self._require_repeatable("move", t, partial(move, summary))
         self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
         self._check_weights(played.crowd(t), step_against)
-        self._check_weights(played.crowd(t), lambda crowd: rules.signals(t, crowd)[None])
+        self._check_weights(played.crowd(t), lambda crowd: game.signals(t, crowd)[None])
         if t == 0 or self._tests_every_step:
             self._check_move(t, states, actions, summary)
 
@@ -225,7 +221,7 @@ class _Checker:
             """The copies' next states (copy, original, d), and where the generator ended."""
             rows = np.concatenate([others, copies])
             rng = self._rng(t, k)
-            after = self._rules.move(t, states[rows], actions[rows], summary, rng, self._population)
+            after = self._game.move(t, states[rows], actions[rows], summary, rng, self._population)
             by_original = after[len(others) :].reshape(_ORIGINALS, count, -1)
             return by_original.swapaxes(0, 1), rng.bit_generator.state
 
@@ -245,15 +241,15 @@ class _Checker:
             self.warnings.add(_VARIES_DRAWS)
 
     def check_end(self) -> None:
-        rules = self._rules
+        game = self._game
         i = self._population
         states = self._played.states[i, -1, : self._players]
-        horizon = rules.horizon
+        horizon = game.horizon
         last = self._played.crowd(horizon)
-        self._require_rowwise("observe", horizon, lambda x: rules.features(horizon, x, i), states)
-        self._check_weights(last, lambda crowd: rules.reward(horizon, states, None, crowd, i))
+        self._require_rowwise("observe", horizon, lambda x: game.features(horizon, x, i), states)
+        self._check_weights(last, lambda crowd: game.reward(horizon, states, None, crowd, i))
         self._require_rowwise(
-            "final_reward", horizon, lambda x: rules.reward(horizon, x, None, last, i), states
+            "final_reward", horizon, lambda x: game.reward(horizon, x, None, last, i), states
         )
 
 

@@ -3,21 +3,19 @@
 import numpy as np
 from gymnasium import spaces
 
-from mfg_envs.engine import discounted_returns
-from mfg_envs.inputs.checks import Floats, InputError, Ints, floats
-from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.crowd import Crowd, Rollout, fixed_sample
-from mfg_envs.particles.network import UNIFORM
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import (
+from mfg_envs.core.crowd import Crowd, Rollout, fixed_sample
+from mfg_envs.core.engine import Seed, discounted_returns
+from mfg_envs.core.policy import UNIFORM, Mixture, pure
+from mfg_envs.core.scenarios import (
     ParticleMeanField,
     PlayerStates,
     ScenarioRollouts,
     as_mean_field,
 )
-from mfg_envs.particles.simulation import Players, Seed, draw_shocks, play
-from mfg_envs.particles.spaces import Batch
-from mfg_envs.particles.strategy import Mixture, pure
+from mfg_envs.core.spaces import Batch
+from mfg_envs.particles.checked import CheckedParticleGame
+from mfg_envs.particles.simulation import Players, draw_shocks, play
+from mfg_envs.validation import Floats, InputError, Ints, floats, require_memory
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
 # If a feature lies this many times its range from zero, float32 resolves under 10,000 values of it.
@@ -36,24 +34,24 @@ class FrozenParticleGame:
         size: the number of each population's players in the mean field, over all scenarios.
     """
 
-    def __init__(self, rules: CheckedParticleGame, scenarios: ScenarioRollouts) -> None:
-        self.rules = rules
+    def __init__(self, game: CheckedParticleGame, scenarios: ScenarioRollouts) -> None:
+        self.game = game
         self.scenarios = scenarios
         self.size = scenarios.rewards[:, 0, 0].size
         self._crowds: dict[tuple[int, int], Crowd] = {}
         self._summaries: dict[tuple[int, int], object] = {}
 
     @classmethod
-    def checked(cls, rules: CheckedParticleGame, mean_field: object) -> "FrozenParticleGame":
+    def checked(cls, game: CheckedParticleGame, mean_field: object) -> "FrozenParticleGame":
         """Freeze a copy of a user's `mean_field`. None stands for that of the uniform policy."""
         if mean_field is None:
-            return cls(rules, uniform_play(rules, 10_000, 32))
+            return cls(game, uniform_play(game, 10_000, 32))
         is_list = isinstance(mean_field, ScenarioRollouts | list | tuple) and len(mean_field)
         rollouts = list(mean_field) if is_list else [mean_field]  # type: ignore[call-overload]
-        parts = [_checked_arrays(rules, played) for played in rollouts]
+        parts = [_checked_arrays(game, played) for played in rollouts]
         if len({arrays[0].shape for arrays in parts}) > 1:
             raise InputError("the rollouts must all have the same number of players")
-        return cls(rules, ScenarioRollouts(*map(np.array, zip(*parts, strict=True))))
+        return cls(game, ScenarioRollouts(*map(np.array, zip(*parts, strict=True))))
 
     @property
     def mean_field(self) -> ParticleMeanField:
@@ -74,7 +72,7 @@ class FrozenParticleGame:
     def summary(self, scenario: int, t: int) -> object:
         """Return what the game's `reward` and `move` get of the mean field."""
         if (scenario, t) not in self._summaries:
-            self._summaries[scenario, t] = self.rules.summary(t, self.crowd(scenario, t))
+            self._summaries[scenario, t] = self.game.summary(t, self.crowd(scenario, t))
         return self._summaries[scenario, t]
 
     def members(self, t: int, population: int, picks: Ints) -> tuple[PlayerStates, np.ndarray]:
@@ -82,14 +80,14 @@ class FrozenParticleGame:
         played = self.scenarios
         members, scenarios = np.divmod(picks, len(played))
         states = played.states[scenarios, population, t, members]
-        actions = played.actions[scenarios, population, min(t, self.rules.horizon - 1), members]
+        actions = played.actions[scenarios, population, min(t, self.game.horizon - 1), members]
         return PlayerStates(states, played.signals[scenarios, t], scenarios), actions
 
     def sample(self, population: int, players: int) -> tuple[Floats, np.ndarray]:
         """Return some players' observations (T+1, n, size), and their actions (T, n, ...)."""
         picks = fixed_sample(self.size, players)
-        steps = [self.members(t, population, picks) for t in range(self.rules.horizon + 1)]
-        observations = [self.rules.observe(t, step[0], population) for t, step in enumerate(steps)]
+        steps = [self.members(t, population, picks) for t in range(self.game.horizon + 1)]
+        observations = [self.game.observe(t, step[0], population) for t, step in enumerate(steps)]
         return np.array(observations), np.array([actions for _, actions in steps[:-1]])
 
     def observation_space(self, population: int) -> spaces.Box:
@@ -108,7 +106,7 @@ class FrozenParticleGame:
         crowds = [
             Crowd([x[rows] for x in crowd.states], [], weights, crowd.shock) for rows in picks
         ]
-        samples = [self.rules.signals(t, small) for small in crowds]
+        samples = [self.game.signals(t, small) for small in crowds]
         return np.std(samples, axis=0) * np.sqrt(_SMALL_CROWD / _LARGE_CROWD)
 
     def start(
@@ -118,7 +116,7 @@ class FrozenParticleGame:
         most = most or max(players // _SCENARIO_PLAYERS, _BATCH_SCENARIOS)
         drawn = rng.permutation(len(self.scenarios))[:most]
         scenarios = drawn[np.arange(players) % len(drawn)]
-        states = self.rules.sample_start(players, rng, population)
+        states = self.game.sample_start(players, rng, population)
         return PlayerStates(states, self.scenarios.signals[scenarios, 0], scenarios)
 
     def step(
@@ -133,8 +131,8 @@ class FrozenParticleGame:
         states = np.empty_like(players.states)
         rewards = np.empty(len(players))
         for s, rows in players.by_scenario():
-            summaries = self.summary(s, t), self.summary(s, self.rules.horizon)
-            states[rows], rewards[rows] = self.rules.step(
+            summaries = self.summary(s, t), self.summary(s, self.game.horizon)
+            states[rows], rewards[rows] = self.game.step(
                 t, players.states[rows], actions[rows], *summaries, rng, population
             )
         signals = self.scenarios.signals[players.scenarios, t + 1]
@@ -145,41 +143,41 @@ class FrozenParticleGame:
         count = len(self.scenarios)
         shape = count, max(players // count, _SCENARIO_PLAYERS)
         (returns,) = discounted_returns(
-            self.rules.discounts,
-            [Players.drawn(self.rules, population, [mixture], shape, seed)],
+            self.game.discounts,
+            [Players.drawn(self.game, population, [mixture], shape, seed)],
             lambda t: [self.summary(s, t) for s in range(count)],
             lambda t: self.scenarios.signals[:, t],
         )
         return float(returns.mean())
 
 
-def uniform_play(rules: CheckedParticleGame, players: int, scenarios: int) -> ScenarioRollouts:
+def uniform_play(game: CheckedParticleGame, players: int, scenarios: int) -> ScenarioRollouts:
     """Return the mean field of the uniform policy, with this many `players` in all."""
     # `play` checks this too, but only after the shocks are drawn, which a long horizon makes slow.
-    require_memory(rules.rollout_bytes(players), f"a rollout of {players:,} players")
-    shocks = draw_shocks(rules, scenarios, (0,))
-    return play(rules, [pure(UNIFORM)] * rules.n_populations, players // len(shocks), (0,), shocks)
+    require_memory(game.rollout_bytes(players), f"a rollout of {players:,} players")
+    shocks = draw_shocks(game, scenarios, (0,))
+    return play(game, [pure(UNIFORM)] * game.n_populations, players // len(shocks), (0,), shocks)
 
 
-def _checked_arrays(rules: CheckedParticleGame, given: object) -> list[np.ndarray]:
+def _checked_arrays(game: CheckedParticleGame, given: object) -> list[np.ndarray]:
     """Return the states, actions, rewards, shocks and signals of a user's rollout."""
     if not isinstance(given, Rollout) or given.playing is not None:
         raise InputError(
             "a particle game's mean field is a result's `mean_field`, or comes from egta.rollout; "
             f"not {type(given).__name__}"
         )
-    shocks, signals = rules.common_noise_of(given)
+    shocks, signals = game.common_noise_of(given)
     arrays = [floats(a, "the mean field") for a in (given.states, given.actions, given.rewards)]
     states, actions, rewards = arrays
-    steps = rules.n_populations, rules.horizon, rewards.shape[-1]
-    expected = (steps[0], steps[1] + 1, steps[2], rules.dim), (*steps, *rules.action_shape), steps
+    steps = game.n_populations, game.horizon, rewards.shape[-1]
+    expected = (steps[0], steps[1] + 1, steps[2], game.dim), (*steps, *game.action_shape), steps
     if (found := tuple(array.shape for array in arrays)) != expected:
         raise InputError(
-            f"the game has other populations, spaces or horizon {rules.horizon} than the mean "
+            f"the game has other populations, spaces or horizon {game.horizon} than the mean "
             f"field, whose arrays have the shapes {found}; expected {expected}"
         )
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError("the mean field has a NaN or infinity")
-    if rules.is_discrete and not ((actions >= 0) & (actions < rules.choices)).all():
-        raise InputError(f"the mean field has actions outside {rules.game.action_space}")
-    return [states, actions.astype(rules.action_type, copy=False), rewards, shocks, signals]
+    if game.is_discrete and not ((actions >= 0) & (actions < game.choices)).all():
+        raise InputError(f"the mean field has actions outside {game.definition.action_space}")
+    return [states, actions.astype(game.action_type, copy=False), rewards, shocks, signals]

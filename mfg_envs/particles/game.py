@@ -11,12 +11,20 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import Floats, InputError, brief, flag, floats, number, whole
-from mfg_envs.inputs.declared import checked_function, checked_names, declare
-from mfg_envs.particles.bounds import is_bounded
-from mfg_envs.particles.crowd import Crowd
-from mfg_envs.particles.spaces import checked_outputs
+from mfg_envs import validation
+from mfg_envs.core.crowd import Crowd
+from mfg_envs.core.spaces import checked_outputs, is_bounded
+from mfg_envs.declared import checked_function, checked_names, declare
+from mfg_envs.validation import (
+    Floats,
+    InputError,
+    brief,
+    finite_horizon,
+    flag,
+    floats,
+    number,
+    whole,
+)
 
 _HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
 _MOST_BOUNDED = 3
@@ -77,12 +85,12 @@ class ParticleGame(ABC):
         wraps: bool = False,
     ) -> None:
         self.horizon = finite_horizon(horizon)
-        self.n_populations = whole(n_populations, "n_populations", 1, limits.MAX_POPULATIONS)
+        self.n_populations = whole(n_populations, "n_populations", 1, validation.MAX_POPULATIONS)
         self.state_space = state_space
         self.action_space = action_space
         dim = checked_dim(state_space)
         outputs = checked_outputs(action_space)
-        limits.require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
+        validation.require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
         marks = None if landmarks is None else floats(landmarks, "landmarks")
         if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
             raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")
@@ -151,16 +159,6 @@ class ParticleGame(ABC):
             return states
         places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
         return np.hstack([states, fourier_features(places / 2, _HARMONICS // len(bounded))])
-
-
-def finite_horizon(horizon: object) -> int:
-    """Check a particle game's horizon."""
-    if limits.is_infinite(horizon):
-        raise InputError(
-            "a particle game needs a finite horizon. Put its states on a grid and write a tabular "
-            "game with horizon=inf; or give a discount and a long horizon, and read its middle"
-        )
-    return whole(horizon, "horizon", 1, limits.MAX_HORIZON)
 
 
 def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:

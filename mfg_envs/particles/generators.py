@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.validation import Floats
 
 Shape = tuple[int, ...]
 

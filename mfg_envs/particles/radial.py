@@ -10,11 +10,10 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from mfg_envs.inputs.checks import Floats, InputError
-from mfg_envs.particles.observations import ParticleSpaces
-from mfg_envs.particles.scenarios import PlayerStates
-from mfg_envs.particles.spaces import Batch, Spaces
-from mfg_envs.particles.strategy import Memory, Step, Strategy
+from mfg_envs.core.policy import Memory, Step, Strategy
+from mfg_envs.core.scenarios import PlayerStates
+from mfg_envs.core.spaces import Batch, ParticleSpaces, Spaces
+from mfg_envs.validation import Floats, InputError
 
 _CHUNK_ENTRIES = 2**16  # of Gaussians at a time, so that they stay in the CPU's cache
 _SIGNAL_LIMIT = 4.0  # standard deviations; against another mean field, signals may be far off
@@ -113,7 +112,7 @@ class RadialPolicy(Strategy):
 
     def act(
         self,
-        rules: ParticleSpaces,
+        game: ParticleSpaces,
         t: int,
         players: PlayerStates,
         population: int,
@@ -122,40 +121,38 @@ class RadialPolicy(Strategy):
     ) -> Step:
         outputs = self.steps[t](players.inputs())
         if self.output == "clip":
-            return rules.clipped(outputs), None
+            return game.clipped(outputs), None
         if self.output == "softmax":
-            parts = [
-                np.exp(part - part.max(axis=1, keepdims=True)) for part in rules.parts(outputs)
-            ]
-            return rules.draw(np.hstack(parts), rng), None
+            parts = [np.exp(part - part.max(axis=1, keepdims=True)) for part in game.parts(outputs)]
+            return game.draw(np.hstack(parts), rng), None
         if self.output == "probabilities":  # the Gumbel-max trick
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
-        return rules.choose(outputs), None
+        return game.choose(outputs), None
 
     def act_on(
         self,
-        rules: Spaces,
+        game: Spaces,
         observations: Batch,
         rng: np.random.Generator,
         memory: Memory = None,
         episode_start: np.ndarray | None = None,
     ) -> Step:
-        rules = cast(ParticleSpaces, rules)
-        times = rules.times_of(observations)
-        actions = np.empty((len(times), *rules.action_shape), rules.action_type)
+        game = cast(ParticleSpaces, game)
+        times = game.times_of(observations)
+        actions = np.empty((len(times), *game.action_shape), game.action_type)
         for t in np.unique(times).tolist():
             seen = observations[times == t]
-            states = _states_behind(rules, t, seen[:, rules.fields.features])
-            players = PlayerStates.of(states, seen[:, rules.fields.signals])
-            actions[times == t] = self.act(rules, t, players, 0, rng)[0]
+            states = _states_behind(game, t, seen[:, game.fields.features])
+            players = PlayerStates.of(states, seen[:, game.fields.signals])
+            actions[times == t] = self.act(game, t, players, 0, rng)[0]
         return actions, None
 
-    def require_fit(self, rules: Spaces) -> None:
-        if not isinstance(rules, ParticleSpaces):
+    def require_fit(self, game: Spaces) -> None:
+        if not isinstance(game, ParticleSpaces):
             raise InputError("it was planned for a particle game")
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"
-        if found != (rules.horizon, rules.dim + rules.n_signals, rules.outputs, rules.is_discrete):
+        if found != (game.horizon, game.dim + game.n_signals, game.outputs, game.is_discrete):
             raise InputError("it was planned for another horizon, or for other states or actions")
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -187,25 +184,25 @@ class RadialPolicy(Strategy):
         return cls(list(steps), str(arrays["output"]))
 
 
-def _states_behind(rules: ParticleSpaces, t: int, features: Floats) -> Floats:
+def _states_behind(game: ParticleSpaces, t: int, features: Floats) -> Floats:
     """Return states that have these `features`.
 
     The default features begin with the state. Others are inverted by Gauss-Newton steps, from the
     visited state that looks most alike.
     """
-    if not rules.has_own_observe:
-        return features[:, : rules.dim]
-    if rules.visited is None:
+    if not game.has_own_observe:
+        return features[:, : game.dim]
+    if game.visited is None:
         raise InputError(
             "the planner's strategy reads the state, which this game's observe does not show: "
             "call result.agent() or result.act"
         )
-    population, visited = rules.visited
-    observe = partial(rules.features, t, population=population)
+    population, visited = game.visited
+    observe = partial(game.features, t, population=population)
     known = observe(visited[t]) - features.mean(axis=0)
     distances = (known**2).sum(axis=1) - 2 * (features - features.mean(axis=0)) @ known.T
     states = visited[t][distances.argmin(axis=1)]
-    space = rules.state_space
+    space = game.state_space
     probes = np.diag(1e-3 * visited.std(axis=(0, 1)))
     for _ in range(_GAUSS_NEWTON_STEPS):
         errors = features - observe(states)

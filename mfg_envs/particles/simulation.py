@@ -13,33 +13,35 @@ from itertools import chain, product
 
 import numpy as np
 
-from mfg_envs.engine import discounted_returns, inverse_cdf, record_episodes
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.inputs.limits import require_memory
-from mfg_envs.particles.crowd import Crowd
+from mfg_envs.core.crowd import Crowd
+from mfg_envs.core.engine import (
+    ACT,
+    ASSIGN,
+    MOVE,
+    SHOCK,
+    START,
+    Seed,
+    discounted_returns,
+    inverse_cdf,
+    record_episodes,
+    stream,
+)
+from mfg_envs.core.policy import Memory, Mixture
+from mfg_envs.core.scenarios import PlayerStates, ScenarioRollouts
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.generators import TiledGenerator
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.scenarios import PlayerStates, ScenarioRollouts
-from mfg_envs.particles.strategy import Memory, Mixture
+from mfg_envs.validation import Floats, Ints, require_memory
 
-Seed = tuple[int, ...]
-START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
 _STRATA_NUMBERS = 2**20  # the most that are drawn to make a stratified sample from
 
 
-def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.Generator:
-    """The same arguments give the same draws, so that strategies have common random numbers."""
-    key = *seed[1:], purpose, population, t
-    return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))
-
-
-def draw_shocks(rules: CheckedParticleGame, scenarios: int, seed: Seed) -> Floats:
+def draw_shocks(game: CheckedParticleGame, scenarios: int, seed: Seed) -> Floats:
     """Return the paths of the shock for this `seed`, (S, T+1, k)."""
-    return rules.draw_paths(scenarios, stream(seed, SHOCK, 0))
+    return game.draw_paths(scenarios, stream(seed, SHOCK, 0))
 
 
 def stratified_start(
-    rules: CheckedParticleGame, population: int, players: int, seed: Seed
+    game: CheckedParticleGame, population: int, players: int, seed: Seed
 ) -> Floats:
     """A stratified sample of initial states, (players, d).
 
@@ -47,14 +49,14 @@ def stratified_start(
     the median of each coordinate in turn. One state is drawn from each stratum.
     """
     rng = stream(seed, START, population)
-    stratum_size = min(max(_STRATA_NUMBERS // (players * rules.dim), 1), 32)
-    sample = rules.start(players * stratum_size, rng, population)
+    stratum_size = min(max(_STRATA_NUMBERS // (players * game.dim), 1), 32)
+    sample = game.start(players * stratum_size, rng, population)
     # For each stratum: the first stratum of the tree node that holds it, and that node's size.
     first = np.zeros(players, dtype=int)
     count = np.full(players, players)
     axis = 0
     while stratum_size > 1 and count.max() > 1:
-        sample = sample[np.lexsort((sample[:, axis % rules.dim], first.repeat(stratum_size)))]
+        sample = sample[np.lexsort((sample[:, axis % game.dim], first.repeat(stratum_size)))]
         half = count // 2
         is_upper = np.arange(players) >= first + half
         first = first + is_upper * half
@@ -83,14 +85,14 @@ class Players:
 
     def __init__(
         self,
-        rules: CheckedParticleGame,
+        game: CheckedParticleGame,
         population: int,
         mixtures: Sequence[Mixture],
         starts: Floats,
         seed: Seed,
         are_twins: bool = False,
     ) -> None:
-        self._rules = rules
+        self._game = game
         self._population = population
         self._mixtures = mixtures
         self._seed = seed
@@ -109,20 +111,20 @@ class Players:
     @classmethod
     def drawn(
         cls,
-        rules: CheckedParticleGame,
+        game: CheckedParticleGame,
         population: int,
         mixtures: Sequence[Mixture],
         shape: tuple[int, int],
         seed: Seed,
     ) -> "Players":
         """Return (scenarios, players) independent players."""
-        starts = rules.sample_start(math.prod(shape), stream(seed, START, population), population)
-        return cls(rules, population, mixtures, starts.reshape(*shape, -1), seed)
+        starts = game.sample_start(math.prod(shape), stream(seed, START, population), population)
+        return cls(game, population, mixtures, starts.reshape(*shape, -1), seed)
 
     @classmethod
     def twins(
         cls,
-        rules: CheckedParticleGame,
+        game: CheckedParticleGame,
         population: int,
         mixture: Mixture,
         shape: tuple[int, int],
@@ -131,9 +133,9 @@ class Players:
         """Return (scenarios, players) players for a mean field, the same in all scenarios."""
         scenarios, players = shape
         if scenarios == 1:
-            return cls.drawn(rules, population, [mixture], shape, seed)
-        starts = np.tile(stratified_start(rules, population, players, seed), (scenarios, 1, 1))
-        return cls(rules, population, [mixture], starts, seed, are_twins=True)
+            return cls.drawn(game, population, [mixture], shape, seed)
+        starts = np.tile(stratified_start(game, population, players, seed), (scenarios, 1, 1))
+        return cls(game, population, [mixture], starts, seed, are_twins=True)
 
     def _assign(self, weights: Floats) -> Ints:
         """Systematic sampling, so that each scenario has nearly the mixture's shares."""
@@ -148,11 +150,11 @@ class Players:
         return inverse_cdf(weights, quantiles)
 
     def act(self, t: int, signals: Floats) -> None:
-        rules = self._rules
+        game = self._game
         count, size, dim = self.states.shape
         scenarios = np.arange(count).repeat(size)
         players = PlayerStates(self.states.reshape(-1, dim), signals[scenarios], scenarios)
-        actions = np.empty((len(players), *rules.action_shape), rules.action_type)
+        actions = np.empty((len(players), *game.action_shape), game.action_type)
         parts = zip(self._mixtures, self._followers, self._memories, strict=True)
         for mixture, followers, memories in parts:
             source = stream(self._seed, ACT, self._population, t)
@@ -161,14 +163,14 @@ class Players:
                     TiledGenerator(source, len(rows) // count, count) if self._are_twins else source
                 )
                 actions[rows], memories[k] = mixture.strategies[k].act(
-                    rules, t, players[rows], self._population, rng, memories.get(k)
+                    game, t, players[rows], self._population, rng, memories.get(k)
                 )
-        self.actions = actions.reshape(count, size, *rules.action_shape)
+        self.actions = actions.reshape(count, size, *game.action_shape)
 
     def rewards(self, t: int, summaries: Sequence[object]) -> Floats:
         """Return the rewards (S, mixtures * n), given each scenario's summary."""
         steps = zip(self.states, self.actions, summaries, strict=True)
-        return np.array([self._rules.reward(t, *step, self._population) for step in steps])
+        return np.array([self._game.reward(t, *step, self._population) for step in steps])
 
     def move(self, t: int, summaries: Sequence[object]) -> None:
         source = stream(self._seed, MOVE, self._population, t)
@@ -183,7 +185,7 @@ class Players:
             source.bit_generator.state = first_state
             source.bit_generator.advance(0 if self._are_twins else s << 60)  # type: ignore[attr-defined]
             rows = s, slice(first, first + batch)
-            after[rows] = self._rules.move(
+            after[rows] = self._game.move(
                 t, self.states[rows], self.actions[rows], summaries[s], rng, self._population
             )
         self.states = after
@@ -199,12 +201,12 @@ class LiveMeanField:
 
     def __init__(
         self,
-        rules: CheckedParticleGame,
+        game: CheckedParticleGame,
         shocks: Floats,
         groups: Sequence[Sequence[Players]],
         weights: Sequence[Floats] | None = None,
     ) -> None:
-        self._rules = rules
+        self._game = game
         self._shocks = shocks
         self._groups = groups
         sizes = [sum(group.states.shape[1] for group in population) for population in groups]
@@ -227,23 +229,23 @@ class LiveMeanField:
         """Return what everyone sees in each scenario before acting, (S, j)."""
         if t not in self._signals:
             crowds = self._crowds(t, have_acted=False)
-            self._signals[t] = np.array([self._rules.signals(t, crowd) for crowd in crowds])
+            self._signals[t] = np.array([self._game.signals(t, crowd) for crowd in crowds])
         return self._signals[t]
 
     def summaries(self, t: int) -> list[object]:
         """Return each scenario's summary, once everyone has acted."""
-        crowds = self._crowds(t, have_acted=t < self._rules.horizon)
-        return [self._rules.summary(t, crowd) for crowd in crowds]
+        crowds = self._crowds(t, have_acted=t < self._game.horizon)
+        return [self._game.summary(t, crowd) for crowd in crowds]
 
     def returns(self, scored: Sequence[Players]) -> list[Floats]:
         """Play, and return the returns of the `scored`, who may be part of the mean field."""
         others = [group for group in chain(*self._groups) if group not in scored]
-        discounts = self._rules.discounts
+        discounts = self._game.discounts
         return discounted_returns(discounts, scored, self.summaries, self.signals, others)
 
 
 def play(
-    rules: CheckedParticleGame,
+    game: CheckedParticleGame,
     mixtures: Sequence[Mixture],
     players: int,
     seed: Seed,
@@ -254,10 +256,10 @@ def play(
     what = f"a rollout of {players:,} players" + f" in {len(shocks):,} scenarios" * (
         len(shocks) > 1
     )
-    require_memory(rules.rollout_bytes(math.prod(shape)), what)
-    groups = [Players.twins(rules, i, mixture, shape, seed) for i, mixture in enumerate(mixtures)]
-    live = LiveMeanField(rules, shocks, [[group] for group in groups])
-    arrays = record_episodes(rules.horizon, rules.discount, groups, live.summaries, live.signals)
+    require_memory(game.rollout_bytes(math.prod(shape)), what)
+    groups = [Players.twins(game, i, mixture, shape, seed) for i, mixture in enumerate(mixtures)]
+    live = LiveMeanField(game, shocks, [[group] for group in groups])
+    arrays = record_episodes(game.horizon, game.discount, groups, live.summaries, live.signals)
     states, actions, rewards = (np.moveaxis(array, 2, 0) for array in arrays)
-    signals = np.stack([live.signals(t) for t in range(rules.horizon + 1)], axis=1)
+    signals = np.stack([live.signals(t) for t in range(game.horizon + 1)], axis=1)
     return ScenarioRollouts(states, actions, rewards, shocks, signals)

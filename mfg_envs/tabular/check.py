@@ -4,61 +4,65 @@ from contextlib import suppress
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats, InputError, overflow
-from mfg_envs.inputs.declared import declared
-from mfg_envs.tabular.forward import induce
-from mfg_envs.tabular.frozen import FrozenGame, random_policy
-from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.declared import declared
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import FrozenGame, induce, random_policy
+from mfg_envs.tabular.game import MeanField
 from mfg_envs.tabular.separable import RewardParts, reward_parts
 from mfg_envs.tabular.settling import NeverSettlesError
+from mfg_envs.validation import Floats, InputError, overflow
 
 
-def check_tables(rules: CheckedGame, thorough: bool, players: int) -> None:
+def check_tables(checked: CheckedGame, thorough: bool, players: int) -> None:
     """Play the uniform policy, a random one, and two that leave states and actions empty.
 
     Unless `thorough`, it checks only a separable reward and the outcomes, under the first.
     """
-    if any(declared(game, "outcomes") for game in rules.scenario_games):
-        rules.outcomes(induce(rules, rules.uniform_policy()))
+    if any(declared(game, "outcomes") for game in checked.scenario_games):
+        checked.outcomes(induce(checked, checked.uniform_policy()))
     if not thorough:
-        if rules.parts is not None:
-            _require_rowwise(rules, rules.parts, induce(rules, rules.uniform_policy()))
+        if checked.parts is not None:
+            _require_rowwise(checked, checked.parts, induce(checked, checked.uniform_policy()))
         return
-    uniform = rules.uniform_policy()
-    _play(rules, uniform)
-    if rules.parts and rules.parts.is_local and rules.fixed_kernels and not rules.has_final_reward:
+    uniform = checked.uniform_policy()
+    _play(checked, uniform)
+    if (
+        checked.parts
+        and checked.parts.is_local
+        and checked.fixed_kernels
+        and not checked.has_final_reward
+    ):
         return  # none of the game's own code reads the mean field, so one policy is enough
     first_allowed = uniform.argmax(axis=-1)
-    last_allowed = rules.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
+    last_allowed = checked.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
     extremes = [
-        (actions[..., None] == np.arange(rules.n_actions)).astype(float)
+        (actions[..., None] == np.arange(checked.n_actions)).astype(float)
         for actions in (first_allowed, last_allowed)
     ]
-    for policy in (random_policy(rules), *extremes):
+    for policy in (random_policy(checked), *extremes):
         with suppress(NeverSettlesError):  # a solve may never try this policy
-            _play(rules, policy)
+            _play(checked, policy)
 
 
-def _play(rules: CheckedGame, policy: Floats) -> None:
+def _play(game: CheckedGame, policy: Floats) -> None:
     with np.errstate(over="ignore", invalid="ignore"):
-        frozen = FrozenGame(rules, induce(rules, policy))
+        frozen = FrozenGame(game, induce(game, policy))
         return_bound = np.abs(frozen.rewards).max(axis=(0, 2, 3)).sum() + np.abs(frozen.final).max()
         if not np.isfinite(2 * return_bound):
             raise overflow()
-    if rules.parts is not None:
-        _require_rowwise(rules, rules.parts, frozen.mean_field)
+    if game.parts is not None:
+        _require_rowwise(game, game.parts, frozen.mean_field)
 
 
-def _require_rowwise(rules: CheckedGame, parts: RewardParts, mean_field: MeanField) -> None:
+def _require_rowwise(game: CheckedGame, parts: RewardParts, mean_field: MeanField) -> None:
     """Check that `state_reward`, which gets many times at once, treats each independently."""
-    states = mean_field.states[:, : rules.horizon]
+    states = mean_field.states[:, : game.horizon]
     with np.errstate(over="ignore", invalid="ignore"):
         together = parts.by_state(states)
-        for t in {0, rules.horizon // 2, rules.horizon - 1}:
-            at_one_time = reward_parts(rules.game, np.array([t])) or parts
+        for t in {0, game.horizon // 2, game.horizon - 1}:
+            at_one_time = reward_parts(game.definition, np.array([t])) or parts
             alone = at_one_time.by_state(states[:, [t]])
-            slack = 1e-5 * np.ptp(alone) + 100 * rules.rounding * np.abs(alone).max()
+            slack = 1e-5 * np.ptp(alone) + 100 * game.rounding * np.abs(alone).max()
             if np.abs(alone - together[:, [t]]).max() > slack:
                 raise InputError(
                     f"the state reward at time {t} changes with the other times that it is given: "

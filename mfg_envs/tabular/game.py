@@ -1,18 +1,20 @@
-"""The base class of tabular mean field games."""
+"""The base class of tabular mean field games, and their mean fields."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs import limits
-from mfg_envs.inputs.checks import (
+from mfg_envs import validation
+from mfg_envs.declared import checked_function, checked_names, declare, declared
+from mfg_envs.tabular.grid import Grid
+from mfg_envs.validation import (
     Floats,
     InputError,
     brief,
@@ -22,7 +24,6 @@ from mfg_envs.inputs.checks import (
     number,
     whole,
 )
-from mfg_envs.inputs.declared import checked_function, checked_names, declare, declared
 
 Mask = NDArray[np.bool_]
 
@@ -75,10 +76,10 @@ class Game(ABC):
         self.horizon: Any = checked_horizon(horizon)
         self.n_actions = whole(n_actions, "n_actions", 1)
         self.n_populations = whole(
-            len(start), "the number of populations", 1, limits.MAX_POPULATIONS
+            len(start), "the number of populations", 1, validation.MAX_POPULATIONS
         )
-        self.n_states = whole(start.shape[-1], "the number of states", 1, limits.MAX_STATES)
-        limits.require_room(math.prod(self.policy_shape), "this game")
+        self.n_states = whole(start.shape[-1], "the number of states", 1, validation.MAX_STATES)
+        validation.require_room(math.prod(self.policy_shape), "this game")
         axes = {"population": self.n_populations, "state": self.n_states}
         self.initial = distributions(start, "the initial distribution", axes)  # (N, X)
         if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):
@@ -137,11 +138,11 @@ class Game(ABC):
 
 def checked_horizon(horizon: object) -> int | float:
     """Return a whole number of steps, or `math.inf`."""
-    if limits.is_infinite(horizon):
+    if validation.is_infinite(horizon):
         return math.inf
     if horizon is None:
         raise InputError("horizon must be a whole number, or math.inf for a stationary game")
-    return whole(horizon, "horizon", 1, limits.MAX_HORIZON)
+    return whole(horizon, "horizon", 1, validation.MAX_HORIZON)
 
 
 def require_stationary(discount: float | None, final_reward: object) -> None:
@@ -192,3 +193,38 @@ def checked_game(game: object) -> Game:
     if not hasattr(game, "n_populations"):
         raise InputError(f"{type(game).__name__}.__init__ must call super().__init__(...)")
     return game
+
+
+class MeanField:
+    """The distributions of N populations over T steps, X states and A actions.
+
+    Attributes:
+        states: The share of each population that is in each state, (N, T+1, X).
+        occupancy: The share of each population that is in each state and takes each action,
+            (N, T, X, A).
+    """
+
+    def __init__(self, states: Floats, occupancy: Floats) -> None:
+        self.states = states
+        self.occupancy = occupancy
+
+    def __repr__(self) -> str:
+        populations, times, states = self.states.shape
+        return f"MeanField(populations={populations}, horizon={times - 1}, states={states})"
+
+
+class DeferredMeanField(MeanField):
+    """A mean field whose occupancy is computed lazily, when it is first read."""
+
+    def __init__(self, states: Floats, compute_occupancy: Callable[[], Floats]) -> None:
+        self.states = states
+        self._compute_occupancy = compute_occupancy
+
+    @cached_property
+    def occupancy(self) -> Floats:  # type: ignore[override]
+        occupancy = self._compute_occupancy()
+        del self._compute_occupancy  # and all that it holds
+        return occupancy
+
+    def __reduce__(self) -> tuple[type[MeanField], tuple[Floats, Floats]]:
+        return MeanField, (self.states, self.occupancy)

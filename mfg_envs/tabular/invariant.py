@@ -11,9 +11,8 @@ kept states. That takes one linear solve, which is accurate if a kept state is a
 import numpy as np
 from scipy import sparse
 
-from mfg_envs.inputs.checks import Floats, InputError, Ints, warn
-from mfg_envs.inputs.limits import require_memory
-from mfg_envs.tabular.chains import Matrix, dense, factorise, moves_of, outflow_of
+from mfg_envs.tabular.kernel import Matrix, dense, factorise, moves_of, outflow_of
+from mfg_envs.validation import Floats, InputError, Ints, require_memory, warn
 
 _FIRST_KEPT = 4
 _MOST_MOVES = 1e6  # expected from any state to a kept one; this many times rounding is the error

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats, Ints
-from mfg_envs.step_counts import count_steps
+from mfg_envs.parallel import count_steps
+from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.validation import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -20,21 +20,21 @@ class TabularSummary:
         occupancy: The mean field, (N, X, A). At the horizon it is (N, X, 1), since nobody acts.
     """
 
-    rules: CheckedGame
+    game: CheckedGame
     t: int
     occupancy: Floats
 
     @cached_property
     def kernels(self) -> list[Kernel]:
         """The transition kernel of each population."""
-        return self.rules.kernels_at(self.t, self.occupancy)
+        return self.game.kernels_at(self.t, self.occupancy)
 
     @cached_property
     def rewards(self) -> Floats:
         """The undiscounted rewards, shaped like `occupancy`."""
-        if self.t == self.rules.horizon:
-            return self.rules.final_rewards(self.occupancy[..., 0])[..., None]
-        return self.rules.rewards_at(self.t, self.occupancy)
+        if self.t == self.game.horizon:
+            return self.game.final_rewards(self.occupancy[..., 0])[..., None]
+        return self.game.rewards_at(self.t, self.occupancy)
 
 
 class TabularPlayers:
@@ -48,13 +48,13 @@ class TabularPlayers:
 
     def __init__(
         self,
-        rules: CheckedGame,
+        game: CheckedGame,
         population: int,
         strategies: Sequence[tuple[Floats | Ints, slice]],
         states: Ints,
         step_draws: Callable[[int], Floats],
     ) -> None:
-        self._rules = rules
+        self._game = game
         self._population = population
         self._strategies = strategies
         self._step_draws = step_draws
@@ -70,13 +70,13 @@ class TabularPlayers:
 
     def _entries(self, t: int) -> Ints:
         """Return each player's flat index into (X, A), or at the horizon into (X,)."""
-        if t == self._rules.horizon:
+        if t == self._game.horizon:
             return self.states
-        return self.states * self._rules.n_actions + self.actions
+        return self.states * self._game.n_actions + self.actions
 
     def counts(self, t: int) -> Ints:
         """Count the players by state and action, (X, A). At the horizon, the shape is (X, 1)."""
-        shape = self._rules.n_states, 1 if t == self._rules.horizon else self._rules.n_actions
+        shape = self._game.n_states, 1 if t == self._game.horizon else self._game.n_actions
         return np.bincount(self._entries(t), minlength=shape[0] * shape[1]).reshape(shape)
 
     def rewards(self, t: int, summary: TabularSummary) -> Floats:

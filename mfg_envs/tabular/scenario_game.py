@@ -11,8 +11,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mfg_envs.grids.grid import Grid
-from mfg_envs.inputs.checks import (
+from mfg_envs.declared import checked_names, declare_more, declared
+from mfg_envs.tabular.checked import (
+    ScenarioTree,
+    conditional,
+    reward_table,
+    state_table,
+    transition_of,
+)
+from mfg_envs.tabular.game import Game, Mask, MeanField, allowed_in, checked_game
+from mfg_envs.tabular.grid import Grid
+from mfg_envs.tabular.kernel import DENSE_ENTRIES, Matrix, as_rows, dense, is_constant
+from mfg_envs.tabular.separable import RewardParts, reward_parts, without_crowd
+from mfg_envs.validation import (
+    MAX_SCENARIOS,
+    MAX_STATES,
     SUM_TOLERANCE,
     Floats,
     InputError,
@@ -21,18 +34,9 @@ from mfg_envs.inputs.checks import (
     distributions,
     floats,
     read_only,
+    require_room,
     whole,
 )
-from mfg_envs.inputs.declared import checked_names, declare_more, declared
-from mfg_envs.inputs.limits import MAX_SCENARIOS, MAX_STATES, require_room
-from mfg_envs.tabular.chains import Matrix, dense
-from mfg_envs.tabular.crowd_probe import without_crowd
-from mfg_envs.tabular.game import Game, Mask, allowed_in, checked_game
-from mfg_envs.tabular.kernel import DENSE_ENTRIES, as_rows, is_constant
-from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import reward_table, state_table, transition_of
-from mfg_envs.tabular.separable import RewardParts, reward_parts
-from mfg_envs.tabular.tree import ScenarioTree, conditional
 
 # An impossible scenario keeps this probability, so that its mean field is still defined.
 _LEAST_PROBABILITY = 1e-15

@@ -8,19 +8,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats, warn
-from mfg_envs.inputs.declared import declared
-from mfg_envs.inputs.limits import is_infinite
-from mfg_envs.tabular.chains import discounted_values
-from mfg_envs.tabular.dynamics import PolicyDynamics, pushed
-from mfg_envs.tabular.forward import induce, mean_field_of, policy_behind
-from mfg_envs.tabular.frozen import FrozenGame, freeze
-from mfg_envs.tabular.game import Game, Mask, require_stationary
+from mfg_envs.declared import declared
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import FrozenGame, freeze, induce, mean_field_of, policy_behind
+from mfg_envs.tabular.game import Game, Mask, MeanField, require_stationary
 from mfg_envs.tabular.invariant import long_run_average
-from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.mean_field import MeanField
-from mfg_envs.tabular.rules import CheckedGame
-from mfg_envs.tabular.settling import is_metastable, settle
+from mfg_envs.tabular.kernel import Kernel, discounted_values
+from mfg_envs.tabular.settling import PolicyDynamics, is_metastable, pushed, settle
+from mfg_envs.validation import Floats, is_infinite, warn
 
 _INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
 EMPTY = 1e-9  # the share of the population below which a state counts as empty
@@ -73,11 +68,11 @@ class StationaryMeanField(MeanField):
 
 
 @induce.register
-def _invariant(rules: CheckedStationaryGame, policy: Floats) -> MeanField:
-    dynamics = PolicyDynamics(rules, policy[:, 0])
-    if rules.fixed_kernels is not None:
-        return StationaryMeanField(dynamics.long_run_average(rules.initial)[:, None], policy)
-    states, chatter = settle(rules.initial, dynamics)
+def _invariant(game: CheckedStationaryGame, policy: Floats) -> MeanField:
+    dynamics = PolicyDynamics(game, policy[:, 0])
+    if game.fixed_kernels is not None:
+        return StationaryMeanField(dynamics.long_run_average(game.initial)[:, None], policy)
+    states, chatter = settle(game.initial, dynamics)
     if chatter is None and is_metastable(states, dynamics):
         warn(_METASTABLE)
     return StationaryMeanField(states[:, None], policy, chatter)
@@ -90,17 +85,17 @@ def _kept_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Float
 
 @mean_field_of.register
 def _of_occupancy(
-    rules: CheckedStationaryGame, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
+    game: CheckedStationaryGame, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
 ) -> MeanField:
     mass = occupancy.sum(axis=-1, keepdims=True)
-    return induce(rules, np.divide(occupancy, mass, out=elsewhere(), where=mass > 0))
+    return induce(game, np.divide(occupancy, mass, out=elsewhere(), where=mass > 0))
 
 
 class FrozenStationaryGame(FrozenGame):
     """A discounted Markov decision process, whose players start from the frozen mean field."""
 
-    def __init__(self, rules: CheckedGame, mean_field: MeanField) -> None:
-        super().__init__(rules, mean_field)
+    def __init__(self, game: CheckedGame, mean_field: MeanField) -> None:
+        super().__init__(game, mean_field)
         self._is_averaged = False
         if isinstance(mean_field, StationaryMeanField) and mean_field.chatter is not None:
             self._average_over(mean_field.chatter[..., None] * mean_field.policy[:, 0])
@@ -113,7 +108,7 @@ class FrozenStationaryGame(FrozenGame):
         """
         from scipy.optimize import nnls  # slow to import
 
-        kernels = [self.rules.kernels_at(0, crowd) for crowd in crowds]
+        kernels = [self.game.kernels_at(0, crowd) for crowd in crowds]
         velocities = np.array([self._velocity(side).ravel() for side in kernels])
         speed = np.abs(velocities).sum(axis=1).max()
         # The last row makes the weights sum to one, and the ridge shares them among equal sides.
@@ -122,7 +117,7 @@ class FrozenStationaryGame(FrozenGame):
         weights = nnls(system, np.append(np.zeros(len(system) - 1), 1), maxiter=1000)[0]
         weights /= weights.sum()
         self.kernels = [(Kernel.mixture(sides, weights),) for sides in zip(*kernels, strict=True)]
-        rewards = [self.rules.rewards_at(0, crowd) for crowd in crowds]
+        rewards = [self.game.rewards_at(0, crowd) for crowd in crowds]
         self.rewards = np.tensordot(weights, rewards, 1)[:, None]
 
     def _velocity(self, kernels: Sequence[Kernel]) -> Floats:
@@ -139,16 +134,16 @@ class FrozenStationaryGame(FrozenGame):
             warn(f"the population {CHATTER}")
         if np.abs(self._velocity([steps[0] for steps in self.kernels])).sum() < _INVARIANT:
             step_rewards = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.rewards)
-            return step_rewards / (1 - self.rules.discount)
-        policy = policy_behind(self.mean_field, self.rules.allowed)
+            return step_rewards / (1 - self.game.discount)
+        policy = policy_behind(self.mean_field, self.game.allowed)
         return np.array([self.value(table, i) for i, table in enumerate(policy)])
 
     def return_rounding(self) -> float:
-        return self.rounding() / (1 - self.rules.discount)
+        return self.rounding() / (1 - self.game.discount)
 
     def follow(self, policy: Floats, population: int, mass: float = 1.0) -> tuple[Floats, Floats]:
         chain = self.kernels[population][0].chain(policy[0])
-        states = mass * long_run_average(chain, self.rules.initial[population])[None]
+        states = mass * long_run_average(chain, self.game.initial[population])[None]
         return states, states[..., None] * policy
 
     def state_values(self, policy: Floats, population: int, discount: float) -> Floats:
@@ -165,14 +160,14 @@ class FrozenStationaryGame(FrozenGame):
         if not is_empty.any():
             return np.zeros(len(is_empty))
         chain = self.kernels[population][0].chain(self.policy[population][0])
-        visits = discounted_values(chain.T, self.rules.initial[population], _NEARLY_ONE)
+        visits = discounted_values(chain.T, self.game.initial[population], _NEARLY_ONE)
         return np.clip(visits, 0, 1) * is_empty
 
     def value(self, policy: Floats, population: int) -> float:
-        values = self.state_values(policy, population, self.rules.discount)
+        values = self.state_values(policy, population, self.game.discount)
         return float(self.starts[population] @ values)
 
 
 @freeze.register
-def _freeze(rules: CheckedStationaryGame, mean_field: MeanField) -> FrozenGame:
-    return FrozenStationaryGame(rules, mean_field)
+def _freeze(game: CheckedStationaryGame, mean_field: MeanField) -> FrozenGame:
+    return FrozenStationaryGame(game, mean_field)

@@ -5,15 +5,14 @@ from typing import Any
 
 from stable_baselines3 import DQN
 
-from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import InputError, warn
-from oracles.deep import rounds
-from oracles.deep.behaviour import DEFAULT_SHARE
+from mfg_envs.kinds import AnyGame
+from mfg_envs.validation import InputError, warn
+from oracles.base import Reply, Request, Responder
 from oracles.deep.defaults import is_on_policy
-from oracles.deep.learner import Learner
+from oracles.deep.learner import Learner, best_response, self_play
 from oracles.deep.munchausen import MunchausenDQN
-from oracles.deep.sb3 import SB3Oracle
-from oracles.protocol import Reply, Request, Responder
+from oracles.deep.oracle import SB3Oracle
+from oracles.deep.vec_env import DEFAULT_SHARE
 
 _MUNCHAUSEN = {"gradient_steps": 3}  # a softmax needs more accurate Q-values than an argmax does
 
@@ -45,7 +44,7 @@ class SelfPlayLearner(_Baseline):
 
     def respond(self, request: Request) -> Reply:
         steps = self._learner.budget(request)
-        return rounds.self_play(self._learner, request, steps, steps)
+        return self_play(self._learner, request, steps, steps)
 
 
 class MunchausenLearner(_Baseline):
@@ -74,4 +73,4 @@ class MunchausenLearner(_Baseline):
     def respond(self, request: Request) -> Reply:
         steps = self._learner.budget(request)
         learner = self._learner_for(request.game)
-        return rounds.best_response(learner, request, steps, steps, is_greedy=False)
+        return best_response(learner, request, steps, steps, is_greedy=False)

@@ -9,8 +9,8 @@ from typing import Self
 
 from stable_baselines3.common import callbacks as sb3
 
-from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, brief, warn
+from mfg_envs import names
+from mfg_envs.validation import InputError, brief, warn
 from oracles.deep.setups import TrainingSetup
 
 # The counters of SB3's own callbacks, with their initial values.

@@ -14,14 +14,14 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
-from mfg_envs.envs.factories import BatchedEnv
-from mfg_envs.envs.task import LearningProblem, episode_length
-from mfg_envs.games.kinds import AnyGame
-from mfg_envs.inputs.checks import InputError, brief, floats
-from mfg_envs.inputs.names import parameters
-from oracles.deep import random_search
-from oracles.deep.extractor import StandardisingExtractor
+from mfg_envs.core.task import LearningProblem, episode_length
+from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.kinds import AnyGame
+from mfg_envs.names import parameters
+from mfg_envs.validation import InputError, brief, floats
+from oracles.deep import training
 from oracles.deep.hyperparameters import hyperparameter_names
+from oracles.deep.networks import StandardisingExtractor
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
 _BATCH_SIZE = 500
@@ -54,7 +54,7 @@ def default_n_envs(
     algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
     """Return as many envs as fill a rollout, or as can finish an episode within `steps`."""
-    if random_search.is_random_search(algorithm):
+    if training.is_random_search(algorithm):
         return 1
     horizon = episode_length(game)
     if is_on_policy(algorithm):
@@ -88,7 +88,7 @@ def settings_for(
 
     `for_kind` are the defaults that differ in this kind of game.
     """
-    if random_search.is_random_search(algorithm):
+    if training.is_random_search(algorithm):
         return {"policy": "MlpPolicy", **given}  # our defaults are for gradient descent
     accepted = hyperparameter_names(algorithm)
     policies = getattr(algorithm, "policy_aliases", {})

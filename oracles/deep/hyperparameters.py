@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mfg_envs.inputs import names
-from mfg_envs.inputs.checks import InputError, brief, flag, number, whole
-from mfg_envs.inputs.limits import require_memory
+from mfg_envs import names
+from mfg_envs.validation import InputError, brief, flag, number, require_memory, whole
 
 _SET_BY_THE_ORACLE = ("env", "seed", "device", "_init_setup_model")
 _AT_LEAST_ONE = (

@@ -1,6 +1,6 @@
 """Behaviour cloning: fitting a policy to a population's actions by maximum likelihood."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -9,26 +9,32 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.ppo import MlpPolicy, MultiInputPolicy
 
-from mfg_envs.envs.env_task import EnvTask
-from mfg_envs.envs.factories import BatchedEnv
-from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.crowd import fixed_sample
-from mfg_envs.particles.spaces import take
-from mfg_envs.particles.strategy import Mixture
+from mfg_envs.core.crowd import fixed_sample
+from mfg_envs.core.policy import Mixture
+from mfg_envs.core.spaces import Batch, take
+from mfg_envs.env_games.frozen import EnvTask
+from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.validation import Floats
+from oracles.base import NETWORK, Arrays, Request
 from oracles.deep import training
-from oracles.deep.demonstrations import Demonstrations
-from oracles.deep.extractor import StandardisingExtractor, fit_extractors
 from oracles.deep.learner import Learner
-from oracles.deep.masking import masked_policy
+from oracles.deep.networks import StandardisingExtractor, fit_extractors, masked_policy
 from oracles.deep.torch_scope import sb3_scope
 from oracles.deep.vec_env import BatchedVecEnv
-from oracles.protocol import NETWORK, Arrays, Request
 
 _LEARNING_RATE = 5e-3
 _QUICK_UPDATES = 400  # for a warm start
 _UPDATES = 4000
 _BATCH_SIZE = 512
 _NO_NOISE = -20.0  # a log standard deviation
+
+
+class Demonstrations(NamedTuple):
+    """Observations, the action at each or the probabilities of `Discrete` ones, and any weights."""
+
+    observations: Batch
+    actions: np.ndarray
+    weights: Floats | None = None
 
 
 def clone_behaviour(policy: ActorCriticPolicy, shown: Demonstrations, updates: int) -> None:

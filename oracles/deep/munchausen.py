@@ -20,7 +20,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.dqn.policies import DQNPolicy, MultiInputPolicy
 
-from mfg_envs.inputs.checks import InputError
+from mfg_envs.validation import InputError
 
 _LEAST_LOG_PROBABILITY = math.log(1e-6)  # as in OpenSpiel
 

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -12,13 +13,14 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import ConstantSchedule
 
-from mfg_envs.inputs.checks import Floats, InputError, brief
-from mfg_envs.particles.spaces import Batch, batch_size
-from mfg_envs.particles.strategy import Memory, Step
-from oracles.class_names import class_name, named_class
+from mfg_envs.core.policy import Memory, Network, Step
+from mfg_envs.core.spaces import Batch, batch_size
+from mfg_envs.names import class_name, named_class
+from mfg_envs.particles.checked import CheckedParticleGame
+from mfg_envs.validation import Floats, InputError, brief
 from oracles.deep.hyperparameters import hyperparameter_names
-from oracles.deep.scaling import Scaling
 from oracles.deep.torch_scope import sb3_scope
+from oracles.deep.vec_env import Scaling
 
 _FOR_TRAINING = ("lr_schedule", "optimizer_class", "optimizer_kwargs")
 # The arguments that build each kind of space. They are attributes of it too.
@@ -166,3 +168,63 @@ def _decode(table: dict[str, Any]) -> object:
         case {"$partial": [module, arguments, options]}:
             return partial(module, *arguments, **options)
     return table
+
+
+_LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib")
+
+
+def as_network(
+    policy: SB3Policy, scaling: Scaling, game: CheckedParticleGame, observations: Floats
+) -> Network | None:
+    """Return a network that acts as the greedy `policy` does on `observations`, if there is one."""
+    modules = list(policy.module.modules())
+    if any(type(module).__module__.partition(".")[0] not in _LIBRARIES for module in modules):
+        return None  # a user's `forward` may do more than its layers show
+    called: list[torch.nn.Module] = []
+    leaves = [module for module in modules if not list(module.children())]
+    hooks = [leaf.register_forward_hook(lambda leaf, *_: called.append(leaf)) for leaf in leaves]
+    expected, _ = policy.predict(observations)
+    for hook in hooks:
+        hook.remove()
+    for layers in (called, called[:-1]):  # SAC's last layer gives its noise
+        with suppress(InputError):
+            network = _in_game_units(Network.from_torch(*layers), policy, scaling, game)
+            if _acts_alike(network, game, observations, expected):
+                return network.in_game(game)
+    return None
+
+
+def _in_game_units(
+    network: Network, policy: SB3Policy, scaling: Scaling, game: CheckedParticleGame
+) -> Network:
+    """Fold the scaling of observations into the network's input, and of actions into its output."""
+    weight, bias = (array.astype(float) for array in network.layers[-1])
+    output = "tanh"
+    if game.is_discrete:  # take the mean over quantiles, if there are any
+        output = "argmax"
+        weight = weight.reshape(-1, game.outputs, weight.shape[1]).mean(axis=0)
+        bias = bias.reshape(-1, game.outputs).mean(axis=0)
+    elif not policy.module.squash_output:
+        output = "clip"
+        half_range = (game.high - game.low) / 2
+        weight = half_range[:, None] * weight
+        bias = game.low + half_range * (bias + 1)
+    return Network(
+        [*network.layers[:-1], (weight, bias)],
+        activation=network.activation,
+        output=output,
+        shift=cast(Floats, scaling.shift),
+        scale=cast(Floats, scaling.scale),
+    )
+
+
+def _acts_alike(
+    network: Network, game: CheckedParticleGame, observations: Floats, expected: np.ndarray
+) -> bool:
+    actions, _ = network.act_on(game, observations, np.random.default_rng(0))
+    if not game.is_discrete:
+        errors = np.abs(actions - expected).reshape(len(actions), -1)
+        return bool((errors <= 1e-4 * (game.high - game.low)).all())
+    outputs = network(observations)  # rounding may break a tie either way
+    gaps = (outputs * (game.indicators(actions) - game.indicators(expected))).sum(axis=1)
+    return bool((gaps <= 1e-4 * np.abs(outputs).max()).all())

@@ -13,28 +13,24 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from mfg_envs.envs.env_task import EnvTask
-from mfg_envs.envs.particle_task import ParticleTask
-from mfg_envs.envs.tabular_task import TabularTask
-from mfg_envs.envs.task import LearningProblem
-from mfg_envs.games.kinds import kind_of
-from mfg_envs.inputs.checks import Floats, InputError
+from mfg_envs.core.policy import UNIFORM, Network, Policy, pure
+from mfg_envs.core.scenarios import as_mean_field
+from mfg_envs.core.task import LearningProblem
+from mfg_envs.env_games.frozen import EnvTask
+from mfg_envs.kinds import kind_of
+from mfg_envs.particles.checked import checked_particle_game
 from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.particles.network import UNIFORM, Network
-from mfg_envs.particles.scenarios import as_mean_field
-from mfg_envs.particles.shocks import checked_particle_game
-from mfg_envs.particles.strategy import Policy, pure
+from mfg_envs.particles.task import ParticleTask
+from mfg_envs.tabular.task import TabularTask
+from mfg_envs.validation import Floats, InputError
+from oracles.base import AnyMeanField, Arrays
 from oracles.deep.defaults import for_any_env
-from oracles.deep.extractor import fit_extractors
-from oracles.deep.perceptron import as_network
-from oracles.deep.policy import SB3Policy, probabilities
-from oracles.deep.random_search import is_random_search
-from oracles.deep.reward_table import immediate_rewards
-from oracles.deep.scaling import ScaledVecEnv, Scaling, observation_statistics
-from oracles.deep.vec_env import OracleVecEnv
-from oracles.protocol import AnyMeanField, Arrays
-from oracles.tables import greedy_table, tabulate
+from oracles.deep.networks import fit_extractors
+from oracles.deep.policy import SB3Policy, as_network, probabilities
+from oracles.deep.training import is_random_search
+from oracles.deep.vec_env import OracleVecEnv, ScaledVecEnv, Scaling, observation_statistics
+from oracles.exact import greedy_table, tabulate
 
 _N_COMPARED = 500  # observations on which a copied network must act as its model does
 
@@ -171,7 +167,7 @@ class ParticleSetup(TrainingSetup):
         else:
             shift, scale = observation_statistics(task)
         self.statistics = {"shift": shift, "scale": scale}
-        self._scaling = Scaling(shift, scale).with_actions_of(task.rules)
+        self._scaling = Scaling(shift, scale).with_actions_of(task.checked_game)
         self.env = ScaledVecEnv(env, self._scaling)
 
     def wrap_eval_env(self, env: VecEnv) -> VecEnv:
@@ -199,11 +195,11 @@ class ParticleSetup(TrainingSetup):
         policy = SB3Policy.of(model, self._scaling, is_greedy=True)
         by_time, _ = task.frozen.sample(task.population, math.ceil(_N_COMPARED / task.horizon))
         observations = np.concatenate(by_time[:-1])
-        return as_network(policy, self._scaling, task.rules, observations) or policy
+        return as_network(policy, self._scaling, task.checked_game, observations) or policy
 
     def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
         greedy = self.greedy_policy(model)
-        if not self._task.rules.is_discrete:
+        if not self._task.checked_game.is_discrete:
             return greedy
         if isinstance(greedy, Network):
             return greedy.softmax(getattr(model.policy, "temperature", 1.0))
@@ -267,3 +263,26 @@ _SETUPS: dict[str, type[TrainingSetup]] = {
 def setup_for(game: object) -> type[TrainingSetup]:
     """Return the class for this kind of game."""
     return _SETUPS[kind_of(game).name]
+
+
+_BACKFITTING_ROUNDS = 10
+
+
+def immediate_rewards(seen: Floats) -> Floats:
+    """Estimate the rewards (T, X, A), up to a constant for each time and state.
+
+    `seen` has the last reward that was seen for each, and NaN for an action that was never tried.
+    An additive model, a state effect plus an action effect, is fitted by backfitting. Where an
+    action was not tried, or was the only one tried, its action effect stands in for it.
+    """
+    tried = ~np.isnan(seen)
+    usable = tried & (tried.sum(axis=-1, keepdims=True) > 1)
+    per_state = usable.sum(axis=-1, keepdims=True).clip(1)
+    per_action = usable.sum(axis=(0, 1)).clip(1)
+    rewards = np.nan_to_num(seen)
+    action_effect = np.zeros(tried.shape[-1])
+    for _ in range(_BACKFITTING_ROUNDS):
+        state_effect = ((rewards - action_effect) * usable).sum(-1, keepdims=True) / per_state
+        action_effect = ((rewards - state_effect) * usable).sum(axis=(0, 1)) / per_action
+    estimates = np.where(usable, rewards - state_effect, action_effect)
+    return estimates * (np.abs(estimates) > 1e-12 * np.abs(rewards).max())  # drop rounding

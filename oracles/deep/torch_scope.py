@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from oracles.global_generators import seeded_globally
+from mfg_envs.core.engine import seeded_globally
 
 
 @contextmanager

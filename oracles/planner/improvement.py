@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.radial import RadialFunction
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.validation import Floats
 from oracles.planner.regression import Basis, Regression
 
 QFunction = Callable[[np.ndarray], Floats]  # from an action for each of the basis's states, to (n,)
@@ -44,8 +44,8 @@ class Improver(ABC):
     soft_output: str
     has_trust_region: bool
 
-    def __init__(self, rules: CheckedParticleGame, rng: np.random.Generator) -> None:
-        self._rules = rules
+    def __init__(self, game: CheckedParticleGame, rng: np.random.Generator) -> None:
+        self._game = game
         self._rng = rng
 
     @abstractmethod
@@ -86,20 +86,20 @@ class DiscreteImprover(Improver):
     has_trust_region = False
 
     def random(self, count: int) -> np.ndarray:
-        return self._rules.uniform_actions(count, self._rng)
+        return self._game.uniform_actions(count, self._rng)
 
     def perturbed(self, actions: np.ndarray, sizes: Floats) -> np.ndarray:
         explores = self._rng.random(actions.T.shape) < 0.1 + sizes
         return np.where(explores.T, self.random(len(actions)), actions)
 
     def imitate(self, basis: Basis, actions: np.ndarray) -> RadialFunction:
-        return basis.regression()(self._rules.indicators(actions))
+        return basis.regression()(self._game.indicators(actions))
 
     def _advantages(self, q: QFunction, actions: np.ndarray, ascends: bool = False) -> Floats:
         """(n, outputs). If it `ascends`, each part keeps its best choice: coordinate ascent."""
         actions = actions.reshape(len(actions), -1).copy()
         advantages = []
-        for part, count in enumerate(self._rules.choices):
+        for part, count in enumerate(self._game.choices):
             varied = np.arange(actions.shape[1]) == part
             values = np.column_stack([q(np.where(varied, a, actions)) for a in range(count)])
             advantages.append(values - values.mean(axis=1, keepdims=True))
@@ -110,7 +110,7 @@ class DiscreteImprover(Improver):
     def improve(
         self, basis: Basis, q: QFunction, actions: np.ndarray, is_global: bool, radius: float
     ) -> RadialFunction:
-        if is_global and len(self._rules.choices) > 1:
+        if is_global and len(self._game.choices) > 1:
             # Two parts may pay only if they change together, so whole actions are tried first.
             tried = [actions, *(self.random(len(actions)) for _ in range(2 * _GLOBAL_TRIES))]
             best = np.argmax([q(candidate) for candidate in tried], axis=0)
@@ -123,13 +123,13 @@ class DiscreteImprover(Improver):
         The advantages are scaled by their spread among the actions that are played. So near an
         equilibrium, a step still moves players between actions that are nearly as good.
         """
-        rules = self._rules
+        game = self._game
         fit = basis.regression()
-        imitated = rules.parts(current(basis.states).clip(_LEAST_PROBABILITY))
+        imitated = game.parts(current(basis.states).clip(_LEAST_PROBABILITY))
         probabilities = np.hstack([part / part.sum(axis=1, keepdims=True) for part in imitated])
-        values = fit(self._advantages(q, rules.draw(probabilities, self._rng)))(basis.states)
-        means = np.column_stack([part.sum(axis=1) for part in rules.parts(probabilities * values)])
-        advantages = values - means.repeat(rules.choices, axis=1)
+        values = fit(self._advantages(q, game.draw(probabilities, self._rng)))(basis.states)
+        means = np.column_stack([part.sum(axis=1) for part in game.parts(probabilities * values)])
+        advantages = values - means.repeat(game.choices, axis=1)
         advantages /= np.sqrt((probabilities * advantages**2).sum(axis=1).mean()) or 1
         return [fit(np.log(probabilities) + size * advantages) for size in _SOFT_STEP_SIZES]
 
@@ -140,24 +140,24 @@ class ContinuousImprover(Improver):
     output = imitation_output = soft_output = "clip"
     has_trust_region = True
 
-    def __init__(self, rules: CheckedParticleGame, rng: np.random.Generator) -> None:
-        super().__init__(rules, rng)
-        self._range = rules.high - rules.low
+    def __init__(self, game: CheckedParticleGame, rng: np.random.Generator) -> None:
+        super().__init__(game, rng)
+        self._range = game.high - game.low
 
     def _inside(self, actions: Floats) -> Floats:
-        flat = actions.reshape(-1, self._rules.outputs)
-        return np.minimum(np.maximum(flat, self._rules.low), self._rules.high)
+        flat = actions.reshape(-1, self._game.outputs)
+        return np.minimum(np.maximum(flat, self._game.low), self._game.high)
 
     def _at(self, shares: Floats) -> Floats:
         """Actions from `shares` in [0, 1), stretched so that some fall on the bounds."""
-        return self._inside(self._rules.low + (1.2 * shares - 0.1) * self._range)
+        return self._inside(self._game.low + (1.2 * shares - 0.1) * self._range)
 
     def random(self, count: int) -> Floats:
-        shares = self._rng.random((count, self._rules.outputs))
-        return self._at(shares).reshape(count, *self._rules.action_shape)
+        shares = self._rng.random((count, self._game.outputs))
+        return self._at(shares).reshape(count, *self._game.action_shape)
 
     def perturbed(self, actions: Floats, sizes: Floats) -> Floats:
-        noise = self._rng.normal(size=(len(actions), self._rules.outputs))
+        noise = self._rng.normal(size=(len(actions), self._game.outputs))
         moved = actions.reshape(noise.shape) + sizes[:, None] * self._range * noise
         return self._inside(moved).reshape(actions.shape)
 
@@ -190,7 +190,7 @@ class ContinuousImprover(Improver):
             best_values[is_better] = values[is_better]
 
         # A low-discrepancy sequence (Roberts' additive recurrence), with a shift for each state.
-        size = self._rules.outputs
+        size = self._game.outputs
         increments = (2 ** (1 / (size + 0.45))) ** -np.arange(1.0, size + 1)
         shifts = self._rng.random(actions.shape)
         for k in range(_GLOBAL_TRIES):
@@ -223,7 +223,7 @@ class ContinuousImprover(Improver):
         With curvature as the weight, the fit is at rest where the mean policy gradient is zero.
         """
         lengths = probe * self._range
-        centres = np.clip(actions, self._rules.low + lengths, self._rules.high - lengths)
+        centres = np.clip(actions, self._game.low + lengths, self._game.high - lengths)
         middle = q(centres)
         slopes = np.empty_like(centres)
         curvatures = np.empty_like(centres)

@@ -1,17 +1,74 @@
-"""One step of lookahead in the simulator, with or without common noise."""
+"""One step of lookahead in the simulator, with or without common noise.
+
+Array-RQMC (L'Ecuyer, Lécot and Tuffin, 2008): evenly spread noise for states that are sorted.
+
+Row i of a draw is (shift + i * increment) mod 1, with a random shift. So each row alone has the
+right distribution, while the noise of neighbouring rows cancels in a regression.
+"""
 
 import copy
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from mfg_envs.inputs.checks import Floats
-from mfg_envs.particles.crowd import Crowd
+from mfg_envs.core.crowd import Crowd
+from mfg_envs.core.scenarios import PlayerStates
+from mfg_envs.particles.checked import SCRIPTED_DRAWS, CheckedShockGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.generators import ScriptedGenerator, TiledGenerator, normal_quantiles
-from mfg_envs.particles.scenarios import PlayerStates
-from mfg_envs.particles.shocks import SCRIPTED_DRAWS, CheckedShockGame
-from oracles.planner.noise import ReplayedGenerator
+from mfg_envs.particles.generators import (
+    InverseGenerator,
+    ScriptedGenerator,
+    Shape,
+    TiledGenerator,
+    has_row_for_each,
+    normal_quantiles,
+)
+from mfg_envs.validation import Floats, Ints
+
+# The golden ratio, then square roots of primes. Any further columns are drawn independently.
+_INCREMENTS = np.array([(1 + 5**0.5) / 2, *np.sqrt([2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43])])
+
+
+class ReplayedGenerator(InverseGenerator):
+    """A generator for a game's `move`, which repeats its draws after each `rewind`.
+
+    Uniform and normal draws with a row for each of `rows` states are spread evenly. Any other draw
+    is NumPy's own.
+    """
+
+    def __init__(self, seed: int, rows: int) -> None:
+        super().__init__(np.random.PCG64(seed))
+        self._start = self.bit_generator.state
+        self._seed = seed
+        self._rows = rows
+        self._known: dict[tuple[int, Shape, bool], Floats] = {}
+        self.rewind()
+
+    def rewind(self, subset: Ints | None = None) -> None:
+        """Start again. The next draws are those of a `subset` of the rows, if one is given."""
+        self.bit_generator.state = self._start
+        if subset is not None:
+            self.bit_generator.advance(int(subset[0]) << 40)  # type: ignore[attr-defined]
+        self._subset = subset
+        self._columns = 0  # that were drawn since
+
+    def _standard(self, shape: Shape, is_normal: bool) -> Floats | None:
+        if not has_row_for_each(shape, self._rows if self._subset is None else len(self._subset)):
+            return None
+        first = self._columns
+        count = math.prod(shape[1:])
+        self._columns += count
+        key = first, shape[1:], is_normal
+        if key not in self._known:
+            shares = np.random.default_rng([self._seed, first]).random((self._rows, count))
+            increments = _INCREMENTS[first : first + count]
+            even = slice(len(increments))
+            shares[:, even] = (shares[0, even] + np.outer(np.arange(self._rows), increments)) % 1
+            draws = normal_quantiles(shares) if is_normal else shares
+            self._known[key] = draws.reshape(self._rows, *shape[1:])
+        return self._known[key] if self._subset is None else self._known[key][self._subset]
+
 
 # Every value of an action costs calls of the game for each scenario, so few of them are used.
 _SCENARIOS_PER_USED = 4
@@ -56,7 +113,7 @@ class BranchingLookahead(Lookahead):
         scenarios = frozen.scenarios
         count = max(len(scenarios) // _SCENARIOS_PER_USED, _LEAST_SCENARIOS)
         fewer = scenarios.thinned(scenarios.rewards.shape[-1], count)
-        super().__init__(FrozenParticleGame(frozen.rules, fewer), population, seed)
+        super().__init__(FrozenParticleGame(frozen.game, fewer), population, seed)
         self._seed = seed
         self._branches: dict[int, list[list[_Branch]]] = {}
 
@@ -75,28 +132,28 @@ class BranchingLookahead(Lookahead):
         return self._branches[t]
 
     def _branch(self, t: int, s: int, shock_rng: np.random.Generator) -> _Branch:
-        rules = cast(CheckedShockGame, self.frozen.rules)
+        game = cast(CheckedShockGame, self.frozen.game)
         crowd = self.frozen.scenarios[s].crowd(t)
-        shock = rules.shock(t + 1, crowd.shock, shock_rng)
-        summary = rules.summary(
+        shock = game.shock(t + 1, crowd.shock, shock_rng)
+        summary = game.summary(
             t, Crowd(crowd.states, crowd.actions, crowd.weights, crowd.shock, shock)
         )
         rng = TiledGenerator(np.random.default_rng([self._seed, t, 1]), len(crowd.weights[0]), 1)
         steps = enumerate(zip(crowd.states, crowd.actions, strict=True))
-        moved = [rules.move(t, *step, summary, rng, i) for i, step in steps]
+        moved = [game.move(t, *step, summary, rng, i) for i, step in steps]
         next_crowd = Crowd(moved, [], crowd.weights, shock)
-        return _Branch(summary, next_crowd, rules.signals(t + 1, next_crowd))
+        return _Branch(summary, next_crowd, game.signals(t + 1, next_crowd))
 
     def __call__(
         self, t: int, players: PlayerStates, actions: np.ndarray, rng: ReplayedGenerator
     ) -> list[tuple[PlayerStates, Floats]]:
-        rules = self.frozen.rules
+        game = self.frozen.game
         outcomes = [(copy.deepcopy(players), np.empty(len(players))) for _ in range(2)]
         for s, rows in players.by_scenario():
             step = players.states[rows], actions[rows]
             for (after, rewards), branch in zip(outcomes, self._branches_at(t)[s], strict=True):
                 rng.rewind(None if isinstance(rows, slice) else rows)
-                after.states[rows], rewards[rows] = rules.step(
+                after.states[rows], rewards[rows] = game.step(
                     t, *step, branch.summary, branch.next_crowd, rng, self._population
                 )
                 after.signals[rows] = branch.next_signals

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from mfg_envs.inputs.checks import Floats, Ints
 from mfg_envs.particles.radial import Gaussians, RadialFunction, standardised
+from mfg_envs.validation import Floats, Ints
 
 Regression = Callable[[Floats], RadialFunction]  # from targets (n, k) to their fit
 

@@ -11,17 +11,21 @@ so far and refine it, as differential dynamic programming does.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Interval
 
-from mfg_envs.inputs.checks import Floats
+from mfg_envs.core.policy import pure
+from mfg_envs.core.scenarios import PlayerStates
+from mfg_envs.kinds import AnyGame, read_game
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.radial import RadialPolicy
-from mfg_envs.particles.scenarios import PlayerStates
-from mfg_envs.particles.strategy import pure
+from mfg_envs.validation import Floats, InputError, require_room, validated, whole
+from oracles.base import Reply, Request, Responder
 from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver
-from oracles.planner.lookahead import BranchingLookahead, Lookahead
-from oracles.planner.noise import ReplayedGenerator
+from oracles.planner.lookahead import BranchingLookahead, Lookahead, ReplayedGenerator
 from oracles.planner.regression import MANY_DIMENSIONS, Basis, ValueFunction
 
 # Draws of the next state for each target of the value function.
@@ -76,27 +80,27 @@ class Search:
         states: int,
         thorough: bool = False,
     ) -> None:
-        lookahead = BranchingLookahead if frozen.rules.has_shock else Lookahead
+        lookahead = BranchingLookahead if frozen.game.has_shock else Lookahead
         self._look_ahead = lookahead(frozen, population, seed)
         self._frozen = self._look_ahead.frozen
         self._signal_noise = cache(self._frozen.signal_noise)
-        self._rules = frozen.rules
+        self._game = frozen.game
         self._population = population
         # Each coordinate of an action costs evaluations, so wide actions get fewer states.
-        affordable = int(states * min(_USUAL_OUTPUTS / self._rules.outputs, 1))
-        count = max(affordable, min(8 * self._rules.dim, states), LEAST_STATES)
+        affordable = int(states * min(_USUAL_OUTPUTS / self._game.outputs, 1))
+        count = max(affordable, min(8 * self._game.dim, states), LEAST_STATES)
         self._states = 1 << (count.bit_length() - 1)
         self._cells = max(self._states // _THOROUGH_CELL_STATES, _CELLS) if thorough else _CELLS
         self._repeats = _THOROUGH_REPEATS if thorough else _VALUE_REPEATS
-        if self._rules.dim >= MANY_DIMENSIONS or self._rules.n_signals:
+        if self._game.dim >= MANY_DIMENSIONS or self._game.n_signals:
             self._repeats //= 2  # a step costs more there
         self.steps = 0
         self._rng = np.random.default_rng(seed)
-        improver = DiscreteImprover if self._rules.is_discrete else ContinuousImprover
-        self._improver: Improver = improver(self._rules, self._rng)
+        improver = DiscreteImprover if self._game.is_discrete else ContinuousImprover
+        self._improver: Improver = improver(self._game, self._rng)
 
     def _basis(self, t: int, players: PlayerStates) -> Basis:
-        return Basis(players.inputs(), self._cells, self._rules.dim, self._signal_noise(t))
+        return Basis(players.inputs(), self._cells, self._game.dim, self._signal_noise(t))
 
     def _crowd(self, t: int, count: int) -> tuple[Basis, np.ndarray]:
         """The basis on a sample of the mean field's own players, and their actions."""
@@ -108,33 +112,33 @@ class Search:
 
     def imitation(self, count: int) -> RadialPolicy:
         """One policy that acts as the mean field's players do on average."""
-        steps = [self._improver.imitate(*self._crowd(t, count)) for t in range(self._rules.horizon)]
+        steps = [self._improver.imitate(*self._crowd(t, count)) for t in range(self._game.horizon)]
         return RadialPolicy(steps, self._improver.imitation_output)
 
     def _act(self, policy: RadialPolicy, t: int, players: PlayerStates) -> np.ndarray:
-        return policy.act(self._rules, t, players, self._population, self._rng)[0]
+        return policy.act(self._game, t, players, self._population, self._rng)[0]
 
     def _sample_states(self, guide: RadialPolicy, settings: Pass) -> list[PlayerStates]:
         """Play `guide` with noise. Explorers switch between it and holding a random action."""
-        rules = self._rules
+        game = self._game
         rng = self._rng
         count = settings.states
         sizes = settings.noise * _NOISE_SPREAD ** -rng.random(count)
         # Without a trust region, a step may lead far from the guide, so values are needed there.
         explores = settings.is_global or not self._improver.has_trust_region
         is_explorer = rng.random(count) < _EXPLORERS * explores
-        switching = (2 * rules.horizon) ** -rng.random(count)  # some hold an action to the end
+        switching = (2 * game.horizon) ** -rng.random(count)  # some hold an action to the end
         held = self._improver.random(count)
         is_holding = is_explorer & (rng.random(count) < _HOLDING)
         states = [self._frozen.start(count, rng, self._population)]
-        for t in range(rules.horizon - 1):
+        for t in range(game.horizon - 1):
             actions = self._improver.perturbed(self._act(guide, t, states[t]), sizes)
             actions[is_holding] = held[is_holding]
             states.append(self._frozen.step(t, states[t], actions, self._population, rng)[0])
             switches = np.flatnonzero(is_explorer & (rng.random(count) < switching))
             held[switches] = self._improver.random(len(switches))
             is_holding[switches] = rng.random(len(switches)) < _HOLDING
-        self.steps += count * (rules.horizon - 1)
+        self.steps += count * (game.horizon - 1)
         return states
 
     def _backward(
@@ -152,11 +156,11 @@ class Search:
         rng = ReplayedGenerator(int(self._rng.integers(2**63)), rows)
 
         def q(players: PlayerStates, actions: np.ndarray) -> Floats:
-            shaped = actions.reshape(len(players), *self._rules.action_shape)
+            shaped = actions.reshape(len(players), *self._game.action_shape)
             branches = self._look_ahead(t, players, shaped, rng)
             self.steps += len(players) * len(branches)
             targets = [
-                rewards + self._rules.discount * value(after.inputs()) if value else rewards
+                rewards + self._game.discount * value(after.inputs()) if value else rewards
                 for after, rewards in branches
             ]
             return np.mean(targets, axis=0)
@@ -233,20 +237,20 @@ class Search:
 
     def _best_constant(self) -> RadialPolicy:
         """Random shooting: the best action to hold throughout. It needs no fitted values."""
-        rules = self._rules
+        game = self._game
         tried = self._improver.random(_SHOTS)
         actions = tried.repeat(_SHOT_PLAYERS, axis=0)
         first = self._frozen.start(LEAST_STATES, self._rng, self._population)
         states = first[np.tile(np.arange(_SHOT_PLAYERS), _SHOTS)]
         returns = np.zeros(len(states))
-        for t in range(rules.horizon):
+        for t in range(game.horizon):
             states, rewards = self._frozen.step(t, states, actions, self._population, self._rng)
-            returns += rules.discounts[t] * rewards
-        self.steps += len(states) * rules.horizon
+            returns += game.discounts[t] * rewards
+        self.steps += len(states) * game.horizon
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
         basis = self._basis(0, first)
         function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
-        return RadialPolicy([function] * rules.horizon, self._improver.output)
+        return RadialPolicy([function] * game.horizon, self._improver.output)
 
     def best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
         """The one with the highest return on common random numbers."""
@@ -254,3 +258,57 @@ class Search:
         players = min(self._states, _JUDGES)
         value = partial(self._frozen.value, population=self._population, players=players, seed=seed)
         return max(policies, key=lambda policy: value(pure(policy)))
+
+
+def _read_particle_game(game: AnyGame) -> CheckedParticleGame:
+    checked = read_game(game)
+    if not isinstance(checked, CheckedParticleGame):
+        raise InputError(
+            "the planner needs a particle game: for a tabular one, use the oracle exact, and for "
+            "an EnvGame, whose envs cannot be set to a state, use ppo"
+        )
+    return checked
+
+
+class PlannerOracle(Responder):
+    """Approximate dynamic programming, with the `start`, `reward` and `move` of a particle game.
+
+    Its further strategies are soft ones: short steps from the population's own policy.
+
+    Args:
+        states: how many states are sampled at each time step, rounded down to a power of two. More
+            give a more accurate best response, and take longer.
+    """
+
+    label = "planner"
+    is_model_based = True
+
+    @validated
+    def __init__(
+        self, *, states: Annotated[int, Interval(ge=LEAST_STATES, le=2**24)] = 4096
+    ) -> None:
+        self.states = states
+
+    def working_bytes(self, game: AnyGame) -> float:
+        """Refuse a game that it cannot solve in memory, and else return an estimate in bytes."""
+        entries = _read_particle_game(game).entries(self.states) + 200 * self.states
+        return require_room(entries, f"a planner of {self.states:,} states")
+
+    def hyperparameters_for(self, game: AnyGame) -> dict[str, int]:
+        """Return the number of states, if the game suits the planner."""
+        self.working_bytes(game)
+        return {"states": self.states}
+
+    def respond(self, request: Request) -> Reply:
+        hyperparameters = self.hyperparameters_for(request.game)
+        frozen = request.frozen
+        if not isinstance(frozen, FrozenParticleGame):
+            frozen = FrozenParticleGame.checked(
+                _read_particle_game(request.game), request.mean_field
+            )
+        game = frozen.game
+        population = whole(request.population, "population", 0, game.n_populations - 1)
+        search = Search(frozen, population, request.seed, self.states)
+        soft = [strategy.in_game(game) for strategy in search.soft_strategies()]
+        best = search.best_response(soft[-1:]).in_game(game)
+        return Reply(best, search.steps, strategies=soft, hyperparameters=hyperparameters)

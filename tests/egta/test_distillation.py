@@ -27,7 +27,7 @@ print(model.regret, model.predict(np.load("seen.npy"), deterministic=True)[0].to
 @pytest.fixture(autouse=True)
 def short_cloning(monkeypatch):
     monkeypatch.setattr("oracles.deep.imitation._UPDATES", 200)
-    monkeypatch.setattr("egta.distillation._STEPS", 3000)
+    monkeypatch.setattr("egta.evaluation._STEPS", 3000)
 
 
 def envs_of(result, game, **options):

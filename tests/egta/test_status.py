@@ -9,8 +9,8 @@ import pytest
 import egta
 import mfg_envs
 from benchmarks import textbook
-from egta.profiles.base import Profile
-from egta.status import advice_on, status_of
+from egta.history import advice_on, status_of
+from egta.kinds.base import Profile
 from tests.support.helpers import cli
 from tests.support.outputs import Page
 

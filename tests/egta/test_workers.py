@@ -14,7 +14,7 @@ import egta
 import mfg_envs
 import oracles
 from mfg_envs import InputError
-from mfg_envs.workers.pool import LocalWorker, Pool
+from mfg_envs.parallel import LocalWorker, Pool
 from tests.support.cluster import workers_of
 from tests.support.env_games import Roads, roads, unjudged
 from tests.support.helpers import ROOT, rows, timeless, tiny

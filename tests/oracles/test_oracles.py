@@ -10,7 +10,7 @@ from stable_baselines3 import DQN, PPO
 import egta
 import mfg_envs
 import oracles
-from mfg_envs.envs.tabular_task import TabularTask
+from mfg_envs.tabular.task import TabularTask
 from oracles.deep.vec_env import BatchedVecEnv
 from oracles.exact import OptimalPlay
 from tests.support.helpers import (

@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mfg_envs
 from egta.cli.main import main
-from egta.scoring.exact import Evaluation
-from mfg_envs.tabular.rules import CheckedGame
+from egta.regret import Evaluation
+from mfg_envs.tabular.checked import CheckedGame
 
 ROOT = Path(__file__).parents[2]
 TINY = {"beach-bar-1d": (6, 4), "beach-bar-2d": (3, 3), "chasing": (3, 3)}

@@ -6,10 +6,10 @@ from gymnasium import spaces
 
 import mfg_envs
 import oracles
-from mfg_envs.games.kinds import rules_of
-from mfg_envs.particles.scenarios import PlayerStates
+from mfg_envs.core.policy import pure
+from mfg_envs.core.scenarios import PlayerStates
+from mfg_envs.kinds import read_game
 from mfg_envs.particles.simulation import draw_shocks, play
-from mfg_envs.particles.strategy import pure
 
 
 class Ring(mfg_envs.ParticleGame):
@@ -136,8 +136,8 @@ class Lock(mfg_envs.ParticleGame):
 
 
 def played_by(game, mixtures, players, seed=0):
-    rules = rules_of(game)
-    return play(rules, mixtures, players, (seed,), draw_shocks(rules, 1, (seed,)))[0]
+    checked = read_game(game)
+    return play(checked, mixtures, players, (seed,), draw_shocks(checked, 1, (seed,)))[0]
 
 
 def at_random(game, players):
@@ -145,7 +145,7 @@ def at_random(game, players):
 
 
 def actions_of(strategy, game, t, states, rng=None):
-    return strategy.act(rules_of(game), t, PlayerStates.of(states), 0, rng)[0]
+    return strategy.act(read_game(game), t, PlayerStates.of(states), 0, rng)[0]
 
 
 def constant(action, inputs=5):

@@ -6,11 +6,10 @@ from scipy.optimize import minimize
 
 import egta
 import mfg_envs
-from egta.empirical.simplices import Simplices
-from egta.empirical.strategy import compact, expand
+from egta.empirical.base import Simplices, compact, expand
 from egta.empirical.tabular import TabularEmpiricalGame
-from mfg_envs.tabular.forward import policy_of
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.frozen import policy_of
 from tests.support.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 

@@ -12,13 +12,13 @@ import pytest
 import egta
 from egta.runs.storage import read_arrays, write_arrays
 from egta.sweeps import driver
-from mfg_envs.inputs import machine
+from mfg_envs import validation
 from tests.support.helpers import QUICK, cli
 
 
 def test_no_flipped_bit_changes_what_an_archive_loads_as(tmp_path, monkeypatch):
-    memory = machine.usable_bytes()  # else each of thousands of reads looks it up again
-    monkeypatch.setattr("mfg_envs.inputs.limits.usable_bytes", lambda: memory)
+    memory = validation.usable_bytes()  # else each of thousands of reads looks it up again
+    monkeypatch.setattr("mfg_envs.validation.usable_bytes", lambda: memory)
     path = tmp_path / "a.npz"
     arrays = {"big": np.arange(1500.0).reshape(30, 50), "n": np.array(3), "m": np.ones(2)}
     write_arrays(path, arrays)
@@ -65,8 +65,8 @@ def test_nested_limits_bound_memory_and_workers(files, tmp_path, monkeypatch):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "_ROOT", tmp_path)
-    assert machine.usable_bytes() == 1_500_000_000
+    monkeypatch.setattr(validation, "_ROOT", tmp_path)
+    assert validation.usable_bytes() == 1_500_000_000
     cells = [SimpleNamespace(peak_bytes=2e8)] * 9
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     assert driver.count_workers(cells, None) == 1

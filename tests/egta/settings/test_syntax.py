@@ -3,7 +3,7 @@
 import pytest
 
 from egta import InputError
-from egta.settings.syntax import parse_value, read_table
+from egta.settings.layers import parse_value, read_table
 
 TEXTS = {
     "a.toml": '# caf\xe9\n[game]\nbar = [2, 3]\nmap = """\nB.\n.S\n"""\n',

@@ -7,7 +7,7 @@ import egta
 import mfg_envs
 from benchmarks import textbook
 from egta.history import Limits
-from egta.methods.egta_loop import EGTA
+from egta.psro import EGTA
 
 
 @pytest.mark.parametrize("change", [0, 1e-13, 1e-11, 1e-9, 1e-3])

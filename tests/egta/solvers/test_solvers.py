@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import egta
 import mfg_envs
 import oracles
-from egta.empirical.simplices import Simplices
+from egta.empirical.base import Simplices
 from egta.empirical.tabular import TabularEmpiricalGame
 from egta.solvers import surrogate_network
 from egta.solvers.base import Point

@@ -12,7 +12,7 @@ from egta.reference.interior_point import InteriorPoint
 from egta.settings.layers import make_layer
 from egta.sweeps import grid
 from egta.sweeps.driver import _pack, _run_slice, _unpack, run_cell, run_sweep
-from mfg_envs.workers.pool import answer, dumps, replay
+from mfg_envs.parallel import answer, dumps, replay
 from tests.support.cluster import workers_of
 from tests.support.helpers import ROOT, cli, events, has_rows, rows, spawn, timeless, wait_until
 

@@ -10,8 +10,8 @@ from stable_baselines3.common.env_checker import check_env as check_sb3_env
 import egta
 import oracles
 from examples import sis
-from mfg_envs.envs.observations import CrowdAware
 from mfg_envs.games.catalog import GAMES, make_game
+from mfg_envs.tabular.task import CrowdAware
 from tests.support.helpers import TINY, RandomGame, plain_value, random_policy, tiny
 
 IDS = {

@@ -13,7 +13,7 @@ import oracles
 from benchmarks import truth
 from examples.common_risk import CommonRisk
 from examples.investors import Investors
-from mfg_envs.games.kinds import rules_of
+from mfg_envs.kinds import read_game
 from mfg_envs.particles.simulation import play
 from tests.support.helpers import cli, on_most_seeds
 from tests.support.outputs import assert_same_run
@@ -55,12 +55,12 @@ def quadratic():
 @pytest.mark.xdist_group("quadratic")
 def test_the_estimate_brackets_the_true_regret_and_beats_ignoring_the_shock(quadratic):
     game, result = quadratic
-    rules = rules_of(game)
+    checked = read_game(game)
     paths = truth.every_path(game)
     for row in (result.history[0], result.history[-1]):
         weights = np.array(row["weights"][0])
         mixture = oracles.Mixture(result.policy[0].strategies[: len(weights)], weights)
-        played = play(rules, [mixture], 2000, (0,), paths)
+        played = play(checked, [mixture], 2000, (0,), paths)
         true = truth.shocked_regret(game, played)
         assert row["regret_low"] - 0.02 * true <= true <= 1.1 * row["regret_high"] + 0.002
     assert true < 0.01
@@ -171,12 +171,12 @@ def test_paths_have_the_games_distribution_and_are_well_spread():
     def shock(t, last, rng):
         return [rng.normal(1, 2), rng.integers(3), rng.choice(2, p=[0.9, 0.1]), rng.exponential()]
 
-    rules = rules_of(walk(shock=shock))
-    first = np.array([rules.draw_paths(2, np.random.default_rng(k))[0] for k in range(400)])
+    game = read_game(walk(shock=shock))
+    first = np.array([game.draw_paths(2, np.random.default_rng(k))[0] for k in range(400)])
     assert stats.kstest(first[..., 0].ravel(), stats.norm(1, 2).cdf).pvalue > 1e-3
     assert np.abs(np.corrcoef(first.reshape(400, -1).T) - np.eye(16)).max() < 0.25
     assert first.mean(axis=(0, 1))[1:] == pytest.approx([1, 0.1, 1], rel=0.25)
-    many = rules.draw_paths(64, np.random.default_rng(0))[..., 0]
+    many = game.draw_paths(64, np.random.default_rng(0))[..., 0]
     assert many.mean(axis=0) == pytest.approx(1)
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mfg_envs
-from mfg_envs.particles import density
+from mfg_envs.core import crowd
 
 
 def crowd_of(particles, weights=None):
@@ -58,8 +58,8 @@ SPREAD_OUT = {
 @pytest.mark.parametrize("draw", SPREAD_OUT.values(), ids=SPREAD_OUT)
 def test_a_spread_out_crowd_is_accurate_everywhere_and_sums_few_kernels(draw, dim, monkeypatch):
     particles = draw(np.random.default_rng(0), (5000, dim))
-    kernel, pairs = density._kernel, []
-    monkeypatch.setattr(density, "_kernel", lambda g, p: pairs.append(g.size / dim) or kernel(g, p))
+    kernel, pairs = crowd._kernel, []
+    monkeypatch.setattr(crowd, "_kernel", lambda g, p: pairs.append(g.size / dim) or kernel(g, p))
     found = crowd_of(particles).density(particles, 0.15)[-300:]
     expected = plain_density(particles[-300:], particles, np.full(5000, 1 / 5000), 0.15)
     np.testing.assert_allclose(found, expected, rtol=0.01)

@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 import egta
 import mfg_envs
 import oracles
-from mfg_envs.particles.bounds import inner_bounds, outer_bounds
+from mfg_envs.core.spaces import inner_bounds, outer_bounds
 from tests.support.particle_games import Idle, Ring, Steer, at_random, walk
 
 FEW = egta.make_simulator("sampled", players=50)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from mfg_envs.particles.generators import ScriptedGenerator, TiledGenerator
-from oracles.planner.noise import ReplayedGenerator
+from oracles.planner.lookahead import ReplayedGenerator
 
 ROWS = 12  # three copies of four players
 GENERATORS = {

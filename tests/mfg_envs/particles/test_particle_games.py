@@ -12,10 +12,10 @@ import egta
 import mfg_envs
 import oracles
 from benchmarks.truth import beach_bar_regret, linear_quadratic_regret
+from mfg_envs.core.policy import pure
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import stratified_start
-from mfg_envs.particles.strategy import pure
 from tests.support.particle_games import Ring, Steer, at_random
 
 IDS = ["LinearQuadratic", "BeachBarContinuous", "ChasingContinuous"]
@@ -35,8 +35,8 @@ def test_acting_uniformly_is_worth_what_the_design_says(name, value, truth, regr
 
 
 def test_an_even_start_has_the_games_distribution_and_less_noise():
-    rules = CheckedParticleGame(mfg_envs.make_game("linear-quadratic"))
-    starts = np.array([stratified_start(rules, 0, 100, (seed,)) for seed in range(100)])
+    game = CheckedParticleGame(mfg_envs.make_game("linear-quadratic"))
+    starts = np.array([stratified_start(game, 0, 100, (seed,)) for seed in range(100)])
     assert (starts.mean(), starts.std()) == pytest.approx((-1, 0.5), abs=0.01)
     assert starts.mean(axis=1).std() < 0.4 * 0.5 / np.sqrt(100)
 

@@ -11,7 +11,7 @@ import mfg_envs
 import oracles
 from examples import sis
 from examples.own_reward import HappyHour
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
 from tests.support.helpers import RandomGame, on_most_seeds, random_policy, tiny
 from tests.support.tabular_games import Copy
 

@@ -14,10 +14,10 @@ from stable_baselines3 import DQN, PPO
 import egta
 import mfg_envs
 import oracles
-from egta.empirical.strategy import compact, expand
+from egta.empirical.base import compact, expand
 from egta.empirical.tabular import TabularEmpiricalGame
 from examples.braess import NORTH, SOUTH, START, Braess
-from mfg_envs.tabular.rules import CheckedGame
+from mfg_envs.tabular.checked import CheckedGame
 from tests.support.helpers import RandomGame, dense, evaluation_of, on_most_seeds
 from tests.support.tabular_games import enumerated_values
 

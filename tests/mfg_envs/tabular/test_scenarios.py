@@ -8,7 +8,7 @@ import pytest
 
 import egta
 import mfg_envs
-from mfg_envs.games.kinds import rules_of
+from mfg_envs.kinds import read_game
 from tests.support.helpers import RandomGame, cli, dense, random_policy
 
 # Scenario 0 is told apart at time 1, and the two others at time 2.
@@ -68,25 +68,25 @@ def test_regret_is_that_of_the_best_policy_that_cannot_see_the_future(coupled):
     score = egta.evaluate(game, policy)
     assert (score.values[0], score.regret) == pytest.approx((value, regret), abs=1e-12)
     assert game.split(score.mean_field)[:, :, -1] == pytest.approx(np.array(last))
-    assert (rules_of(game).fixed_kernels is None) == coupled
+    assert (read_game(game).fixed_kernels is None) == coupled
     assert egta.solve(game, iterations=10).regret < regret / 20
 
 
 def test_the_separable_form_and_sparse_moves_are_kept_and_right():
     game = mfg_envs.make_game("beach-bar-closing", size=30, horizon=5, probability=0.3)
-    rules = rules_of(game)
+    checked = read_game(game)
     mean_field = egta.evaluate(game, random_policy(game)).mean_field
     plain = [game.reward(t, mean_field.occupancy[:, t], 0) for t in range(5)]
     is_live = mean_field.states[0, :-1] > 0
-    assert rules.parts is not None
-    assert rules.rewards(mean_field)[0][is_live] == pytest.approx(np.array(plain)[is_live])
-    assert rules.fixed_kernels[0][0].matrix.nnz <= 60 * 3 * 3
+    assert checked.parts is not None
+    assert checked.rewards(mean_field)[0][is_live] == pytest.approx(np.array(plain)[is_live])
+    assert checked.fixed_kernels[0][0].matrix.nnz <= 60 * 3 * 3
 
 
 @pytest.mark.parametrize("probability", [0, 1])
 def test_a_certain_scenario_is_its_own_game(probability):
     game = mfg_envs.make_game("beach-bar-closing", size=6, horizon=4, probability=probability)
-    alone = rules_of(game).scenario_games[probability]
+    alone = read_game(game).scenario_games[probability]
     scores = [egta.evaluate(one, one.uniform_policy()) for one in (game, alone)]
     assert scores[0].regret == pytest.approx(scores[1].regret)
     assert np.isfinite(game.split(egta.solve(game, iterations=3).mean_field)).all()

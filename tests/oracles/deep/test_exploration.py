@@ -6,8 +6,8 @@ import torch
 from gymnasium.spaces import Box
 
 import oracles
-from mfg_envs.particles.strategy import pure
-from oracles.deep.saturation import prevent_saturation
+from mfg_envs.core.policy import pure
+from oracles.deep.training import prevent_saturation
 from tests.support.helpers import on_most_seeds
 from tests.support.particle_games import at_random, played_by, walk
 

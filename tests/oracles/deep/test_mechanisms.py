@@ -11,9 +11,9 @@ import mfg_envs
 import oracles
 from egta.solvers import surrogate
 from egta.solvers.base import Problem
-from mfg_envs.particles.rules import CheckedParticleGame
+from mfg_envs.particles.checked import CheckedParticleGame
+from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.tabular.rules import CheckedGame
 from tests.support.particle_games import Ring, actions_of
 
 

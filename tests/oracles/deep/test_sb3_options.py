@@ -15,9 +15,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import egta
 import oracles
+from mfg_envs.core.policy import pure
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.rules import CheckedParticleGame
-from mfg_envs.particles.strategy import pure
 from tests.support.helpers import on_most_seeds, tiny
 from tests.support.particle_games import Ring, Steer, actions_of, at_random, walk
 from tests.support.sb3 import Watch

@@ -9,10 +9,10 @@ from stable_baselines3 import A2C
 import egta
 import mfg_envs
 import oracles
-from mfg_envs.games.kinds import rules_of
-from mfg_envs.particles.batch import PlayerBatch
+from mfg_envs.core.policy import pure
+from mfg_envs.kinds import read_game
 from mfg_envs.particles.frozen import FrozenParticleGame, uniform_play
-from mfg_envs.particles.strategy import pure
+from mfg_envs.particles.task import PlayerBatch
 from oracles.policies import as_strategy
 from tests.support.helpers import on_most_seeds, timeless
 from tests.support.particle_games import Lock, played_by, walk
@@ -45,7 +45,7 @@ def two_roads():
 def test_it_finds_the_equilibrium_while_the_best_response_meets_the_frozen_crowd(
     game, best_response, equilibrium
 ):
-    frozen = FrozenParticleGame.checked(rules_of(game), None)
+    frozen = FrozenParticleGame.checked(read_game(game), None)
 
     def works(seed):
         oracle = oracles.make_oracle("ppo", steps=8000, n_envs=200, n_steps=2, self_play=0.5)
@@ -71,8 +71,8 @@ def test_the_players_replace_only_their_population_and_each_scenario_has_its_own
             len(x), mean_action(crowd, 1)[0] + 10 * crowd.mean(0)[0] + 100 * crowd.shock[0]
         ),
     )
-    rules = rules_of(game)
-    frozen = FrozenParticleGame(rules, uniform_play(rules, 400, 8))
+    checked = read_game(game)
+    frozen = FrozenParticleGame(checked, uniform_play(checked, 400, 8))
     batch = PlayerBatch(frozen, 1, is_paired, is_own_crowd=True)
     rng = np.random.default_rng(0)
     players = batch.start(200, rng)

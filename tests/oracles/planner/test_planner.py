@@ -14,13 +14,13 @@ from examples.crowd_motion import CrowdMotion
 from examples.execution import Execution
 from examples.savings import Savings
 from examples.systemic_risk import SystemicRisk
-from mfg_envs.engine import record_episodes
-from mfg_envs.particles.crowd import Rollout
+from mfg_envs.core.crowd import Rollout
+from mfg_envs.core.engine import record_episodes
+from mfg_envs.core.policy import pure
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.rules import CheckedParticleGame
 from mfg_envs.particles.simulation import Players
-from mfg_envs.particles.strategy import pure
-from oracles.planner.noise import ReplayedGenerator
+from oracles.planner.lookahead import ReplayedGenerator
 from oracles.planner.regression import Basis
 from oracles.policies import strategy_from_arrays
 from tests.support.helpers import tiny
@@ -40,10 +40,10 @@ def respond(game, population=0, states=512, players=2000):
     frozen = FrozenParticleGame.checked(CheckedParticleGame(game), at_random(game, players))
     planner = oracles.make_oracle("planner", states=states)
     policy = planner.best_response(game, frozen.scenarios[0], population).policy
-    group = Players.drawn(frozen.rules, population, [pure(policy)], (1, 2000), (7,))
+    group = Players.drawn(frozen.game, population, [pure(policy)], (1, 2000), (7,))
     episodes = record_episodes(
         game.horizon,
-        frozen.rules.discount,
+        frozen.game.discount,
         [group],
         lambda t: [frozen.summary(0, t)],
         lambda t: np.zeros((1, 0)),
@@ -97,9 +97,13 @@ def test_discrete_actions_match_backward_induction():
 def test_no_step_with_discrete_actions_strays_to_states_whose_value_is_unknown():
     """The crowd charges slowly throughout. At flat prices, a step may put off all charging."""
     game = Charging(valley_depth=0, car_load=0, unit=0.04)
-    rules = CheckedParticleGame(game)
-    slowly = oracles.Network([(np.zeros((3, rules.observation_size)), [0, 1, 0])], output="argmax")
-    frozen = FrozenParticleGame.checked(rules, played_by(rules.game, [pure(slowly)], 2000))
+    checked = CheckedParticleGame(game)
+    slowly = oracles.Network(
+        [(np.zeros((3, checked.observation_size)), [0, 1, 0])], output="argmax"
+    )
+    frozen = FrozenParticleGame.checked(
+        checked, played_by(checked.definition, [pure(slowly)], 2000)
+    )
     usual = frozen.value(pure(slowly), 0, 2000, (1,))
     for seed in range(2):
         planner = oracles.make_oracle("planner", states=2048)
@@ -129,11 +133,11 @@ def test_a_soft_step_moves_players_between_choices_that_are_nearly_as_good():
 
 
 def test_drawn_actions_are_fair_for_each_player_and_spread_over_all():
-    rules = CheckedParticleGame(walk(action_space=MultiDiscrete([3, 2])))
+    game = CheckedParticleGame(walk(action_space=MultiDiscrete([3, 2])))
     rng = np.random.default_rng(0)
     weights = rng.random((500, 5))
-    chances = np.hstack([part / part.sum(axis=1, keepdims=True) for part in rules.parts(weights)])
-    draws = np.array([rules.indicators(rules.draw(weights, rng)) for _ in range(1000)])
+    chances = np.hstack([part / part.sum(axis=1, keepdims=True) for part in game.parts(weights)])
+    draws = np.array([game.indicators(game.draw(weights, rng)) for _ in range(1000)])
     assert np.abs(draws.mean(axis=0) - chances).max() < 0.08
     both = (draws[..., 0] * draws[..., 3]).mean(axis=0)
     assert np.abs(both - chances[:, 0] * chances[:, 3]).max() < 0.08

@@ -1,0 +1,328 @@
+"""Solving a game in memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from egta.baselines import MirrorDescent, make_fictitious_play
+from egta.components import Loop, Simulator
+from egta.history import Iterations, Limits, Record
+from egta.kinds import kind_for
+from egta.kinds.base import Start
+from egta.kinds.tabular_profile import TabularProfile
+from egta.method import Method
+from egta.progress import Bar
+from egta.psro import EGTA
+from egta.reference.direct import STARTS, Found, find_equilibrium, find_optimum, read_small_game
+from egta.resources import Resources
+from egta.result import Result, RunData, constant
+from egta.runs.folder import Run, as_result
+from egta.solvers.base import Solver
+from mfg_envs import Game
+from mfg_envs.declared import checked_function
+from mfg_envs.kinds import AnyCheckedGame, AnyGame
+from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.validation import Floats, InputError, NonNegative, validated, warn
+from oracles import Responder
+
+AnyStart = Run | ArrayLike
+
+
+def is_table(start: object) -> bool:
+    """Whether `start` is meant as a policy table."""
+    return isinstance(start, np.ndarray | list | tuple)
+
+
+def start_from(start: AnyStart, game: AnyCheckedGame) -> Start:
+    """A run's solution or a policy table, for a game that must have the same shapes."""
+    try:
+        if is_table(start):
+            return Start(kind_for(game.definition).profile.start_of_table(game, start), {})
+        if not isinstance(start, Result | str | os.PathLike):
+            kind = type(start).__name__
+            raise InputError(f"expected a Result, a run folder or a policy table, not {kind}")
+        result = as_result(start)
+        run_data = result._run_data
+        shares = result.history[-1].get("weights", [])
+        return Start(
+            run_data.profile.as_start(game, run_data.load_strategies, list(map(np.array, shares))),
+            run_data.load_memory(),
+        )
+    except InputError as error:
+        raise InputError(f"start cannot be used: {error}") from None
+
+
+Callback = Callable[[Result], object]
+
+
+def asks_to_stop(callback: Callback | None, result: Result) -> bool:
+    """Call `callback`. Only False stops a run, so a function that returns nothing does not."""
+    answer = None if callback is None else callback(result)
+    return isinstance(answer, bool | np.bool_) and not answer
+
+
+@validated
+def _results(
+    method: Method,
+    iterations: Iterations,
+    tolerance: NonNegative | None,
+    progress: bool,
+    resources: Resources,
+    /,
+    **choices: object,
+) -> Generator[Result, None, None]:
+    """Check the run at once, and return a generator of its results. Closing it ends any workers."""
+    limits = Limits(iterations, tolerance)
+    method.choices = choices
+    method.require_room(limits)
+    method.check(thorough=False)
+
+    def generate() -> Generator[Result, None, None]:
+        with ExitStack() as stack:
+            pool = stack.enter_context(resources.pool_for(method))
+            bar = stack.enter_context(closing(Bar(limits.iterations))) if progress else None
+
+            def show(record: Record) -> None:
+                if bar:
+                    bar.show(record.row)
+
+            yield from method.run(limits, pool, show)
+
+    return generate()
+
+
+def _last(results: Generator[Result, None, None], callback: Callback | None) -> Result:
+    """Run to the end, or until `callback` asks to stop."""
+    checked_function(callback, "callback", "result")
+    with closing(results):
+        for result in results:
+            if asks_to_stop(callback, result):
+                break
+    return result._loaded()
+
+
+def _named(oracle: object, game: AnyGame) -> object:
+    return kind_for(game).default_oracle if oracle is None else oracle
+
+
+def iterate(
+    game: AnyGame,
+    *,
+    oracle: Responder | str | None = None,
+    solver: Solver | str = "surrogate-rd",
+    iterations: int | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    simulator: Simulator | str | None = None,
+    loop: Loop | str = "auto",
+    start: AnyStart | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+    ray: str | None = None,
+) -> Generator[Result, None, None]:
+    """Yield the `Result` of each iteration of `solve`, from iteration 0 on.
+
+    The arguments are those of `solve`. An iteration runs only when its result is asked for, so
+    `break` ends the run. A result stays as it was when the loop goes on. Its policy and outcomes
+    are computed when it is first read, and reading only its `regret` costs nothing.
+    """
+    choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
+    method = EGTA(game, oracle, solver, simulator, seed, loop)
+    if start is not None:
+        method.start = start_from(start, method.game)
+    if iterations is None:
+        steps = getattr(method.runner.oracle, "steps", None)
+        iterations = kind_for(game).iterations(steps)
+    return _results(
+        method, iterations, tolerance, progress, Resources(workers, ray), method="egta", **choices
+    )
+
+
+def solve(
+    game: AnyGame,
+    *,
+    oracle: Responder | str | None = None,
+    solver: Solver | str = "surrogate-rd",
+    iterations: int | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    simulator: Simulator | str | None = None,
+    loop: Loop | str = "auto",
+    start: AnyStart | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+) -> Result:
+    """Solve `game` by iterative EGTA.
+
+    Args:
+        oracle: a name of `make_oracle`, or an oracle. By default "exact";
+            for a particle game or an `EnvGame`, "ppo".
+        solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
+        iterations: the number of EGTA iterations. Each finds a best response for each population.
+            The default is 20. If the oracle's `steps` are "auto", it is 36 in a tabular game, and
+            15 in any other.
+        seed: the same seed gives the same history.
+        tolerance: stop sooner, once regret, or its upper confidence limit, is at most this.
+        simulator: "exact", "sampled", or one from `make_simulator`. By default "exact";
+            for a particle game or an `EnvGame`, "sampled".
+        loop: "auto" uses soft strategies and start regions where the solver and the game can.
+            "paper" is the paper's loop. Or one from `make_loop`.
+        start: a result or a run folder of a game with the same shapes. The loop begins with its
+            strategies and weights, and the oracle with its networks if they fit. A tabular game
+            also takes a policy (N, T, X, A), and the result of a stationary game.
+        progress: show a progress bar, in a terminal or a notebook.
+        callback: `f(result)`, which is called after each iteration from 0 on. If it returns False,
+            the run stops there.
+        workers: the number of processes, this one included, that share out the best responses, the
+            scoring and an `EnvGame`'s envs. The history is the same for any number.
+        ray: "HOST:PORT" or "auto", a running Ray cluster that holds the other workers. By default
+            there is then one for each of its free CPUs.
+
+    Raises:
+        OracleError: the oracle failed. Its `result` holds the iterations before that.
+    """
+    results = iterate(
+        game,
+        oracle=oracle,
+        solver=solver,
+        iterations=iterations,
+        seed=seed,
+        tolerance=tolerance,
+        simulator=simulator,
+        loop=loop,
+        start=start,
+        progress=progress,
+        workers=workers,
+        ray=ray,
+    )
+    return _last(results, callback)
+
+
+def fictitious_play(
+    game: AnyGame,
+    *,
+    iterations: int = 100,
+    oracle: Responder | str | None = None,
+    seed: int = 0,
+    tolerance: float | None = None,
+    simulator: Simulator | str | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+) -> Result:
+    """Solve `game` by fictitious play. The arguments are those of `solve`.
+
+    A tabular game takes no `simulator`. In any other, its `players` sets the rollouts' size.
+    """
+    method = make_fictitious_play(game, oracle, seed, simulator)
+    choices = {"method": "fp", "oracle": _named(oracle, game)}
+    return _last(
+        _results(method, iterations, tolerance, progress, Resources(workers, ray), **choices),
+        callback,
+    )
+
+
+def mirror_descent(
+    game: Game,
+    *,
+    iterations: int = 100,
+    learning_rate: float = 0.3,
+    tolerance: float | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+) -> Result:
+    """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
+    method = MirrorDescent(game, learning_rate)
+    return _last(
+        _results(method, iterations, tolerance, progress, Resources(), method="omd"), callback
+    )
+
+
+class ConvergenceError(InputError):
+    """The direct solver did not reach its tolerance. `result` is the best that it found."""
+
+    result: Result | None = None
+
+
+def _policy(start: AnyStart | None, game: CheckedGame) -> Floats | None:
+    return None if start is None else start_from(start, game).policy(game.n_actions)
+
+
+def _result(game: CheckedGame, found: Found, method: str) -> Result:
+    profile = TabularProfile.of(game, found.policy, found.mean_field, tolls=found.tolls)
+    result = Result(
+        found.history, RunData.in_memory(game.definition, constant(profile), method=method)
+    )
+    if caveat := profile.caveat():
+        warn(caveat)
+    if found.failure:
+        error = ConvergenceError(found.failure)
+        error.result = result
+        raise error
+    return result
+
+
+def reference_equilibrium(
+    game: Game,
+    *,
+    tolerance: float | None = None,
+    temperature: float = 0.0,
+    start: AnyStart | None = None,
+) -> Result:
+    """Solve a small tabular game directly, to judge learned results against.
+
+    A game may have several equilibria. This returns one of them, which may be unstable.
+
+    Args:
+        tolerance: the most regret, 1e-9 by default. With a temperature, it is the largest error in
+            the equation of a choice probability. A game that computes in float32 gets a larger
+            default, with a warning.
+        temperature: if positive, find a logit equilibrium. Its policy is softmax(Q / temperature),
+            where Q is soft-optimal against its mean field. Its `regret` is still the ordinary one.
+        start: an approximate solution to refine: a policy (N, T, X, A), a result or a run folder.
+
+    Raises:
+        InputError: the game is too large.
+        ConvergenceError: the tolerance was not reached. Its `result` is the best that was found.
+    """
+    checked = read_small_game(game)
+    found = find_equilibrium(checked, _policy(start, checked), tolerance, temperature)
+    return _result(checked, found, "reference")
+
+
+def social_optimum(
+    game: Game,
+    *,
+    tolerance: float | None = None,
+    starts: int = STARTS,
+    seed: int = 0,
+    start: AnyStart | None = None,
+) -> Result:
+    """Find the policy of greatest welfare in a small tabular game, which is mean field control.
+
+    The result has that `welfare`, and the `tolls` under which its policy is an equilibrium. Its
+    `regret` is the ordinary one, without tolls. Welfare need not be concave, so this is a local
+    optimum: the best of those that were reached from several starts.
+
+    Args:
+        tolerance: the most regret in the game with tolls, 1e-6 by default. If welfare is larger
+            than 1 in size, this is a share of it.
+        starts: the number of policies to start from. All but the first are random.
+        seed: for those random policies.
+        start: the first one, as for `reference_equilibrium`. By default it is the uniform policy.
+
+    Raises:
+        InputError: the game is too large.
+        ConvergenceError: no start reached the tolerance. Its `result` has the greatest welfare.
+    """
+    checked = read_small_game(game, is_planner=True)
+    found = find_optimum(checked, _policy(start, checked), tolerance, starts, seed)
+    return _result(checked, found, "optimum")

@@ -1,0 +1,392 @@
+"""Acting by a solved policy: at given states, or on an env's observations."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfg_envs import MeanField
+from mfg_envs.core.policy import Mixture, Step, Strategy
+from mfg_envs.core.spaces import (
+    Batch,
+    ParticleSpaces,
+    Spaces,
+    batch_size,
+    take,
+    time_steps,
+    vector_batch,
+)
+from mfg_envs.core.task import Task
+from mfg_envs.declared import texts_of
+from mfg_envs.env_games.game import EnvSpaces
+from mfg_envs.kinds import AnyGame, kind_of
+from mfg_envs.names import lookup
+from mfg_envs.validation import Floats, InputError, Ints, brief, floats, warn, whole
+
+_SAME = 1e-6  # the squared distance within which two observations differ by rounding alone
+_CACHED_NUMBERS = 2**24
+
+
+class TabularDecoder:
+    """Reads a one-hot observation, and looks a crowd-aware one up among those of all states."""
+
+    def __init__(
+        self,
+        table: Floats,
+        mean_field: MeanField,
+        population: int,
+        load_game: Callable[[], AnyGame],
+        is_stationary: bool,
+    ) -> None:
+        self._table = table
+        self._mean_field = mean_field
+        self._population = population
+        self._load_game = load_game
+        self._known: dict[int, Floats] = {}
+        self._has_clock = not is_stationary
+
+    @cached_property
+    def _task(self) -> Task:
+        game = self._load_game()
+        return kind_of(game).task(game, self._mean_field, self._population, None)
+
+    def probabilities(self, observations: Floats) -> Floats:
+        """The policy's, (n, A)."""
+        horizon, n_states, n_actions = self._table.shape
+        states = observations[:, :n_states]
+        n_times = (horizon + 1) * self._has_clock
+        is_one_hot = (
+            observations.shape[1] - n_states - n_times in (0, n_actions)
+            and np.isin(observations, (0, 1)).all()
+            and (states.sum(axis=1) == 1).all()
+        )
+        if is_one_hot:
+            steps = observations[:, n_states : n_states + n_times] @ np.arange(n_times)
+            return self._table[steps.astype(int).clip(max=horizon - 1), states.argmax(axis=1)]
+        if observations.shape[1:] != self._task.observation_space.shape:
+            raise InputError(
+                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
+                f"{self._task.observation_space.shape[0]}. To act on a state, call result.act"
+            )
+        shown = (1 - observations[:, 0]) / 2 * horizon * self._has_clock
+        times = time_steps(shown, horizon)
+        probabilities = self._table[times, 0].copy()
+        for t in np.unique(times).tolist():
+            rows = (times == t) & (shown < horizon - 0.5)
+            probabilities[rows] = self._look_up(t, observations[rows])
+        return probabilities
+
+    def _look_up(self, t: int, observations: Floats) -> Floats:
+        """States that look the same are mixed by their shares."""
+        known = self._known.get(t)
+        if known is None:
+            known = self._task.observe(t, np.arange(self._table.shape[1])).astype(float)
+            if known.size * len(self._table) <= _CACHED_NUMBERS:
+                self._known[t] = known
+        squares = (observations**2).sum(axis=1, keepdims=True) + (known**2).sum(axis=1)
+        matches = squares - 2 * observations @ known.T < _SAME
+        if not matches.any(axis=1).all():
+            raise InputError(
+                "this observation is of another game, mean field or population. Make the env with "
+                'mean_field=result.mean_field and the same population, or observation="one-hot"'
+            )
+        weights = matches * (self._mean_field.states[self._population, t] + 1e-300)
+        weights /= weights.sum(axis=1, keepdims=True)
+        mixed = weights @ self._table[t]
+        if (weights @ self._table[t] ** 2 - mixed**2 > 0.01).any():
+            warn(
+                "states in which the policy differs have the same crowd-aware observation, so the "
+                'agent may earn less than the policy. Make the env with observation="one-hot"'
+            )
+        return mixed
+
+
+# Each player's strategy, (n,). If any strategies have a memory, a dict of theirs follows.
+AgentState = tuple[Any, ...]
+
+
+class Actor(ABC):
+    """One population's policy."""
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        """Return a user's observations of the env as a batch, and whether there was just one."""
+        return vector_batch(observation)
+
+    @abstractmethod
+    def act(
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """`Result.act`, which checks its arguments."""
+
+    @abstractmethod
+    def predict(
+        self,
+        observations: Batch,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
+        """`Agent.predict`, for checked `observations`, which may be of different times."""
+
+
+@dataclass(eq=False)
+class TabularActor(Actor):
+    """Acts by a `table` (T, X, A)."""
+
+    table: Floats
+    mean_field: MeanField
+    population: int
+    load_game: Callable[[], AnyGame]
+    state_names: Sequence[str]
+    is_stationary: bool
+
+    def _indices(self, states: Any) -> Floats:
+        """`states` as numbers, if they are given by name."""
+        if getattr(states, "dtype", None) in (np.int64, np.float64):
+            return floats(states, "states")
+        entries = np.asarray(states, dtype=object).ravel()
+        names = texts_of(entries)
+        if not names:
+            if any(isinstance(entry, str) for entry in entries):
+                raise InputError(f"states must be all indices or all names, not {brief(states)}")
+            return floats(states, "states")
+        if not self.state_names:
+            raise InputError(
+                "states must be an array of numbers, since this game has no state_names, or has "
+                "several scenarios"
+            )
+        known = list(self.state_names)
+        indices = [known.index(lookup(name, known, "state")) for name in names]
+        return np.reshape(indices, np.shape(states)).astype(float)
+
+    def act(
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        horizon, n_states, _ = self.table.shape
+        if self.is_stationary and whole(t, "t", 0):
+            raise InputError(f"this game is stationary, so t must be 0, not {t}")
+        t = whole(t, "t", 0, horizon - 1)
+        if signals is not None:
+            raise InputError("signals are for a particle game with a shock")
+        indices = np.atleast_1d(self._indices(states))
+        if indices.shape[1:] not in ((), (1,)):
+            raise InputError(f"states has shape {indices.shape}; expected indices (n,)")
+        is_valid = (indices == np.floor(indices)) & (indices >= 0) & (indices < n_states)
+        if not is_valid.all():
+            raise InputError(
+                f"states must be whole numbers from 0 to {n_states - 1}, "
+                f"not {indices[~is_valid][0]:g}"
+            )
+        return _draw(self.table[t, indices.astype(int).ravel()], deterministic, rng)
+
+    @cached_property
+    def _decoder(self) -> TabularDecoder:
+        return TabularDecoder(
+            self.table, self.mean_field, self.population, self.load_game, self.is_stationary
+        )
+
+    def predict(
+        self,
+        observations: Batch,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
+        actions = _draw(self._decoder.probabilities(observations), deterministic, rng)
+        return actions, (np.zeros(len(actions), dtype=int),)
+
+
+def _draw(probabilities: Floats, deterministic: bool, rng: np.random.Generator) -> Ints:
+    """An action for each row, by the Gumbel-max trick."""
+    if deterministic:
+        return probabilities.argmax(axis=1)
+    with np.errstate(divide="ignore"):
+        return (np.log(probabilities) + rng.gumbel(size=probabilities.shape)).argmax(axis=1)
+
+
+@dataclass(eq=False)
+class MixtureActor(Actor):
+    """Acts by a `mixture`, in a population's `spaces`."""
+
+    mixture: Mixture
+    spaces: Spaces
+
+    def _draw_strategies(self, players: int, deterministic: bool, rng: np.random.Generator) -> Ints:
+        weights = self.mixture.weights
+        if deterministic:
+            return np.full(players, weights.argmax())
+        return rng.choice(len(weights), players, p=weights / weights.sum())
+
+    def _act_by(
+        self, plays: Ints, t: int, act: Callable[[Strategy, np.ndarray], Step]
+    ) -> np.ndarray:
+        """Return the actions at time `t`. `act(strategy, rows)` gives those of one strategy."""
+        actions = np.empty((len(plays), *self.spaces.action_shape), self.spaces.action_type)
+        for k in np.unique(plays):
+            actions[plays == k], memory = act(self.mixture.strategies[k], plays == k)
+            if memory is not None and t > 0:
+                raise InputError(
+                    "this policy has a memory, so its action depends on more than the state: "
+                    "play whole episodes with result.agent() or egta.rollout"
+                )
+        return actions
+
+    def predict(
+        self,
+        observations: Batch,
+        state: AgentState | None,
+        episode_start: np.ndarray,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, AgentState]:
+        spaces = self.spaces
+        plays = self._draw_strategies(batch_size(observations), deterministic, rng)
+        plays = plays if state is None else np.where(episode_start, plays, state[0])
+        before = state[1] if state is not None and len(state) > 1 else {}
+        after = {}
+        actions = np.empty((len(plays), *spaces.action_shape), spaces.action_type)
+        for k in np.unique(plays).tolist():
+            strategy = self.mixture.strategies[k]
+            # A memory is of a whole batch, so a strategy that may have one acts for every row.
+            rows = (plays == k) | strategy.may_remember
+            chosen, memory = strategy.act_on(
+                spaces, take(observations, rows), rng, before.get(k), episode_start[rows]
+            )
+            actions[plays == k] = chosen[plays[rows] == k]
+            if memory is not None:
+                after[k] = memory
+        return actions, (plays, after) if after else (plays,)
+
+
+@dataclass(eq=False)
+class ParticleActor(MixtureActor):
+    """Acts at the states of a particle game."""
+
+    spaces: ParticleSpaces
+    population: int
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        batch, is_single = vector_batch(observation)
+        self.spaces.times_of(batch)  # which checks them
+        return batch, is_single
+
+    def _checked_states(self, given: object) -> Floats:
+        states = floats(given, "states")
+        dim = self.spaces.dim
+        if states.ndim < 2 and dim == 1:
+            states = states.reshape(-1, 1)
+        if states.ndim != 2 or states.shape[1] != dim:
+            raise InputError(
+                f"states has shape {states.shape}; expected (n, {dim}), with a row for each state"
+            )
+        if not np.isfinite(states).all():
+            raise InputError("states has a NaN or infinity")
+        return self.spaces.checked_states(states)
+
+    def act(
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        game = self.spaces
+        time = whole(t, "t", 0, game.horizon - 1)
+        players = game.with_signals(self._checked_states(states), signals)
+        return self._act_by(
+            self._draw_strategies(len(players), deterministic, rng),
+            time,
+            lambda strategy, rows: strategy.act(game, time, players[rows], self.population, rng),
+        )
+
+
+@dataclass(eq=False)
+class EnvActor(MixtureActor):
+    """Acts on the observations of a user's env."""
+
+    spaces: EnvSpaces
+    horizon: int
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        return self.spaces.checked_batch(observation)
+
+    def act(
+        self,
+        t: object,
+        states: object,
+        signals: object,
+        deterministic: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        time = whole(t, "t", 0, self.horizon - 1)
+        if signals is not None:
+            raise InputError("signals are for a particle game with a shock")
+        seen = self.spaces.with_time(self.spaces.of_users(states), time)
+        return self._act_by(
+            self._draw_strategies(batch_size(seen), deterministic, rng),
+            time,
+            lambda strategy, rows: strategy.act_on(self.spaces, take(seen, rows), rng),
+        )
+
+
+def _require_allowed(actions: np.ndarray, masks: np.ndarray) -> None:
+    """Only a `Discrete` action can be forbidden, so any other needs `masks` that are all true."""
+    is_discrete = actions.ndim == 1 and actions.dtype.kind == "i"
+    if not (masks[np.arange(len(actions)), actions] if is_discrete else masks).all():
+        raise InputError("action_masks forbids an action that the solved game allows")
+
+
+class Agent:
+    """A solved policy with the `predict` of Stable-Baselines3's models. See `Result.agent`."""
+
+    def __init__(self, actor: Actor, seed: int) -> None:
+        self._actor = actor
+        self._rng = np.random.default_rng(seed)
+
+    def predict(
+        self,
+        observation: Batch,
+        state: AgentState | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[np.ndarray, AgentState]:
+        """Return the action for one observation, or for each row of a batch, and the next `state`.
+
+        Args:
+            state: what the last call returned. It holds each player's strategy, and any memory of
+                that strategy. With None, each player draws a new one.
+            episode_start: true for the players who begin an episode, and so draw a new strategy.
+            deterministic: as in `Result.act`.
+            action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
+                game's mask, so it is an error if they forbid an action that it takes.
+        """
+        rows, is_single = self._actor.checked_batch(observation)
+        players = batch_size(rows)
+        if state is not None and not (len(state) and np.shape(state[0]) == (players,)):
+            raise InputError("state must be what predict returned for the same players")
+        starts = np.full(players, state is None)
+        starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
+        actions, state = self._actor.predict(rows, state, starts, deterministic, self._rng)
+        if action_masks is not None:
+            _require_allowed(actions, np.reshape(action_masks, (players, -1)))
+        return actions[0, ...] if is_single else actions, state

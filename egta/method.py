@@ -1,0 +1,329 @@
+"""What the EGTA loop and the baselines share: the oracle's requests, and the driver of a run."""
+
+import math
+import re
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Generic
+
+import numpy as np
+
+from egta.components import entries_under
+from egta.empirical.base import AnyStrategy
+from egta.history import (
+    RECENT_ITERATIONS,
+    Added,
+    Limits,
+    Record,
+    Row,
+    Scored,
+    State,
+    advice_on,
+    derive_seed,
+    is_finished,
+)
+from egta.kinds import kind_for
+from egta.kinds.base import AnyPolicy, Checked, Profile, Replies, Start
+from egta.result import Outcomes, Result, RunData, constant
+from mfg_envs.kinds import AnyCheckedGame, run_checks
+from mfg_envs.parallel import Pool, counting_steps, current_pool, one_blas_thread
+from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate, warn
+from oracles import OracleError, Reply, Request, Responder, make_oracle
+from oracles.base import NETWORK, checked_oracle, checked_reply
+
+
+def _respond(oracle: Responder, request: Request, iteration: int) -> object:
+    try:
+        return oracle.respond(request)
+    except OracleError as error:
+        where = f"iteration {iteration}, population {request.population}"
+        raise OracleError(f"the oracle failed at {where}: {error}") from error
+
+
+class OracleRunner:
+    """An oracle, and each population's seeds, memory, budget, last weight and count of env steps.
+
+    Far from an equilibrium, a rough best response helps as much as a good one. So if it
+    `adapts_budget`, a request's effort starts small. It grows whenever the meta-solver gives the
+    new strategies little weight.
+    """
+
+    def __init__(
+        self, game: AnyCheckedGame, oracle: Responder | str | None, seed: int, adapts_budget: bool
+    ) -> None:
+        self._game = game.definition
+        self._kind = kind_for(game.definition)
+        oracle = self._kind.default_oracle if oracle is None else oracle
+        self.oracle = make_oracle(oracle) if isinstance(oracle, str) else checked_oracle(oracle)
+        self.seed = validate(seed, RunSeed, "seed")
+        self._effort = len(getattr(game, "tree", [0])) if adapts_budget else 0  # at level 1
+        self._memories: list[State] = [{} for _ in range(game.n_populations)]
+        self._levels = np.zeros(game.n_populations, dtype=np.int64)  # 0 until a budget is used
+        self._weights = np.full(game.n_populations, np.nan)
+        self._steps = np.zeros(game.n_populations, dtype=np.int64)
+
+    @property
+    def can_use_workers(self) -> bool:
+        """Whether several best responses could be found at once."""
+        return len(self._steps) > 1 and self.oracle.can_run_in_worker
+
+    def _request(self, population: int, iteration: int, frozen: Any, soft: bool) -> Request:
+        weight = float(self._weights[population])
+        return Request(
+            self._game,
+            frozen and frozen.mean_field,
+            population,
+            derive_seed(self.seed, iteration, population),
+            memory=self._memories[population],
+            last_weight=None if math.isnan(weight) else weight,
+            effort=self._effort * max(int(self._levels[population]), 1) or None,
+            least_steps=self._kind.least_steps,
+            wants_preferences=soft and self._kind.has_exact_regret,
+            frozen=frozen,
+            wants_self_play=soft and not self._kind.has_exact_regret,
+        )
+
+    def hyperparameters_at(self, steps: int | None) -> dict[str, Any] | None:
+        """Return what the oracle says that it trains with: in `steps`, or in its next budget."""
+        request = self._request(0, 0, None, soft=False)
+        if steps is not None:
+            request = replace(request, effort=1, least_steps=steps)
+        return self.oracle.hyperparameters_of(request)
+
+    def respond(self, frozen: Any, record: Record, soft: bool = False) -> Replies:
+        """Train each population's best response to the `frozen` game, and record what it cost.
+
+        Args:
+            soft: Whether further strategies are wanted beside each best response.
+        """
+        iteration = record.row["iteration"]
+        requests = [self._request(i, iteration, frozen, soft) for i in range(len(self._steps))]
+        answers: Iterable[object]
+        with record.timing("oracle"):
+            if current_pool().size > 1 and self.can_use_workers:
+                light = [replace(request, frozen=None) for request in requests]
+                calls = [partial(_respond, self.oracle, request, iteration) for request in light]
+                answers = current_pool().map(calls, [request.effort or 1 for request in light])
+            else:  # one at a time, so that each policy is copied before the next is trained
+                answers = (_respond(self.oracle, request, iteration) for request in requests)
+            replies = []
+            for request, answer in zip(requests, answers, strict=True):
+                try:
+                    reply = checked_reply(answer)
+                    replies.append(self._kind.strategies_of(frozen, request, reply))
+                except InputError as error:
+                    where = f"iteration {iteration}, population {request.population}"
+                    message = f"the oracle's reply at {where} is malformed: {error}"
+                    raise OracleError(message) from None
+                self._note_reply(request.population, reply, record)
+            record.row.update(self._kind.captures(frozen, replies))
+        return replies
+
+    def _note_reply(self, population: int, reply: Reply, record: Record) -> None:
+        self._memories[population] = dict(reply.memory)
+        if reply.budget is not None:
+            self._levels[population] = max(self._levels[population], 1)
+            record.row.setdefault("budgets", []).append(reply.budget)
+        before = int(self._steps[population])
+        record.curves[population] = [(before + step, values) for step, values in reply.curves]
+        record.hyperparameters[population] = reply.hyperparameters
+        record.reply_steps += reply.env_steps
+        self._steps[population] += reply.env_steps
+        record.row["env_steps"] = int(self._steps.sum())
+
+    def adapt_budget(self, population: int, weight: float) -> None:
+        """Take the weight that the meta-solver gave to the population's newest strategies."""
+        self._weights[population] = weight
+        if self._levels[population] and weight < self._kind.useful_weight:
+            self._levels[population] += 1
+
+    def take_over(self, state: State) -> None:
+        """Begin with another run's networks. Less is left to gain, so take half its budget."""
+        self._load_memories(
+            {k: a for k, a in state.items() if re.match(rf"oracle/\d+/{NETWORK}", k)}
+        )
+        self._levels = (state.get("budget", self._levels) + 1) // 2
+
+    def _load_memories(self, state: State) -> None:
+        self._memories = [entries_under(f"oracle/{i}", state) for i in range(len(self._steps))]
+
+    def state_dict(self) -> State:
+        """Return the counts, the weights and the memories."""
+        arrays = {"env_steps": self._steps, "budget": self._levels, "last_weights": self._weights}
+        state = {name: array.copy() for name, array in arrays.items()}
+        for i, memory in enumerate(self._memories):
+            state |= {f"oracle/{i}/{key}": array for key, array in memory.items()}
+        return state
+
+    def load_state_dict(self, state: State) -> None:
+        """Carry on from what `state_dict` returned."""
+        self._steps = state["env_steps"].copy()
+        self._levels = state["budget"].copy()
+        self._weights = state["last_weights"].copy()
+        self._load_memories(state)
+
+
+Scores = Generator[Scored, None, None]
+
+
+class Method(ABC, Generic[Checked]):
+    """An algorithm that improves a solution. Its constructor's arguments are the settings it uses.
+
+    Attributes:
+        history: A row for each iteration done.
+        record: What the iteration in progress reports.
+        scored: The mean field and the regret of the last iteration.
+        result: Its `Result`, which stays as it is when the run goes on.
+        choices: The method and its components, which label the results.
+        runner: Its `OracleRunner`, if it has an oracle.
+        start: The solution to begin with, for a method that can.
+        tolls: Those of a social optimum.
+        reference: If set, states (N, T+1, X) whose distance from the mean field is recorded.
+    """
+
+    record: Record
+    scored: Scored
+    result: Result
+    runner: OracleRunner | None = None
+    start: Start | None = None
+    tolls: Floats | None = None
+    reference: Floats | None = None
+    _players = 0  # of a sampled utility
+
+    def __init__(self, game: Checked) -> None:
+        self.game = game
+        self.history: list[Row] = []
+        self.choices: dict[str, Any] = {}
+        self.simulator_steps = 0
+        self._earlier_outcomes: deque[Callable[[], Outcomes]] = deque(maxlen=RECENT_ITERATIONS - 1)
+
+    @abstractmethod
+    def _iterate(self) -> Scores:
+        """The algorithm: yield the score of the present solution, improve it, and so on."""
+
+    @abstractmethod
+    def deferred_policy(self, row: Row) -> Callable[[], AnyPolicy]:
+        """Return a function that gives this iteration's policy, however far the loop goes on."""
+
+    @abstractmethod
+    def state_dict(self) -> State:
+        """What resuming needs, beside the history and each record's `added`."""
+
+    @abstractmethod
+    def _load(self, state: State, added: Iterable[Added]) -> None:
+        """The inverse of `state_dict`."""
+
+    @property
+    def strategies(self) -> list[list[AnyStrategy]]:
+        """Each population's strategy set, if the method keeps one."""
+        return [[] for _ in range(self.game.n_populations)]
+
+    def transferable(self) -> State:
+        """The part of `state_dict` that another run may start from."""
+        return {}
+
+    def can_use_workers(self) -> bool:
+        """Whether an iteration has work that several processes could share."""
+        return self.runner is not None and self.runner.can_use_workers
+
+    def check(self, thorough: bool) -> None:
+        """Check the game. The simulator steps that this takes count in the first row."""
+        with counting_steps() as count:
+            run_checks(self.game, thorough, self._players)
+        self.simulator_steps = count.steps
+
+    def unused_settings(self) -> list[str]:
+        """The options, as dotted keys, that have no effect on this run."""
+        return []
+
+    def _require_room(self, iterations: int, what: str) -> float:
+        return require_room(self.game.entries(0), what, more_bytes=1000 * iterations)
+
+    def require_room(self, limits: Limits) -> float:
+        """Refuse a run that cannot fit in memory, and else return a coarse estimate in bytes."""
+        # Beside a tolerance, a huge iteration count only means "until it is reached".
+        expected = limits.iterations if limits.tolerance is None else min(limits.iterations, 300)
+        return self._require_room(expected, f"a run of {expected:,} iterations on this game")
+
+    @cached_property
+    def _scores(self) -> Scores:
+        return self._iterate()
+
+    def restore(self, saved: Result, state: State, added: Iterable[Added]) -> None:
+        """Carry on from the `saved` result and its checkpoint, and score that iteration again."""
+        self.history = saved.history
+        self.simulator_steps = int(state["simulator_steps"])
+        self._earlier_outcomes.extend(saved._run_data.earlier_outcomes)
+        self._load(state, added)
+        self.record = Record({"iteration": len(self.history) - 1})
+        self.scored = next(self._scores)
+        self.result = Result(self.history, self._run_data(self.history[-1], None))
+
+    def _run_data(self, row: Row, tolerance: float | None) -> RunData:
+        game = self.game
+        kind = kind_for(game.definition)
+        policy = self.deferred_policy(row)
+        mean_field = self.scored.mean_field
+        tolls = self.tolls
+
+        def profile() -> Profile:
+            return kind.profile.of(game, policy(), mean_field, tolls=tolls)
+
+        # A simulator's profile takes steps, so it is made now, while they are counted.
+        load_profile = profile if kind.has_exact_regret else constant(profile())
+        return replace(
+            RunData.in_memory(game.definition, load_profile, **self.choices),
+            load_strategies=constant([list(strategies) for strategies in self.strategies]),
+            load_memory=constant(self.transferable()),
+            earlier_outcomes=list(self._earlier_outcomes),
+            tolerance=tolerance,
+        )
+
+    def step(self, limits: Limits) -> Record:
+        """Do the next iteration of a run with these `limits`."""
+        start = time.perf_counter()
+        iteration = len(self.history)
+        row: Row = {"iteration": iteration, "regret": 0.0, "utility_queries": 0, "env_steps": 0}
+        self.record = Record(row, limits)
+        with counting_steps() as count, self.record.timing("evaluation"):
+            self.scored = next(self._scores)
+            if iteration:
+                self._earlier_outcomes.append(self.result._run_data.deferred_outcomes())
+            run_data = self._run_data(row, limits.tolerance)
+        row.update(self.scored.figures())
+        if self.reference is not None:
+            gaps = np.abs(self.scored.mean_field.states - self.reference).sum(axis=-1) / 2
+            row["reference_distance"] = float(gaps.mean())
+        self.simulator_steps += count.steps
+        row["simulator_steps"] = self.simulator_steps
+        earlier_seconds = self.history[-1]["seconds"] if iteration else 0.0
+        row["seconds"] = earlier_seconds + time.perf_counter() - start
+        self.history.append(row)
+        self.result = Result(self.history, run_data)
+        return self.record
+
+    def run(
+        self, limits: Limits, pool: Pool, on_record: Callable[[Record], None]
+    ) -> Iterator[Result]:
+        """The driver of `iterate`, `solve` and `train`: yield each iteration's result.
+
+        Args:
+            pool: The workers that share out each iteration.
+            on_record: Is called before each result is yielded, to show or save its iteration.
+        """
+        try:
+            while not is_finished(self.history, *limits):
+                with one_blas_thread(), pool.in_use():
+                    on_record(self.step(limits))
+                yield self.result
+        except OracleError as error:
+            error.result = self.result._loaded() if self.history else None
+            raise
+        finally:
+            self._scores.close()  # which refers back to the method, and would keep it in memory
+        if advice := advice_on(self.history, limits.tolerance):
+            warn(advice)

@@ -1,1 +1,0 @@
-"""The outer loops: EGTA, and the baselines fictitious play and mirror descent."""

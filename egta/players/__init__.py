@@ -1,1 +1,0 @@
-"""Finitely many players: their rollouts, and their regret."""

@@ -1,1 +1,0 @@
-"""Regret: exact in a tabular game, and estimated from below in a particle game."""

@@ -1,0 +1,283 @@
+"""From a resolved config to a finished run folder."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from egta.api import Callback, asks_to_stop, is_table, reference_equilibrium, start_from
+from egta.baselines import METHODS, settings_of
+from egta.components import make_loop, make_simulator
+from egta.empirical.base import digest
+from egta.history import Iterations, Limits, Record, Row, meets
+from egta.method import Method
+from egta.progress import Bar
+from egta.reference.direct import read_small_game
+from egta.reports.page import write_run_report
+from egta.resources import ONE_PROCESS, Resources
+from egta.result import Result
+from egta.runs.checkpoints import Checkpoints, ConfigRecords, require_same_settings
+from egta.runs.folder import RunFolder, load_iteration
+from egta.runs.storage import exclusive, make_folder
+from egta.settings.config import Component, Config, flatten, game_named, resolve
+from egta.settings.layers import COMPONENTS, Layer, is_object_name, make_layer, missing_object
+from egta.solvers.catalog import make_solver
+from mfg_envs.declared import checked_function
+from mfg_envs.parallel import one_blas_thread
+from mfg_envs.validation import InputError, flag, floats, validate, warn
+from oracles import OracleError, make_oracle
+
+_MAKERS: dict[str, Any] = {
+    "oracle": make_oracle,
+    "solver": make_solver,
+    "simulator": make_simulator,
+    "loop": make_loop,
+}
+
+
+def build(key: str, config: Mapping[str, Any], folder: Path = Path()) -> Any:
+    """The setting `key` as a method takes it. A user's own component is imported."""
+    if key == "game":
+        return game_named(config[key])
+    if key not in _MAKERS:
+        return config[key]
+    options = {name: value for name, value in config[key].items() if name != "name"}
+    options = Component(key, config[key]["name"]).changed(options)
+    if key == "oracle" and isinstance(options.get("save_dir"), str):
+        options["save_dir"] = str(folder / options["save_dir"])
+    return _MAKERS[key](config[key]["name"], **options)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A method that is ready for iteration 0, and an estimate of its memory."""
+
+    method: Method
+    peak_bytes: float
+
+
+def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = None) -> Job:
+    """Nothing is solved, and nothing is written to `folder`. `objects` are built already."""
+    objects = objects or {}
+    arguments = {
+        key: objects[key] if key in objects else build(key, config, folder)
+        for key in settings_of(config["method"])
+        if key in config
+    }
+    method = METHODS[config["method"]](**arguments)
+    needed = method.require_room(Limits(config["iterations"], config["tolerance"]))
+    if config["reference"]:
+        read_small_game(arguments["game"])
+    if "start" in config and not RunFolder(folder).has_iterations():
+        if is_object_name(config["start"]) and "start" not in objects:
+            raise missing_object("start", config["start"])
+        method.start = start_from(objects.get("start", config["start"]), method.game)
+    flat = flatten(config)
+    method.choices = {
+        key: flat[key] for key in ("method", "oracle", "solver", "loop") if key in flat
+    }
+    if method.runner:  # which refuses a bad hyperparameter before anything is written
+        method.runner.hyperparameters_at(None)
+    method.check(thorough=True)  # last, since it plays the game through
+    return Job(method, needed)
+
+
+Listener = Callable[[Row, Config], None]
+Objects = dict[str, Any]  # components, and a start, that are not given by name
+
+
+def _require_no_run(folder: RunFolder) -> None:
+    if folder.equilibrium.exists() and not folder.config.exists():
+        raise InputError(f"the run is damaged: {folder.config} is missing. Choose another folder")
+    if taken := folder.occupied():
+        raise InputError(
+            f"{folder.path} already holds a run ({taken[0].name} exists), which is never "
+            "overwritten. Choose another --out, or carry on with `mfg-egta resume`"
+        )
+
+
+def start_run(
+    config: Config,
+    path: Path,
+    listener: Listener | None = None,
+    recorded: dict[str, Any] | None = None,
+    objects: Objects | None = None,
+    callback: Callback | None = None,
+    resources: Resources = ONE_PROCESS,
+) -> Result:
+    """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
+    folder = RunFolder(path)
+    _require_no_run(folder)
+    run = _FolderRun(folder, config, Layer(hyperparameters=recorded), objects or {})
+    make_folder(path)
+    with exclusive(path):
+        _require_no_run(folder)  # another process may have been quicker
+        return run.finish(listener, callback, resources)
+
+
+def resume_run(
+    path: Path,
+    iterations: int | None = None,
+    listener: Listener | None = None,
+    seconds: float = math.inf,
+    callback: Callback | None = None,
+    resources: Resources = ONE_PROCESS,
+) -> Result:
+    """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
+    folder = RunFolder(path)
+    folder.require_run()  # a folder that is not a run gets no lock file
+    with exclusive(path):
+        saved = folder.read_config()
+        config = resolve([saved])
+        if iterations is not None:
+            config["iterations"] = validate(iterations, Iterations, "iterations")
+        run = _FolderRun(folder, config, saved, {})
+        result = run.finish(listener, callback, resources, seconds)
+    if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
+        warn(
+            f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
+            "To go further, train again with its config.json and a lower tolerance"
+        )
+    return result
+
+
+class _FolderRun:
+    """A checked job, and the folder that keeps it. Making one writes nothing."""
+
+    def __init__(self, folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> None:
+        job = build_job(config, folder.path, objects)
+        self._folder = folder
+        self._config = config
+        self._method = job.method
+        self._records = ConfigRecords(folder, config, job.method, saved)
+        self._records.warn_of_differences()
+        if config["reference"] and folder.reference.exists():  # a run solves it only once
+            job.method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
+        elif config["reference"]:
+            job.method.reference = reference_equilibrium(
+                job.method.game.definition
+            ).mean_field.states
+
+    def _restored(self) -> Callable[[Record], None]:
+        """Bring the method to the last saved iteration. Return a function that saves another."""
+        method = self._method
+        config = self._config
+        checkpoints = Checkpoints(self._folder, config, method)
+        if not self._folder.has_iterations():
+            self._records.begin()
+        checkpoints.restore()
+        done = len(method.history) - 1
+        if done > config["iterations"]:
+            raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
+        if method.history:
+            self._records.resume(done)
+
+        def save(record: Record) -> None:
+            self._folder.report.unlink(missing_ok=True)  # it is now out of date
+            self._records.add(record)
+            checkpoints.save(record, self._records.hyperparameters)
+
+        return save
+
+    def _result(self) -> Result:
+        method = self._method
+        settings = dict(self._config)
+        layer = Layer(settings, True, self._records.hyperparameters, method.unused_settings())
+        return load_iteration(self._folder, layer, method.history, method.game.definition)
+
+    def _reported_result(self) -> Result:
+        result = self._result()
+        write_run_report(result, self._folder.report)
+        return result
+
+    def finish(
+        self,
+        listener: Listener | None,
+        callback: Callback | None,
+        resources: Resources,
+        seconds: float = math.inf,
+    ) -> Result:
+        """Run until the end or until `callback` asks to stop, and write the report.
+
+        After `seconds`, it pauses with no report. The caller holds the folder's lock.
+        """
+        config = self._config
+        deadline = time.monotonic() + seconds
+        limits = Limits(config["iterations"], config["tolerance"])
+        with resources.pool_for(self._method) as pool:
+            with one_blas_thread(), pool.in_use():
+                save = self._restored()
+            try:
+                for result in self._method.run(limits, pool, save):
+                    if listener:
+                        listener(self._method.history[-1], config)
+                    if asks_to_stop(callback, result):
+                        break
+                    if time.monotonic() > deadline:
+                        return self._result()
+            except OracleError as error:
+                if self._method.history:
+                    error.result = self._reported_result()
+                raise
+        return self._reported_result()
+
+
+def _name_of_start(start: Any) -> Path | str:
+    if is_table(start):
+        return f"<a policy table, with the checksum {digest(floats(start, 'start')).hex()[:8]}>"
+    return start._run_data.folder or f"<a result in memory, of regret {start.regret:.4g}>"
+
+
+def _is_object(key: str, value: object) -> bool:
+    if key == "start":
+        return isinstance(value, Result) or is_table(value)
+    is_named = isinstance(value, str | Mapping | type | None) or inspect.isfunction(value)
+    return key in COMPONENTS and not is_named
+
+
+def train(
+    out: str | os.PathLike[str],
+    *,
+    progress: bool = False,
+    callback: Callback | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    **settings: Any,
+) -> Result:
+    """`mfg-egta train` from Python: run into the folder `out`, with TensorBoard and a report.
+
+    `settings` are a config file's keys, as in `train("runs/a", game="chasing", oracle="dqn")`.
+    `progress` shows a progress bar, in a terminal or a notebook. `callback(result)` is called
+    after each iteration has been saved. If it returns False, the run stops, and can be resumed.
+    `workers` and `ray` are as in `solve`. They are no settings, and may differ when a run resumes.
+
+    The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
+    a result or a policy table. With an object, the same call resumes the run, to which it may add
+    `iterations`. It refuses a game that has changed. With names alone, `out` must not hold a run.
+    """
+    checked_function(callback, "callback", "result")
+    resources = Resources(workers, ray)
+    objects = {key: value for key, value in settings.items() if _is_object(key, value)}
+    named = {key: value for key, value in settings.items() if key not in objects}
+    if "start" in objects:
+        named["start"] = _name_of_start(objects["start"])
+    elif named.get("start") is None:
+        named.pop("start", None)
+    config = resolve([make_layer(named.items())], objects=objects)
+    folder = RunFolder(out)
+    with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
+        listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
+        if not (objects.keys() - {"start"} and folder.config.exists()):
+            return start_run(config, folder.path, listener, None, objects, callback, resources)
+        with exclusive(folder.path):
+            saved = folder.read_config()
+            require_same_settings(folder, saved, config, objects)
+            run = _FolderRun(folder, config, saved, objects)
+            return run.finish(listener, callback, resources)

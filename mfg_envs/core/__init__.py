@@ -1,0 +1,1 @@
+"""What the kinds of game share, and above all particle games and `EnvGame`s."""

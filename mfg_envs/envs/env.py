@@ -1,0 +1,237 @@
+"""The Gymnasium environments of a tabular or particle game: one player's, and the batched one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from mfg_envs.core.task import Frame, Observations, Task
+from mfg_envs.kinds import AnyGame, kind_of
+from mfg_envs.names import lookup
+from mfg_envs.tabular.game import Mask
+from mfg_envs.validation import Floats, InputError, require_memory, warn, whole
+
+_SPAWN_KEY = (0x6D6667,)
+
+
+class NoEpisodeError(gymnasium.error.ResetNeeded, RuntimeError):
+    """The env was used before `reset`, or stepped after the end of an episode."""
+
+
+class BaseMeanFieldEnv:
+    """Steps any number of players through a `Task`. It is mixed into Gymnasium's env classes.
+
+    The arguments are described in `MeanFieldEnv`.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array", "ansi"], "render_fps": 4}  # noqa: RUF012
+    np_random: np.random.Generator  # Gymnasium's classes provide it
+
+    def __init__(
+        self,
+        game: Any,
+        *,
+        mean_field: Any = None,
+        population: int = 0,
+        observation: str | None = None,
+        on_forbidden: str = "raise",
+        render_mode: str | None = None,
+    ) -> None:
+        self.game = game
+        self.task: Task = kind_of(game).task(game, mean_field, population, observation)
+        self.observation_space = self.task.observation_space
+        self.action_space = self.task.action_space
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise InputError(
+                f"unknown render_mode {render_mode!r}. "
+                f"Valid: {', '.join(self.metadata['render_modes'])}"
+            )
+        self.render_mode = render_mode
+        self._on_forbidden = lookup(on_forbidden, ("raise", "resample"), "on_forbidden")
+        self.time = 0
+        self._states: Any = None  # in the form that the task gives them
+
+    def set_mean_field(self, mean_field: Any) -> None:
+        """Read the game again, and play against another mean field from the next step on."""
+        self.task.set_mean_field(mean_field)
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Return which actions each player may take now, as booleans (players, A)."""
+        if not isinstance(self.task.action_space, spaces.Discrete):
+            raise InputError("only Discrete actions have masks")
+        return self.task.mask(self.time, self.current_states())
+
+    def current_states(self) -> Any:
+        """Return the state of each player."""
+        if self._states is None:
+            raise NoEpisodeError("no episode has begun: call reset() first")
+        return self._states
+
+    def _ending(self) -> tuple[bool, bool]:
+        """Return `terminated` and `truncated`."""
+        has_ended = self.time == self.task.horizon
+        return has_ended and not self.task.is_truncated, has_ended and self.task.is_truncated
+
+    def _reset_players(self, players: int, seed: int | None, options: Any) -> Observations:
+        """Start an episode for each player. No `options` are supported, so any bring a warning."""
+        if seed is not None:
+            # Gymnasium's own generator would repeat the draws of an action space seeded alike.
+            sequence = np.random.SeedSequence(seed, spawn_key=_SPAWN_KEY)
+            self._np_random: np.random.Generator | None = np.random.default_rng(sequence)
+        if options:
+            warn(f"reset ignores the options {', '.join(map(str, options))}")
+        self._states = self.task.start(players, self.np_random)
+        self.time = 0
+        return self.task.observe(0, self._states)
+
+    def _step_players(self, actions: object, shape: tuple[int, ...]) -> tuple[Observations, Floats]:
+        """Take `actions`, which must have the batch shape `shape`."""
+        if self.time == self.task.horizon:
+            raise NoEpisodeError("the episode has ended: call reset() before step()")
+        states = self.current_states()
+        checked = self.task.checked_actions(actions, shape)
+        if self.task.is_masked and self._on_forbidden == "resample":
+            checked = self.task.resample_forbidden(self.time, states, checked, self.np_random)
+        self._states, rewards = self.task.step(self.time, states, checked, self.np_random)
+        self.time += 1
+        return self.task.observe(self.time, self._states), rewards
+
+
+class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
+    """One player of a mean field game, against a frozen mean field.
+
+    **Actions.** A tabular game has the action space `Discrete(A)`. On a 1-D grid the actions are
+    left, stay and right, and on a 2-D grid they are stay, +x, +y, -y and -x. A random move may
+    follow the chosen one. `info["action_mask"]` and `action_masks()` say which actions are
+    allowed. A particle game has its own action space, and a continuous action is clipped to it.
+
+    **Observation.** The observation space is a float32 `Box`. A tabular game has two kinds of
+    observation, and both end with the action mask if the game forbids any action.
+
+    - "crowd-aware" holds the time left, the reward for each action, and the rewards of the states
+      around the player under the mean field. These are given for each of the next three steps and
+      as averages over later steps, and the averages are also given for more distant cells. The
+      size does not depend on that of the grid. A game without a grid has the rewards of the
+      player's own state instead, and that state one-hot.
+    - "one-hot" holds the state (X entries) and then the time (T+1 entries).
+
+    In a particle game the observation comes from the game's `observe`. By default it holds the
+    state, the time from -1 to 1, and the time one-hot (interpolated over 21 entries if T is above
+    20). It is float64 if a feature lies over 1,000 times its range from zero, as map coordinates
+    do. With a `shock`, each episode draws a scenario of the mean field, and the signals come before
+    the time. `info` has them too.
+
+    **Rewards.** Each step gives the game's true reward `r(x_t, a_t, mu_t)`, unscaled and
+    undiscounted. The last step adds the discount times the final reward.
+
+    **Episode end.** An episode is `terminated` after `horizon` steps, and is never `truncated`.
+    In a stationary game it is the reverse. An episode then starts from the mean field, and is
+    `truncated` after `2 / (1 - discount)` steps, but between 10 and 50. Its observations show no
+    time. At every step, `info` holds the `state` and the `time`.
+
+    Args:
+        game: A game, or a name for `make_game`. Every registered id except `mfg_envs/Game-v0` sets
+            it. The game is read when the env is made, and again by each `set_mean_field`.
+        mean_field: A `MeanField` or an array of states (N, T+1, X). For a particle game, it is a
+            result's `mean_field` or a rollout. The default is that of the uniform policy. Call
+            `set_mean_field(mean_field)` to change it.
+        population: The population that the player belongs to.
+        observation: Either "crowd-aware" or "one-hot".
+        on_forbidden: Whether to "raise" an error at a forbidden action, or to "resample" an
+            allowed one.
+        render_mode: Either "rgb_array", where the player is red, or "ansi", where it is `@`.
+        **game_options: Options for `make_game`, such as `size` and `horizon`.
+    """
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Return which actions are allowed now, as booleans (A,)."""
+        return super().action_masks()[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        super().reset(seed=seed)
+        return self._reset_players(1, seed, options)[0], self._info()
+
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        observations, rewards = self._step_players(action, ())
+        return observations[0], float(rewards[0]), *self._ending(), self._info()
+
+    def _info(self) -> dict[str, Any]:
+        info = self.task.info(self.time, self.current_states())
+        return {key: batch.item() if batch.ndim == 1 else batch[0] for key, batch in info.items()}
+
+    def render(self) -> Frame | None:
+        if self.render_mode is None:
+            return None
+        return self.task.render(self.render_mode, self.time, self.current_states()[0])
+
+
+class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
+    """Many independent players of a `MeanFieldEnv`, stepped together as arrays.
+
+    All episodes end on the same step. As is Gymnasium's default, the step after that ignores its
+    actions, gives rewards of zero and starts new episodes. `action_masks()` returns booleans
+    (num_envs, A), and `set_mean_field(mean_field)` changes the mean field for all players.
+
+    Args:
+        game: A game, or a name for `make_game`.
+        num_envs: The number of players.
+        **options: Any other argument of `MeanFieldEnv`.
+    """
+
+    metadata = BaseMeanFieldEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    wants_infos = True  # an adapter that reads none sets this to False, which saves time
+
+    def __init__(self, game: AnyGame, *, num_envs: int = 1, **options: Any) -> None:
+        self.num_envs = whole(num_envs, "num_envs", 1)
+        super().__init__(game, **options)
+        self.single_observation_space = self.task.observation_space
+        self.single_action_space = self.task.action_space
+        entries = self.num_envs * self.task.observation_space.shape[0]
+        require_memory(16 * entries, f"num_envs={num_envs:,}")
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or not mask.all():
+            raise InputError(
+                "the batched env's players share a clock, so reset_mask must select them all. "
+                'For partial resets, use make_vec(..., vectorization_mode="sync")'
+            )
+        if seed is not None:
+            seed = whole(seed, "the batched env's seed", 0)
+            super().reset(seed=seed)
+        return self._reset_players(self.num_envs, seed, options), self._info()
+
+    def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Mask, Mask, dict[str, Any]]:
+        all_false = np.zeros(self.num_envs, dtype=bool)
+        if self.time == self.task.horizon:
+            observations, info = self.reset()
+            return observations, np.zeros(self.num_envs), all_false, all_false.copy(), info
+        observations, rewards = self._step_players(actions, (self.num_envs,))
+        terminated, truncated = (np.full(self.num_envs, flag) for flag in self._ending())
+        return observations, rewards, terminated, truncated, self._info()
+
+    def _info(self) -> dict[str, Any]:
+        info = self.task.info(self.time, self.current_states()) if self.wants_infos else {}
+        present = np.ones(self.num_envs, dtype=bool)  # Gymnasium's mask of the envs that have a key
+        return info | {f"_{key}": present for key in info}
+
+    def render(self) -> tuple[Frame, ...] | None:
+        if self.render_mode is None:
+            return None
+        return tuple(
+            self.task.render(self.render_mode, self.time, state) for state in self.current_states()
+        )

@@ -1,1 +1,0 @@
-"""Rings, squares and floor plans."""

@@ -1,1 +1,0 @@
-"""Checking what users give: numbers, names, text files, and sizes."""

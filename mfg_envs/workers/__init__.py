@@ -1,1 +1,0 @@
-"""Spreading work over several processes, with the same results as in one."""

@@ -1,0 +1,154 @@
+"""Our parts of a network. They are saved by value, so that a saved model needs only SB3.
+
+The default features extractor in an `EnvGame`, which suits any space that such a game takes.
+
+Stable-Baselines3's own fails on a small image, such as MiniGrid's, and leaves numbers in the env's
+units, in which MountainCar's speed is too small to be noticed.
+
+Invalid action masking (Huang and Ontañón, 2022) for SB3's policies.
+
+The logit or Q-value of a forbidden action is replaced by a large negative number. The mask is read
+from the end of the observation, so it also works in a saved model.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cloudpickle
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.preprocessing import (
+    get_flattened_obs_dim,
+    is_image_space,
+    preprocess_obs,
+)
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, NatureCNN
+from torch import nn
+
+from mfg_envs.core.spaces import Batch
+
+_LEAST_SIDE = 36  # of an image that NatureCNN can take
+_IMAGE_FEATURES = 256
+_FLAT = "observation"  # the key under which a flat observation is kept
+
+
+class _Standardise(nn.Module):
+    """Flattens a part of the observations, and standardises it with fixed statistics."""
+
+    shift: torch.Tensor
+    scale: torch.Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
+
+    def fit(self, samples: torch.Tensor) -> None:
+        rows = samples.flatten(1)
+        extent = rows.amax(dim=0) - rows.amin(dim=0)
+        # A number that seldom varies, or that has not yet varied, must not blow up.
+        scale = torch.maximum(rows.std(dim=0, correction=0), extent / 4)
+        self.scale.copy_(torch.where(extent > 0, scale, float(scale.max()) or 1.0))
+        self.shift.copy_(rows.mean(dim=0))
+
+    def forward(self, part: torch.Tensor) -> torch.Tensor:
+        return (part.flatten(1) - self.shift) / self.scale
+
+
+class StandardisingExtractor(BaseFeaturesExtractor):
+    """Joins the parts of an observation into one vector.
+
+    A large image goes through NatureCNN. Any other `Box` is standardised, as by a `VecNormalize`
+    that no longer trains. Discrete parts arrive one-hot, and stay so.
+    """
+
+    def __init__(self, observation_space: spaces.Space) -> None:
+        parts: dict[str, Any] = getattr(observation_space, "spaces", {_FLAT: observation_space})
+        modules: list[nn.Module] = []
+        size = 0
+        for key, space in parts.items():
+            if is_image_space(space) and min(space.shape[1:]) >= _LEAST_SIDE:
+                modules.append(NatureCNN(space, _IMAGE_FEATURES))
+                size += _IMAGE_FEATURES
+            else:
+                width = get_flattened_obs_dim(space)
+                is_numeric = isinstance(space, spaces.Box) and key != "time"
+                modules.append(_Standardise(width) if is_numeric else nn.Flatten())
+                size += width
+        super().__init__(observation_space, size)
+        self._keys = list(parts)
+        self.parts = nn.ModuleList(modules)
+
+    def _pairs(self, observations: Batch) -> Iterator[tuple[nn.Module, torch.Tensor]]:
+        by_key = observations if isinstance(observations, dict) else {_FLAT: observations}
+        return zip(self.parts, map(by_key.__getitem__, self._keys), strict=True)
+
+    @property
+    def has_statistics(self) -> bool:
+        """Whether there is anything to `fit`."""
+        return any(isinstance(module, _Standardise) for module in self.parts)
+
+    def fit(self, observations: Batch) -> None:
+        """Take the statistics of preprocessed `observations`."""
+        for module, part in self._pairs(observations):
+            if isinstance(module, _Standardise):
+                module.fit(part)
+
+    def forward(self, observations: Batch) -> torch.Tensor:
+        return torch.cat([module(part) for module, part in self._pairs(observations)], dim=1)
+
+
+def fit_extractors(policy: BasePolicy, observations: Batch) -> None:
+    """Give the statistics of the env's `observations` to any such extractors in `policy`."""
+    tensors, _ = policy.obs_to_tensor(observations)
+    prepared = preprocess_obs(tensors, policy.observation_space, policy.normalize_images)
+    for module in policy.modules():
+        if isinstance(module, StandardisingExtractor):
+            module.fit(prepared)
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a saved model then needs only SB3
+
+
+_FORBIDDEN = -1e9  # as a logit or a Q-value; finite, so that an entropy has no 0 * inf
+_VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target")
+
+
+def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
+    """Mask `outputs`, which are (batch, A) or (batch, quantile, A)."""
+    forbidden = observations[:, -outputs.shape[-1] :] < 0.5
+    return outputs.masked_fill(forbidden[:, None] if outputs.ndim == 3 else forbidden, _FORBIDDEN)
+
+
+class _Masking:
+    """A mixin for a policy class, which masks its networks' outputs with forward hooks."""
+
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        networks = [getattr(self, name) for name in _VALUE_NETWORKS if hasattr(self, name)]
+        for network in networks:
+            network.register_forward_hook(lambda _, inputs, values: _masked(values, inputs[0]))
+        if hasattr(self, "action_net"):
+            # The action head gets only hidden features, so keep the observations behind them.
+            latest: dict[str, torch.Tensor] = {}
+            extractor = getattr(self, "pi_features_extractor", self.features_extractor)
+            extractor.register_forward_pre_hook(
+                lambda _, inputs: latest.update(observations=inputs[0])
+            )
+            self.action_net.register_forward_hook(
+                lambda _, __, out: _masked(out, latest["observations"])
+            )
+        elif not networks:
+            raise ValueError("its policy has neither logits nor Q-values, so it cannot be masked")
+
+
+def masked_policy(algorithm: Callable[..., Any], policy: type | str) -> type | str:
+    """Return a masked subclass of a policy class, or of one that `algorithm` knows by name."""
+    base = getattr(algorithm, "policy_aliases", {}).get(policy, policy)
+    # SB3 itself refuses a name that it does not know.
+    return type(f"Masked{base.__name__}", (_Masking, base), {}) if isinstance(base, type) else base
+
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a saved model then needs only SB3
