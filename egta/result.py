@@ -80,7 +80,9 @@ class RunData:
     def loaded(self) -> RunData:
         """The same, with nothing left to compute, and so nothing of the method that made it."""
         earlier = list(map(constant, self.profile.earlier_outcomes))
-        return replace(self, load_profile=constant(self.profile), earlier_outcomes=earlier)
+        loaded = replace(self, load_profile=constant(self.profile), earlier_outcomes=earlier)
+        vars(loaded)["profile"] = self.profile
+        return loaded
 
     @property
     def layout(self) -> Layout:

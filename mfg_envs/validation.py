@@ -35,8 +35,8 @@ _WANTED = {
     "float_type": "a finite number",
     "bool_type": "true or false",
     "greater_than": "above {:g}",
-    "greater_than_equal": "at least {:,}",
-    "less_than_equal": "at most {:,}",
+    "greater_than_equal": "at least {:,.15g}",
+    "less_than_equal": "at most {:,.15g}",
 }
 
 # Loose enough for probabilities that were computed in float32.
@@ -99,6 +99,10 @@ def validate(value: Any, annotation: Any, name: str) -> Any:
         wanted = fault["msg"].removeprefix("Input should be ")
         if fault["type"] in _WANTED:
             wanted = _WANTED[fault["type"]].format(*fault.get("ctx", {}).values())
+        hints = annotation, *get_args(annotation)
+        for span in (part for hint in hints for part in get_args(hint) if type(part) is Interval):
+            if "than" in fault["type"] and None not in (span.ge, span.le):
+                wanted = f"between {span.ge:,} and {span.le:,}"
         raise InputError(f"{name} must be {wanted}, not {brief(value)}") from None
 
 

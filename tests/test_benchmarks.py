@@ -215,7 +215,7 @@ def test_only_a_change_to_what_is_measured_changes_a_key(tmp_path):
     hashed = {path.relative_to(ROOT).as_posix() for path in source_files(Path(particles.__file__))}
     assert hashed > {
         *("benchmarks/measures/solving.py", "benchmarks/games.py", "benchmarks/truth.py"),
-        *("examples/four-rooms.toml", "mfg_envs/grids/maps/four-rooms.txt", "egta/api.py"),
+        *("examples/four-rooms.toml", "mfg_envs/tabular/maps/four-rooms.txt", "egta/api.py"),
     }
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.core.scenarios import PlayerStates
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats
@@ -227,6 +227,30 @@ def vector_batch(observation: object) -> tuple[Floats, bool]:
 _BOUND_SLACK = 1e-6
 
 
+_HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
+_MOST_BOUNDED = 3
+_CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
+
+
+def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:
+    """(n, 2 * count * d): the first `count` harmonics of `phases` (n, d), whose period is 1."""
+    harmonics = np.arange(1, count + 1, dtype=np.float32)
+    angles = (2 * np.pi * phases).astype(np.float32)[:, :, None] * harmonics
+    angles = angles.reshape(len(phases), -1)
+    return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+def default_features(space: spaces.Box, states: Floats) -> Floats:
+    """Return the `states` (n, d), and the Fourier features of a few bounded coordinates."""
+    low = space.low.astype(float)
+    high = space.high.astype(float)
+    bounded = np.flatnonzero(is_bounded(low) & is_bounded(high) & (low < high))
+    if not 0 < len(bounded) <= _MOST_BOUNDED:
+        return states
+    places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
+    return np.hstack([states, fourier_features(places / 2, _HARMONICS // len(bounded))])
+
+
 class ObservationFields(NamedTuple):
     """The columns of each part of an observation."""
 
@@ -240,7 +264,7 @@ class ParticleSpaces(Spaces):
 
     Attributes:
         n_signals: The number of signals, which is 0 without a shock.
-        has_own_observe: Whether a player sees the game's own features, and not just the state.
+        has_own_observe: Whether a player sees the game's own features, and not the default ones.
         load_game: Gives the checked game, which only those features need.
         visited: A population and some of its states (T+1, n, d), if an agent acts on observations.
     """
@@ -297,10 +321,14 @@ class ParticleSpaces(Spaces):
 
     def features(self, t: int, states: Floats, population: int) -> Floats:
         """Return what players in `states` (n, d) see of them, (n, k)."""
-        return self._game.features(t, states, population) if self.has_own_observe else states
+        if self.has_own_observe:
+            return self._game.features(t, states, population)
+        return default_features(self.state_space, states)
 
     def _count_features(self) -> int:
-        return self._game.fields.features.stop if self.has_own_observe else self.dim
+        if self.has_own_observe:
+            return self._game.fields.features.stop
+        return self.features(0, np.zeros((1, self.dim)), 0).shape[1]
 
     @cached_property
     def fields(self) -> ObservationFields:

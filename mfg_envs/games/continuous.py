@@ -7,9 +7,10 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.core.crowd import Crowd
+from mfg_envs.core.spaces import fourier_features
 from mfg_envs.games.chasing import ANIMALS, CYCLE, named_pairs
 from mfg_envs.games.layouts import FixedOptions
-from mfg_envs.particles.game import ParticleGame, fourier_features
+from mfg_envs.particles.game import ParticleGame
 from mfg_envs.tabular.separable import checked_reward_matrix
 from mfg_envs.validation import Floats, number, positive, whole
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd
-from mfg_envs.core.spaces import checked_outputs, is_bounded
+from mfg_envs.core.spaces import checked_outputs, default_features
 from mfg_envs.declared import checked_function, checked_names, declare
 from mfg_envs.validation import (
     Floats,
@@ -25,10 +25,6 @@ from mfg_envs.validation import (
     number,
     whole,
 )
-
-_HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
-_MOST_BOUNDED = 3
-_CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
 
 
 class ParticleGame(ABC):
@@ -152,22 +148,7 @@ class ParticleGame(ABC):
         By default they are the state and, if it has up to three bounded coordinates, their
         Fourier features, from which a small network learns fine detail far sooner.
         """
-        low = self.state_space.low.astype(float)
-        high = self.state_space.high.astype(float)
-        bounded = np.flatnonzero(is_bounded(low) & is_bounded(high) & (low < high))
-        if not 0 < len(bounded) <= _MOST_BOUNDED:
-            return states
-        places = (states[:, bounded] - low[bounded]) / (high - low)[bounded]
-        return np.hstack([states, fourier_features(places / 2, _HARMONICS // len(bounded))])
-
-
-def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:
-    """(n, 2 * count * d): the first `count` harmonics of `phases` (n, d), whose period is 1."""
-    harmonics = np.arange(1, count + 1, dtype=np.float32)
-    angles = ((2 * np.pi * phases).astype(np.float32)[:, :, None] * harmonics).reshape(
-        len(phases), -1
-    )
-    return np.hstack([np.cos(angles), np.sin(angles)])
+        return default_features(self.state_space, states)
 
 
 def checked_dim(state_space: object) -> int:

@@ -95,7 +95,10 @@ def test_regions_are_neighbourhoods_and_a_large_game_has_fewer():
     empirical = LinearEmpiricalGame(large, 25, 24)
     empirical.add(0, np.zeros((50, 10_000), dtype=np.uint8))
     assert empirical.simplices.sizes == [1]
-    assert EGTA(large.game, None, "surrogate-rd", None, 0, "auto").require_room(Limits(700)) < 1e9
+    assert (
+        EGTA(large.definition, None, "surrogate-rd", None, 0, "auto").require_room(Limits(700))
+        < 1e9
+    )
 
 
 def test_each_lever_lowers_regret_and_rows_keep_their_meaning():

@@ -1,5 +1,6 @@
 """Any policy is a strategy in a particle game."""
 
+import dataclasses
 import sys
 
 import gymnasium
@@ -93,13 +94,13 @@ def test_any_network_is_stored_without_pickle_and_resumes_exactly(name, tmp_path
 def test_a_strategy_acts_as_its_model_does(name, tmp_path):
     game = walk(action_space=spaces.Box(-1, 3, (1,)))
     oracle = ORACLES[name]()
-    oracle._save_dir = tmp_path
+    oracle.learner = dataclasses.replace(oracle.learner, save_dir=tmp_path)
     policy = oracle.best_response(game, None).policy
     envs = make_vec_env(
         lambda: RescaleAction(gymnasium.make("mfg_envs/Game-v0", game=game), -1, 1), 5
     )
     envs = VecNormalize.load(tmp_path / "population-0-reply-1-vecnormalize.pkl", envs)
-    model = oracle._algorithm.load(tmp_path / "population-0-reply-1.zip")
+    model = oracle.learner.algorithm.load(tmp_path / "population-0-reply-1.zip")
     seen, ours, theirs = envs.reset(), None, None
     for _ in range(game.horizon):
         expected, theirs = model.predict(seen, theirs, deterministic=True)

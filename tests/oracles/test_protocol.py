@@ -31,6 +31,7 @@ class Elsewhere(oracles.Responder):
 
     def __init__(self, name, **options):
         self.name, self.options = name, options
+        self.is_model_based = oracles.make_oracle(name, **options).is_model_based
 
     def respond(self, request):
         sent = pickle.loads(pickle.dumps(request))

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -123,7 +122,11 @@ def test_a_subclass_of_network_is_refused_only_if_it_would_act_otherwise():
             return np.ones((len(observations), 1))
 
     def solve(kind):
-        oracle = SimpleNamespace(best_response=lambda *_, **__: oracles.Reply(kind()))
+        class Fixed(oracles.Responder):
+            def respond(self, request):
+                return oracles.Reply(kind())
+
+        oracle = Fixed()
         simulator = egta.make_simulator("sampled", players=50, planner=False)
         return egta.fictitious_play(walk(), oracle=oracle, simulator=simulator, iterations=1)
 

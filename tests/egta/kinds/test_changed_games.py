@@ -11,6 +11,7 @@ from scipy import sparse
 
 import egta
 import mfg_envs
+import oracles
 from tests.support.particle_games import walk
 
 
@@ -239,3 +240,44 @@ def test_a_change_is_noticed_where_the_mean_field_lies_on_a_jump(tmp_path):
     egta.train(tmp_path, game=Minority(prize=1), oracle="exact", iterations=0)
     with pytest.raises(egta.InputError, match="has changed"):
         egta.load_run(tmp_path, game=Minority(prize=1.1))
+
+
+class Route:
+    """The shortest way over the lake, which the uniform policy hardly ever finds."""
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=False):
+        moves = np.zeros(16, int)
+        moves[[0, 4, 8, 9, 13, 14]] = 1, 1, 2, 1, 2, 2
+        return moves[observation["observation"]], None
+
+    def arrays(self):
+        return {}
+
+    @classmethod
+    def from_arrays(cls, arrays):
+        return cls()
+
+
+class KnowsTheRoute(oracles.Responder):
+    def respond(self, request):
+        return oracles.Reply(Route())
+
+
+@pytest.mark.usefixtures("no_reports")
+@pytest.mark.parametrize("iterations", [0, 2])
+def test_a_prize_that_only_a_trained_policy_wins_is_noticed(iterations, tmp_path):
+    def lake(prize):
+        return mfg_envs.EnvGame(
+            lambda: gymnasium.make("FrozenLake-v1", is_slippery=False),
+            horizon=6,
+            reward=lambda t, features, actions, rewards, crowd, population: prize * rewards,
+        )
+
+    job = {"oracle": KnowsTheRoute(), "simulator": FEW["simulator"], "iterations": iterations}
+    first, again = (egta.train(tmp_path, game=lake(1), **job) for _ in range(2))
+    assert again.history == first.history
+    with pytest.raises(egta.InputError, match="has changed"):
+        egta.train(tmp_path, game=lake(1.1), **job)
+    if iterations:  # until then, only the regret knows of the prize
+        with pytest.raises(egta.InputError, match="has changed"):
+            egta.load_run(tmp_path, game=lake(1.1))

@@ -32,8 +32,15 @@ def test_it_opens_acts_and_resumes(name, state, tmp_path):
     result = egta.load_run(folder)
     assert result.history == recorded
     assert len(result.act(0, [state])) == 1
-    for outcome, (low, high) in result.outcome_ranges.items():
-        assert ((low <= result.outcomes[outcome]) & (result.outcomes[outcome] <= high)).all()
+    stored_arrays = np.load(folder / "equilibrium.npz")
+    series = np.array(list(result.outcomes.values()))[:, None]  # (outcomes, 1, T)
+    recent = np.concatenate([stored_arrays["earlier_outcomes"], series], axis=1)
+    assert recent.shape[1] == min(len(recorded), 5)
+    ranges = np.array(list(result.outcome_ranges.values()))
+    np.testing.assert_array_equal(
+        ranges, np.stack([recent.min(axis=1), recent.max(axis=1)], axis=1)
+    )
+    assert (ranges[:, 0] < ranges[:, 1]).any()
     assert cli("resume", folder, "--iterations", len(recorded)) == 0
     assert rows(folder)[:-1] == recorded
 

@@ -9,7 +9,6 @@ import pytest
 import egta
 import mfg_envs
 from examples import sis
-from mfg_envs.games.linear_quadratic import LinearQuadratic
 from tests.support.helpers import ROOT, cli, tiny
 from tests.support.outputs import texts
 from tests.support.particle_games import Idle, Steer, walk
@@ -92,14 +91,13 @@ def test_a_probability_that_rounds_below_zero_counts_as_zero():
         ("start", lambda n, rng, i: rng.normal(0, 1.01, (n, 1))),
         ("reward", lambda t, x, a, crowd, i: -(x[:, 0] ** 2) + (x[:, 0] > 3)),
         ("move", lambda t, x, a, crowd, rng, i: x + a + rng.normal(0, 0.051, x.shape)),
-        ("observe", lambda t, x, i: -x),
     ],
 )
 def test_a_particle_result_is_not_played_in_a_changed_game(part, change):
     result = egta.solve(game := walk(), oracle=Idle(), simulator=FEW, iterations=1)
     assert egta.rollout(result, 10).states.shape == (1, 4, 10, 1)
     setattr(game, part, change)
-    with pytest.raises(egta.InputError, match=f"changed since it was solved: its {part} differs"):
+    with pytest.raises(egta.InputError, match="changed since it was solved"):
         egta.rollout(result, 10)
 
 
@@ -114,20 +112,7 @@ def test_a_run_folder_is_not_played_or_resumed_in_a_changed_game(tmp_path, monke
     assert egta.rollout(tmp_path, 10).states.shape == (2, 3, 10, 1)
     move = Steer.move
     monkeypatch.setattr(Steer, "move", lambda *given: move(*given) + 1e-3)
-    with pytest.raises(egta.InputError, match="its move differs"):
+    with pytest.raises(egta.InputError, match="has changed"):
         egta.rollout(tmp_path, 10)
     assert cli("resume", tmp_path, "--iterations", 2) == 2
-    assert "its move differs" in capsys.readouterr().err
-
-
-class Mine(LinearQuadratic):
-    pass
-
-
-def test_a_run_of_format_2_says_that_it_cannot_vouch_for_a_users_game(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/data/run-v2-particles", tmp_path / "run")
-    config = (folder / "config.json").read_text()
-    name = f"{__name__}:Mine"
-    (folder / "config.json").write_text(config.replace("linear-quadratic", name))
-    with pytest.warns(UserWarning, match="cannot show whether its game has changed"):
-        egta.rollout(folder, 10)
+    assert "has changed" in capsys.readouterr().err

@@ -229,5 +229,5 @@ def test_the_whole_job_runs_resumes_and_exports(tmp_path):
     assert cli("export", tmp_path / "whole") == 0
     assert (tmp_path / "whole/tables/outcomes.csv").read_text().startswith("scenario,probability")
     other = mfg_envs.make_game("linear-quadratic", horizon=2, shock=1.1)
-    with pytest.raises(egta.InputError, match="its shock differs"):
+    with pytest.raises(egta.InputError, match="has changed"):
         egta.load_run(tmp_path / "whole", game=other)

@@ -96,7 +96,8 @@ def test_an_algorithm_with_no_options_works_or_is_refused_at_once(
         assert {160, 320} <= {event.step for event in log.Scalars(f"population_0/{tag}")}
 
     if kind == "Box" and name in ("PPO", "A2C", "TRPO"):
-        reply = oracle.best_response(job["game"], result.mean_field)  # its third
+        for _ in range(3):
+            reply = oracle.best_response(job["game"], result.mean_field)
         assert reply.curves[0][1]["train/std"] == pytest.approx(0.7**2)  # mirrored sampling sets it
 
 
