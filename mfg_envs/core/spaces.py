@@ -229,7 +229,6 @@ _BOUND_SLACK = 1e-6
 
 _HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
 _MOST_BOUNDED = 3
-_CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
 
 
 def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:

@@ -26,6 +26,8 @@ from mfg_envs.validation import (
     whole,
 )
 
+_CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
+
 
 class ParticleGame(ABC):
     """A mean field game that can only be played. Subclass it, and write `start`, `reward`, `move`.
