@@ -20,7 +20,7 @@ from egta.result import Result
 from egta.runs.folder import Run, as_result
 from mfg_envs.core.policy import Mixture, Policy, pure
 from mfg_envs.core.spaces import joined, take
-from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame, read_game, run_checks
 from mfg_envs.parallel import one_blas_thread
 from mfg_envs.tabular.checked import CheckedGame

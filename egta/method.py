@@ -196,6 +196,7 @@ class Method(ABC, Generic[Checked]):
 
     def __init__(self, game: Checked) -> None:
         self.game = game
+        self.kind = kind_for(game.definition)
         self.history: list[Row] = []
         self.choices: dict[str, Any] = {}
         self.simulator_steps = 0
@@ -265,7 +266,7 @@ class Method(ABC, Generic[Checked]):
 
     def _run_data(self, row: Row, tolerance: float | None) -> RunData:
         game = self.game
-        kind = kind_for(game.definition)
+        kind = self.kind
         policy = self.deferred_policy(row)
         mean_field = self.scored.mean_field
         tolls = self.tolls

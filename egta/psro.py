@@ -23,7 +23,6 @@ from egta.components import (
 )
 from egta.empirical.base import AnyStrategy, Mask, all_from_arrays, to_arrays
 from egta.history import Added, Row, Scored, State, Stream, derive_seed
-from egta.kinds import kind_for
 from egta.kinds.base import AnyPolicy, Replies, Start
 from egta.method import Method, OracleRunner, Scores
 from egta.solvers.base import Problem, Solution, Solver
@@ -55,7 +54,7 @@ class EGTA(Method[AnyCheckedGame]):
         loop: Loop | str,
     ) -> None:
         super().__init__(read_game(game))
-        kind = kind_for(game)
+        kind = self.kind
         self._solver: Solver = built(solver or "surrogate-rd", make_solver, Solver, "solver")
         self._loop: Loop = built(loop or "auto", make_loop, Loop, "loop")
         simulator = simulator or kind.default_simulator

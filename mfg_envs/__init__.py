@@ -3,7 +3,7 @@
 from mfg_envs.core.crowd import Crowd, Rollout
 from mfg_envs.core.scenarios import ScenarioRollouts
 from mfg_envs.env_games.game import EnvGame
-from mfg_envs.envs.registration import register_envs as _register_envs
+from mfg_envs.envs import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.mfglib_game import from_mfglib
 from mfg_envs.kinds import check_game

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_envs.validation import Floats, InputError, brief, floats, warn
+from mfg_envs.validation import Floats, InputError, brief, floats, is_infinite, warn
 
 _KEY = "_mfg_declared"
 _ABSENT = ...  # a sentinel that keeps its identity when it is copied or pickled
@@ -172,3 +172,15 @@ def outcomes_by_scenario(
         rows = [_numbers(outcomes(t, c), t) for t, c in enumerate(crowds)] if outcomes else [{}]
         series.append(_stacked(rows, "at only one of the times"))
     return _stacked(series, "in only one of the scenarios")
+
+
+_EPISODE_STEPS = (10, 50)  # the least and the most, in a stationary game
+
+
+def episode_length(game: Any) -> int:
+    """Return the horizon. Without one, it is twice the effective horizon, within limits."""
+    horizon = getattr(game, "horizon", 1)  # if this is not a game, the env will refuse it
+    if not is_infinite(horizon):
+        return int(horizon)
+    effective = 1 / max(1 - declared(game, "discount", 1.0), 1e-9)
+    return int(np.clip(round(2 * effective), *_EPISODE_STEPS))

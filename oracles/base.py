@@ -16,7 +16,7 @@ from mfg_envs import MeanField
 from mfg_envs.core.policy import Policy
 from mfg_envs.core.scenarios import ParticleMeanField
 from mfg_envs.declared import declared
-from mfg_envs.envs.registration import BatchedEnv, make_batched_env
+from mfg_envs.envs import BatchedEnv, make_batched_env
 from mfg_envs.kinds import AnyGame
 from mfg_envs.validation import Floats, InputError, brief, whole
 

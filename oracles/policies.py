@@ -47,7 +47,7 @@ def _seed(part: Any, seed: int) -> None:
 def _without_gradients() -> AbstractContextManager[object]:
     if "torch" not in sys.modules:
         return nullcontext()
-    from oracles.deep.torch_scope import CopyingWithoutGraph
+    from oracles.deep.policy import CopyingWithoutGraph
 
     return CopyingWithoutGraph()
 
@@ -76,7 +76,7 @@ class _Copy:
             _seed(generator, seed + 1 + k)
         with seeded_globally(seed), ExitStack() as stack:
             if "torch" in sys.modules:
-                from oracles.deep.torch_scope import torch_threads
+                from oracles.deep.policy import torch_threads
 
                 stack.enter_context(torch_threads(1))
                 stack.enter_context(sys.modules["torch"].no_grad())

@@ -4,27 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sized
 from typing import Any, Generic, TypeVar
 
+import gymnasium
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mfg_envs.declared import declared
-from mfg_envs.validation import Floats, InputError, Ints, brief, is_infinite
+from mfg_envs.validation import Floats, InputError, Ints, brief
 
 Observations = NDArray[np.float32]
 Frame = str | NDArray[np.uint8]
 States = TypeVar("States", bound=Sized)  # with an entry for each player
-
-_EPISODE_STEPS = (10, 50)  # the least and the most, in a stationary game
-
-
-def episode_length(game: Any) -> int:
-    """Return the horizon. Without one, it is twice the effective horizon, within limits."""
-    horizon = getattr(game, "horizon", 1)  # if this is not a game, the env will refuse it
-    if not is_infinite(horizon):
-        return int(horizon)
-    effective = 1 / max(1 - declared(game, "discount", 1.0), 1e-9)
-    return int(np.clip(round(2 * effective), *_EPISODE_STEPS))
 
 
 class LearningProblem(ABC, Generic[States]):
@@ -120,3 +109,7 @@ class Task(LearningProblem[States]):
         if is_allowed.all():
             return actions
         return np.where(is_allowed, actions, (mask * (1 - rng.random(mask.shape))).argmax(axis=1))
+
+
+class NoEpisodeError(gymnasium.error.ResetNeeded, RuntimeError):
+    """The env was used before `reset`, or stepped after the end of an episode."""

@@ -12,8 +12,8 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.core.layout import Layout, render
-from mfg_envs.core.task import Frame, Observations, Task, episode_length
-from mfg_envs.declared import declared
+from mfg_envs.core.task import Frame, Observations, Task
+from mfg_envs.declared import declared, episode_length
 from mfg_envs.names import lookup
 from mfg_envs.parallel import count_steps
 from mfg_envs.tabular.checked import CheckedGame, ScenarioTree, conditional

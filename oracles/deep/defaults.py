@@ -14,8 +14,9 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
-from mfg_envs.core.task import LearningProblem, episode_length
-from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.core.task import LearningProblem
+from mfg_envs.declared import episode_length
+from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame
 from mfg_envs.names import parameters
 from mfg_envs.validation import InputError, brief, floats

@@ -13,13 +13,13 @@ from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.core.policy import Mixture
 from mfg_envs.core.spaces import Batch, take
 from mfg_envs.env_games.frozen import EnvTask
-from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.envs import BatchedEnv
 from mfg_envs.validation import Floats
 from oracles.base import NETWORK, Arrays, Request
 from oracles.deep import training
 from oracles.deep.learner import Learner
 from oracles.deep.networks import StandardisingExtractor, fit_extractors, masked_policy
-from oracles.deep.torch_scope import sb3_scope
+from oracles.deep.policy import sb3_scope
 from oracles.deep.vec_env import BatchedVecEnv
 
 _LEARNING_RATE = 5e-3

@@ -76,8 +76,7 @@ class SB3Oracle(Responder):
         save_dir: str | os.PathLike[str] | None = None,
         **hyperparameters: Any,
     ) -> None:
-        from oracles.deep.callbacks import Callbacks
-        from oracles.deep.learner import Learner
+        from oracles.deep.learner import Callbacks, Learner
 
         algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         if isinstance(steps, str) and steps.lower() != "auto":
@@ -131,8 +130,7 @@ class SB3Oracle(Responder):
 
     def respond(self, request: Request) -> Reply:
         """Train a best response. The reply's memory holds the networks for a warm start."""
-        from oracles.deep.callbacks import Callbacks
-        from oracles.deep.learner import best_response, self_play
+        from oracles.deep.learner import Callbacks, best_response, self_play
 
         budget = self.learner.budget(request)
         share = self._self_play_share(request.game) * request.wants_self_play

@@ -1,8 +1,8 @@
 """A Stable-Baselines3 policy apart from its model, which is stored without pickle."""
 
 import json
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, Self, cast
 
@@ -12,14 +12,15 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import ConstantSchedule
+from torch.distributions import Distribution
 
+from mfg_envs.core.engine import seeded_globally
 from mfg_envs.core.policy import Memory, Network, Step
 from mfg_envs.core.spaces import Batch, batch_size
 from mfg_envs.names import class_name, named_class
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.validation import Floats, InputError, brief
 from oracles.deep.hyperparameters import hyperparameter_names
-from oracles.deep.torch_scope import sb3_scope
 from oracles.deep.vec_env import Scaling
 
 _FOR_TRAINING = ("lr_schedule", "optimizer_class", "optimizer_kwargs")
@@ -228,3 +229,37 @@ def _acts_alike(
     outputs = network(observations)  # rounding may break a tie either way
     gaps = (outputs * (game.indicators(actions) - game.indicators(expected))).sum(axis=1)
     return bool((gaps <= 1e-4 * np.abs(outputs).max()).all())
+
+
+@contextmanager
+def torch_threads(threads: int) -> Iterator[None]:
+    """Use this many CPU threads inside the block."""
+    previous = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(previous)
+
+
+@contextmanager
+def sb3_scope(threads: int) -> Iterator[None]:
+    """Use `threads` and float32, then restore those and the global generators that SB3 seeds."""
+    with ExitStack() as on_exit:
+        on_exit.callback(torch.set_default_dtype, torch.get_default_dtype())
+        on_exit.callback(Distribution.set_default_validate_args, Distribution._validate_args)
+        torch.set_default_dtype(torch.float32)
+        Distribution.set_default_validate_args(False)  # it is slow, and the result is checked
+        with torch_threads(threads), seeded_globally(0), torch.enable_grad():
+            yield
+
+
+class CopyingWithoutGraph(torch.overrides.TorchFunctionMode):
+    """Lets `copy.deepcopy` copy a tensor that was computed with gradients, as SB3 keeps some."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is torch.Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return function(*args, **kwargs or {})

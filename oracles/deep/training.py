@@ -37,7 +37,7 @@ from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import configure_logger
 
-from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.envs import BatchedEnv
 from mfg_envs.validation import Floats, InputError, warn
 from oracles.base import Arrays, Curves, OracleError
 from oracles.deep.vec_env import NanActionError

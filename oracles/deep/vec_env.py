@@ -27,7 +27,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.core.task import LearningProblem
-from mfg_envs.envs.registration import BatchedEnv
+from mfg_envs.envs import BatchedEnv
 from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
 from mfg_envs.validation import Floats, InputError, Ints, flag

@@ -1,1 +1,0 @@
-"""Gymnasium environments of one player against a frozen mean field."""
