@@ -1,22 +1,20 @@
 """Solving a game in memory."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Generator
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from egta.baselines import MirrorDescent, make_fictitious_play
 from egta.components import Loop, Simulator
-from egta.history import Iterations, Limits, Record
+from egta.history import Iterations, Limits
 from egta.kinds import kind_for
 from egta.kinds.base import Start
 from egta.kinds.tabular_profile import TabularProfile
 from egta.method import Method
-from egta.progress import Bar
+from egta.progress import progress_bar
 from egta.psro import EGTA
 from egta.reference.direct import STARTS, Found, find_equilibrium, find_optimum, read_small_game
 from egta.resources import Resources
@@ -31,6 +29,7 @@ from mfg_envs.validation import Floats, InputError, NonNegative, validated, warn
 from oracles import Responder
 
 AnyStart = Run | ArrayLike
+Callback = Callable[[Result], object]
 
 
 def is_table(start: object) -> bool:
@@ -57,9 +56,6 @@ def start_from(start: AnyStart, game: AnyCheckedGame) -> Start:
         raise InputError(f"start cannot be used: {error}") from None
 
 
-Callback = Callable[[Result], object]
-
-
 def asks_to_stop(callback: Callback | None, result: Result) -> bool:
     """Call `callback`. Only False stops a run, so a function that returns nothing does not."""
     answer = None if callback is None else callback(result)
@@ -73,25 +69,15 @@ def _results(
     tolerance: NonNegative | None,
     progress: bool,
     resources: Resources,
-    /,
-    **choices: object,
 ) -> Generator[Result, None, None]:
     """Check the run at once, and return a generator of its results. Closing it ends any workers."""
     limits = Limits(iterations, tolerance)
-    method.choices = choices
     method.require_room(limits)
     method.check(thorough=False)
 
     def generate() -> Generator[Result, None, None]:
-        with ExitStack() as stack:
-            pool = stack.enter_context(resources.pool_for(method))
-            bar = stack.enter_context(closing(Bar(limits.iterations))) if progress else None
-
-            def show(record: Record) -> None:
-                if bar:
-                    bar.show(record.row)
-
-            yield from method.run(limits, pool, show)
+        with resources.pool_for(method) as pool, progress_bar(progress, iterations) as show:
+            yield from method.run(limits, pool, lambda record: show(record.row))
 
     return generate()
 
@@ -104,10 +90,6 @@ def _last(results: Generator[Result, None, None], callback: Callback | None) -> 
             if asks_to_stop(callback, result):
                 break
     return result._loaded()
-
-
-def _named(oracle: object, game: AnyGame) -> object:
-    return kind_for(game).default_oracle if oracle is None else oracle
 
 
 def iterate(
@@ -131,16 +113,14 @@ def iterate(
     `break` ends the run. A result stays as it was when the loop goes on. Its policy and outcomes
     are computed when it is first read, and reading only its `regret` costs nothing.
     """
-    choices = {"oracle": _named(oracle, game), "solver": solver, "loop": loop}
     method = EGTA(game, oracle, solver, simulator, seed, loop)
+    oracle = oracle or method.kind.default_oracle
+    method.label_with(method="egta", oracle=oracle, solver=solver, loop=loop)
     if start is not None:
         method.start = start_from(start, method.game)
     if iterations is None:
-        steps = getattr(method.runner.oracle, "steps", None)
-        iterations = kind_for(game).iterations(steps)
-    return _results(
-        method, iterations, tolerance, progress, Resources(workers, ray), method="egta", **choices
-    )
+        iterations = method.kind.iterations(getattr(method.runner.oracle, "steps", None))
+    return _results(method, iterations, tolerance, progress, Resources(workers, ray))
 
 
 def solve(
@@ -223,11 +203,9 @@ def fictitious_play(
     A tabular game takes no `simulator`. In any other, its `players` sets the rollouts' size.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
-    choices = {"method": "fp", "oracle": _named(oracle, game)}
-    return _last(
-        _results(method, iterations, tolerance, progress, Resources(workers, ray), **choices),
-        callback,
-    )
+    method.label_with(method="fp", oracle=oracle or method.kind.default_oracle)
+    results = _results(method, iterations, tolerance, progress, Resources(workers, ray))
+    return _last(results, callback)
 
 
 def mirror_descent(
@@ -241,9 +219,8 @@ def mirror_descent(
 ) -> Result:
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
     method = MirrorDescent(game, learning_rate)
-    return _last(
-        _results(method, iterations, tolerance, progress, Resources(), method="omd"), callback
-    )
+    method.label_with(method="omd")
+    return _last(_results(method, iterations, tolerance, progress, Resources()), callback)
 
 
 class ConvergenceError(InputError):
@@ -258,9 +235,8 @@ def _policy(start: AnyStart | None, game: CheckedGame) -> Floats | None:
 
 def _result(game: CheckedGame, found: Found, method: str) -> Result:
     profile = TabularProfile.of(game, found.policy, found.mean_field, tolls=found.tolls)
-    result = Result(
-        found.history, RunData.in_memory(game.definition, constant(profile), method=method)
-    )
+    run_data = RunData.in_memory(game.definition, constant(profile), method=method)
+    result = Result(found.history, run_data)
     if caveat := profile.caveat():
         warn(caveat)
     if found.failure:

@@ -1,9 +1,11 @@
 """The methods other than EGTA, and all methods by name.
 
-Baselines that train one network for each population: self-play, and Munchausen mirror descent.
+Fictitious play follows Perrin et al. (2020), and online mirror descent Perolat et al. (2021). The
+direct solver's run has one row: the solution.
 
-Each is the paper's loop with all weight on the newest strategy. So they are scored, stored and
-resumed as any run is.
+Self-play and Munchausen mirror descent train one network for each population.
+Each is the paper's loop with all weight on the newest strategy, so it is scored, stored and resumed
+as any run is.
 """
 
 from collections.abc import Callable, Iterable
@@ -125,9 +127,8 @@ class MirrorDescent(Method[CheckedGame]):
         self._sums = sums - sums.max(axis=2, keepdims=True)
         with np.errstate(over="ignore"):
             unnormalised = np.exp(self._learning_rate * self._sums)
-        self._policy: Floats = (unnormalised / unnormalised.sum(axis=2, keepdims=True)).swapaxes(
-            2, 3
-        )
+        probabilities = unnormalised / unnormalised.sum(axis=2, keepdims=True)
+        self._policy: Floats = probabilities.swapaxes(2, 3)
 
     def _iterate(self) -> Scores:
         if not self.history:

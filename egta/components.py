@@ -1,7 +1,5 @@
 """The simulators and loops, by name: where payoffs come from, and what joins the set."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -50,9 +48,8 @@ class Simulator:
         self, game: AnyCheckedGame, seed: int = 0, column_limits: ColumnLimits | None = None
     ) -> EmpiricalGame:
         """An empirical game with no strategies yet. It takes up `column_limits` if it can."""
-        return kind_for(game.definition).empirical_game(
-            game, self._sizes(game.definition), seed, column_limits
-        )
+        sizes = self._sizes(game.definition)
+        return kind_for(game.definition).empirical_game(game, sizes, seed, column_limits)
 
 
 class ExactSimulator(Simulator):

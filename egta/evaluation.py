@@ -26,15 +26,13 @@ from mfg_envs.parallel import one_blas_thread
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import checked_policy, induce
 from mfg_envs.tabular.task import TabularTask
-from mfg_envs.validation import Floats, InputError, distributions, flag, warn, whole
+from mfg_envs.validation import InputError, distributions, flag, warn, whole
 from oracles.base import Request
 from oracles.exact import tabulate
 from oracles.policies import SimulatedGame, as_strategy
 
 if TYPE_CHECKING:
     from stable_baselines3 import PPO
-
-    from oracles.deep.imitation import Demonstrations
 
 
 ParticlePolicy = Policy | Mixture
@@ -106,23 +104,19 @@ _STEPS = 200_000  # of the solution, which are cloned in a game that has no tabl
 _MOST_NUMBERS = 2**27  # in their observations
 
 
-def _every_state(result: Result, envs: BatchedEnv, seed: int) -> Demonstrations:
-    """Return the policy at each time and state that has players, weighted by their share."""
-    from oracles.deep.imitation import Demonstrations
-
+def _every_state(result: Result, envs: BatchedEnv, seed: int) -> tuple[Any, ...]:
+    """Return the observations of the states that have players, the policy there, and its share."""
     task = cast(TabularTask, envs.task)
     policy = result.policy[task.population]
     shares = result.mean_field.states[task.population, : len(policy)]
     observations = [
         task.observe(t, np.flatnonzero(row)) for t, row in enumerate(shares) if row.any()
     ]
-    return Demonstrations(np.concatenate(observations), policy[shares > 0], shares[shares > 0])
+    return np.concatenate(observations), policy[shares > 0], shares[shares > 0]
 
 
-def _played_steps(result: Result, envs: BatchedEnv, seed: int) -> Demonstrations:
-    """Return the steps of whole episodes that the solution plays against its own mean field."""
-    from oracles.deep.imitation import Demonstrations
-
+def _played_steps(result: Result, envs: BatchedEnv, seed: int) -> tuple[Any, ...]:
+    """Return the observations and actions of episodes against the solution's own mean field."""
     agent = result.agent(envs.task.population, seed=seed)
     size = flatdim(envs.single_observation_space)
     seen = []
@@ -138,13 +132,7 @@ def _played_steps(result: Result, envs: BatchedEnv, seed: int) -> Demonstrations
             observations, _, has_ended, _, _ = envs.step(actions)
             is_playing &= ~has_ended
         observations, _ = envs.reset()
-    return Demonstrations(joined(seen), np.concatenate(taken))
-
-
-def _as_table(model: PPO, envs: BatchedEnv) -> Floats:
-    from oracles.deep.policy import probabilities
-
-    return tabulate(partial(probabilities, model.policy), cast(TabularTask, envs.task))
+    return joined(seen), np.concatenate(taken)
 
 
 def distill(
@@ -167,7 +155,8 @@ def distill(
         A `PPO` model. Its attribute `regret` is that of the solution with the model in the
         population's place. It is exact in a tabular game, and otherwise an estimate.
     """
-    from oracles.deep.imitation import cloned_model  # which loads torch
+    from oracles.deep.imitation import Demonstrations, cloned_model  # which load torch
+    from oracles.deep.policy import probabilities
 
     result = as_result(run)
     population = whole(population, "population", 0, len(result.policy) - 1)
@@ -182,9 +171,12 @@ def distill(
     request = Request(game, result.mean_field, population)
     policies = list(result.policy)
     with one_blas_thread(), closing(request.make_envs(1 if has_tables else 500)) as envs:
-        demonstrations = (_every_state if has_tables else _played_steps)(result, envs, seed)
-        model = cloned_model(request.make_envs(1), demonstrations, seed)
-        policies[population] = _as_table(model, envs) if has_tables else model
+        shown = (_every_state if has_tables else _played_steps)(result, envs, seed)
+        model = cloned_model(request.make_envs(1), Demonstrations(*shown), seed)
+        policies[population] = model
+        if has_tables:
+            task = cast(TabularTask, envs.task)
+            policies[population] = tabulate(partial(probabilities, model.policy), task)
     score = evaluate(game, policies, seed=None if has_tables else seed, simulator=simulator)
 
     vars(model)["regret"] = score.regret

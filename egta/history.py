@@ -19,6 +19,7 @@ from oracles.base import Curves
 Iterations = Annotated[int, Interval(ge=0, le=10_000_000)]
 RECENT_ITERATIONS = 5  # whose outcomes a result keeps, to show which digits have settled
 Status = Literal["converged", "improving", "stalled"]
+State = dict[str, np.ndarray]  # what a checkpoint keeps
 
 
 class Row(TypedDict, total=False):
@@ -96,9 +97,6 @@ class Limits(NamedTuple):
 def is_finished(history: list[Row], iterations: int, tolerance: float | None) -> bool:
     """Return whether a run has reached its iteration count or its tolerance."""
     return len(history) > iterations or (bool(history) and meets(history[-1], tolerance))
-
-
-State = dict[str, np.ndarray]
 
 
 class Scored(Protocol):
@@ -251,7 +249,7 @@ def no_gain_advice(row: Row) -> str | None:
     populations = [str(i) for i, has_gained in enumerate(flags) if not has_gained]
     if not populations:
         return weak_judge_advice(row)
-    where = f" in population {', '.join(populations)}" * (len(flags) > 1)
+    where = f" in population {', '.join(populations)}" if len(flags) > 1 else ""
     return (
         f"No learner has ever gained over the population's policy{where}, so a low regret is no "
         "sign of an equilibrium: the learners may be undertrained. Raise oracle.steps, or "

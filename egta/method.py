@@ -178,7 +178,6 @@ class Method(ABC, Generic[Checked]):
         record: What the iteration in progress reports.
         scored: The mean field and the regret of the last iteration.
         result: Its `Result`, which stays as it is when the run goes on.
-        choices: The method and its components, which label the results.
         runner: Its `OracleRunner`, if it has an oracle.
         start: The solution to begin with, for a method that can.
         tolls: Those of a social optimum.
@@ -198,7 +197,7 @@ class Method(ABC, Generic[Checked]):
         self.game = game
         self.kind = kind_for(game.definition)
         self.history: list[Row] = []
-        self.choices: dict[str, Any] = {}
+        self._choices: dict[str, Any] = {}
         self.simulator_steps = 0
         self._earlier_outcomes: deque[Callable[[], Outcomes]] = deque(maxlen=RECENT_ITERATIONS - 1)
 
@@ -230,6 +229,11 @@ class Method(ABC, Generic[Checked]):
     def can_use_workers(self) -> bool:
         """Whether an iteration has work that several processes could share."""
         return self.runner is not None and self.runner.can_use_workers
+
+    def label_with(self, **settings: Any) -> None:
+        """Let the method and the components among `settings` label the results."""
+        keys = ("method", "oracle", "solver", "loop")
+        self._choices = {key: settings[key] for key in keys if key in settings}
 
     def check(self, thorough: bool) -> None:
         """Check the game. The simulator steps that this takes count in the first row."""
@@ -277,7 +281,7 @@ class Method(ABC, Generic[Checked]):
         # A simulator's profile takes steps, so it is made now, while they are counted.
         load_profile = profile if kind.has_exact_regret else constant(profile())
         return replace(
-            RunData.in_memory(game.definition, load_profile, **self.choices),
+            RunData.in_memory(game.definition, load_profile, **self._choices),
             load_strategies=constant([list(strategies) for strategies in self.strategies]),
             load_memory=constant(self.transferable()),
             earlier_outcomes=list(self._earlier_outcomes),

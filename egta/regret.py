@@ -1,13 +1,10 @@
 """Regret: exact by dynamic programming in a table, and estimated from below in a simulator.
 
-A particle game's regret, estimated from below: what a few deviations gain on fresh players.
-
-The estimate has two errors. Sampling noise is measured by the method of batch means: each batch
-has a crowd of its own. A finite crowd also biases any reward or move that is nonlinear in it. That
-bias is measured as in the jackknife, by playing the batches again as one large crowd.
+An estimate is what a few deviations gain on fresh players, and it has two errors. Sampling noise is
+measured by the method of batch means: each batch has a crowd of its own. A finite crowd also biases
+any reward or move that is nonlinear in it. That bias is measured as in the jackknife, by playing
+the batches again as one large crowd.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Sequence

@@ -1,13 +1,10 @@
 """From a resolved config to a finished run folder."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import os
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,23 +13,26 @@ from egta.api import Callback, asks_to_stop, is_table, reference_equilibrium, st
 from egta.baselines import METHODS, settings_of
 from egta.components import make_loop, make_simulator
 from egta.empirical.base import digest
-from egta.history import Iterations, Limits, Record, Row, meets
+from egta.history import Iterations, Limits, Row, meets
 from egta.method import Method
-from egta.progress import Bar
+from egta.progress import progress_bar
 from egta.reference.direct import read_small_game
 from egta.reports.page import write_run_report
 from egta.resources import ONE_PROCESS, Resources
 from egta.result import Result
-from egta.runs.checkpoints import Checkpoints, ConfigRecords, require_same_settings
-from egta.runs.folder import RunFolder, load_iteration
+from egta.runs.checkpoints import Checkpoints, require_same_settings
+from egta.runs.folder import RunFolder
 from egta.runs.storage import exclusive, make_folder
 from egta.settings.config import Component, Config, flatten, game_named, resolve
 from egta.settings.layers import COMPONENTS, Layer, is_object_name, make_layer, missing_object
 from egta.solvers.catalog import make_solver
 from mfg_envs.declared import checked_function
 from mfg_envs.parallel import one_blas_thread
-from mfg_envs.validation import InputError, flag, floats, validate, warn
+from mfg_envs.validation import InputError, floats, validate, validated, warn
 from oracles import OracleError, make_oracle
+
+Listener = Callable[[Row, Config], None]
+Objects = dict[str, Any]  # components, and a start, that are not given by name
 
 _MAKERS: dict[str, Any] = {
     "oracle": make_oracle,
@@ -42,7 +42,7 @@ _MAKERS: dict[str, Any] = {
 }
 
 
-def build(key: str, config: Mapping[str, Any], folder: Path = Path()) -> Any:
+def _build(key: str, config: Mapping[str, Any], folder: Path) -> Any:
     """The setting `key` as a method takes it. A user's own component is imported."""
     if key == "game":
         return game_named(config[key])
@@ -67,7 +67,7 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
     """Nothing is solved, and nothing is written to `folder`. `objects` are built already."""
     objects = objects or {}
     arguments = {
-        key: objects[key] if key in objects else build(key, config, folder)
+        key: objects[key] if key in objects else _build(key, config, folder)
         for key in settings_of(config["method"])
         if key in config
     }
@@ -79,18 +79,11 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
         if is_object_name(config["start"]) and "start" not in objects:
             raise missing_object("start", config["start"])
         method.start = start_from(objects.get("start", config["start"]), method.game)
-    flat = flatten(config)
-    method.choices = {
-        key: flat[key] for key in ("method", "oracle", "solver", "loop") if key in flat
-    }
+    method.label_with(**flatten(config))
     if method.runner:  # which refuses a bad hyperparameter before anything is written
         method.runner.hyperparameters_at(None)
     method.check(thorough=True)  # last, since it plays the game through
     return Job(method, needed)
-
-
-Listener = Callable[[Row, Config], None]
-Objects = dict[str, Any]  # components, and a start, that are not given by name
 
 
 def _require_no_run(folder: RunFolder) -> None:
@@ -115,11 +108,11 @@ def start_run(
     """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
     folder = RunFolder(path)
     _require_no_run(folder)
-    run = _FolderRun(folder, config, Layer(hyperparameters=recorded), objects or {})
+    run = _prepare(folder, config, Layer(hyperparameters=recorded), objects or {})
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
-        return run.finish(listener, callback, resources)
+        return _finish(run, listener, callback, resources)
 
 
 def resume_run(
@@ -138,8 +131,8 @@ def resume_run(
         config = resolve([saved])
         if iterations is not None:
             config["iterations"] = validate(iterations, Iterations, "iterations")
-        run = _FolderRun(folder, config, saved, {})
-        result = run.finish(listener, callback, resources, seconds)
+        run = _prepare(folder, config, saved, {})
+        result = _finish(run, listener, callback, resources, seconds)
     if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
         warn(
             f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
@@ -148,85 +141,51 @@ def resume_run(
     return result
 
 
-class _FolderRun:
-    """A checked job, and the folder that keeps it. Making one writes nothing."""
+def _prepare(folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> Checkpoints:
+    """Build and check the job, and write nothing."""
+    method = build_job(config, folder.path, objects).method
+    if config["reference"] and folder.reference.exists():  # a run solves it only once
+        method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
+    elif config["reference"]:
+        method.reference = reference_equilibrium(method.game.definition).mean_field.states
+    return Checkpoints(folder, config, method, saved)
 
-    def __init__(self, folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> None:
-        job = build_job(config, folder.path, objects)
-        self._folder = folder
-        self._config = config
-        self._method = job.method
-        self._records = ConfigRecords(folder, config, job.method, saved)
-        self._records.warn_of_differences()
-        if config["reference"] and folder.reference.exists():  # a run solves it only once
-            job.method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
-        elif config["reference"]:
-            job.method.reference = reference_equilibrium(
-                job.method.game.definition
-            ).mean_field.states
 
-    def _restored(self) -> Callable[[Record], None]:
-        """Bring the method to the last saved iteration. Return a function that saves another."""
-        method = self._method
-        config = self._config
-        checkpoints = Checkpoints(self._folder, config, method)
-        if not self._folder.has_iterations():
-            self._records.begin()
-        checkpoints.restore()
-        done = len(method.history) - 1
-        if done > config["iterations"]:
-            raise InputError(f"the run has {done} iterations already: iterations cannot be fewer")
-        if method.history:
-            self._records.resume(done)
+def _finish(
+    run: Checkpoints,
+    listener: Listener | None,
+    callback: Callback | None,
+    resources: Resources,
+    seconds: float = math.inf,
+) -> Result:
+    """Run until the end or until `callback` asks to stop, and write the report.
 
-        def save(record: Record) -> None:
-            self._folder.report.unlink(missing_ok=True)  # it is now out of date
-            self._records.add(record)
-            checkpoints.save(record, self._records.hyperparameters)
+    After `seconds`, it pauses with no report. The caller holds the folder's lock.
+    """
+    method = run.method
+    deadline = time.monotonic() + seconds
+    limits = Limits(run.config["iterations"], run.config["tolerance"])
+    with resources.pool_for(method) as pool:
+        with one_blas_thread(), pool.in_use():
+            run.restore()
+        try:
+            for result in method.run(limits, pool, run.save):
+                if listener:
+                    listener(method.history[-1], run.config)
+                if asks_to_stop(callback, result):
+                    break
+                if time.monotonic() > deadline:
+                    return run.result()
+        except OracleError as error:
+            error.result = _reported_result(run) if method.history else None
+            raise
+    return _reported_result(run)
 
-        return save
 
-    def _result(self) -> Result:
-        method = self._method
-        settings = dict(self._config)
-        layer = Layer(settings, True, self._records.hyperparameters, method.unused_settings())
-        return load_iteration(self._folder, layer, method.history, method.game.definition)
-
-    def _reported_result(self) -> Result:
-        result = self._result()
-        write_run_report(result, self._folder.report)
-        return result
-
-    def finish(
-        self,
-        listener: Listener | None,
-        callback: Callback | None,
-        resources: Resources,
-        seconds: float = math.inf,
-    ) -> Result:
-        """Run until the end or until `callback` asks to stop, and write the report.
-
-        After `seconds`, it pauses with no report. The caller holds the folder's lock.
-        """
-        config = self._config
-        deadline = time.monotonic() + seconds
-        limits = Limits(config["iterations"], config["tolerance"])
-        with resources.pool_for(self._method) as pool:
-            with one_blas_thread(), pool.in_use():
-                save = self._restored()
-            try:
-                for result in self._method.run(limits, pool, save):
-                    if listener:
-                        listener(self._method.history[-1], config)
-                    if asks_to_stop(callback, result):
-                        break
-                    if time.monotonic() > deadline:
-                        return self._result()
-            except OracleError as error:
-                if self._method.history:
-                    error.result = self._reported_result()
-                raise
-        return self._reported_result()
+def _reported_result(run: Checkpoints) -> Result:
+    result = run.result()
+    write_run_report(result, run.folder.report)
+    return result
 
 
 def _name_of_start(start: Any) -> Path | str:
@@ -242,6 +201,7 @@ def _is_object(key: str, value: object) -> bool:
     return key in COMPONENTS and not is_named
 
 
+@validated
 def train(
     out: str | os.PathLike[str],
     *,
@@ -272,12 +232,12 @@ def train(
         named.pop("start", None)
     config = resolve([make_layer(named.items())], objects=objects)
     folder = RunFolder(out)
-    with closing(Bar(config["iterations"])) if flag(progress, "progress") else nullcontext() as bar:
-        listener: Listener | None = (lambda row, _: bar.show(row)) if bar else None
+    with progress_bar(progress, config["iterations"]) as show:
+        listener: Listener = lambda row, _: show(row)  # noqa: E731
         if not (objects.keys() - {"start"} and folder.config.exists()):
             return start_run(config, folder.path, listener, None, objects, callback, resources)
         with exclusive(folder.path):
             saved = folder.read_config()
             require_same_settings(folder, saved, config, objects)
-            run = _FolderRun(folder, config, saved, objects)
-            return run.finish(listener, callback, resources)
+            run = _prepare(folder, config, saved, objects)
+            return _finish(run, listener, callback, resources)

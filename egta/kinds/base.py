@@ -28,6 +28,10 @@ Mixtures = list[tuple[list[Any], Floats]]  # each population's strategies, and t
 # Given each population's first strategy, reads the strategies and the weights of a run folder.
 ReadMixtures = Callable[[list[Any]], Mixtures]
 Checked = TypeVar("Checked", bound=AnyCheckedGame)
+ColumnLimits = tuple[int, int]  # the most start regions and old columns of a population
+Replies = list[list[Any]]  # each population's best response, followed by its further strategies
+
+USUAL_ITERATIONS = 20
 
 
 class Scenario(NamedTuple):
@@ -181,9 +185,8 @@ class Profile(ABC, Generic[Checked]):
         titles = [self.layout.population_title(i, populations) for i in range(populations)]
         pairs = product([scenario.title for scenario in shown], titles)
         names = tuple(", ".join(filter(None, pair)) for pair in pairs)
-        return [scenario.profile for scenario in shown], replace(
-            self.layout, population_names=names
-        )
+        layout = replace(self.layout, population_names=names)
+        return [scenario.profile for scenario in shown], layout
 
     @cached_property
     def shown_outcomes(self) -> dict[str, Floats]:
@@ -224,12 +227,6 @@ class Start:
     def policy(self, n_actions: int) -> Floats:
         """In a tabular game, the solution's policy (N, T, X, A), which is the first strategy."""
         return np.array([expand(strategies[0], n_actions) for strategies, _ in self.mixtures])
-
-
-USUAL_ITERATIONS = 20
-
-ColumnLimits = tuple[int, int]  # the most start regions and old columns of a population
-Replies = list[list[Any]]  # each population's best response, followed by its further strategies
 
 
 @dataclass

@@ -1,8 +1,7 @@
 """`EnvGame`s: their solutions, and their regret.
 
-An `EnvGame`'s regret, estimated from below: what a few deviations gain on the same seeds.
-
-No planner can search such a game. So the judge is a second learner, with a larger budget.
+Regret is estimated from below, as what a few deviations gain on the same seeds. No planner can
+search such a game, so the judge is a second learner with a larger budget.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,6 +1,4 @@
-"""Games that are given as a simulator: a solution is mixtures, and a sample of their players.
-
-What particle games and `EnvGame`s share: their regret can only be estimated.
+"""What particle games and `EnvGame`s share: a solution is mixtures, and its regret is estimated.
 
 The estimate is what a few deviations gain: the oracle's reply, the best strategy in the set, and a
 judge's best response. The same reply then joins the set in the next iteration.

@@ -4,20 +4,17 @@
   Beside them are the `format_version`, the `versions`, the settings that had `no_effect`, and a
   `run_id`, which each .npz file holds too. `hyperparameters` are those of the first budget, and
   `hyperparameter_changes` has an `iteration`, a `population` and new `values` for each change.
-  `checksums` cover what JSON cannot hold. A schedule counts by its values, and other code by its
-  bytecode and the values that it reads, or after a change of Python's version by its name.
-- equilibrium.npz: the `iteration`, the `regret`, the `outcomes`, up to four `earlier_outcomes`, and
-  what plots need, such as `walls`, `marks` and names. A tabular game has the `policy` and the
-  states of the `mean_field`, and may add `tolls`, a `tree/`, or `stationary` and `chatter`. Any
-  other game has the `states`, `actions` and `rewards` of some players, and a `fingerprint` of the
-  game's behaviour. An `EnvGame` adds `playing`. A shock adds a first axis of scenarios, `shocks`
-  and `signals`.
+- equilibrium.npz: the `kind` of game, the `iteration`, the `regret`, the `outcomes`, up to four
+  `earlier_outcomes`, and what plots need, such as `walls`, `marks` and names. A tabular game has
+  the `policy` and the states of the `mean_field`, and may add `tolls`, a `tree/`, or `stationary`
+  and `chatter`. Any other game has the `states`, `actions` and `rewards` of some players, and the
+  `returns` of a few on fixed seeds, which show whether the game has changed. An `EnvGame` adds
+  `playing`. A shock adds a first axis of scenarios, `shocks` and `signals`.
 - checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
   ... for population I, and the `mixture` by which older ones were merged.
 - checkpoint/state-K.npz: the networks and the meta-solver's memory of the last iteration.
 - checkpoint/reference.npz: the states of the reference equilibrium.
 - .lock: held by the process that writes the folder.
 
-Formats 1 to 3 have no `run_id`, and no `checksums` until they are extended. Their `hyperparameters`
-are those of the largest budget.
+`egta/migration.py` fills in what an older format lacks.
 """

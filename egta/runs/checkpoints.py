@@ -7,17 +7,18 @@ under new names or at the end of a file. So are the TensorBoard events.
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from egta.history import Record, Row, Scored
-from egta.method import Method
+from egta.method import Method, OracleRunner
+from egta.result import Result
 from egta.runs.folder import RunFolder, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes
 from egta.settings.config import Config, flatten, resolve
-from egta.settings.layers import Change, Layer, is_object_name, is_ours
+from egta.settings.layers import Layer, is_object_name, is_ours
 from mfg_envs.names import parameters
 from mfg_envs.validation import InputError, warn
 
@@ -26,28 +27,51 @@ def _line(row: Row) -> bytes:
     return json.dumps(row).encode() + b"\n"
 
 
-@dataclass
 class Checkpoints:
-    """Keeps a folder in step with a method. The caller holds the folder's lock."""
+    """Keeps a folder in step with a method. Making one writes nothing.
 
-    folder: RunFolder
-    config: Config
-    method: Method
+    Args:
+        saved: The config.json of the run that is resumed or repeated.
+
+    Attributes:
+        hyperparameters: Those of the run's first best response.
+    """
+
+    def __init__(self, folder: RunFolder, config: Config, method: Method, saved: Layer) -> None:
+        self.folder = folder
+        self.config = config
+        self.method = method
+        self.hyperparameters = saved.hyperparameters
+        self._changes = saved.hyperparameter_changes
+        self._saved_iterations = saved.values.get("iterations")
+        if saved.hyperparameters and method.runner:
+            _warn_of_differences(saved.hyperparameters, method.runner)
 
     def restore(self) -> None:
-        """Bring the method to the last whole iteration, and drop any trace of a later one."""
+        """Bring the method to the last whole iteration, and drop any trace of a later one.
+
+        From here on, the caller holds the folder's lock.
+        """
         from egta.runs.events import EventLog  # which loads TensorBoard
 
         folder = self.folder
         if folder.has_iterations():
             self._restore_method()
+        else:
+            self.hyperparameters = None  # until the first budget is known
+        done = len(self.method.history)
+        if done - 1 > self.config["iterations"]:
+            raise InputError(
+                f"the run has {done - 1} iterations already: iterations cannot be fewer"
+            )
+        self._changes = [change for change in self._changes if change["iteration"] < done]
+        if not done or self.config["iterations"] != self._saved_iterations:
+            self._write_config()
         folder.checkpoint.mkdir(exist_ok=True)
         self._events = EventLog(folder.tensorboard)
-        is_saved = folder.reference.exists() and self.method.history
-        if self.method.reference is not None and not is_saved:
+        if self.method.reference is not None and not (done and folder.reference.exists()):
             folder.write_arrays(folder.reference, {"states": self.method.reference})
         write_bytes(folder.history, b"".join(map(_line, self.method.history)))
-        done = len(self.method.history)
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
         for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
@@ -91,20 +115,69 @@ class Checkpoints:
                 "A change in the class of a stored policy does that too"
             )
 
-    def save(self, record: Record, hyperparameters: dict[str, object] | None) -> None:
+    def save(self, record: Record) -> None:
         """Commit the iteration that the method has just done."""
+        folder = self.folder
+        result = self.method.result
         iteration = record.row["iteration"]
-        profile = self.method.result._run_data.profile
-        self._events.write(record, self.config, profile, hyperparameters)
+        folder.report.unlink(missing_ok=True)  # it is now out of date
+        self._record_hyperparameters(record)
+        self._events.write(record, self.config, result._run_data.profile, self.hyperparameters)
         if record.added.strategies:
-            self.folder.write_added(iteration, record.added)
+            folder.write_added(iteration, record.added)
         state = self.method.state_dict() | {"simulator_steps": record.row["simulator_steps"]}
-        self.folder.write_arrays(self.folder.state(iteration), state)
-        with self.folder.history.open("ab") as file:
+        folder.write_arrays(folder.state(iteration), state)
+        with folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        self.folder.write_solution(self.method.result)
-        self.folder.state(iteration - 1).unlink(missing_ok=True)
+        folder.write_solution(result)
+        folder.state(iteration - 1).unlink(missing_ok=True)
+
+    def _record_hyperparameters(self, record: Record) -> None:
+        """Record the first ones, and later those in which a best response differed."""
+        iteration = record.row["iteration"]
+        is_stale = False
+        if iteration == 0 and self.method.runner:  # a `start` may have set the first budget
+            self.hyperparameters = self.method.runner.hyperparameters_at(None)
+            is_stale = bool(self.hyperparameters)
+        for i, used in record.hyperparameters.items():
+            previous = dict(self.hyperparameters or {})
+            for change in self._changes:
+                if change["population"] == i:
+                    previous |= change["values"]
+            if values := {key: new for key, new in used.items() if new != previous.get(key)}:
+                self._changes.append({"iteration": iteration, "population": i, "values": values})
+                is_stale = True
+        if is_stale:
+            self._write_config()
+
+    def _write_config(self) -> None:
+        self.folder.write_config(
+            self.config,
+            hyperparameters=self.hyperparameters,
+            hyperparameter_changes=self._changes,
+            no_effect=self.method.unused_settings(),
+        )
+
+    def result(self) -> Result:
+        """Return the last saved iteration, as `load_run` would."""
+        method = self.method
+        layer = Layer(dict(self.config), True, self.hyperparameters, method.unused_settings())
+        return load_iteration(self.folder, layer, method.history, method.game.definition)
+
+
+def _warn_of_differences(hyperparameters: dict[str, Any], runner: OracleRunner) -> None:
+    """Warn if the oracle trains otherwise than these recorded `hyperparameters` say."""
+    recorded = flatten(hyperparameters)
+    steps = recorded.get("steps")
+    now = flatten(runner.hyperparameters_at(steps if isinstance(steps, int) else None) or {})
+    # A function or an object is recorded by a name in angle brackets, which says little.
+    keys = [key for key, value in recorded.items() if not is_object_name(value)]
+    if changed := [f"{key} = {now.get(key)}" for key in keys if recorded[key] != now.get(key)]:
+        warn(
+            f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
+            "its hyperparameters are no settings: to change one, put it under oracle"
+        )
 
 
 def require_same_settings(
@@ -139,77 +212,3 @@ def require_same_settings(
         # A user's object may count things in its attributes. A game is checked by its scores.
         if kind != "game" and option.partition(".")[0] in parameters(type(objects[kind])):
             warn(f"the run began with {change}. It goes on with the new value")
-
-
-class ConfigRecords:
-    """Keeps a run's config.json up to date. `saved` is that of the run that it resumes or repeats.
-
-    Attributes:
-        hyperparameters: those of the run's first best response.
-    """
-
-    def __init__(self, folder: RunFolder, config: Config, method: Method, saved: Layer) -> None:
-        self._folder = folder
-        self._config = config
-        self._method = method
-        self._saved = saved
-        self._changes: list[Change] = []
-        self.hyperparameters = saved.hyperparameters
-
-    def _hyperparameters_at(self, steps: int | None) -> dict[str, Any] | None:
-        runner = self._method.runner
-        return runner.hyperparameters_at(steps) if runner else None
-
-    def warn_of_differences(self) -> None:
-        """Warn if the oracle trains otherwise than the saved config records."""
-        if not (recorded := flatten(self._saved.hyperparameters or {})):
-            return
-        steps = recorded.get("steps")
-        now = flatten(self._hyperparameters_at(steps if isinstance(steps, int) else None) or {})
-        # A function or an object is recorded by a name in angle brackets, which says little.
-        keys = [key for key, value in recorded.items() if not is_object_name(value)]
-        if changed := [f"{key} = {now.get(key)}" for key in keys if recorded[key] != now.get(key)]:
-            warn(
-                f"the oracle trains with {', '.join(changed)}. config.json records otherwise, but "
-                "its hyperparameters are no settings: to change one, put it under oracle"
-            )
-
-    def _write(self) -> None:
-        self._folder.write_config(
-            self._config,
-            hyperparameters=self.hyperparameters,
-            hyperparameter_changes=self._changes,
-            no_effect=self._method.unused_settings(),
-        )
-
-    def begin(self) -> None:
-        """Write the config of a run that has no iteration yet, and so no first budget."""
-        self.hyperparameters = None
-        self._write()
-
-    def resume(self, last_iteration: int) -> None:
-        """Drop what was recorded after `last_iteration`, and record a new number of iterations."""
-        changes = self._saved.hyperparameter_changes
-        self._changes = [entry for entry in changes if entry["iteration"] <= last_iteration]
-        if self._config["iterations"] != self._saved.values["iterations"]:
-            self._write()
-
-    def add(self, record: Record) -> None:
-        """Record each best response that trained unlike its population's last one."""
-        iteration = record.row["iteration"]
-        is_stale = False
-        if iteration == 0:  # only now is the first budget known, since a `start` may set it
-            self.hyperparameters = self._hyperparameters_at(None)
-            is_stale = bool(self.hyperparameters)
-        for population, used in record.hyperparameters.items():
-            previous = dict(self.hyperparameters or {})
-            for entry in self._changes:
-                if entry["population"] == population:
-                    previous |= entry["values"]
-            if values := {key: new for key, new in used.items() if new != previous.get(key)}:
-                self._changes.append(
-                    Change(iteration=iteration, population=population, values=values)
-                )
-                is_stale = True
-        if is_stale:
-            self._write()

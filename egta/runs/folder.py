@@ -1,7 +1,5 @@
 """The files of a run folder, and reading them. The package's docstring gives the format."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

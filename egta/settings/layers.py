@@ -1,9 +1,7 @@
 """Layers of settings, as written in a config file or on the command line.
 
-How a config records a component that `egta.train` was given as an object.
-
-Nothing is pickled. The config has the class's name in angle brackets and some plain attributes, so
-the run can be resumed only by a call that gives the object again.
+A component that `egta.train` is given as an object is never pickled. The config has its class's
+name in angle brackets and its plain options, so only a call that gives it again can resume the run.
 """
 
 import json
@@ -45,10 +43,8 @@ def describe(component: object) -> dict[str, Any]:
     """The table that stands for an object in a config."""
     options = plain_attributes(component)
     if is_ours(component):
-        given = getattr(component, "_options", {}).items()
-        options = {
-            key: value for key, value in given if isinstance(value, int | float | str | None)
-        }
+        given = getattr(component, "_options", {})
+        options = {k: v for k, v in given.items() if isinstance(v, int | float | str | None)}
     for key in ("name", "label", "algorithm", "save_dir"):
         options.pop(key, None)
     if isinstance(component, SB3Oracle):
