@@ -112,9 +112,9 @@ class Profile(ABC, Generic[Checked]):
     def require_same_game(self, game: Checked, history: list[Row]) -> None:
         """Score the solution again, and raise `changed` unless it scores as it did in its run."""
 
-    def has_policy_of(self, other: Self) -> bool:
-        """Whether the two policies are known to be the same, up to rounding."""
-        return False
+    @abstractmethod
+    def matches(self, stored: Self) -> bool:
+        """Return whether it is known to be the `stored` solution. It may raise `changed`."""
 
     def has_outcomes_of(self, other: Self) -> bool:
         """Whether the two have the same outcomes, up to rounding, in any units."""

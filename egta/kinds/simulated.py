@@ -140,6 +140,15 @@ class MixtureProfile(Profile[Checked]):
         if (np.abs(now - was)[1] > rounding).any():
             raise changed("the uniform policy earns other returns on the same seeds")
 
+    def matches(self, stored: Self) -> bool:
+        """Players who act exactly as before must earn the same, however noisy the estimate is."""
+        now, was = self.mean_field, stored.mean_field
+        if np.array_equal(now.actions, was.actions):
+            rounding = 1e-3 * np.ptp(was.rewards) + 1e-5 * np.abs(was.rewards).max()
+            if np.abs(now.rewards - was.rewards).max() > rounding:
+                raise changed("the solution's players act as they did, and earn other rewards")
+        return False
+
     def as_start(self, game: Checked, strategies: object, shares: object) -> Mixtures:
         self._require_fit(game)
         mixtures = []

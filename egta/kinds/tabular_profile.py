@@ -104,8 +104,8 @@ class TabularProfile(Profile[CheckedGame]):
         chatters = self.is_stationary and self.mean_field.chatter is not None
         return f"The population {CHATTER}." if chatters else ""
 
-    def has_policy_of(self, other: Self) -> bool:
-        gaps = np.abs(self.policy - other.policy).sum(axis=-1)
+    def matches(self, stored: Self) -> bool:
+        gaps = np.abs(self.policy - stored.policy).sum(axis=-1)
         shares = self.mean_field.states[:, : gaps.shape[1]]
         return bool((shares * gaps).sum(axis=-1).max() < 1e-6)
 

@@ -91,7 +91,7 @@ class Checkpoints:
             fault = f"its settings, history and checkpoint do not fit together ({error})"
             raise damaged(self.folder.path, fault) from None
         profile = self.method.result._run_data.profile
-        if not profile.has_policy_of(stored):
+        if not profile.matches(stored):
             self._require_same_scores(saved.history[-1], self.method.scored)
         # Edited outcomes are stored again, since no solution depends on them.
         if stored.outcomes and not profile.has_outcomes_of(stored):

@@ -1,5 +1,6 @@
 """A small stored run of each kind that format 4 added."""
 
+import json
 import shutil
 
 import numpy as np
@@ -53,3 +54,12 @@ def test_a_direct_solution_opens_and_its_config_repeats(name, tmp_path):
     assert (result.tolls is not None) == (name == "optimum")
     assert cli("train", "--config", folder / "config.json", "--out", tmp_path / "again") == 0
     np.testing.assert_allclose(egta.load_run(tmp_path / "again").policy, result.policy, atol=1e-6)
+
+
+def test_a_small_change_to_the_rewards_of_an_older_env_run_is_noticed(tmp_path, capsys):
+    folder = stored("env", tmp_path)
+    config = json.loads((folder / "config.json").read_text())
+    config["game"]["cost"] *= 1.05
+    (folder / "config.json").write_text(json.dumps(config))
+    assert cli("resume", folder) == 2
+    assert "earn other rewards" in capsys.readouterr().err
