@@ -15,6 +15,10 @@ from numpy.typing import ArrayLike
 
 from mfg_envs.validation import Floats, InputError, brief, floats, is_infinite, warn
 
+CrowdT = TypeVar("CrowdT")
+
+MAX_OUTCOMES = 1000
+_EPISODE_STEPS = (10, 50)  # the least and the most, in a stationary game
 _KEY = "_mfg_declared"
 _ABSENT = ...  # a sentinel that keeps its identity when it is copied or pickled
 
@@ -130,11 +134,6 @@ def checked_function(function: object, name: str, *arguments: str) -> object:
     return function
 
 
-MAX_OUTCOMES = 1000
-
-CrowdT = TypeVar("CrowdT")
-
-
 def _numbers(given: object, t: int) -> dict[str, float]:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError(
@@ -172,9 +171,6 @@ def outcomes_by_scenario(
         rows = [_numbers(outcomes(t, c), t) for t, c in enumerate(crowds)] if outcomes else [{}]
         series.append(_stacked(rows, "at only one of the times"))
     return _stacked(series, "in only one of the scenarios")
-
-
-_EPISODE_STEPS = (10, 50)  # the least and the most, in a stationary game
 
 
 def episode_length(game: Any) -> int:

@@ -1,7 +1,5 @@
 """The Gymnasium environments of a tabular or particle game, and the ids of all games."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import gymnasium
@@ -16,9 +14,9 @@ from mfg_envs.env_games.frozen import FrozenMeanField, FrozenMeanFieldVectorEnv
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.games.catalog import make_game
 from mfg_envs.kinds import AnyGame, kind_of
-from mfg_envs.names import lookup
+from mfg_envs.names import lookup, parameters
 from mfg_envs.tabular.game import Mask
-from mfg_envs.validation import Floats, InputError, require_memory, warn, whole
+from mfg_envs.validation import Count, Floats, InputError, require_memory, validated, warn, whole
 
 _SPAWN_KEY = (0x6D6667,)
 
@@ -46,11 +44,9 @@ class BaseMeanFieldEnv:
         self.task: Task = kind_of(game).task(game, mean_field, population, observation)
         self.observation_space = self.task.observation_space
         self.action_space = self.task.action_space
-        if render_mode not in (None, *self.metadata["render_modes"]):
-            raise InputError(
-                f"unknown render_mode {render_mode!r}. "
-                f"Valid: {', '.join(self.metadata['render_modes'])}"
-            )
+        modes = self.metadata["render_modes"]
+        if render_mode not in (None, *modes):
+            raise InputError(f"unknown render_mode {render_mode!r}. Valid: {', '.join(modes)}")
         self.render_mode = render_mode
         self._on_forbidden = lookup(on_forbidden, ("raise", "resample"), "on_forbidden")
         self.time = 0
@@ -189,8 +185,9 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
 
     wants_infos = True  # an adapter that reads none sets this to False, which saves time
 
-    def __init__(self, game: AnyGame, *, num_envs: int = 1, **options: Any) -> None:
-        self.num_envs = whole(num_envs, "num_envs", 1)
+    @validated
+    def __init__(self, game: AnyGame, *, num_envs: Count = 1, **options: Any) -> None:
+        self.num_envs = num_envs
         super().__init__(game, **options)
         self.single_observation_space = self.task.observation_space
         self.single_action_space = self.task.action_space
@@ -237,14 +234,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
 
 
 BatchedEnv = MeanFieldVectorEnv | FrozenMeanFieldVectorEnv
-_ENV_OPTIONS = (
-    "num_envs",
-    "mean_field",
-    "population",
-    "observation",
-    "on_forbidden",
-    "render_mode",
-)
+_ENV_OPTIONS = {"num_envs", *parameters(BaseMeanFieldEnv)}
 
 
 def _built(game: object, options: dict[str, Any]) -> Any:

@@ -129,9 +129,8 @@ def built_in(name: str, catalog: Iterable[str], what: str) -> str:
     if not spells(name, catalog) and os.path.isfile(f"{name}.py"):  # noqa: PTH113
         refuse_file(f"{name}.py")
     module, _, attribute = str(name).rpartition(".")
-    hint = (
-        f"For your own, write {module}:{attribute}." if module and attribute.isidentifier() else ""
-    )
+    is_dotted = module and attribute.isidentifier()
+    hint = f"For your own, write {module}:{attribute}." if is_dotted else ""
     return lookup(name, catalog, what, hint)
 
 

@@ -1,7 +1,5 @@
 """Checks on the numbers, arrays and files that users pass in, and the limits on their size."""
 
-from __future__ import annotations
-
 import inspect
 import json
 import reprlib
@@ -22,11 +20,18 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+MAX_STATES = 4_000_000
+MAX_HORIZON = 100_000
+MAX_POPULATIONS = 100
+MAX_SCENARIOS = 100_000
+MAX_BYTES = 16 * 2**20  # of a text file
+
 # Annotations for `validated`.
 Finite = Annotated[float, "finite"]
 NonNegative = Annotated[float, Ge(0)]
 Positive = Annotated[float, Gt(0)]
 Share = Annotated[float, Interval(ge=0, le=1)]
+Count = Annotated[int, Ge(1)]
 RunSeed = Annotated[int, Interval(ge=0, le=2**63 - 1)]
 
 # What a message says is wanted, for each of pydantic's kinds of error.
@@ -114,18 +119,21 @@ def _is_checked(hint: object) -> bool:
 def validated(function: Function) -> Function:
     """Decorate a function, so that its flags and its `Annotated` arguments are validated.
 
-    A constructor also keeps all its arguments in `_options`, for a run folder to record.
+    The constructor of an oracle or of a component of `egta` also keeps all its arguments in
+    `_options`, for a run folder to record. Those of games and envs set no attribute.
     """
     signature = inspect.signature(function)
     hints = inspect.get_annotations(function, eval_str=True)
     names = [name for name in signature.parameters if _is_checked(hints.get(name))]
+    package = function.__module__.partition(".")[0]
+    is_component = function.__name__ == "__init__" and package != __package__
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         bound = signature.bind(*arguments, **options)
         for name in filter(bound.arguments.__contains__, names):
             bound.arguments[name] = validate(bound.arguments[name], hints[name], name)
-        if function.__name__ == "__init__":
+        if is_component:
             bound.apply_defaults()
             vars(arguments[0]).setdefault("_options", dict(list(bound.arguments.items())[1:]))
         return function(*bound.args, **bound.kwargs)
@@ -255,11 +263,6 @@ def usable_bytes() -> int:
     return min([int(psutil.virtual_memory().total), *limits])
 
 
-MAX_STATES = 4_000_000
-MAX_HORIZON = 100_000
-MAX_POPULATIONS = 100
-MAX_SCENARIOS = 100_000
-
 # The bytes for each entry of a policy or a rollout: for the copies that are alive while it is
 # scored and saved, and for each strategy that an empirical game keeps.
 _WORKING_BYTES = 80
@@ -299,9 +302,6 @@ def finite_horizon(horizon: object) -> int:
             "game with horizon=inf; or give a discount and a long horizon, and read its middle"
         )
     return whole(horizon, "horizon", 1, MAX_HORIZON)
-
-
-MAX_BYTES = 16 * 2**20
 
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:

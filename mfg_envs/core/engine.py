@@ -19,6 +19,8 @@ from mfg_envs.validation import Floats, overflow
 Summarise = Callable[[int], object]
 # Gives the signals at a time. It may read the players' states.
 Signals = Callable[[int], Floats | None]
+Seed = tuple[int, ...]
+START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
 
 
 class Movers(Protocol):
@@ -48,7 +50,13 @@ def _no_signals(t: int) -> None:
 def simulate(
     horizon: int, groups: Sequence[Movers], summarise: Summarise, signals: Signals = _no_signals
 ) -> Iterator[tuple[int, Any]]:
-    """Yield each time from 0 to `horizon` with its summary, after the groups act."""
+    """Yield each time from 0 to `horizon` with its summary, after the groups act.
+
+    Args:
+        groups: The players. They move when the caller asks for the next time.
+        summarise: Gives the summary of the mean field at a time, which each group's `move` gets.
+        signals: Gives what each group's `act` gets: (S, j) in a particle game, and otherwise None.
+    """
     for t in range(horizon):
         for group in groups:
             group.act(t, signals(t))
@@ -66,7 +74,13 @@ def discounted_returns(
     signals: Signals = _no_signals,
     others: Sequence[Group] = (),
 ) -> list[Floats]:
-    """Return each `scored` group's returns. The `others` only shape the mean field."""
+    """Run `simulate`, and return each scored group's returns: (n,), or (S, n) by scenario.
+
+    Args:
+        discounts: The weight of each time, (T+1,).
+        scored: The groups whose rewards are summed.
+        others: Further groups, which only shape the mean field.
+    """
     returns = [np.zeros(())] * len(scored)
     with np.errstate(over="ignore", invalid="ignore"):
         for t, summary in simulate(len(discounts) - 1, [*others, *scored], summarise, signals):
@@ -84,9 +98,10 @@ def record_episodes(
     summarise: Summarise,
     signals: Signals = _no_signals,
 ) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """Return the states (group, T+1, ...), the actions (group, T, ...) and the rewards.
+    """Run `simulate` on G groups of one size, and return their states, actions and rewards.
 
-    As in an env, the last step's reward includes the discounted final reward.
+    These are (G, T+1, ...), (G, T, ...) and (G, T, ...), followed by the axes of a group's own
+    arrays. As in an env, the last step's reward includes `discount` times the final reward.
     """
     first = groups[0].states
     states = np.empty((len(groups), horizon + 1, *first.shape), first.dtype)
@@ -113,10 +128,6 @@ def systematic_sample(weights: Floats, players: int, offset: float) -> list[slic
     quantiles = (np.arange(players) + offset) / players
     edges = [0, *np.searchsorted(quantiles, np.cumsum(weights)[:-1]).tolist(), players]
     return list(map(slice, edges, edges[1:]))
-
-
-Seed = tuple[int, ...]
-START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
 
 
 def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.Generator:

@@ -17,6 +17,12 @@ from mfg_envs.validation import Floats, Ints
 _NAMES = ("population_names", "state_names", "action_names")
 LINE_CELLS = 64
 _FEWEST_PLAYERS = 5  # that a cell must hold for their mean move to be shown
+_SHADES = np.array(list(" .:-=+*%"))
+_COLOURS = np.array([(31, 119, 180), (44, 160, 44), (255, 127, 14), (148, 103, 189)])
+_WALL = (50, 50, 50)
+_DOT = (214, 39, 40)
+_WIDTH = 400  # of an image, in pixels
+_BORDER = ((1, 1), (1, 1), (0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,14 +249,6 @@ def fitted_bounds(states: Floats, landmarks: Floats) -> Floats:
     size = np.ptp(points, axis=0)
     margin = np.where(size == 0, 1, 0.1 * size)
     return np.column_stack([points.min(axis=0) - margin, points.max(axis=0) + margin])
-
-
-_SHADES = np.array(list(" .:-=+*%"))
-_COLOURS = np.array([(31, 119, 180), (44, 160, 44), (255, 127, 14), (148, 103, 189)])
-_WALL = (50, 50, 50)
-_DOT = (214, 39, 40)
-_WIDTH = 400  # of an image, in pixels
-_BORDER = ((1, 1), (1, 1), (0, 0))
 
 
 def colour_limit(shares: Floats) -> float:

@@ -1,7 +1,5 @@
 """What a policy is, and the strategies and mixtures that a simulation plays."""
 
-from __future__ import annotations
-
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +16,18 @@ from mfg_envs.validation import Floats, InputError, floats
 
 Memory = Any  # what a policy carries from step to step, in a form that only the policy knows
 Step = tuple[np.ndarray, Memory]  # an action for each player, and the next memory
+Singles = NDArray[np.float32]
+
+_ACTIVATIONS: dict[str, Callable[[Singles], Singles]] = {
+    "ReLU": lambda x: np.maximum(x, 0, out=x),
+    "Tanh": lambda x: np.tanh(x, out=x),
+    "LeakyReLU": lambda x: np.maximum(x, 0.01 * x),
+    "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
+    "SiLU": lambda x: x * (1 + np.tanh(x / 2)) / 2,
+}
+_CONTINUOUS = ("clip", "tanh")
+_DISCRETE = ("argmax", "softmax")
+_CHUNK = 1024  # players at a time, so that hidden layers stay in the cache
 
 
 @runtime_checkable
@@ -129,7 +139,7 @@ class Mixture:
     def __repr__(self) -> str:
         return f"Mixture(strategies={len(self.strategies)})"
 
-    def in_game(self, game: Spaces) -> Mixture:
+    def in_game(self, game: Spaces) -> "Mixture":
         """Return the same mixture, whose strategies can `predict` in this game."""
         return Mixture([strategy.in_game(game) for strategy in self.strategies], self.weights)
 
@@ -137,20 +147,6 @@ class Mixture:
 def pure(strategy: Strategy) -> Mixture:
     """Return the mixture that plays nothing but `strategy`."""
     return Mixture([strategy], np.ones(1))
-
-
-Singles = NDArray[np.float32]
-
-_ACTIVATIONS: dict[str, Callable[[Singles], Singles]] = {
-    "ReLU": lambda x: np.maximum(x, 0, out=x),
-    "Tanh": lambda x: np.tanh(x, out=x),
-    "LeakyReLU": lambda x: np.maximum(x, 0.01 * x),
-    "ELU": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
-    "SiLU": lambda x: x * (1 + np.tanh(x / 2)) / 2,
-}
-_CONTINUOUS = ("clip", "tanh")
-_DISCRETE = ("argmax", "softmax")
-_CHUNK = 1024  # players at a time, so that hidden layers stay in the cache
 
 
 class Network(Strategy):
@@ -189,11 +185,8 @@ class Network(Strategy):
         self.scale = _finite(scale, "scale", np.float64)
         width = None
         for k, (weight, bias) in enumerate(self.layers):
-            if (
-                weight.ndim != 2
-                or bias.shape != weight.shape[:1]
-                or width not in (None, weight.shape[1])
-            ):
+            is_layer = weight.ndim == 2 and bias.shape == weight.shape[:1]
+            if not is_layer or width not in (None, weight.shape[1]):
                 raise InputError(
                     f"layer {k}'s weight {weight.shape} and bias {bias.shape} do not fit"
                 )
@@ -223,15 +216,7 @@ class Network(Strategy):
                 "a strategy must be Linear layers with one kind of activation, at its default "
                 f"settings, between them; not {', '.join(kinds)}"
             )
-        layers = [
-            (
-                leaf.weight.detach().cpu().numpy(),
-                np.zeros(leaf.out_features)
-                if leaf.bias is None
-                else leaf.bias.detach().cpu().numpy(),
-            )
-            for leaf in leaves[::2]
-        ]
+        layers = list(map(_weight_and_bias, leaves[::2]))
         activation = between.pop() if between else "ReLU"
         network = cls(layers, activation=activation, **options)
         _require_same_function(cls(layers, activation=activation), leaves)
@@ -254,13 +239,8 @@ class Network(Strategy):
         count = sum(name.startswith("weight") for name in arrays)
         layers = [(arrays[f"weight{k}"], arrays[f"bias{k}"]) for k in range(count)]
         activation, output = arrays["kind"].tolist()
-        return cls(
-            layers,
-            activation=activation,
-            output=output,
-            shift=arrays["shift"],
-            scale=arrays["scale"],
-        )
+        shift, scale = arrays["shift"], arrays["scale"]
+        return cls(layers, activation=activation, output=output, shift=shift, scale=scale)
 
     def softmax(self, temperature: float) -> Self:
         """Return the Boltzmann policy, whose logits are these outputs over the `temperature`."""
@@ -329,6 +309,11 @@ class Network(Strategy):
         elif self.output == "tanh":
             outputs = game.low + (np.tanh(outputs) + 1) / 2 * (game.high - game.low)
         return game.choose(outputs) if game.is_discrete else game.clipped(outputs), None
+
+
+def _weight_and_bias(linear: Any) -> tuple[np.ndarray, np.ndarray]:
+    weight = linear.weight.numpy(force=True)
+    return weight, np.zeros(len(weight)) if linear.bias is None else linear.bias.numpy(force=True)
 
 
 def _require_same_function(copy: Network, modules: list[Any]) -> None:

@@ -1,9 +1,7 @@
 """What a strategy knows of its game: the spaces of one population's observations and actions.
 
-The bounds of a `Box` in float64.
-
 A `Box` rounds its bounds to float32 by default, so `Box(0, 0.1)` holds 0.10000000149. States and
-actions are float64, where that difference shows.
+actions are float64, where that difference shows, so `inner_bounds` and `outer_bounds` undo it.
 """
 
 import math
@@ -20,10 +18,17 @@ from numpy.typing import ArrayLike, NDArray
 from mfg_envs.core.scenarios import PlayerStates
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats
 
+Batch = Any  # observations with a row for each player: an array, or a dict of arrays
+
 # A rounded bound that prints with at most this many digits is taken to be that decimal number.
 _TYPED_DIGITS = 5
 # Some spaces say "no bound" with float32's largest number.
 _NO_BOUND = 1e30
+# A state may pass a bound by this share of its coordinate's scale, which is rounding.
+_BOUND_SLACK = 1e-6
+_TIME_KNOTS = 20
+_HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
+_MOST_BOUNDED = 3
 
 
 def _possible_range(bound: np.generic) -> tuple[float, float]:
@@ -59,10 +64,6 @@ def outer_bounds(space: spaces.Box) -> tuple[Floats, Floats]:
 def is_bounded(bounds: Floats) -> np.ndarray:
     """For each entry, whether it is a real bound."""
     return np.abs(bounds) < _NO_BOUND
-
-
-_TIME_KNOTS = 20
-Batch = Any  # observations with a row for each player: an array, or a dict of arrays
 
 
 def batch_size(observations: Batch) -> int:
@@ -101,25 +102,18 @@ def checked_outputs(action_space: object) -> int:
     """Return the number of discrete choices, in all parts, or of an action's coordinates."""
     if isinstance(action_space, spaces.Discrete) and action_space.start == 0:
         return int(action_space.n)
-    if (
-        isinstance(action_space, spaces.MultiDiscrete)
-        and action_space.nvec.ndim == 1
-        and action_space.nvec.size
-        and not action_space.start.any()
-    ):
-        return int(action_space.nvec.sum())
-    if (
-        not isinstance(action_space, spaces.Box)
-        or action_space.low.dtype.kind != "f"
-        or not action_space.is_bounded()
-        or not (action_space.low < action_space.high).all()
-    ):
-        raise InputError(
-            "action_space must be Discrete(n) from 0, MultiDiscrete([n, m, ...]) from 0, "
-            "or a Box of floats with finite bounds and low < high; "
-            f"not {brief(action_space)}"
-        )
-    return action_space.low.size
+    if isinstance(action_space, spaces.MultiDiscrete):
+        counts = action_space.nvec
+        if counts.ndim == 1 and counts.size and not action_space.start.any():
+            return int(counts.sum())
+    if isinstance(action_space, spaces.Box):
+        low = action_space.low
+        if low.dtype.kind == "f" and action_space.is_bounded() and (low < action_space.high).all():
+            return low.size
+    raise InputError(
+        "action_space must be Discrete(n) from 0, MultiDiscrete([n, m, ...]) from 0, "
+        f"or a Box of floats with finite bounds and low < high; not {brief(action_space)}"
+    )
 
 
 class Spaces(ABC):
@@ -221,14 +215,6 @@ def vector_batch(observation: object) -> tuple[Floats, bool]:
     if given.ndim not in (1, 2) or not given.size or not np.isfinite(given).all():
         raise InputError(f"expected an env's observations, not {brief(observation)}")
     return np.atleast_2d(given), given.ndim == 1
-
-
-# A state may pass a bound by this share of its coordinate's scale, which is rounding.
-_BOUND_SLACK = 1e-6
-
-
-_HARMONICS = 12  # of the default Fourier features, shared among the bounded coordinates
-_MOST_BOUNDED = 3
 
 
 def fourier_features(phases: Floats, count: int) -> NDArray[np.float32]:

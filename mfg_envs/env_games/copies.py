@@ -5,9 +5,10 @@ results are the same for any W.
 """
 
 import weakref
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import Any
 from uuid import uuid4
 
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.core.crowd import Crowd
+from mfg_envs.core.spaces import Batch, joined, take
 from mfg_envs.env_games.game import Parts, Population
 from mfg_envs.parallel import count_steps, current_pool
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, in_users_env
@@ -35,68 +37,64 @@ class Transition:
     infos: list[dict[str, Any]]
 
 
+@dataclass(eq=False)
 class Shard:
     """The copies in one process. They are made as they are needed.
 
-    Args:
+    Attributes:
+        index: The number of the population.
         keeps_infos: Whether to pass the envs' `info` on, which takes time.
     """
 
-    def __init__(
-        self, population: Population, index: int, before_step: BeforeStep | None, keeps_infos: bool
-    ) -> None:
-        self.envs: dict[int, gymnasium.Env] = {}
-        self._population = population
-        self._index = index
-        self._before_step = before_step
-        self._keeps_infos = keeps_infos
-        self._crowds: dict[int, Crowd] = {}
+    population: Population
+    index: int
+    before_step: BeforeStep | None
+    keeps_infos: bool
+    envs: dict[int, gymnasium.Env] = field(default_factory=dict)
+    crowds: dict[int, Crowd] = field(default_factory=dict)
 
     def env(self, row: int) -> gymnasium.Env:
         """Return one copy."""
         if row not in self.envs:
-            self.envs[row] = self._population.make_env()
+            self.envs[row] = self.population.make_env()
         return self.envs[row]
 
     def set_crowds(self, crowds: dict[int, Crowd]) -> None:
         """Take the crowd of each time, for `before_step`."""
-        self._crowds = crowds
+        self.crowds = crowds
 
     @in_users_env()
     def reset(self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None) -> Transition:
         """Begin an episode in these copies. A seed of None goes on with the env's generator."""
         envs = list(map(self.env, rows.tolist()))
-        starts = [
-            env.reset(seed=seed, options=options)
-            for env, seed in zip(envs, seeds.tolist(), strict=True)
-        ]
+        pairs = zip(envs, seeds.tolist(), strict=True)
+        starts = [env.reset(seed=seed, options=options) for env, seed in pairs]
         return self._transition(envs, [(first, 0.0, False, False, info) for first, info in starts])
 
     @in_users_env()
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
         """Step these copies, each of which is at its own time."""
         envs = [self.envs[row] for row in rows.tolist()]
-        if self._before_step:
+        if self.before_step:
             for env, t in zip(envs, times.tolist(), strict=True):
-                self._before_step(env, t, self._crowds[t], self._index)
-        space = self._population.spaces.action_space
+                self.before_step(env, t, self.crowds[t], self.index)
+        space = self.population.spaces.action_space
         is_index = isinstance(space, gymnasium.spaces.Discrete)
         taken = actions.tolist() if is_index else actions.astype(space.dtype)
         return self._transition(envs, [env.step(a) for env, a in zip(envs, taken, strict=True)])
 
     def _transition(self, envs: list[gymnasium.Env], steps: list[tuple]) -> Transition:
-        population = self._population
+        population = self.population
         observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
         going = [k for k, has_ended in enumerate(terminated) if not has_ended]
         features = np.zeros((len(envs), population.dim))
         if going:
-            features[going] = self._checked(
-                [population.features(envs[k], observations[k]) for k in going]
-            )
+            given = [population.features(envs[k], observations[k]) for k in going]
+            features[going] = self._checked(given)
         paid = floats(rewards, "the env's reward").reshape(-1)
         if len(paid) != len(envs) or not np.isfinite(paid).all():
             raise InputError(
-                f"the env of population {self._index} must pay one finite reward a step"
+                f"the env of population {self.index} must pay one finite reward a step"
             )
         return Transition(
             population.spaces.stacked(observations),
@@ -104,12 +102,12 @@ class Shard:
             paid,
             np.array(terminated, dtype=bool),
             np.array(truncated, dtype=bool),
-            list(infos) if self._keeps_infos else [],
+            list(infos) if self.keeps_infos else [],
         )
 
     def _checked(self, rows: list[ArrayLike]) -> Floats:
-        dim = self._population.dim
-        where = f"features of population {self._index}"
+        dim = self.population.dim
+        where = f"features of population {self.index}"
         try:
             features = np.array(rows, dtype=float).reshape(len(rows), dim)
         except (TypeError, ValueError):
@@ -167,33 +165,26 @@ class EnvCopies:
     def _tell_all(self, method: str, *arguments: object) -> None:
         self._pool.run({k: self._call(k, method, *arguments) for k in range(self._pool.size)})
 
-    def _gather(
-        self, rows: Ints, call: Callable[[int, Any], Callable[[], Transition]]
-    ) -> Transition:
-        """Make `call(worker, selection of rows)` on each worker, and join the transitions."""
+    def _gather(self, method: str, by_row: list[np.ndarray], *shared: object) -> Transition:
+        """Call `method` on each worker's part of the arrays `by_row`. The first holds the rows."""
         if self._pool.size == 1:
-            return call(0, slice(None))()
-        workers = rows % self._pool.size
-        shares = {k: np.flatnonzero(workers == k) for k in np.unique(workers).tolist()}
-        answers = self._pool.run({k: call(k, share) for k, share in shares.items()})
-        parts = [answers[k] for k in shares]
-        order = np.concatenate(list(shares.values())).argsort()
+            return getattr(self.local, method)(*by_row, *shared)
+        workers = by_row[0] % self._pool.size
+        calls = {
+            k: self._call(k, method, *(array[workers == k] for array in by_row), *shared)
+            for k in np.unique(workers).tolist()
+        }
+        answers = self._pool.run(calls)
+        order = workers.argsort(kind="stable").argsort()  # from the workers' order to the rows'
 
-        def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
-            return np.concatenate(list(arrays))[order]
+        def in_order(batches: tuple[Batch, ...]) -> Batch:
+            return take(joined(batches), order)
 
-        infos = [info for part in parts for info in part.infos]
-        return Transition(
-            {
-                key: joined(part.observations[key] for part in parts)
-                for key in parts[0].observations
-            },
-            joined(part.features for part in parts),
-            joined(part.rewards for part in parts),
-            joined(part.terminated for part in parts),
-            joined(part.truncated for part in parts),
-            [infos[k] for k in order] if infos else [],
-        )
+        *fields, infos = zip(*(vars(answers[k]).values() for k in calls), strict=True)
+        observations, features, rewards, terminated, truncated = map(in_order, fields)
+        all_infos = list(chain(*infos))
+        ordered_infos = [all_infos[k] for k in order] if all_infos else []
+        return Transition(observations, features, rewards, terminated, truncated, ordered_infos)
 
     def set_crowds(self, crowds: dict[int, Crowd]) -> None:
         """Take the crowd of each time, for `before_step`."""
@@ -203,16 +194,12 @@ class EnvCopies:
         self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None = None
     ) -> Transition:
         """Begin an episode in these copies. A seed of None goes on with the env's generator."""
-        return self._gather(
-            rows, lambda k, part: self._call(k, "reset", rows[part], seeds[part], options)
-        )
+        return self._gather("reset", [rows, seeds], options)
 
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
         """Step these copies, each of which is at its own time."""
         count_steps(len(rows))
-        return self._gather(
-            rows, lambda k, part: self._call(k, "step", rows[part], actions[part], times[part])
-        )
+        return self._gather("step", [rows, actions, times])
 
     def close(self) -> None:
         """Close every copy."""

@@ -1,13 +1,11 @@
 """An `EnvGame` against a mean field that no longer reacts, and its Gymnasium envs."""
 
-from __future__ import annotations
-
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import gymnasium
@@ -33,8 +31,18 @@ from mfg_envs.env_games.players import (
     play_mixtures,
 )
 from mfg_envs.parallel import ALONE
-from mfg_envs.validation import Floats, InputError, Ints, brief, require_memory, whole
+from mfg_envs.validation import (
+    Count,
+    Floats,
+    InputError,
+    Ints,
+    brief,
+    require_memory,
+    validated,
+    whole,
+)
 
+_ONLY = np.zeros(1, dtype=int)  # the rows of a batch of one player
 _UNIFORM_PLAYERS = 200
 _SAMPLED_TIMES = 50
 _TRIED_PLAYERS = 7
@@ -81,13 +89,10 @@ class FrozenEnvGame:
         horizon = self.game.horizon
         times = range(0, horizon, math.ceil(horizon / _SAMPLED_TIMES))
         playing = group.episodes.playing
-        steps = simulate(horizon, [group], self._crowd_for_dynamics)
+        steps = simulate(horizon, [group], self.crowd if self.game.is_coupled else lambda t: None)
         seen = [group.observe(t, playing[t]) for t, _ in steps if t in times]
         actions = group.episodes.actions[times][playing[times]]
         return joined(seen), actions
-
-    def _crowd_for_dynamics(self, t: int) -> Crowd | None:
-        return self.crowd(t) if self.game.is_coupled else None
 
     def trial(self, population: int) -> list[Batch]:
         """Return observations on which to try a policy out. They cost resets, but no steps."""
@@ -118,9 +123,9 @@ def checked_rollout(game: CheckedEnvGame, given: object) -> Rollout:
 class _Recorder:
     """The features and actions of each player's current episode, and of the last `finished` one."""
 
-    def __init__(self, blank: Callable[[], Episodes]) -> None:
-        self._current = blank()
-        self.finished = blank()
+    def __init__(self, blank: Episodes) -> None:
+        self._current = blank
+        self.finished = copy.deepcopy(blank)
 
     def add(
         self, rows: Ints, times: Ints, features: Floats, actions: np.ndarray, has_ended: np.ndarray
@@ -224,9 +229,7 @@ class EnvTask(LearningProblem[Floats]):
 
     def record_episodes(self) -> None:
         """Keep each player's last whole episode from now on, for `freeze_own_play`."""
-        self._recorder = _Recorder(
-            partial(Episodes.blank, self.horizon, self.features, self.spaces)
-        )
+        self._recorder = _Recorder(Episodes.blank(self.horizon, self.features, self.spaces))
 
     def freeze_own_play(self) -> None:
         """Let the recorded episodes stand for this population, once every player has one."""
@@ -265,9 +268,6 @@ def env_layout(game: CheckedEnvGame, mean_field: Rollout) -> Layout:
         is_square=is_grid and game.dim == 2,
     )
     return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
-
-
-_ONLY = np.zeros(1, dtype=int)
 
 
 def _refuse_options(options: Mapping[str, object]) -> None:
@@ -345,11 +345,12 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         num_envs: The number of players. The other arguments are those of `FrozenMeanField`.
     """
 
+    @validated
     def __init__(
         self,
         game: EnvGame,
         *,
-        num_envs: int = 1,
+        num_envs: Count = 1,
         mean_field: Rollout | None = None,
         population: int = 0,
         render_mode: str | None = None,
@@ -357,14 +358,13 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
     ) -> None:
         _refuse_options(options)
         self.game = game
-        self.num_envs = whole(num_envs, "num_envs", 1)
+        self.num_envs = num_envs
         with ALONE.in_use() if render_mode else nullcontext():
             self.task = EnvTask(game, mean_field, population, self.num_envs)
         require_memory(16 * num_envs * self.task.spaces.observation_size, f"num_envs={num_envs:,}")
         self.render_mode = self.task.set_render_mode(render_mode)
-        self.metadata = self.task.copies.local.env(0).metadata | {
-            "autoreset_mode": AutoresetMode.NEXT_STEP
-        }
+        metadata = self.task.copies.local.env(0).metadata
+        self.metadata = metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
         self.single_observation_space = self.task.observation_space
         self.single_action_space = self.task.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -389,14 +389,10 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         """Return booleans (num_envs, A), which are all true, since the game forbids no action."""
         return np.ones((self.num_envs, self.task.spaces.outputs), dtype=bool)
 
-    def _add_infos(
-        self, infos: dict[str, Any], rows: Ints, transition: Transition
-    ) -> dict[str, Any]:
-        for row, info in (
-            zip(rows.tolist(), transition.infos, strict=True) if self.wants_infos else ()
-        ):
-            infos = self._add_info(infos, info, row)
-        return infos
+    def _add_infos(self, infos: dict[str, Any], rows: Ints, transition: Transition) -> None:
+        if self.wants_infos:
+            for row, info in zip(rows.tolist(), transition.infos, strict=True):
+                self._add_info(infos, info, row)  # which changes `infos` in place
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -409,7 +405,8 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         if not len(rows) or (len(rows) < self.num_envs and not self.task.has_begun):
             raise InputError("reset_mask must select some players, and at the first reset all")
         self._has_ended[rows] = False
-        infos = self._add_infos({}, rows, self.task.start(rows, seed, options or None))
+        infos: dict[str, Any] = {}
+        self._add_infos(infos, rows, self.task.start(rows, seed, options or None))
         return self.task.observe(), infos
 
     def step(
@@ -425,9 +422,9 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
             step = self.task.step(rows, checked[rows])
             rewards[rows] = step.rewards
             terminated[rows] = step.terminated
-            infos = self._add_infos(infos, rows, step)
+            self._add_infos(infos, rows, step)
         if len(rows := np.flatnonzero(self._has_ended)):
-            infos = self._add_infos(infos, rows, self.task.start(rows, None, None))
+            self._add_infos(infos, rows, self.task.start(rows, None, None))
         self._has_ended = terminated.copy()
         return self.task.observe(), rewards, terminated, np.zeros_like(terminated), infos
 

@@ -1,19 +1,14 @@
-"""A Gymnasium env as a mean field game.
+"""A Gymnasium env as a mean field game, and the spaces of its players.
 
-The public observations of an `EnvGame`: the env's own, and the time.
-
-A flat `Box` gets the time appended. Any other space becomes a `Dict` without nesting, which is what
-Stable-Baselines3 takes, with the further key `time`.
+A player observes what the env shows, and the time. A flat `Box` gets the time appended. Any other
+space becomes a `Dict` without nesting, which is what Stable-Baselines3 takes, with a key `time`.
 """
 
-from __future__ import annotations
-
 import math
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any, cast
 
 import gymnasium
@@ -21,154 +16,27 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd
 from mfg_envs.core.spaces import Batch, Spaces, time_features, vector_batch
 from mfg_envs.declared import checked_function, checked_names, declare
-from mfg_envs.validation import Floats, InputError, brief, finite_horizon, floats, number, whole
+from mfg_envs.validation import (
+    MAX_POPULATIONS,
+    Floats,
+    InputError,
+    Share,
+    brief,
+    finite_horizon,
+    floats,
+    validated,
+    whole,
+)
 
 Path = tuple[str | int, ...]  # the keys and indices that lead to a part of an observation
 Parts = dict[str, np.ndarray]  # a batch of the env's own observations, by the key of each part
-_LEAVES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
-
-
-def _leaves(space: spaces.Space, path: Path = ()) -> Iterator[tuple[Path, spaces.Space]]:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        children = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
-        for key, child in children:
-            yield from _leaves(child, (*path, key))
-        return
-    is_nested = (
-        isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary) and len(space.shape) > 1
-    )
-    if not isinstance(space, _LEAVES) or np.any(getattr(space, "start", 0)) or is_nested:
-        place = "".join(f"[{key!r}]" for key in path)
-        raise InputError(
-            f"Stable-Baselines3 cannot take the env's observation_space{place}, {brief(space)}. It "
-            "takes Box, flat MultiBinary, and Discrete or flat MultiDiscrete from 0, also within a "
-            "Tuple or a Dict. Wrap the env, as in FilterObservation or TransformObservation"
-        )
-    yield path, space
-
-
-def is_image(space: spaces.Space) -> bool:
-    """Return whether `space` holds pictures of bytes."""
-    return isinstance(space, spaces.Box) and len(space.shape) == 3 and space.dtype == np.uint8
-
-
-class EnvSpaces(Spaces):
-    """The spaces of one population's env.
-
-    Attributes:
-        env_space: the env's own observation space.
-        observation_space: the public one.
-    """
-
-    def __init__(self, env: gymnasium.Env, horizon: int) -> None:
-        try:
-            super().__init__(env.action_space)
-        except InputError as error:
-            raise InputError(f"the env's {error}. Wrap it, as in TransformAction") from None
-        self.env_space = space = env.observation_space
-        self._horizon = horizon
-        self._parts = {
-            "/".join(map(str, path)).replace(".", "_") or "observation": (path, leaf)
-            for path, leaf in _leaves(space)
-        }
-        if "time" in self._parts:
-            raise InputError(
-                "the env's observations have a key time, which the game needs: rename it"
-            )
-        clock = spaces.Box(-1, 1, time_features(0, horizon).shape)
-        self.is_flat = isinstance(space, spaces.Box) and len(space.shape) == 1
-        self.observation_space: spaces.Space = spaces.Dict(
-            {key: leaf for key, (_, leaf) in self._parts.items()} | {"time": clock}
-        )
-        if isinstance(space, spaces.Box) and self.is_flat:
-            dtype = np.float64 if space.dtype == np.float64 else np.float32
-            low, high = np.hstack([[space.low, space.high], [clock.low, clock.high]]).astype(dtype)
-            self.observation_space = spaces.Box(low, high, dtype=dtype)
-
-    @property
-    def observation_size(self) -> int:
-        return spaces.flatdim(self.observation_space)
-
-    @property
-    def has_image(self) -> bool:
-        """Whether some part of an observation is a picture."""
-        return any(is_image(leaf) for _, leaf in self._parts.values())
-
-    def stacked(self, observations: Sequence[Any], dtype: type | None = None) -> Parts:
-        """Stack single observations of the env. By default each part has its space's `dtype`."""
-        parts = {}
-        for key, (path, leaf) in self._parts.items():
-            try:
-                entries = (
-                    [reduce(operator.getitem, path, o) for o in observations]
-                    if path
-                    else observations
-                )
-                parts[key] = np.array(entries, dtype or leaf.dtype).reshape(
-                    len(entries), *leaf.shape or ()
-                )
-            except (LookupError, OverflowError, TypeError, ValueError):
-                raise InputError(
-                    f"an observation such as {brief(observations[0])} is not in the env's "
-                    f"observation_space, {brief(self.env_space)}"
-                ) from None
-        return parts
-
-    def with_time(self, parts: Parts, times: ArrayLike) -> Batch:
-        """Return the public observations, as new arrays. `times` may be one time for all."""
-        players = len(next(iter(parts.values())))
-        clock = time_features(np.broadcast_to(times, players), self._horizon)
-        if self.is_flat:
-            return np.hstack([parts["observation"], clock], dtype=self.observation_space.dtype)
-        return {key: part.copy() for key, part in parts.items()} | {
-            "time": clock.astype(np.float32)
-        }
-
-    def of_users(self, given: object) -> Parts:
-        """Check a user's list of the env's own observations."""
-        if (
-            not isinstance(given, list | tuple | np.ndarray)
-            or not np.iterable(given)
-            or not len(given)
-        ):
-            raise InputError(f"give a list of the env's observations, not {brief(given)}")
-        parts = self.stacked(list(given))
-        for key, exact in self.stacked(list(given), float).items():
-            leaf = self._parts[key][1]
-            is_valid = bool(np.isfinite(exact).all())
-            if not isinstance(leaf, spaces.Box):
-                is_valid = (exact == parts[key]).all() and all(map(leaf.contains, parts[key]))
-            if not is_valid:
-                raise InputError(
-                    f"the observations {brief(given)} are not all in {brief(self.env_space)}"
-                )
-        return parts
-
-    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
-        batch: Batch = None
-        if self.is_flat:
-            batch, is_single = vector_batch(observation)
-            batch = batch if batch.shape[1:] == self.observation_space.shape else None
-        elif isinstance(observation, Mapping) and observation.keys() == {*self._parts, "time"}:
-            is_single = np.ndim(observation["time"]) == 1
-            batch = {
-                k: np.asarray(part)[None if is_single else ...] for k, part in observation.items()
-            }
-        if batch is None:
-            raise InputError(
-                f"expected observations of the game's env, {brief(self.observation_space)}. To act "
-                "on those of your own env, which lack the time, call result.act"
-            )
-        return batch, is_single
-
-
 EnvMaker = Callable[[], gymnasium.Env]
 Features = Callable[[gymnasium.Env, Any], ArrayLike]
 _MOST_DEFAULT_FEATURES = 4096
+_LEAVES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 class EnvGame:
@@ -199,6 +67,7 @@ class EnvGame:
         landmarks: Points (k, d) among the features that pictures mark.
     """
 
+    @validated
     def __init__(
         self,
         env: EnvMaker | str | Sequence[EnvMaker | str],
@@ -207,7 +76,7 @@ class EnvGame:
         features: Features | Sequence[Features] | None = None,
         reward: Callable[[int, Floats, np.ndarray, Floats, Crowd, int], ArrayLike] | None = None,
         before_step: Callable[[gymnasium.Env, int, Crowd, int], object] | None = None,
-        discount: float | None = None,
+        discount: Share | None = None,
         outcomes: Callable[[int, Crowd], Mapping[str, ArrayLike]] | None = None,
         population_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
@@ -215,7 +84,7 @@ class EnvGame:
         landmarks: ArrayLike | None = None,
     ) -> None:
         makers = list(map(_maker, env if isinstance(env, list | tuple) else [env]))
-        count = whole(len(makers), "the number of envs", 1, validation.MAX_POPULATIONS)
+        count = whole(len(makers), "the number of envs", 1, MAX_POPULATIONS)
         given = features if isinstance(features, list | tuple) else [features] * count
         if len(given) != count:
             raise InputError(f"features must be one function, or one for each of the {count} envs")
@@ -223,7 +92,9 @@ class EnvGame:
         with ExitStack() as on_exit:
             envs = [on_exit.enter_context(closing(_first_copy(maker))) for maker in makers]
             self.n_populations = count
-            self.horizon = _longest_episode(envs) if horizon is None else finite_horizon(horizon)
+            self.horizon = finite_horizon(
+                max(map(_time_limit, envs)) if horizon is None else horizon
+            )
             spaces = [EnvSpaces(copy, self.horizon) for copy in envs]
             readers = [_reader(*pair, is_read) for pair in zip(given, spaces, strict=True)]
             dims = list(map(_count_features, readers, envs))
@@ -242,13 +113,131 @@ class EnvGame:
             before_step=checked_function(
                 before_step, "before_step", "env", "t", "crowd", "population"
             ),
-            discount=None if discount is None else number(discount, "discount", 0, 1),
+            discount=discount,
             outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
             population_names=checked_names(population_names, count, "population_names"),
             state_names=checked_names(state_names, max(dims), "state_names, one for each feature,"),
             action_names=checked_names(action_names, n_names, "action_names"),
             landmarks=marks,
         )
+
+
+def _leaves(space: spaces.Space, path: Path = ()) -> Iterator[tuple[Path, spaces.Space]]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        children = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+        for key, child in children:
+            yield from _leaves(child, (*path, key))
+        return
+    is_multi = isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary)
+    is_nested = is_multi and len(space.shape or ()) > 1
+    if not isinstance(space, _LEAVES) or np.any(getattr(space, "start", 0)) or is_nested:
+        place = "".join(f"[{key!r}]" for key in path)
+        raise InputError(
+            f"Stable-Baselines3 cannot take the env's observation_space{place}, {brief(space)}. It "
+            "takes Box, flat MultiBinary, and Discrete or flat MultiDiscrete from 0, also within a "
+            "Tuple or a Dict. Wrap the env, as in FilterObservation or TransformObservation"
+        )
+    yield path, space
+
+
+class EnvSpaces(Spaces):
+    """The spaces of one population's env.
+
+    Attributes:
+        env_space: the env's own observation space.
+        observation_space: the public one.
+        has_image: whether some part of an observation is a picture of bytes.
+    """
+
+    def __init__(self, env: gymnasium.Env, horizon: int) -> None:
+        try:
+            super().__init__(env.action_space)
+        except InputError as error:
+            raise InputError(f"the env's {error}. Wrap it, as in TransformAction") from None
+        self.env_space = space = env.observation_space
+        self._horizon = horizon
+        self._parts = {
+            "/".join(map(str, path)).replace(".", "_") or "observation": (path, leaf)
+            for path, leaf in _leaves(space)
+        }
+        if "time" in self._parts:
+            raise InputError(
+                "the env's observations have a key time, which the game needs: rename it"
+            )
+        boxes = [leaf for _, leaf in self._parts.values() if isinstance(leaf, spaces.Box)]
+        self.has_image = any(len(box.shape) == 3 and box.dtype == np.uint8 for box in boxes)
+        clock = spaces.Box(-1, 1, time_features(0, horizon).shape)
+        self.is_flat = isinstance(space, spaces.Box) and len(space.shape) == 1
+        self.observation_space: spaces.Space = spaces.Dict(
+            {key: leaf for key, (_, leaf) in self._parts.items()} | {"time": clock}
+        )
+        if isinstance(space, spaces.Box) and self.is_flat:
+            dtype = np.float64 if space.dtype == np.float64 else np.float32
+            low, high = np.hstack([[space.low, space.high], [clock.low, clock.high]]).astype(dtype)
+            self.observation_space = spaces.Box(low, high, dtype=dtype)
+
+    @property
+    def observation_size(self) -> int:
+        return spaces.flatdim(self.observation_space)
+
+    def stacked(self, observations: Sequence[Any], dtype: type | None = None) -> Parts:
+        """Stack single observations of the env. By default each part has its space's `dtype`."""
+        parts = {}
+        for key, (path, leaf) in self._parts.items():
+            try:
+                entries = observations
+                for name in path:
+                    entries = [entry[name] for entry in entries]
+                shape = len(entries), *(leaf.shape or ())
+                parts[key] = np.array(entries, dtype or leaf.dtype).reshape(shape)
+            except (LookupError, OverflowError, TypeError, ValueError):
+                raise InputError(
+                    f"an observation such as {brief(observations[0])} is not in the env's "
+                    f"observation_space, {brief(self.env_space)}"
+                ) from None
+        return parts
+
+    def with_time(self, parts: Parts, times: ArrayLike) -> Batch:
+        """Return the public observations, as new arrays. `times` may be one time for all."""
+        players = len(next(iter(parts.values())))
+        clock = time_features(np.broadcast_to(times, players), self._horizon)
+        if self.is_flat:
+            return np.hstack([parts["observation"], clock], dtype=self.observation_space.dtype)
+        copies = {key: part.copy() for key, part in parts.items()}
+        return copies | {"time": clock.astype(np.float32)}
+
+    def of_users(self, given: Any) -> Parts:
+        """Check a user's list of the env's own observations."""
+        is_list = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
+        if not is_list or not len(given):
+            raise InputError(f"give a list of the env's observations, not {brief(given)}")
+        parts = self.stacked(list(given))
+        for key, exact in self.stacked(list(given), float).items():
+            leaf = self._parts[key][1]
+            is_valid = bool(np.isfinite(exact).all())
+            if not isinstance(leaf, spaces.Box):
+                is_valid = (exact == parts[key]).all() and all(map(leaf.contains, parts[key]))
+            if not is_valid:
+                raise InputError(
+                    f"the observations {brief(given)} are not all in {brief(self.env_space)}"
+                )
+        return parts
+
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        batch: Batch = None
+        if self.is_flat:
+            batch, is_single = vector_batch(observation)
+            batch = batch if batch.shape[1:] == self.observation_space.shape else None
+        elif isinstance(observation, Mapping) and observation.keys() == {*self._parts, "time"}:
+            is_single = np.ndim(observation["time"]) == 1
+            rows = None if is_single else ...
+            batch = {key: np.asarray(part)[rows] for key, part in observation.items()}
+        if batch is None:
+            raise InputError(
+                f"expected observations of the game's env, {brief(self.observation_space)}. To act "
+                "on those of your own env, which lack the time, call result.act"
+            )
+        return batch, is_single
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,18 +281,14 @@ def _first_copy(make_env: EnvMaker) -> gymnasium.Env:
     return env
 
 
-def _longest_episode(envs: list[gymnasium.Env]) -> int:
-    limits = list(map(_time_limit, envs))
-    if None in limits:
-        raise InputError("the env has no max_episode_steps, so give the game a horizon")
-    return finite_horizon(max(filter(None, limits)))
-
-
-def _time_limit(env: gymnasium.Env) -> int | None:
+def _time_limit(env: gymnasium.Env) -> int:
     try:
-        return env.get_wrapper_attr("_max_episode_steps")
+        limit = env.get_wrapper_attr("_max_episode_steps")
     except AttributeError:
-        return env.spec.max_episode_steps if env.spec else None
+        limit = env.spec.max_episode_steps if env.spec else None
+    if limit is None:
+        raise InputError("the env has no max_episode_steps, so give the game a horizon")
+    return limit
 
 
 def _flattened(space: gymnasium.Space, env: gymnasium.Env, observation: object) -> ArrayLike:

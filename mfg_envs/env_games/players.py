@@ -1,9 +1,7 @@
 """Playing an `EnvGame`: its checked form, its players, their episodes, and checks on them.
 
-Recorded episodes of an `EnvGame`, and what they pay under any weights.
-
 Unless the game has a `before_step`, an episode does not depend on the mean field. It is then played
-once, and only its rewards are computed again.
+once, and only its rewards are computed again when the players' weights change.
 """
 
 import math
@@ -32,6 +30,10 @@ from mfg_envs.validation import (
     require_memory,
     warn,
 )
+
+_CHUNK = 500  # players who need a copy at once, where the mean field does not change the dynamics
+_CHECKED_PLAYERS = 16
+_ROUNDING = 1e-5  # relative; a game may compute in float32
 
 
 class CheckedEnvGame:
@@ -136,6 +138,10 @@ class Episodes:
     def __getitem__(self, players: np.ndarray | slice) -> "Episodes":
         return Episodes(*(array[:, players] for array in vars(self).values()))
 
+    def step_of(self, t: int, rows: np.ndarray) -> tuple[Floats, np.ndarray, Floats]:
+        """Return some players' features, actions and env rewards at one time."""
+        return self.features[t, rows], self.actions[t, rows], self.env_rewards[t, rows]
+
     @classmethod
     def blank(cls, horizon: int, features: Floats, spaces: Spaces) -> "Episodes":
         """Return episodes in which nobody has played yet. All times have the `features` (n, d)."""
@@ -170,8 +176,7 @@ def rewards_of(
     for t in range(game.horizon):
         for i, part in enumerate(episodes):
             rows = part.playing[t]
-            step = part.features[t, rows], part.actions[t, rows], part.env_rewards[t, rows]
-            rewards[i][t, rows] = game.reward(t, *step, crowd, i)
+            rewards[i][t, rows] = game.reward(t, *part.step_of(t, rows), crowd, i)
     return rewards
 
 
@@ -195,9 +200,8 @@ def as_rollout(game: CheckedEnvGame, episodes: Sequence[Episodes]) -> Rollout:
         (f.shape[-1], a[0, 0].size * (a.ndim > 2), a.dtype.kind == "i")
         for f, a in zip(features, actions, strict=True)
     ]
-    return Rollout(
-        _padded(features), _padded(actions), rewards, playing=playing, sizes=np.array(sizes)
-    )
+    padded = _padded(features), _padded(actions)
+    return Rollout(*padded, rewards, playing=playing, sizes=np.array(sizes))
 
 
 def _padded(arrays: list[np.ndarray]) -> Floats:
@@ -207,9 +211,6 @@ def _padded(arrays: list[np.ndarray]) -> Floats:
     for place, array in zip(stacked, flat, strict=True):
         place[..., : array.shape[2]] = array
     return stacked
-
-
-_CHUNK = 500  # players who need a copy at once, where the mean field does not change the dynamics
 
 
 @dataclass(frozen=True)
@@ -297,7 +298,7 @@ class EnvPlayers:
 def play_alone(
     game: CheckedEnvGame, population: int, assignment: Assignment, seed: Seed
 ) -> Episodes:
-    """Play a assignment in a game whose dynamics do not depend on the mean field."""
+    """Play one population's assignment, where the dynamics do not depend on the mean field."""
     parts = []
     for first in range(0, len(assignment.seeds), _CHUNK):
         chunk = slice(first, first + _CHUNK)
@@ -312,7 +313,13 @@ def play_alone(
 def play_assignments(
     game: CheckedEnvGame, assignments: Sequence[Assignment], weights: Sequence[Floats], seed: Seed
 ) -> list[Episodes]:
-    """Play each population's assignment. With these `weights`, its players are the mean field."""
+    """Play all populations at once, and return the episodes of each.
+
+    Args:
+        assignments: For each population, the strategies and env seeds of its n players.
+        weights: For each population, the players' weights (n,) in the crowd of `before_step`.
+        seed: The seed of the strategies' own random numbers.
+    """
     if not game.is_coupled:
         return [play_alone(game, i, assignment, seed) for i, assignment in enumerate(assignments)]
     groups = [EnvPlayers(game, i, assignment, seed) for i, assignment in enumerate(assignments)]
@@ -326,29 +333,32 @@ def play_assignments(
     return episodes
 
 
+def _episodes_of(
+    game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: Seed
+) -> list[Episodes]:
+    assignments = [Assignment.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
+    weights = [np.full(players, 1 / players)] * len(assignments)
+    return play_assignments(game, assignments, weights, seed)
+
+
 def play_mixtures(
     game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: Seed
 ) -> Rollout:
-    """Roll out `players` of each population, who are the mean field."""
+    """Return the mean field that arises when each population plays its mixture.
+
+    Args:
+        mixtures: One for each of the N populations.
+        players: The number n of each population's players. The rollout's states are (N, T+1, n, d).
+        seed: The seed of their envs, of who plays which strategy, and of their actions.
+    """
     require_memory(24 * game.entries(players), f"a rollout of {players:,} players")
-    assignments = [Assignment.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
-    weights = [np.full(players, 1 / players)] * len(assignments)
-    return as_rollout(game, play_assignments(game, assignments, weights, seed))
-
-
-_PLAYERS = 16
-_ROUNDING = 1e-5  # relative; a game may compute in float32
+    return as_rollout(game, _episodes_of(game, mixtures, players, seed))
 
 
 def _few_episodes(game: CheckedEnvGame, strategies: Sequence[Strategy] = ()) -> list[Episodes]:
     """Play each population's strategy, by default the uniform one, on a few fixed seeds."""
-    strategies = strategies or [UNIFORM] * game.n_populations
-    assignments = [
-        Assignment.of([pure(each)], _PLAYERS, i, (0,)) for i, each in enumerate(strategies)
-    ]
-    return play_assignments(
-        game, assignments, [np.full(_PLAYERS, 1 / _PLAYERS)] * len(assignments), (0,)
-    )
+    mixtures = list(map(pure, strategies or [UNIFORM] * game.n_populations))
+    return _episodes_of(game, mixtures, _CHECKED_PLAYERS, (0,))
 
 
 def _first_difference(once: list[Episodes], twice: list[Episodes]) -> int | None:
@@ -407,11 +417,7 @@ def check_env_game(game: CheckedEnvGame, thorough: bool, players: int) -> None:
     for i, episodes in enumerate(once):
         for t in range(game.horizon):
             rows = np.flatnonzero(episodes.playing[t])[::-3]
-            step = (
-                episodes.features[t, rows],
-                episodes.actions[t, rows],
-                episodes.env_rewards[t, rows],
-            )
+            step = episodes.step_of(t, rows)
             errors = game.reward(t, *step, played.crowd, i) - played.rewards[i, t, rows]
             if (np.abs(errors) > _ROUNDING * np.abs(played.rewards[i, t]).max()).any():
                 raise InputError(

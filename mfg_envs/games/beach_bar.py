@@ -11,7 +11,7 @@ from mfg_envs.names import parameters
 from mfg_envs.tabular.game import checked_horizon
 from mfg_envs.tabular.grid import Grid, MapSource, read_floor_plan
 from mfg_envs.tabular.scenario_game import ScenarioGame, require_finite
-from mfg_envs.validation import Floats, InputError, Ints, number, whole
+from mfg_envs.validation import Floats, InputError, Ints, Share, validated, whole
 
 
 class BeachBar(layouts.BuiltInGame):
@@ -70,13 +70,14 @@ class BeachBarClosing(FixedOptions, ScenarioGame):
         probability: The probability that it closes.
     """
 
+    @validated
     def __init__(
         self,
         *,
         size: int = 50,
         horizon: int = 20,
         closes_at: int | None = None,
-        probability: float = 0.5,
+        probability: Share = 0.5,
         bar: int = 0,
         noise: float = 2 / 3,
         crowd_aversion: float = 1.0,
@@ -89,11 +90,10 @@ class BeachBarClosing(FixedOptions, ScenarioGame):
         options = grid, horizon, noise, crowd_aversion, move_cost, initial, discount
         games = BeachBar(*options), ClosingBar(*options)
         when = horizon // 2 if closes_at is None else whole(closes_at, "closes_at", 0, horizon)
-        games[1].closes_at = when
-        chance = number(probability, "probability", 0, 1)
-        super().__init__(games, [1 - chance, chance], when, scenario_names=["stays open", "closes"])
-        self.closes_at = when
-        self.probability = chance
+        self.closes_at = games[1].closes_at = when
+        chances = [1 - probability, probability]
+        super().__init__(games, chances, when, scenario_names=["stays open", "closes"])
+        self.probability = probability
         self.crowd_aversion = crowd_aversion
         self.noise = noise
         self._fixed = tuple(parameters(BeachBarClosing))

@@ -1,8 +1,9 @@
 """The beach bar and chasing, with continuous states and actions."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import Interval
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
@@ -12,39 +13,25 @@ from mfg_envs.games.chasing import ANIMALS, CYCLE, named_pairs
 from mfg_envs.games.layouts import FixedOptions
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.tabular.separable import checked_reward_matrix
-from mfg_envs.validation import Floats, number, positive, whole
+from mfg_envs.validation import Finite, Floats, NonNegative, Positive, Share, validated
+
+Bandwidth = Annotated[float, Interval(ge=0.01, le=1)]
 
 
 class _Walkers(FixedOptions, ParticleGame):
     """Players in the unit cube who step `speed * a + noise * e`, and avoid a high density."""
 
+    speed: float
+    noise: float
+    move_cost: float
+    crowd_aversion: float
+    density_floor: float
     _is_periodic = False
 
-    def __init__(
-        self,
-        dim: int,
-        *,
-        start_deviation: float,
-        speed: float,
-        noise: float,
-        move_cost: float,
-        crowd_aversion: float,
-        bandwidth: float,
-        density_floor: float,
-        max_action: float,
-        **others: Any,
-    ) -> None:
-        self.start_deviation = number(start_deviation, "start_deviation", 0)
-        self.speed = number(speed, "speed")
-        self.noise = number(noise, "noise", 0)
-        self.move_cost = number(move_cost, "move_cost")
-        self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
-        self.bandwidth = number(bandwidth, "bandwidth", 0.01, 1)
-        self.density_floor = number(density_floor, "density_floor", 0)
-        bound = positive(max_action, "max_action")
+    def __init__(self, dim: int, max_action: float, **others: Any) -> None:
         super().__init__(
             state_space=Box(0, 1, (dim,)),
-            action_space=Box(-bound, bound, (dim,)),
+            action_space=Box(-max_action, max_action, (dim,)),
             state_names=["position"] if dim == 1 else ["x", "y"],
             action_names=["velocity"] if dim == 1 else ["velocity along x", "velocity along y"],
             **others,
@@ -66,9 +53,8 @@ class _Walkers(FixedOptions, ParticleGame):
         rng: np.random.Generator,
         population: int,
     ) -> Floats:
-        return self._confine(
-            states + self.speed * actions + rng.normal(0, self.noise, states.shape)
-        )
+        noise = rng.normal(0, self.noise, states.shape)
+        return self._confine(states + self.speed * actions + noise)
 
 
 class BeachBarContinuous(_Walkers):
@@ -88,36 +74,36 @@ class BeachBarContinuous(_Walkers):
     _fixed = ("dim", "bar", "max_action", "discount")
     _is_periodic = True
 
+    @validated
     def __init__(
         self,
         *,
-        dim: int = 1,
+        dim: Annotated[int, Interval(ge=1, le=2)] = 1,
         horizon: int = 10,
-        bar: float = 0.0,
-        start_mean: float = 0.4,
-        start_deviation: float = 0.05,
-        speed: float = 0.1,
-        noise: float = 0.03,
-        move_cost: float = 1.0,
-        crowd_aversion: float = 1.0,
-        bandwidth: float = 0.04,
-        density_floor: float = 0.01,
-        max_action: float = 1.0,
+        bar: Share = 0.0,
+        start_mean: Finite = 0.4,
+        start_deviation: NonNegative = 0.05,
+        speed: Finite = 0.1,
+        noise: NonNegative = 0.03,
+        move_cost: Finite = 1.0,
+        crowd_aversion: Finite = 1.0,
+        bandwidth: Bandwidth = 0.04,
+        density_floor: NonNegative = 0.01,
+        max_action: Positive = 1.0,
         discount: float = 1.0,
     ) -> None:
-        dim = whole(dim, "dim", 1, 2)
-        self._bar = number(bar, "bar", 0, 1)
-        self.start_mean = number(start_mean, "start_mean")
+        self._bar = bar
+        self.start_mean = start_mean
+        self.start_deviation = start_deviation
+        self.speed = speed
+        self.noise = noise
+        self.move_cost = move_cost
+        self.crowd_aversion = crowd_aversion
+        self.bandwidth = bandwidth
+        self.density_floor = density_floor
         super().__init__(
             dim,
-            start_deviation=start_deviation,
-            speed=speed,
-            noise=noise,
-            move_cost=move_cost,
-            crowd_aversion=crowd_aversion,
-            bandwidth=bandwidth,
-            density_floor=density_floor,
-            max_action=max_action,
+            max_action,
             horizon=horizon,
             discount=discount,
             landmarks=[[self._bar] * dim],
@@ -140,9 +126,8 @@ class BeachBarContinuous(_Walkers):
         self, t: int, states: Floats, actions: Floats, crowd: Crowd, population: int
     ) -> Floats:
         closeness = np.cos(2 * np.pi * (states - self._bar)).mean(axis=1)
-        return closeness - self._costs(
-            actions, crowd.density(states, self.bandwidth, 0, period=1.0)
-        )
+        density = crowd.density(states, self.bandwidth, 0, period=1.0)
+        return closeness - self._costs(actions, density)
 
     def observe(self, t: int, states: Floats, population: int) -> NDArray[np.float32]:
         """Return Fourier features alone. They are continuous where the state wraps around."""
@@ -166,36 +151,37 @@ class ChasingContinuous(_Walkers):
 
     _fixed = ("max_action", "discount")
 
+    @validated
     def __init__(
         self,
         *,
         horizon: int = 10,
         reward_matrix: ArrayLike = CYCLE,
-        cell_area: float = 0.04,
-        start_inset: float = 0.1,
-        start_deviation: float = 0.05,
-        speed: float = 0.1,
-        noise: float = 0.03,
-        move_cost: float = 0.0,
-        crowd_aversion: float = 1.0,
-        bandwidth: float = 0.08,
-        density_floor: float = 0.01,
-        max_action: float = 1.0,
+        cell_area: Finite = 0.04,
+        start_inset: Share = 0.1,
+        start_deviation: NonNegative = 0.05,
+        speed: Finite = 0.1,
+        noise: NonNegative = 0.03,
+        move_cost: Finite = 0.0,
+        crowd_aversion: Finite = 1.0,
+        bandwidth: Bandwidth = 0.08,
+        density_floor: NonNegative = 0.01,
+        max_action: Positive = 1.0,
         discount: float = 1.0,
     ) -> None:
         self.reward_matrix = checked_reward_matrix(reward_matrix)
-        self.cell_area = number(cell_area, "cell_area")
-        self.start_inset = number(start_inset, "start_inset", 0, 1)
+        self.cell_area = cell_area
+        self.start_inset = start_inset
+        self.start_deviation = start_deviation
+        self.speed = speed
+        self.noise = noise
+        self.move_cost = move_cost
+        self.crowd_aversion = crowd_aversion
+        self.bandwidth = bandwidth
+        self.density_floor = density_floor
         super().__init__(
             2,
-            start_deviation=start_deviation,
-            speed=speed,
-            noise=noise,
-            move_cost=move_cost,
-            crowd_aversion=crowd_aversion,
-            bandwidth=bandwidth,
-            density_floor=density_floor,
-            max_action=max_action,
+            max_action,
             horizon=horizon,
             discount=discount,
             n_populations=len(self.reward_matrix),

@@ -7,6 +7,9 @@ from mfg_envs.tabular.grid import LINE_MOVES, PLANE_MOVES, Cell, FloorPlan, Grid
 from mfg_envs.tabular.separable import GridGame
 from mfg_envs.validation import InputError, whole
 
+# These are not in the games' signatures, because `size` must be None when there is a map.
+DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
+
 
 class FixedOptions:
     """A mixin that forbids setting the options in `_fixed`, which only the constructor reads."""
@@ -17,10 +20,6 @@ class FixedOptions:
         if name in self._fixed:
             raise AttributeError(f"{name} cannot be changed: call make_game with {name}=...")
         super().__setattr__(name, value)
-
-
-# These are not in the games' signatures, because `size` must be None when there is a map.
-DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
 
 
 class BuiltInGame(FixedOptions, GridGame):

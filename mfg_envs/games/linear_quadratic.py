@@ -1,15 +1,17 @@
 """A linear-quadratic game. Its best responses have a closed form, to compare learned ones with."""
 
 import math
+from typing import Annotated
 
 import numpy as np
+from annotated_types import Interval
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from mfg_envs.core.crowd import Crowd
 from mfg_envs.games.layouts import FixedOptions
 from mfg_envs.particles.game import ParticleGame
-from mfg_envs.validation import Floats, number, positive, whole
+from mfg_envs.validation import Finite, Floats, NonNegative, Positive, validated
 
 MAX_DIM = 10_000
 
@@ -32,40 +34,39 @@ class LinearQuadratic(FixedOptions, ParticleGame):
     shock_size: float
     _fixed = ("dim", "max_action", "discount", "shock", "shock_size")
 
+    @validated
     def __init__(
         self,
         *,
-        dim: int = 2,
+        dim: Annotated[int, Interval(ge=1, le=MAX_DIM)] = 2,
         horizon: int = 10,
-        start_mean: float = -1.0,
-        start_deviation: float = 0.5,
-        dt: float = 0.2,
-        pull: float = 0.5,
-        noise: float = 0.3,
-        goal: float = 2.0,
-        action_cost: float = 1.0,
-        goal_cost: float = 1.0,
-        crowd_aversion: float = 2.0,
-        max_action: float = 3.0,
+        start_mean: Finite = -1.0,
+        start_deviation: NonNegative = 0.5,
+        dt: Positive = 0.2,
+        pull: Finite = 0.5,
+        noise: NonNegative = 0.3,
+        goal: Finite = 2.0,
+        action_cost: Finite = 1.0,
+        goal_cost: Finite = 1.0,
+        crowd_aversion: Finite = 2.0,
+        max_action: Positive = 3.0,
         discount: float = 1.0,
-        shock: float = 0.0,
+        shock: NonNegative = 0.0,
     ) -> None:
-        shape = (whole(dim, "dim", 1, MAX_DIM),)
-        bound = positive(max_action, "max_action")
-        self.start_mean = number(start_mean, "start_mean")
-        self.goal = number(goal, "goal")
-        self.start_deviation = number(start_deviation, "start_deviation", 0)
-        self.dt = positive(dt, "dt")
-        self.pull = number(pull, "pull")
-        self.noise = number(noise, "noise", 0)
-        self.action_cost = number(action_cost, "action_cost")
-        self.goal_cost = number(goal_cost, "goal_cost")
-        self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
-        vars(self)["shock_size"] = number(shock, "shock", 0)
+        self.start_mean = start_mean
+        self.goal = goal
+        self.start_deviation = start_deviation
+        self.dt = dt
+        self.pull = pull
+        self.noise = noise
+        self.action_cost = action_cost
+        self.goal_cost = goal_cost
+        self.crowd_aversion = crowd_aversion
+        vars(self)["shock_size"] = shock
         super().__init__(
             horizon=horizon,
-            state_space=Box(-np.inf, np.inf, shape),
-            action_space=Box(-bound, bound, shape),
+            state_space=Box(-np.inf, np.inf, (dim,)),
+            action_space=Box(-max_action, max_action, (dim,)),
             discount=discount,
             shock=self._goal_shift if shock else None,
         )

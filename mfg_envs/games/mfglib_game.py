@@ -1,7 +1,5 @@
 """MFGLib's environments as games."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -77,7 +77,8 @@ def _check_under(strategy: Network, game: CheckedParticleGame, seed: int, player
     played = scenarios[seed % len(scenarios)]
     if strategy is UNIFORM:
         game.outcomes(scenarios)
-        _check_common_noise(game, played)
+        if isinstance(game, CheckedShockGame):
+            _check_common_noise(game, played)
     warnings: set[str] = set()
     for population in range(game.n_populations):
         checker = _Checker(game, played, population, seed, players)
@@ -89,12 +90,17 @@ def _check_under(strategy: Network, game: CheckedParticleGame, seed: int, player
     return warnings
 
 
-def _check_common_noise(game: CheckedParticleGame, played: Rollout) -> None:
-    if not isinstance(game, CheckedShockGame):
-        return
-    once, twice = (game.common_parts(played) for _ in range(2))
-    for name in once:
-        if not np.array_equal(once[name], twice[name]):
+def _check_common_noise(game: CheckedShockGame, played: Rollout) -> None:
+    def shocks() -> list[Floats]:
+        rng = np.random.default_rng(0)
+        steps = list(enumerate([None, *played.shocks[:-1]]))
+        return [game.shock(t, last, rng) for t, last in steps * 20]
+
+    def signals() -> list[Floats]:
+        return [game.signals(t, played.crowd(t)) for t in range(game.horizon)]
+
+    for name, results in (("shock", shocks), ("signals", signals)):
+        if not np.array_equal(results(), results()):
             raise InputError(
                 f"{name} gives two results for the same arguments. Keep no state, and draw random "
                 "numbers only from the rng that shock is given"

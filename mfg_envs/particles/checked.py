@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd, Rollout
 from mfg_envs.core.scenarios import ParticleMeanField, each_scenario
 from mfg_envs.core.spaces import ParticleSpaces, Spaces
@@ -15,10 +14,21 @@ from mfg_envs.declared import declared, outcomes_by_scenario
 from mfg_envs.parallel import count_steps
 from mfg_envs.particles.game import ParticleGame, checked_dim
 from mfg_envs.particles.generators import ScriptedGenerator, normal_quantiles
-from mfg_envs.validation import Floats, InputError, finite_horizon, floats, read_only, whole
+from mfg_envs.validation import (
+    MAX_POPULATIONS,
+    Floats,
+    InputError,
+    finite_horizon,
+    floats,
+    read_only,
+    whole,
+)
 
 # A few players are sampled from this many, since `start` may lay its players out in some order.
 _LEAST_START = 1000
+SCRIPTED_DRAWS = 4  # of each call of `shock`; further ones are independent
+_SOBOL_FREQUENCIES = 16
+_TOO_EARLY = "Signals come before anyone acts, so their crowd has no actions and no next_shock"
 
 
 class CheckedParticleGame(ParticleSpaces):
@@ -34,9 +44,7 @@ class CheckedParticleGame(ParticleSpaces):
     def __init__(self, game: ParticleGame) -> None:
         self.definition = game
         self.discount = declared(game, "discount", 1.0)
-        self.n_populations = whole(
-            game.n_populations, "n_populations", 1, validation.MAX_POPULATIONS
-        )
+        self.n_populations = whole(game.n_populations, "n_populations", 1, MAX_POPULATIONS)
         checked_dim(game.state_space)
         super().__init__(finite_horizon(game.horizon), game.state_space, game.action_space)
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
@@ -76,12 +84,10 @@ class CheckedParticleGame(ParticleSpaces):
         """What the game's method `name` returns, which must be finite and have this shape."""
         where = f"time {t}, population {population}"
         function = self._final_reward if name == "final_reward" else getattr(self.definition, name)
-        array = floats(
-            self._call(name, where, function, *arguments, population), f"{name} at {where}"
-        )
-        if array.ndim != len(shape) or any(
-            n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
-        ):
+        answer = self._call(name, where, function, *arguments, population)
+        array = floats(answer, f"{name} at {where}")
+        sizes = zip(shape, array.shape, strict=False)
+        if array.ndim != len(shape) or any(n not in (None, m) for n, m in sizes):
             wanted = str(shape).replace("None", "k")
             raise InputError(f"{name} at {where} has shape {array.shape}; expected {wanted}")
         if not np.isfinite(array).all():
@@ -177,11 +183,6 @@ class CheckedParticleGame(ParticleSpaces):
         return seen
 
 
-SCRIPTED_DRAWS = 4  # of each call of `shock`; further ones are independent
-_SOBOL_FREQUENCIES = 16
-_TOO_EARLY = "Signals come before anyone acts, so their crowd has no actions and no next_shock"
-
-
 class CheckedShockGame(CheckedParticleGame):
     """Also guards the game's `shock` and `signals`."""
 
@@ -198,9 +199,8 @@ class CheckedShockGame(CheckedParticleGame):
     ) -> Floats:
         """What the game's `name` returns, which must be finite and always of the same length."""
         what = f"{name} at time {t}"
-        vector = np.array(
-            floats(self._call(name, f"time {t}", function, t, *arguments), what), ndmin=1
-        )
+        answer = self._call(name, f"time {t}", function, t, *arguments)
+        vector = np.array(floats(answer, what), ndmin=1)
         size = self._sizes.setdefault(name, vector.size)
         if not size:
             raise InputError(f"{what} is empty: give at least one number, even if it is constant")
@@ -245,18 +245,6 @@ class CheckedShockGame(CheckedParticleGame):
                 f"{self.n_signals} at each time"
             )
         return self.checked_path(played.shocks), signals
-
-    def common_parts(self, played: Rollout) -> dict[str, Floats]:
-        """Return some results of the game's `shock` and `signals` on `played`, for fixed seeds."""
-        rng = np.random.default_rng(0)
-        lasts = [None, *played.shocks[:-1]]
-        crowds = list(enumerate(map(played.crowd, range(self.horizon))))
-        return {
-            "shock": np.array(
-                [[self.shock(t, z, rng) for t, z in enumerate(lasts)] for _ in range(20)]
-            ),
-            "signals": np.array([self.signals(t, crowd) for t, crowd in crowds]),
-        }
 
     def checked_path(self, given: object) -> Floats:
         """A copy of a user's path of the shock, (T+1, k)."""

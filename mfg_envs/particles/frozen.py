@@ -6,12 +6,7 @@ from gymnasium import spaces
 from mfg_envs.core.crowd import Crowd, Rollout, fixed_sample
 from mfg_envs.core.engine import Seed, discounted_returns
 from mfg_envs.core.policy import UNIFORM, Mixture, pure
-from mfg_envs.core.scenarios import (
-    ParticleMeanField,
-    PlayerStates,
-    ScenarioRollouts,
-    as_mean_field,
-)
+from mfg_envs.core.scenarios import ParticleMeanField, PlayerStates, ScenarioRollouts, as_mean_field
 from mfg_envs.core.spaces import Batch
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.simulation import Players, draw_shocks, play
@@ -127,7 +122,10 @@ class FrozenParticleGame:
         population: int,
         rng: np.random.Generator,
     ) -> tuple[PlayerStates, Floats]:
-        """Return the next states and the rewards. The last step adds the final reward."""
+        """Return the n `players` after their `actions` (n, ...), and their rewards (n,).
+
+        Each is stepped against its own scenario. The last step adds the final reward.
+        """
         states = np.empty_like(players.states)
         rewards = np.empty(len(players))
         for s, rows in players.by_scenario():

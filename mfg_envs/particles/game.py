@@ -1,29 +1,28 @@
-"""What a game given as a simulator is."""
-
-from __future__ import annotations
+"""The base class of particle games, which are given as a simulator of a batch of players."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import Interval
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd
 from mfg_envs.core.spaces import checked_outputs, default_features
 from mfg_envs.declared import checked_function, checked_names, declare
 from mfg_envs.validation import (
+    MAX_POPULATIONS,
     Floats,
     InputError,
+    Share,
     brief,
     finite_horizon,
-    flag,
     floats,
-    number,
-    whole,
+    require_memory,
+    validated,
 )
 
 _CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
@@ -64,14 +63,15 @@ class ParticleGame(ABC):
         wraps: whether the state space is a ring or a torus, which pictures centre on a landmark.
     """
 
+    @validated
     def __init__(
         self,
         *,
         horizon: int,
         state_space: spaces.Box,
         action_space: spaces.Box | spaces.Discrete | spaces.MultiDiscrete,
-        n_populations: int = 1,
-        discount: float | None = None,
+        n_populations: Annotated[int, Interval(ge=1, le=MAX_POPULATIONS)] = 1,
+        discount: Share | None = None,
         final_reward: Callable[[Floats, Crowd, int], ArrayLike] | None = None,
         population_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
@@ -83,12 +83,12 @@ class ParticleGame(ABC):
         wraps: bool = False,
     ) -> None:
         self.horizon = finite_horizon(horizon)
-        self.n_populations = whole(n_populations, "n_populations", 1, validation.MAX_POPULATIONS)
+        self.n_populations = n_populations
         self.state_space = state_space
         self.action_space = action_space
         dim = checked_dim(state_space)
         outputs = checked_outputs(action_space)
-        validation.require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
+        require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
         marks = None if landmarks is None else floats(landmarks, "landmarks")
         if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
             raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")
@@ -102,20 +102,18 @@ class ParticleGame(ABC):
             )
         declare(
             self,
-            discount=None if discount is None else number(discount, "discount", 0, 1),
+            discount=discount,
             final_reward=checked_function(
                 final_reward, "final_reward", "states", "crowd", "population"
             ),
-            population_names=checked_names(
-                population_names, self.n_populations, "population_names"
-            ),
+            population_names=checked_names(population_names, n_populations, "population_names"),
             state_names=checked_names(state_names, dim, "state_names"),
             action_names=checked_names(action_names, n_names, "action_names"),
             outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
             shock=checked_function(shock, "shock", "t", "last", "rng"),
             signals=checked_function(signals, "signals", "t", "crowd"),
             landmarks=marks,
-            wraps=flag(wraps, "wraps") or None,
+            wraps=wraps or None,
         )
 
     @abstractmethod
@@ -155,12 +153,9 @@ class ParticleGame(ABC):
 
 def checked_dim(state_space: object) -> int:
     """Return d, the number of a state's coordinates."""
-    if (
-        not isinstance(state_space, spaces.Box)
-        or len(state_space.shape) != 1
-        or not state_space.shape[0]
-    ):
+    shape = state_space.shape if isinstance(state_space, spaces.Box) else ()
+    if len(shape) != 1 or not shape[0]:
         raise InputError(
             f"state_space must be a gymnasium Box of shape (d,), not {brief(state_space)}"
         )
-    return state_space.shape[0]
+    return shape[0]

@@ -1,7 +1,5 @@
 """The planner's strategies: for each time, a radial basis function network over the state."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -87,9 +85,8 @@ class RadialFunction:
             weights = self.weights.astype(np.float32)
             size = _CHUNK_ENTRIES // len(weights)
             for start in range(0, len(points), size):
-                outputs[start : start + size] += (
-                    self.gaussians(points[start : start + size]) @ weights
-                )
+                chunk = slice(start, start + size)
+                outputs[chunk] += self.gaussians(points[chunk]) @ weights
         return outputs
 
 

@@ -251,11 +251,21 @@ def play(
     seed: Seed,
     shocks: Floats,
 ) -> ScenarioRollouts:
-    """Roll out `players` of each population, who are the mean field, along each of the `shocks`."""
+    """Return the mean field that arises when each population plays its mixture.
+
+    Args:
+        mixtures: One for each of the N populations.
+        players: The number n of each population's players in each scenario.
+        seed: The seed of their starts, of who plays which strategy, and of their actions and moves.
+        shocks: The path of the shock in each scenario, (S, T+1, k).
+
+    Returns:
+        The rollouts, whose states are (S, N, T+1, n, d).
+    """
     shape = len(shocks), players
-    what = f"a rollout of {players:,} players" + f" in {len(shocks):,} scenarios" * (
-        len(shocks) > 1
-    )
+    what = f"a rollout of {players:,} players"
+    if len(shocks) > 1:
+        what += f" in {len(shocks):,} scenarios"
     require_memory(game.rollout_bytes(math.prod(shape)), what)
     groups = [Players.twins(game, i, mixture, shape, seed) for i, mixture in enumerate(mixtures)]
     live = LiveMeanField(game, shocks, [[group] for group in groups])

@@ -43,7 +43,7 @@ class PlayerBatch:
         distinct = math.ceil(count / 2) if self.is_paired else count
         players = self.frozen.start(distinct, rng, self.population, scenarios)
         if self.is_paired:
-            players = players.followed_by(players)[:count]
+            players = players[np.arange(count) % distinct]
         return self._seeing(0, players.states, players.scenarios)
 
     def step(
@@ -109,7 +109,7 @@ class ParticleTask(Task[PlayerStates]):
         self.game = game
         self.horizon = CheckedParticleGame(game).horizon
         self.population = whole(population, "population", 0, game.n_populations - 1)
-        self._batch_options: dict[str, bool] = {}
+        self._is_paired = self._is_own_crowd = False
         self.set_mean_field(mean_field)
         self.observation_space = self.frozen.observation_space(self.population)
         self.action_space = copy.deepcopy(game.action_space)  # it has a generator of its own
@@ -134,15 +134,15 @@ class ParticleTask(Task[PlayerStates]):
 
     @property
     def _batch(self) -> PlayerBatch:
-        return PlayerBatch(self.frozen, self.population, **self._batch_options)
+        return PlayerBatch(self.frozen, self.population, self._is_paired, self._is_own_crowd)
 
     def pair_players(self) -> None:
         """Give player k of the batch's second half the same luck as player k of its first."""
-        self._batch_options["is_paired"] = True
+        self._is_paired = True
 
     def begin_self_play(self) -> None:
         """Let the batch of players stand for its population in the mean field."""
-        self._batch_options["is_own_crowd"] = True
+        self._is_own_crowd = True
 
     def start(self, players: int, rng: np.random.Generator) -> PlayerStates:
         return self._batch.start(players, rng)
@@ -173,9 +173,8 @@ class ParticleTask(Task[PlayerStates]):
 
     def render(self, mode: str, t: int, state: PlayerStates) -> Frame:
         scenarios = self.frozen.scenarios
-        self._layout = layout = self._layout or particle_layout(
-            self.checked_game, as_mean_field(scenarios)
-        )
+        layout = self._layout or particle_layout(self.checked_game, as_mean_field(scenarios))
+        self._layout = layout
         scenario = int(state.scenarios)
         if scenario not in self._shares:
             self._shares[scenario] = layout.shares(scenarios[scenario])

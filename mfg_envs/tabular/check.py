@@ -18,27 +18,21 @@ def check_tables(checked: CheckedGame, thorough: bool, players: int) -> None:
 
     Unless `thorough`, it checks only a separable reward and the outcomes, under the first.
     """
+    parts = checked.parts
     if any(declared(game, "outcomes") for game in checked.scenario_games):
         checked.outcomes(induce(checked, checked.uniform_policy()))
     if not thorough:
-        if checked.parts is not None:
-            _require_rowwise(checked, checked.parts, induce(checked, checked.uniform_policy()))
+        if parts is not None:
+            _require_rowwise(checked, parts, induce(checked, checked.uniform_policy()))
         return
     uniform = checked.uniform_policy()
     _play(checked, uniform)
-    if (
-        checked.parts
-        and checked.parts.is_local
-        and checked.fixed_kernels
-        and not checked.has_final_reward
-    ):
+    if parts and parts.is_local and checked.fixed_kernels and not checked.has_final_reward:
         return  # none of the game's own code reads the mean field, so one policy is enough
     first_allowed = uniform.argmax(axis=-1)
     last_allowed = checked.n_actions - 1 - uniform[..., ::-1].argmax(axis=-1)
-    extremes = [
-        (actions[..., None] == np.arange(checked.n_actions)).astype(float)
-        for actions in (first_allowed, last_allowed)
-    ]
+    ends = np.stack([first_allowed, last_allowed])
+    extremes = (ends[..., None] == np.arange(checked.n_actions)).astype(float)
     for policy in (random_policy(checked), *extremes):
         with suppress(NeverSettlesError):  # a solve may never try this policy
             _play(checked, policy)

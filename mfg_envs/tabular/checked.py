@@ -21,15 +21,9 @@ from mfg_envs.tabular.game import (
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import Kernel, Matrix, RowSampler, cached_kernel, is_constant
 from mfg_envs.tabular.separable import reward_parts, without_crowd
-from mfg_envs.validation import (
-    Floats,
-    InputError,
-    Ints,
-    distributions,
-    floats,
-    locate,
-    read_only,
-)
+from mfg_envs.validation import Floats, InputError, Ints, distributions, floats, locate, read_only
+
+_FIELDS = ("probabilities", "blocks", "names")  # of a `ScenarioTree`
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +101,6 @@ class ScenarioTree:
         return cls(probabilities, blocks, tuple(map(str, names)))
 
 
-_FIELDS = ("probabilities", "blocks", "names")
-
-
 def conditional(shares: Floats, first_axis: int) -> Floats:
     """`shares`, scaled to sum to one over the axes from `first_axis` on; uniform if all are 0."""
     totals = shares.sum(axis=tuple(range(first_axis, shares.ndim)), keepdims=True)
@@ -181,9 +172,8 @@ class CheckedGame:
     def _checked_start(self) -> Floats:
         name = "the initial distribution"
         given = np.array(floats(self.definition.initial, name), ndmin=2)
-        normalised = distributions(
-            given, name, {"population": self.n_populations, "state": self.n_states}
-        )
+        axes = {"population": self.n_populations, "state": self.n_states}
+        normalised = distributions(given, name, axes)
         is_normalised = np.abs(given - normalised).max() < 1e-14 and given.min() >= 0
         return given if is_normalised else normalised  # normalising twice would round
 

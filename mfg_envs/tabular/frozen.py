@@ -15,9 +15,18 @@ from mfg_envs.tabular.game import Mask, MeanField, uniform_over
 from mfg_envs.tabular.kernel import Kernel
 from mfg_envs.validation import Floats, InputError, distributions, floats, locate
 
+_AXES = ("population", "time", "state", "action")
+_MEAN_FIELD_ERROR = 1e-6
+
 
 def follow(initial: Floats, kernels: Sequence[Kernel], policy: Floats) -> tuple[Floats, Floats]:
-    """Return the states (T+1, X) and the occupancy (T, X, A) of a policy under fixed kernels."""
+    """Return the states (T+1, X) and the occupancy (T, X, A) of one population's policy.
+
+    Args:
+        initial: The mass in each state at time 0, (X,).
+        kernels: The transitions of each of the T steps, which do not react to these players.
+        policy: The probability of each action, (T, X, A).
+    """
     horizon, n_states, _ = policy.shape
     states = np.zeros((horizon + 1, n_states))
     states[0] = initial
@@ -33,7 +42,11 @@ def follow(initial: Floats, kernels: Sequence[Kernel], policy: Floats) -> tuple[
 
 @singledispatch
 def induce(game: CheckedGame, policy: Floats) -> MeanField:
-    """Return the mean field that arises when all populations follow `policy`, (N, T, X, A)."""
+    """Return the mean field that arises when all populations follow `policy`, (N, T, X, A).
+
+    This is the forward equation, `mu[t+1](y) = sum_xa mu[t](x) policy[t](a|x) p(y|x, a, mu[t])`.
+    In a stationary game, T is 1 and the mean field is the invariant distribution.
+    """
     states = np.zeros((game.n_populations, game.horizon + 1, game.n_states))
     occupancy = np.array(policy.swapaxes(2, 3), dtype=np.float64, order="C")  # (N, T, A, X)
     states[:, 0] = game.initial
@@ -58,7 +71,6 @@ def policy_behind(mean_field: MeanField, allowed: Mask | None) -> Floats:
     return policy_of(mean_field.occupancy, allowed)
 
 
-@singledispatch
 def mean_field_of(
     game: CheckedGame, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
 ) -> MeanField:
@@ -66,13 +78,12 @@ def mean_field_of(
 
     In a state without players, the policy is `elsewhere()`, if that can make any difference.
     """
+    if game.is_stationary:
+        mass = occupancy.sum(axis=-1, keepdims=True)
+        return induce(game, np.divide(occupancy, mass, out=elsewhere(), where=mass > 0))
     if game.fixed_kernels is None:  # the new mean field moves differently from the frozen one
         return induce(game, policy_of(occupancy, game.allowed))
     return MeanField(states, occupancy)
-
-
-_AXES = ("population", "time", "state", "action")
-_MEAN_FIELD_ERROR = 1e-6
 
 
 class FrozenGame:
@@ -173,7 +184,11 @@ def _rounding(
 
 @singledispatch
 def freeze(game: CheckedGame, mean_field: MeanField) -> FrozenGame:
-    """Return the game against `mean_field`."""
+    """Return the rewards and transitions that one player faces if `mean_field` stays as it is.
+
+    Args:
+        mean_field: Checked states (N, T+1, X) and occupancy (N, T, X, A), as `induce` gives them.
+    """
     return FrozenGame(game, mean_field)
 
 

@@ -1,7 +1,5 @@
 """The base class of tabular mean field games, and their mean fields."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -15,13 +13,15 @@ from mfg_envs import validation
 from mfg_envs.declared import checked_function, checked_names, declare, declared
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.validation import (
+    Count,
     Floats,
     InputError,
+    Share,
     brief,
     distributions,
     floats,
     locate,
-    number,
+    validated,
     whole,
 )
 
@@ -57,13 +57,14 @@ class Game(ABC):
             such as a price. They are stored with a run, and shown in its report.
     """
 
+    @validated
     def __init__(
         self,
         *,
         horizon: int | float,
         initial: ArrayLike,
-        n_actions: int,
-        discount: float | None = None,
+        n_actions: Count,
+        discount: Share | None = None,
         allowed: ArrayLike | None = None,
         final_reward: Callable[[Floats, int], ArrayLike] | None = None,
         grid: Grid | None = None,
@@ -74,7 +75,7 @@ class Game(ABC):
     ) -> None:
         start = np.atleast_2d(floats(initial, "the initial distribution"))
         self.horizon: Any = checked_horizon(horizon)
-        self.n_actions = whole(n_actions, "n_actions", 1)
+        self.n_actions = n_actions
         self.n_populations = whole(
             len(start), "the number of populations", 1, validation.MAX_POPULATIONS
         )
@@ -85,7 +86,6 @@ class Game(ABC):
         if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):
             raise InputError(f"grid must be a Grid of {self.n_states} cells, one for each state")
         _checked_mask(allowed, self.policy_shape)
-        discount = None if discount is None else number(discount, "discount", 0, 1)
         if self.horizon == math.inf:
             require_stationary(discount, final_reward)
         declare(

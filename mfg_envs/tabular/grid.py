@@ -1,15 +1,14 @@
 """Rings, tori, squares and floor plans: their text maps, cells and moves."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
+from annotated_types import Interval
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -20,14 +19,19 @@ from mfg_envs.validation import (
     InputError,
     Ints,
     brief,
-    flag,
     number,
     read_text,
+    validated,
     whole,
 )
 
 MapSource = str | os.PathLike[str]
+RingSize = Annotated[int, Interval(ge=2, le=MAX_STATES)]
+Side = Annotated[int, Interval(ge=2, le=math.isqrt(MAX_STATES))]
+Cell = int | Sequence[int]  # a state, or (x, y)
 
+LINE_MOVES = ((-1, 0), (0, 0), (1, 0))  # left, stay, right
+PLANE_MOVES = ((0, 0), (1, 0), (0, 1), (0, -1), (-1, 0))  # stay, +x, +y, -y, -x
 SHIPPED = {"four-rooms": Path(__file__).parent / "maps" / "four-rooms.txt"}
 _SYMBOLS = frozenset("#.BbSs123456789")
 _LEGEND = "# wall, . floor, B bar, S start, 1-9 start of that population"
@@ -66,53 +70,6 @@ class FloorPlan:
     def text(self) -> str:
         """Return the map as text, in upper case and without indentation."""
         return "".join("".join(row) + "\n" for row in self.cells)
-
-
-def is_map_file(source: str) -> bool:
-    """Return whether `source` is a path, rather than a shipped map's name or a map's text."""
-    return "\n" not in source and fold(source) not in SHIPPED
-
-
-def read_floor_plan(source: MapSource) -> FloorPlan:
-    """Read a map from a shipped map's name, a path, or the text itself, which has line breaks."""
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"map must be a file name or the text of a map, not {source!r}")
-    if isinstance(source, os.PathLike) or is_map_file(source):
-        return _parse(read_text(Path(source)), str(source))
-    if fold(source) in SHIPPED:
-        return _parse(read_text(SHIPPED[fold(source)]), source)
-    return _parse(source, "map")
-
-
-def _parse(text: str, source: str) -> FloorPlan:
-    lines = [line.rstrip() for line in text.splitlines()]
-    filled = [i for i, line in enumerate(lines) if line]
-    if not filled:
-        raise InputError(f"{source} is empty")
-    indent = min(len(lines[i]) - len(lines[i].lstrip()) for i in filled)
-    rows = [line[indent:] for line in lines[filled[0] : filled[-1] + 1]]
-    for line, row in enumerate(rows, start=filled[0] + 1):
-        if not _SYMBOLS.issuperset(row):
-            column = next(i for i, symbol in enumerate(row) if symbol not in _SYMBOLS)
-            raise InputError(
-                f"{source}, line {line}, column {indent + column + 1}: "
-                f"unknown character {row[column]!r} (use {_LEGEND})"
-            )
-        if len(row) != len(rows[0]):
-            raise InputError(
-                f"{source}, line {line}, column {indent + min(len(row), len(rows[0])) + 1}: "
-                f"ragged row of {len(row)} cells, where the first has {len(rows[0])}"
-            )
-    cells = np.array([row.upper() for row in rows]).view("U1").reshape(len(rows), -1)
-    if (cells == "#").all():
-        raise InputError(f"{source} has no floor, only walls")
-    return FloorPlan(cells, source, filled[0] + 1, indent)
-
-
-Cell = int | Sequence[int]  # a state, or (x, y)
-
-LINE_MOVES = ((-1, 0), (0, 0), (1, 0))  # left, stay, right
-PLANE_MOVES = ((0, 0), (1, 0), (0, 1), (0, -1), (-1, 0))  # stay, +x, +y, -y, -x
 
 
 class Grid:
@@ -163,21 +120,22 @@ class Grid:
         return self
 
     @classmethod
-    def ring(cls, size: int, *, bar: int | None = None) -> Self:
+    @validated
+    def ring(cls, size: RingSize, *, bar: int | None = None) -> Self:
         """Make a ring of `size` cells. The actions are left, stay and right."""
-        size = whole(size, "size", 2, MAX_STATES)
         return cls(np.zeros((1, size), dtype=bool), LINE_MOVES, True, bar)
 
     @classmethod
-    def square(cls, size: int, *, wraps: bool = False, bar: Cell | None = None) -> Self:
+    @validated
+    def square(cls, size: Side, *, wraps: bool = False, bar: Cell | None = None) -> Self:
         """Make an open square of side `size`, or a torus if it `wraps`.
 
         The actions are stay, +x, +y, -y and -x.
         """
-        size = whole(size, "size", 2, math.isqrt(MAX_STATES))
-        return cls(np.zeros((size, size), dtype=bool), PLANE_MOVES, flag(wraps, "wraps"), bar)
+        return cls(np.zeros((size, size), dtype=bool), PLANE_MOVES, wraps, bar)
 
     @classmethod
+    @validated
     def from_map(
         cls, source: MapSource | FloorPlan, *, wraps: bool = False, bar: Cell | None = None
     ) -> Self:
@@ -187,7 +145,7 @@ class Grid:
         """
         plan = source if isinstance(source, FloorPlan) else read_floor_plan(source)
         whole(plan.cells.size, "size, in states,", 1, MAX_STATES)
-        return cls(plan.cells == "#", PLANE_MOVES, flag(wraps, "wraps"), bar, plan)
+        return cls(plan.cells == "#", PLANE_MOVES, wraps, bar, plan)
 
     def starts(self, populations: int = 1) -> Floats:
         """Return an initial distribution for each population, (N, X).
@@ -227,21 +185,20 @@ class Grid:
         """
         if not isinstance(noise, float) or noise not in self._transitions:
             noise = number(noise, "noise", 0, 1)
-        if noise not in self._transitions:
-            self._transitions.clear()
-            matrix = self._transitions[noise] = self._noisy_moves(noise)
-            for array in (matrix.data, matrix.indices, matrix.indptr):
-                array.flags.writeable = False
-        return self._transitions[noise]
-
-    def _noisy_moves(self, noise: float) -> sparse.csr_array:
+        if noise in self._transitions:
+            return self._transitions[noise]
         states, actions = self.destinations.shape
         probabilities = np.full(actions, noise / (actions - 1))
         probabilities[self.stay] = 1 - noise
         columns = self.destinations[self.destinations].ravel()
         rows = np.repeat(np.arange(states * actions), actions)
         data = np.tile(probabilities, states * actions)
-        return sparse.csr_array((data, (rows, columns)), shape=(states * actions, states))
+        matrix = sparse.csr_array((data, (rows, columns)), shape=(states * actions, states))
+        for array in (matrix.data, matrix.indices, matrix.indptr):
+            array.flags.writeable = False
+        self._transitions.clear()
+        self._transitions[noise] = matrix
+        return matrix
 
     def distances(self, sources: Ints) -> Floats:
         """Return the number of moves from each cell to the nearest of `sources`, (X,).
@@ -285,3 +242,44 @@ class Grid:
                 cells = self.destinations[cells, self.moves.index(step)]
             columns.append(cells)
         return np.stack(columns, axis=1)
+
+
+def is_map_file(source: str) -> bool:
+    """Return whether `source` is a path, rather than a shipped map's name or a map's text."""
+    return "\n" not in source and fold(source) not in SHIPPED
+
+
+def read_floor_plan(source: MapSource) -> FloorPlan:
+    """Read a map from a shipped map's name, a path, or the text itself, which has line breaks."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"map must be a file name or the text of a map, not {source!r}")
+    if isinstance(source, os.PathLike) or is_map_file(source):
+        return _parse(read_text(Path(source)), str(source))
+    if fold(source) in SHIPPED:
+        return _parse(read_text(SHIPPED[fold(source)]), source)
+    return _parse(source, "map")
+
+
+def _parse(text: str, source: str) -> FloorPlan:
+    lines = [line.rstrip() for line in text.splitlines()]
+    filled = [i for i, line in enumerate(lines) if line]
+    if not filled:
+        raise InputError(f"{source} is empty")
+    indent = min(len(lines[i]) - len(lines[i].lstrip()) for i in filled)
+    rows = [line[indent:] for line in lines[filled[0] : filled[-1] + 1]]
+    for line, row in enumerate(rows, start=filled[0] + 1):
+        if not _SYMBOLS.issuperset(row):
+            column = next(i for i, symbol in enumerate(row) if symbol not in _SYMBOLS)
+            raise InputError(
+                f"{source}, line {line}, column {indent + column + 1}: "
+                f"unknown character {row[column]!r} (use {_LEGEND})"
+            )
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"{source}, line {line}, column {indent + min(len(row), len(rows[0])) + 1}: "
+                f"ragged row of {len(row)} cells, where the first has {len(rows[0])}"
+            )
+    cells = np.array([row.upper() for row in rows]).view("U1").reshape(len(rows), -1)
+    if (cells == "#").all():
+        raise InputError(f"{source} has no floor, only walls")
+    return FloorPlan(cells, source, filled[0] + 1, indent)

@@ -8,68 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mfg_envs.tabular.game import Mask
-from mfg_envs.validation import (
-    NEGATIVE_TOLERANCE,
-    SUM_TOLERANCE,
-    Floats,
-    InputError,
-    Ints,
-    floats,
-)
-
-Matrix: TypeAlias = Floats | sparse.sparray
-
-
-def factorise(matrix: Matrix) -> Callable[..., Floats]:
-    """The LU factors of a diagonally dominant `matrix`, as `solve(b, transposed=False)`."""
-    from scipy.linalg import lapack  # slow to import
-    from scipy.sparse.linalg import splu
-
-    if not isinstance(matrix, np.ndarray):
-        options = {"SymmetricMode": True}
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        return lambda b, transposed=False: factors.solve(b, "T" if transposed else "N")
-    lu, pivots, _ = lapack.dgetrf(matrix)
-    return lambda b, transposed=False: lapack.dgetrs(lu, pivots, b, trans=int(transposed))[0]
-
-
-def dense(matrix: Matrix) -> Floats:
-    """A dense or sparse `matrix` as an array."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-def _diagonal(entries: Floats, like: Matrix) -> Matrix:
-    return sparse.diags_array(entries) if sparse.issparse(like) else np.diag(entries)
-
-
-def moves_of(chain: Matrix) -> Matrix:
-    """The chain without its chances of staying."""
-    return chain - _diagonal(chain.diagonal(), chain)
-
-
-def outflow_of(moves: Matrix, leaving: Floats) -> Matrix:
-    """(I - chain)', given the chances of `leaving` (X,), since 1 - p would lose a rare move."""
-    return (_diagonal(leaving, moves) - moves).T
-
-
-def discounted_values(chain: Matrix, rewards: Floats, discount: float) -> Floats:
-    """Solve the Bellman equation V = rewards + discount * chain @ V."""
-    return factorise(_diagonal(np.ones(len(rewards)), chain) - discount * chain)(rewards)
-
-
-def implicit_step(chain: Matrix, start: Floats, duration: float) -> Floats:
-    """The distribution after about `duration` steps of the chain, by the implicit Euler method."""
-    moves = moves_of(chain)
-    shares = factorise(outflow_of(moves, moves.sum(axis=1) + 1 / duration))(start).clip(0)
-    return shares / shares.sum()
-
-
-def difference(one: Matrix, other: Matrix) -> float:
-    """The largest difference between two chains' rows, relative to the chance of leaving."""
-    one, other = moves_of(one), moves_of(other)
-    leaving = (one + other).sum(axis=1)
-    return float((abs(one - other).sum(axis=1) / leaving.clip(1e-300)).max())
-
+from mfg_envs.validation import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, Ints, floats
 
 # On a small game, the checks in SciPy's `matrix @ vector` cost more than the product, and a pass
 # through the horizon is little else. The routine beneath is private, so it is optional.
@@ -77,6 +16,8 @@ try:
     from scipy.sparse._sparsetools import csr_matvec
 except ImportError:
     csr_matvec = None
+
+Matrix: TypeAlias = Floats | sparse.sparray
 
 # Up to this many entries, a dense product is quicker than converting to a sparse matrix.
 DENSE_ENTRIES = 4096
@@ -144,12 +85,17 @@ class Kernel:
 
     `matrix` is (A*X, X) with row `a*X + x`. With the action axis first, a maximum or a sum over
     actions runs along whole rows of memory, which is several times quicker.
+
+    Args:
+        transition: What the game gave: (X, A, X), or (X*A, X) with row `x*A + a`.
+        states, actions: X and A.
+        where: The time and the population, for error messages.
+        allowed: The action mask (X, A), or None. A forbidden action stays in place.
     """
 
     def __init__(
         self, transition: Matrix, states: int, actions: int, where: str, allowed: Mask | None
     ) -> None:
-        """`where` is for error messages. An action that is not `allowed`, (X, A), stays put."""
         self.states = states
         self.actions = actions
         matrix = as_rows(transition, states, actions, where)
@@ -238,10 +184,8 @@ class Kernel:
         if is_large and np.count_nonzero(policy) < policy.size / 8:  # few rows are needed
             states, actions = np.nonzero(policy)
             places = states, actions * self.states + states
-            return (
-                sparse.csr_array((policy[states, actions], places), self.matrix.shape[::-1])
-                @ self.matrix
-            )
+            choices = sparse.csr_array((policy[states, actions], places), self.matrix.shape[::-1])
+            return choices @ self.matrix
         rows, probabilities, slots, pattern = self._entries
         weights = policy.T.ravel()[rows] * probabilities
         shape = self.states, self.states
@@ -259,7 +203,7 @@ class Kernel:
         return RowSampler(self.matrix)
 
     def sample(self, states: Ints, actions: Ints, uniforms: Floats) -> Ints:
-        """Draw the next state of each player."""
+        """Draw next states (n,) from `states` (n,), `actions` (n,) and `uniforms` in [0, 1)."""
         return self._sampler(actions * np.intp(self.states) + states, uniforms)
 
     def same_as(self, other: "Kernel") -> bool:
@@ -281,3 +225,54 @@ def cached_kernel(transition: sparse.csr_array, states: int, actions: int, where
         _cache.clear()
         kernel = _cache[key] = Kernel(transition, states, actions, where, None)
     return kernel
+
+
+def factorise(matrix: Matrix) -> Callable[..., Floats]:
+    """The LU factors of a diagonally dominant `matrix`, as `solve(b, transposed=False)`."""
+    from scipy.linalg import lapack  # slow to import
+    from scipy.sparse.linalg import splu
+
+    if not isinstance(matrix, np.ndarray):
+        options = {"SymmetricMode": True}
+        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        return lambda b, transposed=False: factors.solve(b, "T" if transposed else "N")
+    lu, pivots, _ = lapack.dgetrf(matrix)
+    return lambda b, transposed=False: lapack.dgetrs(lu, pivots, b, trans=int(transposed))[0]
+
+
+def dense(matrix: Matrix) -> Floats:
+    """A dense or sparse `matrix` as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _diagonal(entries: Floats, like: Matrix) -> Matrix:
+    return sparse.diags_array(entries) if sparse.issparse(like) else np.diag(entries)
+
+
+def moves_of(chain: Matrix) -> Matrix:
+    """The chain without its chances of staying."""
+    return chain - _diagonal(chain.diagonal(), chain)
+
+
+def outflow_of(moves: Matrix, leaving: Floats) -> Matrix:
+    """(I - chain)', given the chances of `leaving` (X,), since 1 - p would lose a rare move."""
+    return (_diagonal(leaving, moves) - moves).T
+
+
+def discounted_values(chain: Matrix, rewards: Floats, discount: float) -> Floats:
+    """Solve the Bellman equation V = rewards + discount * chain @ V."""
+    return factorise(_diagonal(np.ones(len(rewards)), chain) - discount * chain)(rewards)
+
+
+def implicit_step(chain: Matrix, start: Floats, duration: float) -> Floats:
+    """The distribution after about `duration` steps of the chain, by the implicit Euler method."""
+    moves = moves_of(chain)
+    shares = factorise(outflow_of(moves, moves.sum(axis=1) + 1 / duration))(start).clip(0)
+    return shares / shares.sum()
+
+
+def difference(one: Matrix, other: Matrix) -> float:
+    """The largest difference between two chains' rows, relative to the chance of leaving."""
+    one, other = moves_of(one), moves_of(other)
+    leaving = (one + other).sum(axis=1)
+    return float((abs(one - other).sum(axis=1) / leaving.clip(1e-300)).max())

@@ -37,55 +37,48 @@ class TabularSummary:
         return self.game.rewards_at(self.t, self.occupancy)
 
 
+@dataclass(eq=False, repr=False)
 class TabularPlayers:
     """Some players of one population, who act and move by inverse transform sampling.
 
-    Args:
+    Attributes:
         strategies: Pairs of a table, (T, X) or (T, X, A), and the players who follow it.
-        states: The initial state of each player.
+        states: The current state of each player.
         step_draws: A function from a time to uniform numbers (2, players), for actions and moves.
     """
 
-    def __init__(
-        self,
-        game: CheckedGame,
-        population: int,
-        strategies: Sequence[tuple[Floats | Ints, slice]],
-        states: Ints,
-        step_draws: Callable[[int], Floats],
-    ) -> None:
-        self._game = game
-        self._population = population
-        self._strategies = strategies
-        self._step_draws = step_draws
-        self.states = states
+    game: CheckedGame
+    population: int
+    strategies: Sequence[tuple[Floats | Ints, slice]]
+    states: Ints
+    step_draws: Callable[[int], Floats]
 
     def act(self, t: int, signals: None) -> None:
-        draws = self._step_draws(t)[0]
+        draws = self.step_draws(t)[0]
         parts = [
             _draw_actions(table[t], self.states[players], draws[players])
-            for table, players in self._strategies
+            for table, players in self.strategies
         ]
         self.actions = parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _entries(self, t: int) -> Ints:
         """Return each player's flat index into (X, A), or at the horizon into (X,)."""
-        if t == self._game.horizon:
+        if t == self.game.horizon:
             return self.states
-        return self.states * self._game.n_actions + self.actions
+        return self.states * self.game.n_actions + self.actions
 
     def counts(self, t: int) -> Ints:
         """Count the players by state and action, (X, A). At the horizon, the shape is (X, 1)."""
-        shape = self._game.n_states, 1 if t == self._game.horizon else self._game.n_actions
+        shape = self.game.n_states, 1 if t == self.game.horizon else self.game.n_actions
         return np.bincount(self._entries(t), minlength=shape[0] * shape[1]).reshape(shape)
 
     def rewards(self, t: int, summary: TabularSummary) -> Floats:
-        return summary.rewards[self._population].take(self._entries(t))
+        return summary.rewards[self.population].take(self._entries(t))
 
     def move(self, t: int, summary: TabularSummary) -> None:
         count_steps(len(self.states))
-        kernel = summary.kernels[self._population]
-        self.states = kernel.sample(self.states, self.actions, self._step_draws(t)[1])
+        kernel = summary.kernels[self.population]
+        self.states = kernel.sample(self.states, self.actions, self.step_draws(t)[1])
 
 
 def _draw_actions(table: Floats | Ints, states: Ints, uniforms: Floats) -> Ints:

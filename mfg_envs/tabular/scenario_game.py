@@ -1,7 +1,5 @@
 """Common noise in a tabular game: one ordinary game that is made of several."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -143,7 +141,7 @@ class ScenarioGame(Game):
                 rewards[self._block(block)] += self._tree.posteriors[t, s] * table
         return rewards
 
-    def _reward_parts(self, times: Ints) -> _ExpectedParts | None:
+    def _reward_parts(self, times: Ints) -> "_ExpectedParts | None":
         """The separable form of `reward`, if the scenarios' rewards have one."""
         parts = list(filter(None, (reward_parts(game, times) for game in self._games)))
         is_overridden = getattr(self.reward, "__func__", None) is not ScenarioGame.reward
@@ -269,13 +267,12 @@ def _checked_games(games: Sequence[Game]) -> tuple[Game, ...]:
     first = checked_game(games[0])
     whole(count * first.n_states, "the number of states in all scenarios", 1, MAX_STATES)
     require_room(count * math.prod(first.policy_shape), f"a game of {count:,} scenarios")
+    expected = *first.policy_shape, declared(first, "discount", 1.0)
     for s, game in enumerate(map(checked_game, games)):
         if isinstance(game, ScenarioGame):
             raise InputError("a ScenarioGame cannot be a scenario: use labels as `revealed`")
         require_finite(game.horizon)
-        found, expected = (
-            (*g.policy_shape, declared(g, "discount", 1.0)) for g in (game, games[0])
-        )
+        found = *game.policy_shape, declared(game, "discount", 1.0)
         if found != expected:
             raise InputError(
                 f"scenario {s} differs from scenario 0. Their populations, horizon, states, "

@@ -1,12 +1,9 @@
 """Games whose reward is a part for the state plus a part for the action, and such games on a grid.
 
-Finding out whether a function reads its argument `crowd`.
-
-Comparing results on a few mean fields is unsafe: congestion that begins above some density would go
-unseen. Instead, the function gets a proxy object that records any use at all.
+Solvers are quicker if a function of the game ignores the mean field, which `without_crowd` finds
+out. Comparing results on a few mean fields is unsafe: congestion that begins above some density
+would go unseen. Instead, the function gets a proxy object that records any use at all.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeGuard, TypeVar
@@ -20,53 +17,21 @@ from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import Matrix
 from mfg_envs.validation import (
     MAX_POPULATIONS,
+    Finite,
     Floats,
     InputError,
     Ints,
+    Share,
     brief,
     distributions,
     floats,
     number,
     read_only,
+    validated,
     whole,
 )
 
 T = TypeVar("T")
-
-_OPERATORS = ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow")
-_SPECIAL_METHODS = (
-    *("getattribute", "getitem", "iter", "len", "bool", "float", "neg", "abs"),
-    *("lt", "le", "eq", "ne", "gt", "ge"),
-    *_OPERATORS,
-    *(f"r{operator}" for operator in _OPERATORS),
-)
-
-
-def _record_use(probe: object, *_: object) -> NoReturn:
-    object.__getattribute__(probe, "uses").append(True)
-    raise LookupError("the crowd was read")
-
-
-_Probe = type("Crowd", (), {f"__{name}__": _record_use for name in _SPECIAL_METHODS})
-
-
-def without_crowd(function: Callable[[Any], T]) -> T | None:
-    """Return what `function(crowd)` gives if it never looks at `crowd`, and None if it does."""
-    uses: list[bool] = []
-    probe = _Probe()
-    probe.uses = uses
-    try:
-        result = function(probe)
-    except Exception:  # if the function has a bug, it will raise again on a real mean field
-        return None
-    return None if uses or result is probe else result
-
-
-def reads_crowd(function: Callable[[Any], object]) -> bool:
-    """Return whether `function(crowd)` looks at `crowd`."""
-    return without_crowd(lambda crowd: [function(crowd)]) is None
-
-
 LOG_FLOOR = 1e-25
 
 
@@ -89,11 +54,12 @@ class SeparableGame(Game):
         **others: The arguments of `Game`.
     """
 
+    @validated
     def __init__(
-        self, *, crowd_aversion: float = 0.0, reward_matrix: ArrayLike | None = None, **others: Any
+        self, *, crowd_aversion: Finite = 0.0, reward_matrix: ArrayLike | None = None, **others: Any
     ) -> None:
         super().__init__(**others)
-        self.crowd_aversion = number(crowd_aversion, "crowd_aversion")
+        self.crowd_aversion = crowd_aversion
         self.reward_matrix = _optional_matrix(reward_matrix, self.n_populations)
 
     def state_reward(self, t: Ints, states: Floats) -> ArrayLike:
@@ -132,17 +98,72 @@ class SeparableGame(Game):
         return np.broadcast_to(derivative[:, None], crowd.shape[1:])
 
 
+class GridGame(SeparableGame):
+    """A separable game whose players walk on a grid. Subclass it, and write `state_reward`.
+
+    Each step makes the chosen move, which a random move may then follow.
+
+    Args:
+        grid: A grid from `Grid.ring`, `Grid.square` or `Grid.from_map`. Its moves are the actions.
+        initial: The initial distribution, (X,) for all populations or (N, X). By default it is
+            uniform over the map's start cells, or else over all cells.
+        n_populations: The number of populations N. By default it is the number of rows of
+            `reward_matrix` or `initial`.
+        noise: The probability that a random move follows the chosen one.
+        move_cost: The cost of every action except staying.
+        **others: `horizon`, and any other argument of `SeparableGame` or `Game`.
+    """
+
+    @validated
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        initial: ArrayLike | None = None,
+        n_populations: int | None = None,
+        noise: Share = 0.0,
+        move_cost: Finite = 0.0,
+        **others: Any,
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be an mfg_envs.Grid, not {brief(grid)}")
+        if n_populations is None:
+            sources = others.get("reward_matrix"), initial
+            tables = (floats(source, "initial or reward_matrix") for source in sources)
+            n_populations = next((len(table) for table in tables if table.ndim == 2), 1)
+        n_populations = whole(n_populations, "the number of populations", 1, MAX_POPULATIONS)
+        given = grid.starts(n_populations) if initial is None else initial
+        start = _start(grid, given, n_populations)
+        names = ("left", "stay", "right") if grid.is_line else ("stay", "+x", "+y", "-y", "-x")
+        others.setdefault("action_names", names)
+        super().__init__(initial=start, n_actions=len(grid.moves), grid=grid, **others)
+        self.grid = grid
+        self.noise = noise
+        self.move_cost = move_cost
+
+    def action_reward(self) -> Floats:
+        return -number(self.move_cost, "move_cost") * (np.arange(self.n_actions) != self.grid.stay)
+
+    def transition(self, t: int, crowd: Floats, population: int) -> Matrix:
+        return self.grid.transition(self.noise)
+
+
+def _start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
+    """Check `initial` against the grid, and return it as (N, X). A single row is repeated."""
+    name = "the initial distribution"
+    rows = floats(initial, name)
+    if rows.shape == (grid.walls.size,):
+        rows = np.tile(rows, (populations, 1))
+    rows = distributions(rows, name, {"population": populations, "state": grid.walls.size})
+    in_wall = rows.any(axis=0) & grid.walls.ravel()
+    if in_wall.any():
+        raise InputError(f"{name} has mass in a wall, at state {in_wall.argmax()}")
+    return rows
+
+
 def is_separable(game: Game) -> TypeGuard[SeparableGame]:
     """Return whether the game's `reward` is still `SeparableGame.reward`."""
     return getattr(game.reward, "__func__", None) is SeparableGame.reward
-
-
-def reward_parts(game: Game, times: Ints) -> RewardParts | None:
-    """Return the parts of the game's reward at `times` (K,), or None if it is not separable."""
-    if is_separable(game):
-        return RewardParts(game, times)
-    make_parts = declared(game, "reward_parts")
-    return make_parts and make_parts(times)
 
 
 def checked_reward_matrix(reward_matrix: ArrayLike, populations: int | None = None) -> Floats:
@@ -218,66 +239,43 @@ class RewardParts:
         return -self.aversion / (states + LOG_FLOOR)
 
 
-class GridGame(SeparableGame):
-    """A separable game whose players walk on a grid. Subclass it, and write `state_reward`.
-
-    Each step makes the chosen move, which a random move may then follow.
-
-    Args:
-        grid: A grid from `Grid.ring`, `Grid.square` or `Grid.from_map`. Its moves are the actions.
-        initial: The initial distribution, (X,) for all populations or (N, X). By default it is
-            uniform over the map's start cells, or else over all cells.
-        n_populations: The number of populations N. By default it is the number of rows of
-            `reward_matrix` or `initial`.
-        noise: The probability that a random move follows the chosen one.
-        move_cost: The cost of every action except staying.
-        **others: `horizon`, and any other argument of `SeparableGame` or `Game`.
-    """
-
-    def __init__(
-        self,
-        grid: Grid,
-        *,
-        initial: ArrayLike | None = None,
-        n_populations: int | None = None,
-        noise: float = 0.0,
-        move_cost: float = 0.0,
-        **others: Any,
-    ) -> None:
-        if not isinstance(grid, Grid):
-            raise InputError(f"grid must be an mfg_envs.Grid, not {brief(grid)}")
-        if n_populations is None:
-            tables = (
-                floats(given, "initial or reward_matrix")
-                for given in (others.get("reward_matrix"), initial)
-            )
-            n_populations = next((len(table) for table in tables if table.ndim == 2), 1)
-        n_populations = whole(n_populations, "the number of populations", 1, MAX_POPULATIONS)
-        start = _start(
-            grid, grid.starts(n_populations) if initial is None else initial, n_populations
-        )
-        names = ("left", "stay", "right") if grid.is_line else ("stay", "+x", "+y", "-y", "-x")
-        others.setdefault("action_names", names)
-        super().__init__(initial=start, n_actions=len(grid.moves), grid=grid, **others)
-        self.grid = grid
-        self.noise = number(noise, "noise", 0, 1)
-        self.move_cost = number(move_cost, "move_cost")
-
-    def action_reward(self) -> Floats:
-        return -number(self.move_cost, "move_cost") * (np.arange(self.n_actions) != self.grid.stay)
-
-    def transition(self, t: int, crowd: Floats, population: int) -> Matrix:
-        return self.grid.transition(self.noise)
+def reward_parts(game: Game, times: Ints) -> RewardParts | None:
+    """Return the parts of the game's reward at `times` (K,), or None if it is not separable."""
+    if is_separable(game):
+        return RewardParts(game, times)
+    make_parts = declared(game, "reward_parts")
+    return make_parts and make_parts(times)
 
 
-def _start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
-    """Check `initial` against the grid, and return it as (N, X). A single row is repeated."""
-    name = "the initial distribution"
-    rows = floats(initial, name)
-    if rows.shape == (grid.walls.size,):
-        rows = np.tile(rows, (populations, 1))
-    rows = distributions(rows, name, {"population": populations, "state": grid.walls.size})
-    in_wall = rows.any(axis=0) & grid.walls.ravel()
-    if in_wall.any():
-        raise InputError(f"{name} has mass in a wall, at state {in_wall.argmax()}")
-    return rows
+_OPERATORS = ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow")
+_SPECIAL_METHODS = (
+    *("getattribute", "getitem", "iter", "len", "bool", "float", "neg", "abs"),
+    *("lt", "le", "eq", "ne", "gt", "ge"),
+    *_OPERATORS,
+    *(f"r{operator}" for operator in _OPERATORS),
+)
+
+
+def _record_use(probe: object, *_: object) -> NoReturn:
+    object.__getattribute__(probe, "uses").append(True)
+    raise LookupError("the crowd was read")
+
+
+_Probe = type("Crowd", (), {f"__{name}__": _record_use for name in _SPECIAL_METHODS})
+
+
+def without_crowd(function: Callable[[Any], T]) -> T | None:
+    """Return what `function(crowd)` gives if it never looks at `crowd`, and None if it does."""
+    uses: list[bool] = []
+    probe = _Probe()
+    probe.uses = uses
+    try:
+        result = function(probe)
+    except Exception:  # if the function has a bug, it will raise again on a real mean field
+        return None
+    return None if uses or result is probe else result
+
+
+def reads_crowd(function: Callable[[Any], object]) -> bool:
+    """Return whether `function(crowd)` looks at `crowd`."""
+    return without_crowd(lambda crowd: [function(crowd)]) is None

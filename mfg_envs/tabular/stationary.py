@@ -1,16 +1,16 @@
 """Stationary games: no horizon, one policy, and the invariant distribution as the mean field.
 
-Every table keeps a time axis, of length 1. This module gives the generic functions of `forward` and
-`frozen` their stationary forms, so the algorithms that call them need no other change.
+Every table keeps a time axis, of length 1. This module gives `induce`, `policy_behind` and `freeze`
+their stationary forms, so the algorithms that call them need no other change.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from mfg_envs.declared import declared
 from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.tabular.frozen import FrozenGame, freeze, induce, mean_field_of, policy_behind
+from mfg_envs.tabular.frozen import FrozenGame, freeze, induce, policy_behind
 from mfg_envs.tabular.game import Game, Mask, MeanField, require_stationary
 from mfg_envs.tabular.invariant import long_run_average
 from mfg_envs.tabular.kernel import Kernel, discounted_values
@@ -62,9 +62,8 @@ class StationaryMeanField(MeanField):
         self.chatter = chatter
 
     def __repr__(self) -> str:
-        return (
-            f"MeanField(populations={len(self.states)}, horizon=inf, states={self.states.shape[2]})"
-        )
+        populations, _, states = self.states.shape
+        return f"MeanField(populations={populations}, horizon=inf, states={states})"
 
 
 @induce.register
@@ -81,14 +80,6 @@ def _invariant(game: CheckedStationaryGame, policy: Floats) -> MeanField:
 @policy_behind.register
 def _kept_policy(mean_field: StationaryMeanField, allowed: Mask | None) -> Floats:
     return mean_field.policy
-
-
-@mean_field_of.register
-def _of_occupancy(
-    game: CheckedStationaryGame, states: Floats, occupancy: Floats, elsewhere: Callable[[], Floats]
-) -> MeanField:
-    mass = occupancy.sum(axis=-1, keepdims=True)
-    return induce(game, np.divide(occupancy, mass, out=elsewhere(), where=mass > 0))
 
 
 class FrozenStationaryGame(FrozenGame):

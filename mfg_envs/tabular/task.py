@@ -1,12 +1,9 @@
-"""A player's problem in a tabular game, and its observations.
+"""A player's problem in a tabular game, and its two kinds of observation.
 
-The observations of a tabular game.
-
-Each kind is called with a time and states (n,), and returns an array (n, `size`) within `bounds`.
+An observer is called with a time and states (n,), and returns an array (n, `size`) within `bounds`.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -29,8 +26,12 @@ from mfg_envs.tabular.game import Game, Mask, MeanField, checked_game
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.stationary import checked_tabular_game
-from mfg_envs.validation import Floats, InputError, Ints, is_infinite, overflow, whole
+from mfg_envs.validation import Floats, InputError, Ints, overflow, whole
 
+OBSERVATIONS = ("crowd-aware", "one-hot")
+# The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
+# near one, which is the size of a fresh network's outputs.
+SHAPED_SCALE = 0.1
 # Rewards are observed at each of the next LOOKAHEAD steps. Two averages follow: one over the SOON
 # steps from then on, and one over all the steps from then on.
 LOOKAHEAD = 3
@@ -40,6 +41,126 @@ LINE_RADIUS = 4
 PLANE_RADIUS = 2
 # The two averages are also observed farther off: in each direction, over these ranges of cells.
 FAR_RANGES = ((2, 4), (4, 8), (8, 16))
+
+
+class TabularTask(Task[Ints]):
+    """The task of a tabular game, whose states are indices (players,).
+
+    In a stationary game every step is like that of time 0, and an episode is truncated.
+    """
+
+    def __init__(
+        self, game: Game, mean_field: object, population: int, observation: str | None
+    ) -> None:
+        self.game = checked_game(game)
+        self.population = whole(population, "population", 0, game.n_populations - 1)
+        self._observation = lookup(observation or OBSERVATIONS[0], OBSERVATIONS, "observation")
+        self._structure: object = None  # what must not change while the env lives
+        self.set_mean_field(mean_field)
+        size = self._observer.size + (game.n_actions if self.is_masked else 0)
+        self.observation_space = spaces.Box(*self._observer.bounds, (size,), np.float32)
+        self.action_space = spaces.Discrete(game.n_actions)
+
+    def set_mean_field(self, mean_field: object) -> None:
+        game = checked_tabular_game(self.game)
+        structure = game.is_stationary, game.policy_shape, game.allowed is None
+        if self._structure not in (None, structure):
+            raise InputError("the game's horizon or mask has changed: make a new env")
+        with np.errstate(over="ignore", invalid="ignore"):
+            frozen = freeze(game, checked_mean_field(game, mean_field))
+            rewards = StateRewards(frozen, self.population)
+        if not np.isfinite([rewards.global_scale, rewards.local_scale, rewards.mean.sum()]).all():
+            raise overflow()
+        self._structure = structure
+        self._frozen = frozen
+        self._state_rewards = rewards
+        self._allowed = game.mask(self.population)
+        self.is_masked = self._allowed is not None
+        self.horizon = episode_length(self.game)
+        self.discount = game.discount
+        self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
+        self._start = RowSampler(frozen.starts[[self.population]])
+        self.is_truncated = game.is_stationary
+        self._observer: OneHot | CrowdAware
+        if self._observation == "one-hot":
+            self._observer = OneHot(0 if game.is_stationary else game.n_times, game.n_states)
+        else:
+            observer = StationaryCrowdAware if game.is_stationary else CrowdAware
+            self._observer = observer(rewards, game.grid, game.tree)
+
+    def freeze_own_play(self, policy: Floats) -> None:
+        """Freeze the mean field in which this population follows `policy` (T, X, A)."""
+        game = self._frozen.game
+        policies = policy_behind(self._frozen.mean_field, game.allowed).copy()
+        policies[self.population] = policy
+        self.set_mean_field(induce(game, policies))
+
+    def _table_time(self, t: int) -> int:
+        """Return the index of time `t` in the game's tables."""
+        return 0 if self.is_truncated else t
+
+    def population_policy(self) -> Floats | None:
+        if not self._has_actions:
+            return None
+        return policy_of(self._frozen.mean_field.occupancy[self.population], self._allowed)
+
+    def start(self, players: int, rng: np.random.Generator) -> Ints:
+        return self._start(np.zeros(players, dtype=int), rng.random(players))
+
+    def mask(self, t: int, states: Ints) -> Mask:
+        t = self._table_time(t)
+        if self._allowed is None or t == self.horizon:
+            return super().mask(t, states)
+        return self._allowed[t, states]
+
+    def observe(self, t: int, states: Ints) -> Observations:
+        observations = self._observer(self._table_time(t), states)
+        return np.hstack([observations, self.mask(t, states)]) if self.is_masked else observations
+
+    def step(
+        self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        t = self._table_time(t)
+        if self._allowed is not None and not self._allowed[t, states, actions].all():
+            player = self._allowed[t, states, actions].argmin()
+            raise InputError(
+                f"action {actions[player]} is forbidden at time {t}, state {states[player]}. "
+                'Choose by info["action_mask"], or make the env with on_forbidden="resample"'
+            )
+        count_steps(len(states))
+        kernel = self._frozen.kernels[self.population][t]
+        next_states = kernel.sample(states, actions, rng.random(len(states)))
+        rewards = self._frozen.rewards[self.population, t, states, actions]
+        if t == self.horizon - 1:
+            rewards = rewards + self.discount * self._frozen.final[self.population, next_states]
+        return next_states, rewards
+
+    def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
+        """Apply potential-based reward shaping (Ng et al., 1999).
+
+        The potential is the state's centred reward, so an action is credited at once with the
+        reward of the state that it leads to. The population's mean reward at that time is
+        subtracted as a baseline, and the result is scaled by the typical effect of one choice.
+        """
+        table = self._state_rewards
+        t = self._table_time(t)
+        if t == self.horizon - 1:  # the final reward is in `rewards`, and only needs centring
+            next_potential = -table.mean[-1, next_states]
+        else:
+            next_potential = table.centred[self._table_time(t + 1), next_states]
+        shaping = self.discount * next_potential - table.centred[t, states]
+        return (rewards - table.mean[t, states] + shaping) * (SHAPED_SCALE / table.local_scale)
+
+    def render(self, mode: str, t: int, state: int) -> Frame:
+        walls = tabular_layout(self._frozen.game).walls
+        scenario, cell = divmod(int(state), walls.size)
+        shares = self._frozen.game.tree.distributions(self._frozen.mean_field.states)[scenario]
+        return render(
+            mode, walls, shares, self._table_time(t), cell, has_clock=not self.is_truncated
+        )
+
+
+tabular_task = TabularTask
 
 
 class StateRewards:
@@ -200,153 +321,6 @@ class StationaryCrowdAware(CrowdAware):
 
     def _clock(self, left: int) -> list[float]:
         return []
-
-
-OBSERVATIONS = ("crowd-aware", "one-hot")
-# The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
-# near one, which is the size of a fresh network's outputs.
-SHAPED_SCALE = 0.1
-
-
-class TabularTask(Task[Ints]):
-    """The task of a tabular game, whose states are indices (players,)."""
-
-    def __init__(
-        self, game: Game, mean_field: object, population: int, observation: str | None
-    ) -> None:
-        self.game = checked_game(game)
-        self.population = whole(population, "population", 0, game.n_populations - 1)
-        self._observation = lookup(observation or OBSERVATIONS[0], OBSERVATIONS, "observation")
-        self._structure: object = None  # what must not change while the env lives
-        self.set_mean_field(mean_field)
-        size = self._observer.size + (game.n_actions if self.is_masked else 0)
-        self.observation_space = spaces.Box(*self._observer.bounds, (size,), np.float32)
-        self.action_space = spaces.Discrete(game.n_actions)
-
-    def set_mean_field(self, mean_field: object) -> None:
-        game = checked_tabular_game(self.game)
-        structure = game.is_stationary, game.policy_shape, game.allowed is None
-        if self._structure not in (None, structure):
-            raise InputError("the game's horizon or mask has changed: make a new env")
-        with np.errstate(over="ignore", invalid="ignore"):
-            frozen = freeze(game, checked_mean_field(game, mean_field))
-            rewards = StateRewards(frozen, self.population)
-        if not np.isfinite([rewards.global_scale, rewards.local_scale, rewards.mean.sum()]).all():
-            raise overflow()
-        self._structure = structure
-        self._frozen = frozen
-        self._state_rewards = rewards
-        self._allowed = game.mask(self.population)
-        self.is_masked = self._allowed is not None
-        self.horizon = episode_length(self.game)
-        self.discount = game.discount
-        self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
-        self._start = RowSampler(frozen.starts[[self.population]])
-        self._observer = self._make_observer(game)
-
-    def freeze_own_play(self, policy: Floats) -> None:
-        """Freeze the mean field in which this population follows `policy` (T, X, A)."""
-        game = self._frozen.game
-        policies = policy_behind(self._frozen.mean_field, game.allowed).copy()
-        policies[self.population] = policy
-        self.set_mean_field(induce(game, policies))
-
-    def _make_observer(self, game: CheckedGame) -> OneHot | CrowdAware:
-        if self._observation == "one-hot":
-            return OneHot(game.n_times, game.n_states)
-        return CrowdAware(self._state_rewards, game.grid, game.tree)
-
-    def population_policy(self) -> Floats | None:
-        if not self._has_actions:
-            return None
-        return policy_of(self._frozen.mean_field.occupancy[self.population], self._allowed)
-
-    def start(self, players: int, rng: np.random.Generator) -> Ints:
-        return self._start(np.zeros(players, dtype=int), rng.random(players))
-
-    def mask(self, t: int, states: Ints) -> Mask:
-        if self._allowed is None or t == self.horizon:
-            return super().mask(t, states)
-        return self._allowed[t, states]
-
-    def observe(self, t: int, states: Ints) -> Observations:
-        observations = self._observer(t, states)
-        return np.hstack([observations, self.mask(t, states)]) if self.is_masked else observations
-
-    def step(
-        self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
-    ) -> tuple[Ints, Floats]:
-        if self._allowed is not None and not self._allowed[t, states, actions].all():
-            player = self._allowed[t, states, actions].argmin()
-            raise InputError(
-                f"action {actions[player]} is forbidden at time {t}, state {states[player]}. "
-                'Choose by info["action_mask"], or make the env with on_forbidden="resample"'
-            )
-        count_steps(len(states))
-        kernel = self._frozen.kernels[self.population][t]
-        next_states = kernel.sample(states, actions, rng.random(len(states)))
-        rewards = self._frozen.rewards[self.population, t, states, actions]
-        if t == self.horizon - 1:
-            rewards = rewards + self.discount * self._frozen.final[self.population, next_states]
-        return next_states, rewards
-
-    def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
-        """Apply potential-based reward shaping (Ng et al., 1999).
-
-        The potential is the state's centred reward, so an action is credited at once with the
-        reward of the state that it leads to. The population's mean reward at that time is
-        subtracted as a baseline, and the result is scaled by the typical effect of one choice.
-        """
-        table = self._state_rewards
-        # At the last step, the final reward is in `rewards` already and only needs centring.
-        is_last = t == self.horizon - 1
-        next_potential = (
-            -table.mean[-1, next_states] if is_last else table.centred[t + 1, next_states]
-        )
-        shaping = self.discount * next_potential - table.centred[t, states]
-        return (rewards - table.mean[t, states] + shaping) * (SHAPED_SCALE / table.local_scale)
-
-    def render(self, mode: str, t: int, state: int) -> Frame:
-        walls = tabular_layout(self._frozen.game).walls
-        scenario, cell = divmod(int(state), walls.size)
-        shares = self._frozen.game.tree.distributions(self._frozen.mean_field.states)[scenario]
-        return render(mode, walls, shares, t, cell, has_clock=not self.is_truncated)
-
-
-class StationaryTask(TabularTask):
-    """Every step is like that of time 0. An episode is cut off, and could have gone on."""
-
-    is_truncated = True
-
-    def _make_observer(self, game: CheckedGame) -> OneHot | CrowdAware:
-        if self._observation == "one-hot":
-            return OneHot(0, game.n_states)
-        return StationaryCrowdAware(self._state_rewards, game.grid, game.tree)
-
-    def mask(self, t: int, states: Ints) -> Mask:
-        return super().mask(0, states)
-
-    def observe(self, t: int, states: Ints) -> Observations:
-        return super().observe(0, states)
-
-    def step(
-        self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
-    ) -> tuple[Ints, Floats]:
-        return super().step(0, states, actions, rng)
-
-    def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
-        table = self._state_rewards
-        shaping = self.discount * table.centred[0, next_states] - table.centred[0, states]
-        return (rewards - table.mean[0, states] + shaping) * (SHAPED_SCALE / table.local_scale)
-
-    def render(self, mode: str, t: int, state: int) -> Frame:
-        return super().render(mode, 0, state)
-
-
-def tabular_task(game: Game, *arguments: Any) -> TabularTask:
-    """Return the task that suits the game. The `arguments` are those of `TabularTask`."""
-    is_stationary = is_infinite(getattr(game, "horizon", None))
-    return (StationaryTask if is_stationary else TabularTask)(game, *arguments)
 
 
 def tabular_layout(checked: CheckedGame, mean_field: object = None) -> Layout:

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import egta
 import mfg_envs
+from egta.settings.layers import describe
 from tests.support.helpers import TINY, RandomGame, dense, plain_value, random_policy, tiny
 from tests.support.peer_values import REGRETS
 
@@ -111,3 +112,9 @@ def test_returns_that_overflow_are_an_error_and_never_nan(method):
     for huge in (game, mfg_envs.make_game("beach-bar-1d", crowd_aversion=1e308)):
         with pytest.raises(ValueError, match="rewards overflow"):
             method(huge)
+
+
+def test_validating_a_games_options_stores_nothing_on_it():
+    assert not hasattr(mfg_envs.make_game("linear-quadratic"), "_options")
+    described = describe(egta.make_simulator("sampled", players=40))
+    assert described["players"] == 40
