@@ -19,7 +19,7 @@ from mfg_envs.tabular.check import check_tables
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.stationary import checked_tabular_game
-from mfg_envs.tabular.task import tabular_layout, tabular_task
+from mfg_envs.tabular.task import TabularTask, tabular_layout
 from mfg_envs.validation import InputError
 
 AnyGame = Game | ParticleGame | EnvGame
@@ -46,7 +46,7 @@ class Kind(NamedTuple):
     task: Callable[..., Any]
 
 
-TABULAR = Kind("tabular", checked_tabular_game, check_tables, tabular_layout, tabular_task)
+TABULAR = Kind("tabular", checked_tabular_game, check_tables, tabular_layout, TabularTask)
 PARTICLE = Kind("particle", checked_particle_game, check_particles, particle_layout, ParticleTask)
 ENV = Kind("env", CheckedEnvGame, check_env_game, env_layout, EnvTask)
 
