@@ -1,7 +1,5 @@
 """Spreading work over several processes, with the same results and counts as in one.
 
-Spreading work over several processes, with the same results as in one.
-
 A `Worker` is another process, here or on a Ray cluster. It gets a call that `dumps` has pickled,
 makes it with `answer`, and sends back an outcome, which the driver reads with `replay`.
 """
@@ -176,6 +174,8 @@ class LocalWorker:
         # The working directory comes last, so that an oracles.py in it cannot hide ours.
         paths = [Path(path).resolve() for path in sys.path]
         paths.sort(key=lambda path: path == Path.cwd() != SOURCE_ROOT)
+        # Python denies a daemonic process children, which it might orphan. Ours end with it.
+        multiprocessing.current_process().daemon = False
         self.connection, theirs = multiprocessing.Pipe()
         self._process = get_context("loky").Process(
             target=_serve, args=(theirs, os.getpid(), paths), env=_WORKER_ENVIRONMENT

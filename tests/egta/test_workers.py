@@ -160,6 +160,24 @@ def test_a_script_runs_once_and_ends_although_it_leaves_its_loop_open(tmp_path):
     assert "Traceback" not in done.stderr
 
 
+DAEMONIC = """
+import multiprocessing, egta
+from tests.support.env_games import roads, unjudged
+
+def regret(workers):
+    return egta.solve(roads(), iterations=0, workers=workers, **unjudged()).regret
+
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    alone, shared = pool.map(regret, [1, 2])
+print(alone == shared)
+"""
+
+
+def test_a_daemonic_process_may_have_workers():
+    output = subprocess.check_output([sys.executable, "-c", DAEMONIC], cwd=ROOT, timeout=300)
+    assert output == b"True\n"
+
+
 def test_workers_that_have_nothing_to_do_bring_a_warning():
     with pytest.warns(UserWarning, match="workers have no effect"):
         egta.solve(tiny("chasing"), iterations=1, workers=2)
