@@ -54,7 +54,7 @@ class Catalog(SphinxDirective):
     required_arguments = 1
 
     def run(self):
-        from egta.cli.contents import option_defaults
+        from egta.cli.display import option_defaults
         from egta.settings.config import CATALOGS
 
         lines = []

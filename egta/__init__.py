@@ -11,11 +11,11 @@ from egta.api import (
 )
 from egta.components import Loop, Simulator, make_loop, make_simulator
 from egta.evaluation import distill, evaluate
-from egta.exporting import export
 from egta.kinds.actors import Agent
 from egta.players import FinitePlayerRegret, finite_player_regret, rollout
 from egta.regret import Score
 from egta.reports.page import plot, write_report
+from egta.reports.tables import export
 from egta.result import Result
 from egta.runs.folder import load_run
 from egta.solvers.base import Problem, Solution, Solver

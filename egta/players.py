@@ -1,19 +1,16 @@
 """Finitely many players: their rollouts, and what one of them gains by deviating."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import Interval
 from numpy.typing import ArrayLike
 
 from egta.empirical.base import Table, expand
-from egta.history import MAX_SEED
 from egta.regret import Evaluation
 from egta.reports.page import save_figure
 from egta.reports.tables import write_csv
@@ -22,13 +19,15 @@ from egta.runs.folder import Run, as_result
 from mfg_envs import Rollout
 from mfg_envs.kinds import read_finite_game, read_game
 from mfg_envs.parallel import one_blas_thread
-from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import FrozenGame, follow, induce
 from mfg_envs.tabular.kernel import dense
-from mfg_envs.validation import Floats, InputError, Ints, require_memory, whole
+from mfg_envs.validation import Floats, InputError, Ints, RunSeed, require_memory, validated
 from oracles.exact import action_values
 
-MAX_PLAYERS = 10**9
+Players = Annotated[int, Interval(ge=1, le=10**9)]
+RolloutSize = Annotated[int, Interval(ge=1, le=10**12)]
+Episodes = Annotated[int, Interval(ge=4, le=10**7)]
+Seeds = Iterable[list[int]]  # one for each episode
 
 
 @dataclass(frozen=True)
@@ -52,16 +51,9 @@ class FinitePlayerRegret:
     deviations: tuple[str, ...]
 
 
-def _strategies_of(result: Result, game: CheckedGame) -> list[list[Table]]:
-    """Each population's strategy set, which is empty for a method that keeps none."""
-    sets: Iterable[tuple[list[Any], Table]] = zip(
-        result._run_data.load_strategies(), game.uniform_policy(), strict=True
-    )
-    return [[uniform, *strategies[1:]] if strategies else [] for strategies, uniform in sets]
-
-
+@validated
 def finite_player_regret(
-    run: Run, players: int, *, episodes: int = 1000, seed: int = 0
+    run: Run, players: Players, *, episodes: int = 1000, seed: int = 0
 ) -> FinitePlayerRegret:
     """Let `players` of each population play a run's policy, and try one of them on deviations.
 
@@ -76,26 +68,26 @@ def finite_player_regret(
     return next(finite_player_regrets(as_result(run), [players], episodes, seed))
 
 
+@validated
 def finite_player_regrets(
-    result: Result, sizes: Sequence[int], episodes: int, seed: int
+    result: Result, sizes: Sequence[int], episodes: Episodes, seed: RunSeed
 ) -> Iterator[FinitePlayerRegret]:
     """`finite_player_regret` for each of several numbers of players. The run is read once."""
     from scipy.special import stdtrit  # slow to import
 
-    sizes = [whole(players, "players", 1, MAX_PLAYERS) for players in sizes]
-    episodes = whole(episodes, "episodes", 4, 10**7)
-    seed = whole(seed, "seed", 0, MAX_SEED)
-    game = read_finite_game(
-        result._run_data.load_game(), "the check with finitely many players", "use egta.rollout"
-    )
+    what = "the check with finitely many players"
+    game = read_finite_game(result._run_data.load_game(), what, "use egta.rollout")
     if len(game.tree) > 1:
         raise InputError(
-            "the check with finitely many players cannot handle a ScenarioGame: it would let each "
+            f"{what} cannot handle a ScenarioGame: it would let each "
             "player draw a scenario of their own"
         )
     result._run_data.profile.require_same_game(game, result.history)
     evaluation = Evaluation(game, induce(game, result.policy))
-    strategy_sets = _strategies_of(result, game)
+    # Each population's strategy set, which is empty for a method that keeps none.
+    stored: list[list[Any]] = result._run_data.load_strategies()
+    uniform = game.uniform_policy()
+    strategy_sets = [[uniform[i], *own[1:]] if own else [] for i, own in enumerate(stored)]
     for players in sizes:
         gains = []
         names = []
@@ -103,95 +95,93 @@ def finite_player_regrets(
         for i, strategies in enumerate(strategy_sets):
             kept = [k for k, table in enumerate(strategies) if table.size]  # large ones get dropped
             candidates = [evaluation.plans[i].actions, *(strategies[k] for k in kept)]
-            estimate = partial(_gain_estimator(game), evaluation.frozen, result.policy, players, i)
+            deviator = _Deviator(evaluation.frozen, result.policy, players, i)
             pilot_seeds = ([episode, i, 1, seed] for episode in range(episodes // 4))
-            best = int(estimate([result.policy[i], *candidates], pilot_seeds).mean(axis=0).argmax())
+            best = int(deviator.gains(candidates, pilot_seeds).mean(axis=0).argmax())
             seeds = ([episode, i, 2, seed] for episode in range(episodes))
-            samples = estimate([result.policy[i], candidates[best]], seeds)
+            samples = deviator.gains([candidates[best]], seeds)
             gains.append(float(samples.mean()))
             names.append(f"strategy {kept[best - 1]}" if best else "mean-field best response")
             variance += float(samples.var(ddof=1)) / episodes
         gain = sum(gains)
         margin = float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
-        yield FinitePlayerRegret(
-            players, gain, gain - margin, gain + margin, tuple(gains), tuple(names)
-        )
+        interval = gain - margin, gain + margin
+        yield FinitePlayerRegret(players, gain, *interval, tuple(gains), tuple(names))
 
 
-def _gain_estimator(game: CheckedGame) -> Callable[..., Floats]:
-    """The quickest estimator of a deviation's gain that is valid for the game. Both are unbiased.
+@dataclass(frozen=True)
+class _Deviator:
+    """One player of a `population`, while all the others of the `players` in each play `policy`."""
 
-    Everyone else plays `policy`, and the deviating player, who belongs to population `i`, tries
-    each of the `strategies` on each of the `seeds`. The result is an array (episode, strategy) of
-    its gains over the first strategy, for all strategies but the first.
-    """
-    is_local = game.parts and game.parts.is_local and not game.final_reward_reads_crowd
-    return _local_gains if is_local and game.fixed_kernels else _simulated_gains
+    frozen: FrozenGame
+    policy: Floats
+    players: int
+    population: int
 
+    def gains(self, deviations: list[Table], seeds: Seeds) -> Floats:
+        """(episode, deviation): unbiased estimates of the gain over the policy, one a seed."""
+        game = self.frozen.game
+        is_local = game.parts and game.parts.is_local and not game.final_reward_reads_crowd
+        estimate = self._local_gains if is_local and game.fixed_kernels else self._simulated_gains
+        strategies = [self.policy[self.population], *deviations]
+        return estimate([expand(strategy, game.n_actions) for strategy in strategies], seeds)
 
-def _local_gains(
-    frozen: FrozenGame,
-    policy: Floats,
-    players: int,
-    i: int,
-    strategies: list[Table],
-    seeds: Iterable[list[int]],
-) -> Floats:
-    """For games where players move independently, and rewards depend on their own cell alone.
+    def _others(self) -> Ints:
+        """(N,): the number of players besides this one."""
+        return self.players - (np.arange(len(self.policy)) == self.population)
 
-    This is conditional Monte Carlo. An episode draws the other players' cells at each time, and
-    the expectation over the deviating player's cell is exact.
-    """
-    game = frozen.game
-    assert game.parts is not None
-    visits = []
-    exact = []  # the part of each return that does not depend on the other players
-    for strategy in strategies:
-        table = expand(strategy, game.n_actions)
-        states, occupancy = follow(game.initial[i], frozen.kernels[i], table)
-        visits.append((states[:-1] * game.discounts[:-1, None]).ravel())
-        acting = game.discounts[:-1] @ occupancy.sum(axis=1) @ game.parts.by_action
-        exact.append(acting + game.discounts[-1] * states[-1] @ frozen.final[i])
-    extra_visits = np.array(visits[1:]) - visits[0]
-    shares = frozen.mean_field.states[:, :-1]
-    shares = shares / shares.sum(axis=-1, keepdims=True)
-    others = _others(game, players, i)[:, None]
-    gains = []
-    for seed in seeds:
-        counts = np.random.default_rng(seed).multinomial(others, shares)
-        counts[i] += 1  # in whichever cell the player is, it counts itself
-        gains.append(extra_visits @ game.parts.by_state(counts / players)[i].ravel())
-    return np.array(gains) + (np.array(exact[1:]) - exact[0])
+    def _local_gains(self, tables: list[Floats], seeds: Seeds) -> Floats:
+        """For games where players move independently, and rewards depend on their own cell alone.
 
+        This is conditional Monte Carlo. An episode draws the other players' cells at each time, and
+        the expectation over the deviating player's cell is exact.
+        """
+        game = self.frozen.game
+        i = self.population
+        assert game.parts is not None
+        visits = []
+        exact = []  # the part of each return that does not depend on the other players
+        for table in tables:
+            states, occupancy = follow(game.initial[i], self.frozen.kernels[i], table)
+            visits.append((states[:-1] * game.discounts[:-1, None]).ravel())
+            acting = game.discounts[:-1] @ occupancy.sum(axis=1) @ game.parts.by_action
+            exact.append(acting + game.discounts[-1] * states[-1] @ self.frozen.final[i])
+        extra_visits = np.array(visits[1:]) - visits[0]
+        shares = self.frozen.mean_field.states[:, :-1]
+        shares = shares / shares.sum(axis=-1, keepdims=True)
+        others = self._others()[:, None]
+        gains = []
+        for seed in seeds:
+            counts = np.random.default_rng(seed).multinomial(others, shares)
+            counts[i] += 1  # in whichever cell the player is, it counts itself
+            gains.append(extra_visits @ game.parts.by_state(counts / self.players)[i].ravel())
+        return np.array(gains) + (np.array(exact[1:]) - exact[0])
 
-def _simulated_gains(
-    frozen: FrozenGame,
-    policy: Floats,
-    players: int,
-    i: int,
-    strategies: list[Table],
-    seeds: Iterable[list[int]],
-) -> Floats:
-    """For any game. An episode is simulated once for each strategy, with common random numbers.
+    def _simulated_gains(self, tables: list[Floats], seeds: Seeds) -> Floats:
+        """For any game. An episode is simulated once for each strategy, with common random numbers.
 
-    The mean field game's value function is a control variate: a return is estimated as the
-    strategy's value there plus the discounted sum of its TD errors among finitely many players.
-    That has the mean of the plain sum of rewards, and its variance vanishes as `players` grows.
-    """
-    game = frozen.game
+        The mean field game's value function is a control variate: a return is estimated as the
+        strategy's value there plus the discounted sum of its TD errors among finitely many players.
+        That has the mean of the plain sum of rewards, and its variance vanishes as `players` grows.
+        """
+        with_q = [(table, action_values(self.frozen, self.population, table)) for table in tables]
+        returns = np.array([[self._return(*pair, seed) for pair in with_q] for seed in seeds])
+        return returns[:, 1:] - returns[:, :1]
 
-    def episode_return(table: Floats, q: Floats, seed: list[int]) -> float:
-        values = np.vstack([(table * q).sum(axis=-1), frozen.final[i]])  # (T+1, X)
+    def _return(self, table: Floats, q: Floats, seed: list[int]) -> float:
+        game = self.frozen.game
+        i = self.population
+        values = np.vstack([(table * q).sum(axis=-1), self.frozen.final[i]])  # (T+1, X)
         others_rng = np.random.default_rng([*seed, 1])
         player_rng = np.random.default_rng([*seed, 2])
-        counts = others_rng.multinomial(_others(game, players, i), game.initial)  # (N, X)
+        counts = others_rng.multinomial(self._others(), game.initial)  # (N, X)
         state = _draw(player_rng, game.initial[i])
         total = game.initial[i] @ values[0]
         for t in range(game.horizon):
-            acting = others_rng.multinomial(counts, policy[:, t])  # (N, X, A)
+            acting = others_rng.multinomial(counts, self.policy[:, t])  # (N, X, A)
             action = _draw(player_rng, table[t, state])
-            crowd = acting / players
-            crowd[i, state, action] += 1 / players
+            crowd = acting / self.players
+            crowd[i, state, action] += 1 / self.players
             kernels = game.kernels_at(t, crowd)
             transition = dense(kernels[i].matrix[[action * game.n_states + state]])[0]
             reward = game.rewards_at(t, crowd)[i, state, action]
@@ -204,18 +194,8 @@ def _simulated_gains(
                 arrivals = others_rng.multinomial(movers[rows], dense(kernel.matrix[rows]))
                 counts[j] = arrivals.sum(axis=0)
         counts[i, state] += 1
-        td_error = game.final_rewards(counts / players)[i, state] - values[-1, state]
+        td_error = game.final_rewards(counts / self.players)[i, state] - values[-1, state]
         return float(total + game.discounts[-1] * td_error)
-
-    tables = [expand(strategy, game.n_actions) for strategy in strategies]
-    with_values = [(table, action_values(frozen, i, table)) for table in tables]
-    returns = np.array([[episode_return(*pair, seed) for pair in with_values] for seed in seeds])
-    return returns[:, 1:] - returns[:, :1]
-
-
-def _others(game: CheckedGame, players: int, i: int) -> Ints:
-    """(N,): the number of players besides the deviating one."""
-    return players - (np.arange(game.n_populations) == i)
 
 
 def _draw(rng: np.random.Generator, probabilities: Floats) -> int:
@@ -253,8 +233,9 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
     save_figure(figure, stem)
 
 
+@validated
 def rollout(
-    run: Run, players: int = 10_000, *, seed: int = 0, shocks: ArrayLike | None = None
+    run: Run, players: RolloutSize = 10_000, *, seed: RunSeed = 0, shocks: ArrayLike | None = None
 ) -> Rollout:
     """Let `players` of each population play a run's policy. They are themselves the mean field.
 
@@ -270,8 +251,6 @@ def rollout(
     Raises:
         InputError: the game has changed since it was solved.
     """
-    players = whole(players, "players", 1, 10**12)
-    seed = whole(seed, "seed", 0, MAX_SEED)
     result = as_result(run)
     game = read_game(result._run_data.load_game())
     require_memory(12 * game.entries(players), f"{players:,} players")

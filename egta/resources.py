@@ -11,34 +11,32 @@ import socket
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, chdir, closing, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from types import FunctionType, ModuleType
+from typing import Annotated
 from urllib.parse import urlsplit
 
 import cloudpickle
 import loky  # type: ignore[import-untyped]
+from annotated_types import Interval
 
 from egta.method import Method
 from mfg_envs.names import PACKAGES
 from mfg_envs.parallel import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer
-from mfg_envs.validation import InputError, brief, warn, whole
+from mfg_envs.validation import InputError, validated, warn
+
+Workers = Annotated[int, Interval(ge=1, le=4096)]
 
 
-@dataclass(frozen=True)
 class Resources:
     """The arguments `workers` and `ray` of `solve`."""
 
-    workers: int | None = None
-    ray: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.workers is not None:
-            vars(self)["workers"] = whole(self.workers, "workers", 1, 4096)
-        if self.ray is not None:
-            if not isinstance(self.ray, str):
-                raise InputError(f'ray must be "HOST:PORT" or "auto", not {brief(self.ray)}')
-            require_cluster(self.ray)
+    @validated
+    def __init__(self, workers: Workers | None = None, ray: str | None = None) -> None:
+        self.workers = workers
+        self.ray = ray
+        if ray is not None:
+            _require_cluster(str(ray))
 
     @contextmanager
     def pool_for(self, method: Method) -> Iterator[Pool]:
@@ -78,7 +76,7 @@ def _users_modules(names: Iterable[str]) -> list[str]:
     return sorted(paths)
 
 
-def require_cluster(address: str) -> None:
+def _require_cluster(address: str) -> None:
     """Fail at once where Ray itself would keep trying for minutes."""
     if importlib.util.find_spec("ray") is None:
         raise InputError('--ray needs Ray: install the extra with pip install ".[ray]"')

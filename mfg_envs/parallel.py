@@ -31,6 +31,17 @@ from threadpoolctl import LibController, ThreadpoolController
 
 from mfg_envs.validation import InputError
 
+Value = TypeVar("Value")
+
+SOURCE_ROOT = Path(__file__).resolve().parents[1]  # the folder that holds our packages
+_WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "PYTHONFAULTHANDLER": "1",  # so that a crash in an env shows where it was
+    "PYTHONUNBUFFERED": "1",  # so that what it prints is not lost when it is ended
+}
+
 
 @dataclass
 class StepCount:
@@ -77,18 +88,6 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         for library, count in counts:
             library.set_num_threads(count)
-
-
-Value = TypeVar("Value")
-
-SOURCE_ROOT = Path(__file__).resolve().parents[1]  # the folder that holds our packages
-_WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "PYTHONFAULTHANDLER": "1",  # so that a crash in an env shows where it was
-    "PYTHONUNBUFFERED": "1",  # so that what it prints is not lost when it is ended
-}
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

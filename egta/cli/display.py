@@ -1,5 +1,10 @@
-"""Progress and the closing summary, as lines that fit a terminal and a log alike."""
+"""What the commands print, as lines that fit a terminal and a log alike.
 
+That is a run's progress, its closing summary, and the list of the built-in components.
+"""
+
+import inspect
+import json
 import math
 import os
 import shlex
@@ -8,16 +13,19 @@ import sys
 import textwrap
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any, TextIO
 
 from egta.history import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
-from egta.settings.config import Config, flatten, has_adaptive_budget
+from egta.settings.config import CATALOGS, Config, flatten, has_adaptive_budget
+from mfg_envs import names
+from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.validation import InputWarning
 
 # For each key of a row: its heading, width and format. A narrow terminal gets the first few.
@@ -166,3 +174,50 @@ def summarise(result: Result, folder: Path) -> None:
         )
     say(f"status: {result.status}")
     say(f"run:    {folder}\nreport: {folder / 'report.html'}")
+
+
+def option_defaults(name: str, factory: Callable[..., object]) -> list[tuple[str, object]]:
+    """The options of a built-in component, each with its default."""
+    defaults = {key: p.default for key, p in names.parameters(factory).items()}
+    if name in DEFAULT_SIDES:
+        defaults["size"] = DEFAULT_SIDES[name]
+    return list(defaults.items())
+
+
+def _options_text(name: str, factory: Callable[..., object]) -> str:
+    options = [
+        f"{key}={'auto' if value is None else json.dumps(value, separators=(',', ':'))}"
+        for key, value in option_defaults(name, factory)
+    ]
+    if hasattr(factory, "further_options"):
+        options.append("and any hyperparameter of the algorithm")
+    return ", ".join(options) or "none"
+
+
+def _list_catalog(catalog: Mapping[str, Callable[..., object]]) -> None:
+    """Neighbours with the same options, such as the deep oracles, share one list of them."""
+    for options, entries in groupby(catalog.items(), key=lambda entry: _options_text(*entry)):
+        group = dict(entries)
+        for name, factory in group.items():
+            say(f"  {name}")
+            say_wrapped((inspect.getdoc(factory) or "").partition("\n\n")[0], " " * 4)
+        if len(group) == 1:
+            say_wrapped(f"options: {options}", " " * 4)
+        else:
+            say_wrapped(f"options of {', '.join(group)}:", " " * 2)
+            say_wrapped(options, " " * 4)
+
+
+def list_components(only: str | None) -> None:
+    """Print the built-in components and their options: of every kind, or `only` of one."""
+    kinds = {f"{kind}s": kind for kind in CATALOGS}
+    plural = only and only.lower().removesuffix("s") + "s"
+    for heading in [names.lookup(plural, kinds, "list")] if plural else kinds:
+        kind = kinds[heading]
+        say(f"{heading} (--{kind} NAME, and --set {kind}.OPTION=VALUE)")
+        _list_catalog(CATALOGS[kind])
+        say("")
+    say_wrapped(
+        "A default of auto means that the option is unset, or that its value follows from the "
+        "other options. The manual says how."
+    )

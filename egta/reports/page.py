@@ -75,8 +75,8 @@ def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -
 
 def _pictures(groups: Groups, folder: Path | None, coordinates: Coordinates) -> str:
     """The HTML of all figures, and of any animation. They are also saved in `folder`, if given."""
+    from egta.reports.distributions import animate
     from egta.reports.figures import FIGURES, adds_nothing
-    from egta.reports.maps import animate
 
     runs = all_runs(groups)
     parts = {}
@@ -194,7 +194,8 @@ def _headlines(groups: Groups) -> str:
     has_time = any(len(series) > 1 for series in runs[0].outcomes.values())
     if has_time and not any(run._run_data.profile.outcomes for run in runs):
         rows = [row for row in rows if row[0].startswith("value")]
-    head = ["expected return (value), and outcomes" + " averaged over time" * has_time]
+    outcomes = "outcomes averaged over time" if has_time else "outcomes"
+    head = [f"expected return (value), and {outcomes}"]
     head += groups if len(groups) > 1 else [""]
     if len(runs) == 1 and len(runs[0]._run_data.profile.earlier_outcomes) + 1 == RECENT_ITERATIONS:
         head.append(f"range over the last {RECENT_ITERATIONS} iterations")

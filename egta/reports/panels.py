@@ -17,13 +17,13 @@ from mfg_envs.names import lookup
 from mfg_envs.validation import InputError, brief, whole
 
 MOST_ROWS = 6
+MOST_BARS = 20
 LINE_STYLES = ("-", "--", ":", "-.")
+_SHOWN = 3  # coordinates, unless the user chooses
 
 Panels = NDArray[Any]  # of `Axes`, (rows, columns)
 Lines = dict[str, Artist]  # what a legend shows, by label
-MOST_BARS = 20
 Coordinates = Sequence[int | str] | None
-_SHOWN = 3  # unless the user chooses
 
 
 def new_grid(
@@ -99,7 +99,7 @@ def finished(figure: Figure, caption: str, lines: Lines | None = None) -> Figure
 
 def wrapped(text: str, width: int = 28) -> str:
     """A user's name, on as many lines as an axis needs."""
-    return "\n".join(textwrap.wrap(text, width, max_lines=3, placeholder="..."))
+    return textwrap.fill(text, width, max_lines=3, placeholder="...")
 
 
 def name_ticks(axis: Axis, names: Sequence[str]) -> None:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from egta.kinds.base import Profile
 from egta.kinds.samples import Sample
+from egta.reports.distributions import arrows, early_times
 from egta.reports.groups import Groups, overlaid
-from egta.reports.maps import arrows, early_times
 from egta.reports.panels import (
     LINE_STYLES,
     MOST_BARS,
@@ -88,7 +88,7 @@ class _Pen:
 def _signature(samples: list[Sample]) -> tuple[object, ...]:
     """What runs must share to be drawn in the same panels."""
     sample = samples[0]
-    labels = sample.state_labels * sample.has_few_states
+    labels = sample.state_labels if sample.has_few_states else ()
     return len(samples), *sample.state_titles, *sample.action_titles, *labels
 
 

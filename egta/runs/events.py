@@ -16,7 +16,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from egta.history import Record, is_estimate, meets
 from egta.kinds.base import Profile
 from egta.runs.storage import sync
-from egta.settings.config import CATALOGS, Config, flatten
+from egta.settings.config import CATALOGS, Config, Table, flatten
 from mfg_envs.core.layout import mean_field_image
 
 _FILE = "events.out.tfevents.mfg-egta"
@@ -50,11 +50,7 @@ class EventLog:
                 self._last_steps |= {value.tag: event.step for value in event.summary.value}
 
     def write(
-        self,
-        record: Record,
-        config: Config,
-        profile: Profile,
-        hyperparameters: dict[str, object] | None,
+        self, record: Record, config: Config, profile: Profile, hyperparameters: Table | None
     ) -> None:
         """Append an iteration, and wait until it is on the disk."""
         events = _events_of(record, config, profile, hyperparameters)
@@ -86,12 +82,11 @@ def _images(step: int, profile: Profile) -> Event:
     height, width, _ = pixels.shape
     image = Summary.Image(width=width, height=height, encoded_image_string=png.getvalue())
     tags = ("0_overview/3_crowd", "egta/mean_field")
-    return Event(
-        step=step, summary=Summary(value=[Summary.Value(tag=t, image=image) for t in tags])
-    )
+    values = [Summary.Value(tag=tag, image=image) for tag in tags]
+    return Event(step=step, summary=Summary(value=values))
 
 
-def _hparam_values(config: Config, hyperparameters: dict[str, object]) -> dict[str, float | str]:
+def _hparam_values(config: Config, hyperparameters: Table) -> dict[str, float | str]:
     """The run's row of HPARAMS.
 
     TensorBoard can neither sort nor filter a column that mixes types. Another run may have a number
@@ -107,7 +102,7 @@ def _hparam_values(config: Config, hyperparameters: dict[str, object]) -> dict[s
 
 
 def _events_of(
-    record: Record, config: Config, profile: Profile, hyperparameters: dict[str, object] | None
+    record: Record, config: Config, profile: Profile, hyperparameters: Table | None
 ) -> list[Event]:
     """The events of one iteration."""
     row: Mapping[str, Any] = record.row

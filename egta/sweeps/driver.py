@@ -1,14 +1,22 @@
-"""Running a sweep's unfinished cells, in local processes or on Ray, and summarising them."""
+"""A sweep: a grid of settings, each of whose cells is a run.
+
+`read_cells` makes the cells from a sweep file. `run_sweep` hands the unfinished ones to a backend,
+`run_locally` or `run_on_ray`, and then summarises them all.
+"""
 
 import gc
+import hashlib
+import itertools
 import json
 import math
+import re
 import tempfile
 import traceback
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
 from multiprocessing.connection import wait
@@ -16,6 +24,7 @@ from pathlib import Path
 
 import loky  # type: ignore[import-untyped]
 
+from egta.baselines import settings_of
 from egta.history import is_estimate, is_finished
 from egta.progress import regret_text
 from egta.reports.page import write_report
@@ -24,18 +33,24 @@ from egta.resources import join_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
-from egta.settings.config import flatten, resolve
-from egta.sweeps.grid import Cell, without_repeats
+from egta.settings.config import Config, flatten, oracle_option_hint, resolve
+from egta.settings.layers import (
+    COMPONENTS,
+    GAME_SHORTCUTS,
+    Layer,
+    make_layer,
+    read_table,
+    table_layer,
+)
 from egta.training import build_job, resume_run
-from mfg_envs.names import is_plugin
+from mfg_envs.names import fold, is_plugin
 from mfg_envs.parallel import LocalWorker, answer, dumps, replay
 from mfg_envs.validation import InputError, InputWarning, is_from_users_env, usable_bytes, warn
 from oracles import OracleError
 
-# Runs the cells, and yields each as it ends, with its `error` set if it failed.
-Backend = Callable[[list[Cell]], Generator[Cell, None, None]]
 Files = dict[str, bytes]  # a run folder's contents, by relative path
 
+MAX_CELLS = 10_000
 _MARKER = "sweep.json"  # which makes a folder a sweep's
 _RETRIES = 3  # how often a cell is started again after its worker was lost
 _PROCESS_BYTES = 500e6  # a process that has loaded torch, before it has built anything
@@ -43,6 +58,123 @@ _PROCESS_BYTES = 500e6  # a process that has loaded torch, before it has built a
 # what is lost with a worker, or when the driver is stopped.
 _SLICE_SECONDS = 60.0
 _TOTALS = ("iteration", "regret", "utility_queries", "env_steps", "simulator_steps", "seconds")
+
+
+@dataclass
+class Cell:
+    """One run of a sweep. `values` are its entries of the [sweep] table."""
+
+    values: dict[str, object]
+    config: Config
+    folder: RunFolder
+    error: str | None = None
+    peak_bytes: float = 0
+    unused_settings: list[str] = field(default_factory=list)
+    result: Result | None = None
+
+
+def _axes(table: dict[str, object], prefix: str = "") -> Iterator[tuple[str, list[object]]]:
+    for key, values in table.items():
+        if isinstance(values, dict):  # a dotted key without quotes
+            yield from _axes(values, f"{prefix}{key}.")
+        elif isinstance(values, list) and values:
+            yield prefix + key, values
+        else:
+            raise InputError(f"[sweep] {prefix}{key} must be a list of values, not {values!r}")
+
+
+def _clean(key: str, value: object, config: Config) -> tuple[str, object]:
+    """An entry as the resolved config spells it, so that respelling it makes no new cell."""
+    shortcut = fold(key) in GAME_SHORTCUTS
+    for name, resolved in flatten(config).items():
+        if fold(name) == fold(f"game.{key}" if shortcut else key):
+            as_given = isinstance(value, dict) or name == "game.map"
+            return name.removeprefix("game.") if shortcut else name, value if as_given else resolved
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return key.lower().replace("-", "_"), value
+
+
+def _folder_name(values: dict[str, object]) -> str:
+    """A name that is readable, safe in any shell or file system, and unique to the values."""
+    text = "_".join(f"{key}={values[key]}" for key in sorted(values))
+    safe = re.sub(r"[^a-z0-9.=_-]+", "-", text.lower())[:100].rstrip(".")
+    return safe if safe == text else f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def _require_effect(cells: list[Cell]) -> None:
+    """Refuse a swept key whose values all give the same runs."""
+    configs = [json.dumps(cell.config, sort_keys=True) for cell in cells]
+    for key in cells[0].values:
+        rests = [json.dumps(cell.values | {key: None}) for cell in cells]
+        if len(set(zip(rests, configs, strict=True))) == len(set(rests)) < len(cells):
+            hint = next(filter(None, (oracle_option_hint(key, cell.config) for cell in cells)), "")
+            raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
+
+
+def _used_settings(cell: Cell) -> dict[str, object]:
+    """The settings that the cell's run uses, by dotted key."""
+    unused = set(cell.unused_settings)
+    if "seed" not in settings_of(cell.config["method"]):
+        unused.add("seed")
+    return {key: value for key, value in flatten(cell.config).items() if key not in unused}
+
+
+def _is_used(key: str, cell: Cell) -> bool:
+    """Whether the cell's run uses the swept `key`, which may name a whole table."""
+    dotted = fold(f"game.{key}" if key in GAME_SHORTCUTS else key).removesuffix(".name") + "."
+    return any(fold(f"{name}.").startswith(dotted) for name in _used_settings(cell))
+
+
+def _without_repeats(cells: list[Cell]) -> list[Cell]:
+    """One of each group of cells that differ only in settings which their runs do not use.
+
+    A cell that has begun is preferred. Its entries for unused settings become None.
+    """
+    groups: dict[str, list[Cell]] = {}
+    for cell in cells:
+        groups.setdefault(json.dumps(_used_settings(cell), sort_keys=True), []).append(cell)
+    kept = [max(group, key=lambda cell: bool(cell.folder.occupied())) for group in groups.values()]
+    for cell in kept:
+        cell.values |= {key: None for key in cell.values if not _is_used(key, cell)}
+    return kept
+
+
+def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
+    """Every cell of the sweep file, resolved. `overrides` win, and may thereby merge cells."""
+    table = read_table(path)
+    found = [table.pop(key) for key in list(table) if fold(key) == "sweep"]
+    axes = dict(_axes(found[0])) if len(found) == 1 and isinstance(found[0], dict) else {}
+    if not axes:
+        raise InputError(f"{path} needs one [sweep] table of lists, such as seed = [0, 1, 2]")
+    if "out" in map(fold, axes):
+        raise InputError("[sweep] cannot vary out: each cell gets its own folder")
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_CELLS:
+        raise InputError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
+    base = table_layer(table, path)
+    grid = [list(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    layers = [make_layer(entries, path.parent) for entries in grid]
+    swept = {
+        kind: list({layer.values.get(kind, {}).get("name") for layer in layers} - {None})
+        for kind in COMPONENTS
+    }
+    methods = (str(layer.values["method"]) for layer in layers if "method" in layer.values)
+    swept["method"] = list(dict.fromkeys(methods))
+    cells: dict[str, Cell] = {}
+    for entries, layer in zip(grid, layers, strict=True):
+        config = resolve([base, layer, *overrides], swept)
+        values = dict(_clean(key, value, config) for key, value in entries)
+        name = _folder_name(values)
+        if name in cells and not any(override.values for override in overrides):
+            raise InputError(f"[sweep] gives {json.dumps(values)} twice")
+        cells[name] = Cell(values, config, RunFolder(out / name))
+    _require_effect(list(cells.values()))
+    return list(cells.values())
+
+
+# Runs the cells, and yields each as it ends, with its `error` set if it failed.
+Backend = Callable[[list[Cell]], Generator[Cell, None, None]]
 
 
 def _require_unchanged(cell: Cell) -> None:
@@ -138,7 +270,7 @@ def run_sweep(
     """Run what is unfinished, write summary.csv and the report, and return the cells."""
     _check(cells, out)
     swept = len(cells)
-    cells = without_repeats(cells)
+    cells = _without_repeats(cells)
     if len(cells) < swept:
         say(f"{swept - len(cells)} of {swept} combinations would repeat another, and are left out")
     make_folder(out)
@@ -224,8 +356,8 @@ def _pack(folder: Path) -> Files:
 def _unpack(files: Files, folder: RunFolder) -> None:
     """Write in an order that leaves a valid run after any file: the commit, then the report."""
     folder.report.unlink(missing_ok=True)
-    last = [folder.equilibrium.name, folder.report.name]
-    for name in [*(n for n in files if n not in last), *(n for n in last if n in files)]:
+    rank = {folder.equilibrium.name: 1, folder.report.name: 2}
+    for name in sorted(files, key=lambda name: rank.get(name, 0)):
         path = folder.path / name
         old = path.read_bytes() if path.is_file() else None
         new = files[name]

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 import egta
 import mfg_envs
 from benchmarks import textbook
-from egta.reference.interior_point import InteriorPoint
+from egta.reference.direct import InteriorPoint
 from examples import sir, sis
 from examples.braess import Braess
 from mfg_envs.tabular.settling import NeverSettlesError

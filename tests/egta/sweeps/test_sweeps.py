@@ -8,10 +8,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from egta.reference.interior_point import InteriorPoint
+from egta.reference.direct import InteriorPoint
 from egta.settings.layers import make_layer
-from egta.sweeps import grid
-from egta.sweeps.driver import _pack, _run_slice, _unpack, run_cell, run_sweep
+from egta.sweeps.driver import _pack, _run_slice, _unpack, read_cells, run_cell, run_sweep
 from mfg_envs.parallel import answer, dumps, replay
 from tests.support.cluster import workers_of
 from tests.support.helpers import ROOT, cli, events, has_rows, rows, spawn, timeless, wait_until
@@ -152,7 +151,7 @@ def test_ray_retries_a_killed_worker_and_gets_the_users_module(cluster, tmp_path
 
 @pytest.mark.usefixtures("no_reports")
 def test_a_cell_that_runs_in_time_slices_equals_one_that_stays(local, tmp_path):
-    cell = grid.read_cells(local / "sweep.toml", [], tmp_path)[3]
+    cell = read_cells(local / "sweep.toml", [], tmp_path)[3]
     cell.folder.path.mkdir()
     cell.folder.write_config(cell.config)
     cell.folder.tensorboard.mkdir()
@@ -171,7 +170,7 @@ def test_a_cell_that_runs_in_time_slices_equals_one_that_stays(local, tmp_path):
 @pytest.mark.usefixtures("no_reports")
 def test_a_cells_warnings_reach_the_driver(tmp_path):
     (tmp_path / "s.toml").write_text(BASE + 'oracle = "exact"\n[sweep]\ntolerance = [100]')
-    (cell,) = grid.read_cells(tmp_path / "s.toml", [], tmp_path)
+    (cell,) = read_cells(tmp_path / "s.toml", [], tmp_path)
     cell.folder.path.mkdir()
     cell.folder.write_config(cell.config)
     outcome = answer(dumps(lambda: run_cell(cell.folder.path, 4)))
@@ -195,7 +194,7 @@ def test_the_reference_is_solved_once_for_a_cell(tmp_path, monkeypatch):
     (tmp_path / "s.toml").write_text(
         BASE + 'oracle = "exact"\nreference = true\n[sweep]\nseed = [0]'
     )
-    (cell,) = cells = grid.read_cells(tmp_path / "s.toml", [], tmp_path)
+    (cell,) = cells = read_cells(tmp_path / "s.toml", [], tmp_path)
     solves, begin = [], InteriorPoint.__init__
     monkeypatch.setattr(InteriorPoint, "__init__", lambda *given: solves.append(begin(*given)))
 
@@ -232,10 +231,10 @@ def test_a_bad_sweep_is_refused_before_any_work(text, message, tmp_path, capsys)
 
 
 def test_the_shipped_sweep_compares_three_oracles_over_three_seeds(tmp_path):
-    cells = grid.read_cells(ROOT / "examples/oracles.toml", [], tmp_path)
+    cells = read_cells(ROOT / "examples/oracles.toml", [], tmp_path)
     found = {(cell.config["oracle"]["name"], cell.config["seed"]) for cell in cells}
     assert found == {(oracle, seed) for oracle in ("exact", "ppo", "dqn") for seed in range(3)}
-    cells = grid.read_cells(ROOT / "examples/oracles.toml", [make_layer([("seed", 7)])], tmp_path)
+    cells = read_cells(ROOT / "examples/oracles.toml", [make_layer([("seed", 7)])], tmp_path)
     assert [cell.config["seed"] for cell in cells] == [7, 7, 7]
 
 
@@ -270,7 +269,7 @@ def test_no_run_is_made_twice(axes, runs, tmp_path, monkeypatch):
     path, out = tmp_path / "sweep.toml", tmp_path / "out"
     for text in (axes, axes.replace('"rd", "newton"', '"newton", "rd"')):
         path.write_text(f'size = 4\nhorizon = 2\niterations = 1\noracle = "exact"\n[sweep]\n{text}')
-        run_sweep(grid.read_cells(path, [], out), out, backend, print)
+        run_sweep(read_cells(path, [], out), out, backend, print)
         assert len(ran) == len(summary(out)) == runs
     assert [list(row.values())[2] for row in summary(out)].count("") == 1
 
