@@ -6,8 +6,8 @@ import signal
 import sys
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -206,10 +206,24 @@ def _how_to_run(arguments: Namespace) -> dict[str, Any]:
     return {"callback": callback, "resources": Resources(arguments.workers, arguments.ray)}
 
 
+@contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """Raise an interrupt in place of any error that it causes, as in the cleanup of `np.savez`."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            cause = cause.__context__
+        raise
+
+
 def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> None:
     """Print a run's progress and summary. If it is cut short, add a note on how to carry on."""
     try:
-        with closing(Progress(folder)) as progress:
+        with _keeping_interrupts(), closing(Progress(folder)) as progress:
             result = run(progress)
     except (KeyboardInterrupt, OSError, MemoryError) as error:
         if RunFolder(folder).config.exists():
@@ -332,7 +346,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failure, 128 + N after signal N."""
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with warnings_as_notes():
+        with _keeping_interrupts(), warnings_as_notes():
             arguments = _make_parser().parse_args(argv)
             return COMMANDS[arguments.command](arguments) or 0
     except InputError as error:
@@ -344,6 +358,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _stop(f"error: {str(error) or 'out of memory'}", error, 1)
     except KeyboardInterrupt as error:
+        sys.unraisablehook = lambda _: None  # a ZipFile that it cut short fails as it is collected
         number = signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT
         return _stop("stopped.", error, 128 + number)
     finally:

@@ -339,6 +339,27 @@ def test_list_version_and_examples(tmp_path, capsys):
     assert (cli("examples", tmp_path), (tmp_path / "sis.py").read_text()) == (2, "mine")
 
 
+@pytest.mark.parametrize(("number", "status"), [("SIGINT", 130), ("SIGTERM", 143)])
+def test_an_error_that_an_interrupt_causes_is_that_interrupt(number, status, tmp_path):
+    # The signal comes just as `np.savez` has opened a member, so it cannot close its archive.
+    code = f"""
+import signal, sys, zipfile
+from egta.cli.main import main
+
+def interrupted(*arguments, real=zipfile.ZipFile.open, **options):
+    member = real(*arguments, **options)
+    signal.raise_signal(signal.{number})
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+zipfile.ZipFile.open = interrupted
+sys.exit(main(sys.argv[1:]))
+"""
+    command = [sys.executable, "-c", code, "train", *QUICK, "--out", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == status
+    assert done.stderr.endswith(f"mfg-egta resume {tmp_path}\n")
+
+
 def test_progress_fits_a_narrow_terminal(tmp_path):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 44))
