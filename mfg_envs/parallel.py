@@ -1,7 +1,5 @@
 """Spreading work over several processes, with the same results and counts as in one.
 
-Spreading work over several processes, with the same results as in one.
-
 A `Worker` is another process, here or on a Ray cluster. It gets a call that `dumps` has pickled,
 makes it with `answer`, and sends back an outcome, which the driver reads with `replay`.
 """
@@ -32,6 +30,17 @@ from loky.backend import get_context, utils  # type: ignore[import-untyped]
 from threadpoolctl import LibController, ThreadpoolController
 
 from mfg_envs.validation import InputError
+
+Value = TypeVar("Value")
+
+SOURCE_ROOT = Path(__file__).resolve().parents[1]  # the folder that holds our packages
+_WORKER_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "PYTHONFAULTHANDLER": "1",  # so that a crash in an env shows where it was
+    "PYTHONUNBUFFERED": "1",  # so that what it prints is not lost when it is ended
+}
 
 
 @dataclass
@@ -79,18 +88,6 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         for library, count in counts:
             library.set_num_threads(count)
-
-
-Value = TypeVar("Value")
-
-SOURCE_ROOT = Path(__file__).resolve().parents[1]  # the folder that holds our packages
-_WORKER_ENVIRONMENT = {
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "PYTHONFAULTHANDLER": "1",  # so that a crash in an env shows where it was
-    "PYTHONUNBUFFERED": "1",  # so that what it prints is not lost when it is ended
-}
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -176,6 +173,8 @@ class LocalWorker:
         # The working directory comes last, so that an oracles.py in it cannot hide ours.
         paths = [Path(path).resolve() for path in sys.path]
         paths.sort(key=lambda path: path == Path.cwd() != SOURCE_ROOT)
+        # Python denies a daemonic process children, which it might orphan. Ours end with it.
+        multiprocessing.current_process().daemon = False
         self.connection, theirs = multiprocessing.Pipe()
         self._process = get_context("loky").Process(
             target=_serve, args=(theirs, os.getpid(), paths), env=_WORKER_ENVIRONMENT
