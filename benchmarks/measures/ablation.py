@@ -54,7 +54,7 @@ PATCHES: dict[str, tuple[str, object]] = {
     "annealing": ("oracles.deep.training._NARROWEST", 1.0),
     "slowing": ("oracles.deep.training._FULL_RATE_NOISE", 1e-9),
     "outward": ("oracles.deep.training._outward", lambda one, other: 0),
-    "large crowd": ("oracles.deep.setups.ParticleSetup.is_own_crowd", False),
+    "large crowd": ("oracles.deep.setups.ParticleSetup.players_are_mean_field", False),
     "growing samples": ("egta.kinds.particle._GROWING_ROWS", 1),
 }
 

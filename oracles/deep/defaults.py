@@ -20,25 +20,49 @@ from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame
 from mfg_envs.names import parameters
 from mfg_envs.validation import InputError, brief, floats
-from oracles.deep import training
 from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.networks import StandardisingExtractor
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
 _BATCH_SIZE = 500
 # In a round of self-play in a particle game.
-_CROWD_PLAYERS = 1000  # at most
-_CROWD_ROLLOUTS = 6  # at least
-_CROWD_BATCHES = 16  # in a rollout
-_CROWD_EPOCHS = 4
+_SELF_PLAY_PLAYERS = 1000  # at most
+_SELF_PLAY_ROLLOUTS = 6  # at least
+_SELF_PLAY_BATCHES = 16  # in a rollout
+_SELF_PLAY_EPOCHS = 4
 _LEAST_EPISODES = 100
 _LEAST_UPDATES = 400  # of SAC or TD3, in a best response
 _MOST_REPEATS = 8  # updates for each step of the batched env
+# Its advantages have little noise, so they need the critic less.
+MIRRORED_SAMPLING = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.0, 1.0)}
 
 
 def is_on_policy(algorithm: Callable[..., Any]) -> bool:
     """Return whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
     return isinstance(algorithm, type) and issubclass(algorithm, OnPolicyAlgorithm)
+
+
+def is_random_search(algorithm: Callable[..., Any]) -> bool:
+    """Return whether `algorithm` is Augmented Random Search (ARS; Mania et al., 2018).
+
+    ARS plays whole episodes with each perturbation of the weights in turn. It is in sb3-contrib,
+    which need not be installed.
+    """
+    return hasattr(algorithm, "evaluate_candidates")
+
+
+def require_suitable_for_ars(envs: BatchedEnv) -> None:
+    """Refuse a game whose return ARS does not maximise, and steps that it would miscount."""
+    if envs.task.discount < 1:
+        raise InputError(
+            "ARS maximises the undiscounted return, and this game's discount is "
+            f"{envs.task.discount:g}: use ppo"
+        )
+    if envs.num_envs > 1:
+        raise InputError(
+            "ARS plays one episode at a time, so n_envs must be 1. To average over more "
+            "episodes, raise n_eval_episodes"
+        )
 
 
 def _is_recurrent(algorithm: Callable[..., Any]) -> bool:
@@ -55,7 +79,7 @@ def default_n_envs(
     algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
 ) -> int:
     """Return as many envs as fill a rollout, or as can finish an episode within `steps`."""
-    if training.is_random_search(algorithm):
+    if is_random_search(algorithm):
         return 1
     horizon = episode_length(game)
     if is_on_policy(algorithm):
@@ -79,54 +103,47 @@ def least_steps(
 
 def settings_for(
     algorithm: Callable[..., Any],
-    task: LearningProblem,
+    envs: BatchedEnv,
     steps: int,
-    n_envs: int,
     given: dict[str, Any],
-    for_kind: dict[str, Any],
+    changes: dict[str, Any],
 ) -> dict[str, Any]:
-    """Return the defaults for a budget of `steps`, overridden by what the user has `given`.
+    """Return the arguments of `algorithm`, for a round of `steps` in `envs`.
 
-    `for_kind` are the defaults that differ in this kind of game.
+    Args:
+        given: The user's hyperparameters, which override all else.
+        changes: The defaults that differ in this kind of game.
     """
-    if training.is_random_search(algorithm):
+    if is_random_search(algorithm):
         return {"policy": "MlpPolicy", **given}  # our defaults are for gradient descent
+    task = envs.task
+    n_envs = envs.num_envs
     accepted = hyperparameter_names(algorithm)
-    policies = getattr(algorithm, "policy_aliases", {})
-    if is_on_policy(algorithm):
-        length = min(_rollout_length(task.horizon), steps // n_envs)
-        specific = _on_policy(given.get("n_steps", max(length, 2)), n_envs)
-    else:
-        specific = _off_policy(task.horizon, steps, n_envs)
     inputs = "MultiInput" if isinstance(task.observation_space, Dict) else "Mlp"
     defaults: dict[str, Any] = {
-        "policy": f"{inputs}{'Lstm' * _is_recurrent(algorithm)}Policy",
+        "policy": f"{inputs}LstmPolicy" if _is_recurrent(algorithm) else f"{inputs}Policy",
         "gamma": task.discount,
         "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
         "policy_kwargs": {
             "activation_fn": nn.ReLU,
             "optimizer_kwargs": {"fused": True, "eps": 1e-6},
         },
-        **specific,
     }
-    policy = policies.get("MlpPolicy")
+    policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
     if policy and "n_quantiles" in parameters(policy):
         # The cost of the loss is quadratic in their number, and SB3's default is 200.
         defaults["policy_kwargs"]["n_quantiles"] = 8
-    if isinstance(task.action_space, Box):
-        _for_continuous_actions(defaults, accepted, bool(given.get("use_sde")))
-    defaults |= for_kind | {
-        "policy_kwargs": defaults["policy_kwargs"] | for_kind.get("policy_kwargs", {})
-    }
+    if is_on_policy(algorithm):
+        defaults = _updated(defaults, _on_policy(envs, steps, given))
+    else:
+        defaults = _updated(defaults, _off_policy(envs, steps, given, accepted))
+    defaults = _updated(defaults, changes)
+    if "optimizer_class" in (given.get("policy_kwargs") or {}):
+        del defaults["policy_kwargs"]["optimizer_kwargs"]  # which are for Adam
     settings = {
         name: value for name, value in defaults.items() if name in accepted or name == "policy"
     }
-    policy_kwargs = given.get("policy_kwargs")
-    if policy_kwargs:
-        given = {**given, "policy_kwargs": {**settings.get("policy_kwargs", {}), **policy_kwargs}}
-        if "optimizer_class" in policy_kwargs and "optimizer_kwargs" not in policy_kwargs:
-            given["policy_kwargs"].pop("optimizer_kwargs", None)  # the defaults are for Adam
-    settings |= given
+    settings = _updated(settings, given)
     if settings.get("action_noise") is not None:
         settings["action_noise"] = _action_noise(settings["action_noise"], task, n_envs)
     match settings.get("train_freq"):
@@ -134,13 +151,74 @@ def settings_for(
         case (episodes, "episode") if n_envs > 1:
             settings["train_freq"] = episodes * task.horizon
             settings.setdefault("gradient_steps", episodes * task.horizon)
+    if isinstance(task.action_space, Box) and settings.get("train_freq") == 1:
+        # An actor and its critic need enough updates, however few the steps.
+        repeats = int(np.clip(_LEAST_UPDATES * n_envs // steps, 1, _MOST_REPEATS))
+        settings.setdefault("gradient_steps", repeats)
     return settings
 
 
-def for_any_env(
+def _updated(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return `settings | changes`, in which the two `policy_kwargs` are merged too."""
+    updated = settings | changes
+    if changes.get("policy_kwargs"):
+        updated["policy_kwargs"] = settings.get("policy_kwargs", {}) | changes["policy_kwargs"]
+    return updated
+
+
+def _on_policy(envs: BatchedEnv, steps: int, given: dict[str, Any]) -> dict[str, Any]:
+    length = min(_rollout_length(envs.task.horizon), steps // envs.num_envs)
+    n_steps = given.get("n_steps", max(length, 2))
+    defaults = {
+        "n_steps": n_steps,
+        "batch_size": _batch_size(n_steps * envs.num_envs, _BATCH_SIZE),
+        "n_epochs": 2,
+        "gae_lambda": 0.5,
+        "normalize_advantage": True,
+        # Near equilibrium, actions differ by less than the noise. With this much entropy the policy
+        # goes on trying them all, and the order of its logits follows that of their values.
+        "ent_coef": 0.15,
+    }
+    if isinstance(envs.task.action_space, Box):  # which is scaled to [-1, 1]
+        defaults["ent_coef"] = 0.0
+        # gSDE's noise is a sum over the last layer's units, so each must contribute less.
+        defaults["policy_kwargs"] = {"log_std_init": -2.0 if given.get("use_sde") else -1.0}
+        # The noise of the last updates stays in a mean action, whereas an argmax would ignore it.
+        defaults["learning_rate"] = LinearSchedule(2e-3, 0.0, 1.0)
+    return defaults
+
+
+def _off_policy(
+    envs: BatchedEnv, steps: int, given: dict[str, Any], accepted: Container[str]
+) -> dict[str, Any]:
+    defaults: dict[str, Any] = {
+        "buffer_size": min(steps, 1_000_000),
+        "batch_size": _BATCH_SIZE,
+        "train_freq": 1,
+        "learning_starts": min(envs.num_envs * envs.task.horizon, steps // 10),
+        "target_update_interval": envs.num_envs,
+        "tau": 0.2,
+        "exploration_fraction": 0.2,
+        "exploration_final_eps": 0.3,
+    }
+    if isinstance(envs.task.action_space, Box):
+        defaults["policy_kwargs"] = {"net_arch": [64, 64]}
+        defaults["target_update_interval"] = 1  # here SB3 counts gradient steps
+        if given.get("use_sde"):
+            defaults["policy_kwargs"]["clip_mean"] = 0.0  # it would keep actions from their bounds
+        if "ent_coef" in accepted:
+            defaults["ent_coef"] = "auto_0.05"
+        else:
+            defaults["action_noise"] = 0.3
+    return defaults
+
+
+def for_env_game(
     algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the changes for an `EnvGame`, whose steps are dear and whose rewards may be sparse."""
+    if is_random_search(algorithm):
+        raise InputError("ARS would miscount episodes that end early: in an EnvGame, use ppo")
     policy_kwargs: dict[str, Any] = {"features_extractor_class": StandardisingExtractor}
     changes: dict[str, Any] = {"policy_kwargs": policy_kwargs}
     if _is_recurrent(algorithm):
@@ -155,7 +233,7 @@ def for_any_env(
     return changes | {"gae_lambda": 0.95, "n_epochs": 8}
 
 
-def for_own_crowd(
+def for_self_play(
     algorithm: Callable[..., Any],
     horizon: int,
     steps: int,
@@ -166,14 +244,14 @@ def for_own_crowd(
 
     A small crowd biases the rewards. So there are many players, and a rollout is one episode.
     """
-    players = min(steps // (_CROWD_ROLLOUTS * horizon), _CROWD_PLAYERS)
-    n_envs = n_envs or max(players - players % _CROWD_BATCHES, players % _CROWD_BATCHES, 1)
+    players = min(steps // (_SELF_PLAY_ROLLOUTS * horizon), _SELF_PLAY_PLAYERS)
+    n_envs = n_envs or max(players - players % _SELF_PLAY_BATCHES, players % _SELF_PLAY_BATCHES, 1)
     n_steps = given.get("n_steps", max(horizon, 2))
     rollout = n_steps * n_envs
     changes = {
         "n_steps": n_steps,
-        "batch_size": _batch_size(rollout, max(rollout // _CROWD_BATCHES, _BATCH_SIZE)),
-        "n_epochs": _CROWD_EPOCHS,
+        "batch_size": _batch_size(rollout, max(rollout // _SELF_PLAY_BATCHES, _BATCH_SIZE)),
+        "n_epochs": _SELF_PLAY_EPOCHS,
     }
     accepted = hyperparameter_names(algorithm)
     return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
@@ -190,22 +268,6 @@ def suits_mirrored_sampling(
     )
     is_gaussian = is_on_policy(algorithm) and isinstance(envs.task.action_space, Box)
     return is_gaussian and envs.num_envs > 1 and not is_chosen
-
-
-def for_mirrored_sampling(settings: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """Return the changes that suit advantages with little noise, which need the critic less."""
-    changes = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.0, 1.0)}
-    return {name: changes[name] for name in changes if name in settings and name not in given}
-
-
-def for_small_budget(
-    settings: dict[str, Any], task: LearningProblem, steps: int, n_envs: int
-) -> dict[str, Any]:
-    """Return the changes that give an actor and its critic enough updates in few `steps`."""
-    is_actor_critic = isinstance(task.action_space, Box) and settings.get("train_freq") == 1
-    if not is_actor_critic or "gradient_steps" in settings:
-        return {}
-    return {"gradient_steps": int(np.clip(_LEAST_UPDATES * n_envs // steps, 1, _MOST_REPEATS))}
 
 
 def _action_noise(noise: object, task: LearningProblem, n_envs: int) -> ActionNoise:
@@ -232,54 +294,7 @@ def _action_noise(noise: object, task: LearningProblem, n_envs: int) -> ActionNo
     return noise
 
 
-def _for_continuous_actions(
-    defaults: dict[str, Any], accepted: Container[str], use_sde: bool
-) -> None:
-    """Adjust `defaults` in place for continuous actions, which are scaled to [-1, 1]."""
-    if "n_steps" in defaults:
-        defaults["ent_coef"] = 0.0
-        # gSDE's noise is a sum over the last layer's units, so each must contribute less.
-        defaults["policy_kwargs"]["log_std_init"] = -2.0 if use_sde else -1.0
-        # The noise of the last updates stays in a mean action, whereas an argmax would ignore it.
-        defaults["learning_rate"] = LinearSchedule(2e-3, 0.0, 1.0)
-        return
-    defaults["policy_kwargs"]["net_arch"] = [64, 64]
-    defaults["target_update_interval"] = 1  # here SB3 counts gradient steps
-    if use_sde:
-        defaults["policy_kwargs"]["clip_mean"] = 0.0  # it would keep actions from their bounds
-    if "ent_coef" in accepted:
-        defaults["ent_coef"] = "auto_0.05"
-    else:
-        defaults["action_noise"] = 0.3
-
-
 def _batch_size(rollout: int, least: int) -> int:
     """Return the smallest size from `least` up that divides the `rollout`."""
     batches = next(k for k in range(max(rollout // least, 1), 0, -1) if rollout % k == 0)
     return rollout // batches
-
-
-def _on_policy(n_steps: int, n_envs: int) -> dict[str, Any]:
-    return {
-        "n_steps": n_steps,
-        "batch_size": _batch_size(n_steps * n_envs, _BATCH_SIZE),
-        "n_epochs": 2,
-        "gae_lambda": 0.5,
-        "normalize_advantage": True,
-        # Near equilibrium, actions differ by less than the noise. With this much entropy the policy
-        # goes on trying them all, and the order of its logits follows that of their values.
-        "ent_coef": 0.15,
-    }
-
-
-def _off_policy(horizon: int, steps: int, n_envs: int) -> dict[str, Any]:
-    return {
-        "buffer_size": min(steps, 1_000_000),
-        "batch_size": _BATCH_SIZE,
-        "train_freq": 1,
-        "learning_starts": min(n_envs * horizon, steps // 10),
-        "target_update_interval": n_envs,
-        "tau": 0.2,
-        "exploration_fraction": 0.2,
-        "exploration_final_eps": 0.3,
-    }

@@ -7,25 +7,28 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import Ge, Le
+from gymnasium.spaces import flatdim
 
 from mfg_envs import names
-from mfg_envs.validation import InputError, brief, flag, number, require_memory, whole
+from mfg_envs.envs import BatchedEnv
+from mfg_envs.validation import InputError, NonNegative, Share, brief, require_memory, validate
 
 _SET_BY_THE_ORACLE = ("env", "seed", "device", "_init_setup_model")
-_AT_LEAST_ONE = (
-    "n_steps",
-    "batch_size",
-    "n_epochs",
-    "buffer_size",
-    "train_freq",
-    "policy_delay",
-    "target_update_interval",
-    "stats_window_size",
-)
-_OPTIONAL_NUMBERS = ("target_kl", "clip_range_vf")
+_Count = Annotated[int, Ge(1)]
+_Width = Annotated[_Count, Le(10**9)]
+# What a hyperparameter may be: by its name, or else by the type of its default.
+_BY_NAME = {
+    **dict.fromkeys(("n_steps", "batch_size", "n_epochs", "buffer_size", "train_freq"), _Count),
+    **dict.fromkeys(("policy_delay", "target_update_interval", "stats_window_size"), _Count),
+    **dict.fromkeys(("target_kl", "clip_range_vf", "max_grad_norm"), NonNegative),
+    **dict.fromkeys(("gamma", "gae_lambda"), Share),
+    "n_quantiles": _Count,
+}
+_BY_TYPE = {bool: bool, int: Annotated[int, Ge(-1)], float: NonNegative}
 _OF_THE_POLICY = ("log_std_init", "net_arch", "activation_fn")
 _SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf", "delta_std")
 MAX_LAYERS = 100
@@ -62,50 +65,33 @@ def checked_hyperparameters(
 def _checked_value(name: str, value: object, default: object) -> object:
     if isinstance(value, str) and names.is_plugin(value) and name != "tensorboard_log":
         return names.load_plugin(value)
-    if callable(value):  # a schedule or a class
+    if callable(value) or (value is None and default is None):  # such as a schedule or a class
         return value
-    if name in _TORCH_MODULES and isinstance(value, str):
-        return _torch_class(name, value)
-    if (name in _TORCH_MODULES or name.endswith("_class")) and value is not None:
+    if name in _TORCH_MODULES and isinstance(value, str):  # as "Tanh" or "torch.nn.Tanh"
+        module = importlib.import_module(_TORCH_MODULES[name])
+        choices = module.modules.activation if name == "activation_fn" else module
+        return getattr(module, names.lookup(value.rpartition(".")[2], choices.__all__, name))
+    if name in _TORCH_MODULES or name.endswith("_class"):
         raise InputError(f'{name} must be a class, or "module:Class", not {brief(value)}')
     if name == "net_arch":
         return _checked_layers(value)
-    if name.endswith("_kwargs") and value is not None:
-        if not isinstance(value, dict):
-            raise InputError(f"{name} must be a table, not {brief(value)}")
-        return {key: _checked_value(key, entry, None) for key, entry in value.items()}
-    if isinstance(default, bool):
-        return flag(value, name)
-    if name == "train_freq" and isinstance(value, list | tuple):
-        if len(value) != 2:
-            raise InputError(f'train_freq must be a number or (number, "step"), not {brief(value)}')
+    if name.endswith("_kwargs"):
+        entries = validate(value, dict, name).items()
+        return {key: _checked_value(key, entry, None) for key, entry in entries}
+    if name == "train_freq" and isinstance(value, list | tuple) and len(value) == 2:
         unit = names.lookup(value[1], ("step", "episode"), "unit of train_freq")
-        return whole(value[0], name, 1), unit
-    if name in _OPTIONAL_NUMBERS and value is not None:
-        return number(value, name, 0)
-    if isinstance(default, int | float):
-        if isinstance(default, float) or name == "max_grad_norm":
-            return number(value, name, 0, 1 if name in ("gamma", "gae_lambda") else float("inf"))
-        return whole(value, name, 1 if name in _AT_LEAST_ONE else -1)
-    return value
-
-
-def _torch_class(name: str, value: str) -> type:
-    """Find one of torch's classes for the option `name`, written as "Tanh" or "torch.nn.Tanh"."""
-    module = importlib.import_module(_TORCH_MODULES[name])
-    choices = module.modules.activation if name == "activation_fn" else module
-    return getattr(module, names.lookup(value.rpartition(".")[2], choices.__all__, name))
+        return validate(value[0], _Count, name), unit
+    annotation = _BY_NAME.get(name, _BY_TYPE.get(type(default)))
+    return value if annotation is None else validate(value, annotation, name)
 
 
 def _checked_layers(value: object) -> object:
     if isinstance(value, dict):
         return {part: _checked_layers(layers) for part, layers in value.items()}
-    if value is None:
-        return None
     if not isinstance(value, list | tuple) or len(value) > MAX_LAYERS:
         raise InputError(f"net_arch must list at most {MAX_LAYERS} widths, not {brief(value)}")
     return [
-        _checked_layers(width) if isinstance(width, dict) else whole(width, "net_arch", 1, 10**9)
+        _checked_layers(width) if isinstance(width, dict) else validate(width, _Width, "net_arch")
         for width in value
     ]
 
@@ -114,19 +100,18 @@ def _hidden_widths(net_arch: Any) -> list[list[int]]:
     """Return the hidden widths of each network in `net_arch`. A plain list describes two."""
     if isinstance(net_arch, dict):
         return list(net_arch.values())
-    return (
-        _hidden_widths(net_arch[0])
-        if net_arch and isinstance(net_arch[0], dict)
-        else [net_arch] * 2
-    )
+    if net_arch and isinstance(net_arch[0], dict):
+        return _hidden_widths(net_arch[0])
+    return [net_arch] * 2
 
 
-def require_room(settings: dict[str, Any], n_envs: int, inputs: int, outputs: int) -> None:
+def require_room(settings: dict[str, Any], envs: BatchedEnv) -> None:
     """Refuse a buffer, a network or a batch that cannot fit in memory."""
-    stored = settings.get("buffer_size") or settings.get("n_steps", 1) * n_envs
+    inputs = flatdim(envs.task.observation_space)
+    stored = settings.get("buffer_size") or settings.get("n_steps", 1) * envs.num_envs
     require_memory(8 * stored * inputs, "the learner's buffer (n_steps, n_envs, buffer_size)")
     policy_kwargs = settings.get("policy_kwargs") or {}
-    outputs *= whole(policy_kwargs.get("n_quantiles", 1), "n_quantiles", 1)
+    outputs = flatdim(envs.task.action_space) * (policy_kwargs.get("n_quantiles") or 1)
     networks = [
         [inputs, *widths, outputs]
         for widths in _hidden_widths(policy_kwargs.get("net_arch") or [64, 64])

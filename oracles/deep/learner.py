@@ -1,35 +1,28 @@
-"""An SB3 algorithm with its options: how a model is built for a request, and trained for a round.
+"""Training one SB3 model for a request: a best response, or a round of self-play.
 
-One round of training: a best response, or self-play. Each goes on from the last one's network.
-
-A best response adds one or two routes to the set. A policy that trains against its own mean field
-spreads over many at once. Alone it may cycle, so it only joins the set beside the best response,
-and the meta-solver decides what it is worth, as in Self-Play PSRO (McAleer et al., 2022).
+A `Learner` is an algorithm with its options. For each round it makes a `Trainer`, which holds a new
+model and its env. A round starts from the weights that the last one left in the request's memory.
 """
 
 import copy
-import math
 import re
-import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from gymnasium.spaces import Box, flatdim
-from stable_baselines3.common import callbacks as sb3
+from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
-from mfg_envs import names
 from mfg_envs.declared import episode_length
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame
-from mfg_envs.validation import InputError, brief, warn
+from mfg_envs.validation import InputError
 from oracles.base import NETWORK, Arrays, Curves, Reply, Request
-from oracles.deep import defaults, networks, training, vec_env
+from oracles.deep import defaults, networks, training
 from oracles.deep.hyperparameters import (
     MAX_ENVS,
     effective_hyperparameters,
@@ -37,167 +30,15 @@ from oracles.deep.hyperparameters import (
     require_room,
 )
 from oracles.deep.policy import sb3_scope
-from oracles.deep.setups import TrainingSetup, setup_for
-from oracles.deep.training import MirroredExploration, is_random_search, require_suitable
-from oracles.deep.vec_env import OracleVecEnv
-
-# The counters of SB3's own callbacks, with their initial values.
-_INITIAL_COUNTERS: dict[type, dict[str, float]] = {
-    sb3.BaseCallback: {"n_calls": 0, "num_timesteps": 0},
-    sb3.EvalCallback: {"best_mean_reward": -math.inf, "last_mean_reward": -math.inf},
-    sb3.EveryNTimesteps: {"last_time_trigger": 0},
-    sb3.StopTrainingOnMaxEpisodes: {"n_episodes": 0},
-    sb3.StopTrainingOnNoModelImprovement: {
-        "last_best_mean_reward": -math.inf,
-        "no_improvement_evals": 0,
-    },
-}
-
-
-def _with_children(callback: sb3.BaseCallback) -> Iterator[sb3.BaseCallback]:
-    """Yield `callback` and every callback nested in it."""
-    yield callback
-    children = callback.callbacks if isinstance(callback, sb3.CallbackList) else []
-    if isinstance(callback, sb3.EventCallback):
-        children = [callback.callback, getattr(callback, "callback_on_new_best", None)]  # type: ignore[list-item]
-    for child in filter(None, children):
-        yield from _with_children(child)
-
-
-class _ReusableCallback(sb3.CallbackList):
-    """Wraps a user's callback, so that it starts each best response afresh.
-
-    The callback is never copied, so the user can read whatever it collects. SB3's counters in it
-    are reset every time.
-    """
-
-    def __init__(self, callback: object) -> None:
-        if not isinstance(callback, sb3.BaseCallback):
-            if not callable(callback):
-                raise InputError(
-                    f"callback must be an SB3 callback or a list of them, not {brief(callback)}"
-                )
-            callback = sb3.ConvertCallback(callback)
-        super().__init__([callback])
-
-    @contextmanager
-    def for_response(self, name: str, setup: TrainingSetup) -> Iterator[Self]:
-        """Adapt the callback to the best response called `name`, within the block."""
-        distinct = {id(callback): callback for callback in _with_children(self)}.values()
-        with ExitStack() as on_exit:
-            for callback in distinct:
-                for callback_class, counters in _INITIAL_COUNTERS.items():
-                    if isinstance(callback, callback_class):
-                        vars(callback).update(counters)
-                if isinstance(callback, sb3.CheckpointCallback):
-                    on_exit.callback(setattr, callback, "name_prefix", callback.name_prefix)
-                    callback.name_prefix = f"{callback.name_prefix}_{name}"
-                    Path(callback.save_path).mkdir(parents=True, exist_ok=True)
-                    setup.save_scaling(Path(callback.save_path, f"{callback.name_prefix}.zip"))
-                if isinstance(callback, sb3.EvalCallback):
-                    on_exit.callback(setattr, callback, "eval_env", callback.eval_env)
-                    callback.eval_env = setup.wrap_eval_env(callback.eval_env)
-            yield self
-        for callback in distinct:
-            _keep_best_model(callback, name, setup)
-            for option in ("eval_freq", "save_freq"):
-                interval = getattr(callback, option, 0)
-                if interval > callback.n_calls > 0:
-                    warn(
-                        f"{option} is {interval:,}, but a best response took {callback.n_calls:,} "
-                        "calls of the callback: each call is a step of all n_envs players"
-                    )
-
-
-def _keep_best_model(callback: sb3.BaseCallback, name: str, setup: TrainingSetup) -> None:
-    """Copy an `EvalCallback`'s best model, which the next best response would overwrite."""
-    if isinstance(callback, sb3.EvalCallback) and callback.best_model_save_path:
-        best = Path(callback.best_model_save_path, "best_model.zip")
-        if callback.best_mean_reward > -math.inf and best.exists():
-            copy = shutil.copyfile(best, best.with_name(f"best_model_{name}.zip"))
-            setup.save_scaling(best)
-            setup.save_scaling(copy)
-
-
-class Callbacks:
-    """The oracle's option `callback`.
-
-    Objects and functions are reused. Classes, and their names, are instantiated anew for each best
-    response.
-    """
-
-    def __init__(self, option: object) -> None:
-        if not isinstance(option, Sequence) or isinstance(option, str):
-            option = [] if option is None else [option]
-        self._entries: list[_ReusableCallback | Callable[[], object]] = []
-        for entry in option:
-            if isinstance(entry, str | type):
-                factory = names.load_plugin(entry) if isinstance(entry, str) else entry
-                _ReusableCallback(names.call(factory, {}, "the callback"))  # fail before training
-                self._entries.append(factory)
-            else:
-                self._entries.append(_ReusableCallback(entry))
-
-    @property
-    def has_objects(self) -> bool:
-        """Whether some callback is reused, so that the user may read what it collects."""
-        return any(isinstance(entry, _ReusableCallback) for entry in self._entries)
-
-    @contextmanager
-    def for_response(self, name: str, setup: TrainingSetup) -> Iterator[list[sb3.BaseCallback]]:
-        """Give the callbacks for one `learn`. `name` goes into the names of the files they save."""
-        callbacks = [
-            entry if isinstance(entry, _ReusableCallback) else _ReusableCallback(entry())
-            for entry in self._entries
-        ]
-        with ExitStack() as stack:
-            yield [stack.enter_context(each.for_response(name, setup)) for each in callbacks]
-
+from oracles.deep.setups import setup_for
+from oracles.deep.vec_env import DEFAULT_SHARE, OracleVecEnv
 
 FULL_STEPS = 200_000
-
-
-@dataclass(frozen=True)
-class Trainer:
-    """A model that is ready to train.
-
-    Attributes:
-        hyperparameters: All that it was built with, as JSON values.
-        is_mirrored: Whether it explores by mirrored sampling.
-        given: The names of the hyperparameters that the user chose.
-    """
-
-    model: BaseAlgorithm
-    envs: BatchedEnv
-    setup: TrainingSetup
-    hyperparameters: dict[str, Any]
-    is_mirrored: bool
-    given: frozenset[str]
-
-    def start_from(self, saved: Arrays, load: Callable[[BaseAlgorithm, Arrays], None]) -> bool:
-        """`load` the `saved` weights if they fit, and return whether they did."""
-        if training.fits(self.model, saved):
-            load(self.model, saved)
-            return True
-        self.setup.prepare(self.model)
-        return False
-
-    def train(
-        self, total_timesteps: int, completed_rounds: int, callbacks: Sequence[BaseCallback]
-    ) -> Curves:
-        """Train for whole rollouts. Exploration narrows with the network's `completed_rounds`."""
-        model = self.model
-        steps = training.whole_rollouts(model, total_timesteps, self.envs.task.horizon)
-        if self.is_mirrored:
-            mirroring = MirroredExploration(model, self.envs.task, steps, completed_rounds)
-            if "learning_rate" not in self.given:
-                model.lr_schedule = mirroring.slowed(model.lr_schedule)
-            callbacks = [mirroring, *callbacks]
-        return training.learn(model, steps, callbacks)
-
-    def arrays(self) -> Arrays:
-        """Return what a warm start needs: the weights, and the observation statistics."""
-        return training.weights_of(self.model) | self.setup.statistics
+_SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
+# Self-play anneals the entropy bonus and the learning rate.
+_FIRST_ENTROPY = 0.2
+_DECAY = 0.8  # from one round to the next
+_LEAST_SHARE = 0.03  # that is left of both, so that a long run goes on learning
 
 
 @dataclass(frozen=True)
@@ -215,7 +56,7 @@ class Learner:
     follow_crowd: float | None
     device: str
     threads: int
-    callbacks: Callbacks
+    callbacks: list[training.CallbackOrFactory]
     save_dir: Path | None
 
     def budget(self, request: Request) -> int:
@@ -233,9 +74,9 @@ class Learner:
 
     def for_self_play(self, game: AnyGame, steps: int) -> Self:
         """Return the learner for a round of self-play of this many `steps`."""
-        if not setup_for(game).is_own_crowd:
+        if not setup_for(game).players_are_mean_field:
             return self.for_fixed_policy(game)
-        n_envs, hyperparameters = defaults.for_own_crowd(
+        n_envs, hyperparameters = defaults.for_self_play(
             self.algorithm, game.horizon, steps, self.n_envs, self.hyperparameters
         )
         return replace(self, n_envs=n_envs, hyperparameters=hyperparameters)
@@ -248,98 +89,163 @@ class Learner:
 
     @contextmanager
     def trainer(
-        self, request: Request, budget: int, steps: int, saved: Arrays
-    ) -> Iterator[Trainer]:
-        """Yield a new model with random weights, which is to train for `steps` of the `budget`.
+        self, request: Request, budget: int, total_timesteps: int, saved: Arrays
+    ) -> Iterator["Trainer"]:
+        """Yield a new model with random weights. Within the block, torch is set up for SB3.
 
         Args:
-            saved: The arrays of a warm start, which may have observation statistics.
+            request: The frozen game to train in, and the seed.
+            budget: The env steps of the whole reply.
+            total_timesteps: Those of this round, which the default hyperparameters are chosen for.
+            saved: The arrays of a warm start. Only their observation statistics are read here.
         """
-        with closing(self._envs(request, budget, steps)) as envs, sb3_scope(self.threads):
-            setup_class = setup_for(envs.game)
-            is_mirrored = setup_class.can_pair_players and defaults.suits_mirrored_sampling(
-                self.algorithm, envs, self.hyperparameters
-            )
-            settings = self._settings(envs, steps, is_mirrored)
-            setup = setup_class(self._vec_env(envs, settings), saved)
-            model = self._model(envs, setup, settings, request.seed % 2**32)
-            used = effective_hyperparameters(self.algorithm, settings, model, budget)
-            yield Trainer(model, envs, setup, used, is_mirrored, frozenset(self.hyperparameters))
-
-    def _envs(self, request: Request, budget: int, steps: int) -> BatchedEnv:
-        share = min(budget // setup_for(request.game).least_rollouts, steps)
-        usual = defaults.default_n_envs(self.algorithm, request.game, share, self.hyperparameters)
+        steps = min(budget // setup_for(request.game).least_rollouts, total_timesteps)
+        usual = defaults.default_n_envs(self.algorithm, request.game, steps, self.hyperparameters)
         # A particle game has no choice of observation, so the default is passed as None.
         observation = None if self.observation == "crowd-aware" else self.observation
         envs = request.make_envs(self.n_envs or usual, observation=observation)
+        with closing(envs), sb3_scope(self.threads):
+            yield Trainer(self, request, envs, budget, total_timesteps, saved)
+
+
+class Trainer:
+    """A model and its env, for one round of training. See `Learner.trainer`.
+
+    Attributes:
+        hyperparameters: All that the model was built with, as JSON values.
+        is_mirrored: Whether it explores by mirrored sampling.
+        completed_rounds: How many rounds its network has trained for. Exploration narrows with it.
+    """
+
+    completed_rounds = 0
+
+    def __init__(
+        self,
+        learner: Learner,
+        request: Request,
+        envs: BatchedEnv,
+        budget: int,
+        total_timesteps: int,
+        saved: Arrays,
+    ) -> None:
         if budget < (least := envs.num_envs * envs.task.horizon):
             raise InputError(
                 f"in {budget:,} steps no episode ends, so the learner never sees the last time "
                 f"steps. Raise steps to at least n_envs x horizon, which is {least:,}; to learn, "
                 "it needs hundreds of episodes"
             )
-        return envs
-
-    def _settings(self, envs: BatchedEnv, steps: int, is_mirrored: bool) -> dict[str, Any]:
-        """Return the arguments of the algorithm: the user's, and otherwise our defaults."""
-        task = envs.task
-        given = copy.deepcopy(self.hyperparameters)
-        for_kind = setup_for(envs.game).defaults(self.algorithm, task, given)
-        settings = defaults.settings_for(
-            self.algorithm, task, steps, envs.num_envs, given, for_kind
-        )
-        if is_mirrored:
-            settings |= defaults.for_mirrored_sampling(settings, given)
-        return settings | defaults.for_small_budget(settings, task, steps, envs.num_envs)
-
-    def _vec_env(self, envs: BatchedEnv, settings: dict[str, Any]) -> OracleVecEnv:
-        """Adapt `envs` to SB3. With a behaviour policy, this adds an entry to `settings`."""
-        if is_random_search(self.algorithm):
-            require_suitable(envs)
-        # Multi-step returns would be those of the behaviour policy, and so biased.
-        is_one_step = self.hyperparameters.get("n_steps", 1) == 1
-        is_suited = self.observation == "crowd-aware" and is_one_step
-        usual_share = vec_env.DEFAULT_SHARE if is_suited else 0
-        behaviour_policy = vec_env.behaviour_policy_for(
-            self.algorithm, envs.task, envs.num_envs, self.follow_crowd, usual_share
-        )
-        if behaviour_policy and "stats_window_size" in hyperparameter_names(self.algorithm):
+        self._learner = learner
+        self._request = request
+        self._total_timesteps = total_timesteps
+        self._earlier_replies = int(request.memory.get("replies", 0))
+        self.envs = envs
+        algorithm = learner.algorithm
+        given = copy.deepcopy(learner.hyperparameters)
+        setup_class = setup_for(envs.game)
+        suits_mirroring = defaults.suits_mirrored_sampling(algorithm, envs, given)
+        self.is_mirrored = setup_class.can_pair_players and suits_mirroring
+        changes = setup_class.defaults(algorithm, envs.task, given)
+        if self.is_mirrored:
+            changes |= defaults.MIRRORED_SAMPLING
+        settings = defaults.settings_for(algorithm, envs, total_timesteps, given, changes)
+        env = self._vec_env()
+        if env.followers and "stats_window_size" in hyperparameter_names(algorithm):
             # The learner's own episodes come last, so that only they are logged.
-            learners = envs.num_envs - behaviour_policy.players
-            settings.setdefault("stats_window_size", max(learners, 1))
-        # Random search standardises returns itself, and logs those that it gets.
-        centre_rewards = self.centre_rewards and not is_random_search(self.algorithm)
-        return OracleVecEnv(envs, centre_rewards, behaviour_policy)
+            settings.setdefault("stats_window_size", max(envs.num_envs - env.followers, 1))
+        self.setup = setup_class(env, saved)
+        self.model = self._build_model(settings)
+        self.hyperparameters = effective_hyperparameters(algorithm, settings, self.model, budget)
 
-    def _model(
-        self, envs: BatchedEnv, setup: TrainingSetup, settings: dict[str, Any], seed: int
-    ) -> BaseAlgorithm:
-        task = envs.task
-        require_room(
-            settings, envs.num_envs, flatdim(task.observation_space), flatdim(task.action_space)
-        )
+    def _vec_env(self) -> OracleVecEnv:
+        learner = self._learner
+        if is_ars := defaults.is_random_search(learner.algorithm):
+            defaults.require_suitable_for_ars(self.envs)
+        # ARS standardises returns itself, and logs those that it gets.
+        env = OracleVecEnv(self.envs, learner.centre_rewards and not is_ars)
+        # Multi-step returns would be those of the behaviour policy, and so biased.
+        is_one_step = learner.hyperparameters.get("n_steps", 1) == 1
+        usual_share = DEFAULT_SHARE if learner.observation == "crowd-aware" and is_one_step else 0
+        env.follow_crowd(learner.algorithm, learner.follow_crowd, usual_share)
+        return env
+
+    def _build_model(self, settings: dict[str, Any]) -> BaseAlgorithm:
+        """Call the algorithm with the arguments `settings`, and explain any refusal."""
+        learner = self._learner
+        task = self.envs.task
+        require_room(settings, self.envs)
         arguments = copy.deepcopy(settings)
         if task.is_masked:
-            arguments["policy"] = networks.masked_policy(self.algorithm, settings["policy"])
+            arguments["policy"] = networks.masked_policy(learner.algorithm, settings["policy"])
+        seed = self._request.seed % 2**32
         try:
-            return self.algorithm(env=setup.env, seed=seed, device=self.device, **arguments)
+            return learner.algorithm(
+                env=self.setup.env, seed=seed, device=learner.device, **arguments
+            )
         except InputError:
             raise
         except (AssertionError, KeyError, TypeError, ValueError) as error:
-            if "action space" in str(error):
-                supported = re.findall(r"<class '[\w.]+\.(\w+)'>", str(error))
-                reason = f", since it takes only {' or '.join(supported)} actions" * bool(supported)
-                raise InputError(
-                    f"{self.label} cannot act in {task.action_space}{reason}: use ppo, which takes "
-                    "any actions. dqn takes only Discrete ones, and sac and td3 only Box ones"
-                ) from None
-            raise InputError(f"the SB3 algorithm refused its options: {error}") from error
+            if "action space" not in str(error):
+                raise InputError(f"the SB3 algorithm refused its options: {error}") from error
+            fault = f"{learner.label} cannot act in {task.action_space}"
+            if supported := re.findall(r"<class '[\w.]+\.(\w+)'>", str(error)):
+                fault += f", since it takes only {' or '.join(supported)} actions"
+            raise InputError(
+                f"{fault}: use ppo, which takes any actions. dqn takes only Discrete ones, and sac "
+                "and td3 only Box ones"
+            ) from None
 
+    def start_from(self, saved: Arrays, load: Callable[[BaseAlgorithm, Arrays], None]) -> None:
+        """`load` the `saved` weights, if they are for the same observations and actions."""
+        weights = self.model.policy.state_dict()
+        if all(name in saved and saved[name].shape == w.shape for name, w in weights.items()):
+            load(self.model, saved)
+            self.completed_rounds = int(saved.get("rounds", 0))
+            if not self._earlier_replies:  # the network is another run's, whose game may differ
+                self.completed_rounds //= 2
+        else:
+            self.setup.prepare(self.model)
 
-_SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
-_FIRST_ENTROPY = 0.2
-_DECAY = 0.8  # of the entropy bonus and the learning rate, from one round to the next
-_LEAST_SHARE = 0.03  # that is left of both, so that a long run goes on learning
+    def train(self, *callbacks: BaseCallback) -> Curves:
+        """Train for whole rollouts, save the model if the user asked, and return the curves.
+
+        Args:
+            callbacks: Any that come before the user's.
+        """
+        learner = self._learner
+        model = self.model
+        task = self.envs.task
+        steps = training.whole_rollouts(model, self._total_timesteps, task.horizon)
+        if self.is_mirrored:
+            mirroring = training.MirroredExploration(model, task, steps, self.completed_rounds)
+            if "learning_rate" not in learner.hyperparameters:
+                model.lr_schedule = mirroring.slowed(model.lr_schedule)
+            callbacks = mirroring, *callbacks
+        name = f"population-{self._request.population}-reply-{self._earlier_replies + 1}"
+        with training.fresh_callbacks(learner.callbacks, name, self.setup) as users_callbacks:
+            curves = training.learn(model, steps, [*callbacks, *users_callbacks])
+        if learner.save_dir is not None:
+            learner.save_dir.mkdir(parents=True, exist_ok=True)
+            model.save(learner.save_dir / f"{name}.zip")
+            self.setup.save_scaling(learner.save_dir / f"{name}.zip")
+        return curves
+
+    def memory(self, prefix: str) -> Arrays:
+        """Return what the network's next round starts from, under keys that begin with `prefix`."""
+        arrays = training.weights_of(self.model) | self.setup.statistics
+        arrays["rounds"] = np.array(self.completed_rounds + 1)
+        return {prefix + key: array for key, array in arrays.items()}
+
+    def reply(self, policy: Any, curves: Curves, memory: Arrays) -> Reply:
+        """Return the reply of the trained model, whose extracted policy is `policy`."""
+        is_adaptive = self._learner.steps == "auto" and self._request.effort
+        return Reply(
+            policy,
+            int(self.model.num_timesteps),
+            curves,
+            memory={"replies": np.array(self._earlier_replies + 1), **memory},
+            budget=self.hyperparameters["steps"] if is_adaptive else None,
+            hyperparameters=self.hyperparameters,
+        )
 
 
 def best_response(
@@ -348,51 +254,45 @@ def best_response(
     """Train against the request's frozen mean field.
 
     Args:
-        budget: The env steps of the whole reply, which the hyperparameters are chosen for.
-        total_timesteps: Those of this round.
+        budget, total_timesteps: The env steps of the whole reply, and those of this round.
         is_greedy: Whether to return the greedy policy, and not the one that draws its actions.
     """
     saved = _under(NETWORK, request.memory) if learner.warm_start else {}
     with learner.trainer(request, budget, total_timesteps, saved) as trainer:
         model = trainer.model
         setup = trainer.setup
-        has_fitted = trainer.start_from(saved, training.warm_start)
-        completed_rounds = _completed_rounds(request, saved) if has_fitted else 0
-        with learner.callbacks.for_response(_model_name(request), setup) as callbacks:
-            curves = trainer.train(total_timesteps, completed_rounds, callbacks)
+        trainer.start_from(saved, training.warm_start)
+        curves = trainer.train()
         policy = setup.greedy_policy(model) if is_greedy else setup.stochastic_policy(model)
         preferences = setup.preferences(model) if request.wants_preferences else None
-    memory = _memory(NETWORK, trainer, completed_rounds) if learner.warm_start else {}
-    reply = _finish(learner, request, trainer, policy, curves, memory)
-    return replace(reply, preferences=preferences)
+    memory = trainer.memory(NETWORK) if learner.warm_start else {}
+    return replace(trainer.reply(policy, curves, memory), preferences=preferences)
 
 
 def self_play(learner: Learner, request: Request, budget: int, total_timesteps: int) -> Reply:
-    """Train a second network against its own mean field, which is frozen anew for each rollout."""
+    """Train a second network against its own mean field, which is frozen anew for each rollout.
+
+    A best response adds one or two routes to the set, and this policy spreads over many at once.
+    Alone it may cycle, so it only joins the set beside the best response, and the meta-solver
+    decides what it is worth, as in Self-Play PSRO (McAleer et al., 2022).
+    """
     saved = _under(_SELF_PLAY, request.memory)
     # An EnvGame's envs have consecutive seeds, so go past those of the best response.
     request = replace(request, seed=request.seed + MAX_ENVS)
     learner = learner.for_self_play(request.game, total_timesteps)
     with learner.trainer(request, budget, total_timesteps, saved) as trainer:
-        has_fitted = trainer.start_from(saved, training.load_weights)
-        completed_rounds = _completed_rounds(request, saved) if has_fitted else 0
+        model: Any = trainer.model
+        trainer.start_from(saved, training.load_weights)
         if not trainer.is_mirrored:  # which has a schedule of its own
-            _anneal(trainer, max(_DECAY**completed_rounds, _LEAST_SHARE))
-        with learner.callbacks.for_response(_model_name(request), trainer.setup) as callbacks:
-            refreeze = _BeforeRollout(trainer.setup.begin_self_play(trainer.model))
-            curves = trainer.train(total_timesteps, completed_rounds, [refreeze, *callbacks])
-        policy = trainer.setup.stochastic_policy(trainer.model)
-    memory = _memory(_SELF_PLAY, trainer, completed_rounds)
-    return _finish(learner, request, trainer, policy, curves, memory)
-
-
-def _anneal(trainer: Trainer, share: float) -> None:
-    """Cut the learning rate and our entropy bonus to this `share` of their first values."""
-    model: Any = trainer.model
-    if not isinstance(model.action_space, Box) and "ent_coef" not in trainer.given:
-        model.ent_coef = _FIRST_ENTROPY * share
-    schedule = model.lr_schedule
-    model.lr_schedule = lambda remaining: schedule(remaining) * share
+            share = max(_DECAY**trainer.completed_rounds, _LEAST_SHARE)
+            schedule = model.lr_schedule
+            model.lr_schedule = lambda remaining: schedule(remaining) * share
+            is_discrete = not isinstance(model.action_space, Box)
+            if is_discrete and "ent_coef" not in learner.hyperparameters:
+                model.ent_coef = _FIRST_ENTROPY * share
+        curves = trainer.train(_BeforeRollout(trainer.setup.begin_self_play(model)))
+        policy = trainer.setup.stochastic_policy(model)
+    return trainer.reply(policy, curves, trainer.memory(_SELF_PLAY))
 
 
 class _BeforeRollout(BaseCallback):
@@ -405,55 +305,6 @@ class _BeforeRollout(BaseCallback):
 
     def _on_step(self) -> bool:
         return True
-
-
-def _finish(
-    learner: Learner,
-    request: Request,
-    trainer: Trainer,
-    policy: Any,
-    curves: Curves,
-    memory: Arrays,
-) -> Reply:
-    """Save the model if the user asked for that, and return the reply."""
-    if learner.save_dir is not None:
-        learner.save_dir.mkdir(parents=True, exist_ok=True)
-        path = learner.save_dir / f"{_model_name(request)}.zip"
-        trainer.model.save(path)
-        trainer.setup.save_scaling(path)
-    is_adaptive = learner.steps == "auto" and request.effort
-    return Reply(
-        policy,
-        int(trainer.model.num_timesteps),
-        curves,
-        memory={"replies": np.array(_replies(request) + 1), **memory},
-        budget=trainer.hyperparameters["steps"] if is_adaptive else None,
-        hyperparameters=trainer.hyperparameters,
-    )
-
-
-def _replies(request: Request) -> int:
-    """Return the number of replies that the population has had so far."""
-    return int(request.memory.get("replies", 0))
-
-
-def _completed_rounds(request: Request, saved: Arrays) -> int:
-    """Return how far the exploration schedule of the `saved` network has come.
-
-    A network from another run goes halfway back, since the game may have changed.
-    """
-    rounds = int(saved.get("rounds", 0))
-    return rounds if _replies(request) else rounds // 2
-
-
-def _memory(prefix: str, trainer: Trainer, completed_rounds: int) -> Arrays:
-    """Return what the next round of the trainer's network starts from."""
-    arrays = trainer.arrays() | {"rounds": np.array(completed_rounds + 1)}
-    return {prefix + key: array for key, array in arrays.items()}
-
-
-def _model_name(request: Request) -> str:
-    return f"population-{request.population}-reply-{_replies(request) + 1}"
 
 
 def _under(prefix: str, memory: Mapping[str, np.ndarray]) -> Arrays:

@@ -1,14 +1,7 @@
-"""Our parts of a network. They are saved by value, so that a saved model needs only SB3.
+"""Our parts of a network: the features extractor of an `EnvGame`, and action masking.
 
-The default features extractor in an `EnvGame`, which suits any space that such a game takes.
-
-Stable-Baselines3's own fails on a small image, such as MiniGrid's, and leaves numbers in the env's
-units, in which MountainCar's speed is too small to be noticed.
-
-Invalid action masking (Huang and Ontañón, 2022) for SB3's policies.
-
-The logit or Q-value of a forbidden action is replaced by a large negative number. The mask is read
-from the end of the observation, so it also works in a saved model.
+This module is pickled by value, so that a saved model needs only SB3. So at run time, its classes
+may use nothing else of ours.
 """
 
 import sys
@@ -32,6 +25,8 @@ from mfg_envs.core.spaces import Batch
 _LEAST_SIDE = 36  # of an image that NatureCNN can take
 _IMAGE_FEATURES = 256
 _FLAT = "observation"  # the key under which a flat observation is kept
+_FORBIDDEN = -1e9  # as a logit or a Q-value; finite, so that an entropy has no 0 * inf
+_VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target")
 
 
 class _Standardise(nn.Module):
@@ -62,6 +57,9 @@ class StandardisingExtractor(BaseFeaturesExtractor):
 
     A large image goes through NatureCNN. Any other `Box` is standardised, as by a `VecNormalize`
     that no longer trains. Discrete parts arrive one-hot, and stay so.
+
+    SB3's own fails on a small image, such as MiniGrid's, and leaves numbers in the env's units, in
+    which MountainCar's speed is too small to be noticed.
     """
 
     def __init__(self, observation_space: spaces.Space) -> None:
@@ -80,15 +78,11 @@ class StandardisingExtractor(BaseFeaturesExtractor):
         super().__init__(observation_space, size)
         self._keys = list(parts)
         self.parts = nn.ModuleList(modules)
+        self.has_statistics = any(isinstance(module, _Standardise) for module in modules)
 
     def _pairs(self, observations: Batch) -> Iterator[tuple[nn.Module, torch.Tensor]]:
         by_key = observations if isinstance(observations, dict) else {_FLAT: observations}
         return zip(self.parts, map(by_key.__getitem__, self._keys), strict=True)
-
-    @property
-    def has_statistics(self) -> bool:
-        """Whether there is anything to `fit`."""
-        return any(isinstance(module, _Standardise) for module in self.parts)
 
     def fit(self, observations: Batch) -> None:
         """Take the statistics of preprocessed `observations`."""
@@ -109,13 +103,6 @@ def fit_extractors(policy: BasePolicy, observations: Batch) -> None:
             module.fit(prepared)
 
 
-cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a saved model then needs only SB3
-
-
-_FORBIDDEN = -1e9  # as a logit or a Q-value; finite, so that an entropy has no 0 * inf
-_VALUE_NETWORKS = ("q_net", "q_net_target", "quantile_net", "quantile_net_target")
-
-
 def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
     """Mask `outputs`, which are (batch, A) or (batch, quantile, A)."""
     forbidden = observations[:, -outputs.shape[-1] :] < 0.5
@@ -123,7 +110,11 @@ def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
 
 
 class _Masking:
-    """A mixin for a policy class, which masks its networks' outputs with forward hooks."""
+    """A mixin for a policy class: invalid action masking (Huang and Ontañón, 2022).
+
+    Forward hooks replace the logit or Q-value of a forbidden action by a large negative number. The
+    mask is read from the end of the observation, so it also works in a saved model.
+    """
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -151,4 +142,4 @@ def masked_policy(algorithm: Callable[..., Any], policy: type | str) -> type | s
     return type(f"Masked{base.__name__}", (_Masking, base), {}) if isinstance(base, type) else base
 
 
-cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a saved model then needs only SB3
+cloudpickle.register_pickle_by_value(sys.modules[__name__])

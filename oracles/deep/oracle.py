@@ -76,7 +76,10 @@ class SB3Oracle(Responder):
         save_dir: str | os.PathLike[str] | None = None,
         **hyperparameters: Any,
     ) -> None:
-        from oracles.deep.learner import Callbacks, Learner
+        from stable_baselines3.common.callbacks import BaseCallback
+
+        from oracles.deep.learner import Learner
+        from oracles.deep.training import checked_callbacks
 
         algorithm = names.load_plugin(algorithm) if isinstance(algorithm, str) else algorithm
         if isinstance(steps, str) and steps.lower() != "auto":
@@ -99,11 +102,12 @@ class SB3Oracle(Responder):
             follow_crowd=follow_crowd,
             device=_checked_device(device),
             threads=threads,
-            callbacks=Callbacks(callback),
+            callbacks=checked_callbacks(callback),
             save_dir=None if save_dir is None else Path(save_dir),
         )
         # The owner of a callback object may read what it collects.
-        self.can_run_in_worker = not self.learner.callbacks.has_objects
+        callbacks = self.learner.callbacks
+        self.can_run_in_worker = not any(isinstance(entry, BaseCallback) for entry in callbacks)
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         """Return all the hyperparameters that SB3 will train with on `game`.
@@ -130,10 +134,12 @@ class SB3Oracle(Responder):
 
     def respond(self, request: Request) -> Reply:
         """Train a best response. The reply's memory holds the networks for a warm start."""
-        from oracles.deep.learner import Callbacks, best_response, self_play
+        from oracles.deep.learner import best_response, self_play
 
         budget = self.learner.budget(request)
-        share = self._self_play_share(request.game) * request.wants_self_play
+        share = self._self_play_share(request.game)
+        if not request.wants_self_play:
+            share = 0
         if self.self_play and not share:
             warn("self_play has no effect without the default loop's soft strategies")
         size = getattr(getattr(request.mean_field, "states", None), "size", 0)
@@ -142,23 +148,19 @@ class SB3Oracle(Responder):
         reply = best_response(self.learner, request, budget, round(budget * (1 - share)))
         if not share:
             return reply
-        unwatched = replace(self.learner, callbacks=Callbacks(None), save_dir=None)
-        return _joined(reply, self_play(unwatched, request, budget, round(budget * share)))
-
-
-def _joined(response: Reply, own_play: Reply) -> Reply:
-    """Return the best `response`, with the policy of the round of self-play that followed it."""
-    curves = [
-        (response.env_steps + step, {f"self_play/{tag}": value for tag, value in point.items()})
-        for step, point in own_play.curves
-    ]
-    return replace(
-        response,
-        env_steps=response.env_steps + own_play.env_steps,
-        curves=response.curves + curves,
-        strategies=[own_play.policy],
-        memory={**response.memory, **own_play.memory},
-    )
+        learner = replace(self.learner, callbacks=[], save_dir=None)
+        second = self_play(learner, request, budget, round(budget * share))
+        curves = [
+            (reply.env_steps + step, {f"self_play/{tag}": value for tag, value in point.items()})
+            for step, point in second.curves
+        ]
+        return replace(
+            reply,
+            env_steps=reply.env_steps + second.env_steps,
+            curves=reply.curves + curves,
+            strategies=[second.policy],
+            memory={**reply.memory, **second.memory},
+        )
 
 
 def _checked_device(device: str) -> str:

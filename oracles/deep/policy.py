@@ -1,4 +1,8 @@
-"""A Stable-Baselines3 policy apart from its model, which is stored without pickle."""
+"""A Stable-Baselines3 policy apart from its model, which is stored without pickle.
+
+It can often be copied to a NumPy `Network`. The end of the file has the settings of torch that
+training and acting need.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -23,6 +27,7 @@ from mfg_envs.validation import Floats, InputError, brief
 from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.vec_env import Scaling
 
+_LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib")
 _FOR_TRAINING = ("lr_schedule", "optimizer_class", "optimizer_kwargs")
 # The arguments that build each kind of space. They are attributes of it too.
 _SPACES = {
@@ -51,7 +56,7 @@ class SB3Policy:
         is_greedy: bool,
     ) -> None:
         self._arguments = arguments
-        self._scaling = scaling
+        self.scaling = scaling
         self._is_greedy = is_greedy
         self.trained_on: spaces.Space = arguments["observation_space"]
         self.action_space = arguments["action_space"] if scaling.low is None else None
@@ -96,16 +101,16 @@ class SB3Policy:
     ) -> Step:
         """Act as a `Policy`."""
         deterministic = deterministic or self._is_greedy
-        seen = self._scaling.standardise(observation)
+        seen = self.scaling.standardise(observation)
         if self._arguments.get("use_sde") and not deterministic:
             with torch.no_grad():
                 self.module.reset_noise(batch_size(seen))  # type: ignore[operator]
         actions, state = self.module.predict(seen, state, episode_start, deterministic)
-        return self._scaling.in_game_units(actions), state
+        return self.scaling.in_game_units(actions), state
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the weights, and all else as JSON text."""
-        settings = [type(self.module), self._arguments, vars(self._scaling), self._is_greedy]
+        settings = [type(self.module), self._arguments, vars(self.scaling), self._is_greedy]
         weights = {f"weights/{name}": w.numpy() for name, w in self.module.state_dict().items()}
         return {"settings": np.array(json.dumps(settings, default=_encode)), **weights}
 
@@ -171,11 +176,8 @@ def _decode(table: dict[str, Any]) -> object:
     return table
 
 
-_LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib")
-
-
 def as_network(
-    policy: SB3Policy, scaling: Scaling, game: CheckedParticleGame, observations: Floats
+    policy: SB3Policy, game: CheckedParticleGame, observations: Floats
 ) -> Network | None:
     """Return a network that acts as the greedy `policy` does on `observations`, if there is one."""
     modules = list(policy.module.modules())
@@ -189,15 +191,13 @@ def as_network(
         hook.remove()
     for layers in (called, called[:-1]):  # SAC's last layer gives its noise
         with suppress(InputError):
-            network = _in_game_units(Network.from_torch(*layers), policy, scaling, game)
+            network = _in_game_units(Network.from_torch(*layers), policy, game)
             if _acts_alike(network, game, observations, expected):
                 return network.in_game(game)
     return None
 
 
-def _in_game_units(
-    network: Network, policy: SB3Policy, scaling: Scaling, game: CheckedParticleGame
-) -> Network:
+def _in_game_units(network: Network, policy: SB3Policy, game: CheckedParticleGame) -> Network:
     """Fold the scaling of observations into the network's input, and of actions into its output."""
     weight, bias = (array.astype(float) for array in network.layers[-1])
     output = "tanh"
@@ -214,8 +214,8 @@ def _in_game_units(
         [*network.layers[:-1], (weight, bias)],
         activation=network.activation,
         output=output,
-        shift=cast(Floats, scaling.shift),
-        scale=cast(Floats, scaling.scale),
+        shift=cast(Floats, policy.scaling.shift),
+        scale=cast(Floats, policy.scaling.scale),
     )
 
 

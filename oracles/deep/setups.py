@@ -25,14 +25,14 @@ from mfg_envs.particles.task import ParticleTask
 from mfg_envs.tabular.task import TabularTask
 from mfg_envs.validation import Floats, InputError
 from oracles.base import AnyMeanField, Arrays
-from oracles.deep.defaults import for_any_env
+from oracles.deep.defaults import for_env_game
 from oracles.deep.networks import fit_extractors
 from oracles.deep.policy import SB3Policy, as_network, probabilities
-from oracles.deep.training import is_random_search
 from oracles.deep.vec_env import OracleVecEnv, ScaledVecEnv, Scaling, observation_statistics
 from oracles.exact import greedy_table, tabulate
 
 _N_COMPARED = 500  # observations on which a copied network must act as its model does
+_BACKFITTING_ROUNDS = 10
 
 
 class TrainingSetup(ABC):
@@ -41,16 +41,16 @@ class TrainingSetup(ABC):
     Attributes:
         env: The env that SB3 trains in.
         statistics: The observation statistics, which a warm start needs beside the weights.
-        can_pair_players: Whether two players can be given the same luck, for mirrored sampling.
-        is_own_crowd: Whether in self-play the batch of players is the mean field at every step.
+        can_pair_players: Whether two players can share their random numbers, for mirrored sampling.
+        players_are_mean_field: Whether in self-play the batch is the mean field at every step.
         least_rollouts: A small budget gets fewer envs, so that it holds this many rollouts.
         fixed_observation: The one that does not show the mean field, if there is a choice.
     """
 
     env: VecEnv
-    statistics: Arrays
+    statistics: Arrays = {}  # noqa: RUF012
     can_pair_players = False
-    is_own_crowd = False
+    players_are_mean_field = False
     least_rollouts = 1
     fixed_observation: str | None = None
 
@@ -109,7 +109,6 @@ class TabularSetup(TrainingSetup):
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self.env = env
         self._task = cast(TabularTask, env.envs.task)
-        self.statistics = {}
         self._seen = env.seen_rewards = np.full(self._task.game.policy_shape[1:], np.nan)
 
     def greedy_policy(self, model: BaseAlgorithm) -> Floats:
@@ -149,7 +148,7 @@ class ParticleSetup(TrainingSetup):
 
     env: ScaledVecEnv
     can_pair_players = True
-    is_own_crowd = True
+    players_are_mean_field = True
 
     @staticmethod
     def self_play_share(game: ParticleGame) -> float:
@@ -195,7 +194,7 @@ class ParticleSetup(TrainingSetup):
         policy = SB3Policy.of(model, self._scaling, is_greedy=True)
         by_time, _ = task.frozen.sample(task.population, math.ceil(_N_COMPARED / task.horizon))
         observations = np.concatenate(by_time[:-1])
-        return as_network(policy, self._scaling, task.checked_game, observations) or policy
+        return as_network(policy, task.checked_game, observations) or policy
 
     def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
         greedy = self.greedy_policy(model)
@@ -214,24 +213,16 @@ class EnvSetup(TrainingSetup):
     """Observations are standardised within the network. Continuous actions run from -1 to 1."""
 
     least_rollouts = 20
+    defaults = staticmethod(for_env_game)
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = cast(EnvTask, env.envs.task)
-        self.statistics = {}
         self._scaling = Scaling().with_actions_of(self._task.spaces)
         self.env = ScaledVecEnv(env, self._scaling)
 
     @staticmethod
     def self_play_share(game: Any) -> float:
         return 0.5
-
-    @staticmethod
-    def defaults(
-        algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
-    ) -> dict[str, Any]:
-        if is_random_search(algorithm):
-            raise InputError("ARS would miscount episodes that end early: in an EnvGame, use ppo")
-        return for_any_env(algorithm, task, given)
 
     def prepare(self, model: BaseAlgorithm) -> None:
         """Take the observation statistics from a few episodes of random actions."""
@@ -253,19 +244,10 @@ class EnvSetup(TrainingSetup):
         return self._task.freeze_own_play
 
 
-_SETUPS: dict[str, type[TrainingSetup]] = {
-    "tabular": TabularSetup,
-    "particle": ParticleSetup,
-    "env": EnvSetup,
-}
-
-
 def setup_for(game: object) -> type[TrainingSetup]:
     """Return the class for this kind of game."""
-    return _SETUPS[kind_of(game).name]
-
-
-_BACKFITTING_ROUNDS = 10
+    setups = {"tabular": TabularSetup, "particle": ParticleSetup, "env": EnvSetup}
+    return setups[kind_of(game).name]
 
 
 def immediate_rewards(seen: Floats) -> Floats:

@@ -1,77 +1,28 @@
 """The batched env as a Stable-Baselines3 `VecEnv`, and the units that a learner works in.
 
-A behaviour policy for off-policy learners: the population's current policy, with some noise.
-
-An epsilon-greedy learner keeps to one of several equally good routes. It then misjudges the values
-of the others, although soft strategies depend on just those values.
-
-The units that a learner works in, in a game that is given as a simulator.
-
-Observations are standardised with the mean field's statistics, as by a `VecNormalize` that no
-longer trains. Continuous actions run from -1 to 1, as under Gymnasium's `RescaleAction`.
+In a particle game, observations are standardised as by a `VecNormalize` that no longer trains. In
+any simulator, continuous actions run from -1 to 1, as under Gymnasium's `RescaleAction`.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.spaces import MultiDiscrete
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.core.spaces import Batch, Spaces, take
-from mfg_envs.core.task import LearningProblem
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
-from mfg_envs.validation import Floats, InputError, Ints, flag
+from mfg_envs.validation import Floats, InputError, flag
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
 _EPSILON = 0.1  # the probability of a uniformly random action
-
-
-class BehaviourPolicy:
-    """Acts for the first `players` of a batched env, by `policy` (T, X, A) with epsilon noise."""
-
-    def __init__(self, policy: Floats, players: int) -> None:
-        self.players = players
-        probabilities = (1 - _EPSILON) * policy + _EPSILON / policy.shape[-1]
-        self._cdf = np.cumsum(probabilities[..., :-1], axis=-1)
-
-    def act(self, t: int, states: Ints, actions: Ints, rng: np.random.Generator) -> None:
-        """Overwrite those players' `actions`, by inverse transform sampling."""
-        cdf = self._cdf[t % len(self._cdf), states[: self.players]]
-        actions[: self.players] = (cdf <= rng.random((self.players, 1))).sum(axis=-1)
-
-
-def behaviour_policy_for(
-    algorithm: Callable[..., Any],
-    task: LearningProblem,
-    n_envs: int,
-    share: float | None,
-    default: float,
-) -> BehaviourPolicy | None:
-    """Return a behaviour policy for a `share` of the players, or None if there is to be none.
-
-    If `share` is None, the `default` applies wherever a behaviour policy is possible.
-    """
-    is_off_policy = isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
-    policy = task.population_policy() if is_off_policy else None
-    if share and policy is None:
-        raise InputError(
-            "follow_crowd needs an off-policy oracle such as dqn, a tabular game, and a MeanField, "
-            "which has the crowd's actions"
-        )
-    players = int(n_envs * (default if share is None else share))
-    if share and not players:
-        raise InputError(f"follow_crowd is {share}, which is none of the {n_envs} envs")
-    return BehaviourPolicy(policy, players) if players and policy is not None else None
 
 
 class BatchedVecEnv(VecEnv):
@@ -156,7 +107,7 @@ class BatchedVecEnv(VecEnv):
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         if method_name == "action_masks":
-            if isinstance(self.action_space, MultiDiscrete):  # a game forbids none of these
+            if isinstance(self.action_space, spaces.MultiDiscrete):  # a game forbids none of these
                 choices = self.action_space.nvec.sum()
                 return [np.ones(choices, dtype=bool) for _ in self._get_indices(indices)]
             return list(self.envs.action_masks()[list(self._get_indices(indices))])
@@ -175,17 +126,39 @@ class BatchedVecEnv(VecEnv):
 class OracleVecEnv(BatchedVecEnv):
     """The adapter as the built-in oracles use it, with a behaviour policy and action masking."""
 
-    def __init__(
-        self, envs: VectorEnv, centre_rewards: bool, behaviour: BehaviourPolicy | None
+    followers = 0  # how many players, from the first, act by the behaviour policy
+
+    def follow_crowd(
+        self, algorithm: Callable[..., Any], share: float | None, default: float
     ) -> None:
-        super().__init__(envs, centre_rewards)
-        self._behaviour = behaviour
+        """Let a `share` of the players act by the population's policy, with epsilon noise.
+
+        An epsilon-greedy learner keeps to one of several equally good routes. It then misjudges the
+        values of the others, although soft strategies depend on just those values.
+
+        If `share` is None, the `default` applies wherever a behaviour policy is possible.
+        """
+        is_off_policy = isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
+        policy = self.envs.task.population_policy() if is_off_policy else None
+        if share and policy is None:
+            raise InputError(
+                "follow_crowd needs an off-policy oracle such as dqn, a tabular game, and a "
+                "MeanField, which has the crowd's actions"
+            )
+        followers = int(self.num_envs * (default if share is None else share))
+        if share and not followers:
+            raise InputError(f"follow_crowd is {share}, which is none of the {self.num_envs} envs")
+        if followers and policy is not None:
+            self.followers = followers
+            probabilities = (1 - _EPSILON) * policy + _EPSILON / policy.shape[-1]
+            self._cdf = np.cumsum(probabilities[..., :-1], axis=-1)
 
     def step_async(self, actions: np.ndarray) -> None:
         # SB3 stores this same array afterwards, so its buffer gets the actions really taken.
         envs = self.envs
-        if self._behaviour:
-            self._behaviour.act(envs.time, envs.current_states(), actions, envs.np_random)
+        if followers := self.followers:  # inverse transform sampling
+            cdf = self._cdf[envs.time % len(self._cdf), envs.current_states()[:followers]]
+            actions[:followers] = (cdf <= envs.np_random.random((followers, 1))).sum(axis=-1)
         if envs.task.is_masked:  # a network never picks a forbidden action, but exploration does
             actions[:] = envs.task.resample_forbidden(
                 envs.time, envs.current_states(), actions, envs.np_random
@@ -231,7 +204,7 @@ class Scaling:
     high: Floats | None = None
 
     @classmethod
-    def of(cls, wrapper: VecNormalize | None) -> Scaling:
+    def of(cls, wrapper: VecNormalize | None) -> Self:
         """Return the scaling of a user's `VecNormalize`, if there is one."""
         if wrapper is None or not wrapper.norm_obs:
             return cls()
@@ -243,7 +216,7 @@ class Scaling:
         deviation = np.sqrt(statistics.var + wrapper.epsilon)
         return cls(statistics.mean.copy(), deviation, wrapper.clip_obs)
 
-    def with_actions_of(self, game: Spaces) -> Scaling:
+    def with_actions_of(self, game: Spaces) -> Self:
         """Return the scaling that also rescales the game's actions, if they are continuous."""
         if game.is_discrete:
             return self
