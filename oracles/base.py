@@ -1,16 +1,15 @@
 """What an oracle is: it answers a `Request` with a `Reply`."""
 
-from __future__ import annotations
-
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from annotated_types import Ge
 
 from mfg_envs import MeanField
 from mfg_envs.core.policy import Policy
@@ -18,11 +17,12 @@ from mfg_envs.core.scenarios import ParticleMeanField
 from mfg_envs.declared import declared
 from mfg_envs.envs import BatchedEnv, make_batched_env
 from mfg_envs.kinds import AnyGame
-from mfg_envs.validation import Floats, InputError, brief, whole
+from mfg_envs.validation import Floats, InputError, brief, validate, validated
 
 Arrays = dict[str, np.ndarray]
 Curves = list[tuple[int, dict[str, float]]]
 AnyMeanField = MeanField | ParticleMeanField
+Count = Annotated[int, Ge(0)]
 NETWORK = "network/"  # how the keys of a memory begin that another run may start from
 
 
@@ -160,16 +160,16 @@ class Responder(ABC):
         """The `memory` of each population's last `best_response`. A run keeps its own."""
         return {}
 
+    @validated
     def best_response(
-        self, game: AnyGame, mean_field: Any, population: int = 0, seed: int = 0
+        self, game: AnyGame, mean_field: Any, population: Count = 0, seed: Count = 0
     ) -> Reply:
         """Call the oracle yourself, for one player of `population` against `mean_field`.
 
         The reply's memory is kept for the next call, so a deep oracle warm starts.
         """
-        population = whole(population, "population", 0)
         memory = self.memories.get(population, {})
-        reply = self.respond(Request(game, mean_field, population, whole(seed, "seed", 0), memory))
+        reply = self.respond(Request(game, mean_field, population, seed, memory))
         self.memories[population] = reply.memory
         return reply
 
@@ -198,45 +198,32 @@ def checked_reply(answer: object) -> Reply:
     """Return a `Reply` whose parts have the types that a resumed run would read back."""
     if not isinstance(answer, Reply):
         raise InputError(f"expected an oracles.Reply, not {type(answer).__name__}")
+    with _must_be("curves", "a list of pairs (env steps, {tag: number})", answer.curves):
+        curves = [(int(steps), dict(values)) for steps, values in answer.curves]
+    with _must_be("memory", "a dict of NumPy arrays", answer.memory):
+        entries = answer.memory.items()
+    memory = {}
+    for key, value in entries:
+        with _must_be(f"memory[{key!r}]", "a NumPy array under a name", value):
+            memory[key] = np.asarray(value).copy()
+            if not isinstance(key, str) or memory[key].dtype.hasobject:
+                raise TypeError
+    with _must_be("hyperparameters", "a dict of numbers, text and lists", answer.hyperparameters):
+        text = json.dumps(dict(answer.hyperparameters or {}), default=lambda array: array.tolist())
     return replace(
         answer,
-        env_steps=whole(answer.env_steps, "env_steps", 0),
-        curves=_checked_curves(answer.curves),
-        memory=_checked_memory(answer.memory),
-        budget=None if answer.budget is None else whole(answer.budget, "budget", 0),
-        hyperparameters=_checked_hyperparameters(answer.hyperparameters),
+        env_steps=validate(answer.env_steps, Count, "env_steps"),
+        curves=curves,
+        memory=memory,
+        budget=validate(answer.budget, Count | None, "budget"),
+        hyperparameters=json.loads(text),
     )
 
 
-def _checked_curves(given: Any) -> Curves:
+@contextmanager
+def _must_be(name: str, wanted: str, given: object) -> Iterator[None]:
+    """Turn a failure to convert `given` into an error that says what is `wanted`."""
     try:
-        return [(int(steps), dict(values)) for steps, values in given]
-    except (TypeError, ValueError):
-        raise InputError(
-            f"curves must be a list of pairs (env steps, {{tag: number}}), not {brief(given)}"
-        ) from None
-
-
-def _checked_memory(given: object) -> Arrays:
-    if not isinstance(given, Mapping):
-        raise InputError(f"memory must be a dict of NumPy arrays, not {brief(given)}")
-    memory = {}
-    for key, value in given.items():
-        with suppress(TypeError, ValueError, RuntimeError):
-            memory[key] = np.asarray(value).copy()
-        if not isinstance(key, str) or key not in memory or memory[key].dtype.hasobject:
-            raise InputError(
-                f"memory[{key!r}] must be a NumPy array under a name, not {brief(value)}"
-            )
-    return memory
-
-
-def _checked_hyperparameters(given: Any) -> dict[str, object]:
-    if not given:
-        return {}
-    try:
-        return json.loads(json.dumps(dict(given), default=lambda value: value.tolist()))
-    except (AttributeError, TypeError, ValueError):
-        raise InputError(
-            f"hyperparameters must be a dict of numbers, text and lists, not {brief(given)}"
-        ) from None
+        yield
+    except (AttributeError, RuntimeError, TypeError, ValueError):
+        raise InputError(f"{name} must be {wanted}, not {brief(given)}") from None

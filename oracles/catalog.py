@@ -1,7 +1,5 @@
 """Oracles by name."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from inspect import Parameter

@@ -1,8 +1,12 @@
-"""Exact best responses by backward induction, or in a stationary game by policy iteration."""
+"""Exact best responses by backward induction, or in a stationary game by policy iteration.
+
+The end of the file reads any oracle's policy out as a table. T is the horizon, X the number of
+states and A the number of actions.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, singledispatch
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,23 +23,31 @@ from oracles.base import Reply, Request, Responder
 # Myopic Q-values show the small gains of the next step or two, which full Q-values obscure.
 _MYOPIC_DISCOUNT = 0.1
 _SWEEPS = 5  # of value iteration between two policy evaluations, which saves many of those
-ADVICE = (
+_BATCH_SIZE = 8192  # states in one forward pass
+_ADVICE = (
     "use the oracle ppo; sac or td3 for continuous actions, or dqn for discrete; "
     "or in a particle game, planner"
 )
 
 
-@singledispatch
 def action_values(
     frozen: FrozenGame, population: int, policy: Floats | None = None, extra_discount: float = 1.0
 ) -> Floats:
     """Compute Q-values (T, X, A) by backward induction: those of `policy`, or the optimal ones.
 
-    Each time's values are discounted to that time, by the game's discount times `extra_discount`.
-    A forbidden action has an optimal value of -inf. Under a policy, its value is meaningless.
+    Each time's values are discounted to that time. A forbidden action has an optimal value of -inf.
+    Under a policy, its value is meaningless.
+
+    Args:
+        frozen: The MDP of a frozen mean field. In a stationary game, T is 1.
+        population: The index of the population whose player acts.
+        policy: The probabilities (T, X, A) of all later actions, or None for optimal ones.
+        extra_discount: A factor on the game's own discount.
     """
-    kernels = frozen.kernels[population]
     discount = frozen.game.discount * extra_discount
+    if isinstance(frozen, FrozenStationaryGame):
+        return _stationary_values(frozen, population, policy, discount)
+    kernels = frozen.kernels[population]
     q = np.array(frozen.rewards[population].swapaxes(1, 2), order="C")  # (T, A, X)
     flat = q.reshape(len(q), -1)
     allowed = frozen.game.mask(population)
@@ -49,16 +61,11 @@ def action_values(
     return q.swapaxes(1, 2)
 
 
-@action_values.register
 def _stationary_values(
-    frozen: FrozenStationaryGame,
-    population: int,
-    policy: Floats | None = None,
-    extra_discount: float = 1.0,
+    frozen: FrozenStationaryGame, population: int, policy: Floats | None, discount: float
 ) -> Floats:
     """Compute Q-values (1, X, A). The optimal ones come from Howard's policy iteration."""
     kernel = frozen.kernels[population][0]
-    discount = frozen.game.discount * extra_discount
     rewards = np.array(frozen.rewards[population, 0].T, order="C")  # (A, X)
 
     def backup(values: Floats) -> Floats:
@@ -129,23 +136,15 @@ def one_hot(actions: np.ndarray, n_actions: int) -> Floats:
 
 def _frozen_copy(request: Request) -> FrozenGame:
     """Check the request's game and mean field, and freeze them."""
-    game = read_tabular_game(request.game, "the exact oracle", ADVICE)
+    game = read_tabular_game(request.game, "the exact oracle", _ADVICE)
     whole(request.population, "population", 0, game.n_populations - 1)
     given = request.mean_field
     checked = checked_mean_field(game, given)
-    if isinstance(given, MeanField) and _is_normalised(given.states, checked.states):
-        checked = given  # normalising it again would round differently from the loop
+    if isinstance(given, MeanField) and isinstance(states := given.states, np.ndarray):
+        is_alike = states.shape == checked.states.shape and states.dtype == checked.states.dtype
+        if is_alike and np.abs(checked.states - states).max() < 1e-13:
+            checked = given  # normalising it again would round differently from the loop
     return freeze(game, checked)
-
-
-def _is_normalised(given: Floats, checked: Floats) -> bool:
-    """Return whether checking the states `given` changed them by no more than rounding."""
-    return (
-        isinstance(given, np.ndarray)
-        and given.shape == checked.shape
-        and given.dtype == checked.dtype
-        and np.abs(checked - given).max() < 1e-13
-    )
 
 
 class ExactOracle(Responder):
@@ -175,10 +174,7 @@ class ExactOracle(Responder):
 
     def hyperparameters_for(self, game: AnyGame) -> None:
         """Refuse a game that is not tabular. This oracle has no hyperparameters."""
-        read_tabular_game(game, "the exact oracle", ADVICE)
-
-
-_BATCH_SIZE = 8192  # states in one forward pass
+        read_tabular_game(game, "the exact oracle", _ADVICE)
 
 
 def tabulate(function: Callable[[np.ndarray], np.ndarray], task: TabularTask) -> np.ndarray:

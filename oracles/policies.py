@@ -4,7 +4,7 @@ import copy
 import random
 import sys
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, Self
 from uuid import uuid4
@@ -32,38 +32,22 @@ def _is_instance(thing: object, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(thing, getattr(sys.modules[module], name))
 
 
-def _seed(part: Any, seed: int) -> None:
-    """Seed a part of a policy, if it is a random number generator."""
-    if isinstance(part, np.random.BitGenerator):
-        part.state = type(part)(seed).state
-    elif isinstance(part, np.random.Generator):
-        _seed(part.bit_generator, seed)
-    elif isinstance(part, np.random.RandomState | random.Random | spaces.Space):
-        part.seed(seed)
-    else:
-        part.manual_seed(seed)
-
-
-def _without_gradients() -> AbstractContextManager[object]:
-    if "torch" not in sys.modules:
-        return nullcontext()
-    from oracles.deep.policy import CopyingWithoutGraph
-
-    return CopyingWithoutGraph()
-
-
 class _Copy:
     """A deep copy of a policy, in evaluation mode, and the generators found within it."""
 
     def __init__(self, policy: Policy) -> None:
         parts: dict[int, Any] = {}
         try:
-            with _without_gradients():
+            with ExitStack() as stack:
+                if "torch" in sys.modules:
+                    from oracles.deep.policy import CopyingWithoutGraph
+
+                    stack.enter_context(CopyingWithoutGraph())
                 self.policy = copy.deepcopy(policy, parts)
         except (TypeError, RuntimeError) as error:
             raise InputError(f"copy.deepcopy fails on the policy: {error}") from None
         kinds = np.random.Generator, np.random.RandomState, random.Random, spaces.Space
-        self._generators = []
+        self._generators: list[Any] = []
         for part in parts.values():
             if isinstance(part, kinds) or _is_instance(part, "torch", "Generator"):
                 self._generators.append(part)
@@ -72,8 +56,13 @@ class _Copy:
 
     def predict(self, seed: int, observations: Batch, **arguments: Any) -> Any:
         """Call the policy, with all that it may draw from seeded."""
-        for k, generator in enumerate(self._generators):
-            _seed(generator, seed + 1 + k)
+        for own_seed, generator in enumerate(self._generators, start=seed + 1):
+            if isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = type(generator.bit_generator)(own_seed).state
+            elif _is_instance(generator, "torch", "Generator"):
+                generator.manual_seed(own_seed)
+            else:
+                generator.seed(own_seed)
         with seeded_globally(seed), ExitStack() as stack:
             if "torch" in sys.modules:
                 from oracles.deep.policy import torch_threads
@@ -116,8 +105,7 @@ class PolicyStrategy(Strategy):
     ) -> Self:
         """Copy `policy`, and try the copy on some of the mean field's observations."""
         game = frozen.game.spaces_of(population)
-        _require_same_actions(policy, game.action_space)
-        _require_same_observations(policy, game)
+        _require_same_spaces(policy, game)
         observations = frozen.trial(population)
         stored = {
             "class": np.array(class_name(type(policy))),
@@ -236,8 +224,9 @@ def _sizes(game: Spaces) -> np.ndarray:
     return np.array([game.observation_size, game.outputs, game.is_discrete])
 
 
-def _require_same_actions(policy: object, expected: spaces.Space) -> None:
-    """Refuse a policy that says that it acts in another space, as after `RescaleAction`."""
+def _require_same_spaces(policy: object, game: Spaces) -> None:
+    """Refuse a policy from another env, such as one with `RescaleAction` or without the time."""
+    expected = game.action_space
     space = getattr(policy, "action_space", None)
     if isinstance(space, spaces.Box) and isinstance(expected, spaces.Box):
         space = spaces.Box(space.low, space.high, dtype=expected.dtype.type)
@@ -246,10 +235,6 @@ def _require_same_actions(policy: object, expected: spaces.Space) -> None:
             f"the policy acts in {space}, and the game's actions are {expected}. Wrap it in a "
             "class whose predict returns actions in the game's units"
         )
-
-
-def _require_same_observations(policy: object, game: Spaces) -> None:
-    """Refuse an SB3 policy from another env, such as a user's own, which lacks the time."""
     space = getattr(policy, "trained_on", None)
     shape = (game.observation_size,) if game.is_flat else None  # a Dict has none
     if isinstance(space, spaces.Space) and space.shape != shape:
@@ -259,8 +244,18 @@ def _require_same_observations(policy: object, game: Spaces) -> None:
         )
 
 
-def _without_model(policy: object) -> Policy:
-    """Check that it is a `Policy`. Of an SB3 model or policy, keep only what acts."""
+def as_strategy(
+    policy: object, frozen: SimulatedGame, population: int, deterministic: bool = False
+) -> Strategy:
+    """Return a checked copy of `policy`, which its owner can no longer change.
+
+    Args:
+        policy: A `Policy`, whose `predict` maps a batch of n observations to actions (n, ...). Of
+            an SB3 model, only what acts is kept.
+        frozen: The frozen game, on some of whose observations the copy is tried.
+        population: The index of the population that will play it.
+        deterministic: What its `predict` is called with.
+    """
     if isinstance(policy, type) or not isinstance(policy, Policy):
         raise InputError(
             "this game's policy must have a predict method, as an SB3 model and an "
@@ -270,23 +265,15 @@ def _without_model(policy: object) -> Policy:
     if is_model or _is_instance(policy, "stable_baselines3.common.policies", "BasePolicy"):
         from oracles.deep.policy import SB3Policy
 
-        return SB3Policy.of(policy)
-    return policy
-
-
-def as_strategy(
-    policy: object, frozen: SimulatedGame, population: int, deterministic: bool = False
-) -> Strategy:
-    """Return a checked copy of `policy`, which its owner can no longer change."""
-    checked = _without_model(policy)
-    if deterministic and isinstance(checked, Strategy):
+        policy = SB3Policy.of(policy)
+    if deterministic and isinstance(policy, Strategy):
         warn("deterministic has no effect on a Network, or on a strategy of a result")
-    if isinstance(checked, PolicyStrategy):
-        strategy: Strategy = checked
-    elif isinstance(checked, Strategy) and type(checked).predict is Strategy.predict:
-        strategy = _plain_copy(checked)
+    if isinstance(policy, PolicyStrategy):
+        strategy: Strategy = policy
+    elif isinstance(policy, Strategy) and type(policy).predict is Strategy.predict:
+        strategy = _plain_copy(policy)
     else:
-        strategy = PolicyStrategy.of(checked, frozen, population, deterministic)
+        strategy = PolicyStrategy.of(policy, frozen, population, deterministic)
     game = frozen.game.spaces_of(population)
     strategy.require_fit(game)
     return strategy.in_game(game)

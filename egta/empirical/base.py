@@ -1,9 +1,7 @@
 """What a meta-solver may ask of an empirical game, and how weights and strategies are laid out.
 
-Strategies as they are stored.
-
-A tabular one is actions (T, X) if deterministic, else probabilities (T, X, A), which in a large
-soft strategy are float32. A particle game's is a `Strategy` object.
+A tabular strategy is stored as actions (T, X) if it is deterministic, and else as probabilities
+(T, X, A), which are float32 if it is large and soft. A simulator's is a `Strategy` object.
 """
 
 import hashlib
@@ -24,6 +22,9 @@ from oracles.policies import strategy_from_arrays
 
 Table = NDArray[Any]
 AnyStrategy = Table | Strategy
+Mask = NDArray[np.bool_]
+Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
+_DIFFERENCE_STEP = 1e-6
 
 
 def compact(policy: Table, n_actions: int) -> Table:
@@ -115,12 +116,12 @@ class Simplices:
         gaps = self.maxima(utilities) - self.sums(weights * utilities)
         return max(float((self.masses * gaps).sum()), 0.0)
 
-    def among(self, old_sizes: Sequence[int]) -> NDArray[np.bool_]:
+    def among(self, old_sizes: Sequence[int]) -> Mask:
         """(K,): true for the first `old_sizes` strategies of each simplex."""
         rank = np.arange(self.size) - self._starts[self.simplex_of]
         return rank < np.asarray(old_sizes)[self.simplex_of]
 
-    def project(self, weights: Floats, keep: NDArray[np.bool_]) -> Floats:
+    def project(self, weights: Floats, keep: Mask) -> Floats:
         """The Euclidean projection of a mixture onto the face where only `keep` has weight.
 
         The kept weights sum to at most one, so the nearest point adds the same amount to each.
@@ -128,11 +129,6 @@ class Simplices:
         kept = weights * keep
         share = (1 - self.sums(kept)) / self.sums(keep.astype(float))
         return kept + keep * np.maximum(share, 0)[self.simplex_of]
-
-
-Mask = NDArray[np.bool_]
-Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
-_DIFFERENCE_STEP = 1e-6
 
 
 @dataclass

@@ -1,7 +1,5 @@
 """Start regions and merged strategies: the columns of a tabular empirical game.
 
-Column generation with a limit: mixtures by region, whose lightest strategies are merged.
-
 A strategy that has a weight of its own is a *column*. Beyond the limit, the lightest columns are
 merged into the first one, which is then a fixed mixture of them for each region. Merging leaves the
 mean field unchanged. A resumed run repeats it, and its weights fix the columns' order.
@@ -21,6 +19,9 @@ from egta.empirical.base import EmpiricalGame, Mask, Simplices, Table
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.validation import Floats, Ints
+
+_KEPT_BYTES = 2**20  # a larger merged strategy is dropped from memory; a run folder still has it
+_NEGLIGIBLE_REST = 1e-9  # of a mixture, beyond the weights that all regions share
 
 
 def start_regions(game: CheckedGame, population: int, most: int) -> Floats:
@@ -49,10 +50,6 @@ def _halved(game: CheckedGame, cells: Ints, parts: int) -> list[Ints]:
     cells = cells[np.lexsort((y, x) if np.ptp(x) >= np.ptp(y) else (x, y))]
     cut = round(len(cells) * (parts // 2) / parts)
     return _halved(game, cells[:cut], parts // 2) + _halved(game, cells[cut:], parts - parts // 2)
-
-
-_KEPT_BYTES = 2**20  # a larger merged strategy is dropped from memory; a run folder still has it
-_NEGLIGIBLE_REST = 1e-9  # of a mixture, beyond the weights that all regions share
 
 
 class Columns(ABC):

@@ -1,7 +1,5 @@
 """The empirical game of a particle game, and how many players each part of its run simulates.
 
-The empirical game of a particle game.
-
 Each strategy has the same number of players, on common random numbers that stay fixed for the whole
 run. Weighted by the mixture they are the mean field, and their mean returns are the utilities. With
 common noise, each scenario has such a crowd, and a utility is the mean over the scenarios.
@@ -45,6 +43,11 @@ _SHORT_HORIZON = 10  # beyond which an estimate has fewer players
 _KEPT_SCENARIOS = 64
 _KEPT_PLAYERS = 10_000
 _KEPT_NUMBERS = 2**20
+# At each time from 0 to T: the states (1, n, d) of some players, and before T their actions.
+Trajectories = list[list[np.ndarray]]
+_SUBSAMPLE_RATIO = 16
+_LEAST_SUBSAMPLE_PLAYERS = 25
+_LEAST_SUBSAMPLE_SCENARIOS = 8
 
 
 @dataclass(frozen=True)
@@ -97,13 +100,6 @@ def kept_part(played: ScenarioRollouts) -> ParticleMeanField:
     fitting = _KEPT_NUMBERS // played.states[:scenarios, :, :, 0].size
     most = max(_KEPT_PLAYERS // scenarios, 250)
     return as_mean_field(played.thinned(int(np.clip(fitting, 50, most)), scenarios))
-
-
-# At each time from 0 to T: the states (1, n, d) of some players, and before T their actions.
-Trajectories = list[list[np.ndarray]]
-_SUBSAMPLE_RATIO = 16
-_LEAST_SUBSAMPLE_PLAYERS = 25
-_LEAST_SUBSAMPLE_SCENARIOS = 8
 
 
 class _Replay(Players):

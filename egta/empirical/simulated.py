@@ -1,10 +1,4 @@
-"""The empirical games of simulators, in which strategies that have lost their weight retire.
-
-The empirical game of an `EnvGame`.
-
-Every strategy is played on the same seeds of the env, which stay fixed for the whole run. Weighted
-by the mixture, its episodes are the mean field, and their mean returns are the utilities.
-"""
+"""The empirical games of simulators, in which strategies that have lost their weight retire."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -30,6 +24,8 @@ from mfg_envs.validation import Floats
 
 _NEGLIGIBLE = 1e-4  # a weight
 _RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
+_CROWD_FACTOR = 4  # the most players of the oracle's mean field, for each player of a strategy
+_CROWD_NUMBERS = 2**22
 
 
 class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
@@ -62,7 +58,8 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
             return False
         if self.is_reweighted:
             self._record(population, strategy)
-        self.counts.rollouts += self.players * self.is_reweighted
+        if self.is_reweighted:  # which recording may have ruled out
+            self.counts.rollouts += self.players
         self._active[population].append(len(self.strategies[population]))
         self._append(population, strategy)
         return True
@@ -101,12 +98,13 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
         return self.simplices.normalise(weights[keep]), old[keep]
 
 
-_CROWD_FACTOR = 4  # the most players of the oracle's mean field, for each player of a strategy
-_CROWD_NUMBERS = 2**22
-
-
 class EnvEmpiricalGame(SimulatedEmpiricalGame):
-    """Without a `before_step`, a strategy is played once and then reweighted."""
+    """The empirical game of an `EnvGame`.
+
+    Every strategy is played on the same seeds of the env, which stay fixed for the whole run.
+    Weighted by the mixture, its episodes are the mean field, and their mean returns the utilities.
+    Without a `before_step`, a strategy is played once and then reweighted.
+    """
 
     game: CheckedEnvGame
 
@@ -128,10 +126,8 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     def _played(self, population: int, strategy: Strategy) -> Episodes:
         if population not in self._latest or self._latest[population][0] is not strategy:
             assignment = self._assignment(population, [strategy])
-            self._latest[population] = (
-                strategy,
-                play_alone(self.game, population, assignment, self._seed),
-            )
+            episodes = play_alone(self.game, population, assignment, self._seed)
+            self._latest[population] = strategy, episodes
         return self._latest[population][1]
 
     def _record(self, population: int, strategy: Strategy) -> None:

@@ -14,6 +14,9 @@ from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.validation import Floats
 
+# A state that no sampled player visited is taken to hold this many, so that -log mu stays in scale.
+_EMPTY_CELL_PLAYERS = 0.5
+
 
 class TabularEmpiricalGame(EmpiricalGame[Table]):
     """Strategies are tables."""
@@ -93,10 +96,6 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
         return MeanField(states, occupancy), utilities
 
 
-# A state that no sampled player visited is taken to hold this many, so that -log mu stays in scale.
-EMPTY_CELL_PLAYERS = 0.5
-
-
 class SampledEmpiricalGame(TabularEmpiricalGame):
     """Answers queries by rolling players out. `exact` keeps the same strategies, for scoring.
 
@@ -146,7 +145,7 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
             counts = np.array([group.counts(t) for group in groups])
             is_empty = ~counts.any(axis=-1, keepdims=True)
             actions = self._uniform[:, t] if t < game.horizon else 1.0
-            filled = counts + is_empty * EMPTY_CELL_PLAYERS * actions
+            filled = counts + is_empty * _EMPTY_CELL_PLAYERS * actions
             return TabularSummary(game, t, filled / filled.sum(axis=(1, 2), keepdims=True))
 
         self.counts.rollouts += len(groups) * self.players
@@ -170,8 +169,7 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
         rng = np.random.default_rng([self._seed, 1, population])
         states = self.game.initial_states(population, rng.random(self.players))
         step_draws = lru_cache(1)(lambda t: rng.random((2, self.players)))
-        tables = [self.strategies[population][k] for k in np.flatnonzero(asked)]
         return [
             TabularPlayers(self.game, population, [(table, slice(None))], states, step_draws)
-            for table in tables
+            for table in compress(self.strategies[population], asked)
         ]

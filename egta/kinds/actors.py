@@ -1,14 +1,13 @@
 """Acting by a solved policy: at given states, or on an env's observations."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mfg_envs import MeanField
@@ -31,82 +30,6 @@ from mfg_envs.validation import Floats, InputError, Ints, brief, floats, warn, w
 
 _SAME = 1e-6  # the squared distance within which two observations differ by rounding alone
 _CACHED_NUMBERS = 2**24
-
-
-class TabularDecoder:
-    """Reads a one-hot observation, and looks a crowd-aware one up among those of all states."""
-
-    def __init__(
-        self,
-        table: Floats,
-        mean_field: MeanField,
-        population: int,
-        load_game: Callable[[], AnyGame],
-        is_stationary: bool,
-    ) -> None:
-        self._table = table
-        self._mean_field = mean_field
-        self._population = population
-        self._load_game = load_game
-        self._known: dict[int, Floats] = {}
-        self._has_clock = not is_stationary
-
-    @cached_property
-    def _task(self) -> Task:
-        game = self._load_game()
-        return kind_of(game).task(game, self._mean_field, self._population, None)
-
-    def probabilities(self, observations: Floats) -> Floats:
-        """The policy's, (n, A)."""
-        horizon, n_states, n_actions = self._table.shape
-        states = observations[:, :n_states]
-        n_times = (horizon + 1) * self._has_clock
-        is_one_hot = (
-            observations.shape[1] - n_states - n_times in (0, n_actions)
-            and np.isin(observations, (0, 1)).all()
-            and (states.sum(axis=1) == 1).all()
-        )
-        if is_one_hot:
-            steps = observations[:, n_states : n_states + n_times] @ np.arange(n_times)
-            return self._table[steps.astype(int).clip(max=horizon - 1), states.argmax(axis=1)]
-        if observations.shape[1:] != self._task.observation_space.shape:
-            raise InputError(
-                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
-                f"{self._task.observation_space.shape[0]}. To act on a state, call result.act"
-            )
-        shown = (1 - observations[:, 0]) / 2 * horizon * self._has_clock
-        times = time_steps(shown, horizon)
-        probabilities = self._table[times, 0].copy()
-        for t in np.unique(times).tolist():
-            rows = (times == t) & (shown < horizon - 0.5)
-            probabilities[rows] = self._look_up(t, observations[rows])
-        return probabilities
-
-    def _look_up(self, t: int, observations: Floats) -> Floats:
-        """States that look the same are mixed by their shares."""
-        known = self._known.get(t)
-        if known is None:
-            known = self._task.observe(t, np.arange(self._table.shape[1])).astype(float)
-            if known.size * len(self._table) <= _CACHED_NUMBERS:
-                self._known[t] = known
-        squares = (observations**2).sum(axis=1, keepdims=True) + (known**2).sum(axis=1)
-        matches = squares - 2 * observations @ known.T < _SAME
-        if not matches.any(axis=1).all():
-            raise InputError(
-                "this observation is of another game, mean field or population. Make the env with "
-                'mean_field=result.mean_field and the same population, or observation="one-hot"'
-            )
-        weights = matches * (self._mean_field.states[self._population, t] + 1e-300)
-        weights /= weights.sum(axis=1, keepdims=True)
-        mixed = weights @ self._table[t]
-        if (weights @ self._table[t] ** 2 - mixed**2 > 0.01).any():
-            warn(
-                "states in which the policy differs have the same crowd-aware observation, so the "
-                'agent may earn less than the policy. Make the env with observation="one-hot"'
-            )
-        return mixed
-
-
 # Each player's strategy, (n,). If any strategies have a memory, a dict of theirs follows.
 AgentState = tuple[Any, ...]
 
@@ -120,12 +43,7 @@ class Actor(ABC):
 
     @abstractmethod
     def act(
-        self,
-        t: object,
-        states: object,
-        signals: object,
-        deterministic: bool,
-        rng: np.random.Generator,
+        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
     ) -> np.ndarray:
         """`Result.act`, which checks its arguments."""
 
@@ -136,7 +54,7 @@ class Actor(ABC):
         state: AgentState | None,
         episode_start: np.ndarray,
         deterministic: bool,
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> tuple[np.ndarray, AgentState]:
         """`Agent.predict`, for checked `observations`, which may be of different times."""
 
@@ -151,6 +69,7 @@ class TabularActor(Actor):
     load_game: Callable[[], AnyGame]
     state_names: Sequence[str]
     is_stationary: bool
+    _known: dict[int, Floats] = field(default_factory=dict)  # all states' observations, by time
 
     def _indices(self, states: Any) -> Floats:
         """`states` as numbers, if they are given by name."""
@@ -172,12 +91,7 @@ class TabularActor(Actor):
         return np.reshape(indices, np.shape(states)).astype(float)
 
     def act(
-        self,
-        t: object,
-        states: object,
-        signals: object,
-        deterministic: bool,
-        rng: np.random.Generator,
+        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
     ) -> np.ndarray:
         horizon, n_states, _ = self.table.shape
         if self.is_stationary and whole(t, "t", 0):
@@ -197,10 +111,59 @@ class TabularActor(Actor):
         return _draw(self.table[t, indices.astype(int).ravel()], deterministic, rng)
 
     @cached_property
-    def _decoder(self) -> TabularDecoder:
-        return TabularDecoder(
-            self.table, self.mean_field, self.population, self.load_game, self.is_stationary
+    def _task(self) -> Task:
+        game = self.load_game()
+        return kind_of(game).task(game, self.mean_field, self.population, None)
+
+    def _probabilities(self, observations: Floats) -> Floats:
+        """The policy (n, A) at one-hot observations (n, d), or else at crowd-aware ones."""
+        horizon, n_states, n_actions = self.table.shape
+        states = observations[:, :n_states]
+        n_times = 0 if self.is_stationary else horizon + 1
+        is_one_hot = (
+            observations.shape[1] - n_states - n_times in (0, n_actions)
+            and np.isin(observations, (0, 1)).all()
+            and (states.sum(axis=1) == 1).all()
         )
+        if is_one_hot:
+            steps = observations[:, n_states : n_states + n_times] @ np.arange(n_times)
+            return self.table[steps.astype(int).clip(max=horizon - 1), states.argmax(axis=1)]
+        if observations.shape[1:] != self._task.observation_space.shape:
+            raise InputError(
+                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
+                f"{self._task.observation_space.shape[0]}. To act on a state, call result.act"
+            )
+        shown = (1 - observations[:, 0]) / 2 * (0 if self.is_stationary else horizon)
+        times = time_steps(shown, horizon)
+        probabilities = self.table[times, 0].copy()
+        for t in np.unique(times).tolist():
+            rows = (times == t) & (shown < horizon - 0.5)
+            probabilities[rows] = self._look_up(t, observations[rows])
+        return probabilities
+
+    def _look_up(self, t: int, observations: Floats) -> Floats:
+        """Find the observations among all states'. States that look alike are mixed by share."""
+        known = self._known.get(t)
+        if known is None:
+            known = self._task.observe(t, np.arange(self.table.shape[1])).astype(float)
+            if known.size * len(self.table) <= _CACHED_NUMBERS:
+                self._known[t] = known
+        squares = (observations**2).sum(axis=1, keepdims=True) + (known**2).sum(axis=1)
+        matches = squares - 2 * observations @ known.T < _SAME
+        if not matches.any(axis=1).all():
+            raise InputError(
+                "this observation is of another game, mean field or population. Make the env with "
+                'mean_field=result.mean_field and the same population, or observation="one-hot"'
+            )
+        weights = matches * (self.mean_field.states[self.population, t] + 1e-300)
+        weights /= weights.sum(axis=1, keepdims=True)
+        mixed = weights @ self.table[t]
+        if (weights @ self.table[t] ** 2 - mixed**2 > 0.01).any():
+            warn(
+                "states in which the policy differs have the same crowd-aware observation, so the "
+                'agent may earn less than the policy. Make the env with observation="one-hot"'
+            )
+        return mixed
 
     def predict(
         self,
@@ -208,13 +171,13 @@ class TabularActor(Actor):
         state: AgentState | None,
         episode_start: np.ndarray,
         deterministic: bool,
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> tuple[np.ndarray, AgentState]:
-        actions = _draw(self._decoder.probabilities(observations), deterministic, rng)
+        actions = _draw(self._probabilities(observations), deterministic, rng)
         return actions, (np.zeros(len(actions), dtype=int),)
 
 
-def _draw(probabilities: Floats, deterministic: bool, rng: np.random.Generator) -> Ints:
+def _draw(probabilities: Floats, deterministic: bool, rng: Generator) -> Ints:
     """An action for each row, by the Gumbel-max trick."""
     if deterministic:
         return probabilities.argmax(axis=1)
@@ -229,15 +192,13 @@ class MixtureActor(Actor):
     mixture: Mixture
     spaces: Spaces
 
-    def _draw_strategies(self, players: int, deterministic: bool, rng: np.random.Generator) -> Ints:
+    def _draw_strategies(self, players: int, deterministic: bool, rng: Generator) -> Ints:
         weights = self.mixture.weights
         if deterministic:
             return np.full(players, weights.argmax())
         return rng.choice(len(weights), players, p=weights / weights.sum())
 
-    def _act_by(
-        self, plays: Ints, t: int, act: Callable[[Strategy, np.ndarray], Step]
-    ) -> np.ndarray:
+    def _act_by(self, plays: Ints, t: int, act: Callable[[Strategy, Any], Step]) -> np.ndarray:
         """Return the actions at time `t`. `act(strategy, rows)` gives those of one strategy."""
         actions = np.empty((len(plays), *self.spaces.action_shape), self.spaces.action_type)
         for k in np.unique(plays):
@@ -255,7 +216,7 @@ class MixtureActor(Actor):
         state: AgentState | None,
         episode_start: np.ndarray,
         deterministic: bool,
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> tuple[np.ndarray, AgentState]:
         spaces = self.spaces
         plays = self._draw_strategies(batch_size(observations), deterministic, rng)
@@ -302,12 +263,7 @@ class ParticleActor(MixtureActor):
         return self.spaces.checked_states(states)
 
     def act(
-        self,
-        t: object,
-        states: object,
-        signals: object,
-        deterministic: bool,
-        rng: np.random.Generator,
+        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
     ) -> np.ndarray:
         game = self.spaces
         time = whole(t, "t", 0, game.horizon - 1)
@@ -330,12 +286,7 @@ class EnvActor(MixtureActor):
         return self.spaces.checked_batch(observation)
 
     def act(
-        self,
-        t: object,
-        states: object,
-        signals: object,
-        deterministic: bool,
-        rng: np.random.Generator,
+        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
     ) -> np.ndarray:
         time = whole(t, "t", 0, self.horizon - 1)
         if signals is not None:
@@ -346,13 +297,6 @@ class EnvActor(MixtureActor):
             time,
             lambda strategy, rows: strategy.act_on(self.spaces, take(seen, rows), rng),
         )
-
-
-def _require_allowed(actions: np.ndarray, masks: np.ndarray) -> None:
-    """Only a `Discrete` action can be forbidden, so any other needs `masks` that are all true."""
-    is_discrete = actions.ndim == 1 and actions.dtype.kind == "i"
-    if not (masks[np.arange(len(actions)), actions] if is_discrete else masks).all():
-        raise InputError("action_masks forbids an action that the solved game allows")
 
 
 class Agent:
@@ -388,5 +332,9 @@ class Agent:
         starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
         actions, state = self._actor.predict(rows, state, starts, deterministic, self._rng)
         if action_masks is not None:
-            _require_allowed(actions, np.reshape(action_masks, (players, -1)))
+            masks = np.reshape(action_masks, (players, -1))
+            if actions.ndim == 1 and actions.dtype.kind == "i":  # only these can be forbidden
+                masks = masks[np.arange(players), actions]
+            if not masks.all():
+                raise InputError("action_masks forbids an action that the solved game allows")
         return actions[0, ...] if is_single else actions, state

@@ -7,12 +7,7 @@ import numpy as np
 
 from egta.empirical.base import Simplices
 from egta.solvers.base import Damping, Figures, Point, Problem, Solution, Solver, Steps
-from mfg_envs.validation import (
-    Floats,
-    Positive,
-    Share,
-    validated,
-)
+from mfg_envs.validation import Floats, Positive, Share, validated
 
 Query = Callable[[Floats], Floats]
 
@@ -268,9 +263,7 @@ class FictitiousPlaySolver(Solver):
         self._counts = np.ones(0)
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        """The counts."""
         return {"counts": self._counts}
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
-        """Carry on from what `state_dict` gave."""
         self._counts = state["counts"].copy()

@@ -5,12 +5,6 @@
 - "regret-descent" is `descend`: a linear program, once a coupled game has proved not monotone.
 - "difference-network" is `DifferenceReplicator`: a network predicts changes in utilities.
 - "paper-network" is `PaperReplicator`: a network predicts utilities, as in the paper's Algorithm 5.
-
-Replicator dynamics with implicit (proximal) steps on a secant model of the utilities.
-
-The dynamics are stiff: a few directions of the weights move utilities far more than the rest, and
-they force an explicit step to be short. The model learns those directions from recent queries. A
-step is then taken against the utilities that the model predicts at its end, so it can be long.
 """
 
 from collections.abc import Sequence
@@ -57,15 +51,19 @@ _LIGHT = 0.01  # Newton's method starts without the weights below this share of 
 _TRUST_RADIUS = 0.3  # the most weight that a step of regret descent moves to or from one strategy
 _DESCENT_LENGTHS = (0.6, 0.25)  # a full step would overfit the current strategy set
 _SUPPORT_WEIGHT = 1e-4  # a strategy with more weight than this is in the support
-
-
+# Of the secant model and its proximal step.
 _MIN_RIDGE = 1e-3
 _MAX_NEWTON_STEPS = 6
 _STEP_LENGTHS = [0.5**n for n in range(11)]
 
 
 class SecantReplicator(Replicator):
-    """Refits the model before each step, and sets dt from the error of its last prediction."""
+    """Replicator dynamics with implicit (proximal) steps on a secant model of the utilities.
+
+    The dynamics are stiff: a few directions of the weights move utilities far more than the rest,
+    and they force an explicit step to be short. The model learns those directions from recent
+    queries. A step is taken against the utilities that it predicts at the end, so it can be long.
+    """
 
     _model: "SecantModel | None" = None
 
@@ -320,7 +318,6 @@ class SurrogateSolver(RegularizedSolver):
         return self._network.arrays()
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
-        """Carry on from what `state_dict` gave."""
         self.reset()
         if "holders" in state:
             from egta.solvers.surrogate_network import SurrogateNetwork

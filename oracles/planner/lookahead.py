@@ -1,10 +1,4 @@
-"""One step of lookahead in the simulator, with or without common noise.
-
-Array-RQMC (L'Ecuyer, Lécot and Tuffin, 2008): evenly spread noise for states that are sorted.
-
-Row i of a draw is (shift + i * increment) mod 1, with a random shift. So each row alone has the
-right distribution, while the noise of neighbouring rows cancels in a regression.
-"""
+"""One step of lookahead in the simulator, with or without common noise."""
 
 import copy
 import math
@@ -28,13 +22,18 @@ from mfg_envs.validation import Floats, Ints
 
 # The golden ratio, then square roots of primes. Any further columns are drawn independently.
 _INCREMENTS = np.array([(1 + 5**0.5) / 2, *np.sqrt([2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43])])
+# Every value of an action costs calls of the game for each scenario, so few of them are used.
+_SCENARIOS_PER_USED = 4
+_LEAST_SCENARIOS = 16
 
 
 class ReplayedGenerator(InverseGenerator):
     """A generator for a game's `move`, which repeats its draws after each `rewind`.
 
-    Uniform and normal draws with a row for each of `rows` states are spread evenly. Any other draw
-    is NumPy's own.
+    Uniform and normal draws with a row for each of `rows` sorted states are spread evenly, as in
+    Array-RQMC (L'Ecuyer, Lécot and Tuffin, 2008). Row i is (shift + i * increment) mod 1, with a
+    random shift. So each row alone has the right distribution, while the noise of neighbouring rows
+    cancels in a regression. Any other draw is NumPy's own.
     """
 
     def __init__(self, seed: int, rows: int) -> None:
@@ -68,11 +67,6 @@ class ReplayedGenerator(InverseGenerator):
             draws = normal_quantiles(shares) if is_normal else shares
             self._known[key] = draws.reshape(self._rows, *shape[1:])
         return self._known[key] if self._subset is None else self._known[key][self._subset]
-
-
-# Every value of an action costs calls of the game for each scenario, so few of them are used.
-_SCENARIOS_PER_USED = 4
-_LEAST_SCENARIOS = 16
 
 
 class Lookahead:

@@ -4,12 +4,12 @@ A pass first samples states at every time by playing forward, so the game is cal
 can reach. It then goes backward in time as fitted value iteration does: improve the policy by one
 step of lookahead, and fit the value of the improved policy. Its cost is linear in the horizon.
 
-The first pass explores widely and searches all actions. Later ones sample near the policy found
-so far and refine it, as differential dynamic programming does.
+The first pass is global: it explores widely and searches all actions. Two local ones sample near
+the best policy so far and refine it, as differential dynamic programming does. A pass is kept only
+if it raises the simulated return.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Annotated
 
@@ -45,28 +45,18 @@ _CELLS = 128
 _THOROUGH_CELL_STATES = 16
 _SHOTS = 64  # constant actions that are tried
 _SHOT_PLAYERS = 8
-_JUDGES = 2000  # the most players on whom the passes' policies are compared
-
-
-@dataclass(frozen=True)
-class Pass:
-    """One forward and backward pass.
-
-    Attributes:
-        states: sampled at each time; a power of two.
-        noise: the largest exploration noise around the guiding policy, as a share of the actions.
-        is_global: whether all actions are searched.
-    """
-
-    states: int
-    noise: float
-    is_global: bool = False
+_COMPARED_PLAYERS = 2000  # the most on whom the passes' policies are compared
 
 
 class Search:
-    """One population's search for a best response, with up to `states` samples at each time.
+    """One population's search for a best response.
 
-    A `thorough` one fits finer detail.
+    Args:
+        frozen: The particle game, with its frozen mean field.
+        population: The index of the population whose player deviates.
+        seed: The seed of all random numbers.
+        states: The most states that are sampled at each time step.
+        thorough: Whether to fit finer detail, which takes longer.
 
     Attributes:
         steps: the simulator's steps so far.
@@ -102,31 +92,33 @@ class Search:
     def _basis(self, t: int, players: PlayerStates) -> Basis:
         return Basis(players.inputs(), self._cells, self._game.dim, self._signal_noise(t))
 
-    def _crowd(self, t: int, count: int) -> tuple[Basis, np.ndarray]:
-        """The basis on a sample of the mean field's own players, and their actions."""
-        size = self._frozen.size
-        picks = self._rng.choice(size, count, replace=count > size)
-        players, actions = self._frozen.members(t, self._population, picks)
-        basis = self._basis(t, players)
-        return basis, actions[basis.order]
-
     def imitation(self, count: int) -> RadialPolicy:
-        """One policy that acts as the mean field's players do on average."""
-        steps = [self._improver.imitate(*self._crowd(t, count)) for t in range(self._game.horizon)]
+        """Clone the population's behaviour, from `count` of its players at each time."""
+        size = self._frozen.size
+        steps = []
+        for t in range(self._game.horizon):
+            picks = self._rng.choice(size, count, replace=count > size)
+            players, actions = self._frozen.members(t, self._population, picks)
+            basis = self._basis(t, players)
+            steps.append(self._improver.imitate(basis, actions[basis.order]))
         return RadialPolicy(steps, self._improver.imitation_output)
 
     def _act(self, policy: RadialPolicy, t: int, players: PlayerStates) -> np.ndarray:
         return policy.act(self._game, t, players, self._population, self._rng)[0]
 
-    def _sample_states(self, guide: RadialPolicy, settings: Pass) -> list[PlayerStates]:
-        """Play `guide` with noise. Explorers switch between it and holding a random action."""
+    def _sample_states(
+        self, guide: RadialPolicy, count: int, noise: float, is_global: bool
+    ) -> Iterator[tuple[int, Basis, PlayerStates]]:
+        """Play `guide` with noise. Then yield each time from the last, a basis, and its states.
+
+        Explorers switch between the guide and holding a random action.
+        """
         game = self._game
         rng = self._rng
-        count = settings.states
-        sizes = settings.noise * _NOISE_SPREAD ** -rng.random(count)
+        sizes = noise * _NOISE_SPREAD ** -rng.random(count)
         # Without a trust region, a step may lead far from the guide, so values are needed there.
-        explores = settings.is_global or not self._improver.has_trust_region
-        is_explorer = rng.random(count) < _EXPLORERS * explores
+        explores = is_global or not self._improver.has_trust_region
+        is_explorer = rng.random(count) < (_EXPLORERS if explores else 0)
         switching = (2 * game.horizon) ** -rng.random(count)  # some hold an action to the end
         held = self._improver.random(count)
         is_holding = is_explorer & (rng.random(count) < _HOLDING)
@@ -139,13 +131,7 @@ class Search:
             held[switches] = self._improver.random(len(switches))
             is_holding[switches] = rng.random(len(switches)) < _HOLDING
         self.steps += count * (game.horizon - 1)
-        return states
-
-    def _backward(
-        self, guide: RadialPolicy, settings: Pass
-    ) -> Iterator[tuple[int, Basis, PlayerStates]]:
-        """Yield each time from the last, a basis on states around `guide`, and the states."""
-        for t, players in reversed(list(enumerate(self._sample_states(guide, settings)))):
+        for t, players in reversed(list(enumerate(states))):
             basis = self._basis(t, players)
             yield t, basis, players[basis.order]
 
@@ -187,25 +173,35 @@ class Search:
             targets[first::2] = values.reshape(-1, self._repeats).mean(axis=1)
         return basis.fit_value(targets)
 
-    def improved(self, guide: RadialPolicy, settings: Pass) -> RadialPolicy:
-        """The greedy policy of one pass over the states around `guide`."""
+    def _improved(
+        self, guide: RadialPolicy, count: int, noise: float, is_global: bool = False
+    ) -> RadialPolicy:
+        """The greedy policy of one forward and backward pass.
+
+        Args:
+            guide: The policy around which states are sampled.
+            count: The states at each time, a power of two.
+            noise: The largest exploration noise, as a share of the action's range.
+            is_global: Whether all actions are searched.
+        """
         improver = self._improver
-        radius = _TRUST_RADIUS * settings.noise
+        radius = _TRUST_RADIUS * noise
         steps = []
         value = None
-        for t, basis, players in self._backward(guide, settings):
+        for t, basis, players in self._sample_states(guide, count, noise, is_global):
             actions = self._act(guide, t, players)
             q = partial(self._lookahead(t, len(players), value), players)
-            steps.append(improver.improve(basis, q, actions, settings.is_global, radius))
+            steps.append(improver.improve(basis, q, actions, is_global, radius))
             step = RadialPolicy(steps[-1:], improver.output)
             value = self._evaluate(t, basis, players, step, value)
         return RadialPolicy(steps[::-1], improver.output)
 
-    def softened(self, current: RadialPolicy, settings: Pass) -> list[RadialPolicy]:
-        """Short steps from the `current` policy along its own Q-values, as in mirror descent."""
+    def soft_strategies(self) -> list[RadialPolicy]:
+        """Steps from the population's own policy along its Q-values, the shortest first."""
+        current = self.imitation(self._states)
         steps = []
         value = None
-        for t, basis, players in self._backward(current, settings):
+        for t, basis, players in self._sample_states(current, self._states, _SOFT_NOISE, False):
             q = partial(self._lookahead(t, len(players), value), players)
             steps.append(self._improver.soften(basis, q, current.steps[t]))
             step = RadialPolicy([current.steps[t]], current.output)
@@ -215,25 +211,22 @@ class Search:
             RadialPolicy(list(functions), self._improver.soft_output) for functions in by_length
         ]
 
-    def soft_strategies(self) -> list[RadialPolicy]:
-        """Steps from the population's own policy, from the shortest to the longest."""
-        return self.softened(self.imitation(self._states), Pass(self._states, _SOFT_NOISE))
-
     def best_response(
         self, rivals: Sequence[RadialPolicy], starts: Sequence[RadialPolicy] = ()
     ) -> RadialPolicy:
         """The policy of a global pass and then local ones, or a better one of the `rivals`.
 
-        The local passes begin from one of the `starts` if that beats the global pass.
+        Args:
+            rivals: Policies that are compared with the result of the last pass.
+            starts: The local passes begin from one of these, if it beats the global pass.
         """
         few = max(self._states // 4, LEAST_STATES)
-        settings = Pass(few, _GLOBAL_NOISE, is_global=True)
-        policy = self.improved(self.imitation(LEAST_STATES), settings)
-        policy = self.best_of([policy, self._best_constant(), *starts])
+        policy = self._improved(self.imitation(LEAST_STATES), few, _GLOBAL_NOISE, is_global=True)
+        policy = self._best_of([policy, self._best_constant(), *starts])
         for share, noise in _LOCAL_PASSES:
-            settings = Pass(max(int(self._states * share), LEAST_STATES), noise)
-            policy = self.best_of([policy, self.improved(policy, settings)])
-        return self.best_of([policy, *rivals]) if rivals else policy
+            count = max(int(self._states * share), LEAST_STATES)
+            policy = self._best_of([policy, self._improved(policy, count, noise)])
+        return self._best_of([policy, *rivals]) if rivals else policy
 
     def _best_constant(self) -> RadialPolicy:
         """Random shooting: the best action to hold throughout. It needs no fitted values."""
@@ -252,10 +245,10 @@ class Search:
         function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
         return RadialPolicy([function] * game.horizon, self._improver.output)
 
-    def best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
+    def _best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
         """The one with the highest return on common random numbers."""
         seed = (int(self._rng.integers(2**32)),)
-        players = min(self._states, _JUDGES)
+        players = min(self._states, _COMPARED_PLAYERS)
         value = partial(self._frozen.value, population=self._population, players=players, seed=seed)
         return max(policies, key=lambda policy: value(pure(policy)))
 
