@@ -313,7 +313,7 @@ class SurrogateSolver(RegularizedSolver):
             return {
                 "descent": np.array([self._is_non_monotone, self._descends]),
                 "idle": np.array(self._idle_solves),
-                "smoothing": np.array(_SMOOTHING * self._follows_newton),
+                "smoothing": np.array(_SMOOTHING if self._follows_newton else 0.0),
             }
         return self._network.arrays()
 

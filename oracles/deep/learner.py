@@ -176,11 +176,9 @@ class Trainer:
         arguments = copy.deepcopy(settings)
         if task.is_masked:
             arguments["policy"] = networks.masked_policy(learner.algorithm, settings["policy"])
-        seed = self._request.seed % 2**32
+        arguments |= {"seed": self._request.seed % 2**32, "device": learner.device}
         try:
-            return learner.algorithm(
-                env=self.setup.env, seed=seed, device=learner.device, **arguments
-            )
+            return learner.algorithm(env=self.setup.env, **arguments)
         except InputError:
             raise
         except (AssertionError, KeyError, TypeError, ValueError) as error:
@@ -259,12 +257,11 @@ def best_response(
     """
     saved = _under(NETWORK, request.memory) if learner.warm_start else {}
     with learner.trainer(request, budget, total_timesteps, saved) as trainer:
-        model = trainer.model
-        setup = trainer.setup
         trainer.start_from(saved, training.warm_start)
         curves = trainer.train()
-        policy = setup.greedy_policy(model) if is_greedy else setup.stochastic_policy(model)
-        preferences = setup.preferences(model) if request.wants_preferences else None
+        setup = trainer.setup
+        policy = setup.policy(trainer.model, is_greedy)
+        preferences = setup.preferences(trainer.model) if request.wants_preferences else None
     memory = trainer.memory(NETWORK) if learner.warm_start else {}
     return replace(trainer.reply(policy, curves, memory), preferences=preferences)
 
@@ -291,7 +288,7 @@ def self_play(learner: Learner, request: Request, budget: int, total_timesteps: 
             if is_discrete and "ent_coef" not in learner.hyperparameters:
                 model.ent_coef = _FIRST_ENTROPY * share
         curves = trainer.train(_BeforeRollout(trainer.setup.begin_self_play(model)))
-        policy = trainer.setup.stochastic_policy(model)
+        policy = trainer.setup.policy(model, is_greedy=False)
     return trainer.reply(policy, curves, trainer.memory(_SELF_PLAY))
 
 

@@ -80,27 +80,24 @@ class StandardisingExtractor(BaseFeaturesExtractor):
         self.parts = nn.ModuleList(modules)
         self.has_statistics = any(isinstance(module, _Standardise) for module in modules)
 
-    def _pairs(self, observations: Batch) -> Iterator[tuple[nn.Module, torch.Tensor]]:
+    def pairs(self, observations: Batch) -> Iterator[tuple[nn.Module, torch.Tensor]]:
+        """Yield each module with its part of the preprocessed `observations`."""
         by_key = observations if isinstance(observations, dict) else {_FLAT: observations}
         return zip(self.parts, map(by_key.__getitem__, self._keys), strict=True)
 
-    def fit(self, observations: Batch) -> None:
-        """Take the statistics of preprocessed `observations`."""
-        for module, part in self._pairs(observations):
-            if isinstance(module, _Standardise):
-                module.fit(part)
-
     def forward(self, observations: Batch) -> torch.Tensor:
-        return torch.cat([module(part) for module, part in self._pairs(observations)], dim=1)
+        return torch.cat([module(part) for module, part in self.pairs(observations)], dim=1)
 
 
 def fit_extractors(policy: BasePolicy, observations: Batch) -> None:
     """Give the statistics of the env's `observations` to any such extractors in `policy`."""
     tensors, _ = policy.obs_to_tensor(observations)
     prepared = preprocess_obs(tensors, policy.observation_space, policy.normalize_images)
-    for module in policy.modules():
-        if isinstance(module, StandardisingExtractor):
-            module.fit(prepared)
+    for extractor in policy.modules():
+        if isinstance(extractor, StandardisingExtractor):
+            for module, part in extractor.pairs(prepared):
+                if isinstance(module, _Standardise):
+                    module.fit(part)
 
 
 def _masked(outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:

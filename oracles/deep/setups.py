@@ -13,7 +13,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from mfg_envs.core.policy import UNIFORM, Network, Policy, pure
+from mfg_envs.core.policy import UNIFORM, Policy, pure
 from mfg_envs.core.scenarios import as_mean_field
 from mfg_envs.core.task import LearningProblem
 from mfg_envs.env_games.frozen import EnvTask
@@ -78,12 +78,8 @@ class TrainingSetup(ABC):
         """Get a model ready that has no warm start."""
 
     @abstractmethod
-    def greedy_policy(self, model: BaseAlgorithm) -> Policy | Floats:
-        """Extract the model's deterministic policy, in the form of `Reply.policy`."""
-
-    @abstractmethod
-    def stochastic_policy(self, model: BaseAlgorithm) -> Policy | Floats:
-        """Extract the policy that draws discrete actions. Continuous ones lose their noise."""
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy | Floats:
+        """Extract the model's `Reply.policy`. Continuous actions always lose their noise."""
 
     @abstractmethod
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
@@ -111,14 +107,13 @@ class TabularSetup(TrainingSetup):
         self._task = cast(TabularTask, env.envs.task)
         self._seen = env.seen_rewards = np.full(self._task.game.policy_shape[1:], np.nan)
 
-    def greedy_policy(self, model: BaseAlgorithm) -> Floats:
-        return greedy_table(model, self._task)
-
-    def stochastic_policy(self, model: BaseAlgorithm) -> Floats:
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Floats:
+        if is_greedy:
+            return greedy_table(model, self._task)
         return tabulate(partial(probabilities, model.policy), self._task)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
-        return lambda: self._task.freeze_own_play(self.stochastic_policy(model))
+        return lambda: self._task.freeze_own_play(self.policy(model, is_greedy=False))
 
     def preferences(self, model: BaseAlgorithm) -> Floats | None:
         """Return the logits or Q-values, the same for early times only, and the rewards seen.
@@ -189,19 +184,16 @@ class ParticleSetup(TrainingSetup):
         normaliser.obs_rms.var = self.statistics["scale"].astype(float) ** 2
         normaliser.save(str(model_path.with_name(f"{model_path.stem}-vecnormalize.pkl")))
 
-    def greedy_policy(self, model: BaseAlgorithm) -> Policy:
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
         task = self._task
-        policy = SB3Policy.of(model, self._scaling, is_greedy=True)
+        greedy = SB3Policy.of(model, self._scaling, is_greedy=True)
         by_time, _ = task.frozen.sample(task.population, math.ceil(_N_COMPARED / task.horizon))
         observations = np.concatenate(by_time[:-1])
-        return as_network(policy, task.checked_game, observations) or policy
-
-    def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
-        greedy = self.greedy_policy(model)
-        if not self._task.checked_game.is_discrete:
-            return greedy
-        if isinstance(greedy, Network):
-            return greedy.softmax(getattr(model.policy, "temperature", 1.0))
+        network = as_network(greedy, task.checked_game, observations)
+        if is_greedy or not task.checked_game.is_discrete:
+            return network or greedy
+        if network:
+            return network.softmax(getattr(model.policy, "temperature", 1.0))
         return SB3Policy.of(model, self._scaling)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
@@ -233,11 +225,8 @@ class EnvSetup(TrainingSetup):
     def wrap_eval_env(self, env: VecEnv) -> VecEnv:
         return ScaledVecEnv(env, self._scaling)
 
-    def greedy_policy(self, model: BaseAlgorithm) -> Policy:
-        return SB3Policy.of(model, self._scaling, is_greedy=True)
-
-    def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
-        return SB3Policy.of(model, self._scaling, is_greedy=not self._task.spaces.is_discrete)
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
+        return SB3Policy.of(model, self._scaling, is_greedy or not self._task.spaces.is_discrete)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
         self._task.record_episodes()

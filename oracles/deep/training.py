@@ -51,7 +51,10 @@ def whole_rollouts(model: Any, steps: int, horizon: int) -> int:
 
 
 def learn(model: BaseAlgorithm, steps: int, callbacks: list[sb3.BaseCallback]) -> Curves:
-    """Train `model`, and return its training curves."""
+    """Train `model` for `steps` env steps of all its players together, and return its curves.
+
+    It raises `OracleError` if the model diverges, and warns if it learns nothing.
+    """
     _read_schedules_early(model, steps)
     prevent_saturation(model)
     recorder = CurveRecorder(steps // _CURVE_POINTS, isinstance(model, OnPolicyAlgorithm))
@@ -69,7 +72,10 @@ def learn(model: BaseAlgorithm, steps: int, callbacks: list[sb3.BaseCallback]) -
         if model.logger.name_to_value:  # SB3 never writes what its last update recorded
             model.logger.dump(recorder.curves[-1][0] if recorder.curves else model.num_timesteps)
     except (RuntimeError, ValueError) as error:
-        if isinstance(error, NanActionError) or _is_torchs_nan(error) or not _finite(model):
+        # An env's own complaint of a NaN is no divergence.
+        place = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        is_torchs_nan = "torch" in place.parts and "nan" in str(error).lower()
+        if isinstance(error, NanActionError) or is_torchs_nan or not _finite(model):
             raise _diverged(model) from error
         raise
     finally:
@@ -99,12 +105,6 @@ def _read_schedules_early(model: BaseAlgorithm, steps: int) -> None:
     for name in ("lr_schedule", "clip_range", "clip_range_vf"):
         if callable(getattr(model, name, None)):
             setattr(model, name, early(getattr(model, name)))
-
-
-def _is_torchs_nan(error: Exception) -> bool:
-    """Return whether torch complains of a NaN. An env's own complaint is no divergence."""
-    place = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
-    return "torch" in place.parts and "nan" in str(error).lower()
 
 
 def _finite(model: BaseAlgorithm) -> bool:
