@@ -13,7 +13,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
-from mfg_envs.core.policy import UNIFORM, Network, Policy, pure
+from mfg_envs.core.policy import UNIFORM, Policy, pure
 from mfg_envs.core.scenarios import as_mean_field
 from mfg_envs.core.task import LearningProblem
 from mfg_envs.env_games.frozen import EnvTask
@@ -25,14 +25,14 @@ from mfg_envs.particles.task import ParticleTask
 from mfg_envs.tabular.task import TabularTask
 from mfg_envs.validation import Floats, InputError
 from oracles.base import AnyMeanField, Arrays
-from oracles.deep.defaults import for_any_env
+from oracles.deep.defaults import for_env_game
 from oracles.deep.networks import fit_extractors
 from oracles.deep.policy import SB3Policy, as_network, probabilities
-from oracles.deep.training import is_random_search
 from oracles.deep.vec_env import OracleVecEnv, ScaledVecEnv, Scaling, observation_statistics
 from oracles.exact import greedy_table, tabulate
 
 _N_COMPARED = 500  # observations on which a copied network must act as its model does
+_BACKFITTING_ROUNDS = 10
 
 
 class TrainingSetup(ABC):
@@ -41,16 +41,16 @@ class TrainingSetup(ABC):
     Attributes:
         env: The env that SB3 trains in.
         statistics: The observation statistics, which a warm start needs beside the weights.
-        can_pair_players: Whether two players can be given the same luck, for mirrored sampling.
-        is_own_crowd: Whether in self-play the batch of players is the mean field at every step.
+        can_pair_players: Whether two players can share their random numbers, for mirrored sampling.
+        players_are_mean_field: Whether in self-play the batch is the mean field at every step.
         least_rollouts: A small budget gets fewer envs, so that it holds this many rollouts.
         fixed_observation: The one that does not show the mean field, if there is a choice.
     """
 
     env: VecEnv
-    statistics: Arrays
+    statistics: Arrays = {}  # noqa: RUF012
     can_pair_players = False
-    is_own_crowd = False
+    players_are_mean_field = False
     least_rollouts = 1
     fixed_observation: str | None = None
 
@@ -78,12 +78,8 @@ class TrainingSetup(ABC):
         """Get a model ready that has no warm start."""
 
     @abstractmethod
-    def greedy_policy(self, model: BaseAlgorithm) -> Policy | Floats:
-        """Extract the model's deterministic policy, in the form of `Reply.policy`."""
-
-    @abstractmethod
-    def stochastic_policy(self, model: BaseAlgorithm) -> Policy | Floats:
-        """Extract the policy that draws discrete actions. Continuous ones lose their noise."""
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy | Floats:
+        """Extract the model's `Reply.policy`. Continuous actions always lose their noise."""
 
     @abstractmethod
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
@@ -109,17 +105,15 @@ class TabularSetup(TrainingSetup):
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self.env = env
         self._task = cast(TabularTask, env.envs.task)
-        self.statistics = {}
         self._seen = env.seen_rewards = np.full(self._task.game.policy_shape[1:], np.nan)
 
-    def greedy_policy(self, model: BaseAlgorithm) -> Floats:
-        return greedy_table(model, self._task)
-
-    def stochastic_policy(self, model: BaseAlgorithm) -> Floats:
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Floats:
+        if is_greedy:
+            return greedy_table(model, self._task)
         return tabulate(partial(probabilities, model.policy), self._task)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
-        return lambda: self._task.freeze_own_play(self.stochastic_policy(model))
+        return lambda: self._task.freeze_own_play(self.policy(model, is_greedy=False))
 
     def preferences(self, model: BaseAlgorithm) -> Floats | None:
         """Return the logits or Q-values, the same for early times only, and the rewards seen.
@@ -149,7 +143,7 @@ class ParticleSetup(TrainingSetup):
 
     env: ScaledVecEnv
     can_pair_players = True
-    is_own_crowd = True
+    players_are_mean_field = True
 
     @staticmethod
     def self_play_share(game: ParticleGame) -> float:
@@ -190,19 +184,16 @@ class ParticleSetup(TrainingSetup):
         normaliser.obs_rms.var = self.statistics["scale"].astype(float) ** 2
         normaliser.save(str(model_path.with_name(f"{model_path.stem}-vecnormalize.pkl")))
 
-    def greedy_policy(self, model: BaseAlgorithm) -> Policy:
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
         task = self._task
-        policy = SB3Policy.of(model, self._scaling, is_greedy=True)
+        greedy = SB3Policy.of(model, self._scaling, is_greedy=True)
         by_time, _ = task.frozen.sample(task.population, math.ceil(_N_COMPARED / task.horizon))
         observations = np.concatenate(by_time[:-1])
-        return as_network(policy, self._scaling, task.checked_game, observations) or policy
-
-    def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
-        greedy = self.greedy_policy(model)
-        if not self._task.checked_game.is_discrete:
-            return greedy
-        if isinstance(greedy, Network):
-            return greedy.softmax(getattr(model.policy, "temperature", 1.0))
+        network = as_network(greedy, task.checked_game, observations)
+        if is_greedy or not task.checked_game.is_discrete:
+            return network or greedy
+        if network:
+            return network.softmax(getattr(model.policy, "temperature", 1.0))
         return SB3Policy.of(model, self._scaling)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
@@ -214,24 +205,16 @@ class EnvSetup(TrainingSetup):
     """Observations are standardised within the network. Continuous actions run from -1 to 1."""
 
     least_rollouts = 20
+    defaults = staticmethod(for_env_game)
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = cast(EnvTask, env.envs.task)
-        self.statistics = {}
         self._scaling = Scaling().with_actions_of(self._task.spaces)
         self.env = ScaledVecEnv(env, self._scaling)
 
     @staticmethod
     def self_play_share(game: Any) -> float:
         return 0.5
-
-    @staticmethod
-    def defaults(
-        algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
-    ) -> dict[str, Any]:
-        if is_random_search(algorithm):
-            raise InputError("ARS would miscount episodes that end early: in an EnvGame, use ppo")
-        return for_any_env(algorithm, task, given)
 
     def prepare(self, model: BaseAlgorithm) -> None:
         """Take the observation statistics from a few episodes of random actions."""
@@ -242,30 +225,18 @@ class EnvSetup(TrainingSetup):
     def wrap_eval_env(self, env: VecEnv) -> VecEnv:
         return ScaledVecEnv(env, self._scaling)
 
-    def greedy_policy(self, model: BaseAlgorithm) -> Policy:
-        return SB3Policy.of(model, self._scaling, is_greedy=True)
-
-    def stochastic_policy(self, model: BaseAlgorithm) -> Policy:
-        return SB3Policy.of(model, self._scaling, is_greedy=not self._task.spaces.is_discrete)
+    def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
+        return SB3Policy.of(model, self._scaling, is_greedy or not self._task.spaces.is_discrete)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
         self._task.record_episodes()
         return self._task.freeze_own_play
 
 
-_SETUPS: dict[str, type[TrainingSetup]] = {
-    "tabular": TabularSetup,
-    "particle": ParticleSetup,
-    "env": EnvSetup,
-}
-
-
 def setup_for(game: object) -> type[TrainingSetup]:
     """Return the class for this kind of game."""
-    return _SETUPS[kind_of(game).name]
-
-
-_BACKFITTING_ROUNDS = 10
+    setups = {"tabular": TabularSetup, "particle": ParticleSetup, "env": EnvSetup}
+    return setups[kind_of(game).name]
 
 
 def immediate_rewards(seen: Floats) -> Floats:
