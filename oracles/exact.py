@@ -16,7 +16,7 @@ from mfg_envs.kinds import AnyGame, read_tabular_game
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze, require_allowed
 from mfg_envs.tabular.kernel import discounted_values
 from mfg_envs.tabular.stationary import FrozenStationaryGame
-from mfg_envs.tabular.task import TabularTask, tabular_task
+from mfg_envs.tabular.task import TabularTask
 from mfg_envs.validation import Floats, Ints, distributions, warn, whole
 from oracles.base import Reply, Request, Responder
 
@@ -210,7 +210,7 @@ def as_table(policy: object, frozen: FrozenGame, population: int) -> Floats:
     game = frozen.game
     shape = game.policy_shape[1:]
     if isinstance(policy, Policy):
-        make_task = partial(tabular_task, game.definition, frozen.mean_field, population)
+        make_task = partial(TabularTask, game.definition, frozen.mean_field, population)
         task = make_task(None)
         seen = getattr(policy, "observation_space", task.observation_space)
         if seen.shape != task.observation_space.shape:

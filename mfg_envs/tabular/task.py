@@ -160,9 +160,6 @@ class TabularTask(Task[Ints]):
         )
 
 
-tabular_task = TabularTask
-
-
 class StateRewards:
     """The reward of each state under a frozen mean field, averaged over the allowed actions.
 
