@@ -12,7 +12,7 @@ from egta.components import Loop, Simulator
 from egta.history import Iterations, Limits
 from egta.kinds import kind_for
 from egta.kinds.base import Start
-from egta.kinds.tabular_profile import TabularProfile
+from egta.kinds.tabular import TabularProfile
 from egta.method import Method
 from egta.progress import progress_bar
 from egta.psro import EGTA

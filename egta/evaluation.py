@@ -12,7 +12,6 @@ from gymnasium.spaces import flatdim
 from numpy.typing import ArrayLike
 
 from egta.components import Simulator, built, make_simulator
-from egta.history import MAX_SEED
 from egta.kinds import kind_for
 from egta.kinds.simulated import SimulatedKind
 from egta.regret import Evaluation, Score
@@ -26,7 +25,7 @@ from mfg_envs.parallel import one_blas_thread
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import checked_policy, induce
 from mfg_envs.tabular.task import TabularTask
-from mfg_envs.validation import InputError, distributions, flag, warn, whole
+from mfg_envs.validation import InputError, RunSeed, distributions, validate, warn, whole
 from oracles.base import Request
 from oracles.exact import tabulate
 from oracles.policies import SimulatedGame, as_strategy
@@ -67,7 +66,7 @@ def evaluate(
         if deterministic or seed is not None or simulator is not None:
             raise InputError("a table is scored exactly, without deterministic, seed or simulator")
         return Evaluation(checked, induce(checked, checked_policy(checked, policy))).score
-    seed = whole(0 if seed is None else seed, "seed", 0, MAX_SEED)
+    seed = validate(0 if seed is None else seed, RunSeed, "seed")
     source = built(simulator or "sampled", make_simulator, Simulator, "simulator")
     if source.planner is False:
         raise InputError(
@@ -75,7 +74,7 @@ def evaluate(
         )
     empirical = source.empirical_game(checked)
     run_checks(checked, False, empirical.players)
-    mixtures_in = partial(_mixtures, policy, flag(deterministic, "deterministic"))
+    mixtures_in = partial(_mixtures, policy, validate(deterministic, bool, "deterministic"))
     with one_blas_thread():
         return cast(type[SimulatedKind], kind_for(game)).evaluate(empirical, mixtures_in, seed)
 

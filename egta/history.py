@@ -269,9 +269,6 @@ def weak_judge_advice(row: Row) -> str | None:
     )
 
 
-MAX_SEED = 2**63 - 1
-
-
 class Stream(IntEnum):
     """What a seed is for. The numbers below these are those of the populations' oracles."""
 

@@ -19,6 +19,8 @@ from egta.runs.folder import Run, as_result
 from mfg_envs import Rollout
 from mfg_envs.kinds import read_finite_game, read_game
 from mfg_envs.parallel import one_blas_thread
+from mfg_envs.particles.checked import CheckedShockGame
+from mfg_envs.particles.simulation import play
 from mfg_envs.tabular.frozen import FrozenGame, follow, induce
 from mfg_envs.tabular.kernel import dense
 from mfg_envs.validation import Floats, InputError, Ints, RunSeed, require_memory, validated
@@ -255,7 +257,10 @@ def rollout(
     game = read_game(result._run_data.load_game())
     require_memory(12 * game.entries(players), f"{players:,} players")
     with one_blas_thread():
-        result._run_data.profile.require_same_game(game, result.history)
-        if shocks is not None:
-            return result._run_data.profile.rollout_along(game, players, seed, shocks)
-        return result._run_data.profile.rollout(game, players, seed)
+        profile = result._run_data.profile
+        profile.require_same_game(game, result.history)
+        if shocks is None:
+            return profile.rollout(game, players, seed)
+        if not isinstance(game, CheckedShockGame):
+            raise InputError("shocks are for a particle game with a shock")
+        return play(game, result.policy, players, (seed,), game.checked_path(shocks)[None])[0]

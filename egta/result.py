@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from egta.empirical.base import AnyStrategy
-from egta.history import MAX_SEED, RECENT_ITERATIONS, Row, State, Status, is_estimate, status_of
+from egta.history import RECENT_ITERATIONS, Row, State, Status, is_estimate, status_of
 from egta.kinds.actors import Actor, Agent
 from egta.kinds.base import Profile
 from mfg_envs.core.layout import Layout
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
 from mfg_envs.names import name_of, plain_attributes
 from mfg_envs.parallel import one_blas_thread
-from mfg_envs.validation import Floats, flag, warn, whole
+from mfg_envs.validation import Floats, RunSeed, validate, warn, whole
 
 Outcomes = dict[str, Floats]
 
@@ -227,8 +227,8 @@ class Result:
             An action for each row: integers (n,) if they are discrete, and otherwise (n, ...).
         """
         is_generator = isinstance(seed, np.random.Generator)
-        rng = np.random.default_rng(seed if is_generator else whole(seed, "seed", 0, MAX_SEED))
-        deterministic = flag(deterministic, "deterministic")
+        rng = np.random.default_rng(seed if is_generator else validate(seed, RunSeed, "seed"))
+        deterministic = validate(deterministic, bool, "deterministic")
         return self._actor(population).act(t, states, signals, deterministic, rng)
 
     def agent(self, population: int = 0, *, seed: int = 0) -> Agent:
@@ -236,7 +236,7 @@ class Result:
 
         It acts on the observations of an env that was made with `mean_field=result.mean_field`.
         """
-        return Agent(self._actor(population), whole(seed, "seed", 0, MAX_SEED))
+        return Agent(self._actor(population), validate(seed, RunSeed, "seed"))
 
     def __repr__(self) -> str:
         is_bound = any(map(is_estimate, self.history[-1:]))

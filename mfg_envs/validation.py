@@ -156,11 +156,6 @@ def positive(value: object, name: str) -> float:
     return validate(value, Positive, name)
 
 
-def flag(value: object, name: str) -> bool:
-    """Return `value` if it is a boolean."""
-    return validate(value, bool, name)
-
-
 def floats(value: object, name: str) -> Floats:
     """Return `value` as a float64 array."""
     try:

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+from egta import sweeps
 from egta.baselines import METHODS
 from egta.cli.display import (
     Progress,
@@ -40,7 +41,6 @@ from egta.settings.layers import (
     table_layer,
 )
 from egta.solvers.catalog import SOLVERS
-from egta.sweeps import driver
 from egta.training import Listener, resume_run, start_run
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.names import load_plugin
@@ -268,12 +268,12 @@ def export(arguments: Namespace) -> None:
 def sweep(arguments: Namespace) -> int:
     """`mfg-egta sweep`. Returns the exit status, which is 1 if a cell failed."""
     resources = Resources(arguments.workers, arguments.ray)
-    backend: driver.Backend = partial(driver.run_locally, workers=resources.workers)
+    backend: sweeps.Backend = partial(sweeps.run_locally, workers=resources.workers)
     if resources.ray is not None:
-        backend = partial(driver.run_on_ray, address=resources.ray)
-    cells = driver.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
+        backend = partial(sweeps.run_on_ray, address=resources.ray)
+    cells = sweeps.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
     try:
-        cells = driver.run_sweep(cells, arguments.out, backend, say)
+        cells = sweeps.run_sweep(cells, arguments.out, backend, say)
     except KeyboardInterrupt as error:
         error.add_note("Run the same command again to do what is left.")
         raise

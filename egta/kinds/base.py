@@ -128,10 +128,6 @@ class Profile(ABC, Generic[Checked]):
     def rollout(self, game: Checked, players: int, seed: int) -> Rollout:
         """Let `players` of each population play the policy. They are the mean field."""
 
-    def rollout_along(self, game: Checked, players: int, seed: int, shocks: ArrayLike) -> Rollout:
-        """The same, along a user's path of the shock."""
-        raise InputError("shocks are for a particle game with a shock")
-
     @abstractmethod
     def samples(self) -> list[Sample]:
         """Each population's states and actions over time. There must be a single scenario."""

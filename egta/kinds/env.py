@@ -33,8 +33,7 @@ from egta.kinds.simulated import (
     required_sizes,
 )
 from egta.regret import BATCHES, Estimate, Score, estimate_from
-from mfg_envs import EnvGame
-from mfg_envs.core.crowd import Rollout
+from mfg_envs import EnvGame, Rollout
 from mfg_envs.core.policy import Mixture, Policy, Strategy, pure
 from mfg_envs.declared import declared
 from mfg_envs.env_games.frozen import FrozenEnvGame, checked_rollout
@@ -50,9 +49,7 @@ from mfg_envs.env_games.players import (
 from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.parallel import current_pool
 from mfg_envs.validation import Floats, InputError, Ints, warn
-from oracles.base import Request
-from oracles.catalog import make_oracle
-from oracles.deep.oracle import SB3Oracle
+from oracles import Request, SB3Oracle, make_oracle
 from oracles.policies import as_strategy
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from egta.empirical.particles import ParticleEmpiricalGame, SampleSizes, kept_part
 from egta.history import Record, Stream, derive_seed
@@ -28,7 +27,7 @@ from mfg_envs.core.spaces import ParticleSpaces
 from mfg_envs.declared import declared, distinct
 from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.parallel import current_pool
-from mfg_envs.particles.checked import CheckedParticleGame, CheckedShockGame
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame, uniform_play
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.particles.simulation import draw_shocks, play
@@ -86,13 +85,6 @@ class ParticleProfile(MixtureProfile[CheckedParticleGame]):
     @staticmethod
     def _play(game: CheckedParticleGame, policy: list[Mixture], players: int, seed: int) -> Rollout:
         return play(game, policy, players, (seed,), draw_shocks(game, 1, (seed,)))[0]
-
-    def rollout_along(
-        self, game: CheckedParticleGame, players: int, seed: int, shocks: ArrayLike
-    ) -> Rollout:
-        if not isinstance(game, CheckedShockGame):
-            return super().rollout_along(game, players, seed, shocks)
-        return play(game, self.policy, players, (seed,), game.checked_path(shocks)[None])[0]
 
     def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
         def load_checked() -> CheckedParticleGame:

@@ -4,27 +4,291 @@ Beside a greedy best response, soft strategies join the set. Each is one step of
 the population's current policy, with the oracle's preferences in the place of Q-values.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import repeat
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from egta.empirical.base import EmpiricalGame, Table, compact
+from egta.empirical.base import EmpiricalGame, Table, compact, expand
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import CoupledEmpiricalGame, SampledEmpiricalGame, TabularEmpiricalGame
-from egta.history import Record, Row, Stream, derive_seed
-from egta.kinds.base import ColumnLimits, Kind, Replies
-from egta.kinds.tabular_profile import TabularProfile
+from egta.history import Record, Row, Stream, derive_seed, has_start
+from egta.kinds.actors import Actor, TabularActor
+from egta.kinds.base import (
+    Arrays,
+    ColumnLimits,
+    Kind,
+    Mixtures,
+    Profile,
+    ReadMixtures,
+    Replies,
+    Scenario,
+    changed,
+)
+from egta.kinds.samples import Sample, tabular_sample
 from egta.regret import Evaluation
-from mfg_envs import MeanField
-from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.tabular.frozen import policy_behind
-from mfg_envs.tabular.game import Mask
-from mfg_envs.validation import Floats, InputError, floats, is_infinite, warn
+from mfg_envs import InputError, MeanField, Rollout
+from mfg_envs.core.engine import record_episodes
+from mfg_envs.core.layout import Layout
+from mfg_envs.kinds import AnyGame
+from mfg_envs.tabular.checked import CheckedGame, ScenarioTree
+from mfg_envs.tabular.frozen import checked_policy, freeze, induce, policy_behind, require_allowed
+from mfg_envs.tabular.game import Mask, uniform_over
+from mfg_envs.tabular.kernel import dense
+from mfg_envs.tabular.players import TabularPlayers, TabularSummary
+from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
+from mfg_envs.validation import Floats, floats, is_infinite, warn
 from oracles.base import Reply, Request
-from oracles.exact import as_table
+from oracles.exact import action_values, as_table
+
+_SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
+_STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its policy in a new one
+
+
+@dataclass(frozen=True, eq=False)
+class TabularProfile(Profile[CheckedGame]):
+    """The policy is a table (N, T, X, A), and the mean field a `MeanField`."""
+
+    tree: ScenarioTree | None = None  # with common noise
+
+    @classmethod
+    def of(cls, game: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
+        tree = game.tree if game.tree.arrays() else None
+        policy = game.tree.in_every_scenario(policy)
+        kept = copy.copy(mean_field)  # which computes a deferred occupancy
+        flows = None if game.is_stationary else _flows(game, kept)
+        return super().of(game, policy, kept, tree=tree, flows=flows, **more)
+
+    def arrays(self) -> Arrays:
+        tree = self.tree.arrays() if self.tree else {}
+        optional = {"flows": self.flows, "tolls": self.tolls}
+        if self.is_stationary:
+            optional |= {"stationary": np.array(True), "chatter": self.mean_field.chatter}
+        present = {name: array for name, array in optional.items() if array is not None}
+        return {"policy": self.policy, "mean_field": self.mean_field.states, **present, **tree}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
+        policy = arrays["policy"]
+        states = arrays["mean_field"]
+        layout = Layout.from_arrays(arrays)
+        populations, horizon, n_states, _ = policy.shape
+        tree = ScenarioTree.from_arrays(arrays, horizon)
+        cells = len(tree) * layout.walls.size
+        is_stationary = "stationary" in arrays
+        times = 1 if is_stationary else horizon + 1
+        if states.shape != (populations, times, n_states) or cells != n_states:
+            raise ValueError
+        chatter = arrays.get("chatter")
+        if chatter is not None and chatter.shape[1:] != (populations, n_states):
+            raise ValueError
+        return cls(
+            policy,
+            StationaryMeanField(states, policy, chatter)
+            if is_stationary
+            else _acting(states, policy),
+            layout,
+            tree if tree.arrays() else None,
+            flows=arrays.get("flows"),
+            tolls=arrays.get("tolls"),
+            outcomes=cls.read_outcomes(arrays),
+        )
+
+    def require_same_game(self, game: CheckedGame, history: list[Row]) -> None:
+        if getattr(game, "policy_shape", None) != self.policy.shape:
+            raise changed("its horizon, populations, states or actions differ")
+        require_allowed(self.policy, game.allowed, "the game has changed: the solved policy")
+        try:
+            _require_recorded(game, induce(game, self.policy), history[-1])
+            # The uniform policy of the first row shows a change that the solution would not meet.
+            if not has_start(history):
+                _require_recorded(game, induce(game, game.uniform_policy()), history[0])
+        except InputError:
+            if not self.is_stationary:
+                raise
+            # A policy may have several invariant distributions, and the stored one may still stand.
+            _require_recorded(game, self.mean_field, history[-1])
+            warn(
+                "the run's solution stands, but its policies now score otherwise than it recorded. "
+                "The game may have changed elsewhere, as in its initial distribution"
+            )
+
+    def caveat(self) -> str:
+        chatters = self.is_stationary and self.mean_field.chatter is not None
+        return f"The population {CHATTER}." if chatters else ""
+
+    def matches(self, stored: Self) -> bool:
+        gaps = np.abs(self.policy - stored.policy).sum(axis=-1)
+        shares = self.mean_field.states[:, : gaps.shape[1]]
+        return bool((shares * gaps).sum(axis=-1).max() < 1e-6)
+
+    def q_values(self, game: CheckedGame) -> Floats:
+        frozen = freeze(game, self.mean_field)
+        values = np.array([action_values(frozen, i) for i in range(game.n_populations)])
+        return game.tree.in_every_scenario(values)
+
+    def rollout(self, game: CheckedGame, players: int, seed: int) -> Rollout:
+        if self.is_stationary:
+            raise InputError(
+                "a rollout runs to the horizon, and a stationary game has none. To simulate "
+                "players, let result.agent() act in the batched env"
+            )
+        rng = np.random.default_rng(seed)
+        start_draws = rng.random((game.n_populations, players))
+        step_draws = lru_cache(1)(lambda t: rng.random((2, game.n_populations, players)))
+
+        def group(i: int) -> TabularPlayers:
+            strategies = [(self.policy[i], slice(None))]
+            states = game.initial_states(i, start_draws[i])
+            return TabularPlayers(game, i, strategies, states, lambda t: step_draws(t)[:, i])
+
+        def summarise(t: int) -> TabularSummary:
+            return TabularSummary(game, t, np.array([g.counts(t) for g in groups]) / players)
+
+        groups = list(map(group, range(game.n_populations)))
+        states, actions, rewards = record_episodes(game.horizon, game.discount, groups, summarise)
+        return Rollout(states[..., None], actions, rewards)
+
+    def scenarios(self) -> list[Scenario]:
+        tree = self.tree
+        if tree is None:
+            return super().scenarios()
+        states = tree.distributions(self.mean_field.states)
+        profiles = map(_plain, tree.by_scenario(self.policy), states, repeat(self.layout))
+        return list(map(Scenario, tree.names, tree.probabilities.tolist(), profiles))
+
+    def drawn(self) -> Profile:
+        if self.tree is None:
+            return self
+        shown, layout = self._drawn_scenarios()
+        states = np.concatenate([profile.mean_field.states for profile in shown])
+        return _plain(np.concatenate([profile.policy for profile in shown]), states, layout)
+
+    def samples(self) -> list[Sample]:
+        states = self.mean_field.states
+        return [tabular_sample(self.layout, states, self.policy, i) for i in range(len(states))]
+
+    def tables(self) -> dict[str, Iterator[dict[str, Any]]]:
+        layout = self.layout
+
+        def place(i: int, t: int, x: int) -> dict[str, Any]:
+            population = layout.population_names[i] if layout.population_names else i
+            named = {"state_name": layout.state_names[x]} if layout.state_names else {}
+            y, column = divmod(x, layout.walls.shape[1])
+            cell = {} if layout.is_line else {"x": column, "y": y}
+            return {"population": population, "t": t, "state": x, **named, **cell}
+
+        def choice(a: int) -> dict[str, Any]:
+            named = {"action_name": layout.action_names[a]} if layout.action_names else {}
+            return {"action": a, **named}
+
+        def toll(at: tuple[int, ...]) -> dict[str, float]:
+            return {} if self.tolls is None else {"toll": float(self.tolls[at])}
+
+        shares = np.ndenumerate(self.mean_field.states)
+        chances = np.ndenumerate(self.policy)
+        return {
+            "distribution": (place(*at) | {"share": float(share)} for at, share in shares),
+            "policy": (
+                place(*at[:3]) | choice(at[3]) | {"probability": float(chance)} | toll(at)
+                for at, chance in chances
+            ),
+        }
+
+    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
+        names = () if self.tree else self.layout.state_names
+        return TabularActor(
+            self.policy[population],
+            self.mean_field,
+            population,
+            load_game,
+            names,
+            self.is_stationary,
+        )
+
+    def as_start(
+        self, game: CheckedGame, strategies: Callable[[], list[list[Table]]], shares: list[Floats]
+    ) -> Mixtures:
+        """The policy has all the weight, since it holds what each start region played."""
+        shape = getattr(game, "policy_shape", "those of a particle game")
+        # A stationary policy is played at every time.
+        times = game.horizon if self.is_stationary else self.policy.shape[1]
+        if shape != (len(self.policy), times, *self.policy.shape[2:]):
+            raise InputError(f"its policy has the shape {self.policy.shape}; this game has {shape}")
+        n_actions = game.n_actions
+        mixtures = []
+        for i, found in enumerate(strategies()):
+            heaviest = np.argsort(shares[i])[::-1][:_STARTING_STRATEGIES].tolist() if found else []
+            tables = [self.policy[i], *(found[k] for k in heaviest if k and found[k].size)]
+            policies = [np.broadcast_to(expand(table, n_actions), shape[1:]) for table in tables]
+            allowed = [_within_mask(policy.copy(), game.mask(i)) for policy in policies]
+            mixtures.append(([compact(p, n_actions) for p in allowed], np.eye(len(tables))[0]))
+        return mixtures
+
+    @classmethod
+    def start_of_table(cls, game: CheckedGame, policy: object) -> Mixtures:
+        table = floats(policy, "the policy")
+        if table.ndim == 4 and table.shape[1] == 1:  # a stationary policy is played at every time
+            table = table.repeat(game.horizon, axis=1)
+        tables = checked_policy(game, table)
+        return [([compact(table, game.n_actions)], np.ones(1)) for table in tables]
+
+
+def _require_recorded(game: CheckedGame, mean_field: MeanField, row: Row) -> None:
+    """Raise `changed` unless `mean_field` has the regret and the values of the history's `row`."""
+    evaluation = Evaluation(game, mean_field)
+    score = evaluation.score
+    recorded = [row["regret"], *row["values"]]
+    slack = game.n_populations * evaluation.frozen.return_rounding()
+    # A best response may earn far more than the crowd does, so the regret has more rounding.
+    slacks = [slack + 1e-12 * score.regret, *[slack] * game.n_populations]
+    if not np.allclose(recorded, [score.regret, *score.values], rtol=0, atol=np.array(slacks)):
+        raise changed(
+            f"the policy's regret was {row['regret']:.6g}, and is now {score.regret:.6g}; "
+            f"its value was {sum(recorded[1:]):.12g}, and is now {score.values.sum():.12g} "
+            f"(at iteration {row['iteration']})"
+        )
+
+
+def _acting(states: Floats, policy: Floats) -> MeanField:
+    return MeanField(states, states[:, :-1, :, None] * policy)
+
+
+def _plain(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
+    return TabularProfile(policy, _acting(states, policy), layout)
+
+
+def _within_mask(policy: Floats, allowed: Mask | None) -> Floats:
+    """`policy` without the actions that another game forbids."""
+    if allowed is None:
+        return policy
+    kept = policy * allowed
+    total = kept.sum(axis=-1, keepdims=True)
+    return np.divide(kept, total, out=uniform_over(allowed, policy.shape), where=total > 0)
+
+
+def _flows(game: CheckedGame, mean_field: MeanField) -> Floats | None:
+    if (
+        game.grid is not None
+        or len(game.tree) > 1
+        or max(game.n_states, game.horizon) > _SMALL_NETWORK
+    ):
+        return None
+    populations, horizon, n_states, n_actions = game.policy_shape
+    flows = np.zeros((populations, horizon, n_states, n_states))
+    for t in range(horizon):
+        crowd = mean_field.occupancy[:, t]
+        for i, kernel in enumerate(game.kernels_at(t, crowd)):
+            moves = dense(kernel.matrix).reshape(n_actions, n_states, n_states)
+            flows[i, t] = np.einsum("xa,axy->xy", crowd[i], moves)
+    return flows
+
 
 # For preferences of standard deviation 1. Both steps join, and the meta-solver chooses.
 STEP_SIZES = (0.5, 2.0)

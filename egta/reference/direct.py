@@ -22,7 +22,7 @@ from scipy.special import entr, softmax
 from egta.history import Row, largest_regret
 from egta.reference.flow_system import FlowSystem, Goal, Linearisation, local_times
 from egta.regret import Evaluation
-from mfg_envs import MeanField
+from mfg_envs import InputError, MeanField
 from mfg_envs.kinds import AnyGame, read_tabular_game
 from mfg_envs.parallel import one_blas_thread
 from mfg_envs.tabular.checked import CheckedGame
@@ -30,7 +30,6 @@ from mfg_envs.tabular.frozen import FrozenGame, induce, policy_of
 from mfg_envs.tabular.settling import NeverSettlesError
 from mfg_envs.validation import (
     Floats,
-    InputError,
     InputWarning,
     NonNegative,
     Positive,

@@ -28,14 +28,13 @@ from egta.settings.layers import (
     parse_value,
 )
 from egta.solvers.catalog import SOLVERS
-from mfg_envs import make_game, names
+from mfg_envs import InputError, make_game, names
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.kinds import TABULAR, AnyGame, kind_of
 from mfg_envs.names import factory_of, is_plugin, lookup
 from mfg_envs.tabular.grid import read_floor_plan
 from mfg_envs.validation import (
-    InputError,
     NonNegative,
     Positive,
     RunSeed,

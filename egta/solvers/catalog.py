@@ -5,8 +5,7 @@ from typing import Any
 
 from egta.solvers import newton, replicator, surrogate
 from egta.solvers.base import Solver
-from mfg_envs import names
-from mfg_envs.validation import InputError
+from mfg_envs import InputError, names
 
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "fp": replicator.FictitiousPlaySolver,

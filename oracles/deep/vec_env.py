@@ -19,7 +19,7 @@ from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
-from mfg_envs.validation import Floats, InputError, flag
+from mfg_envs.validation import Floats, InputError, validate
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
 _EPSILON = 0.1  # the probability of a uniformly random action
@@ -47,7 +47,7 @@ class BatchedVecEnv(VecEnv):
             )
         self.envs: Any = envs
         self.envs.wants_infos = False
-        self._centre_rewards = flag(centre_rewards, "centre_rewards")
+        self._centre_rewards = validate(centre_rewards, bool, "centre_rewards")
         self._returns = np.zeros(envs.num_envs)
         self._lengths = np.zeros(envs.num_envs, dtype=int)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import egta
+from egta import sweeps
 from egta.runs.storage import read_arrays, write_arrays
-from egta.sweeps import driver
 from mfg_envs import validation
 from tests.support.helpers import QUICK, cli
 
@@ -69,8 +69,8 @@ def test_nested_limits_bound_memory_and_workers(files, tmp_path, monkeypatch):
     assert validation.usable_bytes() == 1_500_000_000
     cells = [SimpleNamespace(peak_bytes=2e8)] * 9
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    assert driver.count_workers(cells, None) == 1
+    assert sweeps.count_workers(cells, None) == 1
     monkeypatch.setattr("loky.cpu_count", lambda: 8)
-    assert driver.count_workers(cells, None) == 2
+    assert sweeps.count_workers(cells, None) == 2
     with pytest.warns(UserWarning, match="2 fit"):
-        assert driver.count_workers(cells, 4) == 4
+        assert sweeps.count_workers(cells, 4) == 4

@@ -10,7 +10,7 @@ import pytest
 
 from egta.reference.direct import InteriorPoint
 from egta.settings.layers import make_layer
-from egta.sweeps.driver import _pack, _run_slice, _unpack, read_cells, run_cell, run_sweep
+from egta.sweeps import _pack, _run_slice, _unpack, read_cells, run_cell, run_sweep
 from mfg_envs.parallel import answer, dumps, replay
 from tests.support.cluster import workers_of
 from tests.support.helpers import ROOT, cli, events, has_rows, rows, spawn, timeless, wait_until
@@ -257,7 +257,7 @@ def test_a_cluster_that_is_not_there_is_refused_before_any_work(tmp_path, capsys
 )
 @pytest.mark.usefixtures("no_reports", "no_figure_files")
 def test_no_run_is_made_twice(axes, runs, tmp_path, monkeypatch):
-    monkeypatch.setattr("egta.sweeps.driver.write_report", lambda *_: None)
+    monkeypatch.setattr("egta.sweeps.write_report", lambda *_: None)
     ran = []
 
     def backend(cells):

@@ -1,1 +1,0 @@
-"""Grids of runs, in local processes or on Ray."""
