@@ -1,5 +1,7 @@
 """Solving a game in memory."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Generator
 from contextlib import closing

@@ -1,5 +1,7 @@
 """Finitely many players: their rollouts, and what one of them gains by deviating."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass

@@ -6,6 +6,8 @@ any reward or move that is nonlinear in it. That bias is measured as in the jack
 the batches again as one large crowd.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field

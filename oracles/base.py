@@ -1,5 +1,7 @@
 """What an oracle is: it answers a `Request` with a `Reply`."""
 
+from __future__ import annotations
+
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence

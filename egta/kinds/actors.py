@@ -1,5 +1,7 @@
 """Acting by a solved policy: at given states, or on an env's observations."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -1,5 +1,7 @@
 """What a meta-solver is given, what it learns from a query, and what it returns."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field

@@ -6,6 +6,8 @@ Sparse parts, such as a heavy tail, go into a k-d tree and are summed directly. 
 `KernelDensity` and its helpers, lengths are in bandwidths.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -216,7 +218,7 @@ class Rollout:
         shocks = () if self.shocks is None else self.shocks[t : t + 2]
         return Crowd(states, actions, weights, *shocks)
 
-    def thinned(self, players: int) -> "Rollout":
+    def thinned(self, players: int) -> Rollout:
         """A random sample of at most this many players. It is the same one at every call."""
         kept = fixed_sample(self.rewards.shape[2], players)
         arrays = self.states[:, :, kept], self.actions[:, :, kept], self.rewards[:, :, kept]

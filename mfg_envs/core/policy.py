@@ -1,5 +1,7 @@
 """What a policy is, and the strategies and mixtures that a simulation plays."""
 
+from __future__ import annotations
+
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -139,7 +141,7 @@ class Mixture:
     def __repr__(self) -> str:
         return f"Mixture(strategies={len(self.strategies)})"
 
-    def in_game(self, game: Spaces) -> "Mixture":
+    def in_game(self, game: Spaces) -> Mixture:
         """Return the same mixture, whose strategies can `predict` in this game."""
         return Mixture([strategy.in_game(game) for strategy in self.strategies], self.weights)
 

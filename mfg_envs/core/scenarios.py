@@ -1,5 +1,7 @@
 """Scenarios: paths of the common noise. A game without a shock has one, whose path is empty."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -35,7 +37,7 @@ class ScenarioRollouts:
     def __iter__(self) -> Iterator[Rollout]:
         return map(self.__getitem__, range(len(self)))
 
-    def thinned(self, players: int, scenarios: int | None = None) -> "ScenarioRollouts":
+    def thinned(self, players: int, scenarios: int | None = None) -> ScenarioRollouts:
         """A sample of at most this many `players`, in each of the first `scenarios`."""
         kept = fixed_sample(self.rewards.shape[3], players)
         states, actions, rewards, shocks, signals = (a[:scenarios] for a in vars(self).values())
@@ -71,7 +73,7 @@ class PlayerStates:
     scenarios: Ints
 
     @classmethod
-    def of(cls, states: Floats, signals: Floats | Sequence[float] = ()) -> "PlayerStates":
+    def of(cls, states: Floats, signals: Floats | Sequence[float] = ()) -> PlayerStates:
         """Return players of the first scenario. `signals` may be one row that they all see."""
         seen = np.broadcast_to(signals, (len(states), np.shape(signals)[-1]))
         return cls(states, seen, np.zeros(len(states), dtype=int))
@@ -79,7 +81,7 @@ class PlayerStates:
     def __len__(self) -> int:
         return len(self.states)
 
-    def __getitem__(self, rows: int | slice | np.ndarray) -> "PlayerStates":
+    def __getitem__(self, rows: int | slice | np.ndarray) -> PlayerStates:
         return PlayerStates(self.states[rows], self.signals[rows], self.scenarios[rows])
 
     def inputs(self) -> Floats:

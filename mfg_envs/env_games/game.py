@@ -4,6 +4,8 @@ A player observes what the env shows, and the time. A flat `Box` gets the time a
 space becomes a `Dict` without nesting, which is what Stable-Baselines3 takes, with a key `time`.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing

@@ -1,5 +1,7 @@
 """The base class of particle games, which are given as a simulator of a batch of players."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence

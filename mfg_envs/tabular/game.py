@@ -1,5 +1,7 @@
 """The base class of tabular mean field games, and their mean fields."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence

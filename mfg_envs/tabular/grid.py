@@ -1,5 +1,7 @@
 """Rings, tori, squares and floor plans: their text maps, cells and moves."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Sequence

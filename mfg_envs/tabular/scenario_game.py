@@ -1,5 +1,7 @@
 """Common noise in a tabular game: one ordinary game that is made of several."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -141,7 +143,7 @@ class ScenarioGame(Game):
                 rewards[self._block(block)] += self._tree.posteriors[t, s] * table
         return rewards
 
-    def _reward_parts(self, times: Ints) -> "_ExpectedParts | None":
+    def _reward_parts(self, times: Ints) -> _ExpectedParts | None:
         """The separable form of `reward`, if the scenarios' rewards have one."""
         parts = list(filter(None, (reward_parts(game, times) for game in self._games)))
         is_overridden = getattr(self.reward, "__func__", None) is not ScenarioGame.reward

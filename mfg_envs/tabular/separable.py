@@ -5,6 +5,8 @@ out. Comparing results on a few mean fields is unsafe: congestion that begins ab
 would go unseen. Instead, the function gets a proxy object that records any use at all.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeGuard, TypeVar
 

@@ -4,6 +4,8 @@ In a particle game, observations are standardised as by a `VecNormalize` that no
 any simulator, continuous actions run from -1 to 1, as under Gymnasium's `RescaleAction`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
