@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections import deque
+from collections.abc import Generator, Iterator
+from contextlib import closing, nullcontext
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +17,8 @@ from egta.history import Iterations, Limits
 from egta.kinds import kind_for
 from egta.kinds.base import Start
 from egta.kinds.tabular import TabularProfile
-from egta.method import Method
-from egta.progress import progress_bar
+from egta.method import Callback, Method
+from egta.progress import Bar
 from egta.psro import EGTA
 from egta.reference.direct import STARTS, Found, find_equilibrium, find_optimum, read_small_game
 from egta.resources import Resources
@@ -31,7 +33,6 @@ from mfg_envs.validation import Floats, InputError, NonNegative, validated, warn
 from oracles import Responder
 
 AnyStart = Run | ArrayLike
-Callback = Callable[[Result], object]
 
 
 def is_table(start: object) -> bool:
@@ -49,19 +50,13 @@ def start_from(start: AnyStart, game: AnyCheckedGame) -> Start:
             raise InputError(f"expected a Result, a run folder or a policy table, not {kind}")
         result = as_result(start)
         run_data = result._run_data
-        shares = result.history[-1].get("weights", [])
+        shares = result._row.get("weights", [])
         return Start(
             run_data.profile.as_start(game, run_data.load_strategies, list(map(np.array, shares))),
             run_data.load_memory(),
         )
     except InputError as error:
         raise InputError(f"start cannot be used: {error}") from None
-
-
-def asks_to_stop(callback: Callback | None, result: Result) -> bool:
-    """Call `callback`. Only False stops a run, so a function that returns nothing does not."""
-    answer = None if callback is None else callback(result)
-    return isinstance(answer, bool | np.bool_) and not answer
 
 
 @validated
@@ -71,27 +66,51 @@ def _results(
     tolerance: NonNegative | None,
     progress: bool,
     resources: Resources,
+    callback: Any = None,
 ) -> Generator[Result, None, None]:
     """Check the run at once, and return a generator of its results. Closing it ends any workers."""
+    checked_function(callback, "callback", "result")
     limits = Limits(iterations, tolerance)
     method.require_room(limits)
     method.check(thorough=False)
 
     def generate() -> Generator[Result, None, None]:
-        with resources.pool_for(method) as pool, progress_bar(progress, iterations) as show:
-            yield from method.run(limits, pool, lambda record: show(record.row))
+        shown = closing(Bar(iterations)) if progress else nullcontext()
+        with resources.pool_for(method) as pool, shown as bar:
+            yield from method.run(
+                limits, pool, lambda record: bar.show(record.row) if bar else None, callback
+            )
+        if advice := method.final_result()._advice():
+            warn(advice)
 
     return generate()
 
 
-def _last(results: Generator[Result, None, None], callback: Callback | None) -> Result:
-    """Run to the end, or until `callback` asks to stop."""
-    checked_function(callback, "callback", "result")
-    with closing(results):
-        for result in results:
-            if asks_to_stop(callback, result):
-                break
-    return result._loaded()
+def _final(method: Method, results: Iterator[Result]) -> Result:
+    """Run to the end."""
+    deque(results, maxlen=0)
+    return method.final_result()._loaded()
+
+
+def _egta(
+    game: AnyGame,
+    oracle: Responder | str | None,
+    solver: Solver | str,
+    simulator: Simulator | str | None,
+    seed: int,
+    loop: Loop | str,
+    start: AnyStart | None,
+    iterations: int | None,
+) -> tuple[Method, int]:
+    """Return the EGTA loop, and its number of iterations."""
+    method = EGTA(game, oracle, solver, simulator, seed, loop)
+    oracle = oracle or method.kind.default_oracle
+    method.label_with(method="egta", oracle=oracle, solver=solver, loop=loop)
+    if start is not None:
+        method.start = start_from(start, method.game)
+    if iterations is None:
+        iterations = method.kind.iterations(getattr(method.runner.oracle, "steps", None))
+    return method, iterations
 
 
 def iterate(
@@ -115,14 +134,8 @@ def iterate(
     `break` ends the run. A result stays as it was when the loop goes on. Its policy and outcomes
     are computed when it is first read, and reading only its `regret` costs nothing.
     """
-    method = EGTA(game, oracle, solver, simulator, seed, loop)
-    oracle = oracle or method.kind.default_oracle
-    method.label_with(method="egta", oracle=oracle, solver=solver, loop=loop)
-    if start is not None:
-        method.start = start_from(start, method.game)
-    if iterations is None:
-        iterations = method.kind.iterations(getattr(method.runner.oracle, "steps", None))
-    return _results(method, iterations, tolerance, progress, Resources(workers, ray))
+    method, total = _egta(game, oracle, solver, simulator, seed, loop, start, iterations)
+    return _results(method, total, tolerance, progress, Resources(workers, ray))
 
 
 def solve(
@@ -141,7 +154,7 @@ def solve(
     workers: int | None = None,
     ray: str | None = None,
 ) -> Result:
-    """Solve `game` by iterative EGTA.
+    """Solve `game` by iterative EGTA. Where regret is exact, return the iteration with the least.
 
     Args:
         oracle: a name of `make_oracle`, or an oracle. By default "exact";
@@ -161,7 +174,7 @@ def solve(
             also takes a policy (N, T, X, A), and the result of a stationary game.
         progress: show a progress bar, in a terminal or a notebook.
         callback: `f(result)`, which is called after each iteration from 0 on. If it returns False,
-            the run stops there.
+            the run stops there, and an estimate of regret is judged as a last row is.
         workers: the number of processes, this one included, that share out the best responses, the
             scoring and an `EnvGame`'s envs. The history is the same for any number.
         ray: "HOST:PORT" or "auto", a running Ray cluster that holds the other workers. By default
@@ -170,21 +183,10 @@ def solve(
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
     """
-    results = iterate(
-        game,
-        oracle=oracle,
-        solver=solver,
-        iterations=iterations,
-        seed=seed,
-        tolerance=tolerance,
-        simulator=simulator,
-        loop=loop,
-        start=start,
-        progress=progress,
-        workers=workers,
-        ray=ray,
-    )
-    return _last(results, callback)
+    method, total = _egta(game, oracle, solver, simulator, seed, loop, start, iterations)
+    method.keeps_best = True
+    resources = Resources(workers, ray)
+    return _final(method, _results(method, total, tolerance, progress, resources, callback))
 
 
 def fictitious_play(
@@ -206,8 +208,8 @@ def fictitious_play(
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
     method.label_with(method="fp", oracle=oracle or method.kind.default_oracle)
-    results = _results(method, iterations, tolerance, progress, Resources(workers, ray))
-    return _last(results, callback)
+    resources = Resources(workers, ray)
+    return _final(method, _results(method, iterations, tolerance, progress, resources, callback))
 
 
 def mirror_descent(
@@ -222,7 +224,7 @@ def mirror_descent(
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
     method = MirrorDescent(game, learning_rate)
     method.label_with(method="omd")
-    return _last(_results(method, iterations, tolerance, progress, Resources()), callback)
+    return _final(method, _results(method, iterations, tolerance, progress, Resources(), callback))
 
 
 class ConvergenceError(InputError):

@@ -160,7 +160,7 @@ def distill(
     result = as_result(run)
     population = whole(population, "population", 0, len(result.policy) - 1)
     seed = whole(seed, "seed", 0, 2**31)
-    game = result._run_data.checked_game(result.history).definition
+    game = result._checked_game().definition
     has_tables = kind_for(game).has_exact_regret
     if has_tables and simulator is not None:
         raise InputError("a tabular game is scored exactly, so distill takes no simulator")

@@ -18,7 +18,7 @@ from oracles.base import Curves
 
 Iterations = Annotated[int, Interval(ge=0, le=10_000_000)]
 RECENT_ITERATIONS = 5  # whose outcomes a result keeps, to show which digits have settled
-Status = Literal["converged", "improving", "stalled"]
+Status = Literal["converged", "no gain found", "improving", "stalled"]
 State = dict[str, np.ndarray]  # what a checkpoint keeps
 
 
@@ -43,7 +43,9 @@ class Row(TypedDict, total=False):
     status: Status
     # In an EnvGame, whether some deviation has ever gained significantly.
     ever_gained: list[bool]
-    judge_steps: int  # the judge's budget, in a row that has one
+    judged: bool  # true after a thorough search for deviations, and false if a search failed
+    judge_steps: int  # an EnvGame's judge's budget, in a row that has one
+    regret_before_judge: float  # in a row that was judged only once a callback had stopped the run
     # Running totals.
     utility_queries: int
     env_steps: int
@@ -82,9 +84,14 @@ def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
     if "status" in row:  # the direct solver has judged it
         return row["status"] == "converged"
-    if not any(row.get("ever_gained", [True])):  # a low estimate then shows nothing
-        return False
+    if not (row.get("judged", True) and all(row.get("ever_gained", ()))):
+        return False  # a low estimate then shows nothing
     return tolerance is not None and row.get("regret_high", largest_regret(row)) <= tolerance
+
+
+def is_worse(row: Row, earlier: Row) -> bool:
+    """Return whether a run should give the `earlier` row. Estimates are too rough to choose by."""
+    return not is_estimate(row) and largest_regret(row) > largest_regret(earlier)
 
 
 class Limits(NamedTuple):
@@ -157,93 +164,106 @@ class Record:
 
 _LEAST_ROWS = 3
 _PROGRESS = 0.9  # the last third of a run must bring the least regret down to this share
-_MUCH_BETTER = 0.5
 _LOW_CAPTURE = 0.25
 _TRUSTED_JUDGE = 100_000  # steps, which is what an oracle has by default
 
 
-def status_of(history: list[Row], tolerance: float | None) -> Status:
-    """Return the status of a run after the last row of its `history`."""
-    if "status" in history[-1]:
-        return history[-1]["status"]
-    if _has_converged(history, history[-1], tolerance):
+def status_of(history: list[Row], row: Row, tolerance: float | None) -> Status:
+    """Return the status of the run that has this `history`, and whose solution is that of `row`."""
+    if "status" in row:
+        return row["status"]
+    if is_estimate(row) and meets(row, tolerance):
+        return "no gain found"
+    if not is_estimate(row) and _has_converged(history[0], row, tolerance):
         return "converged"
-    regrets = list(map(largest_regret, history))
-    recent = len(_recent_rows(history))
+    regrets = [row.get("regret_high", largest_regret(row)) for row in _comparable_rows(history)]
+    recent = _recent(len(regrets))
     has_stalled = len(regrets) > recent and (
         min(regrets[-recent:]) >= _PROGRESS * min(regrets[:-recent])
     )
     return "stalled" if has_stalled else "improving"
 
 
-def _recent_rows(history: list[Row]) -> list[Row]:
-    return history[-max(_LEAST_ROWS, (len(history) - 1) // 3) :]
+def _comparable_rows(history: list[Row]) -> list[Row]:
+    """Return the rows that show a trend: those that a judge has scored, and all in the same way."""
+    if "ever_gained" in history[0]:  # an EnvGame's other rows have no judge at all
+        return [row for row in history if "judge_steps" in row]
+    return [row for row in history if "judged" not in row]
 
 
-def _has_converged(history: list[Row], row: Row, tolerance: float | None) -> bool:
-    """Without a tolerance, an exact regret must be down to rounding error."""
-    if tolerance is not None or is_estimate(row):
-        return meets(row, tolerance)
+def _recent(rows: int) -> int:
+    return max(_LEAST_ROWS, (rows - 1) // 3)
+
+
+def _has_converged(first: Row, row: Row, tolerance: float | None) -> bool:
+    """Return whether an exact regret is small, whatever the units of the rewards are."""
     values = sum(map(abs, row.get("values", ())))
-    # A large constant in the rewards raises the values, so the first regret must agree.
-    by_both = min(1e-9 * values, 1e-6 * largest_regret(history[0]))
-    return largest_regret(row) <= max(by_both, 1e-13 * max(values, 1))
+    if tolerance is not None:
+        small = max(0.5 * largest_regret(first), 1e-3 * values)
+        return largest_regret(row) <= min(tolerance, small)
+    # Rounding error. A large constant in the rewards raises the values, so the first regret counts.
+    by_both = min(1e-9 * values, 1e-6 * largest_regret(first))
+    return largest_regret(row) <= max(by_both, 1e-13 * values)
 
 
-def advice_on(history: list[Row], tolerance: float | None) -> str | None:
+def advice_on(
+    history: list[Row], row: Row, tolerance: float | None, method: str, solver: str | None
+) -> str | None:
     """What to tell the user if a run has stalled, or if its regret is misleadingly low."""
-    status = status_of(history, tolerance)
-    last = history[-1]
-    if "status" in last:  # the direct solver gives its own advice
+    status = status_of(history, row, tolerance)
+    if "status" in row or status == "converged":  # the direct solver gives its own advice
         return None
-    if status != "converged" and _has_converged(history, last | {"transient_regret": 0}, tolerance):
+    if is_estimate(row):
+        if advice := _no_gain_advice(row):
+            return advice
+    elif meets(row, tolerance):
         return (
-            f"Regret is {last['regret']:.3g}, but the run has not converged: a player gains "
-            f"{last['transient_regret']:.3g} in states that the initial distribution reaches and "
+            f"The tolerance of {tolerance:g} is met, but it is loose for rewards of this size: "
+            f"the run began at a regret of {history[0]['regret']:.3g}. Lower the tolerance."
+        )
+    elif _has_converged(history[0], row | {"transient_regret": 0}, tolerance):
+        return (
+            f"Regret is {row['regret']:.3g}, but the run has not converged: a player gains "
+            f"{row['transient_regret']:.3g} in states that the initial distribution reaches and "
             "the invariant distribution leaves empty. Run more iterations."
         )
     if status != "stalled":
         return None
-    advice = f"The run has stalled at a regret of {last['regret']:.3g}. {_cause(history)}"
-    best = min(history, key=largest_regret)
-    # Only the last row's estimate is thorough, so earlier ones may be too low.
-    if not is_estimate(last) and largest_regret(best) < _MUCH_BETTER * largest_regret(last):
-        advice += (
-            f" Iteration {best['iteration']} was better, with a regret of {best['regret']:.3g}: "
-            f"to get it, solve with iterations={best['iteration']}."
-        )
-    return advice
+    cause = _cause(history, row, method, solver)
+    return f"The run has stalled at a regret of {row['regret']:.3g}. {cause}"
 
 
-def _cause(history: list[Row]) -> str:
+def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str:
     """Name the part of the loop that holds a stalled run back, and the remedy."""
-    last = history[-1]
-    rows = _recent_rows(history)
-    if _has_converged(history, last, None):
+    rows = history[-_recent(len(history)) :]
+    if not is_estimate(row) and _has_converged(history[0], row, None):
         return "That is rounding error, so the tolerance cannot be met. Raise it."
-    if is_estimate(last) and last["regret_low"] <= 0:
+    if is_estimate(row) and row["regret_low"] <= 0:
         return "That is within sampling noise. To go further, raise simulator.players."
+    if method in ("self-play", "munchausen", "omd"):
+        return "This baseline need not converge. Try the method egta, or a lower learning rate."
     captures = [capture for row in rows if (capture := row.get("capture")) is not None]
     if captures and (mean_capture := sum(captures) / len(captures)) < _LOW_CAPTURE:
-        stronger = "planner" if is_estimate(last) else "exact"
+        stronger = "planner" if is_estimate(row) else "exact"
         return (
             f"The learner has stalled: its last {len(captures)} best responses achieved "
             f"{max(mean_capture, 0):.0%} of the possible gain. If you need less regret, "
             f"try the oracle {stronger}, or raise oracle.steps."
         )
-    if "empirical_regret" not in last:
-        return "This baseline need not converge. Try the method egta, or smaller steps."
+    if method != "egta":
+        return "This baseline need not converge. Try the method egta."
+    suits_newton = solver != "newton" and not row.get("rollouts") and not is_estimate(row)
+    other = ", or try the solver newton" if suits_newton else ""
     if sum(row["empirical_regret"] - row["regret"] / 2 for row in rows) > 0:
         return (
             "The meta-solver is not solving the empirical game, whose regret is "
-            f"{last['empirical_regret']:.3g}. Raise solver.steps, or try another solver: "
-            "surrogate-rd, or with exact payoffs newton."
+            f"{history[-1]['empirical_regret']:.3g}. Raise solver.steps{other}."
         )
-    remedy = "raise oracle.steps" if is_estimate(last) else "try the solver newton"
-    return f"The set still lacks good strategies. Run more iterations, or {remedy}."
+    other = ", or raise oracle.steps" if is_estimate(row) else other
+    return f"The set still lacks good strategies. Run more iterations{other}."
 
 
-def no_gain_advice(row: Row) -> str | None:
+def _no_gain_advice(row: Row) -> str | None:
     """What to tell the user if, in this row of an `EnvGame`'s run, a low regret shows little."""
     flags = row.get("ever_gained", [])
     populations = [str(i) for i, has_gained in enumerate(flags) if not has_gained]

@@ -22,16 +22,16 @@ from egta.history import (
     Row,
     Scored,
     State,
-    advice_on,
     derive_seed,
     is_finished,
+    is_worse,
 )
 from egta.kinds import kind_for
 from egta.kinds.base import AnyPolicy, Checked, Profile, Replies, Start
 from egta.result import Outcomes, Result, RunData, constant
 from mfg_envs.kinds import AnyCheckedGame, run_checks
 from mfg_envs.parallel import Pool, counting_steps, current_pool, one_blas_thread
-from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate, warn
+from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate
 from oracles import OracleError, Reply, Request, Responder, make_oracle
 from oracles.base import NETWORK, checked_oracle, checked_reply
 
@@ -168,6 +168,13 @@ class OracleRunner:
 
 
 Scores = Generator[Scored, None, None]
+Callback = Callable[[Result], object]
+
+
+def _asks_to_stop(callback: Callback | None, result: Result) -> bool:
+    """Call `callback`. Only False stops a run, so a function that returns nothing does not."""
+    answer = None if callback is None else callback(result)
+    return isinstance(answer, bool | np.bool_) and not answer
 
 
 class Method(ABC, Generic[Checked]):
@@ -178,6 +185,7 @@ class Method(ABC, Generic[Checked]):
         record: What the iteration in progress reports.
         scored: The mean field and the regret of the last iteration.
         result: Its `Result`, which stays as it is when the run goes on.
+        keeps_best: Whether the `final_result` is that of least exact regret, and not the last.
         runner: Its `OracleRunner`, if it has an oracle.
         start: The solution to begin with, for a method that can.
         tolls: Those of a social optimum.
@@ -187,6 +195,8 @@ class Method(ABC, Generic[Checked]):
     record: Record
     scored: Scored
     result: Result
+    keeps_best = False
+    _best: Result
     runner: OracleRunner | None = None
     start: Start | None = None
     tolls: Floats | None = None
@@ -216,6 +226,10 @@ class Method(ABC, Generic[Checked]):
     @abstractmethod
     def _load(self, state: State, added: Iterable[Added]) -> None:
         """The inverse of `state_dict`."""
+
+    def _judged(self) -> Scored | None:
+        """Score the present solution as a run's last row is, unless that would change nothing."""
+        return None
 
     @property
     def strategies(self) -> list[list[AnyStrategy]]:
@@ -261,12 +275,13 @@ class Method(ABC, Generic[Checked]):
     def restore(self, saved: Result, state: State, added: Iterable[Added]) -> None:
         """Carry on from the `saved` result and its checkpoint, and score that iteration again."""
         self.history = saved.history
-        self.simulator_steps = int(state["simulator_steps"])
+        stored = int(state["simulator_steps"])
+        self.simulator_steps = self.history[-1].get("simulator_steps", stored)  # with a late judge
         self._earlier_outcomes.extend(saved._run_data.earlier_outcomes)
         self._load(state, added)
         self.record = Record({"iteration": len(self.history) - 1})
         self.scored = next(self._scores)
-        self.result = Result(self.history, self._run_data(self.history[-1], None))
+        self.result = self._best = Result(self.history, self._run_data(self.history[-1], None))
 
     def _run_data(self, row: Row, tolerance: float | None) -> RunData:
         game = self.game
@@ -309,26 +324,58 @@ class Method(ABC, Generic[Checked]):
         row["seconds"] = earlier_seconds + time.perf_counter() - start
         self.history.append(row)
         self.result = Result(self.history, run_data)
+        if not (self.keeps_best and iteration and is_worse(row, self._best._row)):
+            self._best = self.result
         return self.record
 
+    def _judge_last_row(self) -> bool:
+        """Replace the last row, now that the run ends there. Return whether there was need to."""
+        start = time.perf_counter()
+        row = self.history[-1].copy()
+        self.record = replace(self.record, row=row, phases={}, curves={})
+        with counting_steps() as count:
+            scored = self._judged()
+        if scored is None:
+            return False
+        row["regret_before_judge"] = row["regret"]
+        row.update(scored.figures())
+        self.simulator_steps += count.steps
+        row["simulator_steps"] = self.simulator_steps
+        row["seconds"] += time.perf_counter() - start
+        self.history = [*self.history[:-1], row]  # a new list, since earlier results share the old
+        self.result = self._best = Result(self.history, self.result._run_data)
+        return True
+
+    def final_result(self) -> Result:
+        """Return the solution that the run gives if it ends now, with the whole history."""
+        return Result(self.history, self._best._run_data, self._best.iteration)
+
     def run(
-        self, limits: Limits, pool: Pool, on_record: Callable[[Record], None]
+        self,
+        limits: Limits,
+        pool: Pool,
+        on_record: Callable[[Record], object],
+        callback: Callback | None = None,
     ) -> Iterator[Result]:
         """The driver of `iterate`, `solve` and `train`: yield each iteration's result.
 
         Args:
             pool: The workers that share out each iteration.
-            on_record: Is called before each result is yielded, to show or save its iteration.
+            on_record: Is called before each result is yielded, to show or save its iteration. It
+                is called again if a row is judged after `callback` has stopped the run.
         """
         try:
             while not is_finished(self.history, *limits):
                 with one_blas_thread(), pool.in_use():
                     on_record(self.step(limits))
+                if _asks_to_stop(callback, self.result):
+                    with one_blas_thread(), pool.in_use():
+                        if self._judge_last_row():
+                            on_record(self.record)
+                    return
                 yield self.result
         except OracleError as error:
-            error.result = self.result._loaded() if self.history else None
+            error.result = self.final_result()._loaded() if self.history else None
             raise
         finally:
             self._scores.close()  # which refers back to the method, and would keep it in memory
-        if advice := advice_on(self.history, limits.tolerance):
-            warn(advice)

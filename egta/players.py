@@ -86,7 +86,7 @@ def finite_player_regrets(
             f"{what} cannot handle a ScenarioGame: it would let each "
             "player draw a scenario of their own"
         )
-    result._run_data.profile.require_same_game(game, result.history)
+    result._checked_game(game)
     evaluation = Evaluation(game, induce(game, result.policy))
     # Each population's strategy set, which is empty for a method that keeps none.
     stored: list[list[Any]] = result._run_data.load_strategies()
@@ -259,10 +259,9 @@ def rollout(
     game = read_game(result._run_data.load_game())
     require_memory(12 * game.entries(players), f"{players:,} players")
     with one_blas_thread():
-        profile = result._run_data.profile
-        profile.require_same_game(game, result.history)
+        result._checked_game(game)
         if shocks is None:
-            return profile.rollout(game, players, seed)
+            return result._run_data.profile.rollout(game, players, seed)
         if not isinstance(game, CheckedShockGame):
             raise InputError("shocks are for a particle game with a shock")
         return play(game, result.policy, players, (seed,), game.checked_path(shocks)[None])[0]

@@ -2,8 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any, TextIO
 
 from egta.history import Row, is_estimate
@@ -49,10 +48,3 @@ class Bar:
     def close(self) -> None:
         """End the bar."""
         self._bar.close()
-
-
-@contextmanager
-def progress_bar(is_shown: bool, total: int) -> Iterator[Callable[[Row], None]]:
-    """Give a function that shows each row, or that does nothing."""
-    with closing(Bar(total)) if is_shown else nullcontext() as bar:
-        yield bar.show if bar else lambda row: None

@@ -42,6 +42,7 @@ class EGTA(Method[AnyCheckedGame]):
     adapts_budget = True
     _mixture: Floats  # the solution
     _target: Floats  # the mixture that the oracle responds to, which may be a running average
+    _frozen: Any = None  # the game against the mixture, while its estimate is the last row
     _is_exact = False  # whether the meta-solver's last solution was
 
     def __init__(
@@ -92,7 +93,9 @@ class EGTA(Method[AnyCheckedGame]):
             if not self._replies:  # a resumed run has them from its checkpoint
                 self._replies = self.runner.respond(frozen, self.record, self._soft)
             if not kind.has_exact_regret:
+                self._frozen = frozen
                 yield self._score(frozen)
+                self._frozen = None
             with self.record.timing("solver"):
                 previous, old = self._add_replies()
                 self._solve(previous, old)
@@ -106,6 +109,9 @@ class EGTA(Method[AnyCheckedGame]):
         row["strategies"] = list(map(len, self.strategies))
         row["weights"] = [shares.tolist() for shares in self.empirical.shares(self._mixture)]
         return self._kind.score(self._mixture, frozen, self._replies, self.record)
+
+    def _judged(self) -> Scored | None:
+        return self._kind.judged(self._mixture, self._frozen, self._replies, self.record)
 
     def _add_replies(self) -> tuple[Floats, Mask]:
         """Add the replies to the empirical game. The values are the last two of `_extend`."""

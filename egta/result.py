@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from egta.empirical.base import AnyStrategy
-from egta.history import RECENT_ITERATIONS, Row, State, Status, is_estimate, status_of
+from egta.history import RECENT_ITERATIONS, Row, State, Status, advice_on, is_estimate, status_of
 from egta.kinds.actors import Actor, Agent
 from egta.kinds.base import Profile
 from mfg_envs.core.layout import Layout
@@ -40,7 +40,7 @@ class RunData:
     Attributes:
         load_profile: gives the solution. Most results of a run are never read, so it waits.
         earlier_outcomes: give the mean outcomes of the few iterations before this one.
-        load_game: gives the game. That of a run's config is built, so its module is imported.
+        load_game: gives the game. That of a run's config is built.
         load_strategies: gives each population's set, which is empty if the method keeps none. Its
             first entry, the uniform policy, may be left as None.
         load_memory: gives the method's `state_dict`.
@@ -94,11 +94,10 @@ class RunData:
         """What tells a game in memory from others in a comparison."""
         return self.profile.sizes() | self.attributes if self.attributes else {}
 
-    def checked_game(self, history: list[Row]) -> AnyCheckedGame:
-        """Read the game, and refuse it if it has changed since the run that has this `history`."""
-        game = read_game(self.load_game())
-        self.profile.require_same_game(game, history)
-        return game
+    def name_of(self, key: str) -> Any:
+        """The name of the run's method, or of one of its components, if it has that."""
+        choice = (self.settings or self.choices).get(key)
+        return choice.get("name") if isinstance(choice, dict) else choice
 
     @classmethod
     def in_memory(
@@ -113,12 +112,24 @@ class RunData:
 
 
 class Result:
-    """The last iteration of a run, and the history of all."""
+    """The solution of one iteration of a run, and the run's history.
 
-    def __init__(self, history: list[Row], run_data: RunData) -> None:
+    Attributes:
+        iteration: the row of `history` whose solution this is. Where regret is exact, `solve`,
+            `train` and `load_run` give the row of least regret. Otherwise it is the last.
+    """
+
+    def __init__(self, history: list[Row], run_data: RunData, iteration: int | None = None) -> None:
         self._rows = history  # to which a run that goes on adds later ones
         self._length = len(history)
         self._run_data = run_data
+        self.iteration = self._length - 1 if iteration is None else iteration
+        self._rng = np.random.default_rng(0)
+        self._actors: dict[int, Actor] = {}
+
+    @property
+    def _row(self) -> Row:
+        return self._rows[self.iteration]
 
     @property
     def regret(self) -> float:
@@ -127,7 +138,7 @@ class Result:
         In a particle game or an `EnvGame` it is an estimated lower bound, between the last row's
         `regret_low` and `regret_high`.
         """
-        return self._rows[self._length - 1]["regret"]
+        return self._row["regret"]
 
     @property
     def policy(self) -> Any:
@@ -154,12 +165,18 @@ class Result:
 
     @property
     def status(self) -> Status:
-        """How the run ended: "converged", "improving" or "stalled".
+        """How the run ended: "converged", "no gain found", "improving" or "stalled".
 
-        It has converged if it met its tolerance or, without one, if regret is down to rounding
-        error. It has stalled if the last third of its iterations cut the least regret by under 10%.
+        It has converged if an exact regret met its tolerance or, without one, is down to rounding
+        error. An estimate is a lower bound, so one that meets the tolerance gives "no gain found".
+        A run has stalled if the last third of its iterations cut the least regret by under 10%.
         """
-        return status_of(self.history, self._run_data.tolerance)
+        return status_of(self.history, self._row, self._run_data.tolerance)
+
+    def _advice(self) -> str | None:
+        data = self._run_data
+        names = data.name_of("method"), data.name_of("solver")
+        return advice_on(self.history, self._row, data.tolerance, *names)
 
     @property
     def outcomes(self) -> dict[str, Floats]:
@@ -183,7 +200,7 @@ class Result:
     @property
     def welfare(self) -> float:
         """The sum of the populations' values."""
-        return float(sum(self.history[-1]["values"]))
+        return float(sum(self._row["values"]))
 
     @property
     def tolls(self) -> Floats | None:
@@ -196,7 +213,13 @@ class Result:
 
         Each is discounted to its own time. A forbidden action has the value -inf.
         """
-        return self._run_data.profile.q_values(self._run_data.checked_game(self.history))
+        return self._run_data.profile.q_values(self._checked_game())
+
+    def _checked_game(self, game: AnyCheckedGame | None = None) -> AnyCheckedGame:
+        """Return the game, which may have been read already. Refuse it if it has changed."""
+        game = read_game(self._run_data.load_game()) if game is None else game
+        self._run_data.profile.require_same_game(game, self._rows[: self.iteration + 1])
+        return game
 
     def _actor(self, population: int) -> Actor:
         population = whole(population, "population", 0, len(self.policy) - 1)
@@ -208,7 +231,7 @@ class Result:
         states: ArrayLike,
         population: int = 0,
         deterministic: bool = False,
-        seed: int | np.random.Generator = 0,
+        seed: int | np.random.Generator | None = None,
         *,
         signals: ArrayLike | None = None,
     ) -> NDArray[Any]:
@@ -219,16 +242,21 @@ class Result:
                 particle game. In an `EnvGame`, a list of the observations that your env gives.
             deterministic: take the likeliest action, or in a particle game the heaviest strategy.
                 Otherwise an action, or a strategy, is drawn for each row.
-            seed: the same number gives the same draws at every call. In a loop, pass a NumPy
-                `Generator`, or another number each time.
+            seed: a number or a NumPy `Generator`. With None, each call has new draws, and rows keep
+                their strategies if the call before had as many rows, at time `t - 1`.
             signals: in a particle game with a `shock`, what everyone sees: (j,), or (n, j).
 
         Returns:
             An action for each row: integers (n,) if they are discrete, and otherwise (n, ...).
         """
+        deterministic = validate(deterministic, bool, "deterministic")
+        population = whole(population, "population", 0, len(self.policy) - 1)
+        if seed is None:
+            if population not in self._actors:
+                self._actors[population] = self._actor(population)
+            return self._actors[population].act(t, states, signals, deterministic, self._rng)
         is_generator = isinstance(seed, np.random.Generator)
         rng = np.random.default_rng(seed if is_generator else validate(seed, RunSeed, "seed"))
-        deterministic = validate(deterministic, bool, "deterministic")
         return self._actor(population).act(t, states, signals, deterministic, rng)
 
     def agent(self, population: int = 0, *, seed: int = 0) -> Agent:
@@ -239,8 +267,7 @@ class Result:
         return Agent(self._actor(population), validate(seed, RunSeed, "seed"))
 
     def __repr__(self) -> str:
-        is_bound = any(map(is_estimate, self.history[-1:]))
-        caveat = " (an estimate and a lower bound)" if is_bound else ""
+        caveat = " (an estimate and a lower bound)" if is_estimate(self._row) else ""
         return (
             f"Result(regret={self.regret!r}{caveat}, status={self.status!r}, "
             f"mean_field={self.mean_field!r})"
@@ -248,7 +275,7 @@ class Result:
 
     def _loaded(self) -> Result:
         """The same result, which holds nothing of the method."""
-        return Result(self.history, self._run_data.loaded())
+        return Result(self.history, self._run_data.loaded(), self.iteration)
 
-    def __reduce__(self) -> tuple[type[Result], tuple[list[Row], RunData]]:
-        return Result, (self.history, self._run_data.loaded())
+    def __reduce__(self) -> tuple[type[Result], tuple[list[Row], RunData, int]]:
+        return Result, (self.history, self._run_data.loaded(), self.iteration)

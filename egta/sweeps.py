@@ -231,7 +231,7 @@ def _is_finished(cell: Cell) -> bool:
 
 def _summary_row(cell: Cell, has_estimates: bool) -> dict[str, object]:
     """The cell's row of summary.csv, which ends with the players' value and the outcomes."""
-    last = cell.result.history[-1] if cell.result else {}
+    last = cell.result.history[-1] | {"regret": cell.result.regret} if cell.result else {}
     interval = {"estimate_low": last.get("regret_low"), "estimate_high": last.get("regret_high")}
     row = {
         "cell": cell.folder.path.name,
@@ -258,7 +258,7 @@ def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) 
             if cell.error:
                 write_bytes(cell.folder.path / "error.log", cell.error.encode(errors="replace"))
             if cell.result and not cell.error:
-                outcome = f"{regret_text(cell.result.history[-1])}, {cell.result.status}"
+                outcome = f"{regret_text(cell.result._row)}, {cell.result.status}"
             else:
                 outcome = f"failed: {_summary_row(cell, False)['error']}"
             say(f"[{count}/{len(cells)}] {cell.folder.path.name}: {outcome}")

@@ -5,17 +5,18 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from egta.api import Callback, asks_to_stop, is_table, reference_equilibrium, start_from
+from egta.api import is_table, reference_equilibrium, start_from
 from egta.baselines import METHODS, settings_of
 from egta.components import make_loop, make_simulator
 from egta.empirical.base import digest
-from egta.history import Iterations, Limits, Row, meets
-from egta.method import Method
-from egta.progress import progress_bar
+from egta.history import Iterations, Limits, Record, Row, meets
+from egta.method import Callback, Method
+from egta.progress import Bar
 from egta.reference.direct import read_small_game
 from egta.reports.page import write_run_report
 from egta.resources import ONE_PROCESS, Resources
@@ -31,7 +32,7 @@ from mfg_envs.parallel import one_blas_thread
 from mfg_envs.validation import InputError, floats, validate, validated, warn
 from oracles import OracleError, make_oracle
 
-Listener = Callable[[Row, Config], None]
+Listener = Callable[[Row, Config], object]
 Objects = dict[str, Any]  # components, and a start, that are not given by name
 
 _MAKERS: dict[str, Any] = {
@@ -92,7 +93,7 @@ def _require_no_run(folder: RunFolder) -> None:
     if taken := folder.occupied():
         raise InputError(
             f"{folder.path} already holds a run ({taken[0].name} exists), which is never "
-            "overwritten. Choose another --out, or carry on with `mfg-egta resume`"
+            "overwritten. Choose another --out, or add --resume to carry on"
         )
 
 
@@ -104,11 +105,21 @@ def start_run(
     objects: Objects | None = None,
     callback: Callback | None = None,
     resources: Resources = ONE_PROCESS,
+    resume: bool = False,
 ) -> Result:
-    """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one."""
+    """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one.
+
+    With `resume`, the folder may hold a run of the same settings, which then goes on.
+    """
     folder = RunFolder(path)
+    objects = objects or {}
+    if resume and folder.config.exists():
+        with exclusive(path):
+            saved = folder.read_config()
+            require_same_settings(folder, saved, config, objects)
+            return _finish(_prepare(folder, config, saved, objects), listener, callback, resources)
     _require_no_run(folder)
-    run = _prepare(folder, config, Layer(hyperparameters=recorded), objects or {})
+    run = _prepare(folder, config, Layer(hyperparameters=recorded), objects)
     make_folder(path)
     with exclusive(path):
         _require_no_run(folder)  # another process may have been quicker
@@ -165,21 +176,26 @@ def _finish(
     method = run.method
     deadline = time.monotonic() + seconds
     limits = Limits(run.config["iterations"], run.config["tolerance"])
+
+    def save(record: Record) -> None:
+        run.save(record)
+        if listener:
+            listener(record.row, run.config)
+
     with resources.pool_for(method) as pool:
         with one_blas_thread(), pool.in_use():
             run.restore()
         try:
-            for result in method.run(limits, pool, run.save):
-                if listener:
-                    listener(method.history[-1], run.config)
-                if asks_to_stop(callback, result):
-                    break
+            for _ in method.run(limits, pool, save, callback):
                 if time.monotonic() > deadline:
                     return run.result()
         except OracleError as error:
             error.result = _reported_result(run) if method.history else None
             raise
-    return _reported_result(run)
+    result = _reported_result(run)
+    if advice := result._advice():
+        warn(advice)
+    return result
 
 
 def _reported_result(run: Checkpoints) -> Result:
@@ -205,6 +221,7 @@ def _is_object(key: str, value: object) -> bool:
 def train(
     out: str | os.PathLike[str],
     *,
+    resume: bool = False,
     progress: bool = False,
     callback: Callback | None = None,
     workers: int | None = None,
@@ -219,8 +236,9 @@ def train(
     `workers` and `ray` are as in `solve`. They are no settings, and may differ when a run resumes.
 
     The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
-    a result or a policy table. With an object, the same call resumes the run, to which it may add
-    `iterations`. It refuses a game that has changed. With names alone, `out` must not hold a run.
+    a result or a policy table. With an object, or with `resume`, the same call resumes the run, to
+    which it may add `iterations`. It refuses a game that has changed. Otherwise `out` must not hold
+    a run. Where regret is exact, the result is the iteration with the least.
     """
     checked_function(callback, "callback", "result")
     resources = Resources(workers, ray)
@@ -231,13 +249,7 @@ def train(
     elif named.get("start") is None:
         named.pop("start", None)
     config = resolve([make_layer(named.items())], objects=objects)
-    folder = RunFolder(out)
-    with progress_bar(progress, config["iterations"]) as show:
-        listener: Listener = lambda row, _: show(row)  # noqa: E731
-        if not (objects.keys() - {"start"} and folder.config.exists()):
-            return start_run(config, folder.path, listener, None, objects, callback, resources)
-        with exclusive(folder.path):
-            saved = folder.read_config()
-            require_same_settings(folder, saved, config, objects)
-            run = _prepare(folder, config, saved, objects)
-            return _finish(run, listener, callback, resources)
+    resume = resume or bool(objects.keys() - {"start"})
+    with closing(Bar(config["iterations"])) if progress else nullcontext() as bar:
+        listener = None if bar is None else lambda row, _: bar.show(row)
+        return start_run(config, Path(out), listener, None, objects, callback, resources, resume)

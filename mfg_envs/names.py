@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,9 @@ from mfg_envs.validation import InputError, brief
 T = TypeVar("T")
 
 PACKAGES = ("egta", "oracles", "mfg_envs")
+# False while a policy is built from a run that was opened without trust.
+TRUST = ContextVar("trust", default=True)
+_KNOWN_MODULES = ("oracles.", "stable_baselines3.", "sb3_contrib.", "torch.nn.modules.")
 
 # What other libraries call our settings. Spelling alone would suggest something else.
 _SYNONYMS = {
@@ -192,8 +196,18 @@ def class_name(cls: type) -> str:
     return f"{cls.__module__}:{cls.__qualname__}"
 
 
+def untrusted(name: str) -> InputError:
+    """Return the error for a user's code that is named by a run which was opened without trust."""
+    return InputError(
+        f"the run names the code {brief(name)}. If you trust the folder to import and call it, "
+        "open it with egta.load_run(folder, trust=True)"
+    )
+
+
 def named_class(name: str) -> type:
     """Import the class `name`. One that was defined in a function must exist already."""
+    if not (TRUST.get() or name.startswith(_KNOWN_MODULES)):
+        raise untrusted(name)
     found: object = None
     if "." not in name.partition(":")[2]:
         with suppress(InputError):

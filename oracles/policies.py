@@ -5,6 +5,7 @@ import random
 import sys
 from collections.abc import Mapping
 from contextlib import ExitStack
+from contextvars import copy_context
 from functools import cached_property
 from typing import Any, Self
 from uuid import uuid4
@@ -16,7 +17,7 @@ from mfg_envs.core.engine import seeded_globally
 from mfg_envs.core.policy import Memory, Network, Policy, Step, Strategy
 from mfg_envs.core.spaces import Batch, Spaces, batch_size
 from mfg_envs.env_games.frozen import FrozenEnvGame
-from mfg_envs.names import class_name, named_class
+from mfg_envs.names import TRUST, class_name, named_class
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.validation import InputError, brief, warn
@@ -83,6 +84,7 @@ class PolicyStrategy(Strategy):
     """
 
     may_remember = True
+    trust = True  # whether building it may import any module that its arrays name
     _fault = ""  # why a run folder cannot keep it, if it cannot
 
     def __init__(self, stored: Mapping[str, np.ndarray], policy: Policy | None = None) -> None:
@@ -92,7 +94,10 @@ class PolicyStrategy(Strategy):
 
     @cached_property
     def _copy(self) -> _Copy:
-        return _Copy(_rebuilt(named_class(str(self._stored["class"])), self._stored))
+        context = copy_context()
+        context.run(TRUST.set, self.trust)
+        policy_class = context.run(named_class, str(self._stored["class"]))
+        return _Copy(context.run(_rebuilt, policy_class, self._stored))
 
     @property
     def policy(self) -> Policy:

@@ -93,7 +93,7 @@ def ours(game: str, iterations: int) -> dict[str, Any]:
     """Our regret, and our CPU seconds with compilation."""
     _, adapted = _load(game)
     result, seconds = timed(partial(egta.solve, adapted, iterations=iterations, tolerance=1e-9))
-    return {"regret": result.regret, "seconds": seconds}
+    return {"regret": result.history[-1]["regret"], "seconds": seconds}
 
 
 def theirs(game: str, overrides: list[str]) -> dict[str, Any]:

@@ -159,7 +159,7 @@ def aiyagari(tolerance: float, rounds: int, game_options: Options = None) -> dic
     capital, count = _bisection(game, tolerance)  # which also compiles it
     ours, theirs = _in_turns(rounds, solve, partial(_bisection, game, tolerance))
     return {
-        "regret": result.regret,
+        "regret": result.history[-1]["regret"],
         "egta": {
             "capital": result.outcomes["capital"][0],
             "responses": len(result.history) - 1,

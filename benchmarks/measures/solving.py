@@ -35,7 +35,7 @@ def summary(result: egta.Result, seconds: float) -> dict[str, Any]:
             curve[key] = [row[key] for row in rows]
     totals = ("env_steps", "utility_queries", "rollouts")
     return {
-        "regret": result.regret,
+        "regret": last["regret"],
         "start": rows[0]["regret"],
         "iterations": last["iteration"],
         "seconds": seconds,

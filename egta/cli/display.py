@@ -137,6 +137,7 @@ class Progress:
             self._bar.show(row)
         total = config["iterations"]
         is_last = row["iteration"] == total or meets(row, config["tolerance"])
+        is_last |= "regret_before_judge" in row
         if total <= _EVERY_ROW_UP_TO or is_last or time.monotonic() > self._printed_at + 0.5:
             self._printed_at = time.monotonic()
             shown = row | {"budget": max(row.get("budgets", ()), default=None)}
@@ -166,6 +167,8 @@ def summarise(result: Result, folder: Path) -> None:
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps"
         f"{in_all} and {last['seconds']:.1f} s"
     )
+    if result.iteration < last["iteration"]:
+        say(f"the result is iteration {result.iteration}, whose regret is {result.regret:.4g}")
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:
         say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")
     if "residual" in last:

@@ -111,6 +111,9 @@ def _make_parser() -> ArgumentParser:
     )
     _add_settings(train)
     train.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in runs/")
+    train.add_argument(
+        "--resume", action="store_true", help="carry on if DIR holds this run, and else start it"
+    )
 
     resume = command("resume", "Carry on a stopped run, or extend a finished one.")
     resume.add_argument("folder", type=Path, metavar="DIR")
@@ -193,6 +196,8 @@ def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Pa
         if not isinstance(out, str | Path):
             raise InputError(f"out must be a folder name, not {out!r}")
         return Path(out)
+    if arguments.resume:
+        raise InputError("--resume needs --out, the folder of the run to start or to carry on")
     how = config["oracle"]["name"] if "solver" in config else config["method"]
     name = f"{config['game']['name']}-{how}-{time.strftime('%Y%m%d-%H%M%S')}"
     stem = re.sub(r"[^\w-]", "-", name)
@@ -242,7 +247,8 @@ def train(arguments: Namespace) -> None:
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
-    run = partial(start_run, config, out, recorded=recorded, **_how_to_run(arguments))
+    how = _how_to_run(arguments)
+    run = partial(start_run, config, out, recorded=recorded, resume=arguments.resume, **how)
     _run_with_progress(out, run)
 
 
@@ -289,7 +295,7 @@ def sweep(arguments: Namespace) -> int:
 def players(arguments: Namespace) -> None:
     """`mfg-egta players`."""
     sizes = sorted({validate(n, Players, "--players") for n in arguments.players})
-    result = load_run(arguments.folder)
+    result = load_run(arguments.folder, trust=True)
     out = arguments.out or arguments.folder
     make_folder(out)
     estimates = []

@@ -43,6 +43,10 @@ class Actor(ABC):
         """Return a user's observations of the env as a batch, and whether there was just one."""
         return vector_batch(observation)
 
+    def mixed_times(self, observations: Batch) -> Ints | None:
+        """Return each observation's time step, if players keep a strategy that they drew."""
+        return None
+
     @abstractmethod
     def act(
         self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
@@ -193,12 +197,27 @@ class MixtureActor(Actor):
 
     mixture: Mixture
     spaces: Spaces
+    _acted: tuple[int, Any] = field(default=(-2, ()), init=False)  # the last time and strategies
+
+    def mixed_times(self, observations: Batch) -> Ints | None:
+        is_mixed = np.count_nonzero(self.mixture.weights) > 1
+        return self.spaces.times_of(observations) if is_mixed else None
 
     def _draw_strategies(self, players: int, deterministic: bool, rng: Generator) -> Ints:
         weights = self.mixture.weights
         if deterministic:
             return np.full(players, weights.argmax())
         return rng.choice(len(weights), players, p=weights / weights.sum())
+
+    def _strategies_at(self, t: int, players: int, deterministic: bool, rng: Generator) -> Ints:
+        """Return the rows' strategies in `act`. They keep those of a call one step earlier."""
+        if deterministic:
+            return self._draw_strategies(players, deterministic, rng)
+        before, plays = self._acted
+        if (before + 1, len(plays)) != (t, players):
+            plays = self._draw_strategies(players, deterministic, rng)
+        self._acted = t, plays
+        return plays
 
     def _act_by(self, plays: Ints, t: int, act: Callable[[Strategy, Any], Step]) -> np.ndarray:
         """Return the actions at time `t`. `act(strategy, rows)` gives those of one strategy."""
@@ -271,7 +290,7 @@ class ParticleActor(MixtureActor):
         time = whole(t, "t", 0, game.horizon - 1)
         players = game.with_signals(self._checked_states(states), signals)
         return self._act_by(
-            self._draw_strategies(len(players), deterministic, rng),
+            self._strategies_at(time, len(players), deterministic, rng),
             time,
             lambda strategy, rows: strategy.act(game, time, players[rows], self.population, rng),
         )
@@ -295,7 +314,7 @@ class EnvActor(MixtureActor):
             raise InputError("signals are for a particle game with a shock")
         seen = self.spaces.with_time(self.spaces.of_users(states), time)
         return self._act_by(
-            self._draw_strategies(batch_size(seen), deterministic, rng),
+            self._strategies_at(time, batch_size(seen), deterministic, rng),
             time,
             lambda strategy, rows: strategy.act_on(self.spaces, take(seen, rows), rng),
         )
@@ -307,6 +326,8 @@ class Agent:
     def __init__(self, actor: Actor, seed: int) -> None:
         self._actor = actor
         self._rng = np.random.default_rng(seed)
+        self._times: Ints = np.zeros(0, dtype=np.int64)  # those of the last call, if it had any
+        self._state: AgentState | None = None  # what that call returned
 
     def predict(
         self,
@@ -320,7 +341,8 @@ class Agent:
 
         Args:
             state: what the last call returned. It holds each player's strategy, and any memory of
-                that strategy. With None, each player draws a new one.
+                that strategy. With None, the agent uses its own last one, so the players must
+                be those of the last call, one step on, or begin an episode.
             episode_start: true for the players who begin an episode, and so draw a new strategy.
             deterministic: as in `Result.act`.
             action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
@@ -330,9 +352,22 @@ class Agent:
         players = batch_size(rows)
         if state is not None and not (len(state) and np.shape(state[0]) == (players,)):
             raise InputError("state must be what predict returned for the same players")
-        starts = np.full(players, state is None)
+        starts = np.zeros(players, dtype=bool)
         starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
+        times = self._actor.mixed_times(rows)
+        if state is None and times is not None and not (starts := starts | (times == 0)).all():
+            if len(self._times) == players and (starts | (times == self._times + 1)).all():
+                state = self._state
+            elif not deterministic:
+                raise InputError(
+                    "a player keeps one strategy for its whole episode, so after time 0 predict "
+                    "needs the state that it last returned for these players. To draw anew, pass "
+                    "episode_start=True"
+                )
+        starts |= state is None
         actions, state = self._actor.predict(rows, state, starts, deterministic, self._rng)
+        if times is not None:
+            self._times, self._state = times, state
         if action_masks is not None:
             masks = np.reshape(action_masks, (players, -1))
             if actions.ndim == 1 and actions.dtype.kind == "i":  # only these can be forbidden

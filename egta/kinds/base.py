@@ -307,6 +307,12 @@ class Kind(ABC):
         An estimate needs the game that is `frozen` at the mixture, and the `replies` to that.
         """
 
+    def judged(
+        self, mixture: Floats, frozen: Any, replies: Replies, record: Record
+    ) -> Scored | None:
+        """Follow `score` with a thorough search for deviations, if one is still to be made."""
+        return None
+
     @abstractmethod
     def policy(self, shares: Sequence[ArrayLike], mean_field: Any) -> AnyPolicy:
         """Return the scored mixture as a `Result` holds it. `shares` are its row's `weights`."""

@@ -18,8 +18,6 @@ from egta.history import (
     State,
     Stream,
     derive_seed,
-    meets,
-    no_gain_advice,
     weak_judge_advice,
 )
 from egta.kinds.actors import Actor, EnvActor
@@ -296,14 +294,8 @@ class EnvKind(SimulatedKind):
         self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, record: Record
     ) -> Estimated:
         scored = super().score(mixture, frozen, replies, record)
-        limits = record.limits
-        if limits is None:
-            return scored
-        check_reset(frozen.game, [strategies[0] for strategies in replies])
-        row = record.row | scored.row
-        is_last = row["iteration"] >= limits.iterations or meets(row, limits.tolerance)
-        if is_last and (advice := no_gain_advice(row)):
-            warn(advice)
+        if record.limits is not None:
+            check_reset(frozen.game, [strategies[0] for strategies in replies])
         return scored
 
     def transferable(self) -> State:

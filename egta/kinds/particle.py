@@ -252,6 +252,7 @@ class ParticleKind(SimulatedKind):
             return search(frozen, self._seed(iteration, Stream.PLANNER), states, self._plans)
         except InputError as error:
             warn(f"the planner could not check the regret, which may be far too low: {error}")
+            record.row["judged"] = False
             return self._plans if self._is_thorough else ()
 
     def _estimate(

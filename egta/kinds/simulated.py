@@ -286,11 +286,23 @@ class SimulatedKind(Kind):
         self._plans = self._judge(mixture, frozen, record)
         if iteration < limits.iterations:
             scored = self._estimate(mixture, frozen, replies, iteration)
-            if not meets(scored.row, limits.tolerance):
+            if not meets(record.row | scored.row, limits.tolerance):
                 return scored
-        self._is_thorough = True  # since the run is about to end
+        return self._thorough_estimate(mixture, frozen, replies, record)
+
+    def judged(
+        self, mixture: Floats, frozen: Any, replies: Replies, record: Record
+    ) -> Estimated | None:
+        if self._is_thorough or self.planner is False:
+            return None
+        return self._thorough_estimate(mixture, frozen, replies, record)
+
+    def _thorough_estimate(
+        self, mixture: Floats, frozen: Any, replies: Replies, record: Record
+    ) -> Estimated:
+        self._is_thorough = record.row["judged"] = True
         self._plans = self._judge(mixture, frozen, record)
-        return self._estimate(mixture, frozen, replies, iteration)
+        return self._estimate(mixture, frozen, replies, record.row["iteration"])
 
     def _seed(self, iteration: int, stream: int) -> int:
         return derive_seed(self.seed, iteration, stream)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egta.history import RECENT_ITERATIONS, advice_on, column, is_estimate, no_gain_advice
+from egta.history import RECENT_ITERATIONS, column, is_estimate
 from egta.reports.groups import Groups, Runs, all_runs, group, median_interval
 from egta.reports.tables import headline_numbers, headline_ranges
 from egta.result import Result
@@ -218,8 +218,7 @@ def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates 
         notes += f"<p>{escape(note, quote=False)}</p>" if note else ""
     for run in runs:
         data = run._run_data
-        about_regret = no_gain_advice(run.history[-1]) or advice_on(run.history, data.tolerance)
-        for advice in filter(None, (about_regret, data.profile.caveat())):
+        for advice in filter(None, (run._advice(), data.profile.caveat())):
             notes += f"<p><strong>{escape(data.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

@@ -13,6 +13,8 @@
 - checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
   ... for population I, and the `mixture` by which older ones were merged.
 - checkpoint/state-K.npz: the networks and the meta-solver's memory of the last iteration.
+- checkpoint/best.npz: a copy of an earlier equilibrium.npz, made when an exact regret rose. It is
+  the result for as long as it is better than the last.
 - checkpoint/reference.npz: the states of the reference equilibrium.
 - .lock: held by the process that writes the folder.
 

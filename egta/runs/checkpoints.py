@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from egta.history import Record, Row, Scored
+from egta.history import Record, Row, Scored, is_worse
 from egta.method import Method, OracleRunner
-from egta.result import Result
-from egta.runs.folder import RunFolder, load_iteration
+from egta.result import Result, constant
+from egta.runs.folder import RunFolder, load_best, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes
 from egta.settings.config import Config, flatten, resolve
 from egta.settings.layers import Layer, is_object_name, is_ours
@@ -43,6 +43,7 @@ class Checkpoints:
         self.method = method
         self.hyperparameters = saved.hyperparameters
         self._changes = saved.hyperparameter_changes
+        self._best = 0  # the best iteration whose solution the folder holds
         self._saved_iterations = saved.values.get("iterations")
         if saved.hyperparameters and method.runner:
             _warn_of_differences(saved.hyperparameters, method.runner)
@@ -71,14 +72,17 @@ class Checkpoints:
         self._events = EventLog(folder.tensorboard)
         if self.method.reference is not None and not (done and folder.reference.exists()):
             folder.write_arrays(folder.reference, {"states": self.method.reference})
-        write_bytes(folder.history, b"".join(map(_line, self.method.history)))
+        self._write_history()
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
         for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
 
+    def _write_history(self) -> None:
+        write_bytes(self.folder.history, b"".join(map(_line, self.method.history)))
+
     def _restore_method(self) -> None:
         """Load the last checkpoint, unless the game has changed since."""
-        saved = load_iteration(self.folder, Layer(dict(self.config)))
+        saved = load_iteration(self.folder, Layer(dict(self.config)), self.folder.equilibrium)
         stored = saved._run_data.profile
         stored.require_same_game(self.method.game, saved.history)
         state = self.folder.read_state(saved.history[-1])
@@ -93,13 +97,20 @@ class Checkpoints:
         profile = self.method.result._run_data.profile
         if not profile.matches(stored):
             self._require_same_scores(saved.history[-1], self.method.scored)
+        best = self.result()
+        self._best = best.iteration
         # Edited outcomes are stored again, since no solution depends on them.
         if stored.outcomes and not profile.has_outcomes_of(stored):
-            self.folder.write_solution(self.method.result)
+            if best.iteration < saved.iteration:
+                edited = profile.of(self.method.game, best.policy, best.mean_field)
+                data = replace(best._run_data, load_profile=constant(edited), earlier_outcomes=())
+                self.folder.write_solution(self.folder.best, Result(best.history, data, self._best))
+            self.folder.write_solution(self.folder.equilibrium, self.method.result)
 
     def _require_same_scores(self, was: Row, scored: Scored) -> None:
         """Compare the last row with the scores that its solution gets now, on the same seeds."""
         now = scored.figures()
+        was = was | {"regret": was.get("regret_before_judge", was["regret"])}
         values = sum(was["values"]), sum(now["values"])
         # Networks round differently on another CPU, so an estimate may move within its noise.
         width = max(row.get("regret_high", 0) - row.get("regret_low", 0) for row in (was, now))
@@ -123,6 +134,14 @@ class Checkpoints:
         folder.report.unlink(missing_ok=True)  # it is now out of date
         self._record_hyperparameters(record)
         self._events.write(record, self.config, result._run_data.profile, self.hyperparameters)
+        if "regret_before_judge" in record.row:  # saved before; that checkpoint still serves
+            self._write_history()
+            folder.write_solution(folder.equilibrium, result)
+            return
+        if not is_worse(record.row, self.method.history[self._best]):
+            self._best = iteration
+        elif self._best == iteration - 1:
+            write_bytes(folder.best, folder.equilibrium.read_bytes())
         if record.added.strategies:
             folder.write_added(iteration, record.added)
         state = self.method.state_dict() | {"simulator_steps": record.row["simulator_steps"]}
@@ -130,7 +149,7 @@ class Checkpoints:
         with folder.history.open("ab") as file:
             file.write(_line(record.row))
             sync(file)
-        folder.write_solution(result)
+        folder.write_solution(folder.equilibrium, result)
         folder.state(iteration - 1).unlink(missing_ok=True)
 
     def _record_hyperparameters(self, record: Record) -> None:
@@ -160,10 +179,10 @@ class Checkpoints:
         )
 
     def result(self) -> Result:
-        """Return the last saved iteration, as `load_run` would."""
+        """Return the best saved iteration, as `load_run` would."""
         method = self.method
         layer = Layer(dict(self.config), True, self.hyperparameters, method.unused_settings())
-        return load_iteration(self.folder, layer, method.history, method.game.definition)
+        return load_best(self.folder, layer, method.history, method.game.definition)
 
 
 def _warn_of_differences(hyperparameters: dict[str, Any], runner: OracleRunner) -> None:

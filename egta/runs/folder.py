@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 from importlib import metadata
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from platform import python_version
 from typing import Any
@@ -15,16 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from egta.empirical.base import AnyStrategy, from_arrays, to_arrays
-from egta.history import Added, Row
+from egta.history import Added, Row, is_worse
 from egta.kinds import KINDS
 from egta.kinds.base import Profile
 from egta.migration import FORMAT_VERSION, migrate_solution, migrate_state, migrate_strategies
 from egta.result import Result, RunData, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
 from egta.settings.config import Config, game_named
-from egta.settings.layers import Layer, parse_json, read_table, table_layer
+from egta.settings.layers import Layer, is_object_name, parse_json, read_table, table_layer
 from mfg_envs.kinds import AnyGame, kind_of, read_game
-from mfg_envs.validation import Floats, InputError, read_text
+from mfg_envs.names import is_plugin, untrusted
+from mfg_envs.validation import Floats, InputError, read_text, validated
+from oracles.policies import PolicyStrategy
 
 Run = Result | str | os.PathLike[str]
 
@@ -45,16 +47,18 @@ def version_of(package: str) -> str | None:
 
 
 class RunFolder:
-    """The paths within a run folder."""
+    """The paths within a run folder. With `trust`, the user's code that it names may be run."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], trust: bool = True) -> None:
         self.path = Path(path)
+        self.trust = trust
         self.config = self.path / "config.json"
         self.history = self.path / "history.jsonl"
         self.equilibrium = self.path / "equilibrium.npz"
         self.report = self.path / "report.html"
         self.checkpoint = self.path / "checkpoint"
         self.reference = self.checkpoint / "reference.npz"
+        self.best = self.checkpoint / "best.npz"
         self.tensorboard = self.path / "tensorboard"
         self._kept: dict[Path, dict[str, np.ndarray]] = {}  # files that a profile holds anyway
 
@@ -173,6 +177,9 @@ class RunFolder:
                     }
                 except (KeyError, ValueError):
                     raise damaged(path, "it lacks a strategy that the history counts") from None
+                for strategy in chain(*strategies.values()):
+                    if isinstance(strategy, PolicyStrategy):
+                        strategy.trust = self.trust
                 yield Added(strategies, arrays.get("mixture"))
 
     def read_strategies(
@@ -201,17 +208,15 @@ class RunFolder:
         arrays = self.read_arrays(max([self.state(row["iteration"]), *paths]))
         return migrate_state(arrays, row, self.read_config().values.get("solver", {}).get("name"))
 
-    def write_solution(self, result: Result) -> None:
-        """Replace equilibrium.npz, which commits the iteration of `result`."""
+    def write_solution(self, path: Path, result: Result) -> None:
+        """Replace best.npz, or equilibrium.npz, which commits the iteration of `result`."""
         profile = result._run_data.profile
         figures: dict[str, ArrayLike] = {
             "kind": kind_of(result._run_data.load_game()).name,
-            "iteration": result._length - 1,
+            "iteration": result.iteration,
             "regret": result.regret,
         }
-        self.write_arrays(
-            self.equilibrium, {**profile.arrays(), **figures, **profile.shared_arrays()}
-        )
+        self.write_arrays(path, {**profile.arrays(), **figures, **profile.shared_arrays()})
 
 
 def _pop_run_id(arrays: dict[str, np.ndarray]) -> str:
@@ -232,22 +237,27 @@ def find_runs(path: Path) -> list[Path]:
     return found or [path]
 
 
-def load_run(path: str | os.PathLike[str], *, game: AnyGame | None = None) -> Result:
-    """Open a run folder, finished or not, at its last whole iteration.
+@validated
+def load_run(
+    path: str | os.PathLike[str], *, game: AnyGame | None = None, trust: bool = False
+) -> Result:
+    """Open a run folder, finished or not. Where regret is exact, give the iteration with the least.
 
-    Nothing is unpickled, and no module that the run names is imported.
+    Nothing is unpickled.
 
     Args:
         game: the game that was solved, if `egta.train` was given it as an object. `egta.rollout`
-            needs it, and `act` and `agent` may.
+            needs it, and `act` and `agent` may. It implies `trust`.
+        trust: let the result import and call the code that the folder names, when it needs a game
+            or a policy's class. Otherwise it uses only this package's, SB3's and torch's classes.
     """
-    folder = RunFolder(path)
+    folder = RunFolder(path, trust or game is not None)
     saved = folder.read_config()
     if not folder.has_iterations():
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
-    result = load_iteration(folder, saved, game=game)
+    result = load_best(folder, saved, game=game)
     if game is not None:
-        result._run_data.checked_game(result.history)
+        result._checked_game()
     return result
 
 
@@ -258,18 +268,38 @@ def as_result(run: Run) -> Result:
     return run if isinstance(run, Result) else load_run(run)
 
 
-def load_iteration(
+def load_best(
     folder: RunFolder, saved: Layer, history: list[Row] | None = None, game: AnyGame | None = None
 ) -> Result:
-    """The last whole iteration, for a caller who has the config, and perhaps the history."""
-    arrays = folder.read_arrays(folder.equilibrium, ("iteration", "walls"))
-    mismatch = damaged(folder.equilibrium, "its arrays do not fit together")
+    """The best stored iteration, for a caller who has the config, and perhaps the history."""
+    last = load_iteration(folder, saved, folder.equilibrium, history, game)
+    if not folder.best.exists():
+        return last
+    arrays = folder.read_arrays(folder.best, ("iteration",))
+    earlier = last.history[: last.iteration]  # a run that goes on may have kept a later one since
+    if any(is_worse(last._row, row) for row in earlier if row["iteration"] == arrays["iteration"]):
+        return load_iteration(folder, saved, folder.best, last.history, game)
+    return last
+
+
+def load_iteration(
+    folder: RunFolder,
+    saved: Layer,
+    path: Path,
+    history: list[Row] | None = None,
+    game: AnyGame | None = None,
+) -> Result:
+    """The iteration whose solution is in the file `path`."""
+    arrays = folder.read_arrays(path, ("iteration", "walls"))
+    mismatch = damaged(path, "its arrays do not fit together")
     is_finite = all(np.isfinite(a).all() for a in arrays.values() if a.dtype.kind == "f")
     last = arrays["iteration"]
     if not is_finite or (arrays["walls"].ndim, last.shape, last.dtype.kind) != (2, (), "i"):
         raise mismatch
-    rows = history or folder.read_history(int(last))
-    if "regret" in arrays and not np.array_equal(arrays["regret"], rows[-1]["regret"]):
+    history = history or folder.read_history(int(last))
+    rows = history[: last + 1]
+    regrets = rows[-1]["regret"], rows[-1].get("regret_before_judge")
+    if "regret" in arrays and arrays["regret"].tolist() not in regrets:
         raise damaged(folder.history, f"its regret at iteration {last} is not that of this run")
     try:
         arrays = migrate_solution(arrays, saved.values["game"])
@@ -281,24 +311,28 @@ def load_iteration(
         raise
     except (KeyError, TypeError, ValueError, IndexError):
         raise mismatch from None
+    named_game = partial(_named_game, saved, folder.trust, profile, rows)
     run_data = RunData(
         folder.path.resolve().name,
         load_profile=constant(profile),
-        load_game=partial(_named_game, saved, profile, rows) if game is None else constant(game),
+        load_game=named_game if game is None else constant(game),
         earlier_outcomes=list(map(constant, earlier_outcomes)),
         load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
-        load_memory=partial(folder.read_state, rows[-1], or_later=True),
+        load_memory=partial(folder.read_state, history[-1], or_later=True),
         tolerance=saved.values.get("tolerance"),
         folder=folder.path.resolve(),
         settings=saved.values,
         hyperparameters=saved.hyperparameters or {},
         no_effect=saved.no_effect,
     )
-    return Result(rows, run_data)
+    return Result(history, run_data, len(rows) - 1)
 
 
-def _named_game(saved: Layer, profile: Profile, history: list[Row]) -> AnyGame:
+def _named_game(saved: Layer, trust: bool, profile: Profile, history: list[Row]) -> AnyGame:
     """Build the game that a run's config names. Its module may have been edited since."""
+    name = saved.values["game"].get("name")
+    if is_plugin(name) and not is_object_name(name) and not trust:
+        raise untrusted(name)
     game = game_named(saved.values["game"])
     profile.require_same_game(read_game(game), history)
     return game

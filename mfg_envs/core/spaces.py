@@ -148,6 +148,10 @@ class Spaces(ABC):
         """Return a user's observations of the env as a batch, and whether there was just one."""
         return vector_batch(observation)
 
+    @abstractmethod
+    def times_of(self, observations: Batch) -> Ints:
+        """Return the time step that each observation shows."""
+
     def parts(self, scores: Floats) -> list[Floats]:
         """`scores` (n, outputs) of all discrete choices, split into those of each part."""
         return np.split(scores, np.cumsum(self.choices)[:-1], axis=1)
@@ -372,7 +376,6 @@ class ParticleSpaces(Spaces):
         return inside
 
     def times_of(self, observations: Floats) -> Ints:
-        """Return the time step that each observation shows."""
         if observations.shape[1] != self.observation_size:
             raise InputError(
                 f"an observation has {observations.shape[1]} numbers, and the game's env gives "

@@ -19,12 +19,13 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from mfg_envs.core.crowd import Crowd
-from mfg_envs.core.spaces import Batch, Spaces, time_features, vector_batch
+from mfg_envs.core.spaces import Batch, Spaces, time_features, time_steps, vector_batch
 from mfg_envs.declared import checked_function, checked_names, declare
 from mfg_envs.validation import (
     MAX_POPULATIONS,
     Floats,
     InputError,
+    Ints,
     Share,
     brief,
     finite_horizon,
@@ -207,6 +208,11 @@ class EnvSpaces(Spaces):
             return np.hstack([parts["observation"], clock], dtype=self.observation_space.dtype)
         copies = {key: part.copy() for key, part in parts.items()}
         return copies | {"time": clock.astype(np.float32)}
+
+    def times_of(self, observations: Batch) -> Ints:
+        width = len(time_features(0, self._horizon))
+        clock = observations[:, -width] if self.is_flat else observations["time"][:, 0]
+        return time_steps((clock + 1) / 2 * self._horizon, self._horizon)
 
     def of_users(self, given: Any) -> Parts:
         """Check a user's list of the env's own observations."""

@@ -11,7 +11,7 @@ import mfg_envs
 from benchmarks import textbook
 from egta.history import advice_on, status_of
 from egta.kinds.base import Profile
-from tests.support.helpers import cli
+from tests.support.helpers import RandomGame, cli
 from tests.support.outputs import Page
 
 BEACH = mfg_envs.make_game("beach-bar-1d", size=10, horizon=5)
@@ -21,8 +21,16 @@ def history(regrets, **more):
     return [{"iteration": k, "regret": r, "values": [-5.0], **more} for k, r in enumerate(regrets)]
 
 
+def status(rows, tolerance=None):
+    return status_of(rows, rows[-1], tolerance)
+
+
+def advice(rows, tolerance=None, method="egta", solver="rd"):
+    return advice_on(rows, rows[-1], tolerance, method, solver)
+
+
 @pytest.mark.parametrize(
-    ("regrets", "tolerance", "status"),
+    ("regrets", "tolerance", "expected"),
     [
         ([4], None, "improving"),
         ([4, 4, 4], None, "improving"),
@@ -36,45 +44,75 @@ def history(regrets, **more):
         ([4, 0.015, 0.02, 0.05, 0.03, 0.11], None, "stalled"),
     ],
 )
-def test_the_status_follows_the_curve_of_regret(regrets, tolerance, status):
-    assert status_of(history(regrets), tolerance) == status
+def test_the_status_follows_the_curve_of_regret(regrets, tolerance, expected):
+    assert status(history(regrets), tolerance) == expected
 
 
 def test_an_estimate_or_a_large_constant_in_the_rewards_is_no_convergence():
-    assert status_of(history([4, 0], regret_low=0, regret_high=1), None) == "improving"
-    assert status_of(history([4, 0.01], values=[1e8]), None) == "improving"
+    assert status(history([4, 0], regret_low=0, regret_high=1)) == "improving"
+    assert status(history([4, 0], regret_low=0, regret_high=1), 2) == "no gain found"
+    assert status(history([4, 0.01], values=[1e8])) == "improving"
+
+
+@pytest.mark.parametrize("more", [{"judged": False}, {"ever_gained": [True, False]}])
+def test_an_estimate_that_shows_nothing_meets_no_tolerance(more):
+    assert status(history([4, 0], regret_low=0, regret_high=1, **more), 2) == "improving"
+
+
+def test_a_stall_rests_on_rows_that_were_scored_alike():
+    unjudged = history([0] * 6, regret_low=0, regret_high=0, ever_gained=[True])
+    assert status(unjudged) == "improving"
+    assert status([row | {"judge_steps": 10**6} for row in unjudged]) == "stalled"
+    rows = [row | {"regret_high": row["regret"]} for row in history([8, 4, 1, 1, 1, 1, 0.1])]
+    rows[-1]["judged"] = True
+    assert status(rows) == "stalled"
+
+
+class Scaled(RandomGame):
+    scale = 1e-16
+
+    def reward(self, *arguments):
+        return self.scale * super().reward(*arguments)
+
+
+def test_tiny_rewards_are_no_convergence():
+    assert egta.solve(Scaled(False), iterations=0).status == "improving"
+    with pytest.warns(UserWarning, match="loose for rewards of this size"):
+        assert egta.solve(Scaled(False), tolerance=1e-6).status == "improving"
 
 
 @pytest.mark.parametrize(
     ("more", "words"),
     [
         ({"capture": 0.1, "empirical_regret": 1}, "try the oracle exact, or raise oracle.steps"),
-        ({"capture": 1, "empirical_regret": 1}, "Raise solver.steps"),
+        ({"capture": 1, "empirical_regret": 1}, "Raise solver.steps, or try the solver newton"),
+        ({"empirical_regret": 1, "rollouts": 9}, "Raise solver.steps."),
         ({"capture": 1, "empirical_regret": 0.01}, "lacks good strategies"),
         ({"regret_low": 0, "regret_high": 2}, "raise simulator.players"),
-        ({}, "This baseline need not converge"),
     ],
 )
 def test_a_stall_names_its_cause(more, words):
-    advice = advice_on(history([1, 1, 1, 1], **more), None)
-    assert words in advice
-    assert "was better" not in advice
+    assert words in advice(history([1, 1, 1, 1], **more))
+
+
+def test_advice_suits_the_method_and_the_solver():
+    rows = history([1, 1, 1, 1], empirical_regret=1)
+    for method in ("fp", "omd", "self-play", "munchausen"):
+        assert "solver" not in advice(rows, method=method)
+    assert "newton" not in advice(rows, solver="newton")
 
 
 def test_a_tolerance_below_rounding_error_is_named():
-    assert "rounding error" in advice_on(history([4, *[1e-15] * 4]), 0)
+    assert "rounding error" in advice(history([4, *[1e-15] * 4]), 0)
 
 
-def test_a_stalled_solve_warns_and_names_a_better_iteration_that_can_be_had():
+def test_a_stalled_baseline_warns_and_gives_its_last_iterate():
     cyclic = 20 * np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
     game = mfg_envs.make_game("chasing", size=3, horizon=4, reward_matrix=cyclic)
-    with pytest.warns(UserWarning, match="has stalled") as caught:
+    with pytest.warns(UserWarning, match="has stalled"):
         result = egta.mirror_descent(game, iterations=30, learning_rate=3)
-    assert result.status == "stalled"
     assert "status='stalled'" in str(result)
-    best = int(str(caught[0].message).rpartition("iterations=")[2].rstrip("."))
-    again = egta.mirror_descent(game, iterations=best, learning_rate=3)
-    assert again.regret == min(row["regret"] for row in result.history) < result.regret / 2
+    assert (result.iteration, result.regret) == (30, result.history[-1]["regret"])
 
 
 def test_a_run_that_makes_progress_does_not_warn():
