@@ -28,9 +28,10 @@ from mfg_envs.declared import texts_of
 from mfg_envs.env_games.game import EnvSpaces
 from mfg_envs.kinds import AnyGame, kind_of
 from mfg_envs.names import lookup
-from mfg_envs.validation import Floats, InputError, Ints, brief, floats, warn, whole
+from mfg_envs.validation import Floats, InputError, Ints, brief, floats, whole
 
 _SAME = 1e-6  # the squared distance within which two observations differ by rounding alone
+_HARMLESS = 1e-3  # a loss, as a share of that of the worst action
 _CACHED_NUMBERS = 2**24
 # Each player's strategy, (n,). If any strategies have a memory, a dict of theirs follows.
 AgentState = tuple[Any, ...]
@@ -73,6 +74,7 @@ class TabularActor(Actor):
     mean_field: MeanField
     population: int
     load_game: Callable[[], AnyGame]
+    load_q_values: Callable[[], Floats]
     state_names: Sequence[str]
     is_stationary: bool
     _known: dict[int, Floats] = field(default_factory=dict)  # all states' observations, by time
@@ -164,12 +166,21 @@ class TabularActor(Actor):
         weights = matches * (self.mean_field.states[self.population, t] + 1e-300)
         weights /= weights.sum(axis=1, keepdims=True)
         mixed = weights @ self.table[t]
-        if (weights @ self.table[t] ** 2 - mixed**2 > 0.01).any():
-            warn(
-                "states in which the policy differs have the same crowd-aware observation, so the "
-                'agent may earn less than the policy. Make the env with observation="one-hot"'
-            )
+        if (weights @ self.table[t] ** 2 - mixed**2 > 0.01).any():  # which is harmless in a tie
+            q = self._q_values
+            losses = weights @ (self.table[t] * q[t]).sum(axis=1) - (weights @ q[t] * mixed).sum(1)
+            if losses.max() > _HARMLESS * np.ptp(q):
+                raise InputError(
+                    "the policy tells apart states that have the same crowd-aware observation, so "
+                    'the agent would earn less. Make the env with observation="one-hot"'
+                )
         return mixed
+
+    @cached_property
+    def _q_values(self) -> Floats:
+        """(T, X, A): each action's shortfall from the best, with 0 for a forbidden one."""
+        q = self.load_q_values()[self.population]
+        return np.nan_to_num(q - q.max(axis=-1, keepdims=True), neginf=0)
 
     def predict(
         self,

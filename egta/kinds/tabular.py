@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import repeat
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,7 +36,7 @@ from egta.regret import Evaluation
 from mfg_envs import InputError, MeanField, Rollout
 from mfg_envs.core.engine import record_episodes
 from mfg_envs.core.layout import Layout
-from mfg_envs.kinds import AnyGame
+from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.tabular.checked import CheckedGame, ScenarioTree
 from mfg_envs.tabular.frozen import checked_policy, freeze, induce, policy_behind, require_allowed
 from mfg_envs.tabular.game import Mask, uniform_over
@@ -208,6 +208,7 @@ class TabularProfile(Profile[CheckedGame]):
             self.mean_field,
             population,
             load_game,
+            lambda: self.q_values(cast(CheckedGame, read_game(load_game()))),
             names,
             self.is_stationary,
         )

@@ -33,7 +33,34 @@ def test_a_table_is_sampled_with_its_own_probabilities():
 def test_an_agent_earns_the_value_of_a_tabular_run(game, population, observation):
     result = egta.solve(game, iterations=4)
     mean, error = earned(result, game, population, observation=observation)
-    assert mean == pytest.approx(result.history[-1]["values"][population], abs=4 * error + 1e-6)
+    assert mean == pytest.approx(
+        result.history[result.iteration]["values"][population], abs=4 * error + 1e-6
+    )
+
+
+class Portals(mfg_envs.Game):
+    """Action 0 leads from even cells to a prize out of sight, and action 1 from odd ones."""
+
+    def __init__(self, prize):
+        start = np.isin(np.arange(200), (0, 1)) / 2
+        super().__init__(horizon=2, initial=start, n_actions=3, grid=mfg_envs.Grid.ring(200))
+        self.prize = prize
+
+    def reward(self, t, crowd, population):
+        return self.prize * np.eye(200)[[100] * 3].T
+
+    def transition(self, t, crowd, population):
+        cells = np.arange(200)[:, None]
+        return np.eye(200)[np.where(cells % 2 == np.arange(3), 100, cells)]
+
+
+def test_an_agent_refuses_an_observation_that_would_cost_it_the_policys_value():
+    policy = np.tile(np.eye(3)[np.arange(200) % 2], (1, 2, 1, 1))
+    result = egta.solve(Portals(1), start=policy, iterations=0)
+    assert earned(result, Portals(1), observation="one-hot")[0] == 1
+    with pytest.raises(ValueError, match="one-hot"):
+        earned(result, Portals(1))
+    assert earned(egta.solve(Portals(0), start=policy, iterations=0), Portals(0))[0] == 0
 
 
 @pytest.mark.parametrize(
