@@ -86,10 +86,10 @@ class BeachBarClosing(FixedOptions, ScenarioGame):
         discount: float = 1.0,
     ) -> None:
         require_finite(checked_horizon(horizon))
-        grid = layouts.ring(size, horizon, whole(bar, "bar", 0))
+        when = horizon // 2 if closes_at is None else whole(closes_at, "closes_at", 0, horizon)
+        grid = layouts.ring(size, horizon, whole(bar, "bar", 0), scenarios=2)
         options = grid, horizon, noise, crowd_aversion, move_cost, initial, discount
         games = BeachBar(*options), ClosingBar(*options)
-        when = horizon // 2 if closes_at is None else whole(closes_at, "closes_at", 0, horizon)
         self.closes_at = games[1].closes_at = when
         chances = [1 - probability, probability]
         super().__init__(games, chances, when, scenario_names=["stays open", "closes"])

@@ -1,11 +1,10 @@
 """What the built-in games do with their options: from `size`, `geometry` and `map` to a grid."""
 
-from mfg_envs import validation
 from mfg_envs.names import lookup
-from mfg_envs.tabular.game import checked_horizon
+from mfg_envs.tabular.game import require_size
 from mfg_envs.tabular.grid import LINE_MOVES, PLANE_MOVES, Cell, FloorPlan, Grid
 from mfg_envs.tabular.separable import GridGame
-from mfg_envs.validation import InputError, whole
+from mfg_envs.validation import MAX_STATES, InputError, whole
 
 # These are not in the games' signatures, because `size` must be None when there is a map.
 DEFAULT_SIDES = {"beach-bar-2d": 10, "chasing": 5}
@@ -28,17 +27,10 @@ class BuiltInGame(FixedOptions, GridGame):
     _fixed = ("size", "bar", "geometry", "map", "discount")
 
 
-def _require_room(populations: int, horizon: float, states: int, actions: int) -> None:
-    horizon = checked_horizon(horizon)
-    what = f"a game of size {states:,} states and horizon {horizon:,}"
-    steps = 1 if validation.is_infinite(horizon) else int(horizon)
-    validation.require_room(populations * steps * states * actions, what)
-    whole(states, "size, in states,", 1, validation.MAX_STATES)
-
-
-def ring(size: int, horizon: int, bar: int) -> Grid:
-    """Return a ring of `size` cells."""
-    _require_room(1, horizon, whole(size, "size", 2, 2**62), len(LINE_MOVES))
+def ring(size: int, horizon: int, bar: int, scenarios: int = 1) -> Grid:
+    """Return a ring of `size` cells, for a game that has them in each of its `scenarios`."""
+    states = scenarios * whole(size, "size", 2, MAX_STATES // scenarios)
+    require_size(1, horizon, states, len(LINE_MOVES))
     return Grid.ring(size, bar=bar)
 
 
@@ -57,7 +49,7 @@ def plane(
         raise InputError("give either size or map: a map has its own size")
     side = whole(DEFAULT_SIDES[game] if size is None else size, "size", 2, 2**62)
     states = side**2 if plan is None else plan.cells.size
-    _require_room(populations, horizon, states, len(PLANE_MOVES))
+    require_size(populations, horizon, states, len(PLANE_MOVES))
     if plan is None:
         return Grid.square(side, wraps=wraps, bar=bar)
     return Grid.from_map(plan, wraps=wraps, bar=bar)

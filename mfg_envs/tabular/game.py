@@ -78,11 +78,9 @@ class Game(ABC):
         start = np.atleast_2d(floats(initial, "the initial distribution"))
         self.horizon: Any = checked_horizon(horizon)
         self.n_actions = n_actions
-        self.n_populations = whole(
-            len(start), "the number of populations", 1, validation.MAX_POPULATIONS
-        )
-        self.n_states = whole(start.shape[-1], "the number of states", 1, validation.MAX_STATES)
-        validation.require_room(math.prod(self.policy_shape), "this game")
+        self.n_populations = len(start)
+        self.n_states: int = start.shape[-1]
+        require_size(self.n_populations, horizon, self.n_states, n_actions)
         axes = {"population": self.n_populations, "state": self.n_states}
         self.initial = distributions(start, "the initial distribution", axes)  # (N, X)
         if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):
@@ -145,6 +143,16 @@ def checked_horizon(horizon: object) -> int | float:
     if horizon is None:
         raise InputError("horizon must be a whole number, or math.inf for a stationary game")
     return whole(horizon, "horizon", 1, validation.MAX_HORIZON)
+
+
+def require_size(populations: int, horizon: object, states: int, actions: int) -> None:
+    """Refuse a game that is past a limit, before any of its arrays is made."""
+    horizon = checked_horizon(horizon)
+    whole(populations, "the number of populations", 1, validation.MAX_POPULATIONS)
+    what = f"a game of size {states:,} states and horizon {horizon:,}"
+    steps = 1 if horizon == math.inf else int(horizon)
+    validation.require_room(populations * steps * states * actions, what)
+    whole(states, "size, as the number of states,", 1, validation.MAX_STATES)
 
 
 def require_stationary(discount: float | None, final_reward: object) -> None:

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from mfg_envs.names import fold
 from mfg_envs.validation import (
+    MAX_POPULATIONS,
     MAX_STATES,
     Floats,
     InputError,
@@ -146,7 +147,6 @@ class Grid:
         The actions are stay, +x, +y, -y and -x.
         """
         plan = source if isinstance(source, FloorPlan) else read_floor_plan(source)
-        whole(plan.cells.size, "size, in states,", 1, MAX_STATES)
         return cls(plan.cells == "#", PLANE_MOVES, wraps, bar, plan)
 
     def starts(self, populations: int = 1) -> Floats:
@@ -154,6 +154,7 @@ class Grid:
 
         Each is uniform over the population's start cells on the map, or else over all cells.
         """
+        whole(populations, "the number of populations", 1, MAX_POPULATIONS)
         if self._plan is None:
             return np.full((populations, self.walls.size), 1 / self.walls.size)
         return self._plan.starts(populations)
@@ -207,14 +208,13 @@ class Grid:
 
         It is zero in a wall, and infinite where there is no path.
         """
-        distance = np.full(self.walls.size, np.inf)
-        frontier = np.atleast_1d(sources)
-        steps = 0
-        while frontier.size:  # breadth-first search
-            distance[frontier] = steps
-            reached = self.destinations[frontier].ravel()
-            frontier = np.unique(reached[np.isinf(distance[reached])])
-            steps += 1
+        from scipy.sparse.csgraph import dijkstra  # slow to import
+
+        states, actions = self.destinations.shape
+        targets = self.destinations.ravel().astype(np.int32)
+        starts = np.arange(0, targets.size + 1, actions, dtype=np.int32)
+        graph = sparse.csr_array((np.ones(targets.size), targets, starts), (states, states))
+        distance = dijkstra(graph, indices=sources, min_only=True)
         return np.where(self.walls.ravel(), 0, distance)
 
     def beams(self, length: int) -> Ints:
@@ -269,6 +269,7 @@ def _parse(text: str, source: str) -> FloorPlan:
         raise InputError(f"{source} is empty")
     indent = min(len(lines[i]) - len(lines[i].lstrip()) for i in filled)
     rows = [line[indent:] for line in lines[filled[0] : filled[-1] + 1]]
+    whole(sum(map(len, rows)), f"the size of {source}, in states,", 1, MAX_STATES)
     for line, row in enumerate(rows, start=filled[0] + 1):
         if not _SYMBOLS.issuperset(row):
             column = next(i for i, symbol in enumerate(row) if symbol not in _SYMBOLS)

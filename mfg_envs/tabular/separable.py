@@ -14,11 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.declared import declared
-from mfg_envs.tabular.game import Game
+from mfg_envs.tabular.game import Game, require_size
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import Matrix
 from mfg_envs.validation import (
-    MAX_POPULATIONS,
     Finite,
     Floats,
     InputError,
@@ -30,7 +29,6 @@ from mfg_envs.validation import (
     number,
     read_only,
     validated,
-    whole,
 )
 
 T = TypeVar("T")
@@ -133,7 +131,7 @@ class GridGame(SeparableGame):
             sources = others.get("reward_matrix"), initial
             tables = (floats(source, "initial or reward_matrix") for source in sources)
             n_populations = next((len(table) for table in tables if table.ndim == 2), 1)
-        n_populations = whole(n_populations, "the number of populations", 1, MAX_POPULATIONS)
+        require_size(n_populations, others.get("horizon", 1), *grid.destinations.shape)
         given = grid.starts(n_populations) if initial is None else initial
         start = _start(grid, given, n_populations)
         names = ("left", "stay", "right") if grid.is_line else ("stay", "+x", "+y", "-y", "-x")

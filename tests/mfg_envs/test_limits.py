@@ -98,3 +98,31 @@ def test_memory_is_linear(make):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 5 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("beach-bar-closing", {"size": 2_000_001, "horizon": 2}),
+        ("beach-bar-closing", {"size": 1_000_000, "horizon": 20}),
+        ("beach-bar-closing", {"size": 1_000_000, "horizon": 2, "closes_at": 3}),
+        ("beach-bar-1d", {"size": 4_000_001, "horizon": 1}),
+        ("beach-bar-2d", {"size": 1000, "horizon": 100_001}),
+        ("chasing", {"size": 300, "horizon": 1, "reward_matrix": np.eye(101)}),
+    ],
+)
+def test_a_built_in_game_is_refused_before_its_grid_is_made(name, options, monkeypatch):
+    monkeypatch.setattr(mfg_envs.Grid, "__init__", never)
+    with pytest.raises(egta.InputError, match=r"must be|GB of memory"):
+        mfg_envs.make_game(name, **options)
+
+
+def test_a_grid_refuses_what_is_too_large_before_it_makes_arrays(monkeypatch):
+    grid = mfg_envs.Grid.ring(1000)
+    with pytest.raises(egta.InputError, match="number of populations"):
+        grid.starts(10**12)
+    with pytest.raises(egta.InputError, match="the size of map"):
+        mfg_envs.Grid.from_map(("." * 2001 + "\n") * 2000)
+    monkeypatch.setattr(mfg_envs.Grid, "starts", never)
+    with pytest.raises(egta.InputError, match="GB of memory"):
+        mfg_envs.GridGame(grid, horizon=100_000)
