@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfg_envs import Rollout
-from mfg_envs.core.layout import Layout
+from mfg_envs.core.layout import Layout, last_busy_time
 from mfg_envs.declared import distinct
 from mfg_envs.validation import Floats, Ints
 
@@ -45,15 +45,22 @@ class Sample:
     action_labels: tuple[str, ...] = ()
 
     @property
+    def last_time(self) -> int:
+        """The last time that has enough players for a histogram."""
+        return len(self.weights) - 1 if self.is_table else last_busy_time(self.weights > 0, 0.25)
+
+    @property
     def has_few_states(self) -> bool:
         """Whether it is a table whose states each get a line."""
         return 0 < len(self.state_labels) <= FEW
 
     def quantiles(self, coordinate: int, levels: Sequence[float]) -> Floats:
-        """A coordinate's quantiles among the players, (levels, times)."""
+        """A coordinate's quantiles among the players, (levels, times). NaN if there are none."""
         values = self.states[:, :, coordinate]
-        weights = self.weights + ~self.weights.any(axis=1, keepdims=True)  # else where they ended
-        return np.quantile(values, levels, axis=1, weights=weights, method="inverted_cdf")
+        is_empty = self.weights.sum(axis=1) == 0
+        weights = self.weights + is_empty[:, None]  # NumPy refuses weights that are all zero
+        quantiles = np.quantile(values, levels, axis=1, weights=weights, method="inverted_cdf")
+        return np.where(is_empty, np.nan, quantiles)
 
     def values_if_few(self, coordinate: int) -> Floats | None:
         """The values that a coordinate takes, if there are few."""
@@ -165,10 +172,14 @@ def _numbered(what: str, count: int) -> list[str]:
 
 
 def default_outcomes(samples: list[Sample]) -> dict[str, Floats]:
-    """(T,) each: the mean state, or each state's share if there are few, and the mean action."""
+    """(T,) each: the mean state, or each state's share if there are few, and the mean action.
+
+    A mean is NaN once all players have finished.
+    """
     outcomes: list[tuple[str, Floats]] = []
     for sample in samples:
         weights = sample.weights[: len(sample.actions)]
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, np.nan)
         if sample.has_few_states:
             for label, shares in zip(sample.state_labels, weights.T, strict=True):
                 outcomes.append((sample.named(f"share in {label}"), shares))

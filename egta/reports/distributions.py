@@ -5,7 +5,7 @@ arrows for its moves, and an animation.
 """
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product, repeat
 
 import numpy as np
@@ -40,7 +40,7 @@ from egta.reports.panels import (
     wrapped,
 )
 from egta.result import Result
-from mfg_envs.core.layout import Layout, colour_limit, frame_times
+from mfg_envs.core.layout import Layout, colour_limit, frame_times, last_busy_time
 from mfg_envs.validation import Floats
 
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -75,7 +75,7 @@ def mean_field(result: Result, coordinates: Coordinates) -> Figure:
         shown = varying or shown
     rows = list(product(samples, shown))[: max(MOST_ROWS, len(shown))]
     figure, panels = titled_rows([sample.title for sample, _ in rows], 2, width=3.9)
-    times = frame_times(len(samples[0].weights) - 1, count=4)
+    times = frame_times(max(sample.last_time for sample in samples), count=4)
     lines: Lines = {}
     for (sample, coordinate), (left, right) in zip(rows, panels, strict=True):
         _draw_over_time(left, sample, coordinate)
@@ -110,7 +110,7 @@ def _draw_over_time(axes: Axes, sample: Sample, coordinate: int) -> None:
     else:
         for value in few:
             shares = (sample.weights * (sample.states[..., coordinate] == value)).sum(axis=1)
-            axes.plot(shares, label=f"{value:.3g}")
+            axes.plot(np.where(sample.weights.any(axis=1), shares, np.nan), label=f"{value:.3g}")
         axes.set(ylabel="share", ylim=(0, 1))
         axes.legend(title=wrapped(title), frameon=False, fontsize="small", ncols=4)
     axes.set_xlabel("time")
@@ -134,8 +134,9 @@ def _draw_histogram(
         return axes.plot(points, shares, style, color=colour, drawstyle="steps-mid")[0]
     # Each time has bins of its own, since the population may be far narrower at one of them.
     axes.set_ylabel("density")
-    low, high = np.quantile(values, [0.002, 0.998])
-    least = np.ptp(sample.quantiles(coordinate, [0.01, 0.99])) / 4 or 1.0
+    ends = sample.quantiles(coordinate, [0.002, 0.998, 0.01, 0.99])
+    low, high = np.nan_to_num(ends[:2, t])  # this population may have finished before another
+    least = (np.nanmax(ends[3]) - np.nanmin(ends[2])) / 4 or 1.0
     margin = max(least - (high - low), 0) / 2
     shares, edges = np.histogram(
         values, _BINS, (low - margin, high + margin), weights=sample.weights[t]
@@ -198,11 +199,16 @@ def population_row(layout: Layout, populations: int, width: float = 3.4) -> tupl
     return figure, panels
 
 
-def _map_grid(profile: Profile, times: list[int], side: float) -> tuple[Figure, Panels]:
-    """Labelled panels for maps, with a row for each population and a column for each time."""
+def _map_grid(profile: Profile, times: Sequence[object], side: float) -> tuple[Figure, Panels]:
+    """Labelled panels for maps, (populations, times). Wide maps of one population take two rows."""
     layout = profile.layout
     populations = min(len(profile.policy), MOST_ROWS)
-    figure, panels = new_grid(populations, len(times), side + 0.15, side, frame=True)
+    aspect = np.clip(layout.walls.shape[1] / len(layout.walls), 1, 4) if layout.is_grid else 1
+    folds = 2 if aspect >= 2 and populations == 1 and len(times) % 2 == 0 else 1
+    width = side * min(aspect, folds)
+    shape = populations * folds, len(times) // folds
+    figure, panels = new_grid(*shape, width + 0.15, width / aspect + 0.2 * (folds - 1), frame=True)
+    panels = panels.reshape(populations, -1)
     for (i, column), axes in np.ndenumerate(panels):
         axes.set_title("" if i or profile.is_stationary else f"t = {times[column]}")
         axes.set_ylabel(layout.population_title(i, populations))
@@ -254,12 +260,15 @@ def _draw_map(axes: Axes, layout: Layout, shares: Floats, colours: str, top: flo
     image = _heat_map(axes, layout.arranged(shares), extent, colours, norm)
     _stars(axes, layout.mark_places(0), layout.mark_places(1))
     if layout.is_discrete:
-        axes.set(aspect="equal", xticks=[], yticks=[])
+        axes.set(xticks=[], yticks=[])
+    else:
+        axes.tick_params(labelsize="x-small")
+        axes.locator_params(nbins=4, integer=layout.is_grid)
+    if layout.is_grid:
+        axes.set_aspect("equal")
         axes.invert_yaxis()
     else:
         axes.set_box_aspect(1)
-        axes.tick_params(labelsize="x-small")
-        axes.locator_params(nbins=3)
     return image
 
 
@@ -288,7 +297,7 @@ def _crowd_maps(profile: Profile) -> Figure:
         for shares, axes in zip(all_shares, panels, strict=True):
             _share_bar(_draw_line_map(axes, layout, shares), axes, shares)
     else:
-        times = frame_times(all_shares.shape[1] - 1, count=6)
+        times = frame_times(last_busy_time(all_shares), count=6)
         figure, panels = _map_grid(profile, times, side=3 if profile.is_stationary else 1.6)
         for shares, row in zip(all_shares, panels, strict=True):
             for t, axes in zip(times, row, strict=True):
@@ -303,22 +312,35 @@ def early_times(horizon: int) -> list[int]:
 
 
 def arrows(profile: Profile, layout: Layout, moves: Floats) -> Figure:
-    """The mean `moves` (N, T, cells, 2) in the cells of `layout`, over the mean field."""
-    shares = layout.shares(profile.mean_field)
+    """The mean `moves` (N, T, cells, 2) in the cells of `layout`, over the mean field.
+
+    An env's players may be in few cells at any one time, so there a panel pools several times.
+    """
+    shares = layout.shares(profile.mean_field)[:, : moves.shape[1]]
+    periods = [[t] for t in early_times(moves.shape[1])]
+    what = "action"
+    if getattr(profile.mean_field, "playing", None) is not None:
+        times = np.arange(last_busy_time(shares) + 1)
+        periods = [part.tolist() for part in np.array_split(times, min(len(times), 4))]
+        what = "move, without the step that ends an episode,"
+    titles = [f"{ts[0]} to {ts[-1]}" if len(ts) > 1 else ts[0] for ts in periods]
+    figure, panels = _map_grid(profile, titles, side=2.4 if len(periods) > 1 else 3.4)
+    known = np.ma.masked_invalid(moves)
+    weights = np.broadcast_to(shares[..., None], moves.shape)
+    means = [np.ma.average(known[:, ts], 1, weights[:, ts]) for ts in periods]
+    moves = np.ma.stack(means, axis=1).filled(np.nan)
     top = float(np.nanmax(np.abs(moves), initial=0)) or 1.0
-    times = early_times(moves.shape[1])
-    figure, panels = _map_grid(profile, times, side=2.4 if len(times) > 1 else 3.4)
     stride = -(-max(layout.walls.shape) // _MAX_ARROWS)
     x = layout.centres(0)[::stride]
     y = layout.centres(1)[::stride]
     cell_size = np.ptp([layout.span(0), layout.span(1)], axis=1) / layout.walls.shape[::-1]
     moves = moves * cell_size * (0.9 * stride / top)  # the longest arrow nearly meets the next
     for (i, column), axes in np.ndenumerate(panels):
-        t = times[column]
-        _draw_map(axes, layout, shares[i, t], "Oranges", 1.6 * shares[i, t].max())
-        dx, dy = layout.arranged(moves[i, t].T)[:, ::stride, ::stride]
+        visits = shares[i, periods[column]].sum(axis=0)
+        _draw_map(axes, layout, visits, "Oranges", 1.6 * visits.max() or 1)
+        dx, dy = layout.arranged(moves[i, column].T)[:, ::stride, ::stride]
         axes.quiver(x, y, dx, dy, **_IN_DATA_UNITS, pivot="middle", width=0.009, minlength=0.5)
-    caption = "An arrow is the mean action at a place, and orange shows where the players are."
+    caption = f"An arrow is the mean {what} at a place. Orange shows where the players are."
     return finished(figure, f"The policy. {caption}{_key(layout)}")
 
 
@@ -328,6 +350,8 @@ def _draw_panel(axes: Axes, layout: Layout, shares: Floats) -> Callable[[int], N
     if not layout.is_line:
         image = _draw_map(axes, layout, shares[0], "magma", colour_limit(shares))
         _share_bar(image, axes, shares)
+        if not layout.is_discrete:
+            axes.set(xlabel=wrapped(layout.axis_title(0)), ylabel=wrapped(layout.axis_title(1)))
         return lambda t: image.set_data(tables[t])
     (line,) = axes.plot(layout.centres(0), tables[0, 0], drawstyle="steps-mid")
     for place in layout.mark_places(0):
@@ -359,7 +383,7 @@ def animate(result: Result) -> tuple[bytes, int] | None:
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     frames = []
-    for t in frame_times(shares.shape[1] - 1, count=41):
+    for t in frame_times(last_busy_time(shares), count=41):
         canvas.restore_region(background)
         clock.set_text(f"t = {t}")
         for update in updates:

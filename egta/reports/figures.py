@@ -18,7 +18,15 @@ from egta.history import column, is_estimate
 from egta.kinds.base import Profile, Scenario
 from egta.kinds.samples import FEW
 from egta.reports.distributions import FAN, FAN_NOTE, draw_fan, flows, mean_field, population_row
-from egta.reports.groups import Groups, all_runs, by_game, median_interval, overlaid, swept_option
+from egta.reports.groups import (
+    Groups,
+    all_runs,
+    band_name,
+    by_game,
+    median_interval,
+    overlaid,
+    swept_option,
+)
 from egta.reports.panels import (
     LINE_STYLES,
     MOST_ROWS,
@@ -90,7 +98,7 @@ class Curves:
         return bool(values) if self.marks_zeros else any(values)
 
     def _draw(self, axes: Axes, groups: Groups, order: list[str]) -> Lines:
-        """Draw each group's median, in the band of its 95% bootstrap interval.
+        """Draw each group's median, in the band of its `median_interval`.
 
         The band of a single run's estimated regret is its confidence interval. A label has the
         colour of its place in `order`.
@@ -117,7 +125,8 @@ class Curves:
             band = list(median_interval(table[:, shown]))
             dashes, hue = divmod(order.index(name), 10)
             colour = f"C{hue}"
-            label = name if len(members) == 1 else f"{name} (median of {len(members)})"
+            count = len(members)
+            label = name if count == 1 else f"{name} (median of {count}, {band_name(count)})"
             if self.against != "iteration" and not x.any():  # such as the exact oracle's env steps
                 label += f", final; no {axes.get_xlabel()}"
                 lines[label] = axes.axhline(y[-1], color=colour, linestyle="--")
@@ -132,7 +141,8 @@ class Curves:
                 is_judged = ~np.isnan(_series(members, "judge_steps")[:, shown]).all(axis=0)
                 lines[label].set(linewidth=0.6)
                 axes.scatter(x[is_judged], y[is_judged], color=colour, zorder=3)
-                axes.set_ylabel("estimated regret; trust only the large dots")
+                if is_judged.any():
+                    axes.set_ylabel("estimated regret;\ntrust only the large dots")
             axes.fill_between(x, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
             if self.log and (y == floor).any():
                 axes.scatter(x[y == floor], y[y == floor], marker="v", s=14, color=colour)
@@ -220,6 +230,8 @@ def outcomes_over_time(groups: Groups) -> Figure | None:
         names = list(dict.fromkeys([*shocks[:2], *names]))
     figure, panels = _named_panels(names, "time")
     caption = "The game's outcomes." if profile.outcomes else "Averages over the players."
+    if any(np.isnan(series).any() for table in outcomes.values() for series in table.values()):
+        caption += " A line ends when all have finished."
     scenarios = profile.scenarios()
     lines: Lines = {}
     if len(variants) == 1 and len(scenarios) > 1:
@@ -242,6 +254,7 @@ def outcomes_over_time(groups: Groups) -> Figure | None:
     if len(names) > len(panels):
         caption += f" These are the first {len(panels)} of {len(names)}."
     for axes in panels.values():
+        axes.sharex(figure.axes[0])  # a line may end early
         whole_ticks(axes.xaxis)
         _hide_rounding(axes)
     return finished(figure, caption, lines)
@@ -273,6 +286,8 @@ def outcomes_against_option(groups: Groups) -> Figure | None:
     for axes in panels.values():
         _hide_rounding(axes)
     caption = f"A player's expected return (value) and each outcome, against {option}."
+    if any(len(runs) > 1 for runs_at in series.values() for runs in runs_at.values()):
+        caption += " A dot is the median of the seeds, and a bar is their range."
     return finished(figure, caption, lines)
 
 

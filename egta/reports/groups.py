@@ -223,6 +223,11 @@ def _label(table: Table, others: list[Table]) -> str:
     return ", ".join(parts)
 
 
+def band_name(runs: int) -> str:
+    """What `median_interval` is for this many runs."""
+    return "range" if _levels(runs)[0] == 0 else "95% bootstrap interval"
+
+
 @cache
 def _levels(runs: int) -> Floats:
     """Return the quantiles of the data at which the interval ends. They depend only on ranks."""

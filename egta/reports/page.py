@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egta.history import RECENT_ITERATIONS, advice_on, column, is_estimate, no_gain_advice
-from egta.reports.groups import Groups, Runs, all_runs, group, median_interval
-from egta.reports.tables import headline_numbers, headline_ranges
+from egta.history import RECENT_ITERATIONS, Row, advice_on, column, is_estimate, no_gain_advice
+from egta.reports.groups import Groups, Runs, all_runs, band_name, group, median_interval
+from egta.reports.tables import headline_numbers, headline_ranges, solution_row
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
@@ -31,10 +31,6 @@ if TYPE_CHECKING:
     from egta.reports.panels import Coordinates
 
 _HEADLINES = 20  # rows
-_MEDIAN_NOTE = (
-    "<p>Lines are medians of the runs. Brackets, and the bands of curves over a run, are 95% "
-    "bootstrap intervals of the median. With up to five runs, that is their whole range.</p>"
-)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 1100px; margin: 2em auto;
   padding: 0 1em; background: #fff }
@@ -126,8 +122,8 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>"
 
 
-def _median_and_interval(members: list[Result], key: str, spec: str, row: int = -1) -> str:
-    values = np.array(column([result.history[row] for result in members], key), dtype=float)
+def _median_and_interval(rows: list[Row], key: str, spec: str) -> str:
+    values = np.array(column(rows, key), dtype=float)
     if np.isnan(values).any():  # a key that some row lacks
         return ""
     numbers = np.median(values), *median_interval(values)
@@ -137,24 +133,27 @@ def _median_and_interval(members: list[Result], key: str, spec: str, row: int = 
 
 def _totals(members: list[Result]) -> dict[str, str]:
     """A group's cells in the page's first table, under their headings."""
-    last = members[0].history[-1]
-    note = "\n(estimate)" if is_estimate(last) else ""
+    firsts = [result.history[0] for result in members]
+    lasts = [result.history[-1] for result in members]
+    solutions = list(map(solution_row, members))
+    row = solutions[0]
+    note = "\n(estimate)" if is_estimate(row) else ""
     statuses = Counter(result.status for result in members)
     totals = {
         "status": "\n".join(
             status if len(statuses) == 1 else f"{count} {status}"
             for status, count in statuses.items()
         ),
-        "iterations": _median_and_interval(members, "iteration", ",.0f"),
-        "first regret": _median_and_interval(members, "regret", ".4g", row=0) + note,
-        "final regret": _median_and_interval(members, "regret", ".4g") + note,
-        "utility queries": _median_and_interval(members, "utility_queries", ",.0f"),
-        "env steps": _median_and_interval(members, "env_steps", ",.0f"),
-        "simulator steps": _median_and_interval(members, "simulator_steps", ",.0f"),
-        "seconds": _median_and_interval(members, "seconds", ",.1f"),
+        "iterations": _median_and_interval(lasts, "iteration", ",.0f"),
+        "first regret": _median_and_interval(firsts, "regret", ".4g") + note,
+        "final regret": _median_and_interval(solutions, "regret", ".4g") + note,
+        "utility queries": _median_and_interval(lasts, "utility_queries", ",.0f"),
+        "env steps": _median_and_interval(lasts, "env_steps", ",.0f"),
+        "simulator steps": _median_and_interval(lasts, "simulator_steps", ",.0f"),
+        "seconds": _median_and_interval(lasts, "seconds", ",.1f"),
     }
-    if is_estimate(last) and len(members) == 1:
-        totals["final regret"] += f"\n95%: {last['regret_low']:.3g} to {last['regret_high']:.3g}"
+    if is_estimate(row) and len(members) == 1:
+        totals["final regret"] += f"\n95%: {row['regret_low']:.3g} to {row['regret_high']:.3g}"
     return totals
 
 
@@ -198,7 +197,8 @@ def _headlines(groups: Groups) -> str:
     head = [f"expected return (value), and {outcomes}"]
     head += groups if len(groups) > 1 else [""]
     if len(runs) == 1 and len(runs[0]._run_data.profile.earlier_outcomes) + 1 == RECENT_ITERATIONS:
-        head.append(f"range over the last {RECENT_ITERATIONS} iterations")
+        end = solution_row(runs[0])["iteration"]
+        head.append(f"range over the last {RECENT_ITERATIONS} iterations, up to iteration {end}")
         ranges = {name: "{:.6g} to {:.6g}".format(*ends) for name, ends in headline_ranges(*runs)}
         rows = [[*row, ranges[row[0]]] for row in rows]
     return _table(head, rows[:_HEADLINES])
@@ -213,13 +213,20 @@ def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates 
     names = ["runs", *("\n".join(r._run_data.label for r in m) for m in groups.values())]
     hyperparameters = _rows(groups, lambda run: flatten(run._run_data.hyperparameters))
     oracle = f"<h2>The oracle's hyperparameters</h2>\n{_table(['', *groups], hyperparameters)}"
-    notes = _MEDIAN_NOTE if len(runs) > len(groups) else ""
+    notes = "".join(
+        f"<p>{count} runs that go together are shown as their median. Brackets, and the bands of "
+        f"curves, are their {band_name(count)}.</p>"
+        for count in sorted(set(map(len, groups.values())) - {1})
+    )
     for note in dict.fromkeys(run._run_data.profile.regret_note for run in runs):
         notes += f"<p>{escape(note, quote=False)}</p>" if note else ""
     for run in runs:
         data = run._run_data
-        about_regret = no_gain_advice(run.history[-1]) or advice_on(run.history, data.tolerance)
-        for advice in filter(None, (about_regret, data.profile.caveat())):
+        row = solution_row(run)
+        which = f"The solution shown is that of iteration {row['iteration']}, of least regret."
+        about_row = None if row is run.history[-1] else which
+        about_regret = no_gain_advice(row) or advice_on(run.history, data.tolerance)
+        for advice in filter(None, (about_row, about_regret, data.profile.caveat())):
             notes += f"<p><strong>{escape(data.label)}:</strong> {escape(advice)}</p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">

@@ -43,11 +43,12 @@ def _binned(sample: Sample, t: int, coordinate: int, members: Members) -> tuple[
     """A regressogram of some `members`: the mean state (bins,) and mean action (bins, k) by bin."""
     values = sample.states[t, members, coordinate]
     weights = sample.weights[t, members]
-    if sample.is_table or sample.values_if_few(coordinate) is not None:
+    playing = values[weights > 0]
+    if sample.is_table or not playing.size or sample.values_if_few(coordinate) is not None:
         bins = np.unique(values, return_inverse=True)[1]
     else:
-        count = np.clip(len(values) // _BIN_PLAYERS, 1, _BINS)
-        bins = np.searchsorted(np.quantile(values, np.arange(1, count) / count), values)
+        count = np.clip(len(playing) // _BIN_PLAYERS, 1, _BINS)
+        bins = np.searchsorted(np.quantile(playing, np.arange(1, count) / count), values)
     masses = np.bincount(bins, weights)
     masses[masses <= _EMPTY] = np.nan
     columns = [values, *sample.actions[t, members].T]
@@ -135,7 +136,8 @@ def _policy_curves(profiles: dict[str, Profile], coordinates: Coordinates) -> Fi
     if not model.are_choices and len(actions) == len(model.state_titles):
         pairs = [(c, c) for c in across]  # as a velocity goes with a position
     rows = [(i, *pair) for i in range(len(first)) for pair in pairs][:MOST_ROWS]
-    times = frame_times(min(len(samples[0].actions) for samples in variants.values()) - 1, count=4)
+    ends = [max(min(s.last_time, len(s.actions) - 1) for s in run) for run in variants.values()]
+    times = frame_times(min(ends), count=4)
     if are_places:
         times = early_times(times[-1] + 1)
     figure, panels = new_grid(len(rows), len(times), width=2.4, sharey="row")
@@ -160,6 +162,7 @@ def _label_panel(
     axes: Axes, sample: Sample, coordinate: int, action: int | None, is_first: bool
 ) -> None:
     axes.set_xlabel(wrapped(sample.state_titles[coordinate]))
+    axes.locator_params("x", nbins=4)
     if sample.state_labels:
         name_ticks(axes.xaxis, sample.state_labels)
     elif sample.is_table and not (sample.states[0, :, coordinate] % 1).any():

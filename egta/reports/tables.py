@@ -3,6 +3,7 @@
 import codecs
 import csv
 import json
+import math
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
@@ -11,11 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from egta.history import RECENT_ITERATIONS
+from egta.history import RECENT_ITERATIONS, Row
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.runs.storage import make_folder, replacing
 from mfg_envs.declared import distinct
+
+
+def solution_row(result: Result) -> Row:
+    """The history's row that describes the result's policy. Totals of cost are in the last row."""
+    return result.history[getattr(result, "iteration", -1)]
 
 
 def by_population(result: Result, name: str, numbers: Sequence[float]) -> dict[str, float]:
@@ -33,13 +39,14 @@ def headline_numbers(
 
     An outcome's name gets a prefix if it clashes with a value's name or with a `taken` name.
     """
-    values = by_population(result, "value", result.history[-1].get("values", ()))
-    if "residual" in result.history[-1]:  # the direct solver's results are compared by it
+    row = solution_row(result)
+    values = by_population(result, "value", row.get("values", ()))
+    if "residual" in row:  # the direct solver's results are compared by it
         values["welfare"] = result.welfare
     numbers = list(values.items())
     for name, series in result.outcomes.items():
         name = f"outcome {name}" if name in values or name in taken else name
-        numbers.append((name, float(series.mean())))
+        numbers.append((name, float(np.nanmean(series))))
         if with_last and len(series) > 1:
             numbers.append((f"{name}, last step", float(series[-1])))
     names = distinct([name for name, _ in numbers], taken)
@@ -47,20 +54,21 @@ def headline_numbers(
 
 
 def headline_ranges(result: Result) -> Iterator[tuple[str, tuple[float, float]]]:
-    """The least and greatest of each headline number over the last few iterations.
+    """The least and greatest of each headline number over the few iterations up to the solution's.
 
     The names are those of `headline_numbers` without the last step's.
     """
-    recent_values = [
-        row["values"] for row in result.history[-RECENT_ITERATIONS:] if "values" in row
-    ]
-    series = list(np.transpose(recent_values))
-    series += [table.mean(axis=1) for table in result._run_data.profile.recent_outcomes().values()]
+    rows = result.history[: solution_row(result)["iteration"] + 1][-RECENT_ITERATIONS:]
+    series = list(np.transpose([row["values"] for row in rows if "values" in row]))
+    tables = result._run_data.profile.recent_outcomes().values()
+    series += [np.nanmean(table, axis=1) for table in tables]
     ranges = [(float(numbers.min()), float(numbers.max())) for numbers in series]
     return zip(headline_numbers(result, with_last=False), ranges, strict=True)
 
 
 def _cell(value: object) -> object:
+    if isinstance(value, float) and math.isnan(value):
+        return None
     if isinstance(value, list | dict):
         value = json.dumps(value)
     # A spreadsheet would run text that begins like a formula.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event
@@ -120,7 +121,7 @@ def _events_of(
     values |= {f"egta/budget/population_{i}": v for i, v in enumerate(row.get("budgets", ()))}
     values |= {f"time/{phase}": seconds for phase, seconds in record.phases.items()}
     outcomes = profile.mean_outcomes()
-    values |= {f"outcomes/{name}": series.mean() for name, series in outcomes.items()}
+    values |= {f"outcomes/{name}": np.nanmean(series) for name, series in outcomes.items()}
     events = [_scalars(step, values)]
     # An oracle that takes no steps is left out. A deep one, which has hyperparameters, starts at 0.
     if row["env_steps"] > 0 or (step == 0 and hyperparameters):
@@ -128,9 +129,10 @@ def _events_of(
         events.append(_scalars(row["env_steps"], by_cost))
     is_last = step >= config["iterations"] or meets(record.row, config["tolerance"])
     if is_last and any(len(series) > 1 for series in outcomes.values()):
+        tags = [f"outcomes_over_time_at_iteration_{step}/{name}" for name in outcomes]
         for t, numbers in enumerate(zip(*outcomes.values(), strict=True)):
-            tags = (f"outcomes_over_time_at_iteration_{step}/{name}" for name in outcomes)
-            events.append(_scalars(t, dict(zip(tags, numbers, strict=True))))
+            pairs = zip(tags, numbers, strict=True)
+            events.append(_scalars(t, {tag: n for tag, n in pairs if not np.isnan(n)}))
     for population, curve in record.curves.items():
         for env_steps, point in curve:
             tagged = {f"population_{population}/{tag}": value for tag, value in point.items()}

@@ -40,8 +40,7 @@ class Layout:
         anchor: (1 or 2,), for a continuous space: its first landmark, if it has any.
         is_square: whether a continuous space is a bounded square.
         population_names, state_names, action_names: the names that the game gives, if any.
-        is_discrete: whether cells are counted, with the first row at the top. Otherwise the axes
-            are in the game's own units, and y runs upward.
+        is_discrete: whether its cells are states. Otherwise the axes are in the game's own units.
     """
 
     walls: NDArray[np.bool_]
@@ -82,11 +81,16 @@ class Layout:
         return len(self.walls) == 1
 
     @property
+    def is_grid(self) -> bool:
+        """Whether it is a plane of whole-numbered cells. Its first row is then drawn at the top."""
+        return not self.is_line
+
+    @property
     def is_place(self) -> bool:
         """Whether its states are places, which are drawn as a map."""
-        is_grid = self.is_discrete and not self.is_line
         has_landmarks = self.marks.size or self.anchor.size  # a distant one is not marked
-        return bool(is_grid or self.moves.size or has_landmarks or self.wraps or self.is_square)
+        is_map = self.is_square or (self.is_discrete and self.is_grid)
+        return bool(is_map or self.moves.size or has_landmarks or self.wraps)
 
     @property
     def is_centred(self) -> bool:
@@ -165,7 +169,8 @@ class Layout:
     def mean_moves(self, policy: Floats, mean_field: Any) -> "tuple[Layout, Floats] | None":
         """A layout, and the mean move (N, T, cells, 2) in its cells, with NaN in empty ones.
 
-        It is None if the game's actions are not moves in a plane.
+        In an `EnvGame` a move is the change of the features. In any other game it is the action,
+        and the result is None unless actions are moves in a plane.
         """
         if self.is_line or not self.moves.size:
             return None
@@ -181,6 +186,13 @@ class ContinuousLayout(Layout):
     """The layout of a particle game: the bins of a histogram of its first two coordinates."""
 
     is_discrete = False
+
+    @property
+    def is_grid(self) -> bool:
+        sizes = np.ptp(self.bounds, axis=1)
+        return np.array_equal(sizes, self.walls.shape[::-1]) and bool(
+            np.all(self.bounds % 1 == 0.5)
+        )
 
     def axis_title(self, axis: int) -> str:
         if axis < len(self.state_names):
@@ -207,19 +219,23 @@ class ContinuousLayout(Layout):
         return self._histograms(mean_field.states, playing) / mean_field.states.shape[2]
 
     def mean_moves(self, policy: object, mean_field: Any) -> tuple[Layout, Floats] | None:
-        steps = mean_field.actions
-        are_moves = steps.shape[3:] == (2,) and steps.dtype.kind == "f"
-        if self.is_line or mean_field.playing is not None or not are_moves:
+        is_env = mean_field.playing is not None
+        steps = np.diff(mean_field.states[..., :2], axis=1) if is_env else mean_field.actions
+        playing = mean_field.is_playing()[:, 1:]  # no features are kept after a player's last step
+        if self.is_line or steps.shape[3:] != (2,) or steps.dtype.kind != "f" or not playing.any():
             return None
-        # Cells are twice as wide here, so that each has enough players.
-        rows, columns = np.divmod(self.marks, self.walls.shape[1])
-        walls = self.walls[::2, ::2]
-        layout = replace(self, walls=walls, marks=rows // 2 * walls.shape[1] + columns // 2)
+        layout = self
+        if self.is_grid:  # a jump, such as back to the start, would outweigh many steps
+            steps = steps / np.abs(steps).max(axis=-1, keepdims=True).clip(1)
+        else:  # cells are twice as wide, so that each has enough players
+            rows, columns = np.divmod(self.marks, self.walls.shape[1])
+            walls = self.walls[::2, ::2]
+            layout = replace(self, walls=walls, marks=rows // 2 * walls.shape[1] + columns // 2)
         starts = mean_field.states[:, :-1]
-        counts = layout._histograms(starts)
-        counts[counts < _FEWEST_PLAYERS] = np.nan
-        means = [layout._histograms(starts, part) / counts for part in np.unstack(steps, axis=-1)]
-        return layout, np.stack(means, axis=-1)
+        counts = layout._histograms(starts, playing)
+        counts[counts < (1 if is_env else _FEWEST_PLAYERS)] = np.nan  # an env's times are pooled
+        totals = [layout._histograms(starts, playing * part) for part in np.unstack(steps, axis=-1)]
+        return layout, np.stack(totals, axis=-1) / counts[..., None]
 
     def contains(self, states: Floats) -> NDArray[np.bool_]:
         """Whether each of the `states` (..., d) lies in the picture."""
@@ -261,6 +277,12 @@ def colour_limit(shares: Floats) -> float:
     return peak if peak < 1.5 * later_peak else later_peak
 
 
+def last_busy_time(shares: np.ndarray, least: float = 0.05) -> int:
+    """The last time of `shares` (..., times, cells) at which the share `least` is still playing."""
+    totals = shares.sum(axis=-1)
+    return int(np.argwhere(totals >= least * totals.max())[:, -1].max())
+
+
 def frame_times(horizon: int, count: int) -> list[int]:
     """At most `count` evenly spaced times, from 0 to `horizon`."""
     return np.unique(np.linspace(0, horizon, count).round().astype(int)).tolist()
@@ -299,9 +321,9 @@ def _population_image(layout: Layout, shares: Floats) -> NDArray[np.uint8]:
         height = max(_WIDTH // 2 // len(dots), 1)
         image = _paint(densities.transpose(1, 2, 0), dots, height, _WIDTH // len(times))
         return np.pad(image[::-1], _BORDER)
-    side = max(_WIDTH // 4 // max(dots.shape), 1)
+    side = max(min(_WIDTH // 2 // dots.shape[1], _WIDTH // 4 // len(dots)), 1)
     image = np.hstack([np.pad(_paint(d[None], dots, side, side), _BORDER) for d in densities])
-    return image if layout.is_discrete else image[::-1]  # a particle game's y runs upward
+    return image if layout.is_grid else image[::-1]  # a particle game's y runs upward
 
 
 def mean_field_image(layout: Layout, shares: Floats) -> NDArray[np.uint8]:
@@ -309,6 +331,8 @@ def mean_field_image(layout: Layout, shares: Floats) -> NDArray[np.uint8]:
 
     Time runs across. On a line, the state runs up. A dot marks a bar or a landmark.
     """
+    if not layout.is_line:
+        shares = shares[:, : last_busy_time(shares) + 1]
     return np.vstack([_population_image(layout, population) for population in shares[:4]])
 
 

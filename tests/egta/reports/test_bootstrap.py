@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import egta
-from egta.reports.groups import median_interval
+from egta.reports.groups import band_name, median_interval
 from tests.support.helpers import tiny
 
 
@@ -24,3 +24,20 @@ def test_a_comparisons_legend_covers_no_curve():
     legend = axes.get_legend().get_window_extent()
     assert 0 <= legend.y0 < legend.y1 <= axes.xaxis.label.get_window_extent().y0
     assert axes.get_window_extent().height > 2 * figure.dpi
+
+
+@pytest.mark.parametrize("runs", range(2, 10))
+def test_a_band_is_called_a_range_if_it_is_one(runs):
+    is_whole = median_interval(np.arange(runs)).tolist() == [0, runs - 1]
+    assert (band_name(runs) == "range") == is_whole == (runs <= 5)
+
+
+def test_a_report_describes_the_row_of_the_solution(monkeypatch, tmp_path):
+    monkeypatch.setattr("egta.reports.page._pictures", lambda *_: "")
+    result = egta.solve(tiny("beach-bar-1d"), oracle="exact", iterations=3)
+    monkeypatch.setattr(egta.Result, "iteration", 1, raising=False)
+    page = egta.write_report(result, tmp_path).read_text()
+    row = result.history[1]
+    assert "that of iteration 1," in page
+    for cell in (f"{row['regret']:.4g}", f"{row['values'][0]:.4g}", "3"):
+        assert f"<td>{cell}</td>" in page

@@ -50,7 +50,7 @@ def test_a_comparison_shows_the_median_and_spread_across_seeds(tmp_path, monkeyp
         *regrets.max(0),
     }
     assert [t.get_text() for t in axes.get_legend().get_texts()] == [
-        "sampled (median of 3)",
+        "sampled (median of 3, range)",
         "exact",
     ]
     assert axes.get_yscale() == "log"
