@@ -183,6 +183,7 @@ class Result:
         """Each of the game's `outcomes` over time, (T,). With common noise, it is the expectation.
 
         A game without `outcomes` gets the mean state, or each state's share, and the mean action.
+        In an `EnvGame` these are NaN once all players have finished.
         """
         return self._run_data.profile.mean_outcomes()
 
@@ -195,7 +196,9 @@ class Result:
         recent = self._run_data.profile.recent_outcomes()
         if (count := len(self._run_data.profile.earlier_outcomes) + 1) < RECENT_ITERATIONS:
             warn(f"these ranges span only {count} of {RECENT_ITERATIONS} iterations, so say little")
-        return {name: np.stack([t.min(axis=0), t.max(axis=0)]) for name, t in recent.items()}
+        return {
+            name: np.stack([np.fmin.reduce(t), np.fmax.reduce(t)]) for name, t in recent.items()
+        }
 
     @property
     def welfare(self) -> float:

@@ -292,7 +292,9 @@ def load_iteration(
     """The iteration whose solution is in the file `path`."""
     arrays = folder.read_arrays(path, ("iteration", "walls"))
     mismatch = damaged(path, "its arrays do not fit together")
-    is_finite = all(np.isfinite(a).all() for a in arrays.values() if a.dtype.kind == "f")
+    # An outcome that is a mean is NaN once all players have finished.
+    numbers = (a for key, a in arrays.items() if a.dtype.kind == "f" and "outcomes" not in key)
+    is_finite = all(np.isfinite(a).all() for a in numbers)
     last = arrays["iteration"]
     if not is_finite or (arrays["walls"].ndim, last.shape, last.dtype.kind) != (2, (), "i"):
         raise mismatch
