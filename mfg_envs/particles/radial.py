@@ -1,11 +1,12 @@
-"""The planner's strategies: for each time, a radial basis function network over the state."""
+"""The planner's strategies: for each time, a radial basis function network."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from mfg_envs.core.policy import Memory, Step, Strategy
@@ -16,6 +17,7 @@ from mfg_envs.validation import Floats, InputError
 _CHUNK_ENTRIES = 2**16  # of Gaussians at a time, so that they stay in the CPU's cache
 _SIGNAL_LIMIT = 4.0  # standard deviations; against another mean field, signals may be far off
 _GAUSS_NEWTON_STEPS = 3
+_LEAST_FOUND = 0.9  # the share of states that their features must lead back to
 _LEAST_EXPONENT = -40.0  # smaller Gaussians would be subnormal in float32, which is slow
 
 
@@ -92,17 +94,19 @@ class RadialFunction:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RadialPolicy(Strategy):
-    """The planner's strategy. It reads the state and any signals, whatever `observe` shows.
+    """The planner's strategy. It reads any signals, and the state unless `observe` hides a part.
 
     Attributes:
         steps: the function for each time.
         output: "clip" if its outputs are a continuous action. For discrete actions, "argmax",
             "softmax" if they are logits, or "probabilities" if the positive ones are in proportion
             to those.
+        reads_features: whether its inputs are the features from `observe`, and not the state.
     """
 
     steps: list[RadialFunction]
     output: str
+    reads_features: bool = False
 
     def __repr__(self) -> str:
         return f"RadialPolicy(horizon={len(self.steps)}, output={self.output!r})"
@@ -116,15 +120,21 @@ class RadialPolicy(Strategy):
         rng: np.random.Generator,
         memory: Memory = None,
     ) -> Step:
-        outputs = self.steps[t](players.inputs())
+        seen = as_seen(game, t, players, population) if self.reads_features else players
+        return self._actions(game, t, seen, rng), None
+
+    def _actions(
+        self, game: ParticleSpaces, t: int, seen: PlayerStates, rng: np.random.Generator
+    ) -> np.ndarray:
+        outputs = self.steps[t](seen.inputs())
         if self.output == "clip":
-            return game.clipped(outputs), None
+            return game.clipped(outputs)
         if self.output == "softmax":
             parts = [np.exp(part - part.max(axis=1, keepdims=True)) for part in game.parts(outputs)]
-            return game.draw(np.hstack(parts), rng), None
+            return game.draw(np.hstack(parts), rng)
         if self.output == "probabilities":  # the Gumbel-max trick
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
-        return game.choose(outputs), None
+        return game.choose(outputs)
 
     def act_on(
         self,
@@ -139,9 +149,10 @@ class RadialPolicy(Strategy):
         actions = np.empty((len(times), *game.action_shape), game.action_type)
         for t in np.unique(times).tolist():
             seen = observations[times == t]
-            states = _states_behind(game, t, seen[:, game.fields.features])
-            players = PlayerStates.of(states, seen[:, game.fields.signals])
-            actions[times == t] = self.act(game, t, players, 0, rng)[0]
+            features = seen[:, game.fields.features]
+            inputs = features if self.reads_features else _states_behind(game, t, features)
+            players = PlayerStates.of(inputs, seen[:, game.fields.signals])
+            actions[times == t] = self._actions(game, t, players, rng)
         return actions, None
 
     def require_fit(self, game: Spaces) -> None:
@@ -149,7 +160,8 @@ class RadialPolicy(Strategy):
             raise InputError("it was planned for a particle game")
         inputs, outputs = self.steps[0].linear.shape
         found = len(self.steps), inputs - 1, outputs, self.output != "clip"
-        if found != (game.horizon, game.dim + game.n_signals, game.outputs, game.is_discrete):
+        dim = game.fields.features.stop if self.reads_features else game.dim
+        if found != (game.horizon, dim + game.n_signals, game.outputs, game.is_discrete):
             raise InputError("it was planned for another horizon, or for other states or actions")
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -157,6 +169,7 @@ class RadialPolicy(Strategy):
         steps = self.steps
         return {
             "output": np.array(self.output),
+            "reads_features": np.array(self.reads_features),
             "shift": np.array([step.shift for step in steps]),
             "scale": np.array([step.scale for step in steps]),
             "linear": np.array([step.linear for step in steps]),
@@ -178,29 +191,52 @@ class RadialPolicy(Strategy):
         whitening = arrays.get("whitening", np.zeros((len(shift), 0, 0))).copy()
         gaussians = map(Gaussians, centres, widths)
         steps = map(RadialFunction, shift, scale, linear, gaussians, weights, whitening)
-        return cls(list(steps), str(arrays["output"]))
+        return cls(list(steps), str(arrays["output"]), bool(arrays.get("reads_features")))
+
+
+def as_seen(game: ParticleSpaces, t: int, players: PlayerStates, population: int) -> PlayerStates:
+    """Return the `players` with the features from `observe` in place of their states."""
+    return PlayerStates.of(game.features(t, players.states, population), players.signals)
 
 
 def _states_behind(game: ParticleSpaces, t: int, features: Floats) -> Floats:
-    """Return states that have these `features`.
-
-    The default features begin with the state. Others are inverted by Gauss-Newton steps, from the
-    visited state that looks most alike.
-    """
+    """Return states that have these `features`. The default features begin with the state."""
     if not game.has_own_observe:
         return features[:, : game.dim]
     if game.visited is None:
         raise InputError(
-            "the planner's strategy reads the state, which this game's observe does not show: "
+            "the planner's strategy reads the state, which an observation does not hold: "
             "call result.agent() or result.act"
         )
     population, visited = game.visited
     observe = partial(game.features, t, population=population)
-    known = observe(visited[t]) - features.mean(axis=0)
+    return _inverse(observe, features, visited[t], visited.std(axis=(0, 1)), game.state_space)
+
+
+def shows_states(game: ParticleSpaces, t: int, states: Floats, population: int) -> bool:
+    """Return whether `observe` hides nothing: half of the `states` (n, d) are found from features.
+
+    The search starts from the other half. It may fail for a few, as where a ring closes, but it
+    must never end at another state that looks the same.
+    """
+    observe = partial(game.features, t, population=population)
+    wanted = states[::2]
+    features = observe(wanted)
+    scale = states.std(axis=0)
+    found = _inverse(observe, features, states[1::2], scale, game.state_space)
+    is_found = np.isclose(found, wanted, rtol=1e-9, atol=1e-3 * scale).all(axis=1)
+    is_alike = np.isclose(observe(found), features, rtol=0, atol=1e-5 * features.std(axis=0))
+    return is_found.mean() >= _LEAST_FOUND and not is_alike[~is_found].all(axis=1).any()
+
+
+def _inverse(
+    observe: Callable[[Floats], Floats], features: Floats, starts: Floats, scale: Floats, space: Box
+) -> Floats:
+    """Invert `observe` by Gauss-Newton steps, from whichever of the `starts` looks most alike."""
+    known = observe(starts) - features.mean(axis=0)
     distances = (known**2).sum(axis=1) - 2 * (features - features.mean(axis=0)) @ known.T
-    states = visited[t][distances.argmin(axis=1)]
-    space = game.state_space
-    probes = np.diag(1e-3 * visited.std(axis=(0, 1)))
+    states = starts[distances.argmin(axis=1)]
+    probes = np.diag(1e-3 * scale)
     for _ in range(_GAUSS_NEWTON_STEPS):
         errors = features - observe(states)
         signs = np.where(states + probes.diagonal() > space.high, -1, 1)

@@ -40,7 +40,7 @@ def kd_order(points: Floats) -> Ints:
     The number of points must be a power of two. A cell is cut across its widest coordinate.
     """
     order = np.arange(len(points))
-    for depth in range(len(points).bit_length() - 2):
+    for depth in range(len(points).bit_length() - 2 if points.size else 0):
         cells = points[order].reshape(2**depth, -1, points.shape[1])
         widest = cells.var(axis=1).argmax(axis=1)
         ranks = cells[np.arange(len(cells)), :, widest].argsort(axis=1)
@@ -96,7 +96,7 @@ class Basis:
             most_cells //= 2
         depth = min(most_cells, len(states) // _CELL_STATES).bit_length() - 1
         self._levels = [2**level for level in range(2 + depth % 2, depth + 1, 2)]
-        cells = [self._points.reshape(count, -1, len(is_signal)) for count in self._levels]
+        cells = [np.array(np.split(self._points, count)) for count in self._levels]
         centres = np.concatenate([level.mean(axis=1) for level in cells])
         factors = [_COARSE_WIDTH if count <= _WIDE_CELLS else _FINE_WIDTH for count in self._levels]
         widths = np.concatenate(

@@ -7,6 +7,9 @@ step of lookahead, and fit the value of the improved policy. Its cost is linear 
 The first pass is global: it explores widely and searches all actions. Two local ones sample near
 the best policy so far and refine it, as differential dynamic programming does. A pass is kept only
 if it raises the simulated return.
+
+Where `observe` hides a part of the state, values are still fitted on states, but policies on what
+the players see. The regression then averages the value of an action over what is hidden.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,7 +24,7 @@ from mfg_envs.core.scenarios import PlayerStates
 from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.radial import RadialPolicy
+from mfg_envs.particles.radial import RadialFunction, RadialPolicy, as_seen, shows_states
 from mfg_envs.validation import Floats, InputError, require_room, validated, whole
 from oracles.base import Reply, Request, Responder
 from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver
@@ -88,9 +91,32 @@ class Search:
         self._rng = np.random.default_rng(seed)
         improver = DiscreteImprover if self._game.is_discrete else ContinuousImprover
         self._improver: Improver = improver(self._game, self._rng)
+        self._reads_features = self._game.has_own_observe and self._hides_state(seed)
 
-    def _basis(self, t: int, players: PlayerStates) -> Basis:
-        return Basis(players.inputs(), self._cells, self._game.dim, self._signal_noise(t))
+    def _hides_state(self, seed: int) -> bool:
+        """Whether `observe` hides something of the crowd, or of players who stray from it."""
+        rng = np.random.default_rng([seed, 1])
+        frozen = self._frozen
+        strays = frozen.start(LEAST_STATES, rng, self._population)
+        actions = self._game.uniform_actions(LEAST_STATES, rng)
+        for t in range(self._game.horizon):
+            picks = rng.integers(frozen.size, size=2 * LEAST_STATES)
+            states = np.vstack(
+                [frozen.members(t, self._population, picks)[0].states, strays.states]
+            )
+            if not shows_states(self._game, t, states, self._population):
+                return True
+            strays = frozen.step(t, strays, actions, self._population, rng)[0]
+            self.steps += LEAST_STATES
+        return False
+
+    def _basis(self, t: int, players: PlayerStates, for_values: bool = False) -> Basis:
+        if self._reads_features and not for_values:
+            players = as_seen(self._game, t, players, self._population)
+        return Basis(players.inputs(), self._cells, players.states.shape[1], self._signal_noise(t))
+
+    def _policy(self, steps: Sequence[RadialFunction], output: str) -> RadialPolicy:
+        return RadialPolicy(list(steps), output, self._reads_features)
 
     def imitation(self, count: int) -> RadialPolicy:
         """Clone the population's behaviour, from `count` of its players at each time."""
@@ -101,7 +127,7 @@ class Search:
             players, actions = self._frozen.members(t, self._population, picks)
             basis = self._basis(t, players)
             steps.append(self._improver.imitate(basis, actions[basis.order]))
-        return RadialPolicy(steps, self._improver.imitation_output)
+        return self._policy(steps, self._improver.imitation_output)
 
     def _act(self, policy: RadialPolicy, t: int, players: PlayerStates) -> np.ndarray:
         return policy.act(self._game, t, players, self._population, self._rng)[0]
@@ -117,7 +143,8 @@ class Search:
         rng = self._rng
         sizes = noise * _NOISE_SPREAD ** -rng.random(count)
         # Without a trust region, a step may lead far from the guide, so values are needed there.
-        explores = is_global or not self._improver.has_trust_region
+        # But explorers would change what an observation says about a hidden state.
+        explores = is_global or not (self._improver.has_trust_region or self._reads_features)
         is_explorer = rng.random(count) < (_EXPLORERS if explores else 0)
         switching = (2 * game.horizon) ** -rng.random(count)  # some hold an action to the end
         held = self._improver.random(count)
@@ -158,13 +185,16 @@ class Search:
         t: int,
         basis: Basis,
         players: PlayerStates,
-        step: RadialPolicy,
+        policy: RadialPolicy,
         value: ValueFunction | None,
     ) -> ValueFunction | None:
-        """Fitted evaluation of a policy of one `step`. Neighbouring states share random numbers."""
+        """Fitted evaluation of `policy` at time `t`. Neighbouring states share random numbers."""
         if t == 0:
             return None
-        actions = self._act(step, 0, players)
+        if self._reads_features:
+            basis = self._basis(t, players, for_values=True)
+            players = players[basis.order]
+        actions = self._act(policy, t, players)
         lookahead = self._lookahead(t, len(actions) // 2 * self._repeats, value)
         targets = np.empty(len(actions))
         for first in (0, 1):
@@ -192,9 +222,9 @@ class Search:
             actions = self._act(guide, t, players)
             q = partial(self._lookahead(t, len(players), value), players)
             steps.append(improver.improve(basis, q, actions, is_global, radius))
-            step = RadialPolicy(steps[-1:], improver.output)
-            value = self._evaluate(t, basis, players, step, value)
-        return RadialPolicy(steps[::-1], improver.output)
+            latest = self._policy(steps[-1:] * (t + 1), improver.output)
+            value = self._evaluate(t, basis, players, latest, value)
+        return self._policy(steps[::-1], improver.output)
 
     def soft_strategies(self) -> list[RadialPolicy]:
         """Steps from the population's own policy along its Q-values, the shortest first."""
@@ -204,12 +234,9 @@ class Search:
         for t, basis, players in self._sample_states(current, self._states, _SOFT_NOISE, False):
             q = partial(self._lookahead(t, len(players), value), players)
             steps.append(self._improver.soften(basis, q, current.steps[t]))
-            step = RadialPolicy([current.steps[t]], current.output)
-            value = self._evaluate(t, basis, players, step, value)
+            value = self._evaluate(t, basis, players, current, value)
         by_length = zip(*steps[::-1], strict=True)
-        return [
-            RadialPolicy(list(functions), self._improver.soft_output) for functions in by_length
-        ]
+        return [self._policy(functions, self._improver.soft_output) for functions in by_length]
 
     def best_response(
         self, rivals: Sequence[RadialPolicy], starts: Sequence[RadialPolicy] = ()
@@ -243,10 +270,11 @@ class Search:
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]
         basis = self._basis(0, first)
         function = self._improver.imitate(basis, best.repeat(len(first), axis=0))
-        return RadialPolicy([function] * game.horizon, self._improver.output)
+        return self._policy([function] * game.horizon, self._improver.output)
 
     def _best_of(self, policies: list[RadialPolicy]) -> RadialPolicy:
-        """The one with the highest return on common random numbers."""
+        """The one with the highest return on common random numbers, of those that play fair."""
+        policies = [p for p in policies if p.reads_features or not self._reads_features]
         seed = (int(self._rng.integers(2**32)),)
         players = min(self._states, _COMPARED_PLAYERS)
         value = partial(self._frozen.value, population=self._population, players=players, seed=seed)

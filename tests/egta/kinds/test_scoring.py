@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from gymnasium.spaces import Box
 
 import egta
 import mfg_envs
@@ -14,6 +15,7 @@ from egta.kinds import particle
 from egta.regret import estimate_regret
 from examples.execution import Execution
 from mfg_envs.core.policy import pure
+from mfg_envs.core.scenarios import PlayerStates
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
 from tests.support.helpers import cli, events, rows, tiny
@@ -146,3 +148,40 @@ def test_retiring_eliminated_strategies_changes_no_utility(pull):
     kept = [0, *range(6, 20)]
     np.testing.assert_allclose(empirical.utilities(fewer), before[kept])
     np.testing.assert_array_equal(empirical.shares(fewer)[0], weights)
+
+
+def guess(**changes):
+    """Guess the sum of two uniform numbers, and see the first. The other is worth 1/12 a step."""
+
+    def draw(players, rng, population):
+        return rng.uniform(-0.5, 0.5, (players, 2))
+
+    usual = {
+        "horizon": 2,
+        "action_space": Box(-1, 1, (1,)),
+        "start": draw,
+        "move": lambda t, states, actions, crowd, rng, i: draw(len(states), rng, i),
+        "reward": lambda t, states, actions, *_: -((actions[:, 0] - states.sum(axis=1)) ** 2),
+        "observe": lambda t, states, i: states[:, :1],
+    }
+    return walk(2, **usual | changes)
+
+
+def test_the_judge_gains_nothing_from_what_observe_hides():
+    # Over the action 0, seeing one number gains 1/12 a step, and seeing both would gain 1/6.
+    few = egta.make_simulator("sampled", players=300)
+    assert egta.evaluate(guess(), constant(0.0), simulator=few).regret == pytest.approx(2 / 12, 0.1)
+    assert solved(guess(), Idle(), iterations=0).regret == pytest.approx(2 / 3 + 2 / 12, abs=0.07)
+
+
+def test_the_planners_solution_acts_on_what_observe_shows(tmp_path, no_reports):
+    game = guess()
+    simulator = egta.make_simulator("sampled", players=300, planner=False)
+    oracle = oracles.make_oracle("planner", states=256)
+    egta.train(tmp_path, game=game, oracle=oracle, simulator=simulator, iterations=1)
+    result = egta.load_run(tmp_path, game=game)
+    assert result.welfare == pytest.approx(-2 / 12, abs=0.04)
+    low, high = result.act(0, [[0.3, -0.5], [0.3, 0.5]], deterministic=True)
+    assert low == pytest.approx(high)
+    seen = CheckedParticleGame(game).observe(0, PlayerStates.of(np.array([[0.3, 0.0]])), 0)
+    assert result.agent().predict(seen, deterministic=True)[0][0] == pytest.approx(low, abs=1e-5)

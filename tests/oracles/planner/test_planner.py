@@ -263,3 +263,39 @@ def test_regression_keeps_detail_only_where_the_data_show_it():
     assert len(basis.regression()(line + noise).weights) == 0
     wave = np.sin(3 * line)
     assert np.std(basis.regression()(wave + noise)(basis.states) - wave) < 0.08
+
+
+@pytest.mark.parametrize(
+    ("observe", "hides"),
+    [
+        (lambda t, x, i: x[:, :1], True),
+        (lambda t, x, i: x[:, :0], True),
+        (lambda t, x, i: x.sum(axis=1, keepdims=True), True),
+        (lambda t, x, i: np.abs(x), True),
+        (lambda t, x, i: x.round(1), True),
+        (lambda t, x, i: x.clip(-2, 2), True),
+        (lambda t, x, i: x * (t != 1), True),
+        (lambda t, x, i: 10 * x[:, ::-1], False),
+        (lambda t, x, i: np.hstack([np.arcsinh(x), x**2]), False),
+    ],
+)
+def test_a_plan_reads_the_state_only_if_observe_hides_nothing(observe, hides):
+    game = walk(2, horizon=2, observe=observe)
+    reply = oracles.make_oracle("planner", states=128).best_response(game, at_random(game, 500))
+    assert {plan.reads_features for plan in (reply.policy, *reply.strategies)} == {hides}
+
+
+def test_a_discrete_plan_follows_a_hint_about_a_hidden_coin():
+    def start(players, rng, population):
+        coins = rng.integers(2, size=players)
+        return np.column_stack([coins ^ (rng.random(players) < 0.2), coins])
+
+    game = walk(
+        2,
+        action_space=Discrete(2),
+        start=start,
+        move=lambda t, states, *_: states,
+        reward=lambda t, states, actions, *_: actions == states[:, 1],
+        observe=lambda t, states, i: states[:, :1],
+    )
+    assert respond(game)[1].rewards.mean() == pytest.approx(0.8, abs=0.04)
