@@ -10,6 +10,7 @@ import itertools
 import json
 import math
 import re
+import sys
 import tempfile
 import traceback
 import warnings
@@ -29,7 +30,7 @@ from egta.history import is_estimate, is_finished
 from egta.progress import regret_text
 from egta.reports.page import write_report
 from egta.reports.tables import headline_numbers, write_csv
-from egta.resources import join_cluster
+from egta.resources import UsersCode, join_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
@@ -45,7 +46,7 @@ from egta.settings.layers import (
 from egta.training import build_job, resume_run
 from mfg_envs.names import fold, is_plugin
 from mfg_envs.parallel import LocalWorker, answer, dumps, replay
-from mfg_envs.validation import InputError, InputWarning, is_from_users_env, usable_bytes, warn
+from mfg_envs.validation import InputError, InputWarning, is_from_users_env, usable_bytes
 from oracles import OracleError
 
 Files = dict[str, bytes]  # a run folder's contents, by relative path
@@ -312,7 +313,7 @@ def count_workers(cells: list[Cell], asked: int | None) -> int:
     available = usable_bytes()
     fitting = max(sum(total <= available for total in accumulate(needs)), 1)
     if asked is not None and min(asked, len(cells)) > fitting:
-        warn(f"{asked} workers may run out of memory: by estimate, {fitting} fit")
+        raise InputError(f"{asked} workers would run out of memory: by estimate, {fitting} fit")
     return asked or min(loky.cpu_count(), fitting)
 
 
@@ -381,11 +382,12 @@ def _run_slice(
         return _pack(folder.path), error
 
 
-def _named_modules(cells: list[Cell]) -> set[str]:
-    """Return the modules of the games and oracles that the cells name."""
+def _named_modules(cells: list[Cell]) -> list[str]:
+    """Return the modules that the cells' games and oracles need."""
     values = [value for cell in cells for value in flatten(cell.config).values()]
     listed = [entry for value in values if isinstance(value, list) for entry in value]
-    return {value.partition(":")[0] for value in (*values, *listed) if is_plugin(value)}
+    names = {value.partition(":")[0] for value in (*values, *listed) if is_plugin(value)}
+    return UsersCode([sys.modules.get(name) for name in names]).modules
 
 
 def run_on_ray(cells: list[Cell], address: str) -> Generator[Cell, None, None]:

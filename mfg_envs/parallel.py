@@ -22,6 +22,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from multiprocessing.connection import Connection
 from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, Protocol, TypeVar
 
 import cloudpickle
@@ -91,19 +92,30 @@ def one_blas_thread() -> Iterator[None]:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    modules: list[str]
+
     def reducer_override(self, thing: object) -> object:
         """Keep the order of an array's axes in memory, which decides how its sums round."""
         if type(thing) is np.ndarray and thing.ndim > 1 and not thing.flags.c_contiguous:
             order = np.argsort(np.negative(thing.strides), kind="stable")
             return np.transpose, (np.ascontiguousarray(thing.transpose(order)), np.argsort(order))
+        if isinstance(thing, type | FunctionType):
+            self.modules.append(str(thing.__module__))
+        elif isinstance(thing, ModuleType):
+            self.modules.append(thing.__name__)
         return super().reducer_override(thing)
 
 
-def dumps(thing: object) -> bytes:
-    """Pickle `thing`. Lambdas, and classes of a notebook or a script, go by value."""
+def dumps(thing: object, modules: list[str] | None = None) -> bytes:
+    """Pickle `thing`, and add the names of the modules that it refers to, to any `modules`.
+
+    Lambdas, and classes of a notebook or a script, go by value.
+    """
     buffer = io.BytesIO()
+    pickler = _Pickler(buffer, pickle.HIGHEST_PROTOCOL)
+    pickler.modules = [] if modules is None else modules
     try:
-        _Pickler(buffer, pickle.HIGHEST_PROTOCOL).dump(thing)
+        pickler.dump(thing)
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
             f"with workers, the game and the oracle must go to other processes, but: {error}"

@@ -281,7 +281,19 @@ class Slippery(gymnasium.Wrapper):
     pass
 
 def make():
-    return mfg_envs.EnvGame(lambda: Slippery(gymnasium.make("FrozenLake-v1")), horizon=4)
+    import own_lake
+    own_lake.WAGE = 5.0
+    gymnasium.register("OwnLake-v0", "own_lake:Lake")
+    return mfg_envs.EnvGame(lambda: Slippery(gymnasium.make("OwnLake-v0")), horizon=4)
+"""
+OWN_LAKE = """
+from gymnasium.envs.toy_text import FrozenLakeEnv
+WAGE = 1.0
+
+class Lake(FrozenLakeEnv):
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, WAGE, *rest
 """
 
 
@@ -289,6 +301,7 @@ def make():
 def test_a_runs_workers_may_be_on_ray(cluster, tmp_path, monkeypatch):
     address, env = cluster
     (tmp_path / "own_env.py").write_text(OWN_ENV)
+    (tmp_path / "own_lake.py").write_text(OWN_LAKE)
     flags = ["--game", "own_env:make", "--oracle", "tests.support.env_games:BestConstant"]
     flags += [
         "--set",

@@ -1,3 +1,4 @@
+import importlib
 import multiprocessing
 import os
 import subprocess
@@ -7,12 +8,14 @@ import time
 import warnings
 from contextlib import closing
 
+import gymnasium
 import psutil
 import pytest
 
 import egta
 import mfg_envs
 import oracles
+from egta.resources import Resources
 from mfg_envs import InputError
 from mfg_envs.parallel import LocalWorker, Pool
 from tests.support.cluster import workers_of
@@ -191,6 +194,56 @@ def test_bad_workers_are_refused():
     game = mfg_envs.EnvGame("FrozenLake-v1", features=lambda *_: [lock.locked()])
     with pytest.raises(InputError, match="must go to other processes"):
         egta.solve(game, workers=2, **unjudged())
+
+
+OWN_JOB = """
+import threading, gymnasium, own_rates
+WAGE, LOCK = 1.0, threading.Lock()
+UNSET = object()
+
+class Job(gymnasium.Env):
+    observation_space, action_space = gymnasium.spaces.Discrete(1), gymnasium.spaces.Discrete(2)
+    hours = 1
+
+    def reset(self, *, seed=None, options=None, marker=UNSET):
+        assert marker is UNSET
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return 0, WAGE * self.hours * (1 - own_rates.RATES["tax"]), False, False, {}
+"""
+
+
+def test_workers_get_the_values_and_the_envs_that_the_script_has_set(tmp_path, monkeypatch):
+    (tmp_path / "own_rates.py").write_text("RATES = {'tax': 0.0}")
+    (tmp_path / "own_job.py").write_text(OWN_JOB)
+    monkeypatch.syspath_prepend(tmp_path)
+    job = importlib.import_module("own_job")
+    job.WAGE, job.Job.hours, job.own_rates.RATES["tax"] = 5.0, 3, 0.5
+    spec = gymnasium.envs.registration.EnvSpec("OwnJob-v0", "own_job:Job")
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    game = mfg_envs.EnvGame(lambda: gymnasium.make("OwnJob-v0"), horizon=2)
+    assert egta.solve(game, iterations=0, workers=2, **unjudged(20)).welfare == pytest.approx(15)
+
+
+def test_a_game_that_differs_in_a_worker_is_refused(monkeypatch):
+    monkeypatch.setattr(psutil, "WAGE", 5.0, raising=False)  # in an installed library
+    game = walk(reward=lambda t, states, *_: states[:, 0] + getattr(psutil, "WAGE", 1.0))
+    with pytest.raises(InputError, match="plays differently in a worker"):
+        egta.solve(game, oracle="planner", workers=2)
+
+
+def test_more_workers_than_the_machine_can_hold_are_refused(monkeypatch):
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
+    monkeypatch.setattr("mfg_envs.validation.usable_bytes", lambda: 2e9)
+    assert Resources(6).workers == 6
+    for workers, message in (
+        (2000, "at most 16 on 2 cores"),
+        (12, "12 workers needs about 3.0 GB"),
+    ):
+        with pytest.raises(InputError, match=message):
+            egta.solve(roads(), workers=workers)
 
 
 def test_a_particle_runs_simulator_steps_are_all_its_moves():
