@@ -169,9 +169,9 @@ def _require_same_game(pool: Pool, game: AnyGame) -> None:
         for here, there in zip(ours, theirs, strict=True):
             if here.shape != there.shape or np.abs(here - there).max() > 1e-6 * np.abs(here).max():
                 raise InputError(
-                    "the game plays differently in a worker, which imports installed libraries "
-                    "afresh. If your script changes a value in one, do that within the game or "
-                    "the function that makes the env, or else use one worker"
+                    "the game plays differently in a worker, which imports modules afresh. If your "
+                    "script changes a value in one, such as an installed library, do that within "
+                    "the game or the function that makes the env. Or else use one worker"
                 )
 
 

@@ -37,16 +37,29 @@ class Improver(ABC):
         output, imitation_output, soft_output: those of a `RadialPolicy` whose functions come from
             `improve`, `imitate` and `soften`.
         has_trust_region: whether a local step keeps each action near the one that it improves.
+        is_hidden: whether the basis shows less than the state, on which Q-values depend.
     """
 
     output: str
     imitation_output: str
     soft_output: str
     has_trust_region: bool
+    is_hidden = False
 
     def __init__(self, game: CheckedParticleGame, rng: np.random.Generator) -> None:
         self._game = game
         self._rng = rng
+
+    def _as_known(self, basis: Basis, q: QFunction, actions: np.ndarray) -> tuple[QFunction, int]:
+        """The Q-values by which a player may choose, and how many different candidates they take.
+
+        A hidden state is averaged out by regression, for which all must try the same candidate.
+        """
+        if not self.is_hidden:
+            return q, len(actions)
+        fit = basis.regression()
+        usual = q(actions)
+        return lambda tried: fit((q(tried) - usual)[:, None])(basis.states)[:, 0], 1
 
     @abstractmethod
     def random(self, count: int) -> np.ndarray:
@@ -110,9 +123,11 @@ class DiscreteImprover(Improver):
     def improve(
         self, basis: Basis, q: QFunction, actions: np.ndarray, is_global: bool, radius: float
     ) -> RadialFunction:
+        q, rows = self._as_known(basis, q, actions)
         if is_global and len(self._game.choices) > 1:
             # Two parts may pay only if they change together, so whole actions are tried first.
-            tried = [actions, *(self.random(len(actions)) for _ in range(2 * _GLOBAL_TRIES))]
+            drawn = [self.random(rows) for _ in range(2 * _GLOBAL_TRIES)]
+            tried = np.broadcast_arrays(actions, *drawn)
             best = np.argmax([q(candidate) for candidate in tried], axis=0)
             actions = np.array(tried)[best, np.arange(len(actions))]
         return basis.regression()(self._advantages(q, actions, ascends=True))
@@ -157,8 +172,8 @@ class ContinuousImprover(Improver):
         return self._at(shares).reshape(count, *self._game.action_shape)
 
     def perturbed(self, actions: Floats, sizes: Floats) -> Floats:
-        noise = self._rng.normal(size=(len(actions), self._game.outputs))
-        moved = actions.reshape(noise.shape) + sizes[:, None] * self._range * noise
+        noise = self._rng.normal(size=(len(sizes), self._game.outputs))
+        moved = actions.reshape(len(actions), -1) + sizes[:, None] * self._range * noise
         return self._inside(moved).reshape(actions.shape)
 
     def imitate(self, basis: Basis, actions: Floats) -> RadialFunction:
@@ -179,6 +194,7 @@ class ContinuousImprover(Improver):
 
     def _search(self, basis: Basis, q: QFunction, actions: Floats) -> Floats:
         """The actions of a function fitted to each state's best action, if they do better."""
+        q, rows = self._as_known(basis, q, actions)
         usual = q(actions)
         best = actions.copy()
         best_values = usual.copy()
@@ -192,11 +208,11 @@ class ContinuousImprover(Improver):
         # A low-discrepancy sequence (Roberts' additive recurrence), with a shift for each state.
         size = self._game.outputs
         increments = (2 ** (1 / (size + 0.45))) ** -np.arange(1.0, size + 1)
-        shifts = self._rng.random(actions.shape)
+        shifts = np.broadcast_to(self._rng.random((rows, size)), actions.shape)
         for k in range(_GLOBAL_TRIES):
             consider(self._at((shifts + k * increments) % 1))
         for scale in _LOCAL_SCALES:
-            consider(self.perturbed(best, np.full(len(best), scale / np.sqrt(size))))
+            consider(self.perturbed(best, np.full(rows, scale / np.sqrt(size))))
 
         # Iteratively reweighted least squares. A state counts by what missing its best action costs
         # there, so that the fit does not average two far actions that are equally good.

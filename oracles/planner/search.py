@@ -92,6 +92,7 @@ class Search:
         improver = DiscreteImprover if self._game.is_discrete else ContinuousImprover
         self._improver: Improver = improver(self._game, self._rng)
         self._reads_features = self._game.has_own_observe and self._hides_state(seed)
+        self._improver.is_hidden = self._reads_features
 
     def _hides_state(self, seed: int) -> bool:
         """Whether `observe` hides something of the crowd, or of players who stray from it."""

@@ -5,6 +5,7 @@ import signal
 import socket
 from pathlib import Path
 
+import gymnasium
 import psutil
 import pytest
 
@@ -230,6 +231,13 @@ def test_a_bad_sweep_is_refused_before_any_work(text, message, tmp_path, capsys)
     assert not (tmp_path / "out").exists()
 
 
+def test_a_sweep_refuses_far_too_many_workers(tmp_path, capsys):
+    flags = ["--out", tmp_path / "out", "--workers", 4000]
+    assert cli("sweep", ROOT / "examples/oracles.toml", *flags) == 2
+    assert "workers must be at most" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def test_the_shipped_sweep_compares_three_oracles_over_three_seeds(tmp_path):
     cells = read_cells(ROOT / "examples/oracles.toml", [], tmp_path)
     found = {(cell.config["oracle"]["name"], cell.config["seed"]) for cell in cells}
@@ -316,4 +324,5 @@ def test_a_runs_workers_may_be_on_ray(cluster, tmp_path, monkeypatch):
     assert command.returncode == 0, output
     monkeypatch.chdir(tmp_path)
     assert cli("train", *flags, "--out", "alone") == 0
+    del gymnasium.registry["OwnLake-v0"]
     assert timeless(rows(tmp_path / "ray")) == timeless(rows(tmp_path / "alone"))

@@ -285,17 +285,25 @@ def test_a_plan_reads_the_state_only_if_observe_hides_nothing(observe, hides):
     assert {plan.reads_features for plan in (reply.policy, *reply.strategies)} == {hides}
 
 
-def test_a_discrete_plan_follows_a_hint_about_a_hidden_coin():
+@pytest.mark.parametrize(
+    ("space", "is_right"),
+    [
+        (Discrete(2), lambda actions, coins: actions == coins),
+        (MultiDiscrete([2, 2]), lambda actions, coins: (coins == actions.T).all(axis=0)),
+        (Box(-1, 2, (1,)), lambda actions, coins: np.abs(actions[:, 0] - coins) < 0.2),
+    ],
+)
+def test_a_plan_follows_a_hint_about_a_hidden_coin(space, is_right):
     def start(players, rng, population):
         coins = rng.integers(2, size=players)
-        return np.column_stack([coins ^ (rng.random(players) < 0.2), coins])
+        return np.column_stack([coins ^ (rng.random(players) < 0.3), coins])
 
     game = walk(
         2,
-        action_space=Discrete(2),
+        action_space=space,
         start=start,
         move=lambda t, states, *_: states,
-        reward=lambda t, states, actions, *_: actions == states[:, 1],
+        reward=lambda t, states, actions, *_: is_right(actions, states[:, 1]),
         observe=lambda t, states, i: states[:, :1],
     )
-    assert respond(game)[1].rewards.mean() == pytest.approx(0.8, abs=0.04)
+    assert respond(game)[1].rewards.mean() == pytest.approx(0.7, abs=0.05)
