@@ -5,6 +5,7 @@ import signal
 import socket
 from pathlib import Path
 
+import gymnasium
 import psutil
 import pytest
 
@@ -230,6 +231,13 @@ def test_a_bad_sweep_is_refused_before_any_work(text, message, tmp_path, capsys)
     assert not (tmp_path / "out").exists()
 
 
+def test_a_sweep_refuses_far_too_many_workers(tmp_path, capsys):
+    flags = ["--out", tmp_path / "out", "--workers", 4000]
+    assert cli("sweep", ROOT / "examples/oracles.toml", *flags) == 2
+    assert "workers must be at most" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def test_the_shipped_sweep_compares_three_oracles_over_three_seeds(tmp_path):
     cells = read_cells(ROOT / "examples/oracles.toml", [], tmp_path)
     found = {(cell.config["oracle"]["name"], cell.config["seed"]) for cell in cells}
@@ -281,7 +289,19 @@ class Slippery(gymnasium.Wrapper):
     pass
 
 def make():
-    return mfg_envs.EnvGame(lambda: Slippery(gymnasium.make("FrozenLake-v1")), horizon=4)
+    import own_lake
+    own_lake.WAGE = 5.0
+    gymnasium.register("OwnLake-v0", "own_lake:Lake")
+    return mfg_envs.EnvGame(lambda: Slippery(gymnasium.make("OwnLake-v0")), horizon=4)
+"""
+OWN_LAKE = """
+from gymnasium.envs.toy_text import FrozenLakeEnv
+WAGE = 1.0
+
+class Lake(FrozenLakeEnv):
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, WAGE, *rest
 """
 
 
@@ -289,6 +309,7 @@ def make():
 def test_a_runs_workers_may_be_on_ray(cluster, tmp_path, monkeypatch):
     address, env = cluster
     (tmp_path / "own_env.py").write_text(OWN_ENV)
+    (tmp_path / "own_lake.py").write_text(OWN_LAKE)
     flags = ["--game", "own_env:make", "--oracle", "tests.support.env_games:BestConstant"]
     flags += [
         "--set",
@@ -303,4 +324,5 @@ def test_a_runs_workers_may_be_on_ray(cluster, tmp_path, monkeypatch):
     assert command.returncode == 0, output
     monkeypatch.chdir(tmp_path)
     assert cli("train", *flags, "--out", "alone") == 0
+    del gymnasium.registry["OwnLake-v0"]
     assert timeless(rows(tmp_path / "ray")) == timeless(rows(tmp_path / "alone"))
