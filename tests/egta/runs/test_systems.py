@@ -72,5 +72,5 @@ def test_nested_limits_bound_memory_and_workers(files, tmp_path, monkeypatch):
     assert sweeps.count_workers(cells, None) == 1
     monkeypatch.setattr("loky.cpu_count", lambda: 8)
     assert sweeps.count_workers(cells, None) == 2
-    with pytest.warns(UserWarning, match="2 fit"):
-        assert sweeps.count_workers(cells, 4) == 4
+    with pytest.raises(validation.InputError, match="2 fit"):
+        sweeps.count_workers(cells, 4)
