@@ -10,7 +10,7 @@ from egta.api import (
     solve,
 )
 from egta.components import Loop, Simulator, make_loop, make_simulator
-from egta.evaluation import distill, evaluate
+from egta.evaluation import DistillationError, distill, evaluate
 from egta.kinds.actors import Agent
 from egta.players import FinitePlayerRegret, finite_player_regret, rollout
 from egta.regret import Score
@@ -26,6 +26,7 @@ from mfg_envs import InputError
 __all__ = [
     "Agent",
     "ConvergenceError",
+    "DistillationError",
     "FinitePlayerRegret",
     "InputError",
     "Loop",

@@ -17,7 +17,7 @@ from egta.kinds.simulated import SimulatedKind
 from egta.regret import Evaluation, Score
 from egta.result import Result
 from egta.runs.folder import Run, as_result
-from mfg_envs.core.policy import Mixture, Policy, pure
+from mfg_envs.core.policy import UNIFORM, Mixture, Policy, pure
 from mfg_envs.core.spaces import joined, take
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame, read_game, run_checks
@@ -25,7 +25,7 @@ from mfg_envs.parallel import one_blas_thread
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import checked_policy, induce
 from mfg_envs.tabular.task import TabularTask
-from mfg_envs.validation import InputError, RunSeed, distributions, validate, warn, whole
+from mfg_envs.validation import InputError, RunSeed, distributions, validate, whole
 from oracles.base import Request
 from oracles.exact import tabulate
 from oracles.policies import SimulatedGame, as_strategy
@@ -101,6 +101,14 @@ def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list
 
 _STEPS = 200_000  # of the solution, which are cloned in a game that has no tables
 _MOST_NUMBERS = 2**27  # in their observations
+_TOLERATED_SHARE = 0.05  # of the uniform policy's regret, which cloning may add
+_ROUNDING = 1e-5  # of a return, under a float32 network
+
+
+class DistillationError(InputError):
+    """The distilled model is far worse than the solution. It is the attribute `model`."""
+
+    model: PPO | None = None
 
 
 def _every_state(result: Result, envs: BatchedEnv, seed: int) -> tuple[Any, ...]:
@@ -139,11 +147,10 @@ def distill(
 ) -> PPO:
     """Clone one population's solution into a single SB3 model, and measure the model's regret.
 
-    The model acts in the env `mfg_envs/Game-v0` that is made with the result's `mean_field`. After
-    `model.save(path)`, `PPO.load(path)` needs only Stable-Baselines3. With discrete actions it is
-    stochastic, so call `predict` without `deterministic`. It has no memory, and no trained critic.
-
-    There is a warning if the model's regret is more than twice the solution's.
+    The model acts in the env `mfg_envs/Game-v0` that is made with the result's `mean_field`, and
+    takes no forbidden action. It has stock SB3 classes only, so after `model.save(path)`,
+    `PPO.load(path)` needs only Stable-Baselines3. With discrete actions it is stochastic, so call
+    `predict` without `deterministic`. It has no memory, and no trained critic.
 
     Args:
         run: A `Result` or a run folder. For a folder, a custom game's module is imported.
@@ -153,6 +160,10 @@ def distill(
     Returns:
         A `PPO` model. Its attribute `regret` is that of the solution with the model in the
         population's place. It is exact in a tabular game, and otherwise an estimate.
+
+    Raises:
+        DistillationError: If that regret is over twice the solution's, and exceeds it by more than
+            5% of the uniform policy's regret. The error carries the model.
     """
     from oracles.deep.imitation import Demonstrations, cloned_model  # which load torch
     from oracles.deep.policy import probabilities
@@ -160,7 +171,8 @@ def distill(
     result = as_result(run)
     population = whole(population, "population", 0, len(result.policy) - 1)
     seed = whole(seed, "seed", 0, 2**31)
-    game = result._run_data.checked_game(result.history).definition
+    checked = result._run_data.checked_game(result.history)
+    game = checked.definition
     has_tables = kind_for(game).has_exact_regret
     if has_tables and simulator is not None:
         raise InputError("a tabular game is scored exactly, so distill takes no simulator")
@@ -176,13 +188,24 @@ def distill(
         if has_tables:
             task = cast(TabularTask, envs.task)
             policies[population] = tabulate(partial(probabilities, model.policy), task)
-    score = evaluate(game, policies, seed=None if has_tables else seed, simulator=simulator)
-
+    scored = partial(evaluate, game, seed=None if has_tables else seed, simulator=simulator)
+    score = scored(policies)
     vars(model)["regret"] = score.regret
+
     surely = score.regret if score.regret_low is None else score.regret_low
-    if surely > 2 * result.regret + 1e-9:
-        warn(
-            f"the distilled model has a regret of {score.regret:.3g}, and the solution has "
-            f"{result.regret:.3g}. For the solution itself, use result.agent()"
-        )
-    return model
+    if surely <= 2 * result.regret + _ROUNDING * np.abs(score.values).sum():
+        return model
+    # The run's own rows may rest on another estimate, or begin at a warm start.
+    solution = max(result.regret, scored(result.policy).regret)
+    uniform = [UNIFORM] * len(policies)
+    first = scored(checked.uniform_policy() if isinstance(checked, CheckedGame) else uniform).regret
+    if surely - solution <= max(solution, _TOLERATED_SHARE * first):
+        return model
+    error = DistillationError(
+        f"the distilled model has a regret of {score.regret:.3g}, against {solution:.3g} for the "
+        f"solution and {first:.3g} for the uniform policy. One network fails if the solution needs "
+        "memory, or spreads players over distant continuous actions. Play the solution with "
+        "result.agent(), or take this error's attribute `model`"
+    )
+    error.model = model
+    raise error

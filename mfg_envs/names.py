@@ -19,13 +19,18 @@ T = TypeVar("T")
 
 PACKAGES = ("egta", "oracles", "mfg_envs")
 
-# What other libraries call our settings. Spelling alone would suggest something else.
-_SYNONYMS = {
-    **dict.fromkeys(("total-timesteps", "timesteps", "total-steps", "num-steps"), "steps"),
-    **dict.fromkeys(("max-iter", "n-iter", "num-iterations", "epochs"), "iterations"),
-    **dict.fromkeys(("tol", "atol"), "tolerance"),
-    "num-envs": "n-envs",
-    "lr": "learning-rate",
+# What other libraries, such as RL Zoo and CleanRL, call our settings. Spelling alone would suggest
+# something else, so one without a counterpart is listed too.
+_SYNONYMS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("total-timesteps", "n-timesteps", "timesteps", "total-steps"), ("steps",)),
+    **dict.fromkeys(("max-iter", "n-iter", "num-iterations"), ("iterations",)),
+    **dict.fromkeys(("epochs", "update-epochs"), ("n-epochs", "iterations")),
+    **dict.fromkeys(("tol", "atol"), ("tolerance",)),
+    **dict.fromkeys(("lr", "policy-lr", "q-lr"), ("learning-rate",)),
+    **dict.fromkeys(("exploration-noise", "noise-std"), ("action-noise",)),
+    **dict.fromkeys(("normalize", "save-freq"), ()),
+    "num-steps": ("n-steps", "steps"),  # CleanRL's rollout length, and others' budget
+    "num-envs": ("n-envs",),
 }
 
 
@@ -48,12 +53,12 @@ def lookup(name: object, valid: Iterable[str], what: str, hint: str = "") -> str
     if isinstance(name, str) and fold(name) in folded:
         return folded[fold(name)]
     typed = fold(str(name))[:100]
-    nearest = difflib.get_close_matches(typed, folded, n=1, cutoff=0.7)
-    nearest = nearest or [entry for entry in folded if len(typed) > 2 and entry.startswith(typed)]
-    if _SYNONYMS.get(typed) in folded:
-        nearest = [_SYNONYMS[typed]]
+    longer = [entry for entry in folded if len(typed) > 2 and entry.startswith(typed)]
+    nearest = difflib.get_close_matches(typed, folded, n=1, cutoff=0.7) or longer[:1]
+    if typed in _SYNONYMS:
+        nearest = [entry for entry in _SYNONYMS[typed] if entry in folded]
     if nearest and not hint:
-        hint = f"Did you mean {folded[nearest[0]]!r}?"
+        hint = f"Did you mean {' or '.join(repr(folded[entry]) for entry in nearest)}?"
     sentences = [f"unknown {what} {brief(name)}.", hint, f"Valid: {', '.join(valid) or 'none'}"]
     raise InputError(" ".join(filter(None, sentences)))
 

@@ -7,7 +7,8 @@ import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.ppo import MlpPolicy, MultiInputPolicy
+from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
+from stable_baselines3.common.torch_layers import NatureCNN
 
 from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.core.policy import Mixture
@@ -16,9 +17,8 @@ from mfg_envs.env_games.frozen import EnvTask
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.validation import Floats
 from oracles.base import NETWORK, Arrays, Request
-from oracles.deep import training
+from oracles.deep import networks, training
 from oracles.deep.learner import Learner
-from oracles.deep.networks import StandardisingExtractor, fit_extractors, masked_policy
 from oracles.deep.policy import sb3_scope
 from oracles.deep.vec_env import BatchedVecEnv
 
@@ -27,6 +27,8 @@ _QUICK_UPDATES = 400  # for a warm start
 _UPDATES = 4000
 _BATCH_SIZE = 512
 _NO_NOISE = -20.0  # a log standard deviation
+_WIDTH = 128  # of the two hidden layers of a cloned model
+_PENALTY = 2.0**20  # on the logit of a forbidden action, which leaves a probability of exactly 0
 
 
 class Demonstrations(NamedTuple):
@@ -65,38 +67,89 @@ def _from_minus_one_to_one(actions: np.ndarray, low: Floats, high: Floats) -> Fl
     return 2 * (actions.reshape(len(actions), -1) - low) / (high - low) - 1
 
 
+def _for_stock_extractor(space: Any) -> spaces.Space:
+    """Return `space`, in which an image that is too small for NatureCNN is plain numbers."""
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(key, _for_stock_extractor(part)) for key, part in space.items()])
+    if is_image_space(space):
+        sides = space.shape[1:] if is_image_space_channels_first(space) else space.shape[:2]
+        if min(sides) < networks.LEAST_SIDE:
+            return spaces.Box(0, 255, space.shape)
+    return space
+
+
 def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
-    """Return a model that acts in `envs` as `shown`, in the env's own units."""
-    base = MultiInputPolicy if isinstance(shown.observations, dict) else MlpPolicy
-    network = {
-        "features_extractor_class": StandardisingExtractor,
-        "net_arch": [128, 128],
-        "activation_fn": torch.nn.SiLU,
-    }
+    """Return a model of stock SB3 classes that acts in `envs` as `shown`, in the env's units.
+
+    A policy with our standardisation and masking is fitted, and then written into the model.
+    """
+    env = BatchedVecEnv(envs)
+    env.observation_space = _for_stock_extractor(env.observation_space)
+    name = "MultiInputPolicy" if isinstance(shown.observations, dict) else "MlpPolicy"
+    mask_size = spaces.flatdim(env.action_space) if envs.task.is_masked else 0
+    widths = {"pi": [_WIDTH + mask_size] * 2, "vf": [_WIDTH] * 2}
+    network = {"net_arch": widths, "activation_fn": torch.nn.SiLU}
     with sb3_scope(1):
         model = PPO(
-            masked_policy(PPO, base) if envs.task.is_masked else base,
-            BatchedVecEnv(envs),
-            gamma=envs.task.discount,
-            policy_kwargs=network,
-            seed=seed,
-            device="cpu",
+            name, env, gamma=envs.task.discount, policy_kwargs=network, seed=seed, device="cpu"
         )
-        policy = model.policy
-        fit_extractors(policy, take(shown.observations, fixed_sample(len(shown.actions), 5000)))
-        if not isinstance(space := model.action_space, spaces.Box):
-            clone_behaviour(policy, shown, _UPDATES)
-            return model
-        low, high = np.reshape([space.low, space.high], (2, -1)).astype(float)
-        scaled = _from_minus_one_to_one(shown.actions, low, high)
-        clone_behaviour(policy, shown._replace(actions=scaled), _UPDATES)
-        head: Any = policy.action_net  # which now gets the env's units
-        head.weight.data *= torch.as_tensor((high - low) / 2)[:, None]
-        head.bias.data[:] = torch.as_tensor(
-            low + (head.bias.detach().numpy() + 1) * (high - low) / 2
+        base: Any = model.policy_class
+        fitted = (networks.with_mixin("Masked", base) if mask_size else base)(
+            model.observation_space,
+            model.action_space,
+            model.lr_schedule,
+            net_arch=[_WIDTH] * 2,
+            activation_fn=torch.nn.SiLU,
+            features_extractor_class=networks.StandardisingExtractor,
         )
-        policy.log_std.data[:] = _NO_NOISE
+        sample = take(shown.observations, fixed_sample(len(shown.actions), 5000))
+        networks.fit_extractors(fitted, sample)
+        if isinstance(space := model.action_space, spaces.Box):
+            low, high = np.reshape([space.low, space.high], (2, -1)).astype(float)
+            scaled = _from_minus_one_to_one(shown.actions, low, high)
+            clone_behaviour(fitted, shown._replace(actions=scaled), _UPDATES)
+            head = fitted.action_net  # which now gets the env's units
+            head.weight.data *= torch.as_tensor((high - low) / 2)[:, None]
+            head.bias.data[:] = torch.as_tensor(
+                low + (head.bias.detach().numpy() + 1) * (high - low) / 2
+            )
+            model.policy.log_std.data[:] = _NO_NOISE
+        else:
+            clone_behaviour(fitted, shown, _UPDATES)
+        _write_actor(fitted, model.policy, mask_size)
         return model
+
+
+def _actor_layers(policy: Any) -> list[Any]:
+    return [*policy.mlp_extractor.policy_net[::2], policy.action_net]
+
+
+@torch.no_grad()
+def _write_actor(fitted: Any, stock: Any, mask_size: int) -> None:
+    """Make the `stock` policy act as the `fitted` one, whose first layer this changes.
+
+    The standardisation is folded into the first layer. Each hidden layer has a further unit for
+    each of the mask's entries. It is 0 if the action is allowed, and else carries its penalty.
+    """
+    extractor = fitted.features_extractor
+    first = _actor_layers(fitted)[0]
+    for (key, columns), part in zip(extractor.columns.items(), extractor.parts, strict=True):
+        if isinstance(part, NatureCNN):
+            stock.features_extractor.extractors[key].load_state_dict(part.state_dict())
+        elif hasattr(part, "shift"):
+            first.weight[:, columns] /= part.scale
+            first.bias -= first.weight[:, columns].double() @ part.shift.double()
+    for source, target in zip(_actor_layers(fitted), _actor_layers(stock), strict=True):
+        outputs, inputs = source.weight.shape
+        target.weight.zero_()[:outputs, :inputs] = source.weight
+        target.bias.zero_()[:outputs] = source.bias
+    if mask_size:
+        first, second, head = _actor_layers(stock)
+        mask_columns = extractor.columns.get(networks.MASK, slice(-mask_size, None))
+        first.weight[_WIDTH:, mask_columns] = -_PENALTY * torch.eye(mask_size)
+        first.bias[_WIDTH:] = _PENALTY
+        second.weight[_WIDTH:, _WIDTH:] = torch.eye(mask_size)
+        head.weight[:, _WIDTH:] = -torch.eye(mask_size)
 
 
 def imitating_start(learner: Learner, request: Request, mixture: Mixture, players: int) -> Arrays:

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -31,7 +32,7 @@ from oracles.deep.hyperparameters import (
 )
 from oracles.deep.policy import sb3_scope
 from oracles.deep.setups import setup_for
-from oracles.deep.vec_env import DEFAULT_SHARE, OracleVecEnv
+from oracles.deep.vec_env import DEFAULT_SHARE, OracleVecEnv, ScaledVecEnv
 
 FULL_STEPS = 200_000
 _SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
@@ -154,6 +155,8 @@ class Trainer:
             settings.setdefault("stats_window_size", max(envs.num_envs - env.followers, 1))
         self.setup = setup_class(env, saved)
         self.model = self._build_model(settings)
+        if isinstance(self.setup.env, ScaledVecEnv):  # callbacks call `save` too
+            vars(self.model)["save"] = partial(self.setup.env.save_model, self.model)
         self.hyperparameters = effective_hyperparameters(algorithm, settings, self.model, budget)
 
     def _vec_env(self) -> OracleVecEnv:
@@ -219,12 +222,11 @@ class Trainer:
                 model.lr_schedule = mirroring.slowed(model.lr_schedule)
             callbacks = mirroring, *callbacks
         name = f"population-{self._request.population}-reply-{self._earlier_replies + 1}"
-        with training.fresh_callbacks(learner.callbacks, name, self.setup) as users_callbacks:
+        with training.fresh_callbacks(learner.callbacks, name, self.setup.env) as users_callbacks:
             curves = training.learn(model, steps, [*callbacks, *users_callbacks])
         if learner.save_dir is not None:
             learner.save_dir.mkdir(parents=True, exist_ok=True)
             model.save(learner.save_dir / f"{name}.zip")
-            self.setup.save_scaling(learner.save_dir / f"{name}.zip")
         return curves
 
     def memory(self, prefix: str) -> Arrays:

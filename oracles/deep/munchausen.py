@@ -66,7 +66,7 @@ class MunchausenDQN(DQN):
         self.alpha = alpha
 
     def learn(self, *args: Any, **kwargs: Any) -> Self:
-        self._previous = copy.deepcopy(self.q_net)
+        self._previous = copy.deepcopy(self.q_net).eval()
         return super().learn(*args, **kwargs)
 
     def _excluded_save_params(self) -> list[str]:

@@ -52,8 +52,7 @@ class SB3Oracle(Responder):
         threads: The number of CPU threads for torch. One is quickest for small networks.
         callback: An SB3 callback, its class or its name, or a list of those. It is used for every
             best response.
-        save_dir: A folder in which to save each model, as `population-I-reply-K.zip`. In a particle
-            game the observation statistics are saved beside it, for `VecNormalize.load`.
+        save_dir: A folder in which to save each model, as `population-I-reply-K.zip`.
         **hyperparameters: Any argument of `algorithm`. These override the defaults in
             `oracles/deep/defaults.py`, where `gamma` is the game's discount.
     """

@@ -25,6 +25,7 @@ from mfg_envs.names import class_name, named_class
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.validation import Floats, InputError, brief
 from oracles.deep.hyperparameters import hyperparameter_names
+from oracles.deep.networks import MIXINS, with_mixin
 from oracles.deep.vec_env import Scaling
 
 _LIBRARIES = ("torch", "stable_baselines3", "sb3_contrib")
@@ -126,6 +127,7 @@ class SB3Policy:
 
 def probabilities(policy: Any, observations: Batch) -> Floats:
     """Return the probability that an SB3 `policy` gives each `Discrete` action, (n, A)."""
+    policy.set_training_mode(False)
     with sb3_scope(1), torch.no_grad():
         distribution = policy.get_distribution(policy.obs_to_tensor(observations)[0]).distribution
         return distribution.logits.double().softmax(dim=1).cpu().numpy()
@@ -151,6 +153,8 @@ def _encode(value: object) -> object:
             arguments = {"spaces": list(value.items())}  # which keeps their order
         return {"$space": [kind, arguments]}
     if isinstance(value, type) and issubclass(value, torch.nn.Module):
+        if hasattr(value, "mixed_from"):
+            return {"$mixin": value.mixed_from}
         return {"$module": class_name(value)}
     if isinstance(value, partial):
         return {"$partial": [value.func, value.args, value.keywords]}
@@ -171,6 +175,8 @@ def _decode(table: dict[str, Any]) -> object:
             if not issubclass(module := named_class(name), torch.nn.Module):
                 raise InputError(f"the policy names {name}, which is no torch module")
             return module
+        case {"$mixin": [name, type() as base]} if name in MIXINS:
+            return with_mixin(name, base)
         case {"$partial": [module, arguments, options]}:
             return partial(module, *arguments, **options)
     return table

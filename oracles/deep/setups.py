@@ -4,14 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import torch
 from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv
 
 from mfg_envs.core.policy import UNIFORM, Policy, pure
 from mfg_envs.core.scenarios import as_mean_field
@@ -23,7 +22,7 @@ from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.task import ParticleTask
 from mfg_envs.tabular.task import TabularTask
-from mfg_envs.validation import Floats, InputError
+from mfg_envs.validation import Floats
 from oracles.base import AnyMeanField, Arrays
 from oracles.deep.defaults import for_env_game
 from oracles.deep.networks import fit_extractors
@@ -89,13 +88,6 @@ class TrainingSetup(ABC):
         """Extract the model's `Reply.preferences`, if it has any."""
         return None
 
-    def wrap_eval_env(self, env: VecEnv) -> VecEnv:
-        """Wrap a user's env of the game, so that the model can be evaluated in it."""
-        return env
-
-    def save_scaling(self, model_path: Path) -> None:
-        """Save, beside a model, what it needs to act in a user's env."""
-
 
 class TabularSetup(TrainingSetup):
     """Observations are scaled already, and the policy is extracted as a table."""
@@ -130,6 +122,7 @@ class TabularSetup(TrainingSetup):
         head = next((head for name, head in heads.items() if hasattr(policy, name)), None)
         if head is None or any(isinstance(part, torch.nn.RNNBase) for part in policy.modules()):
             return None
+        policy.set_training_mode(False)
         with torch.no_grad():
             learned = tabulate(
                 lambda obs: head(policy.obs_to_tensor(obs)[0]).cpu().numpy(), self._task
@@ -163,26 +156,6 @@ class ParticleSetup(TrainingSetup):
         self.statistics = {"shift": shift, "scale": scale}
         self._scaling = Scaling(shift, scale).with_actions_of(task.checked_game)
         self.env = ScaledVecEnv(env, self._scaling)
-
-    def wrap_eval_env(self, env: VecEnv) -> VecEnv:
-        normaliser = unwrap_vec_normalize(env)
-        if normaliser is not None and normaliser.norm_obs:
-            raise InputError(
-                "give EvalCallback an env without VecNormalize: the oracle scales it as it does "
-                "the training env"
-            )
-        return ScaledVecEnv(env, self._scaling)
-
-    def save_scaling(self, model_path: Path) -> None:
-        """Write `NAME-vecnormalize.pkl` beside the model `NAME.zip`, for `VecNormalize.load`."""
-        normaliser: Any = VecNormalize(
-            self.env.venv, training=False, norm_reward=False, clip_obs=np.inf, epsilon=0.0
-        )
-        normaliser.observation_space = self.env.observation_space  # a loaded model checks both
-        normaliser.action_space = self.env.action_space
-        normaliser.obs_rms.mean = self.statistics["shift"].astype(float)
-        normaliser.obs_rms.var = self.statistics["scale"].astype(float) ** 2
-        normaliser.save(str(model_path.with_name(f"{model_path.stem}-vecnormalize.pkl")))
 
     def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
         task = self._task
@@ -221,9 +194,6 @@ class EnvSetup(TrainingSetup):
         if any(getattr(module, "has_statistics", False) for module in model.policy.modules()):
             observations, _ = self._task.frozen.sample(self._task.population, pure(UNIFORM), 32)
             fit_extractors(model.policy, observations)
-
-    def wrap_eval_env(self, env: VecEnv) -> VecEnv:
-        return ScaledVecEnv(env, self._scaling)
 
     def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
         return SB3Policy.of(model, self._scaling, is_greedy or not self._task.spaces.is_discrete)

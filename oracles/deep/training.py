@@ -17,13 +17,13 @@ from stable_baselines3.common.distributions import DiagGaussianDistribution
 from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import configure_logger
+from stable_baselines3.common.vec_env import VecEnv
 
 from mfg_envs import names
 from mfg_envs.validation import Floats, InputError, brief, warn
 from oracles.base import Arrays, Curves, OracleError
 from oracles.deep.defaults import is_random_search
-from oracles.deep.setups import TrainingSetup
-from oracles.deep.vec_env import NanActionError
+from oracles.deep.vec_env import NanActionError, ScaledVecEnv
 
 _CURVE_POINTS = 25
 
@@ -332,9 +332,9 @@ def _with_children(callbacks: Iterable[sb3.BaseCallback | None]) -> Iterator[sb3
 
 @contextmanager
 def fresh_callbacks(
-    entries: list[CallbackOrFactory], name: str, setup: TrainingSetup
+    entries: list[CallbackOrFactory], name: str, env: VecEnv
 ) -> Iterator[list[sb3.BaseCallback]]:
-    """Yield the user's callbacks for one `learn`. `name` goes into the files that they save.
+    """Yield the user's callbacks for one `learn` in `env`. `name` goes into their files' names.
 
     A factory makes a new callback. An object is never copied, so that the user can read whatever it
     collects, but SB3's counters in it are reset.
@@ -349,20 +349,16 @@ def fresh_callbacks(
             if isinstance(callback, sb3.CheckpointCallback):
                 on_exit.callback(setattr, callback, "name_prefix", callback.name_prefix)
                 callback.name_prefix = f"{callback.name_prefix}_{name}"
-                Path(callback.save_path).mkdir(parents=True, exist_ok=True)
-                setup.save_scaling(Path(callback.save_path, f"{callback.name_prefix}.zip"))
-            if isinstance(callback, sb3.EvalCallback):
+            if isinstance(callback, sb3.EvalCallback) and isinstance(env, ScaledVecEnv):
                 on_exit.callback(setattr, callback, "eval_env", callback.eval_env)
-                callback.eval_env = setup.wrap_eval_env(callback.eval_env)
+                callback.eval_env = env.wrap_eval_env(callback.eval_env)
         yield callbacks
     for callback in distinct:
         if isinstance(callback, sb3.EvalCallback) and callback.best_model_save_path:
             best = Path(callback.best_model_save_path, "best_model.zip")
             if callback.best_mean_reward > -math.inf and best.exists():
                 # The next best response would overwrite it.
-                copy = shutil.copyfile(best, best.with_name(f"best_model_{name}.zip"))
-                setup.save_scaling(best)
-                setup.save_scaling(copy)
+                shutil.copyfile(best, best.with_name(f"best_model_{name}.zip"))
         for option in ("eval_freq", "save_freq"):
             interval = getattr(callback, option, 0)
             if interval > callback.n_calls > 0:

@@ -6,6 +6,7 @@ any simulator, continuous actions run from -1 to 1, as under Gymnasium's `Rescal
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,8 +14,14 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
+from stable_baselines3.common.vec_env import (
+    VecEnv,
+    VecEnvWrapper,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.core.spaces import Batch, Spaces, take
@@ -22,6 +29,7 @@ from mfg_envs.envs import BatchedEnv
 from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
 from mfg_envs.validation import Floats, InputError, validate
+from oracles.deep.networks import with_mixin
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
 _EPSILON = 0.1  # the probability of a uniformly random action
@@ -109,7 +117,7 @@ class BatchedVecEnv(VecEnv):
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         if method_name == "action_masks":
-            if isinstance(self.action_space, spaces.MultiDiscrete):  # a game forbids none of these
+            if isinstance(self.action_space, spaces.MultiDiscrete) and not self.envs.task.is_masked:
                 choices = self.action_space.nvec.sum()
                 return [np.ones(choices, dtype=bool) for _ in self._get_indices(indices)]
             return list(self.envs.action_masks()[list(self._get_indices(indices))])
@@ -161,10 +169,12 @@ class OracleVecEnv(BatchedVecEnv):
         if followers := self.followers:  # inverse transform sampling
             cdf = self._cdf[envs.time % len(self._cdf), envs.current_states()[:followers]]
             actions[:followers] = (cdf <= envs.np_random.random((followers, 1))).sum(axis=-1)
-        if envs.task.is_masked:  # a network never picks a forbidden action, but exploration does
-            actions[:] = envs.task.resample_forbidden(
-                envs.time, envs.current_states(), actions, envs.np_random
-            )
+        # A network never picks a forbidden action, but the exploration of DQN and its like does.
+        if envs.task.is_masked and isinstance(self.action_space, spaces.Discrete):
+            mask = envs.action_masks()
+            if not (is_allowed := mask[np.arange(len(mask)), actions]).all():
+                drawn = (mask * (1 - envs.np_random.random(mask.shape))).argmax(axis=1)
+                actions[:] = np.where(is_allowed, actions, drawn)
         super().step_async(actions)
 
 
@@ -257,6 +267,30 @@ class ScaledVecEnv(VecEnvWrapper):
         if scaling.shift is not None:
             observation_space = spaces.Box(-FLOAT32_MAX, FLOAT32_MAX, scaling.shift.shape)
         super().__init__(env, observation_space, action_space)
+
+    def wrap_eval_env(self, env: VecEnv) -> Self:
+        """Wrap a user's env of the game in the same way."""
+        normaliser = unwrap_vec_normalize(env)
+        if self._scaling.shift is not None and normaliser is not None and normaliser.norm_obs:
+            raise InputError(
+                "give EvalCallback an env without VecNormalize: the oracle scales it as it does "
+                "the training env"
+            )
+        return type(self)(env, self._scaling)
+
+    def save_model(self, model: BaseAlgorithm, *args: Any, **kwargs: Any) -> None:
+        """Save a `model` that trains here as one that acts in the game's own env."""
+        saved = copy.copy(model)
+        del saved.save  # which is this method
+        statistics = None
+        if self._scaling.shift is not None:
+            statistics = np.array([self._scaling.shift, self._scaling.scale])
+            saved.observation_space = self.venv.observation_space
+        if statistics is not None or self._scaling.low is not None:
+            saved.action_space = self.venv.action_space
+            saved.policy_class = with_mixin("Scaled", model.policy_class)
+            saved.policy_kwargs = model.policy_kwargs | {"statistics": statistics}
+        saved.save(*args, **kwargs)
 
     def reset(self) -> Batch:
         return self._scaling.standardise(self.venv.reset())

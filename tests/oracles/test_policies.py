@@ -96,16 +96,13 @@ def test_a_strategy_acts_as_its_model_does(name, tmp_path):
     oracle = ORACLES[name]()
     oracle.learner = dataclasses.replace(oracle.learner, save_dir=tmp_path)
     policy = oracle.best_response(game, None).policy
-    envs = make_vec_env(
-        lambda: RescaleAction(gymnasium.make("mfg_envs/Game-v0", game=game), -1, 1), 5
-    )
-    envs = VecNormalize.load(tmp_path / "population-0-reply-1-vecnormalize.pkl", envs)
+    envs = make_vec_env(lambda: gymnasium.make("mfg_envs/Game-v0", game=game), 5)
     model = oracle.learner.algorithm.load(tmp_path / "population-0-reply-1.zip")
     seen, ours, theirs = envs.reset(), None, None
     for _ in range(game.horizon):
         expected, theirs = model.predict(seen, theirs, deterministic=True)
-        actions, ours = policy.predict(envs.get_original_obs(), ours)
-        np.testing.assert_allclose(actions, 1 + 2 * expected, atol=1e-4)
+        actions, ours = policy.predict(seen, ours)
+        np.testing.assert_allclose(actions, expected, atol=1e-4)
         seen, *_ = envs.step(expected)
 
 

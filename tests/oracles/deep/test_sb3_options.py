@@ -1,23 +1,24 @@
 """SB3's own options and habits, in a particle game."""
 
+from functools import partial
+
 import gymnasium
 import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box
-from gymnasium.wrappers import RescaleAction
-from stable_baselines3 import PPO, SAC
+from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
-from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNoise
 from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.vec_env import VecNormalize
 
 import egta
+import mfg_envs
 import oracles
 from mfg_envs.core.policy import pure
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
+from tests.support.env_games import Signal
 from tests.support.helpers import on_most_seeds, tiny
 from tests.support.particle_games import Ring, Steer, actions_of, at_random, walk
 from tests.support.sb3 import Watch
@@ -96,27 +97,52 @@ def test_eval_callback_scores_the_response_in_the_public_env():
     assert judge.eval_env is own_env
 
 
-@pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("sac", SAC)])
-def test_a_saved_model_loads_with_its_scaling_and_acts_as_the_strategy(name, algorithm, tmp_path):
+@pytest.mark.parametrize(("name", "algorithm"), [("ppo", PPO), ("sac", SAC), ("td3", TD3)])
+def test_a_saved_model_acts_in_the_games_env_as_the_strategy(name, algorithm, tmp_path):
     game = Steer(100)
+    game.start = lambda n, rng, i: rng.normal(1e8, 1, (n, 1))  # which float32 cannot tell apart
     network = respond(name, game, save_dir=tmp_path)
-    env = make_vec_env(lambda: RescaleAction(gymnasium.make("mfg_envs/Game-v0", game=game), -1, 1))
-    env = VecNormalize.load(tmp_path / "population-0-reply-1-vecnormalize.pkl", env)
+    env = gymnasium.make("mfg_envs/Game-v0", game=game)
     model = algorithm.load(tmp_path / "population-0-reply-1.zip", env)
-    action = model.predict(env.reset(), deterministic=True)[0][0]
-    state = env.get_original_obs()[0, :1].astype(float)
-    np.testing.assert_allclose(300 + 200 * action, first_action(network, game, state), rtol=1e-4)
+    seen = np.array([env.reset(seed=seed)[0] for seed in range(5)])
+    actions = model.predict(seen, deterministic=True)[0]
+    np.testing.assert_allclose(actions, actions_of(network, game, 0, seen[:, :1]), rtol=1e-5)
 
 
-def test_callbacks_save_the_scaling_beside_their_models(tmp_path):
-    env = gymnasium.make("mfg_envs/Game-v0", game=(game := walk()))
-    judge = EvalCallback(env, eval_freq=20, best_model_save_path=tmp_path, verbose=0, warn=False)
-    respond("ppo", game, callback=[judge, CheckpointCallback(20, tmp_path)])
-    assert {path.name.removesuffix("-vecnormalize.pkl") for path in tmp_path.glob("*.pkl")} == {
-        "best_model",
-        "best_model_population-0-reply-1",
-        "rl_model_population-0-reply-1",
-    }
+@pytest.mark.parametrize("is_env_game", [False, True])
+def test_callbacks_save_models_that_act_in_the_games_units(is_env_game, tmp_path):
+    space = Box(20, 30, (1,))
+    game = walk(action_space=space)
+    if is_env_game:
+        game = mfg_envs.EnvGame(lambda: Signal(Box(0, 1, (1,)), space), horizon=2)
+    env = gymnasium.make("mfg_envs/Game-v0", game=game)
+    judge = EvalCallback(env, eval_freq=4, best_model_save_path=tmp_path, verbose=0, warn=False)
+    options = {"steps": 40, "n_envs": 10, "n_steps": 4, "learning_rate": 1e-6}
+    oracle = oracles.make_oracle(
+        "ppo", callback=[judge, CheckpointCallback(4, tmp_path)], **options
+    )
+    oracle.best_response(game, None)
+    models = [PPO.load(path) for path in tmp_path.iterdir()]
+    actions = [model.predict(env.reset()[0], deterministic=True)[0].item() for model in models]
+    assert actions == pytest.approx([25] * 3, abs=0.5)
+
+
+class Dropping(FlattenExtractor):
+    def forward(self, observations):
+        return torch.nn.functional.dropout(observations, training=self.training)
+
+
+@pytest.mark.parametrize("name", ["ppo", "dqn"])
+def test_tables_are_read_in_evaluation_mode(name):
+    game = tiny("beach-bar-1d")
+    options = {"policy_kwargs": {"features_extractor_class": Dropping}}
+    learner = oracles.make_oracle(name, **options).learner
+    with learner.trainer(oracles.Request(game), 100, 100, {}) as trainer:
+        read = trainer.setup.preferences
+        if name == "ppo":
+            read = partial(trainer.setup.policy, is_greedy=False)
+        trainer.model.policy.set_training_mode(True)
+        np.testing.assert_array_equal(read(trainer.model), read(trainer.model))
 
 
 @pytest.mark.parametrize(
