@@ -15,7 +15,7 @@ from mfg_envs.core.policy import Mixture
 from mfg_envs.core.spaces import Batch, take
 from mfg_envs.env_games.frozen import EnvTask
 from mfg_envs.envs import BatchedEnv
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, InputError
 from oracles.base import NETWORK, Arrays, Request
 from oracles.deep import networks, training
 from oracles.deep.learner import Learner
@@ -70,6 +70,8 @@ def _from_minus_one_to_one(actions: np.ndarray, low: Floats, high: Floats) -> Fl
 def _for_stock_extractor(space: Any) -> spaces.Space:
     """Return `space`, in which an image that is too small for NatureCNN is plain numbers."""
     if isinstance(space, spaces.Dict):
+        if taken := [key for key in space if hasattr(torch.nn.ModuleDict(), key)]:
+            raise InputError(f"SB3's own extractor cannot take the observation keys {taken}")
         return spaces.Dict([(key, _for_stock_extractor(part)) for key, part in space.items()])
     if is_image_space(space):
         sides = space.shape[1:] if is_image_space_channels_first(space) else space.shape[:2]

@@ -165,7 +165,7 @@ class Scaled:
             if isinstance(part, BaseModel) and statistics is not None:
                 # An actor-critic policy calls its base class's `extract_features`, so ours is last.
                 part.__class__ = type(type(part).__name__, (type(part), _Standardising), {})
-                part.statistics = statistics
+                vars(part)["statistics"] = statistics
 
     def unscale_action(self: Any, scaled_action: np.ndarray) -> np.ndarray:
         """Convert actions from -1 to 1, or beyond, to actions within the game's bounds."""
