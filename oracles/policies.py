@@ -1,6 +1,7 @@
 """Turning any `Policy` into a strategy, and reading strategies from their arrays."""
 
 import copy
+import inspect
 import random
 import sys
 from collections.abc import Mapping
@@ -46,6 +47,7 @@ class _Copy:
                 self.policy = copy.deepcopy(policy, parts)
         except (TypeError, RuntimeError) as error:
             raise InputError(f"copy.deepcopy fails on the policy: {error}") from None
+        self._takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
         kinds = np.random.Generator, np.random.RandomState, random.Random, spaces.Space
         self._generators: list[Any] = []
         for part in parts.values():
@@ -54,8 +56,10 @@ class _Copy:
             elif _is_instance(part, "torch.nn", "Module"):
                 part.training = False
 
-    def predict(self, seed: int, observations: Batch, **arguments: Any) -> Any:
+    def predict(self, seed: int, observations: Batch, is_masked: bool, **arguments: Any) -> Any:
         """Call the policy, with all that it may draw from seeded."""
+        if is_masked and self._takes_masks:
+            arguments["action_masks"] = observations["action_mask"] > 0
         for own_seed, generator in enumerate(self._generators, start=seed + 1):
             if isinstance(generator, np.random.Generator):
                 generator.bit_generator.state = type(generator.bit_generator)(own_seed).state
@@ -182,6 +186,7 @@ class PolicyStrategy(Strategy):
         answer = self._copy.predict(
             int(rng.integers(2**31)),
             seen,
+            game.is_masked,
             state=memory,
             episode_start=starts,
             deterministic=bool(self._stored["deterministic"]),
@@ -192,7 +197,8 @@ class PolicyStrategy(Strategy):
             actions = np.asarray(answer[0])
             if actions.size == players * np.prod(game.action_shape) and len(actions) == players:
                 actions = actions.reshape(players, *game.action_shape)
-            return game.checked_actions(actions, (players,)), answer[1]
+            actions = game.checked_actions(actions, (players,))
+            return game.allowed(actions, observations, rng), answer[1]
         except InputError as error:
             raise InputError(f"{type(self.policy).__name__}.predict: {error}") from None
 

@@ -136,15 +136,27 @@ def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.G
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))
 
 
+def seed_globally(seed: int) -> None:
+    """Seed Python's and NumPy's global generators, and torch's if it is loaded."""
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
+
+
+def global_draws() -> tuple[object, ...]:
+    """Draw a number from each generator of `seed_globally`."""
+    torch = sys.modules.get("torch")
+    return random.random(), np.random.random(), torch and torch.rand(()).item()  # noqa: NPY002
+
+
 @contextmanager
 def seeded_globally(seed: int) -> Iterator[None]:
-    """Seed Python's and NumPy's generators, and torch's if it is loaded. Then restore them."""
+    """Call `seed_globally`, and restore the generators after the block."""
     with ExitStack() as on_exit:
         on_exit.callback(random.setstate, random.getstate())
         on_exit.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
         if torch := sys.modules.get("torch"):
             on_exit.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(seed)
+        seed_globally(seed)
         yield

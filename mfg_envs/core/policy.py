@@ -304,7 +304,8 @@ class Network(Strategy):
         episode_start: np.ndarray | None = None,
     ) -> Step:
         if not self.layers:
-            return game.uniform_actions(batch_size(observations), rng), None
+            actions = game.uniform_actions(batch_size(observations), rng)
+            return game.allowed(actions, observations, rng), None
         outputs = self(observations)
         if self.output == "softmax":
             outputs += rng.gumbel(size=outputs.shape)

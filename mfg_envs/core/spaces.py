@@ -124,9 +124,11 @@ class Spaces(ABC):
         choices: how many each part of a discrete action has. `Discrete` has one part.
         low, high: a continuous action's bounds, flat.
         is_flat: whether an observation is a vector, and not a dict.
+        is_masked: whether an observation has the key "action_mask", with 1 for each allowed choice.
     """
 
     is_flat = True
+    is_masked = False
 
     def __init__(self, action_space: spaces.Space) -> None:
         self.outputs = checked_outputs(action_space)
@@ -184,6 +186,13 @@ class Spaces(ABC):
             return actions.reshape(-1, *self.action_shape)
         numbers = rng.uniform(self.low, self.high, (players, self.outputs))
         return numbers.reshape(-1, *self.action_shape)
+
+    def allowed(self, actions: np.ndarray, seen: Batch, rng: np.random.Generator) -> np.ndarray:
+        """Return `actions`, with each part that the mask forbids drawn among the allowed ones."""
+        if not self.is_masked:
+            return actions
+        scores = self.indicators(actions) + rng.random((len(actions), self.outputs))
+        return self.choose(np.where(seen["action_mask"], scores, -1))
 
     def checked_actions(self, actions: object, batch: tuple[int, ...]) -> np.ndarray:
         """Check actions of this `batch` shape. Continuous ones are clipped, as in Gymnasium."""

@@ -20,7 +20,7 @@ class LearningProblem(ABC, Generic[States]):
     """What a learner is told of the frozen game.
 
     Attributes:
-        is_masked: Whether some action is ever forbidden. If so, observations end with the mask.
+        is_masked: Whether some action is ever forbidden. If so, observations hold the mask.
         is_truncated: Whether an episode is cut off after `horizon` steps, and not over.
     """
 

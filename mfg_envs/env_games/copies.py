@@ -1,15 +1,18 @@
 """Many copies of one population's env, spread over the workers.
 
 Copy k lives in worker k mod W. Its episodes depend on its seed and its actions alone, so the
-results are the same for any W.
+results are the same for any W. For envs that draw from the global generators, those are seeded
+before each call. That takes time, so it stops if the first episodes draw nothing from them.
 """
 
+import random
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 from uuid import uuid4
 
 import gymnasium
@@ -17,12 +20,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.core.crowd import Crowd
+from mfg_envs.core.engine import global_draws, seed_globally, seeded_globally
 from mfg_envs.core.spaces import Batch, joined, take
 from mfg_envs.env_games.game import Parts, Population
 from mfg_envs.parallel import count_steps, current_pool
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, in_users_env
 
 BeforeStep = Callable[[gymnasium.Env, int, Crowd, int], object]
+_WATCHED_CALLS = 2000  # the fewest in which to look for draws from the global generators
 
 
 @dataclass
@@ -44,6 +49,9 @@ class Shard:
     Attributes:
         index: The number of the population.
         keeps_infos: Whether to pass the envs' `info` on, which takes time.
+        global_seeds: For each copy, the last seed of the global generators, as a 64-bit hash.
+        draws_globally: Whether some call has drawn from them.
+        resets_globally: Whether the first resets did. These may seed them, so each gets a seed.
     """
 
     population: Population
@@ -52,57 +60,132 @@ class Shard:
     keeps_infos: bool
     envs: dict[int, gymnasium.Env] = field(default_factory=dict)
     crowds: dict[int, Crowd] = field(default_factory=dict)
+    global_seeds: dict[int, int] = field(default_factory=dict)
+    draws_globally = resets_globally = False
+    _calls = _batches = 0
 
     def env(self, row: int) -> gymnasium.Env:
-        """Return one copy."""
+        """Return one copy. Generators that its `reset` does not replace draw from NumPy's."""
         if row not in self.envs:
-            self.envs[row] = self.population.make_env()
+            with seeded_globally(row):
+                env = self.envs[row] = self.population.make_env()
+            self.global_seeds[row] = hash(uuid4())
+            shared = np.random.Generator(np.random.get_bit_generator())  # type: ignore[attr-defined]
+            for owner in (env.unwrapped, env.action_space, env.observation_space):
+                owner.np_random  # noqa: B018  (which makes it)
+                for name, value in vars(owner).items():
+                    if isinstance(value, np.random.Generator):
+                        setattr(owner, name, shared)
         return self.envs[row]
+
+    def watch(self) -> None:
+        """Look for draws from the global generators again."""
+        self._calls = self._batches = 0
 
     def set_crowds(self, crowds: dict[int, Crowd]) -> None:
         """Take the crowd of each time, for `before_step`."""
         self.crowds = crowds
 
-    @in_users_env()
     def reset(self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None) -> Transition:
         """Begin an episode in these copies. A seed of None goes on with the env's generator."""
-        envs = list(map(self.env, rows.tolist()))
-        pairs = zip(envs, seeds.tolist(), strict=True)
-        starts = [env.reset(seed=seed, options=options) for env, seed in pairs]
-        return self._transition(envs, [(first, 0.0, False, False, info) for first, info in starts])
+        for row, seed in zip(rows.tolist(), seeds.tolist(), strict=True):
+            self.env(row)
+            if seed is not None:
+                self.global_seeds[row] = seed
 
-    @in_users_env()
+        def start(row: int, seed: int | None) -> tuple:
+            env = self.envs[row]
+            if seed is None and self.resets_globally:
+                seed = self.global_seeds[row] % 2**31
+            for value in vars(env.unwrapped).values() if seed is not None else ():
+                if isinstance(value, np.random.RandomState | random.Random):
+                    self.global_seeds[row] = hash((self.global_seeds[row],))
+                    value.seed(self.global_seeds[row] % 2**32)
+            first, info = env.reset(seed=seed, **{"options": options} if options else {})
+            return first, 0.0, False, False, info
+
+        transition = self._transition(start, rows, seeds.tolist())
+        self.resets_globally |= self.draws_globally and not self._batches
+        return transition
+
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
         """Step these copies, each of which is at its own time."""
-        envs = [self.envs[row] for row in rows.tolist()]
-        if self.before_step:
-            for env, t in zip(envs, times.tolist(), strict=True):
-                self.before_step(env, t, self.crowds[t], self.index)
-        space = self.population.spaces.action_space
-        is_index = isinstance(space, gymnasium.spaces.Discrete)
-        taken = actions.tolist() if is_index else actions.astype(space.dtype)
-        return self._transition(envs, [env.step(a) for env, a in zip(envs, taken, strict=True)])
 
-    def _transition(self, envs: list[gymnasium.Env], steps: list[tuple]) -> Transition:
-        population = self.population
-        observations, rewards, terminated, truncated, infos = zip(*steps, strict=True)
-        going = [k for k, has_ended in enumerate(terminated) if not has_ended]
-        features = np.zeros((len(envs), population.dim))
-        if going:
-            given = [population.features(envs[k], observations[k]) for k in going]
-            features[going] = self._checked(given)
-        paid = floats(rewards, "the env's reward").reshape(-1)
-        if len(paid) != len(envs) or not np.isfinite(paid).all():
+        time_of = dict(zip(rows.tolist(), times.tolist(), strict=True))
+
+        def move(row: int, action: Any) -> tuple:
+            env = self.envs[row]
+            if self.before_step:
+                self.before_step(env, time_of[row], self.crowds[time_of[row]], self.index)
+            try:
+                observation, reward, terminated, truncated, info = env.step(action)
+            except ValueError as error:
+                if "(expected 5" not in str(error):  # which a wrapper may be the one to raise
+                    raise
+                raise InputError(
+                    "the env's step must return (observation, reward, terminated, truncated, info)"
+                ) from error
+            return observation, reward, bool(terminated), bool(truncated), info
+
+        self._batches += 1
+        taken = actions.astype(self.population.spaces.action_space.dtype)
+        return self._transition(move, rows, taken)
+
+    @in_users_env()
+    def _transition(
+        self, call: Callable[..., tuple], rows: Ints, arguments: Iterable[Any]
+    ) -> Transition:
+        """Make the `call` for each copy, and read its answer before another can overwrite it."""
+        spaces = self.population.spaces
+        is_watched = self._calls < _WATCHED_CALLS or self._batches <= spaces.horizon
+        is_seeded = self.draws_globally or is_watched
+        self._calls += len(rows)
+        answers = []
+        with seeded_globally(0) if is_seeded else nullcontext():
+            for row, given in zip(rows.tolist(), arguments, strict=True):
+                if is_seeded:
+                    self.global_seeds[row] = hash((self.global_seeds[row],))
+                    seed = self.global_seeds[row] % 2**32
+                    seed_globally(seed)
+                answers.append(self._read(self.envs[row], call(row, given)))
+                if is_seeded and not self.draws_globally:
+                    drawn = global_draws()
+                    seed_globally(seed)
+                    self.draws_globally = drawn != global_draws()
+        seen, given_features, rewards, terminated, truncated, infos = zip(*answers, strict=True)
+        observations = spaces.stacked(seen, terminated)
+        features = np.zeros((len(rows), self.population.dim))
+        features[~np.array(terminated)] = self._checked(
+            [x for x in given_features if x is not None]
+        )
+        paid = floats(rewards, "the env's reward")
+        if paid.shape != rows.shape or not np.isfinite(paid).all():
             raise InputError(
                 f"the env of population {self.index} must pay one finite reward a step"
             )
         return Transition(
-            population.spaces.stacked(observations),
+            observations,
             features,
             paid,
-            np.array(terminated, dtype=bool),
-            np.array(truncated, dtype=bool),
+            np.array(terminated),
+            np.array(truncated),
             list(infos) if self.keeps_infos else [],
+        )
+
+    def _read(self, env: gymnasium.Env, answer: tuple) -> tuple:
+        """Copy one answer of `env`. An env that has terminated has no features and no mask."""
+        population = self.population
+        seen, reward, terminated, truncated, info = answer
+        features = None if terminated else floats(population.features(env, seen), "features").copy()
+        if population.spaces.is_masked:
+            seen = seen, None if terminated else env.get_wrapper_attr("action_masks")()
+        return (
+            population.spaces.read(seen, terminated),
+            features,
+            reward if np.isscalar(reward) else np.array(reward).squeeze(),
+            terminated,
+            truncated,
+            dict(info or {}) if self.keeps_infos else None,
         )
 
     def _checked(self, rows: list[ArrayLike]) -> Floats:
@@ -119,6 +202,19 @@ class Shard:
             odd = rows[np.isfinite(features).all(axis=1).argmin()]
             raise InputError(f"{where} gives NaN or infinity: {brief(odd)}")
         return features
+
+    def check_before_step(self, crowd: Crowd) -> None:
+        """Refuse an attribute that is set on a wrapper, where the env within never reads it."""
+        with closing(self.population.make_env()) as env:
+            env.reset(seed=0)
+            before = set(vars(env))
+            cast(BeforeStep, self.before_step)(env, 0, crowd, self.index)
+            for name in vars(env).keys() - before if env is not env.unwrapped else ():
+                if hasattr(env.unwrapped, name):
+                    raise InputError(
+                        f"before_step sets env.{name} on a wrapper, which changes nothing. "
+                        f"Set env.unwrapped.{name}"
+                    )
 
     def close(self) -> None:
         """Close every copy."""
@@ -162,7 +258,8 @@ class EnvCopies:
             return partial(getattr(self.local, method), *arguments)
         return partial(_call, self._name, method, *arguments)
 
-    def _tell_all(self, method: str, *arguments: object) -> None:
+    def tell_all(self, method: str, *arguments: object) -> None:
+        """Call a method of every shard."""
         self._pool.run({k: self._call(k, method, *arguments) for k in range(self._pool.size)})
 
     def _gather(self, method: str, by_row: list[np.ndarray], *shared: object) -> Transition:
@@ -188,7 +285,7 @@ class EnvCopies:
 
     def set_crowds(self, crowds: dict[int, Crowd]) -> None:
         """Take the crowd of each time, for `before_step`."""
-        self._tell_all("set_crowds", crowds)
+        self.tell_all("set_crowds", crowds)
 
     def reset(
         self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None = None
@@ -201,6 +298,14 @@ class EnvCopies:
         count_steps(len(rows))
         return self._gather("step", [rows, actions, times])
 
+    def first_step(self, actions: np.ndarray, t: int, crowd: Crowd) -> Floats:
+        """Return the features and rewards (n, d+1) after one step of new episodes in `crowd`."""
+        rows = np.arange(len(actions))
+        self.reset(rows, rows)
+        self.set_crowds({t: crowd})
+        step = self.step(rows, actions, np.full(len(rows), t))
+        return np.column_stack([step.features, step.rewards])
+
     def close(self) -> None:
         """Close every copy."""
-        self._tell_all("close")
+        self.tell_all("close")

@@ -28,6 +28,7 @@ from mfg_envs.env_games.players import (
     CheckedEnvGame,
     EnvPlayers,
     Episodes,
+    Recorder,
     play_mixtures,
 )
 from mfg_envs.parallel import ALONE
@@ -89,6 +90,7 @@ class FrozenEnvGame:
         horizon = self.game.horizon
         times = range(0, horizon, math.ceil(horizon / _SAMPLED_TIMES))
         playing = group.episodes.playing
+        self.game.spaces_of(population).require_room(players * len(times))
         steps = simulate(horizon, [group], self.crowd if self.game.is_coupled else lambda t: None)
         seen = [group.observe(t, playing[t]) for t, _ in steps if t in times]
         actions = group.episodes.actions[times][playing[times]]
@@ -120,26 +122,6 @@ def checked_rollout(game: CheckedEnvGame, given: object) -> Rollout:
     return given
 
 
-class _Recorder:
-    """The features and actions of each player's current episode, and of the last `finished` one."""
-
-    def __init__(self, blank: Episodes) -> None:
-        self._current = blank
-        self.finished = copy.deepcopy(blank)
-
-    def add(
-        self, rows: Ints, times: Ints, features: Floats, actions: np.ndarray, has_ended: np.ndarray
-    ) -> None:
-        current = self._current
-        current.features[times, rows] = features
-        current.actions[times, rows] = actions
-        current.playing[times, rows] = True
-        ended = rows[has_ended]
-        for name, array in vars(self.finished).items():
-            array[:, ended] = getattr(current, name)[:, ended]
-        current.playing[:, ended] = False
-
-
 class EnvTask(LearningProblem[Floats]):
     """Steps `players` copies of the population's env, and pays them the game's rewards.
 
@@ -155,13 +137,14 @@ class EnvTask(LearningProblem[Floats]):
         self.discount = checked.discount
         self.population = whole(population, "population", 0, checked.n_populations - 1)
         self.spaces = checked.spaces_of(self.population)
+        self.is_masked = self.spaces.is_masked
         self.observation_space = copy.deepcopy(self.spaces.observation_space)
         self.action_space = copy.deepcopy(self.spaces.action_space)
         self.copies = checked.new_copies(self.population, keeps_infos=True)
         self.times = np.zeros(players, dtype=int)
         self.features = np.zeros((players, checked.populations[self.population].dim))
         self._observations: Parts = {}
-        self._recorder: _Recorder | None = None
+        self._recorder: Recorder | None = None
         self.set_mean_field(mean_field)
 
     def set_mean_field(self, mean_field: object) -> None:
@@ -189,6 +172,11 @@ class EnvTask(LearningProblem[Floats]):
     def observe(self) -> Batch:
         """Return every player's observation."""
         return self.spaces.with_time(self._observations, self.times)
+
+    def masks(self) -> np.ndarray:
+        """Return which choices each player may take now, as booleans (players, outputs)."""
+        everything = np.ones((len(self.times), self.spaces.outputs), dtype=bool)
+        return self._observations["action_mask"] > 0 if self.is_masked else everything
 
     def _keep(self, rows: Ints, transition: Transition) -> None:
         self.features[rows] = transition.features
@@ -229,7 +217,7 @@ class EnvTask(LearningProblem[Floats]):
 
     def record_episodes(self) -> None:
         """Keep each player's last whole episode from now on, for `freeze_own_play`."""
-        self._recorder = _Recorder(Episodes.blank(self.horizon, self.features, self.spaces))
+        self._recorder = Recorder(Episodes.blank(self.horizon, self.features, self.spaces))
 
     def freeze_own_play(self) -> None:
         """Let the recorded episodes stand for this population, once every player has one."""
@@ -283,7 +271,8 @@ class FrozenMeanField(gymnasium.Wrapper):
     **Observation.** It is the env's, and the time: from -1 to 1, and then one-hot (interpolated
     over 21 entries if T is above 20). A flat `Box` gets the time appended. Any other space goes
     into a `Dict` with the key `time`. Its other key is `observation`, or for a `Dict` the keys of
-    that, or for a `Tuple` "0", "1" and so on. Nested keys are joined by "/".
+    that, or for a `Tuple` "0", "1" and so on. Nested keys are joined by "/". An env with
+    `action_masks()` always gets a `Dict`, with the key `action_mask`.
 
     **Rewards.** Each step gives the game's `reward`, unscaled and undiscounted.
 
@@ -313,7 +302,12 @@ class FrozenMeanField(gymnasium.Wrapper):
         super().__init__(self.task.copies.local.env(0))
         self.game = game
         self.observation_space = self.task.observation_space
+        self.action_space = self.task.action_space
         self._is_running = False
+
+    def action_masks(self) -> np.ndarray:
+        """Return which choices are allowed now, as booleans (A,)."""
+        return self.task.masks()[0]
 
     def set_mean_field(self, mean_field: Rollout | None) -> None:
         """Play against another mean field from the next step on."""
@@ -386,8 +380,8 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         self.task.set_mean_field(mean_field)
 
     def action_masks(self) -> np.ndarray:
-        """Return booleans (num_envs, A), which are all true, since the game forbids no action."""
-        return np.ones((self.num_envs, self.task.spaces.outputs), dtype=bool)
+        """Return booleans (num_envs, A), in the layout of sb3-contrib."""
+        return self.task.masks()
 
     def _add_infos(self, infos: dict[str, Any], rows: Ints, transition: Transition) -> None:
         if self.wants_infos:

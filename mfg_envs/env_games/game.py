@@ -2,6 +2,7 @@
 
 A player observes what the env shows, and the time. A flat `Box` gets the time appended. Any other
 space becomes a `Dict` without nesting, which is what Stable-Baselines3 takes, with a key `time`.
+If the env has `action_masks()`, the observation is always a `Dict`, with a key `action_mask`.
 """
 
 from __future__ import annotations
@@ -10,7 +11,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import getitem
 from typing import Any, cast
 
 import gymnasium
@@ -29,12 +31,14 @@ from mfg_envs.validation import (
     brief,
     finite_horizon,
     floats,
+    require_memory,
     validated,
     whole,
 )
 
 Path = tuple[str | int, ...]  # the keys and indices that lead to a part of an observation
 Parts = dict[str, np.ndarray]  # a batch of the env's own observations, by the key of each part
+Row = list[np.ndarray]  # the parts of one observation
 EnvMaker = Callable[[], gymnasium.Env]
 Features = Callable[[gymnasium.Env, Any], ArrayLike]
 _MOST_DEFAULT_FEATURES = 4096
@@ -130,16 +134,20 @@ def _leaves(space: spaces.Space, path: Path = ()) -> Iterator[tuple[Path, spaces
         for key, child in children:
             yield from _leaves(child, (*path, key))
         return
-    is_multi = isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary)
-    is_nested = is_multi and len(space.shape or ()) > 1
+    is_nested = isinstance(space, spaces.MultiDiscrete) and len(space.shape) > 1
     if not isinstance(space, _LEAVES) or np.any(getattr(space, "start", 0)) or is_nested:
         place = "".join(f"[{key!r}]" for key in path)
         raise InputError(
             f"Stable-Baselines3 cannot take the env's observation_space{place}, {brief(space)}. It "
-            "takes Box, flat MultiBinary, and Discrete or flat MultiDiscrete from 0, also within a "
+            "takes Box, MultiBinary, and Discrete or flat MultiDiscrete from 0, also within a "
             "Tuple or a Dict. Wrap the env, as in FilterObservation or TransformObservation"
         )
-    yield path, space
+    is_plain = space.dtype != bool and space.shape  # SB3 needs numbers, and an axis
+    yield path, _as_floats(space) if isinstance(space, spaces.Box) and not is_plain else space
+
+
+def _as_floats(box: spaces.Box) -> spaces.Box:
+    return spaces.Box(*np.atleast_1d(box.low.astype(np.float32), box.high.astype(np.float32)))
 
 
 class EnvSpaces(Spaces):
@@ -152,24 +160,32 @@ class EnvSpaces(Spaces):
     """
 
     def __init__(self, env: gymnasium.Env, horizon: int) -> None:
+        actions = env.action_space
+        if isinstance(actions, spaces.MultiBinary):
+            actions = spaces.MultiDiscrete(np.full(actions.shape, 2))
+        elif isinstance(actions, spaces.Box) and actions.dtype.kind != "f":
+            actions = _as_floats(actions)  # SB3 does not round them either
         try:
-            super().__init__(env.action_space)
+            super().__init__(actions)
         except InputError as error:
             raise InputError(f"the env's {error}. Wrap it, as in TransformAction") from None
         self.env_space = space = env.observation_space
-        self._horizon = horizon
-        self._parts = {
-            "/".join(map(str, path)).replace(".", "_") or "observation": (path, leaf)
-            for path, leaf in _leaves(space)
-        }
-        if "time" in self._parts:
-            raise InputError(
-                "the env's observations have a key time, which the game needs: rename it"
-            )
+        self.horizon = horizon
+        self.is_masked = self.is_discrete and env.has_wrapper_attr("action_masks")
+        # With a mask, what is read is a pair of the observation and the mask.
+        mask = {"action_mask": ((1,), spaces.Box(0, 1, (self.outputs,)))}
+        self._parts: dict[str, tuple[Path, Any]] = {**mask} if self.is_masked else {}
+        for path, leaf in _leaves(space):
+            key = "/".join(map(str, path)).replace(".", "_") or "observation"
+            while key == "time" or key in self._parts:
+                key += "_"
+            self._parts[key] = (0, *path) if self.is_masked else path, leaf
         boxes = [leaf for _, leaf in self._parts.values() if isinstance(leaf, spaces.Box)]
         self.has_image = any(len(box.shape) == 3 and box.dtype == np.uint8 for box in boxes)
         clock = spaces.Box(-1, 1, time_features(0, horizon).shape)
-        self.is_flat = isinstance(space, spaces.Box) and len(space.shape) == 1
+        self.is_flat = (
+            isinstance(space, spaces.Box) and len(space.shape) == 1 and not self.is_masked
+        )
         self.observation_space: spaces.Space = spaces.Dict(
             {key: leaf for key, (_, leaf) in self._parts.items()} | {"time": clock}
         )
@@ -182,27 +198,56 @@ class EnvSpaces(Spaces):
     def observation_size(self) -> int:
         return spaces.flatdim(self.observation_space)
 
-    def stacked(self, observations: Sequence[Any], dtype: type | None = None) -> Parts:
-        """Stack single observations of the env. By default each part has its space's `dtype`."""
-        parts = {}
-        for key, (path, leaf) in self._parts.items():
+    def require_room(self, count: int) -> None:
+        """Refuse to hold this many observations at once, if they and their copies do not fit."""
+        size = sum(math.prod(leaf.shape) for _, leaf in self._parts.values())
+        require_memory(16 * count * size, f"holding {count:,} observations of {size:,} numbers")
+
+    def read(self, observation: Any, is_final: bool = False, dtype: type | None = None) -> Row:
+        """Copy each part of one observation. Nobody acts on a final one, so it may be anything."""
+        row = []
+        for path, leaf in self._parts.values():
             try:
-                entries = observations
-                for name in path:
-                    entries = [entry[name] for entry in entries]
-                shape = len(entries), *(leaf.shape or ())
-                parts[key] = np.array(entries, dtype or leaf.dtype).reshape(shape)
+                entry = reduce(getitem, path, observation) if path else observation
+                part = np.array(entry, dtype or leaf.dtype)
+                row.append(part if part.shape == leaf.shape else part.reshape(leaf.shape))
             except (LookupError, OverflowError, TypeError, ValueError):
-                raise InputError(
-                    f"an observation such as {brief(observations[0])} is not in the env's "
-                    f"observation_space, {brief(self.env_space)}"
-                ) from None
+                if not is_final:
+                    raise self.refusal(observation) from None
+                row.append(np.zeros(leaf.shape, leaf.dtype))
+        return row
+
+    def refusal(self, observation: object) -> InputError:
+        """Return the error for a bad observation."""
+        return InputError(
+            f"the observation {brief(observation)} must be finite, and in the env's "
+            f"observation_space, {brief(self.env_space)}"
+            + f", and come in a pair with its action_masks(), ({self.outputs},)"
+            * self.is_masked
+        )
+
+    def stacked(self, rows: Sequence[Row], is_final: ArrayLike = False) -> Parts:
+        """Stack and check what `read` gave."""
+        parts = dict(zip(self._parts, map(np.array, zip(*rows, strict=True)), strict=True))
+        for key, part in parts.items():
+            leaf = self._parts[key][1]
+            if isinstance(leaf, spaces.Box | spaces.MultiBinary):
+                is_valid = np.isfinite(part)
+            else:
+                is_valid = (part >= 0) & (part < (leaf.nvec if leaf.shape else leaf.n))
+            if not is_valid.all():
+                is_faulty = ~(is_valid.reshape(len(part), -1).all(axis=1) | is_final)
+                if is_faulty.any():
+                    raise self.refusal(part[is_faulty][0].tolist())
+                part[~is_valid] = 0
+        for mask in self.parts(parts["action_mask"]) if self.is_masked else ():
+            mask[:] = (mask != 0) | ~mask.any(axis=1, keepdims=True)  # as in sb3-contrib
         return parts
 
     def with_time(self, parts: Parts, times: ArrayLike) -> Batch:
         """Return the public observations, as new arrays. `times` may be one time for all."""
         players = len(next(iter(parts.values())))
-        clock = time_features(np.broadcast_to(times, players), self._horizon)
+        clock = time_features(np.broadcast_to(times, players), self.horizon)
         if self.is_flat:
             return np.hstack([parts["observation"], clock], dtype=self.observation_space.dtype)
         copies = {key: part.copy() for key, part in parts.items()}
@@ -213,16 +258,14 @@ class EnvSpaces(Spaces):
         is_list = isinstance(given, list | tuple | np.ndarray) and np.iterable(given)
         if not is_list or not len(given):
             raise InputError(f"give a list of the env's observations, not {brief(given)}")
-        parts = self.stacked(list(given))
-        for key, exact in self.stacked(list(given), float).items():
+        parts = self.stacked([self.read(each) for each in given])
+        for key, exact in self.stacked([self.read(each, dtype=float) for each in given]).items():
             leaf = self._parts[key][1]
-            is_valid = bool(np.isfinite(exact).all())
-            if not isinstance(leaf, spaces.Box):
-                is_valid = (exact == parts[key]).all() and all(map(leaf.contains, parts[key]))
-            if not is_valid:
-                raise InputError(
-                    f"the observations {brief(given)} are not all in {brief(self.env_space)}"
-                )
+            is_exact = (exact == parts[key]).all()
+            if not (
+                isinstance(leaf, spaces.Box) or (is_exact and all(map(leaf.contains, parts[key])))
+            ):
+                raise self.refusal(given)
         return parts
 
     def checked_batch(self, observation: object) -> tuple[Batch, bool]:
@@ -260,6 +303,7 @@ def _maker(given: object) -> EnvMaker:
                 return partial(gymnasium.make, env.spec or given, disable_env_checker=True)
         except (gymnasium.error.UnregisteredEnv, gymnasium.error.DeprecatedEnv) as error:
             raise InputError(f"cannot make the env {given!r}: {error}") from None
+    _refuse_many_players(given)
     if not callable(given):
         raise InputError(
             "each player needs an env of their own, so give an id, or a function such as "
@@ -268,11 +312,32 @@ def _maker(given: object) -> EnvMaker:
     return given
 
 
+def _refuse_many_players(env: object) -> None:
+    if hasattr(env, "num_envs") or hasattr(env, "possible_agents"):
+        raise InputError(
+            f"{brief(env)} is a vector env or a PettingZoo env, which holds many players. Give a "
+            "function that makes one player's gymnasium.Env. The game copies it, and the players "
+            "meet through features and reward"
+        )
+
+
 def _first_copy(make_env: EnvMaker) -> gymnasium.Env:
     """Return a new env, after checking that the function gives another at each call."""
     env = make_env()
     if not isinstance(env, gymnasium.Env):
-        raise InputError(f"the function must return a gymnasium.Env, not {brief(env)}")
+        _refuse_many_players(env)
+        raise InputError(
+            f"the function must return a gymnasium.Env, not {brief(env)}. Wrap an env of the old "
+            "gym package in shimmy.GymV21CompatibilityV0 or GymV26CompatibilityV0"
+        )
+    layer = env
+    while isinstance(layer, gymnasium.Wrapper):
+        if getattr(layer, "update_running_mean", False):
+            raise InputError(
+                f"{type(layer).__name__} keeps running statistics, so the players' envs would "
+                "drift apart. Remove it: the oracles scale observations and rewards"
+            )
+        layer = layer.env
     other = make_env()
     if other.unwrapped is env.unwrapped:
         raise InputError(
@@ -293,8 +358,14 @@ def _time_limit(env: gymnasium.Env) -> int:
     return limit
 
 
-def _flattened(space: gymnasium.Space, env: gymnasium.Env, observation: object) -> ArrayLike:
-    return cast(np.ndarray, gymnasium.spaces.flatten(space, observation))
+def _flattened(of_env: EnvSpaces, env: gymnasium.Env, observation: Any) -> ArrayLike:
+    space = of_env.env_space
+    try:
+        typed = observation if space.dtype is None else np.asarray(observation, space.dtype)
+        is_box = type(space) is spaces.Box  # which is quicker without Gymnasium's dispatch
+        return typed.ravel() if is_box else cast(np.ndarray, spaces.flatten(space, typed))
+    except (LookupError, OverflowError, TypeError, ValueError):
+        raise of_env.refusal(observation) from None
 
 
 def _nothing(env: gymnasium.Env, observation: object) -> ArrayLike:
@@ -312,12 +383,24 @@ def _reader(given: object, spaces: EnvSpaces, is_read: bool) -> Any:
             f"a flattened observation has {size:,} numbers, which the mean field would keep for "
             "every player and step. Give features=f(env, observation), with the few that matter"
         )
-    return partial(_flattened, spaces.env_space)
+    return partial(_flattened, spaces)
 
 
 def _count_features(features: Features, env: gymnasium.Env) -> int:
-    observation, _ = env.reset(seed=0)
-    first = np.atleast_1d(floats(features(env, observation), "features"))
+    signature = "reset(self, *, seed=None, options=None), and return (observation, info)"
+    try:
+        start = env.reset(seed=0)
+    except TypeError as error:
+        if "unexpected keyword" not in str(error):
+            raise
+        raise InputError(f"{error}. Write {signature}") from error
+    if (
+        not isinstance(start, tuple | list)
+        or len(start) != 2
+        or not isinstance(start[1], Mapping | None)
+    ):
+        raise InputError(f"the env's reset returns {brief(start)}. Write {signature}")
+    first = np.atleast_1d(floats(features(env, start[0]), "features"))
     if first.ndim != 1 or not first.size:
         raise InputError(
             f"features must give one or more numbers (d,), not the shape {first.shape}"

@@ -4,6 +4,7 @@ Unless the game has a `before_step`, an episode does not depend on the mean fiel
 once, and only its rewards are computed again when the players' weights change.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -15,21 +16,14 @@ import numpy as np
 
 from mfg_envs.core.crowd import Crowd, RemainingCrowd, Rollout
 from mfg_envs.core.engine import ACT, ASSIGN, START, Seed, inverse_cdf, simulate, stream
-from mfg_envs.core.policy import UNIFORM, Memory, Mixture, Strategy, pure
+from mfg_envs.core.policy import UNIFORM, Memory, Mixture, Strategy
 from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.declared import declared, outcomes_by_scenario
 from mfg_envs.env_games.copies import EnvCopies, Shard
 from mfg_envs.env_games.game import EnvGame, EnvSpaces, Population
 from mfg_envs.parallel import Pool, current_pool
-from mfg_envs.validation import (
-    Floats,
-    InputError,
-    Ints,
-    finite_horizon,
-    floats,
-    require_memory,
-    warn,
-)
+from mfg_envs.particles.check import IGNORES_WEIGHTS, ignores_weights
+from mfg_envs.validation import Floats, InputError, Ints, finite_horizon, floats, require_memory
 
 _CHUNK = 500  # players who need a copy at once, where the mean field does not change the dynamics
 _CHECKED_PLAYERS = 16
@@ -159,6 +153,27 @@ class Episodes:
         return cls(*map(np.hstack, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
+class Recorder:
+    """The features and actions of each player's current episode, and of the last `finished` one."""
+
+    def __init__(self, blank: Episodes) -> None:
+        self._current = blank
+        self.finished = copy.deepcopy(blank)
+
+    def add(
+        self, rows: Ints, times: Ints, features: Floats, actions: np.ndarray, has_ended: np.ndarray
+    ) -> None:
+        """Record one step of the players in `rows`."""
+        current = self._current
+        current.features[times, rows] = features
+        current.actions[times, rows] = actions
+        current.playing[times, rows] = True
+        ended = rows[has_ended]
+        for name, array in vars(self.finished).items():
+            array[:, ended] = getattr(current, name)[:, ended]
+        current.playing[:, ended] = False
+
+
 def crowd_of(episodes: Sequence[Episodes], weights: Sequence[Floats], t: int) -> Crowd:
     """Return the crowd at a time before the horizon. Each population's players have `weights`."""
     features = [part.features[t] for part in episodes]
@@ -255,6 +270,7 @@ class EnvPlayers:
         self._memories: dict[int, Memory] = {}
         horizon = game.horizon
         players = len(assignment.seeds)
+        spaces.require_room(players)
         first = self._copies.reset(np.arange(players), assignment.seeds)
         self._observations = first.observations
         self.episodes = Episodes.blank(horizon, first.features, spaces)
@@ -333,14 +349,6 @@ def play_assignments(
     return episodes
 
 
-def _episodes_of(
-    game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: Seed
-) -> list[Episodes]:
-    assignments = [Assignment.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
-    weights = [np.full(players, 1 / players)] * len(assignments)
-    return play_assignments(game, assignments, weights, seed)
-
-
 def play_mixtures(
     game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: Seed
 ) -> Rollout:
@@ -352,76 +360,76 @@ def play_mixtures(
         seed: The seed of their envs, of who plays which strategy, and of their actions.
     """
     require_memory(24 * game.entries(players), f"a rollout of {players:,} players")
-    return as_rollout(game, _episodes_of(game, mixtures, players, seed))
+    assignments = [Assignment.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
+    weights = [np.full(players, 1 / players)] * len(assignments)
+    return as_rollout(game, play_assignments(game, assignments, weights, seed))
 
 
-def _few_episodes(game: CheckedEnvGame, strategies: Sequence[Strategy] = ()) -> list[Episodes]:
-    """Play each population's strategy, by default the uniform one, on a few fixed seeds."""
-    mixtures = list(map(pure, strategies or [UNIFORM] * game.n_populations))
-    return _episodes_of(game, mixtures, _CHECKED_PLAYERS, (0,))
-
-
-def _first_difference(once: list[Episodes], twice: list[Episodes]) -> int | None:
-    """Return the first population whose episodes differ."""
-    for i, (first, second) in enumerate(zip(once, twice, strict=True)):
-        if not all(map(np.array_equal, vars(first).values(), vars(second).values())):
-            return i
-    return None
-
-
-def _remedy(game: CheckedEnvGame) -> str:
-    return "Let reset clear all that the last episode left" + game.is_coupled * (
-        ", and let before_step set its attributes anew at every step, without adding to them"
-    )
+def _few_episodes(
+    game: CheckedEnvGame, strategies: Sequence[Strategy], others: int = 0
+) -> list[Episodes]:
+    """Play each population's strategy on a few fixed seeds, beside `others` who have no weight."""
+    seeds = np.arange(_CHECKED_PLAYERS + others)
+    plays = seeds // _CHECKED_PLAYERS
+    assignments = [Assignment([strategy, UNIFORM], plays, seeds) for strategy in strategies]
+    weights = [(plays == 0) / _CHECKED_PLAYERS] * len(strategies)
+    return [part[plays == 0] for part in play_assignments(game, assignments, weights, (0,))]
 
 
 def check_reset(game: CheckedEnvGame, strategies: Sequence[Strategy]) -> None:
-    """Warn if used envs play otherwise than new ones. Trained `strategies` reach further."""
+    """Refuse envs that play otherwise when they are used than when new, or beside other copies."""
+    for i in range(game.n_populations):
+        game.copies(i).tell_all("watch")
     with closing(CheckedEnvGame(game.definition)) as fresh:
-        population = _first_difference(*(_few_episodes(r, strategies) for r in (game, fresh)))
-    if population is not None:
-        warn(
-            f"in population {population}, a used env and a new one give different episodes for "
-            f"the same seed and policy, so the values and the regret may be wrong. {_remedy(game)}"
+        pairs = zip(
+            _few_episodes(game, strategies), _few_episodes(fresh, strategies, 4), strict=True
         )
-
-
-def _check_before_step(game: CheckedEnvGame, crowd: Crowd) -> None:
-    """Refuse an attribute that is set on a wrapper, where the env within never reads it."""
-    for i, population in enumerate(game.populations):
-        with closing(population.make_env()) as env:
-            env.reset(seed=0)
-            before = set(vars(env))
-            declared(game.definition, "before_step")(env, 0, crowd, i)
-            for name in vars(env).keys() - before if env is not env.unwrapped else ():
-                if hasattr(env.unwrapped, name):
-                    raise InputError(
-                        f"before_step sets env.{name} on a wrapper, which changes nothing. "
-                        f"Set env.unwrapped.{name}"
-                    )
+    for i, (used, new) in enumerate(pairs):
+        if not all(map(np.array_equal, vars(used).values(), vars(new).values())):
+            raise InputError(
+                f"in population {i}, a used env and a new one give different episodes for the same "
+                "seed and actions. The env ignores its seed, keeps state between episodes, or "
+                "shares state with its copies, as in a class attribute or a global. Draw from "
+                "self.np_random, and let reset build all that an episode changes"
+                + game.is_coupled
+                * ", and let before_step set its attributes anew at every step"
+            )
 
 
 def check_env_game(game: CheckedEnvGame, thorough: bool, players: int) -> None:
-    """Play the same episodes twice, and test that `reward` treats each row by itself."""
-    once, twice = (_few_episodes(game) for _ in range(2))
-    if (population := _first_difference(once, twice)) is not None:
-        raise InputError(
-            f"the env of population {population} ignores its seed, or keeps some state: the same "
-            "seed and actions gave two different episodes. Call super().reset(seed=seed), and draw "
-            f"only from self.np_random. {_remedy(game)}"
-        )
-    played = as_rollout(game, once)
+    """Test the envs, `before_step` and `reward` on a few episodes of the uniform policy."""
+    for population in game.populations:
+        population.spaces.require_room(min(players, _CHUNK))
+    uniform = [UNIFORM] * game.n_populations
+    episodes = _few_episodes(game, uniform)
+    check_reset(game, uniform)
+    played = as_rollout(game, episodes)
     game.outcomes(played)
-    if game.is_coupled:
-        _check_before_step(game, played.crowd(0))
-    for i, episodes in enumerate(once):
-        for t in range(game.horizon):
-            rows = np.flatnonzero(episodes.playing[t])[::-3]
-            step = episodes.step_of(t, rows)
-            errors = game.reward(t, *step, played.crowd, i) - played.rewards[i, t, rows]
-            if (np.abs(errors) > _ROUNDING * np.abs(played.rewards[i, t]).max()).any():
-                raise InputError(
-                    f"reward at time {t}, population {i} gives a player a result that depends on "
-                    "the other rows of its batch, or on chance. The batch is not the population: "
-                    "read that from crowd, as in crowd.mean(i) for features.mean()"
-                )
+    for i, part in enumerate(episodes):
+        times = np.flatnonzero(part.playing[:-1].any(axis=1)).tolist()
+        if game.is_coupled:
+            game.copies(i).local.check_before_step(played.crowd(0))
+            for t in {0, times[len(times) // 2]}:
+                first_step = partial(game.copies(i).first_step, part.actions[0], t)
+                if ignores_weights(played.crowd(t), first_step):
+                    raise InputError(f"before_step at time {t}, population {i} {IGNORES_WEIGHTS}")
+        for t in times if declared(game.definition, "reward") else ():
+            _check_reward(game, played, part, t, i)
+
+
+def _check_reward(
+    game: CheckedEnvGame, played: Rollout, episodes: Episodes, t: int, i: int
+) -> None:
+    def paid(rows: np.ndarray, crowd: Crowd) -> Floats:
+        return game.reward(t, *episodes.step_of(t, rows), lambda _: crowd, i)
+
+    rows = np.flatnonzero(episodes.playing[t])
+    errors = paid(rows[::-3], played.crowd(t)) - played.rewards[i, t, rows[::-3]]
+    if (np.abs(errors) > _ROUNDING * np.abs(played.rewards[i, t]).max()).any():
+        raise InputError(
+            f"reward at time {t}, population {i} gives a player a result that depends on "
+            "the other rows of its batch, or on chance. The batch is not the population: "
+            "read that from crowd, as in crowd.mean(i) for features.mean()"
+        )
+    if ignores_weights(played.crowd(t), partial(paid, rows)):
+        raise InputError(f"reward at time {t}, population {i} {IGNORES_WEIGHTS}")

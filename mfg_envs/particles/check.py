@@ -6,6 +6,7 @@ The checks here find the mistakes that no single call shows, and that would give
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,9 @@ _OWN_GENERATOR = (
     "moves equal players differently, yet the same way whatever rng holds. Draw from rng, not from "
     "a generator with a seed of its own, and keep what sets players apart in their state"
 )
-_IGNORES_WEIGHTS = (
-    "the game seems to ignore crowd.weights. While a mixture is solved for, its particles weigh "
-    "differently, so write crowd.weights[i] @ crowd.actions[i] for crowd.actions[i].mean()"
+IGNORES_WEIGHTS = (
+    "ignores crowd.weights, and so describes another game. Particles weigh differently, "
+    "so write crowd.weights[i] @ crowd.actions[i] for crowd.actions[i].mean()"
 )
 _VARIES_DRAWS = (
     "move draws random numbers in a way that depends on the states or actions. Strategies then "
@@ -194,26 +195,14 @@ class _Checker:
         )
         self._require_repeatable("move", t, partial(move, summary))
         self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
-        self._check_weights(played.crowd(t), step_against)
-        self._check_weights(played.crowd(t), lambda crowd: game.signals(t, crowd)[None])
+        self._check_weights("reward, move or summary", t, step_against)
+        self._check_weights("signals", t, lambda crowd: game.signals(t, crowd)[None])
         if t == 0 or self._tests_every_step:
             self._check_move(t, states, actions, summary)
 
-    def _check_weights(self, crowd: Crowd, results: Callable[[Crowd], Floats]) -> None:
-        """Further particles of weight zero must matter far less than they would with a weight."""
-        size = len(crowd.weights[0])
-        rows = np.concatenate([np.arange(size), np.zeros(size, dtype=int)])
-        states = [array[rows] for array in crowd.states]
-        actions = [array[rows] for array in crowd.actions]
-        usual = np.array(results(crowd))
-
-        def change(share: float) -> Floats:
-            weights = np.repeat([1 - share, share], size) / size
-            wider = Crowd(states, actions, [weights] * len(states), crowd.shock, crowd.next_shock)
-            return np.abs(results(wider) - usual).max(axis=0)
-
-        if (change(0.0) > 0.2 * change(0.5) + _ROUNDING * np.abs(usual).max(axis=0)).any():
-            self.warnings.add(_IGNORES_WEIGHTS)
+    def _check_weights(self, method: str, t: int, results: Callable[[Crowd], Floats]) -> None:
+        if ignores_weights(self._played.crowd(t), results):
+            raise self._refuse(method, t, IGNORES_WEIGHTS)
 
     def _check_move(self, t: int, states: Floats, actions: np.ndarray, summary: object) -> None:
         """Move copies of a few players, beside different other rows and under different seeds."""
@@ -253,10 +242,36 @@ class _Checker:
         horizon = game.horizon
         last = self._played.crowd(horizon)
         self._require_rowwise("observe", horizon, lambda x: game.features(horizon, x, i), states)
-        self._check_weights(last, lambda crowd: game.reward(horizon, states, None, crowd, i))
+        self._check_weights(
+            "final_reward", horizon, lambda c: game.reward(horizon, states, None, c, i)
+        )
         self._require_rowwise(
             "final_reward", horizon, lambda x: game.reward(horizon, x, None, last, i), states
         )
+
+
+def ignores_weights(crowd: Crowd, results: Callable[[Crowd], Floats]) -> bool:
+    """Whether further particles change `results` (n, ...) about as much without weight as with."""
+    usual = np.array(results(crowd))
+
+    def change(pick: Callable[[Floats], Any], share: float) -> Floats:
+        """Double the crowd with copies of one particle, which get this `share` of the weight."""
+        rows: list[Any] = [
+            np.r_[: len(x), [pick(x)] * len(x)] if len(x) else [] for x in crowd.states
+        ]
+        wider = type(crowd)(
+            [x[some] for x, some in zip(crowd.states, rows, strict=True)],
+            [a[some] for a, some in zip(crowd.actions, rows, strict=False)],
+            [np.r_[(1 - share) * w, share * w] for w in crowd.weights],
+        )
+        wider.shock, wider.next_shock = crowd.shock, crowd.next_shock
+        return np.abs(results(wider) - usual).max(axis=0)
+
+    picks = (lambda x: x.sum(axis=1).argmax(), lambda x: len(x) - 1 - x[::-1].sum(axis=1).argmin())
+    weightless, weighted = (
+        np.maximum(*(change(p, share) for p in picks)) for share in (1e-12, 0.5)
+    )
+    return bool((weightless > 0.2 * weighted + _ROUNDING * np.abs(usual).max(axis=0)).any())
 
 
 def _rounding(before: Floats, after: Floats) -> float:

@@ -271,7 +271,6 @@ def test_a_judge_with_few_steps_that_finds_nothing_says_so():
     assert [row.get("judge_steps") for row in result.history] == [None, None, 800]
 
 
-@pytest.mark.filterwarnings("ignore:No learner")
 def test_state_that_only_a_good_policy_leaves_behind_is_noticed():
     class Jackpot(Signal):
         streak, has_won = 0, False
@@ -282,7 +281,7 @@ def test_state_that_only_a_good_policy_leaves_behind_is_noticed():
             return 0, float(action + self.has_won), False, False, {}
 
     game = EnvGame(lambda: Jackpot(spaces.Discrete(1), spaces.Discrete(10)), horizon=10)
-    with pytest.warns(UserWarning, match="a used env and a new one"):
+    with pytest.raises(InputError, match="a used env and a new one"):
         egta.solve(game, iterations=0, **unjudged(16))
 
 

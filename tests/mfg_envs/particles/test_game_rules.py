@@ -92,8 +92,8 @@ def test_losing_common_random_numbers_is_warned_of(move, attempt):
         {"final_reward": lambda x, crowd, i: x[:, 0] * crowd.states[0].std()},
     ],
 )
-def test_ignoring_the_crowds_weights_is_warned_of(change):
-    with pytest.warns(UserWarning, match=r"ignore crowd\.weights"):
+def test_ignoring_the_crowds_weights_is_refused(change):
+    with pytest.raises(egta.InputError, match=r"ignores crowd\.weights"):
         solve(walk(**change))
 
 
