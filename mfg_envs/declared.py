@@ -134,7 +134,8 @@ def checked_function(function: object, name: str, *arguments: str) -> object:
     return function
 
 
-def _numbers(given: object, t: int) -> dict[str, float]:
+def _numbers(given: object, t: int, crowd: object) -> dict[str, float]:
+    lacks_players = not all(map(len, getattr(crowd, "weights", ())))
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError(
             f"outcomes at time {t} must give a dict from names to numbers, not {brief(given)}"
@@ -147,7 +148,7 @@ def _numbers(given: object, t: int) -> dict[str, float]:
         array = floats(value, what)
         if array.size != 1:
             raise InputError(f"{what} must be one number, and has shape {array.shape}")
-        if not math.isfinite(array.item()):
+        if not (math.isfinite(array.item()) or (lacks_players and math.isnan(array.item()))):
             raise InputError(f"{what} is NaN or infinite")
         numbers[name] = array.item()
     return numbers
@@ -168,7 +169,7 @@ def outcomes_by_scenario(
     """From each scenario's `outcomes` and its crowds over time, return a table (S, T) for each."""
     series = []
     for outcomes, crowds in scenarios:
-        rows = [_numbers(outcomes(t, c), t) for t, c in enumerate(crowds)] if outcomes else [{}]
+        rows = [_numbers(outcomes(t, c), t, c) for t, c in enumerate(crowds)] if outcomes else [{}]
         series.append(_stacked(rows, "at only one of the times"))
     return _stacked(series, "in only one of the scenarios")
 

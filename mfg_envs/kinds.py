@@ -93,11 +93,11 @@ def check_game(game: AnyGame) -> None:
 
     In a particle game, the error names the method, time and population. The faults are a bad shape,
     a NaN, a state outside its space, a modified input, randomness that is not drawn from `rng`, a
-    row that depends on the rest of its batch, and a random number that all players share. There is
-    a warning if `move` does not preserve common random numbers.
+    row that depends on the rest of its batch, a random number that all players share, and ignoring
+    the crowd's weights. There is a warning if `move` does not preserve common random numbers.
 
-    In an `EnvGame`, the faults are an env that ignores its seed, features that change shape or are
-    NaN, and a reward that depends on the rest of its batch.
+    In an `EnvGame`, the faults are an env that ignores its seed or keeps or shares state, a bad
+    observation or feature, and a reward that reads its batch or ignores the crowd's weights.
 
     Args:
         game: A `Game`, a `ParticleGame` or an `EnvGame`.

@@ -381,8 +381,10 @@ class Agent:
             self._times, self._state = times, state
         if action_masks is not None:
             masks = np.reshape(action_masks, (players, -1))
-            if actions.ndim == 1 and actions.dtype.kind == "i":  # only these can be forbidden
+            if actions.ndim == 1 and actions.dtype.kind == "i":
                 masks = masks[np.arange(players), actions]
+            elif isinstance(rows, dict) and "action_mask" in rows:
+                masks = masks >= rows["action_mask"]
             if not masks.all():
                 raise InputError("action_masks forbids an action that the solved game allows")
         return actions[0, ...] if is_single else actions, state

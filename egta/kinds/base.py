@@ -118,10 +118,10 @@ class Profile(ABC, Generic[Checked]):
 
     def has_outcomes_of(self, other: Self) -> bool:
         """Whether the two have the same outcomes, up to rounding, in any units."""
-        return self.outcomes.keys() == other.outcomes.keys() and all(
-            np.abs(table - other.outcomes[name]).max()
-            <= 1e-6 * np.ptp(table) + 1e-12 * np.abs(table).max()
-            for name, table in self.outcomes.items()
+        ours, theirs = self.outcomes, other.outcomes
+        return ours.keys() == theirs.keys() and all(
+            np.allclose(a, theirs[name], 1e-12, 1e-6 * np.ptp(np.nan_to_num(a)), equal_nan=True)
+            for name, a in ours.items()
         )
 
     @abstractmethod

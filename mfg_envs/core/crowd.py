@@ -124,7 +124,9 @@ def with_population(
 
 
 class RemainingCrowd(Crowd):
-    """The players of an `EnvGame` who have a weight. The mean of nobody is zero."""
+    """The players of an `EnvGame` who have a weight. Without any, the mean is `mean_of_nobody`."""
+
+    mean_of_nobody = 0.0
 
     def __init__(
         self, states: Sequence[Floats], actions: Sequence[np.ndarray], weights: Sequence[Floats]
@@ -137,7 +139,9 @@ class RemainingCrowd(Crowd):
         super().__init__(remaining(states), remaining(actions), remaining(weights))
 
     def mean(self, population: int = 0) -> Floats:
-        return super().mean(population) / (self.weights[population].sum() or 1)
+        total = super().mean(population)
+        share = self.weights[population].sum()
+        return total / share if share else total + self.mean_of_nobody
 
 
 def _unless_empty(shock: Floats | None) -> Any:

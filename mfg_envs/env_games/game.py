@@ -255,9 +255,9 @@ class EnvSpaces(Spaces):
         return copies | {"time": clock.astype(np.float32)}
 
     def times_of(self, observations: Batch) -> Ints:
-        width = len(time_features(0, self._horizon))
+        width = len(time_features(0, self.horizon))
         clock = observations[:, -width] if self.is_flat else observations["time"][:, 0]
-        return time_steps((clock + 1) / 2 * self._horizon, self._horizon)
+        return time_steps((clock + 1) / 2 * self.horizon, self.horizon)
 
     def of_users(self, given: Any) -> Parts:
         """Check a user's list of the env's own observations."""

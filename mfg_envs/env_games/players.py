@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -108,8 +108,10 @@ class CheckedEnvGame:
         return paid
 
     def outcomes(self, mean_field: Rollout) -> dict[str, Floats]:
-        """Return each of the game's own outcomes, (1, T)."""
-        crowds = map(mean_field.crowd, range(self.horizon))
+        """Return each of the game's own outcomes, (1, T). A mean of nobody is NaN there."""
+        crowds = [cast(RemainingCrowd, mean_field.crowd(t)) for t in range(self.horizon)]
+        for crowd in crowds:
+            crowd.mean_of_nobody = np.nan
         return outcomes_by_scenario([(declared(self.definition, "outcomes"), crowds)])
 
 
