@@ -167,6 +167,7 @@ class _OneNetwork(EGTA):
         self, game: AnyGame, learner: Responder, seed: int, simulator: Simulator | None
     ) -> None:
         super().__init__(game, learner, _NewestStrategy(), simulator, seed, "paper")
+        self.empirical.reserves = 0  # an old network never regains weight
 
     def unused_settings(self) -> list[str]:
         return list(dict.fromkeys([*super().unused_settings(), "oracle.observation"]))

@@ -27,6 +27,7 @@ from egta.kinds.base import AnyPolicy, Replies, Start
 from egta.method import Method, OracleRunner, Scores
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
+from egta.solvers.replicator import MIN_WEIGHT
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
 from mfg_envs.validation import Floats, InputError, require_room
 from oracles import Responder
@@ -140,6 +141,7 @@ class EGTA(Method[AnyCheckedGame]):
         # Skip smoothing when no new strategy is in the support.
         if solution.smoothing and self._kind.has_exact_regret and found[~old].any():
             self._target = solution.smoothing * last_target + (1 - solution.smoothing) * found
+            self._target[self._target < MIN_WEIGHT] = 0  # or the support would grow for ever
         record.row.update(cast(Row, solution.figures))
         for i, shares in enumerate(self.empirical.shares(found)):
             n_new = len(record.added.strategies.get(i, ()))

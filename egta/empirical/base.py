@@ -8,6 +8,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -25,6 +26,7 @@ AnyStrategy = Table | Strategy
 Mask = NDArray[np.bool_]
 Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
 _DIFFERENCE_STEP = 1e-6
+_NEGLIGIBLE = 1e-4  # a weight
 
 
 def compact(policy: Table, n_actions: int) -> Table:
@@ -156,6 +158,7 @@ class EmpiricalGame(ABC, Generic[Member]):
         answers_all_at_once: whether asking for some utilities costs as much as asking for all.
         players: how many players a sampled utility is the mean of; 0 if utilities are exact.
         max_columns: how many old strategies keep a weight of their own, if the rest are merged.
+        reserves: how many strategies without weight keep their place, if the rest retire.
     """
 
     is_exact = False
@@ -164,11 +167,14 @@ class EmpiricalGame(ABC, Generic[Member]):
     answers_all_at_once = False
     players = 0
     max_columns: int | None = None
+    reserves: int | None = None
     _last: tuple[bytes, tuple[Any, Floats]] | None = None  # the last weights, and their payoffs
 
     def __init__(self, game: AnyCheckedGame) -> None:
         self.game = game
         self.strategies: list[list[Member]] = [[] for _ in range(game.n_populations)]
+        # For each population, the indices of the strategies that are not retired.
+        self._active: list[list[int]] = [[] for _ in self.strategies]
         self.counts = QueryCounts()
         self._digests: set[tuple[int, bytes]] = set()
 
@@ -202,9 +208,14 @@ class EmpiricalGame(ABC, Generic[Member]):
     def _count(self, asked: int) -> None:
         self.counts.queries += asked
 
+    def active(self, population: int) -> list[Member]:
+        """The strategies that have a place in the weights."""
+        return [self.strategies[population][k] for k in self._active[population]]
+
     def shares(self, weights: Floats) -> list[Floats]:
         """For each population, each strategy's share of it."""
-        return self.simplices.split(weights)
+        parts = zip(self._active, self.simplices.split(weights), self.strategies, strict=True)
+        return [np.bincount(k, part, len(everyone)).astype(float) for k, part, everyone in parts]
 
     def weights_of(self, shares: list[Floats]) -> Floats:
         """The inverse of `shares`, up to scale, while no strategy has been merged or retired."""
@@ -215,7 +226,21 @@ class EmpiricalGame(ABC, Generic[Member]):
 
         Takes the `weights` (K,) and the mask of the `old` strategies, and lays both out anew.
         """
-        return weights, old
+        if self.reserves is None or old.all():
+            return weights, old
+        keep = ~old | (weights > _NEGLIGIBLE)
+        for kept in self.simplices.split(keep):
+            kept[np.flatnonzero(~kept)[::-1][: self.reserves]] = True
+        if keep.all():
+            return weights, old
+        self._retire(keep)
+        return self.simplices.normalise(weights[keep]), old[keep]
+
+    def _retire(self, keep: Mask) -> None:
+        """Leave only the strategies in `keep` (K,) active."""
+        pairs = zip(self._active, self.simplices.split(keep), strict=True)
+        self._active = [list(compress(active, kept)) for active, kept in pairs]
+        self._changed()
 
     def keep_columns(self, old_sizes: list[int]) -> None:
         """Raise `max_columns` for good, so that simplices of these sizes need no merging."""
@@ -228,12 +253,13 @@ class EmpiricalGame(ABC, Generic[Member]):
         return len(self._digests) > known
 
     def _append(self, population: int, strategy: Member) -> None:
+        self._active[population].append(len(self.strategies[population]))
         self.strategies[population].append(strategy)
         self._changed()
 
     def _changed(self) -> None:
         """Bring up to date what depends on the set of strategies."""
-        self.simplices = Simplices(list(map(len, self.strategies)))
+        self.simplices = Simplices(list(map(len, self._active)))
         self._last = None
 
     def begin_iteration(self, seed: int) -> None:

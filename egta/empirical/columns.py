@@ -182,12 +182,17 @@ class ColumnEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
         pairs = zip(self._columns, shares, strict=True)
         return super().weights_of([np.tile(row, len(columns.masses)) for columns, row in pairs])
 
+    @property
+    def _limit(self) -> int | None:
+        """The most old columns. Without reserves, they are the merged one and the heaviest."""
+        return 2 if self.reserves == 0 else self.max_columns
+
     def shrink(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        if old.all() or not self.max_columns:
+        if old.all() or not self._limit:
             return weights, old
         tables, masks = [], []
         for (columns, table), (_, part) in zip(self._tables(weights), self._parts, strict=True):
-            merged, is_old = columns.merge(table, old[part].sum() // len(table), self.max_columns)
+            merged, is_old = columns.merge(table, old[part].sum() // len(table), self._limit)
             tables.append(merged)
             masks.append(np.tile(is_old, len(merged)))
         self._changed()

@@ -290,7 +290,7 @@ class LinearEmpiricalGame(ColumnEmpiricalGame[FeatureColumns]):
     def _evaluation(self, weights: Floats) -> Evaluation:
         """The utilities give the values, so that scoring needs no occupancy."""
         mean_field, utilities = self.payoffs(weights)
-        if self.max_columns and isinstance(mean_field, DeferredMeanField):
+        if self._limit and isinstance(mean_field, DeferredMeanField):
             # An oracle or a result may read the occupancy after the next merge.
             occupancy = _deferred_occupancy(self._tables(weights))
             mean_field = DeferredMeanField(mean_field.states, occupancy)

@@ -2,11 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask, Simplices
+from egta.empirical.base import EmpiricalGame, Mask
 from mfg_envs.core.crowd import Rollout
 from mfg_envs.core.engine import ASSIGN, Seed, inverse_cdf, stream
 from mfg_envs.core.policy import Strategy, pure
@@ -22,7 +21,6 @@ from mfg_envs.env_games.players import (
 from mfg_envs.kinds import AnyCheckedGame
 from mfg_envs.validation import Floats
 
-_NEGLIGIBLE = 1e-4  # a weight
 _RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
 _CROWD_FACTOR = 4  # the most players of the oracle's mean field, for each player of a strategy
 _CROWD_NUMBERS = 2**22
@@ -36,9 +34,7 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
     def __init__(self, game: AnyCheckedGame, seed: Seed, retires: bool) -> None:
         super().__init__(game)
         self._seed = seed
-        self._retires = retires
-        # For each population, the indices of the strategies that are not retired.
-        self._active: list[list[int]] = [[] for _ in self.strategies]
+        self.reserves = _RESERVES if retires else None
 
     @property
     @abstractmethod
@@ -60,42 +56,19 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
             self._record(population, strategy)
         if self.is_reweighted:  # which recording may have ruled out
             self.counts.rollouts += self.players
-        self._active[population].append(len(self.strategies[population]))
         self._append(population, strategy)
         return True
-
-    def _changed(self) -> None:
-        self.simplices = Simplices(list(map(len, self._active)))
-        self._last = None
 
     def _count(self, asked: int) -> None:
         self.counts.queries += self.simplices.size
         if not self.is_reweighted:
             self.counts.rollouts += self.simplices.size * self.players
 
-    def active(self, population: int) -> list[Strategy]:
-        """Return the strategies that have a place in the weights."""
-        return [self.strategies[population][k] for k in self._active[population]]
-
-    def shares(self, weights: Floats) -> list[Floats]:
-        parts = zip(self._active, self.simplices.split(weights), self.strategies, strict=True)
-        return [
-            np.bincount(active, part, len(everyone)).astype(float)
-            for active, part, everyone in parts
-        ]
-
-    def shrink(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
-        keep = ~old | (weights > _NEGLIGIBLE)
-        for kept in self.simplices.split(keep):
-            kept[np.flatnonzero(~kept)[::-1][:_RESERVES]] = True
-        if not self._retires or old.all() or keep.all():
-            return weights, old
-        for i, kept in enumerate(self.simplices.split(keep)):
-            self._active[i] = list(compress(self._active[i], kept))
-            if self.is_reweighted:
+    def _retire(self, keep: Mask) -> None:
+        if self.is_reweighted:
+            for i, kept in enumerate(self.simplices.split(keep)):
                 self._forget(i, kept)
-        self._changed()
-        return self.simplices.normalise(weights[keep]), old[keep]
+        super()._retire(keep)
 
 
 class EnvEmpiricalGame(SimulatedEmpiricalGame):

@@ -50,9 +50,7 @@ class TabularEmpiricalGame(EmpiricalGame[Table]):
 
     def restrict(self, keep: Mask) -> EmpiricalGame:
         smaller = copy.copy(self)
-        pairs = zip(self.strategies, self.simplices.split(keep), strict=True)
-        smaller.strategies = [list(compress(strategies, mask)) for strategies, mask in pairs]
-        smaller._changed()
+        smaller._retire(keep)
         return smaller
 
 
@@ -72,7 +70,7 @@ class CoupledEmpiricalGame(TabularEmpiricalGame):
         game = self.game
         populations, horizon, n_states, n_actions = game.policy_shape
         if self._policies is None:
-            everyone = [expand(s, n_actions) for tables in self.strategies for s in tables]
+            everyone = [expand(s, n_actions) for i in range(populations) for s in self.active(i)]
             self._policies = np.ascontiguousarray(np.stack(everyone, axis=1))
         occupancy = np.empty(game.policy_shape)
         states = np.empty((populations, horizon + 1, n_states))
@@ -119,6 +117,9 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
 
     def _payoffs(self, weights: Floats) -> tuple[MeanField, Floats]:
         return self._exact.payoffs(weights)
+
+    def shrink(self, weights: Floats, old: Mask) -> tuple[Floats, Mask]:
+        return weights, old  # the weights must also suit the exact game
 
     def begin_iteration(self, seed: int) -> None:
         self._seed = seed

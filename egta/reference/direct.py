@@ -78,7 +78,7 @@ class InteriorPoint:
         occupancy = induce(system.game, policy).occupancy
         self.occupancy: Floats = occupancy.ravel()[system.kept].clip(1e-200)
         self._values = np.zeros(len(system.supply))
-        self._slack = np.full(len(self.occupancy), max(np.ptp(self.conditions.advantages), 1e-3))
+        self._slack = np.full(len(self.occupancy), np.ptp(self.conditions.advantages) or 1e-3)
         if start is not None:
             self._fit_to_start()
 
@@ -91,7 +91,8 @@ class InteriorPoint:
         advantages = self.conditions.advantages
         best = np.maximum.reduceat(advantages, system.by_state.indptr[:-1])
         losses = system.by_state.T @ best - advantages
-        gap = max(self.occupancy @ losses / self.occupancy.sum(), 1e-12)
+        least = 1e-12 * min(np.abs(self._values).max() or 1, 1)
+        gap = max(self.occupancy @ losses / self.occupancy.sum(), least)
         self._slack = losses + gap
 
     @cached_property
@@ -301,15 +302,21 @@ def read_small_game(definition: AnyGame, is_planner: bool = False) -> CheckedGam
     return game
 
 
-def _tolerance(game: CheckedGame, given: float | None, default: float) -> float:
-    if given is not None:
-        return given
-    if game.rounding <= _TOLERANCE:
-        return default
-    mean_field = induce(game, game.uniform_policy())
-    size_of_returns = (mean_field.occupancy * np.abs(game.rewards(mean_field))).sum()
-    tolerance = max(4 * game.rounding * float(size_of_returns), _TOLERANCE) * default / _TOLERANCE
-    warn(f"the direct solver stops at {tolerance:.2g}, not {default:g}. {_FLOAT32_ADVICE}")
+def _default_tolerance(game: CheckedGame, goal: Goal, start: Floats | None) -> float:
+    """It shrinks with returns below 1, and is never less than their rounding errors allow."""
+    mean_field = induce(game, game.uniform_policy() if start is None else start)
+    score = Evaluation(game, mean_field).score
+    running = (mean_field.occupancy * np.abs(game.rewards(mean_field))).sum()
+    size = float(max(running, np.abs(score.values).sum(), score.regret)) or 1.0
+    rounding = max(4 * game.rounding, 1e-14)
+    if goal.is_planner:  # whose residual is already relative to any welfare above 1
+        tolerance = max(_OPTIMUM_TOLERANCE, rounding ** (2 / 3)) * min(size, 1)
+    elif goal.temperature:  # whose residual is a probability
+        tolerance = max(_TOLERANCE, min(rounding * size / goal.temperature, 1e-3))
+    else:
+        tolerance = max(_TOLERANCE * min(size, 1), rounding * size)
+    if game.rounding > _TOLERANCE:
+        warn(f"the direct solver stops at {tolerance:.2g}. {_FLOAT32_ADVICE}")
     return tolerance
 
 
@@ -321,8 +328,9 @@ def find_equilibrium(
 
     That is (N, T, X, A), or None for the uniform policy. `reference_equilibrium` has the options.
     """
-    tolerance = _tolerance(game, tolerance, _TOLERANCE)
-    found = _solve(FlowSystem(game), Goal(temperature), start, tolerance)
+    goal = Goal(temperature)
+    tolerance = tolerance or _default_tolerance(game, goal, start)
+    found = _solve(FlowSystem(game), goal, start, tolerance)
     what = f"regret {found.residual:.3g}"
     if temperature:
         regret = found.history[-1]["regret"]
@@ -356,18 +364,19 @@ def find_optimum(
     seed: RunSeed,
 ) -> Found:
     """The best of the local optima that `start` and some random policies lead to."""
-    tolerance = _tolerance(game, tolerance, _OPTIMUM_TOLERANCE)
     rng = np.random.default_rng(seed)
     system = FlowSystem(game)
     goal = Goal(is_planner=True)
+    tolerance = tolerance or _default_tolerance(game, goal, start)
     found = [_solve(system, goal, start, tolerance)]
     for _ in range(starts - 1):
         with suppress(NeverSettlesError):
             found.append(_solve(system, goal, _random_policy(game, rng), tolerance))
-    solved = [result for result in found if result.residual <= tolerance]
-    best = max(solved or found, key=lambda result: result.welfare)
     welfares = [result.welfare for result in found]
-    if solved and np.ptp(welfares) > 100 * tolerance * max(abs(best.welfare), 1):
+    # Welfares that are within the margin count as equal, and then a converged start is the best.
+    margin = tolerance * max(abs(max(welfares)), 1)
+    best = max(found, key=lambda result: result.welfare + margin * (result.residual <= tolerance))
+    if best.residual <= tolerance and np.ptp(welfares) > 100 * margin:
         warn(
             f"the starts led to welfares from {min(welfares):.6g} to {max(welfares):.6g}, so this "
             f"optimum, with {best.welfare:.6g}, may be only a local one. More starts may do better"

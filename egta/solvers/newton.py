@@ -21,6 +21,7 @@ from mfg_envs.validation import Floats, NonNegative, validated
 _MAX_ROUNDS = 20
 # A strategy becomes active if it trails the mixture by less than this share of the regret.
 _MARGIN = 0.1
+_MOST_JOINING = 16  # of a population in a round; near an equilibrium, hundreds are that close
 # A Jacobian is reused for as long as each step cuts regret to this share.
 _GOOD_PROGRESS = 0.3
 _STEP_LENGTHS = [0.5**n for n in range(4)]
@@ -75,7 +76,10 @@ def newton(empirical: EmpiricalGame, weights: Floats, tolerance: float, steps: i
         target = max(tolerance, 1e-13 * float(np.abs(point.utilities).max()))
         if point.regret <= target or steps <= 0:
             break
-        active |= point.advantages > -_MARGIN * point.regret
+        is_close = ~active & (point.advantages > -_MARGIN * point.regret)
+        for part in empirical.simplices.slices:
+            close = part.start + np.flatnonzero(is_close[part])
+            active[close[np.argsort(-point.advantages[close])[:_MOST_JOINING]]] = True
         restricted = empirical if active.all() else empirical.restrict(active)
         start = Point(restricted.simplices, weights[active], point.utilities[active])
         for iterate in _newton_iterates(restricted, start):

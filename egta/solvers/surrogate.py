@@ -1,7 +1,7 @@
 """The solver `surrogate-rd`, which chooses one of five algorithms in each iteration.
 
 - "secant" is `SecantReplicator`: implicit RD steps on a low-rank model.
-- "newton" is `newton`, in an iteration in which those steps have stalled.
+- "newton" is `newton`, where those steps have stalled, and first in a stationary game.
 - "regret-descent" is `descend`: a linear program, once a coupled game has proved not monotone.
 - "difference-network" is `DifferenceReplicator`: a network predicts changes in utilities.
 - "paper-network" is `PaperReplicator`: a network predicts utilities, as in the paper's Algorithm 5.
@@ -14,6 +14,7 @@ import numpy as np
 from annotated_types import Interval
 
 from egta.empirical.base import EmpiricalGame, Simplices
+from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.solvers.base import (
     MAX_STEPS,
     Damping,
@@ -35,6 +36,7 @@ from egta.solvers.replicator import (
     warm_start,
 )
 from mfg_envs.names import lookup
+from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.validation import Floats, NonNegative, Positive, Share, validated, warn
 
 if TYPE_CHECKING:
@@ -46,7 +48,8 @@ _FORMS = ("secant", "difference", "paper")
 _STALLED = 0.5
 _SMOOTHING = 0.3  # of the oracle's target after Newton's method
 _NEWTON_STEPS = 50
-_NEWTON_GOAL = 1e-4  # as a share of the regret at the stall
+_NEWTON_GOAL = 1e-4  # as a share of the regret that it must beat
+_NEWTON_PAUSE = 10  # in a stationary game, it is tried again in every tenth solve
 _LIGHT = 0.01  # Newton's method starts without the weights below this share of the largest
 _TRUST_RADIUS = 0.3  # the most weight that a step of regret descent moves to or from one strategy
 _DESCENT_LENGTHS = (0.6, 0.25)  # a full step would overfit the current strategy set
@@ -227,7 +230,7 @@ class SurrogateSolver(RegularizedSolver):
         self._network: SurrogateNetwork | None = None
         self._is_non_monotone = False
         self._descends = False
-        self._idle_solves = 0  # in a row, in which the secant method gained nothing
+        self._idle_solves = 0  # in a row without a secant gain; in a stationary game, all solves
         self._follows_newton = False  # whether the last solution was Newton's
 
     def solve(self, problem: Problem) -> Solution:
@@ -244,6 +247,10 @@ class SurrogateSolver(RegularizedSolver):
                 return Solution(weights, {"solver_algorithm": "regret-descent"})
             self._is_non_monotone = self._descends = False
 
+        game = empirical.game if isinstance(empirical, StationaryEmpiricalGame) else None
+        if game is not None and (found := self._try_newton(problem, game)) is not None:
+            return _newton_solution(found, {})
+
         start = warm_start(problem)
         replicator = SecantReplicator(empirical.simplices, start, self._step_size)
         query: Query = empirical.utilities
@@ -255,14 +262,28 @@ class SurrogateSolver(RegularizedSolver):
         weights = replicator.run(query, self._secant_steps, self._secant_threshold, previous)
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
         damped = self._damped(problem, weights)
-        if first_regret is not None:
+        if first_regret is not None and game is None:
             self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
             found = self._fall_back(problem, replicator, damped, first_regret)
             self._follows_newton = found is not None
             if found is not None:
-                figures["solver_algorithm"] = "newton"
-                return Solution(found, figures, is_exact=True, smoothing=_SMOOTHING)
+                return _newton_solution(found, figures)
         return Solution(weights, figures, damped)
+
+    def _try_newton(self, problem: Problem, game: CheckedGame) -> Floats | None:
+        """Newton's solution of a stationary game, if an attempt is due and it lowers regret.
+
+        Damping would keep poor actions in rarely visited states, and Newton's method drops them
+        at once. It does not begin a run in which every query must simulate the population.
+        """
+        self._idle_solves += 1
+        begins = self._idle_solves == 1 and game.fixed_kernels is not None
+        if not (begins or self._follows_newton or self._idle_solves % _NEWTON_PAUSE == 0):
+            return None
+        regret = _regret(problem.empirical, problem.previous)
+        found = _by_newton(problem, regret)
+        self._follows_newton = found.regret < max(regret, problem.negligible_regret)
+        return found.weights if self._follows_newton else None
 
     def _fall_back(
         self, problem: Problem, secant: SecantReplicator, damped: Floats, first_regret: float
@@ -283,8 +304,7 @@ class SurrogateSolver(RegularizedSolver):
         allowed_regret = max(share * first_regret, problem.negligible_regret)
         if self._descends or _regret(empirical, damped) <= allowed_regret:
             return None
-        tolerance = max(_NEWTON_GOAL * secant.best.regret, problem.negligible_regret)
-        found = _by_newton(problem, tolerance)
+        found = _by_newton(problem, secant.best.regret)
         # After two solves without progress, even a worse solution is a way out.
         if found.regret < secant.best.regret or self._idle_solves >= 2:
             self._idle_solves = 0
@@ -346,8 +366,14 @@ def _corrected(empirical: EmpiricalGame, subsample: EmpiricalGame, start: Floats
     )
 
 
-def _by_newton(problem: Problem, tolerance: float) -> Point:
+def _newton_solution(weights: Floats, figures: Figures) -> Solution:
+    figures = figures | {"solver_algorithm": "newton"}
+    return Solution(weights, figures, is_exact=True, smoothing=_SMOOTHING)
+
+
+def _by_newton(problem: Problem, regret_to_beat: float) -> Point:
     """Newton's method from the previous solution, with one mixture for all regions."""
+    tolerance = max(_NEWTON_GOAL * regret_to_beat, problem.negligible_regret)
     game, start, in_whole_game = problem.empirical.without_regions(problem.previous)
     simplices = game.simplices
     is_heavy = start > _LIGHT * simplices.maxima(start)[simplices.simplex_of]
