@@ -75,10 +75,10 @@ def test_a_run_plays_its_newest_policy_and_resumes(method, oracle, kind, tmp_pat
             settings["simulator"] = {"players": 16, "planner": False}
         return egta.train(tmp_path / name, game=GAMES[kind](), iterations=iterations, **settings)
 
-    train("extended", 1)
-    result = train("extended", 2)
-    assert result.history[-1]["weights"][0] == [0, 0, 1]
-    assert timeless(result.history) == timeless(train("whole", 2).history)
+    train("extended", 2)
+    result = train("extended", 3)
+    assert result.history[-1]["weights"][0] == [0, 0, 0, 1]
+    assert timeless(result.history) == timeless(train("whole", 3).history)
     assert egta.load_run(tmp_path / "whole").regret == result.regret
     assert json.loads((tmp_path / "whole/config.json").read_text())["oracle"]["name"] == oracle
     assert events(tmp_path / "whole").Scalars("population_0/train/learning_rate")

@@ -11,6 +11,7 @@ from scipy.special import softmax
 import egta
 import mfg_envs
 import oracles
+from egta.baselines import _OneNetwork
 from egta.empirical.columns import start_regions
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.history import Limits
@@ -189,3 +190,27 @@ def test_the_default_solver_copes_where_the_dynamics_are_repelled():
     result = egta.solve(game := sis.make(horizon=25), iterations=40)
     assert result.regret < egta.mirror_descent(game, iterations=40).regret
     assert "surrogate_steps" not in result.history[-1]
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        mfg_envs.make_game("beach-bar-1d", size=4, horizon=3),
+        mfg_envs.make_game("beach-bar-1d", size=4, horizon=np.inf, discount=0.9),
+        sis.make(horizon=3),
+    ],
+    ids=["linear", "stationary", "coupled"],
+)
+def test_a_baseline_with_one_network_queries_no_old_ones(game):
+    rng = np.random.default_rng(0)
+    policies = rng.dirichlet(np.ones(game.n_actions), (6, *game.policy_shape[:3]))
+    loop = _OneNetwork(game, oracles.make_oracle("exact"), 0, None)
+    loop._add_uniform()
+    weights = np.ones(1)
+    for policy in policies:
+        _, _, old = loop._extend({0: [policy[0]]}, weights, may_merge=True)
+        weights = (~old).astype(float)
+    assert len(weights) <= 3
+    assert loop.empirical.shares(weights)[0].tolist() == [0] * 6 + [1]
+    true = egta.evaluate(game, policies[-1]).regret
+    assert loop.empirical.evaluate(weights).score.regret == pytest.approx(true)

@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 import egta
 import mfg_envs
 from benchmarks import textbook
+from egta.reference import direct
 from egta.reference.direct import InteriorPoint
 from examples import sir, sis
 from examples.braess import Braess
@@ -291,3 +292,43 @@ def test_a_run_of_the_method_reference_takes_a_temperature_and_a_start(tmp_path)
     np.testing.assert_allclose(stored.policy, egta.reference_equilibrium(**settings).policy)
     assert stored.policy[0, 0, 0, 0] > 0.5
     assert stored.q_values.shape == (1, 1, 1, 2)
+
+
+class Scaled(mfg_envs.Game):
+    def __init__(self, scale=1.0, dtype=float):
+        super().__init__(horizon=2, initial=[0.7, 0.3], n_actions=2)
+        self.scale = scale
+        self.dtype = dtype
+
+    def reward(self, t, crowd, population):
+        rewards = [[0.0, -0.1], [1.0, 0.8]] - 3 * crowd[0].sum(axis=1, keepdims=True)
+        return (self.scale * rewards).astype(self.dtype)
+
+    def transition(self, t, crowd, population):
+        return np.tile(np.eye(2), (2, 1, 1))
+
+
+@pytest.mark.filterwarnings("ignore:the direct solver stops")
+@pytest.mark.parametrize(("scale", "dtype"), [(1e-12, float), (1e12, float), (1e4, np.float32)])
+def test_the_units_of_the_rewards_change_no_solution(scale, dtype):
+    def solutions(game):
+        yield egta.social_optimum(game, starts=1)
+        yield egta.reference_equilibrium(game)
+        yield egta.reference_equilibrium(game, temperature=0.1 * game.scale)
+
+    for found, true in zip(solutions(Scaled(scale, dtype)), solutions(Scaled()), strict=True):
+        assert found.mean_field.states == pytest.approx(true.mean_field.states, abs=1e-3)
+
+
+def test_a_converged_start_does_not_hide_a_better_one(monkeypatch):
+    solve = direct._solve
+    changes = iter([{}, {"residual": 1.0, "values": [100.0]}])
+
+    def altered(*arguments):
+        found = solve(*arguments)
+        found.history[-1].update(next(changes))
+        return found
+
+    monkeypatch.setattr(direct, "_solve", altered)
+    with pytest.raises(egta.ConvergenceError):
+        egta.social_optimum(Scaled(), starts=2)

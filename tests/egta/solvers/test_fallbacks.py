@@ -8,6 +8,8 @@ import mfg_envs
 from benchmarks import textbook
 from egta.history import Limits
 from egta.psro import EGTA
+from egta.solvers.base import simulate
+from egta.solvers.newton import newton
 
 
 @pytest.mark.parametrize("change", [0, 1e-13, 1e-11, 1e-9, 1e-3])
@@ -63,3 +65,35 @@ def test_the_game_without_regions_has_the_same_mixtures(more):
     np.testing.assert_allclose(
         game.payoffs(other)[0].states, empirical.payoffs(in_whole_game(other))[0].states, atol=1e-12
     )
+
+
+def test_an_economy_with_a_penalty_converges():
+    game = textbook.SlopedAiyagari(points=20, max_assets=30, penalty=100)
+    result = egta.solve(game, iterations=30, tolerance=1e-6)
+    assert result.history[1]["solver_algorithm"] == "newton"
+    assert result.status == "converged"
+
+
+def test_a_stationary_run_seldom_repeats_a_failed_attempt(monkeypatch):
+    attempts = []
+
+    def fail(problem, regret):
+        attempts.append(regret)
+        return simulate(problem.empirical, problem.previous)
+
+    monkeypatch.setattr("egta.solvers.surrogate._by_newton", fail)
+    game = mfg_envs.make_game("beach-bar-1d", size=12, horizon=np.inf, discount=0.9)
+    egta.solve(game, solver=egta.make_solver("surrogate-rd", steps=2), iterations=12)
+    assert len(attempts) == 2
+
+
+def test_newtons_method_leaves_most_strategies_without_weight_alone(monkeypatch):
+    loop = EGTA(textbook.Bottleneck(slots=200), None, "newton", None, 0, "paper")
+    empirical = loop.empirical
+    for slot in range(200):
+        empirical.add(0, np.array([[slot]]))
+    sizes = []
+    restrict = empirical.restrict
+    monkeypatch.setattr(empirical, "restrict", lambda k: sizes.append(k.sum()) or restrict(k))
+    newton(empirical, np.eye(200)[125], tolerance=0, steps=1)
+    assert sizes == [17]
