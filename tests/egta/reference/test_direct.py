@@ -223,7 +223,9 @@ def test_rounding_error_in_large_values_is_named_as_the_cause():
             return 1e12 * super().reward(t, crowd, population)
 
     with pytest.raises(egta.ConvergenceError, match="rounding error"):
-        egta.reference_equilibrium(Dear(mfg_envs.make_game("chasing", size=3, horizon=6)))
+        egta.reference_equilibrium(
+            Dear(mfg_envs.make_game("chasing", size=3, horizon=6)), tolerance=1e-9
+        )
 
 
 def test_the_uniform_policy_is_left_where_it_is_the_worst():

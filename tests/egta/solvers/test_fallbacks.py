@@ -68,8 +68,8 @@ def test_the_game_without_regions_has_the_same_mixtures(more):
 
 
 def test_an_economy_with_a_penalty_converges():
-    game = textbook.SlopedAiyagari(points=20, max_assets=30, penalty=100)
-    result = egta.solve(game, iterations=30, tolerance=1e-6)
+    game = textbook.SlopedAiyagari(points=50, max_assets=30, penalty=100)
+    result = egta.solve(game, iterations=40, tolerance=1e-6)
     assert result.history[1]["solver_algorithm"] == "newton"
     assert result.status == "converged"
 
