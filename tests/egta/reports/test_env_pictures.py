@@ -29,12 +29,13 @@ class Scripted(oracles.Responder):
         return oracles.Reply(AlongTheCliff(0))
 
 
-def cliff():
+def cliff(**more):
     return mfg_envs.EnvGame(
         "CliffWalking-v1",
         horizon=20,
         features=lambda env, cell: [cell % 12, cell // 12],
         state_names=["column", "row"],
+        **more,
     )
 
 
@@ -67,6 +68,16 @@ def test_a_mean_of_nobody_enters_no_average(folder, tmp_path):
     with (egta.export(result, tmp_path) / "outcomes.csv").open() as file:
         cells = [row["value"] for row in csv.DictReader(file) if row["outcome"] == "mean column"]
     assert cells[STEPS:] == [""] * 7
+
+
+def test_a_games_own_mean_of_nobody_enters_no_average(tmp_path, monkeypatch):
+    monkeypatch.setattr("egta.reports.page._pictures", lambda *_: "")
+    game = cliff(outcomes=lambda t, crowd: {"x": crowd.mean()[0], "n": crowd.weights[0].sum()})
+    settings = {"oracle": Scripted(), "simulator": {"players": 16, "planner": False}}
+    for iterations in (1, 2):
+        result = egta.train(tmp_path, game=game, iterations=iterations, **settings)
+    assert headline_numbers(result)["x"] == pytest.approx(np.mean(COLUMNS))
+    assert headline_numbers(result)["n"] == pytest.approx(STEPS / 20)
 
 
 def test_a_grid_is_drawn_from_its_first_row_down_while_players_play(folder):
