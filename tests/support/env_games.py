@@ -58,6 +58,19 @@ def roads(cost=1.0, is_coupled=False, **more):
     return mfg_envs.EnvGame(lambda: Roads(), horizon=2, **coupling, **more)
 
 
+class MaskedRoads(Roads):
+    """It has a third road, which is closed."""
+
+    action_space = spaces.Discrete(3)
+
+    def action_masks(self):
+        return [True, True, False]
+
+
+def masked_roads():
+    return mfg_envs.EnvGame(MaskedRoads, horizon=2)
+
+
 class Constant:
     """Always takes one action."""
 

@@ -1,4 +1,4 @@
-"""A small stored run of each kind that format 4 added."""
+"""A small stored run of each kind that formats 4 and 5 added."""
 
 import json
 import shutil
@@ -12,8 +12,8 @@ from tests.support.helpers import ROOT, cli, rows
 pytestmark = pytest.mark.usefixtures("no_reports", "no_unpickling")
 
 
-def stored(name, tmp_path):
-    return shutil.copytree(ROOT / f"tests/data/run-v4-{name}", tmp_path / "run")
+def stored(name, tmp_path, version=4):
+    return shutil.copytree(ROOT / f"tests/data/run-v{version}-{name}", tmp_path / "run")
 
 
 @pytest.mark.parametrize(
@@ -63,3 +63,23 @@ def test_a_small_change_to_the_rewards_of_an_older_env_run_is_noticed(tmp_path, 
     (folder / "config.json").write_text(json.dumps(config))
     assert cli("resume", folder) == 2
     assert "earn other rewards" in capsys.readouterr().err
+
+
+def test_a_run_keeps_an_earlier_solution_that_was_better(tmp_path):
+    folder = stored("best", tmp_path, 5)
+    recorded = rows(folder)
+    least = min(row["regret"] for row in recorded)
+    assert egta.load_run(folder).regret == least < recorded[-1]["regret"]
+    assert cli("resume", folder, "--iterations", len(recorded)) == 0
+    assert rows(folder)[:-1] == recorded
+    assert egta.load_run(folder).regret <= least
+
+
+def test_a_masked_run_that_a_callback_stopped_opens_acts_and_resumes(tmp_path):
+    folder = stored("stopped", tmp_path, 5)
+    recorded = rows(folder)
+    assert "regret_before_judge" in recorded[-1]
+    actions = egta.load_run(folder, trust=True).act(0, [(0, [True, True, False])] * 100)
+    assert actions.max() < 2
+    assert cli("resume", folder, "--iterations", len(recorded)) == 0
+    assert rows(folder)[:-1] == recorded
