@@ -6,7 +6,6 @@ from typing import Annotated, Any
 from annotated_types import Interval
 
 from egta.empirical.base import EmpiricalGame
-from egta.history import State
 from egta.kinds import kind_for
 from egta.kinds.base import ColumnLimits
 from mfg_envs import names
@@ -20,12 +19,6 @@ def built(given: object, make: Callable[[str], object], kind: Any, what: str) ->
     if not isinstance(component, kind):
         raise InputError(f"{what} must be a name or come from make_{what}, not {brief(given)}")
     return component
-
-
-def entries_under(prefix: str, state: State) -> State:
-    """The entries whose keys begin with `prefix/`, without that."""
-    head = f"{prefix}/"
-    return {key.removeprefix(head): a for key, a in state.items() if key.startswith(head)}
 
 
 MAX_PLAYERS = 10_000_000

@@ -12,7 +12,6 @@ from typing import Any, Generic
 
 import numpy as np
 
-from egta.components import entries_under
 from egta.empirical.base import AnyStrategy
 from egta.history import (
     RECENT_ITERATIONS,
@@ -33,7 +32,7 @@ from mfg_envs.kinds import AnyCheckedGame, run_checks
 from mfg_envs.parallel import Pool, counting_steps, current_pool, one_blas_thread
 from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate
 from oracles import OracleError, Reply, Request, Responder, make_oracle
-from oracles.base import NETWORK, checked_oracle, checked_reply
+from oracles.base import NETWORK, checked_oracle, checked_reply, entries_under
 
 
 def _respond(oracle: Responder, request: Request, iteration: int) -> object:
@@ -149,7 +148,7 @@ class OracleRunner:
         self._levels = (state.get("budget", self._levels) + 1) // 2
 
     def _load_memories(self, state: State) -> None:
-        self._memories = [entries_under(f"oracle/{i}", state) for i in range(len(self._steps))]
+        self._memories = [entries_under(f"oracle/{i}/", state) for i in range(len(self._steps))]
 
     def state_dict(self) -> State:
         """Return the counts, the weights and the memories."""

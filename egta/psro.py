@@ -12,15 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from egta.components import (
-    Loop,
-    PaperLoop,
-    Simulator,
-    built,
-    entries_under,
-    make_loop,
-    make_simulator,
-)
+from egta.components import Loop, PaperLoop, Simulator, built, make_loop, make_simulator
 from egta.empirical.base import AnyStrategy, Mask, all_from_arrays, to_arrays
 from egta.history import Added, Row, Scored, State, Stream, derive_seed
 from egta.kinds.base import AnyPolicy, Replies, Start
@@ -31,6 +23,7 @@ from egta.solvers.replicator import MIN_WEIGHT
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
 from mfg_envs.validation import Floats, InputError, require_room
 from oracles import Responder
+from oracles.base import entries_under
 
 _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
 _ROUNDING = 1e-11  # of regret, relative to the values; linear solves lose several digits
@@ -269,7 +262,7 @@ class EGTA(Method[AnyCheckedGame]):
         self.empirical.counts.rollouts = last.get("rollouts", 0)
         self.runner.load_state_dict(state)
         self._kind.load_state_dict(state)
-        self._solver.load_state_dict(entries_under("solver", state))
+        self._solver.load_state_dict(entries_under("solver/", state))
         self._replies = [
             [reply, *all_from_arrays(f"soft{i}.", state)]
             for i, reply in enumerate(all_from_arrays("reply", state))

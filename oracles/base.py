@@ -28,6 +28,11 @@ Count = Annotated[int, Ge(0)]
 NETWORK = "network/"  # how the keys of a memory begin that another run may start from
 
 
+def entries_under(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """Return the entries whose keys begin with `prefix`, without that."""
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+
 class OracleError(RuntimeError):
     """An oracle diverged, or returned something that is no policy.
 

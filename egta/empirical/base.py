@@ -18,6 +18,7 @@ from egta.history import Row
 from mfg_envs.core.policy import Strategy
 from mfg_envs.kinds import AnyCheckedGame
 from mfg_envs.validation import Floats
+from oracles.base import entries_under
 from oracles.exact import one_hot
 from oracles.policies import strategy_from_arrays
 
@@ -58,10 +59,7 @@ def from_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> AnyStrategy:
     """The inverse of `to_arrays`."""
     if name in arrays:
         return arrays[name]
-    head = f"{name}/"
-    return strategy_from_arrays(
-        {k.removeprefix(head): a for k, a in arrays.items() if k.startswith(head)}
-    )
+    return strategy_from_arrays(entries_under(f"{name}/", arrays))
 
 
 def all_from_arrays(prefix: str, arrays: Mapping[str, np.ndarray]) -> list[AnyStrategy]:

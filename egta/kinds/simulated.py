@@ -26,7 +26,7 @@ from mfg_envs.declared import distinct
 from mfg_envs.env_games.players import CheckedEnvGame
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.validation import Floats, InputError
-from oracles.base import Reply, Request
+from oracles.base import Reply, Request, entries_under
 from oracles.policies import SimulatedGame, as_strategy
 
 Checked = TypeVar("Checked", bound=CheckedParticleGame | CheckedEnvGame)
@@ -106,7 +106,7 @@ class MixtureProfile(Profile[Checked]):
         if first.states.shape[:-1] != (populations, horizon + 1, players):
             raise ValueError
         policy = [Mixture(*parts) for parts in read_mixtures([UNIFORM] * populations)]
-        spaces = {k.removeprefix("spaces/"): a for k, a in arrays.items() if "spaces/" in k}
+        spaces = entries_under("spaces/", arrays)
         return cls(
             cls._in_game(policy, spaces) if spaces else policy,
             played,

@@ -6,7 +6,7 @@ model and its env. A round starts from the weights that the last one left in the
 
 import copy
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +22,7 @@ from mfg_envs.declared import episode_length
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame
 from mfg_envs.validation import InputError
-from oracles.base import NETWORK, Arrays, Curves, Reply, Request
+from oracles.base import NETWORK, Arrays, Curves, Reply, Request, entries_under
 from oracles.deep import defaults, networks, training
 from oracles.deep.hyperparameters import (
     MAX_ENVS,
@@ -257,7 +257,7 @@ def best_response(
         budget, total_timesteps: The env steps of the whole reply, and those of this round.
         is_greedy: Whether to return the greedy policy, and not the one that draws its actions.
     """
-    saved = _under(NETWORK, request.memory) if learner.warm_start else {}
+    saved = entries_under(NETWORK, request.memory) if learner.warm_start else {}
     with learner.trainer(request, budget, total_timesteps, saved) as trainer:
         trainer.start_from(saved, training.warm_start)
         curves = trainer.train()
@@ -275,7 +275,7 @@ def self_play(learner: Learner, request: Request, budget: int, total_timesteps: 
     Alone it may cycle, so it only joins the set beside the best response, and the meta-solver
     decides what it is worth, as in Self-Play PSRO (McAleer et al., 2022).
     """
-    saved = _under(_SELF_PLAY, request.memory)
+    saved = entries_under(_SELF_PLAY, request.memory)
     # An EnvGame's envs have consecutive seeds, so go past those of the best response.
     request = replace(request, seed=request.seed + MAX_ENVS)
     learner = learner.for_self_play(request.game, total_timesteps)
@@ -304,7 +304,3 @@ class _BeforeRollout(BaseCallback):
 
     def _on_step(self) -> bool:
         return True
-
-
-def _under(prefix: str, memory: Mapping[str, np.ndarray]) -> Arrays:
-    return {k.removeprefix(prefix): a for k, a in memory.items() if k.startswith(prefix)}
