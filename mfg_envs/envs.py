@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from mfg_envs.core.task import Frame, NoEpisodeError, Observations, Task
+from mfg_envs.core.task import Frame, NoEpisodeError, Observations, Task, resample_forbidden
 from mfg_envs.env_games.frozen import FrozenMeanField, FrozenMeanFieldVectorEnv
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.games.catalog import make_game
@@ -92,7 +92,7 @@ class BaseMeanFieldEnv:
         states = self.current_states()
         checked = self.task.checked_actions(actions, shape)
         if self.task.is_masked and self._on_forbidden == "resample":
-            checked = self.task.resample_forbidden(self.time, states, checked, self.np_random)
+            checked = resample_forbidden(self.task.mask(self.time, states), checked, self.np_random)
         self._states, rewards = self.task.step(self.time, states, checked, self.np_random)
         self.time += 1
         return self.task.observe(self.time, self._states), rewards

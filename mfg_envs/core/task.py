@@ -100,15 +100,13 @@ class Task(LearningProblem[States]):
             )
         return array.astype(np.intp).reshape(-1)
 
-    def resample_forbidden(
-        self, t: int, states: States, actions: Ints, rng: np.random.Generator
-    ) -> Ints:
-        """Return `actions`, with each forbidden one replaced by an allowed one at random."""
-        mask = self.mask(t, states)
-        is_allowed = mask[np.arange(len(actions)), actions]
-        if is_allowed.all():
-            return actions
-        return np.where(is_allowed, actions, (mask * (1 - rng.random(mask.shape))).argmax(axis=1))
+
+def resample_forbidden(mask: NDArray[np.bool_], actions: Ints, rng: np.random.Generator) -> Ints:
+    """Replace each of the `actions` (n,) that `mask` (n, A) forbids by a random allowed one."""
+    is_allowed = mask[np.arange(len(actions)), actions]
+    if is_allowed.all():
+        return actions
+    return np.where(is_allowed, actions, (mask * (1 - rng.random(mask.shape))).argmax(axis=1))
 
 
 class NoEpisodeError(gymnasium.error.ResetNeeded, RuntimeError):

@@ -25,6 +25,7 @@ from stable_baselines3.common.vec_env import (
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.core.spaces import Batch, Spaces, take
+from mfg_envs.core.task import resample_forbidden
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
@@ -171,10 +172,7 @@ class OracleVecEnv(BatchedVecEnv):
             actions[:followers] = (cdf <= envs.np_random.random((followers, 1))).sum(axis=-1)
         # A network never picks a forbidden action, but the exploration of DQN and its like does.
         if envs.task.is_masked and isinstance(self.action_space, spaces.Discrete):
-            mask = envs.action_masks()
-            if not (is_allowed := mask[np.arange(len(mask)), actions]).all():
-                drawn = (mask * (1 - envs.np_random.random(mask.shape))).argmax(axis=1)
-                actions[:] = np.where(is_allowed, actions, drawn)
+            actions[:] = resample_forbidden(envs.action_masks(), actions, envs.np_random)
         super().step_async(actions)
 
 
