@@ -15,7 +15,6 @@ from egta.empirical.base import AnyStrategy
 from egta.history import RECENT_ITERATIONS, Row, State, Status, advice_on, is_estimate, status_of
 from egta.kinds.actors import Actor, Agent
 from egta.kinds.base import Profile
-from mfg_envs.core.layout import Layout
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
 from mfg_envs.names import name_of, plain_attributes
 from mfg_envs.parallel import one_blas_thread
@@ -83,16 +82,6 @@ class RunData:
         loaded = replace(self, load_profile=constant(self.profile), earlier_outcomes=earlier)
         vars(loaded)["profile"] = self.profile
         return loaded
-
-    @property
-    def layout(self) -> Layout:
-        """How the game is drawn."""
-        return self.profile.layout
-
-    @property
-    def game_facts(self) -> dict[str, Any]:
-        """What tells a game in memory from others in a comparison."""
-        return self.profile.sizes() | self.attributes if self.attributes else {}
 
     def name_of(self, key: str) -> Any:
         """The name of the run's method, or of one of its components, if it has that."""

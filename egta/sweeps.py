@@ -209,8 +209,8 @@ def _check(cells: list[Cell], out: Path) -> None:
         key = json.dumps({**cell.config, "seed": 0})
         if key not in built:
             try:
-                job = build_job(cell.config, cell.folder.path)
-                built[key] = job.peak_bytes, job.method.unused_settings()
+                method, peak_bytes = build_job(cell.config, cell.folder.path)
+                built[key] = peak_bytes, method.unused_settings()
             except InputError as error:
                 raise InputError(f"cell {cell.folder.path.name}: {error}") from None
             except Exception:  # a fault in the user's own code: the cell will fail with it, alone

@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -56,16 +55,13 @@ def _build(key: str, config: Mapping[str, Any], folder: Path) -> Any:
     return _MAKERS[key](config[key]["name"], **options)
 
 
-@dataclass(frozen=True)
-class Job:
-    """A method that is ready for iteration 0, and an estimate of its memory."""
+def build_job(
+    config: Config, folder: Path, objects: Mapping[str, Any] | None = None
+) -> tuple[Method, float]:
+    """Return a method that is ready for iteration 0, and an estimate of its memory in bytes.
 
-    method: Method
-    peak_bytes: float
-
-
-def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = None) -> Job:
-    """Nothing is solved, and nothing is written to `folder`. `objects` are built already."""
+    Nothing is solved, and nothing is written to `folder`. `objects` are built already.
+    """
     objects = objects or {}
     arguments = {
         key: objects[key] if key in objects else _build(key, config, folder)
@@ -84,7 +80,7 @@ def build_job(config: Config, folder: Path, objects: Mapping[str, Any] | None = 
     if method.runner:  # which refuses a bad hyperparameter before anything is written
         method.runner.hyperparameters_at(None)
     method.check(thorough=True)  # last, since it plays the game through
-    return Job(method, needed)
+    return method, needed
 
 
 def _require_no_run(folder: RunFolder) -> None:
@@ -154,7 +150,7 @@ def resume_run(
 
 def _prepare(folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> Checkpoints:
     """Build and check the job, and write nothing."""
-    method = build_job(config, folder.path, objects).method
+    method, _ = build_job(config, folder.path, objects)
     if config["reference"] and folder.reference.exists():  # a run solves it only once
         method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
     elif config["reference"]:

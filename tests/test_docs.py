@@ -70,8 +70,8 @@ def test_the_readmes_env_game_runs_at_a_small_size(tmp_path, monkeypatch):
 def test_the_documented_config_is_valid(tmp_path):
     path = tmp_path / "job.toml"
     path.write_text(blocks(ROOT / "docs/command-line.md", "toml")[0])
-    job = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
-    assert job.method.game.n_states == 144
+    method, _ = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
+    assert method.game.n_states == 144
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_id)

@@ -23,7 +23,7 @@ from typing import Any, TextIO
 from egta.history import Row, is_estimate, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
-from egta.settings.config import CATALOGS, Config, flatten, has_adaptive_budget
+from egta.settings.config import CATALOGS, Config, flatten
 from mfg_envs import names
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.validation import InputWarning
@@ -114,7 +114,8 @@ class Progress:
             absent = [] if "capture" in row else ["capture"]
         else:  # where simulator steps would repeat the env steps
             absent = ["regret_low", "regret_high", "simulator_steps"]
-        if not has_adaptive_budget(config) or "ever_gained" in row:
+        is_adaptive = "solver" in flat and str(flat.get("oracle.steps")).lower() == "auto"
+        if not is_adaptive or "ever_gained" in row:
             absent.append("budget")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
         self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)

@@ -148,15 +148,13 @@ def plan(
 
     It has few `states`, so it may also refine an `earlier` plan, or the population's own policy.
     """
-    return _for_each_population(partial(_plan, frozen, seed, states, earlier), frozen)
 
+    def respond(i: int) -> RadialPolicy:
+        search = Search(frozen, i, seed + 2 * i, states)
+        starts = [search.imitation(_LEAST_STATES), *earlier[i : i + 1]]
+        return search.best_response([], starts)
 
-def _plan(
-    frozen: FrozenParticleGame, seed: int, states: int, earlier: Sequence[RadialPolicy], i: int
-) -> RadialPolicy:
-    search = Search(frozen, i, seed + 2 * i, states)
-    starts = [search.imitation(_LEAST_STATES), *earlier[i : i + 1]]
-    return search.best_response([], starts)
+    return current_pool().map([partial(respond, i) for i in range(frozen.game.n_populations)])
 
 
 def plan_thoroughly(
@@ -164,21 +162,13 @@ def plan_thoroughly(
 ) -> list[RadialPolicy]:
     """Plan with two to eight times the `states`, and also try a step from the mixture."""
     more = int(np.clip(_THOROUGH_STATES, 2 * states, 8 * states))
-    return _for_each_population(partial(_plan_thoroughly, frozen, seed, more, earlier), frozen)
 
+    def respond(i: int) -> RadialPolicy:
+        search = Search(frozen, i, seed + 2 * i + 1, more, thorough=True)
+        rivals = [search.soft_strategies()[-1], *earlier[i : i + 1]]
+        return search.best_response(rivals)
 
-def _plan_thoroughly(
-    frozen: FrozenParticleGame, seed: int, states: int, earlier: Sequence[RadialPolicy], i: int
-) -> RadialPolicy:
-    search = Search(frozen, i, seed + 2 * i + 1, states, thorough=True)
-    rivals = [search.soft_strategies()[-1], *earlier[i : i + 1]]
-    return search.best_response(rivals)
-
-
-def _for_each_population(
-    search: Callable[[int], RadialPolicy], frozen: FrozenParticleGame
-) -> list[RadialPolicy]:
-    return current_pool().map([partial(search, i) for i in range(frozen.game.n_populations)])
+    return current_pool().map([partial(respond, i) for i in range(frozen.game.n_populations)])
 
 
 _GROWING_ROWS = 32  # over which a learner's samples grow to their full size

@@ -161,7 +161,7 @@ def weights(result: Result) -> Figure | None:
     if "weights" not in result.history[-1]:
         return None
     last = result.history[-1]["weights"][:MOST_ROWS]
-    figure, panels = population_row(result._run_data.layout, len(last))
+    figure, panels = population_row(result._run_data.profile.layout, len(last))
     for i, axes in enumerate(panels):
         table = np.full((len(last[i]), len(result.history)), np.nan)
         for iteration, row in enumerate(result.history):

@@ -89,7 +89,9 @@ def by_game(groups: Groups) -> dict[str, Groups]:
 
 def _game_settings(result: Result) -> Table:
     """A saved run's settings of its game, or the plain attributes of a game in memory."""
-    return flatten({"game": result._run_data.settings.get("game") or result._run_data.game_facts})
+    data = result._run_data
+    facts = data.profile.sizes() | data.attributes if data.attributes else {}
+    return flatten({"game": data.settings.get("game") or facts})
 
 
 def _identities(results: list[Result]) -> list[object]:

@@ -23,7 +23,7 @@ def by_population(result: Result, name: str, numbers: Sequence[float]) -> dict[s
     """Each population's number, under a key such as "value of foxes", or `name` if it is alone."""
     if len(numbers) == 1:
         return {name: numbers[0]}
-    title = result._run_data.layout.population_title
+    title = result._run_data.profile.layout.population_title
     return {f"{name} of {title(i, len(numbers))}": number for i, number in enumerate(numbers)}
 
 

@@ -246,11 +246,6 @@ def resolve(
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
 
 
-def has_adaptive_budget(config: Mapping[str, Any]) -> bool:
-    """Whether the run chooses the steps of each best response."""
-    return "solver" in config and str(config["oracle"].get("steps")).lower() == "auto"
-
-
 def oracle_option_hint(key: str, config: Mapping[str, Any]) -> str:
     """A hint, if a setting that has no effect shares its name with an option of the oracle."""
     name = config.get("oracle", {}).get("name")

@@ -85,7 +85,7 @@ def test_a_grid_is_drawn_from_its_first_row_down_while_players_play(folder):
     maps = [axes for axes in egta.plot(result, "crowd").axes if axes.images]
     assert maps[-1].get_title() == f"t = {STEPS - 1}"
     assert all(axes.yaxis_inverted() for axes in maps)
-    layout = result._run_data.layout
+    layout = result._run_data.profile.layout
     image = mean_field_image(layout, layout.shares(result.mean_field))
     assert image[2, 2, 0] == 255 > image[-3, 2, 0]  # the start is at the bottom left
     assert image[2, -3, 0] < 255  # and the last snapshot has players

@@ -227,6 +227,6 @@ def test_players_outside_a_picture_are_not_piled_on_its_edge():
     game = walk(start=lambda n, rng, i: np.r_[np.full(1, 1e6), rng.random(n - 1)][:, None])
     simulator = egta.make_simulator("sampled", players=400, planner=False)
     result = egta.solve(game, oracle=Idle(), simulator=simulator, iterations=0)
-    shares = result._run_data.layout.shares(result.mean_field)
+    shares = result._run_data.profile.layout.shares(result.mean_field)
     assert shares[0, 0, -1] == 0
     assert shares[0, 0].sum() == pytest.approx((result.mean_field.states[0, 0] < 2).mean())
