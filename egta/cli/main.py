@@ -240,7 +240,6 @@ def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> None:
 
 
 def train(arguments: Namespace) -> None:
-    """`mfg-egta train`."""
     path = arguments.config
     layers = [table_layer(read_table(path), path) if path else Layer(), *_flag_layers(arguments)]
     config = resolve(layers)
@@ -253,7 +252,6 @@ def train(arguments: Namespace) -> None:
 
 
 def resume(arguments: Namespace) -> None:
-    """`mfg-egta resume`."""
     run = partial(resume_run, arguments.folder, arguments.iterations, **_how_to_run(arguments))
     _run_with_progress(arguments.folder, run)
 
@@ -267,7 +265,6 @@ def report(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    """`mfg-egta export`."""
     say(f"tables: {export_tables(arguments.folder, arguments.out or arguments.folder / 'tables')}")
 
 
@@ -293,7 +290,6 @@ def sweep(arguments: Namespace) -> int:
 
 
 def players(arguments: Namespace) -> None:
-    """`mfg-egta players`."""
     sizes = sorted({validate(n, Players, "--players") for n in arguments.players})
     result = load_run(arguments.folder, trust=True)
     out = arguments.out or arguments.folder

@@ -13,13 +13,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from egta.empirical.simulated import EnvEmpiricalGame
-from egta.history import (
-    Record,
-    State,
-    Stream,
-    derive_seed,
-    weak_judge_advice,
-)
+from egta.history import Record, State, Stream, derive_seed, weak_judge_advice
 from egta.kinds.actors import Actor, EnvActor
 from egta.kinds.base import ColumnLimits, Replies, changed
 from egta.kinds.samples import default_outcomes

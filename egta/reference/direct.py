@@ -357,11 +357,7 @@ def _random_policy(game: CheckedGame, rng: np.random.Generator) -> Floats:
 
 @validated
 def find_optimum(
-    game: CheckedGame,
-    start: Floats | None,
-    tolerance: Tolerance,
-    starts: Starts,
-    seed: RunSeed,
+    game: CheckedGame, start: Floats | None, tolerance: Tolerance, starts: Starts, seed: RunSeed
 ) -> Found:
     """The best of the local optima that `start` and some random policies lead to."""
     rng = np.random.default_rng(seed)

@@ -279,10 +279,7 @@ def _spell_out_map(game: dict[str, Any]) -> None:
 
 
 def _table(
-    kind: str,
-    default: str,
-    layers: Sequence[Layer],
-    swept: Sequence[str],
+    kind: str, default: str, layers: Sequence[Layer], swept: Sequence[str]
 ) -> dict[str, Any]:
     """One component's name and all its options. `swept` are the names that a sweep tries."""
     tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]

@@ -189,10 +189,8 @@ class ContinuousLayout(Layout):
 
     @property
     def is_grid(self) -> bool:
-        sizes = np.ptp(self.bounds, axis=1)
-        return np.array_equal(sizes, self.walls.shape[::-1]) and bool(
-            np.all(self.bounds % 1 == 0.5)
-        )
+        has_unit_cells = np.array_equal(np.ptp(self.bounds, axis=1), self.walls.shape[::-1])
+        return has_unit_cells and bool(np.all(self.bounds % 1 == 0.5))
 
     def axis_title(self, axis: int) -> str:
         if axis < len(self.state_names):

@@ -110,7 +110,6 @@ class Shard:
 
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
         """Step these copies, each of which is at its own time."""
-
         time_of = dict(zip(rows.tolist(), times.tolist(), strict=True))
 
         def move(row: int, action: Any) -> tuple:

@@ -245,11 +245,7 @@ class LiveMeanField:
 
 
 def play(
-    game: CheckedParticleGame,
-    mixtures: Sequence[Mixture],
-    players: int,
-    seed: Seed,
-    shocks: Floats,
+    game: CheckedParticleGame, mixtures: Sequence[Mixture], players: int, seed: Seed, shocks: Floats
 ) -> ScenarioRollouts:
     """Return the mean field that arises when each population plays its mixture.
 
