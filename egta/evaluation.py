@@ -153,7 +153,7 @@ def distill(
     `predict` without `deterministic`. It has no memory, and no trained critic.
 
     Args:
-        run: A `Result` or a run folder. For a folder, a custom game's module is imported.
+        run: A `Result` or a run folder. For a custom game, give `load_run(folder, trust=True)`.
         seed: The seed of the cloning, and of any estimate.
         simulator: Where regret is estimated, it sets the sample sizes, as in `evaluate`.
 

@@ -67,7 +67,7 @@ def finite_player_regret(
     fresh ones.
 
     Args:
-        run: a `Result` or a run folder. For a folder, a custom game's module is imported.
+        run: a `Result` or a run folder. For a custom game, give `load_run(folder, trust=True)`.
     """
     return next(finite_player_regrets(as_result(run), [players], episodes, seed))
 
@@ -244,7 +244,7 @@ def rollout(
     """Let `players` of each population play a run's policy. They are themselves the mean field.
 
     Args:
-        run: a `Result` or a run folder. For a folder, a custom game's module is imported.
+        run: a `Result` or a run folder. For a custom game, give `load_run(folder, trust=True)`.
         shocks: in a particle game with a `shock`, its path (T+1, k). By default one is drawn.
 
     Returns:
