@@ -17,6 +17,7 @@ from egta.kinds.simulated import SimulatedKind
 from egta.regret import Evaluation, Score
 from egta.result import Result
 from egta.runs.folder import Run, as_result
+from mfg_envs import EnvGame
 from mfg_envs.core.policy import UNIFORM, Mixture, Policy, pure
 from mfg_envs.core.spaces import joined, take
 from mfg_envs.envs import BatchedEnv
@@ -163,7 +164,8 @@ def distill(
 
     Raises:
         DistillationError: If that regret is over twice the solution's, and exceeds it by more than
-            5% of the uniform policy's regret. The error carries the model.
+            5% of the uniform policy's regret. In an `EnvGame`, the values must also have changed.
+            The error carries the model.
     """
     from oracles.deep.imitation import Demonstrations, cloned_model  # which load torch
     from oracles.deep.policy import probabilities
@@ -196,10 +198,15 @@ def distill(
     if surely <= 2 * result.regret + _ROUNDING * np.abs(score.values).sum():
         return model
     # The run's own rows may rest on another estimate, or begin at a warm start.
-    solution = max(result.regret, scored(result.policy).regret)
+    solved = scored(result.policy)
+    solution = max(result.regret, solved.regret)
     uniform = [UNIFORM] * len(policies)
     first = scored(checked.uniform_policy() if isinstance(checked, CheckedGame) else uniform).regret
     if surely - solution <= max(solution, _TOLERATED_SHARE * first):
+        return model
+    # An EnvGame's judge may find in one search what it misses in another, so the values count too.
+    change = np.abs(score.values - solved.values).sum()
+    if isinstance(game, EnvGame) and change <= _TOLERATED_SHARE * max(first, surely):
         return model
     error = DistillationError(
         f"the distilled model has a regret of {score.regret:.3g}, against {solution:.3g} for the "

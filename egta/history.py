@@ -176,19 +176,14 @@ def status_of(history: list[Row], row: Row, tolerance: float | None) -> Status:
         return "no gain found"
     if not is_estimate(row) and _has_converged(history[0], row, tolerance):
         return "converged"
-    regrets = [row.get("regret_high", largest_regret(row)) for row in _comparable_rows(history)]
+    # An EnvGame's estimate shows little without a judge, which most of its rows lack.
+    shown = [row for row in history if "judge_steps" in row or "ever_gained" not in row]
+    regrets = [row.get("regret_high", largest_regret(row)) for row in shown]
     recent = _recent(len(regrets))
     has_stalled = len(regrets) > recent and (
         min(regrets[-recent:]) >= _PROGRESS * min(regrets[:-recent])
     )
     return "stalled" if has_stalled else "improving"
-
-
-def _comparable_rows(history: list[Row]) -> list[Row]:
-    """Return the rows that show a trend: those that a judge has scored, and all in the same way."""
-    if "ever_gained" in history[0]:  # an EnvGame's other rows have no judge at all
-        return [row for row in history if "judge_steps" in row]
-    return [row for row in history if "judged" not in row]
 
 
 def _recent(rows: int) -> int:
@@ -198,8 +193,8 @@ def _recent(rows: int) -> int:
 def _has_converged(first: Row, row: Row, tolerance: float | None) -> bool:
     """Return whether an exact regret is small, whatever the units of the rewards are."""
     values = sum(map(abs, row.get("values", ())))
-    if tolerance is not None:
-        small = max(0.5 * largest_regret(first), 1e-3 * values)
+    if tolerance is not None:  # a run from the uniform policy must also have made progress
+        small = max(0.5 * largest_regret(first), (1e-3 if has_start([first]) else 1e-9) * values)
         return largest_regret(row) <= min(tolerance, small)
     # Rounding error. A large constant in the rewards raises the values, so the first regret counts.
     by_both = min(1e-9 * values, 1e-6 * largest_regret(first))
@@ -241,7 +236,7 @@ def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str
     if is_estimate(row) and row["regret_low"] <= 0:
         return "That is within sampling noise. To go further, raise simulator.players."
     if method in ("self-play", "munchausen", "omd"):
-        return "This baseline need not converge. Try the method egta, or a lower learning rate."
+        return "This baseline need not converge. Try the method egta, or another learning rate."
     captures = [capture for row in rows if (capture := row.get("capture")) is not None]
     if captures and (mean_capture := sum(captures) / len(captures)) < _LOW_CAPTURE:
         stronger = "planner" if is_estimate(row) else "exact"

@@ -95,6 +95,7 @@ def migrate_state(arrays: Arrays, last: Row, solver: object) -> Arrays:
     }
     if solver in ("surrogate-rd", "<surrogate-rd>"):
         missing |= {"solver/descent": [False, False], "solver/idle": 0, "solver/smoothing": 0}
+        missing["solver/solves"] = last["iteration"]
     for i in range(populations):
         if "simulator_steps" not in arrays and f"oracle/{i}/replies" in arrays:
             missing[f"oracle/{i}/network/rounds"] = arrays[f"oracle/{i}/replies"]

@@ -40,7 +40,8 @@ class NewtonSolver(Solver):
     support or close to joining it. The others are queried once a round, in case they should join.
 
     Args:
-        tolerance: stop once the empirical game's regret is at most this.
+        tolerance: stop once the empirical game's regret is at most this. If the utilities span
+            less than 1, it is a share of their range, so that small rewards are solved too.
         steps: the most Newton steps in a solve.
         smoothing: the share of its last target that the oracle's next target keeps. Exact
             equilibria of successive empirical games oscillate, and best responses to their running
@@ -59,7 +60,9 @@ class NewtonSolver(Solver):
         self._smoothing = smoothing
 
     def solve(self, problem: Problem) -> Solution:
-        best = newton(problem.empirical, problem.previous, self._tolerance, self._steps)
+        utilities = problem.empirical.payoffs(problem.previous)[1]
+        tolerance = self._tolerance * min(float(np.ptp(utilities)), 1)
+        best = newton(problem.empirical, problem.previous, tolerance, self._steps)
         return Solution(best.weights, is_exact=True, smoothing=self._smoothing)
 
 

@@ -49,6 +49,7 @@ _STALLED = 0.5
 _SMOOTHING = 0.3  # of the oracle's target after Newton's method
 _NEWTON_STEPS = 50
 _NEWTON_GOAL = 1e-4  # as a share of the regret that it must beat
+_MOST_IDLE = 2  # solves without progress, after which even a worse solution is a way out
 _NEWTON_PAUSE = 10  # in a stationary game, it is tried again in every tenth solve
 _LIGHT = 0.01  # Newton's method starts without the weights below this share of the largest
 _TRUST_RADIUS = 0.3  # the most weight that a step of regret descent moves to or from one strategy
@@ -230,7 +231,8 @@ class SurrogateSolver(RegularizedSolver):
         self._network: SurrogateNetwork | None = None
         self._is_non_monotone = False
         self._descends = False
-        self._idle_solves = 0  # in a row without a secant gain; in a stationary game, all solves
+        self._solves = 0  # of a stationary game
+        self._idle_solves = 0  # in a row, in which the secant method gained nothing
         self._follows_newton = False  # whether the last solution was Newton's
 
     def solve(self, problem: Problem) -> Solution:
@@ -262,8 +264,8 @@ class SurrogateSolver(RegularizedSolver):
         weights = replicator.run(query, self._secant_steps, self._secant_threshold, previous)
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
         damped = self._damped(problem, weights)
+        self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
         if first_regret is not None and game is None:
-            self._idle_solves = self._idle_solves + 1 if weights is problem.previous else 0
             found = self._fall_back(problem, replicator, damped, first_regret)
             self._follows_newton = found is not None
             if found is not None:
@@ -271,19 +273,23 @@ class SurrogateSolver(RegularizedSolver):
         return Solution(weights, figures, damped)
 
     def _try_newton(self, problem: Problem, game: CheckedGame) -> Floats | None:
-        """Newton's solution of a stationary game, if an attempt is due and it lowers regret.
+        """Newton's solution of a stationary game, if an attempt is due and it should be kept.
 
         Damping would keep poor actions in rarely visited states, and Newton's method drops them
         at once. It does not begin a run in which every query must simulate the population.
         """
-        self._idle_solves += 1
-        begins = self._idle_solves == 1 and game.fixed_kernels is not None
-        if not (begins or self._follows_newton or self._idle_solves % _NEWTON_PAUSE == 0):
+        self._solves += 1
+        begins = self._solves == 1 and game.fixed_kernels is not None
+        is_stuck = self._idle_solves >= _MOST_IDLE
+        if not (begins or is_stuck or self._follows_newton or self._solves % _NEWTON_PAUSE == 0):
             return None
         regret = _regret(problem.empirical, problem.previous)
         found = _by_newton(problem, regret)
         self._follows_newton = found.regret < max(regret, problem.negligible_regret)
-        return found.weights if self._follows_newton else None
+        if not (self._follows_newton or is_stuck):
+            return None
+        self._idle_solves = 0
+        return found.weights
 
     def _fall_back(
         self, problem: Problem, secant: SecantReplicator, damped: Floats, first_regret: float
@@ -305,8 +311,7 @@ class SurrogateSolver(RegularizedSolver):
         if self._descends or _regret(empirical, damped) <= allowed_regret:
             return None
         found = _by_newton(problem, secant.best.regret)
-        # After two solves without progress, even a worse solution is a way out.
-        if found.regret < secant.best.regret or self._idle_solves >= 2:
+        if found.regret < secant.best.regret or self._idle_solves >= _MOST_IDLE:
             self._idle_solves = 0
             return found.weights
         return None
@@ -332,6 +337,7 @@ class SurrogateSolver(RegularizedSolver):
         if self._network is None:
             return {
                 "descent": np.array([self._is_non_monotone, self._descends]),
+                "solves": np.array(self._solves),
                 "idle": np.array(self._idle_solves),
                 "smoothing": np.array(_SMOOTHING if self._follows_newton else 0.0),
             }
@@ -345,7 +351,7 @@ class SurrogateSolver(RegularizedSolver):
             self._network = SurrogateNetwork.from_arrays(state)
         else:
             self._is_non_monotone, self._descends = map(bool, state["descent"])
-            self._idle_solves = int(state["idle"])
+            self._solves, self._idle_solves = int(state["solves"]), int(state["idle"])
             self._follows_newton = bool(state["smoothing"])
 
 

@@ -38,10 +38,10 @@ def test_munchausen_takes_the_steps_of_exact_mirror_descent(tmp_path):
     def works(seed):
         oracle = {"name": "dqn", "steps": 2000, "n_envs": 25, "centre_rewards": False}
         settings = {"method": "munchausen", "temperature": 0.5, "alpha": 1, "iterations": 3}
-        result = egta.train(
-            tmp_path / str(seed), game=Forks(), oracle=oracle, seed=seed, **settings
-        )
-        return np.allclose(result.mean_field.occupancy, exact, atol=0.01)
+        each = []
+        folder = tmp_path / str(seed)
+        egta.train(folder, game=Forks(), oracle=oracle, seed=seed, callback=each.append, **settings)
+        return np.allclose(each[-1].mean_field.occupancy, exact, atol=0.01)
 
     assert on_most_seeds(works)
 

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 
 import gymnasium
 import numpy as np
@@ -16,6 +17,7 @@ import oracles
 from mfg_envs import InputError
 from oracles.deep import imitation
 from oracles.deep.policy import probabilities
+from tests.support import env_games
 from tests.support.env_games import SPACES, Signal, roads, unjudged
 from tests.support.helpers import RandomGame, tiny
 from tests.support.particle_games import walk
@@ -125,6 +127,22 @@ def test_a_poor_model_is_refused_and_travels_with_the_error(monkeypatch):
     with pytest.raises(egta.DistillationError, match="has a regret of") as raised:
         egta.distill(result)
     assert raised.value.model.regret > 2 * result.regret
+
+
+@pytest.mark.parametrize("value", [1.0, 0.0])
+def test_an_env_games_model_is_not_blamed_for_the_judges_luck(value, monkeypatch):
+    result = egta.solve(env_games.roads(), iterations=0, **env_games.unjudged(16))
+    scores = iter([(9.0, value), (1.0, 1.0), (5.0, 0.0)])  # the model, the solution, uniform
+
+    def score(*arguments, **options):
+        regret, earned = next(scores)
+        return egta.Score(regret, np.array([regret]), np.array([earned]), None, regret, regret)
+
+    monkeypatch.setattr("egta.evaluation.evaluate", score)
+    monkeypatch.setattr("egta.evaluation._STEPS", 100)
+    monkeypatch.setattr("oracles.deep.imitation._UPDATES", 1)
+    with nullcontext() if value else pytest.raises(egta.DistillationError):
+        assert egta.distill(result).regret == 9
 
 
 def test_a_small_gap_is_accepted_however_accurate_the_solution_is():

@@ -52,6 +52,7 @@ def test_an_estimate_or_a_large_constant_in_the_rewards_is_no_convergence():
     assert status(history([4, 0], regret_low=0, regret_high=1)) == "improving"
     assert status(history([4, 0], regret_low=0, regret_high=1), 2) == "no gain found"
     assert status(history([4, 0.01], values=[1e8])) == "improving"
+    assert status(history([0.5], values=[1e4]), 1) == "improving"
 
 
 @pytest.mark.parametrize("more", [{"judged": False}, {"ever_gained": [True, False]}])
@@ -59,13 +60,10 @@ def test_an_estimate_that_shows_nothing_meets_no_tolerance(more):
     assert status(history([4, 0], regret_low=0, regret_high=1, **more), 2) == "improving"
 
 
-def test_a_stall_rests_on_rows_that_were_scored_alike():
+def test_an_env_games_stall_rests_on_judged_rows():
     unjudged = history([0] * 6, regret_low=0, regret_high=0, ever_gained=[True])
     assert status(unjudged) == "improving"
     assert status([row | {"judge_steps": 10**6} for row in unjudged]) == "stalled"
-    rows = [row | {"regret_high": row["regret"]} for row in history([8, 4, 1, 1, 1, 1, 0.1])]
-    rows[-1]["judged"] = True
-    assert status(rows) == "stalled"
 
 
 class Scaled(RandomGame):
@@ -73,6 +71,11 @@ class Scaled(RandomGame):
 
     def reward(self, *arguments):
         return self.scale * super().reward(*arguments)
+
+
+def test_newtons_method_solves_tiny_rewards():
+    result = egta.solve(Scaled(False), solver="newton", iterations=5)
+    assert result.regret < 0.1 * result.history[0]["regret"]
 
 
 def test_tiny_rewards_are_no_convergence():

@@ -86,7 +86,7 @@ def test_an_agent_keeps_its_strategy_for_the_episode():
     assert np.bincount(state[0]) / 600 == pytest.approx(result.policy[0].weights, abs=0.08)
     assert np.array_equal(first[is_constant], second[is_constant])
     assert not np.array_equal(agent.predict(observations, kept, np.ones(600))[1][0], kept[0])
-    assert agent.predict(observations[0])[0].shape == (1,)
+    assert agent.predict(observations[0], episode_start=True)[0].shape == (1,)
 
 
 @pytest.mark.usefixtures("no_reports")

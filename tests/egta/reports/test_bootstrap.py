@@ -35,7 +35,7 @@ def test_a_band_is_called_a_range_if_it_is_one(runs):
 def test_a_report_describes_the_row_of_the_solution(monkeypatch, tmp_path):
     monkeypatch.setattr("egta.reports.page._pictures", lambda *_: "")
     result = egta.solve(tiny("beach-bar-1d"), oracle="exact", iterations=3)
-    monkeypatch.setattr(egta.Result, "iteration", 1, raising=False)
+    result.iteration = 1
     page = egta.write_report(result, tmp_path).read_text()
     row = result.history[1]
     assert "that of iteration 1," in page

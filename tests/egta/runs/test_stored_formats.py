@@ -30,7 +30,7 @@ def stored(name, tmp_path, version=4):
 def test_it_opens_acts_and_resumes(name, state, tmp_path):
     folder = stored(name, tmp_path)
     recorded = rows(folder)
-    result = egta.load_run(folder)
+    result = egta.load_run(folder, trust=True)
     assert result.history == recorded
     assert len(result.act(0, [state])) == 1
     stored_arrays = np.load(folder / "equilibrium.npz")

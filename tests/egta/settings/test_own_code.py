@@ -109,10 +109,10 @@ def test_a_run_folder_is_not_played_or_resumed_in_a_changed_game(tmp_path, monke
         "iterations": 1,
     }
     egta.train(tmp_path, game="tests.support.particle_games:Steer", **job)
-    assert egta.rollout(tmp_path, 10).states.shape == (2, 3, 10, 1)
+    assert egta.rollout(egta.load_run(tmp_path, trust=True), 10).states.shape == (2, 3, 10, 1)
     move = Steer.move
     monkeypatch.setattr(Steer, "move", lambda *given: move(*given) + 1e-3)
     with pytest.raises(egta.InputError, match="has changed"):
-        egta.rollout(tmp_path, 10)
+        egta.rollout(egta.load_run(tmp_path, trust=True), 10)
     assert cli("resume", tmp_path, "--iterations", 2) == 2
     assert "has changed" in capsys.readouterr().err

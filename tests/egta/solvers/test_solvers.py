@@ -194,7 +194,7 @@ def test_no_strategy_of_the_set_beats_newtons_mixture(game):
             replies.append((reply.policy, request.population))
             return reply
 
-    result = egta.solve(game, oracle=Recording(), solver="newton", iterations=15)
+    *_, result = egta.iterate(game, oracle=Recording(), solver="newton", iterations=15)
     values = egta.evaluate(game, result.policy).values
     for policy, i in replies:
         assert plain_value(game, result.mean_field.occupancy, policy, i) < values[i] + 2e-8

@@ -80,7 +80,7 @@ def test_every_strategy_obeys_the_envs_mask(space, action):
     seen, *_ = env.step(np.array(action))
     mask = env.get_wrapper_attr("action_masks")()
     assert seen["action_mask"].tolist() == mask.tolist() == action_masks(env.unwrapped)
-    assert np.ravel(result.agent().predict(seen)[0])[0] == 0
+    assert np.ravel(result.agent().predict(seen, episode_start=True)[0])[0] == 0
     assert not result.act(1, [([1.0], mask)] * 20).reshape(20, -1)[:, 0].any()
     with pytest.raises(InputError, match="pair with its action_masks"):
         result.act(1, [[1.0]])

@@ -200,7 +200,7 @@ def test_mistakes_are_named(changes, message):
 
 
 def test_signals_must_use_the_weights():
-    with pytest.warns(UserWarning, match="ignore crowd.weights"):
+    with pytest.raises(egta.InputError, match=r"ignores crowd\.weights"):
         mfg_envs.check_game(walk(shock=coin, signals=lambda t, crowd: crowd.states[0].mean(0)))
 
 

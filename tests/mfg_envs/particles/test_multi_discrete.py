@@ -38,7 +38,8 @@ def test_a_run_resumes_and_has_a_report(tmp_path, no_figure_files):
     assert cli("train", *flags.split(), *few, "--out", tmp_path) == 0
     assert cli("resume", tmp_path, "--iterations", 2) == 0
     assert rows(tmp_path)[-1]["regret"] < 0.1
-    assert (egta.rollout(tmp_path, 50).actions[0, :, :, 1:] == 1).mean() > 0.95
+    result = egta.load_run(tmp_path, trust=True)
+    assert (egta.rollout(result, 50).actions[0, :, :, 1:] == 1).mean() > 0.95
 
 
 def test_the_env_passes_the_checker_and_refuses_bad_actions():
