@@ -37,6 +37,7 @@ def _always_merging(loop: EGTA, strategies: Any, weights: Any, may_merge: bool) 
 PATCHES: dict[str, tuple[str, object]] = {
     "restart": ("egta.solvers.replicator.Replicator.run", _run_without_previous),
     "newton": ("egta.solvers.surrogate._STALLED", 1e300),
+    "newton first": ("egta.solvers.surrogate.SurrogateSolver._try_newton", lambda *_: None),
     "descent": ("egta.solvers.surrogate.violates_monotonicity", lambda *_: False),
     "kept columns": ("egta.psro.EGTA._extend", _always_merging),
     "empty states": ("egta.empirical.stationary._EVEN_SHARE", 1e-9),

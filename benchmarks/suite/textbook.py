@@ -9,7 +9,7 @@ from benchmarks.textbook import MODELS
 # Each mechanism's patch, and the model and set of parameters on which it is turned off.
 MECHANISMS = [
     ("Newton's method", "newton", "Vickrey's bottleneck", 0),
-    ("Newton's method", "newton", "Huggett's economy", 0),
+    ("Newton's method", "newton first", "Huggett's economy", 0),
     ("Newton's method", "newton", "a fishery", 1),
     ("keeping the support of its solution", "kept columns", "Vickrey's bottleneck", 0),
     ("the weight of empty states", "empty states", "Aiyagari's, with a sloped penalty", 1),
