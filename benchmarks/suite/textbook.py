@@ -10,9 +10,8 @@ from benchmarks.textbook import MODELS
 MECHANISMS = [
     ("Newton's method", "newton", "Vickrey's bottleneck", 0),
     ("Newton's method", "newton first", "Huggett's economy", 0),
-    ("Newton's method", "newton", "a fishery", 1),
     ("keeping the support of its solution", "kept columns", "Vickrey's bottleneck", 0),
-    ("the weight of empty states", "empty states", "Aiyagari's, with a sloped penalty", 1),
+    ("the weight of empty states", "empty states", "Huggett's economy", 0),
     ("direct descent", "descent", "an SIS epidemic", 1),
 ]
 
@@ -53,14 +52,18 @@ def tables(runs: Runs) -> dict[str, str]:
         [
             run["label"],
             run["model"],
-            whole.one(model=run["model"], options=run["options"])["regret"],
-            run["regret"],
+            *(
+                each[key]
+                for key in ("regret", "last_iteration")
+                for each in (whole.one(model=run["model"], options=run["options"]), run)
+            ),
         ]
         for run in runs
         if run["label"]
     ]
+    compared = ["regret with it", "without it", "iterations with it", "without it"]
     return {
         "regret": table(["model", "sets", "regret", "status", "CPU seconds"], by_model),
         "sets": table(columns, rows),
-        "parts": table(["mechanism", "model", "regret with it", "without it"], parts),
+        "parts": table(["mechanism", "model", *compared], parts),
     }

@@ -276,13 +276,12 @@ class SurrogateSolver(RegularizedSolver):
         """Newton's solution of a stationary game, if an attempt is due and it should be kept.
 
         Damping would keep poor actions in rarely visited states, and Newton's method drops them
-        at once. If every query must simulate the population, it gets only the periodic attempts.
+        at once. It is not tried where each of its many queries must simulate the population.
         """
         self._solves += 1
-        is_cheap = game.fixed_kernels is not None
-        begins = is_cheap and self._solves == 1
-        is_stuck = is_cheap and self._idle_solves >= _MOST_IDLE
-        if not (begins or is_stuck or self._follows_newton or self._solves % _NEWTON_PAUSE == 0):
+        is_stuck = self._idle_solves >= _MOST_IDLE
+        is_due = self._solves == 1 or self._solves % _NEWTON_PAUSE == 0
+        if game.fixed_kernels is None or not (is_due or is_stuck or self._follows_newton):
             return None
         regret = _regret(problem.empirical, problem.previous)
         found = _by_newton(problem, regret)
