@@ -108,10 +108,10 @@ def test_a_run_that_a_callback_stops_is_judged_and_resumes(tmp_path):
 
 
 def test_a_row_whose_judge_failed_meets_no_tolerance(monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, **options):
         raise InputError("a fault of the game")
 
-    monkeypatch.setattr("egta.kinds.particle._for_each_population", fail)
+    monkeypatch.setattr("egta.kinds.particle.Search", fail)
     result = egta.solve(Steer(), oracle=Idle(), **FEW, iterations=1, tolerance=1e9)
     assert (result.iteration, result.status) == (1, "improving")
 
