@@ -12,6 +12,7 @@ from egta.api import (
 from egta.components import Loop, Simulator, make_loop, make_simulator
 from egta.evaluation import DistillationError, distill, evaluate
 from egta.kinds.actors import Agent
+from egta.learning import learn_game
 from egta.players import FinitePlayerRegret, finite_player_regret, rollout
 from egta.regret import Score
 from egta.reports.page import plot, write_report
@@ -22,6 +23,7 @@ from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
 from egta.training import train
 from mfg_envs import InputError
+from oracles.learned.game import LearnedGame
 
 __all__ = [
     "Agent",
@@ -29,6 +31,7 @@ __all__ = [
     "DistillationError",
     "FinitePlayerRegret",
     "InputError",
+    "LearnedGame",
     "Loop",
     "Problem",
     "Result",
@@ -42,6 +45,7 @@ __all__ = [
     "fictitious_play",
     "finite_player_regret",
     "iterate",
+    "learn_game",
     "load_run",
     "make_loop",
     "make_simulator",

@@ -109,7 +109,8 @@ def _egta(
     if start is not None:
         method.start = start_from(start, method.game)
     if iterations is None:
-        iterations = method.kind.iterations(getattr(method.runner.oracle, "steps", None))
+        name, steps = (getattr(method.runner.oracle, key, None) for key in ("label", "steps"))
+        iterations = method.kind.iterations({"name": name, "steps": steps})
     return method, iterations
 
 

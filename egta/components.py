@@ -59,7 +59,7 @@ class SampledSimulator(Simulator):
             `before_step`, but from 32 to 1,000.
         planner: in a particle game, whether the planner looks for deviations when regret is
             estimated. It does by default. Without it, the oracle is the only judge of its own work.
-            In an `EnvGame`, False leaves out the separate learner that judges the last row.
+            In an `EnvGame` it does too, and False also leaves out the learner that is its second.
         scenarios: in a particle game with a `shock`, how many of its paths are simulated; 128 by
             default. In each, a strategy has a 32nd of `players`, and at least 16.
     """

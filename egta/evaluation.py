@@ -48,9 +48,8 @@ def evaluate(
 ) -> Score:
     """Score `policy` against the mean field that it induces.
 
-    In a tabular game the score is exact. In a particle game, the planner searches for a better
-    policy, as it does at the end of a run, and in an `EnvGame` PPO does. Regret is then an
-    estimated lower bound.
+    In a tabular game the score is exact. Otherwise the judges of a run's last row search for a
+    better policy, and regret is an estimated lower bound.
 
     Args:
         policy: In a tabular game, probabilities (N, T, X, A). Otherwise an
@@ -60,7 +59,7 @@ def evaluate(
             an SB3 model keeps its exploration noise.
         seed: The seed of the estimate. The default is 0.
         simulator: `make_simulator("sampled", ...)` sets the estimate's sample sizes. In an
-            `EnvGame` it also sets PPO's steps, which are 12 times `players` times the horizon.
+            `EnvGame` it also sets the judges' steps, which follow `players` times the horizon.
     """
     checked = read_game(game)
     if isinstance(checked, CheckedGame):

@@ -43,8 +43,14 @@ class Row(TypedDict, total=False):
     status: Status
     # In an EnvGame, whether some deviation has ever gained significantly.
     ever_gained: list[bool]
-    judged: bool  # true after a thorough search for deviations, and false if a search failed
-    judge_steps: int  # an EnvGame's judge's budget, in a row that has one
+    judged: bool  # whether a judge has searched for deviations; in a particle game, thoroughly
+    judge_steps: int  # in an EnvGame, the budget of a learner that has judged the row
+    # What an EnvGame's run has stored, and the model that the planner has learned from that.
+    stored_steps: int
+    model_states: int
+    coverage: float
+    is_discovering: bool  # whether exploration still finds new states fast
+    is_complete: bool  # whether it has tried everything, and shows no hidden state
     regret_before_judge: float  # in a row that was judged only once a callback had stopped the run
     # Running totals.
     utility_queries: int
@@ -70,6 +76,11 @@ def is_estimate(row: Row) -> bool:
     return "regret_high" in row
 
 
+def is_judged(row: Row) -> bool:
+    """Return whether the row's regret is more than the oracle's own view of its work."""
+    return row.get("judged", "judge_steps" in row or "ever_gained" not in row)
+
+
 def has_start(history: list[Row]) -> bool:
     """Return whether the run may have begun from another policy than the uniform one."""
     return "residual" in history[0] or max(history[0].get("strategies", [1])) > 1
@@ -84,7 +95,8 @@ def meets(row: Row, tolerance: float | None) -> bool:
     """Return whether the row's regret, or its upper confidence limit, is within `tolerance`."""
     if "status" in row:  # the direct solver has judged it
         return row["status"] == "converged"
-    if not (row.get("judged", True) and all(row.get("ever_gained", ()))):
+    has_gained = row.get("is_complete") or all(row.get("ever_gained", ()))
+    if row.get("is_discovering") or not (row.get("judged", True) and has_gained):
         return False  # a low estimate then shows nothing
     return tolerance is not None and row.get("regret_high", largest_regret(row)) <= tolerance
 
@@ -138,6 +150,7 @@ class Record:
         limits: those of the run, or None if a stored iteration is being scored again.
         phases: seconds spent in each phase.
         added: what joined the empirical game.
+        steps: the batches that joined an `EnvGame`'s stored steps.
         reply_steps: the env steps of its best responses.
         curves: each population's training curves, on its running count of env steps.
         hyperparameters: those of each population's best response, if the oracle reports them.
@@ -147,6 +160,7 @@ class Record:
     limits: Limits | None = None
     phases: dict[str, float] = field(default_factory=dict)
     added: Added = field(default_factory=Added)
+    steps: State = field(default_factory=dict)
     reply_steps: int = 0
     curves: dict[int, Curves] = field(default_factory=dict)
     hyperparameters: dict[int, Mapping[str, object]] = field(default_factory=dict)
@@ -176,9 +190,7 @@ def status_of(history: list[Row], row: Row, tolerance: float | None) -> Status:
         return "no gain found"
     if not is_estimate(row) and _has_converged(history[0], row, tolerance):
         return "converged"
-    # An EnvGame's estimate shows little without a judge, which most of its rows lack.
-    shown = [row for row in history if "judge_steps" in row or "ever_gained" not in row]
-    regrets = [row.get("regret_high", largest_regret(row)) for row in shown]
+    regrets = [row.get("regret_high", largest_regret(row)) for row in filter(is_judged, history)]
     recent = _recent(len(regrets))
     has_stalled = len(regrets) > recent and (
         min(regrets[-recent:]) >= _PROGRESS * min(regrets[:-recent])
@@ -260,7 +272,12 @@ def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str
 
 def _no_gain_advice(row: Row) -> str | None:
     """What to tell the user if, in this row of an `EnvGame`'s run, a low regret shows little."""
-    flags = row.get("ever_gained", [])
+    if row.get("is_discovering"):
+        return (
+            "Exploration still finds new states fast, so the true regret may be far higher. Run "
+            "more iterations, or raise simulator.players, which exploration's steps follow."
+        )
+    flags = [] if row.get("is_complete") else row.get("ever_gained", [])
     populations = [str(i) for i, has_gained in enumerate(flags) if not has_gained]
     if not populations:
         return weak_judge_advice(row)
@@ -288,6 +305,7 @@ class Stream(IntEnum):
     """What a seed is for. The numbers below these are those of the populations' oracles."""
 
     SOLVER, SIMULATOR, CROWD, ESTIMATE, PLANNER = range(MAX_POPULATIONS, MAX_POPULATIONS + 5)
+    EXPLORATION = MAX_POPULATIONS + 5
 
 
 def derive_seed(seed: int, iteration: int, stream: int) -> int:

@@ -21,23 +21,34 @@ from egta.history import (
     Row,
     Scored,
     State,
+    Stream,
     derive_seed,
     is_finished,
     is_worse,
 )
 from egta.kinds import kind_for
 from egta.kinds.base import AnyPolicy, Checked, Profile, Replies, Start
+from egta.kinds.experience import Experience
 from egta.result import Outcomes, Result, RunData, constant
+from mfg_envs.declared import declared
+from mfg_envs.env_games.steps import Steps, logging_steps
 from mfg_envs.kinds import AnyCheckedGame, run_checks
 from mfg_envs.parallel import Pool, counting_steps, current_pool, one_blas_thread
 from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate
 from oracles import OracleError, Reply, Request, Responder, make_oracle
 from oracles.base import NETWORK, checked_oracle, checked_reply, entries_under
+from oracles.planner.oracle import PlannerOracle
 
 
-def _respond(oracle: Responder, request: Request, iteration: int) -> object:
+def _respond(
+    oracle: Responder, request: Request, iteration: int, is_logged: bool
+) -> tuple[object, Steps | None]:
+    """Return the oracle's answer, and if it `is_logged`, the steps that it took in an `EnvGame`."""
     try:
-        return oracle.respond(request)
+        if not is_logged:
+            return oracle.respond(request), None
+        with logging_steps(declared(request.game, "populations")[request.population]) as log:
+            return oracle.respond(request), log.steps()
     except OracleError as error:
         where = f"iteration {iteration}, population {request.population}"
         raise OracleError(f"the oracle failed at {where}: {error}") from error
@@ -64,11 +75,13 @@ class OracleRunner:
         self._levels = np.zeros(game.n_populations, dtype=np.int64)  # 0 until a budget is used
         self._weights = np.full(game.n_populations, np.nan)
         self._steps = np.zeros(game.n_populations, dtype=np.int64)
+        self.experience: Experience | None = None  # which keeps an `EnvGame`'s steps
 
     @property
     def can_use_workers(self) -> bool:
         """Whether several best responses could be found at once."""
-        return len(self._steps) > 1 and self.oracle.can_run_in_worker
+        needs_models = self.experience and isinstance(self.oracle, PlannerOracle)
+        return len(self._steps) > 1 and self.oracle.can_run_in_worker and not needs_models
 
     def _request(self, population: int, iteration: int, frozen: Any, soft: bool) -> Request:
         weight = float(self._weights[population])
@@ -93,6 +106,13 @@ class OracleRunner:
             request = replace(request, effort=1, least_steps=steps)
         return self.oracle.hyperparameters_of(request)
 
+    def explore(self, record: Record) -> None:
+        """Add to the run's stored steps, if it keeps any."""
+        if self.experience:
+            with record.timing("exploration"):
+                seed = derive_seed(self.seed, record.row["iteration"], Stream.EXPLORATION)
+                self._steps += self.experience.explore(seed) * self.experience.is_oracles
+
     def respond(self, frozen: Any, record: Record, soft: bool = False) -> Replies:
         """Train each population's best response to the `frozen` game, and record what it cost.
 
@@ -101,16 +121,21 @@ class OracleRunner:
         """
         iteration = record.row["iteration"]
         requests = [self._request(i, iteration, frozen, soft) for i in range(len(self._steps))]
-        answers: Iterable[object]
+        answers: Iterable[tuple[object, Steps | None]]
+        respond = partial(
+            _respond, self.oracle, iteration=iteration, is_logged=bool(self.experience)
+        )
         with record.timing("oracle"):
             if current_pool().size > 1 and self.can_use_workers:
                 light = [replace(request, frozen=None) for request in requests]
-                calls = [partial(_respond, self.oracle, request, iteration) for request in light]
+                calls = [partial(respond, request) for request in light]
                 answers = current_pool().map(calls, [request.effort or 1 for request in light])
             else:  # one at a time, so that each policy is copied before the next is trained
-                answers = (_respond(self.oracle, request, iteration) for request in requests)
+                answers = map(respond, requests)
             replies = []
-            for request, answer in zip(requests, answers, strict=True):
+            taken = []
+            for request, (answer, steps) in zip(requests, answers, strict=True):
+                taken.append(steps)
                 try:
                     reply = checked_reply(answer)
                     replies.append(self._kind.strategies_of(frozen, request, reply))
@@ -120,6 +145,9 @@ class OracleRunner:
                     raise OracleError(message) from None
                 self._note_reply(request.population, reply, record)
             record.row.update(self._kind.captures(frozen, replies))
+        for population, steps in enumerate(taken):  # only now, so that workers change nothing
+            if self.experience and steps is not None:
+                self.experience.add(population, steps)
         return replies
 
     def _note_reply(self, population: int, reply: Reply, record: Record) -> None:

@@ -68,6 +68,7 @@ class EGTA(Method[AnyCheckedGame]):
             )
         self._soft = self._loop.soft and self._solver.takes_soft_strategies
         self._kind = kind(self.empirical, self.runner.oracle, self.runner.seed, source.planner)
+        self.runner.experience = self._kind.experience
         self._replies: Replies = []  # those that have yet to join the set
         self._solver.reset()
 
@@ -83,8 +84,11 @@ class EGTA(Method[AnyCheckedGame]):
         while True:
             if kind.has_exact_regret:
                 yield self._score()
+            is_resumed = bool(self._replies)  # which then come from the checkpoint
+            if not is_resumed:
+                self.runner.explore(self.record)
             frozen = kind.freeze(self._target, self.record.row["iteration"])
-            if not self._replies:  # a resumed run has them from its checkpoint
+            if not is_resumed:
                 self._replies = self.runner.respond(frozen, self.record, self._soft)
             if not kind.has_exact_regret:
                 self._frozen = frozen

@@ -10,7 +10,7 @@ from oracles.base import Responder, checked_oracle
 from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.oracle import SB3Oracle
 from oracles.exact import ExactOracle
-from oracles.planner.search import PlannerOracle
+from oracles.planner.oracle import PlannerOracle
 
 
 class _Deep(partial[SB3Oracle]):
@@ -41,7 +41,7 @@ ORACLES: dict[str, Callable[..., Responder]] = {
 def make_oracle(name: str, **options: Any) -> Responder:
     """Build "exact", "planner", a deep oracle, or your own "my_module:MyOracle".
 
-    "exact" is for tabular games, and "planner" for particle games.
+    "exact" is for tabular games, and "planner" for particle games and `EnvGame`s.
 
     The deep ones are "ppo", "a2c" and, with an LSTM, "recurrent-ppo";
     for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and for continuous ones "sac" and "td3".

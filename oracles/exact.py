@@ -24,10 +24,7 @@ from oracles.base import Reply, Request, Responder
 _MYOPIC_DISCOUNT = 0.1
 _SWEEPS = 5  # of value iteration between two policy evaluations, which saves many of those
 _BATCH_SIZE = 8192  # states in one forward pass
-_ADVICE = (
-    "use the oracle ppo; sac or td3 for continuous actions, or dqn for discrete; "
-    "or in a particle game, planner"
-)
+_ADVICE = "use the oracle ppo; sac or td3 for continuous actions, or dqn for discrete; or planner"
 
 
 def action_values(

@@ -23,6 +23,7 @@ from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.radial import RadialPolicy
 from mfg_envs.validation import InputError, brief, warn
 from oracles.base import Arrays
+from oracles.learned.states import TablePolicy
 
 _POLICY = "policy/"  # how the keys of its own arrays begin
 _ROUNDING = 1e-5  # by which a rebuilt policy's actions may differ
@@ -291,7 +292,7 @@ def as_strategy(
 
 
 def _plain_copy(strategy: Strategy) -> Strategy:
-    """Copy a `Network` or a `RadialPolicy`. A subclass that would act otherwise is refused."""
+    """Copy a strategy of one of our classes. A subclass that would act otherwise is refused."""
     plain = strategy_from_arrays(strategy.arrays())
     for name in ("__call__", "act", "act_on"):
         methods = (getattr(getattr(s, name, None), "__func__", None) for s in (strategy, plain))
@@ -307,4 +308,6 @@ def strategy_from_arrays(arrays: Mapping[str, np.ndarray]) -> Strategy:
     """The inverse of a strategy's `arrays`."""
     if "class" in arrays:
         return PolicyStrategy(arrays)
+    if "table" in arrays:
+        return TablePolicy.from_arrays(arrays)
     return (Network if "kind" in arrays else RadialPolicy).from_arrays(arrays)

@@ -1,7 +1,8 @@
-"""Gymnasium envs as games. The toy-text ones are scored from their transition table `P`."""
+"""Gymnasium envs as games: the regret of their solutions, and what they cost."""
 
 import time
 from typing import Any
+from unittest import mock
 
 import gymnasium
 import numpy as np
@@ -9,15 +10,14 @@ import numpy as np
 import egta
 import mfg_envs
 import oracles
+from benchmarks import env_truth
 from benchmarks.measures import solving
 from examples import pendulums, t_maze
-from mfg_envs.core.spaces import time_features
-
-ENVS = {
-    "lake 4x4": ("FrozenLake-v1", {}, 30, 0.1),
-    "lake 8x8": ("FrozenLake8x8-v1", {"is_slippery": False}, 25, 0.1),
-    "taxi": ("Taxi-v4", {}, 30, 10.0),
-}
+from mfg_envs.env_games.frozen import FrozenEnvGame
+from mfg_envs.env_games.players import CheckedEnvGame
+from oracles.learned import exploration
+from oracles.learned import model as learned
+from oracles.learned.game import plan
 
 
 def _lava_gap() -> gymnasium.Env:
@@ -33,85 +33,78 @@ BARE_ENVS = {
 }
 
 
-class TableGame:
-    """An env in which a step costs `cost` times the share of all players in the same cell."""
-
-    def __init__(self, name: str, horizon: int | None = None) -> None:
-        env_id, options, usual_horizon, self.cost = ENVS[name]
-        self.horizon = horizon or usual_horizon
-        self.make_env = lambda: gymnasium.make(env_id, max_episode_steps=-1, **options)
-        env = self.make_env().unwrapped
-        self.initial = env.initial_state_distrib
-        shape = env.observation_space.n, env.action_space.n
-        self.cells = np.arange(shape[0]) // (20 if name == "taxi" else 1)
-        self.rewards = np.zeros(shape)
-        self.going_on = np.zeros((*shape, shape[0]))  # without the steps that end an episode
-        for state, action in np.ndindex(shape):
-            for probability, after, reward, has_ended in env.P[state][action]:
-                self.rewards[state, action] += probability * reward
-                self.going_on[state, action, after] += probability * (not has_ended)
-
-    def game(self) -> mfg_envs.EnvGame:
-        """The game as a user would write it, which has no table."""
-        cost = self.cost
-        cells = self.cells
-
-        def reward(t, features, actions, rewards, crowd, population):
-            shares = np.bincount(crowd.states[0][:, 0].astype(int), crowd.weights[0], cells[-1] + 1)
-            return rewards - cost * shares[features[:, 0].astype(int)]
-
-        return mfg_envs.EnvGame(
-            self.make_env,
-            horizon=self.horizon,
-            features=lambda env, observation: [cells[observation]],
-            reward=reward,
-        )
-
-    def _table(self, strategy: Any) -> np.ndarray:
-        """A strategy's probabilities (T, X, A). A stochastic one's are read from its network."""
-        n_states, n_actions = self.rewards.shape
-        if isinstance(strategy, oracles.Network):  # the uniform policy
-            return np.full((self.horizon, n_states, n_actions), 1 / n_actions)
-        times, states = np.divmod(np.arange(self.horizon * n_states), n_states)
-        batch = {"observation": states, "time": time_features(times, self.horizon)}
-        policy = strategy.policy
-        if policy._is_greedy:
-            table = np.eye(n_actions)[policy.predict(batch)[0]]
-        else:
-            tensors, _ = policy.module.obs_to_tensor(batch)
-            table = policy.module.get_distribution(tensors).distribution.probs.detach().numpy()
-        return table.reshape(self.horizon, n_states, n_actions)
-
-    def true_regret(self, mixture: oracles.Mixture) -> float:
-        """By the forward equation and backward induction."""
-        occupancy = np.zeros((self.horizon, *self.rewards.shape))
-        for strategy, weight in zip(mixture.strategies, mixture.weights, strict=True):
-            states = weight * self.initial
-            for t, policy in enumerate(self._table(strategy) if weight else ()):
-                occupancy[t] += states[:, None] * policy
-                states = np.tensordot(states[:, None] * policy, self.going_on)
-        best = np.zeros(len(self.initial))
-        value = 0.0
-        for flows in occupancy[::-1]:
-            shares = np.bincount(self.cells, flows.sum(axis=1))[self.cells]
-            rewards = self.rewards - self.cost * shares[:, None]
-            best = (rewards + self.going_on @ best).max(axis=1)
-            value += (flows * rewards).sum()
-        return float(self.initial @ best - value)
-
-
-def solve(game: str, seed: int, horizon: int | None = None, **arguments: Any) -> dict[str, Any]:
-    """A run's true regret at its start and its end, its estimates, and its costs."""
-    tables = TableGame(game, horizon)
+def solve(game: str, seed: int, **arguments: Any) -> dict[str, Any]:
+    """A run's estimates and costs, and its true regret: in each row, or else in the last."""
+    truth = env_truth.truth_of(game)
     results: list[egta.Result] = []
-    run = solving.solver_of(tables.game(), seed=seed, callback=results.append, **arguments)
+    run = solving.solver_of(truth.game(), seed=seed, callback=results.append, **arguments)
     result, seconds = solving.timed(run)
-    last = result.history[-1]
+    scored = results if game in env_truth.ENVS else results[-1:]
+    keys = ("regret", "regret_low", "regret_high", "env_steps", "simulator_steps")
     return {
-        "true_regrets": [tables.true_regret(each.policy[0]) for each in results],
-        "estimates": [row["regret"] for row in result.history],
+        "true_regrets": list(map(truth.true_regret, scored)),
+        "rows": {key: [row[key] for row in result.history] for key in keys},
+        "finished": 1 - float(result.mean_field.playing[0, -1].mean()),
         "seconds": seconds,
-        **{key: last[key] for key in ("regret_low", "regret_high", "env_steps", "simulator_steps")},
+    }
+
+
+def learn_game(game: str, steps: int, seed: int, iterations: int = 20) -> dict[str, Any]:
+    """The true regret of the exact oracle's solution of a learned game."""
+    truth = env_truth.TableGame(game)
+    model, seconds = solving.timed(lambda: egta.learn_game(truth.game(), steps=steps, seed=seed))
+    result = egta.solve(model, oracle="exact", iterations=iterations)
+    mixture = oracles.Mixture(model.env_policy(result.policy), np.ones(1))
+    return {"true_regret": truth.regret_of(mixture), "coverage": model.coverage, "seconds": seconds}
+
+
+def _counts_alone(explorer: Any, model: Any) -> None:
+    """An explorer that sees only the counts of the state that it is in."""
+    _PLANNING(explorer, model)
+    explorer._onward[:] = 0
+
+
+_PLANNING = exploration._Explorer.__init__
+_PATCHES = {
+    "planned exploration": (exploration._Explorer, "__init__", _counts_alone),
+    "moving steps toward their centres": (learned, "_SHIFT", 0),
+}
+
+
+def without_part(part: str, env: str, seed: int) -> dict[str, Any]:
+    """What one reply of the planner earns in a bare env, with a mechanism and without it."""
+    game = mfg_envs.EnvGame(env, horizon=200)
+
+    def earned() -> float:
+        reply = oracles.make_oracle("planner").best_response(game, None, seed=seed)
+        return env_truth.mean_return(game, reply.policy, None, 200)
+
+    on = earned()
+    with mock.patch.object(*_PATCHES[part]):
+        return {"on": on, "off": earned()}
+
+
+def model_scaling(game: str, steps: int = 40_000, horizon: int = 30) -> dict[str, Any]:
+    """The seconds of learning a model and planning once, and of ten times the size."""
+
+    def work(steps: int, horizon: int) -> int:
+        made = (
+            pendulums.make(horizon)
+            if game == "pendulum"
+            else env_truth.TableGame(game, horizon).game()
+        )
+        checked = CheckedEnvGame(made)
+        model = exploration.learned_model(checked, 0, steps, 0, learned.CLUSTERS)
+        plan(model, FrozenEnvGame(checked, None).crowd)
+        return sum(batch.steps.nbytes for batch in model.store.batches)
+
+    work(horizon, horizon)  # loads SciPy
+    size, more_steps = solving.timed(lambda: work(10 * steps, horizon))
+    return {
+        "base": solving.timed(lambda: work(steps, horizon))[1],
+        "more_steps": more_steps,
+        "longer_horizon": solving.timed(lambda: work(steps, 10 * horizon))[1],
+        "megabytes": size / 1e6,
     }
 
 

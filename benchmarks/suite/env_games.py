@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from statistics import median
 
+from benchmarks.env_truth import ENVS
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Runs
 from benchmarks.harness.tables import number, spread, table
@@ -11,7 +12,7 @@ from benchmarks.suite.sizes import seeds, tiny_oracle
 
 TINY = tiny_oracle("ppo") | {"sampling": {"players": 16, "planner": False}}
 SOLVED = [
-    *((game, "", {}) for game in env_games.ENVS),
+    *((game, "", {}) for game in ENVS),
     ("lake 8x8", ", without self-play", {"oracle_options": {"self_play": 0}}),
 ]
 MEMORY = {"iterations": 1, "sampling": {"planner": False}}

@@ -34,6 +34,7 @@ _COLUMNS = {
     "regret_low": ("95% low", 9, ".3g"),
     "regret_high": ("95% high", 9, ".3g"),
     "capture": ("capture", 8, ".2f"),
+    "coverage": ("coverage", 8, ".3f"),
     "budget": ("budget", 8, ","),
     "seconds": ("seconds", 8, ".1f"),
     "env_steps": ("env steps", 12, ","),
@@ -111,9 +112,11 @@ class Progress:
             say_wrapped("Regret is an estimate and a lower bound: the best gain that was found.")
             if config["simulator"]["planner"] is False and flat["oracle"] != "planner":
                 say_wrapped(_UNCHECKED)
-            absent = [] if "capture" in row else ["capture"]
+            elif row.get("judged") is False:
+                say_wrapped("A row with a ? had no judge, so its regret may be far too low.")
+            absent = [key for key in ("capture", "coverage") if key not in row]
         else:  # where simulator steps would repeat the env steps
-            absent = ["regret_low", "regret_high", "simulator_steps"]
+            absent = ["regret_low", "regret_high", "coverage", "simulator_steps"]
         is_adaptive = "solver" in flat and str(flat.get("oracle.steps")).lower() == "auto"
         if not is_adaptive or "ever_gained" in row:
             absent.append("budget")
@@ -146,7 +149,8 @@ class Progress:
                 "" if shown.get(key) is None else format(shown[key], spec)
                 for key, (_, _, spec) in self._columns.items()
             ]
-            self._say(f"{row['iteration']}/{total}", cells, config)
+            mark = "?" if row.get("judged") is False else ""
+            self._say(f"{mark}{row['iteration']}/{total}", cells, config)
 
     def close(self) -> None:
         """Take the bar away."""

@@ -1,7 +1,7 @@
 """The empirical games of simulators, in which strategies that have lost their weight retire."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mfg_envs.env_games.players import (
     play_assignments,
     returns_of,
 )
+from mfg_envs.env_games.steps import StepLog, Steps, logging_steps
 from mfg_envs.kinds import AnyCheckedGame
 from mfg_envs.validation import Floats
 
@@ -77,9 +78,13 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     Every strategy is played on the same seeds of the env, which stay fixed for the whole run.
     Weighted by the mixture, its episodes are the mean field, and their mean returns the utilities.
     Without a `before_step`, a strategy is played once and then reweighted.
+
+    Attributes:
+        on_steps: If set, it gets the population and the steps of each strategy that joins the set.
     """
 
     game: CheckedEnvGame
+    on_steps: Callable[[int, Steps], None] | None = None
 
     def __init__(self, game: CheckedEnvGame, seed: Seed, retires: bool, players: int) -> None:
         super().__init__(game, seed, retires)
@@ -87,7 +92,7 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
         # For each population, the episodes of its active strategies, in a row.
         self._episodes: dict[int, Episodes] = {}
         # For each population, the last strategy that was played. It is scored before it joins.
-        self._latest: dict[int, tuple[Strategy, Episodes]] = {}
+        self._latest: dict[int, tuple[Strategy, Episodes, StepLog]] = {}
 
     @property
     def is_reweighted(self) -> bool:
@@ -99,13 +104,16 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     def _played(self, population: int, strategy: Strategy) -> Episodes:
         if population not in self._latest or self._latest[population][0] is not strategy:
             assignment = self._assignment(population, [strategy])
-            episodes = play_alone(self.game, population, assignment, self._seed)
-            self._latest[population] = strategy, episodes
+            with logging_steps(self.game.populations[population]) as log:
+                episodes = play_alone(self.game, population, assignment, self._seed)
+            self._latest[population] = strategy, episodes, log
         return self._latest[population][1]
 
     def _record(self, population: int, strategy: Strategy) -> None:
         old = [self._episodes[population]] if population in self._episodes else []
         self._episodes[population] = Episodes.joined([*old, self._played(population, strategy)])
+        if self.on_steps:
+            self.on_steps(population, self._latest[population][2].steps())
 
     def _forget(self, population: int, kept: Mask) -> None:
         self._episodes[population] = self._episodes[population][kept.repeat(self.players)]

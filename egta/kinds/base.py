@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from egta.empirical.base import AnyStrategy, EmpiricalGame, expand
 from egta.history import Record, Row, Scored, State
 from egta.kinds.actors import Actor
+from egta.kinds.experience import Experience
 from egta.kinds.samples import Sample, default_outcomes
 from mfg_envs import Rollout
 from mfg_envs.core.layout import Layout
@@ -232,6 +233,7 @@ class Kind(ABC):
     Attributes:
         empirical, oracle, seed: Those of the run.
         planner: The simulator's option of that name.
+        experience: The steps that a run of an `EnvGame` keeps, if anything learns from them.
         has_exact_regret: Whether policies are tables, which dynamic programming scores. Otherwise
             regret is estimated, with the help of the oracle's replies.
         profile: The class that stores and plays a solution.
@@ -257,14 +259,16 @@ class Kind(ABC):
     useful_weight: ClassVar[float]
     adaptive_iterations: ClassVar[int]
     unused: ClassVar[tuple[str, ...]]
+    experience: Experience | None = None
 
     def __post_init__(self) -> None:
         """Warn of a `planner` that has no effect."""
 
     @classmethod
-    def iterations(cls, steps: object) -> int:
-        """Return the default number of iterations, given the oracle's option `steps`."""
-        return cls.adaptive_iterations if str(steps).lower() == "auto" else USUAL_ITERATIONS
+    def iterations(cls, oracle: Mapping[str, object]) -> int:
+        """Return the default number of iterations, given the oracle's `name` and its `steps`."""
+        is_adaptive = str(oracle.get("steps")).lower() == "auto"
+        return cls.adaptive_iterations if is_adaptive else USUAL_ITERATIONS
 
     @staticmethod
     @abstractmethod

@@ -1,13 +1,11 @@
 """`EnvGame`s: their solutions, and their regret.
 
-Regret is estimated from below, as what a few deviations gain on the same seeds. No planner can
-search such a game, so the judge is a second learner with a larger budget.
+Regret is estimated from below, as what a few deviations gain. The planner judges every row, with a
+model of the run's steps. Unless that model is complete, a learner also judges the last row.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
-from importlib.util import find_spec
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -16,6 +14,15 @@ from egta.empirical.simulated import EnvEmpiricalGame
 from egta.history import Record, State, Stream, derive_seed, weak_judge_advice
 from egta.kinds.actors import Actor, EnvActor
 from egta.kinds.base import ColumnLimits, Replies, changed
+from egta.kinds.env_judge import (
+    FRESH_FACTOR,
+    fresh_estimate,
+    judge_steps,
+    learned_deviations,
+    new_sample,
+    paired_estimate,
+)
+from egta.kinds.experience import Experience
 from egta.kinds.samples import default_outcomes
 from egta.kinds.simulated import (
     Estimated,
@@ -24,37 +31,34 @@ from egta.kinds.simulated import (
     SimulatedKind,
     required_sizes,
 )
-from egta.regret import BATCHES, Estimate, Score, estimate_from
+from egta.regret import BATCHES, Score
 from mfg_envs import EnvGame, Rollout
-from mfg_envs.core.policy import Mixture, Policy, Strategy, pure
+from mfg_envs.core.policy import Mixture, Strategy
 from mfg_envs.declared import declared
 from mfg_envs.env_games.frozen import FrozenEnvGame, checked_rollout
 from mfg_envs.env_games.players import (
-    Assignment,
     CheckedEnvGame,
-    Episodes,
     check_reset,
-    play_assignments,
     play_mixtures,
-    returns_of,
 )
 from mfg_envs.kinds import AnyGame, read_game
-from mfg_envs.parallel import current_pool
-from mfg_envs.validation import Floats, InputError, Ints, warn
-from oracles import Request, SB3Oracle, make_oracle
-from oracles.policies import as_strategy
+from mfg_envs.validation import Floats, InputError, warn
+from oracles.base import entries_under
+from oracles.learned.game import ModelledGame, plan
+from oracles.learned.markov import is_complete
+from oracles.learned.model import CLUSTERS, Model, require_model
+from oracles.planner.oracle import PlannerOracle
 
 
 class EnvProfile(MixtureProfile[CheckedEnvGame]):
     """The mean field holds the players' features, and who is still playing."""
 
     regret_note = (
-        "An EnvGame's regret is an estimate and a lower bound: the most that the oracle's best "
-        "response or a strategy in the set gains. In the last row a judge also tries, unless it "
-        "is turned off. It is a second learner with a larger budget, so the estimate may rise "
-        "there. The estimate misses any gain that no learner finds, such as a reward that "
-        "exploration never reaches, or one that needs a memory. A single run shows its 95% "
-        "interval."
+        "An EnvGame's regret is an estimate and a lower bound: the most that a deviation gains in "
+        "the env itself. Unless it is turned off, the planner looks for one in a model learned "
+        "from the run's steps, and in the last row a learner does too if that model is incomplete. "
+        "A row without either judge is left out. The estimate misses any gain that nobody finds, "
+        "such as a reward that exploration never reaches. A single run shows its 95% interval."
     )
 
     @classmethod
@@ -102,119 +106,12 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
         }
 
 
-FRESH_FACTOR = 4  # the players of a fresh estimate, for each player of a strategy
-_JUDGE_FACTOR = 3  # the judge's budget, as a multiple of the oracle's
-_CLONED_RATIO = 25  # of the judge's budget to the steps that it first imitates
-_MOST_CLONED = 400  # players
-
-
-def paired_estimate(
-    game: CheckedEnvGame,
-    episodes: Sequence[Episodes],
-    shares: Sequence[Floats],
-    deviations: Sequence[Sequence[int]],
-) -> Estimate:
-    """Estimate the gains from episodes that several policies have played on the same seeds.
-
-    The bias of a finite crowd is measured by scoring each half of the seeds by itself.
-
-    Args:
-        episodes: For each population, the players of each policy, in a row.
-        shares: For each population, the policies' weights in the mean field.
-        deviations: For each population, the indices of the policies that are scored.
-    """
-    players = episodes[0].playing.shape[1] // len(shares[0])
-
-    def batch_means(seeds: Ints, batches: int) -> Floats:
-        """Return (batch, N, policy): the mixture's mean return, and then each deviation's."""
-        rows = [(players * np.arange(len(part))[:, None] + seeds).ravel() for part in shares]
-        chosen = [part[some] for part, some in zip(episodes, rows, strict=True)]
-        weights = [part.repeat(len(seeds)) / len(seeds) for part in shares]
-        tables = []
-        for i, returns in enumerate(returns_of(game, chosen, weights)):
-            by_policy = returns.reshape(-1, len(seeds))
-            tables.append([shares[i] @ by_policy, *by_policy[list(deviations[i])]])
-        batched = np.array_split(np.array(tables), batches, axis=-1)
-        return np.array([batch.mean(axis=-1) for batch in batched])
-
-    halves = np.array_split(np.arange(players), 2)
-    apart = np.concatenate([batch_means(seeds, BATCHES // 2) for seeds in halves])
-    return estimate_from(apart, batch_means(np.arange(players), BATCHES), independent=apart)
-
-
-def fresh_estimate(
-    game: CheckedEnvGame,
-    mixtures: Sequence[Mixture],
-    deviations: Sequence[Sequence[Strategy]],
-    players: int,
-    seed: int,
-) -> Estimate:
-    """Estimate what each population's `deviations` gain over its mixture, on new seeds."""
-    count = FRESH_FACTOR * players
-    assignments = [
-        Assignment.of([mixture, *map(pure, deviations[i])], count, i, (seed,))
-        for i, mixture in enumerate(mixtures)
-    ]
-    shares = np.eye(1 + len(deviations[0]))[0]  # those who deviate are no part of the crowd
-    populations = len(mixtures)
-    episodes = play_assignments(
-        game, assignments, [shares.repeat(count) / count] * populations, (seed,)
-    )
-    return paired_estimate(
-        game, episodes, [shares] * populations, [range(1, len(shares))] * populations
-    )
-
-
-def judge_steps(oracle_steps: int, players: int, horizon: int) -> int:
-    """Return the judge's budget. However small the oracle's is, it has as many as the estimate."""
-    return max(_JUDGE_FACTOR * oracle_steps, FRESH_FACTOR * players * horizon)
-
-
-def _has_memory(strategy: Strategy, frozen: FrozenEnvGame, population: int) -> bool:
-    spaces = frozen.game.spaces_of(population)
-    observations = frozen.trial(population)[0]
-    return strategy.act_on(spaces, observations, np.random.default_rng(0))[1] is not None
-
-
-def _deviation(request: Request, mixture: Mixture, steps: int, is_recurrent: bool) -> Policy:
-    from oracles.deep.imitation import imitating_start  # which loads torch
-
-    name = "recurrent-ppo" if is_recurrent else "ppo"
-    judge = cast(SB3Oracle, make_oracle(name, steps=steps))
-    if not is_recurrent:
-        players = min(max(steps // (_CLONED_RATIO * request.game.horizon), 8), _MOST_CLONED)
-        request = replace(request, memory=imitating_start(judge.learner, request, mixture, players))
-    return cast(Policy, judge.respond(request).policy)
-
-
-def learned_deviations(
-    game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, steps: int, seed: int
-) -> tuple[FrozenEnvGame, list[Strategy]]:
-    """Freeze a new sample of the mean field, and train PPO against it for each population.
-
-    It starts as a clone of the population's mixture, since from scratch it may never reach a sparse
-    reward. If the newest strategy has a memory, it has an LSTM instead, and starts from scratch.
-    """
-    # A run's mixture is fitted to the noise of its empirical game, which new players lack.
-    frozen = FrozenEnvGame(game, play_mixtures(game, mixtures, FRESH_FACTOR * players, (seed,)))
-    calls = []
-    for i, mixture in enumerate(mixtures):
-        has_memory = _has_memory(mixture.strategies[-1], frozen, i)
-        is_recurrent = has_memory and find_spec("sb3_contrib") is not None
-        request = Request(frozen.game.definition, frozen.mean_field, i, seed + i)
-        calls.append(partial(_deviation, request, mixture, steps, is_recurrent))
-    policies = current_pool().map(calls)
-    return frozen, [as_strategy(policy, frozen, i) for i, policy in enumerate(policies)]
-
-
+_PLANNER_ITERATIONS = 10
 _STRATEGY_STEPS = 24_000  # the most that playing one strategy takes
 
 
 class EnvKind(SimulatedKind):
-    """Steps are dear, so the mean field and the estimate reuse the empirical game's episodes.
-
-    Only the last row has a judge, and fresh episodes.
-    """
+    """Steps are dear, so the run keeps them, and the oracle's mean field reuses old episodes."""
 
     empirical: EnvEmpiricalGame
 
@@ -224,8 +121,25 @@ class EnvKind(SimulatedKind):
     _ever_gained = np.zeros(1, dtype=bool)  # for each population, or at first one for all
 
     def __post_init__(self) -> None:
-        if self.planner:
-            warn("the planner cannot search an EnvGame, so a second learner judges the last row")
+        empirical = self.empirical
+        game = empirical.game
+        planner = self.oracle if isinstance(self.oracle, PlannerOracle) else None
+        if planner or self.planner:
+            require_model(game)
+        if not game.is_coupled and (planner or self.planner is not False):
+            clusters = planner.states if planner else CLUSTERS
+            steps = empirical.players * game.horizon
+            self.experience = Experience(game, steps, clusters, is_oracles=planner is not None)
+            empirical.on_steps = self.experience.add
+
+    @classmethod
+    def iterations(cls, oracle: Mapping[str, object]) -> int:
+        is_planner = oracle.get("name") == "planner"
+        return _PLANNER_ITERATIONS if is_planner else super().iterations(oracle)
+
+    @property
+    def _models(self) -> list[Model]:
+        return self.experience.models if self.experience else []
 
     @staticmethod
     def sampling(game: Any) -> dict[str, int]:
@@ -247,38 +161,55 @@ class EnvKind(SimulatedKind):
 
     def freeze(self, mixture: Floats, iteration: int) -> FrozenEnvGame:
         seed = self._seed(iteration, Stream.CROWD)
-        return FrozenEnvGame(self.empirical.game, self.empirical.mean_field(mixture, (seed,)))
+        mean_field = self.empirical.mean_field(mixture, (seed,))
+        if not (self.experience and isinstance(self.oracle, PlannerOracle)):
+            return FrozenEnvGame(self.empirical.game, mean_field)
+        if self.experience.refusal:
+            raise self.experience.refusal
+        frozen = ModelledGame(self.empirical.game, mean_field)
+        frozen.models = self._models
+        frozen.mixtures = self._mixtures(mixture)
+        return frozen
+
+    def _players(self) -> int:
+        """Return the number of fresh players for each policy."""
+        players = self.empirical.players
+        return FRESH_FACTOR * players if self._is_thorough else max(players // 2, BATCHES)
 
     def _judge(self, mixture: Floats, frozen: FrozenEnvGame, record: Record) -> Sequence[Strategy]:
-        if not self._is_thorough:
-            return ()
+        """Return the planner's best responses, if it has a model, and then any of a learner."""
         game = frozen.game
-        players = self.empirical.players
-        steps = judge_steps(record.reply_steps // game.n_populations, players, game.horizon)
-        record.row["judge_steps"] = steps
+        mixtures = self._mixtures(mixture)
         seed = self._seed(record.row["iteration"], Stream.PLANNER)
-        return learned_deviations(game, self._mixtures(mixture), players, steps, seed)[1]
+        if self._is_thorough:
+            frozen = new_sample(game, mixtures, self._players(), seed)
+        elif isinstance(frozen, ModelledGame):
+            return ()  # the oracle's reply is that best response
+        plans = [plan(model, frozen.crowd)[0] for model in self._models]
+        if self._is_thorough and not record.row.get("is_complete"):
+            players = self.empirical.players
+            steps = judge_steps(record.reply_steps // game.n_populations, players, game.horizon)
+            record.row["judge_steps"] = steps
+            plans += learned_deviations(frozen, mixtures, steps, seed)
+        return plans
 
     def _estimate(
         self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, iteration: int
     ) -> Estimated:
         empirical = self.empirical
-        # The response is played for the set in any case, so that a resumed run counts alike.
-        shares = [np.append(part, 0) for part in empirical.simplices.split(mixture)]
-        episodes = empirical.episodes(shares, [strategies[0] for strategies in replies])
-        deviations = [(-1, best) for best in self._best_in_set(mixture)]
-        estimate = paired_estimate(empirical.game, episodes, shares, deviations)
-        if self._is_thorough:  # only the better of those two is played again, beside the judge's
-            pairs = zip(
-                self._deviations(mixture, replies), estimate.gains.argmax(axis=1), strict=True
-            )
-            estimate = fresh_estimate(
-                empirical.game,
-                self._mixtures(mixture),
-                [[tried[better], tried[-1]] for tried, better in pairs],
-                empirical.players,
-                self._seed(iteration, Stream.ESTIMATE),
-            )
+        is_judged = self._plans or isinstance(frozen, ModelledGame)
+        if not (is_judged and self._models):  # also before a learner, so a resumed run counts alike
+            shares = [np.append(part, 0) for part in empirical.simplices.split(mixture)]
+            episodes = empirical.episodes(shares, [strategies[0] for strategies in replies])
+            indices = [(-1, best) for best in self._best_in_set(mixture)]
+            estimate = paired_estimate(empirical.game, episodes, shares, indices)
+        if is_judged:
+            deviations = self._deviations(mixture, replies)
+            if len(self._plans) <= len(self._models):  # the best in the set backs up a weak model
+                deviations = [[reply, *plans] for reply, _, *plans in deviations]
+            seed = self._seed(iteration, Stream.ESTIMATE)
+            mixtures = self._mixtures(mixture)
+            estimate = fresh_estimate(empirical.game, mixtures, deviations, self._players(), seed)
         self._ever_gained = self._ever_gained | estimate.are_significant.any(axis=1)
         row = estimate.figures()
         row["ever_gained"] = self._ever_gained.tolist()
@@ -287,10 +218,23 @@ class EnvKind(SimulatedKind):
     def score(
         self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, record: Record
     ) -> Estimated:
+        if record.limits is None:
+            return super().score(mixture, frozen, replies, record)
+        if self.experience:
+            record.row |= self.experience.figures()
+            record.steps = self.experience.unsaved()
+        if self._models:
+            record.row["is_complete"] = all(map(is_complete, self._models))
         scored = super().score(mixture, frozen, replies, record)
-        if record.limits is not None:
-            check_reset(frozen.game, [strategies[0] for strategies in replies])
+        if self.planner is not False:
+            record.row.setdefault("judged", bool(self._models))
+        check_reset(frozen.game, [strategies[0] for strategies in replies])
         return scored
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        if self.experience:
+            self.experience.load(entries_under("steps/", state))
 
     def transferable(self) -> State:
         return {"ever_gained": self._ever_gained}
@@ -303,15 +247,20 @@ class EnvKind(SimulatedKind):
         game = empirical.game
         players = empirical.players
         mixtures = mixtures_in(FrozenEnvGame(game, None))
-        # As in a run whose oracle takes the steps of four rollouts, which is about the default.
-        steps = judge_steps(FRESH_FACTOR * players * game.horizon, players, game.horizon)
-        frozen, plans = learned_deviations(
-            game, mixtures, players, steps, derive_seed(seed, 0, Stream.PLANNER)
-        )
-        deviations = [[plan] for plan in plans]
-        estimate = fresh_estimate(
-            game, mixtures, deviations, players, derive_seed(seed, 0, Stream.ESTIMATE)
-        )
-        if advice := weak_judge_advice(estimate.figures() | {"judge_steps": steps}):
+        experience = Experience(game, players * game.horizon, CLUSTERS, is_oracles=False)
+        experience.explore(derive_seed(seed, 0, Stream.EXPLORATION))
+        judge_seed = derive_seed(seed, 0, Stream.PLANNER)
+        frozen = new_sample(game, mixtures, FRESH_FACTOR * players, judge_seed)
+        plans = [plan(model, frozen.crowd)[0] for model in experience.models]
+        row = experience.figures()
+        if not (plans and all(map(is_complete, experience.models))):
+            # As in a run whose oracle takes the steps of four rollouts, which is about the default.
+            steps = judge_steps(FRESH_FACTOR * players * game.horizon, players, game.horizon)
+            row["judge_steps"] = steps
+            plans += learned_deviations(frozen, mixtures, steps, judge_seed)
+        deviations = [plans[i :: game.n_populations] for i in range(game.n_populations)]
+        estimate_seed = derive_seed(seed, 0, Stream.ESTIMATE)
+        estimate = fresh_estimate(game, mixtures, deviations, FRESH_FACTOR * players, estimate_seed)
+        if advice := weak_judge_advice(row | estimate.figures()):
             warn(advice)
         return estimate.score(frozen.mean_field)

@@ -314,7 +314,7 @@ class SimulatedKind(Kind):
 
     def _deviations(self, mixture: Floats, replies: Replies) -> list[list[Strategy]]:
         return [
-            [replies[i][0], self.empirical.active(i)[best], *self._plans[i : i + 1]]
+            [replies[i][0], self.empirical.active(i)[best], *self._plans[i :: len(replies)]]
             for i, best in enumerate(self._best_in_set(mixture))
         ]
 

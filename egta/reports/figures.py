@@ -14,7 +14,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
-from egta.history import column, is_estimate
+from egta.history import column, is_estimate, is_judged
 from egta.kinds.base import Profile, Scenario
 from egta.kinds.samples import FEW
 from egta.reports.distributions import FAN, FAN_NOTE, draw_fan, flows, mean_field, population_row
@@ -137,12 +137,6 @@ class Curves:
                 axes.set_ylabel("estimated regret (a lower bound)")
                 if len(members) == 1:
                     band = [drawn(members, key)[0, shown] for key in ("regret_low", "regret_high")]
-            if self.key == "regret" and "ever_gained" in members[0].history[0]:
-                is_judged = ~np.isnan(_series(members, "judge_steps")[:, shown]).all(axis=0)
-                lines[label].set(linewidth=0.6)
-                axes.scatter(x[is_judged], y[is_judged], color=colour, zorder=3)
-                if is_judged.any():
-                    axes.set_ylabel("estimated regret;\ntrust only the large dots")
             axes.fill_between(x, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
             if self.log and (y == floor).any():
                 axes.scatter(x[y == floor], y[y == floor], marker="v", s=14, color=colour)
@@ -151,8 +145,11 @@ class Curves:
 
 
 def _series(members: list[Result], key: str) -> Floats:
-    """(run, iteration), NaN where a run has no value."""
-    columns = (column(run.history, key) for run in members)
+    """(run, iteration), NaN where a run has no value, or a regret that its judge has not seen."""
+    columns = [column(run.history, key) for run in members]
+    for run, values in zip(members, columns, strict=True):
+        if key.startswith("regret") and any(judged := list(map(is_judged, run.history))):
+            values[:] = np.where(judged, values, np.nan)
     return np.array(list(zip_longest(*columns)), dtype=float).T
 
 

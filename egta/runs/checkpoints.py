@@ -74,7 +74,9 @@ class Checkpoints:
             folder.write_arrays(folder.reference, {"states": self.method.reference})
         self._write_history()
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
-        for path in (leftovers | {folder.strategies(done)}) - {folder.state(done - 1)}:
+        for path in (leftovers | {folder.strategies(done), folder.steps(done)}) - {
+            folder.state(done - 1)
+        }:
             path.unlink(missing_ok=True)
 
     def _write_history(self) -> None:
@@ -86,6 +88,7 @@ class Checkpoints:
         stored = saved._run_data.profile
         stored.require_same_game(self.method.game, saved.history)
         state = self.folder.read_state(saved.history[-1])
+        state |= self.folder.read_steps(saved.history)
         try:
             added = self.folder.read_added(saved.history)
             self.method.restore(saved, state, added)
@@ -144,6 +147,8 @@ class Checkpoints:
             write_bytes(folder.best, folder.equilibrium.read_bytes())
         if record.added.strategies:
             folder.write_added(iteration, record.added)
+        if record.steps:
+            folder.write_arrays(folder.steps(iteration), record.steps, compress=True)
         state = self.method.state_dict() | {"simulator_steps": record.row["simulator_steps"]}
         folder.write_arrays(folder.state(iteration), state)
         with folder.history.open("ab") as file:

@@ -24,7 +24,7 @@ _FILE = "events.out.tfevents.mfg-egta"
 _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
     *("simulator_steps", "rollouts", "surrogate_error", "surrogate_baseline_error", "capture"),
-    "reference_distance",
+    *("reference_distance", "coverage", "model_states", "stored_steps"),
 )
 # The settings that are text in every run.
 _NAMES = (*CATALOGS, "method", "start")
@@ -107,12 +107,15 @@ def _events_of(
 ) -> list[Event]:
     """The events of one iteration."""
     row: Mapping[str, Any] = record.row
+    if row.get("judged") is False:  # such an estimate may be far too low
+        row = {**row, **dict.fromkeys(("regret", "regret_low", "regret_high")), "regrets": []}
     step = row["iteration"]
     # TensorBoard sorts charts by name, so the copies under 0_overview make its first screen.
     regret_name = "regret_estimate_lower_bound" if is_estimate(record.row) else "regret"
     values = {
         f"0_overview/1_{regret_name}": row["regret"],
         "0_overview/2_capture": row.get("capture"),
+        "0_overview/2_model_coverage": row.get("coverage"),
     }
     values |= {f"egta/{key}": row.get(key) for key in _SCALARS}
     if len(row["regrets"]) > 1:

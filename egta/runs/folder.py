@@ -70,6 +70,10 @@ class RunFolder:
         """The strategies that joined at `iteration`, if any did."""
         return self.checkpoint / f"strategies-{iteration:06d}.npz"
 
+    def steps(self, iteration: int) -> Path:
+        """The env steps that an `EnvGame`'s run stored in `iteration`, if it stored any."""
+        return self.checkpoint / f"steps-{iteration:06d}.npz"
+
     def occupied(self) -> list[Path]:
         """The existing files that a new run would overwrite."""
         paths = (self.config, self.history, self.equilibrium, self.report, self.checkpoint)
@@ -91,9 +95,9 @@ class RunFolder:
         table |= {key: value for key, value in records.items() if value}
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
-    def write_arrays(self, path: Path, arrays: Mapping[str, ArrayLike]) -> None:
+    def write_arrays(self, path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
         """Replace one of the run's .npz files."""
-        write_arrays(path, {**arrays, "run_id": self.run_id})
+        write_arrays(path, {**arrays, "run_id": self.run_id}, compress)
 
     def read_arrays(self, path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
         """Read an .npz file. If its run id is not config.json's, other files decide the fault."""
@@ -207,6 +211,12 @@ class RunFolder:
         paths = self.checkpoint.glob("state-*.npz") if or_later else ()
         arrays = self.read_arrays(max([self.state(row["iteration"]), *paths]))
         return migrate_state(arrays, row, self.read_config().values.get("solver", {}).get("name"))
+
+    def read_steps(self, history: list[Row]) -> dict[str, np.ndarray]:
+        """The stored steps of all iterations, as entries of a state."""
+        sizes = pairwise([0, *(row.get("stored_steps", 0) for row in history)])
+        files = [self.read_arrays(self.steps(k)) for k, (old, new) in enumerate(sizes) if new > old]
+        return {f"steps/{key}": batch for arrays in files for key, batch in arrays.items()}
 
     def write_solution(self, path: Path, result: Result) -> None:
         """Replace best.npz, or equilibrium.npz, which commits the iteration of `result`."""

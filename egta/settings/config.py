@@ -234,7 +234,7 @@ def resolve(
             warn(f"method {method} does not use iterations")
         config["iterations"] = 0
     if "iterations" not in given and "solver" in config:
-        config["iterations"] = defaults.iterations(config["oracle"].get("steps"))
+        config["iterations"] = defaults.iterations(config["oracle"])
     for key, value in flatten(config).items():
         try:
             json.dumps(value, allow_nan=False)

@@ -98,6 +98,19 @@ def _increment(k: int) -> float:
     return (k + 1 + math.sqrt((k + 1) ** 2 + 4)) / 2
 
 
+def spread_draws(weights: Floats, rng: np.random.Generator, part: int = 0) -> Ints:
+    """Draw a choice in proportion to each row of `weights`, for one `part` of an action.
+
+    Players with similar weights get evenly spread draws, as in Array-RQMC. Each has the right
+    distribution, and the share of them who take an action has far less noise.
+    """
+    thresholds = weights.cumsum(axis=1)[:, :-1] / weights.sum(axis=1, keepdims=True)
+    order = thresholds.sum(axis=1).argsort(kind="stable")
+    uniforms = np.empty(len(weights))
+    uniforms[order] = (rng.random() + np.arange(len(weights)) * _increment(part)) % 1
+    return (thresholds <= uniforms[:, None]).sum(axis=1)
+
+
 def checked_outputs(action_space: object) -> int:
     """Return the number of discrete choices, in all parts, or of an action's coordinates."""
     if isinstance(action_space, spaces.Discrete) and action_space.start == 0:
@@ -164,18 +177,8 @@ class Spaces(ABC):
         return chosen.reshape(-1, *self.action_shape)
 
     def draw(self, weights: Floats, rng: np.random.Generator) -> np.ndarray:
-        """Discrete actions, with each part drawn in proportion to its `weights` (n, outputs).
-
-        Players with similar weights get evenly spread draws, as in Array-RQMC. Each has the right
-        distribution, and the share of them who take an action has far less noise.
-        """
-        chosen = []
-        for k, part in enumerate(self.parts(weights)):
-            thresholds = part.cumsum(axis=1)[:, :-1] / part.sum(axis=1, keepdims=True)
-            order = thresholds.sum(axis=1).argsort(kind="stable")
-            uniforms = np.empty(len(part))
-            uniforms[order] = (rng.random() + np.arange(len(part)) * _increment(k)) % 1
-            chosen.append((thresholds <= uniforms[:, None]).sum(axis=1))
+        """Discrete actions, with each part drawn in proportion to its `weights` (n, outputs)."""
+        chosen = [spread_draws(part, rng, k) for k, part in enumerate(self.parts(weights))]
         return np.column_stack(chosen).reshape(-1, *self.action_shape)
 
     def indicators(self, actions: np.ndarray) -> Floats:

@@ -23,6 +23,7 @@ from mfg_envs.core.crowd import Crowd
 from mfg_envs.core.engine import global_draws, seed_globally, seeded_globally
 from mfg_envs.core.spaces import Batch, joined, take
 from mfg_envs.env_games.game import Parts, Population
+from mfg_envs.env_games.steps import LOG, RESET
 from mfg_envs.parallel import count_steps, current_pool
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, in_users_env
 
@@ -290,12 +291,17 @@ class EnvCopies:
         self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None = None
     ) -> Transition:
         """Begin an episode in these copies. A seed of None goes on with the env's generator."""
-        return self._gather("reset", [rows, seeds], options)
+        return self._logged(rows, RESET, 0, self._gather("reset", [rows, seeds], options))
 
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
         """Step these copies, each of which is at its own time."""
         count_steps(len(rows))
-        return self._gather("step", [rows, actions, times])
+        return self._logged(rows, times, actions, self._gather("step", [rows, actions, times]))
+
+    def _logged(self, rows: Ints, times: object, actions: object, gave: Transition) -> Transition:
+        if (log := LOG.get()) and log.population is self.local.population:
+            log.add(self._name, rows, times, actions, gave)
+        return gave
 
     def first_step(self, actions: np.ndarray, t: int, crowd: Crowd) -> Floats:
         """Return the features and rewards (n, d+1) after one step of new episodes in `crowd`."""

@@ -158,6 +158,7 @@ class EnvSpaces(Spaces):
         env_space: the env's own observation space.
         observation_space: the public one.
         has_image: whether some part of an observation is a picture of bytes.
+        vector_type: the type and the shape (D,) of one of the `vectors`.
     """
 
     def __init__(self, env: gymnasium.Env, horizon: int) -> None:
@@ -183,6 +184,9 @@ class EnvSpaces(Spaces):
             self._parts[key] = (0, *path) if self.is_masked else path, leaf
         boxes = [leaf for _, leaf in self._parts.values() if isinstance(leaf, spaces.Box)]
         self.has_image = any(len(box.shape) == 3 and box.dtype == np.uint8 for box in boxes)
+        self._sizes = [math.prod(leaf.shape) for _, leaf in self._parts.values()]
+        common = np.result_type(*(leaf.dtype for _, leaf in self._parts.values()))
+        self.vector_type = np.dtype((common, (sum(self._sizes),)))
         clock = spaces.Box(-1, 1, time_features(0, horizon).shape)
         self.is_flat = (
             isinstance(space, spaces.Box) and len(space.shape) == 1 and not self.is_masked
@@ -201,7 +205,7 @@ class EnvSpaces(Spaces):
 
     def require_room(self, count: int) -> None:
         """Refuse to hold this many observations at once, if they and their copies do not fit."""
-        size = sum(math.prod(leaf.shape) for _, leaf in self._parts.values())
+        size = sum(self._sizes)
         require_memory(16 * count * size, f"holding {count:,} observations of {size:,} numbers")
 
     def read(self, observation: Any, is_final: bool = False, dtype: type | None = None) -> Row:
@@ -254,6 +258,35 @@ class EnvSpaces(Spaces):
         copies = {key: part.copy() for key, part in parts.items()}
         return copies | {"time": clock.astype(np.float32)}
 
+    def vectors(self, observations: Batch) -> np.ndarray:
+        """Return `Parts` or public observations as rows of numbers (n, D), without the time."""
+        if not isinstance(observations, dict):
+            return observations[:, : self._sizes[0]].astype(self.vector_type.base)
+        sizes = zip(self._parts, self._sizes, strict=True)
+        rows = np.hstack([observations[key].reshape(-1, size) for key, size in sizes])
+        return rows.astype(self.vector_type.base, copy=False)
+
+    def parts_of(self, vectors: np.ndarray) -> Parts:
+        """The inverse of `vectors`."""
+        columns = np.split(vectors, np.cumsum(self._sizes)[:-1], axis=1)
+        return {
+            key: part.reshape(len(part), *leaf.shape).astype(leaf.dtype)
+            for (key, (_, leaf)), part in zip(self._parts.items(), columns, strict=True)
+        }
+
+    def flattened(self, vectors: np.ndarray) -> Floats:
+        """Return the default features of `vectors`, in which a discrete number is one-hot."""
+        columns = []
+        for key, part in list(self.parts_of(vectors).items())[self.is_masked :]:
+            leaf = self._parts[key][1]
+            numbers = part.reshape(len(part), -1)
+            if isinstance(leaf, spaces.Box | spaces.MultiBinary):
+                columns.append(numbers)
+            else:
+                counts = leaf.nvec if leaf.shape else [leaf.n]
+                columns += [numbers[:, [k]] == np.arange(n) for k, n in enumerate(counts)]
+        return np.hstack(columns, dtype=float)
+
     def times_of(self, observations: Batch) -> Ints:
         width = len(time_features(0, self.horizon))
         clock = observations[:, -width] if self.is_flat else observations["time"][:, 0]
@@ -299,6 +332,11 @@ class Population:
     features: Features
     spaces: EnvSpaces
     dim: int
+
+    @property
+    def flattens(self) -> bool:
+        """Whether the features are the default ones, which follow from the observation."""
+        return isinstance(self.features, partial) and self.features.func is _flattened
 
 
 def _maker(given: object) -> EnvMaker:

@@ -185,10 +185,16 @@ def crowd_of(episodes: Sequence[Episodes], weights: Sequence[Floats], t: int) ->
 
 
 def rewards_of(
-    game: CheckedEnvGame, episodes: Sequence[Episodes], weights: Sequence[Floats]
+    game: CheckedEnvGame,
+    episodes: Sequence[Episodes],
+    weights: Sequence[Floats],
+    others: Sequence[Episodes] = (),
 ) -> list[Floats]:
-    """Return each population's rewards (T, n), if these weighted players are the mean field."""
-    crowd = lru_cache(1)(partial(crowd_of, episodes, weights))
+    """Return each population's rewards (T, n), if these weighted players are the mean field.
+
+    If there are `others`, they have the `weights`, and are the mean field instead.
+    """
+    crowd = lru_cache(1)(partial(crowd_of, others or episodes, weights))
     rewards = [np.zeros_like(part.env_rewards) for part in episodes]
     for t in range(game.horizon):
         for i, part in enumerate(episodes):
@@ -198,10 +204,15 @@ def rewards_of(
 
 
 def returns_of(
-    game: CheckedEnvGame, episodes: Sequence[Episodes], weights: Sequence[Floats]
+    game: CheckedEnvGame,
+    episodes: Sequence[Episodes],
+    weights: Sequence[Floats],
+    others: Sequence[Episodes] = (),
 ) -> list[Floats]:
     """Return the discounted sums of `rewards_of`, (n,) for each population."""
-    return [game.discounts[:-1] @ rewards for rewards in rewards_of(game, episodes, weights)]
+    return [
+        game.discounts[:-1] @ rewards for rewards in rewards_of(game, episodes, weights, others)
+    ]
 
 
 def as_rollout(game: CheckedEnvGame, episodes: Sequence[Episodes]) -> Rollout:

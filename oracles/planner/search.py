@@ -14,19 +14,14 @@ the players see. The regression then averages the value of an action over what i
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from typing import Annotated
 
 import numpy as np
-from annotated_types import Interval
 
 from mfg_envs.core.policy import pure
 from mfg_envs.core.scenarios import PlayerStates
-from mfg_envs.kinds import AnyGame, read_game
-from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.radial import RadialFunction, RadialPolicy, as_seen, shows_states
-from mfg_envs.validation import Floats, InputError, require_room, validated, whole
-from oracles.base import Reply, Request, Responder
+from mfg_envs.validation import Floats
 from oracles.planner.improvement import ContinuousImprover, DiscreteImprover, Improver
 from oracles.planner.lookahead import BranchingLookahead, Lookahead, ReplayedGenerator
 from oracles.planner.regression import MANY_DIMENSIONS, Basis, ValueFunction
@@ -280,57 +275,3 @@ class Search:
         players = min(self._states, _COMPARED_PLAYERS)
         value = partial(self._frozen.value, population=self._population, players=players, seed=seed)
         return max(policies, key=lambda policy: value(pure(policy)))
-
-
-def _read_particle_game(game: AnyGame) -> CheckedParticleGame:
-    checked = read_game(game)
-    if not isinstance(checked, CheckedParticleGame):
-        raise InputError(
-            "the planner needs a particle game: for a tabular one, use the oracle exact, and for "
-            "an EnvGame, whose envs cannot be set to a state, use ppo"
-        )
-    return checked
-
-
-class PlannerOracle(Responder):
-    """Approximate dynamic programming, with the `start`, `reward` and `move` of a particle game.
-
-    Its further strategies are soft ones: short steps from the population's own policy.
-
-    Args:
-        states: how many states are sampled at each time step, rounded down to a power of two. More
-            give a more accurate best response, and take longer.
-    """
-
-    label = "planner"
-    is_model_based = True
-
-    @validated
-    def __init__(
-        self, *, states: Annotated[int, Interval(ge=LEAST_STATES, le=2**24)] = 4096
-    ) -> None:
-        self.states = states
-
-    def working_bytes(self, game: AnyGame) -> float:
-        """Refuse a game that it cannot solve in memory, and else return an estimate in bytes."""
-        entries = _read_particle_game(game).entries(self.states) + 200 * self.states
-        return require_room(entries, f"a planner of {self.states:,} states")
-
-    def hyperparameters_for(self, game: AnyGame) -> dict[str, int]:
-        """Return the number of states, if the game suits the planner."""
-        self.working_bytes(game)
-        return {"states": self.states}
-
-    def respond(self, request: Request) -> Reply:
-        hyperparameters = self.hyperparameters_for(request.game)
-        frozen = request.frozen
-        if not isinstance(frozen, FrozenParticleGame):
-            frozen = FrozenParticleGame.checked(
-                _read_particle_game(request.game), request.mean_field
-            )
-        game = frozen.game
-        population = whole(request.population, "population", 0, game.n_populations - 1)
-        search = Search(frozen, population, request.seed, self.states)
-        soft = [strategy.in_game(game) for strategy in search.soft_strategies()]
-        best = search.best_response(soft[-1:]).in_game(game)
-        return Reply(best, search.steps, strategies=soft, hyperparameters=hyperparameters)

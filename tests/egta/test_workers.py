@@ -46,6 +46,10 @@ def _particles():
 
 JOBS = {
     "env": lambda: {"game": roads(), **unjudged(31)},
+    "judged envs": lambda: {
+        "game": mfg_envs.EnvGame([Roads, Roads], horizon=2),
+        **unjudged() | {"simulator": egta.make_simulator("sampled", players=31)},
+    },
     "coupled env": lambda: {"game": roads(is_coupled=True), **unjudged(31)},
     "tabular": lambda: {"game": tiny("chasing"), "oracle": oracles.make_oracle("ppo", steps=300)},
     "particle": _particles,

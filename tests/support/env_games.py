@@ -153,3 +153,63 @@ def disconnected():
             raise ConnectionError("the simulator is down")
 
     return mfg_envs.EnvGame(Remote, horizon=2)
+
+
+class Chain(gymnasium.Env):
+    """Action 1 leads one link on, and action 0 back to the start. The last link pays `prize`."""
+
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, links, prize=1.0):
+        self.observation_space = spaces.Discrete(links)
+        self.last, self.prize = links - 1, prize
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.link = 0
+        return 0, {}
+
+    def step(self, action):
+        reward = self.prize * (self.link == self.last)
+        self.link = min(self.link + 1, self.last) * int(action)
+        return self.link, reward, False, False, {}
+
+
+class Fading(gymnasium.Env):
+    """Action 0 pays 0.3. Action 1 pays 1 in the first two steps, and then -1, unseen."""
+
+    observation_space = spaces.Discrete(1)
+    action_space = spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.clock = 0
+        return 0, {}
+
+    def step(self, action):
+        self.clock += 1
+        return 0, (1.0 if self.clock <= 2 else -1.0) if action else 0.3, False, False, {}
+
+
+class Slider(gymnasium.Env):
+    """A point on a line, which moves by up to 0.2 in a step, and loses its distance from 0."""
+
+    observation_space = spaces.Box(-1, 1, (1,))
+    action_space = spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = self.np_random.uniform(-1, 1, 1)
+        return self.place.astype(np.float32), {}
+
+    def step(self, action):
+        reward = -abs(self.place[0])
+        self.place = (self.place + 0.2 * action).clip(-1, 1)
+        return self.place.astype(np.float32), reward, False, False, {}
+
+
+class Idle(oracles.Responder):
+    """Never learns anything."""
+
+    def respond(self, request):
+        return oracles.Reply(oracles.Network([]))

@@ -10,10 +10,10 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import egta
 import oracles
-from benchmarks.measures.env_games import TableGame
+from benchmarks.env_truth import TableGame
 from examples import lava_gap, t_maze
 from mfg_envs import EnvGame, InputError
-from tests.support.env_games import SPACES, Constant, Roads, Signal, roads, unjudged
+from tests.support.env_games import SPACES, Constant, Idle, Roads, Signal, roads, unjudged
 from tests.support.helpers import cli, events, on_most_seeds, rows, timeless
 
 pytestmark = pytest.mark.usefixtures("no_figure_files")
@@ -27,13 +27,6 @@ def tiny(name="ppo", **options):
 
 def share_on_road_0(result):
     return (egta.rollout(result, 2000).actions[0, 0] == 0).mean()
-
-
-class Idle(oracles.Responder):
-    """Never learns anything."""
-
-    def respond(self, request):
-        return oracles.Reply(oracles.Network([]))
 
 
 @pytest.mark.parametrize("is_coupled", [False, True])
@@ -84,7 +77,7 @@ def test_an_exact_best_response_shows_the_true_regret_of_the_lake():
             return np.array(best)[times, observation["observation"]], None
 
     result = egta.solve(tables.game(), iterations=0, **unjudged(1500) | {"oracle": Exact()})
-    truth = tables.true_regret(result.policy[0])
+    truth = tables.true_regret(result)
     assert truth == pytest.approx(0.28, abs=0.005)
     (row,) = result.history
     assert truth - 0.1 < row["regret_low"] < truth < row["regret_high"] < truth + 0.1
@@ -98,12 +91,13 @@ def test_a_learner_that_never_gained_meets_no_tolerance_and_says_so(tmp_path):
     assert "No learner has ever gained" in (tmp_path / "report.html").read_text()
 
 
-def test_the_judge_finds_what_the_oracle_missed():
+def test_without_a_model_a_learner_finds_what_the_oracle_missed():
     def works(seed):
         simulator = egta.make_simulator("sampled", players=1500)
-        result = egta.solve(roads(2.0), oracle=Idle(), simulator=simulator, iterations=1, seed=seed)
+        game = roads(2.0, is_coupled=True)
+        result = egta.solve(game, oracle=Idle(), simulator=simulator, iterations=1, seed=seed)
         first, last = result.history
-        assert (first["regret"], last["env_steps"]) == (0, 0)
+        assert (first["judged"], last["judged"], last["env_steps"]) == (False, True, 0)
         return last["regret"] == pytest.approx(0.3, abs=0.04) and last["ever_gained"] == [True]
 
     with warnings.catch_warnings(action="ignore"):
@@ -122,9 +116,9 @@ def test_evaluate_scores_any_policy():
 
 
 def test_a_start_keeps_its_solution_and_its_learners_credit():
-    solved = egta.solve(roads(), iterations=4, **unjudged())
+    solved = egta.solve(roads(2.0), iterations=4, **unjudged())
     with warnings.catch_warnings(action="error"):
-        again = egta.solve(roads(), start=solved, tolerance=0.1, **unjudged())
+        again = egta.solve(roads(2.0), start=solved, tolerance=0.25, **unjudged())
     assert len(again.history) == 1
     with pytest.raises(InputError, match="start cannot be used"):
         egta.solve(t_maze.make(), start=solved, **unjudged())
@@ -207,7 +201,7 @@ def test_the_command_runs_resumes_and_exports_the_lake(tmp_path, capsys):
     assert timeless(rows(parts)) == timeless(rows(whole))
     logged = [event.value for event in events(whole).Scalars("egta/simulator_steps")]
     assert logged == [row["simulator_steps"] for row in rows(whole)]
-    assert "misses any gain that no learner finds" in (whole / "report.html").read_text()
+    assert "misses any gain that nobody finds" in (whole / "report.html").read_text()
     assert cli("export", whole) == 0
     with (whole / "tables/policy.csv").open() as file:
         exported = list(csv.DictReader(file))
@@ -223,12 +217,14 @@ def test_a_changed_game_is_noticed(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:No learner", "ignore:The judge")
-def test_a_plot_marks_only_the_judged_rows():
+def test_a_row_without_a_judge_is_left_out_of_the_curves(tmp_path):
     few = egta.make_simulator("sampled", players=20)
-    oracle = oracles.make_oracle("ppo", steps=200)
-    result = egta.solve(roads(1.6, False), oracle=oracle, simulator=few, iterations=1)
-    dots = egta.plot(result, "regret").axes[0].collections[0].get_offsets()
-    assert dots[:, 0].tolist() == [1]
+    game = roads(1.6, is_coupled=True)
+    result = egta.train(tmp_path, game=game, oracle=Idle(), simulator=few, iterations=2)
+    assert [row["judged"] for row in rows(tmp_path)] == [False, False, True]
+    assert egta.plot(result, "regret").axes[0].lines[0].get_xdata().tolist() == [2]
+    for tag in ("egta/regret", "egta/regret_high", "0_overview/1_regret_estimate_lower_bound"):
+        assert [event.step for event in events(tmp_path).Scalars(tag)] == [2]
 
 
 def test_a_report_is_drawn_when_everyone_finishes_early(tmp_path):
@@ -267,7 +263,7 @@ def test_self_play_is_only_for_the_default_loop_and_on_policy_oracles():
 def test_a_judge_with_few_steps_that_finds_nothing_says_so():
     simulator = egta.make_simulator("sampled", players=100)
     with pytest.warns(UserWarning, match="trained for only 800 steps"):
-        result = egta.solve(roads(0), iterations=2, **unjudged() | {"simulator": simulator})
+        result = egta.solve(roads(0, True), iterations=2, **unjudged() | {"simulator": simulator})
     assert [row.get("judge_steps") for row in result.history] == [None, None, 800]
 
 

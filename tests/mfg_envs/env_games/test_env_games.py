@@ -145,10 +145,9 @@ def test_a_faulty_game_is_refused_before_any_training(env, options, message):
         egta.solve(EnvGame(env, **{"horizon": 2} | options))
 
 
-@pytest.mark.parametrize("oracle", ["exact", "planner"])
-def test_an_oracle_that_needs_more_than_steps_is_refused(oracle):
+def test_an_oracle_that_needs_more_than_steps_is_refused():
     with pytest.raises(InputError, match="ppo"):
-        egta.solve(roads(), oracle=oracle)
+        egta.solve(roads(), oracle="exact")
 
 
 def test_another_games_mean_field_and_options_are_refused():

@@ -1,0 +1,145 @@
+"""Judging a solution of an `EnvGame`: deviations are found, and then played in the env itself.
+
+Whatever found a deviation, its gain on new seeds is a lower bound on regret.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from typing import cast
+
+import numpy as np
+
+from egta.regret import BATCHES, Estimate, estimate_from
+from mfg_envs.core.policy import Mixture, Policy, Strategy, pure
+from mfg_envs.env_games.frozen import FrozenEnvGame
+from mfg_envs.env_games.players import (
+    Assignment,
+    CheckedEnvGame,
+    Episodes,
+    play_assignments,
+    play_mixtures,
+    returns_of,
+)
+from mfg_envs.parallel import current_pool
+from mfg_envs.validation import Floats, Ints
+from oracles import Request, SB3Oracle, make_oracle
+from oracles.policies import as_strategy
+
+FRESH_FACTOR = 4  # the players of a fresh estimate, for each player of a strategy
+_JUDGE_FACTOR = 3  # the judge's budget, as a multiple of the oracle's
+_CLONED_RATIO = 25  # of the judge's budget to the steps that it first imitates
+_MOST_CLONED = 400  # players
+
+
+def paired_estimate(
+    game: CheckedEnvGame,
+    episodes: Sequence[Episodes],
+    shares: Sequence[Floats],
+    deviations: Sequence[Sequence[int]],
+) -> Estimate:
+    """Estimate the gains from episodes that several policies have played on the same seeds.
+
+    The players of some seeds are scored against the crowd of other seeds, so nobody meets
+    themselves. The bias of a finite crowd is measured by doing so with halves, and with batches.
+
+    Args:
+        episodes: For each population, the players of each policy, in a row.
+        shares: For each population, the policies' weights in the mean field.
+        deviations: For each population, the indices of the policies that are scored.
+    """
+    players = episodes[0].playing.shape[1] // len(shares[0])
+
+    def of_seeds(seeds: Ints) -> list[Episodes]:
+        rows = [(players * np.arange(len(part))[:, None] + seeds).ravel() for part in shares]
+        return [part[some] for part, some in zip(episodes, rows, strict=True)]
+
+    def batch_means(parts: int) -> Floats:
+        """Return (batch, N, policy): the mixture's mean return, and then each deviation's."""
+        seeds = [np.arange(first, players, parts) for first in range(parts)]
+        means = []
+        for scored, crowd in zip(seeds, [*seeds[1:], seeds[0]], strict=True):
+            weights = [part.repeat(len(crowd)) / len(crowd) for part in shares]
+            tables = []
+            by_population = returns_of(game, of_seeds(scored), weights, of_seeds(crowd))
+            for i, returns in enumerate(by_population):
+                by_policy = returns.reshape(-1, len(scored))
+                tables.append([shares[i] @ by_policy, *by_policy[list(deviations[i])]])
+            batches = np.array_split(np.array(tables), BATCHES // parts, axis=-1)
+            means += [batch.mean(axis=-1) for batch in batches]
+        return np.array(means)
+
+    apart = batch_means(BATCHES)
+    return estimate_from(apart, batch_means(2), independent=apart)
+
+
+def fresh_estimate(
+    game: CheckedEnvGame,
+    mixtures: Sequence[Mixture],
+    deviations: Sequence[Sequence[Strategy]],
+    count: int,
+    seed: int,
+) -> Estimate:
+    """Estimate what each population's `deviations` gain over its mixture, on `count` new seeds."""
+    assignments = [
+        Assignment.of([mixture, *map(pure, deviations[i])], count, i, (seed,))
+        for i, mixture in enumerate(mixtures)
+    ]
+    for assignment in assignments:  # so that every batch has the strategies in their proportions
+        assignment.plays[:count].sort()
+    shares = np.eye(1 + len(deviations[0]))[0]  # those who deviate are no part of the crowd
+    populations = len(mixtures)
+    episodes = play_assignments(
+        game, assignments, [shares.repeat(count) / count] * populations, (seed,)
+    )
+    return paired_estimate(
+        game, episodes, [shares] * populations, [range(1, len(shares))] * populations
+    )
+
+
+def judge_steps(oracle_steps: int, players: int, horizon: int) -> int:
+    """Return the judge's budget. However small the oracle's is, it has as many as the estimate."""
+    return max(_JUDGE_FACTOR * oracle_steps, FRESH_FACTOR * players * horizon)
+
+
+def _has_memory(strategy: Strategy, frozen: FrozenEnvGame, population: int) -> bool:
+    spaces = frozen.game.spaces_of(population)
+    observations = frozen.trial(population)[0]
+    return strategy.act_on(spaces, observations, np.random.default_rng(0))[1] is not None
+
+
+def _deviation(request: Request, mixture: Mixture, steps: int, is_recurrent: bool) -> Policy:
+    from oracles.deep.imitation import imitating_start  # which loads torch
+
+    name = "recurrent-ppo" if is_recurrent else "ppo"
+    judge = cast(SB3Oracle, make_oracle(name, steps=steps))
+    if not is_recurrent:
+        players = min(max(steps // (_CLONED_RATIO * request.game.horizon), 8), _MOST_CLONED)
+        request = replace(request, memory=imitating_start(judge.learner, request, mixture, players))
+    return cast(Policy, judge.respond(request).policy)
+
+
+def new_sample(
+    game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: int
+) -> FrozenEnvGame:
+    """Freeze a sample of the mean field. A run's mixture is fitted to noise that this one lacks."""
+    return FrozenEnvGame(game, play_mixtures(game, mixtures, players, (seed,)))
+
+
+def learned_deviations(
+    frozen: FrozenEnvGame, mixtures: Sequence[Mixture], steps: int, seed: int
+) -> list[Strategy]:
+    """Train PPO against the `frozen` game, for each population.
+
+    It starts as a clone of the population's mixture, since from scratch it may never reach a sparse
+    reward. If the newest strategy has a memory, it has an LSTM instead, and starts from scratch.
+    """
+    calls = []
+    for i, mixture in enumerate(mixtures):
+        has_memory = _has_memory(mixture.strategies[-1], frozen, i)
+        is_recurrent = has_memory and find_spec("sb3_contrib") is not None
+        request = Request(frozen.game.definition, frozen.mean_field, i, seed + i)
+        calls.append(partial(_deviation, request, mixture, steps, is_recurrent))
+    policies = current_pool().map(calls)
+    return [as_strategy(policy, frozen, i) for i, policy in enumerate(policies)]

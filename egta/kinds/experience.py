@@ -1,0 +1,101 @@
+"""What a run has seen of an `EnvGame`'s envs: its stored steps, and the models that they give."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from egta.history import Row, State
+from mfg_envs.env_games.players import CheckedEnvGame
+from mfg_envs.env_games.steps import StepBatch, Steps, StepStore
+from oracles.learned.exploration import explore
+from oracles.learned.model import Model, NoModelError
+
+# Exploration's steps, as multiples of those that playing one strategy may take.
+_FIRST_SHARE = 4
+_DISCOVERING_SHARE = 1
+_LATER_SHARE = 1 / 8
+
+
+class Experience:
+    """Holds the steps of exploration, of the oracle and of the empirical game, but not the judge's.
+
+    Args:
+        strategy_steps: The most steps that playing one strategy takes.
+        clusters: The number of a model's states, if observations are real-valued.
+        is_oracles: Whether the oracle learns from it. Exploration then counts among its steps.
+
+    Attributes:
+        models: One for each population, or none if the envs turn out to have no tabular model.
+        refusal: The reason for that.
+    """
+
+    models: list[Model]
+    refusal: NoModelError | None = None
+
+    def __init__(
+        self, game: CheckedEnvGame, strategy_steps: int, clusters: int, is_oracles: bool
+    ) -> None:
+        self.game = game
+        self.is_oracles = is_oracles
+        self._strategy_steps = strategy_steps
+        self._clusters = clusters
+        self.load({})
+
+    def add(self, population: int, steps: Steps) -> None:
+        """Store one batch of steps."""
+        self.stores[population].add(steps)
+        self._update()
+
+    def _update(self) -> None:
+        with self._noting_refusal():
+            for model in self.models:
+                model.update()
+
+    @contextmanager
+    def _noting_refusal(self) -> Iterator[None]:
+        try:
+            yield
+        except NoModelError as refusal:
+            self.models = []
+            self.refusal = refusal
+
+    def explore(self, seed: int) -> np.ndarray:
+        """Explore for one iteration, and return the steps that each population took, (N,)."""
+        before = [store.size for store in self.stores]
+        with self._noting_refusal():
+            for model in self.models:
+                share = _DISCOVERING_SHARE if model.is_discovering else _LATER_SHARE
+                share = share if model.new_steps.size else _FIRST_SHARE
+                explore(model, max(int(share * self._strategy_steps), self.game.horizon), (seed,))
+        return np.subtract([store.size for store in self.stores], before)
+
+    def figures(self) -> Row:
+        """Return its part of a history row."""
+        row: Row = {"stored_steps": sum(store.size for store in self.stores)}
+        if self.models:
+            row["coverage"] = min(model.coverage for model in self.models)
+            row["model_states"] = sum(len(model.states) for model in self.models)
+            row["is_discovering"] = any(model.is_discovering for model in self.models)
+        return row
+
+    def unsaved(self) -> State:
+        """Return the batches that were stored since the last call, for a checkpoint."""
+        arrays = {}
+        for i, store in enumerate(self.stores):
+            for k, batch in list(enumerate(store.batches))[self._saved[i] :]:
+                arrays[f"{i}/{k}/{'explored' if batch.is_explored else 'played'}"] = batch.steps
+            self._saved[i] = len(store.batches)
+        return arrays
+
+    def load(self, arrays: State) -> None:
+        """Begin anew, with all that `unsaved` has returned, in the same order."""
+        game = self.game
+        self.stores = [StepStore(population, game.n_populations) for population in game.populations]
+        for key, steps in arrays.items():
+            population, _, source = key.split("/")
+            self.stores[int(population)].append(StepBatch(steps, source == "explored"))
+        self._saved = [len(store.batches) for store in self.stores]
+        with self._noting_refusal():
+            self.models = [Model(game, *each, self._clusters) for each in enumerate(self.stores)]
+        self._update()
