@@ -181,11 +181,13 @@ class EnvKind(SimulatedKind):
         game = frozen.game
         mixtures = self._mixtures(mixture)
         seed = self._seed(record.row["iteration"], Stream.PLANNER)
+        models = self._models
         if self._is_thorough:
             frozen = new_sample(game, mixtures, self._players(), seed)
+            models = [model.finer() for model in models]
         elif isinstance(frozen, ModelledGame):
             return ()  # the oracle's reply is that best response
-        plans = [plan(model, frozen.crowd)[0] for model in self._models]
+        plans = [plan(model, frozen.crowd)[0] for model in models]
         if self._is_thorough and not record.row.get("is_complete"):
             players = self.empirical.players
             steps = judge_steps(record.reply_steps // game.n_populations, players, game.horizon)

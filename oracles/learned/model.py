@@ -3,6 +3,7 @@
 There are X states and A actions, and a state-action *pair* has the number x * A + a.
 """
 
+import copy
 import math
 from typing import NamedTuple, Self
 
@@ -26,6 +27,7 @@ _DISCOVERY_RATE = 0.001
 _STEPS_PER_PAIR = 10  # the least, so there are few clusters while there are few steps
 # How far a step's start is moved toward a centre. The blur that is left keeps plans cautious.
 _SHIFT = 0.7
+_FINER = 4  # times the clusters, in the model that judges a last row
 _GROWTH = 1.4  # of the number of steps, after which clusters are chosen anew
 
 
@@ -133,7 +135,7 @@ class Model:
         self.spaces = game.spaces_of(population)
         self.actions = all_actions(self.spaces)
         self._most_states = min(MOST_STATES, _MOST_ENTRIES // game.horizon // len(self.actions))
-        self._clusters = min(clusters, self._most_states)
+        self._clusters = clusters
         self.new_steps = np.zeros(0, dtype=bool)
         self._batches = 0  # that have been counted
         self._clustered_steps = 0  # that there were when the clusters were chosen
@@ -160,16 +162,29 @@ class Model:
             self.new_steps = np.append(self.new_steps, are_new)
         if not self.states.are_clusters:
             self.states = self.states.extended(np.concatenate([steps["observation"], arrivals]))
-        batches = [each.steps for each in self.store.batches[: self._batches + 1]]
-        size = sum(map(len, batches))
+        batches = self.store.batches[: self._batches + 1]
+        size = sum(len(each.steps) for each in batches)
         if self._needs_clusters(size) and size > _GROWTH * self._clustered_steps:
-            self._clustered_steps = size
-            seen = np.concatenate([each["observation"] for each in batches])
-            count = min(size // (_STEPS_PER_PAIR * len(self.actions)) + 1, self._clusters)
-            self._begin(States.clusters(seen, count))
-            steps = np.concatenate(batches)
+            self._cluster(batches, self._clusters)
+        else:
+            self._count(steps)
+
+    def _cluster(self, batches: list[StepBatch], most: int) -> None:
+        """Choose up to `most` clusters anew, and count the `batches` again."""
+        steps = np.concatenate([batch.steps for batch in batches])
+        self._clustered_steps = len(steps)
+        supported = len(steps) // (_STEPS_PER_PAIR * len(self.actions)) + 1
+        count = min(supported, most, self._most_states)
+        self._begin(States.clusters(steps["observation"], count))
         for part in np.array_split(steps, math.ceil(len(steps) / _PRICED_STEPS)):
             self._count(part)
+
+    def finer(self) -> Self:
+        """Return a model of the same steps with more clusters, if it has any."""
+        finer = copy.copy(self)
+        if self.states.are_clusters:
+            finer._cluster(self.store.batches, _FINER * self._clusters)
+        return finer
 
     def _needs_clusters(self, steps: int) -> bool:
         """Return whether the observations of so many `steps` are real-valued, or refuse them."""
