@@ -179,7 +179,7 @@ class Record:
 _LEAST_ROWS = 3
 _PROGRESS = 0.9  # the last third of a run must bring the least regret down to this share
 _LOW_CAPTURE = 0.25
-_TRUSTED_JUDGE = 100_000  # steps, which is what an oracle has by default
+_TRUSTED_JUDGE = 90_000  # steps, which is about what it has by default
 
 
 def status_of(history: list[Row], row: Row, tolerance: float | None) -> Status:
@@ -237,7 +237,8 @@ def advice_on(
     if status != "stalled":
         return None
     cause = _cause(history, row, method, solver)
-    return f"The run has stalled at a regret of {row['regret']:.3g}. {cause}"
+    limit = f", whose interval ends at {row['regret_high']:.3g}" if is_estimate(row) else ""
+    return f"The run has stalled at a regret of {row['regret']:.3g}{limit}. {cause}"
 
 
 def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str:

@@ -147,7 +147,7 @@ class OracleRunner:
             record.row.update(self._kind.captures(frozen, replies))
         for population, steps in enumerate(taken):  # only now, so that workers change nothing
             if self.experience and steps is not None:
-                self.experience.add(population, steps)
+                self.experience.add(population, steps, "oracle")
         return replies
 
     def _note_reply(self, population: int, reply: Reply, record: Record) -> None:

@@ -73,6 +73,7 @@ def read_tabular_game(game: AnyGame, what: str, instead: str) -> CheckedGame:
     """Read a tabular game. Otherwise, say that `what` needs one, and `instead`."""
     checked = read_game(game)
     if not isinstance(checked, CheckedGame):
+        instead += ". egta.learn_game makes a tabular game of an EnvGame" * (kind_of(game) is ENV)
         raise InputError(f"{what} needs a tabular game, and this one is a simulator: {instead}")
     return checked
 

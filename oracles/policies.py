@@ -271,7 +271,8 @@ def as_strategy(
     if isinstance(policy, type) or not isinstance(policy, Policy):
         raise InputError(
             "this game's policy must have a predict method, as an SB3 model and an "
-            f"oracles.Network do; a {type(policy).__name__} has none"
+            f"oracles.Network do; a {type(policy).__name__} has none. A learned game's env_policy "
+            "gives one for its table"
         )
     is_model = _is_instance(policy, "stable_baselines3.common.base_class", "BaseAlgorithm")
     if is_model or _is_instance(policy, "stable_baselines3.common.policies", "BasePolicy"):

@@ -5,7 +5,7 @@ model of the run's steps. Unless that model is complete, a learner also judges t
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -128,9 +128,8 @@ class EnvKind(SimulatedKind):
             require_model(game)
         if not game.is_coupled and (planner or self.planner is not False):
             clusters = planner.states if planner else CLUSTERS
-            steps = empirical.players * game.horizon
-            self.experience = Experience(game, steps, clusters, is_oracles=planner is not None)
-            empirical.on_steps = self.experience.add
+            self.experience = Experience(game, empirical.players, clusters, bool(planner))
+            empirical.on_steps = partial(self.experience.add, source="empirical")
 
     @classmethod
     def iterations(cls, oracle: Mapping[str, object]) -> int:
@@ -249,7 +248,7 @@ class EnvKind(SimulatedKind):
         game = empirical.game
         players = empirical.players
         mixtures = mixtures_in(FrozenEnvGame(game, None))
-        experience = Experience(game, players * game.horizon, CLUSTERS, is_oracles=False)
+        experience = Experience(game, players, CLUSTERS, is_oracles=False)
         experience.explore(derive_seed(seed, 0, Stream.EXPLORATION))
         judge_seed = derive_seed(seed, 0, Stream.PLANNER)
         frozen = new_sample(game, mixtures, FRESH_FACTOR * players, judge_seed)

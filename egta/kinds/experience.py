@@ -11,7 +11,8 @@ from mfg_envs.env_games.steps import StepBatch, Steps, StepStore
 from oracles.learned.exploration import explore
 from oracles.learned.model import Model, NoModelError
 
-# Exploration's steps, as multiples of those that playing one strategy may take.
+# Exploration's steps, as multiples of the players times the horizon, or the least one.
+_LEAST_HORIZON = 24
 _FIRST_SHARE = 4
 _DISCOVERING_SHARE = 1
 _LATER_SHARE = 1 / 8
@@ -21,7 +22,7 @@ class Experience:
     """Holds the steps of exploration, of the oracle and of the empirical game, but not the judge's.
 
     Args:
-        strategy_steps: The most steps that playing one strategy takes.
+        players: The episodes of each strategy in the empirical game, which exploration follows.
         clusters: The number of a model's states, if observations are real-valued.
         is_oracles: Whether the oracle learns from it. Exploration then counts among its steps.
 
@@ -33,18 +34,16 @@ class Experience:
     models: list[Model]
     refusal: NoModelError | None = None
 
-    def __init__(
-        self, game: CheckedEnvGame, strategy_steps: int, clusters: int, is_oracles: bool
-    ) -> None:
+    def __init__(self, game: CheckedEnvGame, players: int, clusters: int, is_oracles: bool) -> None:
         self.game = game
         self.is_oracles = is_oracles
-        self._strategy_steps = strategy_steps
+        self._unit = players * max(game.horizon, _LEAST_HORIZON)
         self._clusters = clusters
         self.load({})
 
-    def add(self, population: int, steps: Steps) -> None:
+    def add(self, population: int, steps: Steps, source: str) -> None:
         """Store one batch of steps."""
-        self.stores[population].add(steps)
+        self.stores[population].add(steps, source)
         self._update()
 
     def _update(self) -> None:
@@ -67,7 +66,7 @@ class Experience:
             for model in self.models:
                 share = _DISCOVERING_SHARE if model.is_discovering else _LATER_SHARE
                 share = share if model.new_steps.size else _FIRST_SHARE
-                explore(model, max(int(share * self._strategy_steps), self.game.horizon), (seed,))
+                explore(model, max(int(share * self._unit), self.game.horizon), (seed,))
         return np.subtract([store.size for store in self.stores], before)
 
     def figures(self) -> Row:
@@ -84,7 +83,7 @@ class Experience:
         arrays = {}
         for i, store in enumerate(self.stores):
             for k, batch in list(enumerate(store.batches))[self._saved[i] :]:
-                arrays[f"{i}/{k}/{'explored' if batch.is_explored else 'played'}"] = batch.steps
+                arrays[f"{i}/{k}/{batch.source}"] = batch.steps
             self._saved[i] = len(store.batches)
         return arrays
 
@@ -94,7 +93,7 @@ class Experience:
         self.stores = [StepStore(population, game.n_populations) for population in game.populations]
         for key, steps in arrays.items():
             population, _, source = key.split("/")
-            self.stores[int(population)].append(StepBatch(steps, source == "explored"))
+            self.stores[int(population)].append(StepBatch(steps, source))
         self._saved = [len(store.batches) for store in self.stores]
         with self._noting_refusal():
             self.models = [Model(game, *each, self._clusters) for each in enumerate(self.stores)]

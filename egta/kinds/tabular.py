@@ -217,7 +217,7 @@ class TabularProfile(Profile[CheckedGame]):
         self, game: CheckedGame, strategies: Callable[[], list[list[Table]]], shares: list[Floats]
     ) -> Mixtures:
         """The policy has all the weight, since it holds what each start region played."""
-        shape = getattr(game, "policy_shape", "those of a particle game")
+        shape = getattr(game, "policy_shape", "those of a simulator")
         # A stationary policy is played at every time.
         times = game.horizon if self.is_stationary else self.policy.shape[1]
         if shape != (len(self.policy), times, *self.policy.shape[2:]):

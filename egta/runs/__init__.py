@@ -13,7 +13,7 @@
 - checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
   ... for population I, and the `mixture` by which older ones were merged.
 - checkpoint/steps-K.npz: the env steps that an `EnvGame`'s run stored in iteration K, under keys
-  `I/B/explored` or `I/B/played` for batch B of population I. See `mfg_envs/env_games/steps.py`.
+  `I/B/SOURCE` for batch B of population I. Their fields are in `mfg_envs/env_games/steps.py`.
 - checkpoint/state-K.npz: the networks and the meta-solver's memory of the last iteration.
 - checkpoint/best.npz: a copy of an earlier equilibrium.npz, made when an exact regret rose. It is
   the result for as long as it is better than the last.

@@ -122,6 +122,7 @@ def _events_of(
         for key, tag in (("regrets", "regret"), ("captures", "capture")):
             values |= {f"egta/{tag}/population_{i}": v for i, v in enumerate(row.get(key, ()))}
     values |= {f"egta/budget/population_{i}": v for i, v in enumerate(row.get("budgets", ()))}
+    values |= {f"egta/value/population_{i}": v for i, v in enumerate(row["values"])}
     values |= {f"time/{phase}": seconds for phase, seconds in record.phases.items()}
     outcomes = profile.mean_outcomes()
     values |= {f"outcomes/{name}": np.nanmean(series) for name, series in outcomes.items()}

@@ -117,8 +117,8 @@ class Strategy(ABC):
         """Act as a `Policy`. A stochastic strategy draws afresh, whatever `deterministic` says."""
         if self._game is None:
             raise InputError(
-                f"this {type(self).__name__} does not know its game's action space. Take it from "
-                "an oracle's reply or from a result's policy, or call result.agent()"
+                f"this {type(self).__name__} does not know its game's spaces, as in an EnvGame's "
+                "run that was opened from its folder. Call result.agent() or result.act"
             )
         batch, is_single = self._game.checked_batch(observation)
         rng = np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002  (as SB3 is seeded)
@@ -142,7 +142,7 @@ class Mixture:
         return f"Mixture(strategies={len(self.strategies)})"
 
     def in_game(self, game: Spaces) -> Mixture:
-        """Return the same mixture, whose strategies can `predict` in this game."""
+        """Return the same mixture, bound to a game's spaces. It is for the framework's use."""
         return Mixture([strategy.in_game(game) for strategy in self.strategies], self.weights)
 
 

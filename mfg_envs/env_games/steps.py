@@ -107,10 +107,13 @@ def logging_steps(population: Population) -> Iterator[StepLog]:
 
 
 class StepBatch(NamedTuple):
-    """Steps that were stored together, and whether they are of reward-free exploration."""
+    """Steps that were stored together, and who took them: "exploration", "oracle" or "empirical".
+
+    The empirical game plays all strategies on the same seeds, so its steps are not independent.
+    """
 
     steps: Steps
-    is_explored: bool
+    source: str
 
 
 class StepStore:
@@ -130,10 +133,10 @@ class StepStore:
         """The most steps of the next batch. It shrinks as the store fills, so room is left."""
         return (self.capacity - self.size) // _BATCH_SHARE
 
-    def add(self, steps: Steps, is_explored: bool = False) -> None:
+    def add(self, steps: Steps, source: str) -> None:
         """Keep the first `batch_limit` of these steps."""
         if len(kept := steps[: self.batch_limit].copy()):
-            self.append(StepBatch(kept, is_explored))
+            self.append(StepBatch(kept, source))
 
     def append(self, batch: StepBatch) -> None:
         """Keep a whole batch."""

@@ -79,7 +79,7 @@ def explore(model: Model, steps: int, seed: Seed) -> None:
             play_alone(game, model.population, assignment, own_seed)
         explored = log.steps()
         taken += len(explored)
-        store.add(explored, is_explored=True)
+        store.add(explored, "exploration")
         model.update()
 
 
@@ -89,6 +89,7 @@ def learned_model(
     """Return the model that up to so many `steps` of exploration give, with no others."""
     store = StepStore(game.populations[population], game.n_populations)
     model = Model(game, population, store, clusters)
-    whole(steps, "steps", game.horizon, store.capacity * 3 // 4)
+    most = store.capacity * 3 // 4
+    whole(steps, "steps, which must make an episode and fit the store,", game.horizon, most)
     explore(model, steps, (seed,))
     return model

@@ -140,11 +140,11 @@ class LearnedGame(Game):
         return own.ending if is_cut_off else own.transition
 
     def env_policy(self, policy: ArrayLike) -> list[Policy]:
-        """Turn a table (N, T, X, A) of this game into a policy for each population of the env.
+        """Turn a table (N, T, X, A), or a result, into a policy for each population of the env.
 
         On an observation that the model has never seen, a policy acts uniformly at random.
         """
-        tables = checked_policy(CheckedGame(self), policy)
+        tables = checked_policy(CheckedGame(self), getattr(policy, "policy", policy))
         return [
             own.policy(table).in_game(self._game.spaces_of(own.index))
             for own, table in zip(self._populations, tables, strict=True)

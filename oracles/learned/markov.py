@@ -46,8 +46,8 @@ def is_complete(model: Model) -> bool:
     """
     if model.states.are_clusters or model.is_discovering or model.coverage < 1:
         return False
-    steps = np.concatenate([batch.steps for batch in model.store.batches if batch.is_explored])
-    steps = steps[:_MOST_STEPS]
+    explored = [batch.steps for batch in model.store.batches if batch.source == "exploration"]
+    steps = np.concatenate(explored)[:_MOST_STEPS]
     states = model.states.locate(steps["observation"])[0][:, 0]
     pairs = states * len(model.actions) + nearest_actions(model.spaces, steps["action"])
     outcomes = model.states.locate(steps["next_observation"])[0][:, 0]

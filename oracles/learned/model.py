@@ -157,7 +157,7 @@ class Model:
     def _add(self, batch: StepBatch) -> None:
         steps = batch.steps
         arrivals = steps["next_observation"][~steps["terminated"]]
-        if batch.is_explored:
+        if batch.source == "exploration":
             are_new = self.states.are_new(steps["next_observation"]) & ~steps["terminated"]
             self.new_steps = np.append(self.new_steps, are_new)
         if not self.states.are_clusters:
@@ -257,9 +257,8 @@ class Model:
     def transitions(self) -> sparse.csr_array:
         """Return p(x' | x, a), as (X*A, X). The row of an action that was never tried is zero."""
         counts = self.counts().ravel()
-        return sparse.csr_array(
-            sparse.diags_array(1 / np.where(counts > 0, counts, 1)) @ self.moves
-        )
+        scales = sparse.diags_array(1 / np.where(counts > 0, counts, 1))
+        return sparse.csr_array(scales @ self.moves)
 
     @property
     def coverage(self) -> float:

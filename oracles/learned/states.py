@@ -155,14 +155,13 @@ class TablePolicy(Strategy):
         return cls(states, arrays["table"], bool(arrays["is_greedy"]))
 
     def require_fit(self, game: Spaces) -> None:
+        if not isinstance(game, EnvSpaces):
+            raise InputError("its table was made for an EnvGame")
         points = self.states.points
-        sizes = len(self.table), self.table.shape[2], np.dtype((points.dtype, points.shape[1:]))
-        if not isinstance(game, EnvSpaces) or sizes != (
-            game.horizon,
-            math.prod(action_counts(game)),
-            game.vector_type,
-        ):
-            raise InputError("its table was made for another horizon, observations or actions")
+        made = len(self.table), self.table.shape[2], np.dtype((points.dtype, points.shape[1:]))
+        wanted = game.horizon, math.prod(action_counts(game)), game.vector_type
+        if made != wanted:
+            raise InputError(f"its horizon, actions and observation are {made}; expected {wanted}")
 
     def probabilities(self, times: Ints, vectors: np.ndarray) -> Floats:
         """Return those of each action, (n, A), at `times` (n,). `times` (T, 1) give (T, n, A)."""

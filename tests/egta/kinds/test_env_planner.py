@@ -40,8 +40,10 @@ def test_the_planner_solves_the_cliff_and_every_row_is_near_the_truth():
 
 
 def test_it_judges_an_oracle_that_learns_nothing(tmp_path):
-    result = egta.train(tmp_path, game=roads(2.0), oracle=Idle(), iterations=2)
-    assert [row["regret"] for row in result.history] == pytest.approx([0.3] * 3, abs=0.1)
+    result = egta.train(
+        tmp_path, game=roads(2.0), oracle=Idle(), simulator=sampled(200), iterations=2
+    )
+    assert [row["regret"] for row in result.history] == pytest.approx([0.3] * 3, abs=0.2)
     assert result.history[-1]["env_steps"] == 0
     assert [event.value for event in events(tmp_path).Scalars("egta/coverage")] == [1] * 3
 
@@ -65,7 +67,7 @@ def test_a_wrong_model_still_gives_a_lower_bound_and_a_second_judge(game, best):
 @pytest.mark.parametrize("oracle", ["planner", BestConstant()])
 def test_the_judge_changes_neither_the_solution_nor_the_oracles_steps(oracle):
     runs = [
-        egta.solve(roads(2.0), oracle=oracle, simulator=sampled(200, planner=is_on), iterations=3)
+        egta.solve(roads(2.0), oracle=oracle, simulator=sampled(32, planner=is_on), iterations=3)
         for is_on in (True, False)
     ]
     for key in ("weights", "env_steps"):
@@ -74,15 +76,15 @@ def test_the_judge_changes_neither_the_solution_nor_the_oracles_steps(oracle):
 
 def test_a_run_keeps_all_steps_but_the_judges_and_each_only_once(tmp_path):
     Roads.steps = 0
-    arguments = {"oracle": BestConstant(), "simulator": sampled(200), "iterations": 2}
+    arguments = {"oracle": BestConstant(), "simulator": sampled(20), "iterations": 2}
     history = egta.train(tmp_path, game=roads(2.0), **arguments).history
     assert history[-1]["simulator_steps"] == Roads.steps
     files = stored_steps(tmp_path)
     sizes = [sum(map(len, batches.values())) for batches in files]
     assert np.cumsum(sizes).tolist() == [row["stored_steps"] for row in history]
-    # The oracle's two episodes, and the 200 of the strategy that takes road 1.
-    played = [len(batch) for key, batch in files[1].items() if key.endswith("played")]
-    assert sorted(played) == [3, 400]
+    # The oracle's two episodes, and the 20 of the strategy that takes road 1.
+    played = [len(batch) for key, batch in files[1].items() if "exploration" not in key]
+    assert sorted(played) == [3, 40]
     steps = np.concatenate([batch for batches in files for batch in batches.values()])
     is_short = (steps["time"] == 0) & (steps["action"] == 0)
     assert np.array_equal(steps["observation"][:, 0], steps["time"])

@@ -64,7 +64,8 @@ def test_the_direct_solvers_find_the_closed_forms_of_two_roads():
     equilibrium = egta.reference_equilibrium(model)
     assert equilibrium.outcomes["playing"] == pytest.approx([1, 0.8], abs=1e-4)
     assert egta.social_optimum(model).outcomes["playing"] == pytest.approx([1, 0.9], abs=1e-4)
-    score = egta.evaluate(game, model.env_policy(equilibrium.policy))
+    few = egta.make_simulator("sampled", players=200)
+    score = egta.evaluate(game, model.env_policy(equilibrium), simulator=few)
     assert score.regret < 0.03
     assert score.values == pytest.approx([0.6], abs=0.01)
 
