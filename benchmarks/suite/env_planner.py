@@ -13,6 +13,7 @@ GAMES = {  # with the CPU seconds of a job
     **dict.fromkeys(ENVS, 35),
     **{"mountain car": 110, "pendulum": 110, "acrobot": 250, "lava gap": 220},
 }
+SEARCHED = ("acrobot", "lava gap")
 WEAK = {"oracle": "ppo", "oracle_options": {"steps": 10_000}}
 LEARNED = {"lake 4x4": 150_000, "taxi": 60_000}
 PARTS = {  # the game in which each is turned off
@@ -65,12 +66,14 @@ def _row(game: str, oracle: str, runs: Runs) -> list[str | float]:
         return [run["rows"][key][-1] for run in runs]
 
     truths = [run["true_regrets"][-1] for run in runs]
+    if game in SEARCHED:  # the run's own judges are among the methods that search
+        truths = list(map(max, truths, last("regret")))
     holding = [held for run in runs if game in ENVS for held in _holds(run)]
     return [
         game,
         oracle,
         spread(truths),
-        spread([a / b if b > 0 else 1.0 for a, b in zip(last("regret"), truths, strict=True)]),
+        spread([a / b for a, b in zip(last("regret"), truths, strict=True)]),
         float(np.median(np.subtract(last("regret_high"), last("regret")))),
         f"{sum(holding)} of {len(holding)}" if holding else "",
         float(np.median(last("simulator_steps"))) / 1e6,
