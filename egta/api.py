@@ -104,7 +104,7 @@ def _egta(
 ) -> tuple[Method, int]:
     """Return the EGTA loop, and its number of iterations."""
     method = EGTA(game, oracle, solver, simulator, seed, loop)
-    oracle = oracle or method.kind.default_oracle
+    oracle = oracle or method.kind.oracle_for(game)
     method.label_with(method="egta", oracle=oracle, solver=solver, loop=loop)
     if start is not None:
         method.start = start_from(start, method.game)
@@ -159,7 +159,7 @@ def solve(
 
     Args:
         oracle: a name of `make_oracle`, or an oracle. By default "exact";
-            for a particle game or an `EnvGame`, "ppo".
+            for a particle game "ppo", and for an `EnvGame` "dqn" or "sac" if either suits it.
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: the number of EGTA iterations. Each finds a best response for each population.
             The default is 20. If the oracle's `steps` are "auto", it is 36 in a tabular game, and
@@ -208,7 +208,7 @@ def fictitious_play(
     A tabular game takes no `simulator`. In any other, its `players` sets the rollouts' size.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
-    method.label_with(method="fp", oracle=oracle or method.kind.default_oracle)
+    method.label_with(method="fp", oracle=oracle or method.kind.oracle_for(game))
     resources = Resources(workers, ray)
     return _final(method, _results(method, iterations, tolerance, progress, resources, callback))
 

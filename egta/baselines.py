@@ -249,8 +249,8 @@ METHODS: dict[str, Callable[..., Method]] = {
 }
 DIRECT_METHODS = ("reference", "optimum")  # which have no iterations
 TAKING_START = ("egta", *DIRECT_METHODS)
-# The oracle of a run folder, unless it is given. Other methods have that of the kind of game.
-DEFAULT_ORACLES = {"egta": "ppo", "self-play": "ppo", "munchausen": "dqn"}
+# The oracle of these methods, unless it is given. Others have that of the kind of game.
+DEFAULT_ORACLES = {"self-play": "ppo", "munchausen": "dqn"}
 
 
 def settings_of(method: str, has_policy_tables: bool = False) -> list[str]:

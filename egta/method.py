@@ -31,13 +31,17 @@ from egta.kinds.base import AnyPolicy, Checked, Profile, Replies, Start
 from egta.kinds.experience import Experience
 from egta.result import Outcomes, Result, RunData, constant
 from mfg_envs.declared import declared
-from mfg_envs.env_games.steps import Steps, logging_steps
+from mfg_envs.env_games.steps import StepBatch, Steps, logging_steps
 from mfg_envs.kinds import AnyCheckedGame, run_checks
 from mfg_envs.parallel import Pool, counting_steps, current_pool, one_blas_thread
 from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate
 from oracles import OracleError, Reply, Request, Responder, make_oracle
 from oracles.base import NETWORK, checked_oracle, checked_reply, entries_under
 from oracles.planner.oracle import PlannerOracle
+
+# The new steps of an oracle that replays an explored env's. They mainly set how long it trains.
+_FIRST_REPLAYING_STEPS = 30_000
+_LATER_REPLAYING_STEPS = 10_000
 
 
 def _respond(
@@ -67,7 +71,7 @@ class OracleRunner:
     ) -> None:
         self._game = game.definition
         self._kind = kind_for(game.definition)
-        oracle = self._kind.default_oracle if oracle is None else oracle
+        oracle = self._kind.oracle_for(self._game) if oracle is None else oracle
         self.oracle = make_oracle(oracle) if isinstance(oracle, str) else checked_oracle(oracle)
         self.seed = validate(seed, RunSeed, "seed")
         self._effort = len(getattr(game, "tree", [0])) if adapts_budget else 0  # at level 1
@@ -93,11 +97,22 @@ class OracleRunner:
             memory=self._memories[population],
             last_weight=None if math.isnan(weight) else weight,
             effort=self._effort * max(int(self._levels[population]), 1) or None,
-            least_steps=self._kind.least_steps,
+            least_steps=self._least_steps(iteration),
             wants_preferences=soft and self._kind.has_exact_regret,
             frozen=frozen,
             wants_self_play=soft and not self._kind.has_exact_regret,
+            stored_steps=self._stored_steps(population),
         )
+
+    def _least_steps(self, iteration: int) -> int:
+        if self.experience and self.experience.models and self.oracle.replays_stored_steps:
+            return _LATER_REPLAYING_STEPS if iteration else _FIRST_REPLAYING_STEPS
+        return self._kind.least_steps
+
+    def _stored_steps(self, population: int) -> list[StepBatch]:
+        if self.experience and self.oracle.learns_from_stored_steps:
+            return list(self.experience.stores[population].batches)
+        return []
 
     def hyperparameters_at(self, steps: int | None) -> dict[str, Any] | None:
         """Return what the oracle says that it trains with: in `steps`, or in its next budget."""

@@ -17,6 +17,7 @@ from mfg_envs import MeanField
 from mfg_envs.core.policy import Policy
 from mfg_envs.core.scenarios import ParticleMeanField
 from mfg_envs.declared import declared
+from mfg_envs.env_games.steps import StepBatch
 from mfg_envs.envs import BatchedEnv, make_batched_env
 from mfg_envs.kinds import AnyGame
 from mfg_envs.validation import Floats, InputError, brief, validate, validated
@@ -59,6 +60,8 @@ class Request:
         frozen: What the loop has already computed of the frozen game. It saves the built-in oracles
             some work, and may be left out.
         wants_self_play: Whether part of the budget may go to `Reply.strategies`, which will join.
+        stored_steps: In a run of an `EnvGame`, the population's steps so far, if the oracle
+            `learns_from_stored_steps`. Outside a run it is None, and a deep oracle explores itself.
     """
 
     game: AnyGame
@@ -72,6 +75,7 @@ class Request:
     wants_preferences: bool = True
     frozen: object = field(default=None, repr=False)
     wants_self_play: bool = False
+    stored_steps: Sequence[StepBatch] | None = field(default=None, repr=False)
 
     @property
     def discount(self) -> float:
@@ -141,10 +145,15 @@ class Responder(ABC):
         can_run_in_worker: Whether a run with `workers` may call a pickled copy in another process.
         is_model_based: Whether it plans with the game's own dynamics. In a particle game its
             replies are then taken to be accurate, so only the last row has a judge beside it.
+        learns_from_stored_steps: Whether it wants the steps that a run of an `EnvGame` keeps. The
+            run's exploration then counts among its env steps.
+        replays_stored_steps: Whether it learns off-policy from them, so few new ones suffice.
     """
 
     can_run_in_worker = True
     is_model_based = False
+    learns_from_stored_steps = False
+    replays_stored_steps = False
 
     @abstractmethod
     def respond(self, request: Request) -> Reply:

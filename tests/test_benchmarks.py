@@ -55,8 +55,9 @@ def private_names(source):
 
 def test_benchmarks_use_public_names_alone():
     for path in (ROOT / "benchmarks").rglob("*.py"):
-        # The ablation patches mechanisms out, and the lakes' truth reads a network's probabilities.
-        is_exempt = path.parent.name == "measures" and path.stem in ("ablation", "env_games")
+        # Ablations patch mechanisms out, and an env's truth reads a network's probabilities.
+        exempt = ("ablation", "env_games", "env_truth")
+        is_exempt = path.parent.name == "measures" and path.stem in exempt
         assert is_exempt or not list(private_names(path.read_text("utf-8"))), path
     for line in (
         "import egta.result",

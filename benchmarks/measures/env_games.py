@@ -10,8 +10,7 @@ import numpy as np
 import egta
 import mfg_envs
 import oracles
-from benchmarks import env_truth
-from benchmarks.measures import solving
+from benchmarks.measures import env_truth, solving
 from examples import pendulums, t_maze
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.players import CheckedEnvGame

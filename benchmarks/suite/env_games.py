@@ -1,20 +1,14 @@
-"""Gymnasium envs as games: true regret, memory, the cost of a step, workers, and scaling."""
+"""Gymnasium envs as games: memory, the cost of a step, workers, and scaling."""
 
 from collections.abc import Iterator
-from statistics import median
 
-from benchmarks.env_truth import ENVS
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Runs
-from benchmarks.harness.tables import number, spread, table
+from benchmarks.harness.tables import spread, table
 from benchmarks.measures import env_games
 from benchmarks.suite.sizes import seeds, tiny_oracle
 
 TINY = tiny_oracle("ppo") | {"sampling": {"players": 16, "planner": False}}
-SOLVED = [
-    *((game, "", {}) for game in ENVS),
-    ("lake 8x8", ", without self-play", {"oracle_options": {"self_play": 0}}),
-]
 MEMORY = {"iterations": 1, "sampling": {"planner": False}}
 WITH_WORKERS = {
     "slow lake": {
@@ -29,20 +23,10 @@ WITH_WORKERS = {
 def jobs(smoke: bool) -> list[Job]:
     if smoke:
         return [
-            Job(
-                env_games.solve, {"game": "lake 4x4", "seed": 0, "oracle": "ppo", **TINY}, 0, "lake"
-            ),
             Job(env_games.memory, {"seed": 0, "oracle": "ppo", **TINY}, 0),
             Job(env_games.step_cost, {"example": "lake", "steps": 1, "num_envs": 2}, 0),
         ]
     listed = [
-        Job(
-            env_games.solve, {"game": game, "seed": seed, "oracle": "ppo", **more}, 200, game + note
-        )
-        for game, note, more in SOLVED
-        for seed in seeds(3, smoke)
-    ]
-    listed += [
         Job(env_games.memory, {"seed": seed, "oracle": oracle, **MEMORY}, 40)
         for oracle in ("recurrent-ppo", "ppo")
         for seed in seeds(3, smoke)
@@ -58,29 +42,11 @@ def jobs(smoke: bool) -> list[Job]:
     return [*listed, Job(env_games.scaling, {"players": 100, "horizon": 20, "factor": 10}, 20)]
 
 
-def _regret_row(game: str, runs: Runs) -> list[str | float]:
-    start = runs[0]["true_regrets"][0]
-    truths = [run["true_regrets"][-1] for run in runs]
-    return [
-        game,
-        start,
-        spread(truths),
-        spread([100 * truth / start for truth in truths]),
-        spread([run["estimates"][-1] / run["true_regrets"][-1] for run in runs]),
-        runs.median("env_steps") / 1e6,
-        runs.median("simulator_steps") / 1e6,
-        runs.median("seconds"),
-    ]
-
-
 def tables(runs: Runs) -> dict[str, str]:
     def of(function: str) -> Runs:
         return runs.where(function=f"env_games.{function}")
 
-    columns = ["game", "start", "true regret", "% of the start", "reported / true"]
-    columns += ["million env steps", "million simulator steps", "CPU seconds"]
     return {
-        "regret": table(columns, [_regret_row(*item) for item in of("solve").by("label").items()]),
         "memory": table(
             ["oracle", "value / optimum"],
             [
@@ -107,13 +73,6 @@ def tables(runs: Runs) -> dict[str, str]:
             ],
         ),
     }
-
-
-def headlines(runs: Runs) -> list[list[str]]:
-    lakes = runs.where(function="env_games.solve", game="lake 4x4")
-    start, end = (median(run["true_regrets"][k] for run in lakes) for k in (0, -1))
-    what = "The true regret on Gymnasium's FrozenLake with congestion, as a black box"
-    return [[what, f"from {number(start)} to {number(end)} with PPO"]]
 
 
 def failures(runs: Runs, smoke: bool) -> Iterator[str]:

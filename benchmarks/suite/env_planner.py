@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from benchmarks.env_truth import ENVS
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Run, Runs
 from benchmarks.harness.tables import number, spread, table
 from benchmarks.measures import env_games
+from benchmarks.measures.env_truth import ENVS
 from benchmarks.suite.sizes import seeds
 
 GAMES = {  # with the CPU seconds of a job
@@ -35,8 +35,10 @@ def jobs(smoke: bool) -> list[Job]:
         for game, seconds in GAMES.items():
             run = {"game": game, "seed": seed}
             weak = WEAK | {"iterations": 5 if game in ENVS else 1}
-            listed.append(Job(env_games.solve, run | {"oracle": "planner"}, seconds, "planner"))
-            listed.append(Job(env_games.solve, run | weak, seconds, "a weak ppo"))
+            if seed == 0 or game not in SEARCHED:  # whose jobs take the longest
+                listed.append(Job(env_games.solve, run | {"oracle": "planner"}, seconds, "planner"))
+            if seed == 0 or game in ENVS:
+                listed.append(Job(env_games.solve, run | weak, seconds, "a weak ppo"))
         hard = {
             "game": "lake 8x8",
             "seed": seed,

@@ -265,6 +265,11 @@ class Kind(ABC):
         """Warn of a `planner` that has no effect."""
 
     @classmethod
+    def oracle_for(cls, game: Any) -> str:
+        """Return the name of the default oracle, for a game or its class."""
+        return cls.default_oracle
+
+    @classmethod
     def iterations(cls, oracle: Mapping[str, object]) -> int:
         """Return the default number of iterations, given the oracle's `name` and its `steps`."""
         is_adaptive = str(oracle.get("steps")).lower() == "auto"

@@ -17,9 +17,9 @@ from egta.kinds.base import ColumnLimits, Replies, changed
 from egta.kinds.env_judge import (
     FRESH_FACTOR,
     fresh_estimate,
-    judge_steps,
     learned_deviations,
     new_sample,
+    off_policy_learner,
     paired_estimate,
 )
 from egta.kinds.experience import Experience
@@ -106,7 +106,12 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
         }
 
 
-_PLANNER_ITERATIONS = 10
+_FAILED = (
+    "a best response earned clearly less than the population does, so the oracle has failed. If "
+    "that goes on, as a capture below zero shows, raise oracle.steps or try another oracle"
+)
+_OFF_POLICY = ("dqn", "qrdqn", "sac", "td3")
+_FEW_ITERATIONS = 10
 _STRATEGY_STEPS = 24_000  # the most that playing one strategy takes
 
 
@@ -126,15 +131,26 @@ class EnvKind(SimulatedKind):
         planner = self.oracle if isinstance(self.oracle, PlannerOracle) else None
         if planner or self.planner:
             require_model(game)
-        if not game.is_coupled and (planner or self.planner is not False):
+        is_oracles = bool(planner) or self.oracle.learns_from_stored_steps
+        if not game.is_coupled and (is_oracles or self.planner is not False):
             clusters = planner.states if planner else CLUSTERS
-            self.experience = Experience(game, empirical.players, clusters, bool(planner))
+            self.experience = Experience(game, empirical.players, clusters, is_oracles)
             empirical.on_steps = partial(self.experience.add, source="empirical")
 
     @classmethod
     def iterations(cls, oracle: Mapping[str, object]) -> int:
-        is_planner = oracle.get("name") == "planner"
-        return _PLANNER_ITERATIONS if is_planner else super().iterations(oracle)
+        name = oracle.get("name")
+        is_replaying = name in _OFF_POLICY and str(oracle.get("steps")).lower() == "auto"
+        return _FEW_ITERATIONS if name == "planner" or is_replaying else super().iterations(oracle)
+
+    @classmethod
+    def oracle_for(cls, game: Any) -> str:
+        """It is off-policy where one learner can replay the steps of every population."""
+        if not isinstance(game, EnvGame):
+            return cls.default_oracle
+        checked = CheckedEnvGame(game)
+        names = {off_policy_learner(checked, i) for i in range(checked.n_populations)}
+        return (len(names) == 1 and names.pop()) or cls.default_oracle
 
     @property
     def _models(self) -> list[Model]:
@@ -188,10 +204,12 @@ class EnvKind(SimulatedKind):
             return ()  # the oracle's reply is that best response
         plans = [plan(model, frozen.crowd)[0] for model in models]
         if self._is_thorough and not record.row.get("is_complete"):
-            players = self.empirical.players
-            steps = judge_steps(record.reply_steps // game.n_populations, players, game.horizon)
+            needs_ppo = self.oracle.replays_stored_steps  # a learner of the other family
+            stores = self.experience.stores if self.experience and not needs_ppo else []
+            budgets = record.reply_steps // game.n_populations, self.empirical.players
+            learned, steps = learned_deviations(frozen, mixtures, stores, budgets, seed)
             record.row["judge_steps"] = steps
-            plans += learned_deviations(frozen, mixtures, steps, seed)
+            plans += learned
         return plans
 
     def _estimate(
@@ -212,7 +230,10 @@ class EnvKind(SimulatedKind):
             mixtures = self._mixtures(mixture)
             estimate = fresh_estimate(empirical.game, mixtures, deviations, self._players(), seed)
         self._ever_gained = self._ever_gained | estimate.are_significant.any(axis=1)
-        row = estimate.figures()
+        row = estimate.figures() | (estimate.captures() if self._models and is_judged else {})
+        for i, gain in enumerate(estimate.gains[:, 0]):
+            if -gain > frozen.return_scale(i) / 2 + estimate.value_margin / 4:
+                warn(_FAILED)
         row["ever_gained"] = self._ever_gained.tolist()
         return Estimated(frozen.mean_field, row, estimate.value_margin)
 
@@ -256,9 +277,11 @@ class EnvKind(SimulatedKind):
         row = experience.figures()
         if not (plans and all(map(is_complete, experience.models))):
             # As in a run whose oracle takes the steps of four rollouts, which is about the default.
-            steps = judge_steps(FRESH_FACTOR * players * game.horizon, players, game.horizon)
+            budgets = FRESH_FACTOR * players * game.horizon, players
+            stores = experience.stores
+            learned, steps = learned_deviations(frozen, mixtures, stores, budgets, judge_seed)
             row["judge_steps"] = steps
-            plans += learned_deviations(frozen, mixtures, steps, judge_seed)
+            plans += learned
         deviations = [plans[i :: game.n_populations] for i in range(game.n_populations)]
         estimate_seed = derive_seed(seed, 0, Stream.ESTIMATE)
         estimate = fresh_estimate(game, mixtures, deviations, FRESH_FACTOR * players, estimate_seed)

@@ -22,6 +22,7 @@ from mfg_envs.env_games.players import (
     play_mixtures,
     returns_of,
 )
+from mfg_envs.env_games.steps import StepStore
 from mfg_envs.parallel import current_pool
 from mfg_envs.validation import Floats, Ints
 from oracles import Request, SB3Oracle, make_oracle
@@ -98,25 +99,28 @@ def fresh_estimate(
     )
 
 
-def judge_steps(oracle_steps: int, players: int, horizon: int) -> int:
-    """Return the judge's budget. However small the oracle's is, it has as many as the estimate."""
-    return max(_JUDGE_FACTOR * oracle_steps, FRESH_FACTOR * players * horizon)
-
-
 def _has_memory(strategy: Strategy, frozen: FrozenEnvGame, population: int) -> bool:
     spaces = frozen.game.spaces_of(population)
     observations = frozen.trial(population)[0]
     return strategy.act_on(spaces, observations, np.random.default_rng(0))[1] is not None
 
 
-def _deviation(request: Request, mixture: Mixture, steps: int, is_recurrent: bool) -> Policy:
-    from oracles.deep.imitation import imitating_start  # which loads torch
+def off_policy_learner(game: CheckedEnvGame, population: int) -> str | None:
+    """Return the name of one that can take the population's actions and replay its steps."""
+    spaces = game.spaces_of(population)
+    if game.is_coupled or (spaces.is_discrete and spaces.action_shape):
+        return None
+    return "dqn" if spaces.is_discrete else "sac"
 
-    name = "recurrent-ppo" if is_recurrent else "ppo"
+
+def _deviation(name: str, request: Request, mixture: Mixture, steps: int) -> Policy:
+    from oracles.deep.learner import imitating_start  # which loads torch
+
     judge = cast(SB3Oracle, make_oracle(name, steps=steps))
-    if not is_recurrent:
+    if name == "ppo":
         players = min(max(steps // (_CLONED_RATIO * request.game.horizon), 8), _MOST_CLONED)
-        request = replace(request, memory=imitating_start(judge.learner, request, mixture, players))
+        start = imitating_start(judge.learner, request, mixture, players)
+        request = replace(request, memory=start, stored_steps=())
     return cast(Policy, judge.respond(request).policy)
 
 
@@ -128,18 +132,37 @@ def new_sample(
 
 
 def learned_deviations(
-    frozen: FrozenEnvGame, mixtures: Sequence[Mixture], steps: int, seed: int
-) -> list[Strategy]:
-    """Train PPO against the `frozen` game, for each population.
+    frozen: FrozenEnvGame,
+    mixtures: Sequence[Mixture],
+    stores: Sequence[StepStore],
+    budgets: tuple[int, int],
+    seed: int,
+) -> tuple[list[Strategy], int]:
+    """Train a learner against the `frozen` game for each population, and also return its steps.
 
-    It starts as a clone of the population's mixture, since from scratch it may never reach a sparse
-    reward. If the newest strategy has a memory, it has an LSTM instead, and starts from scratch.
+    It is off-policy if there are `stores` of steps to replay. Otherwise it is PPO, and starts as a
+    clone of the population's mixture, since from scratch it may never reach a sparse reward. If the
+    newest strategy has a memory, it is PPO with an LSTM, and starts from scratch.
+
+    Args:
+        budgets: The steps of the oracle, and the players of each strategy. However few the steps
+            are, a learner has as many as a fresh estimate, and an off-policy one has no more.
     """
-    calls = []
+    game = frozen.game
+    stored = [store.batches for store in stores] or [[]] * len(mixtures)
+    names = []
     for i, mixture in enumerate(mixtures):
-        has_memory = _has_memory(mixture.strategies[-1], frozen, i)
-        is_recurrent = has_memory and find_spec("sb3_contrib") is not None
-        request = Request(frozen.game.definition, frozen.mean_field, i, seed + i)
-        calls.append(partial(_deviation, request, mixture, steps, is_recurrent))
+        if _has_memory(mixture.strategies[-1], frozen, i) and find_spec("sb3_contrib"):
+            names.append("recurrent-ppo")
+        else:
+            names.append((stored[i] and off_policy_learner(game, i)) or "ppo")
+    oracle_steps, players = budgets
+    steps = FRESH_FACTOR * players * game.horizon
+    if any(name.endswith("ppo") for name in names):
+        steps = max(steps, _JUDGE_FACTOR * oracle_steps)
+    calls = []
+    for i, name in enumerate(names):
+        request = Request(game.definition, frozen.mean_field, i, seed + i, stored_steps=stored[i])
+        calls.append(partial(_deviation, name, request, mixtures[i], steps))
     policies = current_pool().map(calls)
-    return [as_strategy(policy, frozen, i) for i, policy in enumerate(policies)]
+    return [as_strategy(policy, frozen, i) for i, policy in enumerate(policies)], steps

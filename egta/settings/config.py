@@ -205,7 +205,8 @@ def resolve(
         _spell_out_map(config["game"])
     game = objects["game"] if "game" in objects else _game_or_factory(config["game"])
     defaults = kind_for(game)
-    config["oracle"] = table("oracle", DEFAULT_ORACLES.get(method, defaults.default_oracle))
+    usual = "ppo" if method == "egta" and defaults.has_exact_regret else defaults.oracle_for(game)
+    config["oracle"] = table("oracle", DEFAULT_ORACLES.get(method, usual))
     config["solver"] = table("solver", "surrogate-rd")
     if config["solver"]["name"] in SOLVERS and config["solver"].get("inertia", 0) is None:
         config["solver"]["inertia"] = defaults.inertia

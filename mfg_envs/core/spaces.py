@@ -71,7 +71,7 @@ def batch_size(observations: Batch) -> int:
     return len(observations["time"] if isinstance(observations, dict) else observations)
 
 
-def take(observations: Batch, rows: int | np.ndarray) -> Batch:
+def take(observations: Batch, rows: int | slice | np.ndarray) -> Batch:
     """Return the observations of some players, or of one."""
     if isinstance(observations, dict):
         return {key: part[rows] for key, part in observations.items()}

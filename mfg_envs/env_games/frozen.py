@@ -31,6 +31,7 @@ from mfg_envs.env_games.players import (
     Recorder,
     play_mixtures,
 )
+from mfg_envs.env_games.steps import Steps, as_steps, features_of
 from mfg_envs.parallel import ALONE
 from mfg_envs.validation import (
     Count,
@@ -77,6 +78,12 @@ class FrozenEnvGame:
                 weights[i] = episodes.playing[t] / len(states[i])
             self._crowds[t] = RemainingCrowd(states, actions, weights)
         return self._crowds[t]
+
+    def return_scale(self, population: int) -> float:
+        """Return the spread of the population's returns, or a tenth of their size if more."""
+        returns = self.game.discounts[:-1] @ self.mean_field.rewards[population]
+        scale = float(max(returns.std(), np.abs(returns).mean() / 10))
+        return scale if scale > 1e-12 else 1.0  # the crowd may earn nothing, up to rounding
 
     def replace_population(self, population: int, episodes: Episodes) -> None:
         """Let these players stand for a population in every `crowd` from now on."""
@@ -128,7 +135,10 @@ class EnvTask(LearningProblem[Floats]):
     Attributes:
         times: (players,), the steps that each has taken in its episode.
         features: (players, d).
+        taken: If it is a list, each batch of steps is appended to it, with the env's own rewards.
     """
+
+    taken: list[Steps] | None = None
 
     def __init__(self, game: EnvGame, mean_field: object, population: int, players: int) -> None:
         self.game = game
@@ -150,19 +160,18 @@ class EnvTask(LearningProblem[Floats]):
     def set_mean_field(self, mean_field: object) -> None:
         self.frozen = FrozenEnvGame(self.checked_game, mean_field)
         self._has_sent_crowds = False
-        vars(self).pop("_scale", None)
+        vars(self).pop("reward_scale", None)
 
     @cached_property
-    def _scale(self) -> float:
-        returns = self.checked_game.discounts[:-1] @ self.frozen.mean_field.rewards[self.population]
-        scale = float(max(returns.std(), np.abs(returns).mean() / 10))
-        return scale if scale > 1e-12 else 1.0  # the crowd may earn nothing, up to rounding
+    def reward_scale(self) -> float:
+        """What the learner's rewards are divided by."""
+        return self.frozen.return_scale(self.population)
 
     def shaped_rewards(
         self, t: int, states: Floats, next_states: Floats, rewards: Floats
     ) -> Floats:
         """Only scale them. Where episodes may end early, any shift would change the best policy."""
-        return rewards / self._scale
+        return rewards / self.reward_scale
 
     @property
     def has_begun(self) -> bool:
@@ -193,6 +202,20 @@ class EnvTask(LearningProblem[Floats]):
         self._keep(rows, transition)
         return transition
 
+    def _priced(self, times: Ints, features: Floats, actions: np.ndarray, paid: Floats) -> Floats:
+        """Return the game's rewards (n,) for steps at these `times`, for which the env `paid`."""
+        rewards = paid.copy()
+        for t in np.unique(times).tolist() if self.checked_game.reads_crowd else ():
+            now = np.flatnonzero(times == t)
+            step = features[now], actions[now], paid[now]
+            rewards[now] = self.checked_game.reward(t, *step, self.frozen.crowd, self.population)
+        return rewards
+
+    def priced_again(self, steps: Steps, times: Ints) -> Floats:
+        """Return the game's rewards (n,) for stored `steps`, as if they were taken at `times`."""
+        features = features_of(self.copies.local.population, steps)
+        return self._priced(times, features, steps["action"], steps["reward"])
+
     def step(self, rows: Ints, actions: np.ndarray) -> Transition:
         """Step these players. The transition has the game's rewards, and ends at the horizon."""
         if self.checked_game.is_coupled and not self._has_sent_crowds:
@@ -201,11 +224,12 @@ class EnvTask(LearningProblem[Floats]):
         times = self.times[rows]
         features = self.features[rows]
         transition = self.copies.step(rows, actions, times)
-        rewards = transition.rewards
-        for t in np.unique(times).tolist() if self.checked_game.reads_crowd else ():
-            now = np.flatnonzero(times == t)
-            step = features[now], actions[now], rewards[now]
-            rewards[now] = self.checked_game.reward(t, *step, self.frozen.crowd, self.population)
+        if self.taken is not None:
+            steps = as_steps(self.copies.local.population, times, actions, transition)
+            steps["observation"] = self.spaces.vectors(take(self._observations, rows))
+            steps["features"] = features[:, : steps["features"].shape[1]]
+            self.taken.append(steps)
+        transition.rewards = self._priced(times, features, actions, transition.rewards)
         self.times[rows] += 1
         self._keep(rows, transition)
         # The time is observed, so nothing follows the end of an episode, whatever ended it.

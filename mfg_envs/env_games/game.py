@@ -274,12 +274,16 @@ class EnvSpaces(Spaces):
             for (key, (_, leaf)), part in zip(self._parts.items(), columns, strict=True)
         }
 
+    def observed(self, vectors: np.ndarray, times: ArrayLike) -> Batch:
+        """Return the public observations of `vectors`, at these `times`."""
+        return self.with_time(self.parts_of(vectors), times)
+
     def flattened(self, vectors: np.ndarray) -> Floats:
         """Return the default features of `vectors`, in which a discrete number is one-hot."""
         columns = []
         for key, part in list(self.parts_of(vectors).items())[self.is_masked :]:
             leaf = self._parts[key][1]
-            numbers = part.reshape(len(part), -1)
+            numbers = part.reshape(len(part), math.prod(leaf.shape))
             if isinstance(leaf, spaces.Box | spaces.MultiBinary):
                 columns.append(numbers)
             else:

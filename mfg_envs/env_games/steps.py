@@ -41,6 +41,26 @@ def step_type(population: Population) -> np.dtype:
     )
 
 
+def as_steps(population: Population, times: object, actions: object, gave: "Transition") -> Steps:
+    """Return the steps that `gave` this. They still lack their observations and own features."""
+    steps = np.zeros(len(gave.rewards), step_type(population))
+    steps["time"] = times
+    steps["features"] = gave.features[:, : steps["features"].shape[1]]
+    steps["action"] = actions
+    steps["reward"] = gave.rewards
+    steps["next_observation"] = population.spaces.vectors(gave.observations)
+    steps["terminated"] = gave.terminated
+    steps["truncated"] = gave.truncated
+    return steps
+
+
+def time_limit(steps: Steps, horizon: int) -> int:
+    """Return the steps after which the env has truncated every episode, or else the `horizon`."""
+    last = steps[steps["time"] == steps["time"].max(initial=0)]
+    is_limit = last["truncated"].any() and (last["truncated"] | last["terminated"]).all()
+    return int(last["time"][0]) + 1 if is_limit else horizon
+
+
 def features_of(population: Population, steps: Steps) -> Floats:
     """Return the features (n, d) that the players had before these steps."""
     if population.flattens:
@@ -66,15 +86,7 @@ class StepLog:
         self._room -= len(rows)
         if self._room < 0:
             return
-        events = np.zeros(len(rows), self._type)
-        events["time"] = times
-        events["features"] = gave.features[:, : self._type["features"].shape[0]]
-        events["action"] = actions
-        events["reward"] = gave.rewards
-        events["next_observation"] = self.population.spaces.vectors(gave.observations)
-        events["terminated"] = gave.terminated
-        events["truncated"] = gave.truncated
-        self._events.append(events)
+        self._events.append(as_steps(self.population, times, actions, gave))
         self._copies.append(rows + (self._owners.setdefault(owner, len(self._owners)) << 32))
 
     def steps(self) -> Steps:

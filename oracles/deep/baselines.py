@@ -27,6 +27,7 @@ class _Baseline(Responder):
             warn("oracle.self_play has no effect with this method, which has no best response")
         self._learner = oracle.learner
         self.label = oracle.label
+        self.learns_from_stored_steps = oracle.replays_stored_steps
         self.can_run_in_worker = oracle.can_run_in_worker
 
 

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Dict
 from stable_baselines3.common.noise import ActionNoise, NormalActionNoise, VectorizedActionNoise
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
+from mfg_envs import EnvGame
 from mfg_envs.core.task import LearningProblem
 from mfg_envs.declared import episode_length
 from mfg_envs.envs import BatchedEnv
@@ -31,6 +33,7 @@ _SELF_PLAY_ROLLOUTS = 6  # at least
 _SELF_PLAY_BATCHES = 16  # in a rollout
 _SELF_PLAY_EPOCHS = 4
 _LEAST_EPISODES = 100
+_OFF_POLICY_ENVS = 32  # in an EnvGame, where steps are dear beside updates
 _LEAST_UPDATES = 400  # of SAC or TD3, in a best response
 _MOST_REPEATS = 8  # updates for each step of the batched env
 # Its advantages have little noise, so they need the critic less.
@@ -40,6 +43,11 @@ MIRRORED_SAMPLING = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.
 def is_on_policy(algorithm: Callable[..., Any]) -> bool:
     """Return whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
     return isinstance(algorithm, type) and issubclass(algorithm, OnPolicyAlgorithm)
+
+
+def is_off_policy(algorithm: Callable[..., Any]) -> bool:
+    """Return whether `algorithm` learns from a replay buffer, as DQN and SAC do."""
+    return isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
 
 
 def is_random_search(algorithm: Callable[..., Any]) -> bool:
@@ -65,7 +73,7 @@ def require_suitable_for_ars(envs: BatchedEnv) -> None:
         )
 
 
-def _is_recurrent(algorithm: Callable[..., Any]) -> bool:
+def is_recurrent(algorithm: Callable[..., Any]) -> bool:
     policies = getattr(algorithm, "policy_aliases", {})
     return "MlpLstmPolicy" in policies and "MlpPolicy" not in policies
 
@@ -82,6 +90,8 @@ def default_n_envs(
     if is_random_search(algorithm):
         return 1
     horizon = episode_length(game)
+    if isinstance(game, EnvGame) and is_off_policy(algorithm):
+        return max(min(_OFF_POLICY_ENVS, steps // horizon), 1)
     if is_on_policy(algorithm):
         length = given.get("n_steps", _rollout_length(horizon))
     else:
@@ -121,7 +131,7 @@ def settings_for(
     accepted = hyperparameter_names(algorithm)
     inputs = "MultiInput" if isinstance(task.observation_space, Dict) else "Mlp"
     defaults: dict[str, Any] = {
-        "policy": f"{inputs}LstmPolicy" if _is_recurrent(algorithm) else f"{inputs}Policy",
+        "policy": f"{inputs}LstmPolicy" if is_recurrent(algorithm) else f"{inputs}Policy",
         "gamma": task.discount,
         "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
         "policy_kwargs": {
@@ -221,10 +231,14 @@ def for_env_game(
         raise InputError("ARS would miscount episodes that end early: in an EnvGame, use ppo")
     policy_kwargs: dict[str, Any] = {"features_extractor_class": StandardisingExtractor}
     changes: dict[str, Any] = {"policy_kwargs": policy_kwargs}
-    if _is_recurrent(algorithm):
+    if is_recurrent(algorithm):
         policy_kwargs["lstm_hidden_size"] = 64
     if not is_on_policy(algorithm):
-        return changes
+        policy_kwargs["net_arch"] = [128, 64]
+        changes |= {"batch_size": 256, "gradient_steps": 3, "learning_starts": 0}
+        changes["learning_rate"] = LinearSchedule(3e-3, 0.0, 1.0)
+        # Whoever explores repeats an action for a while, so a low rate is enough in the end.
+        return changes | {"exploration_fraction": 0.5, "exploration_final_eps": 0.03}
     changes["learning_rate"] = LinearSchedule(4e-3, 0.0, 1.0)
     if not isinstance(task.action_space, Box):
         return changes | {"gae_lambda": 0.7, "n_epochs": 4, "ent_coef": 0.05}

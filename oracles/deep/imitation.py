@@ -1,6 +1,8 @@
 """Behaviour cloning: fitting a policy to a population's actions by maximum likelihood."""
 
-from typing import Any, NamedTuple, cast
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,20 +13,20 @@ from stable_baselines3.common.preprocessing import is_image_space, is_image_spac
 from stable_baselines3.common.torch_layers import NatureCNN
 
 from mfg_envs.core.crowd import fixed_sample
-from mfg_envs.core.policy import Mixture
-from mfg_envs.core.spaces import Batch, take
+from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.env_games.frozen import EnvTask
+from mfg_envs.env_games.steps import StepBatch
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.validation import Floats, InputError
-from oracles.base import NETWORK, Arrays, Request
-from oracles.deep import networks, training
-from oracles.deep.learner import Learner
+from oracles.deep import networks
 from oracles.deep.policy import sb3_scope
 from oracles.deep.vec_env import BatchedVecEnv
 
 _LEARNING_RATE = 5e-3
-_QUICK_UPDATES = 400  # for a warm start
+_QUICK_UPDATES = 250  # for a warm start
 _UPDATES = 4000
+_COMPARED_STEPS = 10_000  # of each stored batch
+_BEST_SHARE = 0.01
 _BATCH_SIZE = 512
 _NO_NOISE = -20.0  # a log standard deviation
 _WIDTH = 128  # of the two hidden layers of a cloned model
@@ -154,18 +156,33 @@ def _write_actor(fitted: Any, stock: Any, mask_size: int) -> None:
         head.weight[:, _WIDTH:] = -torch.eye(mask_size)
 
 
-def imitating_start(learner: Learner, request: Request, mixture: Mixture, players: int) -> Arrays:
-    """Return a warm start for `learner` in an `EnvGame`, cloned from `players` of a `mixture`."""
-    steps = learner.budget(request)
-    with learner.trainer(request, steps, steps, {}) as trainer:
-        model = trainer.model
-        trainer.setup.prepare(model)
-        task = cast(EnvTask, trainer.envs.task)
-        observations, actions = task.frozen.sample(task.population, mixture, players)
-        if not task.spaces.is_discrete:
-            actions = _from_minus_one_to_one(actions, task.spaces.low, task.spaces.high)
-        shown = Demonstrations(observations, actions)
-        clone_behaviour(
-            cast(ActorCriticPolicy, model.policy), shown, min(_QUICK_UPDATES, len(actions))
-        )
-        return {NETWORK + name: array for name, array in training.weights_of(model).items()}
+def imitate(model: Any, spaces: Spaces, observations: Batch, actions: np.ndarray) -> None:
+    """Quickly fit an on-policy `model` of an `EnvGame` to `actions` in the env's own units."""
+    if not spaces.is_discrete:
+        actions = _from_minus_one_to_one(actions, spaces.low, spaces.high)
+    updates = min(_QUICK_UPDATES, len(actions))
+    clone_behaviour(model.policy, Demonstrations(observations, actions), updates)
+
+
+def best_steps(task: EnvTask, stored: Sequence[StepBatch]) -> tuple[Batch, np.ndarray]:
+    """Return the observations and actions of the steps after which a player earned the most.
+
+    They are the best of each time, against the task's mean field. Cloning them is self-imitation
+    (Oh et al., 2018), with which a learner begins where exploration has found a rare reward.
+    """
+    steps = np.concatenate([batch.steps[:_COMPARED_STEPS] for batch in stored])
+    has_ended = steps["terminated"] | steps["truncated"] | (steps["time"] + 1 == task.horizon)
+    goes_on = np.append(np.diff(steps["time"]) == 1, False)
+    returns = np.zeros(len(steps) + 1)
+    best = []
+    for t in reversed(range(task.horizon)):
+        rows = np.flatnonzero(steps["time"] == t)
+        now = steps[rows]
+        rewards = task.priced_again(now, now["time"])
+        later = np.where(goes_on[rows], returns[rows + 1], np.nan)  # unknown, if it was cut short
+        returns[rows] = rewards + task.discount * np.where(has_ended[rows], 0, later)
+        known = rows[~np.isnan(returns[rows])]
+        ranked = known[np.argsort(-returns[known], kind="stable")]
+        best.append(ranked[: math.ceil(_BEST_SHARE * len(ranked))])
+    chosen = steps[np.concatenate(best)]
+    return task.spaces.observed(chosen["observation"], chosen["time"]), chosen["action"].copy()

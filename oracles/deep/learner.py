@@ -18,6 +18,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
+from mfg_envs.core.policy import Mixture
 from mfg_envs.declared import episode_length
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame
@@ -30,11 +31,15 @@ from oracles.deep.hyperparameters import (
     hyperparameter_names,
     require_room,
 )
+from oracles.deep.imitation import best_steps, imitate
 from oracles.deep.policy import sb3_scope
+from oracles.deep.replay import own_steps
 from oracles.deep.setups import setup_for
 from oracles.deep.vec_env import DEFAULT_SHARE, OracleVecEnv, ScaledVecEnv
 
 FULL_STEPS = 200_000
+_EXPLORED_SHARE = 0.3  # of a reply's steps, outside a run
+_MOST_REPLAYED = 10**7
 _SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
 # Self-play anneals the entropy bonus and the learning rate.
 _FIRST_ENTROPY = 0.2
@@ -59,6 +64,23 @@ class Learner:
     threads: int
     callbacks: list[training.CallbackOrFactory]
     save_dir: Path | None
+
+    @property
+    def replays_stored_steps(self) -> bool:
+        """Whether it is off-policy, and the user has not asked for another kind of buffer."""
+        given = self.hyperparameters
+        has_own = given.get("replay_buffer_class") or given.get("n_steps", 1) != 1
+        return defaults.is_off_policy(self.algorithm) and not has_own
+
+    @property
+    def imitates_stored_steps(self) -> bool:
+        """Whether it is on-policy and has no memory, so that single steps can be cloned."""
+        return defaults.is_on_policy(self.algorithm) and not defaults.is_recurrent(self.algorithm)
+
+    @property
+    def uses_stored_steps(self) -> bool:
+        """Whether it does either."""
+        return self.replays_stored_steps or self.imitates_stored_steps
 
     def budget(self, request: Request) -> int:
         """Return the env steps of a reply to `request`."""
@@ -100,7 +122,9 @@ class Learner:
             total_timesteps: Those of this round, which the default hyperparameters are chosen for.
             saved: The arrays of a warm start. Only their observation statistics are read here.
         """
-        steps = min(budget // setup_for(request.game).least_rollouts, total_timesteps)
+        is_off_policy = defaults.is_off_policy(self.algorithm)
+        rollouts = 1 if is_off_policy else setup_for(request.game).least_rollouts
+        steps = min(budget // rollouts, total_timesteps)
         usual = defaults.default_n_envs(self.algorithm, request.game, steps, self.hyperparameters)
         # A particle game has no choice of observation, so the default is passed as None.
         observation = None if self.observation == "crowd-aware" else self.observation
@@ -155,6 +179,8 @@ class Trainer:
             settings.setdefault("stats_window_size", max(envs.num_envs - env.followers, 1))
         self.setup = setup_class(env, saved)
         self.model = self._build_model(settings)
+        stored = (request.stored_steps or ()) if learner.replays_stored_steps else ()
+        self.setup.connect(self.model, stored, given.get("buffer_size", _MOST_REPLAYED))
         if isinstance(self.setup.env, ScaledVecEnv):  # callbacks call `save` too
             vars(self.model)["save"] = partial(self.setup.env.save_model, self.model)
         self.hyperparameters = effective_hyperparameters(algorithm, settings, self.model, budget)
@@ -200,6 +226,7 @@ class Trainer:
         weights = self.model.policy.state_dict()
         if all(name in saved and saved[name].shape == w.shape for name, w in weights.items()):
             load(self.model, saved)
+            self.setup.adapt(self.model, saved)
             self.completed_rounds = int(saved.get("rounds", 0))
             if not self._earlier_replies:  # the network is another run's, whose game may differ
                 self.completed_rounds //= 2
@@ -240,7 +267,7 @@ class Trainer:
         is_adaptive = self._learner.steps == "auto" and self._request.effort
         return Reply(
             policy,
-            int(self.model.num_timesteps),
+            int(self.model.num_timesteps) + self.setup.further_steps,
             curves,
             memory={"replies": np.array(self._earlier_replies + 1), **memory},
             budget=self.hyperparameters["steps"] if is_adaptive else None,
@@ -258,14 +285,36 @@ def best_response(
         is_greedy: Whether to return the greedy policy, and not the one that draws its actions.
     """
     saved = entries_under(NETWORK, request.memory) if learner.warm_start else {}
-    with learner.trainer(request, budget, total_timesteps, saved) as trainer:
+    explored = 0
+    if learner.uses_stored_steps and request.stored_steps is None:
+        steps = int(total_timesteps * _EXPLORED_SHARE)
+        batches = own_steps(request, steps)
+        request = replace(request, stored_steps=batches)
+        explored = sum(len(batch.steps) for batch in batches)
+    with learner.trainer(request, budget, total_timesteps - explored, saved) as trainer:
         trainer.start_from(saved, training.warm_start)
+        if learner.imitates_stored_steps and any(len(s) for s, _ in request.stored_steps or ()):
+            task: Any = trainer.envs.task
+            imitate(trainer.model, task.spaces, *best_steps(task, request.stored_steps or ()))
         curves = trainer.train()
         setup = trainer.setup
         policy = setup.policy(trainer.model, is_greedy)
         preferences = setup.preferences(trainer.model) if request.wants_preferences else None
-    memory = trainer.memory(NETWORK) if learner.warm_start else {}
-    return replace(trainer.reply(policy, curves, memory), preferences=preferences)
+        soft = setup.soft_policies(trainer.model, trainer.completed_rounds)
+    reply = trainer.reply(policy, curves, trainer.memory(NETWORK) if learner.warm_start else {})
+    return replace(
+        reply, env_steps=reply.env_steps + explored, preferences=preferences, strategies=soft
+    )
+
+
+def imitating_start(learner: Learner, request: Request, mixture: Mixture, players: int) -> Arrays:
+    """Return a warm start for `learner` in an `EnvGame`, cloned from `players` of a `mixture`."""
+    steps = learner.budget(request)
+    with learner.trainer(request, steps, steps, {}) as trainer:
+        trainer.setup.prepare(trainer.model)
+        task: Any = trainer.envs.task
+        imitate(trainer.model, task.spaces, *task.frozen.sample(task.population, mixture, players))
+        return {NETWORK + name: w for name, w in training.weights_of(trainer.model).items()}
 
 
 def self_play(learner: Learner, request: Request, budget: int, total_timesteps: int) -> Reply:

@@ -27,8 +27,8 @@ _LARGE_MEAN_FIELD = 2**19  # numbers
 class SB3Oracle(Responder):
     """Trains a Stable-Baselines3 algorithm in the batched env, and returns its greedy policy.
 
-    Each best response trains a new model, so no optimiser state and no transition from an earlier
-    mean field carries over. A warm start copies only the networks' weights.
+    Each best response trains a new model, and a warm start copies only the networks' weights. In an
+    `EnvGame` without `before_step`, it also learns from the run's earlier steps.
 
     Args:
         algorithm: A class such as `stable_baselines3.A2C`, or its name as "module:Class".
@@ -46,7 +46,7 @@ class SB3Oracle(Responder):
             the crowd-aware observation, and 0 otherwise.
         self_play: The share of the steps that trains a second policy against its own mean field,
             which joins the set too. It needs an on-policy algorithm, and a particle game or an
-            `EnvGame`. In a particle game the default is 0.7, or 0.3 with discrete actions. In an
+            `EnvGame`. In a particle game the default is 0.7, or 0 with discrete actions. In an
             `EnvGame` it is 0.5. The paper's loop and fictitious play never use it.
         device: The name of the torch device.
         threads: The number of CPU threads for torch. One is quickest for small networks.
@@ -104,6 +104,8 @@ class SB3Oracle(Responder):
             callbacks=checked_callbacks(callback),
             save_dir=None if save_dir is None else Path(save_dir),
         )
+        self.replays_stored_steps = self.learner.replays_stored_steps
+        self.learns_from_stored_steps = self.learner.uses_stored_steps
         # The owner of a callback object may read what it collects.
         callbacks = self.learner.callbacks
         self.can_run_in_worker = not any(isinstance(entry, BaseCallback) for entry in callbacks)
@@ -124,12 +126,12 @@ class SB3Oracle(Responder):
         from oracles.deep.setups import setup_for
 
         is_possible = is_on_policy(self.learner.algorithm)
-        usual = setup_for(game).self_play_share(game) if is_possible else 0.0
-        if self.self_play and not usual:
+        usual = setup_for(game).self_play_share(game) if is_possible else None
+        if self.self_play and usual is None:
             raise InputError(
                 "self_play needs an on-policy oracle such as ppo, and a particle game or an EnvGame"
             )
-        return usual if self.self_play is None else self.self_play
+        return usual or 0.0 if self.self_play is None else self.self_play
 
     def respond(self, request: Request) -> Reply:
         """Train a best response. The reply's memory holds the networks for a warm start."""

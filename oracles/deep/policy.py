@@ -24,6 +24,7 @@ from mfg_envs.core.spaces import Batch, batch_size
 from mfg_envs.names import class_name, named_class
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.validation import Floats, InputError, brief
+from oracles.base import entries_under
 from oracles.deep.hyperparameters import hyperparameter_names
 from oracles.deep.networks import MIXINS, with_mixin
 from oracles.deep.vec_env import Scaling
@@ -46,7 +47,12 @@ class SB3Policy:
     Args:
         scaling: the units that it was trained in.
         is_greedy: whether it always takes its deterministic action.
+
+    Attributes:
+        temperature: if it is above zero, actions are drawn from the softmax of Q-values over it.
     """
+
+    temperature = 0.0
 
     def __init__(
         self,
@@ -103,17 +109,30 @@ class SB3Policy:
         """Act as a `Policy`."""
         deterministic = deterministic or self._is_greedy
         seen = self.scaling.standardise(observation)
+        if self.temperature and not deterministic:
+            with torch.no_grad():
+                logits = self.q_values(seen) / self.temperature
+            return torch.distributions.Categorical(logits=logits).sample().numpy(), None
         if self._arguments.get("use_sde") and not deterministic:
             with torch.no_grad():
                 self.module.reset_noise(batch_size(seen))  # type: ignore[operator]
         actions, state = self.module.predict(seen, state, episode_start, deterministic)
         return self.scaling.in_game_units(actions), state
 
+    def q_values(self, seen: Batch) -> torch.Tensor:
+        """Return those of DQN or QR-DQN, (n, A)."""
+        module: Any = self.module
+        tensors, _ = module.obs_to_tensor(seen)
+        if hasattr(module, "quantile_net"):
+            return module.quantile_net(tensors).mean(dim=1)
+        return module.q_net(tensors)
+
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the weights, and all else as JSON text."""
         settings = [type(self.module), self._arguments, vars(self.scaling), self._is_greedy]
         weights = {f"weights/{name}": w.numpy() for name, w in self.module.state_dict().items()}
-        return {"settings": np.array(json.dumps(settings, default=_encode)), **weights}
+        text = np.array(json.dumps(settings, default=_encode))
+        return {"settings": text, "temperature": np.array(self.temperature), **weights}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -121,8 +140,10 @@ class SB3Policy:
         policy_class, arguments, scaling, is_greedy = json.loads(
             str(arrays["settings"]), object_hook=_decode
         )
-        weights = {k.removeprefix("weights/"): w for k, w in arrays.items() if k != "settings"}
-        return cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
+        weights = entries_under("weights/", arrays)
+        policy = cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
+        policy.temperature = float(arrays.get("temperature", 0))
+        return policy
 
 
 def probabilities(policy: Any, observations: Batch) -> Floats:

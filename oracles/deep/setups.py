@@ -1,8 +1,9 @@
 """What training needs in each kind of game: an env, and a way to extract the learned policy."""
 
 import math
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -12,11 +13,14 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.core.policy import UNIFORM, Policy, pure
 from mfg_envs.core.scenarios import as_mean_field
 from mfg_envs.core.task import LearningProblem
 from mfg_envs.env_games.frozen import EnvTask
+from mfg_envs.env_games.steps import StepBatch
 from mfg_envs.kinds import kind_of
+from mfg_envs.parallel import count_steps, counting_steps
 from mfg_envs.particles.checked import checked_particle_game
 from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
@@ -27,11 +31,18 @@ from oracles.base import AnyMeanField, Arrays
 from oracles.deep.defaults import for_env_game
 from oracles.deep.networks import fit_extractors
 from oracles.deep.policy import SB3Policy, as_network, probabilities
+from oracles.deep.replay import StoredReplayBuffer
 from oracles.deep.vec_env import OracleVecEnv, ScaledVecEnv, Scaling, observation_statistics
 from oracles.exact import greedy_table, tabulate
 
 _N_COMPARED = 500  # observations on which a copied network must act as its model does
 _BACKFITTING_ROUNDS = 10
+# A Boltzmann policy's temperature, in units of the scale of the returns.
+_HOTTEST = 0.6
+_COOLING = 0.8
+_COLDEST = 0.03
+_STATISTICS_STEPS = 5000
+_Q_NETWORK = re.compile(r"\w+\.(q_net|quantile_net|qf\d+)")  # its name in a policy of SB3
 
 
 class TrainingSetup(ABC):
@@ -40,6 +51,7 @@ class TrainingSetup(ABC):
     Attributes:
         env: The env that SB3 trains in.
         statistics: The observation statistics, which a warm start needs beside the weights.
+        further_steps: The env steps that getting the statistics took.
         can_pair_players: Whether two players can share their random numbers, for mirrored sampling.
         players_are_mean_field: Whether in self-play the batch is the mean field at every step.
         least_rollouts: A small budget gets fewer envs, so that it holds this many rollouts.
@@ -48,6 +60,7 @@ class TrainingSetup(ABC):
 
     env: VecEnv
     statistics: Arrays = {}  # noqa: RUF012
+    further_steps = 0
     can_pair_players = False
     players_are_mean_field = False
     least_rollouts = 1
@@ -57,9 +70,9 @@ class TrainingSetup(ABC):
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None: ...
 
     @staticmethod
-    def self_play_share(game: Any) -> float:
-        """Return the default share of the budget for self-play, or 0 if the loop has none."""
-        return 0.0
+    def self_play_share(game: Any) -> float | None:
+        """Return the default share of the budget for self-play, or None if the loop has none."""
+        return None
 
     @staticmethod
     def cheap_mean_field(game: Any) -> AnyMeanField | None:
@@ -73,8 +86,18 @@ class TrainingSetup(ABC):
         """Return the default hyperparameters that differ in this kind of game."""
         return {}
 
+    def connect(self, model: BaseAlgorithm, stored: Sequence[StepBatch], most: int) -> None:
+        """Let a new model explore, and replay up to `most` steps, among them any `stored` ones."""
+
     def prepare(self, model: BaseAlgorithm) -> None:
         """Get a model ready that has no warm start."""
+
+    def adapt(self, model: BaseAlgorithm, saved: Arrays) -> None:
+        """Get a model ready that has the `saved` weights."""
+
+    def soft_policies(self, model: BaseAlgorithm, completed_rounds: int) -> list[Policy]:
+        """Extract any stochastic forms of the greedy policy, for `Reply.strategies`."""
+        return []
 
     @abstractmethod
     def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy | Floats:
@@ -140,8 +163,8 @@ class ParticleSetup(TrainingSetup):
 
     @staticmethod
     def self_play_share(game: ParticleGame) -> float:
-        """With discrete actions it is less, since the best response has a soft strategy too."""
-        return 0.7 if isinstance(game.action_space, Box) else 0.3
+        """With discrete actions it is none, since the best response has a soft strategy."""
+        return 0.7 if isinstance(game.action_space, Box) else 0.0
 
     @staticmethod
     def cheap_mean_field(game: ParticleGame) -> AnyMeanField:
@@ -178,22 +201,61 @@ class EnvSetup(TrainingSetup):
     """Observations are standardised within the network. Continuous actions run from -1 to 1."""
 
     least_rollouts = 20
+    _buffer: StoredReplayBuffer | None = None
     defaults = staticmethod(for_env_game)
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = cast(EnvTask, env.envs.task)
         self._scaling = Scaling().with_actions_of(self._task.spaces)
+        self._unscaled = env
         self.env = ScaledVecEnv(env, self._scaling)
 
     @staticmethod
     def self_play_share(game: Any) -> float:
         return 0.5
 
+    def connect(self, model: Any, stored: Sequence[StepBatch], most: int) -> None:
+        task = self._task
+        if hasattr(model, "exploration_rate"):
+            self._unscaled.repeat_random_actions(lambda: model.exploration_rate)
+        if stored:
+            scale = task.reward_scale if self._unscaled.centre_rewards else 1.0
+            self.statistics = {"reward_scale": np.array(scale)}
+            self._buffer = StoredReplayBuffer(task, stored, model.policy, scale, most)
+            model.replay_buffer = self._buffer
+
     def prepare(self, model: BaseAlgorithm) -> None:
-        """Take the observation statistics from a few episodes of random actions."""
-        if any(getattr(module, "has_statistics", False) for module in model.policy.modules()):
-            observations, _ = self._task.frozen.sample(self._task.population, pure(UNIFORM), 32)
-            fit_extractors(model.policy, observations)
+        """Take the observation statistics from stored steps, or from episodes of random actions."""
+        task = self._task
+        if not any(getattr(module, "has_statistics", False) for module in model.policy.modules()):
+            return
+        if self._buffer and self._buffer.size():
+            steps = self._buffer.steps[fixed_sample(self._buffer.size(), _STATISTICS_STEPS)]
+            observations = task.spaces.observed(steps["observation"], steps["time"])
+        else:
+            with counting_steps() as count:
+                observations, _ = task.frozen.sample(task.population, pure(UNIFORM), 32)
+            count_steps(count.steps)
+            self.further_steps = count.steps
+        fit_extractors(model.policy, observations)
+
+    def adapt(self, model: BaseAlgorithm, saved: Arrays) -> None:
+        """Convert the Q-values to the present scale of the rewards."""
+        if self._buffer and "reward_scale" in saved and not hasattr(model.policy, "temperature"):
+            ratio = float(saved["reward_scale"] / self.statistics["reward_scale"])
+            for name, layers in model.policy.named_modules():
+                if isinstance(layers, torch.nn.Sequential) and _Q_NETWORK.fullmatch(name):
+                    for parameter in layers[-1].parameters():
+                        parameter.data *= ratio
+
+    def soft_policies(self, model: BaseAlgorithm, completed_rounds: int) -> list[Policy]:
+        """Return the Boltzmann policy of any Q-values, whose temperature falls with each round."""
+        if not (self._buffer and self._task.spaces.is_discrete):
+            return []
+        policy = SB3Policy.of(model, self._scaling)
+        unit = self._task.reward_scale / float(self.statistics["reward_scale"])
+        policy.temperature = unit * max(_HOTTEST * _COOLING**completed_rounds, _COLDEST)
+        return [policy]
 
     def policy(self, model: BaseAlgorithm, is_greedy: bool) -> Policy:
         return SB3Policy.of(model, self._scaling, is_greedy or not self._task.spaces.is_discrete)

@@ -33,6 +33,7 @@ from mfg_envs.validation import Floats, InputError, validate
 from oracles.deep.networks import with_mixin
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
+_ZIPF_EXPONENT = 1.7
 _EPSILON = 0.1  # the probability of a uniformly random action
 
 
@@ -58,7 +59,7 @@ class BatchedVecEnv(VecEnv):
             )
         self.envs: Any = envs
         self.envs.wants_infos = False
-        self._centre_rewards = validate(centre_rewards, bool, "centre_rewards")
+        self.centre_rewards = validate(centre_rewards, bool, "centre_rewards")
         self._returns = np.zeros(envs.num_envs)
         self._lengths = np.zeros(envs.num_envs, dtype=int)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(envs.num_envs)]
@@ -82,7 +83,7 @@ class BatchedVecEnv(VecEnv):
         self._returns += rewards
         self._lengths += 1
         learner_rewards = rewards
-        if self._centre_rewards:
+        if self.centre_rewards:
             learner_rewards = self.envs.task.shaped_rewards(
                 t, states, self.envs.current_states(), rewards
             )
@@ -138,6 +139,7 @@ class OracleVecEnv(BatchedVecEnv):
     """The adapter as the built-in oracles use it, with a behaviour policy and action masking."""
 
     followers = 0  # how many players, from the first, act by the behaviour policy
+    _repeat_rate: Callable[[], float] | None = None
 
     def follow_crowd(
         self, algorithm: Callable[..., Any], share: float | None, default: float
@@ -164,12 +166,32 @@ class OracleVecEnv(BatchedVecEnv):
             probabilities = (1 - _EPSILON) * policy + _EPSILON / policy.shape[-1]
             self._cdf = np.cumsum(probabilities[..., :-1], axis=-1)
 
+    def repeat_random_actions(self, rate: Callable[[], float]) -> None:
+        """Explore as ez-greedy does (Dabney et al., 2021), beside the algorithm's own exploration.
+
+        At this `rate`, a player begins to repeat a random action for a Zipf-distributed time.
+        """
+        self._repeat_rate = rate
+        self._repeats_left = np.zeros(self.num_envs, dtype=int)
+        self._repeated = np.zeros(self.num_envs, dtype=int)
+
+    def _repeat(self, actions: np.ndarray, rate: float) -> None:
+        rng = self.envs.np_random
+        self._repeats_left[self.envs.time == 0] = 0
+        begins = (self._repeats_left <= 0) & (rng.random(self.num_envs) < rate)
+        self._repeats_left[begins] = rng.zipf(_ZIPF_EXPONENT, begins.sum())
+        self._repeated[begins] = rng.integers(self.envs.single_action_space.n, size=begins.sum())
+        actions[:] = np.where(self._repeats_left > 0, self._repeated, actions)
+        self._repeats_left -= 1
+
     def step_async(self, actions: np.ndarray) -> None:
         # SB3 stores this same array afterwards, so its buffer gets the actions really taken.
         envs = self.envs
         if followers := self.followers:  # inverse transform sampling
             cdf = self._cdf[envs.time % len(self._cdf), envs.current_states()[:followers]]
             actions[:followers] = (cdf <= envs.np_random.random((followers, 1))).sum(axis=-1)
+        if self._repeat_rate:
+            self._repeat(actions, self._repeat_rate())
         # A network never picks a forbidden action, but the exploration of DQN and its like does.
         if envs.task.is_masked and isinstance(self.action_space, spaces.Discrete):
             actions[:] = resample_forbidden(envs.action_masks(), actions, envs.np_random)

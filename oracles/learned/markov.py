@@ -6,12 +6,18 @@ on what came before. Pearson's chi-squared test of independence is summed over a
 
 import numpy as np
 
+from mfg_envs.core.crowd import fixed_sample
+from mfg_envs.env_games.steps import Steps
 from mfg_envs.validation import Floats, Ints
 from oracles.learned.model import Model, signature
 from oracles.learned.states import nearest_actions
 
 _STANDARD_ERRORS = 5
 _MOST_STEPS = 200_000
+_COMPARED_STEPS = 20_000
+_COMPARED_BYTES = 2**24
+_NEIGHBOURS = 10
+_MOST_DIMENSIONS = 6
 
 
 def _group_sizes(*keys: Ints) -> Ints:
@@ -58,3 +64,40 @@ def is_complete(model: Model) -> bool:
     previous = np.roll(pairs, 1) * (times > 0)
     first = states[np.arange(len(steps)) - times]
     return not any(_depends(outcomes, context, pairs) for context in (times, previous, first))
+
+
+def has_clock(steps: Steps) -> bool:
+    """Return whether the time helps to predict the outcome of a step, with any observations.
+
+    Each step is compared with others of a like observation and action. The one that is nearest in
+    time predicts it clearly better than the most alike only if the time matters.
+    """
+    from scipy.spatial import KDTree  # slow to import
+
+    steps = steps[fixed_sample(len(steps), min(_COMPARED_STEPS, _COMPARED_BYTES // steps.itemsize))]
+    if len(steps) <= _NEIGHBOURS:
+        return False
+    rng = np.random.default_rng(0)
+    seen = steps["observation"].astype(float)
+    given = _standardised(np.column_stack([seen, steps["action"].reshape(len(steps), -1)]))
+    if given.shape[1] > _MOST_DIMENSIONS:  # a random projection keeps equal rows equal
+        given = given @ rng.normal(size=(given.shape[1], _MOST_DIMENSIONS))
+    given += 1e-9 * rng.normal(size=given.shape)  # which breaks ties
+    neighbours = KDTree(given).query(given, _NEIGHBOURS + 1, eps=0.5)[1][:, 1:]
+    gaps = np.abs(steps["time"][neighbours] - steps["time"][:, None])
+    timely = neighbours[np.arange(len(steps)), gaps.argmin(axis=1)]
+    moves = (steps["next_observation"] - seen) * ~steps["terminated"][:, None]
+    for outcomes in (steps["reward"][:, None], steps["terminated"][:, None], moves):
+        values = _standardised(outcomes.astype(float))
+        without, with_time = (
+            np.abs(values - values[k]).sum(axis=1) for k in (neighbours[:, 0], timely)
+        )
+        gains = 0.9 * without - with_time
+        if gains.sum() > _STANDARD_ERRORS * np.sqrt(np.square(gains).sum()):
+            return True
+    return False
+
+
+def _standardised(columns: Floats) -> Floats:
+    spread = columns.std(axis=0)
+    return columns / np.where(spread > 0, spread, 1)

@@ -5,7 +5,7 @@ import pytest
 
 import egta
 import oracles
-from benchmarks.env_truth import TableGame
+from benchmarks.measures.env_truth import TableGame
 from examples import t_maze
 from mfg_envs import EnvGame, InputError
 from mfg_envs.env_games import steps as stored

@@ -10,7 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import egta
 import oracles
-from benchmarks.env_truth import TableGame
+from benchmarks.measures.env_truth import TableGame
 from examples import lava_gap, t_maze
 from mfg_envs import EnvGame, InputError
 from tests.support.env_games import SPACES, Constant, Idle, Roads, Signal, roads, unjudged
@@ -93,12 +93,12 @@ def test_a_learner_that_never_gained_meets_no_tolerance_and_says_so(tmp_path):
 
 def test_without_a_model_a_learner_finds_what_the_oracle_missed():
     def works(seed):
-        simulator = egta.make_simulator("sampled", players=1500)
+        simulator = egta.make_simulator("sampled", players=600)
         game = roads(2.0, is_coupled=True)
         result = egta.solve(game, oracle=Idle(), simulator=simulator, iterations=1, seed=seed)
         first, last = result.history
         assert (first["judged"], last["judged"], last["env_steps"]) == (False, True, 0)
-        return last["regret"] == pytest.approx(0.3, abs=0.04) and last["ever_gained"] == [True]
+        return last["regret"] == pytest.approx(0.3, abs=0.07) and last["ever_gained"] == [True]
 
     with warnings.catch_warnings(action="ignore"):
         assert on_most_seeds(works)

@@ -105,10 +105,17 @@ def tiny(algorithm="stable_baselines3:PPO", **options):
 def test_any_on_policy_algorithm_adds_a_strategy_by_self_play(algorithm, game):
     with_it, without = (
         egta.solve(game, iterations=1, **tiny(algorithm, self_play=share)).history[-1]
-        for share in (None, 0)
+        for share in (0.5, 0)
     )
     assert with_it["strategies"][0] == without["strategies"][0] + 1
     assert with_it["env_steps"] <= 800
+
+
+def test_a_particle_game_with_discrete_actions_has_no_self_play_by_default():
+    usual, without = (
+        egta.solve(Lock(), iterations=1, **tiny(self_play=share)).history[-1] for share in (None, 0)
+    )
+    assert usual["weights"] == without["weights"]
 
 
 def test_the_papers_loop_has_no_self_play():

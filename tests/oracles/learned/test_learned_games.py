@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import egta
 import oracles
-from benchmarks.env_truth import TableGame, mean_return
+from benchmarks.measures.env_truth import TableGame, mean_return
 from examples import t_maze
 from mfg_envs import EnvGame, InputError
 from mfg_envs.env_games import steps as stored

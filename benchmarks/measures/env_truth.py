@@ -70,6 +70,8 @@ class TableGame:
         policy = getattr(strategy, "policy", None)
         if policy is None:  # the planner's
             table = strategy.probabilities(times, states[:, None])
+        elif policy.temperature:
+            table = (policy.q_values(batch) / policy.temperature).softmax(dim=1).detach().numpy()
         elif policy._is_greedy:
             table = np.eye(n_actions)[policy.predict(batch)[0]]
         else:
