@@ -158,8 +158,8 @@ def solve(
     """Solve `game` by iterative EGTA. Where regret is exact, return the iteration with the least.
 
     Args:
-        oracle: a name of `make_oracle`, or an oracle. By default "exact";
-            for a particle game "ppo", and for an `EnvGame` "dqn" or "sac" if either suits it.
+        oracle: a name of `make_oracle`, or an oracle. By default "exact" for a tabular game,
+            "dqn" for an `EnvGame` with `Discrete` actions and no `before_step`, and else "ppo".
         solver: "fp", "rd", "regularized-rd", "surrogate-rd", "newton", or a `Solver`.
         iterations: the number of EGTA iterations. Each finds a best response for each population.
             The default is 20. If the oracle's `steps` are "auto", it is 36 in a tabular game, and

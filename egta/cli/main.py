@@ -57,7 +57,7 @@ _SETTING_FLAGS = {
     "oracle": (
         "O",
         f"{', '.join(ORACLES)}, or my_module:MyOracle "
-        "(default: ppo; for an EnvGame, dqn or sac; for munchausen, dqn; for tabular fp, exact)",
+        "(default: ppo; for munchausen or a Discrete EnvGame, dqn; for tabular fp, exact)",
     ),
     "solver": ("S", f"{', '.join(SOLVERS)}, or my_module:MySolver (default: surrogate-rd)"),
     "simulator": ("S", f"{', '.join(SIMULATORS)} (default: exact in a tabular game, else sampled)"),

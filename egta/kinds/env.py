@@ -145,12 +145,12 @@ class EnvKind(SimulatedKind):
 
     @classmethod
     def oracle_for(cls, game: Any) -> str:
-        """It is off-policy where one learner can replay the steps of every population."""
+        """It is DQN wherever that can replay all steps. With continuous actions PPO ends closer."""
         if not isinstance(game, EnvGame):
             return cls.default_oracle
         checked = CheckedEnvGame(game)
         names = {off_policy_learner(checked, i) for i in range(checked.n_populations)}
-        return (len(names) == 1 and names.pop()) or cls.default_oracle
+        return "dqn" if names == {"dqn"} else cls.default_oracle
 
     @property
     def _models(self) -> list[Model]:

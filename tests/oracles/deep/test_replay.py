@@ -136,7 +136,7 @@ def test_the_default_oracle_follows_the_actions():
 
     several = gymnasium.spaces.MultiDiscrete([2, 2])
     assert default(roads()) == "dqn"
-    assert default(EnvGame(Slider, horizon=2)) == "sac"
+    assert default(EnvGame(Slider, horizon=2)) == "ppo"
     assert default(roads(is_coupled=True)) == "ppo"
     assert default(EnvGame([Roads, Slider], horizon=2)) == "ppo"
     assert default(EnvGame(lambda: Signal(SPACES["discrete"](), several), horizon=2)) == "ppo"
