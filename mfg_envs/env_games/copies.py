@@ -22,25 +22,13 @@ from numpy.typing import ArrayLike
 from mfg_envs.core.crowd import Crowd
 from mfg_envs.core.engine import global_draws, seed_globally, seeded_globally
 from mfg_envs.core.spaces import Batch, joined, take
-from mfg_envs.env_games.game import Parts, Population
-from mfg_envs.env_games.steps import LOG, RESET
+from mfg_envs.env_games.game import Population
+from mfg_envs.env_games.steps import LOG, RESET, Transition
 from mfg_envs.parallel import count_steps, current_pool
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, in_users_env
 
 BeforeStep = Callable[[gymnasium.Env, int, Crowd, int], object]
 _WATCHED_CALLS = 2000  # the fewest in which to look for draws from the global generators
-
-
-@dataclass
-class Transition:
-    """What some copies gave. `features` are those of the next step, and zero if there is none."""
-
-    observations: Parts
-    features: Floats
-    rewards: Floats
-    terminated: np.ndarray
-    truncated: np.ndarray
-    infos: list[dict[str, Any]]
 
 
 @dataclass(eq=False)

@@ -21,7 +21,6 @@ from mfg_envs.core.policy import UNIFORM, Mixture, pure
 from mfg_envs.core.spaces import Batch, joined, take
 from mfg_envs.core.task import LearningProblem, NoEpisodeError
 from mfg_envs.declared import declared
-from mfg_envs.env_games.copies import Transition
 from mfg_envs.env_games.game import EnvGame, Parts
 from mfg_envs.env_games.players import (
     Assignment,
@@ -31,7 +30,7 @@ from mfg_envs.env_games.players import (
     Recorder,
     play_mixtures,
 )
-from mfg_envs.env_games.steps import Steps, as_steps, features_of
+from mfg_envs.env_games.steps import Steps, Transition, as_steps, features_of
 from mfg_envs.parallel import ALONE
 from mfg_envs.validation import (
     Count,

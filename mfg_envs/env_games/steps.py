@@ -8,20 +8,30 @@ structured array, with the fields of `step_type`, one episode after another.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_envs.env_games.game import Population
+from mfg_envs.env_games.game import Parts, Population
 from mfg_envs.validation import Floats, Ints
-
-if TYPE_CHECKING:
-    from mfg_envs.env_games.copies import Transition
 
 Steps = np.ndarray
 MOST_BYTES = 256 * 10**6  # of a run's steps, which its populations share
 RESET = -1  # the time under which a log holds the start of an episode
 _BATCH_SHARE = 64  # a batch may fill one part in so many of the room that is left
+
+
+@dataclass
+class Transition:
+    """What some copies gave. `features` are those of the next step, and zero if there is none."""
+
+    observations: Parts
+    features: Floats
+    rewards: Floats
+    terminated: np.ndarray
+    truncated: np.ndarray
+    infos: list[dict[str, Any]]
 
 
 def step_type(population: Population) -> np.dtype:
@@ -41,7 +51,7 @@ def step_type(population: Population) -> np.dtype:
     )
 
 
-def as_steps(population: Population, times: object, actions: object, gave: "Transition") -> Steps:
+def as_steps(population: Population, times: object, actions: object, gave: Transition) -> Steps:
     """Return the steps that `gave` this. They still lack their observations and own features."""
     steps = np.zeros(len(gave.rewards), step_type(population))
     steps["time"] = times
@@ -79,9 +89,7 @@ class StepLog:
         self._copies = [np.zeros(0, dtype=int)]  # which copy each event is of
         self._owners: dict[str, int] = {}
 
-    def add(
-        self, owner: str, rows: Ints, times: object, actions: object, gave: "Transition"
-    ) -> None:
+    def add(self, owner: str, rows: Ints, times: object, actions: object, gave: Transition) -> None:
         """Log one call of the copies `rows` of the `EnvCopies` that has the name `owner`."""
         self._room -= len(rows)
         if self._room < 0:
