@@ -41,7 +41,7 @@ ORACLES: dict[str, Callable[..., Responder]] = {
 def make_oracle(name: str, **options: Any) -> Responder:
     """Build "exact", "planner", a deep oracle, or your own "my_module:MyOracle".
 
-    "exact" is for tabular games, and "planner" for particle games and `EnvGame`s.
+    "exact" is for tabular games, and "planner" for a particle game or an `EnvGame`.
 
     The deep ones are "ppo", "a2c" and, with an LSTM, "recurrent-ppo";
     for discrete actions "dqn", "qrdqn" and "maskable-ppo"; and for continuous ones "sac" and "td3".
