@@ -28,7 +28,7 @@ from egta.history import (
 )
 from egta.kinds import kind_for
 from egta.kinds.base import AnyPolicy, Checked, Profile, Replies, Start
-from egta.kinds.experience import Experience
+from egta.kinds.experience import COLD_REPLAYING_STEPS, WARM_REPLAYING_STEPS, Experience
 from egta.result import Outcomes, Result, RunData, constant
 from mfg_envs.declared import declared
 from mfg_envs.env_games.steps import StepBatch, Steps, logging_steps
@@ -37,11 +37,6 @@ from mfg_envs.parallel import Pool, counting_steps, current_pool, one_blas_threa
 from mfg_envs.validation import Floats, InputError, RunSeed, require_room, validate
 from oracles import OracleError, Reply, Request, Responder, make_oracle
 from oracles.base import NETWORK, checked_oracle, checked_reply, entries_under
-from oracles.planner.oracle import PlannerOracle
-
-# The new steps of an oracle that replays an explored env's. They mainly set how long it trains.
-_FIRST_REPLAYING_STEPS = 30_000
-_LATER_REPLAYING_STEPS = 10_000
 
 
 def _respond(
@@ -84,7 +79,7 @@ class OracleRunner:
     @property
     def can_use_workers(self) -> bool:
         """Whether several best responses could be found at once."""
-        needs_models = self.experience and isinstance(self.oracle, PlannerOracle)
+        needs_models = self.experience and self.oracle.is_model_based
         return len(self._steps) > 1 and self.oracle.can_run_in_worker and not needs_models
 
     def _request(self, population: int, iteration: int, frozen: Any, soft: bool) -> Request:
@@ -97,17 +92,18 @@ class OracleRunner:
             memory=self._memories[population],
             last_weight=None if math.isnan(weight) else weight,
             effort=self._effort * max(int(self._levels[population]), 1) or None,
-            least_steps=self._least_steps(iteration),
+            least_steps=self._least_steps(population, iteration),
             wants_preferences=soft and self._kind.has_exact_regret,
             frozen=frozen,
             wants_self_play=soft and not self._kind.has_exact_regret,
             stored_steps=self._stored_steps(population),
         )
 
-    def _least_steps(self, iteration: int) -> int:
-        if self.experience and self.experience.models and self.oracle.replays_stored_steps:
-            return _LATER_REPLAYING_STEPS if iteration else _FIRST_REPLAYING_STEPS
-        return self._kind.least_steps
+    def _least_steps(self, population: int, iteration: int) -> int:
+        if not (self.experience and self.experience.models and self.oracle.replays_stored_steps):
+            return self._kind.least_steps
+        is_warm = iteration and entries_under(NETWORK, self._memories[population])
+        return WARM_REPLAYING_STEPS if is_warm else COLD_REPLAYING_STEPS
 
     def _stored_steps(self, population: int) -> list[StepBatch]:
         if self.experience and self.oracle.learns_from_stored_steps:

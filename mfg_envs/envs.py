@@ -10,8 +10,8 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.core.task import Frame, NoEpisodeError, Observations, Task, resample_forbidden
-from mfg_envs.env_games.frozen import FrozenMeanField, FrozenMeanFieldVectorEnv
 from mfg_envs.env_games.game import EnvGame
+from mfg_envs.env_games.wrappers import FrozenMeanField, FrozenMeanFieldVectorEnv
 from mfg_envs.games.catalog import make_game
 from mfg_envs.kinds import AnyGame, kind_of
 from mfg_envs.names import lookup, parameters

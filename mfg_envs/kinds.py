@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mfg_envs.core.layout import Layout
-from mfg_envs.env_games.frozen import EnvTask, env_layout
+from mfg_envs.env_games.frozen import env_layout
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.players import CheckedEnvGame, check_env_game
+from mfg_envs.env_games.task import EnvTask
 from mfg_envs.particles.check import check_particles
 from mfg_envs.particles.checked import CheckedParticleGame, checked_particle_game
 from mfg_envs.particles.game import ParticleGame

@@ -16,6 +16,7 @@ import mfg_envs
 import oracles
 from examples import pendulums
 from mfg_envs.core.spaces import time_features
+from oracles.deep.policy import action_scores
 
 PLAYERS = 2000  # of the mean field against which a game without a table is scored
 ENVS = {
@@ -71,7 +72,7 @@ class TableGame:
         if policy is None:  # the planner's
             table = strategy.probabilities(times, states[:, None])
         elif policy.temperature:
-            table = (policy.q_values(batch) / policy.temperature).softmax(dim=1).detach().numpy()
+            table = (action_scores(policy.module, batch) / policy.temperature).softmax(1).numpy()
         elif policy._is_greedy:
             table = np.eye(n_actions)[policy.predict(batch)[0]]
         else:

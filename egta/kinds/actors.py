@@ -25,7 +25,7 @@ from mfg_envs.core.spaces import (
 )
 from mfg_envs.core.task import Task
 from mfg_envs.declared import texts_of
-from mfg_envs.env_games.game import EnvSpaces
+from mfg_envs.env_games.spaces import EnvSpaces
 from mfg_envs.kinds import AnyGame, kind_of
 from mfg_envs.names import lookup
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, whole

@@ -16,9 +16,8 @@ from egta.kinds.actors import Actor, EnvActor
 from egta.kinds.base import ColumnLimits, Replies, changed
 from egta.kinds.env_judge import (
     FRESH_FACTOR,
+    Search,
     fresh_estimate,
-    learned_deviations,
-    new_sample,
     off_policy_learner,
     paired_estimate,
 )
@@ -45,7 +44,6 @@ from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.validation import Floats, InputError, warn
 from oracles.base import entries_under
 from oracles.learned.game import ModelledGame, plan
-from oracles.learned.markov import is_complete
 from oracles.learned.model import CLUSTERS, Model, require_model
 from oracles.planner.oracle import PlannerOracle
 
@@ -193,24 +191,15 @@ class EnvKind(SimulatedKind):
 
     def _judge(self, mixture: Floats, frozen: FrozenEnvGame, record: Record) -> Sequence[Strategy]:
         """Return the planner's best responses, if it has a model, and then any of a learner."""
-        game = frozen.game
-        mixtures = self._mixtures(mixture)
+        if not self._is_thorough:
+            is_planned = isinstance(frozen, ModelledGame)  # the reply is that best response
+            return () if is_planned else [plan(model, frozen.crowd)[0] for model in self._models]
         seed = self._seed(record.row["iteration"], Stream.PLANNER)
-        models = self._models
-        if self._is_thorough:
-            frozen = new_sample(game, mixtures, self._players(), seed)
-            models = [model.finer() for model in models]
-        elif isinstance(frozen, ModelledGame):
-            return ()  # the oracle's reply is that best response
-        plans = [plan(model, frozen.crowd)[0] for model in models]
-        if self._is_thorough and not record.row.get("is_complete"):
-            needs_ppo = self.oracle.replays_stored_steps  # a learner of the other family
-            stores = self.experience.stores if self.experience and not needs_ppo else []
-            budgets = record.reply_steps // game.n_populations, self.empirical.players
-            learned, steps = learned_deviations(frozen, mixtures, stores, budgets, seed)
-            record.row["judge_steps"] = steps
-            plans += learned
-        return plans
+        players = self.empirical.players
+        steps = record.reply_steps // frozen.game.n_populations
+        search = Search(frozen.game, self._mixtures(mixture), players, seed)
+        may_replay = not self.oracle.replays_stored_steps  # so its judge is of the other family
+        return search.deviations(self.experience, record.row, steps, may_replay)
 
     def _estimate(
         self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, iteration: int
@@ -245,8 +234,6 @@ class EnvKind(SimulatedKind):
         if self.experience:
             record.row |= self.experience.figures()
             record.steps = self.experience.unsaved()
-        if self._models:
-            record.row["is_complete"] = all(map(is_complete, self._models))
         scored = super().score(mixture, frozen, replies, record)
         if self.planner is not False:
             record.row.setdefault("judged", bool(self._models))
@@ -271,20 +258,13 @@ class EnvKind(SimulatedKind):
         mixtures = mixtures_in(FrozenEnvGame(game, None))
         experience = Experience(game, players, CLUSTERS, is_oracles=False)
         experience.explore(derive_seed(seed, 0, Stream.EXPLORATION))
-        judge_seed = derive_seed(seed, 0, Stream.PLANNER)
-        frozen = new_sample(game, mixtures, FRESH_FACTOR * players, judge_seed)
-        plans = [plan(model, frozen.crowd)[0] for model in experience.models]
+        search = Search(game, mixtures, players, derive_seed(seed, 0, Stream.PLANNER))
         row = experience.figures()
-        if not (plans and all(map(is_complete, experience.models))):
-            # As in a run whose oracle takes the steps of four rollouts, which is about the default.
-            budgets = FRESH_FACTOR * players * game.horizon, players
-            stores = experience.stores
-            learned, steps = learned_deviations(frozen, mixtures, stores, budgets, judge_seed)
-            row["judge_steps"] = steps
-            plans += learned
+        # As in a run whose oracle takes the steps of four rollouts, which is about the default.
+        plans = search.deviations(experience, row, search.sample_steps, may_replay=True)
         deviations = [plans[i :: game.n_populations] for i in range(game.n_populations)]
         estimate_seed = derive_seed(seed, 0, Stream.ESTIMATE)
         estimate = fresh_estimate(game, mixtures, deviations, FRESH_FACTOR * players, estimate_seed)
         if advice := weak_judge_advice(row | estimate.figures()):
             warn(advice)
-        return estimate.score(frozen.mean_field)
+        return estimate.score(search.frozen.mean_field)

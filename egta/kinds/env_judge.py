@@ -11,6 +11,8 @@ from typing import cast
 
 import numpy as np
 
+from egta.history import Row
+from egta.kinds.experience import Experience
 from egta.regret import BATCHES, Estimate, estimate_from
 from mfg_envs.core.policy import Mixture, Policy, Strategy, pure
 from mfg_envs.env_games.frozen import FrozenEnvGame
@@ -22,10 +24,10 @@ from mfg_envs.env_games.players import (
     play_mixtures,
     returns_of,
 )
-from mfg_envs.env_games.steps import StepStore
 from mfg_envs.parallel import current_pool
 from mfg_envs.validation import Floats, Ints
 from oracles import Request, SB3Oracle, make_oracle
+from oracles.learned.game import plan
 from oracles.policies import as_strategy
 
 FRESH_FACTOR = 4  # the players of a fresh estimate, for each player of a strategy
@@ -114,6 +116,7 @@ def off_policy_learner(game: CheckedEnvGame, population: int) -> str | None:
 
 
 def _deviation(name: str, request: Request, mixture: Mixture, steps: int) -> Policy:
+    """Train a learner. PPO first clones the `mixture`, or it might never reach a sparse reward."""
     from oracles.deep.learner import imitating_start  # which loads torch
 
     judge = cast(SB3Oracle, make_oracle(name, steps=steps))
@@ -124,45 +127,62 @@ def _deviation(name: str, request: Request, mixture: Mixture, steps: int) -> Pol
     return cast(Policy, judge.respond(request).policy)
 
 
-def new_sample(
-    game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: int
-) -> FrozenEnvGame:
-    """Freeze a sample of the mean field. A run's mixture is fitted to noise that this one lacks."""
-    return FrozenEnvGame(game, play_mixtures(game, mixtures, players, (seed,)))
-
-
-def learned_deviations(
-    frozen: FrozenEnvGame,
-    mixtures: Sequence[Mixture],
-    stores: Sequence[StepStore],
-    budgets: tuple[int, int],
-    seed: int,
-) -> tuple[list[Strategy], int]:
-    """Train a learner against the `frozen` game for each population, and also return its steps.
-
-    It is off-policy if there are `stores` of steps to replay. Otherwise it is PPO, and starts as a
-    clone of the population's mixture, since from scratch it may never reach a sparse reward. If the
-    newest strategy has a memory, it is PPO with an LSTM, and starts from scratch.
+class Search:
+    """A thorough search for deviations from the `mixtures`, as in the last row of a run.
 
     Args:
-        budgets: The steps of the oracle, and the players of each strategy. However few the steps
-            are, a learner has as many as a fresh estimate, and an off-policy one has no more.
+        players: Those of each strategy in the empirical game.
+
+    Attributes:
+        frozen: The game against a new sample of the mean field. A run's mixture is fitted to noise
+            that this one lacks.
+        sample_steps: The most steps of that sample, for each population.
     """
-    game = frozen.game
-    stored = [store.batches for store in stores] or [[]] * len(mixtures)
-    names = []
-    for i, mixture in enumerate(mixtures):
-        if _has_memory(mixture.strategies[-1], frozen, i) and find_spec("sb3_contrib"):
-            names.append("recurrent-ppo")
-        else:
-            names.append((stored[i] and off_policy_learner(game, i)) or "ppo")
-    oracle_steps, players = budgets
-    steps = FRESH_FACTOR * players * game.horizon
-    if any(name.endswith("ppo") for name in names):
-        steps = max(steps, _JUDGE_FACTOR * oracle_steps)
-    calls = []
-    for i, name in enumerate(names):
-        request = Request(game.definition, frozen.mean_field, i, seed + i, stored_steps=stored[i])
-        calls.append(partial(_deviation, name, request, mixtures[i], steps))
-    policies = current_pool().map(calls)
-    return [as_strategy(policy, frozen, i) for i, policy in enumerate(policies)], steps
+
+    def __init__(
+        self, game: CheckedEnvGame, mixtures: Sequence[Mixture], players: int, seed: int
+    ) -> None:
+        self._mixtures = mixtures
+        self._seed = seed
+        self.sample_steps = FRESH_FACTOR * players * game.horizon
+        sample = play_mixtures(game, mixtures, FRESH_FACTOR * players, (seed,))
+        self.frozen = FrozenEnvGame(game, sample)
+
+    def deviations(
+        self, experience: Experience | None, row: Row, oracle_steps: int, may_replay: bool
+    ) -> list[Strategy]:
+        """Return the planner's best responses, if it has a model, and then any of a learner.
+
+        Args:
+            row: It says whether the model `is_complete`, and otherwise gets the `judge_steps`.
+            oracle_steps: The oracle's budget. PPO gets a multiple, and no learner gets fewer than
+                the `sample_steps`.
+            may_replay: Whether the learner may be off-policy, and replay the stored steps.
+        """
+        models = experience.models if experience else []
+        plans = [plan(model.finer(), self.frozen.crowd)[0] for model in models]
+        if row.get("is_complete"):
+            return plans
+        game = self.frozen.game
+        populations = range(game.n_populations)
+        stores = experience.stores if experience and may_replay else []
+        stored = [store.batches for store in stores] or [[] for _ in populations]
+        names = [self._learner(i, bool(stored[i])) for i in populations]
+        steps = self.sample_steps
+        if any(name.endswith("ppo") for name in names):
+            steps = max(steps, _JUDGE_FACTOR * oracle_steps)
+        row["judge_steps"] = steps
+        calls = []
+        for i, name in enumerate(names):
+            request = Request(game.definition, self.frozen.mean_field, i, self._seed + i)
+            request = replace(request, stored_steps=stored[i])
+            calls.append(partial(_deviation, name, request, self._mixtures[i], steps))
+        policies = current_pool().map(calls)
+        return plans + [as_strategy(policy, self.frozen, i) for i, policy in enumerate(policies)]
+
+    def _learner(self, population: int, has_steps: bool) -> str:
+        """Return the name of the learner, which has an LSTM if the newest strategy has a memory."""
+        newest = self._mixtures[population].strategies[-1]
+        if _has_memory(newest, self.frozen, population) and find_spec("sb3_contrib"):
+            return "recurrent-ppo"
+        return (has_steps and off_policy_learner(self.frozen.game, population)) or "ppo"

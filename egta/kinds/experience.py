@@ -9,6 +9,7 @@ from egta.history import Row, State
 from mfg_envs.env_games.players import CheckedEnvGame
 from mfg_envs.env_games.steps import StepBatch, Steps, StepStore
 from oracles.learned.exploration import explore
+from oracles.learned.markov import is_complete
 from oracles.learned.model import Model, NoModelError
 
 # Exploration's steps, as multiples of the players times the horizon, or the least one.
@@ -16,6 +17,9 @@ _LEAST_HORIZON = 24
 _FIRST_SHARE = 4
 _DISCOVERING_SHARE = 1
 _LATER_SHARE = 1 / 8
+# The new steps of an oracle that replays an explored env's. They mainly set how long it trains.
+COLD_REPLAYING_STEPS = 30_000
+WARM_REPLAYING_STEPS = 10_000
 
 
 class Experience:
@@ -76,6 +80,7 @@ class Experience:
             row["coverage"] = min(model.coverage for model in self.models)
             row["model_states"] = sum(len(model.states) for model in self.models)
             row["is_discovering"] = any(model.is_discovering for model in self.models)
+            row["is_complete"] = all(map(is_complete, self.models))
         return row
 
     def unsaved(self) -> State:

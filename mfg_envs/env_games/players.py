@@ -20,7 +20,8 @@ from mfg_envs.core.policy import UNIFORM, Memory, Mixture, Strategy
 from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.declared import declared, outcomes_by_scenario
 from mfg_envs.env_games.copies import EnvCopies, Shard
-from mfg_envs.env_games.game import EnvGame, EnvSpaces, Population
+from mfg_envs.env_games.game import EnvGame, Population
+from mfg_envs.env_games.spaces import EnvSpaces
 from mfg_envs.parallel import Pool, current_pool
 from mfg_envs.particles.check import IGNORES_WEIGHTS, ignores_weights
 from mfg_envs.validation import Floats, InputError, Ints, finite_horizon, floats, require_memory

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_envs.env_games.game import Parts, Population
+from mfg_envs.env_games.game import Population
+from mfg_envs.env_games.spaces import Parts
 from mfg_envs.validation import Floats, Ints
 
 Steps = np.ndarray
@@ -69,6 +70,11 @@ def time_limit(steps: Steps, horizon: int) -> int:
     last = steps[steps["time"] == steps["time"].max(initial=0)]
     is_limit = last["truncated"].any() and (last["truncated"] | last["terminated"]).all()
     return int(last["time"][0]) + 1 if is_limit else horizon
+
+
+def have_finished(steps: Steps, limit: int) -> np.ndarray:
+    """Return which `steps` ended their episode, other than by the `time_limit`."""
+    return steps["terminated"] | (steps["truncated"] & (steps["time"] + 1 < limit))
 
 
 def features_of(population: Population, steps: Steps) -> Floats:

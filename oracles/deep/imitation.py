@@ -14,8 +14,8 @@ from stable_baselines3.common.torch_layers import NatureCNN
 
 from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.core.spaces import Batch, Spaces, take
-from mfg_envs.env_games.frozen import EnvTask
 from mfg_envs.env_games.steps import StepBatch
+from mfg_envs.env_games.task import EnvTask
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.validation import Floats, InputError
 from oracles.deep import networks

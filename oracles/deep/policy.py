@@ -110,22 +110,13 @@ class SB3Policy:
         deterministic = deterministic or self._is_greedy
         seen = self.scaling.standardise(observation)
         if self.temperature and not deterministic:
-            with torch.no_grad():
-                logits = self.q_values(seen) / self.temperature
+            logits = action_scores(self.module, seen) / self.temperature
             return torch.distributions.Categorical(logits=logits).sample().numpy(), None
         if self._arguments.get("use_sde") and not deterministic:
             with torch.no_grad():
                 self.module.reset_noise(batch_size(seen))  # type: ignore[operator]
         actions, state = self.module.predict(seen, state, episode_start, deterministic)
         return self.scaling.in_game_units(actions), state
-
-    def q_values(self, seen: Batch) -> torch.Tensor:
-        """Return those of DQN or QR-DQN, (n, A)."""
-        module: Any = self.module
-        tensors, _ = module.obs_to_tensor(seen)
-        if hasattr(module, "quantile_net"):
-            return module.quantile_net(tensors).mean(dim=1)
-        return module.q_net(tensors)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the weights, and all else as JSON text."""
@@ -144,6 +135,17 @@ class SB3Policy:
         policy = cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
         policy.temperature = float(arrays.get("temperature", 0))
         return policy
+
+
+@torch.no_grad()
+def action_scores(policy: Any, observations: Batch) -> torch.Tensor:
+    """Return an SB3 policy's Q-values of `Discrete` actions, or else its logits, (n, A)."""
+    tensors, _ = policy.obs_to_tensor(observations)
+    if hasattr(policy, "q_net"):
+        return policy.q_net(tensors)
+    if hasattr(policy, "quantile_net"):
+        return policy.quantile_net(tensors).mean(dim=1)
+    return policy.get_distribution(tensors).distribution.logits
 
 
 def probabilities(policy: Any, observations: Batch) -> Floats:

@@ -15,9 +15,9 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from mfg_envs.core.spaces import Batch, take
-from mfg_envs.env_games.frozen import EnvTask
 from mfg_envs.env_games.players import CheckedEnvGame
-from mfg_envs.env_games.steps import StepBatch, StepStore, step_type, time_limit
+from mfg_envs.env_games.steps import StepBatch, StepStore, have_finished, step_type, time_limit
+from mfg_envs.env_games.task import EnvTask
 from mfg_envs.kinds import read_game
 from mfg_envs.validation import Ints
 from oracles.base import Request
@@ -120,8 +120,7 @@ class StoredReplayBuffer(BaseBuffer):
         limit = self._time_limit
         is_new = self._rng.random(len(rows)) < self.relabels * _RELABELLED_SHARE
         times = np.where(is_new, self._rng.integers(limit, size=len(rows)), steps["time"])
-        was_cut_off = steps["truncated"] & (steps["time"] + 1 < limit)
-        dones = steps["terminated"] | was_cut_off | (times + 1 >= limit)
+        dones = have_finished(steps, limit) | (times + 1 >= limit)
         rewards = self._task.priced_again(steps, times) / self._scale
         actions = steps["action"].reshape(len(rows), -1).copy()
         if not spaces.is_discrete:

@@ -17,8 +17,8 @@ from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.core.policy import UNIFORM, Policy, pure
 from mfg_envs.core.scenarios import as_mean_field
 from mfg_envs.core.task import LearningProblem
-from mfg_envs.env_games.frozen import EnvTask
 from mfg_envs.env_games.steps import StepBatch
+from mfg_envs.env_games.task import EnvTask
 from mfg_envs.kinds import kind_of
 from mfg_envs.parallel import count_steps, counting_steps
 from mfg_envs.particles.checked import checked_particle_game
@@ -30,7 +30,7 @@ from mfg_envs.validation import Floats
 from oracles.base import AnyMeanField, Arrays
 from oracles.deep.defaults import for_env_game
 from oracles.deep.networks import fit_extractors
-from oracles.deep.policy import SB3Policy, as_network, probabilities
+from oracles.deep.policy import SB3Policy, action_scores, as_network, probabilities
 from oracles.deep.replay import StoredReplayBuffer
 from oracles.deep.vec_env import OracleVecEnv, ScaledVecEnv, Scaling, observation_statistics
 from oracles.exact import greedy_table, tabulate
@@ -137,19 +137,11 @@ class TabularSetup(TrainingSetup):
         consequences, and in the first table the errors at later times can outweigh their gains.
         """
         policy: Any = model.policy
-        heads: dict[str, Callable[[torch.Tensor], Any]] = {
-            "q_net": lambda obs: policy.q_net(obs),
-            "quantile_net": lambda obs: policy.quantile_net(obs).mean(dim=1),
-            "get_distribution": lambda obs: policy.get_distribution(obs).distribution.logits,
-        }
-        head = next((head for name, head in heads.items() if hasattr(policy, name)), None)
-        if head is None or any(isinstance(part, torch.nn.RNNBase) for part in policy.modules()):
+        is_known = any(hasattr(policy, x) for x in ("q_net", "quantile_net", "get_distribution"))
+        if not is_known or any(isinstance(part, torch.nn.RNNBase) for part in policy.modules()):
             return None
         policy.set_training_mode(False)
-        with torch.no_grad():
-            learned = tabulate(
-                lambda obs: head(policy.obs_to_tensor(obs)[0]).cpu().numpy(), self._task
-            )
+        learned = tabulate(lambda seen: action_scores(policy, seen).cpu().numpy(), self._task)
         is_early = np.arange(len(learned))[:, None, None] < len(learned) // 2
         return np.array([learned, learned * is_early, immediate_rewards(self._seen)])
 

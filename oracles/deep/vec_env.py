@@ -15,7 +15,6 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import (
     VecEnv,
     VecEnvWrapper,
@@ -30,6 +29,7 @@ from mfg_envs.envs import BatchedEnv
 from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
 from mfg_envs.validation import Floats, InputError, validate
+from oracles.deep.defaults import is_off_policy
 from oracles.deep.networks import with_mixin
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
@@ -151,8 +151,7 @@ class OracleVecEnv(BatchedVecEnv):
 
         If `share` is None, the `default` applies wherever a behaviour policy is possible.
         """
-        is_off_policy = isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
-        policy = self.envs.task.population_policy() if is_off_policy else None
+        policy = self.envs.task.population_policy() if is_off_policy(algorithm) else None
         if share and policy is None:
             raise InputError(
                 "follow_crowd needs an off-policy oracle such as dqn, a tabular game, and a "

@@ -7,7 +7,7 @@ on what came before. Pearson's chi-squared test of independence is summed over a
 import numpy as np
 
 from mfg_envs.core.crowd import fixed_sample
-from mfg_envs.env_games.steps import Steps
+from mfg_envs.env_games.steps import Steps, have_finished
 from mfg_envs.validation import Floats, Ints
 from oracles.learned.model import Model, signature
 from oracles.learned.states import nearest_actions
@@ -57,7 +57,7 @@ def is_complete(model: Model) -> bool:
     states = model.states.locate(steps["observation"])[0][:, 0]
     pairs = states * len(model.actions) + nearest_actions(model.spaces, steps["action"])
     outcomes = model.states.locate(steps["next_observation"])[0][:, 0]
-    outcomes[model.have_finished(steps)] = 0
+    outcomes[have_finished(steps, model.time_limit)] = 0
     for values in (steps["reward"], signature(steps["features"])):
         outcomes = 2 * outcomes + _above_mean(values, pairs)
     times = steps["time"]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mfg_envs.env_games.players import CheckedEnvGame
-from mfg_envs.env_games.steps import StepBatch, Steps, StepStore
+from mfg_envs.env_games.steps import StepBatch, Steps, StepStore, have_finished
 from mfg_envs.validation import Floats, InputError, Ints
 from oracles.learned.states import States, action_counts, all_actions, nearest_actions
 
@@ -214,7 +214,7 @@ class Model:
             after = after + _SHIFT * offsets
         located = self.states.locate(after.reshape(states.size, -1))
         arrivals, arriving = (array.reshape(*states.shape, -1) for array in located)
-        arrivals[self.have_finished(steps)] = 0
+        arrivals[have_finished(steps, self.time_limit)] = 0
         pairs = states * len(self.actions) + nearest_actions(self.spaces, steps["action"])[:, None]
 
         shape = len(self.states) * len(self.actions), len(self.states)
@@ -236,10 +236,6 @@ class Model:
     def time_limit(self) -> int:
         """The steps after which the env has truncated every episode, or else the horizon."""
         return 1 + int(np.append((self._was_truncated & ~self._went_on)[:-1], True).argmax())
-
-    def have_finished(self, steps: Steps) -> np.ndarray:
-        """Return which `steps` ended their episode, other than by the time limit."""
-        return steps["terminated"] | (steps["truncated"] & (steps["time"] + 1 < self.time_limit))
 
     def counts(self) -> Floats:
         """Return how often each action was tried in each state, (X, A)."""

@@ -17,7 +17,7 @@ import numpy as np
 from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.core.policy import Memory, Step, Strategy
 from mfg_envs.core.spaces import Batch, Spaces, spread_draws
-from mfg_envs.env_games.game import EnvSpaces
+from mfg_envs.env_games.spaces import EnvSpaces
 from mfg_envs.validation import Floats, InputError, Ints
 
 _NEIGHBOURS = 3
