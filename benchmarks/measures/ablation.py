@@ -10,7 +10,7 @@ from unittest import mock
 
 import egta
 from benchmarks import games
-from benchmarks.measures import particles, solving
+from benchmarks.measures import env_games, env_tasks, particles, solving
 from benchmarks.textbook import MODELS
 from egta.psro import EGTA
 from egta.solvers.replicator import Replicator
@@ -57,6 +57,12 @@ PATCHES: dict[str, tuple[str, object]] = {
     "outward": ("oracles.deep.training._outward", lambda one, other: 0),
     "large crowd": ("oracles.deep.setups.ParticleSetup.players_are_mean_field", False),
     "growing samples": ("egta.kinds.particle._GROWING_ROWS", 1),
+    "relabelling": ("oracles.deep.replay._RELABELLED_SHARE", 0),
+    "repeats": ("oracles.deep.vec_env.OracleVecEnv._repeat", lambda *_: None),
+    "clipping": ("oracles.deep.replay.StoredReplayBuffer.clipped", lambda _, values: values),
+    "stored steps": ("oracles.deep.learner.Learner.uses_stored_steps", False),
+    "boltzmann": ("oracles.deep.setups.EnvSetup.soft_policies", lambda *_: []),
+    "rescaling": ("oracles.deep.setups.EnvSetup.adapt", lambda *_: None),
 }
 
 
@@ -101,3 +107,15 @@ def particle(
         return {"regret": particles.TRUE_REGRET[game](made, played), "seconds": seconds}
 
     return _without(patch, measure)
+
+
+def env_response(patch: str, **arguments: Any) -> dict[str, Any]:
+    """What one best response earns in a bare env."""
+    with mock.patch(*PATCHES[patch]):
+        return env_tasks.respond(**arguments)
+
+
+def env_run(patch: str, **arguments: Any) -> dict[str, Any]:
+    """The true regret of a run in an env with congestion."""
+    with mock.patch(*PATCHES[patch]):
+        return env_games.solve(**arguments)

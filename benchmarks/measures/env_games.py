@@ -1,6 +1,8 @@
 """Gymnasium envs as games: the regret of their solutions, and what they cost."""
 
 import time
+from functools import partial
+from itertools import pairwise
 from typing import Any
 from unittest import mock
 
@@ -33,19 +35,27 @@ BARE_ENVS = {
 
 
 def solve(game: str, seed: int, **arguments: Any) -> dict[str, Any]:
-    """A run's estimates and costs, and its true regret: in each row, or else in the last."""
+    """A run's estimates and costs, and its true regret: in each row, or else in the last.
+
+    The `arguments` are those of `solving.solver_of` or, with a `method`, those of `egta.train`.
+    """
     truth = env_truth.truth_of(game)
     results: list[egta.Result] = []
-    run = solving.solver_of(truth.game(), seed=seed, callback=results.append, **arguments)
+    make_run = partial(partial, egta.train, "run") if "method" in arguments else solving.solver_of
+    run = make_run(game=truth.game(), seed=seed, callback=results.append, **arguments)
     result, seconds = solving.timed(run)
     scored = results if game in env_truth.ENVS else results[-1:]
     keys = ("regret", "regret_low", "regret_high", "env_steps", "simulator_steps")
-    return {
+    found = {
         "true_regrets": list(map(truth.true_regret, scored)),
         "rows": {key: [row[key] for row in result.history] for key in keys},
         "finished": 1 - float(result.mean_field.playing[0, -1].mean()),
         "seconds": seconds,
     }
+    if game == "cliff":
+        sets = pairwise(row.policy[0].strategies for row in results)
+        found["arrivals"] = truth.arrivals(new for old, now in sets for new in now[len(old) :])
+    return found
 
 
 def learn_game(game: str, steps: int, seed: int, iterations: int = 20) -> dict[str, Any]:

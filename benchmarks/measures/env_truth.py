@@ -4,7 +4,7 @@ The toy-text envs are scored from their table `P`, and two control tasks by dyna
 fine grid with their known dynamics. In the others, the best deviation that is found has to serve.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium
@@ -79,6 +79,17 @@ class TableGame:
             tensors, _ = policy.module.obs_to_tensor(batch)
             table = policy.module.get_distribution(tensors).distribution.probs.detach().numpy()
         return table.reshape(self.horizon, n_states, n_actions)
+
+    def arrivals(self, strategies: Iterable[Any]) -> list[float]:
+        """For each greedy network among the `strategies`, the chance that its episode ends."""
+        shares = []
+        for strategy in strategies:
+            if getattr(getattr(strategy, "policy", None), "_is_greedy", False):
+                states = self.initial
+                for policy in self._table(strategy):
+                    states = np.tensordot(states[:, None] * policy, self.going_on)
+                shares.append(float(1 - states.sum()))
+        return shares
 
     def true_regret(self, result: egta.Result) -> float:
         """By the forward equation and backward induction."""

@@ -234,17 +234,35 @@ def for_env_game(
     if is_recurrent(algorithm):
         policy_kwargs["lstm_hidden_size"] = 64
     if not is_on_policy(algorithm):
-        policy_kwargs["net_arch"] = [128, 64]
-        changes |= {"batch_size": 256, "gradient_steps": 3, "learning_starts": 0}
-        changes["learning_rate"] = LinearSchedule(3e-3, 0.0, 1.0)
-        # Whoever explores repeats an action for a while, so a low rate is enough in the end.
-        return changes | {"exploration_fraction": 0.5, "exploration_final_eps": 0.03}
+        return _updated(changes, _replaying(task))
     changes["learning_rate"] = LinearSchedule(4e-3, 0.0, 1.0)
     if not isinstance(task.action_space, Box):
         return changes | {"gae_lambda": 0.7, "n_epochs": 4, "ent_coef": 0.05}
     if not given.get("use_sde"):
         policy_kwargs["log_std_init"] = -0.3
     return changes | {"gae_lambda": 0.95, "n_epochs": 8}
+
+
+def _replaying(task: LearningProblem) -> dict[str, Any]:
+    """Return the changes for an off-policy algorithm in an `EnvGame`."""
+    changes = {
+        "batch_size": 256,
+        "learning_starts": 0,
+        "learning_rate": LinearSchedule(3e-3, 0.0, 1.0),
+    }
+    if isinstance(task.action_space, Box):
+        return changes | {"gradient_steps": 3, "policy_kwargs": {"net_arch": [128, 64]}}
+    # Values vary smoothly with a vector of real numbers, so a smooth activation fits them better.
+    activation = nn.SiLU if isinstance(task.observation_space, Box) else nn.ReLU
+    return changes | {
+        "policy_kwargs": {"net_arch": [128, 64, 64], "activation_fn": activation},
+        "gradient_steps": 4,
+        "tau": 0.3,
+        # Whoever explores repeats an action for a while, so low rates are enough.
+        "exploration_initial_eps": 0.15,
+        "exploration_final_eps": 0.01,
+        "exploration_fraction": 0.5,
+    }
 
 
 def for_self_play(

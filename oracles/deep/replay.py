@@ -13,6 +13,7 @@ import numpy as np
 from stable_baselines3.common.buffers import BaseBuffer
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
+from torch import Tensor
 
 from mfg_envs.core.spaces import Batch, take
 from mfg_envs.env_games.players import CheckedEnvGame
@@ -78,6 +79,7 @@ class StoredReplayBuffer(BaseBuffer):
         self.relabels = True
         self._time_limit = time_limit(self.steps, task.horizon)
         self._test_for_clock()
+        self._best_rewards = np.zeros(2)  # of a step that goes on and of a last one, or zero
         task.taken = []
 
     def add(self, *transition: Any) -> None:
@@ -122,6 +124,7 @@ class StoredReplayBuffer(BaseBuffer):
         times = np.where(is_new, self._rng.integers(limit, size=len(rows)), steps["time"])
         dones = have_finished(steps, limit) | (times + 1 >= limit)
         rewards = self._task.priced_again(steps, times) / self._scale
+        np.maximum.at(self._best_rewards, have_finished(steps, limit).astype(int), rewards)
         actions = steps["action"].reshape(len(rows), -1).copy()
         if not spaces.is_discrete:
             actions = (2 * (actions - spaces.low) / (spaces.high - spaces.low) - 1).astype("f")
@@ -132,6 +135,13 @@ class StoredReplayBuffer(BaseBuffer):
             self.to_torch(dones[:, None].astype("f")),
             self.to_torch(rewards[:, None].astype("f")),
         )
+
+    def clipped(self, values: Tensor) -> Tensor:
+        """Clip target values at what an episode of the best rewards so far would earn.
+
+        Without a discount, the bias of Q-learning's maximum can otherwise grow without bound.
+        """
+        return values.clamp(max=float(self._best_rewards @ [self._time_limit, 1]))
 
     def _observed(self, vectors: np.ndarray, times: Ints) -> Batch:
         return self._policy.obs_to_tensor(self._task.spaces.observed(vectors, times))[0]

@@ -213,8 +213,11 @@ class EnvSetup(TrainingSetup):
         if stored:
             scale = task.reward_scale if self._unscaled.centre_rewards else 1.0
             self.statistics = {"reward_scale": np.array(scale)}
-            self._buffer = StoredReplayBuffer(task, stored, model.policy, scale, most)
-            model.replay_buffer = self._buffer
+            buffer = StoredReplayBuffer(task, stored, model.policy, scale, most)
+            model.replay_buffer = self._buffer = buffer
+            for name, network in model.policy.named_children():
+                if name.endswith("_net_target") and not hasattr(model.policy, "temperature"):
+                    network.register_forward_hook(lambda _, __, values: buffer.clipped(values))
 
     def prepare(self, model: BaseAlgorithm) -> None:
         """Take the observation statistics from stored steps, or from episodes of random actions."""

@@ -65,6 +65,20 @@ def test_a_step_keeps_its_time_if_the_env_has_a_clock():
     assert batch.rewards[:, 0].numpy() == pytest.approx(expected)
 
 
+def test_target_values_are_clipped_at_the_best_possible_return():
+    """A step pays at most 1, and an episode has five."""
+    game = EnvGame(lambda: Chain(3), horizon=5)
+    request = oracles.Request(game, stored_steps=own_steps(oracles.Request(game), 600))
+    learner = oracles.make_oracle("dqn", centre_rewards=False).learner
+    with learner.trainer(request, 1000, 1000, {}) as trainer:
+        policy = trainer.model.policy
+        observations = trainer.model.replay_buffer.sample(500).observations
+    for network in (policy.q_net, policy.q_net_target):
+        network.q_net[-1].bias.data[:] = 100
+    assert (policy.q_net_target(observations) == 5).all()
+    assert (policy.q_net(observations) > 90).all()
+
+
 class TiringSlider(Slider):
     def reset(self, **arguments):
         self.strength = 1.0
