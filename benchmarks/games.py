@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import mfg_envs
+from examples import sis
 from examples.aiyagari import Aiyagari
 from examples.charging import Charging
 from examples.common_risk import CommonRisk
@@ -19,6 +20,7 @@ from examples.savings import Savings
 from examples.systemic_risk import SystemicRisk
 
 DEFAULT_JOB = "1-D(50, 20)"
+SMALL_RING = "1-D(24, 12)"
 LARGE_RING = "1-D(100, 30)"
 LARGE_TORUS = "2-D(100, 30)"
 CHASING = "chasing(5, 10)"
@@ -74,6 +76,8 @@ PAPER_GAMES = {
 }
 GAMES: dict[str, Callable[..., Any]] = {
     **PAPER_GAMES,
+    SMALL_RING: _built_in("beach-bar-1d", size=24, horizon=12),
+    "SIS": sis.make,
     FLOOR_PLAN: _floor_plan,
     "four rooms": Exploration,
     "maze": _maze,

@@ -17,6 +17,7 @@ from egta.history import Iterations, Limits
 from egta.kinds import kind_for
 from egta.kinds.base import Start
 from egta.kinds.tabular import TabularProfile
+from egta.master import MasterPolicy
 from egta.method import Callback, Method
 from egta.progress import Bar
 from egta.psro import EGTA
@@ -29,6 +30,7 @@ from mfg_envs import Game
 from mfg_envs.declared import checked_function
 from mfg_envs.kinds import AnyCheckedGame, AnyGame
 from mfg_envs.tabular.checked import CheckedGame
+from mfg_envs.tabular.closed_loop import Initial
 from mfg_envs.validation import Floats, InputError, NonNegative, validated, warn
 from oracles import Responder
 
@@ -225,6 +227,34 @@ def mirror_descent(
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
     method = MirrorDescent(game, learning_rate)
     method.label_with(method="omd")
+    return _final(method, _results(method, iterations, tolerance, progress, Resources(), callback))
+
+
+def master_policy(
+    game: Game,
+    *,
+    initial: Initial = None,
+    oracle: Responder | str = "ppo",
+    iterations: int = 20,
+    seed: int = 0,
+    tolerance: float | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+) -> Result:
+    """Train one network that observes the population, and is an equilibrium from any start.
+
+    The game must be tabular, with a horizon. The result is the last iteration, and its
+    `policy_from` plays the network. The other arguments are those of `solve`.
+
+    Args:
+        initial: the starts to train on: a function `f(rng)` that returns (N, X), or an array
+            (K, N, X) to draw from. The default draws two bumps on the game's grid, or else from a
+            Dirichlet distribution. Up to 64 starts are held out, to measure regret on.
+        oracle: "exact", or an on-policy oracle without a memory, such as "ppo".
+        tolerance: stop sooner, once both `regret` and `held_out_regret` are at most this.
+    """
+    method = MasterPolicy(game, oracle, seed, initial)
+    method.label_with(method="master", oracle=oracle)
     return _final(method, _results(method, iterations, tolerance, progress, Resources(), callback))
 
 

@@ -10,12 +10,14 @@ as any run is.
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from egta.components import Simulator
 from egta.empirical.base import expand
 from egta.history import Added, Row, State
+from egta.master import MasterPolicy
 from egta.method import Method, OracleRunner, Scores
 from egta.psro import EGTA
 from egta.reference.direct import Found, find_equilibrium, find_optimum, read_small_game
@@ -218,6 +220,9 @@ class DirectMethod(Method[CheckedGame]):
     def deferred_policy(self, row: Row) -> Callable[[], Floats]:
         return self._policy.copy
 
+    def _profile_fields(self) -> dict[str, Any]:
+        return {"tolls": self.tolls}
+
     def state_dict(self) -> State:
         return {"policy": self._policy} | ({} if self.tolls is None else {"tolls": self.tolls})
 
@@ -244,13 +249,14 @@ METHODS: dict[str, Callable[..., Method]] = {
     "omd": MirrorDescent,
     "self-play": make_self_play,
     "munchausen": make_munchausen,
+    "master": MasterPolicy,
     "reference": make_reference,
     "optimum": make_optimum,
 }
 DIRECT_METHODS = ("reference", "optimum")  # which have no iterations
 TAKING_START = ("egta", *DIRECT_METHODS)
 # The oracle of these methods, unless it is given. Others have that of the kind of game.
-DEFAULT_ORACLES = {"self-play": "ppo", "munchausen": "dqn"}
+DEFAULT_ORACLES = {"self-play": "ppo", "munchausen": "dqn", "master": "ppo"}
 
 
 def settings_of(method: str, has_policy_tables: bool = False) -> list[str]:

@@ -152,6 +152,9 @@ def distill(
     `PPO.load(path)` needs only Stable-Baselines3. With discrete actions it is stochastic, so call
     `predict` without `deterministic`. It has no memory, and no trained critic.
 
+    A master policy needs no cloning. The model is then its network, which serves every population,
+    and takes the observation "population".
+
     Args:
         run: A `Result` or a run folder. For a custom game, give `load_run(folder, trust=True)`.
         seed: The seed of the cloning, and of any estimate.
@@ -166,7 +169,7 @@ def distill(
             5% of the uniform policy's regret. In an `EnvGame`, the values must also have changed.
             The error carries the model.
     """
-    from oracles.deep.imitation import Demonstrations, cloned_model  # which load torch
+    from oracles.deep.imitation import Demonstrations, cloned_model, model_of  # which load torch
     from oracles.deep.policy import probabilities
 
     result = as_result(run)
@@ -181,6 +184,10 @@ def distill(
         raise InputError("distill needs the planner to score the model: leave out planner=False")
 
     request = Request(game, result.mean_field, population)
+    if network := result._run_data.profile.network:
+        model = model_of(network, request.make_envs(1, observation="population"), seed)
+        vars(model)["regret"] = result.regret
+        return model
     policies = list(result.policy)
     with one_blas_thread(), closing(request.make_envs(1 if has_tables else 500)) as envs:
         shown = (_every_state if has_tables else _played_steps)(result, envs, seed)

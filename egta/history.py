@@ -31,6 +31,10 @@ class Row(TypedDict, total=False):
     values: list[float]
     # In a stationary game, what a player could gain in the states that the mean field leaves empty.
     transient_regret: float
+    # For a master policy, its regret from each held-out start, and their mean and maximum.
+    held_out_regrets: list[float]
+    held_out_regret: float
+    held_out_worst: float
     # Where regret is estimated, its 95% confidence interval.
     regret_low: float
     regret_high: float
@@ -87,8 +91,8 @@ def has_start(history: list[Row]) -> bool:
 
 
 def largest_regret(row: Row) -> float:
-    """Return the row's regret, or in a stationary game its transient regret if that is larger."""
-    return max(row["regret"], row.get("transient_regret", 0))
+    """Return the row's regret, or its transient or held-out regret if that is larger."""
+    return max(row["regret"], row.get("transient_regret", 0), row.get("held_out_regret", 0))
 
 
 def meets(row: Row, tolerance: float | None) -> bool:
@@ -102,8 +106,12 @@ def meets(row: Row, tolerance: float | None) -> bool:
 
 
 def is_worse(row: Row, earlier: Row) -> bool:
-    """Return whether a run should give the `earlier` row. Estimates are too rough to choose by."""
-    return not is_estimate(row) and largest_regret(row) > largest_regret(earlier)
+    """Return whether a run should give the `earlier` row.
+
+    Estimates are too rough to choose by, and starts that were chosen by would not be held out.
+    """
+    can_choose = not is_estimate(row) and "held_out_regret" not in row
+    return can_choose and largest_regret(row) > largest_regret(earlier)
 
 
 class Limits(NamedTuple):
@@ -248,6 +256,11 @@ def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str
         return "That is rounding error, so the tolerance cannot be met. Raise it."
     if is_estimate(row) and row["regret_low"] <= 0:
         return "That is within sampling noise. To go further, raise simulator.players."
+    if method == "master":
+        return (
+            f"On held-out starts it is {row['held_out_regret']:.3g}. Raise oracle.steps, or let "
+            "initial draw starts that are more like those that you need."
+        )
     if method in ("self-play", "munchausen", "omd"):
         return "This baseline need not converge. Try the method egta, or another learning rate."
     captures = [capture for row in rows if (capture := row.get("capture")) is not None]

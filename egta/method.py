@@ -161,6 +161,15 @@ class OracleRunner:
                 self.experience.add(population, steps, "oracle")
         return replies
 
+    def respond_for_all(self, record: Record) -> Reply:
+        """Train the one network that all populations share, and record what it cost."""
+        iteration = record.row["iteration"]
+        request = self._request(0, iteration, None, soft=False)
+        with record.timing("oracle"):
+            reply = checked_reply(_respond(self.oracle, request, iteration, is_logged=False)[0])
+        self._note_reply(0, reply, record)
+        return reply
+
     def _note_reply(self, population: int, reply: Reply, record: Record) -> None:
         self._memories[population] = dict(reply.memory)
         if reply.budget is not None:
@@ -226,7 +235,6 @@ class Method(ABC, Generic[Checked]):
         keeps_best: Whether the `final_result` is that of least exact regret, and not the last.
         runner: Its `OracleRunner`, if it has an oracle.
         start: The solution to begin with, for a method that can.
-        tolls: Those of a social optimum.
         reference: If set, states (N, T+1, X) whose distance from the mean field is recorded.
     """
 
@@ -237,7 +245,6 @@ class Method(ABC, Generic[Checked]):
     _best: Result
     runner: OracleRunner | None = None
     start: Start | None = None
-    tolls: Floats | None = None
     reference: Floats | None = None
     _players = 0  # of a sampled utility
 
@@ -268,6 +275,10 @@ class Method(ABC, Generic[Checked]):
     def _judged(self) -> Scored | None:
         """Score the present solution as a run's last row is, unless that would change nothing."""
         return None
+
+    def _profile_fields(self) -> dict[str, Any]:
+        """What the solution's `Profile` holds beside the policy and the mean field."""
+        return {}
 
     @property
     def strategies(self) -> list[list[AnyStrategy]]:
@@ -326,10 +337,10 @@ class Method(ABC, Generic[Checked]):
         kind = self.kind
         policy = self.deferred_policy(row)
         mean_field = self.scored.mean_field
-        tolls = self.tolls
+        fields = self._profile_fields()
 
         def profile() -> Profile:
-            return kind.profile.of(game, policy(), mean_field, tolls=tolls)
+            return kind.profile.of(game, policy(), mean_field, **fields)
 
         # A simulator's profile takes steps, so it is made now, while they are counted.
         load_profile = profile if kind.has_exact_regret else constant(profile())

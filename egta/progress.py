@@ -14,7 +14,8 @@ def regret_text(row: Row) -> str:
     """A row's regret, which says so if it is an estimate."""
     if is_estimate(row):
         return f"estimated regret {row['regret']:.3g} (a lower bound)"
-    return f"regret {row['regret']:.4g}"
+    held_out = f", held out {row['held_out_regret']:.4g}" if "held_out_regret" in row else ""
+    return f"regret {row['regret']:.4g}{held_out}"
 
 
 class Bar:

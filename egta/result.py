@@ -18,7 +18,9 @@ from egta.kinds.base import Profile
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
 from mfg_envs.names import name_of, plain_attributes
 from mfg_envs.parallel import one_blas_thread
-from mfg_envs.validation import Floats, RunSeed, validate, warn, whole
+from mfg_envs.tabular.closed_loop import ClosedLoop
+from mfg_envs.tabular.population import checked_start
+from mfg_envs.validation import Floats, InputError, RunSeed, validate, warn, whole
 
 Outcomes = dict[str, Floats]
 
@@ -105,7 +107,8 @@ class Result:
 
     Attributes:
         iteration: the row of `history` whose solution this is. Where regret is exact, `solve`,
-            `train` and `load_run` give the row of least regret. Otherwise it is the last.
+            `train` and `load_run` give the row of least regret. Otherwise, and for a master policy,
+            it is the last.
     """
 
     def __init__(self, history: list[Row], run_data: RunData, iteration: int | None = None) -> None:
@@ -206,6 +209,19 @@ class Result:
         Each is discounted to its own time. A forbidden action has the value -inf.
         """
         return self._run_data.profile.q_values(self._checked_game())
+
+    def policy_from(self, start: ArrayLike) -> Floats:
+        """What a master policy plays, (N, T, X, A), if the crowd has this `start`, (N, X)."""
+        network = self._run_data.profile.network
+        if network is None:
+            raise InputError(
+                "only a master policy can play from another start: train one with "
+                "egta.master_policy, or --method master"
+            )
+        game: Any = self._checked_game()
+        with one_blas_thread():
+            start = checked_start(game, start, "start")
+            return ClosedLoop(game).play(network, start[None])[0].policy
 
     def _checked_game(self, game: AnyCheckedGame | None = None) -> AnyCheckedGame:
         """Return the game, which may have been read already. Refuse it if it has changed."""

@@ -34,7 +34,7 @@ from egta.resources import UsersCode, join_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
-from egta.settings.config import Config, flatten, oracle_option_hint, resolve
+from egta.settings.config import Config, flatten, option_hint, resolve
 from egta.settings.layers import (
     COMPONENTS,
     GAME_SHORTCUTS,
@@ -109,7 +109,7 @@ def _require_effect(cells: list[Cell]) -> None:
     for key in cells[0].values:
         rests = [json.dumps(cell.values | {key: None}) for cell in cells]
         if len(set(zip(rests, configs, strict=True))) == len(set(rests)) < len(cells):
-            hint = next(filter(None, (oracle_option_hint(key, cell.config) for cell in cells)), "")
+            hint = next(filter(None, (option_hint(key, cell.config) for cell in cells)), "")
             raise InputError(f"[sweep] {key} changes no cell: nothing that runs uses it{hint}")
 
 
@@ -234,12 +234,14 @@ def _summary_row(cell: Cell, has_estimates: bool) -> dict[str, object]:
     """The cell's row of summary.csv, which ends with the players' value and the outcomes."""
     last = cell.result.history[-1] | {"regret": cell.result.regret} if cell.result else {}
     interval = {"estimate_low": last.get("regret_low"), "estimate_high": last.get("regret_high")}
+    held_out = {key: last.get(key) for key in ("held_out_regret", "held_out_worst")}
     row = {
         "cell": cell.folder.path.name,
         **cell.values,
         "status": "failed" if cell.error else "done",
         "convergence": cell.result and cell.result.status,
         **{key: last.get(key) for key in _TOTALS},
+        **(held_out if cell.config["method"] == "master" else {}),
         **(interval if has_estimates else {}),
         "error": cell.error and cell.error.strip().splitlines()[-1],
     }

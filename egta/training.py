@@ -27,12 +27,13 @@ from egta.settings.config import Component, Config, flatten, game_named, resolve
 from egta.settings.layers import COMPONENTS, Layer, is_object_name, make_layer, missing_object
 from egta.solvers.catalog import make_solver
 from mfg_envs.declared import checked_function
+from mfg_envs.names import load_plugin, plugin_name
 from mfg_envs.parallel import one_blas_thread
 from mfg_envs.validation import InputError, floats, validate, validated, warn
 from oracles import OracleError, make_oracle
 
 Listener = Callable[[Row, Config], object]
-Objects = dict[str, Any]  # components, and a start, that are not given by name
+Objects = dict[str, Any]  # components, a start and `initial`, if they are not given by name
 
 _MAKERS: dict[str, Any] = {
     "oracle": make_oracle,
@@ -46,6 +47,10 @@ def _build(key: str, config: Mapping[str, Any], folder: Path) -> Any:
     """The setting `key` as a method takes it. A user's own component is imported."""
     if key == "game":
         return game_named(config[key])
+    if key == "initial" and is_object_name(config[key]):
+        raise missing_object(key, config[key])
+    if key == "initial" and isinstance(config[key], str):
+        return load_plugin(config[key])
     if key not in _MAKERS:
         return config[key]
     options = {name: value for name, value in config[key].items() if name != "name"}
@@ -209,6 +214,8 @@ def _name_of_start(start: Any) -> Path | str:
 def _is_object(key: str, value: object) -> bool:
     if key == "start":
         return isinstance(value, Result) or is_table(value)
+    if key == "initial":
+        return not isinstance(value, str | None) and not plugin_name(value)
     is_named = isinstance(value, str | Mapping | type | None) or inspect.isfunction(value)
     return key in COMPONENTS and not is_named
 
@@ -231,10 +238,10 @@ def train(
     after each iteration has been saved. If it returns False, the run stops, and can be resumed.
     `workers` and `ray` are as in `solve`. They are no settings, and may differ when a run resumes.
 
-    The `game`, `oracle`, `solver`, `simulator` and `loop` may also be objects, and `start` may be
-    a result or a policy table. With an object, or with `resume`, the same call resumes the run, to
-    which it may add `iterations`. It refuses a game that has changed. Otherwise `out` must not hold
-    a run. Where regret is exact, the result is the iteration with the least.
+    The `game`, `oracle`, `solver`, `simulator`, `loop` and `initial` may also be objects, and
+    `start` may be a result or a policy table. With an object, or with `resume`, the same call
+    resumes the run, to which it may add `iterations`. It refuses a game that has changed. Otherwise
+    `out` must not hold a run. Where regret is exact, the result is the iteration with the least.
     """
     checked_function(callback, "callback", "result")
     resources = Resources(workers, ray)
@@ -244,6 +251,8 @@ def train(
         named["start"] = _name_of_start(objects["start"])
     elif named.get("start") is None:
         named.pop("start", None)
+    if "initial" in objects:
+        named["initial"] = "<starts given in Python>"
     config = resolve([make_layer(named.items())], objects=objects)
     resume = resume or bool(objects.keys() - {"start"})
     with closing(Bar(config["iterations"])) if progress else nullcontext() as bar:

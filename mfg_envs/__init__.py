@@ -3,6 +3,7 @@
 from mfg_envs.core.crowd import Crowd, Rollout
 from mfg_envs.core.scenarios import ScenarioRollouts
 from mfg_envs.env_games.game import EnvGame
+from mfg_envs.envs import observe_population
 from mfg_envs.envs import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.mfglib_game import from_mfglib
@@ -30,6 +31,7 @@ __all__ = [
     "check_game",
     "from_mfglib",
     "make_game",
+    "observe_population",
 ]
 
 _register_envs()

@@ -1,5 +1,7 @@
 """The Gymnasium environments of a tabular or particle game, and the ids of all games."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import gymnasium
@@ -13,9 +15,11 @@ from mfg_envs.core.task import Frame, NoEpisodeError, Observations, Task, resamp
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.wrappers import FrozenMeanField, FrozenMeanFieldVectorEnv
 from mfg_envs.games.catalog import make_game
-from mfg_envs.kinds import AnyGame, kind_of
+from mfg_envs.kinds import AnyGame, kind_of, read_tabular_game
 from mfg_envs.names import lookup, parameters
-from mfg_envs.tabular.game import Mask
+from mfg_envs.tabular.closed_loop import ClosedLoop
+from mfg_envs.tabular.game import Game, Mask
+from mfg_envs.tabular.population import checked_start
 from mfg_envs.validation import Count, Floats, InputError, require_memory, validated, warn, whole
 
 _SPAWN_KEY = (0x6D6667,)
@@ -106,8 +110,8 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
     follow the chosen one. `info["action_mask"]` and `action_masks()` say which actions are
     allowed. A particle game has its own action space, and a continuous action is clipped to it.
 
-    **Observation.** The observation space is a float32 `Box`. A tabular game has two kinds of
-    observation, and both end with the action mask if the game forbids any action.
+    **Observation.** The observation space is a float32 `Box`. A tabular game has three kinds of
+    observation, and each ends with the action mask if the game forbids any action.
 
     - "crowd-aware" holds the time left, the reward for each action, and the rewards of the states
       around the player under the mean field. These are given for each of the next three steps and
@@ -115,6 +119,8 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
       size does not depend on that of the grid. A game without a grid has the rewards of the
       player's own state instead, and that state one-hot.
     - "one-hot" holds the state (X entries) and then the time (T+1 entries).
+    - "population" holds the state, the time, and every population's distribution at that time. It
+      has no reward, and nothing of the future. It is what a master policy observes.
 
     In a particle game the observation comes from the game's `observe`. By default it holds the
     state, the time from -1 to 1, and the time one-hot (interpolated over 21 entries if T is above
@@ -137,7 +143,7 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
             result's `mean_field` or a rollout. The default is that of the uniform policy. Call
             `set_mean_field(mean_field)` to change it.
         population: The population that the player belongs to.
-        observation: Either "crowd-aware" or "one-hot".
+        observation: One of "crowd-aware", "one-hot" and "population".
         on_forbidden: Whether to "raise" an error at a forbidden action, or to "resample" an
             allowed one.
         render_mode: Either "rgb_array", where the player is red, or "ansi", where it is `@`.
@@ -262,6 +268,24 @@ def make_batched_env(game: AnyGame | str, **options: Any) -> BatchedEnv:
     if isinstance(game, EnvGame):
         return FrozenMeanFieldVectorEnv(game, **options)
     return MeanFieldVectorEnv(game, **options)
+
+
+def observe_population(
+    game: Game, t: int, shares: ArrayLike, states: ArrayLike, population: int = 0
+) -> Observations:
+    """Return the observations "population" (n, size), which a master policy's network takes.
+
+    Args:
+        shares: (N, X), where everyone is at time `t`, such as the players' own histogram.
+        states: (n,), the state of each observing player of the `population`.
+    """
+    checked = read_tabular_game(game, "observe_population", "it takes the share of every state")
+    loop = ClosedLoop(checked)
+    t = whole(t, "t", 0, checked.horizon - 1)
+    population = whole(population, "population", 0, checked.n_populations - 1)
+    cells = np.array([whole(x, "a state", 0, checked.n_states - 1) for x in np.ravel(states)], int)
+    crowd = checked_start(checked, shares, "shares")[None]
+    return loop.observe(t, crowd, np.zeros_like(cells), np.full_like(cells, population), cells)
 
 
 ENV_IDS: dict[str, dict[str, str]] = {

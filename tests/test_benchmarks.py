@@ -55,8 +55,8 @@ def private_names(source):
 
 def test_benchmarks_use_public_names_alone():
     for path in (ROOT / "benchmarks").rglob("*.py"):
-        # Ablations patch mechanisms out, and an env's truth reads a network's probabilities.
-        exempt = ("ablation", "env_games", "env_truth")
+        # Ablations patch mechanisms out, and the others compute a truth from our internals.
+        exempt = ("ablation", "env_games", "env_truth", "master")
         is_exempt = path.parent.name == "measures" and path.stem in exempt
         assert is_exempt or not list(private_names(path.read_text("utf-8"))), path
     for line in (

@@ -4,22 +4,29 @@ These are the only measures that use names which are not public.
 """
 
 import contextlib
+import copy
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 import egta
 from benchmarks import games
 from benchmarks.measures import env_games, env_tasks, particles, solving
+from benchmarks.measures.master import train
 from benchmarks.textbook import MODELS
 from egta.psro import EGTA
 from egta.solvers.replicator import Replicator
+from mfg_envs.tabular.population import PopulationObserver
 from oracles.deep.setups import TabularSetup
 from oracles.planner.search import LEAST_STATES, Search
 
 _extend = EGTA._extend
 _run = Replicator.run
 _preferences = TabularSetup.preferences
+_observe = PopulationObserver.__call__
+_init_observer = PopulationObserver.__init__
 
 
 def _run_without_previous(replicator: Replicator, *arguments: Any) -> Any:
@@ -31,6 +38,16 @@ def _always_merging(loop: EGTA, strategies: Any, weights: Any, may_merge: bool) 
     if added.mixture is not None:
         loop._target = laid_out[old]  # which must have the new layout
     return added, laid_out, old
+
+
+def _blind(observer: PopulationObserver, t: int, shares: Any, *players: Any) -> Any:
+    return _observe(observer, t, np.full_like(shares, 1 / shares.shape[-1]), *players)
+
+
+def _without_grid(observer: PopulationObserver, game: Any) -> None:
+    game = copy.copy(game)
+    game.grid = None
+    _init_observer(observer, game)
 
 
 # What each mechanism is, and what replaces it.
@@ -63,6 +80,10 @@ PATCHES: dict[str, tuple[str, object]] = {
     "stored steps": ("oracles.deep.learner.Learner.uses_stored_steps", False),
     "boltzmann": ("oracles.deep.setups.EnvSetup.soft_policies", lambda *_: []),
     "rescaling": ("oracles.deep.setups.EnvSetup.adapt", lambda *_: None),
+    "blind": ("mfg_envs.tabular.population.PopulationObserver.__call__", _blind),
+    "geometry": ("mfg_envs.tabular.population.PopulationObserver.__init__", _without_grid),
+    "averages": ("mfg_envs.tabular.population._RANGES", ()),
+    "barrier": ("oracles.deep.master._BARRIER", 0),
 }
 
 
@@ -119,3 +140,9 @@ def env_run(patch: str, **arguments: Any) -> dict[str, Any]:
     """The true regret of a run in an env with congestion."""
     with mock.patch(*PATCHES[patch]):
         return env_games.solve(**arguments)
+
+
+def master(patch: str, **arguments: Any) -> dict[str, Any]:
+    """The regret of a master policy."""
+    with mock.patch(*PATCHES[patch]):
+        return train(**arguments)

@@ -31,6 +31,8 @@ from mfg_envs.validation import InputWarning
 # For each key of a row: its heading, width and format. A narrow terminal gets the first few.
 _COLUMNS = {
     "regret": ("regret", 10, ".4g"),
+    "held_out_regret": ("held-out mean", 13, ".4g"),
+    "held_out_worst": ("worst", 10, ".4g"),
     "regret_low": ("95% low", 9, ".3g"),
     "regret_high": ("95% high", 9, ".3g"),
     "capture": ("capture", 8, ".2f"),
@@ -117,6 +119,11 @@ class Progress:
             absent = [key for key in ("capture", "coverage") if key not in row]
         else:  # where simulator steps would repeat the env steps
             absent = ["regret_low", "regret_high", "coverage", "simulator_steps"]
+        absent += (
+            ["capture", "utility_queries"]
+            if "held_out_regret" in row
+            else ["held_out_regret", "held_out_worst"]
+        )
         is_adaptive = "solver" in flat and str(flat.get("oracle.steps")).lower() == "auto"
         if not is_adaptive or "ever_gained" in row:
             absent.append("budget")
@@ -172,6 +179,9 @@ def summarise(result: Result, folder: Path) -> None:
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps"
         f"{in_all} and {last['seconds']:.1f} s"
     )
+    if "held_out_regret" in last:
+        mean, worst = last["held_out_regret"], last["held_out_worst"]
+        say(f"regret from held-out starts: {mean:.4g} on average, and {worst:.4g} at worst")
     if result.iteration < last["iteration"]:
         say(f"the result is iteration {result.iteration}, whose regret is {result.regret:.4g}")
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:

@@ -17,7 +17,7 @@ from egta.kinds.experience import Experience
 from egta.kinds.samples import Sample, default_outcomes
 from mfg_envs import Rollout
 from mfg_envs.core.layout import Layout
-from mfg_envs.core.policy import Mixture
+from mfg_envs.core.policy import Mixture, Network
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, layout_of
 from mfg_envs.tabular.stationary import StationaryMeanField
 from mfg_envs.validation import Floats, InputError, warn
@@ -52,6 +52,7 @@ class Profile(ABC, Generic[Checked]):
         earlier_outcomes: the `mean_outcomes` of the few iterations before this one.
         flows: (N, T, X, X), in a small network: the share who go from each state to each other.
         tolls: (N, T, X, A), for a social optimum.
+        network: that of a master policy.
         regret_note: what a report says of how regret is estimated, if it is.
     """
 
@@ -62,6 +63,7 @@ class Profile(ABC, Generic[Checked]):
     earlier_outcomes: Sequence[dict[str, Floats]] = field(default=(), kw_only=True)
     flows: Floats | None = field(default=None, kw_only=True)
     tolls: Floats | None = field(default=None, kw_only=True)
+    network: Network | None = field(default=None, kw_only=True)
     regret_note: ClassVar[str] = ""
 
     @property
@@ -175,10 +177,12 @@ class Profile(ABC, Generic[Checked]):
         """A profile with one scenario, which has a population for each row of a figure."""
         return self
 
-    def _drawn_scenarios(self, rows: int = 4) -> tuple[list["Profile"], Layout]:
-        """The first few scenarios, and a layout that names each population within each."""
+    def _drawn_scenarios(
+        self, scenarios: list[Scenario], rows: int = 4
+    ) -> tuple[list["Profile"], Layout]:
+        """The first few `scenarios`, and a layout that names each population within each."""
         populations = len(self.policy)
-        shown = self.scenarios()[: max(rows // populations, 2)]
+        shown = scenarios[: max(rows // populations, 2)]
         titles = [self.layout.population_title(i, populations) for i in range(populations)]
         pairs = product([scenario.title for scenario in shown], titles)
         names = tuple(", ".join(filter(None, pair)) for pair in pairs)

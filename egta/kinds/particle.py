@@ -120,7 +120,7 @@ class ParticleProfile(MixtureProfile[CheckedParticleGame]):
     def drawn(self) -> Profile:
         if not self._has_shock:
             return self
-        shown, layout = self._drawn_scenarios(rows=2)
+        shown, layout = self._drawn_scenarios(self.scenarios(), rows=2)
         arrays = self.mean_field.states, self.mean_field.actions, self.mean_field.rewards
         played = Rollout(*(np.concatenate(array[: len(shown)]) for array in arrays))
         return ParticleProfile(self.policy * len(shown), played, layout, spaces=self.spaces)

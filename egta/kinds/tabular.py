@@ -36,6 +36,7 @@ from egta.regret import Evaluation
 from mfg_envs import InputError, MeanField, Rollout
 from mfg_envs.core.engine import record_episodes
 from mfg_envs.core.layout import Layout
+from mfg_envs.core.policy import Network
 from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.tabular.checked import CheckedGame, ScenarioTree
 from mfg_envs.tabular.frozen import checked_policy, freeze, induce, policy_behind, require_allowed
@@ -44,7 +45,7 @@ from mfg_envs.tabular.kernel import dense
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
 from mfg_envs.validation import Floats, floats, is_infinite, warn
-from oracles.base import Reply, Request
+from oracles.base import Reply, Request, entries_under
 from oracles.exact import action_values, as_table
 
 _SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
@@ -53,9 +54,15 @@ _STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its poli
 
 @dataclass(frozen=True, eq=False)
 class TabularProfile(Profile[CheckedGame]):
-    """The policy is a table (N, T, X, A), and the mean field a `MeanField`."""
+    """The policy is a table (N, T, X, A), and the mean field a `MeanField`.
 
-    tree: ScenarioTree | None = None  # with common noise
+    Attributes:
+        tree: That of any common noise.
+        held_out: What a master policy plays from a few of its held-out starts.
+    """
+
+    tree: ScenarioTree | None = None
+    held_out: Sequence[Profile] = ()
 
     @classmethod
     def of(cls, game: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
@@ -70,6 +77,10 @@ class TabularProfile(Profile[CheckedGame]):
         optional = {"flows": self.flows, "tolls": self.tolls}
         if self.is_stationary:
             optional |= {"stationary": np.array(True), "chatter": self.mean_field.chatter}
+        if self.network:
+            optional |= {f"network/{name}": array for name, array in self.network.arrays().items()}
+            optional["held_out_policy"] = np.array([one.policy for one in self.held_out])
+            optional["held_out_states"] = np.array([one.mean_field.states for one in self.held_out])
         present = {name: array for name, array in optional.items() if array is not None}
         return {"policy": self.policy, "mean_field": self.mean_field.states, **present, **tree}
 
@@ -88,6 +99,8 @@ class TabularProfile(Profile[CheckedGame]):
         chatter = arrays.get("chatter")
         if chatter is not None and chatter.shape[1:] != (populations, n_states):
             raise ValueError
+        network = entries_under("network/", arrays)
+        held_out = arrays.get("held_out_policy", ()), arrays.get("held_out_states", ())
         return cls(
             policy,
             StationaryMeanField(states, policy, chatter)
@@ -95,6 +108,8 @@ class TabularProfile(Profile[CheckedGame]):
             else _acting(states, policy),
             layout,
             tree if tree.arrays() else None,
+            list(map(plain_profile, *held_out, repeat(layout))),
+            network=Network.from_arrays(network) if network else None,
             flows=arrays.get("flows"),
             tolls=arrays.get("tolls"),
             outcomes=cls.read_outcomes(arrays),
@@ -126,7 +141,8 @@ class TabularProfile(Profile[CheckedGame]):
     def matches(self, stored: Self) -> bool:
         gaps = np.abs(self.policy - stored.policy).sum(axis=-1)
         shares = self.mean_field.states[:, : gaps.shape[1]]
-        return bool((shares * gaps).sum(axis=-1).max() < 1e-6)
+        slack = 1e-3 if self.network else 1e-6  # a network rounds differently on each CPU
+        return bool((shares * gaps).sum(axis=-1).max() < slack)
 
     def q_values(self, game: CheckedGame) -> Floats:
         frozen = freeze(game, self.mean_field)
@@ -160,15 +176,17 @@ class TabularProfile(Profile[CheckedGame]):
         if tree is None:
             return super().scenarios()
         states = tree.distributions(self.mean_field.states)
-        profiles = map(_plain, tree.by_scenario(self.policy), states, repeat(self.layout))
+        profiles = map(plain_profile, tree.by_scenario(self.policy), states, repeat(self.layout))
         return list(map(Scenario, tree.names, tree.probabilities.tolist(), profiles))
 
     def drawn(self) -> Profile:
-        if self.tree is None:
+        if self.tree is None and not self.held_out:
             return self
-        shown, layout = self._drawn_scenarios()
+        starts = [Scenario(f"start {k + 1}", 0, one) for k, one in enumerate(self.held_out)]
+        scenarios = [Scenario("own start", 1, self), *starts] if starts else self.scenarios()
+        shown, layout = self._drawn_scenarios(scenarios)
         states = np.concatenate([profile.mean_field.states for profile in shown])
-        return _plain(np.concatenate([profile.policy for profile in shown]), states, layout)
+        return plain_profile(np.concatenate([profile.policy for profile in shown]), states, layout)
 
     def samples(self) -> list[Sample]:
         states = self.mean_field.states
@@ -261,7 +279,8 @@ def _acting(states: Floats, policy: Floats) -> MeanField:
     return MeanField(states, states[:, :-1, :, None] * policy)
 
 
-def _plain(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
+def plain_profile(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
+    """Return the profile in which `policy` leads to the distributions `states`."""
     return TabularProfile(policy, _acting(states, policy), layout)
 
 

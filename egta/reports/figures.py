@@ -172,6 +172,17 @@ def weights(result: Result) -> Figure | None:
     return finished(figure, caption)
 
 
+def held_out_spread(groups: Groups) -> Figure | None:
+    """The distribution of a master policy's regret over its held-out starts."""
+    figure, (axes,) = new_panels(["share of starts"], "regret from a held-out start")
+    lines: Lines = {}
+    for label, members in groups.items():
+        if regrets := [r for run in members for r in run._row.get("held_out_regrets", ())]:
+            lines[label] = axes.ecdf(regrets)
+    caption = "The share of the held-out starts from which regret is at most a given number."
+    return finished(figure, caption, lines) if lines else None
+
+
 def _named_panels(names: list[str], xlabel: str) -> tuple[Figure, dict[str, Axes]]:
     figure, panels = new_panels(names[:_MAX_PANELS], xlabel, width=3.2, height=2.3)
     return figure, dict(zip(names, panels, strict=False))
@@ -333,6 +344,7 @@ _CAPTURE = (
     "How good each best response was: 1 is exact, and 0 is no better than the current policy. "
     "A late fall, even below 0, is expected, since little is left to gain near an equilibrium."
 )
+_HELD_OUT = "The mean regret from starts that training never draws."
 _QUERIES = "Utility queries made by the meta-solver."
 _DISTANCE = "Mean total-variation distance of the mean field from the reference equilibrium's."
 FIGURES = {
@@ -342,6 +354,8 @@ FIGURES = {
     "flows": Kind(flows, _NETWORK, is_of_one_run=True),
     "policy": Kind(policy, _ALIKE, takes_coordinates=True),
     "regret": Kind(Curves("regret", "regret", _REGRET)),
+    "held-out": Kind(Curves("held_out_regret", "held-out regret", _HELD_OUT)),
+    "spread": Kind(held_out_spread, "a master policy"),
     "steps": Kind(
         Curves("regret", "regret", "Regret against the oracle's env steps.", "env_steps")
     ),

@@ -53,7 +53,8 @@ def plot(runs: Runs, kind: str = "regret", *, coordinates: Coordinates = None) -
             under one label, and saved runs that differ only in seed, show as their median.
         kind: "regret" by iteration, by env "steps" or by "time"; "capture", "queries" or
             "distance"; "outcomes" or "policy"; for one run, also "crowd", "flows" or "weights";
-            for runs that differ in an option of the game, "sweep".
+            for runs that differ in an option of the game, "sweep"; for master policies, "held-out"
+            or "spread".
         coordinates: the names or numbers of the state's coordinates that "crowd" or "policy" draws.
     """
     from egta.reports.figures import FIGURES
@@ -152,6 +153,9 @@ def _totals(members: list[Result]) -> dict[str, str]:
         "simulator steps": _median_and_interval(lasts, "simulator_steps", ",.0f"),
         "seconds": _median_and_interval(lasts, "seconds", ",.1f"),
     }
+    if "held_out_regret" in row:
+        mean = _median_and_interval(solutions, "held_out_regret", ".4g")
+        totals["final regret"] += f"\nheld out: {mean}"
     if is_estimate(row) and len(members) == 1:
         totals["final regret"] += f"\n95%: {row['regret_low']:.3g} to {row['regret_high']:.3g}"
     return totals

@@ -7,9 +7,10 @@
 - equilibrium.npz: the `kind` of game, the `iteration`, the `regret`, the `outcomes`, up to four
   `earlier_outcomes`, and what plots need, such as `walls`, `marks` and names. A tabular game has
   the `policy` and the states of the `mean_field`, and may add `tolls`, a `tree/`, or `stationary`
-  and `chatter`. Any other game has the `states`, `actions` and `rewards` of some players, and the
-  `returns` of a few on fixed seeds, which show whether the game has changed. An `EnvGame` adds
-  `playing`. A shock adds a first axis of scenarios, `shocks` and `signals`.
+  and `chatter`. A master policy adds its `network/`, and the `held_out_policy` and
+  `held_out_states` of three starts. Any other game has the `states`, `actions` and `rewards` of
+  some players, and the `returns` of a few on fixed seeds, which show whether the game has changed.
+  An `EnvGame` adds `playing`. A shock adds a first axis of scenarios, `shocks` and `signals`.
 - checkpoint/strategies-K.npz: the strategies that joined in iteration K, under the keys `I`, `I.1`,
   ... for population I, and the `mixture` by which older ones were merged.
 - checkpoint/steps-K.npz: the env steps that an `EnvGame`'s run stored in iteration K, under keys

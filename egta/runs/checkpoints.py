@@ -18,7 +18,7 @@ from egta.result import Result, constant
 from egta.runs.folder import RunFolder, load_best, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes
 from egta.settings.config import Config, flatten, resolve
-from egta.settings.layers import Layer, is_object_name, is_ours
+from egta.settings.layers import COMPONENTS, Layer, is_object_name, is_ours
 from mfg_envs.names import parameters
 from mfg_envs.validation import InputError, warn
 
@@ -215,7 +215,7 @@ def require_same_settings(
     """
     now: dict[str, Any] = dict(config)
     was = dict(saved.values)
-    described = {kind: was.pop(kind, {}) for kind in objects if kind != "start"}
+    described = {kind: was.pop(kind, {}) for kind in objects if kind in COMPONENTS}
     tables = [table for table in was.values() if isinstance(table, dict)]
     if not any(is_object_name(table.get("name")) for table in tables):
         was = dict(resolve([replace(saved, values=was)], objects=objects))  # with any new options

@@ -25,6 +25,7 @@ _SCALARS = (
     *("regret", "regret_low", "regret_high", "empirical_regret", "utility_queries", "env_steps"),
     *("simulator_steps", "rollouts", "surrogate_error", "surrogate_baseline_error", "capture"),
     *("reference_distance", "coverage", "model_states", "stored_steps"),
+    *("held_out_regret", "held_out_worst"),
 )
 # The settings that are text in every run.
 _NAMES = (*CATALOGS, "method", "start")
@@ -114,6 +115,7 @@ def _events_of(
     regret_name = "regret_estimate_lower_bound" if is_estimate(record.row) else "regret"
     values = {
         f"0_overview/1_{regret_name}": row["regret"],
+        "0_overview/1_held_out_regret": row.get("held_out_regret"),
         "0_overview/2_capture": row.get("capture"),
         "0_overview/2_model_coverage": row.get("coverage"),
     }

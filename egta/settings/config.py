@@ -149,6 +149,7 @@ class Config(TypedDict, total=False):
     temperature: NonNegative
     starts: Annotated[int, Interval(ge=1, le=MAX_STARTS)]
     alpha: Share
+    initial: str | list[Any] | None
     start: str
     game: Table
     oracle: Table
@@ -166,6 +167,7 @@ _SCALAR_DEFAULTS = {
     "temperature": 0.0,
     "starts": STARTS,
     "alpha": 0.99,
+    "initial": None,
 }
 
 
@@ -222,7 +224,7 @@ def resolve(
             if (key in given or key in objects) and not any(
                 key in settings_of(m) for m in alternatives.get("method", ())
             ):
-                warn(f"method {method} does not use {key}{oracle_option_hint(key, config)}")
+                warn(f"method {method} does not use {key}{option_hint(key, config)}")
     if "start" in given:
         if not isinstance(given["start"], str):
             raise InputError(f"start must be a run folder, not {brief(given['start'])}")
@@ -247,8 +249,10 @@ def resolve(
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
 
 
-def oracle_option_hint(key: str, config: Mapping[str, Any]) -> str:
-    """A hint, if a setting that has no effect shares its name with an option of the oracle."""
+def option_hint(key: str, config: Mapping[str, Any]) -> str:
+    """A hint, if a setting that has no effect shares its name with an option of a component."""
+    if key == "initial":
+        return "; a game's own start is game.initial, if it has that option"
     name = config.get("oracle", {}).get("name")
     takes = name and not is_object_name(name) and Component("oracle", name).takes(key)
     return f"; the oracle's is oracle.{key}" if takes and key == "learning_rate" else ""

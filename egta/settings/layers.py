@@ -157,7 +157,7 @@ def _quote(error: ValueError, text: str) -> str:
 
 
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
-METHOD_SCALARS = ("learning_rate", "temperature", "alpha", "starts")  # of some methods only
+METHOD_SCALARS = ("learning_rate", "temperature", "alpha", "starts", "initial")  # of some methods
 _SCALARS = ("method", "iterations", "seed", "tolerance", *METHOD_SCALARS, "reference", "start")
 GAME_SHORTCUTS = ("size", "horizon")
 SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *_SCALARS, "out")

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -216,6 +217,19 @@ class Grid:
         graph = sparse.csr_array((np.ones(targets.size), targets, starts), (states, states))
         distance = dijkstra(graph, indices=sources, min_only=True)
         return np.where(self.walls.ravel(), 0, distance)
+
+    @property
+    def open_cells(self) -> Ints:
+        """The cells that are not walls."""
+        return np.flatnonzero(~self.walls)
+
+    @cached_property
+    def all_distances(self) -> Floats:
+        """The number of moves between any two cells, (X, X). It is infinite without a path."""
+        distances = np.array([self.distances(np.array([cell])) for cell in range(self.walls.size)])
+        distances[:, self.walls.ravel()] = np.inf
+        np.fill_diagonal(distances, 0)
+        return distances
 
     def beams(self, length: int) -> Ints:
         """Return the next `length` cells straight ahead in each direction, (X, A-1, length)."""

@@ -1,9 +1,9 @@
-"""A player's problem in a tabular game, and its two kinds of observation.
+"""A player's problem in a tabular game, and two of its kinds of observation.
 
 An observer is called with a time and states (n,), and returns an array (n, `size`) within `bounds`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from gymnasium import spaces
@@ -25,10 +25,11 @@ from mfg_envs.tabular.frozen import (
 from mfg_envs.tabular.game import Game, Mask, MeanField, checked_game
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import RowSampler
+from mfg_envs.tabular.population import PopulationObserver
 from mfg_envs.tabular.stationary import checked_tabular_game
 from mfg_envs.validation import Floats, InputError, Ints, overflow, whole
 
-OBSERVATIONS = ("crowd-aware", "one-hot")
+OBSERVATIONS = ("crowd-aware", "one-hot", "population")
 # The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
 # near one, which is the size of a fresh network's outputs.
 SHAPED_SCALE = 0.1
@@ -47,6 +48,9 @@ class TabularTask(Task[Ints]):
     """The task of a tabular game, whose states are indices (players,).
 
     In a stationary game every step is like that of time 0, and an episode is truncated.
+
+    It may hold several *problems*, each of which is a frozen mean field and a population. The
+    players of a batch face them in turn.
     """
 
     def __init__(
@@ -68,25 +72,48 @@ class TabularTask(Task[Ints]):
             raise InputError("the game's horizon or mask has changed: make a new env")
         with np.errstate(over="ignore", invalid="ignore"):
             frozen = freeze(game, checked_mean_field(game, mean_field))
-            rewards = StateRewards(frozen, self.population)
-        if not np.isfinite([rewards.global_scale, rewards.local_scale, rewards.mean.sum()]).all():
-            raise overflow()
+        rewards = self._hold([(frozen, self.population)])[0]
         self._structure = structure
         self._frozen = frozen
-        self._state_rewards = rewards
-        self._allowed = game.mask(self.population)
-        self.is_masked = self._allowed is not None
+        self.is_masked = game.allowed is not None
         self.horizon = episode_length(self.game)
         self.discount = game.discount
         self._has_actions = mean_field is None or isinstance(mean_field, MeanField)
-        self._start = RowSampler(frozen.starts[[self.population]])
         self.is_truncated = game.is_stationary
-        self._observer: OneHot | CrowdAware
-        if self._observation == "one-hot":
+        self._observer: OneHot | CrowdAware | PopulationObserver
+        if self._observation == "population":
+            self._observer = PopulationObserver(game)
+        elif self._observation == "one-hot":
             self._observer = OneHot(0 if game.is_stationary else game.n_times, game.n_states)
         else:
             observer = StationaryCrowdAware if game.is_stationary else CrowdAware
             self._observer = observer(rewards, game.grid, game.tree)
+
+    def freeze_many(self, games: Sequence[FrozenGame]) -> None:
+        """Hold each population's problem in all the `games`, for the observation "population"."""
+        self._hold([(frozen, i) for frozen in games for i in range(self.game.n_populations)])
+
+    def _hold(self, problems: Sequence[tuple[FrozenGame, int]]) -> list["StateRewards"]:
+        """Stack the tables of the `problems` along a first axis."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            tables = [StateRewards(*problem) for problem in problems]
+        if not np.isfinite([(r.global_scale, r.local_scale, r.mean.sum()) for r in tables]).all():
+            raise overflow()
+        self._mean = np.array([rewards.mean for rewards in tables])
+        self._centred = np.array([rewards.centred for rewards in tables])
+        self._scale = SHAPED_SCALE / np.mean([rewards.local_scale for rewards in tables])
+        self._populations = np.array([i for _, i in problems])
+        self._shares = np.array([frozen.mean_field.states for frozen, _ in problems])
+        self._rewards = np.array([frozen.rewards[i] for frozen, i in problems])
+        self._final = np.array([frozen.final[i] for frozen, i in problems])
+        self._start = RowSampler(np.array([frozen.starts[i] for frozen, i in problems]))
+        self._kernels = [frozen.kernels[i] for frozen, i in problems]
+        if problems[0][0].game.fixed_kernels is not None:  # each population's are then enough
+            del self._kernels[self.game.n_populations :]
+        return tables
+
+    def _problems_of(self, players: int) -> Ints:
+        return np.arange(players) % len(self._populations)
 
     def freeze_own_play(self, policy: Floats) -> None:
         """Freeze the mean field in which this population follows `policy` (T, X, A)."""
@@ -102,37 +129,48 @@ class TabularTask(Task[Ints]):
     def population_policy(self) -> Floats | None:
         if not self._has_actions:
             return None
-        return policy_of(self._frozen.mean_field.occupancy[self.population], self._allowed)
+        allowed = self._frozen.game.mask(self.population)
+        return policy_of(self._frozen.mean_field.occupancy[self.population], allowed)
 
     def start(self, players: int, rng: np.random.Generator) -> Ints:
-        return self._start(np.zeros(players, dtype=int), rng.random(players))
+        return self._start(self._problems_of(players), rng.random(players))
 
     def mask(self, t: int, states: Ints) -> Mask:
         t = self._table_time(t)
-        if self._allowed is None or t == self.horizon:
+        allowed = self._frozen.game.allowed
+        if allowed is None or t == self.horizon:
             return super().mask(t, states)
-        return self._allowed[t, states]
+        return allowed[self._populations[self._problems_of(len(states))], t, states]
 
     def observe(self, t: int, states: Ints) -> Observations:
-        observations = self._observer(self._table_time(t), states)
+        if isinstance(self._observer, PopulationObserver):
+            k = self._problems_of(len(states))
+            observations = self._observer(t, self._shares[:, :, t], k, self._populations[k], states)
+        else:
+            observations = self._observer(self._table_time(t), states)
         return np.hstack([observations, self.mask(t, states)]) if self.is_masked else observations
 
     def step(
         self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
         t = self._table_time(t)
-        if self._allowed is not None and not self._allowed[t, states, actions].all():
-            player = self._allowed[t, states, actions].argmin()
-            raise InputError(
-                f"action {actions[player]} is forbidden at time {t}, state {states[player]}. "
-                'Choose by info["action_mask"], or make the env with on_forbidden="resample"'
-            )
+        if self.is_masked:
+            is_allowed = self.mask(t, states)[np.arange(len(states)), actions]
+            if not is_allowed[player := is_allowed.argmin()]:
+                raise InputError(
+                    f"action {actions[player]} is forbidden at time {t}, state {states[player]}. "
+                    'Choose by info["action_mask"], or make the env with on_forbidden="resample"'
+                )
         count_steps(len(states))
-        kernel = self._frozen.kernels[self.population][t]
-        next_states = kernel.sample(states, actions, rng.random(len(states)))
-        rewards = self._frozen.rewards[self.population, t, states, actions]
+        uniforms = rng.random(len(states))
+        next_states = np.empty_like(states)
+        for first, kernels in enumerate(self._kernels):
+            some = slice(first, None, len(self._kernels))
+            next_states[some] = kernels[t].sample(states[some], actions[some], uniforms[some])
+        k = self._problems_of(len(states))
+        rewards = self._rewards[k, t, states, actions]
         if t == self.horizon - 1:
-            rewards = rewards + self.discount * self._frozen.final[self.population, next_states]
+            rewards = rewards + self.discount * self._final[k, next_states]
         return next_states, rewards
 
     def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
@@ -142,14 +180,14 @@ class TabularTask(Task[Ints]):
         reward of the state that it leads to. The population's mean reward at that time is
         subtracted as a baseline, and the result is scaled by the typical effect of one choice.
         """
-        table = self._state_rewards
+        k = self._problems_of(len(states))
         t = self._table_time(t)
         if t == self.horizon - 1:  # the final reward is in `rewards`, and only needs centring
-            next_potential = -table.mean[-1, next_states]
+            next_potential = -self._mean[k, -1, next_states]
         else:
-            next_potential = table.centred[self._table_time(t + 1), next_states]
-        shaping = self.discount * next_potential - table.centred[t, states]
-        return (rewards - table.mean[t, states] + shaping) * (SHAPED_SCALE / table.local_scale)
+            next_potential = self._centred[k, self._table_time(t + 1), next_states]
+        shaping = self.discount * next_potential - self._centred[k, t, states]
+        return (rewards - self._mean[k, t, states] + shaping) * self._scale
 
     def render(self, mode: str, t: int, state: int) -> Frame:
         walls = tabular_layout(self._frozen.game).walls

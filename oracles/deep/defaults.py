@@ -15,7 +15,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
-from mfg_envs import EnvGame
+from mfg_envs import EnvGame, Game
 from mfg_envs.core.task import LearningProblem
 from mfg_envs.declared import episode_length
 from mfg_envs.envs import BatchedEnv
@@ -286,6 +286,27 @@ def for_self_play(
         "n_epochs": _SELF_PLAY_EPOCHS,
     }
     accepted = hyperparameter_names(algorithm)
+    return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
+
+
+def for_master(
+    algorithm: Callable[..., Any], game: Game, steps: int, n_envs: int | None, given: dict[str, Any]
+) -> tuple[int, dict[str, Any]]:
+    """Return the envs and the hyperparameters for `steps` of a master policy.
+
+    A rollout holds whole episodes, since the next one has other starts.
+    """
+    horizon = episode_length(game)
+    n_steps = given.get("n_steps", max(horizon, 2))
+    accepted = hyperparameter_names(algorithm)
+    rollout = min(_ROLLOUT_SIZE if "batch_size" in accepted else _BATCH_SIZE, steps)
+    n_envs = n_envs or max(rollout // n_steps // 8 * 8, game.n_populations)
+    if n_steps % horizon or n_envs < game.n_populations:
+        raise InputError(
+            f"for a master policy, n_steps must be a multiple of the horizon, {horizon}, and "
+            "n_envs at least the number of populations"
+        )
+    changes = {"n_steps": n_steps, "gae_lambda": 0.7}
     return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
 
 

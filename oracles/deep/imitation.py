@@ -13,6 +13,7 @@ from stable_baselines3.common.preprocessing import is_image_space, is_image_spac
 from stable_baselines3.common.torch_layers import NatureCNN
 
 from mfg_envs.core.crowd import fixed_sample
+from mfg_envs.core.policy import Network
 from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.env_games.steps import StepBatch
 from mfg_envs.env_games.task import EnvTask
@@ -82,6 +83,25 @@ def _for_stock_extractor(space: Any) -> spaces.Space:
     return space
 
 
+def _stock_model(env: BatchedVecEnv, widths: list[int], activation: str, seed: int) -> PPO:
+    """Return an untrained model. Each hidden layer has a further unit for each entry of a mask."""
+    task = env.envs.task
+    name = "MultiInputPolicy" if isinstance(env.observation_space, spaces.Dict) else "MlpPolicy"
+    mask_size = spaces.flatdim(env.action_space) if task.is_masked else 0
+    layers = {"pi": [width + mask_size for width in widths], "vf": widths}
+    network = {"net_arch": layers, "activation_fn": getattr(torch.nn, activation)}
+    return PPO(name, env, gamma=task.discount, policy_kwargs=network, seed=seed, device="cpu")
+
+
+def model_of(network: Network, envs: BatchedEnv, seed: int) -> PPO:
+    """Return a model of stock SB3 classes that acts in `envs` as a softmax `network` does."""
+    widths = [len(bias) for _, bias in network.layers[:-1]]
+    with sb3_scope(1):
+        model = _stock_model(BatchedVecEnv(envs), widths, network.activation, seed)
+    _write_layers(network.layers, model.policy)
+    return model
+
+
 def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
     """Return a model of stock SB3 classes that acts in `envs` as `shown`, in the env's units.
 
@@ -89,16 +109,10 @@ def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
     """
     env = BatchedVecEnv(envs)
     env.observation_space = _for_stock_extractor(env.observation_space)
-    name = "MultiInputPolicy" if isinstance(shown.observations, dict) else "MlpPolicy"
-    mask_size = spaces.flatdim(env.action_space) if envs.task.is_masked else 0
-    widths = {"pi": [_WIDTH + mask_size] * 2, "vf": [_WIDTH] * 2}
-    network = {"net_arch": widths, "activation_fn": torch.nn.SiLU}
     with sb3_scope(1):
-        model = PPO(
-            name, env, gamma=envs.task.discount, policy_kwargs=network, seed=seed, device="cpu"
-        )
+        model = _stock_model(env, [_WIDTH] * 2, "SiLU", seed)
         base: Any = model.policy_class
-        fitted = (networks.with_mixin("Masked", base) if mask_size else base)(
+        fitted = (networks.with_mixin("Masked", base) if envs.task.is_masked else base)(
             model.observation_space,
             model.action_space,
             model.lr_schedule,
@@ -120,7 +134,7 @@ def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
             model.policy.log_std.data[:] = _NO_NOISE
         else:
             clone_behaviour(fitted, shown, _UPDATES)
-        _write_actor(fitted, model.policy, mask_size)
+        _write_actor(fitted, model.policy)
         return model
 
 
@@ -129,12 +143,8 @@ def _actor_layers(policy: Any) -> list[Any]:
 
 
 @torch.no_grad()
-def _write_actor(fitted: Any, stock: Any, mask_size: int) -> None:
-    """Make the `stock` policy act as the `fitted` one, whose first layer this changes.
-
-    The standardisation is folded into the first layer. Each hidden layer has a further unit for
-    each of the mask's entries. It is 0 if the action is allowed, and else carries its penalty.
-    """
+def _write_actor(fitted: Any, stock: Any) -> None:
+    """Make the `stock` policy act as the `fitted` one, whose first layer absorbs its scaling."""
     extractor = fitted.features_extractor
     first = _actor_layers(fitted)[0]
     for (key, columns), part in zip(extractor.columns.items(), extractor.parts, strict=True):
@@ -143,17 +153,29 @@ def _write_actor(fitted: Any, stock: Any, mask_size: int) -> None:
         elif hasattr(part, "shift"):
             first.weight[:, columns] /= part.scale
             first.bias -= first.weight[:, columns].double() @ part.shift.double()
-    for source, target in zip(_actor_layers(fitted), _actor_layers(stock), strict=True):
-        outputs, inputs = source.weight.shape
-        target.weight.zero_()[:outputs, :inputs] = source.weight
-        target.bias.zero_()[:outputs] = source.bias
-    if mask_size:
-        first, second, head = _actor_layers(stock)
-        mask_columns = extractor.columns.get(networks.MASK, slice(-mask_size, None))
-        first.weight[_WIDTH:, mask_columns] = -_PENALTY * torch.eye(mask_size)
-        first.bias[_WIDTH:] = _PENALTY
-        second.weight[_WIDTH:, _WIDTH:] = torch.eye(mask_size)
-        head.weight[:, _WIDTH:] = -torch.eye(mask_size)
+    layers = [(layer.weight, layer.bias) for layer in _actor_layers(fitted)]
+    _write_layers(layers, stock, extractor.columns.get(networks.MASK))
+
+
+@torch.no_grad()
+def _write_layers(layers: Sequence[Any], stock: Any, mask_columns: slice | None = None) -> None:
+    """Give the `stock` policy's actor these weights and biases.
+
+    Its further units each stand for an action. They are 0 if the mask allows it, and else positive,
+    and the last layer turns that into a penalty. By default the mask ends the observation.
+    """
+    for (weight, bias), target in zip(layers, _actor_layers(stock), strict=True):
+        outputs, inputs = weight.shape
+        target.weight.zero_()[:outputs, :inputs] = torch.as_tensor(weight)
+        target.bias.zero_()[:outputs] = torch.as_tensor(bias)
+    first, *middle, head = _actor_layers(stock)
+    if size := len(first.bias) - len(layers[0][1]):
+        further = slice(-size, None)
+        first.weight[further, mask_columns or further] = -_PENALTY * torch.eye(size)
+        first.bias[further] = _PENALTY
+        for layer in middle:
+            layer.weight[further, further] = torch.eye(size)
+        head.weight[:, further] = -_PENALTY * torch.eye(size)
 
 
 def imitate(model: Any, spaces: Spaces, observations: Batch, actions: np.ndarray) -> None:

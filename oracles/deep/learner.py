@@ -40,7 +40,7 @@ from oracles.deep.vec_env import DEFAULT_SHARE, OracleVecEnv, ScaledVecEnv
 FULL_STEPS = 200_000
 _EXPLORED_SHARE = 0.3  # of a reply's steps, outside a run
 _MOST_REPLAYED = 10**7
-_SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
+SELF_PLAY = NETWORK + "self-play/"  # how the second network's keys begin in a memory
 # Self-play anneals the entropy bonus and the learning rate.
 _FIRST_ENTROPY = 0.2
 _DECAY = 0.8  # from one round to the next
@@ -324,26 +324,42 @@ def self_play(learner: Learner, request: Request, budget: int, total_timesteps: 
     Alone it may cycle, so it only joins the set beside the best response, and the meta-solver
     decides what it is worth, as in Self-Play PSRO (McAleer et al., 2022).
     """
-    saved = entries_under(_SELF_PLAY, request.memory)
     # An EnvGame's envs have consecutive seeds, so go past those of the best response.
     request = replace(request, seed=request.seed + MAX_ENVS)
     learner = learner.for_self_play(request.game, total_timesteps)
+    with self_play_trainer(learner, request, budget, total_timesteps) as trainer:
+        curves = trainer.train(BeforeRollout(trainer.setup.begin_self_play(trainer.model)))
+        policy = trainer.setup.policy(trainer.model, is_greedy=False)
+    return trainer.reply(policy, curves, trainer.memory(SELF_PLAY))
+
+
+def annealed(completed_rounds: int, decay: float) -> float:
+    """Return the share of the first learning rate and entropy bonus that a round has."""
+    return max(decay**completed_rounds, _LEAST_SHARE)
+
+
+@contextmanager
+def self_play_trainer(
+    learner: Learner, request: Request, budget: int, total_timesteps: int, decay: float = _DECAY
+) -> Iterator[Trainer]:
+    """Yield the trainer of a round of self-play, which goes on from the last round's network."""
+    saved = entries_under(SELF_PLAY, request.memory)
     with learner.trainer(request, budget, total_timesteps, saved) as trainer:
         model: Any = trainer.model
         trainer.start_from(saved, training.load_weights)
         if not trainer.is_mirrored:  # which has a schedule of its own
-            share = max(_DECAY**trainer.completed_rounds, _LEAST_SHARE)
+            share = annealed(trainer.completed_rounds, decay)
             schedule = model.lr_schedule
             model.lr_schedule = lambda remaining: schedule(remaining) * share
             is_discrete = not isinstance(model.action_space, Box)
             if is_discrete and "ent_coef" not in learner.hyperparameters:
                 model.ent_coef = _FIRST_ENTROPY * share
-        curves = trainer.train(_BeforeRollout(trainer.setup.begin_self_play(model)))
-        policy = trainer.setup.policy(model, is_greedy=False)
-    return trainer.reply(policy, curves, trainer.memory(_SELF_PLAY))
+        yield trainer
 
 
-class _BeforeRollout(BaseCallback):
+class BeforeRollout(BaseCallback):
+    """Calls a `function` before each rollout."""
+
     def __init__(self, function: Callable[[], None]) -> None:
         super().__init__()
         self._function = function

@@ -37,7 +37,7 @@ class SB3Oracle(Responder):
             200,000 when new strategies stop helping. Outside that loop, "auto" means 200,000.
         n_envs: How many players are stepped at once. The default is 250, or fewer for a long
             horizon.
-        observation: Either "crowd-aware" or "one-hot".
+        observation: One of "crowd-aware", "one-hot" and "population".
         warm_start: Whether each population's training starts from its previous network.
         centre_rewards: Whether to shape and scale the learner's rewards. In a tabular game this is
             potential-based reward shaping (Ng et al., 1999). The optimal policy stays the same.

@@ -83,3 +83,24 @@ def test_a_masked_run_that_a_callback_stopped_opens_acts_and_resumes(tmp_path):
     assert actions.max() < 2
     assert cli("resume", folder, "--iterations", len(recorded)) == 0
     assert rows(folder)[:-1] == recorded
+
+
+def test_a_master_policy_plays_as_it_did_and_resumes(tmp_path):
+    folder = stored("master", tmp_path, 5)
+    recorded = rows(folder)
+    result = egta.load_run(folder)
+    with np.load(folder / "equilibrium.npz") as arrays:
+        start, policy = arrays["held_out_states"][0, :, 0], arrays["held_out_policy"][0]
+    np.testing.assert_allclose(result.policy_from(start), policy, atol=1e-4)
+    assert cli("resume", folder, "--iterations", len(recorded)) == 0
+    assert rows(folder)[:-1] == recorded
+
+
+def test_a_run_with_stored_steps_goes_on_from_them(tmp_path):
+    folder = stored("steps", tmp_path, 5)
+    recorded = rows(folder)
+    assert len(egta.load_run(folder, trust=True).act(0, [0])) == 1
+    assert cli("resume", folder, "--iterations", len(recorded)) == 0
+    *earlier, last = rows(folder)
+    assert earlier == recorded
+    assert last["stored_steps"] > recorded[-1]["stored_steps"] > 0
