@@ -74,7 +74,7 @@ def brute_force_regret(game, model, start):
         here, total = start[i], 0.0
         for t, crowd in enumerate(crowds):
             acting = here[:, None] * table[t]
-            total += game.discount**t * (acting * game.reward(t, crowd, i)).sum()
+            total += 0.8**t * (acting * game.reward(t, crowd, i)).sum()
             here = np.einsum("xa,xay->y", acting, dense(game, t, crowd, i))
         return total
 
