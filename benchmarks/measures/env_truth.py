@@ -135,12 +135,6 @@ def acrobot(horizon: int = 200, cost: float = 0.5) -> mfg_envs.EnvGame:
     )
 
 
-def lava_gap() -> mfg_envs.EnvGame:
-    from examples import lava_gap  # which needs minigrid
-
-    return lava_gap.make()
-
-
 class GridGame:
     """A control task whose features are its state: a position and a velocity."""
 
@@ -250,5 +244,5 @@ def truth_of(name: str) -> TableGame | GridGame | SearchedGame:
     """The game of this name, with its `true_regret`."""
     if name in ENVS:
         return TableGame(name)
-    others = {"acrobot": SearchedGame(acrobot), "lava gap": SearchedGame(lava_gap)}
+    others = {"acrobot": SearchedGame(acrobot)}
     return (others | {"mountain car": MountainCar(), "pendulum": Pendulum()})[name]

@@ -35,7 +35,7 @@ STUDIES = {
         {"oracle": "exact", "iterations": 60},
         EXACT_GAMES,
         1,
-        4,
+        2,
         {"the gentler warm start of RD": {"patch": "restart"}, "inertia": NO_INERTIA},
     ),
     "exact, with `newton`": Study(
@@ -49,14 +49,14 @@ STUDIES = {
         {"oracle": "ppo"},
         RL_GAMES,
         3,
-        18,
+        11,
         {"halved logits": {"patch": "logits"}, "the first-half table": {"patch": "first half"}},
     ),
     "dqn": Study(
         {"oracle": "dqn"},
         RL_GAMES,
         3,
-        14,
+        11,
         {
             "`follow_crowd`": {"oracle_options": {"follow_crowd": 0}},
             "the first-half table": {"patch": "first half"},
@@ -64,9 +64,9 @@ STUDIES = {
     ),
     "planner": Study(
         {"oracle": "planner", "oracle_options": {"states": 512}, "sampling": FEW},
-        ("execution", "beach-bar-continuous", "crowd motion"),
+        ("execution", "beach-bar-continuous"),
         3,
-        20,
+        14,
         {
             "retired strategies in reserve": {"patch": "reserves"},
             "random shooting": {"patch": "shooting"},
@@ -76,7 +76,7 @@ STUDIES = {
         {"oracle": "td3", "oracle_options": {"steps": 20_000}, "sampling": FEW, "iterations": 3},
         ("execution", "linear-quadratic, dim 2"),
         3,
-        15,
+        9,
         {"the way back from saturation": {"patch": "saturation"}},
     ),
 }

@@ -6,16 +6,12 @@ from benchmarks.harness.tables import table
 from benchmarks.measures import particles
 from benchmarks.suite.sizes import tiny_particles
 
-WITHOUT = "ppo, without self-play"
-
 
 def jobs(smoke: bool) -> list[Job]:
     arguments = {"game": "chasing-continuous", "oracle": "ppo", "seed": 0, "iterations": 10}
     if smoke:
         arguments |= tiny_particles("ppo")
-    without = arguments | {"oracle_options": {"self_play": 0}}
-    listed = [Job(particles.reported, arguments, 200, "ppo")]
-    return listed if smoke else [*listed, Job(particles.reported, without, 200, WITHOUT)]
+    return [Job(particles.reported, arguments, 250, "ppo")]
 
 
 def tables(runs: Runs) -> dict[str, str]:

@@ -7,15 +7,15 @@ from benchmarks.harness.tables import table
 from benchmarks.measures import particles
 from benchmarks.suite.particles import regret_table
 from benchmarks.suite.rl import oracle_jobs, oracle_table
-from benchmarks.suite.sizes import seeds, tiny_particles
+from benchmarks.suite.sizes import tiny_particles
 
 CLOSING = "beach-bar-closing"
-SHOCK_SECONDS = {"ppo": 120, "planner": 200}
+SHOCK_SECONDS = {"ppo": 150, "planner": 160}
 # The game and its horizon; the iterations, scenarios and planner's states; estimated seconds.
 CLOSED_FORMS = [
-    ("common risk", 20, (4, 128, 4096), 90),
-    ("investors", 1, (5, 1024, 16_384), 48),
-    ("investors", 2, (4, 512, 16_384), 40),
+    ("common risk", 20, (4, 128, 4096), 40),
+    ("investors", 1, (5, 1024, 16_384), 26),
+    ("investors", 2, (4, 512, 16_384), 24),
 ]
 PUBLISHED_ERRORS = {"common risk": 0.058, "investors": 0.085}  # by Min and Hu (2021)
 
@@ -27,11 +27,10 @@ def _tiny(oracle: str) -> dict:
 
 
 def jobs(smoke: bool) -> list[Job]:
-    listed = oracle_jobs(CLOSING, 1, (3, 35, 25), smoke)
+    listed = oracle_jobs(CLOSING, 1, (2, 17, 17), smoke)
     for oracle, seconds in SHOCK_SECONDS.items():
-        for seed in seeds(3 if oracle == "ppo" else 1, smoke):
-            arguments = {"oracle": oracle, "seed": seed, **(_tiny(oracle) if smoke else {})}
-            listed.append(Job(particles.shocked, arguments, seconds))
+        arguments = {"oracle": oracle, "seed": 0, **(_tiny(oracle) if smoke else {})}
+        listed.append(Job(particles.shocked, arguments, seconds))
     for game, horizon, (iterations, scenarios, states), seconds in CLOSED_FORMS:
         arguments = {
             "game": game,

@@ -27,7 +27,7 @@ def jobs(smoke: bool) -> list[Job]:
             Job(env_games.step_cost, {"example": "lake", "steps": 1, "num_envs": 2}, 0),
         ]
     listed = [
-        Job(env_games.memory, {"seed": seed, "oracle": oracle, **MEMORY}, 40)
+        Job(env_games.memory, {"seed": seed, "oracle": oracle, **MEMORY}, 21)
         for oracle in ("recurrent-ppo", "ppo")
         for seed in seeds(3, smoke)
     ]

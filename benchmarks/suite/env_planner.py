@@ -9,11 +9,11 @@ from benchmarks.measures import env_games
 from benchmarks.measures.env_truth import ENVS
 from benchmarks.suite.sizes import seeds
 
+SEARCHED = "acrobot"
 GAMES = {  # with the CPU seconds of a job
-    **dict.fromkeys(ENVS, 35),
-    **{"mountain car": 110, "pendulum": 110, "acrobot": 250, "lava gap": 220},
+    **dict.fromkeys(ENVS, 33),
+    **{"mountain car": 105, "pendulum": 105, SEARCHED: 250},
 }
-SEARCHED = ("acrobot", "lava gap")
 WEAK = {"oracle": "ppo", "oracle_options": {"steps": 10_000}}
 LEARNED = {"lake 4x4": 150_000, "taxi": 60_000}
 PARTS = {  # the game in which each is turned off
@@ -35,25 +35,20 @@ def jobs(smoke: bool) -> list[Job]:
         for game, seconds in GAMES.items():
             run = {"game": game, "seed": seed}
             weak = WEAK | {"iterations": 5 if game in ENVS else 1}
-            if seed == 0 or game not in SEARCHED:  # whose jobs take the longest
+            if game in ENVS or (seed == 0 and game != SEARCHED):
                 listed.append(Job(env_games.solve, run | {"oracle": "planner"}, seconds, "planner"))
-            if seed == 0 or game in ENVS:
+            if seed == 0:
                 listed.append(Job(env_games.solve, run | weak, seconds, "a weak ppo"))
-        hard = {
-            "game": "lake 8x8",
-            "seed": seed,
-            "oracle": "planner",
-            "loop_options": {"soft": False},
-        }
-        listed.append(Job(env_games.solve, hard, 25, "planner, without soft strategies"))
         for game, steps in LEARNED.items():
             listed.append(
                 Job(env_games.learn_game, {"game": game, "steps": steps, "seed": seed}, 8)
             )
         for part, env in PARTS.items():
             listed.append(Job(env_games.without_part, {"part": part, "env": env, "seed": seed}, 25))
+    hard = {"game": "lake 8x8", "seed": 0, "oracle": "planner", "loop_options": {"soft": False}}
+    listed.append(Job(env_games.solve, hard, 25, "planner, without soft strategies"))
     for game in ("taxi", "pendulum"):
-        listed.append(Job(env_games.model_scaling, {"game": game}, 80, measures_memory=True))
+        listed.append(Job(env_games.model_scaling, {"game": game}, 30, measures_memory=True))
     return listed
 
 
@@ -68,7 +63,7 @@ def _row(game: str, oracle: str, runs: Runs) -> list[str | float]:
         return [run["rows"][key][-1] for run in runs]
 
     truths = [run["true_regrets"][-1] for run in runs]
-    if game in SEARCHED:  # the run's own judges are among the methods that search
+    if game == SEARCHED:  # the run's own judges are among the methods that search
         truths = list(map(max, truths, last("regret")))
     holding = [held for run in runs if game in ENVS for held in _holds(run)]
     return [

@@ -10,17 +10,17 @@ from benchmarks.harness.job import Job
 from benchmarks.harness.results import Run, Runs
 from benchmarks.harness.tables import number, spread, table
 from benchmarks.measures import particles
-from benchmarks.suite.sizes import seeds, tiny_particles
+from benchmarks.suite.sizes import tiny_particles
 
 # The estimated seconds of a job with PPO and with the planner.
 GAMES = {
     "linear-quadratic, dim 2": (70, 55),
-    "linear-quadratic, dim 10": (70, 70),
-    "beach-bar-continuous": (65, 50),
+    "linear-quadratic, dim 10": (75, 55),
+    "beach-bar-continuous": (90, 40),
     "execution": (70, 45),
-    "systemic risk": (85, 75),
-    "savings": (130, 230),
-    "crowd motion": (130, 210),
+    "systemic risk": (75, 50),
+    "savings": (105, 150),
+    "crowd motion": (120, 150),
 }
 
 
@@ -35,7 +35,7 @@ def scored_job(game: str, oracle: str, seed: int, seconds: float, smoke: bool) -
 def jobs(smoke: bool) -> list[Job]:
     listed = []
     for game, (ppo, planner) in GAMES.items():
-        listed += [scored_job(game, "ppo", seed, ppo, smoke) for seed in seeds(3, smoke)]
+        listed.append(scored_job(game, "ppo", 0, ppo, smoke))
         listed.append(scored_job(game, "planner", 0, planner, smoke))
     return listed
 

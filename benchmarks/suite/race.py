@@ -14,16 +14,6 @@ EARLY_STEPS = 200_000
 ENTRANTS = {
     "EGTA with ppo": {"oracle": {"name": "ppo"}, "iterations": 36},
     "EGTA with dqn": {"oracle": {"name": "dqn"}, "iterations": 36},
-    "EGTA with ppo, tuned": {
-        "oracle": {
-            "name": "ppo",
-            "steps": 40_000,
-            "gae_lambda": 0.3,
-            "n_epochs": 4,
-            "ent_coef": 0.07,
-        },
-        "iterations": 36,
-    },
     "fp": {"method": "fp", "oracle": {"name": "ppo", "steps": 10_000}, "iterations": 72},
     "self-play": {"method": "self-play", "oracle": {"steps": 45_000}, "iterations": 16},
     "munchausen": {"method": "munchausen", "oracle": {"steps": 20_000}, "iterations": 36},
@@ -35,12 +25,12 @@ def jobs(smoke: bool) -> list[Job]:
         tiny = {"game": "four rooms", "oracle": {"steps": 300}, "iterations": 1, **SHORT}
         return [Job(race.train, ENTRANTS["munchausen"] | tiny, 0, "munchausen")]
     listed = [
-        Job(race.train, {"game": "four rooms", "seed": seed, **settings}, 35, label)
+        Job(race.train, {"game": "four rooms", "seed": seed, **settings}, 29, label)
         for label, settings in ENTRANTS.items()
         for seed in seeds(3, smoke)
     ]
     arguments = {"iterations": 50, "seed": 0}
-    return [*listed, Job(race.openspiel_mf_ppo, arguments, 440, "MF-PPO", ("open-spiel",))]
+    return [*listed, Job(race.openspiel_mf_ppo, arguments, 290, "MF-PPO", ("open-spiel",))]
 
 
 def _early_regret(run: Run) -> float:

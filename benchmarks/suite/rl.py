@@ -12,10 +12,10 @@ from benchmarks.suite.sizes import seeds, tabular_job
 ORACLES = ("exact", "ppo", "dqn")
 # Each game's number of seeds, and the estimated seconds of a run with each oracle.
 GAMES = {
-    DEFAULT_JOB: (3, (2, 22, 13)),
-    LARGE_RING: (1, (4, 30, 20)),
-    LARGE_TORUS: (1, (4, 40, 30)),
-    CHASING: (1, (4, 80, 50)),
+    DEFAULT_JOB: (3, (2, 12, 13)),
+    LARGE_RING: (1, (2, 8, 12)),
+    LARGE_TORUS: (1, (2, 18, 16)),
+    CHASING: (1, (1, 18, 50)),
 }
 
 

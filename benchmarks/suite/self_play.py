@@ -6,7 +6,7 @@ from benchmarks.harness.tables import table
 from benchmarks.measures import ablation
 from benchmarks.suite.sizes import tiny_particles
 
-GAMES = ("beach-bar-continuous", "crowd motion", "savings")
+GAMES = ("crowd motion", "savings")
 SHORT_RUN = {"oracle": "ppo", "iterations": 10, "sampling": {"players": 1000, "planner": False}}
 MECHANISMS = {
     "nothing": {},
