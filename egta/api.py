@@ -244,7 +244,8 @@ def master_policy(
     """Train one network that observes the population, and is an equilibrium from any start.
 
     The game must be tabular, with a horizon. The result is the last iteration, and its
-    `policy_from` plays the network. The other arguments are those of `solve`.
+    `policy_from` plays the network. An argument that is not listed here means what it does in
+    `solve`.
 
     Args:
         initial: the starts to train on: a function `f(rng)` that returns (N, X), or an array

@@ -258,8 +258,8 @@ def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str
         return "That is within sampling noise. To go further, raise simulator.players."
     if method == "master":
         return (
-            f"On held-out starts it is {row['held_out_regret']:.3g}. Raise oracle.steps, or let "
-            "initial draw starts that are more like those that you need."
+            f"On held-out starts it is {row['held_out_regret']:.3g}. Let initial draw starts "
+            "like those that you need. With a deep oracle, raise oracle.steps or lower ent_coef."
         )
     if method in ("self-play", "munchausen", "omd"):
         return "This baseline need not converge. Try the method egta, or another learning rate."

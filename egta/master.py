@@ -67,16 +67,16 @@ class MasterPolicy(Method[CheckedGame]):
     def unused_settings(self) -> list[str]:
         return ["oracle.observation"]
 
+    def transferable(self) -> State:
+        return {"held_out": self._starts.held_out}
+
     def state_dict(self) -> State:
         network = {f"master/{name}": array for name, array in self._network.arrays().items()}
-        return {"held_out": self._starts.held_out, **network, **self.runner.state_dict()}
+        return self.transferable() | network | self.runner.state_dict()
 
     def _load(self, state: State, added: Iterable[Added]) -> None:
         was, now = state["held_out"], self._starts.held_out
         if was.shape != now.shape or not np.allclose(was, now):
-            raise InputError(
-                "initial draws other starts than it did when the run began. It must not change, "
-                "and a function must draw with the generator that it is given"
-            )
+            raise InputError("initial draws other starts than it did when the run began")
         self._network = Network.from_arrays(entries_under("master/", state))
         self.runner.load_state_dict(state)

@@ -210,6 +210,11 @@ class Result:
         """
         return self._run_data.profile.q_values(self._checked_game())
 
+    @property
+    def held_out_starts(self) -> Floats | None:
+        """For a master policy, the starts (K, N, X) of each row's `held_out_regrets`."""
+        return self._run_data.load_memory().get("held_out")
+
     def policy_from(self, start: ArrayLike) -> Floats:
         """What a master policy plays, (N, T, X, A), if the crowd has this `start`, (N, X)."""
         network = self._run_data.profile.network

@@ -27,7 +27,7 @@ from egta.settings.config import Component, Config, flatten, game_named, resolve
 from egta.settings.layers import COMPONENTS, Layer, is_object_name, make_layer, missing_object
 from egta.solvers.catalog import make_solver
 from mfg_envs.declared import checked_function
-from mfg_envs.names import load_plugin, plugin_name
+from mfg_envs.names import plugin_name
 from mfg_envs.parallel import one_blas_thread
 from mfg_envs.validation import InputError, floats, validate, validated, warn
 from oracles import OracleError, make_oracle
@@ -49,8 +49,6 @@ def _build(key: str, config: Mapping[str, Any], folder: Path) -> Any:
         return game_named(config[key])
     if key == "initial" and is_object_name(config[key]):
         raise missing_object(key, config[key])
-    if key == "initial" and isinstance(config[key], str):
-        return load_plugin(config[key])
     if key not in _MAKERS:
         return config[key]
     options = {name: value for name, value in config[key].items() if name != "name"}
@@ -241,7 +239,7 @@ def train(
     The `game`, `oracle`, `solver`, `simulator`, `loop` and `initial` may also be objects, and
     `start` may be a result or a policy table. With an object, or with `resume`, the same call
     resumes the run, to which it may add `iterations`. It refuses a game that has changed. Otherwise
-    `out` must not hold a run. Where regret is exact, the result is the iteration with the least.
+    `out` must not hold a run. The result is as in `load_run`.
     """
     checked_function(callback, "callback", "result")
     resources = Resources(workers, ray)

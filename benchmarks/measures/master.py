@@ -12,7 +12,6 @@ import mfg_envs
 from benchmarks import games
 from benchmarks.measures.solving import timed
 from mfg_envs.kinds import read_game
-from mfg_envs.tabular.closed_loop import Starts
 from mfg_envs.validation import Floats
 
 _TIMED_STARTS = 5
@@ -27,7 +26,7 @@ def _from(game: Any, start: Floats) -> Any:
 
 
 def _held_out(game: Any) -> Floats:
-    return Starts(read_game(game), None).held_out
+    return egta.master_policy(game, oracle="exact", iterations=0).held_out_starts
 
 
 def _score(game: Any, result: egta.Result, start: Floats) -> egta.Score:
@@ -44,7 +43,7 @@ def _train(game: str, oracle: str, seed: int, iterations: int) -> tuple[Any, dic
     result, seconds = timed(
         partial(egta.master_policy, made, oracle=oracle, seed=seed, iterations=iterations)
     )
-    occupied = np.flatnonzero(_held_out(made).sum(axis=(0, 1)))
+    occupied = np.flatnonzero(result.held_out_starts.sum(axis=(0, 1)))
     cells = np.random.default_rng(0).choice(occupied, (_SINGLE_CELLS, made.n_populations))
     singles = [_score(made, result, start).regret for start in np.eye(made.n_states)[cells]]
     last = result.history[-1]
@@ -71,7 +70,7 @@ def use(game: str, oracle: str, seed: int, iterations: int = 20) -> dict[str, An
     model = egta.distill(result)
     rng = np.random.default_rng(0)
     measured: list[dict[str, float]] = []
-    for start in _held_out(made)[:_TIMED_STARTS]:
+    for start in result.held_out_starts[:_TIMED_STARTS]:
         table, seconds = timed(partial(result.policy_from, start))
         score = _score(made, result, start)
         solve = partial(egta.solve, _from(made, start), tolerance=score.regret, iterations=200)

@@ -181,7 +181,10 @@ def summarise(result: Result, folder: Path) -> None:
     )
     if "held_out_regret" in last:
         mean, worst = last["held_out_regret"], last["held_out_worst"]
-        say(f"regret from held-out starts: {mean:.4g} on average, and {worst:.4g} at worst")
+        count = len(last["held_out_regrets"])
+        say(
+            f"regret from held-out starts ({count}): {mean:.4g} on average, and {worst:.4g} at worst"
+        )
     if result.iteration < last["iteration"]:
         say(f"the result is iteration {result.iteration}, whose regret is {result.regret:.4g}")
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:

@@ -182,7 +182,7 @@ class TabularProfile(Profile[CheckedGame]):
     def drawn(self) -> Profile:
         if self.tree is None and not self.held_out:
             return self
-        starts = [Scenario(f"start {k + 1}", 0, one) for k, one in enumerate(self.held_out)]
+        starts = [Scenario(f"held out {k + 1}", 0, one) for k, one in enumerate(self.held_out)]
         scenarios = [Scenario("own start", 1, self), *starts] if starts else self.scenarios()
         shown, layout = self._drawn_scenarios(scenarios)
         states = np.concatenate([profile.mean_field.states for profile in shown])

@@ -251,9 +251,9 @@ def find_runs(path: Path) -> list[Path]:
 def load_run(
     path: str | os.PathLike[str], *, game: AnyGame | None = None, trust: bool = False
 ) -> Result:
-    """Open a run folder, finished or not. Where regret is exact, give the iteration with the least.
+    """Open a run folder, finished or not. Nothing is unpickled.
 
-    Nothing is unpickled.
+    Where regret is exact, the result is the iteration with the least, except for a master policy.
 
     Args:
         game: the game that was solved, if `egta.train` was given it as an object. `egta.rollout`

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from mfg_envs.core.policy import Network
 from mfg_envs.core.task import Observations
 from mfg_envs.declared import checked_function
+from mfg_envs.names import load_plugin
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import FrozenGame
 from mfg_envs.tabular.game import MeanField
@@ -46,7 +47,7 @@ class Starts:
     """The starts of training, and those that are held out. The latter are the same for any seed.
 
     Args:
-        initial: A function `f(rng)` that draws a start, or an array (K, N, X) to draw from.
+        initial: A function `f(rng)` that draws a start, its name, or an array (K, N, X) to draw from.
 
     Attributes:
         held_out: (K, N, X): 64 starts, or a fifth of those that differ.
@@ -55,13 +56,15 @@ class Starts:
     def __init__(self, game: CheckedGame, initial: Initial) -> None:
         self._game = game
         self._initial: Callable[[np.random.Generator], ArrayLike] = partial(random_start, game)
+        initial = load_plugin(initial) if isinstance(initial, str) else initial
         if callable(initial):
             checked_function(initial, "initial", "rng")
             self._initial = initial
         elif initial is not None:
             self._initial = partial(_one_of, _checked_starts(game, initial))
-        rng = np.random.default_rng(0)
-        drawn = (self._draw(rng) for _ in range(_FIRST_DRAWS))
+        drawn = self._first_draws(_FIRST_DRAWS)
+        if not np.array_equal(drawn[:10], self._first_draws(10)):
+            raise InputError("initial must draw only with the generator that it is given")
         distinct = list({start.tobytes(): start for start in drawn}.values())
         if len(distinct) < 2:
             raise InputError("initial must give at least two different starts: one is held out")
@@ -71,6 +74,10 @@ class Starts:
 
     def _draw(self, rng: np.random.Generator) -> Floats:
         return checked_start(self._game, self._initial(rng), "a start that initial drew")
+
+    def _first_draws(self, count: int) -> list[Floats]:
+        rng = np.random.default_rng(0)
+        return [self._draw(rng) for _ in range(count)]
 
     def for_training(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw (count, N, X), none of which is held out."""

@@ -20,7 +20,7 @@ from examples import sis
 from examples.exploration import Exploration
 from mfg_envs import InputError, observe_population
 from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.tabular.closed_loop import ClosedLoop, Starts
+from mfg_envs.tabular.closed_loop import ClosedLoop
 from mfg_envs.tabular.task import TabularTask
 from tests.support.env_games import roads
 from tests.support.helpers import RandomGame, cli, dense, events, on_most_seeds, rows, tiny
@@ -92,7 +92,7 @@ def test_regret_is_that_of_brute_force_in_closed_loop(oracle):
     game, result = awkward(), trained(oracle)
     model, row = egta.distill(result), result.history[-1]
     assert result.regret == pytest.approx(brute_force_regret(game, model, game.initial), abs=1e-5)
-    held_out = Starts(CheckedGame(game), None).held_out
+    held_out = result.held_out_starts
     regrets = row["held_out_regrets"]
     assert regrets[5] == pytest.approx(brute_force_regret(game, model, held_out[5]), abs=1e-5)
     assert len(regrets) == 64
@@ -152,7 +152,7 @@ def test_each_player_of_a_batch_meets_its_own_mean_field(coupled):
 def test_it_beats_an_ordinary_solution_on_unseen_starts(oracle):
     game = mfg_envs.make_game("beach-bar-1d", size=10, horizon=4)
     policy, moved, regrets = egta.solve(game, iterations=8).policy, copy.copy(game), []
-    for moved.initial in Starts(CheckedGame(game), None).held_out:
+    for moved.initial in egta.master_policy(game, iterations=0).held_out_starts:
         regrets.append(egta.evaluate(moved, policy).regret)
 
     def works(seed):
@@ -172,7 +172,6 @@ def test_the_exact_gradient_revives_an_action_that_was_bad_at_first():
 
 def test_training_never_meets_a_held_out_start():
     game = RandomGame(coupled=False, states=10, populations=1)
-    held_out = Starts(CheckedGame(game), np.eye(10)).held_out[:, 0].argmax(axis=1)
     met = set()
 
     class Note(BaseCallback):
@@ -182,7 +181,8 @@ def test_training_never_meets_a_held_out_start():
             return True
 
     oracle = oracles.make_oracle("ppo", steps=12_000, n_envs=200, callback=Note)
-    egta.master_policy(game, initial=np.eye(10), oracle=oracle, iterations=1)
+    result = egta.master_policy(game, initial=np.eye(10), oracle=oracle, iterations=1)
+    held_out = result.held_out_starts[:, 0].argmax(axis=1)
     assert len(held_out) == 2
     assert met == set(range(10)) - set(held_out)
 
@@ -225,6 +225,7 @@ def test_a_bad_start_is_refused_wherever_it_is_given(start, message):
         ({"oracle": quick(policy_kwargs={"net_arch": []})}, "hidden layer"),
         ({"initial": np.ones(6) / 6}, r"expected \(K, 1, 6\)"),
         ({"initial": np.ones((5, 1, 6)) / 6}, "two different starts"),
+        ({"initial": lambda _: np.random.default_rng().dirichlet(np.ones(6))}, "the generator"),
     ],
 )
 def test_what_cannot_work_is_refused_with_the_reason(arguments, message):
@@ -252,6 +253,11 @@ def test_a_run_resumes_as_if_unbroken_and_opens(oracle, tmp_path):
     assert [point.value for point in curve] == pytest.approx(recorded)
     result = egta.load_run(tmp_path / "cut")
     assert result.iteration == 2
+    assert result.held_out_starts.shape == (64, 1, 6)
+    game = mfg_envs.make_game("beach-bar-1d", size=6, horizon=3)
+    refined = egta.solve(game, oracle=quick(), start=result, iterations=1)
+    assert refined.history[0]["regret"] == pytest.approx(result.regret, abs=1e-6)
+    assert refined.held_out_starts is None
     np.testing.assert_allclose(result.policy_from(np.ones(6) / 6), result.policy, atol=1e-5)
 
 
@@ -285,7 +291,7 @@ def test_sweeps_reports_and_tables_have_the_held_out_regret(tmp_path, capsys):
         mfg_envs.make_game("beach-bar-1d", size=6, horizon=3), initial=lopsided, iterations=0
     ).history[0]["held_out_regret"]
     assert float(summary[1]["held_out_regret"]) == pytest.approx(expected)
-    assert {"own start", "start 3"} <= set(texts(egta.plot(folder, "crowd")))
+    assert {"own start", "held out 3"} <= set(texts(egta.plot(folder, "crowd")))
     (line,) = egta.plot(folder, "spread").axes[0].lines
     assert set(line.get_xdata()) == set(rows(folder)[0]["held_out_regrets"])
     assert cli("export", folder) == 0
