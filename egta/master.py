@@ -5,6 +5,7 @@ is played forward from a start, and the deviation is a best response to the mean
 """
 
 from collections.abc import Callable, Iterable
+from itertools import chain, islice
 from typing import Any, cast
 
 import numpy as np
@@ -46,9 +47,11 @@ class MasterPolicy(Method[CheckedGame]):
     def _iterate(self) -> Scores:
         while True:
             starts = np.array([self.game.initial, *self._starts.held_out])
-            self._games = self._loop.play(self._network, starts)
-            own, *held_out = (Evaluation(frozen.game, frozen.mean_field) for frozen in self._games)
-            regrets = [evaluation.score.regret for evaluation in held_out]
+            games = self._loop.play(self._network, starts)
+            self._games = list(islice(games, 1 + _DRAWN_STARTS))  # the others are not kept
+            scores = (Evaluation(one.game, one.mean_field) for one in chain(self._games, games))
+            own = next(scores)
+            regrets = [evaluation.score.regret for evaluation in scores]
             self.record.row["held_out_regret"] = float(np.mean(regrets))
             self.record.row["held_out_worst"] = max(regrets)
             self.record.row["held_out_regrets"] = regrets
@@ -60,7 +63,7 @@ class MasterPolicy(Method[CheckedGame]):
 
     def _profile_fields(self) -> dict[str, Any]:
         layout = layout_of(self.game, self.scored.mean_field)
-        drawn = self._games[1 : 1 + _DRAWN_STARTS]
+        drawn = self._games[1:]
         held_out = [plain_profile(one.policy, one.mean_field.states, layout) for one in drawn]
         return {"network": self._network, "held_out": held_out}
 

@@ -226,7 +226,7 @@ class Result:
         game: Any = self._checked_game()
         with one_blas_thread():
             start = checked_start(game, start, "start")
-            return ClosedLoop(game).play(network, start[None])[0].policy
+            return next(ClosedLoop(game).play(network, start[None])).policy
 
     def _checked_game(self, game: AnyCheckedGame | None = None) -> AnyCheckedGame:
         """Return the game, which may have been read already. Refuse it if it has changed."""

@@ -6,7 +6,7 @@ policy at each time follows from the distributions that its earlier actions have
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -27,7 +27,7 @@ _HELD_OUT = 64
 _HELD_OUT_SHARE = 0.2  # of the different starts, if there are few
 _FIRST_DRAWS = 640
 _BUMPS = 2
-_MOST_NUMBERS = 2**22  # in the observations of one forward pass
+_MOST_NUMBERS = 2**22  # in the observations and policies of the starts that go together
 
 
 def random_start(game: CheckedGame, rng: np.random.Generator) -> Floats:
@@ -47,7 +47,7 @@ class Starts:
     """The starts of training, and those that are held out. The latter are the same for any seed.
 
     Args:
-        initial: A function `f(rng)` that draws a start, its name, or an array (K, N, X) to draw from.
+        initial: A function `f(rng)` that draws a start, its name, or an array (K, N, X) of them.
 
     Attributes:
         held_out: (K, N, X): 64 starts, or a fifth of those that differ.
@@ -136,14 +136,18 @@ class ClosedLoop:
         weights = np.exp(logits - logits.max(axis=-1, keepdims=True))
         return weights / weights.sum(axis=-1, keepdims=True)
 
-    def play(self, network: Network, starts: Floats) -> list[FrozenGame]:
+    def play(self, network: Network, starts: Floats) -> Iterator[FrozenGame]:
         """Play from each of the `starts` (K, N, X), and freeze the mean fields that result.
 
         Each frozen game begins at its start, and has the network's `policy` in every state.
         """
-        if len(starts) > 1 and starts.size * self.n_inputs > _MOST_NUMBERS:
-            first, second = np.array_split(starts, 2)
-            return self.play(network, first) + self.play(network, second)
+        size = starts[0].size * (self.n_inputs + self.game.horizon * self.game.n_actions)
+        together = max(_MOST_NUMBERS // size, 1)
+        for first in range(0, len(starts), together):
+            yield from map(self._frozen, *self._forward(network, starts[first : first + together]))
+
+    def _forward(self, network: Network, starts: Floats) -> tuple[Floats, Floats]:
+        """Return the distributions (K, N, T+1, X) and the policies (K, N, T, X, A)."""
         game = self.game
         policies = np.zeros((len(starts), *game.policy_shape))
         states = np.zeros((len(starts), game.n_populations, game.n_times, game.n_states))
@@ -153,7 +157,7 @@ class ClosedLoop:
             for k, crowd in enumerate(states[:, :, t, :, None] * policies[:, :, t]):
                 for i, kernel in enumerate(game.kernels_at(t, crowd)):
                     kernel.push(crowd[i].T.ravel(), states[k, i, t + 1])
-        return list(map(self._frozen, states, policies))
+        return states, policies
 
     def _frozen(self, states: Floats, policy: Floats) -> FrozenGame:
         game = copy.copy(self.game)

@@ -97,7 +97,7 @@ class OnPolicyMaster(SelfPlayLearner):
 
             def begin_episodes() -> None:
                 starts = self._starts.for_training(count, rng)
-                task.freeze_many(self._loop.play(_actor_of(model.policy), starts))
+                task.freeze_many(list(self._loop.play(_actor_of(model.policy), starts)))
                 model._last_obs = model.env.reset()
 
             curves = trainer.train(BeforeRollout(begin_episodes))
@@ -134,7 +134,7 @@ class ExactGradient(Responder):
             schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, _UPDATES)
             for _ in range(_UPDATES):
                 network = Network.from_torch(actor, output="softmax")
-                games = self._loop.play(network, self._starts.for_training(count, rng))
+                games = list(self._loop.play(network, self._starts.for_training(count, rng)))
                 observations, advantages = self._batch(games, rng)
                 is_allowed = advantages.isfinite()
                 advantages = advantages.where(is_allowed, 0)

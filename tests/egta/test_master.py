@@ -132,7 +132,7 @@ def test_each_player_of_a_batch_meets_its_own_mean_field(coupled):
     game = RandomGame(coupled)
     loop = ClosedLoop(CheckedGame(game))
     starts = np.eye(3)[[[0, 1], [2, 2], [1, 0]]]
-    games = loop.play(loop.uniform_network(), starts)
+    games = list(loop.play(loop.uniform_network(), starts))
     task = TabularTask(game, None, 0, "population")
     task.freeze_many(games)
     rng = np.random.default_rng(0)
