@@ -10,6 +10,7 @@ from scipy import sparse
 
 import egta
 import mfg_envs
+import oracles
 from benchmarks.measures.solving import timed
 
 
@@ -106,3 +107,38 @@ def theirs(game: str, overrides: list[str]) -> dict[str, Any]:
     policy /= policy.sum(axis=-1, keepdims=True)
     from_start = egta.evaluate(_load(game)[1], policy[None]).regret
     return {"regret": float(regrets[-1]), "seconds": seconds, "regret_from_start": from_start}
+
+
+def best_responses(game: str, learner: str, seed: int, steps: int) -> dict[str, Any]:
+    """Each library's learner against the uniform policy's mean field, with its defaults.
+
+    Theirs sees only its state, so ours is also run with that observation and no reward shaping.
+    A loss is the exact value that a response leaves, as a share of the possible gain.
+    """
+    from benchmfg import rl
+
+    spec, adapted = _load(game)
+    uniform = egta.evaluate(adapted, adapted.uniform_policy())
+    shares, crowd = uniform.mean_field.states[0, 0], uniform.mean_field.occupancy[:, 0]
+    rewards = adapted.reward(0, crowd, 0)
+    moves = sparse.csr_array(adapted.transition(0, crowd, 0)).toarray().reshape(*rewards.shape, -1)
+
+    def loss(policy: Any) -> float:
+        chain = spec.environment.gamma * np.einsum("xa,xay->xy", policy, moves)
+        values = np.linalg.solve(np.eye(len(chain)) - chain, (policy * rewards).sum(axis=1))
+        return max(1 - (shares @ values - uniform.values[0]) / uniform.regret, 0.0)
+
+    peer = {"ppo": rl.PPOBestResponse, "dqn": rl.DQNBestResponse}[learner]
+    solver = peer(spec.environment, total_timesteps=steps, seed=seed)
+    policy, seconds = timed(partial(solver.solve, shares))
+    found = {"BenchMFG's": [loss(policy), seconds]}
+    ours = {
+        "ours": {"steps": steps},
+        "ours, with ten times the steps": {"steps": 10 * steps},
+        "that, unaided": {"steps": 10 * steps, "observation": "one-hot", "centre_rewards": False},
+    }
+    for name, options in ours.items():
+        oracle = oracles.make_oracle(learner, **options)
+        reply, seconds = timed(partial(oracle.best_response, adapted, uniform.mean_field, 0, seed))
+        found[name] = [loss(reply.policy[0]), seconds]
+    return {"responses": found}

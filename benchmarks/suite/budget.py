@@ -41,7 +41,7 @@ def tables(runs: Runs) -> dict[str, str]:
     keys = ("iteration", "env_steps", "seconds")
     rows = [[run["oracle"], _budget(run), *(_cost(run, key) for key in keys)] for run in runs]
     costs = table(["oracle", "budget", "iterations", "env steps", "CPU seconds"], rows)
-    picture = "![Regret of the default job against CPU seconds](figures/budget.png)"
+    picture = "![Regret of the default job against CPU seconds](../docs/figures/budget.png)"
     return {"costs": f"{costs}\n\n{picture}"}
 
 

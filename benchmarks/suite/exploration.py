@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Runs
-from benchmarks.harness.tables import number, table
 from benchmarks.measures import peers, solving
-from benchmarks.suite.rl import oracle_jobs, oracle_table
-from benchmarks.suite.sizes import SHORT
+from benchmarks.suite.rl import oracle_table
+from benchmarks.suite.sizes import SHORT, tabular_job
 
 ROOMS = "four rooms"
 OPENSPIEL = ("open-spiel",)
@@ -15,7 +14,7 @@ LEARNING_RATES = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5]
 
 
 def jobs(smoke: bool) -> list[Job]:
-    listed = oracle_jobs(ROOMS, 3, (1.5, 16, 16), smoke)
+    listed = [tabular_job(ROOMS, "exact", 0, 2, smoke)]
     size = {"iterations": 1, **SHORT} if smoke else {"iterations": 36}
     for game, needs in ((ROOMS, ()), ("maze", OPENSPIEL)):
         arguments = {"game": game, **size}
@@ -29,24 +28,8 @@ def jobs(smoke: bool) -> list[Job]:
 
 
 def tables(runs: Runs) -> dict[str, str]:
-    check = runs.one(function="peers.openspiel_agreement")
-    start = runs.one(game=ROOMS, label="exact")["start"]
-    rows = [[ROOMS, f"{start:.3f}", number(check["difference"])]]
-    solved = Runs({"env_steps": 0, **run} for run in runs if run is not check)
-    return {
-        "agreement": table(["game", "the uniform policy's regret", "from OpenSpiel's"], rows),
-        "regret": oracle_table(solved),
-    }
-
-
-def headlines(runs: Runs) -> list[list[str]]:
-    exact, ppo, dqn = (runs.where(oracle=oracle) for oracle in ("exact", "ppo", "dqn"))
-    result = (
-        f"from {number(exact.median('start'))} to {number(ppo.median('regret'))} with PPO, "
-        f"{number(dqn.median('regret'))} with DQN, and {number(exact.median('regret'))} with "
-        "exact best responses"
-    )
-    return [["The regret in OpenSpiel's four rooms", result]]
+    solved = Runs({"env_steps": 0, **run} for run in runs if "difference" not in run)
+    return {"regret": oracle_table(solved)}
 
 
 def failures(runs: Runs, smoke: bool) -> Iterator[str]:

@@ -13,9 +13,9 @@ from benchmarks.measures import empirical_game, solving
 
 SOLVERS = ("fp", "rd", "surrogate-rd")
 PICTURES = """\
-![Regret of FP and three EGTA variants on the paper's games](figures/paper-regret.png)
-![Utility queries by iteration](figures/paper-queries.png)
-![RD and FP inside the last empirical game](figures/paper-rd-fp.png)"""
+![Regret of FP and three EGTA variants on the paper's games](../docs/figures/paper-regret.png)
+![Utility queries by iteration](../docs/figures/paper-queries.png)
+![RD and FP inside the last empirical game](../docs/figures/paper-rd-fp.png)"""
 
 
 def jobs(smoke: bool) -> list[Job]:

@@ -82,7 +82,9 @@ def tables(runs: Runs) -> dict[str, str]:
         )
         rows.append([oracle, *_intervals(group), f"{number(least)}, in {game}"])
     columns = ["oracle", "rows", "intervals above the truth", "the least reported / true"]
-    picture = "![True and reported regret with PPO and with the planner](figures/estimates.png)"
+    picture = (
+        "![True and reported regret with PPO and with the planner](../docs/figures/estimates.png)"
+    )
     return {"regret": regret_table(runs), "estimates": f"{picture}\n\n{table(columns, rows)}"}
 
 

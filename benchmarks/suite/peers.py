@@ -36,10 +36,11 @@ def tables(runs: Runs) -> dict[str, str]:
         for run in runs
         if "theirs" in run
     ]
-    race = [[run["label"], run["iterations"], run["seconds"]] for run in runs if "tolerance" in run]
+    *ours, theirs = (run for run in runs if "tolerance" in run)
+    ratios = {f"over our {run['label']}": theirs["seconds"] / run["seconds"] for run in ours}
     return {
         "iteration": table(["game", "peer", "ours, ms", "theirs, ms", "ratio"], iterations),
-        "race": table(["method", "iterations", "CPU seconds"], race),
+        "race": table(["CPU seconds", *ratios], [[theirs["seconds"], *ratios.values()]]),
     }
 
 

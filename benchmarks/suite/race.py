@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from benchmarks.harness import plots
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Run, Runs
-from benchmarks.harness.tables import spread, table
+from benchmarks.harness.tables import number, spread, table
 from benchmarks.measures import race
 from benchmarks.suite.sizes import SHORT, seeds
 
@@ -66,3 +66,12 @@ def figures(runs: Runs) -> dict[str, Figure]:
             plots.draw(axes, group, key, "regret", label, f"C{colour}")
     panels[1].set_xscale("log")
     return {"race": plots.add_legend(figure)}
+
+
+def headlines(runs: Runs) -> list[list[str]]:
+    ppo, dqn = (runs.where(label=f"EGTA with {name}") for name in ("ppo", "dqn"))
+    if not ppo:
+        return []
+    start, *ends = map(number, (ppo.median("start"), ppo.median("regret"), dqn.median("regret")))
+    result = f"from {start} to {ends[0]} with PPO, and {ends[1]} with DQN"
+    return [["The regret in OpenSpiel's four rooms", result]]

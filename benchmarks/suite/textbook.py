@@ -2,7 +2,7 @@
 
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Run, Runs
-from benchmarks.harness.tables import spread, table
+from benchmarks.harness.tables import table
 from benchmarks.measures import ablation
 from benchmarks.textbook import MODELS
 
@@ -38,16 +38,6 @@ def tables(runs: Runs) -> dict[str, str]:
     keys = ("start", "regret", "status", "last_iteration", "seconds")
     rows = [[run["model"], _options(run), *(run[key] for key in keys)] for run in whole]
     columns = ["model", "parameters", "start", "regret", "status", "iterations", "CPU seconds"]
-    by_model = [
-        [
-            model,
-            len(group),
-            spread(group.values("regret")),
-            ", ".join(dict.fromkeys(group.values("status"))),
-            group.median("seconds"),
-        ]
-        for model, group in whole.by("model").items()
-    ]
     parts = [
         [
             run["label"],
@@ -63,7 +53,6 @@ def tables(runs: Runs) -> dict[str, str]:
     ]
     compared = ["regret with it", "without it", "iterations with it", "without it"]
     return {
-        "regret": table(["model", "sets", "regret", "status", "CPU seconds"], by_model),
         "sets": table(columns, rows),
         "parts": table(["mechanism", "model", *compared], parts),
     }

@@ -182,9 +182,7 @@ def summarise(result: Result, folder: Path) -> None:
     if "held_out_regret" in last:
         mean, worst = last["held_out_regret"], last["held_out_worst"]
         count = len(last["held_out_regrets"])
-        say(
-            f"regret from held-out starts ({count}): {mean:.4g} on average, and {worst:.4g} at worst"
-        )
+        say(f"held-out starts: {count}, whose mean regret is {mean:.4g}, and worst {worst:.4g}")
     if result.iteration < last["iteration"]:
         say(f"the result is iteration {result.iteration}, whose regret is {result.regret:.4g}")
     if (tolerance := result._run_data.settings.get("tolerance")) is not None:
