@@ -4,7 +4,6 @@ from mfg_envs.core.crowd import Crowd, Rollout
 from mfg_envs.core.scenarios import ScenarioRollouts
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.envs import observe_population
-from mfg_envs.envs import register_envs as _register_envs
 from mfg_envs.games.catalog import make_game
 from mfg_envs.games.mfglib_game import from_mfglib
 from mfg_envs.kinds import check_game
@@ -33,5 +32,3 @@ __all__ = [
     "make_game",
     "observe_population",
 ]
-
-_register_envs()

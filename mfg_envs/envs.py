@@ -299,13 +299,10 @@ ENV_IDS: dict[str, dict[str, str]] = {
     "mfg_envs/Game-v0": {},  # any game, given as game=
 }
 
-
-def register_envs() -> None:
-    """Make the ids known to `gymnasium.make` and `gymnasium.make_vec`."""
-    for env_id, kwargs in ENV_IDS.items():
-        gymnasium.register(
-            env_id,
-            entry_point="mfg_envs.envs:make_env",
-            vector_entry_point="mfg_envs.envs:make_batched_env",
-            kwargs=kwargs,
-        )
+for env_id, kwargs in ENV_IDS.items():
+    gymnasium.register(
+        env_id,
+        entry_point="mfg_envs.envs:make_env",
+        vector_entry_point="mfg_envs.envs:make_batched_env",
+        kwargs=kwargs,
+    )

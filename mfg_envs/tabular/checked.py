@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -127,9 +127,9 @@ def state_table(value: object, name: str, states: int) -> Floats:
     return table
 
 
-def transition_of(game: Game, t: int, population: int, crowd: Floats) -> Matrix:
-    """Call `game.transition`. With `crowd` last, `partial` can fix the other arguments."""
-    return game.transition(t, crowd, population)
+def fixed_transition(game: Game, t: int, population: int) -> Matrix | None:
+    """Return the game's transition if it never looks at the crowd, and None if it does."""
+    return without_crowd(lambda crowd: game.transition(t, crowd, population))
 
 
 class CheckedGame:
@@ -294,7 +294,7 @@ class CheckedGame:
         for t in range(self.horizon):
             kernels.append([])
             for i in range(self.n_populations):
-                transition = without_crowd(partial(transition_of, self.definition, t, i))
+                transition = fixed_transition(self.definition, t, i)
                 if transition is None:
                     return None
                 mask = self.mask(i, t)

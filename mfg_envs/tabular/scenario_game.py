@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,14 +14,14 @@ from mfg_envs.declared import checked_names, declare_more, declared
 from mfg_envs.tabular.checked import (
     ScenarioTree,
     conditional,
+    fixed_transition,
     reward_table,
     state_table,
-    transition_of,
 )
 from mfg_envs.tabular.game import Game, Mask, MeanField, allowed_in, checked_game
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import DENSE_ENTRIES, Matrix, as_rows, dense, is_constant
-from mfg_envs.tabular.separable import RewardParts, reward_parts, without_crowd
+from mfg_envs.tabular.separable import RewardParts, reward_parts
 from mfg_envs.validation import (
     MAX_SCENARIOS,
     MAX_STATES,
@@ -164,10 +163,10 @@ class ScenarioGame(Game):
         now, following = self._tree.blocks[t : t + 2]
         moves = []
         for game, block in zip(self._games, now, strict=True):
-            # `crowd` is touched only if a scenario needs it, so that the fast path is kept.
-            call = partial(transition_of, game, t, population)
-            given = without_crowd(call)
-            moves.append(call(self._crowd_in(crowd, block)) if given is None else given)
+            move = fixed_transition(game, t, population)
+            if move is None:  # only then is `crowd` touched, so that the fast path is kept
+                move = game.transition(t, self._crowd_in(crowd, block), population)
+            moves.append(move)
         if not all(map(is_constant, moves)):
             return self._joint_transition(t, population, moves)
         # Read-only matrices cannot change, so their joint matrix is made once for many times.

@@ -8,7 +8,7 @@ would go unseen. Instead, the function gets a proxy object that records any use 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeGuard, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,7 +88,7 @@ class SeparableGame(Game):
     def reward_derivative(
         self, t: int, crowd: Floats, population: int, direction: Floats
     ) -> Floats | None:
-        parts = RewardParts(self, np.array([t])) if is_separable(self) else None
+        parts = reward_parts(self, np.array([t]))
         if parts is None or not parts.is_local:
             return None
         change = direction.sum(axis=-1)
@@ -159,11 +159,6 @@ def _start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
     if in_wall.any():
         raise InputError(f"{name} has mass in a wall, at state {in_wall.argmax()}")
     return rows
-
-
-def is_separable(game: Game) -> TypeGuard[SeparableGame]:
-    """Return whether the game's `reward` is still `SeparableGame.reward`."""
-    return getattr(game.reward, "__func__", None) is SeparableGame.reward
 
 
 def checked_reward_matrix(reward_matrix: ArrayLike, populations: int | None = None) -> Floats:
@@ -241,8 +236,8 @@ class RewardParts:
 
 def reward_parts(game: Game, times: Ints) -> RewardParts | None:
     """Return the parts of the game's reward at `times` (K,), or None if it is not separable."""
-    if is_separable(game):
-        return RewardParts(game, times)
+    if getattr(game.reward, "__func__", None) is SeparableGame.reward:  # and not overridden
+        return RewardParts(cast(SeparableGame, game), times)
     make_parts = declared(game, "reward_parts")
     return make_parts and make_parts(times)
 

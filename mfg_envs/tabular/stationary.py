@@ -126,8 +126,7 @@ class FrozenStationaryGame(FrozenGame):
         if np.abs(self._velocity([steps[0] for steps in self.kernels])).sum() < _INVARIANT:
             step_rewards = np.einsum("itxa,itxa->i", self.mean_field.occupancy, self.rewards)
             return step_rewards / (1 - self.game.discount)
-        policy = policy_behind(self.mean_field, self.game.allowed)
-        return np.array([self.value(table, i) for i, table in enumerate(policy)])
+        return np.array([self.value(table, i) for i, table in enumerate(self.policy)])
 
     def return_rounding(self) -> float:
         return self.rounding() / (1 - self.game.discount)
@@ -159,6 +158,4 @@ class FrozenStationaryGame(FrozenGame):
         return float(self.starts[population] @ values)
 
 
-@freeze.register
-def _freeze(game: CheckedStationaryGame, mean_field: MeanField) -> FrozenGame:
-    return FrozenStationaryGame(game, mean_field)
+freeze.register(CheckedStationaryGame, FrozenStationaryGame)

@@ -14,14 +14,7 @@ from mfg_envs.declared import declared, episode_length
 from mfg_envs.names import lookup
 from mfg_envs.parallel import count_steps
 from mfg_envs.tabular.checked import CheckedGame, ScenarioTree, conditional
-from mfg_envs.tabular.frozen import (
-    FrozenGame,
-    checked_mean_field,
-    freeze,
-    induce,
-    policy_behind,
-    policy_of,
-)
+from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze, induce, policy_of
 from mfg_envs.tabular.game import Game, Mask, MeanField, checked_game
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import RowSampler
@@ -117,10 +110,9 @@ class TabularTask(Task[Ints]):
 
     def freeze_own_play(self, policy: Floats) -> None:
         """Freeze the mean field in which this population follows `policy` (T, X, A)."""
-        game = self._frozen.game
-        policies = policy_behind(self._frozen.mean_field, game.allowed).copy()
+        policies = self._frozen.policy.copy()
         policies[self.population] = policy
-        self.set_mean_field(induce(game, policies))
+        self.set_mean_field(induce(self._frozen.game, policies))
 
     def _table_time(self, t: int) -> int:
         """Return the index of time `t` in the game's tables."""
