@@ -263,7 +263,6 @@ make_env.metadata = BaseMeanFieldEnv.metadata  # type: ignore[attr-defined]  # w
 
 
 def make_batched_env(game: AnyGame | str, **options: Any) -> BatchedEnv:
-    """Return the batched env."""
     game = _built(game, options)
     if isinstance(game, EnvGame):
         return FrozenMeanFieldVectorEnv(game, **options)

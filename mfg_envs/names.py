@@ -197,7 +197,6 @@ def call(factory: Callable[..., T], options: Mapping[str, object], what: str) ->
 
 
 def class_name(cls: type) -> str:
-    """Return "module:Class"."""
     return f"{cls.__module__}:{cls.__qualname__}"
 
 

@@ -79,7 +79,6 @@ def _libraries(modules: int) -> list[LibController]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS to one thread within the block."""
     libraries = _libraries(len(sys.modules))
     counts = [(library, count) for library in libraries if (count := library.num_threads) != 1]
     try:
@@ -195,12 +194,10 @@ class LocalWorker:
             self._process.start()
 
     def send(self, message: bytes) -> None:
-        """Start a call."""
         with suppress(ConnectionError):  # `receive` reports it
             self.connection.send_bytes(message)
 
     def receive(self) -> bytes:
-        """Wait for the call's outcome."""
         try:
             return self.connection.recv_bytes()
         except (EOFError, OSError):

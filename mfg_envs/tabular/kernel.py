@@ -241,7 +241,6 @@ def factorise(matrix: Matrix) -> Callable[..., Floats]:
 
 
 def dense(matrix: Matrix) -> Floats:
-    """A dense or sparse `matrix` as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
