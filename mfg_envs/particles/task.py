@@ -2,14 +2,14 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.core.crowd import Crowd, with_population
 from mfg_envs.core.layout import LINE_CELLS, ContinuousLayout, Layout, fitted_bounds, render
-from mfg_envs.core.scenarios import ParticleMeanField, PlayerStates, as_mean_field
+from mfg_envs.core.scenarios import ParticleMeanField, PlayerStates
 from mfg_envs.core.spaces import is_bounded
 from mfg_envs.core.task import Frame, Observations, Task
 from mfg_envs.declared import declared
@@ -19,83 +19,6 @@ from mfg_envs.particles.game import ParticleGame
 from mfg_envs.validation import Floats, InputError, overflow, whole
 
 _LEAST_CROWD = 64  # players in each scenario, when they are their own mean field
-
-
-@dataclass(frozen=True)
-class PlayerBatch:
-    """Starts and steps the players of one population.
-
-    Attributes:
-        is_paired: Whether player k of the second half has the start and the random numbers of
-            player k of the first half. With an odd number, the first half has one more.
-        is_own_crowd: Whether the players stand for their population in the mean field. The other
-            populations and the paths of the shock stay as they are in `frozen`.
-    """
-
-    frozen: FrozenParticleGame
-    population: int
-    is_paired: bool = False
-    is_own_crowd: bool = False
-
-    def start(self, count: int, rng: np.random.Generator) -> PlayerStates:
-        """Draw each player's scenario and initial state."""
-        scenarios = max(count // _LEAST_CROWD, 1) if self.is_own_crowd else None
-        distinct = math.ceil(count / 2) if self.is_paired else count
-        players = self.frozen.start(distinct, rng, self.population, scenarios)
-        if self.is_paired:
-            players = players[np.arange(count) % distinct]
-        return self._seeing(0, players.states, players.scenarios)
-
-    def step(
-        self, t: int, players: PlayerStates, actions: np.ndarray, rng: np.random.Generator
-    ) -> tuple[PlayerStates, Floats]:
-        """Return the next states and the rewards. The last step adds the final reward."""
-        game = self.frozen.game
-        after = np.empty_like(players.states)
-        rewards = np.empty(len(players))
-        for s, rows in players.by_scenario():
-            step = players.states[rows], actions[rows]
-            summary = self._summary(s, t, *step)
-            after[rows] = self._move(t, *step, summary, rng)
-            rewards[rows] = game.reward(t, *step, summary, self.population)
-            if t + 1 == game.horizon:
-                last = self._summary(s, t + 1, after[rows], None)
-                final = game.reward(t + 1, after[rows], None, last, self.population)
-                rewards[rows] += game.discount * final
-        return self._seeing(t + 1, after, players.scenarios), rewards
-
-    def _crowd(self, scenario: int, t: int, states: Floats, actions: np.ndarray | None) -> Crowd:
-        return with_population(self.frozen.crowd(scenario, t), self.population, states, actions)
-
-    def _summary(self, scenario: int, t: int, states: Floats, actions: np.ndarray | None) -> object:
-        if not self.is_own_crowd:
-            return self.frozen.summary(scenario, t)
-        return self.frozen.game.summary(t, self._crowd(scenario, t, states, actions))
-
-    def _seeing(self, t: int, states: Floats, scenarios: np.ndarray) -> PlayerStates:
-        """Return the players with the signals of their scenarios."""
-        players = PlayerStates(states, self.frozen.scenarios.signals[scenarios, t], scenarios)
-        if self.is_own_crowd and players.signals.size:
-            for s, rows in players.by_scenario():
-                crowd = self._crowd(s, t, states[rows], None)
-                players.signals[rows] = self.frozen.game.signals(t, crowd)
-        return players
-
-    def _move(
-        self, t: int, states: Floats, actions: np.ndarray, summary: object, rng: np.random.Generator
-    ) -> Floats:
-        move = self.frozen.game.move
-        if not self.is_paired:
-            return move(t, states, actions, summary, rng, self.population)
-        count = len(states)
-        half = math.ceil(count / 2)
-        before = rng.bit_generator.state
-        halves = []
-        # Both calls need the same shapes, so a player without a partner fills the second one too.
-        for rows in (np.arange(half), np.r_[half:count, half - 1][:half]):
-            rng.bit_generator.state = before
-            halves.append(move(t, states[rows], actions[rows], summary, rng, self.population))
-        return np.concatenate(halves)[:count]
 
 
 class ParticleTask(Task[PlayerStates]):
@@ -132,20 +55,27 @@ class ParticleTask(Task[PlayerStates]):
         size = float(np.abs(self._mean_rewards).sum(axis=-1).mean())
         self._scale = standard_deviation if standard_deviation > 1e-9 * size else (size or 1.0)
 
-    @property
-    def _batch(self) -> PlayerBatch:
-        return PlayerBatch(self.frozen, self.population, self._is_paired, self._is_own_crowd)
-
     def pair_players(self) -> None:
-        """Give player k of the batch's second half the same luck as player k of its first."""
+        """Give player k of the batch's second half the start and the luck of player k of its first.
+
+        With an odd number, the first half has one more.
+        """
         self._is_paired = True
 
     def begin_self_play(self) -> None:
-        """Let the batch of players stand for its population in the mean field."""
+        """Let the batch of players stand for its population in the mean field.
+
+        The other populations and the paths of the shock stay as they are in `frozen`.
+        """
         self._is_own_crowd = True
 
     def start(self, players: int, rng: np.random.Generator) -> PlayerStates:
-        return self._batch.start(players, rng)
+        scenarios = max(players // _LEAST_CROWD, 1) if self._is_own_crowd else None
+        distinct = math.ceil(players / 2) if self._is_paired else players
+        drawn = self.frozen.start(distinct, rng, self.population, scenarios)
+        if self._is_paired:
+            drawn = drawn[np.arange(players) % distinct]
+        return self._seeing(0, drawn.states, drawn.scenarios)
 
     def observe(self, t: int, states: PlayerStates) -> Observations:
         observations = self.checked_game.observe(t, states, self.population)
@@ -159,7 +89,52 @@ class ParticleTask(Task[PlayerStates]):
     def step(
         self, t: int, states: PlayerStates, actions: np.ndarray, rng: np.random.Generator
     ) -> tuple[PlayerStates, Floats]:
-        return self._batch.step(t, states, actions, rng)
+        game = self.checked_game
+        after = np.empty_like(states.states)
+        rewards = np.empty(len(states))
+        for s, rows in states.by_scenario():
+            step = states.states[rows], actions[rows]
+            summary = self._summary(s, t, *step)
+            after[rows] = self._move(t, *step, summary, rng)
+            rewards[rows] = game.reward(t, *step, summary, self.population)
+            if t + 1 == game.horizon:
+                last = self._summary(s, t + 1, after[rows], None)
+                final = game.reward(t + 1, after[rows], None, last, self.population)
+                rewards[rows] += game.discount * final
+        return self._seeing(t + 1, after, states.scenarios), rewards
+
+    def _crowd(self, scenario: int, t: int, states: Floats, actions: np.ndarray | None) -> Crowd:
+        return with_population(self.frozen.crowd(scenario, t), self.population, states, actions)
+
+    def _summary(self, scenario: int, t: int, states: Floats, actions: np.ndarray | None) -> object:
+        if not self._is_own_crowd:
+            return self.frozen.summary(scenario, t)
+        return self.checked_game.summary(t, self._crowd(scenario, t, states, actions))
+
+    def _seeing(self, t: int, states: Floats, scenarios: np.ndarray) -> PlayerStates:
+        """Return the players with the signals of their scenarios."""
+        players = PlayerStates(states, self.frozen.scenarios.signals[scenarios, t], scenarios)
+        if self._is_own_crowd and players.signals.size:
+            for s, rows in players.by_scenario():
+                crowd = self._crowd(s, t, states[rows], None)
+                players.signals[rows] = self.checked_game.signals(t, crowd)
+        return players
+
+    def _move(
+        self, t: int, states: Floats, actions: np.ndarray, summary: object, rng: np.random.Generator
+    ) -> Floats:
+        move = self.checked_game.move
+        if not self._is_paired:
+            return move(t, states, actions, summary, rng, self.population)
+        count = len(states)
+        half = math.ceil(count / 2)
+        before = rng.bit_generator.state
+        halves = []
+        # Both calls need the same shapes, so a player without a partner fills the second one too.
+        for rows in (np.arange(half), np.r_[half:count, half - 1][:half]):
+            rng.bit_generator.state = before
+            halves.append(move(t, states[rows], actions[rows], summary, rng, self.population))
+        return np.concatenate(halves)[:count]
 
     def shaped_rewards(
         self, t: int, states: PlayerStates, next_states: PlayerStates, rewards: Floats
@@ -172,12 +147,11 @@ class ParticleTask(Task[PlayerStates]):
         return {"state": states.states.copy(), **signals}
 
     def render(self, mode: str, t: int, state: PlayerStates) -> Frame:
-        scenarios = self.frozen.scenarios
-        layout = self._layout or particle_layout(self.checked_game, as_mean_field(scenarios))
+        layout = self._layout or particle_layout(self.checked_game, self.frozen.mean_field)
         self._layout = layout
         scenario = int(state.scenarios)
         if scenario not in self._shares:
-            self._shares[scenario] = layout.shares(scenarios[scenario])
+            self._shares[scenario] = layout.shares(self.frozen.scenarios[scenario])
         cell = int(layout.cells(state.states))
         return render(mode, layout.walls, self._shares[scenario], t, cell)
 

@@ -12,7 +12,7 @@ import oracles
 from mfg_envs.core.policy import pure
 from mfg_envs.kinds import read_game
 from mfg_envs.particles.frozen import FrozenParticleGame, uniform_play
-from mfg_envs.particles.task import PlayerBatch
+from mfg_envs.particles.task import ParticleTask
 from oracles.policies import as_strategy
 from tests.support.helpers import on_most_seeds, timeless
 from tests.support.particle_games import Lock, played_by, walk
@@ -73,7 +73,10 @@ def test_the_players_replace_only_their_population_and_each_scenario_has_its_own
     )
     checked = read_game(game)
     frozen = FrozenParticleGame(checked, uniform_play(checked, 400, 8))
-    batch = PlayerBatch(frozen, 1, is_paired, is_own_crowd=True)
+    batch = ParticleTask(game, frozen.mean_field, 1, None)
+    batch.begin_self_play()
+    if is_paired:
+        batch.pair_players()
     rng = np.random.default_rng(0)
     players = batch.start(200, rng)
     actions = rng.uniform(-1, 1, (200, 1))
