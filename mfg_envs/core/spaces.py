@@ -93,11 +93,6 @@ def time_features(t: ArrayLike, horizon: int) -> Floats:
     return np.concatenate([2 * times / horizon - 1, nearness.clip(0)], axis=-1)
 
 
-def _increment(k: int) -> float:
-    """The k-th metallic mean. The first is the golden ratio, whose multiples spread most evenly."""
-    return (k + 1 + math.sqrt((k + 1) ** 2 + 4)) / 2
-
-
 def spread_draws(weights: Floats, rng: np.random.Generator, part: int = 0) -> Ints:
     """Draw a choice in proportion to each row of `weights`, for one `part` of an action.
 
@@ -107,7 +102,9 @@ def spread_draws(weights: Floats, rng: np.random.Generator, part: int = 0) -> In
     thresholds = weights.cumsum(axis=1)[:, :-1] / weights.sum(axis=1, keepdims=True)
     order = thresholds.sum(axis=1).argsort(kind="stable")
     uniforms = np.empty(len(weights))
-    uniforms[order] = (rng.random() + np.arange(len(weights)) * _increment(part)) % 1
+    # Each part has its own metallic mean. The first is the golden ratio, which spreads most evenly.
+    increment = (part + 1 + math.sqrt((part + 1) ** 2 + 4)) / 2
+    uniforms[order] = (rng.random() + np.arange(len(weights)) * increment) % 1
     return (thresholds <= uniforms[:, None]).sum(axis=1)
 
 

@@ -143,22 +143,15 @@ class Shard:
         seen, given_features, rewards, terminated, truncated, infos = zip(*answers, strict=True)
         observations = spaces.stacked(seen, terminated)
         features = np.zeros((len(rows), self.population.dim))
-        features[~np.array(terminated)] = self._checked(
-            [x for x in given_features if x is not None]
-        )
+        has_ended = np.array(terminated)
+        features[~has_ended] = self._checked([x for x in given_features if x is not None])
         paid = floats(rewards, "the env's reward")
         if paid.shape != rows.shape or not np.isfinite(paid).all():
             raise InputError(
                 f"the env of population {self.index} must pay one finite reward a step"
             )
-        return Transition(
-            observations,
-            features,
-            paid,
-            np.array(terminated),
-            np.array(truncated),
-            list(infos) if self.keeps_infos else [],
-        )
+        kept_infos = list(infos) if self.keeps_infos else []
+        return Transition(observations, features, paid, has_ended, np.array(truncated), kept_infos)
 
     def _read(self, env: gymnasium.Env, answer: tuple) -> tuple:
         """Copy one answer of `env`. An env that has terminated has no features and no mask."""
@@ -167,14 +160,10 @@ class Shard:
         features = None if terminated else floats(population.features(env, seen), "features").copy()
         if population.spaces.is_masked:
             seen = seen, None if terminated else env.get_wrapper_attr("action_masks")()
-        return (
-            population.spaces.read(seen, terminated),
-            features,
-            reward if np.isscalar(reward) else np.array(reward).squeeze(),
-            terminated,
-            truncated,
-            dict(info or {}) if self.keeps_infos else None,
-        )
+        observation = population.spaces.read(seen, terminated)
+        reward = reward if np.isscalar(reward) else np.array(reward).squeeze()
+        info = dict(info or {}) if self.keeps_infos else None
+        return observation, features, reward, terminated, truncated, info
 
     def _checked(self, rows: list[ArrayLike]) -> Floats:
         dim = self.population.dim

@@ -19,10 +19,7 @@ from mfg_envs.env_games.players import (
     Episodes,
     play_mixtures,
 )
-from mfg_envs.validation import (
-    InputError,
-    brief,
-)
+from mfg_envs.validation import InputError, brief
 
 _UNIFORM_PLAYERS = 200
 _SAMPLED_TIMES = 50

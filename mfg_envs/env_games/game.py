@@ -231,11 +231,8 @@ def _count_features(features: Features, env: gymnasium.Env) -> int:
         if "unexpected keyword" not in str(error):
             raise
         raise InputError(f"{error}. Write {signature}") from error
-    if (
-        not isinstance(start, tuple | list)
-        or len(start) != 2
-        or not isinstance(start[1], Mapping | None)
-    ):
+    is_pair = isinstance(start, tuple | list) and len(start) == 2
+    if not is_pair or not isinstance(start[1], Mapping | None):
         raise InputError(f"the env's reset returns {brief(start)}. Write {signature}")
     first = np.atleast_1d(floats(features(env, start[0]), "features"))
     if first.ndim != 1 or not first.size:

@@ -211,9 +211,8 @@ def returns_of(
     others: Sequence[Episodes] = (),
 ) -> list[Floats]:
     """Return the discounted sums of `rewards_of`, (n,) for each population."""
-    return [
-        game.discounts[:-1] @ rewards for rewards in rewards_of(game, episodes, weights, others)
-    ]
+    by_population = rewards_of(game, episodes, weights, others)
+    return [game.discounts[:-1] @ rewards for rewards in by_population]
 
 
 def as_rollout(game: CheckedEnvGame, episodes: Sequence[Episodes]) -> Rollout:
@@ -395,10 +394,9 @@ def check_reset(game: CheckedEnvGame, strategies: Sequence[Strategy]) -> None:
     for i in range(game.n_populations):
         game.copies(i).tell_all("watch")
     with closing(CheckedEnvGame(game.definition)) as fresh:
-        pairs = zip(
-            _few_episodes(game, strategies), _few_episodes(fresh, strategies, 4), strict=True
-        )
-    for i, (used, new) in enumerate(pairs):
+        in_used = _few_episodes(game, strategies)
+        in_new = _few_episodes(fresh, strategies, 4)
+    for i, (used, new) in enumerate(zip(in_used, in_new, strict=True)):
         if not all(map(np.array_equal, vars(used).values(), vars(new).values())):
             raise InputError(
                 f"in population {i}, a used env and a new one give different episodes for the same "

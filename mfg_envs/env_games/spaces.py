@@ -17,13 +17,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from mfg_envs.core.spaces import Batch, Spaces, time_features, time_steps, vector_batch
-from mfg_envs.validation import (
-    Floats,
-    InputError,
-    Ints,
-    brief,
-    require_memory,
-)
+from mfg_envs.validation import Floats, InputError, Ints, brief, require_memory
 
 Path = tuple[str | int, ...]  # the keys and indices that lead to a part of an observation
 Parts = dict[str, np.ndarray]  # a batch of the env's own observations, by the key of each part
@@ -207,9 +201,8 @@ class EnvSpaces(Spaces):
         for key, exact in self.stacked([self.read(each, dtype=float) for each in given]).items():
             leaf = self._parts[key][1]
             is_exact = (exact == parts[key]).all()
-            if not (
-                isinstance(leaf, spaces.Box) or (is_exact and all(map(leaf.contains, parts[key])))
-            ):
+            is_discrete = not isinstance(leaf, spaces.Box)
+            if is_discrete and not (is_exact and all(map(leaf.contains, parts[key]))):
                 raise self.refusal(given)
         return parts
 

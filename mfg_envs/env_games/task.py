@@ -10,19 +10,10 @@ from mfg_envs.core.spaces import Batch, take
 from mfg_envs.core.task import LearningProblem
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.game import EnvGame
-from mfg_envs.env_games.players import (
-    CheckedEnvGame,
-    Episodes,
-    Recorder,
-)
+from mfg_envs.env_games.players import CheckedEnvGame, Episodes, Recorder
 from mfg_envs.env_games.spaces import Parts
 from mfg_envs.env_games.steps import Steps, Transition, as_steps, features_of
-from mfg_envs.validation import (
-    Floats,
-    InputError,
-    Ints,
-    whole,
-)
+from mfg_envs.validation import Floats, InputError, Ints, whole
 
 
 class EnvTask(LearningProblem[Floats]):

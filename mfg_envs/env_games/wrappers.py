@@ -17,15 +17,7 @@ from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.steps import Transition
 from mfg_envs.env_games.task import EnvTask
 from mfg_envs.parallel import ALONE
-from mfg_envs.validation import (
-    Count,
-    Floats,
-    InputError,
-    Ints,
-    require_memory,
-    validated,
-    whole,
-)
+from mfg_envs.validation import Count, Floats, InputError, Ints, require_memory, validated, whole
 
 _ONLY = np.zeros(1, dtype=int)  # the rows of a batch of one player
 

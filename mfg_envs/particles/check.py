@@ -5,6 +5,7 @@ The checks here find the mistakes that no single call shows, and that would give
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -82,12 +83,11 @@ def _check_under(strategy: Network, game: CheckedParticleGame, seed: int, player
             _check_common_noise(game, played)
     warnings: set[str] = set()
     for population in range(game.n_populations):
-        checker = _Checker(game, played, population, seed, players)
+        checker = _Checker(game, played, population, seed, players, warnings)
         checker.check_start()
         for t in range(game.horizon):
             checker.check_step(t)
         checker.check_end()
-        warnings |= checker.warnings
     return warnings
 
 
@@ -117,33 +117,34 @@ def _extreme_strategies(game: CheckedParticleGame) -> list[Network]:
     return [Network([(weight, logits)], output="argmax") for logits in ends]
 
 
+@dataclass
 class _Checker:
     """Calls one population's methods on players from a rollout.
 
     Attributes:
-        warnings: for the faults that slow a solve down, and leave its regret right.
+        warnings: gains the faults that slow a solve down, and leave its regret right.
     """
 
-    def __init__(
-        self, game: CheckedParticleGame, played: Rollout, population: int, seed: int, players: int
-    ) -> None:
-        self._game = game
-        self._played = played
-        self._population = population
-        self._seed = seed
-        self._players = int(np.clip(players | 1, _LEAST_PLAYERS, _PLAYERS))
+    game: CheckedParticleGame
+    played: Rollout
+    population: int
+    seed: int
+    players: int
+    warnings: set[str]
+
+    def __post_init__(self) -> None:
+        self._batch = int(np.clip(self.players | 1, _LEAST_PLAYERS, _PLAYERS))
         # The statistical tests are dear. With few players, only the first step gets a strong one.
-        most = max(min(2**16 // game.dim, _MOST_COPIES), _LEAST_COPIES)
-        self._first_copies = int(np.clip(10 * players, _LEAST_COPIES, most))
-        self._later_copies = int(np.clip(players // _ORIGINALS, _LEAST_COPIES, most))
-        self._tests_every_step = players >= _LEAST_COPIES // 2
-        self.warnings: set[str] = set()
+        most = max(min(2**16 // self.game.dim, _MOST_COPIES), _LEAST_COPIES)
+        self._first_copies = int(np.clip(10 * self.players, _LEAST_COPIES, most))
+        self._later_copies = int(np.clip(self.players // _ORIGINALS, _LEAST_COPIES, most))
+        self._tests_every_step = self.players >= _LEAST_COPIES // 2
 
     def _refuse(self, method: str, t: int, fault: str) -> InputError:
-        return InputError(f"{method} at time {t}, population {self._population} {fault}")
+        return InputError(f"{method} at time {t}, population {self.population} {fault}")
 
     def _rng(self, t: int, k: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self._seed, t, k])
+        return np.random.default_rng([self.seed, t, k])
 
     def _require_repeatable(self, method: str, t: int, call: Callable[[], Floats]) -> None:
         if not np.array_equal(np.array(call()), call()):
@@ -167,7 +168,7 @@ class _Checker:
 
     def check_start(self) -> None:
         def start(players: int, k: int) -> Floats:
-            return self._game.start(players, self._rng(0, k), self._population)
+            return self.game.start(players, self._rng(0, k), self.population)
 
         self._require_repeatable("start", 0, partial(start, _PLAYERS, 0))
         samples = np.array([start(_ORIGINALS * self._first_copies, k) for k in range(_SEEDS)])
@@ -175,12 +176,12 @@ class _Checker:
             raise self._refuse("start", 0, _SHARES_NOISE)
 
     def check_step(self, t: int) -> None:
-        game = self._game
-        played = self._played
-        i = self._population
+        game = self.game
+        played = self.played
+        i = self.population
         summary = game.summary(t, played.crowd(t))
-        states = played.states[i, t, : self._players]
-        actions = played.actions[i, t, : self._players]
+        states = played.states[i, t, : self._batch]
+        actions = played.actions[i, t, : self._batch]
 
         def move(summary: object) -> Floats:
             return game.move(t, states, actions, summary, self._rng(t), i)
@@ -201,7 +202,7 @@ class _Checker:
             self._check_move(t, states, actions, summary)
 
     def _check_weights(self, method: str, t: int, results: Callable[[Crowd], Floats]) -> None:
-        if ignores_weights(self._played.crowd(t), results):
+        if ignores_weights(self.played.crowd(t), results):
             raise self._refuse(method, t, IGNORES_WEIGHTS)
 
     def _check_move(self, t: int, states: Floats, actions: np.ndarray, summary: object) -> None:
@@ -216,7 +217,7 @@ class _Checker:
             """The copies' next states (copy, original, d), and where the generator ended."""
             rows = np.concatenate([others, copies])
             rng = self._rng(t, k)
-            after = self._game.move(t, states[rows], actions[rows], summary, rng, self._population)
+            after = self.game.move(t, states[rows], actions[rows], summary, rng, self.population)
             by_original = after[len(others) :].reshape(_ORIGINALS, count, -1)
             return by_original.swapaxes(0, 1), rng.bit_generator.state
 
@@ -236,11 +237,11 @@ class _Checker:
             self.warnings.add(_VARIES_DRAWS)
 
     def check_end(self) -> None:
-        game = self._game
-        i = self._population
-        states = self._played.states[i, -1, : self._players]
+        game = self.game
+        i = self.population
+        states = self.played.states[i, -1, : self._batch]
         horizon = game.horizon
-        last = self._played.crowd(horizon)
+        last = self.played.crowd(horizon)
         self._require_rowwise("observe", horizon, lambda x: game.features(horizon, x, i), states)
         self._check_weights(
             "final_reward", horizon, lambda c: game.reward(horizon, states, None, c, i)
