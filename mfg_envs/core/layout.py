@@ -104,11 +104,9 @@ class Layout:
         return f"population {i}" if count > 1 else ""
 
     def action_title(self, a: int) -> str:
-        """The name of action `a`."""
         return self.action_names[a] if a < len(self.action_names) else f"action {a}"
 
     def axis_title(self, axis: int) -> str:
-        """What an axis stands for."""
         if self.is_centred:
             return "offset from the bar" if self.is_line else f"{'xy'[axis]} offset from the bar"
         return "state" if self.is_line else "xy"[axis]

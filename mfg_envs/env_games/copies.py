@@ -33,7 +33,7 @@ _WATCHED_CALLS = 2000  # the fewest in which to look for draws from the global g
 
 @dataclass(eq=False)
 class Shard:
-    """The copies in one process. They are made as they are needed.
+    """The copies in one process, made as they are needed. `EnvCopies` describes their calls.
 
     Attributes:
         index: The number of the population.
@@ -72,11 +72,9 @@ class Shard:
         self._calls = self._batches = 0
 
     def set_crowds(self, crowds: dict[int, Crowd]) -> None:
-        """Take the crowd of each time, for `before_step`."""
         self.crowds = crowds
 
     def reset(self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None) -> Transition:
-        """Begin an episode in these copies. A seed of None goes on with the env's generator."""
         for row, seed in zip(rows.tolist(), seeds.tolist(), strict=True):
             self.env(row)
             if seed is not None:
@@ -98,7 +96,6 @@ class Shard:
         return transition
 
     def step(self, rows: Ints, actions: np.ndarray, times: Ints) -> Transition:
-        """Step these copies, each of which is at its own time."""
         time_of = dict(zip(rows.tolist(), times.tolist(), strict=True))
 
         def move(row: int, action: Any) -> tuple:
@@ -194,7 +191,6 @@ class Shard:
                     )
 
     def close(self) -> None:
-        """Close every copy."""
         while self.envs:
             self.envs.popitem()[1].close()
 
@@ -289,5 +285,4 @@ class EnvCopies:
         return np.column_stack([step.features, step.rewards])
 
     def close(self) -> None:
-        """Close every copy."""
         self.tell_all("close")

@@ -44,7 +44,6 @@ class FrozenEnvGame:
         return play_mixtures(self.game, uniform, _UNIFORM_PLAYERS, (0,))
 
     def crowd(self, t: int) -> Crowd:
-        """Return the crowd at time `t`."""
         if t not in self._crowds:
             crowd = self.mean_field.crowd(t)
             states, actions, weights = map(list, (crowd.states, crowd.actions, crowd.weights))

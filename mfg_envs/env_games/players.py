@@ -58,7 +58,6 @@ class CheckedEnvGame:
         return CheckedEnvGame, (self.definition,)  # without the copies
 
     def spaces_of(self, population: int) -> EnvSpaces:
-        """Return the population's spaces."""
         return self.populations[population].spaces
 
     def new_copies(self, population: int, keeps_infos: bool = False) -> EnvCopies:

@@ -66,7 +66,6 @@ class EnvTask(LearningProblem[Floats]):
         return bool(self._observations)
 
     def observe(self) -> Batch:
-        """Return every player's observation."""
         return self.spaces.with_time(self._observations, self.times)
 
     def masks(self) -> np.ndarray:
