@@ -156,7 +156,10 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Batch, dict[str, Any]]:
         options = dict(options or {})
-        rows = np.flatnonzero(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        mask = options.pop("reset_mask", np.ones(self.num_envs, dtype=bool))
+        if np.shape(mask) != (self.num_envs,):
+            raise InputError(f"reset_mask has shape {np.shape(mask)}; expected ({self.num_envs},)")
+        rows = np.flatnonzero(mask)
         if seed is not None:
             seed = whole(seed, "the batched env's seed", 0)
             super().reset(seed=seed)

@@ -157,3 +157,12 @@ def test_another_games_mean_field_and_options_are_refused():
         env_of(roads(), observation="one-hot")
     with pytest.raises(InputError, match="particle game's mean field"):
         env_of(mfg_envs.make_game("linear-quadratic"), mean_field=uniform_play(roads(), 10))
+
+
+@pytest.mark.parametrize("mask", [[0, 2], [True] * 4, [[True] * 3] * 2])
+def test_a_reset_mask_needs_an_entry_for_each_player(mask):
+    envs = gymnasium.make_vec("mfg_envs/Game-v0", 3, game=roads())
+    envs.reset(seed=0)
+    envs.reset(options={"reset_mask": np.array([True, False, True])})
+    with pytest.raises(InputError, match="reset_mask has shape"):
+        envs.reset(options={"reset_mask": np.array(mask)})
