@@ -4,8 +4,7 @@ They were tuned on PPO and DQN. Any other algorithm but ARS gets those of them t
 """
 
 import copy
-from collections.abc import Callable, Container
-from typing import Any
+from collections.abc import Container
 
 import numpy as np
 from gymnasium.spaces import Box, Dict
@@ -22,7 +21,7 @@ from mfg_envs.envs import BatchedEnv
 from mfg_envs.kinds import AnyGame
 from mfg_envs.names import parameters
 from mfg_envs.validation import InputError, brief, floats
-from oracles.deep.hyperparameters import hyperparameter_names
+from oracles.deep.hyperparameters import Algorithm, Settings, hyperparameter_names
 from oracles.deep.networks import StandardisingExtractor
 
 _ROLLOUT_SIZE = 5000  # env steps, of all players together
@@ -40,17 +39,17 @@ _MOST_REPEATS = 8  # updates for each step of the batched env
 MIRRORED_SAMPLING = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.0, 1.0)}
 
 
-def is_on_policy(algorithm: Callable[..., Any]) -> bool:
+def is_on_policy(algorithm: Algorithm) -> bool:
     """Return whether `algorithm` learns from whole rollouts, as PPO and A2C do."""
     return isinstance(algorithm, type) and issubclass(algorithm, OnPolicyAlgorithm)
 
 
-def is_off_policy(algorithm: Callable[..., Any]) -> bool:
+def is_off_policy(algorithm: Algorithm) -> bool:
     """Return whether `algorithm` learns from a replay buffer, as DQN and SAC do."""
     return isinstance(algorithm, type) and issubclass(algorithm, OffPolicyAlgorithm)
 
 
-def is_random_search(algorithm: Callable[..., Any]) -> bool:
+def is_random_search(algorithm: Algorithm) -> bool:
     """Return whether `algorithm` is Augmented Random Search (ARS; Mania et al., 2018).
 
     ARS plays whole episodes with each perturbation of the weights in turn. It is in sb3-contrib,
@@ -73,7 +72,7 @@ def require_suitable_for_ars(envs: BatchedEnv) -> None:
         )
 
 
-def is_recurrent(algorithm: Callable[..., Any]) -> bool:
+def is_recurrent(algorithm: Algorithm) -> bool:
     policies = getattr(algorithm, "policy_aliases", {})
     return "MlpLstmPolicy" in policies and "MlpPolicy" not in policies
 
@@ -83,9 +82,7 @@ def _rollout_length(horizon: int) -> int:
     return next((length for length in (20, 25, 40, 50) if length >= horizon), 100)
 
 
-def default_n_envs(
-    algorithm: Callable[..., Any], game: AnyGame, steps: int, given: dict[str, Any]
-) -> int:
+def default_n_envs(algorithm: Algorithm, game: AnyGame, steps: int, given: Settings) -> int:
     """Return as many envs as fill a rollout, or as can finish an episode within `steps`."""
     if is_random_search(algorithm):
         return 1
@@ -101,9 +98,7 @@ def default_n_envs(
     return max(min(rollout // length, steps // max(length, horizon)), 1)
 
 
-def least_steps(
-    algorithm: Callable[..., Any], horizon: int, n_envs: int | None, given: dict[str, Any]
-) -> int:
+def least_steps(algorithm: Algorithm, horizon: int, n_envs: int | None, given: Settings) -> int:
     """Return the smallest budget that holds a rollout and some whole episodes, and that trains."""
     episodes = (n_envs or _LEAST_EPISODES) * horizon
     rollout = (n_envs or 1) * given.get("n_steps", 1)
@@ -112,12 +107,8 @@ def least_steps(
 
 
 def settings_for(
-    algorithm: Callable[..., Any],
-    envs: BatchedEnv,
-    steps: int,
-    given: dict[str, Any],
-    changes: dict[str, Any],
-) -> dict[str, Any]:
+    algorithm: Algorithm, envs: BatchedEnv, steps: int, given: Settings, changes: Settings
+) -> Settings:
     """Return the arguments of `algorithm`, for a round of `steps` in `envs`.
 
     Args:
@@ -130,7 +121,7 @@ def settings_for(
     n_envs = envs.num_envs
     accepted = hyperparameter_names(algorithm)
     inputs = "MultiInput" if isinstance(task.observation_space, Dict) else "Mlp"
-    defaults: dict[str, Any] = {
+    defaults: Settings = {
         "policy": f"{inputs}LstmPolicy" if is_recurrent(algorithm) else f"{inputs}Policy",
         "gamma": task.discount,
         "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
@@ -168,7 +159,7 @@ def settings_for(
     return settings
 
 
-def _updated(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def _updated(settings: Settings, changes: Settings) -> Settings:
     """Return `settings | changes`, in which the two `policy_kwargs` are merged too."""
     updated = settings | changes
     if changes.get("policy_kwargs"):
@@ -176,7 +167,7 @@ def _updated(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
     return updated
 
 
-def _on_policy(envs: BatchedEnv, steps: int, given: dict[str, Any]) -> dict[str, Any]:
+def _on_policy(envs: BatchedEnv, steps: int, given: Settings) -> Settings:
     length = min(_rollout_length(envs.task.horizon), steps // envs.num_envs)
     n_steps = given.get("n_steps", max(length, 2))
     defaults = {
@@ -199,9 +190,9 @@ def _on_policy(envs: BatchedEnv, steps: int, given: dict[str, Any]) -> dict[str,
 
 
 def _off_policy(
-    envs: BatchedEnv, steps: int, given: dict[str, Any], accepted: Container[str]
-) -> dict[str, Any]:
-    defaults: dict[str, Any] = {
+    envs: BatchedEnv, steps: int, given: Settings, accepted: Container[str]
+) -> Settings:
+    defaults: Settings = {
         "buffer_size": min(steps, 1_000_000),
         "batch_size": _BATCH_SIZE,
         "train_freq": 1,
@@ -223,14 +214,12 @@ def _off_policy(
     return defaults
 
 
-def for_env_game(
-    algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
-) -> dict[str, Any]:
+def for_env_game(algorithm: Algorithm, task: LearningProblem, given: Settings) -> Settings:
     """Return the changes for an `EnvGame`, whose steps are dear and whose rewards may be sparse."""
     if is_random_search(algorithm):
         raise InputError("ARS would miscount episodes that end early: in an EnvGame, use ppo")
-    policy_kwargs: dict[str, Any] = {"features_extractor_class": StandardisingExtractor}
-    changes: dict[str, Any] = {"policy_kwargs": policy_kwargs}
+    policy_kwargs: Settings = {"features_extractor_class": StandardisingExtractor}
+    changes: Settings = {"policy_kwargs": policy_kwargs}
     if is_recurrent(algorithm):
         policy_kwargs["lstm_hidden_size"] = 64
     if not is_on_policy(algorithm):
@@ -243,7 +232,7 @@ def for_env_game(
     return changes | {"gae_lambda": 0.95, "n_epochs": 8}
 
 
-def _replaying(task: LearningProblem) -> dict[str, Any]:
+def _replaying(task: LearningProblem) -> Settings:
     """Return the changes for an off-policy algorithm in an `EnvGame`."""
     changes = {
         "batch_size": 256,
@@ -266,12 +255,8 @@ def _replaying(task: LearningProblem) -> dict[str, Any]:
 
 
 def for_self_play(
-    algorithm: Callable[..., Any],
-    horizon: int,
-    steps: int,
-    n_envs: int | None,
-    given: dict[str, Any],
-) -> tuple[int, dict[str, Any]]:
+    algorithm: Algorithm, horizon: int, steps: int, n_envs: int | None, given: Settings
+) -> tuple[int, Settings]:
     """Return the envs and the hyperparameters for `steps` of players who are their own mean field.
 
     A small crowd biases the rewards. So there are many players, and a rollout is one episode.
@@ -290,8 +275,8 @@ def for_self_play(
 
 
 def for_master(
-    algorithm: Callable[..., Any], game: Game, steps: int, n_envs: int | None, given: dict[str, Any]
-) -> tuple[int, dict[str, Any]]:
+    algorithm: Algorithm, game: Game, steps: int, n_envs: int | None, given: Settings
+) -> tuple[int, Settings]:
     """Return the envs and the hyperparameters for `steps` of a master policy.
 
     A rollout holds whole episodes, since the next one has other starts.
@@ -310,9 +295,7 @@ def for_master(
     return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
 
 
-def suits_mirrored_sampling(
-    algorithm: Callable[..., Any], envs: BatchedEnv, given: dict[str, Any]
-) -> bool:
+def suits_mirrored_sampling(algorithm: Algorithm, envs: BatchedEnv, given: Settings) -> bool:
     """Return whether the policy is Gaussian, and the user has not chosen how it explores."""
     is_chosen = (
         given.get("use_sde")

@@ -17,6 +17,9 @@ from mfg_envs import names
 from mfg_envs.envs import BatchedEnv
 from mfg_envs.validation import InputError, NonNegative, Share, brief, require_memory, validate
 
+Algorithm = Callable[..., Any]  # a class such as PPO, or a function that builds a model
+Settings = dict[str, Any]  # hyperparameters, by name
+
 _SET_BY_THE_ORACLE = ("env", "seed", "device", "_init_setup_model")
 _Count = Annotated[int, Ge(1)]
 _Width = Annotated[_Count, Le(10**9)]
@@ -37,7 +40,7 @@ MAX_ENVS = 2**20
 _TORCH_MODULES = {"activation_fn": "torch.nn", "optimizer_class": "torch.optim"}
 
 
-def hyperparameter_names(algorithm: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def hyperparameter_names(algorithm: Algorithm) -> dict[str, inspect.Parameter]:
     """Return the arguments of `algorithm` that users may set, including its base classes'."""
     found: dict[str, inspect.Parameter] = {}
     for ancestor in getattr(algorithm, "__mro__", [algorithm]):
@@ -48,8 +51,8 @@ def hyperparameter_names(algorithm: Callable[..., Any]) -> dict[str, inspect.Par
 
 
 def checked_hyperparameters(
-    algorithm: Callable[..., Any], given: dict[str, Any], oracle_options: Iterable[str]
-) -> dict[str, Any]:
+    algorithm: Algorithm, given: Settings, oracle_options: Iterable[str]
+) -> Settings:
     """Check the names in `given`, and check each value against the type of its default."""
     accepted = hyperparameter_names(algorithm)
     checked = {}
@@ -105,7 +108,7 @@ def _hidden_widths(net_arch: Any) -> list[list[int]]:
     return [net_arch] * 2
 
 
-def require_room(settings: dict[str, Any], envs: BatchedEnv) -> None:
+def require_room(settings: Settings, envs: BatchedEnv) -> None:
     """Refuse a buffer, a network or a batch that cannot fit in memory."""
     inputs = flatdim(envs.task.observation_space)
     stored = settings.get("buffer_size") or settings.get("n_steps", 1) * envs.num_envs
@@ -125,8 +128,8 @@ def require_room(settings: dict[str, Any], envs: BatchedEnv) -> None:
 
 
 def effective_hyperparameters(
-    algorithm: Callable[..., Any], settings: dict[str, Any], model: Any, steps: int
-) -> dict[str, Any]:
+    algorithm: Algorithm, settings: Settings, model: Any, steps: int
+) -> Settings:
     """Return all that `model` was built with, SB3's defaults included, as JSON values."""
     accepted = hyperparameter_names(algorithm)
     values = {
@@ -142,7 +145,7 @@ def effective_hyperparameters(
     return _for_json({"algorithm": algorithm, "steps": steps, "n_envs": model.n_envs, **values})
 
 
-def recorded_hyperparameters(given: dict[str, Any]) -> dict[str, Any]:
+def recorded_hyperparameters(given: Settings) -> Settings:
     """Return a user's hyperparameters as JSON values. A schedule becomes some of its values."""
     progress = np.linspace(1, 0, 10, endpoint=False).tolist()
     # Six digits leave out the last ones, which may differ on another machine.

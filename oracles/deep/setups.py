@@ -29,6 +29,7 @@ from mfg_envs.tabular.task import TabularTask
 from mfg_envs.validation import Floats
 from oracles.base import AnyMeanField, Arrays
 from oracles.deep.defaults import for_env_game
+from oracles.deep.hyperparameters import Algorithm, Settings
 from oracles.deep.networks import fit_extractors
 from oracles.deep.policy import SB3Policy, action_scores, as_network, probabilities
 from oracles.deep.replay import StoredReplayBuffer
@@ -80,9 +81,7 @@ class TrainingSetup(ABC):
         return None
 
     @staticmethod
-    def defaults(
-        algorithm: Callable[..., Any], task: LearningProblem, given: dict[str, Any]
-    ) -> dict[str, Any]:
+    def defaults(algorithm: Algorithm, task: LearningProblem, given: Settings) -> Settings:
         """Return the default hyperparameters that differ in this kind of game."""
         return {}
 

@@ -30,6 +30,7 @@ from mfg_envs.particles.frozen import FLOAT32_MAX
 from mfg_envs.particles.task import ParticleTask
 from mfg_envs.validation import Floats, InputError, validate
 from oracles.deep.defaults import is_off_policy
+from oracles.deep.hyperparameters import Algorithm
 from oracles.deep.networks import with_mixin
 
 DEFAULT_SHARE = 0.7  # of the players in the batched env
@@ -141,9 +142,7 @@ class OracleVecEnv(BatchedVecEnv):
     followers = 0  # how many players, from the first, act by the behaviour policy
     _repeat_rate: Callable[[], float] | None = None
 
-    def follow_crowd(
-        self, algorithm: Callable[..., Any], share: float | None, default: float
-    ) -> None:
+    def follow_crowd(self, algorithm: Algorithm, share: float | None, default: float) -> None:
         """Let a `share` of the players act by the population's policy, with epsilon noise.
 
         An epsilon-greedy learner keeps to one of several equally good routes. It then misjudges the
