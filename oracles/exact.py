@@ -82,9 +82,8 @@ def _stationary_values(
             q = backup(q.max(axis=0))
         actions = q.argmax(axis=0)
         before = values
-        values = discounted_values(
-            kernel.chain_of_actions(actions), rewards[actions, states], discount
-        )
+        chain = kernel.chain_of_actions(actions)
+        values = discounted_values(chain, rewards[actions, states], discount)
         q = backup(values)
         # It also ends if only rounding is left, which could make it go round in circles.
         is_optimal = (q.max(axis=0) - values).max() <= 1e-14 * np.abs(values).max()
@@ -178,12 +177,10 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], task: TabularTask) ->
     """Apply `function` to every observation, in batches, and return a table (T, X, ...)."""
     _, horizon, n_states, _ = task.game.policy_shape
     batches = np.split(np.arange(n_states), range(_BATCH_SIZE, n_states, _BATCH_SIZE))
-    return np.array(
-        [
-            np.concatenate([function(task.observe(t, states)) for states in batches])
-            for t in range(horizon)
-        ]
-    )
+    table = []
+    for t in range(horizon):
+        table.append(np.concatenate([function(task.observe(t, states)) for states in batches]))
+    return np.array(table)
 
 
 def greedy_table(policy: Policy, task: TabularTask) -> Floats:
@@ -215,8 +212,7 @@ def as_table(policy: object, frozen: FrozenGame, population: int) -> Floats:
         policy = greedy_table(policy, task)
     elif isinstance(policy, np.ndarray) and policy.shape == shape[:2] and policy.dtype.kind in "iu":
         policy = one_hot(policy.astype(np.intp), game.n_actions)
-    table = distributions(
-        policy, "its policy", dict(zip(("time", "state", "action"), shape, strict=True))
-    )
+    axes = dict(zip(("time", "state", "action"), shape, strict=True))
+    table = distributions(policy, "its policy", axes)
     require_allowed(table, game.mask(population), "its policy")
     return table

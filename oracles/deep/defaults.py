@@ -297,11 +297,8 @@ def for_master(
 
 def suits_mirrored_sampling(algorithm: Algorithm, envs: BatchedEnv, given: Settings) -> bool:
     """Return whether the policy is Gaussian, and the user has not chosen how it explores."""
-    is_chosen = (
-        given.get("use_sde")
-        or given.get("ent_coef")
-        or "log_std_init" in (given.get("policy_kwargs") or {})
-    )
+    policy_kwargs = given.get("policy_kwargs") or {}
+    is_chosen = given.get("use_sde") or given.get("ent_coef") or "log_std_init" in policy_kwargs
     is_gaussian = is_on_policy(algorithm) and isinstance(envs.task.action_space, Box)
     return is_gaussian and envs.num_envs > 1 and not is_chosen
 

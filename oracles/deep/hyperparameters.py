@@ -132,9 +132,8 @@ def effective_hyperparameters(
 ) -> Settings:
     """Return all that `model` was built with, SB3's defaults included, as JSON values."""
     accepted = hyperparameter_names(algorithm)
-    values = {
-        name: p.default for name, p in accepted.items() if p.default is not p.empty
-    } | settings
+    values = {name: p.default for name, p in accepted.items() if p.default is not p.empty}
+    values |= settings
     built = ("net_arch", "activation_fn", "optimizer_class", "optimizer_kwargs")
     values["policy_kwargs"] = {
         **(values.get("policy_kwargs") or {}),

@@ -128,9 +128,8 @@ def cloned_model(envs: BatchedEnv, shown: Demonstrations, seed: int) -> PPO:
             clone_behaviour(fitted, shown._replace(actions=scaled), _UPDATES)
             head = fitted.action_net  # which now gets the env's units
             head.weight.data *= torch.as_tensor((high - low) / 2)[:, None]
-            head.bias.data[:] = torch.as_tensor(
-                low + (head.bias.detach().numpy() + 1) * (high - low) / 2
-            )
+            bias = head.bias.detach().numpy()
+            head.bias.data[:] = torch.as_tensor(low + (bias + 1) * (high - low) / 2)
             model.policy.log_std.data[:] = _NO_NOISE
         else:
             clone_behaviour(fitted, shown, _UPDATES)

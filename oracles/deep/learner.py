@@ -236,8 +236,7 @@ class Trainer:
     def train(self, *callbacks: BaseCallback) -> Curves:
         """Train for whole rollouts, save the model if the user asked, and return the curves.
 
-        Args:
-            callbacks: Any that come before the user's.
+        The `callbacks` come before the user's.
         """
         learner = self._learner
         model = self.model
@@ -302,9 +301,8 @@ def best_response(
         preferences = setup.preferences(trainer.model) if request.wants_preferences else None
         soft = setup.soft_policies(trainer.model, trainer.completed_rounds)
     reply = trainer.reply(policy, curves, trainer.memory(NETWORK) if learner.warm_start else {})
-    return replace(
-        reply, env_steps=reply.env_steps + explored, preferences=preferences, strategies=soft
-    )
+    env_steps = reply.env_steps + explored
+    return replace(reply, env_steps=env_steps, preferences=preferences, strategies=soft)
 
 
 def imitating_start(learner: Learner, request: Request, mixture: Mixture, players: int) -> Arrays:

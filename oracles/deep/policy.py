@@ -128,9 +128,8 @@ class SB3Policy:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         """The inverse of `arrays`."""
-        policy_class, arguments, scaling, is_greedy = json.loads(
-            str(arrays["settings"]), object_hook=_decode
-        )
+        settings = json.loads(str(arrays["settings"]), object_hook=_decode)
+        policy_class, arguments, scaling, is_greedy = settings
         weights = entries_under("weights/", arrays)
         policy = cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
         policy.temperature = float(arrays.get("temperature", 0))
@@ -166,12 +165,10 @@ def _encode(value: object) -> object:
         return {"$array": [value.tolist(), value.dtype]}
     if isinstance(value, spaces.Space) and (kind := type(value).__name__) in _SPACES:
         arguments = {name: getattr(value, name) for name in _SPACES[kind]}
-        if (
-            isinstance(value, spaces.Box)
-            and np.unique([value.low, value.high]).size <= 2
-            and (value.low < value.high).all()
-        ):
-            arguments |= {"low": value.low.flat[0], "high": value.high.flat[0]}  # as of an image
+        if isinstance(value, spaces.Box):
+            low, high = value.low, value.high
+            if np.unique([low, high]).size <= 2 and (low < high).all():  # as of an image
+                arguments |= {"low": low.flat[0], "high": high.flat[0]}
         if isinstance(value, spaces.Dict):
             arguments = {"spaces": list(value.items())}  # which keeps their order
         return {"$space": [kind, arguments]}

@@ -85,9 +85,8 @@ class BatchedVecEnv(VecEnv):
         self._lengths += 1
         learner_rewards = rewards
         if self.centre_rewards:
-            learner_rewards = self.envs.task.shaped_rewards(
-                t, states, self.envs.current_states(), rewards
-            )
+            next_states = self.envs.current_states()
+            learner_rewards = self.envs.task.shaped_rewards(t, states, next_states, rewards)
         if self.seen_rewards is not None:
             self.seen_rewards[t % len(self.seen_rewards), states, np.ravel(self._actions)] = rewards
         infos = self._no_infos

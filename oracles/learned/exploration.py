@@ -72,9 +72,8 @@ def explore(model: Model, steps: int, seed: Seed) -> None:
     while (room := min(steps - taken, store.batch_limit) // game.horizon) > 0:
         usual = max(int(len(model.new_steps) / _ROUND_SHARE / game.horizon), _LEAST_PLAYERS)
         own_seed = (*seed, taken)
-        assignment = Assignment.of(
-            [pure(_Explorer(model))], min(usual, room), model.population, own_seed
-        )
+        explorer = pure(_Explorer(model))
+        assignment = Assignment.of([explorer], min(usual, room), model.population, own_seed)
         with logging_steps(game.populations[model.population]) as log:
             play_alone(game, model.population, assignment, own_seed)
         explored = log.steps()

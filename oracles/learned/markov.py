@@ -33,9 +33,8 @@ def _depends(outcomes: Ints, contexts: Ints, pairs: Ints) -> bool:
     rows = _group_sizes(pairs, contexts)
     columns = _group_sizes(pairs, outcomes)
     chi_squared = (_group_sizes(pairs, contexts, outcomes) * total / rows / columns - 1).sum()
-    more_rows, more_columns = (
-        np.bincount(pairs, 1 / sizes)[pairs] - 1 for sizes in (rows, columns)
-    )
+    more_rows = np.bincount(pairs, 1 / rows)[pairs] - 1
+    more_columns = np.bincount(pairs, 1 / columns)[pairs] - 1
     expected = (more_rows * more_columns / np.maximum(total - 1, 1)).sum()  # under permutation
     return bool(chi_squared > expected + _STANDARD_ERRORS * np.sqrt(2 * expected + 1))
 
@@ -89,9 +88,8 @@ def has_clock(steps: Steps) -> bool:
     moves = (steps["next_observation"] - seen) * ~steps["terminated"][:, None]
     for outcomes in (steps["reward"][:, None], steps["terminated"][:, None], moves):
         values = _standardised(outcomes.astype(float))
-        without, with_time = (
-            np.abs(values - values[k]).sum(axis=1) for k in (neighbours[:, 0], timely)
-        )
+        without = np.abs(values - values[neighbours[:, 0]]).sum(axis=1)
+        with_time = np.abs(values - values[timely]).sum(axis=1)
         gains = 0.9 * without - with_time
         if gains.sum() > _STANDARD_ERRORS * np.sqrt(np.square(gains).sum()):
             return True

@@ -64,11 +64,6 @@ class Sample(NamedTuple):
     counts: Floats
     steps: Steps
 
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        """Return all `parts` in a row."""
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
     def thinned(self) -> Self:
         """Return a stratified sample, with the same count for each pair. Equal steps are merged.
 
@@ -230,7 +225,8 @@ class Model:
 
     def sample(self) -> Sample:
         """Return the steps on which rewards are computed."""
-        return Sample.joined(self._samples).thinned()
+        fields = map(np.concatenate, zip(*self._samples, strict=True))
+        return Sample(*fields).thinned()
 
     @property
     def time_limit(self) -> int:

@@ -185,7 +185,17 @@ class ContinuousImprover(Improver):
         actions = self._inside(actions)
         if is_global:
             actions = self._search(basis, q, actions)
-        return self._polish(basis, q, actions, _WIDE_PROBE if is_global else _NARROW_PROBE, radius)
+        # A Gauss-Newton step, with a backtracking line search.
+        probe = _WIDE_PROBE if is_global else _NARROW_PROBE
+        fit, step = self._newton(basis, q, actions, probe, radius)
+        before = q(actions).mean()
+        tried = []
+        for length in _STEP_LENGTHS:
+            function = fit(actions + length * step)
+            tried.append((q(self._inside(function(basis.states))).mean(), function))
+            if tried[-1][0] >= before:
+                break
+        return max(tried, key=lambda pair: pair[0])[1]
 
     def soften(self, basis: Basis, q: QFunction, current: RadialFunction) -> list[RadialFunction]:
         actions = self._inside(current(basis.states))
@@ -195,15 +205,15 @@ class ContinuousImprover(Improver):
     def _search(self, basis: Basis, q: QFunction, actions: Floats) -> Floats:
         """The actions of a function fitted to each state's best action, if they do better."""
         q, rows = self._as_known(basis, q, actions)
-        usual = q(actions)
+        values = q(actions)
         best = actions.copy()
-        best_values = usual.copy()
+        best_values = values.copy()
 
         def consider(candidates: Floats) -> None:
-            values = q(candidates)
-            is_better = values > best_values
+            found = q(candidates)
+            is_better = found > best_values
             best[is_better] = candidates[is_better]
-            best_values[is_better] = values[is_better]
+            best_values[is_better] = found[is_better]
 
         # A low-discrepancy sequence (Roberts' additive recurrence), with a shift for each state.
         size = self._game.outputs
@@ -216,20 +226,16 @@ class ContinuousImprover(Improver):
 
         # Iteratively reweighted least squares. A state counts by what missing its best action costs
         # there, so that the fit does not average two far actions that are equally good.
-        chosen = actions
-        chosen_value = usual.mean()
         fitted = actions
-        values = usual
+        tried = [(values.mean(), actions)]
         for _ in range(2):
             misses = (((best - fitted) / self._range) ** 2).sum(axis=1)
             curvatures = (best_values - values).clip(0) / (misses + _LOCAL_SCALES[-1] ** 2)
             weights = curvatures + 0.1 * curvatures.mean() + 1e-300
             fitted = self._inside(basis.regression(weights / weights.mean())(best)(basis.states))
             values = q(fitted)
-            if values.mean() > chosen_value:
-                chosen = fitted
-                chosen_value = values.mean()
-        return chosen
+            tried.append((values.mean(), fitted))
+        return max(tried, key=lambda pair: pair[0])[1]
 
     def _newton(
         self, basis: Basis, q: QFunction, actions: Floats, probe: float, radius: float
@@ -250,23 +256,8 @@ class ContinuousImprover(Improver):
             curvatures[:, axis] = np.abs(above + below - 2 * middle) / probe**2
         typical = curvatures.mean(axis=0) + 0.01 * np.abs(slopes).mean(axis=0) + 1e-300
         slopes /= typical
-        weights = np.maximum(
-            (curvatures / typical).mean(axis=1), np.abs(slopes).max(axis=1) / radius
-        )
+        least = np.abs(slopes).max(axis=1) / radius  # which keeps a step within the radius
+        weights = np.maximum((curvatures / typical).mean(axis=1), least)
         weights += 0.01 * weights.mean() + 1e-12
         step = centres - actions + slopes / weights[:, None] * self._range
         return basis.regression(weights / weights.mean()), step
-
-    def _polish(
-        self, basis: Basis, q: QFunction, actions: Floats, probe: float, radius: float
-    ) -> RadialFunction:
-        """A Gauss-Newton step from `actions`, with a backtracking line search."""
-        fit, step = self._newton(basis, q, actions, probe, radius)
-        before = q(actions).mean()
-        tried = []
-        for length in _STEP_LENGTHS:
-            function = fit(actions + length * step)
-            tried.append((q(self._inside(function(basis.states))).mean(), function))
-            if tried[-1][0] >= before:
-                break
-        return max(tried, key=lambda pair: pair[0])[1]

@@ -129,9 +129,8 @@ class BranchingLookahead(Lookahead):
         game = cast(CheckedShockGame, self.frozen.game)
         crowd = self.frozen.scenarios[s].crowd(t)
         shock = game.shock(t + 1, crowd.shock, shock_rng)
-        summary = game.summary(
-            t, Crowd(crowd.states, crowd.actions, crowd.weights, crowd.shock, shock)
-        )
+        shocked = Crowd(crowd.states, crowd.actions, crowd.weights, crowd.shock, shock)
+        summary = game.summary(t, shocked)
         rng = TiledGenerator(np.random.default_rng([self._seed, t, 1]), len(crowd.weights[0]), 1)
         steps = enumerate(zip(crowd.states, crowd.actions, strict=True))
         moved = [game.move(t, *step, summary, rng, i) for i, step in steps]

@@ -98,14 +98,12 @@ class Basis:
         self._levels = [2**level for level in range(2 + depth % 2, depth + 1, 2)]
         cells = [np.array(np.split(self._points, count)) for count in self._levels]
         centres = np.concatenate([level.mean(axis=1) for level in cells])
+        widths = np.concatenate([level.std(axis=1) for level in cells])
         factors = [_COARSE_WIDTH if count <= _WIDE_CELLS else _FINE_WIDTH for count in self._levels]
-        widths = np.concatenate(
-            [k * level.std(axis=1) for k, level in zip(factors, cells, strict=True)]
-        )
+        widths *= np.repeat(factors, self._levels)[:, None]
         widths *= max(dim / 2, 1) ** 0.5
-        self._gaussians = Gaussians(
-            centres, np.maximum(widths, np.where(is_signal, _SIGNAL_WIDTH, _LEAST_WIDTH))
-        )
+        least_widths = np.where(is_signal, _SIGNAL_WIDTH, _LEAST_WIDTH)
+        self._gaussians = Gaussians(centres, np.maximum(widths, least_widths))
         self._bumps = self._gaussians(self._points)
 
     def function(self, linear: Floats, weights: Floats) -> RadialFunction:

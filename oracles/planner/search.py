@@ -97,9 +97,8 @@ class Search:
         actions = self._game.uniform_actions(LEAST_STATES, rng)
         for t in range(self._game.horizon):
             picks = rng.integers(frozen.size, size=2 * LEAST_STATES)
-            states = np.vstack(
-                [frozen.members(t, self._population, picks)[0].states, strays.states]
-            )
+            members, _ = frozen.members(t, self._population, picks)
+            states = np.vstack([members.states, strays.states])
             if not shows_states(self._game, t, states, self._population):
                 return True
             strays = frozen.step(t, strays, actions, self._population, rng)[0]
