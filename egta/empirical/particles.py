@@ -131,10 +131,9 @@ class ParticleEmpiricalGame(SimulatedEmpiricalGame):
         self.players = sizes.scenarios * sizes.per_strategy
         self._shape = sizes.scenarios, sizes.per_strategy  # of a strategy's players
         self._start = cache(partial(stratified_start, sizes.game))
+        self.is_reweighted = sizes.scenarios == 1  # or strategies see the mean field in the signals
         # For each population, those of all its strategies in a row, while they can be reused.
-        self._trajectories: list[Trajectories] | None = [[] for _ in self.strategies]
-        if sizes.scenarios > 1:  # strategies see the mean field through the signals
-            self._trajectories = None
+        self._trajectories: list[Trajectories] = [[] for _ in self.strategies]
 
     @cached_property
     def _shocks(self) -> Floats:
@@ -157,21 +156,18 @@ class ParticleEmpiricalGame(SimulatedEmpiricalGame):
                 return []
         return [*trajectories, [group.states]]
 
-    @property
-    def is_reweighted(self) -> bool:
-        return self._trajectories is not None
-
     def _record(self, population: int, strategy: Strategy) -> None:
-        if self._trajectories and (new := self._simulate_alone(strategy, population)):
+        if new := self._simulate_alone(strategy, population):
             kept = self._trajectories[population]
             for t, old in enumerate(kept):  # a step at a time, to keep the peak of memory low
                 kept[t] = [np.hstack(pair) for pair in zip(old, new[t], strict=True)]
             kept.extend(new[len(kept) :])
         else:
-            self._trajectories = None
+            self.is_reweighted = False
+            self._trajectories.clear()
 
     def _forget(self, population: int, kept: Mask) -> None:
-        for step in self._trajectories[population] if self._trajectories else ():
+        for step in self._trajectories[population]:
             step[:] = [array[:, kept.repeat(self.players)] for array in step]
 
     def subsample(self) -> EmpiricalGame | None:
@@ -181,7 +177,7 @@ class ParticleEmpiricalGame(SimulatedEmpiricalGame):
             scenarios = max(scenarios // _SUBSAMPLE_RATIO, _LEAST_SUBSAMPLE_SCENARIOS)
         elif scenarios == 1 and players >= _SUBSAMPLE_RATIO * _LEAST_SUBSAMPLE_PLAYERS:
             players //= _SUBSAMPLE_RATIO
-        if self._trajectories is not None or (scenarios, players) == self._shape:
+        if self.is_reweighted or (scenarios, players) == self._shape:
             return None
         smaller = copy.copy(self)  # its queries and rollouts add to this game's counts
         smaller._shape = scenarios, players
@@ -194,7 +190,7 @@ class ParticleEmpiricalGame(SimulatedEmpiricalGame):
         _, players = self._shape
         groups = [
             _Replay(self.game, i, self._trajectories[i])
-            if self._trajectories
+            if self.is_reweighted
             else self._players_of(self.active(i), i)
             for i in range(self.game.n_populations)
         ]

@@ -31,16 +31,12 @@ class SimulatedEmpiricalGame(EmpiricalGame[Strategy]):
     """If it `retires` strategies, those that the meta-solver has eliminated leave the weights."""
 
     answers_all_at_once = True
+    is_reweighted: bool  # whether a strategy is played once, as no path depends on the mean field
 
     def __init__(self, game: AnyCheckedGame, seed: Seed, retires: bool) -> None:
         super().__init__(game)
         self._seed = seed
         self.reserves = _RESERVES if retires else None
-
-    @property
-    @abstractmethod
-    def is_reweighted(self) -> bool:
-        """Whether a strategy is played only once, since no path depends on the mean field."""
 
     @abstractmethod
     def _record(self, population: int, strategy: Strategy) -> None:
@@ -89,14 +85,11 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     def __init__(self, game: CheckedEnvGame, seed: Seed, retires: bool, players: int) -> None:
         super().__init__(game, seed, retires)
         self.players = players
+        self.is_reweighted = not game.is_coupled
         # For each population, the episodes of its active strategies, in a row.
         self._episodes: dict[int, Episodes] = {}
         # For each population, the last strategy that was played. It is scored before it joins.
         self._latest: dict[int, tuple[Strategy, Episodes, StepLog]] = {}
-
-    @property
-    def is_reweighted(self) -> bool:
-        return not self.game.is_coupled
 
     def _assignment(self, population: int, strategies: Sequence[Strategy]) -> Assignment:
         return Assignment.of(list(map(pure, strategies)), self.players, population, self._seed)
