@@ -35,11 +35,7 @@ from mfg_envs import EnvGame, Rollout
 from mfg_envs.core.policy import Mixture, Strategy
 from mfg_envs.declared import declared
 from mfg_envs.env_games.frozen import FrozenEnvGame, checked_rollout
-from mfg_envs.env_games.players import (
-    CheckedEnvGame,
-    check_reset,
-    play_mixtures,
-)
+from mfg_envs.env_games.players import CheckedEnvGame, check_reset, play_mixtures
 from mfg_envs.kinds import AnyGame, read_game
 from mfg_envs.validation import Floats, InputError, warn
 from oracles.base import entries_under
@@ -134,6 +130,7 @@ class EnvKind(SimulatedKind):
             clusters = planner.states if planner else CLUSTERS
             self.experience = Experience(game, empirical.players, clusters, is_oracles)
             empirical.on_steps = partial(self.experience.add, source="empirical")
+        self._oracle_plans = planner is not None  # so its reply is the model's best response
 
     @classmethod
     def iterations(cls, oracle: Mapping[str, object]) -> int:
@@ -175,7 +172,7 @@ class EnvKind(SimulatedKind):
     def freeze(self, mixture: Floats, iteration: int) -> FrozenEnvGame:
         seed = self._seed(iteration, Stream.CROWD)
         mean_field = self.empirical.mean_field(mixture, (seed,))
-        if not (self.experience and isinstance(self.oracle, PlannerOracle)):
+        if not (self.experience and self._oracle_plans):
             return FrozenEnvGame(self.empirical.game, mean_field)
         if self.experience.refusal:
             raise self.experience.refusal
@@ -184,16 +181,11 @@ class EnvKind(SimulatedKind):
         frozen.mixtures = self._mixtures(mixture)
         return frozen
 
-    def _players(self) -> int:
-        """Return the number of fresh players for each policy."""
-        players = self.empirical.players
-        return FRESH_FACTOR * players if self._is_thorough else max(players // 2, BATCHES)
-
     def _judge(self, mixture: Floats, frozen: FrozenEnvGame, record: Record) -> Sequence[Strategy]:
         """Return the planner's best responses, if it has a model, and then any of a learner."""
         if not self._is_thorough:
-            is_planned = isinstance(frozen, ModelledGame)  # the reply is that best response
-            return () if is_planned else [plan(model, frozen.crowd)[0] for model in self._models]
+            models = [] if self._oracle_plans else self._models
+            return [plan(model, frozen.crowd)[0] for model in models]
         seed = self._seed(record.row["iteration"], Stream.PLANNER)
         players = self.empirical.players
         steps = record.reply_steps // frozen.game.n_populations
@@ -205,7 +197,7 @@ class EnvKind(SimulatedKind):
         self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, iteration: int
     ) -> Estimated:
         empirical = self.empirical
-        is_judged = self._plans or isinstance(frozen, ModelledGame)
+        is_judged = self._plans or self._oracle_plans
         if not (is_judged and self._models):  # also before a learner, so a resumed run counts alike
             shares = [np.append(part, 0) for part in empirical.simplices.split(mixture)]
             episodes = empirical.episodes(shares, [strategies[0] for strategies in replies])
@@ -217,7 +209,9 @@ class EnvKind(SimulatedKind):
                 deviations = [[reply, *plans] for reply, _, *plans in deviations]
             seed = self._seed(iteration, Stream.ESTIMATE)
             mixtures = self._mixtures(mixture)
-            estimate = fresh_estimate(empirical.game, mixtures, deviations, self._players(), seed)
+            players = empirical.players
+            count = FRESH_FACTOR * players if self._is_thorough else max(players // 2, BATCHES)
+            estimate = fresh_estimate(empirical.game, mixtures, deviations, count, seed)
         self._ever_gained = self._ever_gained | estimate.are_significant.any(axis=1)
         row = estimate.figures() | (estimate.captures() if self._models and is_judged else {})
         for i, gain in enumerate(estimate.gains[:, 0]):

@@ -101,12 +101,6 @@ def fresh_estimate(
     )
 
 
-def _has_memory(strategy: Strategy, frozen: FrozenEnvGame, population: int) -> bool:
-    spaces = frozen.game.spaces_of(population)
-    observations = frozen.trial(population)[0]
-    return strategy.act_on(spaces, observations, np.random.default_rng(0))[1] is not None
-
-
 def off_policy_learner(game: CheckedEnvGame, population: int) -> str | None:
     """Return the name of one that can take the population's actions and replay its steps."""
     spaces = game.spaces_of(population)
@@ -182,7 +176,10 @@ class Search:
 
     def _learner(self, population: int, has_steps: bool) -> str:
         """Return the name of the learner, which has an LSTM if the newest strategy has a memory."""
+        spaces = self.frozen.game.spaces_of(population)
         newest = self._mixtures[population].strategies[-1]
-        if _has_memory(newest, self.frozen, population) and find_spec("sb3_contrib"):
+        observations = self.frozen.trial(population)[0]
+        _, memory = newest.act_on(spaces, observations, np.random.default_rng(0))
+        if memory is not None and find_spec("sb3_contrib"):
             return "recurrent-ppo"
         return (has_steps and off_policy_learner(self.frozen.game, population)) or "ppo"
