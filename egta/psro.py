@@ -15,7 +15,7 @@ import numpy as np
 from egta.components import Loop, PaperLoop, Simulator, built, make_loop, make_simulator
 from egta.empirical.base import AnyStrategy, Mask, all_from_arrays, to_arrays
 from egta.history import Added, Row, Scored, State, Stream, derive_seed
-from egta.kinds.base import AnyPolicy, Replies, Start
+from egta.kinds.base import AnyPolicy, Replies
 from egta.method import Method, OracleRunner, Scores
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
@@ -56,9 +56,8 @@ class EGTA(Method[AnyCheckedGame]):
         source: Simulator = built(simulator, make_simulator, Simulator, "simulator")
         self.runner = OracleRunner(self.game, oracle, seed, self.adapts_budget)
         column_limits = self._loop.column_limits if self._solver.takes_regions else None
-        self.empirical = source.empirical_game(
-            self.game, self._seed(0, Stream.SIMULATOR), column_limits
-        )
+        simulator_seed = derive_seed(self.runner.seed, 0, Stream.SIMULATOR)
+        self.empirical = source.empirical_game(self.game, simulator_seed, column_limits)
         self._players = self.empirical.players
         if self.empirical.max_columns is None:
             self._loop.warn_of_unused_limits()
@@ -101,9 +100,8 @@ class EGTA(Method[AnyCheckedGame]):
     def _score(self, frozen: Any = None) -> Scored:
         """Score the mixture, and describe the empirical game in the iteration's row."""
         row = self.record.row
-        utilities = self.empirical.payoffs(self._mixture)[1]
         row.update(self.empirical.totals())
-        row["empirical_regret"] = self.empirical.simplices.regret(self._mixture, utilities)
+        row["empirical_regret"] = self.empirical.regret(self._mixture)
         row["strategies"] = list(map(len, self.strategies))
         row["weights"] = [shares.tolist() for shares in self.empirical.shares(self._mixture)]
         return self._kind.score(self._mixture, frozen, self._replies, self.record)
@@ -128,7 +126,7 @@ class EGTA(Method[AnyCheckedGame]):
         """
         record = self.record
         self.empirical.begin_solve(previous)
-        seed = self._seed(record.row["iteration"], Stream.SOLVER)
+        seed = derive_seed(self.runner.seed, record.row["iteration"], Stream.SOLVER)
         is_paper_loop = isinstance(self._loop, PaperLoop)
         negligible = _ROUNDING * float(np.abs(self.history[-1]["values"]).sum())
         problem = Problem(
@@ -151,27 +149,19 @@ class EGTA(Method[AnyCheckedGame]):
             self.runner.adapt_budget(i, shares[len(shares) - n_new :].sum())
 
     def _begin(self) -> None:
-        """Iteration 0: the uniform policy, or the `start`."""
+        """Iteration 0: the uniform policy, or the `start`'s strategies, weights and networks."""
         self._add_uniform()
-        if self.start is not None:
-            self.record.added = self._take_over(self.start)
-
-    def _take_over(self, start: Start) -> Added:
-        """Begin with an earlier run's strategies, weights and networks."""
-        added = Added()
+        if self.start is None:
+            return
         shares = []
-        for i, (strategies, weights) in enumerate(start.mixtures):
+        for i, (strategies, weights) in enumerate(self.start.mixtures):
             is_new = np.array([self.empirical.add(i, strategy) for strategy in strategies])
             shares.append(np.array([weights[~is_new].sum(), *weights[is_new]]))  # uniform is first
             if is_new.any():
-                added.strategies[i] = list(compress(strategies, is_new))
+                self.record.added.strategies[i] = list(compress(strategies, is_new))
         self._mixture = self._target = self.empirical.weights_of(shares)
-        self.runner.take_over(start.memory)
-        self._kind.take_over(start.memory)
-        return added
-
-    def _seed(self, iteration: int, stream: int) -> int:
-        return derive_seed(self.runner.seed, iteration, stream)
+        self.runner.take_over(self.start.memory)
+        self._kind.take_over(self.start.memory)
 
     def _add_uniform(self) -> None:
         for population, uniform in enumerate(self._kind.uniform()):
@@ -192,7 +182,7 @@ class EGTA(Method[AnyCheckedGame]):
     ) -> tuple[Added, Floats, Mask]:
         """Add the new `strategies`.
 
-        Also returns `weights`, re-indexed after column_limits, and a mask of the old strategies.
+        Also returns `weights`, laid out anew after any merge, and a mask of the old strategies.
         """
         old_sizes = self.empirical.simplices.sizes
         new = self._add(strategies)

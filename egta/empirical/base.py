@@ -193,6 +193,10 @@ class EmpiricalGame(ABC, Generic[Member]):
             self._last = weights.tobytes(), self._payoffs(weights)
         return self._last[1]
 
+    def regret(self, weights: Floats) -> float:
+        """The empirical regret of a mixture that the loop reports, which costs no further query."""
+        return self.simplices.regret(weights, self.payoffs(weights)[1])
+
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
         """u(s, mu) against the mean field mu of the mixture `weights` (K,), counted as queries.
 

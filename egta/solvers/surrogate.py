@@ -260,7 +260,7 @@ class SurrogateSolver(RegularizedSolver):
         if (subsample := empirical.subsample()) is not None:
             query = _corrected(empirical, subsample, start)
             previous = None
-        first_regret = _regret(empirical, problem.previous) if empirical.is_exact else None
+        first_regret = empirical.regret(problem.previous) if empirical.is_exact else None
         weights = replicator.run(query, self._secant_steps, self._secant_threshold, previous)
         figures: Figures = {"solver_algorithm": "secant", **replicator.finish()}
         damped = self._damped(problem, weights)
@@ -283,7 +283,7 @@ class SurrogateSolver(RegularizedSolver):
         is_due = self._solves == 1 or self._solves % _NEWTON_PAUSE == 0
         if game.fixed_kernels is None or not (is_due or is_stuck or self._follows_newton):
             return None
-        regret = _regret(problem.empirical, problem.previous)
+        regret = problem.empirical.regret(problem.previous)
         found = _by_newton(problem, regret)
         self._follows_newton = found.regret < max(regret, problem.negligible_regret)
         if not (self._follows_newton or is_stuck):
@@ -308,7 +308,7 @@ class SurrogateSolver(RegularizedSolver):
         if self._follows_newton:
             share = 0  # damping would undo the exact solution
         allowed_regret = max(share * first_regret, problem.negligible_regret)
-        if self._descends or _regret(empirical, damped) <= allowed_regret:
+        if self._descends or empirical.regret(damped) <= allowed_regret:
             return None
         found = _by_newton(problem, secant.best.regret)
         if found.regret < secant.best.regret or self._idle_solves >= _MOST_IDLE:
@@ -353,11 +353,6 @@ class SurrogateSolver(RegularizedSolver):
             self._is_non_monotone, self._descends = map(bool, state["descent"])
             self._solves, self._idle_solves = int(state["solves"]), int(state["idle"])
             self._follows_newton = bool(state["smoothing"])
-
-
-def _regret(empirical: EmpiricalGame, weights: Floats) -> float:
-    """The empirical regret of a mixture that the loop reports, which costs no further query."""
-    return empirical.simplices.regret(weights, empirical.payoffs(weights)[1])
 
 
 def _corrected(empirical: EmpiricalGame, subsample: EmpiricalGame, start: Floats) -> Query:
