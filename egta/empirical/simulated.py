@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -89,7 +90,7 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
         # For each population, the episodes of its active strategies, in a row.
         self._episodes: dict[int, Episodes] = {}
         # For each population, the last strategy that was played. It is scored before it joins.
-        self._latest: dict[int, tuple[Strategy, Episodes, StepLog]] = {}
+        self._latest: dict[int, tuple[Strategy, Episodes, StepLog | None]] = {}
 
     def _assignment(self, population: int, strategies: Sequence[Strategy]) -> Assignment:
         return Assignment.of(list(map(pure, strategies)), self.players, population, self._seed)
@@ -97,7 +98,8 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     def _played(self, population: int, strategy: Strategy) -> Episodes:
         if population not in self._latest or self._latest[population][0] is not strategy:
             assignment = self._assignment(population, [strategy])
-            with logging_steps(self.game.populations[population]) as log:
+            logging = logging_steps(self.game.populations[population])
+            with logging if self.on_steps else nullcontext() as log:
                 episodes = play_alone(self.game, population, assignment, self._seed)
             self._latest[population] = strategy, episodes, log
         return self._latest[population][1]
@@ -105,8 +107,9 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     def _record(self, population: int, strategy: Strategy) -> None:
         old = [self._episodes[population]] if population in self._episodes else []
         self._episodes[population] = Episodes.joined([*old, self._played(population, strategy)])
-        if self.on_steps:
-            self.on_steps(population, self._latest[population][2].steps())
+        log = self._latest[population][2]
+        if self.on_steps and log:
+            self.on_steps(population, log.steps())
 
     def _forget(self, population: int, kept: Mask) -> None:
         self._episodes[population] = self._episodes[population][kept.repeat(self.players)]

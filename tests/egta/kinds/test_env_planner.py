@@ -132,6 +132,11 @@ def test_no_tolerance_is_met_while_new_states_come_fast():
     assert history[2]["model_states"] > history[0]["model_states"]
 
 
+def test_no_step_is_logged_if_nothing_learns_from_it(monkeypatch):
+    monkeypatch.setattr(stored.StepLog, "add", lambda *_: pytest.fail("a step was logged"))
+    egta.solve(roads(), oracle=BestConstant(), simulator=sampled(16, planner=False), iterations=1)
+
+
 def test_outside_a_run_the_planner_explores_for_itself(monkeypatch):
     monkeypatch.setattr("oracles.planner.oracle.USUAL_STEPS", 100)
     reply = oracles.make_oracle("planner").best_response(roads(2.0), None)
