@@ -232,7 +232,7 @@ class Method(ABC, Generic[Checked]):
         record: What the iteration in progress reports.
         scored: The mean field and the regret of the last iteration.
         result: Its `Result`, which stays as it is when the run goes on.
-        keeps_best: Whether the `final_result` is that of least exact regret, and not the last.
+        best: The `Result` of least exact regret if it `keeps_best`, and otherwise the last.
         runner: Its `OracleRunner`, if it has an oracle.
         start: The solution to begin with, for a method that can.
         reference: If set, states (N, T+1, X) whose distance from the mean field is recorded.
@@ -241,8 +241,8 @@ class Method(ABC, Generic[Checked]):
     record: Record
     scored: Scored
     result: Result
+    best: Result
     keeps_best = False
-    _best: Result
     runner: OracleRunner | None = None
     start: Start | None = None
     reference: Floats | None = None
@@ -330,7 +330,7 @@ class Method(ABC, Generic[Checked]):
         self._load(state, added)
         self.record = Record({"iteration": len(self.history) - 1})
         self.scored = next(self._scores)
-        self.result = self._best = Result(self.history, self._run_data(self.history[-1], None))
+        self.result = self.best = Result(self.history, self._run_data(self.history[-1], None))
 
     def _run_data(self, row: Row, tolerance: float | None) -> RunData:
         game = self.game
@@ -373,8 +373,8 @@ class Method(ABC, Generic[Checked]):
         row["seconds"] = earlier_seconds + time.perf_counter() - start
         self.history.append(row)
         self.result = Result(self.history, run_data)
-        if not (self.keeps_best and iteration and is_worse(row, self._best._row)):
-            self._best = self.result
+        if not (self.keeps_best and iteration and is_worse(row, self.best._row)):
+            self.best = self.result
         return self.record
 
     def _judge_last_row(self) -> bool:
@@ -392,12 +392,12 @@ class Method(ABC, Generic[Checked]):
         row["simulator_steps"] = self.simulator_steps
         row["seconds"] += time.perf_counter() - start
         self.history = [*self.history[:-1], row]  # a new list, since earlier results share the old
-        self.result = self._best = Result(self.history, self.result._run_data)
+        self.result = self.best = Result(self.history, self.result._run_data)
         return True
 
     def final_result(self) -> Result:
         """Return the solution that the run gives if it ends now, with the whole history."""
-        return Result(self.history, self._best._run_data, self._best.iteration)
+        return Result(self.history, self.best._run_data, self.best.iteration)
 
     def run(
         self,

@@ -154,6 +154,7 @@ def resume_run(
 def _prepare(folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> Checkpoints:
     """Build and check the job, and write nothing."""
     method, _ = build_job(config, folder.path, objects)
+    method.keeps_best = True
     if config["reference"] and folder.reference.exists():  # a run solves it only once
         method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
     elif config["reference"]:

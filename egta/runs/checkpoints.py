@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from egta.history import Record, Row, Scored, is_worse
+from egta.history import Record, Row, Scored
 from egta.method import Method, OracleRunner
 from egta.result import Result, constant
 from egta.runs.folder import RunFolder, load_best, load_iteration
@@ -43,7 +43,6 @@ class Checkpoints:
         self.method = method
         self.hyperparameters = saved.hyperparameters
         self._changes = saved.hyperparameter_changes
-        self._best = 0  # the best iteration whose solution the folder holds
         self._saved_iterations = saved.values.get("iterations")
         if saved.hyperparameters and method.runner:
             _warn_of_differences(saved.hyperparameters, method.runner)
@@ -100,14 +99,14 @@ class Checkpoints:
         profile = self.method.result._run_data.profile
         if not profile.matches(stored):
             self._require_same_scores(saved.history[-1], self.method.scored)
-        best = self.result()
-        self._best = best.iteration
+        self.method.best = best = self.result()
         # Edited outcomes are stored again, since no solution depends on them.
         if stored.outcomes and not profile.has_outcomes_of(stored):
             if best.iteration < saved.iteration:
                 edited = profile.of(self.method.game, best.policy, best.mean_field)
                 data = replace(best._run_data, load_profile=constant(edited), earlier_outcomes=())
-                self.folder.write_solution(self.folder.best, Result(best.history, data, self._best))
+                best = Result(best.history, data, best.iteration)
+                self.folder.write_solution(self.folder.best, best)
             self.folder.write_solution(self.folder.equilibrium, self.method.result)
 
     def _require_same_scores(self, was: Row, scored: Scored) -> None:
@@ -141,9 +140,7 @@ class Checkpoints:
             self._write_history()
             folder.write_solution(folder.equilibrium, result)
             return
-        if not is_worse(record.row, self.method.history[self._best]):
-            self._best = iteration
-        elif self._best == iteration - 1:
+        if self.method.best.iteration == iteration - 1:  # a worse row is about to replace it
             write_bytes(folder.best, folder.equilibrium.read_bytes())
         if record.added.strategies:
             folder.write_added(iteration, record.added)
