@@ -5,39 +5,28 @@ That changes none of its results, so it is no setting of the run.
 
 import importlib.util
 import os
-import pickle
 import signal
 import socket
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, chdir, closing, contextmanager, suppress
-from functools import partial, reduce
+from contextlib import ExitStack, chdir, closing, contextmanager
 from pathlib import Path
-from types import FunctionType, ModuleType
-from typing import Annotated, Any
+from types import ModuleType
+from typing import Annotated
 from urllib.parse import urlsplit
 
-import gymnasium
 import loky  # type: ignore[import-untyped]
-import numpy as np
 from annotated_types import Interval
 
-from egta.kinds import kind_for
 from egta.method import Method
-from egta.regret import Evaluation
-from mfg_envs.core.policy import UNIFORM, pure
-from mfg_envs.kinds import AnyGame, read_game
+from egta.users_code import UsersCode, require_same_game, users_path
 from mfg_envs.names import PACKAGES
-from mfg_envs.parallel import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer, dumps
-from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.tabular.frozen import induce
+from mfg_envs.parallel import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer
 from mfg_envs.validation import InputError, require_memory, validated, warn
 
 Workers = Annotated[int, Interval(ge=1, le=4096)]
 
 _WORKER_BYTES = 250e6  # of its own, before it has built anything
-_COMPARED_PLAYERS = 16
 
 
 class Resources:
@@ -71,11 +60,10 @@ class Resources:
             game = method.game.definition
             code = UsersCode((game, method.runner and method.runner.oracle))
             ray = self.ray
-            with (
-                _ray_pool(ray, self.workers, code.modules) if ray else _local_pool(workers) as pool
-            ):
+            opened = _ray_pool(ray, self.workers, code.modules) if ray else _local_pool(workers)
+            with opened as pool:
                 pool.run(dict.fromkeys(range(1, pool.size), code.adopt))
-                _require_same_game(pool, game)
+                require_same_game(pool, game)
                 yield pool
 
 
@@ -86,93 +74,6 @@ def _local_pool(workers: int) -> closing[Pool]:
     if workers > (cores := loky.cpu_count()):
         warn(f"{workers} workers share the {cores} cores that this process may use")
     return closing(Pool([LocalWorker() for _ in range(workers - 1)]))
-
-
-def _users_path(name: str) -> str | None:
-    """Return the file or the package of a loaded module, unless it is installed."""
-    top = name.partition(".")[0]
-    module = sys.modules.get(top) if name in sys.modules else None
-    place = next(iter(getattr(module, "__path__", [getattr(module, "__file__", "")])), "")
-    if not place or top in (*PACKAGES, "__main__") or top in sys.stdlib_module_names:
-        return None
-    path = Path(place).resolve()
-    return None if {"site-packages", "dist-packages"} & set(path.parts) else str(path)
-
-
-class UsersCode:
-    """What a new process lacks to run `things`, since it imports afresh and runs no script.
-
-    Attributes:
-        modules: The user's modules that `things` lead to, and those of the registered envs.
-        values: What the user's modules and their classes now hold, pickled, by its path.
-        specs: Gymnasium's registry, pickled, by id.
-    """
-
-    def __init__(self, things: object) -> None:
-        named = [str(spec.entry_point).partition(":")[0] for spec in gymnasium.registry.values()]
-        self.modules = [name for name in dict.fromkeys(named) if name in sys.modules]
-        self.values: dict[tuple[str, ...], bytes] = {}
-        self.specs = {key: self._pickled(spec) for key, spec in gymnasium.registry.items()}
-        self._pickled(things)
-        for module in filter(_users_path, self.modules):  # which grow meanwhile
-            self._record(sys.modules[module], module)
-
-    def _pickled(self, value: object) -> bytes:
-        """Pickle `value` if that can be done, and note the user's modules that it refers to."""
-        met: list[str] = []
-        pickled = b""
-        with suppress(Exception):  # a lock or a socket stays in its process
-            pickled = dumps(value, met)
-        self.modules += filter(_users_path, sorted(set(met) - set(self.modules)))
-        return pickled
-
-    def _record(self, owner: object, *path: str) -> None:
-        for name, value in list(vars(owner).items()):
-            is_descriptor = hasattr(type(value), "__get__") and type(value) is not FunctionType
-            if not name.startswith("__") and not is_descriptor:
-                self.values[*path, name] = self._pickled(value)
-            is_class = isinstance(value, type)
-            if is_class and (value.__module__, *value.__qualname__.split(".")) == (*path, name):
-                self._record(value, *path, name)
-
-    def adopt(self) -> None:
-        """Bring a worker up to date. Whatever fails here, `_require_same_game` judges."""
-        for module in self.modules:  # first, since an import may set values and register envs
-            with suppress(ImportError):
-                importlib.import_module(module)
-        for (module, *classes, name), value in self.values.items():
-            with suppress(Exception):
-                owner = reduce(getattr, classes, sys.modules[module])
-                # An equal value stays, since other objects may refer to it.
-                if name not in vars(owner) or self._pickled(vars(owner)[name]) != value:
-                    setattr(owner, name, pickle.loads(value))
-        for key, spec in self.specs.items():
-            with suppress(Exception):
-                gymnasium.registry[key] = pickle.loads(spec)
-
-
-def _uniform_play(definition: AnyGame) -> list[np.ndarray]:
-    """Return some numbers that depend on the game's rewards and dynamics, from a fixed seed."""
-    with warnings.catch_warnings(action="ignore"):
-        game = read_game(definition)
-        if isinstance(game, CheckedGame):
-            score = Evaluation(game, induce(game, game.uniform_policy())).score
-            return [score.mean_field.states, score.values, score.regrets]
-        profile: Any = kind_for(definition).profile
-        played = profile._play(game, [pure(UNIFORM)] * game.n_populations, _COMPARED_PLAYERS, 0)
-        return [played.states, played.rewards]
-
-
-def _require_same_game(pool: Pool, game: AnyGame) -> None:
-    ours, *others = pool.run(dict.fromkeys(range(pool.size), partial(_uniform_play, game))).values()
-    for theirs in others:
-        for here, there in zip(ours, theirs, strict=True):
-            if here.shape != there.shape or np.abs(here - there).max() > 1e-6 * np.abs(here).max():
-                raise InputError(
-                    "the game plays differently in a worker, which imports modules afresh. If your "
-                    "script changes a value in one, such as an installed library, do that within "
-                    "the game or the function that makes the env. Or else use one worker"
-                )
 
 
 def _require_cluster(address: str) -> None:
@@ -195,7 +96,7 @@ def join_cluster(address: str, needed: Iterable[str]) -> ModuleType:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray
 
-    modules = sorted(set(filter(None, map(_users_path, needed))))
+    modules = sorted(set(filter(None, map(users_path, needed))))
     runtime_env = {"py_modules": modules} if modules else None
     # Ray puts the working directory first on its workers' import path.
     hides_ours = any(

@@ -30,7 +30,7 @@ from egta.history import is_estimate, is_finished
 from egta.progress import regret_text
 from egta.reports.page import write_report
 from egta.reports.tables import headline_numbers, write_csv
-from egta.resources import UsersCode, join_cluster
+from egta.resources import join_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
@@ -44,6 +44,7 @@ from egta.settings.layers import (
     table_layer,
 )
 from egta.training import build_job, resume_run
+from egta.users_code import UsersCode
 from mfg_envs.names import fold, is_plugin
 from mfg_envs.parallel import LocalWorker, answer, dumps, replay
 from mfg_envs.validation import InputError, InputWarning, is_from_users_env, usable_bytes
