@@ -103,7 +103,6 @@ def make_fictitious_play(
     seed: int,
     simulator: Simulator | str | None = None,
 ) -> Method:
-    """Return fictitious play for any kind of game."""
     checked = read_game(game)
     if not isinstance(checked, CheckedGame):
         return _ParticleFictitiousPlay(game, oracle, _EqualWeights(), simulator, seed, "paper")

@@ -111,7 +111,7 @@ class DistillationError(InputError):
     model: PPO | None = None
 
 
-def _every_state(result: Result, envs: BatchedEnv, seed: int) -> tuple[Any, ...]:
+def _every_state(result: Result, envs: BatchedEnv) -> tuple[Any, ...]:
     """Return the observations of the states that have players, the policy there, and its share."""
     task = cast(TabularTask, envs.task)
     policy = result.policy[task.population]
@@ -190,7 +190,7 @@ def distill(
         return model
     policies = list(result.policy)
     with one_blas_thread(), closing(request.make_envs(1 if has_tables else 500)) as envs:
-        shown = (_every_state if has_tables else _played_steps)(result, envs, seed)
+        shown = _every_state(result, envs) if has_tables else _played_steps(result, envs, seed)
         model = cloned_model(request.make_envs(1), Demonstrations(*shown), seed)
         policies[population] = model
         if has_tables:

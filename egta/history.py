@@ -71,8 +71,7 @@ class Row(TypedDict, total=False):
 
 def column(rows: list[Row], key: str) -> list[Any]:
     """Return each row's value under a `key` that is not known in advance, or None."""
-    tables: list[Mapping[str, Any]] = list(rows)
-    return [table.get(key) for table in tables]
+    return [row.get(key) for row in rows]
 
 
 def is_estimate(row: Row) -> bool:

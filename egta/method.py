@@ -133,9 +133,8 @@ class OracleRunner:
         iteration = record.row["iteration"]
         requests = [self._request(i, iteration, frozen, soft) for i in range(len(self._steps))]
         answers: Iterable[tuple[object, Steps | None]]
-        respond = partial(
-            _respond, self.oracle, iteration=iteration, is_logged=bool(self.experience)
-        )
+        is_logged = bool(self.experience)
+        respond = partial(_respond, self.oracle, iteration=iteration, is_logged=is_logged)
         with record.timing("oracle"):
             if current_pool().size > 1 and self.can_use_workers:
                 light = [replace(request, frozen=None) for request in requests]
@@ -190,9 +189,8 @@ class OracleRunner:
 
     def take_over(self, state: State) -> None:
         """Begin with another run's networks. Less is left to gain, so take half its budget."""
-        self._load_memories(
-            {k: a for k, a in state.items() if re.match(rf"oracle/\d+/{NETWORK}", k)}
-        )
+        networks = {k: a for k, a in state.items() if re.match(rf"oracle/\d+/{NETWORK}", k)}
+        self._load_memories(networks)
         self._levels = (state.get("budget", self._levels) + 1) // 2
 
     def _load_memories(self, state: State) -> None:
@@ -207,7 +205,6 @@ class OracleRunner:
         return state
 
     def load_state_dict(self, state: State) -> None:
-        """Carry on from what `state_dict` returned."""
         self._steps = state["env_steps"].copy()
         self._levels = state["budget"].copy()
         self._weights = state["last_weights"].copy()
@@ -216,12 +213,6 @@ class OracleRunner:
 
 Scores = Generator[Scored, None, None]
 Callback = Callable[[Result], object]
-
-
-def _asks_to_stop(callback: Callback | None, result: Result) -> bool:
-    """Call `callback`. Only False stops a run, so a function that returns nothing does not."""
-    answer = None if callback is None else callback(result)
-    return isinstance(answer, bool | np.bool_) and not answer
 
 
 class Method(ABC, Generic[Checked]):
@@ -417,7 +408,8 @@ class Method(ABC, Generic[Checked]):
             while not is_finished(self.history, *limits):
                 with one_blas_thread(), pool.in_use():
                     on_record(self.step(limits))
-                if _asks_to_stop(callback, self.result):
+                answer = None if callback is None else callback(self.result)
+                if isinstance(answer, bool | np.bool_) and not answer:  # False stops, None does not
                     with one_blas_thread(), pool.in_use():
                         if self._judge_last_row():
                             on_record(self.record)

@@ -47,5 +47,4 @@ class Bar:
         return self._bar.external_write_mode()
 
     def close(self) -> None:
-        """End the bar."""
         self._bar.close()

@@ -19,7 +19,6 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import accumulate
 from multiprocessing.connection import wait
 from pathlib import Path
 
@@ -314,7 +313,7 @@ def count_workers(cells: list[Cell], asked: int | None) -> int:
     """One worker for each core, or fewer if the largest cells would not fit in memory together."""
     needs = sorted((_PROCESS_BYTES + cell.peak_bytes for cell in cells), reverse=True)
     available = usable_bytes()
-    fitting = max(sum(total <= available for total in accumulate(needs)), 1)
+    fitting = max(sum(total <= available for total in itertools.accumulate(needs)), 1)
     if asked is not None and min(asked, len(cells)) > fitting:
         raise InputError(f"{asked} workers would run out of memory: by estimate, {fitting} fit")
     return asked or min(loky.cpu_count(), fitting)

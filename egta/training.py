@@ -58,9 +58,7 @@ def _build(key: str, config: Mapping[str, Any], folder: Path) -> Any:
     return _MAKERS[key](config[key]["name"], **options)
 
 
-def build_job(
-    config: Config, folder: Path, objects: Mapping[str, Any] | None = None
-) -> tuple[Method, float]:
+def build_job(config: Config, folder: Path, objects: Objects | None = None) -> tuple[Method, float]:
     """Return a method that is ready for iteration 0, and an estimate of its memory in bytes.
 
     Nothing is solved, and nothing is written to `folder`. `objects` are built already.

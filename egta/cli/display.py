@@ -119,11 +119,10 @@ class Progress:
             absent = [key for key in ("capture", "coverage") if key not in row]
         else:  # where simulator steps would repeat the env steps
             absent = ["regret_low", "regret_high", "coverage", "simulator_steps"]
-        absent += (
-            ["capture", "utility_queries"]
-            if "held_out_regret" in row
-            else ["held_out_regret", "held_out_worst"]
-        )
+        if "held_out_regret" in row:
+            absent += ["capture", "utility_queries"]
+        else:
+            absent += ["held_out_regret", "held_out_worst"]
         is_adaptive = "solver" in flat and str(flat.get("oracle.steps")).lower() == "auto"
         if not is_adaptive or "ever_gained" in row:
             absent.append("budget")
@@ -160,7 +159,6 @@ class Progress:
             self._say(f"{mark}{row['iteration']}/{total}", cells, config)
 
     def close(self) -> None:
-        """Take the bar away."""
         if self._bar:
             self._bar.close()
 
@@ -185,12 +183,11 @@ def summarise(result: Result, folder: Path) -> None:
         say(f"held-out starts: {count}, whose mean regret is {mean:.4g}, and worst {worst:.4g}")
     if result.iteration < last["iteration"]:
         say(f"the result is iteration {result.iteration}, whose regret is {result.regret:.4g}")
-    if (tolerance := result._run_data.settings.get("tolerance")) is not None:
+    if (tolerance := result._run_data.tolerance) is not None:
         say(f"the tolerance of {tolerance:g} was {'met' if meets(last, tolerance) else 'not met'}")
     if "residual" in last:
-        say(
-            f"welfare {result.welfare:.9g}, solved directly to a residual of {last['residual']:.2g}"
-        )
+        residual = last["residual"]
+        say(f"welfare {result.welfare:.9g}, solved directly to a residual of {residual:.2g}")
     say(f"status: {result.status}")
     say(f"run:    {folder}\nreport: {folder / 'report.html'}")
 

@@ -71,7 +71,6 @@ def _pool_seeds(results: list[Result]) -> list[list[Result]]:
 
 
 def all_runs(groups: Groups) -> list[Result]:
-    """The members of every group, in order."""
     return [result for members in groups.values() for result in members]
 
 
@@ -79,10 +78,11 @@ def by_game(groups: Groups) -> dict[str, Groups]:
     """The groups under each game's title, which is empty if there is one game."""
     labels = [label for label, members in groups.items() for _ in members]
     results = all_runs(groups)
-    games: dict[str, Groups] = {}
-    if _is_one_model(results) and len(set(_titles(results))) == len(groups) and overlaid(groups):
+    titles = _titles(results)
+    if len(set(titles)) == len(groups) and overlaid(groups):
         return {"": overlaid(groups)}  # each variant of the game was solved in just one way
-    for label, result, title in zip(labels, results, _titles(results), strict=True):
+    games: dict[str, Groups] = {}
+    for label, result, title in zip(labels, results, titles, strict=True):
         games.setdefault(title, {}).setdefault(label.removeprefix(f"{title}: "), []).append(result)
     return games
 

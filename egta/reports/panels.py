@@ -126,7 +126,6 @@ def _plain_number(value: float, _: object = None) -> str:
 
 
 def whole_ticks(axis: Axis) -> None:
-    """Tick at whole numbers only."""
     axis.set_major_locator(MaxNLocator(integer=True, nbins=6))
     axis.set_major_formatter(_plain_number)
 

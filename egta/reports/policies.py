@@ -210,10 +210,9 @@ def _stacked(variants: Variants) -> Figure:
     bars: Lines = {}
     for (_, sample), (axes,) in zip(rows, panels, strict=True):
         chances = sample.actions[0].T * (sample.weights[0] > _EMPTY)
-        for title, sizes, tops in zip(
-            sample.action_titles, chances, chances.cumsum(0), strict=True
-        ):
-            bars[title] = axes.bar(range(len(sizes)), sizes, bottom=tops - sizes)
+        bottoms = chances.cumsum(0) - chances
+        for title, sizes, bottom in zip(sample.action_titles, chances, bottoms, strict=True):
+            bars[title] = axes.bar(range(len(sizes)), sizes, bottom=bottom)
         name_bars(axes, sample.state_labels)
         axes.set_ylabel("probability")
     caption = "The policy. The probability of each action in each state that has players."

@@ -73,9 +73,8 @@ class Checkpoints:
             folder.write_arrays(folder.reference, {"states": self.method.reference})
         self._write_history()
         leftovers = {*folder.checkpoint.glob("state-*"), *folder.checkpoint.glob(f"*{PARTIAL}")}
-        for path in (leftovers | {folder.strategies(done), folder.steps(done)}) - {
-            folder.state(done - 1)
-        }:
+        leftovers |= {folder.strategies(done), folder.steps(done)}
+        for path in leftovers - {folder.state(done - 1)}:
             path.unlink(missing_ok=True)
 
     def _write_history(self) -> None:

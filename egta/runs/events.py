@@ -106,7 +106,6 @@ def _hparam_values(config: Config, hyperparameters: Table) -> dict[str, float | 
 def _events_of(
     record: Record, config: Config, profile: Profile, hyperparameters: Table | None
 ) -> list[Event]:
-    """The events of one iteration."""
     row: Mapping[str, Any] = record.row
     if row.get("judged") is False:  # such an estimate may be far too low
         row = {**row, **dict.fromkeys(("regret", "regret_low", "regret_high")), "regrets": []}

@@ -110,7 +110,6 @@ class RunFolder:
         raise damaged(path if is_outvoted else self.config, "it belongs to another run")
 
     def require_run(self) -> None:
-        """Refuse a folder that is not a run."""
         if not self.config.is_file():
             fault = "it has no config.json" if self.path.exists() else "it does not exist"
             raise InputError(f"{self.path} is not a run folder: {fault}")
@@ -156,7 +155,6 @@ class RunFolder:
         return rows
 
     def write_added(self, iteration: int, added: Added) -> None:
-        """Save the strategies that joined at `iteration`."""
         arrays = {} if added.mixture is None else {"mixture": added.mixture}
         for population, strategies in added.strategies.items():
             for k, strategy in enumerate(strategies):

@@ -218,22 +218,21 @@ def resolve(
         if "simulator" not in objects and config["simulator"].get(option, 0) is None:
             config["simulator"][option] = value
     used = settings_of(method, defaults.has_exact_regret)
+    swept = alternatives.get("method", ())
     for key in (*COMPONENTS, *METHOD_SCALARS):
         if key not in used:
             del config[key]
-            if (key in given or key in objects) and not any(
-                key in settings_of(m) for m in alternatives.get("method", ())
-            ):
+            if (key in given or key in objects) and not any(key in settings_of(m) for m in swept):
                 warn(f"method {method} does not use {key}{option_hint(key, config)}")
     if "start" in given:
         if not isinstance(given["start"], str):
             raise InputError(f"start must be a run folder, not {brief(given['start'])}")
         if method in TAKING_START:
             config["start"] = given["start"]
-        elif not set(TAKING_START) & set(alternatives.get("method", ())):
+        elif not set(TAKING_START) & set(swept):
             warn(f"method {method} does not use start")
     if method in DIRECT_METHODS:
-        if scalars.get("iterations") and set(alternatives.get("method", ())) <= set(DIRECT_METHODS):
+        if scalars.get("iterations") and set(swept) <= set(DIRECT_METHODS):
             warn(f"method {method} does not use iterations")
         config["iterations"] = 0
     if "iterations" not in given and "solver" in config:
@@ -329,9 +328,8 @@ def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
     flat = {}
     for key, value in config.items():
         if isinstance(value, dict):
-            flat.update(
-                {key if k == "name" else f"{key}.{k}": v for k, v in flatten(value).items()}
-            )
+            for option, entry in flatten(value).items():
+                flat[key if option == "name" else f"{key}.{option}"] = entry
         else:
             flat[key] = value
     return flat

@@ -26,8 +26,6 @@ from mfg_envs.validation import InputError, brief, read_text, validate
 from oracles import SB3Oracle
 from oracles.deep.hyperparameters import recorded_hyperparameters
 
-_OUR_PACKAGES = ("egta", "oracles")
-
 
 def is_object_name(name: object) -> bool:
     """Whether `name` stands for an object."""
@@ -36,7 +34,7 @@ def is_object_name(name: object) -> bool:
 
 def is_ours(component: object) -> bool:
     """Whether it is a built-in oracle, solver, simulator or loop."""
-    return type(component).__module__.partition(".")[0] in _OUR_PACKAGES
+    return type(component).__module__.partition(".")[0] in ("egta", "oracles")
 
 
 def describe(component: object) -> dict[str, Any]:
@@ -64,11 +62,6 @@ def missing_object(kind: str, name: str) -> InputError:
 
 MAX_DEPTH = 16
 _TOO_DEEP = f"settings may be nested {MAX_DEPTH} deep at most"
-
-BACKSLASH_HINT = (
-    "In double quotes a backslash begins an escape, such as \\r or \\t: "
-    "write a path with / or in single quotes"
-)
 # The end of a dotted key that is too long, on which tomllib would spend quadratic time.
 _LONG_KEY = re.compile(rf"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){{{MAX_DEPTH}}}[=\]]""")
 
@@ -222,7 +215,10 @@ def _require_no_escapes(key: str, value: str) -> None:
     """Refuse a Windows path whose backslashes were read as escapes. A map's text is not a path."""
     is_drawing = fold(key) == "map" and not re.search(r"\.[ac-rt-z]\w{1,3}$", value, re.IGNORECASE)
     if not is_drawing and re.search(r"[\b\t\n\f\r]", value.strip(" ")):
-        raise InputError(f"{key} = {brief(value)} has a control character. {BACKSLASH_HINT}")
+        raise InputError(
+            f"{key} = {brief(value)} has a control character. In double quotes a backslash begins "
+            "an escape, such as \\r or \\t: write a path with / or in single quotes"
+        )
 
 
 def _put(values: dict[str, Any], path: list[str], value: object, base: Path) -> None:
