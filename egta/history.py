@@ -303,12 +303,13 @@ def _no_gain_advice(row: Row) -> str | None:
 
 
 def weak_judge_advice(row: Row) -> str | None:
-    """What to tell the user if a judge with few steps has found no significant gain."""
+    """What to tell the user if a judge with few steps is the only one, or has found no gain."""
     steps = row.get("judge_steps", _TRUSTED_JUDGE)
-    if steps >= _TRUSTED_JUDGE or row["regret_low"] > 0:
+    if steps >= _TRUSTED_JUDGE or (row["regret_low"] > 0 and "coverage" in row):
         return None
+    found = "some gain" if row["regret_low"] > 0 else "no significant gain"
     return (
-        f"The judge found no significant gain, but it trained for only {steps:,} steps, so the "
+        f"The judge found {found}, but it trained for only {steps:,} steps, so the "
         "true regret may be far higher. For a stronger judge, call egta.evaluate on the policy "
         "with the default simulator, or with more players."
     )

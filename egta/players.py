@@ -249,8 +249,8 @@ def rollout(
 
     Returns:
         Their `states` (N, T+1, n, d), `actions` (N, T, n, ...) and `rewards` (N, T, n). A tabular
-        game's states are indices, with d = 1. Rewards are as an env pays them. With a
-        `shock`, they are one scenario, which also has its `shocks` and `signals`.
+        game's states are indices, with d = 1. Rewards are as an env pays them. An `EnvGame` adds
+        `playing`. With a `shock`, they are one scenario, with its `shocks` and `signals`.
 
     Raises:
         InputError: the game has changed since it was solved.

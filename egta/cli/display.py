@@ -170,9 +170,10 @@ def summarise(result: Result, folder: Path) -> None:
     steps = last.get("simulator_steps", 0)
     in_all = f" ({steps:,} simulator steps in all)" if steps > last["env_steps"] else ""
     iterations = "iteration" if last["iteration"] == 1 else "iterations"
+    doubt = " (not judged)" if result.history[0].get("judged") is False else ""
     say("")
     say_wrapped(
-        f"{what} {result.history[0]['regret']:.4g} -> {last['regret']:.4g} "
+        f"{what} {result.history[0]['regret']:.4g}{doubt} -> {last['regret']:.4g} "
         f"after {last['iteration']} {iterations}, "
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps"
         f"{in_all} and {last['seconds']:.1f} s"

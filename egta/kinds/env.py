@@ -107,6 +107,7 @@ _FAILED = (
 _OFF_POLICY = ("dqn", "qrdqn", "sac", "td3")
 _FEW_ITERATIONS = 10
 _STRATEGY_STEPS = 24_000  # the most that playing one strategy takes
+_COUPLED_RATIO = 8  # by which a game with a `before_step` has fewer players
 
 
 class EnvKind(SimulatedKind):
@@ -156,7 +157,7 @@ class EnvKind(SimulatedKind):
         """With a `before_step`, each query plays all strategies again, with fewer players."""
         if not isinstance(game, EnvGame):
             return {}
-        steps = _STRATEGY_STEPS // (8 if declared(game, "before_step") else 1)
+        steps = _STRATEGY_STEPS // (_COUPLED_RATIO if declared(game, "before_step") else 1)
         return {"players": min(max(steps // game.horizon, 32), 1000)}
 
     @staticmethod
@@ -254,8 +255,9 @@ class EnvKind(SimulatedKind):
         experience.explore(derive_seed(seed, 0, Stream.EXPLORATION))
         search = Search(game, mixtures, players, derive_seed(seed, 0, Stream.PLANNER))
         row = experience.figures()
-        # As in a run whose oracle takes the steps of four rollouts, which is about the default.
-        plans = search.deviations(experience, row, search.sample_steps, may_replay=True)
+        # With the default players, this is about the default budget of a run's oracle.
+        oracle_steps = search.sample_steps * (_COUPLED_RATIO if game.is_coupled else 1)
+        plans = search.deviations(experience, row, oracle_steps, may_replay=True)
         deviations = [plans[i :: game.n_populations] for i in range(game.n_populations)]
         estimate_seed = derive_seed(seed, 0, Stream.ESTIMATE)
         estimate = fresh_estimate(game, mixtures, deviations, FRESH_FACTOR * players, estimate_seed)

@@ -153,6 +153,8 @@ def _totals(members: list[Result]) -> dict[str, str]:
         "simulator steps": _median_and_interval(lasts, "simulator_steps", ",.0f"),
         "seconds": _median_and_interval(lasts, "seconds", ",.1f"),
     }
+    if firsts[0].get("judged") is False:
+        totals["first regret"] += "\n(not judged)"
     if "held_out_regret" in row:
         mean = _median_and_interval(solutions, "held_out_regret", ".4g")
         totals["final regret"] += f"\nheld out: {mean}"

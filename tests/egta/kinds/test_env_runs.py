@@ -267,6 +267,13 @@ def test_a_judge_with_few_steps_that_finds_nothing_says_so():
     assert [row.get("judge_steps") for row in result.history] == [None, None, 800]
 
 
+def test_a_judge_with_few_steps_that_is_the_only_one_says_so_whatever_it_finds():
+    simulator = egta.make_simulator("sampled", players=100)
+    everyone_on_one_road = Constant(0)
+    with pytest.warns(UserWarning, match="found some gain, but it trained for only 19,200 steps"):
+        egta.evaluate(roads(3.0, True), everyone_on_one_road, simulator=simulator)
+
+
 def test_state_that_only_a_good_policy_leaves_behind_is_noticed():
     class Jackpot(Signal):
         streak, has_won = 0, False
