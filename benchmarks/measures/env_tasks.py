@@ -59,12 +59,16 @@ def _door_key(wrapper: str) -> gymnasium.Env:
     return getattr(minigrid.wrappers, wrapper)(gymnasium.make(DOOR_KEY))
 
 
-def respond(env: str, oracle: str, seed: int, steps: int, **options: Any) -> dict[str, Any]:
-    """The mean return of one best response."""
+def respond(
+    env: str, oracle: str, seed: int, steps: int, is_coupled: bool = False
+) -> dict[str, Any]:
+    """The mean return of one best response. In a coupled game, it can use no stored steps."""
     make = (lambda: _door_key("ImgObsWrapper")) if env == DOOR_KEY else env
     game = mfg_envs.EnvGame(make, horizon=HORIZONS[env])
-    responder = oracles.make_oracle(oracle, steps=steps, **options)
-    reply, seconds = solving.timed(lambda: responder.best_response(game, None, seed=seed))
+    coupled = mfg_envs.EnvGame(make, horizon=HORIZONS[env], before_step=lambda *_: None)
+    trained_in = coupled if is_coupled else game
+    responder = oracles.make_oracle(oracle, steps=steps)
+    reply, seconds = solving.timed(lambda: responder.best_response(trained_in, None, seed=seed))
     return {"return": env_truth.mean_return(game, reply.policy, None, EPISODES), "seconds": seconds}
 
 

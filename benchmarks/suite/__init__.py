@@ -12,7 +12,7 @@ import importlib
 # They run in this order. The last ones have short jobs, which keep both cores busy to the end.
 NAMES = (
     *("sweep", "rl", "budget", "controls", "exploration", "race", "env_games", "particles"),
-    *("env_planner", "env_oracles", "master"),
+    *("env_planner", "env_responses", "env_oracles", "master"),
     *("self_play", "charging", "common_noise", "chasing", "textbook", "stationary", "bench_mfg"),
     *("peers", "scale", "sampled", "warm_start", "ablation", "mfglib_games", "loop", "paper"),
 )

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness.job import Job
 from benchmarks.harness.results import Run, Runs
-from benchmarks.harness.tables import number, spread, table
+from benchmarks.harness.tables import spread, table
 from benchmarks.measures import env_games
 from benchmarks.measures.env_truth import ENVS
 from benchmarks.suite.sizes import seeds
@@ -110,12 +110,3 @@ def tables(runs: Runs) -> dict[str, str]:
             scaled,
         ),
     }
-
-
-def headlines(runs: Runs) -> list[list[str]]:
-    taxis = runs.where(function="env_games.solve", game="taxi", label="planner")
-    if not taxis:
-        return []
-    start, end = (np.median([run["true_regrets"][k] for run in taxis]) for k in (0, -1))
-    what = "The true regret on Gymnasium's Taxi with congestion, as a black box"
-    return [[what, f"from {number(float(start))} to {number(float(end))} with the planner"]]

@@ -95,3 +95,14 @@ def tables(runs: Runs) -> dict[str, str]:
         ),
         "parts": table(["turned off", "game", "oracle", "held-out regret", "without it"], parts),
     }
+
+
+def headlines(runs: Runs) -> list[list[str]]:
+    trained = runs.where(label="master", game=SMALL_RING, oracle="ppo")
+    if not trained:
+        return []
+    start, end, seconds = (
+        number(trained.median(k)) for k in ("start", "held_out_regret", "seconds")
+    )
+    what = "The regret of a master policy on the beach bar, from starts that it never saw"
+    return [[what, f"from {start} to {end} with PPO, in {seconds} s"]]
