@@ -9,11 +9,11 @@ from benchmarks.suite.sizes import seeds
 
 # Each game's CPU seconds with ppo and with the exact gradient.
 GAMES = {
-    SMALL_RING: (25, 22),
-    "2-D(100, 10)": (35, 50),
-    "four rooms": (60, 110),
-    CHASING: (35, 50),
-    "SIS": (30, 28),
+    SMALL_RING: (18, 17),
+    "2-D(100, 10)": (26, 37),
+    "four rooms": (45, 80),
+    CHASING: (24, 41),
+    "SIS": (21, 20),
 }
 ORACLES = ("ppo", "exact")
 # Each mechanism's patch, and the oracle and the game in which it is turned off.

@@ -26,10 +26,10 @@ from oracles.deep.policy import sb3_scope
 from oracles.exact import ExactOracle, action_values
 
 _DECAY = 0.9  # of the learning rate and of exploration, from one round to the next
-_STEPS = 130_000  # of a round, unless the oracle has its own
+_STEPS = 100_000  # of a round, unless the oracle has its own
 _PLAYERS_FOR_EACH_START = 32
 # A round of the exact gradient.
-_UPDATES = 150
+_UPDATES = 120
 _TIMES = 100  # the starts of an update, times the horizon
 _BATCH_SIZE = 1024
 _WIDTHS = (64, 64, 64)
