@@ -140,6 +140,7 @@ def step_cost(example: str, steps: int, num_envs: int = 125) -> dict[str, Any]:
     bare.action_space.seed(0)
     actions = [bare.action_space.sample() for _ in range(steps)]
     seconds: dict[str, list[float]] = {"ours": [], "bare": []}
+    ours.seed(0)  # as SB3 does
     for envs in (ours, bare):
         envs.reset()
     for _ in range(5):  # in turns, since the machine's speed drifts

@@ -11,8 +11,8 @@ from benchmarks.suite.sizes import seeds
 
 SEARCHED = "acrobot"
 GAMES = {  # with the CPU seconds of a job
-    **dict.fromkeys(ENVS, 33),
-    **{"mountain car": 105, "pendulum": 105, SEARCHED: 250},
+    **dict.fromkeys(ENVS, 25),
+    **{"mountain car": 105, "pendulum": 105, SEARCHED: 200},
 }
 WEAK = {"oracle": "ppo", "oracle_options": {"steps": 10_000}}
 LEARNED = {"lake 4x4": 150_000, "taxi": 60_000}
