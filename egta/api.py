@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing, nullcontext
 from typing import Any
 
@@ -22,12 +22,11 @@ from egta.method import Callback, Method
 from egta.progress import Bar
 from egta.psro import EGTA
 from egta.reference.direct import STARTS, Found, find_equilibrium, find_optimum, read_small_game
-from egta.resources import Resources
+from egta.resources import Execution
 from egta.result import Result, RunData, constant
 from egta.runs.folder import Run, as_result
 from egta.solvers.base import Solver
 from mfg_envs import Game
-from mfg_envs.declared import checked_function
 from mfg_envs.kinds import AnyCheckedGame, AnyGame
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.closed_loop import Initial
@@ -35,6 +34,7 @@ from mfg_envs.validation import Floats, InputError, NonNegative, validated, warn
 from oracles import Responder
 
 AnyStart = Run | ArrayLike
+Tolerance = NonNegative | None
 
 
 def is_table(start: object) -> bool:
@@ -52,68 +52,46 @@ def start_from(start: AnyStart, game: AnyCheckedGame) -> Start:
             raise InputError(f"expected a Result, a run folder or a policy table, not {kind}")
         result = as_result(start)
         run_data = result._run_data
-        shares = result._row.get("weights", [])
-        return Start(
-            run_data.profile.as_start(game, run_data.load_strategies, list(map(np.array, shares))),
-            run_data.load_memory(),
-        )
+        shares = list(map(np.array, result._row.get("weights", [])))
+        mixtures = run_data.profile.as_start(game, run_data.load_strategies, shares)
+        return Start(mixtures, run_data.load_memory())
     except InputError as error:
         raise InputError(f"start cannot be used: {error}") from None
 
 
 @validated
 def _results(
-    method: Method,
-    iterations: Iterations,
-    tolerance: NonNegative | None,
-    progress: bool,
-    resources: Resources,
-    callback: Any = None,
+    method: Method, iterations: Iterations, tolerance: Tolerance, progress: bool, how: Execution
 ) -> Generator[Result, None, None]:
     """Check the run at once, and return a generator of its results. Closing it ends any workers."""
-    checked_function(callback, "callback", "result")
     limits = Limits(iterations, tolerance)
     method.require_room(limits)
     method.check(thorough=False)
 
     def generate() -> Generator[Result, None, None]:
         shown = closing(Bar(iterations)) if progress else nullcontext()
-        with resources.pool_for(method) as pool, shown as bar:
-            yield from method.run(
-                limits, pool, lambda record: bar.show(record.row) if bar else None, callback
-            )
+        with how.pool_for(method) as pool, shown as bar:
+            yield from method.run(limits, pool, bar, how.callback)
         if advice := method.final_result()._advice():
             warn(advice)
 
     return generate()
 
 
-def _final(method: Method, results: Iterator[Result]) -> Result:
-    """Run to the end."""
-    deque(results, maxlen=0)
+def _final(method: Method, *arguments: Any) -> Result:
+    """Run `_results` to the end."""
+    deque(_results(method, *arguments), maxlen=0)
     return method.final_result()._loaded()
 
 
-def _egta(
-    game: AnyGame,
-    oracle: Responder | str | None,
-    solver: Solver | str,
-    simulator: Simulator | str | None,
-    seed: int,
-    loop: Loop | str,
-    start: AnyStart | None,
-    iterations: int | None,
-) -> tuple[Method, int]:
-    """Return the EGTA loop, and its number of iterations."""
-    method = EGTA(game, oracle, solver, simulator, seed, loop)
-    oracle = oracle or method.kind.oracle_for(game)
-    method.label_with(method="egta", oracle=oracle, solver=solver, loop=loop)
+def _begin(method: EGTA, start: AnyStart | None, iterations: int | None, **names: Any) -> int:
+    """Label the EGTA loop, give it its `start`, and return its number of iterations."""
+    method.label_with(method="egta", **names)
     if start is not None:
         method.start = start_from(start, method.game)
-    if iterations is None:
-        name, steps = (getattr(method.runner.oracle, key, None) for key in ("label", "steps"))
-        iterations = method.kind.iterations({"name": name, "steps": steps})
-    return method, iterations
+    name, steps = (getattr(method.runner.oracle, key, None) for key in ("label", "steps"))
+    usual = method.kind.iterations({"name": name, "steps": steps})
+    return usual if iterations is None else iterations
 
 
 def iterate(
@@ -137,8 +115,9 @@ def iterate(
     `break` ends the run. A result stays as it was when the loop goes on. Its policy and outcomes
     are computed when it is first read, and reading only its `regret` costs nothing.
     """
-    method, total = _egta(game, oracle, solver, simulator, seed, loop, start, iterations)
-    return _results(method, total, tolerance, progress, Resources(workers, ray))
+    method = EGTA(game, oracle, solver, simulator, seed, loop)
+    total = _begin(method, start, iterations, oracle=oracle, solver=solver, loop=loop)
+    return _results(method, total, tolerance, progress, Execution(None, workers, ray))
 
 
 def solve(
@@ -186,10 +165,10 @@ def solve(
     Raises:
         OracleError: the oracle failed. Its `result` holds the iterations before that.
     """
-    method, total = _egta(game, oracle, solver, simulator, seed, loop, start, iterations)
+    method = EGTA(game, oracle, solver, simulator, seed, loop)
+    total = _begin(method, start, iterations, oracle=oracle, solver=solver, loop=loop)
     method.keeps_best = True
-    resources = Resources(workers, ray)
-    return _final(method, _results(method, total, tolerance, progress, resources, callback))
+    return _final(method, total, tolerance, progress, Execution(callback, workers, ray))
 
 
 def fictitious_play(
@@ -210,9 +189,8 @@ def fictitious_play(
     A tabular game takes no `simulator`. In any other, its `players` sets the rollouts' size.
     """
     method = make_fictitious_play(game, oracle, seed, simulator)
-    method.label_with(method="fp", oracle=oracle or method.kind.oracle_for(game))
-    resources = Resources(workers, ray)
-    return _final(method, _results(method, iterations, tolerance, progress, resources, callback))
+    method.label_with(method="fp", oracle=oracle)
+    return _final(method, iterations, tolerance, progress, Execution(callback, workers, ray))
 
 
 def mirror_descent(
@@ -227,7 +205,7 @@ def mirror_descent(
     """Solve `game` by online mirror descent. The other arguments are those of `solve`."""
     method = MirrorDescent(game, learning_rate)
     method.label_with(method="omd")
-    return _final(method, _results(method, iterations, tolerance, progress, Resources(), callback))
+    return _final(method, iterations, tolerance, progress, Execution(callback))
 
 
 def master_policy(
@@ -256,7 +234,7 @@ def master_policy(
     """
     method = MasterPolicy(game, oracle, seed, initial)
     method.label_with(method="master", oracle=oracle)
-    return _final(method, _results(method, iterations, tolerance, progress, Resources(), callback))
+    return _final(method, iterations, tolerance, progress, Execution(callback))
 
 
 class ConvergenceError(InputError):

@@ -18,15 +18,17 @@ from egta.components import Simulator
 from egta.empirical.base import expand
 from egta.history import Added, Row, State
 from egta.master import MasterPolicy
-from egta.method import Method, OracleRunner, Scores
+from egta.method import Method, Scores
 from egta.psro import EGTA
 from egta.reference.direct import Found, find_equilibrium, find_optimum, read_small_game
 from egta.regret import Evaluation
+from egta.runner import AnyOracle, OracleRunner
 from egta.solvers.base import Problem, Solver
 from mfg_envs import Game, MeanField, names
 from mfg_envs.kinds import AnyGame, read_game, read_tabular_game
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import induce, mean_field_of, policy_behind
+from mfg_envs.tabular.stationary import StationaryMeanField
 from mfg_envs.validation import Floats, InputError, Positive, positive, validated
 from oracles import Responder
 from oracles.exact import action_values
@@ -37,7 +39,7 @@ class FictitiousPlay(Method[CheckedGame]):
 
     runner: OracleRunner
 
-    def __init__(self, game: CheckedGame, oracle: Responder | str | None, seed: int) -> None:
+    def __init__(self, game: CheckedGame, oracle: AnyOracle, seed: int) -> None:
         super().__init__(game)
         self.runner = OracleRunner(game, oracle, seed, adapts_budget=False)
 
@@ -59,9 +61,8 @@ class FictitiousPlay(Method[CheckedGame]):
             new = frozen.frozen.follow(response, i, share)
             states[i] += new[0]
             occupancy[i] += new[1]
-        self._average = mean_field_of(
-            self.game, states, occupancy, partial(self._mean_policy, latest, share)
-        )
+        elsewhere = partial(self._mean_policy, latest, share)
+        self._average = mean_field_of(self.game, states, occupancy, elsewhere)
 
     def _mean_policy(self, latest: Floats, share: float) -> Floats:
         return (1 - share) * policy_behind(self._average, self.game.allowed) + share * latest
@@ -72,12 +73,10 @@ class FictitiousPlay(Method[CheckedGame]):
     def state_dict(self) -> State:
         # Saved as it lies in memory, action axis first, so that later sums round the same way.
         occupancy = np.ascontiguousarray(self._average.occupancy.swapaxes(2, 3))
-        return {
-            "states": self._average.states,
-            "occupancy": occupancy,
-            **({"policy": self._average.policy} if hasattr(self._average, "policy") else {}),
-            **self.runner.state_dict(),
-        }
+        state = {"states": self._average.states, "occupancy": occupancy}
+        if isinstance(self._average, StationaryMeanField):
+            state["policy"] = self._average.policy
+        return state | self.runner.state_dict()
 
     def _load(self, state: State, added: Iterable[Added]) -> None:
         self._average = MeanField(state["states"], state["occupancy"].swapaxes(2, 3))
@@ -87,25 +86,20 @@ class FictitiousPlay(Method[CheckedGame]):
 
 
 class _EqualWeights(Solver):
+    """Where policies are no tables, averaging them is the EGTA loop with equal weights."""
+
+    _ranks_strategies = False
+
     def solve(self, problem: Problem) -> Floats:
         return problem.empirical.simplices.uniform()
 
 
-class _ParticleFictitiousPlay(EGTA):
-    """Where policies are no tables, averaging them is the EGTA loop with equal weights."""
-
-    adapts_budget = False  # equal weights do not say which strategies help
-
-
 def make_fictitious_play(
-    game: AnyGame,
-    oracle: Responder | str | None,
-    seed: int,
-    simulator: Simulator | str | None = None,
+    game: AnyGame, oracle: AnyOracle, seed: int, simulator: Simulator | str | None = None
 ) -> Method:
     checked = read_game(game)
     if not isinstance(checked, CheckedGame):
-        return _ParticleFictitiousPlay(game, oracle, _EqualWeights(), simulator, seed, "paper")
+        return EGTA(game, oracle, _EqualWeights(), simulator, seed, "paper")
     if simulator is not None:
         raise InputError(
             "fictitious play on a tabular game makes no queries, and takes no simulator"
@@ -152,6 +146,8 @@ class MirrorDescent(Method[CheckedGame]):
 
 
 class _NewestStrategy(Solver):
+    _ranks_strategies = False
+
     def solve(self, problem: Problem) -> Floats:
         weights = problem.previous.copy()
         for part in problem.simplices:
@@ -162,8 +158,6 @@ class _NewestStrategy(Solver):
 
 
 class _OneNetwork(EGTA):
-    adapts_budget = False  # the weights do not say which strategies help
-
     def __init__(
         self, game: AnyGame, learner: Responder, seed: int, simulator: Simulator | None
     ) -> None:
@@ -237,7 +231,6 @@ def make_reference(game: Game, tolerance: float | None, temperature: float) -> D
 
 
 def make_optimum(game: Game, tolerance: float | None, starts: int, seed: int) -> DirectMethod:
-    """The method `optimum`: the social optimum."""
     find = partial(find_optimum, tolerance=tolerance, starts=starts, seed=seed)
     return DirectMethod(read_small_game(game, is_planner=True), find)
 

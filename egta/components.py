@@ -1,13 +1,14 @@
 """The simulators and loops, by name: where payoffs come from, and what joins the set."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from annotated_types import Interval
 
 from egta.empirical.base import EmpiricalGame
 from egta.kinds import kind_for
-from egta.kinds.base import ColumnLimits
+from egta.kinds.base import Caps, Sizes
 from mfg_envs import names
 from mfg_envs.kinds import AnyCheckedGame
 from mfg_envs.validation import MAX_SCENARIOS, InputError, brief, validated, warn
@@ -33,22 +34,24 @@ class Simulator:
 
     planner: bool | None = None
 
-    def _sizes(self, game: object) -> dict[str, int] | None:
+    def _sizes(self, game: object) -> Sizes:
         """The sizes of its samples, if it takes any."""
         return None
 
     def empirical_game(
-        self, game: AnyCheckedGame, seed: int = 0, column_limits: ColumnLimits | None = None
+        self, game: AnyCheckedGame, seed: int = 0, caps: Caps = None
     ) -> EmpiricalGame:
-        """An empirical game with no strategies yet. It takes up `column_limits` if it can."""
+        """An empirical game with no strategies yet. It takes up `caps` if it can."""
         sizes = self._sizes(game.definition)
-        return kind_for(game.definition).empirical_game(game, sizes, seed, column_limits)
+        return kind_for(game.definition).empirical_game(game, sizes, seed, caps)
 
 
 class ExactSimulator(Simulator):
     """Noiseless payoffs, by the fastest path that is right for the game."""
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class SampledSimulator(Simulator):
     """Payoffs from rollouts.
 
@@ -64,22 +67,15 @@ class SampledSimulator(Simulator):
             default. In each, a strategy has a 32nd of `players`, and at least 16.
     """
 
-    @validated
-    def __init__(
-        self,
-        *,
-        players: Annotated[int, Interval(ge=1, le=MAX_PLAYERS)] | None = None,
-        planner: bool | None = None,
-        scenarios: Annotated[int, Interval(ge=2, le=MAX_SCENARIOS)] | None = None,
-    ) -> None:
-        self.planner = planner
-        self._given = {"players": players, "scenarios": scenarios}
+    players: Annotated[int, Interval(ge=1, le=MAX_PLAYERS)] | None = None
+    planner: bool | None = None
+    scenarios: Annotated[int, Interval(ge=2, le=MAX_SCENARIOS)] | None = None
 
     def _sizes(self, game: object) -> dict[str, int]:
         defaults = kind_for(game).sampling(game)
-        if self._given["scenarios"] and "scenarios" not in defaults:
+        if self.scenarios and "scenarios" not in defaults:
             warn("simulator.scenarios has no effect, except in a particle game with a shock")
-        return {key: size or defaults[key] for key, size in self._given.items() if key in defaults}
+        return {key: vars(self)[key] or size for key, size in defaults.items() if key != "planner"}
 
 
 SIMULATORS: dict[str, Callable[..., Simulator]] = {
@@ -93,6 +89,8 @@ def make_simulator(name: str, **options: Any) -> Simulator:
     return names.call(SIMULATORS[names.lookup(name, SIMULATORS, "simulator")], options, "simulator")
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class Loop:
     """Also adds stochastic policies, and a mixture for each group of starts, where supported.
 
@@ -103,30 +101,10 @@ class Loop:
         columns: the most old strategies that keep a weight of their own; the rest are merged.
     """
 
+    soft: bool = True
+    regions: Annotated[int, Interval(ge=1, le=10_000)] = 25
+    columns: Annotated[int, Interval(ge=2, le=10**9)] = 24
     label = "auto"
-
-    @validated
-    def __init__(
-        self,
-        *,
-        soft: bool = True,
-        regions: Annotated[int, Interval(ge=1, le=10_000)] = 25,
-        columns: Annotated[int, Interval(ge=2, le=10**9)] = 24,
-    ) -> None:
-        self.soft = soft
-        self.regions = regions
-        self.columns = columns
-
-    @property
-    def column_limits(self) -> tuple[int, int] | None:
-        """The limits on regions and columns, for an empirical game that can have them."""
-        return self.regions, self.columns
-
-    def warn_of_unused_limits(self) -> None:
-        """Warn of either limit, if the user has set it."""
-        for name in ("regions", "columns"):
-            if getattr(self, name) not in (getattr(Loop(), name), 1):
-                warn(f"loop.{name} has no effect with this solver, simulator and game")
 
 
 class PaperLoop(Loop):
@@ -136,10 +114,6 @@ class PaperLoop(Loop):
 
     def __init__(self) -> None:
         super().__init__(soft=False, regions=1)
-
-    @property
-    def column_limits(self) -> None:
-        return None
 
 
 LOOPS: dict[str, Callable[..., Loop]] = {"auto": Loop, "paper": PaperLoop}

@@ -91,9 +91,7 @@ def _mixtures(given: object, deterministic: bool, frozen: SimulatedGame) -> list
     mixtures = []
     for i, policy in enumerate(policies):
         mixture = policy if isinstance(policy, Mixture) else pure(policy)
-        strategies = [
-            as_strategy(strategy, frozen, i, deterministic) for strategy in mixture.strategies
-        ]
+        strategies = [as_strategy(each, frozen, i, deterministic) for each in mixture.strategies]
         weights = distributions(mixture.weights, "weights", {"strategy": len(strategies)})
         mixtures.append(Mixture(strategies, weights))
     return mixtures
@@ -116,10 +114,8 @@ def _every_state(result: Result, envs: BatchedEnv) -> tuple[Any, ...]:
     task = cast(TabularTask, envs.task)
     policy = result.policy[task.population]
     shares = result.mean_field.states[task.population, : len(policy)]
-    observations = [
-        task.observe(t, np.flatnonzero(row)) for t, row in enumerate(shares) if row.any()
-    ]
-    return np.concatenate(observations), policy[shares > 0], shares[shares > 0]
+    seen = [task.observe(t, np.flatnonzero(row)) for t, row in enumerate(shares) if row.any()]
+    return np.concatenate(seen), policy[shares > 0], shares[shares > 0]
 
 
 def _played_steps(result: Result, envs: BatchedEnv, seed: int) -> tuple[Any, ...]:

@@ -79,6 +79,11 @@ def is_estimate(row: Row) -> bool:
     return "regret_high" in row
 
 
+def is_master(row: Row) -> bool:
+    """Return whether the row is of a master policy, which has regrets from held-out starts."""
+    return "held_out_regret" in row
+
+
 def is_judged(row: Row) -> bool:
     """Return whether the row's regret is more than the oracle's own view of its work."""
     return row.get("judged", "judge_steps" in row or "ever_gained" not in row)
@@ -109,7 +114,7 @@ def is_worse(row: Row, earlier: Row) -> bool:
 
     Estimates are too rough to choose by, and starts that were chosen by would not be held out.
     """
-    can_choose = not is_estimate(row) and "held_out_regret" not in row
+    can_choose = not (is_estimate(row) or is_master(row))
     return can_choose and largest_regret(row) > largest_regret(earlier)
 
 
@@ -131,7 +136,8 @@ class Scored(Protocol):
     mean_field: Any
     value_margin: float  # the most by which another sample may change the sum of the values
 
-    def figures(self) -> Row:
+    @property
+    def row(self) -> Row:
         """Its part of a history row: `regret`, `regrets`, `values`, and any interval."""
 
 
@@ -186,7 +192,7 @@ class Record:
 _LEAST_ROWS = 3
 _PROGRESS = 0.9  # the last third of a run must bring the least regret down to this share
 _LOW_CAPTURE = 0.25
-_TRUSTED_JUDGE = 90_000  # steps, which is about what it has by default
+TRUSTED_JUDGE = 90_000  # steps, which is about what it has by default
 
 
 def status_of(history: list[Row], row: Row, tolerance: float | None) -> Status:
@@ -199,10 +205,8 @@ def status_of(history: list[Row], row: Row, tolerance: float | None) -> Status:
         return "converged"
     regrets = [row.get("regret_high", largest_regret(row)) for row in filter(is_judged, history)]
     recent = _recent(len(regrets))
-    has_stalled = len(regrets) > recent and (
-        min(regrets[-recent:]) >= _PROGRESS * min(regrets[:-recent])
-    )
-    return "stalled" if has_stalled else "improving"
+    earlier = min(regrets[:-recent], default=np.inf)
+    return "stalled" if min(regrets[-recent:], default=0) >= _PROGRESS * earlier else "improving"
 
 
 def _recent(rows: int) -> int:
@@ -255,7 +259,7 @@ def _cause(history: list[Row], row: Row, method: str, solver: str | None) -> str
         return "That is rounding error, so the tolerance cannot be met. Raise it."
     if is_estimate(row) and row["regret_low"] <= 0:
         return "That is within sampling noise. To go further, raise simulator.players."
-    if method == "master":
+    if is_master(row):
         return (
             f"On held-out starts it is {row['held_out_regret']:.3g}. Let initial draw starts "
             "like those that you need. With a deep oracle, raise oracle.steps or lower ent_coef."
@@ -304,8 +308,8 @@ def _no_gain_advice(row: Row) -> str | None:
 
 def weak_judge_advice(row: Row) -> str | None:
     """What to tell the user if a judge with few steps is the only one, or has found no gain."""
-    steps = row.get("judge_steps", _TRUSTED_JUDGE)
-    if steps >= _TRUSTED_JUDGE or (row["regret_low"] > 0 and "coverage" in row):
+    steps = row.get("judge_steps", TRUSTED_JUDGE)
+    if steps >= TRUSTED_JUDGE or (row["regret_low"] > 0 and "coverage" in row):
         return None
     found = "some gain" if row["regret_low"] > 0 else "no significant gain"
     return (

@@ -11,11 +11,11 @@ from typing import Any, cast
 import numpy as np
 
 from egta.history import Added, Row, State
-from egta.kinds.tabular import plain_profile
-from egta.method import Method, OracleRunner, Scores
+from egta.method import Method, Scores
 from egta.regret import Evaluation
+from egta.runner import OracleRunner
 from mfg_envs.core.policy import Network
-from mfg_envs.kinds import AnyGame, layout_of, read_tabular_game
+from mfg_envs.kinds import AnyGame, read_tabular_game
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.closed_loop import ClosedLoop, Initial, Starts
 from mfg_envs.tabular.population import require_observable
@@ -62,10 +62,9 @@ class MasterPolicy(Method[CheckedGame]):
         return self._games[0].policy.copy
 
     def _profile_fields(self) -> dict[str, Any]:
-        layout = layout_of(self.game, self.scored.mean_field)
-        drawn = self._games[1:]
-        held_out = [plain_profile(one.policy, one.mean_field.states, layout) for one in drawn]
-        return {"network": self._network, "held_out": held_out}
+        policies = np.array([one.policy for one in self._games[1:]])
+        states = np.array([one.mean_field.states for one in self._games[1:]])
+        return {"network": self._network, "held_out_policy": policies, "held_out_states": states}
 
     def unused_settings(self) -> list[str]:
         return ["oracle.observation"]

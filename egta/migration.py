@@ -55,6 +55,8 @@ def migrate_config(table: dict[str, Any], version: int) -> dict[str, Any]:
             oracle["steps"] = max(sizes[0], sizes[1] * sizes[2])  # so that an episode ends
         # Format 3 recorded those of the largest budget, and those of mirrored sampling apart.
         recorded |= recorded.pop("mirrored_sampling", {})
+        if table.get("method") == "self-play" and "ent_coef" not in oracle:
+            recorded.pop("ent_coef", None)  # it was that of a best response
         if recorded:
             steps = oracle.get("steps")
             recorded.setdefault("steps", _LARGEST_BUDGET if isinstance(steps, str) else steps)

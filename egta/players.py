@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import scipy
 from annotated_types import Interval
 from numpy.typing import ArrayLike
 
@@ -19,9 +20,9 @@ from egta.reports.tables import write_csv
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from mfg_envs import Rollout
-from mfg_envs.kinds import read_finite_game, read_game
+from mfg_envs.kinds import read_game, read_tabular_game
 from mfg_envs.parallel import one_blas_thread
-from mfg_envs.particles.checked import CheckedShockGame
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.simulation import play
 from mfg_envs.tabular.frozen import FrozenGame, follow, induce
 from mfg_envs.tabular.kernel import dense
@@ -77,10 +78,10 @@ def finite_player_regrets(
     result: Result, sizes: Sequence[int], episodes: Episodes, seed: RunSeed
 ) -> Iterator[FinitePlayerRegret]:
     """`finite_player_regret` for each of several numbers of players. The run is read once."""
-    from scipy.special import stdtrit  # slow to import
-
     what = "the check with finitely many players"
-    game = read_finite_game(result._run_data.load_game(), what, "use egta.rollout")
+    game = read_tabular_game(result._run_data.load_game(), what, "use egta.rollout")
+    if game.is_stationary:
+        raise InputError(f"{what} works step by step up to a horizon, and this game has none")
     if len(game.tree) > 1:
         raise InputError(
             f"{what} cannot handle a ScenarioGame: it would let each "
@@ -108,7 +109,7 @@ def finite_player_regrets(
             names.append(f"strategy {kept[best - 1]}" if best else "mean-field best response")
             variance += float(samples.var(ddof=1)) / episodes
         gain = sum(gains)
-        margin = float(stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
+        margin = float(scipy.special.stdtrit(episodes - 1, 0.975)) * math.sqrt(variance)
         interval = gain - margin, gain + margin
         yield FinitePlayerRegret(players, gain, *interval, tuple(gains), tuple(names))
 
@@ -212,7 +213,7 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
 
     The figure is `stem.pdf` and `stem.png`. `regret` is the mean field game's regret.
     """
-    from egta.reports.panels import new_panels, plain_log_scale  # which loads Matplotlib
+    from egta.reports.drawing import new_panels, plain_log_scale  # which loads Matplotlib
 
     rows = [
         {key: getattr(estimate, key) for key in ("players", "gain", "low", "high")}
@@ -221,14 +222,9 @@ def write_estimates(estimates: list[FinitePlayerRegret], regret: float, stem: Pa
     ]
     write_csv(stem.with_suffix(".csv"), rows)
     figure, (axes,) = new_panels(["gain from switching"], "players in each population")
-    axes.errorbar(
-        [e.players for e in estimates],
-        [e.gain for e in estimates],
-        [e.high - e.gain for e in estimates],
-        marker="o",
-        capsize=3,
-        label="lower bound on regret, with 95% interval",
-    )
+    players, gains, highs = np.transpose([(e.players, e.gain, e.high) for e in estimates])
+    label = "lower bound on regret, with 95% interval"
+    axes.errorbar(players, gains, highs - gains, marker="o", capsize=3, label=label)
     axes.axhline(regret, color="0.4", linestyle="--", label="regret in the mean field game")
     plain_log_scale(axes, "x")
     if regret > 0 and all(e.low > 0 for e in estimates):
@@ -262,6 +258,6 @@ def rollout(
         result._checked_game(game)
         if shocks is None:
             return result._run_data.profile.rollout(game, players, seed)
-        if not isinstance(game, CheckedShockGame):
+        if not (isinstance(game, CheckedParticleGame) and game.has_shock):
             raise InputError("shocks are for a particle game with a shock")
         return play(game, result.policy, players, (seed,), game.checked_path(shocks)[None])[0]

@@ -5,7 +5,7 @@ import warnings
 from contextlib import AbstractContextManager
 from typing import Any, TextIO
 
-from egta.history import Row, is_estimate
+from egta.history import Record, Row, is_estimate, is_master
 
 PIPED_WIDTH = 80
 
@@ -14,7 +14,7 @@ def regret_text(row: Row) -> str:
     """A row's regret, which says so if it is an estimate."""
     if is_estimate(row):
         return f"estimated regret {row['regret']:.3g} (a lower bound)"
-    held_out = f", held out {row['held_out_regret']:.4g}" if "held_out_regret" in row else ""
+    held_out = f", held out {row['held_out_regret']:.4g}" if is_master(row) else ""
     return f"regret {row['regret']:.4g}{held_out}"
 
 
@@ -37,10 +37,9 @@ class Bar:
             total=total, initial=done, file=stream, leave=leave, bar_format=shape, **width
         )
 
-    def show(self, row: Row) -> None:
-        """Advance to the iteration of `row`."""
-        self._bar.set_postfix_str(regret_text(row), refresh=False)
-        self._bar.update(row["iteration"] - self._bar.n)
+    def __call__(self, record: Record) -> None:
+        self._bar.set_postfix_str(regret_text(record.row), refresh=False)
+        self._bar.update(record.row["iteration"] - self._bar.n)
 
     def hidden(self) -> AbstractContextManager[None]:
         """A context in which lines can be printed above the bar."""

@@ -5,7 +5,7 @@ sets. A *mixture* is a flat vector (K,) of weights for the strategies of all pop
 is the algorithm, and the two algorithms differ only in the meta-solver.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import compress
 from typing import Any, cast
@@ -13,18 +13,18 @@ from typing import Any, cast
 import numpy as np
 
 from egta.components import Loop, PaperLoop, Simulator, built, make_loop, make_simulator
-from egta.empirical.base import AnyStrategy, Mask, all_from_arrays, to_arrays
+from egta.empirical.base import MIN_WEIGHT, AnyStrategy, all_from_arrays, to_arrays
 from egta.history import Added, Row, Scored, State, Stream, derive_seed
-from egta.kinds.base import AnyPolicy, Replies
-from egta.method import Method, OracleRunner, Scores
+from egta.kinds.base import AnyPolicy, Candidate, Replies
+from egta.method import Method, Scores
+from egta.runner import AnyOracle, OracleRunner
 from egta.solvers.base import Problem, Solution, Solver
 from egta.solvers.catalog import make_solver
-from egta.solvers.replicator import MIN_WEIGHT
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
-from mfg_envs.validation import Floats, InputError, require_room
-from oracles import Responder
+from mfg_envs.validation import Floats, InputError, Mask, require_room, warn
 from oracles.base import entries_under
 
+ByPopulation = dict[int, list[AnyStrategy]]
 _WITH_SOFT = 7  # about how many strategies join in an iteration, if soft ones do
 _ROUNDING = 1e-11  # of regret, relative to the values; linear solves lose several digits
 
@@ -33,7 +33,6 @@ class EGTA(Method[AnyCheckedGame]):
     """Add each population's best response to its strategy set, then solve the empirical game."""
 
     runner: OracleRunner
-    adapts_budget = True
     _mixture: Floats  # the solution
     _target: Floats  # the mixture that the oracle responds to, which may be a running average
     _frozen: Any = None  # the game against the mixture, while its estimate is the last row
@@ -42,7 +41,7 @@ class EGTA(Method[AnyCheckedGame]):
     def __init__(
         self,
         game: AnyGame,
-        oracle: Responder | str | None,
+        oracle: AnyOracle,
         solver: Solver | str,
         simulator: Simulator | str | None,
         seed: int,
@@ -54,13 +53,16 @@ class EGTA(Method[AnyCheckedGame]):
         self._loop: Loop = built(loop or "auto", make_loop, Loop, "loop")
         simulator = simulator or kind.default_simulator
         source: Simulator = built(simulator, make_simulator, Simulator, "simulator")
-        self.runner = OracleRunner(self.game, oracle, seed, self.adapts_budget)
-        column_limits = self._loop.column_limits if self._solver.takes_regions else None
+        self.runner = OracleRunner(self.game, oracle, seed, self._solver._ranks_strategies)
+        self._is_paper_loop = isinstance(self._loop, PaperLoop)
+        has_columns = self._solver.takes_regions and not self._is_paper_loop
+        caps = (self._loop.regions, self._loop.columns) if has_columns else None
         simulator_seed = derive_seed(self.runner.seed, 0, Stream.SIMULATOR)
-        self.empirical = source.empirical_game(self.game, simulator_seed, column_limits)
+        self.empirical = source.empirical_game(self.game, simulator_seed, caps)
         self._players = self.empirical.players
-        if self.empirical.max_columns is None:
-            self._loop.warn_of_unused_limits()
+        for name in ("regions", "columns") if self.empirical.max_columns is None else ():
+            if getattr(self._loop, name) not in (getattr(Loop, name), 1):
+                warn(f"loop.{name} has no effect with this solver, simulator and game")
         if self._solver.needs_exact_payoffs and not self.empirical.is_exact:
             raise InputError(
                 "this solver needs exact payoffs, which are sampled: use the solver surrogate-rd"
@@ -91,23 +93,23 @@ class EGTA(Method[AnyCheckedGame]):
                 self._replies = self.runner.respond(frozen, self.record, self._soft)
             if not kind.has_exact_regret:
                 self._frozen = frozen
-                yield self._score(frozen)
+                yield self._score()
                 self._frozen = None
             with self.record.timing("solver"):
                 previous, old = self._add_replies()
                 self._solve(previous, old)
 
-    def _score(self, frozen: Any = None) -> Scored:
+    def _score(self) -> Scored:
         """Score the mixture, and describe the empirical game in the iteration's row."""
         row = self.record.row
         row.update(self.empirical.totals())
         row["empirical_regret"] = self.empirical.regret(self._mixture)
         row["strategies"] = list(map(len, self.strategies))
         row["weights"] = [shares.tolist() for shares in self.empirical.shares(self._mixture)]
-        return self._kind.score(self._mixture, frozen, self._replies, self.record)
+        return self._kind.score(Candidate(self._mixture, self._frozen, self._replies, self.record))
 
     def _judged(self) -> Scored | None:
-        return self._kind.judged(self._mixture, self._frozen, self._replies, self.record)
+        return self._kind.judged(Candidate(self._mixture, self._frozen, self._replies, self.record))
 
     def _add_replies(self) -> tuple[Floats, Mask]:
         """Add the replies to the empirical game. The values are the last two of `_extend`."""
@@ -127,10 +129,9 @@ class EGTA(Method[AnyCheckedGame]):
         record = self.record
         self.empirical.begin_solve(previous)
         seed = derive_seed(self.runner.seed, record.row["iteration"], Stream.SOLVER)
-        is_paper_loop = isinstance(self._loop, PaperLoop)
         negligible = _ROUNDING * float(np.abs(self.history[-1]["values"]).sum())
         problem = Problem(
-            self.empirical, previous, old, seed, is_paper_loop, self._kind.inertia, negligible
+            self.empirical, previous, old, seed, self._is_paper_loop, self._kind.inertia, negligible
         )
         answer = self._solver.solve(problem)
         solution = answer if isinstance(answer, Solution) else Solution(answer)
@@ -161,16 +162,16 @@ class EGTA(Method[AnyCheckedGame]):
                 self.record.added.strategies[i] = list(compress(strategies, is_new))
         self._mixture = self._target = self.empirical.weights_of(shares)
         self.runner.take_over(self.start.memory)
-        self._kind.take_over(self.start.memory)
+        self._kind.take_findings(self.start.memory)
 
     def _add_uniform(self) -> None:
         for population, uniform in enumerate(self._kind.uniform()):
             self.empirical.add(population, uniform)
         self._mixture = self._target = self.empirical.simplices.uniform()
 
-    def _add(self, strategies: Mapping[int, Sequence[AnyStrategy]]) -> dict[int, list[AnyStrategy]]:
+    def _add(self, strategies: ByPopulation) -> ByPopulation:
         """Add each population's `strategies`, and return those that were new, if any were."""
-        new: dict[int, list[AnyStrategy]] = {}
+        new: ByPopulation = {}
         for population, candidates in strategies.items():
             for strategy in candidates:
                 if self.empirical.add(population, strategy):
@@ -178,7 +179,7 @@ class EGTA(Method[AnyCheckedGame]):
         return new
 
     def _extend(
-        self, strategies: Mapping[int, Sequence[AnyStrategy]], weights: Floats, may_merge: bool
+        self, strategies: ByPopulation, weights: Floats, may_merge: bool
     ) -> tuple[Added, Floats, Mask]:
         """Add the new `strategies`.
 
@@ -219,10 +220,10 @@ class EGTA(Method[AnyCheckedGame]):
         return self.empirical.strategies
 
     def transferable(self) -> State:
-        return self.runner.state_dict() | self._kind.transferable()
+        return self.runner.state_dict() | self._kind.findings
 
     def state_dict(self) -> State:
-        state = self.runner.state_dict() | self._kind.state_dict()
+        state = self.transferable() | self._kind.state_dict()
         for key, value in self._solver.state_dict().items():
             state[f"solver/{key}"] = array = np.asarray(value)
             if array.dtype.hasobject:

@@ -16,7 +16,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy
 
 from egta.history import Row
 from mfg_envs import MeanField
@@ -25,11 +25,12 @@ from mfg_envs.core.policy import Mixture, Strategy, pure
 from mfg_envs.core.scenarios import ParticleMeanField
 from mfg_envs.parallel import current_pool
 from mfg_envs.particles.checked import CheckedParticleGame
-from mfg_envs.particles.simulation import LiveMeanField, Players, draw_shocks
+from mfg_envs.particles.generators import Shape
+from mfg_envs.particles.simulation import LiveMeanField, draw_shocks, drawn_players, twins
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import freeze
 from mfg_envs.tabular.stationary import FrozenStationaryGame
-from mfg_envs.validation import Floats, overflow
+from mfg_envs.validation import Floats, Mask, overflow
 from oracles.exact import OptimalPlay, SolvedMDP, one_hot
 
 
@@ -82,14 +83,11 @@ class Evaluation(SolvedMDP):
         if not math.isfinite(self.score.regret + sum(values.tolist())):
             raise overflow()
 
-    def figures(self) -> Row:
+    @property
+    def row(self) -> Row:
         """Its part of a history row."""
         score = self.score
-        row: Row = {
-            "regret": score.regret,
-            "regrets": score.regrets.tolist(),
-            "values": score.values.tolist(),
-        }
+        row = Row(regret=score.regret, regrets=score.regrets.tolist(), values=score.values.tolist())
         if isinstance(self.frozen, FrozenStationaryGame):
             row["transient_regret"] = _transient_regret(self.frozen, self.plans)
         return row
@@ -112,43 +110,25 @@ class Evaluation(SolvedMDP):
 BATCHES = 8  # in an estimate of regret
 CROWD_FACTOR = 4  # the players of a batch's crowd, for each who deviates
 _VALUE_ERRORS = 8  # standard errors; two samples differ by more once in a thousand times
+Deviations = Sequence[Sequence[Strategy]]  # those of each population
 _DEFENSIVE_SHARE = 0.1  # of the scored players, who are spread evenly over a mixture's strategies
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Estimate:
-    """A lower bound on regret.
+    """A lower bound on regret."""
 
-    Attributes:
-        regrets, values: (N,).
-        gains: (N, deviation), what each deviation gains.
-        are_significant: (N, deviation), whether the interval of each gain is above zero.
-        low, high: the 95% interval of the sum of `regrets`.
-        value_margin: the most by which another sample may change the sum of `values`.
-    """
-
-    regrets: Floats
-    values: Floats
-    gains: Floats
-    are_significant: NDArray[np.bool_]
-    low: float
-    high: float
-    value_margin: float
-
-    def figures(self) -> Row:
-        """Return its part of a history row."""
-        return {
-            "regret": float(self.regrets.sum()),
-            "regret_low": self.low,
-            "regret_high": self.high,
-            "regrets": self.regrets.tolist(),
-            "values": self.values.tolist(),
-        }
+    row: Row  # its part of a history row
+    gains: Floats  # (N, deviation), what each deviation gains
+    are_significant: Mask  # (N, deviation), whether the interval of each gain is above zero
+    value_margin: float  # the most by which another sample may change the sum of the values
+    mean_field: Any = None  # a sample of the one that is scored
 
     def score(self, mean_field: ParticleMeanField) -> Score:
         """Return it as `egta.evaluate` does."""
-        regret = float(self.regrets.sum())
-        return Score(regret, self.regrets, self.values, mean_field, self.low, self.high)
+        row = self.row
+        arrays = np.array(row["regrets"]), np.array(row["values"])
+        return Score(row["regret"], *arrays, mean_field, row["regret_low"], row["regret_high"])
 
     def captures(self) -> Row:
         """Return the share of the regret that the first deviation gains, where that is significant.
@@ -156,26 +136,22 @@ class Estimate:
         Gains are summed before they are divided, so a nearly solved population adds little.
         """
         gains = self.gains[:, 0]
-        parts = zip(gains, self.regrets, map(any, self.are_significant), strict=True)
+        parts = zip(gains, self.row["regrets"], map(any, self.are_significant), strict=True)
         captures = [float(gain / regret) if known else None for gain, regret, known in parts]
-        capture = float(gains.sum() / self.regrets.sum()) if self.are_significant.any() else None
+        capture = float(gains.sum() / self.row["regret"]) if self.are_significant.any() else None
         return {"capture": capture, "captures": captures}
 
 
 def estimate_regret(
-    game: CheckedParticleGame,
-    mixtures: Sequence[Mixture],
-    deviations: Sequence[Sequence[Strategy]],
-    shape: tuple[int, int],
-    seed: int,
+    game: CheckedParticleGame, mixtures: list[Mixture], tried: Deviations, shape: Shape, seed: int
 ) -> Estimate:
-    """Estimate what each population's `deviations` gain over its mixture, on the same draws.
+    """Estimate what each population's `tried` strategies gain over its mixture, on the same draws.
 
     Args:
         shape: The scenarios of each batch, and the players who deviate in each of them.
     """
     scenarios, players = shape
-    returns = partial(_returns, game, mixtures, deviations, shape)
+    returns = partial(_returns, game, mixtures, tried, shape)
     seeds: list[Seed] = [(seed, batch) for batch in range(BATCHES)]
     crowd = CROWD_FACTOR * players if scenarios == 1 else players
     small = [partial(returns, [batch], crowd) for batch in seeds]
@@ -194,8 +170,6 @@ def estimate_from(apart: Floats, pooled: Floats, independent: Floats) -> Estimat
 
     The noise is measured on whichever of the two has `independent` batches.
     """
-    from scipy.special import stdtrit  # slow to import
-
     batch_gains = apart[:, :, 1:] - apart[:, :, :1]  # (batch, N, deviation)
     gain = (pooled[:, :, 1:] - pooled[:, :, :1]).mean(axis=0)
     deviation = (independent[:, :, 1:] - independent[:, :, :1]).std(axis=0, ddof=1)
@@ -207,27 +181,27 @@ def estimate_from(apart: Floats, pooled: Floats, independent: Floats) -> Estimat
         return gains.max(axis=1).clip(0)  # nobody has to deviate
 
     # Bonferroni: any deviation's luck could raise the low end, but only the best's lower the high.
-    below, above = stdtrit(BATCHES - 1, [1 - 0.025 / gain.size, 1 - 0.025 / len(gain)])
+    levels = [1 - 0.025 / gain.size, 1 - 0.025 / len(gain)]
+    below, above = scipy.special.stdtrit(BATCHES - 1, levels)
     lows = gain - below * standard_error - bias
     values = pooled[:, :, 0].mean(axis=0)
     value_error = independent[:, :, 0].std(axis=0, ddof=1) / np.sqrt(BATCHES)
     value_bias = np.abs(apart[:, :, 0].mean(axis=0) - values)
-    return Estimate(
-        regrets=best(gain),
-        values=values,
-        gains=gain,
-        are_significant=lows > 0,
-        low=float(best(lows).sum()),
-        high=float(best(gain + above * standard_error + bias).sum()),
-        value_margin=float((_VALUE_ERRORS * value_error + value_bias).sum()),
-    )
+    row: Row = {
+        "regret": float(best(gain).sum()),
+        "regret_low": float(best(lows).sum()),
+        "regret_high": float(best(gain + above * standard_error + bias).sum()),
+        "regrets": best(gain).tolist(),
+        "values": values.tolist(),
+    }
+    return Estimate(row, gain, lows > 0, float((_VALUE_ERRORS * value_error + value_bias).sum()))
 
 
 def _returns(
     game: CheckedParticleGame,
-    mixtures: Sequence[Mixture],
-    deviations: Sequence[Sequence[Strategy]],
-    shape: tuple[int, int],
+    mixtures: list[Mixture],
+    deviations: Deviations,
+    shape: Shape,
     seeds: list[Seed],
     crowd_size: int,
 ) -> Floats:
@@ -237,12 +211,12 @@ def _returns(
     """
     scenarios, players = shape
     crowd = [
-        [Players.twins(game, i, mixture, (scenarios, crowd_size), (*seed, 0)) for seed in seeds]
+        [twins(game, i, mixture, (scenarios, crowd_size), (*seed, 0)) for seed in seeds]
         for i, mixture in enumerate(mixtures)
     ]
     proposals = list(map(_defensive, mixtures))
     scored = [
-        Players.drawn(game, i, [proposal, *map(pure, deviations[i])], shape, (*seed, 1))
+        drawn_players(game, i, [proposal, *map(pure, deviations[i])], shape, (*seed, 1))
         for seed in seeds
         for i, proposal in enumerate(proposals)
     ]
@@ -263,6 +237,5 @@ def _defensive(mixture: Mixture) -> Mixture:
     """
     is_played = mixture.weights > 1e-10
     even = is_played / is_played.sum()
-    return Mixture(
-        mixture.strategies, (1 - _DEFENSIVE_SHARE) * mixture.weights + _DEFENSIVE_SHARE * even
-    )
+    weights = (1 - _DEFENSIVE_SHARE) * mixture.weights + _DEFENSIVE_SHARE * even
+    return Mixture(mixture.strategies, weights)

@@ -9,7 +9,8 @@ import signal
 import socket
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, chdir, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, chdir, closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated
@@ -18,8 +19,9 @@ from urllib.parse import urlsplit
 import loky  # type: ignore[import-untyped]
 from annotated_types import Interval
 
-from egta.method import Method
+from egta.method import Callback, Method
 from egta.users_code import UsersCode, require_same_game, users_path
+from mfg_envs.declared import checked_function
 from mfg_envs.names import PACKAGES
 from mfg_envs.parallel import ALONE, SOURCE_ROOT, LocalWorker, Pool, answer
 from mfg_envs.validation import InputError, require_memory, validated, warn
@@ -29,16 +31,20 @@ Workers = Annotated[int, Interval(ge=1, le=4096)]
 _WORKER_BYTES = 250e6  # of its own, before it has built anything
 
 
-class Resources:
-    """The arguments `workers` and `ray` of `solve`."""
+@validated
+@dataclass
+class Execution:
+    """The arguments of `solve` that are no settings of the run."""
 
-    @validated
-    def __init__(self, workers: Workers | None = None, ray: str | None = None) -> None:
-        self.workers = workers
-        self.ray = ray
-        if ray is not None:
-            _require_cluster(str(ray))
-        elif workers and workers > 1:
+    callback: Callback | None = None
+    workers: Workers | None = None
+    ray: str | None = None
+
+    def __post_init__(self) -> None:
+        checked_function(self.callback, "callback(result)")
+        if self.ray is not None:
+            _require_cluster(str(self.ray))
+        elif (workers := self.workers or 1) > 1:
             cores = loky.cpu_count()
             if workers > (most := 4 * cores + 8):
                 raise InputError(f"workers must be at most {most} on {cores} cores, not {workers}")
@@ -57,23 +63,19 @@ class Resources:
             )
             yield ALONE
         else:
+            if not self.ray and workers > (cores := loky.cpu_count()):
+                warn(f"{workers} workers share the {cores} cores that this process may use")
             game = method.game.definition
             code = UsersCode((game, method.runner and method.runner.oracle))
-            ray = self.ray
-            opened = _ray_pool(ray, self.workers, code.modules) if ray else _local_pool(workers)
+            opened: AbstractContextManager[Pool]
+            if self.ray:
+                opened = _ray_pool(self.ray, self.workers, code.modules)
+            else:
+                opened = closing(Pool([LocalWorker() for _ in range(workers - 1)]))
             with opened as pool:
                 pool.run(dict.fromkeys(range(1, pool.size), code.adopt))
                 require_same_game(pool, game)
                 yield pool
-
-
-ONE_PROCESS = Resources()
-
-
-def _local_pool(workers: int) -> closing[Pool]:
-    if workers > (cores := loky.cpu_count()):
-        warn(f"{workers} workers share the {cores} cores that this process may use")
-    return closing(Pool([LocalWorker() for _ in range(workers - 1)]))
 
 
 def _require_cluster(address: str) -> None:
@@ -99,9 +101,8 @@ def join_cluster(address: str, needed: Iterable[str]) -> ModuleType:
     modules = sorted(set(filter(None, map(users_path, needed))))
     runtime_env = {"py_modules": modules} if modules else None
     # Ray puts the working directory first on its workers' import path.
-    hides_ours = any(
-        Path(f"{name}.py").exists() or Path(name, "__init__.py").exists() for name in PACKAGES
-    )
+    files = [f"{name}{end}" for name in PACKAGES for end in (".py", "/__init__.py")]
+    hides_ours = any(Path(file).exists() for file in files)
     on_sigterm = signal.getsignal(signal.SIGTERM)
     try:
         with chdir(SOURCE_ROOT if hides_ours else "."):

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from egta.empirical.base import AnyStrategy
 from egta.history import RECENT_ITERATIONS, Row, State, Status, advice_on, is_estimate, status_of
-from egta.kinds.actors import Actor, Agent
+from egta.kinds.actors import Agent
 from egta.kinds.base import Profile
+from mfg_envs.core.scenarios import ScenarioRollouts
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game
 from mfg_envs.names import name_of, plain_attributes
 from mfg_envs.parallel import one_blas_thread
@@ -117,7 +118,7 @@ class Result:
         self._run_data = run_data
         self.iteration = self._length - 1 if iteration is None else iteration
         self._rng = np.random.default_rng(0)
-        self._actors: dict[int, Actor] = {}
+        self._agents: dict[int, Agent] = {}  # with which `act` goes on from call to call
 
     @property
     def _row(self) -> Row:
@@ -188,9 +189,7 @@ class Result:
         recent = self._run_data.profile.recent_outcomes()
         if (count := len(self._run_data.profile.earlier_outcomes) + 1) < RECENT_ITERATIONS:
             warn(f"these ranges span only {count} of {RECENT_ITERATIONS} iterations, so say little")
-        return {
-            name: np.stack([np.fmin.reduce(t), np.fmax.reduce(t)]) for name, t in recent.items()
-        }
+        return {key: np.stack([np.fmin.reduce(t), np.fmax.reduce(t)]) for key, t in recent.items()}
 
     @property
     def welfare(self) -> float:
@@ -234,9 +233,11 @@ class Result:
         self._run_data.profile.require_same_game(game, self._rows[: self.iteration + 1])
         return game
 
-    def _actor(self, population: int) -> Actor:
+    def _agent(self, population: int, rng: np.random.Generator) -> Agent:
         population = whole(population, "population", 0, len(self.policy) - 1)
-        return self._run_data.profile.actor(population, self._run_data.load_game)
+        agent = self._run_data.profile.agent(population, self._run_data.load_game)
+        agent._rng = rng
+        return agent
 
     def act(
         self,
@@ -264,20 +265,23 @@ class Result:
         """
         deterministic = validate(deterministic, bool, "deterministic")
         population = whole(population, "population", 0, len(self.policy) - 1)
-        if seed is None:
-            if population not in self._actors:
-                self._actors[population] = self._actor(population)
-            return self._actors[population].act(t, states, signals, deterministic, self._rng)
-        is_generator = isinstance(seed, np.random.Generator)
-        rng = np.random.default_rng(seed if is_generator else validate(seed, RunSeed, "seed"))
-        return self._actor(population).act(t, states, signals, deterministic, rng)
+        if signals is not None and not isinstance(self.mean_field, ScenarioRollouts):
+            raise InputError("signals are for a particle game with a shock")
+        agent: Agent | None
+        if isinstance(seed, np.random.Generator):
+            agent = self._agent(population, seed)
+        elif seed is not None:
+            agent = self.agent(population, seed=seed)
+        elif (agent := self._agents.get(population)) is None:
+            agent = self._agents[population] = self._agent(population, self._rng)
+        return agent._act(t, states, signals, deterministic)
 
     def agent(self, population: int = 0, *, seed: int = 0) -> Agent:
         """The policy as an object with Stable-Baselines3's `predict`, for `evaluate_policy`.
 
         It acts on the observations of an env that was made with `mean_field=result.mean_field`.
         """
-        return Agent(self._actor(population), validate(seed, RunSeed, "seed"))
+        return self._agent(population, np.random.default_rng(validate(seed, RunSeed, "seed")))
 
     def __repr__(self) -> str:
         caveat = " (an estimate and a lower bound)" if is_estimate(self._row) else ""

@@ -25,24 +25,17 @@ from pathlib import Path
 import loky  # type: ignore[import-untyped]
 
 from egta.baselines import settings_of
-from egta.history import is_estimate, is_finished
+from egta.history import is_estimate, is_finished, is_master
 from egta.progress import regret_text
 from egta.reports.page import write_report
 from egta.reports.tables import headline_numbers, write_csv
-from egta.resources import join_cluster
+from egta.resources import Execution, join_cluster
 from egta.result import Result
 from egta.runs.folder import RunFolder, load_run
 from egta.runs.storage import LOCK, PARTIAL, exclusive, make_folder, write_bytes
 from egta.settings.config import Config, flatten, option_hint, resolve
-from egta.settings.layers import (
-    COMPONENTS,
-    GAME_SHORTCUTS,
-    Layer,
-    make_layer,
-    read_table,
-    table_layer,
-)
-from egta.training import build_job, resume_run
+from egta.settings.layers import COMPONENTS, SHORTCUTS, Layer, file_layer, make_layer, read_table
+from egta.training import Job, build_job
 from egta.users_code import UsersCode
 from mfg_envs.names import fold, is_plugin
 from mfg_envs.parallel import LocalWorker, answer, dumps, replay
@@ -50,6 +43,7 @@ from mfg_envs.validation import InputError, InputWarning, is_from_users_env, usa
 from oracles import OracleError
 
 Files = dict[str, bytes]  # a run folder's contents, by relative path
+Say = Callable[[str], None]  # prints a line
 
 MAX_CELLS = 10_000
 _MARKER = "sweep.json"  # which makes a folder a sweep's
@@ -73,6 +67,11 @@ class Cell:
     unused_settings: list[str] = field(default_factory=list)
     result: Result | None = None
 
+    @property
+    def is_finished(self) -> bool:
+        history = self.result.history if self.result else []
+        return is_finished(history, self.config["iterations"], self.config["tolerance"])
+
 
 def _axes(table: dict[str, object], prefix: str = "") -> Iterator[tuple[str, list[object]]]:
     for key, values in table.items():
@@ -86,7 +85,7 @@ def _axes(table: dict[str, object], prefix: str = "") -> Iterator[tuple[str, lis
 
 def _clean(key: str, value: object, config: Config) -> tuple[str, object]:
     """An entry as the resolved config spells it, so that respelling it makes no new cell."""
-    shortcut = fold(key) in GAME_SHORTCUTS
+    shortcut = fold(key) in SHORTCUTS
     for name, resolved in flatten(config).items():
         if fold(name) == fold(f"game.{key}" if shortcut else key):
             as_given = isinstance(value, dict) or name == "game.map"
@@ -123,7 +122,7 @@ def _used_settings(cell: Cell) -> dict[str, object]:
 
 def _is_used(key: str, cell: Cell) -> bool:
     """Whether the cell's run uses the swept `key`, which may name a whole table."""
-    dotted = fold(f"game.{key}" if key in GAME_SHORTCUTS else key).removesuffix(".name") + "."
+    dotted = fold(f"game.{key}" if key in SHORTCUTS else key).removesuffix(".name") + "."
     return any(fold(f"{name}.").startswith(dotted) for name in _used_settings(cell))
 
 
@@ -153,7 +152,7 @@ def read_cells(path: Path, overrides: list[Layer], out: Path) -> list[Cell]:
     count = math.prod(map(len, axes.values()))
     if count > MAX_CELLS:
         raise InputError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
-    base = table_layer(table, path)
+    base = file_layer(path, table)
     grid = [list(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     layers = [make_layer(entries, path.parent) for entries in grid]
     swept = {
@@ -225,11 +224,6 @@ def _load(cell: Cell) -> Result | None:
         return None
 
 
-def _is_finished(cell: Cell) -> bool:
-    history = cell.result.history if cell.result else []
-    return is_finished(history, cell.config["iterations"], cell.config["tolerance"])
-
-
 def _summary_row(cell: Cell, has_estimates: bool) -> dict[str, object]:
     """The cell's row of summary.csv, which ends with the players' value and the outcomes."""
     last = cell.result.history[-1] | {"regret": cell.result.regret} if cell.result else {}
@@ -241,14 +235,14 @@ def _summary_row(cell: Cell, has_estimates: bool) -> dict[str, object]:
         "status": "failed" if cell.error else "done",
         "convergence": cell.result and cell.result.status,
         **{key: last.get(key) for key in _TOTALS},
-        **(held_out if cell.config["method"] == "master" else {}),
+        **(held_out if is_master(last) else {}),
         **(interval if has_estimates else {}),
         "error": cell.error and cell.error.strip().splitlines()[-1],
     }
     return row | headline_numbers(cell.result, taken=list(row)) if cell.result else row
 
 
-def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) -> None:
+def _run_cells(cells: list[Cell], backend: Backend, say: Say) -> None:
     """Run the cells, and record and print the outcome of each as it ends."""
     for cell in cells:
         make_folder(cell.folder.path)
@@ -267,9 +261,7 @@ def _run_cells(cells: list[Cell], backend: Backend, say: Callable[[str], None]) 
             say(f"[{count}/{len(cells)}] {cell.folder.path.name}: {outcome}")
 
 
-def run_sweep(
-    cells: list[Cell], out: Path, backend: Backend, say: Callable[[str], None]
-) -> list[Cell]:
+def run_sweep(cells: list[Cell], out: Path, backend: Backend, say: Say) -> list[Cell]:
     """Run what is unfinished, write summary.csv and the report, and return the cells."""
     _check(cells, out)
     swept = len(cells)
@@ -282,7 +274,7 @@ def run_sweep(
         write_bytes(out / _MARKER, json.dumps({"cells": names}, indent=2).encode())
         for cell in cells:
             cell.result = _load(cell) if cell.folder.report.exists() else None
-        pending = [cell for cell in cells if not _is_finished(cell)]
+        pending = [cell for cell in cells if not cell.is_finished]
         say(f"{len(cells)} cells, {len(cells) - len(pending)} finished already")
         if pending:
             _run_cells(pending, backend, say)
@@ -299,7 +291,7 @@ def run_cell(folder: Path, iterations: int, seconds: float = math.inf) -> str | 
     try:
         with warnings.catch_warnings(action="ignore"):
             warnings.simplefilter("default", InputWarning)
-            resume_run(folder, iterations, seconds=seconds)
+            Job(RunFolder(folder), Execution(), seconds=seconds).resume(iterations)
     except (InputError, OracleError, OSError) as error:
         return traceback.format_exc() if is_from_users_env(error) else str(error)
     except Exception:
@@ -374,13 +366,11 @@ def _unpack(files: Files, folder: RunFolder) -> None:
             path.unlink()
 
 
-def _run_slice(
-    name: str, files: Files, iterations: int, seconds: float
-) -> tuple[Files, str | None]:
+def _run_slice(name: str, files: Files, total: int, seconds: float) -> tuple[Files, str | None]:
     with tempfile.TemporaryDirectory(prefix="mfg-egta-") as scratch:
         folder = RunFolder(Path(scratch, name))
         _unpack(files, folder)
-        error = run_cell(folder.path, iterations, seconds)
+        error = run_cell(folder.path, total, seconds)
         return _pack(folder.path), error
 
 

@@ -4,8 +4,9 @@ import inspect
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +14,25 @@ from egta.api import is_table, reference_equilibrium, start_from
 from egta.baselines import METHODS, settings_of
 from egta.components import make_loop, make_simulator
 from egta.empirical.base import digest
-from egta.history import Iterations, Limits, Record, Row, meets
-from egta.method import Callback, Method
+from egta.history import Iterations, Limits, Record, meets
+from egta.method import Callback, Listener, Method
 from egta.progress import Bar
 from egta.reference.direct import read_small_game
 from egta.reports.page import write_run_report
-from egta.resources import ONE_PROCESS, Resources
+from egta.resources import Execution
 from egta.result import Result
 from egta.runs.checkpoints import Checkpoints, require_same_settings
 from egta.runs.folder import RunFolder
 from egta.runs.storage import exclusive, make_folder
-from egta.settings.config import Component, Config, flatten, game_named, resolve
-from egta.settings.layers import COMPONENTS, Layer, is_object_name, make_layer, missing_object
+from egta.settings.config import Component, Config, Table, flatten, game_named, resolve
+from egta.settings.layers import COMPONENTS, Layer, make_layer
+from egta.settings.objects import is_object_name, missing_object
 from egta.solvers.catalog import make_solver
-from mfg_envs.declared import checked_function
 from mfg_envs.names import plugin_name
 from mfg_envs.parallel import one_blas_thread
 from mfg_envs.validation import InputError, floats, validate, validated, warn
 from oracles import OracleError, make_oracle
 
-Listener = Callable[[Row, Config], object]
 Objects = dict[str, Any]  # components, a start and `initial`, if they are not given by name
 
 _MAKERS: dict[str, Any] = {
@@ -94,112 +94,92 @@ def _require_no_run(folder: RunFolder) -> None:
         )
 
 
-def start_run(
-    config: Config,
-    path: Path,
-    listener: Listener | None = None,
-    recorded: dict[str, Any] | None = None,
-    objects: Objects | None = None,
-    callback: Callback | None = None,
-    resources: Resources = ONE_PROCESS,
-    resume: bool = False,
-) -> Result:
-    """Check the job, then run it in the new folder `path`. It may repeat a `recorded` one.
+@dataclass
+class Job:
+    """Carries out the run in a `folder`."""
 
-    With `resume`, the folder may hold a run of the same settings, which then goes on.
-    """
-    folder = RunFolder(path)
-    objects = objects or {}
-    if resume and folder.config.exists():
-        with exclusive(path):
-            saved = folder.read_config()
-            require_same_settings(folder, saved, config, objects)
-            return _finish(_prepare(folder, config, saved, objects), listener, callback, resources)
-    _require_no_run(folder)
-    run = _prepare(folder, config, Layer(hyperparameters=recorded), objects)
-    make_folder(path)
-    with exclusive(path):
-        _require_no_run(folder)  # another process may have been quicker
-        return _finish(run, listener, callback, resources)
+    folder: RunFolder
+    how: Execution
+    listener: Listener | None = None  # gets each record once it is saved
+    objects: Objects = field(default_factory=dict)
+    seconds: float = math.inf  # after so many, the run pauses, and has no report
 
+    def start(self, config: Config, resume: bool, recorded: Table | None = None) -> Result:
+        """Check the job, then run it in a new folder. It may repeat `recorded` hyperparameters.
 
-def resume_run(
-    path: Path,
-    iterations: int | None = None,
-    listener: Listener | None = None,
-    seconds: float = math.inf,
-    callback: Callback | None = None,
-    resources: Resources = ONE_PROCESS,
-) -> Result:
-    """Carry on to the run's iteration count, or to `iterations`; or pause after `seconds`."""
-    folder = RunFolder(path)
-    folder.require_run()  # a folder that is not a run gets no lock file
-    with exclusive(path):
-        saved = folder.read_config()
-        config = resolve([saved])
-        if iterations is not None:
-            config["iterations"] = validate(iterations, Iterations, "iterations")
-        run = _prepare(folder, config, saved, {})
-        result = _finish(run, listener, callback, resources, seconds)
-    if len(result.history) <= (iterations or 0) and meets(result.history[-1], config["tolerance"]):
-        warn(
-            f"the run ends at iteration {len(result.history) - 1}, where it met its tolerance. "
-            "To go further, train again with its config.json and a lower tolerance"
-        )
-    return result
+        With `resume`, the folder may hold a run of the same settings, which then goes on.
+        """
+        folder = self.folder
+        if resume and folder.config.exists():
+            with exclusive(folder.path):
+                saved = folder.read_config()
+                require_same_settings(folder, saved, config, self.objects)
+                return self._finish(self._prepare(config, saved))
+        _require_no_run(folder)
+        run = self._prepare(config, Layer(hyperparameters=recorded))
+        make_folder(folder.path)
+        with exclusive(folder.path):
+            _require_no_run(folder)  # another process may have been quicker
+            return self._finish(run)
 
+    def resume(self, iterations: int | None) -> Result:
+        """Carry on to the run's iteration count, or to `iterations`."""
+        self.folder.require_run()  # a folder that is not a run gets no lock file
+        with exclusive(self.folder.path):
+            saved = self.folder.read_config()
+            config = resolve([saved])
+            if iterations is not None:
+                config["iterations"] = validate(iterations, Iterations, "iterations")
+            result = self._finish(self._prepare(config, saved))
+        last = result.history[-1]
+        if last["iteration"] < (iterations or 0) and meets(last, config["tolerance"]):
+            warn(
+                f"the run ends at iteration {last['iteration']}, where it met its tolerance. "
+                "To go further, train again with its config.json and a lower tolerance"
+            )
+        return result
 
-def _prepare(folder: RunFolder, config: Config, saved: Layer, objects: Objects) -> Checkpoints:
-    """Build and check the job, and write nothing."""
-    method, _ = build_job(config, folder.path, objects)
-    method.keeps_best = True
-    if config["reference"] and folder.reference.exists():  # a run solves it only once
-        method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
-    elif config["reference"]:
-        method.reference = reference_equilibrium(method.game.definition).mean_field.states
-    return Checkpoints(folder, config, method, saved)
+    def _prepare(self, config: Config, saved: Layer) -> Checkpoints:
+        """Build and check the job, and write nothing."""
+        folder = self.folder
+        method, _ = build_job(config, folder.path, self.objects)
+        method.keeps_best = True
+        if config["reference"] and folder.reference.exists():  # a run solves it only once
+            method.reference = folder.read_arrays(folder.reference, ("states",))["states"]
+        elif config["reference"]:
+            method.reference = reference_equilibrium(method.game.definition).mean_field.states
+        return Checkpoints(folder, config, method, saved)
 
+    def _finish(self, run: Checkpoints) -> Result:
+        """Run until the end or until the callback asks to stop. The caller holds the lock."""
+        method = run.method
+        deadline = time.monotonic() + self.seconds
+        limits = Limits(run.config["iterations"], run.config["tolerance"])
 
-def _finish(
-    run: Checkpoints,
-    listener: Listener | None,
-    callback: Callback | None,
-    resources: Resources,
-    seconds: float = math.inf,
-) -> Result:
-    """Run until the end or until `callback` asks to stop, and write the report.
+        def save(record: Record) -> None:
+            run.save(record)
+            if self.listener:
+                self.listener(record)
 
-    After `seconds`, it pauses with no report. The caller holds the folder's lock.
-    """
-    method = run.method
-    deadline = time.monotonic() + seconds
-    limits = Limits(run.config["iterations"], run.config["tolerance"])
+        with self.how.pool_for(method) as pool:
+            with one_blas_thread(), pool.in_use():
+                run.restore()
+            try:
+                for _ in method.run(limits, pool, save, self.how.callback):
+                    if time.monotonic() > deadline:
+                        return run.result()
+            except OracleError as error:
+                error.result = self._reported(run) if method.history else None
+                raise
+        result = self._reported(run)
+        if advice := result._advice():
+            warn(advice)
+        return result
 
-    def save(record: Record) -> None:
-        run.save(record)
-        if listener:
-            listener(record.row, run.config)
-
-    with resources.pool_for(method) as pool:
-        with one_blas_thread(), pool.in_use():
-            run.restore()
-        try:
-            for _ in method.run(limits, pool, save, callback):
-                if time.monotonic() > deadline:
-                    return run.result()
-        except OracleError as error:
-            error.result = _reported_result(run) if method.history else None
-            raise
-    result = _reported_result(run)
-    if advice := result._advice():
-        warn(advice)
-    return result
-
-
-def _reported_result(run: Checkpoints) -> Result:
-    result = run.result()
-    write_run_report(result, run.folder.report)
-    return result
+    def _reported(self, run: Checkpoints) -> Result:
+        result = run.result()
+        write_run_report(result, self.folder.report)
+        return result
 
 
 def _name_of_start(start: Any) -> Path | str:
@@ -240,8 +220,7 @@ def train(
     resumes the run, to which it may add `iterations`. It refuses a game that has changed. Otherwise
     `out` must not hold a run. The result is as in `load_run`.
     """
-    checked_function(callback, "callback", "result")
-    resources = Resources(workers, ray)
+    how = Execution(callback, workers, ray)
     objects = {key: value for key, value in settings.items() if _is_object(key, value)}
     named = {key: value for key, value in settings.items() if key not in objects}
     if "start" in objects:
@@ -253,5 +232,4 @@ def train(
     config = resolve([make_layer(named.items())], objects=objects)
     resume = resume or bool(objects.keys() - {"start"})
     with closing(Bar(config["iterations"])) if progress else nullcontext() as bar:
-        listener = None if bar is None else lambda row, _: bar.show(row)
-        return start_run(config, Path(out), listener, None, objects, callback, resources, resume)
+        return Job(RunFolder(out), how, bar, objects).start(config, resume)

@@ -26,9 +26,8 @@ _ABSENT = ...  # a sentinel that keeps its identity when it is copied or pickled
 class _Declared:
     def __init__(self, game: object, arguments: dict[str, object]) -> None:
         self.arguments = {name: value for name, value in arguments.items() if value is not None}
-        self.methods = {
-            name for name, value in arguments.items() if getattr(value, "__self__", None) is game
-        }
+        owners = {name: getattr(value, "__self__", None) for name, value in arguments.items()}
+        self.methods = {name for name, owner in owners.items() if owner is game}
         # For each argument: the game's attribute of the same name when the argument was first
         # read, and whether the two were equal.
         self.first_attributes: dict[str, tuple[object, bool]] = {}
@@ -99,6 +98,14 @@ def checked_names(names: object, count: int, what: str) -> tuple[str, ...] | Non
     return tuple(texts)
 
 
+def checked_landmarks(landmarks: object, dim: int) -> Floats | None:
+    """Check that `landmarks` is None or points (k, `dim`)."""
+    marks = None if landmarks is None else floats(landmarks, "landmarks")
+    if marks is not None and marks.shape[1:] != (dim,):
+        raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")
+    return marks
+
+
 def distinct(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
     """Return `names`, with a number after each that repeats an earlier one or a `taken` one."""
     used = set(taken)
@@ -115,8 +122,9 @@ def distinct(names: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
     return result
 
 
-def checked_function(function: object, name: str, *arguments: str) -> object:
-    """Check that `function` is None or can be called with these `arguments`, and return it."""
+def checked_function(function: object, call: str) -> object:
+    """Return `function`, if it is None or suits a `call` such as "outcomes(t, crowd)"."""
+    name, _, arguments = call.partition("(")
     if function is None:
         return None
     if not callable(function):
@@ -126,10 +134,10 @@ def checked_function(function: object, name: str, *arguments: str) -> object:
     except (TypeError, ValueError):  # many built-in functions have none
         return function
     try:
-        signature.bind(*arguments)
+        signature.bind(*arguments.split(","))
     except TypeError:
         raise InputError(
-            f"{name} is called as f({', '.join(arguments)}), but yours takes {signature}"
+            f"{name} is called as f({arguments}, but yours takes {signature}"
         ) from None
     return function
 

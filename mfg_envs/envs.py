@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -9,8 +10,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from mfg_envs import validation
 from mfg_envs.core.task import Frame, NoEpisodeError, Observations, Task, resample_forbidden
 from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.wrappers import FrozenMeanField, FrozenMeanFieldVectorEnv
@@ -18,9 +20,9 @@ from mfg_envs.games.catalog import make_game
 from mfg_envs.kinds import AnyGame, kind_of, read_tabular_game
 from mfg_envs.names import lookup, parameters
 from mfg_envs.tabular.closed_loop import ClosedLoop
-from mfg_envs.tabular.game import Game, Mask
+from mfg_envs.tabular.game import Game
 from mfg_envs.tabular.population import checked_start
-from mfg_envs.validation import Count, Floats, InputError, require_memory, validated, warn, whole
+from mfg_envs.validation import Count, Floats, InputError, Mask, validated, whole
 
 _SPAWN_KEY = (0x6D6667,)
 
@@ -60,7 +62,7 @@ class BaseMeanFieldEnv:
         """Read the game again, and play against another mean field from the next step on."""
         self.task.set_mean_field(mean_field)
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Mask:
         """Return which actions each player may take now, as booleans (players, A)."""
         if not isinstance(self.task.action_space, spaces.Discrete):
             raise InputError("only Discrete actions have masks")
@@ -84,7 +86,7 @@ class BaseMeanFieldEnv:
             sequence = np.random.SeedSequence(seed, spawn_key=_SPAWN_KEY)
             self._np_random: np.random.Generator | None = np.random.default_rng(sequence)
         if options:
-            warn(f"reset ignores the options {', '.join(map(str, options))}")
+            validation.warn(f"reset ignores the options {', '.join(map(str, options))}")
         self._states = self.task.start(players, self.np_random)
         self.time = 0
         return self.task.observe(0, self._states)
@@ -150,7 +152,7 @@ class MeanFieldEnv(BaseMeanFieldEnv, gymnasium.Env[Observations, Any]):
         **game_options: Options for `make_game`, such as `size` and `horizon`.
     """
 
-    def action_masks(self) -> NDArray[np.bool_]:
+    def action_masks(self) -> Mask:
         """Return which actions are allowed now, as booleans (A,)."""
         return super().action_masks()[0]
 
@@ -198,7 +200,7 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
         self.single_observation_space = self.task.observation_space
         self.single_action_space = self.task.action_space
         entries = self.num_envs * self.task.observation_space.shape[0]
-        require_memory(16 * entries, f"num_envs={num_envs:,}")
+        validation.require_memory(16 * entries, f"num_envs={num_envs:,}")
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -234,9 +236,8 @@ class MeanFieldVectorEnv(BaseMeanFieldEnv, VectorEnv[Any, Any, Any]):
     def render(self) -> tuple[Frame, ...] | None:
         if self.render_mode is None:
             return None
-        return tuple(
-            self.task.render(self.render_mode, self.time, state) for state in self.current_states()
-        )
+        draw = partial(self.task.render, self.render_mode, self.time)
+        return tuple(map(draw, self.current_states()))
 
 
 BatchedEnv = MeanFieldVectorEnv | FrozenMeanFieldVectorEnv

@@ -13,7 +13,7 @@ from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.players import CheckedEnvGame, check_env_game
 from mfg_envs.env_games.task import EnvTask
 from mfg_envs.particles.check import check_particles
-from mfg_envs.particles.checked import CheckedParticleGame, checked_particle_game
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.task import ParticleTask, particle_layout
 from mfg_envs.tabular.check import check_tables
@@ -48,7 +48,7 @@ class Kind(NamedTuple):
 
 
 TABULAR = Kind("tabular", checked_tabular_game, check_tables, tabular_layout, TabularTask)
-PARTICLE = Kind("particle", checked_particle_game, check_particles, particle_layout, ParticleTask)
+PARTICLE = Kind("particle", CheckedParticleGame, check_particles, particle_layout, ParticleTask)
 ENV = Kind("env", CheckedEnvGame, check_env_game, env_layout, EnvTask)
 
 
@@ -76,14 +76,6 @@ def read_tabular_game(game: AnyGame, what: str, instead: str) -> CheckedGame:
     if not isinstance(checked, CheckedGame):
         instead += ". egta.learn_game makes a tabular game of an EnvGame" * (kind_of(game) is ENV)
         raise InputError(f"{what} needs a tabular game, and this one is a simulator: {instead}")
-    return checked
-
-
-def read_finite_game(game: AnyGame, what: str, instead: str) -> CheckedGame:
-    """The same, for something that also needs a finite horizon."""
-    checked = read_tabular_game(game, what, instead)
-    if checked.is_stationary:
-        raise InputError(f"{what} works step by step up to a horizon, and this game has none")
     return checked
 
 

@@ -178,7 +178,6 @@ def parameters(factory: Callable[..., object]) -> dict[str, inspect.Parameter]:
 
 
 def takes_any_option(factory: Callable[..., object]) -> bool:
-    """Return whether `factory` has `**options`."""
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(factory).parameters.values())
 
 

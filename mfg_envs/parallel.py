@@ -249,7 +249,6 @@ class Pool:
 
     @property
     def size(self) -> int:
-        """The number of workers."""
         return 1 + len(self._others)
 
     @contextmanager

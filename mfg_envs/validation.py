@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MAX_STATES = 4_000_000
@@ -116,11 +117,14 @@ def _is_checked(hint: object) -> bool:
 
 
 def validated(function: Function) -> Function:
-    """Decorate a function, so that its flags and its `Annotated` arguments are validated.
+    """Decorate a function or a dataclass, to validate its flags and its `Annotated` arguments.
 
     The constructor of an oracle or of a component of `egta` also keeps all its arguments in
     `_options`, for a run folder to record. Those of games and envs set no attribute.
     """
+    if isinstance(function, type):
+        function.__init__ = validated(function.__init__)  # type: ignore[misc]
+        return function
     signature = inspect.signature(function)
     hints = inspect.get_annotations(function, eval_str=True)
     names = [name for name in signature.parameters if _is_checked(hints.get(name))]
@@ -170,7 +174,7 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
-def locate(mask: NDArray[np.bool_], axes: tuple[str, ...]) -> str:
+def locate(mask: Mask, axes: tuple[str, ...]) -> str:
     """Name the first true entry of `mask`, as in 'time 3, state 7'."""
     index = np.unravel_index(int(mask.argmax()), mask.shape)
     return ", ".join(f"{axis} {int(i)}" for axis, i in zip(axes, index, strict=False))
@@ -218,7 +222,6 @@ def in_users_env() -> Iterator[None]:
 
 
 def is_from_users_env(error: BaseException) -> bool:
-    """Return whether `in_users_env` has marked `error`."""
     return _USERS_FAULT in getattr(error, "__notes__", ())
 
 

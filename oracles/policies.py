@@ -13,6 +13,7 @@ from uuid import uuid4
 
 import numpy as np
 from gymnasium import spaces
+from numpy.random import Generator
 
 from mfg_envs.core.engine import seeded_globally
 from mfg_envs.core.policy import Memory, Network, Policy, Step, Strategy
@@ -146,22 +147,20 @@ class PolicyStrategy(Strategy):
             return strategy
         return rebuilt  # which a resumed run builds too, to the last bit
 
-    def _actions(
-        self, game: Spaces, observations: list[Batch], interrupted: bool = False
-    ) -> np.ndarray:
-        """Return its actions along episodes of `observations`, for a fixed seed.
+    def _actions(self, game: Spaces, batches: list[Batch], interrupted: bool = False) -> np.ndarray:
+        """Return its actions along episodes of `batches`, for a fixed seed.
 
         If it is `interrupted`, other episodes begin between every two steps.
         """
         rng = np.random.default_rng(0)
         memory = None
         episodes = []
-        for t, seen in enumerate(observations):
+        for t, seen in enumerate(batches):
             starts = np.full(batch_size(seen), t == 0)
             actions, memory = self.act_on(game, seen, rng, memory, starts)
             episodes.append(actions)
             if interrupted:
-                self.act_on(game, observations[-1], np.random.default_rng(1))
+                self.act_on(game, batches[-1], np.random.default_rng(1))
         return np.array(episodes)
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -177,24 +176,20 @@ class PolicyStrategy(Strategy):
         if not np.array_equal(self._stored["sizes"], _sizes(game)):
             raise InputError("its policy was made for other observations or actions")
 
+    def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
+        return self.act_on(game, observations, rng)[0]
+
     def act_on(
-        self,
-        game: Spaces,
-        observations: Batch,
-        rng: np.random.Generator,
-        memory: Memory = None,
-        episode_start: np.ndarray | None = None,
+        self, game: Spaces, seen: Batch, rng: Generator, memory: Memory = None, starts: Any = None
     ) -> Step:
-        players = batch_size(observations)
+        players = batch_size(seen)
         dtype = str(self._stored["observation_type"])
-        seen = observations.astype(dtype) if dtype else observations
-        starts = np.full(players, memory is None) if episode_start is None else episode_start
         answer = self._copy.predict(
             int(rng.integers(2**31)),
-            seen,
+            seen.astype(dtype) if dtype else seen,
             game.is_masked,
             state=memory,
-            episode_start=starts,
+            episode_start=np.full(players, memory is None) if starts is None else starts,
             deterministic=bool(self._stored["deterministic"]),
         )
         try:
@@ -204,7 +199,7 @@ class PolicyStrategy(Strategy):
             if actions.size == players * np.prod(game.action_shape) and len(actions) == players:
                 actions = actions.reshape(players, *game.action_shape)
             actions = game.checked_actions(actions, (players,))
-            return game.allowed(actions, observations, rng), answer[1]
+            return game.allowed(actions, seen, rng), answer[1]
         except InputError as error:
             raise InputError(f"{type(self.policy).__name__}.predict: {error}") from None
 
@@ -295,7 +290,7 @@ def as_strategy(
 def _plain_copy(strategy: Strategy) -> Strategy:
     """Copy a strategy of one of our classes. A subclass that would act otherwise is refused."""
     plain = strategy_from_arrays(strategy.arrays())
-    for name in ("__call__", "act", "act_on"):
+    for name in ("__call__", "choose", "act", "act_on"):
         methods = (getattr(getattr(s, name, None), "__func__", None) for s in (strategy, plain))
         if len(set(methods)) > 1:
             raise InputError(

@@ -9,7 +9,7 @@ import egta
 import mfg_envs
 import oracles
 from egta.settings.config import resolve
-from egta.settings.layers import read_table, table_layer
+from egta.settings.layers import file_layer
 from egta.training import build_job
 from tests.support.helpers import QUICK, ROOT, cli, rows
 
@@ -70,7 +70,7 @@ def test_the_readmes_env_game_runs_at_a_small_size(tmp_path, monkeypatch):
 def test_the_documented_config_is_valid(tmp_path):
     path = tmp_path / "job.toml"
     path.write_text(blocks(ROOT / "docs/command-line.md", "toml")[0])
-    method, _ = build_job(resolve([table_layer(read_table(path), path)]), tmp_path)
+    method, _ = build_job(resolve([file_layer(path)]), tmp_path)
     assert method.game.n_states == 144
 
 

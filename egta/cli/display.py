@@ -18,12 +18,13 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
-from egta.history import Row, is_estimate, meets
+from egta.history import Limits, Record, Row, is_estimate, is_master, meets
 from egta.progress import PIPED_WIDTH, Bar
 from egta.result import Result
-from egta.settings.config import CATALOGS, Config, flatten
+from egta.runs.folder import RunFolder
+from egta.settings.config import CATALOGS, flatten
 from mfg_envs import names
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.validation import InputWarning
@@ -105,21 +106,22 @@ class Progress:
     _printed_at: float = -math.inf
     _bar: Bar | None = None
 
-    def _begin(self, row: Row, config: Config) -> None:
-        flat = flatten(config)
+    def _begin(self, row: Row, total: int) -> None:
+        flat = flatten(RunFolder(self.folder).read_config().values)
+        self._first_width = max(9, 2 * len(str(total)) + 1)
         choices = [key for key in ("game", "method", "oracle", "solver") if key in flat]
         say_wrapped(", ".join(f"{key} {flat[key]}" for key in choices))
         say(f"watch it with: tensorboard --logdir {quoted(self.folder.parent)}\n")
         if is_estimate(row):
             say_wrapped("Regret is an estimate and a lower bound: the best gain that was found.")
-            if config["simulator"]["planner"] is False and flat["oracle"] != "planner":
+            if flat.get("simulator.planner") is False and flat["oracle"] != "planner":
                 say_wrapped(_UNCHECKED)
             elif row.get("judged") is False:
                 say_wrapped("A row with a ? had no judge, so its regret may be far too low.")
             absent = [key for key in ("capture", "coverage") if key not in row]
         else:  # where simulator steps would repeat the env steps
             absent = ["regret_low", "regret_high", "coverage", "simulator_steps"]
-        if "held_out_regret" in row:
+        if is_master(row):
             absent += ["capture", "utility_queries"]
         else:
             absent += ["held_out_regret", "held_out_worst"]
@@ -127,12 +129,12 @@ class Progress:
         if not is_adaptive or "ever_gained" in row:
             absent.append("budget")
         self._columns = {key: column for key, column in _COLUMNS.items() if key not in absent}
-        self._say("iteration", [heading for heading, _, _ in self._columns.values()], config)
+        self._say("iteration", [heading for heading, _, _ in self._columns.values()])
         if sys.stdout.isatty():
-            self._bar = Bar(config["iterations"], row["iteration"], sys.stdout, leave=False)
+            self._bar = Bar(total, row["iteration"], sys.stdout, leave=False)
 
-    def _say(self, first: str, cells: list[str], config: Config) -> None:
-        line = first.rjust(max(9, 2 * len(str(config["iterations"])) + 1))
+    def _say(self, first: str, cells: list[str]) -> None:
+        line = first.rjust(self._first_width)
         for cell, (_, size, _) in zip(cells, self._columns.values(), strict=True):
             if len(line) + 1 + max(len(cell), size) > width():
                 break
@@ -140,14 +142,14 @@ class Progress:
         with self._bar.hidden() if self._bar else nullcontext():
             say(line)
 
-    def __call__(self, row: Row, config: Config) -> None:
+    def __call__(self, record: Record) -> None:
+        row = record.row
+        total, tolerance = cast(Limits, record.limits)
         if self._printed_at == -math.inf:
-            self._begin(row, config)
+            self._begin(row, total)
         if self._bar:
-            self._bar.show(row)
-        total = config["iterations"]
-        is_last = row["iteration"] == total or meets(row, config["tolerance"])
-        is_last |= "regret_before_judge" in row
+            self._bar(record)
+        is_last = row["iteration"] == total or meets(row, tolerance) or "regret_before_judge" in row
         if total <= _EVERY_ROW_UP_TO or is_last or time.monotonic() > self._printed_at + 0.5:
             self._printed_at = time.monotonic()
             shown = row | {"budget": max(row.get("budgets", ()), default=None)}
@@ -156,7 +158,7 @@ class Progress:
                 for key, (_, _, spec) in self._columns.items()
             ]
             mark = "?" if row.get("judged") is False else ""
-            self._say(f"{mark}{row['iteration']}/{total}", cells, config)
+            self._say(f"{mark}{row['iteration']}/{total}", cells)
 
     def close(self) -> None:
         if self._bar:
@@ -164,7 +166,6 @@ class Progress:
 
 
 def summarise(result: Result, folder: Path) -> None:
-    """The closing lines of a run."""
     last = result.history[-1]
     what = "estimated regret (a lower bound)" if is_estimate(last) else "regret"
     steps = last.get("simulator_steps", 0)
@@ -178,7 +179,7 @@ def summarise(result: Result, folder: Path) -> None:
         f"{last['utility_queries']:,} utility queries, {last['env_steps']:,} env steps"
         f"{in_all} and {last['seconds']:.1f} s"
     )
-    if "held_out_regret" in last:
+    if is_master(last):
         mean, worst = last["held_out_regret"], last["held_out_worst"]
         count = len(last["held_out_regrets"])
         say(f"held-out starts: {count}, whose mean regret is {mean:.4g}, and worst {worst:.4g}")

@@ -14,34 +14,20 @@ from typing import Any, NoReturn
 
 from egta import sweeps
 from egta.baselines import METHODS
-from egta.cli.display import (
-    Progress,
-    list_components,
-    quoted,
-    say,
-    say_wrapped,
-    summarise,
-    warnings_as_notes,
-)
+from egta.cli import display
+from egta.cli.display import quoted, say, say_wrapped
 from egta.components import SIMULATORS
 from egta.players import Players, finite_player_regrets, write_estimates
 from egta.reports.page import write_report
 from egta.reports.tables import export as export_tables
-from egta.resources import Resources
+from egta.resources import Execution
 from egta.result import Result
 from egta.runs.folder import RunFolder, find_runs, load_run, version_of
 from egta.runs.storage import make_folder, write_bytes
 from egta.settings.config import Config, resolve
-from egta.settings.layers import (
-    Layer,
-    make_layer,
-    parse_assignment,
-    parse_value,
-    read_table,
-    table_layer,
-)
+from egta.settings.layers import Layer, assignment_layer, file_layer, make_layer, parse_value
 from egta.solvers.catalog import SOLVERS
-from egta.training import Listener, resume_run, start_run
+from egta.training import Job
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.names import load_plugin
 from mfg_envs.validation import InputError, is_from_users_env, validate
@@ -66,6 +52,7 @@ _SETTING_FLAGS = {
     "tolerance": ("R", "stop sooner, once regret, or the 95%% high of its estimate, is at most R"),
     "seed": ("N", "default: 0"),
 }
+_TYPES = {"DIR": Path, "FILE": Path, "K": parse_value, "N": parse_value}  # any other is text
 
 
 class _Parser(ArgumentParser):
@@ -73,31 +60,27 @@ class _Parser(ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+def _flag(command: Any, usage: str, explanation: str, **options: Any) -> None:
+    """Add a flag such as "--out DIR". Its placeholder says how the value is read."""
+    name, _, metavar = usage.partition(" ")
+    if metavar:
+        options = {"metavar": metavar, "type": _TYPES.get(metavar), **options}
+    command.add_argument(name, help=explanation, **options or {"action": "store_true"})
+
+
 def _add_settings(command: ArgumentParser) -> None:
     for name, (metavar, explanation) in _SETTING_FLAGS.items():
         command.add_argument(f"--{name}", metavar=metavar, help=explanation)
-    command.add_argument(
-        "--start", metavar="RUN", help="begin from the solution of a game with the same shapes"
-    )
-    command.add_argument(
-        "--reference",
-        action="store_true",
-        help="log the mean field's distance from the reference equilibrium",
-    )
-    command.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="any setting or option, such as oracle.steps=50000; may be repeated",
-    )
+    _flag(command, "--start RUN", "begin from the solution of a game with the same shapes")
+    _flag(command, "--reference", "log the mean field's distance from the reference equilibrium")
+    explanation = "any setting or option, such as oracle.steps=50000; may be repeated"
+    _flag(command, "--set KEY=VALUE", explanation, action="append", default=[])
 
 
 def _make_parser() -> ArgumentParser:
     """The parser of `mfg-egta`. It raises `InputError` where argparse would exit."""
-    parser = _Parser(
-        prog="mfg-egta", description="Solve mean field games by EGTA, with deep-RL best responses."
-    )
+    purpose = "Solve mean field games by EGTA, with deep-RL best responses."
+    parser = _Parser(prog="mfg-egta", description=purpose)
     parser.add_argument("--version", action="version", version=f"mfg-egta {version_of('mfg-egta')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -106,72 +89,49 @@ def _make_parser() -> ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     train = command("train", "Solve a game, and write a run folder.")
-    train.add_argument(
-        "--config", type=Path, metavar="F", help="a TOML file, or a run's config.json"
-    )
+    _flag(train, "--config FILE", "a TOML file, or a run's config.json")
     _add_settings(train)
-    train.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in runs/")
-    train.add_argument(
-        "--resume", action="store_true", help="carry on if DIR holds this run, and else start it"
-    )
+    _flag(train, "--out DIR", "default: a new folder in runs/")
+    _flag(train, "--resume", "carry on if DIR holds this run, and else start it")
 
     resume = command("resume", "Carry on a stopped run, or extend a finished one.")
     resume.add_argument("folder", type=Path, metavar="DIR")
-    resume.add_argument("--iterations", type=parse_value, metavar="K", help="the new total")
+    _flag(resume, "--iterations K", "the new total")
     for running in (train, resume):
-        running.add_argument(
-            "--callback",
-            metavar="F",
-            help="my_module:f, which gets each iteration's result, and returns False to stop",
-        )
-        running.add_argument(
-            "--workers", type=parse_value, metavar="N", help="processes to work in (default: 1)"
-        )
-        running.add_argument(
-            "--ray", metavar="ADDRESS", help="put the workers on a Ray cluster: HOST:PORT or auto"
-        )
+        explanation = "my_module:f, which gets each iteration's result, and returns False to stop"
+        _flag(running, "--callback F", explanation)
+        _flag(running, "--workers N", "processes to work in (default: 1)")
+        _flag(running, "--ray ADDRESS", "put the workers on a Ray cluster: HOST:PORT or auto")
 
     report = command("report", "Compare runs, and write the figures as PDF and PNG.")
     report.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="runs, or sweeps")
-    report.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: a lone DIR itself, else report/"
-    )
-    report.add_argument(
-        "--coordinates", nargs="+", metavar="C", help="the state's coordinates, by name or number"
-    )
+    _flag(report, "--out DIR", "default: a lone DIR itself, else report/")
+    _flag(report, "--coordinates C", "the state's coordinates, by name or number", nargs="+")
 
     export = command("export", "Write a run's history, outcomes, distribution and policy as CSV.")
     export.add_argument("folder", type=Path, metavar="RUN")
-    export.add_argument("--out", type=Path, metavar="DIR", help="default: tables/ in the run")
+    _flag(export, "--out DIR", "default: tables/ in the run")
 
     sweep = command("sweep", "Run a grid of settings. Run it again to finish what is left.")
     sweep.add_argument("file", type=Path, metavar="F", help="a config file with a [sweep] table")
     sweep.add_argument("--out", type=Path, metavar="DIR", required=True)
     where = sweep.add_mutually_exclusive_group()
-    where.add_argument(
-        "--workers", type=parse_value, metavar="N", help="default: one a core, as memory allows"
-    )
-    where.add_argument("--ray", metavar="ADDRESS", help="a running Ray cluster: HOST:PORT or auto")
+    _flag(where, "--workers N", "default: one a core, as memory allows")
+    _flag(where, "--ray ADDRESS", "a running Ray cluster: HOST:PORT or auto")
     _add_settings(sweep)
 
     players = command("players", "Estimate a run's regret among finitely many players.")
     players.add_argument("folder", type=Path, metavar="DIR")
-    players.add_argument(
-        "--players",
-        type=parse_value,
-        nargs="+",
-        default=[10, 30, 100, 300, 1000, 3000, 10_000],
-        metavar="N",
-        help="in each population (default: seven sizes from 10 to 10,000)",
-    )
-    players.add_argument("--episodes", type=parse_value, default=1000, help="default: 1000")
-    players.add_argument("--seed", type=parse_value, default=0, help="default: 0")
-    players.add_argument("--out", type=Path, metavar="DIR", help="default: the run's folder")
+    sizes = [10, 30, 100, 300, 1000, 3000, 10_000]
+    explanation = "in each population (default: seven sizes from 10 to 10,000)"
+    _flag(players, "--players N", explanation, nargs="+", default=sizes)
+    _flag(players, "--episodes N", "default: 1000", default=1000)
+    _flag(players, "--seed N", "default: 0", default=0)
+    _flag(players, "--out DIR", "default: the run's folder")
 
     listing = command("list", "Show the games, oracles and solvers, with their options.")
-    listing.add_argument(
-        "kind", nargs="?", help="only games, oracles, solvers, simulators or loops"
-    )
+    kinds = "only games, oracles, solvers, simulators or loops"
+    listing.add_argument("kind", nargs="?", help=kinds)
 
     examples = command("examples", "Write the examples out.")
     examples.add_argument("folder", type=Path, metavar="DIR", help="the manual calls it examples")
@@ -186,7 +146,7 @@ def _flag_layers(arguments: Namespace) -> list[Layer]:
         flags.append(("start", arguments.start))
     if arguments.reference:
         flags.append(("reference", True))
-    return [make_layer(flags), *(make_layer([parse_assignment(text)]) for text in arguments.set)]
+    return [make_layer(flags), *map(assignment_layer, arguments.set)]
 
 
 def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Path:
@@ -205,12 +165,6 @@ def _out_folder(arguments: Namespace, layers: list[Layer], config: Config) -> Pa
     return next(path for path in candidates if not path.exists())
 
 
-def _how_to_run(arguments: Namespace) -> dict[str, Any]:
-    """The flags of `train` and `resume` that are no settings."""
-    callback = None if arguments.callback is None else load_plugin(arguments.callback)
-    return {"callback": callback, "resources": Resources(arguments.workers, arguments.ray)}
-
-
 @contextmanager
 def _keeping_interrupts() -> Iterator[None]:
     """Raise an interrupt in place of any error that it causes, as in the cleanup of `np.savez`."""
@@ -225,35 +179,33 @@ def _keeping_interrupts() -> Iterator[None]:
         raise
 
 
-def _run_with_progress(folder: Path, run: Callable[[Listener], Result]) -> None:
+def _run(folder: Path, arguments: Namespace, run: Callable[[Job], Result]) -> None:
     """Print a run's progress and summary. If it is cut short, add a note on how to carry on."""
+    callback = None if arguments.callback is None else load_plugin(arguments.callback)
+    how = Execution(callback, arguments.workers, arguments.ray)
     try:
-        with _keeping_interrupts(), closing(Progress(folder)) as progress:
-            result = run(progress)
+        with _keeping_interrupts(), closing(display.Progress(folder)) as progress:
+            result = run(Job(RunFolder(folder), how, progress))
     except (KeyboardInterrupt, OSError, MemoryError) as error:
         if RunFolder(folder).config.exists():
-            error.add_note(
-                f"Whole iterations are saved. Carry on with: mfg-egta resume {quoted(folder)}"
-            )
+            command = f"mfg-egta resume {quoted(folder)}"
+            error.add_note(f"Whole iterations are saved. Carry on with: {command}")
         raise
-    summarise(result, folder)
+    display.summarise(result, folder)
 
 
 def train(arguments: Namespace) -> None:
     path = arguments.config
-    layers = [table_layer(read_table(path), path) if path else Layer(), *_flag_layers(arguments)]
+    layers = [file_layer(path) if path else Layer(), *_flag_layers(arguments)]
     config = resolve(layers)
     out = _out_folder(arguments, layers, config)
     altered = any({"game", "oracle", "method"} & set(layer.values) for layer in layers[1:])
     recorded = None if altered else layers[0].hyperparameters
-    how = _how_to_run(arguments)
-    run = partial(start_run, config, out, recorded=recorded, resume=arguments.resume, **how)
-    _run_with_progress(out, run)
+    _run(out, arguments, lambda job: job.start(config, arguments.resume, recorded))
 
 
 def resume(arguments: Namespace) -> None:
-    run = partial(resume_run, arguments.folder, arguments.iterations, **_how_to_run(arguments))
-    _run_with_progress(arguments.folder, run)
+    _run(arguments.folder, arguments, lambda job: job.resume(arguments.iterations))
 
 
 def report(arguments: Namespace) -> None:
@@ -270,10 +222,10 @@ def export(arguments: Namespace) -> None:
 
 def sweep(arguments: Namespace) -> int:
     """`mfg-egta sweep`. Returns the exit status, which is 1 if a cell failed."""
-    resources = Resources(arguments.workers, arguments.ray)
-    backend: sweeps.Backend = partial(sweeps.run_locally, workers=resources.workers)
-    if resources.ray is not None:
-        backend = partial(sweeps.run_on_ray, address=resources.ray)
+    how = Execution(None, arguments.workers, arguments.ray)
+    backend: sweeps.Backend = partial(sweeps.run_locally, workers=how.workers)
+    if how.ray is not None:
+        backend = partial(sweeps.run_on_ray, address=how.ray)
     cells = sweeps.read_cells(arguments.file, _flag_layers(arguments), arguments.out)
     try:
         cells = sweeps.run_sweep(cells, arguments.out, backend, say)
@@ -327,7 +279,7 @@ def examples(arguments: Namespace) -> None:
 
 COMMANDS: dict[str, Callable[[Namespace], int | None]] = {
     **{f.__name__: f for f in (train, resume, report, export, sweep, players, examples)},
-    "list": lambda arguments: list_components(arguments.kind),
+    "list": lambda arguments: display.list_components(arguments.kind),
 }
 
 
@@ -348,7 +300,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failure, 128 + N after signal N."""
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with _keeping_interrupts(), warnings_as_notes():
+        with _keeping_interrupts(), display.warnings_as_notes():
             arguments = _make_parser().parse_args(argv)
             return COMMANDS[arguments.command](arguments) or 0
     except InputError as error:

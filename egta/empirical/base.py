@@ -17,17 +17,18 @@ from numpy.typing import NDArray
 from egta.history import Row
 from mfg_envs.core.policy import Strategy
 from mfg_envs.kinds import AnyCheckedGame
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, Mask
 from oracles.base import entries_under
 from oracles.exact import one_hot
 from oracles.policies import strategy_from_arrays
 
 Table = NDArray[Any]
 AnyStrategy = Table | Strategy
-Mask = NDArray[np.bool_]
 Member = TypeVar("Member", bound=AnyStrategy)  # of a strategy set
+Reduced = tuple["EmpiricalGame", Floats, Callable[[Floats], Floats]]  # see `without_regions`
 _DIFFERENCE_STEP = 1e-6
 _NEGLIGIBLE = 1e-4  # a weight
+MIN_WEIGHT = 1e-16
 
 
 def compact(policy: Table, n_actions: int) -> Table:
@@ -96,11 +97,13 @@ class Simplices:
         return np.add.reduceat(vector, self._starts)
 
     def normalise(self, weights: Floats) -> Floats:
-        """Scale each simplex's weights to sum to one."""
         return weights / self.sums(weights)[self.simplex_of]
 
+    def floored(self, weights: Floats) -> Floats:
+        """The same mixture, in which no weight is so low that it could not grow again."""
+        return self.normalise(np.maximum(weights, MIN_WEIGHT))
+
     def uniform(self) -> Floats:
-        """Equal weights within each simplex."""
         return self.normalise(np.ones(self.size))
 
     def excess(self, weights: Floats, utilities: Floats) -> Floats:
@@ -108,7 +111,6 @@ class Simplices:
         return utilities - self.sums(weights * utilities)[self.simplex_of]
 
     def maxima(self, vector: Floats) -> Floats:
-        """The largest entry of each simplex."""
         return np.maximum.reduceat(vector, self._starts)
 
     def regret(self, weights: Floats, utilities: Floats) -> float:
@@ -295,9 +297,7 @@ class EmpiricalGame(ABC, Generic[Member]):
                 jacobian[:, k] = (self.utilities(moved) - utilities) / step
         return jacobian
 
-    def without_regions(
-        self, weights: Floats
-    ) -> tuple["EmpiricalGame", Floats, Callable[[Floats], Floats]]:
+    def without_regions(self, weights: Floats) -> Reduced:
         """A game with one simplex for each population, in which `weights` are a mixture too.
 
         Returns that game, the mixture's weights there, and a function that maps weights back.

@@ -9,16 +9,16 @@ A population's weights are (R, C): a mixture of the C columns for each of the R 
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask, Simplices, Table
+from egta.empirical.base import EmpiricalGame, Reduced, Simplices, Table
 from egta.empirical.tabular import TabularEmpiricalGame
 from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.validation import Floats, Ints
+from mfg_envs.validation import Floats, Ints, Mask
 
 _KEPT_BYTES = 2**20  # a larger merged strategy is dropped from memory; a run folder still has it
 _NEGLIGIBLE_REST = 1e-9  # of a mixture, beyond the weights that all regions share
@@ -166,9 +166,7 @@ class ColumnEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
 
     def _tables(self, flat: np.ndarray) -> list[tuple[ColumnsT, np.ndarray]]:
         """Each population's columns, and its part of a flat vector as (R, C)."""
-        return [
-            (columns, flat[part].reshape(len(columns.masses), -1)) for columns, part in self._parts
-        ]
+        return [(each, flat[part].reshape(len(each.masses), -1)) for each, part in self._parts]
 
     def _count(self, asked: int) -> None:
         if self.answers_all_at_once or asked == self.simplices.size:
@@ -198,21 +196,18 @@ class ColumnEmpiricalGame(TabularEmpiricalGame, Generic[ColumnsT]):
         self._changed()
         return np.concatenate(tables, axis=None), np.concatenate(masks)
 
-    def without_regions(
-        self, weights: Floats
-    ) -> tuple[EmpiricalGame, Floats, Callable[[Floats], Floats]]:
+    def without_regions(self, weights: Floats) -> Reduced:
         """Its strategies are the columns, played in all regions, and the rest of the mixture."""
         if len(self.simplices.sizes) == len(self._columns):
             return super().without_regions(weights)
         # For each population, (strategies, R, C): each strategy's weights in this game.
-        bases, starts = zip(
-            *(_decomposed(table) for _, table in self._tables(weights)), strict=True
-        )
+        pairs = [_decomposed(table) for _, table in self._tables(weights)]
+        bases, starts = zip(*pairs, strict=True)
         smaller = self._of_mixtures(bases)
 
         def in_this_game(mixture: Floats) -> Floats:
-            parts = zip(smaller.simplices.split(mixture), bases, strict=True)
-            return np.concatenate([np.tensordot(part, basis, 1) for part, basis in parts], None)
+            pairs = zip(smaller.simplices.split(mixture), bases, strict=True)
+            return np.concatenate([np.tensordot(part, basis, 1) for part, basis in pairs], None)
 
         return smaller, np.concatenate(starts), in_this_game
 

@@ -13,23 +13,18 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask
+from egta.empirical.base import EmpiricalGame
 from egta.empirical.simulated import SimulatedEmpiricalGame
 from egta.regret import BATCHES
 from mfg_envs.core.engine import Seed
 from mfg_envs.core.policy import Mixture, Strategy, pure
 from mfg_envs.core.scenarios import ParticleMeanField, ScenarioRollouts, as_mean_field
+from mfg_envs.particles import simulation
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.simulation import (
-    LiveMeanField,
-    Players,
-    draw_shocks,
-    play,
-    stratified_start,
-)
+from mfg_envs.particles.simulation import LiveMeanField, Players, draw_shocks
 from mfg_envs.tabular.separable import reads_crowd
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, Mask
 
 _PLAYERS_RATIO = 32  # of the simulator's `players` to those of a strategy in one of many scenarios
 _LEAST_PLAYERS = 16
@@ -85,12 +80,10 @@ class SampleSizes:
         players = self.players * np.clip(_SHORT_HORIZON / self.game.horizon, 0.25, 1)
         return 1, math.ceil(max(effort * players, min(players, _LEAST_BATCH)))
 
-    def freeze(
-        self, mixtures: Sequence[Mixture], seed: int, share: float = 1.0
-    ) -> FrozenParticleGame:
+    def freeze(self, mixtures: list[Mixture], seed: int, share: float = 1.0) -> FrozenParticleGame:
         """Simulate the mean field of the `mixtures`, on new paths of the shock, and freeze it."""
         shocks = draw_shocks(self.game, self.scenarios, (seed,))
-        played = play(self.game, mixtures, self.per_population(share), (seed,), shocks)
+        played = simulation.play(self.game, mixtures, self.per_population(share), (seed,), shocks)
         return FrozenParticleGame(self.game, played)
 
 
@@ -103,15 +96,13 @@ def kept_part(played: ScenarioRollouts) -> ParticleMeanField:
 
 
 class _Replay(Players):
-    """Players who repeat their recorded `trajectories`."""
+    """Players who repeat their `recorded` trajectories."""
 
-    def __init__(
-        self, game: CheckedParticleGame, population: int, trajectories: Trajectories
-    ) -> None:
-        self._game = game
-        self._population = population
-        self._trajectories = trajectories
-        self.states = trajectories[0][0]
+    def __init__(self, game: CheckedParticleGame, population: int, recorded: Trajectories) -> None:
+        self.game = game
+        self.population = population
+        self._trajectories = recorded
+        self.states = recorded[0][0]
 
     def act(self, t: int, signals: Floats) -> None:
         self.actions = self._trajectories[t][1]
@@ -130,7 +121,7 @@ class ParticleEmpiricalGame(SimulatedEmpiricalGame):
         self.sizes = sizes
         self.players = sizes.scenarios * sizes.per_strategy
         self._shape = sizes.scenarios, sizes.per_strategy  # of a strategy's players
-        self._start = cache(partial(stratified_start, sizes.game))
+        self._start = cache(partial(simulation.stratified_start, sizes.game))
         self.is_reweighted = sizes.scenarios == 1  # or strategies see the mean field in the signals
         # For each population, those of all its strategies in a row, while they can be reused.
         self._trajectories: list[Trajectories] = [[] for _ in self.strategies]

@@ -6,22 +6,20 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask
+from egta.empirical.base import EmpiricalGame
 from mfg_envs.core.crowd import Rollout
-from mfg_envs.core.engine import ASSIGN, Seed, inverse_cdf, stream
+from mfg_envs.core.engine import Draw, Seed, inverse_cdf, stream
 from mfg_envs.core.policy import Strategy, pure
 from mfg_envs.env_games.players import (
     Assignment,
     CheckedEnvGame,
     Episodes,
-    as_rollout,
     play_alone,
     play_assignments,
-    returns_of,
 )
 from mfg_envs.env_games.steps import StepLog, Steps, logging_steps
 from mfg_envs.kinds import AnyCheckedGame
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, Mask
 
 _RESERVES = 12  # the newest eliminated strategies, which stay because they often come back
 _CROWD_FACTOR = 4  # the most players of the oracle's mean field, for each player of a strategy
@@ -126,15 +124,13 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
         """
         populations = range(self.game.n_populations)
         if not self.is_reweighted:
-            assignments = [
-                self._assignment(i, [*self.active(i), *outsiders[i : i + 1]]) for i in populations
-            ]
+            sets = [[*self.active(i), *outsiders[i : i + 1]] for i in populations]
+            assignments = list(map(self._assignment, populations, sets))
             return play_assignments(self.game, assignments, self._spread(shares), self._seed)
         if not outsiders:
             return [self._episodes[i] for i in populations]
-        return [
-            Episodes.joined([self._episodes[i], self._played(i, outsiders[i])]) for i in populations
-        ]
+        played = map(self._played, populations, outsiders)
+        return [Episodes.joined([self._episodes[i], new]) for i, new in enumerate(played)]
 
     def _spread(self, shares: Sequence[Floats]) -> list[Floats]:
         return [part.repeat(self.players) / self.players for part in shares]
@@ -142,7 +138,7 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
     def _payoffs(self, weights: Floats) -> tuple[list[Episodes], Floats]:
         shares = self.simplices.split(weights)
         episodes = self.episodes(shares)
-        returns = np.concatenate(returns_of(self.game, episodes, self._spread(shares)))
+        returns = np.concatenate(self.game.returns(episodes, episodes, self._spread(shares)))
         return episodes, returns.reshape(-1, self.players).mean(axis=1)
 
     def mean_field(self, weights: Floats, seed: Seed) -> Rollout:
@@ -152,7 +148,7 @@ class EnvEmpiricalGame(SimulatedEmpiricalGame):
         episodes, _ = self.payoffs(weights)
         drawn = []
         for i, shares in enumerate(self.simplices.split(weights)):
-            quantiles = (np.arange(count) + stream(seed, ASSIGN, i).random()) / count
+            quantiles = (np.arange(count) + stream(seed, Draw.ASSIGN, i).random()) / count
             strategies = inverse_cdf(shares, quantiles)
             drawn.append(episodes[i][strategies * self.players + np.arange(count) % self.players])
-        return as_rollout(self.game, drawn)
+        return self.game.as_rollout(drawn)

@@ -44,9 +44,8 @@ class _PolicyColumns(Columns):
         policy = expand(strategy, self._n_actions)[0]
         places = np.flatnonzero(policy >= _NEGLIGIBLE)
         rows = np.searchsorted(places, np.arange(len(policy) + 1) * self._n_actions)
-        self.policies.append(
-            sparse.csr_array((policy.ravel()[places], places, rows), (len(policy), policy.size))
-        )
+        entries = policy.ravel()[places], places, rows
+        self.policies.append(sparse.csr_array(entries, (len(policy), policy.size)))
         return True
 
     def _column_weights(self, weights: Floats) -> Floats:

@@ -6,13 +6,13 @@ from itertools import compress
 
 import numpy as np
 
-from egta.empirical.base import EmpiricalGame, Mask, Table, expand
+from egta.empirical.base import EmpiricalGame, Table, expand
 from egta.regret import Evaluation
 from mfg_envs import MeanField
 from mfg_envs.core.engine import discounted_returns, simulate, systematic_sample
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, Mask
 
 # A state that no sampled player visited is taken to hold this many, so that -log mu stays in scale.
 _EMPTY_CELL_PLAYERS = 0.5
@@ -155,11 +155,8 @@ class SampledEmpiricalGame(TabularEmpiricalGame):
     def utilities(self, weights: Floats, only: Mask | None = None) -> Floats:
         summaries = self._sample_mean_field(weights)
         asked = np.ones(self.simplices.size, dtype=bool) if only is None else only
-        groups = [
-            group
-            for i, is_asked in enumerate(self.simplices.split(asked))
-            for group in self._deviators(i, is_asked)
-        ]
+        by_population = enumerate(self.simplices.split(asked))
+        groups = [group for i, some in by_population for group in self._deviators(i, some)]
         self.counts.queries += len(groups)
         self.counts.rollouts += len(groups) * self.players
         returns = discounted_returns(self.game.discounts, groups, summaries.__getitem__)

@@ -10,5 +10,4 @@ KINDS: dict[str, type[Kind]] = {"tabular": TabularKind, "particle": ParticleKind
 
 
 def kind_for(game: object) -> type[Kind]:
-    """Return the class for this kind of game."""
     return KINDS[kind_of(game).name]

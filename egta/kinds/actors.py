@@ -13,22 +13,17 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mfg_envs import MeanField
-from mfg_envs.core.policy import Mixture, Step, Strategy
-from mfg_envs.core.spaces import (
-    Batch,
-    ParticleSpaces,
-    Spaces,
-    batch_size,
-    take,
-    time_steps,
-    vector_batch,
-)
+from mfg_envs.core.policy import Mixture, Step
+from mfg_envs.core.spaces import Batch, ParticleSpaces, batch_size, take, time_steps, vector_batch
 from mfg_envs.core.task import Task
 from mfg_envs.declared import texts_of
 from mfg_envs.env_games.spaces import EnvSpaces
-from mfg_envs.kinds import AnyGame, kind_of
+from mfg_envs.kinds import AnyGame, kind_of, read_game
 from mfg_envs.names import lookup
-from mfg_envs.validation import Floats, InputError, Ints, brief, floats, whole
+from mfg_envs.tabular.frozen import freeze
+from mfg_envs.tabular.stationary import StationaryMeanField
+from mfg_envs.validation import Floats, InputError, Ints, Mask, brief, floats, whole
+from oracles.exact import action_values
 
 _SAME = 1e-6  # the squared distance within which two observations differ by rounding alone
 _HARMLESS = 1e-3  # a loss, as a share of that of the worst action
@@ -37,47 +32,92 @@ _CACHED_NUMBERS = 2**24
 AgentState = tuple[Any, ...]
 
 
-class Actor(ABC):
-    """One population's policy."""
+class Agent(ABC):
+    """A solved policy with the `predict` of Stable-Baselines3's models. See `Result.agent`."""
 
-    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+    _rng: Generator
+    _times: Ints = np.zeros(0, dtype=np.int64)  # those of the last call, if it had any
+    _state: AgentState | None = None  # what that call returned
+
+    def _checked_batch(self, observation: object) -> tuple[Batch, bool]:
         """Return a user's observations of the env as a batch, and whether there was just one."""
         return vector_batch(observation)
 
-    def mixed_times(self, observations: Batch) -> Ints | None:
+    def _mixed_times(self, observations: Batch) -> Ints | None:
         """Return each observation's time step, if players keep a strategy that they drew."""
         return None
 
     @abstractmethod
-    def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
-    ) -> np.ndarray:
+    def _act(self, t: object, states: object, signals: object, deterministic: bool) -> np.ndarray:
         """`Result.act`, which checks its arguments."""
 
     @abstractmethod
+    def _predict(self, seen: Batch, state: Any, starts: Mask, deterministic: bool) -> Step:
+        """`predict`, for checked observations, which may be of different times."""
+
     def predict(
         self,
-        observations: Batch,
-        state: AgentState | None,
-        episode_start: np.ndarray,
-        deterministic: bool,
-        rng: Generator,
+        observation: Batch,
+        state: AgentState | None = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, AgentState]:
-        """`Agent.predict`, for checked `observations`, which may be of different times."""
+        """Return the action for one observation, or for each row of a batch, and the next `state`.
+
+        Args:
+            state: what the last call returned. It holds each player's strategy, and any memory of
+                that strategy. With None, the agent uses its own last one, so the players must
+                be those of the last call, one step on, or begin an episode.
+            episode_start: true for the players who begin an episode, and so draw a new strategy.
+            deterministic: as in `Result.act`.
+            action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
+                game's mask, so it is an error if they forbid an action that it takes.
+        """
+        rows, is_single = self._checked_batch(observation)
+        players = batch_size(rows)
+        if state is not None and not (len(state) and np.shape(state[0]) == (players,)):
+            raise InputError("state must be what predict returned for the same players")
+        starts = np.zeros(players, dtype=bool)
+        starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
+        times = self._mixed_times(rows)
+        if state is None and times is not None and not (starts := starts | (times == 0)).all():
+            if len(self._times) == players and (starts | (times == self._times + 1)).all():
+                state = self._state
+            elif not deterministic:
+                raise InputError(
+                    "a player keeps one strategy for its whole episode, so after time 0 predict "
+                    "needs the state that it last returned for these players. To draw anew, pass "
+                    "episode_start=True"
+                )
+        starts |= state is None
+        actions, state = self._predict(rows, state, starts, deterministic)
+        if times is not None:
+            self._times, self._state = times, state
+        if action_masks is not None:
+            masks = np.reshape(action_masks, (players, -1))
+            if actions.ndim == 1 and actions.dtype.kind == "i":
+                masks = masks[np.arange(players), actions]
+            elif isinstance(rows, dict) and "action_mask" in rows:
+                masks = masks >= rows["action_mask"]
+            if not masks.all():
+                raise InputError("action_masks forbids an action that the solved game allows")
+        return actions[0, ...] if is_single else actions, state
 
 
-@dataclass(eq=False)
-class TabularActor(Actor):
+@dataclass(eq=False, repr=False)
+class TabularAgent(Agent):
     """Acts by a `table` (T, X, A)."""
 
     table: Floats
     mean_field: MeanField
     population: int
     load_game: Callable[[], AnyGame]
-    load_q_values: Callable[[], Floats]
     state_names: Sequence[str]
-    is_stationary: bool
     _known: dict[int, Floats] = field(default_factory=dict)  # all states' observations, by time
+
+    def __post_init__(self) -> None:
+        self.is_stationary = isinstance(self.mean_field, StationaryMeanField)
 
     def _indices(self, states: Any) -> Floats:
         """`states` as numbers, if they are given by name."""
@@ -98,15 +138,11 @@ class TabularActor(Actor):
         indices = [known.index(lookup(name, known, "state")) for name in names]
         return np.reshape(indices, np.shape(states)).astype(float)
 
-    def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
-    ) -> np.ndarray:
+    def _act(self, t: object, states: object, signals: object, deterministic: bool) -> np.ndarray:
         horizon, n_states, _ = self.table.shape
         if self.is_stationary and whole(t, "t", 0):
             raise InputError(f"this game is stationary, so t must be 0, not {t}")
         t = whole(t, "t", 0, horizon - 1)
-        if signals is not None:
-            raise InputError("signals are for a particle game with a shock")
         indices = np.atleast_1d(self._indices(states))
         if indices.shape[1:] not in ((), (1,)):
             raise InputError(f"states has shape {indices.shape}; expected indices (n,)")
@@ -116,7 +152,7 @@ class TabularActor(Actor):
                 f"states must be whole numbers from 0 to {n_states - 1}, "
                 f"not {indices[~is_valid][0]:g}"
             )
-        return _draw(self.table[t, indices.astype(int).ravel()], deterministic, rng)
+        return self._draw(self.table[t, indices.astype(int).ravel()], deterministic)
 
     @cached_property
     def _task(self) -> Task:
@@ -136,11 +172,7 @@ class TabularActor(Actor):
         if is_one_hot:
             steps = observations[:, n_states : n_states + n_times] @ np.arange(n_times)
             return self.table[steps.astype(int).clip(max=horizon - 1), states.argmax(axis=1)]
-        if observations.shape[1:] != self._task.observation_space.shape:
-            raise InputError(
-                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
-                f"{self._task.observation_space.shape[0]}. To act on a state, call result.act"
-            )
+        vector_batch(observations, self._task.observation_space.shape[0])  # which checks the size
         shown = (1 - observations[:, 0]) / 2 * (0 if self.is_stationary else horizon)
         times = time_steps(shown, horizon)
         probabilities = self.table[times, 0].copy()
@@ -179,62 +211,65 @@ class TabularActor(Actor):
     @cached_property
     def _q_values(self) -> Floats:
         """(T, X, A): each action's shortfall from the best, with 0 for a forbidden one."""
-        q = self.load_q_values()[self.population]
+        game: Any = read_game(self.load_game())
+        q = action_values(freeze(game, self.mean_field), self.population)
+        q = game.tree.in_every_scenario(q[None])[0]
         return np.nan_to_num(q - q.max(axis=-1, keepdims=True), neginf=0)
 
-    def predict(
-        self,
-        observations: Batch,
-        state: AgentState | None,
-        episode_start: np.ndarray,
-        deterministic: bool,
-        rng: Generator,
-    ) -> tuple[np.ndarray, AgentState]:
-        actions = _draw(self._probabilities(observations), deterministic, rng)
+    def _predict(self, seen: Batch, state: Any, starts: Mask, deterministic: bool) -> Step:
+        actions = self._draw(self._probabilities(seen), deterministic)
         return actions, (np.zeros(len(actions), dtype=int),)
 
-
-def _draw(probabilities: Floats, deterministic: bool, rng: Generator) -> Ints:
-    """An action for each row, by the Gumbel-max trick."""
-    if deterministic:
-        return probabilities.argmax(axis=1)
-    with np.errstate(divide="ignore"):
-        return (np.log(probabilities) + rng.gumbel(size=probabilities.shape)).argmax(axis=1)
+    def _draw(self, probabilities: Floats, deterministic: bool) -> Ints:
+        """An action for each row, by the Gumbel-max trick."""
+        noise = 0 if deterministic else self._rng.gumbel(size=probabilities.shape)
+        with np.errstate(divide="ignore"):
+            return (np.log(probabilities) + noise).argmax(axis=1)
 
 
-@dataclass(eq=False)
-class MixtureActor(Actor):
+@dataclass(eq=False, repr=False)
+class MixtureAgent(Agent):
     """Acts by a `mixture`, in a population's `spaces`."""
 
     mixture: Mixture
-    spaces: Spaces
-    _acted: tuple[int, Any] = field(default=(-2, ()), init=False)  # the last time and strategies
+    spaces: ParticleSpaces | EnvSpaces
+    population: int
+    _acted: tuple[int, Any] = (-2, ())  # the time and the strategies of the last `_act`
 
-    def mixed_times(self, observations: Batch) -> Ints | None:
+    def _checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        return self.spaces.checked_batch(observation)
+
+    def _mixed_times(self, observations: Batch) -> Ints | None:
         is_mixed = np.count_nonzero(self.mixture.weights) > 1
         return self.spaces.times_of(observations) if is_mixed else None
 
-    def _draw_strategies(self, players: int, deterministic: bool, rng: Generator) -> Ints:
+    def _draw_strategies(self, players: int, deterministic: bool) -> Ints:
         weights = self.mixture.weights
         if deterministic:
             return np.full(players, weights.argmax())
-        return rng.choice(len(weights), players, p=weights / weights.sum())
+        return self._rng.choice(len(weights), players, p=weights / weights.sum())
 
-    def _strategies_at(self, t: int, players: int, deterministic: bool, rng: Generator) -> Ints:
-        """Return the rows' strategies in `act`. They keep those of a call one step earlier."""
-        if deterministic:
-            return self._draw_strategies(players, deterministic, rng)
+    def _act(self, t: object, states: object, signals: object, deterministic: bool) -> np.ndarray:
+        """Rows keep their strategies from a call one step earlier."""
+        spaces = self.spaces
+        t = whole(t, "t", 0, spaces.horizon - 1)
+        if isinstance(spaces, ParticleSpaces):
+            seen: Any = spaces.checked_players(states, signals, self.population)
+        else:
+            seen = spaces.with_time(spaces.of_users(states), t)
         before, plays = self._acted
-        if (before + 1, len(plays)) != (t, players):
-            plays = self._draw_strategies(players, deterministic, rng)
-        self._acted = t, plays
-        return plays
-
-    def _act_by(self, plays: Ints, t: int, act: Callable[[Strategy, Any], Step]) -> np.ndarray:
-        """Return the actions at time `t`. `act(strategy, rows)` gives those of one strategy."""
-        actions = np.empty((len(plays), *self.spaces.action_shape), self.spaces.action_type)
+        if deterministic or (before + 1, len(plays)) != (t, batch_size(seen)):
+            plays = self._draw_strategies(batch_size(seen), deterministic)
+        if not deterministic:
+            self._acted = t, plays
+        actions = np.empty((len(plays), *spaces.action_shape), spaces.action_type)
         for k in np.unique(plays):
-            actions[plays == k], memory = act(self.mixture.strategies[k], plays == k)
+            strategy = self.mixture.strategies[k]
+            some = take(seen, plays == k)
+            if isinstance(spaces, ParticleSpaces):
+                actions[plays == k], memory = strategy.act(spaces, t, some, self._rng, None)
+            else:
+                actions[plays == k], memory = strategy.act_on(spaces, some, self._rng)
             if memory is not None and t > 0:
                 raise InputError(
                     "this policy has a memory, so its action depends on more than the state: "
@@ -242,17 +277,10 @@ class MixtureActor(Actor):
                 )
         return actions
 
-    def predict(
-        self,
-        observations: Batch,
-        state: AgentState | None,
-        episode_start: np.ndarray,
-        deterministic: bool,
-        rng: Generator,
-    ) -> tuple[np.ndarray, AgentState]:
+    def _predict(self, seen: Batch, state: Any, starts: Mask, deterministic: bool) -> Step:
         spaces = self.spaces
-        plays = self._draw_strategies(batch_size(observations), deterministic, rng)
-        plays = plays if state is None else np.where(episode_start, plays, state[0])
+        plays = self._draw_strategies(batch_size(seen), deterministic)
+        plays = plays if state is None else np.where(starts, plays, state[0])
         before = state[1] if state is not None and len(state) > 1 else {}
         after = {}
         actions = np.empty((len(plays), *spaces.action_shape), spaces.action_type)
@@ -260,131 +288,9 @@ class MixtureActor(Actor):
             strategy = self.mixture.strategies[k]
             # A memory is of a whole batch, so a strategy that may have one acts for every row.
             rows = (plays == k) | strategy.may_remember
-            chosen, memory = strategy.act_on(
-                spaces, take(observations, rows), rng, before.get(k), episode_start[rows]
-            )
+            past = before.get(k), starts[rows]
+            chosen, memory = strategy.act_on(spaces, take(seen, rows), self._rng, *past)
             actions[plays == k] = chosen[plays[rows] == k]
             if memory is not None:
                 after[k] = memory
         return actions, (plays, after) if after else (plays,)
-
-
-@dataclass(eq=False)
-class ParticleActor(MixtureActor):
-    """Acts at the states of a particle game."""
-
-    spaces: ParticleSpaces
-    population: int
-
-    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
-        batch, is_single = vector_batch(observation)
-        self.spaces.times_of(batch)  # which checks them
-        return batch, is_single
-
-    def _checked_states(self, given: object) -> Floats:
-        states = floats(given, "states")
-        dim = self.spaces.dim
-        if states.ndim < 2 and dim == 1:
-            states = states.reshape(-1, 1)
-        if states.ndim != 2 or states.shape[1] != dim:
-            raise InputError(
-                f"states has shape {states.shape}; expected (n, {dim}), with a row for each state"
-            )
-        if not np.isfinite(states).all():
-            raise InputError("states has a NaN or infinity")
-        return self.spaces.checked_states(states)
-
-    def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
-    ) -> np.ndarray:
-        game = self.spaces
-        time = whole(t, "t", 0, game.horizon - 1)
-        players = game.with_signals(self._checked_states(states), signals)
-        return self._act_by(
-            self._strategies_at(time, len(players), deterministic, rng),
-            time,
-            lambda strategy, rows: strategy.act(game, time, players[rows], self.population, rng),
-        )
-
-
-@dataclass(eq=False)
-class EnvActor(MixtureActor):
-    """Acts on the observations of a user's env."""
-
-    spaces: EnvSpaces
-    horizon: int
-
-    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
-        return self.spaces.checked_batch(observation)
-
-    def act(
-        self, t: object, states: object, signals: object, deterministic: bool, rng: Generator
-    ) -> np.ndarray:
-        time = whole(t, "t", 0, self.horizon - 1)
-        if signals is not None:
-            raise InputError("signals are for a particle game with a shock")
-        seen = self.spaces.with_time(self.spaces.of_users(states), time)
-        return self._act_by(
-            self._strategies_at(time, batch_size(seen), deterministic, rng),
-            time,
-            lambda strategy, rows: strategy.act_on(self.spaces, take(seen, rows), rng),
-        )
-
-
-class Agent:
-    """A solved policy with the `predict` of Stable-Baselines3's models. See `Result.agent`."""
-
-    def __init__(self, actor: Actor, seed: int) -> None:
-        self._actor = actor
-        self._rng = np.random.default_rng(seed)
-        self._times: Ints = np.zeros(0, dtype=np.int64)  # those of the last call, if it had any
-        self._state: AgentState | None = None  # what that call returned
-
-    def predict(
-        self,
-        observation: Batch,
-        state: AgentState | None = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = False,
-        action_masks: ArrayLike | None = None,
-    ) -> tuple[np.ndarray, AgentState]:
-        """Return the action for one observation, or for each row of a batch, and the next `state`.
-
-        Args:
-            state: what the last call returned. It holds each player's strategy, and any memory of
-                that strategy. With None, the agent uses its own last one, so the players must
-                be those of the last call, one step on, or begin an episode.
-            episode_start: true for the players who begin an episode, and so draw a new strategy.
-            deterministic: as in `Result.act`.
-            action_masks: the env's, as sb3-contrib passes them. The policy already keeps to the
-                game's mask, so it is an error if they forbid an action that it takes.
-        """
-        rows, is_single = self._actor.checked_batch(observation)
-        players = batch_size(rows)
-        if state is not None and not (len(state) and np.shape(state[0]) == (players,)):
-            raise InputError("state must be what predict returned for the same players")
-        starts = np.zeros(players, dtype=bool)
-        starts |= False if episode_start is None else np.ravel(episode_start).astype(bool)
-        times = self._actor.mixed_times(rows)
-        if state is None and times is not None and not (starts := starts | (times == 0)).all():
-            if len(self._times) == players and (starts | (times == self._times + 1)).all():
-                state = self._state
-            elif not deterministic:
-                raise InputError(
-                    "a player keeps one strategy for its whole episode, so after time 0 predict "
-                    "needs the state that it last returned for these players. To draw anew, pass "
-                    "episode_start=True"
-                )
-        starts |= state is None
-        actions, state = self._actor.predict(rows, state, starts, deterministic, self._rng)
-        if times is not None:
-            self._times, self._state = times, state
-        if action_masks is not None:
-            masks = np.reshape(action_masks, (players, -1))
-            if actions.ndim == 1 and actions.dtype.kind == "i":
-                masks = masks[np.arange(players), actions]
-            elif isinstance(rows, dict) and "action_mask" in rows:
-                masks = masks >= rows["action_mask"]
-            if not masks.all():
-                raise InputError("action_masks forbids an action that the solved game allows")
-        return actions[0, ...] if is_single else actions, state

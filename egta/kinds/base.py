@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from egta.empirical.base import AnyStrategy, EmpiricalGame, expand
 from egta.history import Record, Row, Scored, State
-from egta.kinds.actors import Actor
+from egta.kinds.actors import Agent
 from egta.kinds.experience import Experience
 from egta.kinds.samples import Sample, default_outcomes
 from mfg_envs import Rollout
@@ -29,7 +29,9 @@ Mixtures = list[tuple[list[Any], Floats]]  # each population's strategies, and t
 # Given each population's first strategy, reads the strategies and the weights of a run folder.
 ReadMixtures = Callable[[list[Any]], Mixtures]
 Checked = TypeVar("Checked", bound=AnyCheckedGame)
-ColumnLimits = tuple[int, int]  # the most start regions and old columns of a population
+Caps = tuple[int, int] | None  # on the start regions and the old columns of a population
+Sizes = dict[str, int] | None  # the `players` and any `scenarios` of payoffs, if they are sampled
+LoadSets = Callable[[], list[list[Any]]]  # gives each population's strategy set
 Replies = list[list[Any]]  # each population's best response, followed by its further strategies
 
 USUAL_ITERATIONS = 20
@@ -91,16 +93,13 @@ class Profile(ABC, Generic[Checked]):
             "outcomes": np.array(list(self.outcomes.values()), dtype=float),
         }
 
-    @staticmethod
-    def read_outcomes(arrays: Arrays) -> dict[str, Floats]:
-        """The outcomes among `shared_arrays`."""
-        names = map(str, arrays["outcome_names"])
-        return dict(zip(names, arrays["outcomes"], strict=True))
-
-    def read_earlier_outcomes(self, arrays: Arrays) -> list[dict[str, Floats]]:
-        """The earlier outcomes among `shared_arrays`."""
+    def with_outcomes(self, arrays: Arrays) -> Self:
+        """The same solution, with the present and the earlier outcomes among `shared_arrays`."""
+        outcomes = dict(zip(map(str, arrays["outcome_names"]), arrays["outcomes"], strict=True))
+        profile = replace(self, outcomes=outcomes)
         by_iteration = zip(*arrays["earlier_outcomes"], strict=True)
-        return [dict(zip(self.shown_outcomes, tables, strict=True)) for tables in by_iteration]
+        earlier = [dict(zip(profile.shown_outcomes, row, strict=True)) for row in by_iteration]
+        return replace(profile, earlier_outcomes=earlier)
 
     @abstractmethod
     def arrays(self) -> Arrays:
@@ -140,16 +139,14 @@ class Profile(ABC, Generic[Checked]):
         """The rows of the exported `distribution` and `policy`. There must be a single scenario."""
 
     @abstractmethod
-    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
+    def agent(self, population: int, load_game: Callable[[], AnyGame]) -> Agent:
         """One population's policy, ready to act. The game is loaded only if that needs it."""
 
     @abstractmethod
-    def as_start(
-        self, game: Checked, strategies: Callable[[], list[list[Any]]], shares: list[Floats]
-    ) -> Mixtures:
+    def as_start(self, game: Checked, strategies: LoadSets, shares: list[Floats]) -> Mixtures:
         """The solution as the first mixture of another game, which must have the same shapes.
 
-        `strategies` gives each population's set, and `shares` are their weights, if there are any.
+        `shares` are the weights of the run's `strategies`, if it has any.
         """
 
     @classmethod
@@ -177,17 +174,13 @@ class Profile(ABC, Generic[Checked]):
         """A profile with one scenario, which has a population for each row of a figure."""
         return self
 
-    def _drawn_scenarios(
-        self, scenarios: list[Scenario], rows: int = 4
-    ) -> tuple[list["Profile"], Layout]:
-        """The first few `scenarios`, and a layout that names each population within each."""
+    def _stacked_layout(self, titles: Sequence[str], rows: int) -> tuple[int, Layout]:
+        """How many of these `titles` fit in a figure, and a layout with each population in each."""
         populations = len(self.policy)
-        shown = scenarios[: max(rows // populations, 2)]
-        titles = [self.layout.population_title(i, populations) for i in range(populations)]
-        pairs = product([scenario.title for scenario in shown], titles)
-        names = tuple(", ".join(filter(None, pair)) for pair in pairs)
-        layout = replace(self.layout, population_names=names)
-        return [scenario.profile for scenario in shown], layout
+        shown = titles[: max(rows // populations, 2)]
+        own = [self.layout.population_title(i, populations) for i in range(populations)]
+        names = tuple(", ".join(filter(None, pair)) for pair in product(shown, own))
+        return len(shown), replace(self.layout, population_names=names)
 
     @cached_property
     def shown_outcomes(self) -> dict[str, Floats]:
@@ -208,10 +201,6 @@ class Profile(ABC, Generic[Checked]):
         tables = [table for table in self.earlier_outcomes if table.keys() == last.keys()]
         return {name: np.array([table[name] for table in (*tables, last)]) for name in last}
 
-    def sizes(self) -> dict[str, int]:
-        """Sizes that tell games apart in a comparison, and that are no attribute of the game."""
-        return {}
-
 
 def changed(how: str) -> InputError:
     """The error for a game that is not the one that was solved."""
@@ -230,6 +219,15 @@ class Start:
         return np.array([expand(strategies[0], n_actions) for strategies, _ in self.mixtures])
 
 
+class Candidate(NamedTuple):
+    """A `mixture` (K,) to be scored. An estimate needs its `frozen` game, and the `replies`."""
+
+    mixture: Floats
+    frozen: Any
+    replies: Replies
+    record: Record
+
+
 @dataclass
 class Kind(ABC):
     """The class has the kind's defaults. An object freezes and scores the mixtures of one run.
@@ -241,6 +239,7 @@ class Kind(ABC):
         has_exact_regret: Whether policies are tables, which dynamic programming scores. Otherwise
             regret is estimated, with the help of the oracle's replies.
         profile: The class that stores and plays a solution.
+        findings: What scoring has found out, and another run may start from.
         default_oracle, default_simulator: The names of those that are used unless others are given.
         inertia: That of the meta-solver.
         least_steps: The least budget of a best response, for an oracle with `steps="auto"`.
@@ -264,6 +263,7 @@ class Kind(ABC):
     adaptive_iterations: ClassVar[int]
     unused: ClassVar[tuple[str, ...]]
     experience: Experience | None = None
+    findings: State = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Warn of a `planner` that has no effect."""
@@ -286,14 +286,8 @@ class Kind(ABC):
 
     @staticmethod
     @abstractmethod
-    def empirical_game(
-        game: Any, sizes: dict[str, int] | None, seed: int, column_limits: ColumnLimits | None
-    ) -> EmpiricalGame:
-        """Return an empirical game with no strategies yet. It takes up `column_limits` if it can.
-
-        Args:
-            sizes: The `players` and any `scenarios` of sampled payoffs, or None for exact ones.
-        """
+    def empirical_game(game: Any, sizes: Sizes, seed: int, caps: Caps) -> EmpiricalGame:
+        """Return an empirical game with no strategies yet. It takes up the `caps` if it can."""
 
     @abstractmethod
     def uniform(self) -> Sequence[AnyStrategy]:
@@ -314,15 +308,10 @@ class Kind(ABC):
         return {}
 
     @abstractmethod
-    def score(self, mixture: Floats, frozen: Any, replies: Replies, record: Record) -> Scored:
-        """Return the mean field and the regret of `mixture` (K,).
+    def score(self, candidate: Candidate) -> Scored:
+        """Return the mean field and the regret of a mixture."""
 
-        An estimate needs the game that is `frozen` at the mixture, and the `replies` to that.
-        """
-
-    def judged(
-        self, mixture: Floats, frozen: Any, replies: Replies, record: Record
-    ) -> Scored | None:
+    def judged(self, candidate: Candidate) -> Scored | None:
         """Follow `score` with a thorough search for deviations, if one is still to be made."""
         return None
 
@@ -341,9 +330,6 @@ class Kind(ABC):
     def load_state_dict(self, state: State) -> None:
         """Carry on from what `state_dict` returned."""
 
-    def transferable(self) -> State:
-        """Return the part of `state_dict` that another run can `take_over`."""
-        return {}
-
-    def take_over(self, state: State) -> None:
-        """Begin with what another run has found out."""
+    def take_findings(self, state: State) -> None:
+        """Take the `findings` among the state of this run or of another."""
+        self.findings = {key: state[key] for key in state.keys() & {"ever_gained"}}

@@ -5,32 +5,23 @@ model of the run's steps. Unless that model is complete, a learner also judges t
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
 
+from egta.empirical.base import EmpiricalGame
 from egta.empirical.simulated import EnvEmpiricalGame
-from egta.history import Record, State, Stream, derive_seed, weak_judge_advice
-from egta.kinds.actors import Actor, EnvActor
-from egta.kinds.base import ColumnLimits, Replies, changed
-from egta.kinds.env_judge import (
-    FRESH_FACTOR,
-    Search,
-    fresh_estimate,
-    off_policy_learner,
-    paired_estimate,
-)
+from egta.history import TRUSTED_JUDGE, State, Stream, derive_seed, weak_judge_advice
+from egta.kinds import env_judge
+from egta.kinds.actors import Agent, MixtureAgent
+from egta.kinds.base import Candidate, Caps, Sizes, changed
+from egta.kinds.env_judge import FRESH_FACTOR, Search, fresh_estimate, paired_estimate
 from egta.kinds.experience import Experience
 from egta.kinds.samples import default_outcomes
-from egta.kinds.simulated import (
-    Estimated,
-    MixtureProfile,
-    MixturesIn,
-    SimulatedKind,
-    required_sizes,
-)
-from egta.regret import BATCHES, Score
+from egta.kinds.simulated import MixtureProfile, MixturesIn, SimulatedKind, required_sizes
+from egta.regret import BATCHES, Estimate, Score
 from mfg_envs import EnvGame, Rollout
 from mfg_envs.core.policy import Mixture, Strategy
 from mfg_envs.declared import declared
@@ -56,17 +47,12 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
     )
 
     @classmethod
-    def of(
-        cls, game: CheckedEnvGame, policy: list[Mixture], mean_field: Rollout, **more: Any
-    ) -> Self:
+    def of(cls, game: CheckedEnvGame, policy: list[Mixture], mean_field: Any, **more: Any) -> Self:
         spaces = list(map(game.spaces_of, range(game.n_populations)))
         choices = [count for each in spaces if each.is_discrete for count in each.choices]
-        return super().of(
-            game,
-            list(map(Mixture.in_game, policy, spaces)),
-            mean_field,
-            spaces={"choices": np.array(choices)} if choices else {},
-        )
+        bound = list(map(Mixture.in_game, policy, spaces))
+        arrays = {"choices": np.array(choices)} if choices else {}
+        return super().of(game, bound, mean_field, spaces=arrays)
 
     def _require_shapes(self, game: CheckedEnvGame) -> None:
         if not isinstance(game, CheckedEnvGame):
@@ -77,13 +63,13 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
     def _play(game: CheckedEnvGame, policy: list[Mixture], players: int, seed: int) -> Rollout:
         return play_mixtures(game, policy, players, (seed,))
 
-    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
+    def agent(self, population: int, load_game: Callable[[], AnyGame]) -> Agent:
         game = cast(CheckedEnvGame, read_game(load_game()))
         try:
             self._require_fit(game)
         except InputError as error:
             raise changed(str(error)) from None
-        return EnvActor(self.policy[population], game.spaces_of(population), game.horizon)
+        return MixtureAgent(self.policy[population], game.spaces_of(population), population)
 
     @cached_property
     def shown_outcomes(self) -> dict[str, Floats]:
@@ -91,13 +77,9 @@ class EnvProfile(MixtureProfile[CheckedEnvGame]):
             return self.outcomes
         samples = self.samples()
         shares = self.mean_field.playing[:, :-1].mean(axis=2)
-        playing = {
-            sample.named("share still playing"): share
-            for sample, share in zip(samples, shares, strict=True)
-        }
-        return {
-            name: series[None] for name, series in (playing | default_outcomes(samples)).items()
-        }
+        names = (sample.named("share still playing") for sample in samples)
+        outcomes = dict(zip(names, shares, strict=True)) | default_outcomes(samples)
+        return {name: series[None] for name, series in outcomes.items()}
 
 
 _FAILED = (
@@ -117,8 +99,6 @@ class EnvKind(SimulatedKind):
 
     profile = EnvProfile
     least_steps = 100_000
-
-    _ever_gained = np.zeros(1, dtype=bool)  # for each population, or at first one for all
 
     def __post_init__(self) -> None:
         empirical = self.empirical
@@ -145,7 +125,7 @@ class EnvKind(SimulatedKind):
         if not isinstance(game, EnvGame):
             return cls.default_oracle
         checked = CheckedEnvGame(game)
-        names = {off_policy_learner(checked, i) for i in range(checked.n_populations)}
+        names = {env_judge.off_policy_learner(checked, i) for i in range(checked.n_populations)}
         return "dqn" if names == {"dqn"} else cls.default_oracle
 
     @property
@@ -161,14 +141,9 @@ class EnvKind(SimulatedKind):
         return {"players": min(max(steps // game.horizon, 32), 1000)}
 
     @staticmethod
-    def empirical_game(
-        game: CheckedEnvGame,
-        sizes: dict[str, int] | None,
-        seed: int,
-        column_limits: ColumnLimits | None,
-    ) -> EnvEmpiricalGame:
+    def empirical_game(game: CheckedEnvGame, sizes: Sizes, seed: int, caps: Caps) -> EmpiricalGame:
         players = max(required_sizes(sizes)["players"], BATCHES)
-        return EnvEmpiricalGame(game, (seed,), column_limits is not None, players)
+        return EnvEmpiricalGame(game, (seed,), caps is not None, players)
 
     def freeze(self, mixture: Floats, iteration: int) -> FrozenEnvGame:
         seed = self._seed(iteration, Stream.CROWD)
@@ -182,8 +157,9 @@ class EnvKind(SimulatedKind):
         frozen.mixtures = self._mixtures(mixture)
         return frozen
 
-    def _judge(self, mixture: Floats, frozen: FrozenEnvGame, record: Record) -> Sequence[Strategy]:
+    def _judge(self, candidate: Candidate) -> Sequence[Strategy]:
         """Return the planner's best responses, if it has a model, and then any of a learner."""
+        mixture, frozen, _, record = candidate
         if not self._is_thorough:
             models = [] if self._oracle_plans else self._models
             return [plan(model, frozen.crowd)[0] for model in models]
@@ -191,12 +167,13 @@ class EnvKind(SimulatedKind):
         players = self.empirical.players
         steps = record.reply_steps // frozen.game.n_populations
         search = Search(frozen.game, self._mixtures(mixture), players, seed)
+        if record.limits and record.limits.tolerance is not None and not self._models:
+            search.least_steps = max(search.least_steps, TRUSTED_JUDGE)  # it alone ends the run
         may_replay = not self.oracle.replays_stored_steps  # so its judge is of the other family
         return search.deviations(self.experience, record.row, steps, may_replay)
 
-    def _estimate(
-        self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, iteration: int
-    ) -> Estimated:
+    def _estimate(self, candidate: Candidate) -> Estimate:
+        mixture, frozen, replies, record = candidate
         empirical = self.empirical
         is_judged = self._plans or self._oracle_plans
         if not (is_judged and self._models):  # also before a learner, so a resumed run counts alike
@@ -208,28 +185,31 @@ class EnvKind(SimulatedKind):
             deviations = self._deviations(mixture, replies)
             if len(self._plans) <= len(self._models):  # the best in the set backs up a weak model
                 deviations = [[reply, *plans] for reply, _, *plans in deviations]
-            seed = self._seed(iteration, Stream.ESTIMATE)
+            seed = self._seed(record.row["iteration"], Stream.ESTIMATE)
             mixtures = self._mixtures(mixture)
             players = empirical.players
-            count = FRESH_FACTOR * players if self._is_thorough else max(players // 2, BATCHES)
+            count = max(players // 2, BATCHES)
+            count = FRESH_FACTOR * players if self._is_thorough else count
             estimate = fresh_estimate(empirical.game, mixtures, deviations, count, seed)
-        self._ever_gained = self._ever_gained | estimate.are_significant.any(axis=1)
-        row = estimate.figures() | (estimate.captures() if self._models and is_judged else {})
+        gains_now = estimate.are_significant.any(axis=1)
+        ever_gained = np.asarray(gains_now | self.findings.get("ever_gained", False))
+        self.findings = {"ever_gained": ever_gained}
+        if self._models and is_judged:
+            estimate.row |= estimate.captures()
         for i, gain in enumerate(estimate.gains[:, 0]):
             if -gain > frozen.return_scale(i) / 2 + estimate.value_margin / 4:
                 warn(_FAILED)
-        row["ever_gained"] = self._ever_gained.tolist()
-        return Estimated(frozen.mean_field, row, estimate.value_margin)
+        estimate.row["ever_gained"] = ever_gained.tolist()
+        return replace(estimate, mean_field=frozen.mean_field)
 
-    def score(
-        self, mixture: Floats, frozen: FrozenEnvGame, replies: Replies, record: Record
-    ) -> Estimated:
+    def score(self, candidate: Candidate) -> Estimate:
+        _, frozen, replies, record = candidate
         if record.limits is None:
-            return super().score(mixture, frozen, replies, record)
+            return super().score(candidate)
         if self.experience:
             record.row |= self.experience.figures()
             record.steps = self.experience.unsaved()
-        scored = super().score(mixture, frozen, replies, record)
+        scored = super().score(candidate)
         if self.planner is not False:
             record.row.setdefault("judged", bool(self._models))
         check_reset(frozen.game, [strategies[0] for strategies in replies])
@@ -239,12 +219,6 @@ class EnvKind(SimulatedKind):
         super().load_state_dict(state)
         if self.experience:
             self.experience.load(entries_under("steps/", state))
-
-    def transferable(self) -> State:
-        return {"ever_gained": self._ever_gained}
-
-    def take_over(self, state: State) -> None:
-        self._ever_gained = state.get("ever_gained", self._ever_gained)
 
     @staticmethod
     def evaluate(empirical: EnvEmpiricalGame, mixtures_in: MixturesIn, seed: int) -> Score:
@@ -256,11 +230,11 @@ class EnvKind(SimulatedKind):
         search = Search(game, mixtures, players, derive_seed(seed, 0, Stream.PLANNER))
         row = experience.figures()
         # With the default players, this is about the default budget of a run's oracle.
-        oracle_steps = search.sample_steps * (_COUPLED_RATIO if game.is_coupled else 1)
+        oracle_steps = search.least_steps * (_COUPLED_RATIO if game.is_coupled else 1)
         plans = search.deviations(experience, row, oracle_steps, may_replay=True)
         deviations = [plans[i :: game.n_populations] for i in range(game.n_populations)]
-        estimate_seed = derive_seed(seed, 0, Stream.ESTIMATE)
-        estimate = fresh_estimate(game, mixtures, deviations, FRESH_FACTOR * players, estimate_seed)
-        if advice := weak_judge_advice(row | estimate.figures()):
+        seed = derive_seed(seed, 0, Stream.ESTIMATE)
+        estimate = fresh_estimate(game, mixtures, deviations, FRESH_FACTOR * players, seed)
+        if advice := weak_judge_advice(row | estimate.row):
             warn(advice)
         return estimate.score(search.frozen.mean_field)

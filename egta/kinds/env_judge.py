@@ -7,22 +7,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from egta.history import Row
 from egta.kinds.experience import Experience
-from egta.regret import BATCHES, Estimate, estimate_from
+from egta.regret import BATCHES, Deviations, Estimate, estimate_from
 from mfg_envs.core.policy import Mixture, Policy, Strategy, pure
 from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.players import (
     Assignment,
     CheckedEnvGame,
-    Episodes,
+    Played,
     play_assignments,
     play_mixtures,
-    returns_of,
 )
 from mfg_envs.parallel import current_pool
 from mfg_envs.validation import Floats, Ints
@@ -37,10 +36,7 @@ _MOST_CLONED = 400  # players
 
 
 def paired_estimate(
-    game: CheckedEnvGame,
-    episodes: Sequence[Episodes],
-    shares: Sequence[Floats],
-    deviations: Sequence[Sequence[int]],
+    game: CheckedEnvGame, episodes: Played, shares: list[Floats], deviations: Sequence[Any]
 ) -> Estimate:
     """Estimate the gains from episodes that several policies have played on the same seeds.
 
@@ -54,7 +50,7 @@ def paired_estimate(
     """
     players = episodes[0].playing.shape[1] // len(shares[0])
 
-    def of_seeds(seeds: Ints) -> list[Episodes]:
+    def of_seeds(seeds: Ints) -> Played:
         rows = [(players * np.arange(len(part))[:, None] + seeds).ravel() for part in shares]
         return [part[some] for part, some in zip(episodes, rows, strict=True)]
 
@@ -65,7 +61,7 @@ def paired_estimate(
         for scored, crowd in zip(seeds, [*seeds[1:], seeds[0]], strict=True):
             weights = [part.repeat(len(crowd)) / len(crowd) for part in shares]
             tables = []
-            by_population = returns_of(game, of_seeds(scored), weights, of_seeds(crowd))
+            by_population = game.returns(of_seeds(scored), of_seeds(crowd), weights)
             for i, returns in enumerate(by_population):
                 by_policy = returns.reshape(-1, len(scored))
                 tables.append([shares[i] @ by_policy, *by_policy[list(deviations[i])]])
@@ -78,11 +74,7 @@ def paired_estimate(
 
 
 def fresh_estimate(
-    game: CheckedEnvGame,
-    mixtures: Sequence[Mixture],
-    deviations: Sequence[Sequence[Strategy]],
-    count: int,
-    seed: int,
+    game: CheckedEnvGame, mixtures: list[Mixture], deviations: Deviations, count: int, seed: int
 ) -> Estimate:
     """Estimate what each population's `deviations` gain over its mixture, on `count` new seeds."""
     assignments = [
@@ -93,12 +85,10 @@ def fresh_estimate(
         assignment.plays[:count].sort()
     shares = np.eye(1 + len(deviations[0]))[0]  # those who deviate are no part of the crowd
     populations = len(mixtures)
-    episodes = play_assignments(
-        game, assignments, [shares.repeat(count) / count] * populations, (seed,)
-    )
-    return paired_estimate(
-        game, episodes, [shares] * populations, [range(1, len(shares))] * populations
-    )
+    weights = [shares.repeat(count) / count] * populations
+    episodes = play_assignments(game, assignments, weights, (seed,))
+    indices = [range(1, len(shares))] * populations
+    return paired_estimate(game, episodes, [shares] * populations, indices)
 
 
 def off_policy_learner(game: CheckedEnvGame, population: int) -> str | None:
@@ -130,7 +120,7 @@ class Search:
     Attributes:
         frozen: The game against a new sample of the mean field. A run's mixture is fitted to noise
             that this one lacks.
-        sample_steps: The most steps of that sample, for each population.
+        least_steps: The least budget of a learner. At first it is the most steps of that sample.
     """
 
     def __init__(
@@ -138,7 +128,7 @@ class Search:
     ) -> None:
         self._mixtures = mixtures
         self._seed = seed
-        self.sample_steps = FRESH_FACTOR * players * game.horizon
+        self.least_steps = FRESH_FACTOR * players * game.horizon
         sample = play_mixtures(game, mixtures, FRESH_FACTOR * players, (seed,))
         self.frozen = FrozenEnvGame(game, sample)
 
@@ -149,8 +139,7 @@ class Search:
 
         Args:
             row: It says whether the model `is_complete`, and otherwise gets the `judge_steps`.
-            oracle_steps: The oracle's budget. PPO gets a multiple, and no learner gets fewer than
-                the `sample_steps`.
+            oracle_steps: The oracle's budget. PPO gets a multiple.
             may_replay: Whether the learner may be off-policy, and replay the stored steps.
         """
         models = experience.models if experience else []
@@ -162,7 +151,7 @@ class Search:
         stores = experience.stores if experience and may_replay else []
         stored = [store.batches for store in stores] or [[] for _ in populations]
         names = [self._learner(i, bool(stored[i])) for i in populations]
-        steps = self.sample_steps
+        steps = self.least_steps
         if any(name.endswith("ppo") for name in names):
             steps = max(steps, _JUDGE_FACTOR * oracle_steps)
         row["judge_steps"] = steps

@@ -46,7 +46,6 @@ class Experience:
         self.load({})
 
     def add(self, population: int, steps: Steps, source: str) -> None:
-        """Store one batch of steps."""
         self.stores[population].add(steps, source)
         self._update()
 

@@ -1,25 +1,20 @@
 """Particle games, whose judge is the planner. It looks for deviations that the oracle missed."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
 
+from egta.empirical.base import EmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame, SampleSizes, kept_part
-from egta.history import Record, Stream, derive_seed
-from egta.kinds.actors import Actor, ParticleActor
-from egta.kinds.base import Arrays, ColumnLimits, Profile, Replies, Scenario
-from egta.kinds.simulated import (
-    Estimated,
-    MixtureProfile,
-    MixturesIn,
-    SimulatedKind,
-    required_sizes,
-)
-from egta.regret import Score, estimate_regret
+from egta.history import Stream, derive_seed
+from egta.kinds.actors import Agent, MixtureAgent
+from egta.kinds.base import Arrays, Candidate, Caps, Profile, Scenario, Sizes
+from egta.kinds.simulated import MixtureProfile, MixturesIn, SimulatedKind, required_sizes
+from egta.regret import Estimate, Score, estimate_regret
 from mfg_envs import ParticleGame, Rollout, ScenarioRollouts
 from mfg_envs.core.policy import Mixture, Network, Strategy
 from mfg_envs.core.scenarios import each_scenario
@@ -35,6 +30,7 @@ from mfg_envs.validation import Floats, InputError, warn
 from oracles.base import Reply, Request
 from oracles.planner.search import Search
 
+Plans = Sequence[RadialPolicy]  # a best response for each population, or none
 _VISITED_PLAYERS = 2000
 
 
@@ -86,7 +82,7 @@ class ParticleProfile(MixtureProfile[CheckedParticleGame]):
     def _play(game: CheckedParticleGame, policy: list[Mixture], players: int, seed: int) -> Rollout:
         return play(game, policy, players, (seed,), draw_shocks(game, 1, (seed,)))[0]
 
-    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
+    def agent(self, population: int, load_game: Callable[[], AnyGame]) -> Agent:
         def load_checked() -> CheckedParticleGame:
             return cast(CheckedParticleGame, read_game(load_game()))
 
@@ -95,7 +91,7 @@ class ParticleProfile(MixtureProfile[CheckedParticleGame]):
         states = each_scenario(self.mean_field)[0].states[population]
         stride = math.ceil(states.shape[1] / _VISITED_PLAYERS)
         spaces.visited = population, states[:, ::stride]
-        return ParticleActor(self.policy[population], spaces, population)
+        return MixtureAgent(self.policy[population], spaces, population)
 
     def scenarios(self) -> list[Scenario]:
         if not self._has_shock:
@@ -120,10 +116,10 @@ class ParticleProfile(MixtureProfile[CheckedParticleGame]):
     def drawn(self) -> Profile:
         if not self._has_shock:
             return self
-        shown, layout = self._drawn_scenarios(self.scenarios(), rows=2)
+        count, layout = self._stacked_layout([one.title for one in self.scenarios()], rows=2)
         arrays = self.mean_field.states, self.mean_field.actions, self.mean_field.rewards
-        played = Rollout(*(np.concatenate(array[: len(shown)]) for array in arrays))
-        return ParticleProfile(self.policy * len(shown), played, layout, spaces=self.spaces)
+        played = Rollout(*(np.concatenate(array[:count]) for array in arrays))
+        return ParticleProfile(self.policy * count, played, layout, spaces=self.spaces)
 
 
 # The planner samples a state for every so many of the oracle's env steps, which keeps its time in
@@ -141,25 +137,21 @@ def scoring_states(env_steps: int, game: CheckedParticleGame) -> int:
     return int(np.clip(env_steps // (_STEPS_PER_STATE * game.horizon), _LEAST_STATES, MOST_STATES))
 
 
-def plan(
-    frozen: FrozenParticleGame, seed: int, states: int, earlier: Sequence[RadialPolicy]
-) -> list[RadialPolicy]:
+def plan(frozen: FrozenParticleGame, seed: int, states: int, earlier: Plans) -> Plans:
     """Return the planner's best response for each population.
 
     It has few `states`, so it may also refine an `earlier` plan, or the population's own policy.
     """
 
     def respond(i: int) -> RadialPolicy:
-        search = Search(frozen, i, seed + 2 * i, states)
+        search = Search(frozen, i, seed + 2 * i, states, thorough=False)
         starts = [search.imitation(_LEAST_STATES), *earlier[i : i + 1]]
         return search.best_response([], starts)
 
     return current_pool().map([partial(respond, i) for i in range(frozen.game.n_populations)])
 
 
-def plan_thoroughly(
-    frozen: FrozenParticleGame, seed: int, states: int, earlier: Sequence[RadialPolicy]
-) -> list[RadialPolicy]:
+def plan_thoroughly(frozen: FrozenParticleGame, seed: int, states: int, earlier: Plans) -> Plans:
     """Plan with two to eight times the `states`, and also try a step from the mixture."""
     more = int(np.clip(_THOROUGH_STATES, 2 * states, 8 * states))
 
@@ -194,13 +186,10 @@ class ParticleKind(SimulatedKind):
 
     @staticmethod
     def empirical_game(
-        game: CheckedParticleGame,
-        sizes: dict[str, int] | None,
-        seed: int,
-        column_limits: ColumnLimits | None,
-    ) -> ParticleEmpiricalGame:
+        game: CheckedParticleGame, sizes: Sizes, seed: int, caps: Caps
+    ) -> EmpiricalGame:
         samples = SampleSizes(game, **required_sizes(sizes))
-        return ParticleEmpiricalGame(samples, (seed,), retires=column_limits is not None)
+        return ParticleEmpiricalGame(samples, (seed,), retires=caps is not None)
 
     def _share(self, iteration: int) -> float:
         """Return the part of their full size that this iteration's samples have.
@@ -223,10 +212,9 @@ class ParticleKind(SimulatedKind):
             strategies += _soft_networks(strategies[0], frozen, request.population)
         return strategies
 
-    def _judge(
-        self, mixture: Floats, frozen: FrozenParticleGame, record: Record
-    ) -> Sequence[RadialPolicy]:
+    def _judge(self, candidate: Candidate) -> Plans:
         """The planner explores more than a learner, and may meet a fault of the game."""
+        mixture, frozen, _, record = candidate
         iteration = record.row["iteration"]
         game = frozen.game
         states = scoring_states(record.reply_steps // game.n_populations, game)
@@ -245,21 +233,17 @@ class ParticleKind(SimulatedKind):
             record.row["judged"] = False
             return self._plans if self._is_thorough else ()
 
-    def _estimate(
-        self, mixture: Floats, frozen: FrozenParticleGame, replies: Replies, iteration: int
-    ) -> Estimated:
+    def _estimate(self, candidate: Candidate) -> Estimate:
+        mixture, frozen, replies, record = candidate
+        iteration = record.row["iteration"]
         effort = _THOROUGH_EFFORT if self._is_thorough else _EFFORT * self._share(iteration)
-        estimate = estimate_regret(
-            self.empirical.game,
-            self._mixtures(mixture),
-            self._deviations(mixture, replies),
-            self.empirical.sizes.per_batch(effort),
-            self._seed(iteration, Stream.ESTIMATE),
-        )
-        row = estimate.figures()
+        policies = self._mixtures(mixture), self._deviations(mixture, replies)
+        shape = self.empirical.sizes.per_batch(effort)
+        seed = self._seed(iteration, Stream.ESTIMATE)
+        estimate = estimate_regret(frozen.game, *policies, shape, seed)
         if self._plans and not self.oracle.is_model_based:
-            row |= estimate.captures()
-        return Estimated(kept_part(frozen.scenarios), row, estimate.value_margin)
+            estimate.row |= estimate.captures()
+        return replace(estimate, mean_field=kept_part(frozen.scenarios))
 
     def working_bytes(self) -> float:
         sizes = self.empirical.sizes
@@ -276,25 +260,18 @@ class ParticleKind(SimulatedKind):
         planner_seed = derive_seed(seed, 0, Stream.PLANNER)
         plans = plan(frozen, planner_seed, MOST_STATES, [])
         plans = plan_thoroughly(frozen, planner_seed, MOST_STATES, plans)
-        estimate = estimate_regret(
-            sizes.game,
-            mixtures,
-            [[plan] for plan in plans],
-            sizes.per_batch(_EVALUATION_EFFORT),
-            derive_seed(seed, 0, Stream.ESTIMATE),
-        )
+        shape = sizes.per_batch(_EVALUATION_EFFORT)
+        seed = derive_seed(seed, 0, Stream.ESTIMATE)
+        estimate = estimate_regret(sizes.game, mixtures, [[plan] for plan in plans], shape, seed)
         return estimate.score(kept_part(frozen.scenarios))
 
 
-def _soft_networks(
-    response: Strategy, frozen: FrozenParticleGame, population: int
-) -> Iterator[Network]:
+def _soft_networks(best: Strategy, frozen: FrozenParticleGame, population: int) -> list[Network]:
     """With discrete actions: the softmax of a network's outputs, scaled to standard deviation 1."""
     game = frozen.game
-    if not game.is_discrete or not isinstance(response, Network) or not response.layers:
-        return
+    if not game.is_discrete or not isinstance(best, Network) or not best.layers:
+        return []
     observations, _ = frozen.sample(population, 1000)
-    outputs = response(np.concatenate(observations[:-1]))
+    outputs = best(np.concatenate(observations[:-1]))
     std = np.sqrt(np.mean([part.var(axis=1) for part in game.parts(outputs)]))
-    if std >= 1e-20:
-        yield response.softmax(std)
+    return [best.softmax(std)] if std >= 1e-20 else []

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from egta.empirical.base import all_from_arrays, to_arrays
 from egta.empirical.simulated import SimulatedEmpiricalGame
-from egta.history import Record, Row, State, derive_seed, meets
-from egta.kinds.base import Arrays, Kind, Mixtures, Profile, ReadMixtures, Replies, changed
+from egta.history import Row, State, derive_seed, meets
+from egta.kinds.base import Arrays, Candidate, Kind, Mixtures, Profile, ReadMixtures, Sizes, changed
 from egta.kinds.samples import Sample, particle_sample
-from egta.regret import Score
+from egta.regret import Deviations, Estimate, Score
 from mfg_envs.core.crowd import Rollout
 from mfg_envs.core.layout import Layout
 from mfg_envs.core.policy import UNIFORM, Mixture, Strategy, pure
@@ -107,14 +107,8 @@ class MixtureProfile(Profile[Checked]):
             raise ValueError
         policy = [Mixture(*parts) for parts in read_mixtures([UNIFORM] * populations)]
         spaces = entries_under("spaces/", arrays)
-        return cls(
-            cls._in_game(policy, spaces) if spaces else policy,
-            played,
-            Layout.from_arrays(arrays),
-            arrays.get("returns"),
-            spaces,
-            outcomes=cls.read_outcomes(arrays),
-        )
+        policy = cls._in_game(policy, spaces) if spaces else policy
+        return cls(policy, played, Layout.from_arrays(arrays), arrays.get("returns"), spaces)
 
     def _require_fit(self, game: Checked) -> None:
         self._require_shapes(game)
@@ -157,9 +151,6 @@ class MixtureProfile(Profile[Checked]):
             mixtures.append(([mixture.strategies[k] for k in kept], mixture.weights[kept]))
         return mixtures
 
-    def sizes(self) -> dict[str, int]:
-        return {"dim": self.mean_field.states.shape[-1]}
-
     def samples(self) -> list[Sample]:
         choices = self.spaces.get("choices")
         populations = range(len(self.policy))
@@ -176,21 +167,15 @@ class MixtureProfile(Profile[Checked]):
         for i, t in np.argwhere(playing.any(axis=2)).tolist():
             quantiles = np.quantile(states[i, t, playing[i, t]], _EXPORTED_QUANTILES, axis=0)
             for (axis, k), value in np.ndenumerate(quantiles.T):
-                yield {
-                    "population": populations[i],
-                    "t": t,
-                    "coordinate": coordinates[axis],
-                    "quantile": float(_EXPORTED_QUANTILES[k]),
-                    "value": float(value),
-                }
+                place = {"population": populations[i], "t": t, "coordinate": coordinates[axis]}
+                yield place | {"quantile": float(_EXPORTED_QUANTILES[k]), "value": float(value)}
 
     def _player_rows(self, populations: Sequence[str | int]) -> Iterator[dict[str, Any]]:
         played = self.mean_field.thinned(_EXPORTED_PLAYERS)
         actions = played.actions.reshape(*played.rewards.shape, -1)
         choices = self.layout.action_names
-        names_choices = played.sizes is None and len(choices) > max(
-            actions.shape[-1], actions.max()
-        )
+        largest = max(actions.shape[-1], actions.max())
+        names_choices = played.sizes is None and len(choices) > largest
         columns = ["scenario", "population", "t", "player", "reward"]
         for name in (
             *_column_names(self.layout.state_names, "state", played.states.shape[-1]),
@@ -215,19 +200,7 @@ def _column_names(names: tuple[str, ...], what: str, count: int) -> list[str]:
 MixturesIn = Callable[[SimulatedGame], list[Mixture]]  # checks a user's policies in a frozen game
 
 
-@dataclass
-class Estimated:
-    """A mean field, and its part of a history row."""
-
-    mean_field: ParticleMeanField
-    row: Row
-    value_margin: float
-
-    def figures(self) -> Row:
-        return self.row
-
-
-def required_sizes(sizes: dict[str, int] | None) -> dict[str, int]:
+def required_sizes(sizes: Sizes) -> dict[str, int]:
     """Refuse the simulator "exact", which has no sample sizes."""
     if sizes is None:
         raise InputError(
@@ -258,13 +231,11 @@ class SimulatedKind(Kind):
         """Score a user's policies as thoroughly as the last row of a run."""
 
     @abstractmethod
-    def _judge(self, mixture: Floats, frozen: Any, record: Record) -> Sequence[Any]:
+    def _judge(self, candidate: Candidate) -> Sequence[Any]:
         """Return a best response for each population, or none. It may refine the last `_plans`."""
 
     @abstractmethod
-    def _estimate(
-        self, mixture: Floats, frozen: Any, replies: Replies, iteration: int
-    ) -> Estimated:
+    def _estimate(self, candidate: Candidate) -> Estimate:
         """Return what the `_deviations` gain."""
 
     def uniform(self) -> list[Strategy]:
@@ -277,32 +248,26 @@ class SimulatedKind(Kind):
         further = reply.strategies if request.wants_self_play else ()
         return [response, *(as_strategy(policy, frozen, population) for policy in further)]
 
-    def score(self, mixture: Floats, frozen: Any, replies: Replies, record: Record) -> Estimated:
-        iteration = record.row["iteration"]
-        limits = record.limits
+    def score(self, candidate: Candidate) -> Estimate:
+        row, limits = candidate.record.row, candidate.record.limits
         if limits is None or self.planner is False:
-            return self._estimate(mixture, frozen, replies, iteration)
+            return self._estimate(candidate)
         self._is_thorough = False
-        self._plans = self._judge(mixture, frozen, record)
-        if iteration < limits.iterations:
-            scored = self._estimate(mixture, frozen, replies, iteration)
-            if not meets(record.row | scored.row, limits.tolerance):
+        self._plans = self._judge(candidate)
+        if row["iteration"] < limits.iterations:
+            scored = self._estimate(candidate)
+            if not meets(row | scored.row, limits.tolerance):
                 return scored
-        return self._thorough_estimate(mixture, frozen, replies, record)
+        return self._thorough_estimate(candidate)
 
-    def judged(
-        self, mixture: Floats, frozen: Any, replies: Replies, record: Record
-    ) -> Estimated | None:
-        if self._is_thorough or self.planner is False:
-            return None
-        return self._thorough_estimate(mixture, frozen, replies, record)
+    def judged(self, candidate: Candidate) -> Estimate | None:
+        is_needless = self._is_thorough or self.planner is False
+        return None if is_needless else self._thorough_estimate(candidate)
 
-    def _thorough_estimate(
-        self, mixture: Floats, frozen: Any, replies: Replies, record: Record
-    ) -> Estimated:
-        self._is_thorough = record.row["judged"] = True
-        self._plans = self._judge(mixture, frozen, record)
-        return self._estimate(mixture, frozen, replies, record.row["iteration"])
+    def _thorough_estimate(self, candidate: Candidate) -> Estimate:
+        self._is_thorough = candidate.record.row["judged"] = True
+        self._plans = self._judge(candidate)
+        return self._estimate(candidate)
 
     def _seed(self, iteration: int, stream: int) -> int:
         return derive_seed(self.seed, iteration, stream)
@@ -312,7 +277,7 @@ class SimulatedKind(Kind):
         utilities = self.empirical.simplices.split(self.empirical.payoffs(mixture)[1])
         return [int(part.argmax()) for part in utilities]
 
-    def _deviations(self, mixture: Floats, replies: Replies) -> list[list[Strategy]]:
+    def _deviations(self, mixture: Floats, replies: Deviations) -> Deviations:
         return [
             [replies[i][0], self.empirical.active(i)[best], *self._plans[i :: len(replies)]]
             for i, best in enumerate(self._best_in_set(mixture))
@@ -329,9 +294,9 @@ class SimulatedKind(Kind):
         state = {"thorough": np.array(self._is_thorough)}
         for i, plan in enumerate(self._plans):
             state |= to_arrays(f"plan{i}", plan)
-        return state | self.transferable()
+        return state
 
     def load_state_dict(self, state: State) -> None:
         self._plans = all_from_arrays("plan", state)
         self._is_thorough = bool(state["thorough"])
-        self.take_over(state)
+        self.take_findings(state)

@@ -6,10 +6,9 @@ the population's current policy, with the oracle's preferences in the place of Q
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import repeat
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,37 +17,29 @@ from egta.empirical.base import EmpiricalGame, Table, compact, expand
 from egta.empirical.linear import LinearEmpiricalGame
 from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import CoupledEmpiricalGame, SampledEmpiricalGame, TabularEmpiricalGame
-from egta.history import Record, Row, Stream, derive_seed, has_start
-from egta.kinds.actors import Actor, TabularActor
-from egta.kinds.base import (
-    Arrays,
-    ColumnLimits,
-    Kind,
-    Mixtures,
-    Profile,
-    ReadMixtures,
-    Replies,
-    Scenario,
-    changed,
-)
+from egta.history import Row, Stream, derive_seed, has_start
+from egta.kinds import base
+from egta.kinds.actors import Agent, TabularAgent
+from egta.kinds.base import Kind, Mixtures, Profile, Replies, Scenario, changed
 from egta.kinds.samples import Sample, tabular_sample
 from egta.regret import Evaluation
 from mfg_envs import InputError, MeanField, Rollout
 from mfg_envs.core.engine import record_episodes
 from mfg_envs.core.layout import Layout
 from mfg_envs.core.policy import Network
-from mfg_envs.kinds import AnyGame, read_game
+from mfg_envs.kinds import AnyGame
 from mfg_envs.tabular.checked import CheckedGame, ScenarioTree
 from mfg_envs.tabular.frozen import checked_policy, freeze, induce, policy_behind, require_allowed
-from mfg_envs.tabular.game import Mask, uniform_over
+from mfg_envs.tabular.game import mean_field_under, uniform_over
 from mfg_envs.tabular.kernel import dense
 from mfg_envs.tabular.players import TabularPlayers, TabularSummary
 from mfg_envs.tabular.stationary import CHATTER, StationaryMeanField
-from mfg_envs.validation import Floats, floats, is_infinite, warn
+from mfg_envs.validation import Floats, Mask, floats, is_infinite, warn
 from oracles.base import Reply, Request, entries_under
 from oracles.exact import action_values, as_table
 
 _SMALL_NETWORK = 8  # the most states and time steps of a game whose flows are kept
+_OPTIONAL = ("flows", "tolls", "held_out_policy", "held_out_states")  # arrays of a profile
 _STARTING_STRATEGIES = 12  # the heaviest of an earlier run, which join its policy in a new one
 
 
@@ -58,11 +49,12 @@ class TabularProfile(Profile[CheckedGame]):
 
     Attributes:
         tree: That of any common noise.
-        held_out: What a master policy plays from a few of its held-out starts.
+        held_out_policy, held_out_states: (K, N, ...), a master policy's from a few held-out starts.
     """
 
     tree: ScenarioTree | None = None
-    held_out: Sequence[Profile] = ()
+    held_out_policy: Any = None
+    held_out_states: Any = None
 
     @classmethod
     def of(cls, game: CheckedGame, policy: Floats, mean_field: MeanField, **more: Any) -> Self:
@@ -72,20 +64,18 @@ class TabularProfile(Profile[CheckedGame]):
         flows = None if game.is_stationary else _flows(game, kept)
         return super().of(game, policy, kept, tree=tree, flows=flows, **more)
 
-    def arrays(self) -> Arrays:
+    def arrays(self) -> base.Arrays:
         tree = self.tree.arrays() if self.tree else {}
-        optional = {"flows": self.flows, "tolls": self.tolls}
+        optional = {name: getattr(self, name) for name in _OPTIONAL}
         if self.is_stationary:
             optional |= {"stationary": np.array(True), "chatter": self.mean_field.chatter}
         if self.network:
             optional |= {f"network/{name}": array for name, array in self.network.arrays().items()}
-            optional["held_out_policy"] = np.array([one.policy for one in self.held_out])
-            optional["held_out_states"] = np.array([one.mean_field.states for one in self.held_out])
         present = {name: array for name, array in optional.items() if array is not None}
         return {"policy": self.policy, "mean_field": self.mean_field.states, **present, **tree}
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays, read_mixtures: ReadMixtures) -> Self:
+    def from_arrays(cls, arrays: base.Arrays, read_mixtures: base.ReadMixtures) -> Self:
         policy = arrays["policy"]
         states = arrays["mean_field"]
         layout = Layout.from_arrays(arrays)
@@ -99,21 +89,14 @@ class TabularProfile(Profile[CheckedGame]):
         chatter = arrays.get("chatter")
         if chatter is not None and chatter.shape[1:] != (populations, n_states):
             raise ValueError
+        if is_stationary:
+            mean_field: MeanField = StationaryMeanField(states, policy, chatter)
+        else:
+            mean_field = mean_field_under(states, policy)
         network = entries_under("network/", arrays)
-        held_out = arrays.get("held_out_policy", ()), arrays.get("held_out_states", ())
-        return cls(
-            policy,
-            StationaryMeanField(states, policy, chatter)
-            if is_stationary
-            else _acting(states, policy),
-            layout,
-            tree if tree.arrays() else None,
-            list(map(plain_profile, *held_out, repeat(layout))),
-            network=Network.from_arrays(network) if network else None,
-            flows=arrays.get("flows"),
-            tolls=arrays.get("tolls"),
-            outcomes=cls.read_outcomes(arrays),
-        )
+        more: dict[str, Any] = {name: arrays.get(name) for name in _OPTIONAL}
+        more["network"] = Network.from_arrays(network) if network else None
+        return cls(policy, mean_field, layout, tree if tree.arrays() else None, **more)
 
     def require_same_game(self, game: CheckedGame, history: list[Row]) -> None:
         if getattr(game, "policy_shape", None) != self.policy.shape:
@@ -168,25 +151,34 @@ class TabularProfile(Profile[CheckedGame]):
             return TabularSummary(game, t, np.array([g.counts(t) for g in groups]) / players)
 
         groups = list(map(group, range(game.n_populations)))
-        states, actions, rewards = record_episodes(game.horizon, game.discount, groups, summarise)
+        states, actions, rewards = record_episodes(game.discounts, groups, summarise)
         return Rollout(states[..., None], actions, rewards)
+
+    def _plain(self, policy: Floats, states: Floats) -> Profile:
+        return TabularProfile(policy, mean_field_under(states, policy), self.layout)
 
     def scenarios(self) -> list[Scenario]:
         tree = self.tree
         if tree is None:
             return super().scenarios()
         states = tree.distributions(self.mean_field.states)
-        profiles = map(plain_profile, tree.by_scenario(self.policy), states, repeat(self.layout))
+        profiles = map(self._plain, tree.by_scenario(self.policy), states)
         return list(map(Scenario, tree.names, tree.probabilities.tolist(), profiles))
 
     def drawn(self) -> Profile:
-        if self.tree is None and not self.held_out:
+        if self.tree:
+            titles = list(self.tree.names)
+            policies = self.tree.by_scenario(self.policy)
+            states = self.tree.distributions(self.mean_field.states)
+        elif self.network:
+            titles = ["own start", *(f"held out {k + 1}" for k in range(len(self.held_out_policy)))]
+            policies = np.concatenate([[self.policy], self.held_out_policy])
+            states = np.concatenate([[self.mean_field.states], self.held_out_states])
+        else:
             return self
-        starts = [Scenario(f"held out {k + 1}", 0, one) for k, one in enumerate(self.held_out)]
-        scenarios = [Scenario("own start", 1, self), *starts] if starts else self.scenarios()
-        shown, layout = self._drawn_scenarios(scenarios)
-        states = np.concatenate([profile.mean_field.states for profile in shown])
-        return plain_profile(np.concatenate([profile.policy for profile in shown]), states, layout)
+        count, layout = self._stacked_layout(titles, rows=4)
+        profile = self._plain(np.concatenate(policies[:count]), np.concatenate(states[:count]))
+        return replace(profile, layout=layout)
 
     def samples(self) -> list[Sample]:
         states = self.mean_field.states
@@ -202,37 +194,22 @@ class TabularProfile(Profile[CheckedGame]):
             cell = {} if layout.is_line else {"x": column, "y": y}
             return {"population": population, "t": t, "state": x, **named, **cell}
 
-        def choice(a: int) -> dict[str, Any]:
-            named = {"action_name": layout.action_names[a]} if layout.action_names else {}
-            return {"action": a, **named}
-
-        def toll(at: tuple[int, ...]) -> dict[str, float]:
-            return {} if self.tolls is None else {"toll": float(self.tolls[at])}
+        def choice(at: tuple[int, ...]) -> dict[str, Any]:
+            named = {"action_name": layout.action_names[at[3]]} if layout.action_names else {}
+            toll = {} if self.tolls is None else {"toll": float(self.tolls[at])}
+            return {"action": at[3], **named, "probability": float(self.policy[at]), **toll}
 
         shares = np.ndenumerate(self.mean_field.states)
-        chances = np.ndenumerate(self.policy)
-        return {
-            "distribution": (place(*at) | {"share": float(share)} for at, share in shares),
-            "policy": (
-                place(*at[:3]) | choice(at[3]) | {"probability": float(chance)} | toll(at)
-                for at, chance in chances
-            ),
-        }
+        distribution = (place(*at) | {"share": float(share)} for at, share in shares)
+        policy = (place(*at[:3]) | choice(at) for at in np.ndindex(self.policy.shape))
+        return {"distribution": distribution, "policy": policy}
 
-    def actor(self, population: int, load_game: Callable[[], AnyGame]) -> Actor:
+    def agent(self, population: int, load_game: Callable[[], AnyGame]) -> Agent:
         names = () if self.tree else self.layout.state_names
-        return TabularActor(
-            self.policy[population],
-            self.mean_field,
-            population,
-            load_game,
-            lambda: self.q_values(cast(CheckedGame, read_game(load_game()))),
-            names,
-            self.is_stationary,
-        )
+        return TabularAgent(self.policy[population], self.mean_field, population, load_game, names)
 
     def as_start(
-        self, game: CheckedGame, strategies: Callable[[], list[list[Table]]], shares: list[Floats]
+        self, game: CheckedGame, strategies: base.LoadSets, shares: list[Floats]
     ) -> Mixtures:
         """The policy has all the weight, since it holds what each start region played."""
         shape = getattr(game, "policy_shape", "those of a simulator")
@@ -275,15 +252,6 @@ def _require_recorded(game: CheckedGame, mean_field: MeanField, row: Row) -> Non
         )
 
 
-def _acting(states: Floats, policy: Floats) -> MeanField:
-    return MeanField(states, states[:, :-1, :, None] * policy)
-
-
-def plain_profile(policy: Floats, states: Floats, layout: Layout) -> TabularProfile:
-    """Return the profile in which `policy` leads to the distributions `states`."""
-    return TabularProfile(policy, _acting(states, policy), layout)
-
-
 def _within_mask(policy: Floats, allowed: Mask | None) -> Floats:
     """`policy` without the actions that another game forbids."""
     if allowed is None:
@@ -294,11 +262,7 @@ def _within_mask(policy: Floats, allowed: Mask | None) -> Floats:
 
 
 def _flows(game: CheckedGame, mean_field: MeanField) -> Floats | None:
-    if (
-        game.grid is not None
-        or len(game.tree) > 1
-        or max(game.n_states, game.horizon) > _SMALL_NETWORK
-    ):
+    if game.grid or len(game.tree) > 1 or max(game.n_states, game.horizon) > _SMALL_NETWORK:
         return None
     populations, horizon, n_states, n_actions = game.policy_shape
     flows = np.zeros((populations, horizon, n_states, n_states))
@@ -342,10 +306,7 @@ class TabularKind(Kind):
 
     @staticmethod
     def empirical_game(
-        game: CheckedGame,
-        sizes: dict[str, int] | None,
-        seed: int,
-        column_limits: ColumnLimits | None,
+        game: CheckedGame, sizes: base.Sizes, seed: int, caps: base.Caps
     ) -> EmpiricalGame:
         if game.is_stationary and sizes is not None:
             raise InputError(
@@ -353,14 +314,10 @@ class TabularKind(Kind):
                 "use the simulator exact"
             )
         if game.is_stationary:
-            return StationaryEmpiricalGame(game, *column_limits or ())
-        exact: TabularEmpiricalGame
-        if game.fixed_kernels is None:
-            exact = CoupledEmpiricalGame(game)
-        else:
-            exact = LinearEmpiricalGame(
-                game, *column_limits if column_limits and sizes is None else ()
-            )
+            return StationaryEmpiricalGame(game, *caps or ())
+        if game.fixed_kernels is not None and sizes is None:
+            return LinearEmpiricalGame(game, *caps or ())
+        exact = (LinearEmpiricalGame if game.fixed_kernels else CoupledEmpiricalGame)(game)
         return exact if sizes is None else SampledEmpiricalGame(exact, sizes["players"])
 
     def uniform(self) -> list[Table]:
@@ -396,16 +353,14 @@ class TabularKind(Kind):
         known = [capture for capture in captures if capture is not None]
         return {"capture": sum(known) / len(known) if known else None, "captures": captures}
 
-    def score(self, mixture: Floats, frozen: None, replies: Replies, record: Record) -> Evaluation:
-        return self.empirical.evaluate(mixture)
+    def score(self, candidate: base.Candidate) -> Evaluation:
+        return self.empirical.evaluate(candidate.mixture)
 
     def policy(self, shares: Sequence[ArrayLike], mean_field: MeanField) -> Floats:
         return policy_behind(mean_field, self.empirical.game.allowed)
 
 
-def checked_preferences(
-    given: object, shape: tuple[int, ...], allowed: Mask | None
-) -> list[Floats]:
+def checked_preferences(given: Any, shape: tuple[int, ...], allowed: Mask | None) -> list[Floats]:
     """A `Reply`'s preferences as a list of tables (T, X, A)."""
     if given is None:
         return []

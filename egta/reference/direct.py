@@ -22,26 +22,18 @@ from scipy.special import entr, softmax
 from egta.history import Row, largest_regret
 from egta.reference.flow_system import FlowSystem, Goal, Linearisation, local_times
 from egta.regret import Evaluation
-from mfg_envs import InputError, MeanField
+from mfg_envs import InputError, MeanField, validation
 from mfg_envs.kinds import AnyGame, read_tabular_game
 from mfg_envs.parallel import one_blas_thread
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import FrozenGame, induce, policy_of
 from mfg_envs.tabular.settling import NeverSettlesError
-from mfg_envs.validation import (
-    Floats,
-    InputWarning,
-    NonNegative,
-    Positive,
-    RunSeed,
-    validated,
-    warn,
-)
+from mfg_envs.validation import Floats, InputWarning, NonNegative, validated, warn
 from oracles.exact import action_values, backward_induction, one_hot
 
 STARTS = 8
 MAX_STARTS = 1000
-Tolerance = Positive | None
+Tolerance = validation.Positive | None
 Starts = Annotated[int, Interval(ge=1, le=MAX_STARTS)]
 # The limit on the sparse factors' estimated number of entries, their fill-in.
 MAX_FILL = 300_000_000
@@ -210,7 +202,7 @@ def _judge(
         response = _logit_response(frozen, policy, goal.temperature)
         return float(np.abs(response - policy).max()), response
     game = frozen.game
-    residual = largest_regret(evaluation.figures())
+    residual = largest_regret(evaluation.row)
     plans = evaluation.plans
     if goal.is_planner:
         frozen = _with_rewards(frozen, frozen.rewards - point.conditions.tolls)
@@ -244,7 +236,7 @@ def _iterates(system: FlowSystem, goal: Goal, start: Floats | None) -> Iterator[
             policy = _policy_at(point, system, goal, response)
             evaluation = Evaluation(game, induce(game, policy))
             row: Row = {"iteration": len(history), "utility_queries": 0, "env_steps": 0}
-            row |= evaluation.figures()
+            row |= evaluation.row
             row["residual"], response = _judge(point, goal, policy, evaluation)
             row["seconds"] = time.perf_counter() - began
             history = [*history, row]
@@ -357,7 +349,11 @@ def _random_policy(game: CheckedGame, rng: np.random.Generator) -> Floats:
 
 @validated
 def find_optimum(
-    game: CheckedGame, start: Floats | None, tolerance: Tolerance, starts: Starts, seed: RunSeed
+    game: CheckedGame,
+    start: Floats | None,
+    tolerance: Tolerance,
+    starts: Starts,
+    seed: validation.RunSeed,
 ) -> Found:
     """The best of the local optima that `start` and some random policies lead to."""
     rng = np.random.default_rng(seed)

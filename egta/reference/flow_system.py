@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from mfg_envs import MeanField
 from mfg_envs.tabular.checked import CheckedGame
@@ -114,12 +113,10 @@ class FlowSystem:
         Welfare is proportional to the mean reward of a step. So the planner does not discount, and
         its values are the multipliers of these very constraints.
         """
-        from scipy.sparse.csgraph import connected_components
-
         self.empty_mass = 2 * EMPTY  # transient states are left behind before they are solved
         shift = sparse.eye_array(self.reached.size, format="csr")[self.reached.ravel()]
         chain = shift @ self.arrivals(uniform.occupancy) @ self.by_state.T
-        count, classes = connected_components(chain > 0, directed=False)
+        count, classes = sparse.csgraph.connected_components(chain > 0, directed=False)
         masses = uniform.states[self.reached]
         heaviest = np.array([np.argmax(masses * (classes == k)) for k in range(count)])
         states = np.arange(len(masses))
@@ -196,9 +193,8 @@ class Linearisation:
         populations, _, _, n_actions = self._occupancy.shape
         masses = self._occupancy[:, :times].sum(axis=-1)
         slopes = parts.crowding_slopes(masses)
-        interaction = (
-            np.zeros((populations,) * 2) if parts.interaction is None else parts.interaction
-        )
+        zeros = np.zeros((populations, populations))
+        interaction = zeros if parts.interaction is None else parts.interaction
         if self._goal.is_planner:
             externality = slopes * masses + np.tensordot(interaction.T, masses, 1)
             self.tolls[:, :times] = -externality[..., None]
@@ -252,7 +248,7 @@ class Linearisation:
     def policy_values(self, policy: Floats) -> Floats:
         """Policy evaluation: what V must gain for the mean advantage in each state to be zero."""
         means = self._system.by_state.multiply(policy).tocsr()
-        return spsolve((means @ self._by_values).tocsc(), means @ self.advantages)
+        return sparse.linalg.spsolve((means @ self._by_values).tocsc(), means @ self.advantages)
 
     def factorise(
         self, barrier: Floats

@@ -21,24 +21,8 @@ from PIL import Image
 
 from egta.kinds.base import Profile
 from egta.kinds.samples import Sample
-from egta.reports.panels import (
-    MOST_BARS,
-    MOST_ROWS,
-    Coordinates,
-    Lines,
-    Panels,
-    align_alike,
-    chosen_coordinates,
-    finished,
-    make_text_literal,
-    name_bars,
-    name_ticks,
-    new_grid,
-    omitted_note,
-    titled_rows,
-    whole_ticks,
-    wrapped,
-)
+from egta.reports import drawing
+from egta.reports.drawing import Coordinates, Lines, Panels, finished, whole_ticks, wrapped
 from egta.result import Result
 from mfg_envs.core.layout import Layout, colour_limit, frame_times, last_busy_time
 from mfg_envs.validation import Floats
@@ -64,8 +48,8 @@ def mean_field(result: Result, coordinates: Coordinates) -> Figure:
     is_map = profile.layout.is_place and not (profile.layout.is_line and profile.is_stationary)
     if is_map and coordinates is None:
         return _crowd_maps(profile)
-    samples = profile.samples()[:MOST_ROWS]
-    shown = chosen_coordinates(samples[0], coordinates)
+    samples = profile.samples()[: drawing.MOST_ROWS]
+    shown = drawing.chosen_coordinates(samples[0], coordinates)
     if profile.is_stationary:
         return _invariant(samples, shown)
     if samples[0].has_few_states:
@@ -73,18 +57,18 @@ def mean_field(result: Result, coordinates: Coordinates) -> Figure:
     varying = [c for c in shown if np.ptp(samples[0].states[..., c], axis=0).any()]
     if coordinates is None and not samples[0].is_table:  # a trait that never changes needs no row
         shown = varying or shown
-    rows = list(product(samples, shown))[: max(MOST_ROWS, len(shown))]
-    figure, panels = titled_rows([sample.title for sample, _ in rows], 2, width=3.9)
+    rows = list(product(samples, shown))[: max(drawing.MOST_ROWS, len(shown))]
+    figure, panels = drawing.titled_rows([sample.title for sample, _ in rows], 2, width=3.9)
     times = frame_times(max(sample.last_time for sample in samples), count=4)
     lines: Lines = {}
     for (sample, coordinate), (left, right) in zip(rows, panels, strict=True):
         _draw_over_time(left, sample, coordinate)
         for t, colour in zip(times, colormaps["viridis"](np.linspace(0, 0.85, 4)), strict=False):
             lines[f"t = {t}"] = _draw_histogram(right, sample, coordinate, t, colour)
-    align_alike(figure, lambda axes: (axes.get_xlabel(), axes.get_ylabel()))
+    drawing.align_alike(figure, lambda axes: (axes.get_xlabel(), axes.get_ylabel()))
     caption = (
         f"The players' states. Left: the median over time. {FAN_NOTE} of the players. "
-        f"Right: histograms at a few times.{omitted_note(samples[0], shown)}"
+        f"Right: histograms at a few times.{drawing.omitted_note(samples[0], shown)}"
     )
     return finished(figure, caption, lines)
 
@@ -106,7 +90,7 @@ def _draw_over_time(axes: Axes, sample: Sample, coordinate: int) -> None:
         axes.set_ylabel(wrapped(title))
         axes.set_title("median, 50% and 90%", loc="right", fontsize="x-small")
         if sample.state_labels:
-            name_ticks(axes.yaxis, sample.state_labels)
+            drawing.name_ticks(axes.yaxis, sample.state_labels)
     else:
         for value in few:
             shares = (sample.weights * (sample.states[..., coordinate] == value)).sum(axis=1)
@@ -129,7 +113,7 @@ def _draw_histogram(
         if few is not None:
             axes.set(xticks=few, ylim=(0, 1.05))
         if sample.state_labels:
-            name_ticks(axes.xaxis, sample.state_labels)
+            drawing.name_ticks(axes.xaxis, sample.state_labels)
         style = "-" if few is None else "o"
         return axes.plot(points, shares, style, color=colour, drawstyle="steps-mid")[0]
     # Each time has bins of its own, since the population may be far narrower at one of them.
@@ -138,29 +122,29 @@ def _draw_histogram(
     low, high = np.nan_to_num(ends[:2, t])  # this population may have finished before another
     least = (np.nanmax(ends[3]) - np.nanmin(ends[2])) / 4 or 1.0
     margin = max(least - (high - low), 0) / 2
-    shares, edges = np.histogram(
-        values, _BINS, (low - margin, high + margin), weights=sample.weights[t]
-    )
+    span = low - margin, high + margin
+    shares, edges = np.histogram(values, _BINS, span, weights=sample.weights[t])
     return axes.stairs(shares / np.diff(edges), edges, color=colour, linewidth=1.5)
 
 
 def _invariant(samples: list[Sample], shown: list[int]) -> Figure:
-    figure, panels = titled_rows([s.title for s in samples], len(shown), width=3.9, sharey="col")
+    titles = [sample.title for sample in samples]
+    figure, panels = drawing.titled_rows(titles, len(shown), width=3.9, sharey="col")
     for (row, column), axes in np.ndenumerate(panels):
         sample = samples[row]
-        if 0 < len(sample.state_labels) <= MOST_BARS:
+        if 0 < len(sample.state_labels) <= drawing.MOST_BARS:
             axes.bar(range(len(sample.state_labels)), sample.weights[0])
-            name_bars(axes, sample.state_labels)
+            drawing.name_bars(axes, sample.state_labels)
             axes.set_ylabel("share")
         else:
             _draw_histogram(axes, sample, shown[column], 0, "C0")
             axes.set_ylim(bottom=0)
-    note = omitted_note(samples[0], shown)
+    note = drawing.omitted_note(samples[0], shown)
     return finished(figure, f"The invariant distribution of the states.{note}")
 
 
 def _state_shares(samples: list[Sample]) -> Figure:
-    figure, panels = titled_rows([sample.title for sample in samples], 1, width=5)
+    figure, panels = drawing.titled_rows([sample.title for sample in samples], 1, width=5)
     lines: Lines = {}
     for sample, (axes,) in zip(samples, panels, strict=True):
         for label, shares in zip(sample.state_labels, sample.weights.T, strict=True):
@@ -175,8 +159,9 @@ def flows(result: Result) -> Figure | None:
     profile = result._run_data.profile.drawn()
     if profile.flows is None:
         return None
-    samples = profile.samples()[:MOST_ROWS]
-    figure, panels = titled_rows([s.title for s in samples], 1, max(5, profile.flows.shape[1]))
+    samples = profile.samples()[: drawing.MOST_ROWS]
+    titles = [sample.title for sample in samples]
+    figure, panels = drawing.titled_rows(titles, 1, max(5, profile.flows.shape[1]))
     for sample, table, (axes,) in zip(samples, profile.flows, panels, strict=False):
         for t, source, target in np.argwhere(table > _LEAST_FLOW):
             flow = table[t, source, target]
@@ -193,7 +178,7 @@ def flows(result: Result) -> Figure | None:
 
 def population_row(layout: Layout, populations: int, width: float = 3.4) -> tuple[Figure, Panels]:
     """A titled panel for each population, (populations,)."""
-    figure, (panels,) = new_grid(1, populations, width, 2.6, frame=True)
+    figure, (panels,) = drawing.new_grid(1, populations, width, 2.6, frame=True)
     for i, axes in enumerate(panels):
         axes.set_title(layout.population_title(i, populations))
     return figure, panels
@@ -202,12 +187,13 @@ def population_row(layout: Layout, populations: int, width: float = 3.4) -> tupl
 def _map_grid(profile: Profile, times: Sequence[object], side: float) -> tuple[Figure, Panels]:
     """Labelled panels for maps, (populations, times). Wide maps of one population take two rows."""
     layout = profile.layout
-    populations = min(len(profile.policy), MOST_ROWS)
+    populations = min(len(profile.policy), drawing.MOST_ROWS)
     aspect = np.clip(layout.walls.shape[1] / len(layout.walls), 1, 4) if layout.is_grid else 1
     folds = 2 if aspect >= 2 and populations == 1 and len(times) % 2 == 0 else 1
     width = side * min(aspect, folds)
     shape = populations * folds, len(times) // folds
-    figure, panels = new_grid(*shape, width + 0.15, width / aspect + 0.2 * (folds - 1), frame=True)
+    height = width / aspect + 0.2 * (folds - 1)
+    figure, panels = drawing.new_grid(*shape, width + 0.15, height, frame=True)
     panels = panels.reshape(populations, -1)
     for (i, column), axes in np.ndenumerate(panels):
         axes.set_title("" if i or profile.is_stationary else f"t = {times[column]}")
@@ -291,7 +277,7 @@ def _key(layout: Layout) -> str:
 def _crowd_maps(profile: Profile) -> Figure:
     """Where each population is: at all times on a line, and at a few times in a plane."""
     layout = profile.layout
-    all_shares = layout.shares(profile.mean_field)[:MOST_ROWS]
+    all_shares = layout.shares(profile.mean_field)[: drawing.MOST_ROWS]
     if layout.is_line:
         figure, panels = population_row(layout, len(all_shares))
         for shares, axes in zip(all_shares, panels, strict=True):
@@ -379,7 +365,7 @@ def animate(result: Result) -> tuple[bytes, int] | None:
         moving += [*axes.images, *axes.collections, *axes.lines]
     for artist in moving:
         artist.set_animated(True)
-    canvas = FigureCanvasAgg(make_text_literal(figure))
+    canvas = FigureCanvasAgg(drawing.make_text_literal(figure))
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     frames = []

@@ -14,33 +14,15 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
-from egta.history import column, is_estimate, is_judged
+from egta.history import column, is_estimate, is_judged, is_master
 from egta.kinds.base import Profile, Scenario
 from egta.kinds.samples import FEW
+from egta.reports import drawing
 from egta.reports.distributions import FAN, FAN_NOTE, draw_fan, flows, mean_field, population_row
-from egta.reports.groups import (
-    Groups,
-    all_runs,
-    band_name,
-    by_game,
-    median_interval,
-    overlaid,
-    swept_option,
-)
-from egta.reports.panels import (
-    LINE_STYLES,
-    MOST_ROWS,
-    Coordinates,
-    Lines,
-    add_legend,
-    finished,
-    make_text_literal,
-    new_panels,
-    plain_log_scale,
-    whole_ticks,
-)
+from egta.reports.drawing import MOST_ROWS, Coordinates, Lines, finished, whole_ticks
+from egta.reports.groups import Groups, all_runs, by_game, overlaid, swept_option
 from egta.reports.policies import policy
-from egta.reports.tables import headline_numbers
+from egta.reports.tables import band_name, headline_numbers, median_interval
 from egta.result import Result
 from mfg_envs.validation import Floats
 
@@ -72,20 +54,19 @@ class Curves:
             return None
         labels = list(dict.fromkeys(chain(*every_game.values())))
         is_comparison = len(labels) > 1 or any(len(all_runs(game)) > 1 for game in games.values())
-        legend_height = _LEGEND_LINE * max(map(len, games.values())) if is_comparison else 0
-        figure, panels = new_panels(
-            [self.label] * len(games), self.against.replace("_", " "), height=2.6 + legend_height
-        )
+        height = 2.6 + (_LEGEND_LINE * max(map(len, games.values())) if is_comparison else 0)
+        xlabel = self.against.replace("_", " ")
+        figure, panels = drawing.new_panels([self.label] * len(games), xlabel, height=height)
         for (title, game), axes in zip(games.items(), panels, strict=True):
             lines = self._draw(axes, game, labels)
             axes.set_title(title, fontsize="medium", wrap=True)
             if self.against != "seconds":
                 whole_ticks(axes.xaxis)
             if self.log:
-                plain_log_scale(axes)
+                drawing.plain_log_scale(axes)
             if is_comparison:
                 below = offset_copy(axes.transAxes, figure, y=-0.5)  # in inches, under the labels
-                add_legend(
+                drawing.add_legend(
                     axes, lines, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below
                 )
         return finished(figure, self.caption)
@@ -131,7 +112,7 @@ class Curves:
                 label += f", final; no {axes.get_xlabel()}"
                 lines[label] = axes.axhline(y[-1], color=colour, linestyle="--")
                 continue
-            style = colour + LINE_STYLES[dashes % 4]
+            style = colour + drawing.LINE_STYLES[dashes % 4]
             (lines[label],) = axes.plot(x, y, style, marker="." if x.size < 3 else "")
             if self.key == "regret" and is_estimate(members[0].history[0]):
                 axes.set_ylabel("estimated regret (a lower bound)")
@@ -174,17 +155,19 @@ def weights(result: Result) -> Figure | None:
 
 def held_out_spread(groups: Groups) -> Figure | None:
     """The distribution of a master policy's regret over its held-out starts."""
-    figure, (axes,) = new_panels(["share of starts"], "regret from a held-out start")
+    if not any(is_master(run._row) for run in all_runs(groups)):
+        return None
+    figure, (axes,) = drawing.new_panels(["share of starts"], "regret from a held-out start")
     lines: Lines = {}
     for label, members in groups.items():
         if regrets := [r for run in members for r in run._row.get("held_out_regrets", ())]:
             lines[label] = axes.ecdf(regrets)
     caption = "The share of the held-out starts from which regret is at most a given number."
-    return finished(figure, caption, lines) if lines else None
+    return finished(figure, caption, lines)
 
 
 def _named_panels(names: list[str], xlabel: str) -> tuple[Figure, dict[str, Axes]]:
-    figure, panels = new_panels(names[:_MAX_PANELS], xlabel, width=3.2, height=2.3)
+    figure, panels = drawing.new_panels(names[:_MAX_PANELS], xlabel, width=3.2, height=2.3)
     return figure, dict(zip(names, panels, strict=False))
 
 
@@ -203,7 +186,7 @@ def _draw_scenarios(axes: Axes, table: Floats, scenarios: list[Scenario]) -> Lin
     if len(scenarios) <= FEW:
         for k, scenario in enumerate(scenarios):
             label = f"{scenario.title} ({scenario.probability:.0%})"
-            (lines[label],) = axes.plot(table[k], linestyle=LINE_STYLES[k % 4])
+            (lines[label],) = axes.plot(table[k], linestyle=drawing.LINE_STYLES[k % 4])
         return lines
     probabilities = np.array([scenario.probability for scenario in scenarios])
     draw_fan(axes, np.quantile(table, FAN, 0, weights=probabilities, method="inverted_cdf"))
@@ -301,19 +284,12 @@ def outcomes_against_option(groups: Groups) -> Figure | None:
 
 @dataclass(frozen=True)
 class Kind:
-    """One kind of figure. A figure's label is its caption.
+    """One kind of figure. A figure's label is its caption."""
 
-    Attributes:
-        draw: gives None if the runs have no data for the figure.
-        needs: what runs must be like to have this figure.
-        is_of_one_run: whether `draw` takes a single result, and not groups of them.
-        takes_coordinates: whether `draw` also gets the user's choice of coordinates.
-    """
-
-    draw: Callable[..., Figure | None]
-    needs: str = "histories that have its numbers"
-    is_of_one_run: bool = False
-    takes_coordinates: bool = False
+    draw: Callable[..., Figure | None]  # gives None if the runs have no data for the figure
+    needs: str = "histories that have its numbers"  # what runs must be like to have this figure
+    is_of_one_run: bool = False  # whether `draw` takes a single result, and not groups of them
+    takes_coordinates: bool = False  # whether `draw` also gets the user's choice of coordinates
 
     def __call__(self, groups: Groups, coordinates: Coordinates) -> Figure | None:
         first, *others = all_runs(groups)
@@ -321,7 +297,7 @@ class Kind:
             return None
         runs = first if self.is_of_one_run else groups
         figure = self.draw(runs, coordinates) if self.takes_coordinates else self.draw(runs)
-        return figure and make_text_literal(figure)
+        return figure and drawing.make_text_literal(figure)
 
 
 def adds_nothing(kind: str, runs: list[Result]) -> bool:
@@ -345,6 +321,7 @@ _CAPTURE = (
     "A late fall, even below 0, is expected, since little is left to gain near an equilibrium."
 )
 _HELD_OUT = "The mean regret from starts that training never draws."
+_STEPS = "Regret against the oracle's env steps."
 _QUERIES = "Utility queries made by the meta-solver."
 _DISTANCE = "Mean total-variation distance of the mean field from the reference equilibrium's."
 FIGURES = {
@@ -356,9 +333,7 @@ FIGURES = {
     "regret": Kind(Curves("regret", "regret", _REGRET)),
     "held-out": Kind(Curves("held_out_regret", "held-out regret", _HELD_OUT)),
     "spread": Kind(held_out_spread, "a master policy"),
-    "steps": Kind(
-        Curves("regret", "regret", "Regret against the oracle's env steps.", "env_steps")
-    ),
+    "steps": Kind(Curves("regret", "regret", _STEPS, "env_steps")),
     "time": Kind(Curves("regret", "regret", "Regret against the clock.", "seconds")),
     "capture": Kind(Curves("capture", "oracle capture", _CAPTURE, log=False)),
     "queries": Kind(

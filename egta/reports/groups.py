@@ -1,20 +1,17 @@
-"""Sorting runs into groups that differ only in their seed, naming them, and their medians."""
+"""Sorting runs into groups that differ only in their seed, and naming them."""
 
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cache
 from itertools import chain
 from typing import Any
-
-import numpy as np
 
 from egta.history import has_start, is_estimate, is_finished
 from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.settings.config import Table, flatten
-from egta.settings.layers import is_object_name
-from mfg_envs.validation import Floats, InputError
+from egta.settings.objects import is_object_name
+from mfg_envs.validation import InputError
 
 Runs = Run | Sequence[Run] | Mapping[str, Run | Sequence[Run]]
 Groups = dict[str, list[Result]]
@@ -27,7 +24,6 @@ _MAX_OVERLAID = 10
 _CHOICES = ("method", "oracle", "solver", "simulator", "loop")
 _FIRST_KEYS = (*_CHOICES, "game.map", "game.size", "game.dim", "game.horizon")
 _LAST_KEYS = ("iterations", "tolerance", "reference")
-_RESAMPLES = 4000
 
 
 def _results(runs: Run | Sequence[Run]) -> list[Result]:
@@ -90,7 +86,9 @@ def by_game(groups: Groups) -> dict[str, Groups]:
 def _game_settings(result: Result) -> Table:
     """A saved run's settings of its game, or the plain attributes of a game in memory."""
     data = result._run_data
-    facts = data.profile.sizes() | data.attributes if data.attributes else {}
+    facts = data.attributes
+    if facts and is_estimate(result._row):  # a simulator's dimension is no attribute of it
+        facts = {"dim": result.mean_field.states.shape[-1]} | facts
     return flatten({"game": data.settings.get("game") or facts})
 
 
@@ -223,29 +221,3 @@ def _label(table: Table, others: list[Table]) -> str:
             text = f"{text} {key}"  # the name alone would be ambiguous
         parts.append(text)
     return ", ".join(parts)
-
-
-def band_name(runs: int) -> str:
-    """What `median_interval` is for this many runs."""
-    return "range" if _levels(runs)[0] == 0 else "95% bootstrap interval"
-
-
-@cache
-def _levels(runs: int) -> Floats:
-    """Return the quantiles of the data at which the interval ends. They depend only on ranks."""
-    ranks = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs))
-    ends = np.quantile(np.median(ranks, axis=1), [0.025, 0.975], method="inverted_cdf")
-    return ends / max(runs - 1, 1)
-
-
-def median_interval(values: Floats) -> Floats:
-    """Return the 95% percentile bootstrap interval (2, ...) of the median of `values` (run, ...).
-
-    A NaN is a run that has no value there. With few runs, the interval is their whole range.
-    """
-    table = values.reshape(len(values), -1)
-    counts = np.isfinite(table).sum(axis=0)
-    ends = np.empty((2, len(counts)))
-    for count in np.unique(counts).tolist():
-        ends[:, counts == count] = np.nanquantile(table[:, counts == count], _levels(count), axis=0)
-    return ends.reshape(2, *values.shape[1:])

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from egta.history import RECENT_ITERATIONS, Row, column, is_estimate
-from egta.reports.groups import Groups, Runs, all_runs, band_name, group, median_interval
-from egta.reports.tables import headline_numbers, headline_ranges
+from egta.history import RECENT_ITERATIONS, Row, column, is_estimate, is_master
+from egta.reports.groups import Groups, Runs, all_runs, group
+from egta.reports.tables import band_name, headline_numbers, headline_ranges, median_interval
 from egta.result import Result
 from egta.runs.folder import RunFolder
 from egta.runs.storage import make_folder, write_bytes
@@ -28,7 +28,7 @@ from mfg_envs.validation import InputError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from egta.reports.panels import Coordinates
+    from egta.reports.drawing import Coordinates
 
 _HEADLINES = 20  # rows
 _STYLE = """
@@ -140,11 +140,9 @@ def _totals(members: list[Result]) -> dict[str, str]:
     row = solutions[0]
     note = "\n(estimate)" if is_estimate(row) else ""
     statuses = Counter(result.status for result in members)
+    counted = [f"{count} {status}" for status, count in statuses.items()]
     totals = {
-        "status": "\n".join(
-            status if len(statuses) == 1 else f"{count} {status}"
-            for status, count in statuses.items()
-        ),
+        "status": "\n".join(counted if len(statuses) > 1 else statuses),
         "iterations": _median_and_interval(lasts, "iteration", ",.0f"),
         "first regret": _median_and_interval(firsts, "regret", ".4g") + note,
         "final regret": _median_and_interval(solutions, "regret", ".4g") + note,
@@ -155,7 +153,7 @@ def _totals(members: list[Result]) -> dict[str, str]:
     }
     if firsts[0].get("judged") is False:
         totals["first regret"] += "\n(not judged)"
-    if "held_out_regret" in row:
+    if is_master(row):
         mean = _median_and_interval(solutions, "held_out_regret", ".4g")
         totals["final regret"] += f"\nheld out: {mean}"
     if is_estimate(row) and len(members) == 1:
@@ -248,7 +246,6 @@ def _page(groups: Groups, figures: Path | None = None, coordinates: Coordinates 
 
 
 def write_run_report(result: Result, path: Path) -> None:
-    """The page that ends a run."""
     write_bytes(path, _page(group(result)))
 
 

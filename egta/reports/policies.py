@@ -5,34 +5,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from egta.kinds.base import Profile
 from egta.kinds.samples import Sample
+from egta.reports import drawing
 from egta.reports.distributions import arrows, early_times
+from egta.reports.drawing import MOST_ROWS, Coordinates, Lines, finished, whole_ticks, wrapped
 from egta.reports.groups import Groups, overlaid
-from egta.reports.panels import (
-    LINE_STYLES,
-    MOST_BARS,
-    MOST_ROWS,
-    Coordinates,
-    Lines,
-    align_alike,
-    chosen_coordinates,
-    finished,
-    name_bars,
-    name_ticks,
-    new_grid,
-    omitted_note,
-    titled_rows,
-    whole_ticks,
-    wrapped,
-)
 from mfg_envs.core.layout import frame_times
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, Mask
 
 Variants = dict[str, list[Sample]]  # each run's populations, under its label
-Members = slice | NDArray[np.bool_]  # some of a sample's points
+Members = slice | Mask  # some of a sample's points
 
 _BINS = 25
 _BIN_PLAYERS = 20
@@ -82,7 +67,7 @@ class _Pen:
         colour = self._colours.setdefault(parts[0], len(self._colours))
         dashes = self._dashes.setdefault(tuple(parts[1:]), len(self._dashes))
         marker = "o" if np.isfinite(y).sum() < 10 else ""
-        style = f"C{colour % 10}{marker}{LINE_STYLES[dashes % 4]}"
+        style = f"C{colour % 10}{marker}{drawing.LINE_STYLES[dashes % 4]}"
         (self.lines[", ".join(parts)],) = axes.plot(x, y, style, markersize=4)
 
 
@@ -95,9 +80,8 @@ def _signature(samples: list[Sample]) -> tuple[object, ...]:
 
 def policy(groups: Groups, coordinates: Coordinates) -> Figure | None:
     """The action against the state. One run's moves in a plane are drawn as arrows."""
-    profiles = {
-        label: runs[0]._run_data.profile.drawn() for label, runs in overlaid(groups).items()
-    }
+    variants = overlaid(groups)
+    profiles = {label: runs[0]._run_data.profile.drawn() for label, runs in variants.items()}
     if len(profiles) == 1 and coordinates is None:
         (profile,) = profiles.values()
         layout = profile.layout
@@ -122,9 +106,9 @@ def _policy_curves(profiles: dict[str, Profile], coordinates: Coordinates) -> Fi
     model = first[0]
     if model.has_few_states and not is_stationary:
         return _by_state(variants)
-    if is_stationary and model.are_choices and 0 < len(model.state_labels) <= MOST_BARS:
+    if is_stationary and model.are_choices and 0 < len(model.state_labels) <= drawing.MOST_BARS:
         return _stacked(variants)
-    shown = chosen_coordinates(model, coordinates)
+    shown = drawing.chosen_coordinates(model, coordinates)
     is_grid = model.is_table and are_places
     few = [c for c in shown if not is_grid and model.values_if_few(c) is not None]
     across = [c for c in shown if c not in few] or shown[:1]
@@ -140,7 +124,7 @@ def _policy_curves(profiles: dict[str, Profile], coordinates: Coordinates) -> Fi
     times = frame_times(min(ends), count=4)
     if are_places:
         times = early_times(times[-1] + 1)
-    figure, panels = new_grid(len(rows), len(times), width=2.4, sharey="row")
+    figure, panels = drawing.new_grid(len(rows), len(times), width=2.4, sharey="row")
     pen = _Pen(variants)
     for (row, column), axes in np.ndenumerate(panels):
         i, coordinate, action = rows[row]
@@ -152,10 +136,11 @@ def _policy_curves(profiles: dict[str, Profile], coordinates: Coordinates) -> Fi
                     pen.draw(axes, x, means[:, a], run, [choice, label])
         _label_panel(axes, first[i], coordinate, action, is_first=column == 0)
         axes.set_title("" if row or is_stationary else f"t = {times[column]}")
-    align_alike(figure, lambda axes: rows[figure.axes.index(axes) // len(times)][2])
+    drawing.align_alike(figure, lambda axes: rows[figure.axes.index(axes) // len(times)][2])
     what = "The probability of each action" if model.are_choices else "The mean action"
     where = "in each state that has players" if model.is_table else "of the players near each state"
-    return finished(figure, f"The policy. {what} {where}.{omitted_note(model, shown)}", pen.lines)
+    note = drawing.omitted_note(model, shown)
+    return finished(figure, f"The policy. {what} {where}.{note}", pen.lines)
 
 
 def _label_panel(
@@ -164,13 +149,13 @@ def _label_panel(
     axes.set_xlabel(wrapped(sample.state_titles[coordinate]))
     axes.locator_params("x", nbins=4)
     if sample.state_labels:
-        name_ticks(axes.xaxis, sample.state_labels)
+        drawing.name_ticks(axes.xaxis, sample.state_labels)
     elif sample.is_table and not (sample.states[0, :, coordinate] % 1).any():
         whole_ticks(axes.xaxis)
     elif not sample.is_table and (few := sample.values_if_few(coordinate)) is not None:
         axes.set_xticks(few)
     if sample.action_labels:
-        name_ticks(axes.yaxis, sample.action_labels)
+        drawing.name_ticks(axes.yaxis, sample.action_labels)
     if sample.are_choices:
         axes.set_ylim(-0.05, 1.05)
     if is_first:
@@ -184,7 +169,7 @@ def _by_state(variants: Variants) -> Figure:
     first = next(iter(variants.values()))[:MOST_ROWS]
     visits = sum(s.weights[:-1].sum(axis=0) for samples in variants.values() for s in samples)
     states = np.flatnonzero(visits > _EMPTY)
-    figure, panels = new_grid(len(first), len(states), width=2.4, sharey=True, sharex=True)
+    figure, panels = drawing.new_grid(len(first), len(states), width=2.4, sharey=True, sharex=True)
     pen = _Pen(variants)
     for (i, column), axes in np.ndenumerate(panels):
         x = states[column]
@@ -206,14 +191,14 @@ def _stacked(variants: Variants) -> Figure:
     """Without time, and with named states: a stacked bar for each, and a panel for each run."""
     rows = [(run, sample) for run, samples in variants.items() for sample in samples][:MOST_ROWS]
     titles = [sample.named(run) if len(variants) > 1 else sample.title for run, sample in rows]
-    figure, panels = titled_rows(titles, 1, width=5, sharex=True)
+    figure, panels = drawing.titled_rows(titles, 1, width=5, sharex=True)
     bars: Lines = {}
     for (_, sample), (axes,) in zip(rows, panels, strict=True):
         chances = sample.actions[0].T * (sample.weights[0] > _EMPTY)
         bottoms = chances.cumsum(0) - chances
         for title, sizes, bottom in zip(sample.action_titles, chances, bottoms, strict=True):
             bars[title] = axes.bar(range(len(sizes)), sizes, bottom=bottom)
-        name_bars(axes, sample.state_labels)
+        drawing.name_bars(axes, sample.state_labels)
         axes.set_ylabel("probability")
     caption = "The policy. The probability of each action in each state that has players."
     return finished(figure, caption, bars)

@@ -1,4 +1,4 @@
-"""A result as tables: the few numbers that sum it up, and tidy CSV files for a spreadsheet."""
+"""Results as tables: the few numbers that sum them up, and tidy CSV files for a spreadsheet."""
 
 import codecs
 import csv
@@ -6,6 +6,7 @@ import json
 import math
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,35 @@ from egta.result import Result
 from egta.runs.folder import Run, as_result
 from egta.runs.storage import make_folder, replacing
 from mfg_envs.declared import distinct
+from mfg_envs.validation import Floats
+
+_RESAMPLES = 4000
+
+
+def band_name(runs: int) -> str:
+    """What `median_interval` is for this many runs."""
+    return "range" if _levels(runs)[0] == 0 else "95% bootstrap interval"
+
+
+@cache
+def _levels(runs: int) -> Floats:
+    """Return the quantiles of the data at which the interval ends. They depend only on ranks."""
+    ranks = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs))
+    ends = np.quantile(np.median(ranks, axis=1), [0.025, 0.975], method="inverted_cdf")
+    return ends / max(runs - 1, 1)
+
+
+def median_interval(values: Floats) -> Floats:
+    """Return the 95% percentile bootstrap interval (2, ...) of the median of `values` (run, ...).
+
+    A NaN is a run that has no value there. With few runs, the interval is their whole range.
+    """
+    table = values.reshape(len(values), -1)
+    counts = np.isfinite(table).sum(axis=0)
+    ends = np.empty((2, len(counts)))
+    for count in np.unique(counts).tolist():
+        ends[:, counts == count] = np.nanquantile(table[:, counts == count], _levels(count), axis=0)
+    return ends.reshape(2, *values.shape[1:])
 
 
 def by_population(result: Result, name: str, numbers: Sequence[float]) -> dict[str, float]:

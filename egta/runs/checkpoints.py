@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from egta.history import Record, Row, Scored
-from egta.method import Method, OracleRunner
+from egta.method import Method
 from egta.result import Result, constant
+from egta.runner import OracleRunner
 from egta.runs.folder import RunFolder, load_best, load_iteration
 from egta.runs.storage import PARTIAL, damaged, sync, write_bytes
 from egta.settings.config import Config, flatten, resolve
-from egta.settings.layers import COMPONENTS, Layer, is_object_name, is_ours
+from egta.settings.layers import COMPONENTS, Layer
+from egta.settings.objects import is_object_name, is_ours
 from mfg_envs.names import parameters
 from mfg_envs.validation import InputError, warn
 
@@ -39,6 +41,7 @@ class Checkpoints:
 
     def __init__(self, folder: RunFolder, config: Config, method: Method, saved: Layer) -> None:
         self.folder = folder
+        folder.game = method.game.definition
         self.config = config
         self.method = method
         self.hyperparameters = saved.hyperparameters
@@ -110,7 +113,7 @@ class Checkpoints:
 
     def _require_same_scores(self, was: Row, scored: Scored) -> None:
         """Compare the last row with the scores that its solution gets now, on the same seeds."""
-        now = scored.figures()
+        now = scored.row
         was = was | {"regret": was.get("regret_before_judge", was["regret"])}
         values = sum(was["values"]), sum(now["values"])
         # Networks round differently on another CPU, so an estimate may move within its noise.
@@ -134,7 +137,9 @@ class Checkpoints:
         iteration = record.row["iteration"]
         folder.report.unlink(missing_ok=True)  # it is now out of date
         self._record_hyperparameters(record)
-        self._events.write(record, self.config, result._run_data.profile, self.hyperparameters)
+        self._events.write(
+            record, self.config, result._run_data.profile, self.hyperparameters or {}
+        )
         if "regret_before_judge" in record.row:  # saved before; that checkpoint still serves
             self._write_history()
             folder.write_solution(folder.equilibrium, result)
@@ -172,18 +177,14 @@ class Checkpoints:
             self._write_config()
 
     def _write_config(self) -> None:
-        self.folder.write_config(
-            self.config,
-            hyperparameters=self.hyperparameters,
-            hyperparameter_changes=self._changes,
-            no_effect=self.method.unused_settings(),
-        )
+        records = {"hyperparameters": self.hyperparameters, "hyperparameter_changes": self._changes}
+        self.folder.write_config(self.config, **records, no_effect=self.method.unused_settings())
 
     def result(self) -> Result:
         """Return the best saved iteration, as `load_run` would."""
         method = self.method
         layer = Layer(dict(self.config), True, self.hyperparameters, method.unused_settings())
-        return load_best(self.folder, layer, method.history, method.game.definition)
+        return load_best(self.folder, layer, method.history)
 
 
 def _warn_of_differences(hyperparameters: dict[str, Any], runner: OracleRunner) -> None:

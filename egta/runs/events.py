@@ -51,11 +51,9 @@ class EventLog:
             for event in LegacyEventFileLoader(str(path)).Load():  # which stops at any damage
                 self._last_steps |= {value.tag: event.step for value in event.summary.value}
 
-    def write(
-        self, record: Record, config: Config, profile: Profile, hyperparameters: Table | None
-    ) -> None:
+    def write(self, record: Record, config: Config, profile: Profile, trained_with: Table) -> None:
         """Append an iteration, and wait until it is on the disk."""
-        events = _events_of(record, config, profile, hyperparameters)
+        events = _events_of(record, config, profile, trained_with)
         events = [event for event in events if self._is_new(event)]
         if not self._path.exists():
             # Without a version, TensorBoard drops events whenever the step goes back.
@@ -104,7 +102,7 @@ def _hparam_values(config: Config, hyperparameters: Table) -> dict[str, float | 
 
 
 def _events_of(
-    record: Record, config: Config, profile: Profile, hyperparameters: Table | None
+    record: Record, config: Config, profile: Profile, trained_with: Table
 ) -> list[Event]:
     row: Mapping[str, Any] = record.row
     if row.get("judged") is False:  # such an estimate may be far too low
@@ -129,7 +127,7 @@ def _events_of(
     values |= {f"outcomes/{name}": np.nanmean(series) for name, series in outcomes.items()}
     events = [_scalars(step, values)]
     # An oracle that takes no steps is left out. A deep one, which has hyperparameters, starts at 0.
-    if row["env_steps"] > 0 or (step == 0 and hyperparameters):
+    if row["env_steps"] > 0 or (step == 0 and trained_with):
         by_cost = {f"0_overview/1_{regret_name}_by_env_steps": row["regret"]}
         events.append(_scalars(row["env_steps"], by_cost))
     is_last = step >= config["iterations"] or meets(record.row, config["tolerance"])
@@ -147,6 +145,6 @@ def _events_of(
     if step == 0:
         # No list of columns is written: TensorBoard would use one run's list for all runs.
         # With no trial id, it shows the run's own name.
-        session = hp.hparams_pb(_hparam_values(config, hyperparameters or {}), trial_id="")
+        session = hp.hparams_pb(_hparam_values(config, trained_with), trial_id="")
         events.append(Event(summary=session))
     return events

@@ -12,20 +12,20 @@ from platform import python_version
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from egta.empirical.base import AnyStrategy, from_arrays, to_arrays
 from egta.history import Added, Row, is_worse
 from egta.kinds import KINDS
-from egta.kinds.base import Profile
+from egta.kinds.base import Mixtures, Profile
 from egta.migration import FORMAT_VERSION, migrate_solution, migrate_state, migrate_strategies
 from egta.result import Result, RunData, constant
 from egta.runs.storage import damaged, read_arrays, write_arrays, write_bytes
 from egta.settings.config import Config, game_named
-from egta.settings.layers import Layer, is_object_name, parse_json, read_table, table_layer
+from egta.settings.layers import Layer, file_layer, parse_json, read_table
+from egta.settings.objects import is_object_name
 from mfg_envs.kinds import AnyGame, kind_of, read_game
 from mfg_envs.names import is_plugin, untrusted
-from mfg_envs.validation import Floats, InputError, read_text, validated
+from mfg_envs.validation import InputError, read_text, validated
 from oracles.policies import PolicyStrategy
 
 Run = Result | str | os.PathLike[str]
@@ -48,6 +48,8 @@ def version_of(package: str) -> str | None:
 
 class RunFolder:
     """The paths within a run folder. With `trust`, the user's code that it names may be run."""
+
+    game: AnyGame | None = None  # if it is at hand, its results use it, and not the one named
 
     def __init__(self, path: str | os.PathLike[str], trust: bool = True) -> None:
         self.path = Path(path)
@@ -96,7 +98,6 @@ class RunFolder:
         write_bytes(self.config, json.dumps(table, indent=2).encode() + b"\n")
 
     def write_arrays(self, path: Path, arrays: Mapping[str, Any], compress: bool = False) -> None:
-        """Replace one of the run's .npz files."""
         write_arrays(path, {**arrays, "run_id": self.run_id}, compress)
 
     def read_arrays(self, path: Path, required: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
@@ -119,7 +120,7 @@ class RunFolder:
         self.require_run()
         table = read_table(self.config)
         self.run_id = table.get("run_id", "")
-        layer = table_layer(table, self.config)
+        layer = file_layer(self.config, table)
         if not layer.resolved:
             raise damaged(self.config, "it has no format_version")
         for key, kind in _CONFIG_KEYS.items():
@@ -194,9 +195,7 @@ class RunFolder:
                 strategies[population] += joined
         return strategies
 
-    def read_mixtures(
-        self, history: list[Row], first: list[Any]
-    ) -> list[tuple[list[AnyStrategy], Floats]]:
+    def read_mixtures(self, history: list[Row], first: list[Any]) -> Mixtures:
         """Each population's set, and its weights in the last row."""
         shares = history[-1].get("weights", [])
         strategies = self.read_strategies(history, first, keep=True)
@@ -219,11 +218,8 @@ class RunFolder:
     def write_solution(self, path: Path, result: Result) -> None:
         """Replace best.npz, or equilibrium.npz, which commits the iteration of `result`."""
         profile = result._run_data.profile
-        figures: dict[str, ArrayLike] = {
-            "kind": kind_of(result._run_data.load_game()).name,
-            "iteration": result.iteration,
-            "regret": result.regret,
-        }
+        kind = kind_of(result._run_data.load_game()).name
+        figures = {"kind": kind, "iteration": result.iteration, "regret": result.regret}
         self.write_arrays(path, {**profile.arrays(), **figures, **profile.shared_arrays()})
 
 
@@ -260,10 +256,11 @@ def load_run(
             or a policy's class. Otherwise it uses only this package's, SB3's and torch's classes.
     """
     folder = RunFolder(path, trust or game is not None)
+    folder.game = game
     saved = folder.read_config()
     if not folder.has_iterations():
         raise InputError(f"{folder.path} has no iteration yet: carry on with `mfg-egta resume`")
-    result = load_best(folder, saved, game=game)
+    result = load_best(folder, saved)
     if game is not None:
         result._checked_game()
     return result
@@ -276,26 +273,20 @@ def as_result(run: Run) -> Result:
     return run if isinstance(run, Result) else load_run(run)
 
 
-def load_best(
-    folder: RunFolder, saved: Layer, history: list[Row] | None = None, game: AnyGame | None = None
-) -> Result:
+def load_best(folder: RunFolder, saved: Layer, history: list[Row] | None = None) -> Result:
     """The best stored iteration, for a caller who has the config, and perhaps the history."""
-    last = load_iteration(folder, saved, folder.equilibrium, history, game)
+    last = load_iteration(folder, saved, folder.equilibrium, history)
     if not folder.best.exists():
         return last
     arrays = folder.read_arrays(folder.best, ("iteration",))
     earlier = last.history[: last.iteration]  # a run that goes on may have kept a later one since
     if any(is_worse(last._row, row) for row in earlier if row["iteration"] == arrays["iteration"]):
-        return load_iteration(folder, saved, folder.best, last.history, game)
+        return load_iteration(folder, saved, folder.best, last.history)
     return last
 
 
 def load_iteration(
-    folder: RunFolder,
-    saved: Layer,
-    path: Path,
-    history: list[Row] | None = None,
-    game: AnyGame | None = None,
+    folder: RunFolder, saved: Layer, path: Path, history: list[Row] | None = None
 ) -> Result:
     """The iteration whose solution is in the file `path`."""
     arrays = folder.read_arrays(path, ("iteration", "walls"))
@@ -313,10 +304,8 @@ def load_iteration(
         raise damaged(folder.history, f"its regret at iteration {last} is not that of this run")
     try:
         arrays = migrate_solution(arrays, saved.values["game"])
-        profile = KINDS[str(arrays["kind"])].profile.from_arrays(
-            arrays, partial(folder.read_mixtures, rows)
-        )
-        earlier_outcomes = profile.read_earlier_outcomes(arrays)
+        read = KINDS[str(arrays["kind"])].profile.from_arrays
+        profile = read(arrays, partial(folder.read_mixtures, rows)).with_outcomes(arrays)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError):
@@ -325,8 +314,8 @@ def load_iteration(
     run_data = RunData(
         folder.path.resolve().name,
         load_profile=constant(profile),
-        load_game=named_game if game is None else constant(game),
-        earlier_outcomes=list(map(constant, earlier_outcomes)),
+        load_game=named_game if folder.game is None else constant(folder.game),
+        earlier_outcomes=list(map(constant, profile.earlier_outcomes)),
         load_strategies=partial(folder.read_strategies, rows, [None] * len(profile.policy)),
         load_memory=partial(folder.read_state, history[-1], or_later=True),
         tolerance=saved.values.get("tolerance"),

@@ -17,33 +17,21 @@ from egta.kinds.base import USUAL_ITERATIONS
 from egta.reference.direct import MAX_STARTS, STARTS
 from egta.settings.layers import (
     COMPONENTS,
-    GAME_SHORTCUTS,
     METHOD_SCALARS,
     PATH_OPTIONS,
     SETTINGS,
+    SHORTCUTS,
     Layer,
-    describe,
-    is_object_name,
-    missing_object,
     parse_value,
 )
+from egta.settings.objects import describe, is_object_name, missing_object
 from egta.solvers.catalog import SOLVERS
-from mfg_envs import InputError, make_game, names
+from mfg_envs import InputError, make_game, names, validation
 from mfg_envs.games.catalog import GAMES
 from mfg_envs.games.layouts import DEFAULT_SIDES
 from mfg_envs.kinds import TABULAR, AnyGame, kind_of
-from mfg_envs.names import factory_of, is_plugin, lookup
 from mfg_envs.tabular.grid import read_floor_plan
-from mfg_envs.validation import (
-    NonNegative,
-    Positive,
-    RunSeed,
-    Share,
-    brief,
-    is_infinite,
-    validate,
-    warn,
-)
+from mfg_envs.validation import NonNegative, Positive, RunSeed, Share, validate, warn
 from oracles.catalog import ORACLES
 
 CATALOGS: dict[str, Mapping[str, Callable[..., object]]] = {
@@ -184,7 +172,7 @@ def resolve(
     """
     given = {key: value for layer in layers for key, value in layer.values.items()}
     scalars = {k: parse_value(v) if isinstance(v, str) else v for k, v in given.items()}
-    method = lookup(given.get("method", "egta"), METHODS, "method")
+    method = names.lookup(given.get("method", "egta"), METHODS, "method")
     config: dict[str, Any] = {"method": method}
     for key, default in _SCALAR_DEFAULTS.items():
         config[key] = validate(scalars.get(key, default), Config.__annotations__[key], key)
@@ -201,7 +189,7 @@ def resolve(
         return describe(objects[kind])
 
     config["game"] = table("game", "beach-bar-1d")
-    if is_infinite(config["game"].get("horizon")):
+    if validation.is_infinite(config["game"].get("horizon")):
         config["game"]["horizon"] = "inf"  # which JSON has no number for
     if config["game"]["name"] in DEFAULT_SIDES:
         _spell_out_map(config["game"])
@@ -226,7 +214,7 @@ def resolve(
                 warn(f"method {method} does not use {key}{option_hint(key, config)}")
     if "start" in given:
         if not isinstance(given["start"], str):
-            raise InputError(f"start must be a run folder, not {brief(given['start'])}")
+            raise InputError(f"start must be a run folder, not {validation.brief(given['start'])}")
         if method in TAKING_START:
             config["start"] = given["start"]
         elif not set(TAKING_START) & set(swept):
@@ -243,7 +231,7 @@ def resolve(
         except (TypeError, ValueError):
             raise InputError(
                 f"{key} must be a finite number, text, a list, or a class or function that "
-                f"can be imported, not {brief(value)}"
+                f"can be imported, not {validation.brief(value)}"
             ) from None
     return json.loads(json.dumps(config))  # exactly what a resumed run will read back
 
@@ -261,14 +249,20 @@ def game_named(table: dict[str, Any]) -> AnyGame:
     """The game of a config's table. A user's own module is imported."""
     if is_object_name(table["name"]):
         raise missing_object("game", table["name"])
-    endless: dict[str, Any] = {"horizon": math.inf} if is_infinite(table.get("horizon")) else {}
-    return make_game(**Component("game", table["name"]).changed(table) | endless)
+    options = Component("game", table["name"]).changed(table)
+    if validation.is_infinite(table.get("horizon")):
+        options["horizon"] = math.inf
+    return make_game(**options)
 
 
 def _game_or_factory(table: dict[str, Any]) -> object:
     """Build the game if its factory does not show its kind. If that fails, the job will say why."""
-    factory = factory_of(table["name"], GAMES, "game")
-    if is_plugin(table["name"]) or kind_of(factory) is not TABULAR or table.get("horizon") == "inf":
+    factory = names.factory_of(table["name"], GAMES, "game")
+    if (
+        names.is_plugin(table["name"])
+        or kind_of(factory) is not TABULAR
+        or table.get("horizon") == "inf"
+    ):
         with suppress(Exception):
             return game_named(table)
     return factory
@@ -282,9 +276,7 @@ def _spell_out_map(game: dict[str, Any]) -> None:
         game["size"] = DEFAULT_SIDES[game["name"]]
 
 
-def _table(
-    kind: str, default: str, layers: Sequence[Layer], swept: Sequence[str]
-) -> dict[str, Any]:
+def _table(kind: str, default: str, layers: Sequence[Layer], swept: Sequence[str]) -> Table:
     """One component's name and all its options. `swept` are the names that a sweep tries."""
     tables = [(layer.values[kind], layer.resolved) for layer in layers if kind in layer.values]
     named = [table["name"] for table, _ in tables if "name" in table]
@@ -297,17 +289,14 @@ def _table(
         if is_resolved and table.get("name", chosen.name) != chosen.name:
             # Another component's defaults were not chosen by the user.
             defaults = Component(kind, table["name"]).defaults
-            options = {
-                k: v for k, v in options.items() if k in GAME_SHORTCUTS or v != defaults.get(k)
-            }
+            options = {k: v for k, v in options.items() if k in SHORTCUTS or v != defaults.get(k)}
         replaced = named[:-1] if any("name" in later for later, _ in tables[position + 1 :]) else []
         seen: dict[str, Any] = {}
         for key, value in options.items():
-            if not chosen.takes(key) and any(
-                Component(kind, n).takes(key) for n in (*replaced, *swept)
-            ):
-                if not any(Component(kind, name).takes(key) for name in swept):
-                    warn(f"{kind} {chosen.name} does not use the option {key}")
+            if not chosen.takes(key) and any(Component(kind, n).takes(key) for n in swept):
+                continue
+            if not chosen.takes(key) and any(Component(kind, n).takes(key) for n in replaced):
+                warn(f"{kind} {chosen.name} does not use the option {key}")
                 continue
             name, clean = chosen.option(key, value)
             earlier = seen.setdefault(name, clean)

@@ -1,8 +1,4 @@
-"""Layers of settings, as written in a config file or on the command line.
-
-A component that `egta.train` is given as an object is never pickled. The config has its class's
-name in angle brackets and its plain options, so only a call that gives it again can resume the run.
-"""
+"""Layers of settings, as written in a config file or on the command line."""
 
 import json
 import os
@@ -17,48 +13,11 @@ from annotated_types import Ge
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from egta.migration import FORMAT_VERSION, migrate_config
-from mfg_envs.declared import declared
+from egta.settings.objects import is_object_name
 from mfg_envs.games.catalog import GAMES
-from mfg_envs.kinds import AnyGame
-from mfg_envs.names import fold, lookup, name_of, parameters, plain_attributes, plugin_name, spells
+from mfg_envs.names import fold, lookup, parameters, plugin_name, spells
 from mfg_envs.tabular.grid import is_map_file
 from mfg_envs.validation import InputError, brief, read_text, validate
-from oracles import SB3Oracle
-from oracles.deep.hyperparameters import recorded_hyperparameters
-
-
-def is_object_name(name: object) -> bool:
-    """Whether `name` stands for an object."""
-    return isinstance(name, str) and name.startswith("<")
-
-
-def is_ours(component: object) -> bool:
-    """Whether it is a built-in oracle, solver, simulator or loop."""
-    return type(component).__module__.partition(".")[0] in ("egta", "oracles")
-
-
-def describe(component: object) -> dict[str, Any]:
-    """The table that stands for an object in a config."""
-    options = plain_attributes(component)
-    if is_ours(component):
-        given = getattr(component, "_options", {})
-        options = {k: v for k, v in given.items() if isinstance(v, int | float | str | None)}
-    for key in ("name", "label", "algorithm", "save_dir"):
-        options.pop(key, None)
-    if isinstance(component, SB3Oracle):
-        options["hyperparameters"] = recorded_hyperparameters(component.learner.hyperparameters)
-    if isinstance(component, AnyGame) and declared(component, "discount") is not None:
-        options["discount"] = declared(component, "discount")
-    return {"name": f"<{name_of(component)}>", **options}
-
-
-def missing_object(kind: str, name: str) -> InputError:
-    """The error for a command that needs the object called `name`."""
-    return InputError(
-        f"the run's {kind} was the Python object {name}, which a folder cannot hold. To resume, "
-        "call egta.train again as before; to use its game, call egta.load_run(folder, game=...)"
-    )
-
 
 MAX_DEPTH = 16
 _TOO_DEEP = f"settings may be nested {MAX_DEPTH} deep at most"
@@ -67,7 +26,6 @@ _LONG_KEY = re.compile(rf"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){{{MAX_DEPTH}}}[=\]]"""
 
 
 def require_shallow(value: object, depth: int = 0) -> None:
-    """Refuse tables or lists nested past the limit."""
     if depth > MAX_DEPTH:
         raise InputError(_TOO_DEEP)
     if isinstance(value, dict | list | tuple):
@@ -152,8 +110,8 @@ def _quote(error: ValueError, text: str) -> str:
 COMPONENTS = ("game", "oracle", "solver", "simulator", "loop")
 METHOD_SCALARS = ("learning_rate", "temperature", "alpha", "starts", "initial")  # of some methods
 _SCALARS = ("method", "iterations", "seed", "tolerance", *METHOD_SCALARS, "reference", "start")
-GAME_SHORTCUTS = ("size", "horizon")
-SETTINGS = (*COMPONENTS, *GAME_SHORTCUTS, *_SCALARS, "out")
+SHORTCUTS = ("size", "horizon")  # options of the game that may stand alone
+SETTINGS = (*COMPONENTS, *SHORTCUTS, *_SCALARS, "out")
 # What config.json records beside the settings.
 _RECORDS = (
     *("format_version", "versions", "run_id"),
@@ -198,7 +156,7 @@ def make_layer(entries: Iterable[tuple[str, object]], base: Path = Path()) -> La
         head = lookup(first, SETTINGS, "setting", _misplaced_hint(first))
         if head not in COMPONENTS and (rest or isinstance(value, dict)):
             raise InputError(f"{head} is a single value, and has no options")
-        path = ["game", head] if head in GAME_SHORTCUTS else [head, *rest]
+        path = ["game", head] if head in SHORTCUTS else [head, *rest]
         _put(values, path, value, base)
     return Layer(values)
 
@@ -259,16 +217,17 @@ def _find(base: Path, name: str) -> Path:
     return base / name if os.path.exists(base / name) else base / name.replace("\\", "/")  # noqa: PTH110
 
 
-def parse_assignment(text: str) -> tuple[str, object]:
-    """`oracle.steps=5e4` as a key and a value."""
+def assignment_layer(text: str) -> Layer:
+    """The layer of a flag such as `--set oracle.steps=5e4`."""
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set takes KEY=VALUE, such as oracle.steps=50000, not {text!r}")
-    return key.strip(), parse_value(value)
+    return make_layer([(key.strip(), parse_value(value))])
 
 
-def table_layer(table: dict[str, Any], path: Path) -> Layer:
-    """The layer of a config file, or of a run's config.json."""
+def file_layer(path: Path, table: dict[str, Any] | None = None) -> Layer:
+    """The layer of a config file, or of a run's config.json, whose `table` may have been read."""
+    table = read_table(path) if table is None else table
     try:
         version = table.get("format_version", FORMAT_VERSION)
         if validate(version, Annotated[int, Ge(1)], "format_version") > FORMAT_VERSION:

@@ -10,8 +10,8 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Interval
 
-from egta.empirical.base import EmpiricalGame, Mask, Simplices
-from mfg_envs.validation import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, floats
+from egta.empirical.base import EmpiricalGame, Simplices
+from mfg_envs.validation import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, Mask, floats
 
 MAX_STEPS = 10**9
 
@@ -130,6 +130,7 @@ class Solver(ABC):
     takes_soft_strategies = False
     # Whether it copes with several simplices a population, whose columns move between iterations.
     takes_regions = False
+    _ranks_strategies = True  # whether its weights say which ones help, so that a budget can adapt
 
     @abstractmethod
     def solve(self, problem: Problem) -> Solution | Floats:

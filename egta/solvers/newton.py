@@ -1,21 +1,14 @@
 """A second-order meta-solver: the Josephy-Newton method (Josephy, 1979), with an active set."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from egta.empirical.base import EmpiricalGame, Simplices
-from egta.solvers.base import (
-    Damping,
-    Point,
-    Problem,
-    Solution,
-    Solver,
-    Steps,
-    line_search,
-    simulate,
-)
+from egta.solvers import base
+from egta.solvers.base import Point, Problem, Solution, Solver, simulate
 from mfg_envs.validation import Floats, NonNegative, validated
 
 _MAX_ROUNDS = 20
@@ -33,6 +26,8 @@ _PATIENCE = 3
 _MAX_PIVOTS = 40  # after which Lemke's algorithm is quicker
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class NewtonSolver(Solver):
     """Repeatedly solves the empirical game with its utilities linearised at the current weights.
 
@@ -48,22 +43,17 @@ class NewtonSolver(Solver):
             average are more useful. With 0, the target is the equilibrium itself.
     """
 
+    tolerance: NonNegative = 1e-8
+    steps: base.Steps = 200
+    smoothing: base.Damping = 0.6
     label = "newton"
     needs_exact_payoffs = takes_soft_strategies = True
 
-    @validated
-    def __init__(
-        self, *, tolerance: NonNegative = 1e-8, steps: Steps = 200, smoothing: Damping = 0.6
-    ) -> None:
-        self._tolerance = tolerance
-        self._steps = steps
-        self._smoothing = smoothing
-
     def solve(self, problem: Problem) -> Solution:
         utilities = problem.empirical.payoffs(problem.previous)[1]
-        tolerance = self._tolerance * min(float(np.ptp(utilities)), 1)
-        best = newton(problem.empirical, problem.previous, tolerance, self._steps)
-        return Solution(best.weights, is_exact=True, smoothing=self._smoothing)
+        tolerance = self.tolerance * min(float(np.ptp(utilities)), 1)
+        best = newton(problem.empirical, problem.previous, tolerance, self.steps)
+        return Solution(best.weights, is_exact=True, smoothing=self.smoothing)
 
 
 def newton(empirical: EmpiricalGame, weights: Floats, tolerance: float, steps: int) -> Point:
@@ -110,7 +100,7 @@ def _newton_iterates(empirical: EmpiricalGame, point: Point) -> Iterator[Point]:
         if goal is not None:
             lengths = _STEP_LENGTHS if is_fresh else [1.0]
             candidates = ((1 - length) * before.weights + length * goal for length in lengths)
-            point = line_search(empirical, before, candidates)
+            point = base.line_search(empirical, before, candidates)
         if is_fresh and point is before:
             break
         if point.regret > _GOOD_PROGRESS * before.regret:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,8 +12,6 @@ from mfg_envs.validation import Floats, Positive, Share, validated
 
 Query = Callable[[Floats], Floats]
 
-# No weight falls so low that it cannot grow again.
-MIN_WEIGHT = 1e-16
 # A step's gain is dt times the largest advantage: what the best strategy adds to its log weight.
 FIRST_GAIN = 0.5
 
@@ -76,7 +75,7 @@ class Replicator:
         point = self._simulate(query, self._start)
         if previous is not None and point.regret > allowed_regret > 0:
             weights = previous + allowed_regret / point.regret / 2 * (self._start - previous)
-            self._start = self._simplices.normalise(np.maximum(weights, MIN_WEIGHT))
+            self._start = self._simplices.floored(weights)
             point = self._simulate(query, self._start)
 
         first_regret = point.regret
@@ -119,7 +118,7 @@ class Replicator:
         self._last = point if dt else None
         self._dt = dt
         weights = self._simplices.normalise(point.weights * growth)
-        return self._simplices.normalise(np.maximum(weights, MIN_WEIGHT))
+        return self._simplices.floored(weights)
 
     def _adaptive_step_size(self, point: Point) -> float:
         """A step size in the manner of Barzilai and Borwein (1988), which needs no reward scale.
@@ -163,6 +162,8 @@ class Replicator:
         }
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class ReplicatorSolver(Solver):
     """Replicator dynamics as in the paper: a fixed number of steps from uniform weights.
 
@@ -171,19 +172,18 @@ class ReplicatorSolver(Solver):
         step_size: dt. By default it adapts.
     """
 
+    steps: Steps = 1000
+    step_size: Positive | None = None
     label = "rd"
-
-    @validated
-    def __init__(self, *, steps: Steps = 1000, step_size: Positive | None = None) -> None:
-        self._steps = steps
-        self._step_size = step_size
 
     def solve(self, problem: Problem) -> Solution:
         start = warm_start(problem) if problem.old.all() else problem.empirical.simplices.uniform()
-        replicator = Replicator(problem.empirical.simplices, start, self._step_size)
-        return Solution(replicator.run(problem.empirical.utilities, self._steps))
+        replicator = Replicator(problem.empirical.simplices, start, self.step_size)
+        return Solution(replicator.run(problem.empirical.utilities, self.steps))
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class RegularizedSolver(ReplicatorSolver):
     """Replicator dynamics from a warm start, stopped early.
 
@@ -197,41 +197,33 @@ class RegularizedSolver(ReplicatorSolver):
             The paper has none.
     """
 
+    steps: Steps = 50
+    regret_threshold: Share = 0.05
+    inertia: Damping | None = None
     label = "regularized-rd"
     takes_soft_strategies = takes_regions = True
 
-    @validated
-    def __init__(
-        self,
-        *,
-        steps: Steps = 50,
-        step_size: Positive | None = None,
-        regret_threshold: Share = 0.05,
-        inertia: Damping | None = None,
-    ) -> None:
-        super().__init__(steps=steps, step_size=step_size)
-        self._threshold = regret_threshold
-        self._inertia = inertia
-
     def solve(self, problem: Problem) -> Solution:
         empirical = problem.empirical
-        replicator = Replicator(empirical.simplices, warm_start(problem), self._step_size)
+        replicator = Replicator(empirical.simplices, warm_start(problem), self.step_size)
         # Outside the paper's loop, exact payoffs let the previous solution improve the start.
         previous = problem.previous if empirical.is_exact and not problem.is_paper_loop else None
-        weights = replicator.run(empirical.utilities, self._steps, self._threshold, previous)
+        weights = replicator.run(empirical.utilities, self.steps, self.regret_threshold, previous)
         return Solution(weights, regularized=self._damped(problem, weights))
 
     def _inertia_for(self, problem: Problem) -> float:
         """A solution that is only being refined is not damped."""
         if problem.old.all():
             return 0
-        return problem.inertia if self._inertia is None else self._inertia
+        return problem.inertia if self.inertia is None else self.inertia
 
     def _damped(self, problem: Problem, weights: Floats) -> Floats:
         inertia = self._inertia_for(problem)
         return (1 - inertia) * weights + inertia * problem.previous
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class FictitiousPlaySolver(Solver):
     """Fictitious play inside the empirical game.
 
@@ -241,18 +233,15 @@ class FictitiousPlaySolver(Solver):
         steps: the number of best responses within the empirical game, from uniform weights.
     """
 
+    steps: Steps = 1000
     label = "fp"
-
-    @validated
-    def __init__(self, *, steps: Steps = 1000) -> None:
-        self._steps = steps
-        self._counts = np.ones(0)
+    _counts = np.ones(0)
 
     def solve(self, problem: Problem) -> Solution:
         simplices = problem.empirical.simplices
         if not problem.old.all() or len(self._counts) != simplices.size:
             self._counts = np.ones(simplices.size)
-        for _ in range(self._steps):
+        for _ in range(self.steps):
             utilities = problem.empirical.utilities(simplices.normalise(self._counts))
             for part in simplices.slices:
                 self._counts[part.start + utilities[part].argmax()] += 1

@@ -8,36 +8,22 @@
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
+import scipy
 from annotated_types import Interval
 
 from egta.empirical.base import EmpiricalGame, Simplices
 from egta.empirical.stationary import StationaryEmpiricalGame
-from egta.solvers.base import (
-    MAX_STEPS,
-    Damping,
-    Figures,
-    Point,
-    Problem,
-    Solution,
-    Steps,
-    line_search,
-    simulate,
-)
+from egta.solvers import base
+from egta.solvers.base import Figures, Point, Problem, Solution, simulate
 from egta.solvers.newton import newton
-from egta.solvers.replicator import (
-    FIRST_GAIN,
-    MIN_WEIGHT,
-    Query,
-    RegularizedSolver,
-    Replicator,
-    warm_start,
-)
+from egta.solvers.replicator import FIRST_GAIN, Query, RegularizedSolver, Replicator, warm_start
 from mfg_envs.names import lookup
 from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.validation import Floats, NonNegative, Positive, Share, validated, warn
+from mfg_envs.validation import Floats, NonNegative, Share, validated, warn
 
 if TYPE_CHECKING:
     from egta.solvers.surrogate_network import SurrogateNetwork
@@ -175,9 +161,11 @@ class SecantModel:
             newton_steps += 1
             if direction @ gradient <= 1e-4 * (y @ y):
                 break
-        return simplices.normalise(np.maximum(weights, MIN_WEIGHT)), newton_steps
+        return simplices.floored(weights), newton_steps
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class SurrogateSolver(RegularizedSolver):
     """Takes RD steps on a learned model's predictions, in place of queries.
 
@@ -197,33 +185,22 @@ class SurrogateSolver(RegularizedSolver):
         model_steps: the paper's M, 5: the most network steps in a row.
     """
 
+    steps: base.Steps | None = None  # type: ignore[assignment]
+    regret_threshold: Share | None = None  # type: ignore[assignment]
+    form: str | None = None
+    distance_threshold: NonNegative | None = None
+    model_steps: Annotated[int, Interval(ge=0, le=base.MAX_STEPS)] | None = None
     label = "surrogate-rd"
 
-    @validated
-    def __init__(
-        self,
-        *,
-        steps: Steps | None = None,
-        step_size: Positive | None = None,
-        regret_threshold: Share | None = None,
-        inertia: Damping | None = None,
-        form: str | None = None,
-        distance_threshold: NonNegative | None = None,
-        model_steps: Annotated[int, Interval(ge=0, le=MAX_STEPS)] | None = None,
-    ) -> None:
-        limits = {"steps": steps, "regret_threshold": regret_threshold}
-        given: dict[str, Any] = {name: value for name, value in limits.items() if value is not None}
-        super().__init__(step_size=step_size, inertia=inertia, **given)
-        self._secant_steps = 20 if steps is None else self._steps
-        self._secant_threshold = 0.01 if regret_threshold is None else self._threshold
-        self._form = None if form is None else lookup(form, _FORMS, "surrogate form")
-        if distance_threshold is not None or model_steps is not None:
+    def __post_init__(self) -> None:
+        self._secant_steps = self.steps or 20
+        self._secant_threshold = _given(self.regret_threshold, 0.01)
+        self._form = None if self.form is None else lookup(self.form, _FORMS, "surrogate form")
+        if self.distance_threshold is not None or self.model_steps is not None:
             self._form = self._form or "difference"
             if self._form == "secant":
                 warn("the form secant does not use distance_threshold or model_steps")
         self.takes_soft_strategies = self.takes_regions = self._form in (None, "secant")
-        self._max_distance = 0.1 if distance_threshold is None else distance_threshold
-        self._max_model_steps = 5 if model_steps is None else model_steps
         self.reset()
 
     def reset(self) -> None:
@@ -254,7 +231,7 @@ class SurrogateSolver(RegularizedSolver):
             return _newton_solution(found, {})
 
         start = warm_start(problem)
-        replicator = SecantReplicator(empirical.simplices, start, self._step_size)
+        replicator = SecantReplicator(empirical.simplices, start, self.step_size)
         query: Query = empirical.utilities
         previous: Floats | None = problem.previous
         if (subsample := empirical.subsample()) is not None:
@@ -325,10 +302,10 @@ class SurrogateSolver(RegularizedSolver):
         with torch_threads(1):
             if self._network is None:
                 self._network = networks.SurrogateNetwork(len(problem.simplices), problem.seed)
-            replicator = variant(
-                problem, self._step_size, self._network, self._max_distance, self._max_model_steps
-            )
-            weights = replicator.run(problem.empirical.utilities, self._steps, self._threshold)
+            limits = _given(self.distance_threshold, 0.1), _given(self.model_steps, 5)
+            replicator = variant(problem, self.step_size, self._network, limits)
+            stops = self.steps or 50, _given(self.regret_threshold, 0.05)
+            weights = replicator.run(problem.empirical.utilities, *stops)
             figures: Figures = {"solver_algorithm": f"{form}-network", **replicator.finish()}
         return Solution(weights, figures, self._damped(problem, weights))
 
@@ -355,6 +332,10 @@ class SurrogateSolver(RegularizedSolver):
             self._follows_newton = bool(state["smoothing"])
 
 
+def _given(option: Any, default: float) -> Any:
+    return default if option is None else option
+
+
 def _corrected(empirical: EmpiricalGame, subsample: EmpiricalGame, start: Floats) -> Query:
     """A control variate: one full simulation gives the utilities at the `start`.
 
@@ -362,9 +343,7 @@ def _corrected(empirical: EmpiricalGame, subsample: EmpiricalGame, start: Floats
     """
     full = empirical.utilities(start)
     small = subsample.utilities(start)
-    return lambda weights: (
-        full if weights is start else full + (subsample.utilities(weights) - small)
-    )
+    return lambda w: full if w is start else full + (subsample.utilities(w) - small)
 
 
 def _newton_solution(weights: Floats, figures: Figures) -> Solution:
@@ -404,8 +383,6 @@ def descend(problem: Problem, n_directions: int) -> Floats:
     Each direction moves weight toward one strategy. New strategies are chosen first, then the ones
     in the support, and ties are broken at random.
     """
-    from scipy.optimize import linprog  # slow to import
-
     empirical = problem.empirical
     simplices = empirical.simplices
     weights = problem.previous
@@ -424,7 +401,7 @@ def descend(problem: Problem, n_directions: int) -> Floats:
     # The unknowns are how far to go in each direction, and then each simplex's largest advantage.
     membership = np.eye(len(simplices.sizes))[simplices.simplex_of]
     move_bounds = [(max(-w, -_TRUST_RADIUS), _TRUST_RADIUS) for w in weights[chosen]]
-    program = linprog(
+    program = scipy.optimize.linprog(
         c=np.concatenate([np.zeros(len(chosen)), simplices.masses]),
         A_ub=np.hstack([derivatives.T / point.regret, -membership]),
         b_ub=-point.advantages / point.regret,
@@ -433,4 +410,5 @@ def descend(problem: Problem, n_directions: int) -> Floats:
     if not program.success:
         return weights
     moves = [length * program.x[: len(chosen)] @ directions for length in _DESCENT_LENGTHS]
-    return line_search(empirical, point, [np.maximum(weights + move, 0) for move in moves]).weights
+    candidates = [np.maximum(weights + move, 0) for move in moves]
+    return base.line_search(empirical, point, candidates).weights

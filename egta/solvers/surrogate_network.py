@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from egta.empirical.base import Mask
 from egta.solvers.base import Figures, Point, Problem
 from egta.solvers.replicator import Query, Replicator, warm_start
-from mfg_envs.validation import Floats, Ints
+from mfg_envs.validation import Floats, Ints, Mask
 
 # The network has this many slots for each population, so it and its checkpoints never grow.
 SLOTS = 64
@@ -18,6 +17,7 @@ SLOTS = 64
 _HIDDEN = 32
 _RIDGE = 1e-2
 _FINE_TUNING_STEPS = 50
+ModelLimits = tuple[float, int]  # on the distance from its data, and on its steps in a row
 
 
 class SurrogateNetwork(nn.Module):
@@ -140,24 +140,15 @@ class SurrogateNetwork(nn.Module):
 
 
 class NetworkReplicator(Replicator, ABC):
-    """Before a simulated step it may take model steps, which simulate only the new strategies.
-
-    Model steps end after `max_model_steps` in a row, or at `max_distance` from the model's data.
-    """
+    """Before a simulated step it may take model steps, which simulate only the new strategies."""
 
     def __init__(
-        self,
-        problem: Problem,
-        step_size: float | None,
-        network: SurrogateNetwork,
-        max_distance: float,
-        max_model_steps: int,
+        self, problem: Problem, dt: float | None, network: SurrogateNetwork, limits: ModelLimits
     ) -> None:
-        super().__init__(problem.empirical.simplices, warm_start(problem), step_size)
+        super().__init__(problem.empirical.simplices, warm_start(problem), dt)
         self._problem = problem
         self._network = network
-        self._max_distance = max_distance
-        self._max_model_steps = max_model_steps
+        self._max_distance, self._max_model_steps = limits
         self._slots = network.assign_slots(problem)
         self._has_slot = self._slots >= 0
         # Each model step's weights and utilities, with NaN for those that were only predicted.

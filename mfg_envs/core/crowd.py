@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, positive, read_only, whole
@@ -112,13 +113,9 @@ def with_population(
     def replaced(parts: Sequence[Any], part: object) -> list[Any]:
         return [*parts[:population], part, *parts[population + 1 :]]
 
-    changed = Crowd(
-        replaced(crowd.states, states),
-        [] if actions is None else replaced(crowd.actions, actions),
-        replaced(crowd.weights, np.full(len(states), 1 / len(states))),
-        crowd.shock,
-        crowd.next_shock,
-    )
+    acted = [] if actions is None else replaced(crowd.actions, actions)
+    weights = replaced(crowd.weights, np.full(len(states), 1 / len(states)))
+    changed = Crowd(replaced(crowd.states, states), acted, weights, crowd.shock, crowd.next_shock)
     changed._densities = replaced(crowd._densities, {})
     return changed
 
@@ -246,6 +243,7 @@ _FEW_PARTICLES = 64
 _CHUNK_PAIRS = 2**20
 _CHUNK_POINTS = 2**13  # so that their temporaries stay in the CPU's cache
 _LEAST = 1e-300  # so that a log is finite
+Periods = Floats | None  # the length at which each coordinate wraps around, if they do
 
 
 class KernelDensity:
@@ -273,9 +271,7 @@ class KernelDensity:
         return np.maximum(density, _LEAST, out=density)
 
 
-def _parts(
-    particles: Floats, weights: Floats, periods: Floats | None
-) -> Iterator[Callable[[Floats], Floats]]:
+def _parts(particles: Floats, weights: Floats, periods: Periods) -> Iterator[Callable[..., Floats]]:
     """Densities of parts of the crowd, which add up to that of the whole."""
     count, dim = particles.shape
     if dim not in _CELLS or count <= _FEW_PARTICLES:
@@ -325,20 +321,18 @@ def _dense_clusters(particles: Floats) -> Iterator[Ints]:
 
 def _smoothed(table: Floats, sigma: float, wraps: bool) -> Floats:
     """`table` after a Gaussian filter along its first axis."""
-    from scipy.linalg import circulant, toeplitz  # slow to import
-    from scipy.ndimage import gaussian_filter1d
-
     mode = "wrap" if wraps else "constant"
+    smooth = partial(scipy.ndimage.gaussian_filter1d, sigma=sigma, mode=mode, truncate=_REACH)
     if table.ndim == 1 or len(table) > _LARGEST_MATRIX:
-        return gaussian_filter1d(table, sigma, axis=0, mode=mode, truncate=_REACH)
-    kernel = gaussian_filter1d(np.eye(1, len(table))[0], sigma, mode=mode, truncate=_REACH)
-    return (circulant if wraps else toeplitz)(kernel) @ table  # several times quicker
+        return smooth(table, axis=0)
+    as_matrix = scipy.linalg.circulant if wraps else scipy.linalg.toeplitz
+    return as_matrix(smooth(np.eye(1, len(table))[0])) @ table  # several times quicker
 
 
 class _Mesh:
     """Linear binning, one Gaussian filter, and linear interpolation to read it."""
 
-    def __init__(self, particles: Floats, weights: Floats, periods: Floats | None) -> None:
+    def __init__(self, particles: Floats, weights: Floats, periods: Periods) -> None:
         dim = particles.shape[1]
         self._wraps = periods is not None
         if periods is None:
@@ -385,9 +379,7 @@ class _Mesh:
         return np.asarray(sum(self._table[index] * share for index, share in self._corners(points)))
 
 
-def _direct_sum(
-    particles: Floats, weights: Floats, periods: Floats | None, points: Floats
-) -> Floats:
+def _direct_sum(particles: Floats, weights: Floats, periods: Periods, points: Floats) -> Floats:
     """Every particle's kernel at every point."""
     chunks = np.array_split(points, 1 + points.size * len(particles) // _CHUNK_PAIRS)
     kernels = (_kernel(chunk[:, None] - particles, periods) for chunk in chunks)
@@ -397,29 +389,26 @@ def _direct_sum(
 class _NeighbourSum:
     """The kernels of the particles within reach of each point, found with a k-d tree."""
 
-    def __init__(self, particles: Floats, weights: Floats, periods: Floats | None) -> None:
+    def __init__(self, particles: Floats, weights: Floats, periods: Periods) -> None:
         self._particles = particles
         self._weights = weights
         self._periods = periods
         self._tree = self._tree_of(particles)
 
     def _tree_of(self, points: Floats) -> Any:
-        from scipy.spatial import KDTree  # slow to import
-
         if self._periods is not None:
             points = points % self._periods % self._periods  # the first can round up to a period
-        return KDTree(points, boxsize=self._periods, balanced_tree=False)
+        return scipy.spatial.KDTree(points, boxsize=self._periods, balanced_tree=False)
 
     def __call__(self, points: Floats) -> Floats:
-        pairs = self._tree_of(points).sparse_distance_matrix(
-            self._tree, _REACH, output_type="ndarray"
-        )
+        tree = self._tree_of(points)
+        pairs = tree.sparse_distance_matrix(self._tree, _REACH, output_type="ndarray")
         kernels = _kernel(points[pairs["i"]] - self._particles[pairs["j"]], self._periods)
         masses = kernels * self._weights[pairs["j"]]
         return np.bincount(pairs["i"], masses, len(points)).astype(float, copy=False)
 
 
-def _kernel(gaps: Floats, periods: Floats | None) -> Floats:
+def _kernel(gaps: Floats, periods: Periods) -> Floats:
     """The standard normal density at `gaps` (..., d), wrapped if there are `periods`."""
     peak = (2 * math.pi) ** (-gaps.shape[-1] / 2)
     if periods is None:

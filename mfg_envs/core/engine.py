@@ -9,6 +9,7 @@ import random
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from enum import IntEnum
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,7 +21,7 @@ Summarise = Callable[[int], object]
 # Gives the signals at a time. It may read the players' states.
 Signals = Callable[[int], Floats | None]
 Seed = tuple[int, ...]
-START, ACT, MOVE, ASSIGN, SHOCK = range(1, 6)  # what a random stream is for
+Draw = IntEnum("Draw", "START ACT MOVE ASSIGN SHOCK")  # what a random stream is for
 
 
 class Movers(Protocol):
@@ -43,23 +44,19 @@ class Group(Movers, Protocol):
         """Return what the actions pay, undiscounted. At the horizon, return the final reward."""
 
 
-def _no_signals(t: int) -> None:
-    return None
-
-
 def simulate(
-    horizon: int, groups: Sequence[Movers], summarise: Summarise, signals: Signals = _no_signals
+    horizon: int, groups: Sequence[Movers], summarise: Summarise, signals: Signals | None = None
 ) -> Iterator[tuple[int, Any]]:
     """Yield each time from 0 to `horizon` with its summary, after the groups act.
 
     Args:
         groups: The players. They move when the caller asks for the next time.
         summarise: Gives the summary of the mean field at a time, which each group's `move` gets.
-        signals: Gives what each group's `act` gets: (S, j) in a particle game, and otherwise None.
+        signals: Gives what each group's `act` gets: (S, j), in a particle game.
     """
     for t in range(horizon):
         for group in groups:
-            group.act(t, signals(t))
+            group.act(t, signals and signals(t))
         summary = summarise(t)
         yield t, summary
         for group in groups:
@@ -71,7 +68,7 @@ def discounted_returns(
     discounts: Floats,
     scored: Sequence[Group],
     summarise: Summarise,
-    signals: Signals = _no_signals,
+    signals: Signals | None = None,
     others: Sequence[Group] = (),
 ) -> list[Floats]:
     """Run `simulate`, and return each scored group's returns: (n,), or (S, n) by scenario.
@@ -92,17 +89,14 @@ def discounted_returns(
 
 
 def record_episodes(
-    horizon: int,
-    discount: float,
-    groups: Sequence[Group],
-    summarise: Summarise,
-    signals: Signals = _no_signals,
+    discounts: Floats, groups: Sequence[Group], summarise: Summarise, signals: Signals | None = None
 ) -> tuple[np.ndarray, np.ndarray, Floats]:
     """Run `simulate` on G groups of one size, and return their states, actions and rewards.
 
     These are (G, T+1, ...), (G, T, ...) and (G, T, ...), followed by the axes of a group's own
-    arrays. As in an env, the last step's reward includes `discount` times the final reward.
+    arrays. As in an env, the last step's reward includes the discount times the final reward.
     """
+    horizon = len(discounts) - 1
     first = groups[0].states
     states = np.empty((len(groups), horizon + 1, *first.shape), first.dtype)
     actions: list[list[np.ndarray]] = [[] for _ in groups]
@@ -114,7 +108,7 @@ def record_episodes(
                 actions[k].append(group.actions)
                 rewards[k].append(group.rewards(t, summary))
             else:
-                rewards[k][-1] += discount * group.rewards(t, summary)
+                rewards[k][-1] += discounts[1] * group.rewards(t, summary)
     return states, np.array(actions), np.array(rewards)
 
 
@@ -130,7 +124,7 @@ def systematic_sample(weights: Floats, players: int, offset: float) -> list[slic
     return list(map(slice, edges, edges[1:]))
 
 
-def stream(seed: Seed, purpose: int, population: int, t: int = 0) -> np.random.Generator:
+def stream(seed: Seed, purpose: Draw, population: int, t: int = 0) -> np.random.Generator:
     """The same arguments give the same draws, so that strategies have common random numbers."""
     key = *seed[1:], purpose, population, t
     return np.random.default_rng(np.random.SeedSequence(seed[0], spawn_key=key))

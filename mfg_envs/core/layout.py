@@ -3,7 +3,7 @@
 A layout is plain data, so that a saved run is drawn without its game.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mfg_envs.core.task import Frame
 from mfg_envs.declared import declared, distinct
-from mfg_envs.validation import Floats, Ints
+from mfg_envs.validation import Floats, Ints, Mask
 
 _NAMES = ("population_names", "state_names", "action_names")
 LINE_CELLS = 64
@@ -43,7 +43,7 @@ class Layout:
         is_discrete: whether its cells are states. Otherwise the axes are in the game's own units.
     """
 
-    walls: NDArray[np.bool_]
+    walls: Mask
     marks: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     wraps: bool = False
     moves: Ints = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
@@ -185,6 +185,14 @@ class ContinuousLayout(Layout):
 
     is_discrete = False
 
+    @classmethod
+    def binning(cls, bounds: Floats, landmarks: Floats, shape: Sequence[int] = ()) -> Self:
+        """Return `shape` bins along the coordinates, which span the `bounds` (1 or 2, 2)."""
+        columns, rows, *_ = *(shape or ([LINE_CELLS] if len(bounds) == 1 else [32, 32])), 1
+        walls = np.zeros((rows, columns), dtype=bool)
+        layout = cls(walls, bounds=bounds[: min(rows, 2)], anchor=landmarks[:1].ravel())
+        return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
+
     @property
     def is_grid(self) -> bool:
         has_unit_cells = np.array_equal(np.ptp(self.bounds, axis=1), self.walls.shape[::-1])
@@ -211,8 +219,7 @@ class ContinuousLayout(Layout):
         return cells
 
     def shares(self, mean_field: Any) -> Floats:
-        playing = mean_field.playing
-        return self._histograms(mean_field.states, playing) / mean_field.states.shape[2]
+        return self._histograms(mean_field.states, mean_field.playing) / mean_field.states.shape[2]
 
     def mean_moves(self, policy: object, mean_field: Any) -> tuple[Layout, Floats] | None:
         is_env = mean_field.playing is not None
@@ -233,7 +240,7 @@ class ContinuousLayout(Layout):
         totals = [layout._histograms(starts, playing * part) for part in np.unstack(steps, axis=-1)]
         return layout, np.stack(totals, axis=-1) / counts[..., None]
 
-    def contains(self, states: Floats) -> NDArray[np.bool_]:
+    def contains(self, states: Floats) -> Mask:
         """Whether each of the `states` (..., d) lies in the picture."""
         low, high = self.bounds.T
         slack = 1e-6 * (high - low)
@@ -284,9 +291,7 @@ def frame_times(horizon: int, count: int) -> list[int]:
     return np.unique(np.linspace(0, horizon, count).round().astype(int)).tolist()
 
 
-def _paint(
-    densities: Floats, dots: NDArray[np.bool_], height: int, width: int
-) -> NDArray[np.uint8]:
+def _paint(densities: Floats, dots: Mask, height: int, width: int) -> NDArray[np.uint8]:
     """An RGB image, in which each population's colour deepens with its density.
 
     Args:
@@ -333,7 +338,7 @@ def mean_field_image(layout: Layout, shares: Floats) -> NDArray[np.uint8]:
 
 
 def render(
-    mode: str, walls: NDArray[np.bool_], shares: Floats, t: int, state: int, has_clock: bool = True
+    mode: str, walls: Mask, shares: Floats, t: int, state: int, has_clock: bool = True
 ) -> Frame:
     """Draw time `t` of the mean field (N, T+1, cells), with the player in the cell `state`."""
     is_player = np.arange(walls.size).reshape(walls.shape) == state

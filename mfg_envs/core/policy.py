@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.core.scenarios import PlayerStates
@@ -63,6 +64,7 @@ class Strategy(ABC):
     """A policy that never changes, and that draws its random numbers from a given generator."""
 
     may_remember = False  # whether `act` may return a memory
+    is_blind = False  # whether it ignores what it observes
     _game: Spaces | None = None  # the game that `predict` acts in
 
     @abstractmethod
@@ -74,28 +76,21 @@ class Strategy(ABC):
         """Refuse a game with other observations or actions."""
 
     @abstractmethod
+    def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
+        """Return an action within the game's space for each of the env's `observations`."""
+
     def act_on(
-        self,
-        game: Spaces,
-        observations: Batch,
-        rng: np.random.Generator,
-        memory: Memory = None,
-        episode_start: np.ndarray | None = None,
+        self, game: Spaces, seen: Batch, rng: Generator, memory: Memory = None, starts: Any = None
     ) -> Step:
-        """Act on the env's `observations`. The actions lie within the game's space."""
+        """Act with a `memory`, if it has any. `starts` (n,) says whose episodes begin now."""
+        return self.choose(game, seen, rng), None
 
     def act(
-        self,
-        game: ParticleSpaces,
-        t: int,
-        players: PlayerStates,
-        population: int,
-        rng: np.random.Generator,
-        memory: Memory = None,
+        self, game: ParticleSpaces, t: int, players: PlayerStates, rng: Generator, memory: Memory
     ) -> Step:
         """Act for `players` at time `t`. A subclass may have a quicker way than observing."""
-        observations = game.observe(t, players, population)
-        return self.act_on(game, observations, rng, memory, np.full(len(players), t == 0))
+        seen = players.states if self.is_blind else game.observe(t, players)
+        return self.act_on(game, seen, rng, memory, np.full(len(players), t == 0))
 
     def identity(self) -> list[np.ndarray]:
         """Return arrays that are equal for two copies of one strategy."""
@@ -174,6 +169,7 @@ class Network(Strategy):
         scale: ArrayLike = 1.0,
     ) -> None:
         layers = list(layers)
+        self.is_blind = not layers
         self.layers: list[tuple[np.ndarray, np.ndarray]] = [
             (_finite(weight, "a weight", np.float32), _finite(bias, "a bias", np.float32))
             for weight, bias in layers
@@ -226,11 +222,8 @@ class Network(Strategy):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the network as plain arrays, which `from_arrays` reads."""
-        arrays = {
-            "kind": np.array([self.activation, self.output]),
-            "shift": self.shift,
-            "scale": self.scale,
-        }
+        kind = np.array([self.activation, self.output])
+        arrays = {"kind": kind, "shift": self.shift, "scale": self.scale}
         for k, (weight, bias) in enumerate(self.layers):
             arrays |= {f"weight{k}": weight, f"bias{k}": bias}
         return arrays
@@ -247,13 +240,10 @@ class Network(Strategy):
     def softmax(self, temperature: float) -> Self:
         """Return the Boltzmann policy, whose logits are these outputs over the `temperature`."""
         *hidden_layers, (weight, bias) = self.layers
-        return type(self)(
-            [*hidden_layers, (weight / temperature, bias / temperature)],
-            activation=self.activation,
-            output="softmax",
-            shift=self.shift,
-            scale=self.scale,
-        )
+        soft = copy.copy(self)
+        soft.layers = [*hidden_layers, (weight / float(temperature), bias / temperature)]
+        soft.output = "softmax"
+        return soft
 
     def require_fit(self, game: Spaces) -> None:
         if not self.layers:
@@ -283,35 +273,16 @@ class Network(Strategy):
         outputs += last_bias
         return outputs
 
-    def act(
-        self,
-        game: ParticleSpaces,
-        t: int,
-        players: PlayerStates,
-        population: int,
-        rng: np.random.Generator,
-        memory: Memory = None,
-    ) -> Step:
-        seen = game.observe(t, players, population) if self.layers else players.states
-        return self.act_on(game, seen, rng)
-
-    def act_on(
-        self,
-        game: Spaces,
-        observations: Batch,
-        rng: np.random.Generator,
-        memory: Memory = None,
-        episode_start: np.ndarray | None = None,
-    ) -> Step:
-        if not self.layers:
+    def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
+        if self.is_blind:
             actions = game.uniform_actions(batch_size(observations), rng)
-            return game.allowed(actions, observations, rng), None
+            return game.allowed(actions, observations, rng)
         outputs = self(observations)
         if self.output == "softmax":
             outputs += rng.gumbel(size=outputs.shape)
         elif self.output == "tanh":
             outputs = game.low + (np.tanh(outputs) + 1) / 2 * (game.high - game.low)
-        return game.choose(outputs) if game.is_discrete else game.clipped(outputs), None
+        return game.choose(outputs) if game.is_discrete else game.clipped(outputs)
 
 
 def _weight_and_bias(linear: Any) -> tuple[np.ndarray, np.ndarray]:

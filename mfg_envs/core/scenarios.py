@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -54,13 +55,12 @@ def as_mean_field(scenarios: ScenarioRollouts) -> ParticleMeanField:
 
 
 def each_scenario(mean_field: ParticleMeanField) -> list[Rollout]:
-    """Return the rollout of each scenario."""
     return [mean_field] if isinstance(mean_field, Rollout) else list(mean_field)
 
 
 @dataclass(frozen=True, eq=False)
 class PlayerStates:
-    """Where n players are, and what they see of the common noise.
+    """Where n players of one population are, and what they see of the common noise.
 
     Attributes:
         states: the game's states, (n, d).
@@ -71,18 +71,20 @@ class PlayerStates:
     states: Floats
     signals: Floats
     scenarios: Ints
+    population: int
 
     @classmethod
-    def of(cls, states: Floats, signals: Floats | Sequence[float] = ()) -> PlayerStates:
+    def of(cls, states: Floats, signals: Floats, population: int = 0) -> Self:
         """Return players of the first scenario. `signals` may be one row that they all see."""
         seen = np.broadcast_to(signals, (len(states), np.shape(signals)[-1]))
-        return cls(states, seen, np.zeros(len(states), dtype=int))
+        return cls(states, seen, np.zeros(len(states), dtype=int), population)
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, rows: int | slice | np.ndarray) -> PlayerStates:
-        return PlayerStates(self.states[rows], self.signals[rows], self.scenarios[rows])
+        parts = self.states[rows], self.signals[rows], self.scenarios[rows]
+        return PlayerStates(*parts, self.population)
 
     def inputs(self) -> Floats:
         """Return the states and the signals side by side, as the planner's functions take them."""

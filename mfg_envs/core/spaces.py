@@ -1,7 +1,8 @@
 """What a strategy knows of its game: the spaces of one population's observations and actions.
 
 A `Box` rounds its bounds to float32 by default, so `Box(0, 0.1)` holds 0.10000000149. States and
-actions are float64, where that difference shows, so `inner_bounds` and `outer_bounds` undo it.
+actions are float64, where that difference shows. So actions are kept within both the stored and the
+written bounds, and states may lie within either.
 """
 
 import math
@@ -16,6 +17,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.core.scenarios import PlayerStates
+from mfg_envs.declared import checked_names
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats
 
 Batch = Any  # observations with a row for each player: an array, or a dict of arrays
@@ -51,23 +53,12 @@ def _possible_ranges(bounds: np.ndarray) -> Floats:
     return np.array([_possible_range(bound) for bound in distinct])[positions].T
 
 
-def inner_bounds(space: spaces.Box) -> tuple[Floats, Floats]:
-    """Flat bounds inside both the stored and the written ones. Actions are kept within them."""
-    return _possible_ranges(space.low)[1], _possible_ranges(space.high)[0]
-
-
-def outer_bounds(space: spaces.Box) -> tuple[Floats, Floats]:
-    """Flat bounds around both the stored and the written ones. States may lie within them."""
-    return _possible_ranges(space.low)[0], _possible_ranges(space.high)[1]
-
-
 def is_bounded(bounds: Floats) -> np.ndarray:
     """For each entry, whether it is a real bound."""
     return np.abs(bounds) < _NO_BOUND
 
 
 def batch_size(observations: Batch) -> int:
-    """Return the number of players."""
     return len(observations["time"] if isinstance(observations, dict) else observations)
 
 
@@ -126,6 +117,13 @@ def checked_outputs(action_space: object) -> int:
     )
 
 
+def checked_action_names(names: Any, space: spaces.Space) -> tuple[str, ...] | None:
+    """Check a name for each coordinate of an action, or for each choice of a `Discrete` one."""
+    has_choices = isinstance(space, spaces.Discrete) and np.size(names) != 1
+    count = spaces.flatdim(space) if has_choices else math.prod(space.shape or ())
+    return checked_names(names, count, "action_names")
+
+
 class Spaces(ABC):
     """Draws, checks and converts a population's actions.
 
@@ -135,8 +133,11 @@ class Spaces(ABC):
         low, high: a continuous action's bounds, flat.
         is_flat: whether an observation is a vector, and not a dict.
         is_masked: whether an observation has the key "action_mask", with 1 for each allowed choice.
+        n_signals: the number of signals, which is 0 without a shock.
     """
 
+    horizon: int
+    n_signals = 0
     is_flat = True
     is_masked = False
 
@@ -147,7 +148,8 @@ class Spaces(ABC):
         self.action_shape: tuple[int, ...] = action_space.shape or ()
         self.action_type = int if self.is_discrete else float
         if isinstance(action_space, spaces.Box):
-            self.low, self.high = inner_bounds(action_space)
+            self.low = _possible_ranges(action_space.low)[1]
+            self.high = _possible_ranges(action_space.high)[0]
         else:
             self.choices: list[int] = np.ravel(getattr(action_space, "nvec", self.outputs)).tolist()
 
@@ -156,9 +158,9 @@ class Spaces(ABC):
     def observation_size(self) -> int:
         """The numbers in an observation."""
 
+    @abstractmethod
     def checked_batch(self, observation: object) -> tuple[Batch, bool]:
         """Return a user's observations of the env as a batch, and whether there was just one."""
-        return vector_batch(observation)
 
     @abstractmethod
     def times_of(self, observations: Batch) -> Ints:
@@ -222,11 +224,16 @@ class Spaces(ABC):
         return outputs.clip(self.low, self.high).reshape(-1, *self.action_shape)
 
 
-def vector_batch(observation: object) -> tuple[Floats, bool]:
-    """Return a user's flat observations as a batch, and whether there was just one."""
+def vector_batch(observation: object, size: int | None = None) -> tuple[Floats, bool]:
+    """Return a user's flat observations as a batch (n, `size`), and whether there was just one."""
     given = floats(observation, "the observation")
     if given.ndim not in (1, 2) or not given.size or not np.isfinite(given).all():
         raise InputError(f"expected an env's observations, not {brief(observation)}")
+    if size not in (None, given.shape[-1]):
+        raise InputError(
+            f"an observation has {given.shape[-1]} numbers, and the game's env gives {size}. "
+            "To act on a state, call result.act"
+        )
     return np.atleast_2d(given), given.ndim == 1
 
 
@@ -261,13 +268,11 @@ class ParticleSpaces(Spaces):
     """The states, observations and actions of a particle game.
 
     Attributes:
-        n_signals: The number of signals, which is 0 without a shock.
         has_own_observe: Whether a player sees the game's own features, and not the default ones.
         load_game: Gives the checked game, which only those features need.
         visited: A population and some of its states (T+1, n, d), if an agent acts on observations.
     """
 
-    n_signals = 0
     has_own_observe = False
     load_game: Callable[[], Any] | None = None
     visited: tuple[int, Floats] | None = None
@@ -277,7 +282,8 @@ class ParticleSpaces(Spaces):
         self.horizon = horizon
         self.state_space = state_space
         self.dim = len(state_space.low)
-        self._least, self._most = outer_bounds(state_space)
+        self._least = _possible_ranges(state_space.low)[0]
+        self._most = _possible_ranges(state_space.high)[1]
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the spaces as plain arrays. Bounds are kept as text, since they may be inf."""
@@ -337,26 +343,26 @@ class ParticleSpaces(Spaces):
 
     @property
     def observation_size(self) -> int:
-        """The length of what `observe` gives."""
         return self.fields.time.stop
 
-    def checked_states(self, states: Floats) -> Floats:
-        """A copy of a user's `states`, which must lie in the space."""
-        return self._inside("states has", states, states) if len(states) else states
-
-    def with_signals(self, states: Floats, signals: object) -> PlayerStates:
-        """Return players in a user's `states`, who see the user's `signals`."""
+    def checked_players(self, given: object, signals: object, population: int) -> PlayerStates:
+        """Return players in a user's states, who see the user's `signals`."""
+        states = floats(given, "states")
+        if states.ndim < 2 and self.dim == 1:
+            states = states.reshape(-1, 1)
+        if states.ndim != 2 or states.shape[1] != self.dim:
+            raise InputError(
+                f"states has shape {states.shape}; expected (n, {self.dim}): a row for each"
+            )
+        if not np.isfinite(states).all():
+            raise InputError("states has a NaN or infinity")
         count = self.n_signals
-        if not count:
-            if signals is not None:
-                raise InputError("signals are for a particle game with a shock")
-            return PlayerStates.of(states)
-        if signals is None:
+        if count and signals is None:
             raise InputError(
                 f"this game has common noise, so act needs its {count} signals, "
                 "such as egta.rollout(result).signals[t]"
             )
-        seen = np.atleast_1d(floats(signals, "signals"))
+        seen = np.atleast_1d(floats(() if signals is None else signals, "signals"))
         if not np.isfinite(seen).all():
             raise InputError("signals has a NaN or infinity")
         if seen.shape not in ((count,), (len(states), count)):
@@ -364,7 +370,8 @@ class ParticleSpaces(Spaces):
                 f"signals must be {count} numbers, or a row of those for each state; "
                 f"they have shape {seen.shape}"
             )
-        return PlayerStates.of(states, seen)
+        inside = self._inside("states has", states, states) if len(states) else states
+        return PlayerStates.of(inside, seen, population)
 
     def _inside(self, source: str, states: Floats, before: Floats) -> Floats:
         """A copy of `states`. One that only rounding puts outside the space is moved onto it."""
@@ -384,18 +391,18 @@ class ParticleSpaces(Spaces):
             )
         return inside
 
+    def checked_batch(self, observation: object) -> tuple[Batch, bool]:
+        batch, is_single = vector_batch(observation, self.observation_size)
+        self.times_of(batch)  # which checks them
+        return batch, is_single
+
     def times_of(self, observations: Floats) -> Ints:
-        if observations.shape[1] != self.observation_size:
-            raise InputError(
-                f"an observation has {observations.shape[1]} numbers, and the game's env gives "
-                f"{self.observation_size}. To act on a state, call result.act"
-            )
         clock = observations[:, self.fields.time.start]
         return time_steps((clock + 1) / 2 * self.horizon, self.horizon)
 
-    def observe(self, t: int, players: PlayerStates, population: int) -> Floats:
+    def observe(self, t: int, players: PlayerStates) -> Floats:
         """(n, size): the game's features, any signals, and then the features of the time."""
-        features = self.features(t, players.states, population)
+        features = self.features(t, players.states, players.population)
         time = time_features(t, self.horizon)
         times = np.broadcast_to(time, (len(players), len(time)))
         return np.hstack([features, players.signals, times])

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mfg_envs.validation import Floats, InputError, Ints, brief
+from mfg_envs.validation import Floats, InputError, Ints, Mask, brief
 
 Observations = NDArray[np.float32]
 Frame = str | NDArray[np.uint8]
@@ -38,9 +38,7 @@ class LearningProblem(ABC, Generic[States]):
         """Read the game again, and freeze another mean field."""
 
     @abstractmethod
-    def shaped_rewards(
-        self, t: int, states: States, next_states: States, rewards: Floats
-    ) -> Floats:
+    def shaped_rewards(self, t: int, states: States, after: States, rewards: Floats) -> Floats:
         """Shift and scale a step's rewards for a learner, without changing the optimal policy."""
 
     def population_policy(self) -> Floats | None:
@@ -72,7 +70,7 @@ class Task(LearningProblem[States]):
     def render(self, mode: str, t: int, state: Any) -> Frame:
         """Draw the mean field at time `t`, with one player in `state`."""
 
-    def mask(self, t: int, states: States) -> NDArray[np.bool_]:
+    def mask(self, t: int, states: States) -> Mask:
         """Return the discrete actions that each player may take, (players, A)."""
         return np.ones((len(states), int(self.action_space.n)), dtype=bool)
 
@@ -101,7 +99,7 @@ class Task(LearningProblem[States]):
         return array.astype(np.intp).reshape(-1)
 
 
-def resample_forbidden(mask: NDArray[np.bool_], actions: Ints, rng: np.random.Generator) -> Ints:
+def resample_forbidden(mask: Mask, actions: Ints, rng: np.random.Generator) -> Ints:
     """Replace each of the `actions` (n,) that `mask` (n, A) forbids by a random allowed one."""
     is_allowed = mask[np.arange(len(actions)), actions]
     if is_allowed.all():

@@ -28,6 +28,7 @@ from mfg_envs.parallel import count_steps, current_pool
 from mfg_envs.validation import Floats, InputError, Ints, brief, floats, in_users_env
 
 BeforeStep = Callable[[gymnasium.Env, int, Crowd, int], object]
+Options = dict[str, Any] | None  # of a reset
 _WATCHED_CALLS = 2000  # the fewest in which to look for draws from the global generators
 
 
@@ -74,7 +75,7 @@ class Shard:
     def set_crowds(self, crowds: dict[int, Crowd]) -> None:
         self.crowds = crowds
 
-    def reset(self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None) -> Transition:
+    def reset(self, rows: Ints, seeds: np.ndarray, options: Options) -> Transition:
         for row, seed in zip(rows.tolist(), seeds.tolist(), strict=True):
             self.env(row)
             if seed is not None:
@@ -117,9 +118,7 @@ class Shard:
         return self._transition(move, rows, taken)
 
     @in_users_env()
-    def _transition(
-        self, call: Callable[..., tuple], rows: Ints, arguments: Iterable[Any]
-    ) -> Transition:
+    def _transition(self, call: Callable[..., tuple], rows: Ints, inputs: Iterable) -> Transition:
         """Make the `call` for each copy, and read its answer before another can overwrite it."""
         spaces = self.population.spaces
         is_watched = self._calls < _WATCHED_CALLS or self._batches <= spaces.horizon
@@ -127,7 +126,7 @@ class Shard:
         self._calls += len(rows)
         answers = []
         with seeded_globally(0) if is_seeded else nullcontext():
-            for row, given in zip(rows.tolist(), arguments, strict=True):
+            for row, given in zip(rows.tolist(), inputs, strict=True):
                 if is_seeded:
                     self.global_seeds[row] = hash((self.global_seeds[row],))
                     seed = self.global_seeds[row] % 2**32
@@ -232,7 +231,6 @@ class EnvCopies:
         return partial(_call, self._name, method, *arguments)
 
     def tell_all(self, method: str, *arguments: object) -> None:
-        """Call a method of every shard."""
         self._pool.run({k: self._call(k, method, *arguments) for k in range(self._pool.size)})
 
     def _gather(self, method: str, by_row: list[np.ndarray], *shared: object) -> Transition:
@@ -260,9 +258,7 @@ class EnvCopies:
         """Take the crowd of each time, for `before_step`."""
         self.tell_all("set_crowds", crowds)
 
-    def reset(
-        self, rows: Ints, seeds: np.ndarray, options: dict[str, Any] | None = None
-    ) -> Transition:
+    def reset(self, rows: Ints, seeds: np.ndarray, options: Options = None) -> Transition:
         """Begin an episode in these copies. A seed of None goes on with the env's generator."""
         return self._logged(rows, RESET, 0, self._gather("reset", [rows, seeds], options))
 

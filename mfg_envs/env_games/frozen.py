@@ -109,18 +109,9 @@ def env_layout(game: CheckedEnvGame, mean_field: Rollout) -> Layout:
     dim = min(game.dim, 2)
     landmarks = declared(game.definition, "landmarks", np.zeros((0, game.dim)))[:, :dim]
     points = mean_field.thinned(1000).states[..., :dim].reshape(-1, dim)
-    bounds = fitted_bounds(points, landmarks)
-    shape = [LINE_CELLS] if dim == 1 else [32, 32]
     low, high = np.quantile(np.vstack([points, landmarks]), [0, 1], axis=0)
-    is_grid = not (points % 1).any() and bool((high - low < LINE_CELLS).all())
-    if is_grid:
-        bounds = np.column_stack([low - 0.5, high + 0.5])
-        shape = (high - low + 1).astype(int).tolist()
-    walls = np.zeros((shape[1] if dim == 2 else 1, shape[0]), dtype=bool)
-    layout = ContinuousLayout(
-        walls,
-        bounds=bounds[: 1 if len(walls) == 1 else 2],
-        anchor=landmarks[:1].ravel(),
-        is_square=is_grid and game.dim == 2,
-    )
-    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
+    if (points % 1).any() or (high - low >= LINE_CELLS).any():
+        return ContinuousLayout.binning(fitted_bounds(points, landmarks), landmarks)
+    shape = (high - low + 1).astype(int).tolist()
+    layout = ContinuousLayout.binning(np.column_stack([low - 0.5, high + 0.5]), landmarks, shape)
+    return replace(layout, is_square=game.dim == 2)

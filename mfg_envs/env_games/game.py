@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -14,20 +13,12 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
+from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd
-from mfg_envs.declared import checked_function, checked_names, declare
+from mfg_envs.core.spaces import checked_action_names
+from mfg_envs.declared import checked_function, checked_landmarks, checked_names, declare
 from mfg_envs.env_games.spaces import EnvSpaces
-from mfg_envs.validation import (
-    MAX_POPULATIONS,
-    Floats,
-    InputError,
-    Share,
-    brief,
-    finite_horizon,
-    floats,
-    validated,
-    whole,
-)
+from mfg_envs.validation import Floats, InputError, Share, brief, floats, validated
 
 EnvMaker = Callable[[], gymnasium.Env]
 Features = Callable[[gymnasium.Env, Any], ArrayLike]
@@ -79,7 +70,7 @@ class EnvGame:
         landmarks: ArrayLike | None = None,
     ) -> None:
         makers = list(map(_maker, env if isinstance(env, list | tuple) else [env]))
-        count = whole(len(makers), "the number of envs", 1, MAX_POPULATIONS)
+        count = validation.whole(len(makers), "the number of envs", 1, validation.MAX_POPULATIONS)
         given = features if isinstance(features, list | tuple) else [features] * count
         if len(given) != count:
             raise InputError(f"features must be one function, or one for each of the {count} envs")
@@ -87,33 +78,24 @@ class EnvGame:
         with ExitStack() as on_exit:
             envs = [on_exit.enter_context(closing(_first_copy(maker))) for maker in makers]
             self.n_populations = count
-            self.horizon = finite_horizon(
-                max(map(_time_limit, envs)) if horizon is None else horizon
-            )
+            steps = max(map(_time_limit, envs)) if horizon is None else horizon
+            self.horizon = validation.finite_horizon(steps)
             spaces = [EnvSpaces(copy, self.horizon) for copy in envs]
             readers = [_reader(*pair, is_read) for pair in zip(given, spaces, strict=True)]
             dims = list(map(_count_features, readers, envs))
-        marks = None if landmarks is None else floats(landmarks, "landmarks")
-        if marks is not None and marks.shape[1:] != (max(dims),):
-            raise InputError(f"landmarks has shape {marks.shape}; expected (k, {max(dims)})")
-        first = spaces[0]
-        has_choices = first.action_shape == () and first.is_discrete and np.size(action_names) != 1  # type: ignore[arg-type]
-        n_names = first.outputs if has_choices else math.prod(first.action_shape)
         declare(
             self,
             populations=list(map(Population, makers, readers, spaces, dims)),
             reward=checked_function(
-                reward, "reward", "t", "features", "actions", "rewards", "crowd", "population"
+                reward, "reward(t, features, actions, rewards, crowd, population)"
             ),
-            before_step=checked_function(
-                before_step, "before_step", "env", "t", "crowd", "population"
-            ),
+            before_step=checked_function(before_step, "before_step(env, t, crowd, population)"),
             discount=discount,
-            outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
+            outcomes=checked_function(outcomes, "outcomes(t, crowd)"),
             population_names=checked_names(population_names, count, "population_names"),
             state_names=checked_names(state_names, max(dims), "state_names, one for each feature,"),
-            action_names=checked_names(action_names, n_names, "action_names"),
-            landmarks=marks,
+            action_names=checked_action_names(action_names, spaces[0].action_space),
+            landmarks=checked_landmarks(landmarks, max(dims)),
         )
 
 
@@ -212,7 +194,7 @@ def _nothing(env: gymnasium.Env, observation: object) -> ArrayLike:
 def _reader(given: object, spaces: EnvSpaces, is_read: bool) -> Any:
     """Return the function for the features. By default, images that nobody reads are left out."""
     if given is not None:
-        return checked_function(given, "features", "env", "observation")
+        return checked_function(given, "features(env, observation)")
     if spaces.has_image and not is_read:
         return _nothing
     if (size := gymnasium.spaces.flatdim(spaces.env_space)) > _MOST_DEFAULT_FEATURES:

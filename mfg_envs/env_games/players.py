@@ -15,7 +15,7 @@ from typing import Self, cast
 import numpy as np
 
 from mfg_envs.core.crowd import Crowd, RemainingCrowd, Rollout
-from mfg_envs.core.engine import ACT, ASSIGN, START, Seed, inverse_cdf, simulate, stream
+from mfg_envs.core.engine import Draw, Seed, inverse_cdf, simulate, stream
 from mfg_envs.core.policy import UNIFORM, Memory, Mixture, Strategy
 from mfg_envs.core.spaces import Batch, Spaces, take
 from mfg_envs.declared import declared, outcomes_by_scenario
@@ -26,6 +26,7 @@ from mfg_envs.parallel import Pool, current_pool
 from mfg_envs.particles.check import IGNORES_WEIGHTS, ignores_weights
 from mfg_envs.validation import Floats, InputError, Ints, finite_horizon, floats, require_memory
 
+Played = Sequence["Episodes"]  # those of each population
 _CHUNK = 500  # players who need a copy at once, where the mean field does not change the dynamics
 _CHECKED_PLAYERS = 16
 _ROUNDING = 1e-5  # relative; a game may compute in float32
@@ -83,15 +84,10 @@ class CheckedEnvGame:
         return self.n_populations * (self.horizon + 1) * players * (self.dim + actions + 1)
 
     def reward(
-        self,
-        t: int,
-        features: Floats,
-        actions: np.ndarray,
-        rewards: Floats,
-        crowd: Callable[[int], Crowd],
-        population: int,
+        self, t: int, step: Sequence[np.ndarray], crowd: Callable[[int], Crowd], population: int
     ) -> Floats:
-        """Return what these players earn, given the env's `rewards` and the `crowd` of any time."""
+        """Return what the features, actions and env rewards of a `step` earn in the `crowd`."""
+        features, actions, rewards = step
         if self._reward is None or not len(rewards):
             return rewards
         what = f"reward at time {t}, population {population}"
@@ -106,6 +102,37 @@ class CheckedEnvGame:
             hint = ". Everyone in some population has finished, so its crowd is empty" * is_empty
             raise InputError(f"{what} gives NaN or infinity{hint}")
         return paid
+
+    def rewards(self, episodes: Played, others: Played, weights: Sequence[Floats]) -> list[Floats]:
+        """Return each population's rewards (T, n), against a crowd of `others` with `weights`."""
+        crowd = lru_cache(1)(partial(crowd_of, others, weights))
+        rewards = [np.zeros_like(part.env_rewards) for part in episodes]
+        for t in range(self.horizon):
+            for i, part in enumerate(episodes):
+                rows = part.playing[t]
+                rewards[i][t, rows] = self.reward(t, part.step_of(t, rows), crowd, i)
+        return rewards
+
+    def returns(self, episodes: Played, others: Played, weights: Sequence[Floats]) -> list[Floats]:
+        """Return the discounted sums of `rewards`, (n,) for each population."""
+        return [self.discounts[:-1] @ paid for paid in self.rewards(episodes, others, weights)]
+
+    def as_rollout(self, episodes: Played) -> Rollout:
+        """Return equally weighted players as a mean field. All populations must have as many."""
+        players = episodes[0].playing.shape[1]
+        weights = [np.full(players, 1 / players)] * len(episodes)
+        rewards = np.array(self.rewards(episodes, episodes, weights))
+        playing = np.array([part.playing for part in episodes])
+        features = [part.features for part in episodes]
+        actions = [part.actions for part in episodes]
+        if len({(f.shape, a.shape, a.dtype) for f, a in zip(features, actions, strict=True)}) == 1:
+            return Rollout(np.array(features), np.array(actions), rewards, playing=playing)
+        sizes = [
+            (f.shape[-1], a[0, 0].size * (a.ndim > 2), a.dtype.kind == "i")
+            for f, a in zip(features, actions, strict=True)
+        ]
+        padded = _padded(features), _padded(actions)
+        return Rollout(*padded, rewards, playing=playing, sizes=np.array(sizes))
 
     def outcomes(self, mean_field: Rollout) -> dict[str, Floats]:
         """Return each of the game's own outcomes, (1, T). A mean of nobody is NaN there."""
@@ -176,59 +203,12 @@ class Recorder:
         current.playing[:, ended] = False
 
 
-def crowd_of(episodes: Sequence[Episodes], weights: Sequence[Floats], t: int) -> Crowd:
+def crowd_of(episodes: Played, weights: Sequence[Floats], t: int) -> Crowd:
     """Return the crowd at a time before the horizon. Each population's players have `weights`."""
     features = [part.features[t] for part in episodes]
     actions = [part.actions[t] for part in episodes]
     playing = [part.playing[t] * shares for part, shares in zip(episodes, weights, strict=True)]
     return RemainingCrowd(features, actions, playing)
-
-
-def rewards_of(
-    game: CheckedEnvGame,
-    episodes: Sequence[Episodes],
-    weights: Sequence[Floats],
-    others: Sequence[Episodes] = (),
-) -> list[Floats]:
-    """Return each population's rewards (T, n), if these weighted players are the mean field.
-
-    If there are `others`, they have the `weights`, and are the mean field instead.
-    """
-    crowd = lru_cache(1)(partial(crowd_of, others or episodes, weights))
-    rewards = [np.zeros_like(part.env_rewards) for part in episodes]
-    for t in range(game.horizon):
-        for i, part in enumerate(episodes):
-            rows = part.playing[t]
-            rewards[i][t, rows] = game.reward(t, *part.step_of(t, rows), crowd, i)
-    return rewards
-
-
-def returns_of(
-    game: CheckedEnvGame,
-    episodes: Sequence[Episodes],
-    weights: Sequence[Floats],
-    others: Sequence[Episodes] = (),
-) -> list[Floats]:
-    """Return the discounted sums of `rewards_of`, (n,) for each population."""
-    by_population = rewards_of(game, episodes, weights, others)
-    return [game.discounts[:-1] @ rewards for rewards in by_population]
-
-
-def as_rollout(game: CheckedEnvGame, episodes: Sequence[Episodes]) -> Rollout:
-    """Return equally weighted players as a mean field. All populations must have as many."""
-    players = episodes[0].playing.shape[1]
-    rewards = np.array(rewards_of(game, episodes, [np.full(players, 1 / players)] * len(episodes)))
-    playing = np.array([part.playing for part in episodes])
-    features = [part.features for part in episodes]
-    actions = [part.actions for part in episodes]
-    if len({(f.shape, a.shape, a.dtype) for f, a in zip(features, actions, strict=True)}) == 1:
-        return Rollout(np.array(features), np.array(actions), rewards, playing=playing)
-    sizes = [
-        (f.shape[-1], a[0, 0].size * (a.ndim > 2), a.dtype.kind == "i")
-        for f, a in zip(features, actions, strict=True)
-    ]
-    padded = _padded(features), _padded(actions)
-    return Rollout(*padded, rewards, playing=playing, sizes=np.array(sizes))
 
 
 def _padded(arrays: list[np.ndarray]) -> Floats:
@@ -242,22 +222,17 @@ def _padded(arrays: list[np.ndarray]) -> Floats:
 
 @dataclass(frozen=True)
 class Assignment:
-    """Who plays what, in one population.
-
-    Attributes:
-        plays: (n,), the index of each player's strategy.
-        seeds: (n,), the seed of each player's env.
-    """
+    """Who plays what, in one population."""
 
     strategies: list[Strategy]
-    plays: Ints
-    seeds: Ints
+    plays: Ints  # (n,), the index of each player's strategy
+    seeds: Ints  # (n,), the seed of each player's env
 
     @classmethod
     def of(cls, mixtures: Sequence[Mixture], players: int, population: int, seed: Seed) -> Self:
         """Let each mixture be played by `players`, on the same seeds: common random numbers."""
-        seeds = stream(seed, START, population).integers(2**31, size=players)
-        rng = stream(seed, ASSIGN, population)
+        seeds = stream(seed, Draw.START, population).integers(2**31, size=players)
+        rng = stream(seed, Draw.ASSIGN, population)
         quantiles = (rng.permutation(players) + rng.random()) / players  # systematic sampling
         strategies: list[Strategy] = []
         plays = []
@@ -295,7 +270,7 @@ class EnvPlayers:
     def act(self, t: int, signals: None) -> None:
         playing = self.episodes.playing[t]
         plays = self._assignment.plays
-        rng = stream(self._seed, ACT, self._population, t)
+        rng = stream(self._seed, Draw.ACT, self._population, t)
         for k in np.unique(plays[playing]).tolist():
             memory = self._memories.get(k)
             # A memory is of a whole batch, so it is kept up for those who have finished too.
@@ -323,15 +298,13 @@ class EnvPlayers:
             self._observations[key][rows] = part
 
 
-def play_alone(
-    game: CheckedEnvGame, population: int, assignment: Assignment, seed: Seed
-) -> Episodes:
-    """Play one population's assignment, where the dynamics do not depend on the mean field."""
+def play_alone(game: CheckedEnvGame, i: int, assignment: Assignment, seed: Seed) -> Episodes:
+    """Play the assignment of population `i`, where the dynamics do not depend on the mean field."""
     parts = []
     for first in range(0, len(assignment.seeds), _CHUNK):
         chunk = slice(first, first + _CHUNK)
         some = Assignment(assignment.strategies, assignment.plays[chunk], assignment.seeds[chunk])
-        group = EnvPlayers(game, population, some, (*seed, first))
+        group = EnvPlayers(game, i, some, (*seed, first))
         for _ in simulate(game.horizon, [group], lambda t: None):
             pass
         parts.append(group.episodes)
@@ -374,12 +347,10 @@ def play_mixtures(
     require_memory(24 * game.entries(players), f"a rollout of {players:,} players")
     assignments = [Assignment.of([mixture], players, i, seed) for i, mixture in enumerate(mixtures)]
     weights = [np.full(players, 1 / players)] * len(assignments)
-    return as_rollout(game, play_assignments(game, assignments, weights, seed))
+    return game.as_rollout(play_assignments(game, assignments, weights, seed))
 
 
-def _few_episodes(
-    game: CheckedEnvGame, strategies: Sequence[Strategy], others: int = 0
-) -> list[Episodes]:
+def _few_episodes(game: CheckedEnvGame, strategies: Sequence[Strategy], others: int = 0) -> Played:
     """Play each population's strategy on a few fixed seeds, beside `others` who have no weight."""
     seeds = np.arange(_CHECKED_PLAYERS + others)
     plays = seeds // _CHECKED_PLAYERS
@@ -395,15 +366,14 @@ def check_reset(game: CheckedEnvGame, strategies: Sequence[Strategy]) -> None:
     with closing(CheckedEnvGame(game.definition)) as fresh:
         in_used = _few_episodes(game, strategies)
         in_new = _few_episodes(fresh, strategies, 4)
+    also = ", and let before_step set its attributes anew at every step" if game.is_coupled else ""
     for i, (used, new) in enumerate(zip(in_used, in_new, strict=True)):
         if not all(map(np.array_equal, vars(used).values(), vars(new).values())):
             raise InputError(
                 f"in population {i}, a used env and a new one give different episodes for the same "
                 "seed and actions. The env ignores its seed, keeps state between episodes, or "
                 "shares state with its copies, as in a class attribute or a global. Draw from "
-                "self.np_random, and let reset build all that an episode changes"
-                + game.is_coupled
-                * ", and let before_step set its attributes anew at every step"
+                f"self.np_random, and let reset build all that an episode changes{also}"
             )
 
 
@@ -414,7 +384,7 @@ def check_env_game(game: CheckedEnvGame, thorough: bool, players: int) -> None:
     uniform = [UNIFORM] * game.n_populations
     episodes = _few_episodes(game, uniform)
     check_reset(game, uniform)
-    played = as_rollout(game, episodes)
+    played = game.as_rollout(episodes)
     game.outcomes(played)
     for i, part in enumerate(episodes):
         times = np.flatnonzero(part.playing[:-1].any(axis=1)).tolist()
@@ -428,13 +398,11 @@ def check_env_game(game: CheckedEnvGame, thorough: bool, players: int) -> None:
             _check_reward(game, played, part, t, i)
 
 
-def _check_reward(
-    game: CheckedEnvGame, played: Rollout, episodes: Episodes, t: int, i: int
-) -> None:
+def _check_reward(game: CheckedEnvGame, played: Rollout, part: Episodes, t: int, i: int) -> None:
     def paid(rows: np.ndarray, crowd: Crowd) -> Floats:
-        return game.reward(t, *episodes.step_of(t, rows), lambda _: crowd, i)
+        return game.reward(t, part.step_of(t, rows), lambda _: crowd, i)
 
-    rows = np.flatnonzero(episodes.playing[t])
+    rows = np.flatnonzero(part.playing[t])
     errors = paid(rows[::-3], played.crowd(t)) - played.rewards[i, t, rows[::-3]]
     if (np.abs(errors) > _ROUNDING * np.abs(played.rewards[i, t]).max()).any():
         raise InputError(

@@ -84,12 +84,10 @@ class EnvSpaces(Spaces):
         common = np.result_type(*(leaf.dtype for _, leaf in self._parts.values()))
         self.vector_type = np.dtype((common, (sum(self._sizes),)))
         clock = spaces.Box(-1, 1, time_features(0, horizon).shape)
-        self.is_flat = (
-            isinstance(space, spaces.Box) and len(space.shape) == 1 and not self.is_masked
-        )
-        self.observation_space: spaces.Space = spaces.Dict(
-            {key: leaf for key, (_, leaf) in self._parts.items()} | {"time": clock}
-        )
+        is_vector = isinstance(space, spaces.Box) and len(space.shape) == 1
+        self.is_flat = is_vector and not self.is_masked
+        leaves = {key: leaf for key, (_, leaf) in self._parts.items()}
+        self.observation_space: spaces.Space = spaces.Dict(leaves | {"time": clock})
         if isinstance(space, spaces.Box) and self.is_flat:
             dtype = np.float64 if space.dtype == np.float64 else np.float32
             low, high = np.hstack([[space.low, space.high], [clock.low, clock.high]]).astype(dtype)
@@ -119,12 +117,10 @@ class EnvSpaces(Spaces):
         return row
 
     def refusal(self, observation: object) -> InputError:
-        """Return the error for a bad observation."""
+        mask = f", and come in a pair with its action_masks(), ({self.outputs},)"
         return InputError(
             f"the observation {brief(observation)} must be finite, and in the env's "
-            f"observation_space, {brief(self.env_space)}"
-            + f", and come in a pair with its action_masks(), ({self.outputs},)"
-            * self.is_masked
+            f"observation_space, {brief(self.env_space)}{mask if self.is_masked else ''}"
         )
 
     def stacked(self, rows: Sequence[Row], is_final: ArrayLike = False) -> Parts:

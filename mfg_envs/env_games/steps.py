@@ -165,6 +165,5 @@ class StepStore:
             self.append(StepBatch(kept, source))
 
     def append(self, batch: StepBatch) -> None:
-        """Keep a whole batch."""
         self.batches.append(batch)
         self.size += len(batch.steps)

@@ -54,15 +54,12 @@ class EnvTask(LearningProblem[Floats]):
         """What the learner's rewards are divided by."""
         return self.frozen.return_scale(self.population)
 
-    def shaped_rewards(
-        self, t: int, states: Floats, next_states: Floats, rewards: Floats
-    ) -> Floats:
+    def shaped_rewards(self, t: int, states: Floats, after: Floats, rewards: Floats) -> Floats:
         """Only scale them. Where episodes may end early, any shift would change the best policy."""
         return rewards / self.reward_scale
 
     @property
     def has_begun(self) -> bool:
-        """Whether `start` has been called."""
         return bool(self._observations)
 
     def observe(self) -> Batch:
@@ -94,7 +91,7 @@ class EnvTask(LearningProblem[Floats]):
         for t in np.unique(times).tolist() if self.checked_game.reads_crowd else ():
             now = np.flatnonzero(times == t)
             step = features[now], actions[now], paid[now]
-            rewards[now] = self.checked_game.reward(t, *step, self.frozen.crowd, self.population)
+            rewards[now] = self.checked_game.reward(t, step, self.frozen.crowd, self.population)
         return rewards
 
     def priced_again(self, steps: Steps, times: Ints) -> Floats:

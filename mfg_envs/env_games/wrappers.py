@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
+from mfg_envs import validation
 from mfg_envs.core.crowd import Rollout
 from mfg_envs.core.spaces import Batch, take
 from mfg_envs.core.task import NoEpisodeError
@@ -17,7 +18,7 @@ from mfg_envs.env_games.game import EnvGame
 from mfg_envs.env_games.steps import Transition
 from mfg_envs.env_games.task import EnvTask
 from mfg_envs.parallel import ALONE
-from mfg_envs.validation import Count, Floats, InputError, Ints, require_memory, validated, whole
+from mfg_envs.validation import Count, Floats, InputError, Ints, Mask, validated, whole
 
 _ONLY = np.zeros(1, dtype=int)  # the rows of a batch of one player
 
@@ -119,7 +120,9 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         self.num_envs = num_envs
         with ALONE.in_use() if render_mode else nullcontext():
             self.task = EnvTask(game, mean_field, population, self.num_envs)
-        require_memory(16 * num_envs * self.task.spaces.observation_size, f"num_envs={num_envs:,}")
+        validation.require_memory(
+            16 * num_envs * self.task.spaces.observation_size, f"num_envs={num_envs:,}"
+        )
         self.render_mode = self.task.set_render_mode(render_mode)
         metadata = self.task.copies.local.env(0).metadata
         self.metadata = metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -170,9 +173,7 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         self._add_infos(infos, rows, self.task.start(rows, seed, options or None))
         return self.task.observe(), infos
 
-    def step(
-        self, actions: ArrayLike
-    ) -> tuple[Batch, Floats, np.ndarray, np.ndarray, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Batch, Floats, Mask, Mask, dict[str, Any]]:
         if not self.task.has_begun:
             raise NoEpisodeError("no episode has begun: call reset() first")
         checked = self.task.spaces.checked_actions(actions, (self.num_envs,))

@@ -1,6 +1,7 @@
 """The beach bar of Perrin et al. (2020): be near the bar, but away from the crowd."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,27 +18,9 @@ from mfg_envs.validation import Floats, InputError, Ints, Share, validated, whol
 class BeachBar(layouts.BuiltInGame):
     """A cell's reward is 1 at the bar, and falls linearly to 0 at the farthest cell."""
 
-    def __init__(
-        self,
-        grid: Grid,
-        horizon: int,
-        noise: float,
-        crowd_aversion: float,
-        move_cost: float | None,
-        initial: ArrayLike | None,
-        discount: float,
-    ) -> None:
-        super().__init__(
-            grid,
-            horizon=horizon,
-            initial=initial,
-            n_populations=1,
-            noise=noise,
-            move_cost=1 / grid.walls.size if move_cost is None else move_cost,
-            crowd_aversion=crowd_aversion,
-            discount=discount,
-            outcomes=self._outcomes,
-        )
+    def __init__(self, grid: Grid, move_cost: float | None, **options: Any) -> None:
+        cost = 1 / grid.walls.size if move_cost is None else move_cost
+        super().__init__(grid, n_populations=1, move_cost=cost, outcomes=self._outcomes, **options)
         self._distance = grid.distances(grid.bars)
         self._closeness = 1 - self._distance / max(self._distance.max(), 1)
 
@@ -88,8 +71,9 @@ class BeachBarClosing(FixedOptions, ScenarioGame):
         require_finite(checked_horizon(horizon))
         when = horizon // 2 if closes_at is None else whole(closes_at, "closes_at", 0, horizon)
         grid = layouts.ring(size, horizon, whole(bar, "bar", 0), scenarios=2)
-        options = grid, horizon, noise, crowd_aversion, move_cost, initial, discount
-        games = BeachBar(*options), ClosingBar(*options)
+        options = {"horizon": horizon, "noise": noise, "initial": initial, "discount": discount}
+        options["crowd_aversion"] = crowd_aversion
+        games = BeachBar(grid, move_cost, **options), ClosingBar(grid, move_cost, **options)
         self.closes_at = games[1].closes_at = when
         chances = [1 - probability, probability]
         super().__init__(games, chances, when, scenario_names=["stays open", "closes"])
@@ -123,7 +107,8 @@ def beach_bar_1d(
         discount: The discount factor.
     """
     grid = layouts.ring(size, horizon, whole(bar, "bar", 0) if np.ndim(bar) == 0 else bar)
-    return BeachBar(grid, horizon, noise, crowd_aversion, move_cost, initial, discount)
+    options = {"horizon": horizon, "noise": noise, "initial": initial, "discount": discount}
+    return BeachBar(grid, move_cost, crowd_aversion=crowd_aversion, **options)
 
 
 def beach_bar_2d(
@@ -159,4 +144,5 @@ def beach_bar_2d(
         unreachable = np.isinf(grid.distances(grid.bars))
         if unreachable.any():
             raise InputError(f"{plan.place(int(unreachable.argmax()))}: no path leads to a bar")
-    return BeachBar(grid, horizon, noise, crowd_aversion, move_cost, initial, discount)
+    options = {"horizon": horizon, "noise": noise, "initial": initial, "discount": discount}
+    return BeachBar(grid, move_cost, crowd_aversion=crowd_aversion, **options)

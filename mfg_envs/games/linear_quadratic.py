@@ -1,11 +1,12 @@
 """A linear-quadratic game. Its best responses have a closed form, to compare learned ones with."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from annotated_types import Interval
 from gymnasium.spaces import Box
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mfg_envs.core.crowd import Crowd
@@ -71,12 +72,12 @@ class LinearQuadratic(FixedOptions, ParticleGame):
             shock=self._goal_shift if shock else None,
         )
 
-    def _goal_shift(self, t: int, last: Floats | None, rng: np.random.Generator) -> ArrayLike:
+    def _goal_shift(self, t: int, last: Floats | None, rng: Generator) -> ArrayLike:
         if last is None:
             return [0.0]
         return last + self.shock_size * math.sqrt(self.dt) * rng.choice([-1, 1])
 
-    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+    def start(self, players: int, rng: Generator, population: int) -> Floats:
         return rng.normal(self.start_mean, self.start_deviation, (players, *self.state_space.shape))
 
     def summary(self, t: int, crowd: Crowd) -> Floats:
@@ -93,13 +94,7 @@ class LinearQuadratic(FixedOptions, ParticleGame):
         return -self.dt * ((action_term + goal_term) / 2 + self.crowd_aversion * (states @ mean))
 
     def move(
-        self,
-        t: int,
-        states: Floats,
-        actions: Floats,
-        crowd: Floats,
-        rng: np.random.Generator,
-        population: int,
+        self, t: int, states: Floats, actions: Floats, crowd: Any, rng: Generator, population: int
     ) -> Floats:
         mean = crowd[: states.shape[1]]
         noise = rng.normal(0, self.noise * math.sqrt(self.dt), states.shape)

@@ -14,7 +14,7 @@ import numpy as np
 from mfg_envs.core.crowd import Crowd, Rollout
 from mfg_envs.core.policy import UNIFORM, Network, pure
 from mfg_envs.parallel import counting_steps
-from mfg_envs.particles.checked import CheckedParticleGame, CheckedShockGame
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.simulation import draw_shocks, play
 from mfg_envs.validation import Floats, InputError, warn
 
@@ -46,6 +46,10 @@ _SHARES_NOISE = (
 _OWN_GENERATOR = (
     "moves equal players differently, yet the same way whatever rng holds. Draw from rng, not from "
     "a generator with a seed of its own, and keep what sets players apart in their state"
+)
+_VARIES = (
+    "gives two results for the same arguments. Keep no state, and draw random numbers only from "
+    "rng, in start and move. For a noisy reward, return its mean"
 )
 IGNORES_WEIGHTS = (
     "ignores crowd.weights, and so describes another game. Particles weigh differently, "
@@ -79,7 +83,7 @@ def _check_under(strategy: Network, game: CheckedParticleGame, seed: int, player
     played = scenarios[seed % len(scenarios)]
     if strategy is UNIFORM:
         game.outcomes(scenarios)
-        if isinstance(game, CheckedShockGame):
+        if game.has_shock:
             _check_common_noise(game, played)
     warnings: set[str] = set()
     for population in range(game.n_populations):
@@ -91,7 +95,7 @@ def _check_under(strategy: Network, game: CheckedParticleGame, seed: int, player
     return warnings
 
 
-def _check_common_noise(game: CheckedShockGame, played: Rollout) -> None:
+def _check_common_noise(game: CheckedParticleGame, played: Rollout) -> None:
     def shocks() -> list[Floats]:
         rng = np.random.default_rng(0)
         steps = list(enumerate([None, *played.shocks[:-1]]))
@@ -148,12 +152,7 @@ class _Checker:
 
     def _require_repeatable(self, method: str, t: int, call: Callable[[], Floats]) -> None:
         if not np.array_equal(np.array(call()), call()):
-            raise self._refuse(
-                method,
-                t,
-                "gives two results for the same arguments. Keep no state, and draw random numbers "
-                "only from rng, in start and move. For a noisy reward, return its mean",
-            )
+            raise self._refuse(method, t, _VARIES)
 
     def _require_rowwise(
         self, method: str, t: int, call: Callable[..., Floats], *batch: np.ndarray
@@ -191,9 +190,8 @@ class _Checker:
             return np.column_stack([move(fresh), game.reward(t, states, actions, fresh, i)])
 
         self._require_rowwise("observe", t, lambda x: game.features(t, x, i), states)
-        self._require_rowwise(
-            "reward", t, lambda x, a: game.reward(t, x, a, summary, i), states, actions
-        )
+        reward = partial(game.reward, t, summary=summary, population=i)
+        self._require_rowwise("reward", t, reward, states, actions)
         self._require_repeatable("move", t, partial(move, summary))
         self._require_repeatable("summary", t, lambda: step_against(played.crowd(t)))
         self._check_weights("reward, move or summary", t, step_against)
@@ -239,16 +237,12 @@ class _Checker:
     def check_end(self) -> None:
         game = self.game
         i = self.population
-        states = self.played.states[i, -1, : self._batch]
-        horizon = game.horizon
-        last = self.played.crowd(horizon)
-        self._require_rowwise("observe", horizon, lambda x: game.features(horizon, x, i), states)
-        self._check_weights(
-            "final_reward", horizon, lambda c: game.reward(horizon, states, None, c, i)
-        )
-        self._require_rowwise(
-            "final_reward", horizon, lambda x: game.reward(horizon, x, None, last, i), states
-        )
+        t = game.horizon
+        states = self.played.states[i, t, : self._batch]
+        last = self.played.crowd(t)
+        self._require_rowwise("observe", t, lambda x: game.features(t, x, i), states)
+        self._check_weights("final_reward", t, lambda crowd: game.reward(t, states, None, crowd, i))
+        self._require_rowwise("final_reward", t, lambda x: game.reward(t, x, None, last, i), states)
 
 
 def ignores_weights(crowd: Crowd, results: Callable[[Crowd], Floats]) -> bool:
@@ -269,9 +263,8 @@ def ignores_weights(crowd: Crowd, results: Callable[[Crowd], Floats]) -> bool:
         return np.abs(results(wider) - usual).max(axis=0)
 
     picks = (lambda x: x.sum(axis=1).argmax(), lambda x: len(x) - 1 - x[::-1].sum(axis=1).argmin())
-    weightless, weighted = (
-        np.maximum(*(change(p, share) for p in picks)) for share in (1e-12, 0.5)
-    )
+    weightless = np.maximum(*(change(pick, 1e-12) for pick in picks))
+    weighted = np.maximum(*(change(pick, 0.5) for pick in picks))
     return bool((weightless > 0.2 * weighted + _ROUNDING * np.abs(usual).max(axis=0)).any())
 
 

@@ -1,28 +1,23 @@
 """A particle game as the algorithms use it: read once, and every call checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
+from numpy.random import Generator
 
+from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd, Rollout
-from mfg_envs.core.scenarios import ParticleMeanField, each_scenario
+from mfg_envs.core.scenarios import ParticleMeanField, PlayerStates, each_scenario
 from mfg_envs.core.spaces import ParticleSpaces, Spaces
 from mfg_envs.declared import declared, outcomes_by_scenario
 from mfg_envs.parallel import count_steps
 from mfg_envs.particles.game import ParticleGame, checked_dim
 from mfg_envs.particles.generators import ScriptedGenerator, normal_quantiles
-from mfg_envs.validation import (
-    MAX_POPULATIONS,
-    Floats,
-    InputError,
-    finite_horizon,
-    floats,
-    read_only,
-    whole,
-)
+from mfg_envs.validation import MAX_POPULATIONS, Floats, InputError, floats, read_only, whole
 
 # A few players are sampled from this many, since `start` may lay its players out in some order.
 _LEAST_START = 1000
@@ -39,18 +34,20 @@ class CheckedParticleGame(ParticleSpaces):
         has_shock: whether the game has common noise.
     """
 
-    has_shock = False
-
     def __init__(self, game: ParticleGame) -> None:
         self.definition = game
         self.discount = declared(game, "discount", 1.0)
         self.n_populations = whole(game.n_populations, "n_populations", 1, MAX_POPULATIONS)
         checked_dim(game.state_space)
-        super().__init__(finite_horizon(game.horizon), game.state_space, game.action_space)
+        horizon = validation.finite_horizon(game.horizon)
+        super().__init__(horizon, game.state_space, game.action_space)
         self.discounts: Floats = self.discount ** np.arange(self.horizon + 1.0)
         self.has_own_observe = getattr(game.observe, "__func__", None) is not ParticleGame.observe
         self._final_reward = declared(game, "final_reward")
-        self._features: int | None = None
+        self._shock = declared(game, "shock")
+        self._signals = declared(game, "signals")
+        self.has_shock = self._shock is not None
+        self._sizes: dict[str, int] = {}  # of what each function has returned so far
 
     def _count_features(self) -> int:
         return self.features(0, self.sample_start(1, np.random.default_rng(0), 0), 0).shape[1]
@@ -95,26 +92,12 @@ class CheckedParticleGame(ParticleSpaces):
             raise InputError(f"{name} at {where} gives NaN or infinity for player {player}")
         return array
 
-    def signals(self, t: int, crowd: Crowd) -> Floats:
-        """(j,): what everyone sees of the `crowd`, before it acts."""
-        return np.zeros(0)
-
-    def draw_paths(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return `count` paths of the shock, (S, T+1, k). Without one, there is one empty path."""
-        return np.zeros((1, self.horizon + 1, 0))
-
-    def common_noise_of(self, played: Rollout) -> tuple[Floats, Floats]:
-        """Return checked copies of the shocks (T+1, k) and signals (T+1, j) of a user's rollout."""
-        if played.shocks is not None:
-            raise InputError("this mean field has common noise, and the game has no shock")
-        return np.zeros((self.horizon + 1, 0)), np.zeros((self.horizon + 1, 0))
-
-    def start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+    def start(self, players: int, rng: Generator, population: int) -> Floats:
         """(players, d)."""
         states = self._array("start", 0, population, (players, self.dim), players, rng)
         return self._inside(f"start at time 0, population {population} gives", states, states)
 
-    def sample_start(self, players: int, rng: np.random.Generator, population: int) -> Floats:
+    def sample_start(self, players: int, rng: Generator, population: int) -> Floats:
         """(players, d): a fair sample however few they are, even if `start` is a `linspace`."""
         if players >= _LEAST_START:
             return self.start(players, rng, population)
@@ -127,9 +110,7 @@ class CheckedParticleGame(ParticleSpaces):
             return crowd
         return self._call("summary", f"time {t}", self.definition.summary, t, crowd)
 
-    def reward(
-        self, t: int, states: Floats, actions: object, summary: object, population: int
-    ) -> Floats:
+    def reward(self, t: int, states: Floats, actions: Any, summary: Any, population: int) -> Floats:
         """(n,), undiscounted. At the horizon it is the final reward, and `actions` are ignored."""
         if t < self.horizon:
             return self._array("reward", t, population, (len(states),), t, states, actions, summary)
@@ -138,13 +119,7 @@ class CheckedParticleGame(ParticleSpaces):
         return self._array("final_reward", t, population, (len(states),), states, summary)
 
     def move(
-        self,
-        t: int,
-        states: Floats,
-        actions: np.ndarray,
-        summary: object,
-        rng: np.random.Generator,
-        population: int,
+        self, t: int, states: Floats, actions: Any, summary: Any, rng: Generator, population: int
     ) -> Floats:
         """(n, d)."""
         count_steps(len(states))
@@ -152,51 +127,32 @@ class CheckedParticleGame(ParticleSpaces):
         return self._inside(f"move at time {t}, population {population} gives", after, states)
 
     def step(
-        self,
-        t: int,
-        states: Floats,
-        actions: np.ndarray,
-        summary: object,
-        last_crowd: object,
-        rng: np.random.Generator,
-        population: int,
+        self, t: int, players: PlayerStates, actions: Any, summaries: Sequence[Any], rng: Generator
     ) -> tuple[Floats, Floats]:
-        """Return the next states and the rewards. The last step adds the final reward."""
-        after = self.move(t, states, actions, summary, rng, population)
-        rewards = self.reward(t, states, actions, summary, population).copy()
+        """Return the next states and the rewards, given the summary and the crowd at time T."""
+        summary, last_crowd = summaries
+        i = players.population
+        after = self.move(t, players.states, actions, summary, rng, i)
+        rewards = self.reward(t, players.states, actions, summary, i).copy()
         if t + 1 == self.horizon:
-            rewards += self.discount * self.reward(t + 1, after, actions, last_crowd, population)
+            rewards += self.discount * self.reward(t + 1, after, actions, last_crowd, i)
         return after, rewards
 
     def outcomes(self, mean_field: ParticleMeanField) -> dict[str, Floats]:
         """Each of the game's own outcomes in each scenario, (S, T)."""
         outcomes = declared(self.definition, "outcomes")
         times = range(self.horizon)
-        return outcomes_by_scenario(
-            (outcomes, map(played.crowd, times)) for played in each_scenario(mean_field)
-        )
+        scenarios = each_scenario(mean_field)
+        return outcomes_by_scenario((outcomes, map(one.crowd, times)) for one in scenarios)
 
     def features(self, t: int, states: Floats, population: int) -> Floats:
         """(n, k), with the same k at every time and in every population."""
-        seen = self._array("observe", t, population, (len(states), self._features), t, states)
-        self._features = seen.shape[1]
+        shape = len(states), self._sizes.get("observe")
+        seen = self._array("observe", t, population, shape, t, states)
+        self._sizes["observe"] = seen.shape[1]
         return seen
 
-
-class CheckedShockGame(CheckedParticleGame):
-    """Also guards the game's `shock` and `signals`."""
-
-    has_shock = True
-
-    def __init__(self, game: ParticleGame) -> None:
-        super().__init__(game)
-        self._shock = declared(game, "shock")
-        self._signals = declared(game, "signals")
-        self._sizes: dict[str, int] = {}
-
-    def _vector(
-        self, name: str, t: int, function: Callable[..., object], *arguments: object
-    ) -> Floats:
+    def _vector(self, name: str, t: int, function: Callable[..., Any], *arguments: Any) -> Floats:
         """What the game's `name` returns, which must be finite and always of the same length."""
         what = f"{name} at time {t}"
         answer = self._call(name, f"time {t}", function, t, *arguments)
@@ -211,11 +167,14 @@ class CheckedShockGame(CheckedParticleGame):
             raise InputError(f"{what} gives None, NaN or infinity{hint}")
         return vector
 
-    def shock(self, t: int, last: Floats | None, rng: np.random.Generator) -> Floats:
+    def shock(self, t: int, last: Floats | None, rng: Generator) -> Floats:
         """(k,), the common state at time `t`."""
         return self._vector("shock", t, self._shock, last, rng)
 
     def signals(self, t: int, crowd: Crowd) -> Floats:
+        """(j,): what everyone sees of the `crowd`, before it acts."""
+        if not self.has_shock:
+            return np.zeros(0)
         crowd = Crowd(crowd.states, [], crowd.weights, crowd.shock)  # nothing later can enter them
         if self._signals is None:
             return np.concatenate([crowd.shock, *map(crowd.mean, range(self.n_populations))])
@@ -227,12 +186,19 @@ class CheckedShockGame(CheckedParticleGame):
 
     @cached_property
     def n_signals(self) -> int:  # type: ignore[override]
+        if not self.has_shock:
+            return 0
         rng = np.random.default_rng(0)
         states = [self.sample_start(100, rng, i) for i in range(self.n_populations)]
         weights = [np.full(100, 0.01)] * len(states)
         return len(self.signals(0, Crowd(states, [], weights, self.shock(0, None, rng))))
 
     def common_noise_of(self, played: Rollout) -> tuple[Floats, Floats]:
+        """Return checked copies of the shocks (T+1, k) and signals (T+1, j) of a user's rollout."""
+        if not self.has_shock:
+            if played.shocks is not None:
+                raise InputError("this mean field has common noise, and the game has no shock")
+            return np.zeros((self.horizon + 1, 0)), np.zeros((self.horizon + 1, 0))
         if played.shocks is None:
             raise InputError(
                 "the game has a shock, so its mean field is the `mean_field` of a result with "
@@ -258,12 +224,14 @@ class CheckedShockGame(CheckedParticleGame):
             )
         return path
 
-    def draw_paths(self, count: int, rng: np.random.Generator) -> Floats:
+    def draw_paths(self, count: int, rng: Generator) -> Floats:
         """(count, T+1, k): paths of the shock, each with the game's own distribution.
 
         They are spread by randomised quasi-Monte Carlo, and paths 2i and 2i + 1 are antithetic.
-        Any first few pairs are well spread by themselves.
+        Any first few pairs are well spread by themselves. Without a shock, there is one empty path.
         """
+        if not self.has_shock:
+            return np.zeros((1, self.horizon + 1, 0))
         paths = []
         for normals in _spread_normals(count, self.horizon, rng):
             path: list[Any] = [None]
@@ -273,26 +241,19 @@ class CheckedShockGame(CheckedParticleGame):
         return np.array(paths)
 
 
-def _spread_normals(count: int, horizon: int, rng: np.random.Generator) -> Floats:
+def _spread_normals(count: int, horizon: int, rng: Generator) -> Floats:
     """(count, T+1, draws): standard normals, which are independent within each path.
 
     A scrambled Sobol sequence gives the slowest components of a cosine transform over time. Like
     the principal components of a Brownian path, those decide most of where it goes.
     """
-    from scipy.fft import idct  # slow to import
-    from scipy.stats import qmc
-
     pairs = math.ceil(count / 2)
     spread = min(horizon + 1, _SOBOL_FREQUENCIES)
-    sobol = qmc.Sobol(spread * SCRIPTED_DRAWS, rng=rng).random_base2(math.ceil(math.log2(pairs)))
+    sequence = scipy.stats.qmc.Sobol(spread * SCRIPTED_DRAWS, rng=rng)
+    sobol = sequence.random_base2(math.ceil(math.log2(pairs)))
     components = rng.standard_normal((pairs, horizon + 1, SCRIPTED_DRAWS))
     shares = sobol[:pairs].reshape(pairs, SCRIPTED_DRAWS, spread).swapaxes(1, 2)
     components[:, :spread] = normal_quantiles(shares + 2.0**-31)  # the points lie on a lattice
-    steps = idct(components[:, :-1], axis=1, norm="ortho")
+    steps = scipy.fft.idct(components[:, :-1], axis=1, norm="ortho")
     normals = np.concatenate([components[:, -1:], steps], axis=1)
     return np.stack([normals, -normals], axis=1).reshape(-1, *normals.shape[1:])[:count]
-
-
-def checked_particle_game(game: ParticleGame) -> CheckedParticleGame:
-    """Read and check the game as it is now."""
-    return (CheckedShockGame if declared(game, "shock") else CheckedParticleGame)(game)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from gymnasium import spaces
+from numpy.random import Generator
 
 from mfg_envs.core.crowd import Crowd, Rollout, fixed_sample
 from mfg_envs.core.engine import Seed, discounted_returns
@@ -9,7 +10,7 @@ from mfg_envs.core.policy import UNIFORM, Mixture, pure
 from mfg_envs.core.scenarios import ParticleMeanField, PlayerStates, ScenarioRollouts, as_mean_field
 from mfg_envs.core.spaces import Batch
 from mfg_envs.particles.checked import CheckedParticleGame
-from mfg_envs.particles.simulation import Players, draw_shocks, play
+from mfg_envs.particles.simulation import draw_shocks, drawn_players, play
 from mfg_envs.validation import Floats, InputError, Ints, floats, require_memory
 
 FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -76,13 +77,13 @@ class FrozenParticleGame:
         members, scenarios = np.divmod(picks, len(played))
         states = played.states[scenarios, population, t, members]
         actions = played.actions[scenarios, population, min(t, self.game.horizon - 1), members]
-        return PlayerStates(states, played.signals[scenarios, t], scenarios), actions
+        return PlayerStates(states, played.signals[scenarios, t], scenarios, population), actions
 
     def sample(self, population: int, players: int) -> tuple[Floats, np.ndarray]:
         """Return some players' observations (T+1, n, size), and their actions (T, n, ...)."""
         picks = fixed_sample(self.size, players)
         steps = [self.members(t, population, picks) for t in range(self.game.horizon + 1)]
-        observations = [self.game.observe(t, step[0], population) for t, step in enumerate(steps)]
+        observations = [self.game.observe(t, step[0]) for t, step in enumerate(steps)]
         return np.array(observations), np.array([actions for _, actions in steps[:-1]])
 
     def observation_space(self, population: int) -> spaces.Box:
@@ -98,29 +99,23 @@ class FrozenParticleGame:
         crowd = self.scenarios[0].crowd(t)
         picks = np.random.default_rng(0).integers(len(crowd.weights[0]), size=(8, _SMALL_CROWD))
         weights = [np.full(_SMALL_CROWD, 1 / _SMALL_CROWD)] * len(crowd.states)
-        crowds = [
-            Crowd([x[rows] for x in crowd.states], [], weights, crowd.shock) for rows in picks
-        ]
+        sampled = [[states[rows] for states in crowd.states] for rows in picks]
+        crowds = [Crowd(states, [], weights, crowd.shock) for states in sampled]
         samples = [self.game.signals(t, small) for small in crowds]
         return np.std(samples, axis=0) * np.sqrt(_SMALL_CROWD / _LARGE_CROWD)
 
     def start(
-        self, players: int, rng: np.random.Generator, population: int, most: int | None = None
+        self, players: int, rng: Generator, population: int, most: int | None = None
     ) -> PlayerStates:
         """Draw each player's initial state, and its scenario among at `most` so many."""
         most = most or max(players // _SCENARIO_PLAYERS, _BATCH_SCENARIOS)
         drawn = rng.permutation(len(self.scenarios))[:most]
         scenarios = drawn[np.arange(players) % len(drawn)]
         states = self.game.sample_start(players, rng, population)
-        return PlayerStates(states, self.scenarios.signals[scenarios, 0], scenarios)
+        return PlayerStates(states, self.scenarios.signals[scenarios, 0], scenarios, population)
 
     def step(
-        self,
-        t: int,
-        players: PlayerStates,
-        actions: np.ndarray,
-        population: int,
-        rng: np.random.Generator,
+        self, t: int, players: PlayerStates, actions: np.ndarray, rng: Generator
     ) -> tuple[PlayerStates, Floats]:
         """Return the n `players` after their `actions` (n, ...), and their rewards (n,).
 
@@ -130,11 +125,10 @@ class FrozenParticleGame:
         rewards = np.empty(len(players))
         for s, rows in players.by_scenario():
             summaries = self.summary(s, t), self.summary(s, self.game.horizon)
-            states[rows], rewards[rows] = self.game.step(
-                t, players.states[rows], actions[rows], *summaries, rng, population
-            )
+            step = players[rows], actions[rows]
+            states[rows], rewards[rows] = self.game.step(t, *step, summaries, rng)
         signals = self.scenarios.signals[players.scenarios, t + 1]
-        return PlayerStates(states, signals, players.scenarios), rewards
+        return PlayerStates(states, signals, players.scenarios, players.population), rewards
 
     def value(self, mixture: Mixture, population: int, players: int, seed: Seed) -> float:
         """Return the mean return of further players, who are no part of the mean field."""
@@ -142,7 +136,7 @@ class FrozenParticleGame:
         shape = count, max(players // count, _SCENARIO_PLAYERS)
         (returns,) = discounted_returns(
             self.game.discounts,
-            [Players.drawn(self.game, population, [mixture], shape, seed)],
+            [drawn_players(self.game, population, [mixture], shape, seed)],
             lambda t: [self.summary(s, t) for s in range(count)],
             lambda t: self.scenarios.signals[:, t],
         )

@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 from annotated_types import Interval
 from gymnasium import spaces
+from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
+from mfg_envs import validation
 from mfg_envs.core.crowd import Crowd
-from mfg_envs.core.spaces import checked_outputs, default_features
-from mfg_envs.declared import checked_function, checked_names, declare
-from mfg_envs.validation import (
-    MAX_POPULATIONS,
-    Floats,
-    InputError,
-    Share,
-    brief,
-    finite_horizon,
-    floats,
-    require_memory,
-    validated,
-)
+from mfg_envs.core.spaces import checked_action_names, checked_outputs, default_features
+from mfg_envs.declared import checked_function, checked_landmarks, checked_names, declare
+from mfg_envs.validation import Floats, InputError, Share, brief, validated
 
 _CHOICE_BYTES = 25_000  # for the scores that a thousand players give to one action
 
@@ -72,31 +62,25 @@ class ParticleGame(ABC):
         horizon: int,
         state_space: spaces.Box,
         action_space: spaces.Box | spaces.Discrete | spaces.MultiDiscrete,
-        n_populations: Annotated[int, Interval(ge=1, le=MAX_POPULATIONS)] = 1,
+        n_populations: Annotated[int, Interval(ge=1, le=validation.MAX_POPULATIONS)] = 1,
         discount: Share | None = None,
         final_reward: Callable[[Floats, Crowd, int], ArrayLike] | None = None,
         population_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         outcomes: Callable[[int, Crowd], Mapping[str, ArrayLike]] | None = None,
-        shock: Callable[[int, Any, np.random.Generator], ArrayLike] | None = None,
+        shock: Callable[[int, Any, Generator], ArrayLike] | None = None,
         signals: Callable[[int, Crowd], ArrayLike] | None = None,
         landmarks: ArrayLike | None = None,
         wraps: bool = False,
     ) -> None:
-        self.horizon = finite_horizon(horizon)
+        self.horizon = validation.finite_horizon(horizon)
         self.n_populations = n_populations
         self.state_space = state_space
         self.action_space = action_space
         dim = checked_dim(state_space)
         outputs = checked_outputs(action_space)
-        require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
-        marks = None if landmarks is None else floats(landmarks, "landmarks")
-        if marks is not None and (marks.ndim != 2 or marks.shape[1] != dim):
-            raise InputError(f"landmarks has shape {marks.shape}; expected (k, {dim})")
-        n_names = math.prod(action_space.shape or ())
-        if isinstance(action_space, spaces.Discrete) and np.size(action_names) != 1:  # type: ignore[arg-type]
-            n_names = outputs
+        validation.require_memory(_CHOICE_BYTES * outputs, f"a game of {outputs:,} actions")
         if signals is not None and shock is None:
             raise InputError(
                 "signals needs a shock: without one, the mean field is a function of the time, "
@@ -105,21 +89,19 @@ class ParticleGame(ABC):
         declare(
             self,
             discount=discount,
-            final_reward=checked_function(
-                final_reward, "final_reward", "states", "crowd", "population"
-            ),
+            final_reward=checked_function(final_reward, "final_reward(states, crowd, population)"),
             population_names=checked_names(population_names, n_populations, "population_names"),
             state_names=checked_names(state_names, dim, "state_names"),
-            action_names=checked_names(action_names, n_names, "action_names"),
-            outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
-            shock=checked_function(shock, "shock", "t", "last", "rng"),
-            signals=checked_function(signals, "signals", "t", "crowd"),
-            landmarks=marks,
+            action_names=checked_action_names(action_names, action_space),
+            outcomes=checked_function(outcomes, "outcomes(t, crowd)"),
+            shock=checked_function(shock, "shock(t, last, rng)"),
+            signals=checked_function(signals, "signals(t, crowd)"),
+            landmarks=checked_landmarks(landmarks, dim),
             wraps=wraps or None,
         )
 
     @abstractmethod
-    def start(self, players: int, rng: np.random.Generator, population: int) -> ArrayLike:
+    def start(self, players: int, rng: Generator, population: int) -> ArrayLike:
         """Initial states, (players, d)."""
 
     @abstractmethod
@@ -135,7 +117,7 @@ class ParticleGame(ABC):
         states: Floats,
         actions: NDArray[Any],
         crowd: Any,
-        rng: np.random.Generator,
+        rng: Generator,
         population: int,
     ) -> ArrayLike:
         """The next states, (n, d). If it never reads `crowd`, each strategy is simulated once."""

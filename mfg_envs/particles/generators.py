@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from mfg_envs.validation import Floats
 
@@ -23,9 +24,7 @@ _NOT_BY_ROW = ("bit_generator", "bytes", "permutation", "permuted", "shuffle", "
 
 def normal_quantiles(shares: Floats) -> Floats:
     """The inverse of the standard normal distribution function."""
-    from scipy.special import ndtri  # slow to import
-
-    return ndtri(shares.clip(1e-300, 1 - 2**-53))
+    return scipy.special.ndtri(shares.clip(1e-300, 1 - 2**-53))
 
 
 def has_row_for_each(shape: Shape, players: int) -> bool:
@@ -135,14 +134,13 @@ class ScriptedGenerator(InverseGenerator):
         self._normals = normals
 
     def _standard(self, shape: Shape, is_normal: bool) -> Floats | None:
-        from scipy.special import ndtr  # slow to import
-
         count = math.prod(shape)
         if count > len(self._normals):
             return None
         draws = self._normals[:count]
         self._normals = self._normals[count:]
-        return (draws if is_normal else ndtr(draws).clip(max=1 - 2**-53)).reshape(shape)
+        draws = draws if is_normal else scipy.special.ndtr(draws).clip(max=1 - 2**-53)
+        return draws.reshape(shape)
 
     def integers(
         self,

@@ -1,12 +1,13 @@
 """The planner's strategies: for each time, a radial basis function network."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self, cast
 
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from mfg_envs.core.policy import Memory, Step, Strategy
@@ -57,20 +58,14 @@ class RadialFunction:
 
     With common noise, the last j entries of x are the signals. Their part of z is then multiplied
     by `whitening`, and clipped.
-
-    Attributes:
-        shift, scale: (d,).
-        linear: (1 + d, k), for k outputs.
-        weights: (M, k).
-        whitening: (j, j).
     """
 
-    shift: Floats
-    scale: Floats
-    linear: Floats
+    shift: Floats  # (d,)
+    scale: Floats  # (d,)
+    linear: Floats  # (1 + d, k), for k outputs
     gaussians: Gaussians
-    weights: Floats
-    whitening: Floats
+    weights: Floats  # (M, k)
+    whitening: Floats  # (j, j)
 
     def points(self, states: Floats) -> Floats:
         """z, for each of the `states`."""
@@ -112,20 +107,12 @@ class RadialPolicy(Strategy):
         return f"RadialPolicy(horizon={len(self.steps)}, output={self.output!r})"
 
     def act(
-        self,
-        game: ParticleSpaces,
-        t: int,
-        players: PlayerStates,
-        population: int,
-        rng: np.random.Generator,
-        memory: Memory = None,
+        self, game: ParticleSpaces, t: int, players: PlayerStates, rng: Generator, memory: Memory
     ) -> Step:
-        seen = as_seen(game, t, players, population) if self.reads_features else players
+        seen = as_seen(game, t, players) if self.reads_features else players
         return self._actions(game, t, seen, rng), None
 
-    def _actions(
-        self, game: ParticleSpaces, t: int, seen: PlayerStates, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _actions(self, game: Spaces, t: int, seen: PlayerStates, rng: Generator) -> np.ndarray:
         outputs = self.steps[t](seen.inputs())
         if self.output == "clip":
             return game.clipped(outputs)
@@ -136,14 +123,7 @@ class RadialPolicy(Strategy):
             outputs = np.log(outputs.clip(1e-12)) + rng.gumbel(size=outputs.shape)
         return game.choose(outputs)
 
-    def act_on(
-        self,
-        game: Spaces,
-        observations: Batch,
-        rng: np.random.Generator,
-        memory: Memory = None,
-        episode_start: np.ndarray | None = None,
-    ) -> Step:
+    def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
         game = cast(ParticleSpaces, game)
         times = game.times_of(observations)
         actions = np.empty((len(times), *game.action_shape), game.action_type)
@@ -153,7 +133,7 @@ class RadialPolicy(Strategy):
             inputs = features if self.reads_features else _states_behind(game, t, features)
             players = PlayerStates.of(inputs, seen[:, game.fields.signals])
             actions[times == t] = self._actions(game, t, players, rng)
-        return actions, None
+        return actions
 
     def require_fit(self, game: Spaces) -> None:
         if not isinstance(game, ParticleSpaces):
@@ -184,9 +164,8 @@ class RadialPolicy(Strategy):
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         """The inverse of `arrays`."""
         cuts = np.cumsum(arrays["counts"])[:-1]
-        centres, widths, weights = (
-            np.split(arrays[name].copy(), cuts) for name in ("centres", "widths", "weights")
-        )
+        by_gaussian = (arrays[name].copy() for name in ("centres", "widths", "weights"))
+        centres, widths, weights = (np.split(array, cuts) for array in by_gaussian)
         shift, scale, linear = (arrays[name].copy() for name in ("shift", "scale", "linear"))
         whitening = arrays.get("whitening", np.zeros((len(shift), 0, 0))).copy()
         gaussians = map(Gaussians, centres, widths)
@@ -194,9 +173,9 @@ class RadialPolicy(Strategy):
         return cls(list(steps), str(arrays["output"]), bool(arrays.get("reads_features")))
 
 
-def as_seen(game: ParticleSpaces, t: int, players: PlayerStates, population: int) -> PlayerStates:
+def as_seen(game: ParticleSpaces, t: int, players: PlayerStates) -> PlayerStates:
     """Return the `players` with the features from `observe` in place of their states."""
-    return PlayerStates.of(game.features(t, players.states, population), players.signals)
+    return replace(players, states=game.features(t, players.states, players.population))
 
 
 def _states_behind(game: ParticleSpaces, t: int, features: Floats) -> Floats:

@@ -3,17 +3,19 @@
 import copy
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.random import Generator
 
 from mfg_envs.core.crowd import Crowd, with_population
-from mfg_envs.core.layout import LINE_CELLS, ContinuousLayout, Layout, fitted_bounds, render
+from mfg_envs.core.layout import ContinuousLayout, Layout, fitted_bounds, render
 from mfg_envs.core.scenarios import ParticleMeanField, PlayerStates
 from mfg_envs.core.spaces import is_bounded
 from mfg_envs.core.task import Frame, Observations, Task
 from mfg_envs.declared import declared
-from mfg_envs.particles.checked import CheckedParticleGame, checked_particle_game
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.validation import Floats, InputError, overflow, whole
@@ -22,7 +24,16 @@ _LEAST_CROWD = 64  # players in each scenario, when they are their own mean fiel
 
 
 class ParticleTask(Task[PlayerStates]):
-    """The task of a particle game. Each episode draws one of the mean field's scenarios."""
+    """The task of a particle game. Each episode draws one of the mean field's scenarios.
+
+    Attributes:
+        is_paired: Whether player k of the batch's second half has the start and the luck of player
+            k of its first. With an odd number, the first half has one more.
+        is_own_crowd: Whether the batch stands for its population in the mean field. The other
+            populations and the paths of the shock stay as they are in `frozen`.
+    """
+
+    is_paired = is_own_crowd = False
 
     def __init__(
         self, game: ParticleGame, mean_field: object, population: int, observation: str | None
@@ -32,13 +43,12 @@ class ParticleTask(Task[PlayerStates]):
         self.game = game
         self.horizon = CheckedParticleGame(game).horizon
         self.population = whole(population, "population", 0, game.n_populations - 1)
-        self._is_paired = self._is_own_crowd = False
         self.set_mean_field(mean_field)
         self.observation_space = self.frozen.observation_space(self.population)
         self.action_space = copy.deepcopy(game.action_space)  # it has a generator of its own
 
     def set_mean_field(self, mean_field: object) -> None:
-        game = checked_particle_game(self.game)
+        game = CheckedParticleGame(self.game)
         if game.horizon != self.horizon:
             raise InputError("the game's horizon has changed: make a new env")
         self.frozen = FrozenParticleGame.checked(game, mean_field)
@@ -55,30 +65,16 @@ class ParticleTask(Task[PlayerStates]):
         size = float(np.abs(self._mean_rewards).sum(axis=-1).mean())
         self._scale = standard_deviation if standard_deviation > 1e-9 * size else (size or 1.0)
 
-    def pair_players(self) -> None:
-        """Give player k of the batch's second half the start and the luck of player k of its first.
-
-        With an odd number, the first half has one more.
-        """
-        self._is_paired = True
-
-    def begin_self_play(self) -> None:
-        """Let the batch of players stand for its population in the mean field.
-
-        The other populations and the paths of the shock stay as they are in `frozen`.
-        """
-        self._is_own_crowd = True
-
-    def start(self, players: int, rng: np.random.Generator) -> PlayerStates:
-        scenarios = max(players // _LEAST_CROWD, 1) if self._is_own_crowd else None
-        distinct = math.ceil(players / 2) if self._is_paired else players
+    def start(self, players: int, rng: Generator) -> PlayerStates:
+        scenarios = max(players // _LEAST_CROWD, 1) if self.is_own_crowd else None
+        distinct = math.ceil(players / 2) if self.is_paired else players
         drawn = self.frozen.start(distinct, rng, self.population, scenarios)
-        if self._is_paired:
+        if self.is_paired:
             drawn = drawn[np.arange(players) % distinct]
         return self._seeing(0, drawn.states, drawn.scenarios)
 
     def observe(self, t: int, states: PlayerStates) -> Observations:
-        observations = self.checked_game.observe(t, states, self.population)
+        observations = self.checked_game.observe(t, states)
         return observations.astype(self.observation_space.dtype, copy=False)
 
     def checked_actions(self, actions: object, shape: tuple[int, ...]) -> np.ndarray:
@@ -87,7 +83,7 @@ class ParticleTask(Task[PlayerStates]):
         return self.checked_game.checked_actions(actions, shape)
 
     def step(
-        self, t: int, states: PlayerStates, actions: np.ndarray, rng: np.random.Generator
+        self, t: int, states: PlayerStates, actions: np.ndarray, rng: Generator
     ) -> tuple[PlayerStates, Floats]:
         game = self.checked_game
         after = np.empty_like(states.states)
@@ -107,24 +103,25 @@ class ParticleTask(Task[PlayerStates]):
         return with_population(self.frozen.crowd(scenario, t), self.population, states, actions)
 
     def _summary(self, scenario: int, t: int, states: Floats, actions: np.ndarray | None) -> object:
-        if not self._is_own_crowd:
+        if not self.is_own_crowd:
             return self.frozen.summary(scenario, t)
         return self.checked_game.summary(t, self._crowd(scenario, t, states, actions))
 
     def _seeing(self, t: int, states: Floats, scenarios: np.ndarray) -> PlayerStates:
         """Return the players with the signals of their scenarios."""
-        players = PlayerStates(states, self.frozen.scenarios.signals[scenarios, t], scenarios)
-        if self._is_own_crowd and players.signals.size:
+        signals = self.frozen.scenarios.signals[scenarios, t]
+        players = PlayerStates(states, signals, scenarios, self.population)
+        if self.is_own_crowd and players.signals.size:
             for s, rows in players.by_scenario():
                 crowd = self._crowd(s, t, states[rows], None)
                 players.signals[rows] = self.checked_game.signals(t, crowd)
         return players
 
     def _move(
-        self, t: int, states: Floats, actions: np.ndarray, summary: object, rng: np.random.Generator
+        self, t: int, states: Floats, actions: Floats, summary: Any, rng: Generator
     ) -> Floats:
         move = self.checked_game.move
-        if not self._is_paired:
+        if not self.is_paired:
             return move(t, states, actions, summary, rng, self.population)
         count = len(states)
         half = math.ceil(count / 2)
@@ -137,7 +134,7 @@ class ParticleTask(Task[PlayerStates]):
         return np.concatenate(halves)[:count]
 
     def shaped_rewards(
-        self, t: int, states: PlayerStates, next_states: PlayerStates, rewards: Floats
+        self, t: int, states: PlayerStates, after: PlayerStates, rewards: Floats
     ) -> Floats:
         """Subtract the scenario's mean reward, and divide by the returns' standard deviation."""
         return (rewards - self._mean_rewards[states.scenarios, t]) / self._scale
@@ -164,11 +161,6 @@ def particle_layout(game: CheckedParticleGame, mean_field: ParticleMeanField) ->
     space = game.definition.state_space
     given = np.column_stack([space.low[:dim], space.high[:dim]]).astype(float)
     is_usable = is_bounded(given) & (given[:, :1] < given[:, 1:])
-    layout = ContinuousLayout(
-        walls=np.zeros((1, LINE_CELLS) if dim == 1 else (32, 32), dtype=bool),
-        wraps=declared(game.definition, "wraps", False),
-        bounds=np.where(is_usable, given, fitted),
-        anchor=landmarks[:1].ravel(),
-        is_square=bool(game.dim == 2 and is_usable.all() and (given[0] == given[1]).all()),
-    )
-    return replace(layout, marks=layout.cells(landmarks[layout.contains(landmarks)]))
+    is_square = bool(game.dim == 2 and is_usable.all() and (given[0] == given[1]).all())
+    layout = ContinuousLayout.binning(np.where(is_usable, given, fitted), landmarks)
+    return replace(layout, wraps=declared(game.definition, "wraps", False), is_square=is_square)

@@ -3,25 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
+from mfg_envs import validation
 from mfg_envs.declared import declared, outcomes_by_scenario
-from mfg_envs.tabular.game import (
-    Game,
-    Mask,
-    MeanField,
-    allowed_in,
-    checked_game,
-    checked_horizon,
-    uniform_over,
-)
+from mfg_envs.tabular.game import Game, MeanField, allowed_in, checked_game, uniform_over
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import Kernel, Matrix, RowSampler, cached_kernel, is_constant
 from mfg_envs.tabular.separable import reward_parts, without_crowd
-from mfg_envs.validation import Floats, InputError, Ints, distributions, floats, locate, read_only
+from mfg_envs.validation import Floats, InputError, Ints, Mask, floats, read_only
 
 _FIELDS = ("probabilities", "blocks", "names")  # of a `ScenarioTree`
 
@@ -153,7 +146,6 @@ class CheckedGame:
 
     def __init__(self, game: Game) -> None:
         self.definition = checked_game(game)
-        checked_horizon(game.horizon)
         self.n_populations, steps, self.n_states, self.n_actions = game.policy_shape
         self.horizon = int(steps)
         self.n_times = self.horizon + 1
@@ -173,7 +165,7 @@ class CheckedGame:
         name = "the initial distribution"
         given = np.array(floats(self.definition.initial, name), ndmin=2)
         axes = {"population": self.n_populations, "state": self.n_states}
-        normalised = distributions(given, name, axes)
+        normalised = validation.distributions(given, name, axes)
         is_normalised = np.abs(given - normalised).max() < 1e-14 and given.min() >= 0
         return given if is_normalised else normalised  # normalising twice would round
 
@@ -181,13 +173,9 @@ class CheckedGame:
         """Count the numbers in a policy, plus a rollout of `players` in each population."""
         return math.prod(self.policy_shape) + 3 * self.n_populations * self.horizon * players
 
-    @cached_property
-    def _start_sampler(self) -> RowSampler:
-        return RowSampler(self.initial)
-
     def initial_states(self, population: int, draws: Floats) -> Ints:
         """Sample an initial state for each of the uniform numbers `draws`."""
-        return self._start_sampler(np.full(len(draws), population), draws)
+        return RowSampler(self.initial)(np.full(len(draws), population), draws)
 
     def uniform_policy(self) -> Floats:
         """Return the policy (N, T, X, A) that is uniform over the allowed actions."""
@@ -254,10 +242,9 @@ class CheckedGame:
     def reward_derivatives_at(self, t: int, crowd: Floats, direction: Floats) -> Floats | None:
         """Return the rewards' directional derivatives (N, X, A), or None if the game has none."""
         derivatives = np.empty(crowd.shape)
+        crowd, direction = read_only(crowd), read_only(direction)
         for i in range(self.n_populations):
-            derivative = self.definition.reward_derivative(
-                t, read_only(crowd), i, read_only(direction)
-            )
+            derivative = self.definition.reward_derivative(t, crowd, i, direction)
             if derivative is None:
                 return None
             derivatives[i] = self._checked_table(derivative, "reward derivative", t, i)
@@ -272,7 +259,7 @@ class CheckedGame:
         if not np.isfinite(table).all():
             table = np.broadcast_to(table, full)
             wrong = ~np.isfinite(table)
-            where = locate(wrong, ("state", "action"))
+            where = validation.locate(wrong, ("state", "action"))
             hint = ". To forbid an action, give super().__init__ the mask allowed=..."
             raise InputError(
                 f"{name}, {where} is NaN or infinite{hint if table[wrong][0] == -np.inf else ''}"
@@ -312,8 +299,5 @@ class CheckedGame:
         """Return each population's kernel at one time."""
         if self.fixed_kernels is not None:
             return self.fixed_kernels[t]
-        crowd = read_only(crowd)
-        return [
-            self._kernel(self.definition.transition(t, crowd, i), t, i)
-            for i in range(self.n_populations)
-        ]
+        transition = partial(self.definition.transition, t, read_only(crowd))
+        return [self._kernel(transition(i), t, i) for i in range(self.n_populations)]

@@ -18,7 +18,7 @@ from mfg_envs.declared import checked_function
 from mfg_envs.names import load_plugin
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import FrozenGame
-from mfg_envs.tabular.game import MeanField
+from mfg_envs.tabular.game import mean_field_under
 from mfg_envs.tabular.population import PopulationObserver, checked_start
 from mfg_envs.validation import Floats, InputError, Ints, floats
 
@@ -58,7 +58,7 @@ class Starts:
         self._initial: Callable[[np.random.Generator], ArrayLike] = partial(random_start, game)
         initial = load_plugin(initial) if isinstance(initial, str) else initial
         if callable(initial):
-            checked_function(initial, "initial", "rng")
+            checked_function(initial, "initial(rng)")
             self._initial = initial
         elif initial is not None:
             self._initial = partial(_one_of, _checked_starts(game, initial))
@@ -162,6 +162,6 @@ class ClosedLoop:
     def _frozen(self, states: Floats, policy: Floats) -> FrozenGame:
         game = copy.copy(self.game)
         game.initial = states[:, 0]
-        frozen = FrozenGame(game, MeanField(states, states[:, :-1, :, None] * policy))
+        frozen = FrozenGame(game, mean_field_under(states, policy))
         frozen.policy = policy
         return frozen

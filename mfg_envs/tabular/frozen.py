@@ -11,9 +11,9 @@ from functools import cached_property, singledispatch
 import numpy as np
 
 from mfg_envs.tabular.checked import CheckedGame
-from mfg_envs.tabular.game import Mask, MeanField, uniform_over
+from mfg_envs.tabular.game import MeanField, mean_field_under, uniform_over
 from mfg_envs.tabular.kernel import Kernel
-from mfg_envs.validation import Floats, InputError, distributions, floats, locate
+from mfg_envs.validation import Floats, InputError, Mask, distributions, floats, locate
 
 _AXES = ("population", "time", "state", "action")
 _MEAN_FIELD_ERROR = 1e-6
@@ -251,12 +251,11 @@ def random_policy(game: CheckedGame) -> Floats:
 
 def _from_states(game: CheckedGame, states: Floats) -> MeanField:
     """Complete `states` with uniform actions, unless the game turns out to depend on them."""
-    acting = states[:, : game.horizon, :, None]
-    uniform = MeanField(states, acting * game.uniform_policy())
+    uniform = mean_field_under(states, game.uniform_policy())
     if game.parts is not None and game.fixed_kernels is not None:
         return uniform
     one = FrozenGame(game, uniform)
-    other = FrozenGame(game, MeanField(states, acting * random_policy(game)))
+    other = FrozenGame(game, mean_field_under(states, random_policy(game)))
     pairs = zip(sum(one.kernels, ()), sum(other.kernels, ()), strict=True)
     if np.abs(one.rewards - other.rewards).max() > one.rounding() or any(
         abs(a.matrix - b.matrix).max() > 1e-9 for a, b in pairs

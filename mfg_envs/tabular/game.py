@@ -9,25 +9,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mfg_envs import validation
 from mfg_envs.declared import checked_function, checked_names, declare, declared
 from mfg_envs.tabular.grid import Grid
-from mfg_envs.validation import (
-    Count,
-    Floats,
-    InputError,
-    Share,
-    brief,
-    distributions,
-    floats,
-    locate,
-    validated,
-    whole,
-)
-
-Mask = NDArray[np.bool_]
+from mfg_envs.validation import Count, Floats, InputError, Mask, Share, floats, validated, whole
 
 
 class Game(ABC):
@@ -82,7 +69,7 @@ class Game(ABC):
         self.n_states: int = start.shape[-1]
         require_size(self.n_populations, horizon, self.n_states, n_actions)
         axes = {"population": self.n_populations, "state": self.n_states}
-        self.initial = distributions(start, "the initial distribution", axes)  # (N, X)
+        self.initial = validation.distributions(start, "the initial distribution", axes)  # (N, X)
         if grid is not None and (not isinstance(grid, Grid) or grid.walls.size != self.n_states):
             raise InputError(f"grid must be a Grid of {self.n_states} cells, one for each state")
         _checked_mask(allowed, self.policy_shape)
@@ -92,11 +79,11 @@ class Game(ABC):
             self,
             discount=discount,
             allowed=allowed,
-            final_reward=checked_function(final_reward, "final_reward", "states", "population"),
+            final_reward=checked_function(final_reward, "final_reward(states, population)"),
             grid=grid,
             population_names=checked_names(population_names, len(start), "population_names"),
             state_names=checked_names(state_names, self.n_states, "state_names"),
-            outcomes=checked_function(outcomes, "outcomes", "t", "crowd"),
+            outcomes=checked_function(outcomes, "outcomes(t, crowd)"),
             action_names=checked_names(action_names, self.n_actions, "action_names"),
         )
 
@@ -192,16 +179,19 @@ def _checked_mask(allowed: object, shape: tuple[int, ...]) -> Mask | None:
     stuck = mask.sum(axis=-1) == 0
     if stuck.any():
         axes = ("population", "time", "state")[-stuck.ndim :]
-        raise InputError(f"no action is allowed at {locate(stuck, axes)}")
+        raise InputError(f"no action is allowed at {validation.locate(stuck, axes)}")
     return None if mask.all() else np.broadcast_to(mask.astype(bool), shape)
 
 
 def checked_game(game: object) -> Game:
     """Check that `game` is a `Game` whose constructor has run, and return it."""
     if not isinstance(game, Game):
-        raise InputError(f"expected a game from make_game or an mfg_envs.Game, not {brief(game)}")
+        raise InputError(
+            f"expected a game from make_game or an mfg_envs.Game, not {validation.brief(game)}"
+        )
     if not hasattr(game, "n_populations"):
         raise InputError(f"{type(game).__name__}.__init__ must call super().__init__(...)")
+    checked_horizon(game.horizon)
     return game
 
 
@@ -221,6 +211,11 @@ class MeanField:
     def __repr__(self) -> str:
         populations, times, states = self.states.shape
         return f"MeanField(populations={populations}, horizon={times - 1}, states={states})"
+
+
+def mean_field_under(states: Floats, policy: Floats) -> MeanField:
+    """Return the mean field of players in these `states` (N, T+1, X), who follow `policy`."""
+    return MeanField(states, states[:, : policy.shape[1], :, None] * policy)
 
 
 class DeferredMeanField(MeanField):

@@ -7,27 +7,18 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from annotated_types import Interval
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mfg_envs import validation
 from mfg_envs.names import fold
-from mfg_envs.validation import (
-    MAX_POPULATIONS,
-    MAX_STATES,
-    Floats,
-    InputError,
-    Ints,
-    brief,
-    number,
-    read_text,
-    validated,
-    whole,
-)
+from mfg_envs.validation import MAX_STATES, Floats, InputError, Ints, Mask, brief, validated, whole
 
 MapSource = str | os.PathLike[str]
 RingSize = Annotated[int, Interval(ge=2, le=MAX_STATES)]
@@ -92,7 +83,7 @@ class Grid:
 
     def __init__(
         self,
-        walls: NDArray[np.bool_],
+        walls: Mask,
         moves: tuple[tuple[int, int], ...],
         wraps: bool,
         bar: Cell | None = None,
@@ -155,7 +146,7 @@ class Grid:
 
         Each is uniform over the population's start cells on the map, or else over all cells.
         """
-        whole(populations, "the number of populations", 1, MAX_POPULATIONS)
+        whole(populations, "the number of populations", 1, validation.MAX_POPULATIONS)
         if self._plan is None:
             return np.full((populations, self.walls.size), 1 / self.walls.size)
         return self._plan.starts(populations)
@@ -176,9 +167,8 @@ class Grid:
 
     def _move(self, cells: Ints, dx: int, dy: int) -> Ints:
         y, x = np.divmod(cells, self.width)
-        targets = np.ravel_multi_index(
-            (y + dy, x + dx), self.walls.shape, mode="wrap" if self.wraps else "clip"
-        )
+        mode: Any = "wrap" if self.wraps else "clip"
+        targets = np.ravel_multi_index((y + dy, x + dx), self.walls.shape, mode=mode)
         is_wall = self.walls.ravel()
         return np.where(is_wall[targets] | is_wall[cells], cells, targets)
 
@@ -188,7 +178,7 @@ class Grid:
         The chosen move is made first. With probability `noise`, a random move follows it.
         """
         if not isinstance(noise, float) or noise not in self._transitions:
-            noise = number(noise, "noise", 0, 1)
+            noise = validation.number(noise, "noise", 0, 1)
         if noise in self._transitions:
             return self._transitions[noise]
         states, actions = self.destinations.shape
@@ -209,13 +199,11 @@ class Grid:
 
         It is zero in a wall, and infinite where there is no path.
         """
-        from scipy.sparse.csgraph import dijkstra  # slow to import
-
         states, actions = self.destinations.shape
         targets = self.destinations.ravel().astype(np.int32)
         starts = np.arange(0, targets.size + 1, actions, dtype=np.int32)
         graph = sparse.csr_array((np.ones(targets.size), targets, starts), (states, states))
-        distance = dijkstra(graph, indices=sources, min_only=True)
+        distance = sparse.csgraph.dijkstra(graph, indices=sources, min_only=True)
         return np.where(self.walls.ravel(), 0, distance)
 
     @property
@@ -245,12 +233,8 @@ class Grid:
         Beyond a wall or an edge, the last open cell on the way is repeated.
         """
         span = range(-radius, radius + 1)
-        offsets = [
-            (dx, dy)
-            for dx in span
-            for dy in ((0,) if self.is_line else span)
-            if abs(dx) + abs(dy) <= radius
-        ]
+        square = product(span, (0,) if self.is_line else span)
+        offsets = [(dx, dy) for dx, dy in square if abs(dx) + abs(dy) <= radius]
         columns = []
         for dx, dy in sorted(offsets, key=lambda offset: abs(offset[0]) + abs(offset[1])):
             cells = np.arange(self.walls.size)
@@ -270,9 +254,9 @@ def read_floor_plan(source: MapSource) -> FloorPlan:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"map must be a file name or the text of a map, not {source!r}")
     if isinstance(source, os.PathLike) or is_map_file(source):
-        return _parse(read_text(Path(source)), str(source))
+        return _parse(validation.read_text(Path(source)), str(source))
     if fold(source) in SHIPPED:
-        return _parse(read_text(SHIPPED[fold(source)]), source)
+        return _parse(validation.read_text(SHIPPED[fold(source)]), source)
     return _parse(source, "map")
 
 

@@ -64,8 +64,6 @@ def _block(moves: Matrix, rows: Ints, columns: Ints) -> Matrix:
 
 def _closed_classes(chain: Matrix) -> Ints:
     """The number, from 0, of each state's closed communicating class; -1 if it is transient."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
     size = chain.shape[0]
     if sparse.issparse(chain):
         sources, targets = chain.nonzero()
@@ -75,7 +73,7 @@ def _closed_classes(chain: Matrix) -> Ints:
         sources, targets = np.divmod(np.flatnonzero(chain), size)
     first_edges = np.searchsorted(sources, np.arange(size + 1))
     edges = sparse.csr_array((np.ones(len(sources)), targets, first_edges), chain.shape)
-    count, labels = connected_components(edges, connection="strong")
+    count, labels = sparse.csgraph.connected_components(edges, connection="strong")
     is_closed = np.ones(count, dtype=bool)
     is_closed[labels[sources[labels[sources] != labels[targets]]]] = False
     return np.where(is_closed, np.cumsum(is_closed) - 1, -1)[labels]

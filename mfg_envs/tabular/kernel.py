@@ -5,10 +5,11 @@ from functools import cached_property, partial
 from typing import Self, TypeAlias, TypeGuard
 
 import numpy as np
+import scipy
 from scipy import sparse
 
-from mfg_envs.tabular.game import Mask
-from mfg_envs.validation import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, Ints, floats
+from mfg_envs import validation
+from mfg_envs.validation import NEGATIVE_TOLERANCE, SUM_TOLERANCE, Floats, InputError, Ints, Mask
 
 # On a small game, the checks in SciPy's `matrix @ vector` cost more than the product, and a pass
 # through the horizon is little else. The routine beneath is private, so it is optional.
@@ -65,7 +66,7 @@ def as_rows(transition: Matrix, states: int, actions: int, where: str) -> Matrix
     flat = (states * actions, states)
     cube = (states, actions, states)
     if isinstance(transition, np.ndarray) or not sparse.issparse(transition):
-        transition = floats(transition, f"the transition at {where}")
+        transition = validation.floats(transition, f"the transition at {where}")
     if transition.shape not in (flat, cube):
         raise InputError(
             f"the transition at {where} has shape {transition.shape}; expected {cube}: "
@@ -229,13 +230,11 @@ def cached_kernel(transition: sparse.csr_array, states: int, actions: int, where
 
 def factorise(matrix: Matrix) -> Callable[..., Floats]:
     """The LU factors of a diagonally dominant `matrix`, as `solve(b, transposed=False)`."""
-    from scipy.linalg import lapack  # slow to import
-    from scipy.sparse.linalg import splu
-
     if not isinstance(matrix, np.ndarray):
-        options = {"SymmetricMode": True}
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        factors = sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)
         return lambda b, transposed=False: factors.solve(b, "T" if transposed else "N")
+    lapack = scipy.linalg.lapack
     lu, pivots, _ = lapack.dgetrf(matrix)
     return lambda b, transposed=False: lapack.dgetrs(lu, pivots, b, trans=int(transposed))[0]
 

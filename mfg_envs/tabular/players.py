@@ -26,7 +26,6 @@ class TabularSummary:
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        """The transition kernel of each population."""
         return self.game.kernels_at(self.t, self.occupancy)
 
     @cached_property

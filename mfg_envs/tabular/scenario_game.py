@@ -10,32 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mfg_envs import validation
 from mfg_envs.declared import checked_names, declare_more, declared
-from mfg_envs.tabular.checked import (
-    ScenarioTree,
-    conditional,
-    fixed_transition,
-    reward_table,
-    state_table,
-)
-from mfg_envs.tabular.game import Game, Mask, MeanField, allowed_in, checked_game
+from mfg_envs.tabular import checked
+from mfg_envs.tabular.checked import ScenarioTree, conditional, fixed_transition
+from mfg_envs.tabular.game import Game, MeanField, allowed_in, checked_game
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import DENSE_ENTRIES, Matrix, as_rows, dense, is_constant
 from mfg_envs.tabular.separable import RewardParts, reward_parts
-from mfg_envs.validation import (
-    MAX_SCENARIOS,
-    MAX_STATES,
-    SUM_TOLERANCE,
-    Floats,
-    InputError,
-    Ints,
-    brief,
-    distributions,
-    floats,
-    read_only,
-    require_room,
-    whole,
-)
+from mfg_envs.validation import Floats, InputError, Ints, Mask, floats, read_only, whole
 
 # An impossible scenario keeps this probability, so that its mean field is still defined.
 _LEAST_PROBABILITY = 1e-15
@@ -71,11 +54,10 @@ class ScenarioGame(Game):
         count = len(self._games)
         chances = np.full(count, 1 / count) if probabilities is None else probabilities
         names = checked_names(scenario_names, count, "scenario_names")
-        self._tree = ScenarioTree(
-            distributions(chances, "probabilities", {"scenario": count}).clip(_LEAST_PROBABILITY),
-            _blocks(revealed, count, first.horizon),
-            names or tuple(f"scenario {s}" for s in range(count)),
-        )
+        chances = validation.distributions(chances, "probabilities", {"scenario": count})
+        names = names or tuple(f"scenario {s}" for s in range(count))
+        blocks = _blocks(revealed, count, first.horizon)
+        self._tree = ScenarioTree(chances.clip(_LEAST_PROBABILITY), blocks, names)
         self._cells = first.n_states
         self._transitions: dict[object, tuple[list[Matrix], Matrix]] = {}
         has_final_reward = any(declared(game, "final_reward") for game in self._games)
@@ -137,7 +119,7 @@ class ScenarioGame(Game):
         for s, block in enumerate(self._tree.blocks[t]):
             name = f"the reward of scenario {s} at time {t}, population {population}"
             given = self._games[s].reward(t, self._crowd_in(crowd, block), population)
-            table = reward_table(given, name, self._cells, self.n_actions)
+            table = checked.reward_table(given, name, self._cells, self.n_actions)
             with np.errstate(invalid="ignore"):  # a forbidden action's reward may be anything
                 rewards[self._block(block)] += self._tree.posteriors[t, s] * table
         return rewards
@@ -156,7 +138,8 @@ class ScenarioGame(Game):
         for s, game in enumerate(self._games):
             if final_reward := declared(game, "final_reward"):
                 given = final_reward(self._crowd_in(states, s), population)
-                rewards[s] = state_table(given, f"the final reward of scenario {s}", self._cells)
+                name = f"the final reward of scenario {s}"
+                rewards[s] = checked.state_table(given, name, self._cells)
         return rewards.ravel()
 
     def transition(self, t: int, crowd: Floats, population: int) -> Matrix:
@@ -196,7 +179,7 @@ class ScenarioGame(Game):
             chances[now[s], block] = chances.get((now[s], block), 0) + tree.posteriors[t, s]
             if moves[s] is not moves[block]:
                 used = slice(None) if mask is None else mask[population, t, self._block(s)].ravel()
-                if abs(rows[s][used] - rows[block][used]).max() > SUM_TOLERANCE:
+                if abs(rows[s][used] - rows[block][used]).max() > validation.SUM_TOLERANCE:
                     raise _told_apart(block, s, t + 1, f"their moves at time {t} differ")
         return _from_blocks({pair: p * rows[pair[1]] for pair, p in chances.items()}, len(tree))
 
@@ -263,11 +246,13 @@ def require_finite(horizon: float) -> None:
 
 def _checked_games(games: Sequence[Game]) -> tuple[Game, ...]:
     if not isinstance(games, Sequence) or not games:
-        raise InputError(f"a ScenarioGame needs a list of tabular games, not {brief(games)}")
-    count = whole(len(games), "the number of scenarios", 1, MAX_SCENARIOS)
+        raise InputError(
+            f"a ScenarioGame needs a list of tabular games, not {validation.brief(games)}"
+        )
+    count = whole(len(games), "the number of scenarios", 1, validation.MAX_SCENARIOS)
     first = checked_game(games[0])
-    whole(count * first.n_states, "the number of states in all scenarios", 1, MAX_STATES)
-    require_room(count * math.prod(first.policy_shape), f"a game of {count:,} scenarios")
+    whole(count * first.n_states, "the number of states in all scenarios", 1, validation.MAX_STATES)
+    validation.require_room(count * math.prod(first.policy_shape), f"a game of {count:,} scenarios")
     expected = *first.policy_shape, declared(first, "discount", 1.0)
     for s, game in enumerate(map(checked_game, games)):
         if isinstance(game, ScenarioGame):

@@ -13,23 +13,12 @@ from typing import Any, NoReturn, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfg_envs import validation
 from mfg_envs.declared import declared
 from mfg_envs.tabular.game import Game, require_size
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import Matrix
-from mfg_envs.validation import (
-    Finite,
-    Floats,
-    InputError,
-    Ints,
-    Share,
-    brief,
-    distributions,
-    floats,
-    number,
-    read_only,
-    validated,
-)
+from mfg_envs.validation import Finite, Floats, InputError, Ints, Share, floats, number, validated
 
 T = TypeVar("T")
 LOG_FLOOR = 1e-25
@@ -126,7 +115,7 @@ class GridGame(SeparableGame):
         **others: Any,
     ) -> None:
         if not isinstance(grid, Grid):
-            raise InputError(f"grid must be an mfg_envs.Grid, not {brief(grid)}")
+            raise InputError(f"grid must be an mfg_envs.Grid, not {validation.brief(grid)}")
         if n_populations is None:
             sources = others.get("reward_matrix"), initial
             tables = (floats(source, "initial or reward_matrix") for source in sources)
@@ -154,7 +143,8 @@ def _start(grid: Grid, initial: ArrayLike, populations: int) -> Floats:
     rows = floats(initial, name)
     if rows.shape == (grid.walls.size,):
         rows = np.tile(rows, (populations, 1))
-    rows = distributions(rows, name, {"population": populations, "state": grid.walls.size})
+    axes = {"population": populations, "state": grid.walls.size}
+    rows = validation.distributions(rows, name, axes)
     in_wall = rows.any(axis=0) & grid.walls.ravel()
     if in_wall.any():
         raise InputError(f"{name} has mass in a wall, at state {in_wall.argmax()}")
@@ -190,7 +180,7 @@ class RewardParts:
 
     def __init__(self, game: SeparableGame, times: Ints) -> None:
         self._game = game
-        self._times = read_only(times[:, None])
+        self._times = validation.read_only(times[:, None])
         self._shape = game.n_populations, len(times), game.n_states
         self.aversion = number(game.crowd_aversion, "crowd_aversion")
         self.interaction = _optional_matrix(game.reward_matrix, game.n_populations)
@@ -222,7 +212,8 @@ class RewardParts:
         np.log(rewards, out=rewards)
         rewards *= -self.aversion
         if self._fixed is None:
-            rewards += self._checked(self._game.state_reward(self._times, read_only(states)))
+            given = self._game.state_reward(self._times, validation.read_only(states))
+            rewards += self._checked(given)
         else:
             rewards += self._fixed
         if self.interaction is not None:
@@ -272,5 +263,4 @@ def without_crowd(function: Callable[[Any], T]) -> T | None:
 
 
 def reads_crowd(function: Callable[[Any], object]) -> bool:
-    """Return whether `function(crowd)` looks at `crowd`."""
     return without_crowd(lambda crowd: [function(crowd)]) is None

@@ -192,9 +192,8 @@ def _amplitude(path: Floats) -> float:
     """How far the `path` (steps, N, X) strays from its mean if it oscillates steadily, or inf."""
     halves = np.array_split(path, 2)
     means = [half.mean(axis=0) for half in halves]
-    early, late = (
-        np.abs(half - mean).sum(axis=(1, 2)).max() for half, mean in zip(halves, means, strict=True)
-    )
+    gaps = (np.abs(half - mean) for half, mean in zip(halves, means, strict=True))
+    early, late = (gap.sum(axis=(1, 2)).max() for gap in gaps)
     has_drifted = distance(*means) > 2 * late / np.sqrt(len(halves[0]))  # two standard errors
     is_steady = 0.8 * early < late < 1.25 * early and not has_drifted
     return float(late) if is_steady else np.inf

@@ -7,15 +7,16 @@ their stationary forms, so the algorithms that call them need no other change.
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from mfg_envs.declared import declared
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import FrozenGame, freeze, induce, policy_behind
-from mfg_envs.tabular.game import Game, Mask, MeanField, require_stationary
+from mfg_envs.tabular.game import Game, MeanField, require_stationary
 from mfg_envs.tabular.invariant import long_run_average
 from mfg_envs.tabular.kernel import Kernel, discounted_values
 from mfg_envs.tabular.settling import PolicyDynamics, is_metastable, pushed, settle
-from mfg_envs.validation import Floats, is_infinite, warn
+from mfg_envs.validation import Floats, Mask, is_infinite, warn
 
 _INVARIANT = 1e-13  # the mass that a step may move, from rounding alone
 EMPTY = 1e-9  # the share of the population below which a state counts as empty
@@ -43,7 +44,6 @@ class CheckedStationaryGame(CheckedGame):
 
 
 def checked_tabular_game(game: Game) -> CheckedGame:
-    """Read and check the game as it is now."""
     is_stationary = isinstance(game, Game) and is_infinite(getattr(game, "horizon", None))
     return (CheckedStationaryGame if is_stationary else CheckedGame)(game)
 
@@ -97,15 +97,14 @@ class FrozenStationaryGame(FrozenGame):
 
         This is Filippov's (1988) sliding motion. Its weights are the shares of time on each side.
         """
-        from scipy.optimize import nnls  # slow to import
-
         kernels = [self.game.kernels_at(0, crowd) for crowd in crowds]
         velocities = np.array([self._velocity(side).ravel() for side in kernels])
         speed = np.abs(velocities).sum(axis=1).max()
         # The last row makes the weights sum to one, and the ridge shares them among equal sides.
         ridge = 1e-3 * np.eye(len(crowds))
         system = np.vstack([velocities.T / max(speed, _INVARIANT), ridge, np.ones(len(crowds))])
-        weights = nnls(system, np.append(np.zeros(len(system) - 1), 1), maxiter=1000)[0]
+        goal = np.append(np.zeros(len(system) - 1), 1)
+        weights = scipy.optimize.nnls(system, goal, maxiter=1000)[0]
         weights /= weights.sum()
         self.kernels = [(Kernel.mixture(sides, weights),) for sides in zip(*kernels, strict=True)]
         rewards = [self.game.rewards_at(0, crowd) for crowd in crowds]

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from gymnasium import spaces
+from numpy.random import Generator
 
 from mfg_envs.core.layout import Layout, render
 from mfg_envs.core.task import Frame, Observations, Task
@@ -15,12 +16,12 @@ from mfg_envs.names import lookup
 from mfg_envs.parallel import count_steps
 from mfg_envs.tabular.checked import CheckedGame, ScenarioTree, conditional
 from mfg_envs.tabular.frozen import FrozenGame, checked_mean_field, freeze, induce, policy_of
-from mfg_envs.tabular.game import Game, Mask, MeanField, checked_game
+from mfg_envs.tabular.game import Game, MeanField, checked_game
 from mfg_envs.tabular.grid import Grid
 from mfg_envs.tabular.kernel import RowSampler
 from mfg_envs.tabular.population import PopulationObserver
 from mfg_envs.tabular.stationary import checked_tabular_game
-from mfg_envs.validation import Floats, InputError, Ints, overflow, whole
+from mfg_envs.validation import Floats, InputError, Ints, Mask, overflow, whole
 
 OBSERVATIONS = ("crowd-aware", "one-hot", "population")
 # The typical effect of one choice on a shaped reward. It keeps the returns of a few dozen steps
@@ -124,7 +125,7 @@ class TabularTask(Task[Ints]):
         allowed = self._frozen.game.mask(self.population)
         return policy_of(self._frozen.mean_field.occupancy[self.population], allowed)
 
-    def start(self, players: int, rng: np.random.Generator) -> Ints:
+    def start(self, players: int, rng: Generator) -> Ints:
         return self._start(self._problems_of(players), rng.random(players))
 
     def mask(self, t: int, states: Ints) -> Mask:
@@ -142,9 +143,7 @@ class TabularTask(Task[Ints]):
             observations = self._observer(self._table_time(t), states)
         return np.hstack([observations, self.mask(t, states)]) if self.is_masked else observations
 
-    def step(
-        self, t: int, states: Ints, actions: Ints, rng: np.random.Generator
-    ) -> tuple[Ints, Floats]:
+    def step(self, t: int, states: Ints, actions: Ints, rng: Generator) -> tuple[Ints, Floats]:
         t = self._table_time(t)
         if self.is_masked:
             is_allowed = self.mask(t, states)[np.arange(len(states)), actions]
@@ -165,7 +164,7 @@ class TabularTask(Task[Ints]):
             rewards = rewards + self.discount * self._final[k, next_states]
         return next_states, rewards
 
-    def shaped_rewards(self, t: int, states: Ints, next_states: Ints, rewards: Floats) -> Floats:
+    def shaped_rewards(self, t: int, states: Ints, after: Ints, rewards: Floats) -> Floats:
         """Apply potential-based reward shaping (Ng et al., 1999).
 
         The potential is the state's centred reward, so an action is credited at once with the
@@ -175,9 +174,9 @@ class TabularTask(Task[Ints]):
         k = self._problems_of(len(states))
         t = self._table_time(t)
         if t == self.horizon - 1:  # the final reward is in `rewards`, and only needs centring
-            next_potential = -self._mean[k, -1, next_states]
+            next_potential = -self._mean[k, -1, after]
         else:
-            next_potential = self._centred[k, self._table_time(t + 1), next_states]
+            next_potential = self._centred[k, self._table_time(t + 1), after]
         shaping = self.discount * next_potential - self._centred[k, t, states]
         return (rewards - self._mean[k, t, states] + shaping) * self._scale
 
@@ -185,9 +184,8 @@ class TabularTask(Task[Ints]):
         walls = tabular_layout(self._frozen.game).walls
         scenario, cell = divmod(int(state), walls.size)
         shares = self._frozen.game.tree.distributions(self._frozen.mean_field.states)[scenario]
-        return render(
-            mode, walls, shares, self._table_time(t), cell, has_clock=not self.is_truncated
-        )
+        has_clock = not self.is_truncated
+        return render(mode, walls, shares, self._table_time(t), cell, has_clock)
 
 
 class StateRewards:

@@ -4,7 +4,7 @@ They were tuned on PPO and DQN. Any other algorithm but ARS gets those of them t
 """
 
 import copy
-from collections.abc import Container
+from functools import partial
 
 import numpy as np
 from gymnasium.spaces import Box, Dict
@@ -35,8 +35,9 @@ _LEAST_EPISODES = 100
 _OFF_POLICY_ENVS = 32  # in an EnvGame, where steps are dear beside updates
 _LEAST_UPDATES = 400  # of SAC or TD3, in a best response
 _MOST_REPEATS = 8  # updates for each step of the batched env
+_falling = partial(LinearSchedule, end=0.0, end_fraction=1.0)  # a learning rate, down to zero
 # Its advantages have little noise, so they need the critic less.
-MIRRORED_SAMPLING = {"gae_lambda": 0.9, "learning_rate": LinearSchedule(4e-3, 0.0, 1.0)}
+MIRRORED_SAMPLING = {"gae_lambda": 0.9, "learning_rate": _falling(4e-3)}
 
 
 def is_on_policy(algorithm: Algorithm) -> bool:
@@ -58,23 +59,14 @@ def is_random_search(algorithm: Algorithm) -> bool:
     return hasattr(algorithm, "evaluate_candidates")
 
 
-def require_suitable_for_ars(envs: BatchedEnv) -> None:
-    """Refuse a game whose return ARS does not maximise, and steps that it would miscount."""
-    if envs.task.discount < 1:
-        raise InputError(
-            "ARS maximises the undiscounted return, and this game's discount is "
-            f"{envs.task.discount:g}: use ppo"
-        )
-    if envs.num_envs > 1:
-        raise InputError(
-            "ARS plays one episode at a time, so n_envs must be 1. To average over more "
-            "episodes, raise n_eval_episodes"
-        )
-
-
 def is_recurrent(algorithm: Algorithm) -> bool:
     policies = getattr(algorithm, "policy_aliases", {})
     return "MlpLstmPolicy" in policies and "MlpPolicy" not in policies
+
+
+def can_imitate(algorithm: Algorithm) -> bool:
+    """Return whether it is on-policy and has no memory, so that single steps can be cloned."""
+    return is_on_policy(algorithm) and not is_recurrent(algorithm)
 
 
 def _rollout_length(horizon: int) -> int:
@@ -116,19 +108,27 @@ def settings_for(
         changes: The defaults that differ in this kind of game.
     """
     if is_random_search(algorithm):
+        if envs.task.discount < 1:
+            raise InputError(
+                "ARS maximises the undiscounted return, and this game's discount is "
+                f"{envs.task.discount:g}: use ppo"
+            )
+        if envs.num_envs > 1:
+            raise InputError(
+                "ARS plays one episode at a time, so n_envs must be 1. To average over more "
+                "episodes, raise n_eval_episodes"
+            )
         return {"policy": "MlpPolicy", **given}  # our defaults are for gradient descent
     task = envs.task
     n_envs = envs.num_envs
     accepted = hyperparameter_names(algorithm)
     inputs = "MultiInput" if isinstance(task.observation_space, Dict) else "Mlp"
+    adam = {"fused": True, "eps": 1e-6}
     defaults: Settings = {
         "policy": f"{inputs}LstmPolicy" if is_recurrent(algorithm) else f"{inputs}Policy",
         "gamma": task.discount,
-        "learning_rate": LinearSchedule(6e-3, 0.0, 1.0),
-        "policy_kwargs": {
-            "activation_fn": nn.ReLU,
-            "optimizer_kwargs": {"fused": True, "eps": 1e-6},
-        },
+        "learning_rate": _falling(6e-3),
+        "policy_kwargs": {"activation_fn": nn.ReLU, "optimizer_kwargs": adam},
     }
     policy = getattr(algorithm, "policy_aliases", {}).get("MlpPolicy")
     if policy and "n_quantiles" in parameters(policy):
@@ -141,10 +141,7 @@ def settings_for(
     defaults = _updated(defaults, changes)
     if "optimizer_class" in (given.get("policy_kwargs") or {}):
         del defaults["policy_kwargs"]["optimizer_kwargs"]  # which are for Adam
-    settings = {
-        name: value for name, value in defaults.items() if name in accepted or name == "policy"
-    }
-    settings = _updated(settings, given)
+    settings = _updated({"policy": defaults["policy"]} | _accepted(algorithm, defaults), given)
     if settings.get("action_noise") is not None:
         settings["action_noise"] = _action_noise(settings["action_noise"], task, n_envs)
     match settings.get("train_freq"):
@@ -157,6 +154,11 @@ def settings_for(
         repeats = int(np.clip(_LEAST_UPDATES * n_envs // steps, 1, _MOST_REPEATS))
         settings.setdefault("gradient_steps", repeats)
     return settings
+
+
+def _accepted(algorithm: Algorithm, settings: Settings) -> Settings:
+    names = hyperparameter_names(algorithm)
+    return {name: value for name, value in settings.items() if name in names}
 
 
 def _updated(settings: Settings, changes: Settings) -> Settings:
@@ -185,13 +187,11 @@ def _on_policy(envs: BatchedEnv, steps: int, given: Settings) -> Settings:
         # gSDE's noise is a sum over the last layer's units, so each must contribute less.
         defaults["policy_kwargs"] = {"log_std_init": -2.0 if given.get("use_sde") else -1.0}
         # The noise of the last updates stays in a mean action, whereas an argmax would ignore it.
-        defaults["learning_rate"] = LinearSchedule(2e-3, 0.0, 1.0)
+        defaults["learning_rate"] = _falling(2e-3)
     return defaults
 
 
-def _off_policy(
-    envs: BatchedEnv, steps: int, given: Settings, accepted: Container[str]
-) -> Settings:
+def _off_policy(envs: BatchedEnv, steps: int, given: Settings, accepted: Settings) -> Settings:
     defaults: Settings = {
         "buffer_size": min(steps, 1_000_000),
         "batch_size": _BATCH_SIZE,
@@ -224,7 +224,7 @@ def for_env_game(algorithm: Algorithm, task: LearningProblem, given: Settings) -
         policy_kwargs["lstm_hidden_size"] = 64
     if not is_on_policy(algorithm):
         return _updated(changes, _replaying(task))
-    changes["learning_rate"] = LinearSchedule(4e-3, 0.0, 1.0)
+    changes["learning_rate"] = _falling(4e-3)
     if not isinstance(task.action_space, Box):
         return changes | {"gae_lambda": 0.7, "n_epochs": 4, "ent_coef": 0.05}
     if not given.get("use_sde"):
@@ -234,11 +234,7 @@ def for_env_game(algorithm: Algorithm, task: LearningProblem, given: Settings) -
 
 def _replaying(task: LearningProblem) -> Settings:
     """Return the changes for an off-policy algorithm in an `EnvGame`."""
-    changes = {
-        "batch_size": 256,
-        "learning_starts": 0,
-        "learning_rate": LinearSchedule(3e-3, 0.0, 1.0),
-    }
+    changes = {"batch_size": 256, "learning_starts": 0, "learning_rate": _falling(3e-3)}
     if isinstance(task.action_space, Box):
         return changes | {"gradient_steps": 3, "policy_kwargs": {"net_arch": [128, 64]}}
     # Values vary smoothly with a vector of real numbers, so a smooth activation fits them better.
@@ -270,8 +266,7 @@ def for_self_play(
         "batch_size": _batch_size(rollout, max(rollout // _SELF_PLAY_BATCHES, _BATCH_SIZE)),
         "n_epochs": _SELF_PLAY_EPOCHS,
     }
-    accepted = hyperparameter_names(algorithm)
-    return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
+    return n_envs, _accepted(algorithm, changes) | given
 
 
 def for_master(
@@ -291,8 +286,7 @@ def for_master(
             f"for a master policy, n_steps must be a multiple of the horizon, {horizon}, and "
             "n_envs at least the number of populations"
         )
-    changes = {"n_steps": n_steps, "gae_lambda": 0.7}
-    return n_envs, {name: value for name, value in changes.items() if name in accepted} | given
+    return n_envs, _accepted(algorithm, {"n_steps": n_steps, "gae_lambda": 0.7}) | given
 
 
 def suits_mirrored_sampling(algorithm: Algorithm, envs: BatchedEnv, given: Settings) -> bool:

@@ -25,16 +25,12 @@ from mfg_envs.kinds import AnyGame
 from mfg_envs.validation import InputError
 from oracles.base import NETWORK, Arrays, Curves, Reply, Request, entries_under
 from oracles.deep import defaults, networks, training
-from oracles.deep.hyperparameters import (
-    MAX_ENVS,
-    effective_hyperparameters,
-    hyperparameter_names,
-    require_room,
-)
+from oracles.deep.hyperparameters import MAX_ENVS, effective_hyperparameters, require_room
 from oracles.deep.imitation import best_steps, imitate
 from oracles.deep.policy import sb3_scope
 from oracles.deep.replay import own_steps
 from oracles.deep.setups import setup_for
+from oracles.deep.training import BeforeRollout
 from oracles.deep.vec_env import DEFAULT_SHARE, OracleVecEnv, ScaledVecEnv
 
 FULL_STEPS = 200_000
@@ -64,6 +60,7 @@ class Learner:
     threads: int
     callbacks: list[training.CallbackOrFactory]
     save_dir: Path | None
+    is_self_play: bool = False
 
     @property
     def replays_stored_steps(self) -> bool:
@@ -73,14 +70,9 @@ class Learner:
         return defaults.is_off_policy(self.algorithm) and not has_own
 
     @property
-    def imitates_stored_steps(self) -> bool:
-        """Whether it is on-policy and has no memory, so that single steps can be cloned."""
-        return defaults.is_on_policy(self.algorithm) and not defaults.is_recurrent(self.algorithm)
-
-    @property
     def uses_stored_steps(self) -> bool:
-        """Whether it does either."""
-        return self.replays_stored_steps or self.imitates_stored_steps
+        """Whether it replays them, or can clone them."""
+        return self.replays_stored_steps or defaults.can_imitate(self.algorithm)
 
     def budget(self, request: Request) -> int:
         """Return the env steps of a reply to `request`."""
@@ -90,6 +82,11 @@ class Learner:
         least = defaults.least_steps(self.algorithm, horizon, self.n_envs, self.hyperparameters)
         return request.budget(least, FULL_STEPS)
 
+    def self_play_share(self, game: AnyGame) -> float | None:
+        """Return the default share of the budget for self-play, or None if the loop has none."""
+        shares = setup_for(game).self_play_shares if defaults.is_on_policy(self.algorithm) else None
+        return shares and shares[not isinstance(getattr(game, "action_space", None), Box)]
+
     def for_fixed_policy(self, game: AnyGame) -> Self:
         """Return a learner whose network stands for the same policy in any mean field."""
         observation = setup_for(game).fixed_observation
@@ -98,11 +95,11 @@ class Learner:
     def for_self_play(self, game: AnyGame, steps: int) -> Self:
         """Return the learner for a round of self-play of this many `steps`."""
         if not setup_for(game).players_are_mean_field:
-            return self.for_fixed_policy(game)
+            return replace(self.for_fixed_policy(game), is_self_play=True)
         n_envs, hyperparameters = defaults.for_self_play(
             self.algorithm, game.horizon, steps, self.n_envs, self.hyperparameters
         )
-        return replace(self, n_envs=n_envs, hyperparameters=hyperparameters)
+        return replace(self, n_envs=n_envs, hyperparameters=hyperparameters, is_self_play=True)
 
     def hyperparameters_for(self, game: AnyGame, steps: int) -> dict[str, Any]:
         """Build a model for a budget of `steps`, and return all its hyperparameters."""
@@ -122,8 +119,8 @@ class Learner:
             total_timesteps: Those of this round, which the default hyperparameters are chosen for.
             saved: The arrays of a warm start. Only their observation statistics are read here.
         """
-        is_off_policy = defaults.is_off_policy(self.algorithm)
-        rollouts = 1 if is_off_policy else setup_for(request.game).least_rollouts
+        setup = setup_for(request.game)
+        rollouts = 1 if defaults.is_off_policy(self.algorithm) else setup.least_rollouts
         steps = min(budget // rollouts, total_timesteps)
         usual = defaults.default_n_envs(self.algorithm, request.game, steps, self.hyperparameters)
         # A particle game has no choice of observation, so the default is passed as None.
@@ -133,6 +130,7 @@ class Learner:
             yield Trainer(self, request, envs, budget, total_timesteps, saved)
 
 
+@dataclass(eq=False)
 class Trainer:
     """A model and its env, for one round of training. See `Learner.trainer`.
 
@@ -142,28 +140,23 @@ class Trainer:
         completed_rounds: How many rounds its network has trained for. Exploration narrows with it.
     """
 
+    learner: Learner
+    request: Request
+    envs: BatchedEnv
+    budget: int
+    total_timesteps: int
+    saved: Arrays
     completed_rounds = 0
 
-    def __init__(
-        self,
-        learner: Learner,
-        request: Request,
-        envs: BatchedEnv,
-        budget: int,
-        total_timesteps: int,
-        saved: Arrays,
-    ) -> None:
+    def __post_init__(self) -> None:
+        learner, request, envs, budget = self.learner, self.request, self.envs, self.budget
         if budget < (least := envs.num_envs * envs.task.horizon):
             raise InputError(
                 f"in {budget:,} steps no episode ends, so the learner never sees the last time "
                 f"steps. Raise steps to at least n_envs x horizon, which is {least:,}; to learn, "
                 "it needs hundreds of episodes"
             )
-        self._learner = learner
-        self._request = request
-        self._total_timesteps = total_timesteps
         self._earlier_replies = int(request.memory.get("replies", 0))
-        self.envs = envs
         algorithm = learner.algorithm
         given = copy.deepcopy(learner.hyperparameters)
         setup_class = setup_for(envs.game)
@@ -172,12 +165,13 @@ class Trainer:
         changes = setup_class.defaults(algorithm, envs.task, given)
         if self.is_mirrored:
             changes |= defaults.MIRRORED_SAMPLING
-        settings = defaults.settings_for(algorithm, envs, total_timesteps, given, changes)
+        elif learner.is_self_play and not isinstance(envs.task.action_space, Box):
+            changes["ent_coef"] = _FIRST_ENTROPY
         env = self._vec_env()
-        if env.followers and "stats_window_size" in hyperparameter_names(algorithm):
-            # The learner's own episodes come last, so that only they are logged.
-            settings.setdefault("stats_window_size", max(envs.num_envs - env.followers, 1))
-        self.setup = setup_class(env, saved)
+        if env.followers:  # The learner's own episodes come last, so that only they are logged.
+            changes["stats_window_size"] = max(envs.num_envs - env.followers, 1)
+        settings = defaults.settings_for(algorithm, envs, self.total_timesteps, given, changes)
+        self.setup = setup_class(env, self.saved)
         self.model = self._build_model(settings)
         stored = (request.stored_steps or ()) if learner.replays_stored_steps else ()
         self.setup.connect(self.model, stored, given.get("buffer_size", _MOST_REPLAYED))
@@ -186,10 +180,8 @@ class Trainer:
         self.hyperparameters = effective_hyperparameters(algorithm, settings, self.model, budget)
 
     def _vec_env(self) -> OracleVecEnv:
-        learner = self._learner
-        if is_ars := defaults.is_random_search(learner.algorithm):
-            defaults.require_suitable_for_ars(self.envs)
-        # ARS standardises returns itself, and logs those that it gets.
+        learner = self.learner
+        is_ars = defaults.is_random_search(learner.algorithm)  # which standardises returns itself
         env = OracleVecEnv(self.envs, learner.centre_rewards and not is_ars)
         # Multi-step returns would be those of the behaviour policy, and so biased.
         is_one_step = learner.hyperparameters.get("n_steps", 1) == 1
@@ -199,13 +191,13 @@ class Trainer:
 
     def _build_model(self, settings: dict[str, Any]) -> BaseAlgorithm:
         """Call the algorithm with the arguments `settings`, and explain any refusal."""
-        learner = self._learner
+        learner = self.learner
         task = self.envs.task
         require_room(settings, self.envs)
         arguments = copy.deepcopy(settings)
         if task.is_masked:
             arguments["policy"] = networks.masked_policy(learner.algorithm, settings["policy"])
-        arguments |= {"seed": self._request.seed % 2**32, "device": learner.device}
+        arguments |= {"seed": self.request.seed % 2**32, "device": learner.device}
         try:
             return learner.algorithm(env=self.setup.env, **arguments)
         except InputError:
@@ -233,21 +225,19 @@ class Trainer:
         else:
             self.setup.prepare(self.model)
 
-    def train(self, *callbacks: BaseCallback) -> Curves:
-        """Train for whole rollouts, save the model if the user asked, and return the curves.
-
-        The `callbacks` come before the user's.
-        """
-        learner = self._learner
+    def train(self, before_rollout: Callable[[], None] | None = None) -> Curves:
+        """Train for whole rollouts, save the model if the user asked, and return the curves."""
+        learner = self.learner
         model = self.model
         task = self.envs.task
-        steps = training.whole_rollouts(model, self._total_timesteps, task.horizon)
+        steps = training.whole_rollouts(model, self.total_timesteps, task.horizon)
+        callbacks: list[BaseCallback] = [BeforeRollout(before_rollout)] if before_rollout else []
         if self.is_mirrored:
             mirroring = training.MirroredExploration(model, task, steps, self.completed_rounds)
             if "learning_rate" not in learner.hyperparameters:
                 model.lr_schedule = mirroring.slowed(model.lr_schedule)
-            callbacks = mirroring, *callbacks
-        name = f"population-{self._request.population}-reply-{self._earlier_replies + 1}"
+            callbacks.insert(0, mirroring)
+        name = f"population-{self.request.population}-reply-{self._earlier_replies + 1}"
         with training.fresh_callbacks(learner.callbacks, name, self.setup.env) as users_callbacks:
             curves = training.learn(model, steps, [*callbacks, *users_callbacks])
         if learner.save_dir is not None:
@@ -263,7 +253,7 @@ class Trainer:
 
     def reply(self, policy: Any, curves: Curves, memory: Arrays) -> Reply:
         """Return the reply of the trained model, whose extracted policy is `policy`."""
-        is_adaptive = self._learner.steps == "auto" and self._request.effort
+        is_adaptive = self.learner.steps == "auto" and self.request.effort
         return Reply(
             policy,
             int(self.model.num_timesteps) + self.setup.further_steps,
@@ -292,7 +282,9 @@ def best_response(
         explored = sum(len(batch.steps) for batch in batches)
     with learner.trainer(request, budget, total_timesteps - explored, saved) as trainer:
         trainer.start_from(saved, training.warm_start)
-        if learner.imitates_stored_steps and any(len(s) for s, _ in request.stored_steps or ()):
+        if defaults.can_imitate(learner.algorithm) and any(
+            len(s) for s, _ in request.stored_steps or ()
+        ):
             task: Any = trainer.envs.task
             imitate(trainer.model, task.spaces, *best_steps(task, request.stored_steps or ()))
         curves = trainer.train()
@@ -326,7 +318,7 @@ def self_play(learner: Learner, request: Request, budget: int, total_timesteps: 
     request = replace(request, seed=request.seed + MAX_ENVS)
     learner = learner.for_self_play(request.game, total_timesteps)
     with self_play_trainer(learner, request, budget, total_timesteps) as trainer:
-        curves = trainer.train(BeforeRollout(trainer.setup.begin_self_play(trainer.model)))
+        curves = trainer.train(trainer.setup.begin_self_play(trainer.model))
         policy = trainer.setup.policy(trainer.model, is_greedy=False)
     return trainer.reply(policy, curves, trainer.memory(SELF_PLAY))
 
@@ -349,21 +341,6 @@ def self_play_trainer(
             share = annealed(trainer.completed_rounds, decay)
             schedule = model.lr_schedule
             model.lr_schedule = lambda remaining: schedule(remaining) * share
-            is_discrete = not isinstance(model.action_space, Box)
-            if is_discrete and "ent_coef" not in learner.hyperparameters:
-                model.ent_coef = _FIRST_ENTROPY * share
+            if "ent_coef" not in learner.hyperparameters:
+                model.ent_coef *= share
         yield trainer
-
-
-class BeforeRollout(BaseCallback):
-    """Calls a `function` before each rollout."""
-
-    def __init__(self, function: Callable[[], None]) -> None:
-        super().__init__()
-        self._function = function
-
-    def _on_rollout_start(self) -> None:
-        self._function()
-
-    def _on_step(self) -> bool:
-        return True

@@ -5,7 +5,7 @@ come from the exact forward equation. A reply is one round of that, and its poli
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -20,7 +20,7 @@ from mfg_envs.validation import InputError, warn
 from oracles.base import NETWORK, Reply, Request, Responder, entries_under
 from oracles.deep import defaults
 from oracles.deep.baselines import SelfPlayLearner
-from oracles.deep.learner import SELF_PLAY, BeforeRollout, Learner, annealed, self_play_trainer
+from oracles.deep.learner import SELF_PLAY, Learner, annealed, self_play_trainer
 from oracles.deep.oracle import SB3Oracle
 from oracles.deep.policy import sb3_scope
 from oracles.exact import ExactOracle, action_values
@@ -38,10 +38,9 @@ _BARRIER = 0.01
 
 
 def master_learner(oracle: Responder, loop: ClosedLoop, starts: Starts) -> Responder:
-    """Return the learner that stands for an `oracle`."""
     if isinstance(oracle, ExactOracle):
         return ExactGradient(loop, starts)
-    if not isinstance(oracle, SB3Oracle) or not oracle.learner.imitates_stored_steps:
+    if not isinstance(oracle, SB3Oracle) or not defaults.can_imitate(oracle.learner.algorithm):
         raise InputError(
             "a master policy needs the oracle exact, or an on-policy one without a memory, such "
             "as ppo: its mean fields change with each update"
@@ -77,9 +76,8 @@ class OnPolicyMaster(SelfPlayLearner):
         n_envs, hyperparameters = defaults.for_master(
             learner.algorithm, game, self._steps, learner.n_envs, learner.hyperparameters
         )
-        self._learner: Learner = replace(
-            learner, observation="population", n_envs=n_envs, hyperparameters=hyperparameters
-        )
+        learner = replace(learner, observation="population", is_self_play=True)
+        self._learner: Learner = replace(learner, n_envs=n_envs, hyperparameters=hyperparameters)
 
     def hyperparameters_for(self, game: AnyGame) -> dict[str, Any]:
         with self._learner.trainer(Request(game), self._steps, self._steps, {}) as trainer:
@@ -91,20 +89,19 @@ class OnPolicyMaster(SelfPlayLearner):
         with self_play_trainer(self._learner, request, self._steps, self._steps, _DECAY) as trainer:
             model: Any = trainer.model
             task: Any = trainer.envs.task
-            count = math.ceil(
-                model.n_envs / _PLAYERS_FOR_EACH_START / self._loop.game.n_populations
-            )
+            count = math.ceil(model.n_envs / _PLAYERS_FOR_EACH_START / task.game.n_populations)
 
             def begin_episodes() -> None:
                 starts = self._starts.for_training(count, rng)
                 task.freeze_many(list(self._loop.play(_actor_of(model.policy), starts)))
                 model._last_obs = model.env.reset()
 
-            curves = trainer.train(BeforeRollout(begin_episodes))
+            curves = trainer.train(begin_episodes)
             network = _actor_of(model.policy)
         return trainer.reply(network, curves, trainer.memory(SELF_PLAY))
 
 
+@dataclass(eq=False)
 class ExactGradient(Responder):
     """The policy gradient with exact Q-values, as in MFAX's structural policy gradient.
 
@@ -112,12 +109,10 @@ class ExactGradient(Responder):
     al., 2021) keeps every action alive, since it may become the best when the crowd has changed.
     """
 
+    _loop: ClosedLoop
+    _starts: Starts
     label = "exact"
     can_run_in_worker = False
-
-    def __init__(self, loop: ClosedLoop, starts: Starts) -> None:
-        self._loop = loop
-        self._starts = starts
 
     def respond(self, request: Request) -> Reply:
         rng = np.random.default_rng(request.seed)

@@ -12,12 +12,8 @@ import cloudpickle
 import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common import preprocessing
 from stable_baselines3.common.policies import BaseModel, BasePolicy
-from stable_baselines3.common.preprocessing import (
-    get_flattened_obs_dim,
-    is_image_space,
-    preprocess_obs,
-)
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, NatureCNN
 from torch import nn
 
@@ -73,11 +69,11 @@ class StandardisingExtractor(BaseFeaturesExtractor):
         columns = {}
         size = 0
         for key, space in parts.items():
-            if is_image_space(space) and min(space.shape[1:]) >= LEAST_SIDE:
+            if preprocessing.is_image_space(space) and min(space.shape[1:]) >= LEAST_SIDE:
                 width = _IMAGE_FEATURES
                 modules.append(NatureCNN(space, width))
             else:
-                width = get_flattened_obs_dim(space)
+                width = preprocessing.get_flattened_obs_dim(space)
                 is_numeric = isinstance(space, spaces.Box) and key != "time"
                 modules.append(_Standardise(width) if is_numeric else nn.Flatten())
             columns[key] = slice(size, size + width)
@@ -99,7 +95,8 @@ class StandardisingExtractor(BaseFeaturesExtractor):
 def fit_extractors(policy: BasePolicy, observations: Batch) -> None:
     """Give the statistics of the env's `observations` to any such extractors in `policy`."""
     tensors, _ = policy.obs_to_tensor(observations)
-    prepared = preprocess_obs(tensors, policy.observation_space, policy.normalize_images)
+    space = policy.observation_space
+    prepared = preprocessing.preprocess_obs(tensors, space, policy.normalize_images)
     for extractor in policy.modules():
         if isinstance(extractor, StandardisingExtractor):
             for module, part in extractor.pairs(prepared):
@@ -131,12 +128,8 @@ class Masked:
             # The action head gets only hidden features, so keep the observations behind them.
             latest: dict[str, Batch] = {}
             extractor = getattr(self, "pi_features_extractor", self.features_extractor)
-            extractor.register_forward_pre_hook(
-                lambda _, inputs: latest.update(observations=inputs[0])
-            )
-            self.action_net.register_forward_hook(
-                lambda _, __, out: _masked(out, latest["observations"])
-            )
+            extractor.register_forward_pre_hook(lambda _, inputs: latest.update(seen=inputs[0]))
+            self.action_net.register_forward_hook(lambda _, __, out: _masked(out, latest["seen"]))
         elif not networks:
             raise ValueError("its policy has neither logits nor Q-values, so it cannot be masked")
 

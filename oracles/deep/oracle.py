@@ -122,11 +122,7 @@ class SB3Oracle(Responder):
         return self.learner.hyperparameters_for(request.game, self.learner.budget(request))
 
     def _self_play_share(self, game: AnyGame) -> float:
-        from oracles.deep.defaults import is_on_policy
-        from oracles.deep.setups import setup_for
-
-        is_possible = is_on_policy(self.learner.algorithm)
-        usual = setup_for(game).self_play_share(game) if is_possible else None
+        usual = self.learner.self_play_share(game)
         if self.self_play and usual is None:
             raise InputError(
                 "self_play needs an on-policy oracle such as ppo, and a particle game or an EnvGame"

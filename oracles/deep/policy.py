@@ -7,8 +7,9 @@ training and acting need.
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import InitVar, dataclass
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -41,32 +42,27 @@ _SPACES = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class SB3Policy:
     """A policy that is built on the CPU from its class, its `arguments` and its `weights`.
 
-    Args:
+    Attributes:
         scaling: the units that it was trained in.
         is_greedy: whether it always takes its deterministic action.
-
-    Attributes:
         temperature: if it is above zero, actions are drawn from the softmax of Q-values over it.
     """
 
-    temperature = 0.0
+    policy_class: type[BasePolicy]
+    arguments: dict[str, Any]
+    weights: InitVar[Mapping[str, np.ndarray]]
+    scaling: Scaling
+    is_greedy: bool
+    temperature: float = 0.0
 
-    def __init__(
-        self,
-        policy_class: type[BasePolicy],
-        arguments: dict[str, Any],
-        weights: Mapping[str, np.ndarray],
-        scaling: Scaling,
-        is_greedy: bool,
-    ) -> None:
-        self._arguments = arguments
-        self.scaling = scaling
-        self._is_greedy = is_greedy
+    def __post_init__(self, weights: Mapping[str, np.ndarray]) -> None:
+        policy_class, arguments = self.policy_class, self.arguments
         self.trained_on: spaces.Space = arguments["observation_space"]
-        self.action_space = arguments["action_space"] if scaling.low is None else None
+        self.action_space = arguments["action_space"] if self.scaling.low is None else None
         if "lr_schedule" in hyperparameter_names(policy_class):
             arguments = arguments | {"lr_schedule": ConstantSchedule(0.0)}
         with sb3_scope(1), torch.no_grad():
@@ -107,12 +103,12 @@ class SB3Policy:
         deterministic: bool = False,
     ) -> Step:
         """Act as a `Policy`."""
-        deterministic = deterministic or self._is_greedy
+        deterministic = deterministic or self.is_greedy
         seen = self.scaling.standardise(observation)
         if self.temperature and not deterministic:
             logits = action_scores(self.module, seen) / self.temperature
             return torch.distributions.Categorical(logits=logits).sample().numpy(), None
-        if self._arguments.get("use_sde") and not deterministic:
+        if self.arguments.get("use_sde") and not deterministic:
             with torch.no_grad():
                 self.module.reset_noise(batch_size(seen))  # type: ignore[operator]
         actions, state = self.module.predict(seen, state, episode_start, deterministic)
@@ -120,7 +116,7 @@ class SB3Policy:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the weights, and all else as JSON text."""
-        settings = [type(self.module), self._arguments, vars(self.scaling), self._is_greedy]
+        settings = [type(self.module), self.arguments, vars(self.scaling), self.is_greedy]
         weights = {f"weights/{name}": w.numpy() for name, w in self.module.state_dict().items()}
         text = np.array(json.dumps(settings, default=_encode))
         return {"settings": text, "temperature": np.array(self.temperature), **weights}
@@ -131,9 +127,8 @@ class SB3Policy:
         settings = json.loads(str(arrays["settings"]), object_hook=_decode)
         policy_class, arguments, scaling, is_greedy = settings
         weights = entries_under("weights/", arrays)
-        policy = cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy)
-        policy.temperature = float(arrays.get("temperature", 0))
-        return policy
+        temperature = float(arrays.get("temperature", 0))
+        return cls(policy_class, arguments, weights, Scaling(**scaling), is_greedy, temperature)
 
 
 @torch.no_grad()
@@ -202,23 +197,21 @@ def _decode(table: dict[str, Any]) -> object:
     return table
 
 
-def as_network(
-    policy: SB3Policy, game: CheckedParticleGame, observations: Floats
-) -> Network | None:
-    """Return a network that acts as the greedy `policy` does on `observations`, if there is one."""
+def as_network(policy: SB3Policy, game: CheckedParticleGame, seen: Floats) -> Network | None:
+    """Return a network that acts as the greedy `policy` does on `seen`, if there is one."""
     modules = list(policy.module.modules())
     if any(type(module).__module__.partition(".")[0] not in _LIBRARIES for module in modules):
         return None  # a user's `forward` may do more than its layers show
     called: list[torch.nn.Module] = []
     leaves = [module for module in modules if not list(module.children())]
     hooks = [leaf.register_forward_hook(lambda leaf, *_: called.append(leaf)) for leaf in leaves]
-    expected, _ = policy.predict(observations)
+    expected, _ = policy.predict(seen)
     for hook in hooks:
         hook.remove()
     for layers in (called, called[:-1]):  # SAC's last layer gives its noise
         with suppress(InputError):
             network = _in_game_units(Network.from_torch(*layers), policy, game)
-            if _acts_alike(network, game, observations, expected):
+            if _acts_alike(network, game, seen, expected):
                 return network.in_game(game)
     return None
 
@@ -236,19 +229,15 @@ def _in_game_units(network: Network, policy: SB3Policy, game: CheckedParticleGam
         half_range = (game.high - game.low) / 2
         weight = half_range[:, None] * weight
         bias = game.low + half_range * (bias + 1)
-    return Network(
-        [*network.layers[:-1], (weight, bias)],
-        activation=network.activation,
-        output=output,
-        shift=cast(Floats, policy.scaling.shift),
-        scale=cast(Floats, policy.scaling.scale),
-    )
+    units: Any = {"shift": policy.scaling.shift, "scale": policy.scaling.scale}
+    layers = [*network.layers[:-1], (weight, bias)]
+    return Network(layers, activation=network.activation, output=output, **units)
 
 
 def _acts_alike(
     network: Network, game: CheckedParticleGame, observations: Floats, expected: np.ndarray
 ) -> bool:
-    actions, _ = network.act_on(game, observations, np.random.default_rng(0))
+    actions = network.choose(game, observations, np.random.default_rng(0))
     if not game.is_discrete:
         errors = np.abs(actions - expected).reshape(len(actions), -1)
         return bool((errors <= 1e-4 * (game.high - game.low)).all())
@@ -259,7 +248,6 @@ def _acts_alike(
 
 @contextmanager
 def torch_threads(threads: int) -> Iterator[None]:
-    """Use this many CPU threads inside the block."""
     previous = torch.get_num_threads()
     torch.set_num_threads(threads)
     try:
@@ -283,9 +271,7 @@ def sb3_scope(threads: int) -> Iterator[None]:
 class CopyingWithoutGraph(torch.overrides.TorchFunctionMode):
     """Lets `copy.deepcopy` copy a tensor that was computed with gradients, as SB3 keeps some."""
 
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if function is torch.Tensor.__deepcopy__ and not args[0].is_leaf:
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.Tensor.__deepcopy__ and not args[0].is_leaf:
             return args[0].detach().clone()
-        return function(*args, **kwargs or {})
+        return func(*args, **kwargs or {})

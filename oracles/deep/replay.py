@@ -46,7 +46,7 @@ def own_steps(request: Request, steps: int) -> list[StepBatch]:
 
 
 class StoredReplayBuffer(BaseBuffer):
-    """Samples from the run's `stored` steps, and from those that the `task` takes from now on.
+    """Samples from the run's `past` steps, and from those that the `task` takes from now on.
 
     Args:
         policy: The learner's, which makes tensors of observations.
@@ -58,12 +58,7 @@ class StoredReplayBuffer(BaseBuffer):
     """
 
     def __init__(
-        self,
-        task: EnvTask,
-        stored: Sequence[StepBatch],
-        policy: BasePolicy,
-        scale: float,
-        most: int,
+        self, task: EnvTask, past: Sequence[StepBatch], policy: BasePolicy, scale: float, most: int
     ) -> None:
         super().__init__(most, policy.observation_space, policy.action_space, policy.device)
         self._task = task
@@ -72,9 +67,9 @@ class StoredReplayBuffer(BaseBuffer):
         self._population = task.checked_game.populations[task.population]
         self._rng = np.random.default_rng(np.random.randint(2**31))  # noqa: NPY002  (SB3 seeds it)
         self._ready: list[ReplayBufferSamples] = []
-        self.steps = np.concatenate([batch.steps for batch in stored])[-most:]
+        self.steps = np.concatenate([batch.steps for batch in past])[-most:]
         # The empirical game's episodes share their random numbers, which would look like a clock.
-        self._independent = [batch.steps for batch in stored if batch.source != "empirical"]
+        self._independent = [batch.steps for batch in past if batch.source != "empirical"]
         self._tested = 0  # how many of those there were at the last test for a clock
         self.relabels = True
         self._time_limit = time_limit(self.steps, task.horizon)

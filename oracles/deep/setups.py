@@ -9,7 +9,6 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from gymnasium.spaces import Box
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -21,7 +20,7 @@ from mfg_envs.env_games.steps import StepBatch
 from mfg_envs.env_games.task import EnvTask
 from mfg_envs.kinds import kind_of
 from mfg_envs.parallel import count_steps, counting_steps
-from mfg_envs.particles.checked import checked_particle_game
+from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import uniform_play
 from mfg_envs.particles.game import ParticleGame
 from mfg_envs.particles.task import ParticleTask
@@ -56,6 +55,7 @@ class TrainingSetup(ABC):
         can_pair_players: Whether two players can share their random numbers, for mirrored sampling.
         players_are_mean_field: Whether in self-play the batch is the mean field at every step.
         least_rollouts: A small budget gets fewer envs, so that it holds this many rollouts.
+        self_play_shares: Those of the budget by default, with continuous and with discrete actions.
         fixed_observation: The one that does not show the mean field, if there is a choice.
     """
 
@@ -65,15 +65,11 @@ class TrainingSetup(ABC):
     can_pair_players = False
     players_are_mean_field = False
     least_rollouts = 1
+    self_play_shares: tuple[float, float] | None = None
     fixed_observation: str | None = None
 
     @abstractmethod
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None: ...
-
-    @staticmethod
-    def self_play_share(game: Any) -> float | None:
-        """Return the default share of the budget for self-play, or None if the loop has none."""
-        return None
 
     @staticmethod
     def cheap_mean_field(game: Any) -> AnyMeanField | None:
@@ -151,15 +147,11 @@ class ParticleSetup(TrainingSetup):
     env: ScaledVecEnv
     can_pair_players = True
     players_are_mean_field = True
-
-    @staticmethod
-    def self_play_share(game: ParticleGame) -> float:
-        """With discrete actions it is none, since the best response has a soft strategy."""
-        return 0.7 if isinstance(game.action_space, Box) else 0.0
+    self_play_shares = 0.7, 0.0  # a discrete best response has a soft strategy instead
 
     @staticmethod
     def cheap_mean_field(game: ParticleGame) -> AnyMeanField:
-        return as_mean_field(uniform_play(checked_particle_game(game), 32, 2))
+        return as_mean_field(uniform_play(CheckedParticleGame(game), 32, 2))
 
     def __init__(self, env: OracleVecEnv, saved: Arrays) -> None:
         self._task = task = cast(ParticleTask, env.envs.task)
@@ -184,7 +176,7 @@ class ParticleSetup(TrainingSetup):
         return SB3Policy.of(model, self._scaling)
 
     def begin_self_play(self, model: BaseAlgorithm) -> Callable[[], None]:
-        self._task.begin_self_play()
+        self._task.is_own_crowd = True
         return lambda: None  # the players are the mean field at every step
 
 
@@ -192,6 +184,7 @@ class EnvSetup(TrainingSetup):
     """Observations are standardised within the network. Continuous actions run from -1 to 1."""
 
     least_rollouts = 20
+    self_play_shares = 0.5, 0.5
     _buffer: StoredReplayBuffer | None = None
     defaults = staticmethod(for_env_game)
 
@@ -200,10 +193,6 @@ class EnvSetup(TrainingSetup):
         self._scaling = Scaling().with_actions_of(self._task.spaces)
         self._unscaled = env
         self.env = ScaledVecEnv(env, self._scaling)
-
-    @staticmethod
-    def self_play_share(game: Any) -> float:
-        return 0.5
 
     def connect(self, model: Any, stored: Sequence[StepBatch], most: int) -> None:
         task = self._task
@@ -260,7 +249,6 @@ class EnvSetup(TrainingSetup):
 
 
 def setup_for(game: object) -> type[TrainingSetup]:
-    """Return the class for this kind of game."""
     setups = {"tabular": TabularSetup, "particle": ParticleSetup, "env": EnvSetup}
     return setups[kind_of(game).name]
 

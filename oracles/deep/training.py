@@ -155,6 +155,17 @@ class CurveRecorder(KVWriter):
         """Do nothing, since no file is open."""
 
 
+class BeforeRollout(sb3.ConvertCallback):
+    """Calls its function before each rollout, and not at each step."""
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        super().__init__(None)
+        self._function = function
+
+    def _on_rollout_start(self) -> None:
+        self._function()
+
+
 class _UnsaturatedTanh(torch.autograd.Function):
     """A tanh that passes on in full any gradient that points back from a bound.
 
@@ -234,7 +245,7 @@ class _MirroredGaussian(DiagGaussianDistribution):
         return mean + self.distribution.stddev * torch.cat([noise, -noise])[: len(mean)]
 
 
-class MirroredExploration(sb3.BaseCallback):
+class MirroredExploration(BeforeRollout):
     """Takes over the exploration of an on-policy `model` with continuous actions in [-1, 1].
 
     Mirrored sampling (Brockhoff et al., 2010): the players of a particle game's `task` come in
@@ -246,14 +257,14 @@ class MirroredExploration(sb3.BaseCallback):
     """
 
     def __init__(self, model: Any, task: Any, steps: int, completed_rounds: int) -> None:
-        super().__init__()
+        super().__init__(self._set_noise)
         self._policy = model.policy
         self._policy.action_dist = _MirroredGaussian(len(self._policy.log_std))
         # The noise is no longer learned. TRPO differentiates by every parameter, even a frozen one.
         log_std = self._policy.log_std.detach()
         del self._policy.log_std
         self._policy.register_buffer("log_std", log_std)
-        task.pair_players()
+        task.is_paired = True
         self._steps = steps
         self._first_noise = max(_WIDEST * _DECAY**completed_rounds, _NARROWEST)
 
@@ -264,12 +275,9 @@ class MirroredExploration(sb3.BaseCallback):
         left = _LEFT
         return lambda remaining: schedule(remaining) * min(first * left ** (1 - remaining), 1.0)
 
-    def _on_rollout_start(self) -> None:
+    def _set_noise(self) -> None:
         noise = self._first_noise * _LEFT ** (self.model.num_timesteps / self._steps)
         self._policy.log_std.fill_(math.log(noise))
-
-    def _on_step(self) -> bool:
-        return True
 
     def _on_rollout_end(self) -> None:
         buffer = self.model.rollout_buffer  # type: ignore[attr-defined]

@@ -14,13 +14,9 @@ from typing import Any, Self
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
+from stable_baselines3.common import vec_env
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import (
-    VecEnv,
-    VecEnvWrapper,
-    VecNormalize,
-    unwrap_vec_normalize,
-)
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.core.spaces import Batch, Spaces, take
@@ -287,7 +283,7 @@ class ScaledVecEnv(VecEnvWrapper):
 
     def wrap_eval_env(self, env: VecEnv) -> Self:
         """Wrap a user's env of the game in the same way."""
-        normaliser = unwrap_vec_normalize(env)
+        normaliser = vec_env.unwrap_vec_normalize(env)
         if self._scaling.shift is not None and normaliser is not None and normaliser.norm_obs:
             raise InputError(
                 "give EvalCallback an env without VecNormalize: the oracle scales it as it does "

@@ -7,9 +7,10 @@ is the greatest, discounted by the steps that it takes to get there:
 """
 
 import numpy as np
+from numpy.random import Generator
 
 from mfg_envs.core.engine import Seed
-from mfg_envs.core.policy import Memory, Network, Step, pure
+from mfg_envs.core.policy import Network, pure
 from mfg_envs.core.spaces import Batch, Spaces
 from mfg_envs.env_games.players import Assignment, CheckedEnvGame, play_alone
 from mfg_envs.env_games.steps import StepStore, logging_steps
@@ -45,14 +46,7 @@ class _Explorer(Network):
                 break
             self._onward = (transitions @ values).reshape(novelty.shape)
 
-    def act_on(
-        self,
-        game: Spaces,
-        observations: Batch,
-        rng: np.random.Generator,
-        memory: Memory = None,
-        episode_start: np.ndarray | None = None,
-    ) -> Step:
+    def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
         model = self._model
         states, shares = model.states.locate(model.spaces.vectors(observations))
         q = np.maximum(_novelty(self._counts[states]), self._onward[states])
@@ -61,7 +55,7 @@ class _Explorer(Network):
         is_random = (rng.random(len(q)) < _EPSILON) | (states[:, 0] == 0)
         chosen[is_random] = rng.integers(q.shape[1], size=is_random.sum())
         np.add.at(self._counts, (states, chosen[:, None]), shares)
-        return game.allowed(model.actions[chosen], observations, rng), None
+        return game.allowed(model.actions[chosen], observations, rng)
 
 
 def explore(model: Model, steps: int, seed: Seed) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mfg_envs import Game
+from mfg_envs import Game, MeanField
 from mfg_envs.core.crowd import Crowd, RemainingCrowd
 from mfg_envs.core.policy import Mixture, Policy, Strategy
 from mfg_envs.declared import declared
@@ -17,8 +17,7 @@ from mfg_envs.env_games.frozen import FrozenEnvGame
 from mfg_envs.env_games.steps import features_of
 from mfg_envs.tabular.checked import CheckedGame
 from mfg_envs.tabular.frozen import FrozenGame, checked_policy, induce, policy_of
-from mfg_envs.tabular.game import MeanField
-from mfg_envs.validation import Floats
+from mfg_envs.validation import Floats, Ints
 from oracles.exact import action_values
 from oracles.learned.model import Model
 from oracles.learned.states import TablePolicy
@@ -28,9 +27,7 @@ _RANGE = 1000  # of the advantages in a greedy strategy's table, which suits flo
 _NEGLIGIBLE = 1e-4  # a strategy's weight
 
 
-def _constant(
-    rows: np.ndarray, columns: np.ndarray, entries: Floats, shape: tuple
-) -> sparse.csr_array:
+def _constant(rows: Ints, columns: Ints, entries: Floats, shape: tuple) -> sparse.csr_array:
     matrix = sparse.csr_array((entries, (rows, columns)), shape)
     matrix.data.flags.writeable = False  # so that it is checked only once
     return matrix
@@ -125,9 +122,9 @@ class LearnedGame(Game):
 
     def reward(self, t: int, crowd: Floats, population: int) -> Floats:
         own = self._populations[population]
-        features, actions, rewards = (array.copy() for array in own.steps)
+        steps = [array.copy() for array in own.steps]
         crowd_at = partial(self._crowd, occupancy=crowd)
-        paid = self._game.reward(t, features, actions, rewards, crowd_at, own.index)
+        paid = self._game.reward(t, steps, crowd_at, own.index)
         means: np.ndarray = np.bincount(own.pairs, own.shares * paid, own.tried.size)
         table = means.reshape(own.tried.shape)
         table[own.is_untried] = table.min()

@@ -5,6 +5,7 @@ on what came before. Pearson's chi-squared test of independence is summed over a
 """
 
 import numpy as np
+import scipy
 
 from mfg_envs.core.crowd import fixed_sample
 from mfg_envs.env_games.steps import Steps, have_finished
@@ -71,8 +72,6 @@ def has_clock(steps: Steps) -> bool:
     Each step is compared with others of a like observation and action. The one that is nearest in
     time predicts it clearly better than the most alike only if the time matters.
     """
-    from scipy.spatial import KDTree  # slow to import
-
     steps = steps[fixed_sample(len(steps), min(_COMPARED_STEPS, _COMPARED_BYTES // steps.itemsize))]
     if len(steps) <= _NEIGHBOURS:
         return False
@@ -82,7 +81,7 @@ def has_clock(steps: Steps) -> bool:
     if given.shape[1] > _MOST_DIMENSIONS:  # a random projection keeps equal rows equal
         given = given @ rng.normal(size=(given.shape[1], _MOST_DIMENSIONS))
     given += 1e-9 * rng.normal(size=given.shape)  # which breaks ties
-    neighbours = KDTree(given).query(given, _NEIGHBOURS + 1, eps=0.5)[1][:, 1:]
+    neighbours = scipy.spatial.KDTree(given).query(given, _NEIGHBOURS + 1, eps=0.5)[1][:, 1:]
     gaps = np.abs(steps["time"][neighbours] - steps["time"][:, None])
     timely = neighbours[np.arange(len(steps)), gaps.argmin(axis=1)]
     moves = (steps["next_observation"] - seen) * ~steps["terminated"][:, None]

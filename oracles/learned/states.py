@@ -13,9 +13,11 @@ from itertools import product
 from typing import Any, Self, cast
 
 import numpy as np
+import scipy
+from numpy.random import Generator
 
 from mfg_envs.core.crowd import fixed_sample
-from mfg_envs.core.policy import Memory, Step, Strategy
+from mfg_envs.core.policy import Strategy
 from mfg_envs.core.spaces import Batch, Spaces, spread_draws
 from mfg_envs.env_games.spaces import EnvSpaces
 from mfg_envs.validation import Floats, InputError, Ints
@@ -97,9 +99,8 @@ class States:
 
     @cached_property
     def _tree(self) -> Any:
-        from scipy.spatial import KDTree  # slow to import
 
-        return KDTree(self.points / self.scale)
+        return scipy.spatial.KDTree(self.points / self.scale)
 
     def are_new(self, vectors: np.ndarray) -> np.ndarray:
         """Return which belong to no state. A cluster reaches as far as the widest gap of all."""
@@ -141,12 +142,8 @@ class TablePolicy(Strategy):
         self.is_greedy = is_greedy
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {
-            "table": self.table,
-            "points": self.states.points,
-            "scale": self.states.scale,
-            "is_greedy": np.array(self.is_greedy),
-        }
+        states = {"points": self.states.points, "scale": self.states.scale}
+        return {"table": self.table, **states, "is_greedy": np.array(self.is_greedy)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -170,14 +167,7 @@ class TablePolicy(Strategy):
         weights = rows == rows.max(axis=-1, keepdims=True) if self.is_greedy else rows
         return weights / weights.sum(axis=-1, keepdims=True)
 
-    def act_on(
-        self,
-        game: Spaces,
-        observations: Batch,
-        rng: np.random.Generator,
-        memory: Memory = None,
-        episode_start: np.ndarray | None = None,
-    ) -> Step:
+    def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
         vectors = cast(EnvSpaces, game).vectors(observations)
         chosen = spread_draws(self.probabilities(game.times_of(observations), vectors), rng)
-        return game.allowed(all_actions(game)[chosen], observations, rng), None
+        return game.allowed(all_actions(game)[chosen], observations, rng)

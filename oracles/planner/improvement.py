@@ -6,6 +6,7 @@ noise. What is left of it averages out in the regression over states.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -155,9 +156,9 @@ class ContinuousImprover(Improver):
     output = imitation_output = soft_output = "clip"
     has_trust_region = True
 
-    def __init__(self, game: CheckedParticleGame, rng: np.random.Generator) -> None:
-        super().__init__(game, rng)
-        self._range = game.high - game.low
+    @cached_property
+    def _range(self) -> Floats:
+        return self._game.high - self._game.low
 
     def _inside(self, actions: Floats) -> Floats:
         flat = actions.reshape(-1, self._game.outputs)

@@ -2,22 +2,15 @@
 
 import copy
 import math
-from typing import NamedTuple, cast
 
 import numpy as np
 
 from mfg_envs.core.crowd import Crowd
 from mfg_envs.core.scenarios import PlayerStates
-from mfg_envs.particles.checked import SCRIPTED_DRAWS, CheckedShockGame
+from mfg_envs.particles import generators
+from mfg_envs.particles.checked import SCRIPTED_DRAWS
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.generators import (
-    InverseGenerator,
-    ScriptedGenerator,
-    Shape,
-    TiledGenerator,
-    has_row_for_each,
-    normal_quantiles,
-)
+from mfg_envs.particles.generators import InverseGenerator, ScriptedGenerator, TiledGenerator
 from mfg_envs.validation import Floats, Ints
 
 # The golden ratio, then square roots of primes. Any further columns are drawn independently.
@@ -41,7 +34,7 @@ class ReplayedGenerator(InverseGenerator):
         self._start = self.bit_generator.state
         self._seed = seed
         self._rows = rows
-        self._known: dict[tuple[int, Shape, bool], Floats] = {}
+        self._known: dict[tuple[int, generators.Shape, bool], Floats] = {}
         self.rewind()
 
     def rewind(self, subset: Ints | None = None) -> None:
@@ -52,8 +45,10 @@ class ReplayedGenerator(InverseGenerator):
         self._subset = subset
         self._columns = 0  # that were drawn since
 
-    def _standard(self, shape: Shape, is_normal: bool) -> Floats | None:
-        if not has_row_for_each(shape, self._rows if self._subset is None else len(self._subset)):
+    def _standard(self, shape: generators.Shape, is_normal: bool) -> Floats | None:
+        if not generators.has_row_for_each(
+            shape, self._rows if self._subset is None else len(self._subset)
+        ):
             return None
         first = self._columns
         count = math.prod(shape[1:])
@@ -64,7 +59,7 @@ class ReplayedGenerator(InverseGenerator):
             increments = _INCREMENTS[first : first + count]
             even = slice(len(increments))
             shares[:, even] = (shares[0, even] + np.outer(np.arange(self._rows), increments)) % 1
-            draws = normal_quantiles(shares) if is_normal else shares
+            draws = generators.normal_quantiles(shares) if is_normal else shares
             self._known[key] = draws.reshape(self._rows, *shape[1:])
         return self._known[key] if self._subset is None else self._known[key][self._subset]
 
@@ -76,24 +71,20 @@ class Lookahead:
         frozen: the game in which the planner samples states, and judges policies.
     """
 
-    def __init__(self, frozen: FrozenParticleGame, population: int, seed: int) -> None:
+    def __init__(self, frozen: FrozenParticleGame, seed: int) -> None:
         self.frozen = frozen
-        self._population = population
 
     def __call__(
         self, t: int, players: PlayerStates, actions: np.ndarray, rng: ReplayedGenerator
     ) -> list[tuple[PlayerStates, Floats]]:
         """Next states and rewards for each of some equally likely branches, from rewound draws."""
         rng.rewind()
-        return [self.frozen.step(t, players, actions, self._population, rng)]
+        return [self.frozen.step(t, players, actions, rng)]
 
 
-class _Branch(NamedTuple):
-    """What follows in one scenario from one draw of the next shock."""
-
-    summary: object
-    next_crowd: Crowd
-    next_signals: Floats
+# What follows in one scenario from one draw of the next shock: the summary and the next crowd, and
+# that crowd's signals.
+_Branch = tuple[tuple[object, Crowd], Floats]
 
 
 class BranchingLookahead(Lookahead):
@@ -103,11 +94,11 @@ class BranchingLookahead(Lookahead):
     future, and has little noise.
     """
 
-    def __init__(self, frozen: FrozenParticleGame, population: int, seed: int) -> None:
+    def __init__(self, frozen: FrozenParticleGame, seed: int) -> None:
         scenarios = frozen.scenarios
         count = max(len(scenarios) // _SCENARIOS_PER_USED, _LEAST_SCENARIOS)
         fewer = scenarios.thinned(scenarios.rewards.shape[-1], count)
-        super().__init__(FrozenParticleGame(frozen.game, fewer), population, seed)
+        super().__init__(FrozenParticleGame(frozen.game, fewer), seed)
         self._seed = seed
         self._branches: dict[int, list[list[_Branch]]] = {}
 
@@ -117,8 +108,8 @@ class BranchingLookahead(Lookahead):
             count = len(self.frozen.scenarios)
             rng = np.random.default_rng([self._seed, t])
             shape = count, SCRIPTED_DRAWS
-            sizes = normal_quantiles(0.5 + TiledGenerator(rng, count, 1).random(shape) / 2)
-            draws = sizes * rng.choice([-1, 1], shape)
+            shares = 0.5 + TiledGenerator(rng, count, 1).random(shape) / 2
+            draws = generators.normal_quantiles(shares) * rng.choice([-1, 1], shape)
             self._branches[t] = [
                 [self._branch(t, s, ScriptedGenerator(rng, sign * normals)) for sign in (1, -1)]
                 for s, normals in enumerate(draws)
@@ -126,7 +117,7 @@ class BranchingLookahead(Lookahead):
         return self._branches[t]
 
     def _branch(self, t: int, s: int, shock_rng: np.random.Generator) -> _Branch:
-        game = cast(CheckedShockGame, self.frozen.game)
+        game = self.frozen.game
         crowd = self.frozen.scenarios[s].crowd(t)
         shock = game.shock(t + 1, crowd.shock, shock_rng)
         shocked = Crowd(crowd.states, crowd.actions, crowd.weights, crowd.shock, shock)
@@ -135,7 +126,7 @@ class BranchingLookahead(Lookahead):
         steps = enumerate(zip(crowd.states, crowd.actions, strict=True))
         moved = [game.move(t, *step, summary, rng, i) for i, step in steps]
         next_crowd = Crowd(moved, [], crowd.weights, shock)
-        return _Branch(summary, next_crowd, game.signals(t + 1, next_crowd))
+        return (summary, next_crowd), game.signals(t + 1, next_crowd)
 
     def __call__(
         self, t: int, players: PlayerStates, actions: np.ndarray, rng: ReplayedGenerator
@@ -143,11 +134,10 @@ class BranchingLookahead(Lookahead):
         game = self.frozen.game
         outcomes = [(copy.deepcopy(players), np.empty(len(players))) for _ in range(2)]
         for s, rows in players.by_scenario():
-            step = players.states[rows], actions[rows]
-            for (after, rewards), branch in zip(outcomes, self._branches_at(t)[s], strict=True):
+            step = players[rows], actions[rows]
+            branches = self._branches_at(t)[s]
+            for (after, rewards), (summaries, signals) in zip(outcomes, branches, strict=True):
                 rng.rewind(None if isinstance(rows, slice) else rows)
-                after.states[rows], rewards[rows] = game.step(
-                    t, *step, branch.summary, branch.next_crowd, rng, self._population
-                )
-                after.signals[rows] = branch.next_signals
+                after.states[rows], rewards[rows] = game.step(t, *step, summaries, rng)
+                after.signals[rows] = signals
         return outcomes

@@ -1,5 +1,6 @@
 """The oracle `planner`: dynamic programming with a game's simulator, or with a model of its env."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 from annotated_types import Interval
@@ -26,6 +27,8 @@ def _read_simulator(game: AnyGame) -> CheckedParticleGame | CheckedEnvGame:
     return checked
 
 
+@validated
+@dataclass(kw_only=True, eq=False)
 class PlannerOracle(Responder):
     """Dynamic programming on a particle game's own functions, or on a model learned of an env.
 
@@ -37,14 +40,9 @@ class PlannerOracle(Responder):
             give a more accurate best response, and take longer.
     """
 
+    states: Annotated[int, Interval(ge=LEAST_STATES, le=2**24)] = 4096
     label = "planner"
     is_model_based = True
-
-    @validated
-    def __init__(
-        self, *, states: Annotated[int, Interval(ge=LEAST_STATES, le=2**24)] = 4096
-    ) -> None:
-        self.states = states
 
     def working_bytes(self, game: AnyGame) -> float:
         """Refuse a game that it cannot solve in memory, and else return an estimate in bytes."""
@@ -75,7 +73,7 @@ class PlannerOracle(Responder):
             return Reply(plan(model, crowd)[0], model.store.size, hyperparameters=hyperparameters)
         if not isinstance(frozen, FrozenParticleGame):
             frozen = FrozenParticleGame.checked(game, request.mean_field)
-        search = Search(frozen, population, request.seed, self.states)
+        search = Search(frozen, population, request.seed, self.states, thorough=False)
         steps = [strategy.in_game(frozen.game) for strategy in search.soft_strategies()]
         best = search.best_response(steps[-1:]).in_game(frozen.game)
         return Reply(best, search.steps, strategies=steps, hyperparameters=hyperparameters)

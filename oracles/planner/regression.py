@@ -153,9 +153,7 @@ class Basis:
         samples = [_equalised(sample) for sample in (means, slopes) if len(sample) >= count // 8]
         moments = [sample.T @ sample for sample in samples]
         blocks = [1, dim, dim, len(rows), *self._levels]
-        variances = [
-            gram[-1, -1] / len(sample) for gram, sample in zip(moments, samples, strict=True)
-        ]
+        variances = [gram[-1, -1] / len(xy) for gram, xy in zip(moments, samples, strict=True)]
         for _ in range(2):
             # Pairs on plateaus show no slope at all, and must not hide a jump between plateaus.
             floor = _LEAST_SLOPE_NOISE * variances[0] + 1e-300
@@ -169,13 +167,9 @@ class Basis:
         quadratic[rows, columns] = crossed[:, 0]
         margin = 0.1 * np.ptp(self.states, axis=0)
         margin[dim - len(self._whitening) :] = np.inf  # signals are clipped as they are whitened
-        return ValueFunction(
-            self.function(linear, weights),
-            quadratic,
-            self.states.min(axis=0) - margin,
-            self.states.max(axis=0) + margin,
-            targets.max() + 0.1 * np.ptp(targets),
-        )
+        box = self.states.min(axis=0) - margin, self.states.max(axis=0) + margin
+        most = targets.max() + 0.1 * np.ptp(targets)
+        return ValueFunction(self.function(linear, weights), quadratic, *box, most)
 
 
 def _equalised(table: Floats) -> Floats:

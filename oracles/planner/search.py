@@ -44,6 +44,7 @@ _THOROUGH_CELL_STATES = 16
 _SHOTS = 64  # constant actions that are tried
 _SHOT_PLAYERS = 8
 _COMPARED_PLAYERS = 2000  # the most on whom the passes' policies are compared
+Value = ValueFunction | None  # of the next time, which after the last step is none
 
 
 class Search:
@@ -61,15 +62,10 @@ class Search:
     """
 
     def __init__(
-        self,
-        frozen: FrozenParticleGame,
-        population: int,
-        seed: int,
-        states: int,
-        thorough: bool = False,
+        self, frozen: FrozenParticleGame, population: int, seed: int, states: int, thorough: bool
     ) -> None:
         lookahead = BranchingLookahead if frozen.game.has_shock else Lookahead
-        self._look_ahead = lookahead(frozen, population, seed)
+        self._look_ahead = lookahead(frozen, seed)
         self._frozen = self._look_ahead.frozen
         self._signal_noise = cache(self._frozen.signal_noise)
         self._game = frozen.game
@@ -101,13 +97,13 @@ class Search:
             states = np.vstack([members.states, strays.states])
             if not shows_states(self._game, t, states, self._population):
                 return True
-            strays = frozen.step(t, strays, actions, self._population, rng)[0]
+            strays = frozen.step(t, strays, actions, rng)[0]
             self.steps += LEAST_STATES
         return False
 
     def _basis(self, t: int, players: PlayerStates, for_values: bool = False) -> Basis:
         if self._reads_features and not for_values:
-            players = as_seen(self._game, t, players, self._population)
+            players = as_seen(self._game, t, players)
         return Basis(players.inputs(), self._cells, players.states.shape[1], self._signal_noise(t))
 
     def _policy(self, steps: Sequence[RadialFunction], output: str) -> RadialPolicy:
@@ -125,7 +121,7 @@ class Search:
         return self._policy(steps, self._improver.imitation_output)
 
     def _act(self, policy: RadialPolicy, t: int, players: PlayerStates) -> np.ndarray:
-        return policy.act(self._game, t, players, self._population, self._rng)[0]
+        return policy.act(self._game, t, players, self._rng, None)[0]
 
     def _sample_states(
         self, guide: RadialPolicy, count: int, noise: float, is_global: bool
@@ -148,7 +144,7 @@ class Search:
         for t in range(game.horizon - 1):
             actions = self._improver.perturbed(self._act(guide, t, states[t]), sizes)
             actions[is_holding] = held[is_holding]
-            states.append(self._frozen.step(t, states[t], actions, self._population, rng)[0])
+            states.append(self._frozen.step(t, states[t], actions, rng)[0])
             switches = np.flatnonzero(is_explorer & (rng.random(count) < switching))
             held[switches] = self._improver.random(len(switches))
             is_holding[switches] = rng.random(len(switches)) < _HOLDING
@@ -157,9 +153,7 @@ class Search:
             basis = self._basis(t, players)
             yield t, basis, players[basis.order]
 
-    def _lookahead(
-        self, t: int, rows: int, value: ValueFunction | None
-    ) -> Callable[[PlayerStates, np.ndarray], Floats]:
+    def _lookahead(self, t: int, rows: int, value: Value) -> Callable[..., Floats]:
         """Q(states, actions) from one simulated step. Every call has the same random numbers."""
         rng = ReplayedGenerator(int(self._rng.integers(2**63)), rows)
 
@@ -176,13 +170,8 @@ class Search:
         return q
 
     def _evaluate(
-        self,
-        t: int,
-        basis: Basis,
-        players: PlayerStates,
-        policy: RadialPolicy,
-        value: ValueFunction | None,
-    ) -> ValueFunction | None:
+        self, t: int, basis: Basis, players: PlayerStates, policy: RadialPolicy, value: Value
+    ) -> Value:
         """Fitted evaluation of `policy` at time `t`. Neighbouring states share random numbers."""
         if t == 0:
             return None
@@ -259,7 +248,7 @@ class Search:
         states = first[np.tile(np.arange(_SHOT_PLAYERS), _SHOTS)]
         returns = np.zeros(len(states))
         for t in range(game.horizon):
-            states, rewards = self._frozen.step(t, states, actions, self._population, self._rng)
+            states, rewards = self._frozen.step(t, states, actions, self._rng)
             returns += game.discounts[t] * rewards
         self.steps += len(states) * game.horizon
         best = tried[[returns.reshape(_SHOTS, -1).mean(axis=1).argmax()]]

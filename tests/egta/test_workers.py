@@ -15,7 +15,7 @@ import pytest
 import egta
 import mfg_envs
 import oracles
-from egta.resources import Resources
+from egta.resources import Execution
 from mfg_envs import InputError
 from mfg_envs.parallel import LocalWorker, Pool
 from tests.support.cluster import workers_of
@@ -241,7 +241,7 @@ def test_a_game_that_differs_in_a_worker_is_refused(monkeypatch):
 def test_more_workers_than_the_machine_can_hold_are_refused(monkeypatch):
     monkeypatch.setattr("loky.cpu_count", lambda: 2)
     monkeypatch.setattr("mfg_envs.validation.usable_bytes", lambda: 2e9)
-    assert Resources(6).workers == 6
+    assert Execution(None, 6).workers == 6
     for workers, message in (
         (2000, "at most 16 on 2 cores"),
         (12, "12 workers needs about 3.0 GB"),

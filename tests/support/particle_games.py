@@ -145,7 +145,7 @@ def at_random(game, players):
 
 
 def actions_of(strategy, game, t, states, rng=None):
-    return strategy.act(read_game(game), t, PlayerStates.of(states), 0, rng)[0]
+    return strategy.act(read_game(game), t, PlayerStates.of(states, np.zeros(0)), rng, None)[0]
 
 
 def constant(action, inputs=5):

@@ -267,6 +267,15 @@ def test_a_judge_with_few_steps_that_finds_nothing_says_so():
     assert [row.get("judge_steps") for row in result.history] == [None, None, 800]
 
 
+def test_a_judge_that_alone_decides_whether_the_tolerance_is_met_gets_a_full_budget(monkeypatch):
+    monkeypatch.setattr("egta.kinds.env.TRUSTED_JUDGE", 4000)
+    simulator = egta.make_simulator("sampled", players=100)
+    arguments = unjudged() | {"simulator": simulator, "iterations": 2, "tolerance": 0.5}
+    with pytest.warns(UserWarning, match="trained for only 4,000 steps"):
+        result = egta.solve(roads(0, True), **arguments)
+    assert result.history[-1]["judge_steps"] == 4000
+
+
 def test_a_judge_with_few_steps_that_is_the_only_one_says_so_whatever_it_finds():
     simulator = egta.make_simulator("sampled", players=100)
     everyone_on_one_road = Constant(0)

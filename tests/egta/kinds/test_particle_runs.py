@@ -67,7 +67,8 @@ def test_a_stored_network_acts_as_its_model_does(name):
     network = oracles.make_oracle(name, **options).best_response(game, None).policy
     checked, rng = CheckedParticleGame(game), np.random.default_rng(0)
     states = checked.start(50, rng, 0)
-    seen = (checked.observe(1, PlayerStates.of(states), 0) - network.shift) / network.scale
+    players = PlayerStates.of(states, np.zeros(0))
+    seen = (checked.observe(1, players) - network.shift) / network.scale
     expected = models[0].predict(seen, deterministic=True)[0]
     expected = expected if checked.is_discrete else 7 * (3 + 2 * expected)
     np.testing.assert_allclose(actions_of(network, game, 1, states, rng), expected, rtol=1e-4)
@@ -99,11 +100,11 @@ def test_the_interval_covers_a_closed_form():
     game = CheckedParticleGame(mfg_envs.make_game("linear-quadratic", dim=1, horizon=1))
     deviations = [[constant(0, 4), constant(1, 4)]]
     found = [
-        estimate_regret(game, [pure(UNIFORM)], deviations, (1, 50), seed) for seed in range(100)
+        estimate_regret(game, [pure(UNIFORM)], deviations, (1, 50), seed).row for seed in range(100)
     ]
-    assert sum(e.low <= 0.3 <= e.high for e in found) >= 90
-    assert np.mean([e.regrets[0] for e in found]) == pytest.approx(0.3, abs=0.005)
-    assert np.mean([e.high - e.low for e in found]) < 0.1
+    assert sum(e["regret_low"] <= 0.3 <= e["regret_high"] for e in found) >= 90
+    assert np.mean([e["regret"] for e in found]) == pytest.approx(0.3, abs=0.005)
+    assert np.mean([e["regret_high"] - e["regret_low"] for e in found]) < 0.1
 
 
 @pytest.mark.parametrize("through", ["reward", "move"])
@@ -123,11 +124,11 @@ def test_the_interval_covers_the_bias_of_a_finite_crowd(through):
     game = CheckedParticleGame(walk(20, horizon=1, reward=reward, move=move, **options))
     always = oracles.Network([(np.zeros((2, 23)), [0, 1])], output="argmax")
     found = [
-        estimate_regret(game, [pure(UNIFORM)], [[always]], (1, 50), seed) for seed in range(40)
+        estimate_regret(game, [pure(UNIFORM)], [[always]], (1, 50), seed).row for seed in range(40)
     ]
-    assert sum(e.low > 0 for e in found) <= 1
+    assert sum(e["regret_low"] > 0 for e in found) <= 1
     # One batch's crowd of 200 would give 19 * 100 / 200 / 2.
-    assert np.mean([e.regrets[0] for e in found]) == pytest.approx(4.75 / 8, rel=0.2)
+    assert np.mean([e["regret"] for e in found]) == pytest.approx(4.75 / 8, rel=0.2)
 
 
 def test_linear_quadratic_is_solved_and_the_estimate_is_honest():

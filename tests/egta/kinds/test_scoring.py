@@ -129,7 +129,7 @@ def test_a_rare_and_costly_strategy_is_counted():
     game = walk(horizon=2, reward=lambda t, states, actions, *_: -500 * actions[:, 0] ** 2)
     mixture = oracles.Mixture([constant(0), constant(1)], np.array([1 - 1e-5, 1e-5]))
     estimate = estimate_regret(CheckedParticleGame(game), [mixture], [[constant(0)]], (1, 200), 0)
-    assert estimate.regrets[0] == pytest.approx(0.01, rel=0.05)
+    assert estimate.row["regret"] == pytest.approx(0.01, rel=0.05)
 
 
 @pytest.mark.parametrize("pull", [0, 0.1])
@@ -183,5 +183,5 @@ def test_the_planners_solution_acts_on_what_observe_shows(tmp_path, no_reports):
     assert result.welfare == pytest.approx(-2 / 12, abs=0.04)
     low, high = result.act(0, [[0.3, -0.5], [0.3, 0.5]], deterministic=True)
     assert low == pytest.approx(high)
-    seen = CheckedParticleGame(game).observe(0, PlayerStates.of(np.array([[0.3, 0.0]])), 0)
+    seen = CheckedParticleGame(game).observe(0, PlayerStates.of(np.array([[0.3, 0]]), np.zeros(0)))
     assert result.agent().predict(seen, deterministic=True)[0][0] == pytest.approx(low, abs=1e-5)

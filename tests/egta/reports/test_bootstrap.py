@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import egta
-from egta.reports.groups import band_name, median_interval
+from egta.reports.tables import band_name, median_interval
 from tests.support.helpers import tiny
 
 

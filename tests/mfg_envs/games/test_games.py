@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import egta
 import mfg_envs
-from egta.settings.layers import describe
+from egta.settings.objects import describe
 from tests.support.helpers import TINY, RandomGame, dense, plain_value, random_policy, tiny
 from tests.support.peer_values import REGRETS
 

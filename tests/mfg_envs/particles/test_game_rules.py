@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 import egta
 import mfg_envs
 import oracles
-from mfg_envs.core.spaces import inner_bounds, outer_bounds
+from mfg_envs.core.spaces import ParticleSpaces
 from tests.support.particle_games import Idle, Ring, Steer, at_random, walk
 
 FEW = egta.make_simulator("sampled", players=50)
@@ -160,7 +160,8 @@ def test_solve_checks_that_a_state_reward_treats_each_time_alone():
 def test_bounds_hold_for_the_number_as_written_and_as_stored(bound):
     box = Box(-bound, bound, (1,))
     both = [bound, float(box.high[0])]
-    for sign, inner, outer in zip((-1, 1), inner_bounds(box), outer_bounds(box), strict=True):
+    spaces = ParticleSpaces(1, box, box)
+    for sign, inner, outer in [(-1, spaces.low, spaces._least), (1, spaces.high, spaces._most)]:
         assert bound * (1 - 2e-7) < sign * inner[0] <= min(both)
         assert max(both) <= sign * outer[0] < bound * (1 + 2e-7)
 

@@ -74,9 +74,8 @@ def test_the_players_replace_only_their_population_and_each_scenario_has_its_own
     checked = read_game(game)
     frozen = FrozenParticleGame(checked, uniform_play(checked, 400, 8))
     batch = ParticleTask(game, frozen.mean_field, 1, None)
-    batch.begin_self_play()
-    if is_paired:
-        batch.pair_players()
+    batch.is_own_crowd = True
+    batch.is_paired = is_paired
     rng = np.random.default_rng(0)
     players = batch.start(200, rng)
     actions = rng.uniform(-1, 1, (200, 1))

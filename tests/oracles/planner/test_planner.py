@@ -19,7 +19,7 @@ from mfg_envs.core.engine import record_episodes
 from mfg_envs.core.policy import pure
 from mfg_envs.particles.checked import CheckedParticleGame
 from mfg_envs.particles.frozen import FrozenParticleGame
-from mfg_envs.particles.simulation import Players
+from mfg_envs.particles.simulation import drawn_players
 from oracles.planner.lookahead import ReplayedGenerator
 from oracles.planner.regression import Basis
 from oracles.policies import strategy_from_arrays
@@ -40,10 +40,9 @@ def respond(game, population=0, states=512, players=2000):
     frozen = FrozenParticleGame.checked(CheckedParticleGame(game), at_random(game, players))
     planner = oracles.make_oracle("planner", states=states)
     policy = planner.best_response(game, frozen.scenarios[0], population).policy
-    group = Players.drawn(frozen.game, population, [pure(policy)], (1, 2000), (7,))
+    group = drawn_players(frozen.game, population, [pure(policy)], (1, 2000), (7,))
     episodes = record_episodes(
-        game.horizon,
-        frozen.game.discount,
+        frozen.game.discounts,
         [group],
         lambda t: [frozen.summary(0, t)],
         lambda t: np.zeros((1, 0)),

@@ -42,7 +42,6 @@ def new_grid(
 def titled_rows(
     titles: list[str], columns: int, width: float, **sharing: Any
 ) -> tuple[Figure, Panels]:
-    """A row of panels under each of the `titles`."""
     figure, panels = new_grid(len(titles), columns, width, **sharing)
     for title, axes in zip(titles, panels[:, 0], strict=True):
         axes.set_title(title, loc="left", fontsize="medium")
@@ -111,7 +110,6 @@ def name_ticks(axis: Axis, names: Sequence[str]) -> None:
 
 
 def name_bars(axes: Axes, names: Sequence[str]) -> None:
-    """Put its name under each bar."""
     angle, side = (45, "right") if sum(map(len, names)) > 40 else (0, "center")
     labels = [wrapped(name, 20) for name in names]
     axes.set_xticks(range(len(names)), labels, rotation=angle, ha=side)
