@@ -12,7 +12,7 @@ from egta.api import (
 )
 from egta.components import Loop, Simulator, make_loop, make_simulator
 from egta.evaluation import DistillationError, distill, evaluate
-from egta.kinds.actors import Agent
+from egta.kinds.agents import Agent
 from egta.learning import learn_game
 from egta.players import FinitePlayerRegret, finite_player_regret, rollout
 from egta.regret import Score

@@ -57,9 +57,8 @@ class Method(ABC, Generic[Checked]):
         self.history: list[Row] = []
         self._choices: dict[str, Any] = {}
         self.simulator_steps = 0
-        self._earlier_outcomes: deque[Callable[[], Outcomes]] = deque(
-            maxlen=history.RECENT_ITERATIONS - 1
-        )
+        kept = history.RECENT_ITERATIONS - 1
+        self._earlier_outcomes: deque[Callable[[], Outcomes]] = deque(maxlen=kept)
 
     @abstractmethod
     def _iterate(self) -> Scores:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from egta.empirical.base import AnyStrategy
 from egta.history import RECENT_ITERATIONS, Row, State, Status, advice_on, is_estimate, status_of
-from egta.kinds.actors import Agent
+from egta.kinds.agents import Agent
 from egta.kinds.base import Profile
 from mfg_envs.core.scenarios import ScenarioRollouts
 from mfg_envs.kinds import AnyCheckedGame, AnyGame, read_game

@@ -73,7 +73,7 @@ class TableGame:
             table = strategy.probabilities(times, states[:, None])
         elif policy.temperature:
             table = (action_scores(policy.module, batch) / policy.temperature).softmax(1).numpy()
-        elif policy._is_greedy:
+        elif policy.is_greedy:
             table = np.eye(n_actions)[policy.predict(batch)[0]]
         else:
             tensors, _ = policy.module.obs_to_tensor(batch)
@@ -84,7 +84,7 @@ class TableGame:
         """For each greedy network among the `strategies`, the chance that its episode ends."""
         shares = []
         for strategy in strategies:
-            if getattr(getattr(strategy, "policy", None), "_is_greedy", False):
+            if getattr(getattr(strategy, "policy", None), "is_greedy", False):
                 states = self.initial
                 for policy in self._table(strategy):
                     states = np.tensordot(states[:, None] * policy, self.going_on)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from egta.empirical.base import AnyStrategy, EmpiricalGame, expand
 from egta.history import Record, Row, Scored, State
-from egta.kinds.actors import Agent
+from egta.kinds.agents import Agent
 from egta.kinds.experience import Experience
 from egta.kinds.samples import Sample, default_outcomes
 from mfg_envs import Rollout

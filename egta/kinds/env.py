@@ -15,7 +15,7 @@ from egta.empirical.base import EmpiricalGame
 from egta.empirical.simulated import EnvEmpiricalGame
 from egta.history import TRUSTED_JUDGE, State, Stream, derive_seed, weak_judge_advice
 from egta.kinds import env_judge
-from egta.kinds.actors import Agent, MixtureAgent
+from egta.kinds.agents import Agent, MixtureAgent
 from egta.kinds.base import Candidate, Caps, Sizes, changed
 from egta.kinds.env_judge import FRESH_FACTOR, Search, fresh_estimate, paired_estimate
 from egta.kinds.experience import Experience

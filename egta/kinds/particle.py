@@ -11,7 +11,7 @@ import numpy as np
 from egta.empirical.base import EmpiricalGame
 from egta.empirical.particles import ParticleEmpiricalGame, SampleSizes, kept_part
 from egta.history import Stream, derive_seed
-from egta.kinds.actors import Agent, MixtureAgent
+from egta.kinds.agents import Agent, MixtureAgent
 from egta.kinds.base import Arrays, Candidate, Caps, Profile, Scenario, Sizes
 from egta.kinds.simulated import MixtureProfile, MixturesIn, SimulatedKind, required_sizes
 from egta.regret import Estimate, Score, estimate_regret

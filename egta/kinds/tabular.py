@@ -19,7 +19,7 @@ from egta.empirical.stationary import StationaryEmpiricalGame
 from egta.empirical.tabular import CoupledEmpiricalGame, SampledEmpiricalGame, TabularEmpiricalGame
 from egta.history import Row, Stream, derive_seed, has_start
 from egta.kinds import base
-from egta.kinds.actors import Agent, TabularAgent
+from egta.kinds.agents import Agent, TabularAgent
 from egta.kinds.base import Kind, Mixtures, Profile, Replies, Scenario, changed
 from egta.kinds.samples import Sample, tabular_sample
 from egta.regret import Evaluation

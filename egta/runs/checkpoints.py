@@ -137,9 +137,8 @@ class Checkpoints:
         iteration = record.row["iteration"]
         folder.report.unlink(missing_ok=True)  # it is now out of date
         self._record_hyperparameters(record)
-        self._events.write(
-            record, self.config, result._run_data.profile, self.hyperparameters or {}
-        )
+        profile = result._run_data.profile
+        self._events.write(record, self.config, profile, self.hyperparameters or {})
         if "regret_before_judge" in record.row:  # saved before; that checkpoint still serves
             self._write_history()
             folder.write_solution(folder.equilibrium, result)

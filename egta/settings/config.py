@@ -258,11 +258,8 @@ def game_named(table: dict[str, Any]) -> AnyGame:
 def _game_or_factory(table: dict[str, Any]) -> object:
     """Build the game if its factory does not show its kind. If that fails, the job will say why."""
     factory = names.factory_of(table["name"], GAMES, "game")
-    if (
-        names.is_plugin(table["name"])
-        or kind_of(factory) is not TABULAR
-        or table.get("horizon") == "inf"
-    ):
+    is_stationary = table.get("horizon") == "inf"
+    if names.is_plugin(table["name"]) or kind_of(factory) is not TABULAR or is_stationary:
         with suppress(Exception):
             return game_named(table)
     return factory

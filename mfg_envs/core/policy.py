@@ -240,10 +240,9 @@ class Network(Strategy):
     def softmax(self, temperature: float) -> Self:
         """Return the Boltzmann policy, whose logits are these outputs over the `temperature`."""
         *hidden_layers, (weight, bias) = self.layers
-        soft = copy.copy(self)
-        soft.layers = [*hidden_layers, (weight / float(temperature), bias / temperature)]
-        soft.output = "softmax"
-        return soft
+        layers = [*hidden_layers, (weight / temperature, bias / temperature)]
+        units = {"shift": self.shift, "scale": self.scale}
+        return type(self)(layers, activation=self.activation, output="softmax", **units)
 
     def require_fit(self, game: Spaces) -> None:
         if not self.layers:

@@ -120,9 +120,8 @@ class FrozenMeanFieldVectorEnv(VectorEnv[Any, Any, Any]):
         self.num_envs = num_envs
         with ALONE.in_use() if render_mode else nullcontext():
             self.task = EnvTask(game, mean_field, population, self.num_envs)
-        validation.require_memory(
-            16 * num_envs * self.task.spaces.observation_size, f"num_envs={num_envs:,}"
-        )
+        entries = num_envs * self.task.spaces.observation_size
+        validation.require_memory(16 * entries, f"num_envs={num_envs:,}")
         self.render_mode = self.task.set_render_mode(render_mode)
         metadata = self.task.copies.local.env(0).metadata
         self.metadata = metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}

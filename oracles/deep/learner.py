@@ -282,11 +282,10 @@ def best_response(
         explored = sum(len(batch.steps) for batch in batches)
     with learner.trainer(request, budget, total_timesteps - explored, saved) as trainer:
         trainer.start_from(saved, training.warm_start)
-        if defaults.can_imitate(learner.algorithm) and any(
-            len(s) for s, _ in request.stored_steps or ()
-        ):
+        stored = request.stored_steps or ()
+        if defaults.can_imitate(learner.algorithm) and any(len(steps) for steps, _ in stored):
             task: Any = trainer.envs.task
-            imitate(trainer.model, task.spaces, *best_steps(task, request.stored_steps or ()))
+            imitate(trainer.model, task.spaces, *best_steps(task, stored))
         curves = trainer.train()
         setup = trainer.setup
         policy = setup.policy(trainer.model, is_greedy)

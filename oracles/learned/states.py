@@ -99,7 +99,6 @@ class States:
 
     @cached_property
     def _tree(self) -> Any:
-
         return scipy.spatial.KDTree(self.points / self.scale)
 
     def are_new(self, vectors: np.ndarray) -> np.ndarray:

@@ -46,9 +46,8 @@ class ReplayedGenerator(InverseGenerator):
         self._columns = 0  # that were drawn since
 
     def _standard(self, shape: generators.Shape, is_normal: bool) -> Floats | None:
-        if not generators.has_row_for_each(
-            shape, self._rows if self._subset is None else len(self._subset)
-        ):
+        rows = self._rows if self._subset is None else len(self._subset)
+        if not generators.has_row_for_each(shape, rows):
             return None
         first = self._columns
         count = math.prod(shape[1:])
