@@ -55,10 +55,13 @@ PATCHES: dict[str, tuple[str, object]] = {
     "restart": ("egta.solvers.replicator.Replicator.run", _run_without_previous),
     "newton": ("egta.solvers.surrogate._STALLED", 1e300),
     "newton first": ("egta.solvers.surrogate.SurrogateSolver._try_newton", lambda *_: None),
+    "lemke": ("egta.solvers.newton.LinearisedGame._solve_by_lemke", lambda *_: None),
+    "implicit steps": ("egta.solvers.newton._MAX_IMPLICIT_STEPS", 0),
     "descent": ("egta.solvers.surrogate.violates_monotonicity", lambda *_: False),
     "kept columns": ("egta.psro.EGTA._extend", _always_merging),
     "empty states": ("egta.empirical.stationary._EVEN_SHARE", 1e-9),
     "logits": ("oracles.deep.training._KEPT_LOGITS", 1.0),
+    "schedules": ("oracles.deep.training._read_schedules_early", lambda *_: None),
     "first half": (
         "oracles.deep.setups.TabularSetup.preferences",
         lambda setup, model: _preferences(setup, model)[[0, 2]],

@@ -50,7 +50,11 @@ STUDIES = {
         RL_GAMES,
         3,
         11,
-        {"halved logits": {"patch": "logits"}, "the first-half table": {"patch": "first half"}},
+        {
+            "halved logits": {"patch": "logits"},
+            "the first-half table": {"patch": "first half"},
+            "schedules read before each rollout": {"patch": "schedules"},
+        },
     ),
     "dqn": Study(
         {"oracle": "dqn"},

@@ -10,6 +10,8 @@ from benchmarks.textbook import MODELS
 MECHANISMS = [
     ("Newton's method", "newton", "Vickrey's bottleneck", 0),
     ("Newton's method", "newton first", "Huggett's economy", 0),
+    ("its pivoting by Lemke's algorithm", "lemke", "Vickrey's bottleneck", 0),
+    ("its implicit steps", "implicit steps", "Vickrey's bottleneck", 0),
     ("keeping the support of its solution", "kept columns", "Vickrey's bottleneck", 0),
     ("the weight of empty states", "empty states", "Huggett's economy", 0),
     ("direct descent", "descent", "an SIS epidemic", 1),
