@@ -3,9 +3,11 @@ import json
 import numpy as np
 import pytest
 from gymnasium import spaces
+from stable_baselines3.common.callbacks import ConvertCallback
 
 import egta
 import mfg_envs
+import oracles
 from tests.support.env_games import roads
 from tests.support.helpers import cli, events, on_most_seeds, timeless, tiny
 from tests.support.particle_games import walk
@@ -54,6 +56,20 @@ def test_self_play_finds_a_mixed_equilibrium(tmp_path):
         return result.policy[0, 0, 0, 1] == pytest.approx(0.75, abs=0.08)
 
     assert on_most_seeds(works)
+
+
+@pytest.mark.parametrize("method", ["self-play", "master"])
+def test_the_config_records_the_entropy_bonus_that_training_starts_with(method, tmp_path):
+    used = []
+
+    def watch(variables, _):
+        used.append(variables["self"].ent_coef)
+        return True
+
+    oracle = oracles.make_oracle("ppo", steps=200, n_envs=10, callback=ConvertCallback(watch))
+    egta.train(tmp_path, game=Forks(), method=method, oracle=oracle, iterations=2)
+    recorded = json.loads((tmp_path / "config.json").read_text())["hyperparameters"]
+    assert recorded["ent_coef"] == used[0] > used[-1]
 
 
 GAMES = {

@@ -46,6 +46,11 @@ def test_it_opens_acts_and_resumes(name, state, tmp_path):
     assert rows(folder)[:-1] == recorded
 
 
+def test_older_self_play_resumes_with_no_note_of_a_changed_entropy_bonus(tmp_path, capsys):
+    assert cli("resume", stored("self-play", tmp_path), "--iterations", 2) == 0
+    assert "ent_coef" not in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("name", ["optimum", "logit"])
 def test_a_direct_solution_opens_and_its_config_repeats(name, tmp_path):
     folder = stored(name, tmp_path)
