@@ -332,4 +332,3 @@ class Kind(ABC):
 
     def take_findings(self, state: State) -> None:
         """Take the `findings` among the state of this run or of another."""
-        self.findings = {key: state[key] for key in state.keys() & {"ever_gained"}}

@@ -220,6 +220,9 @@ class EnvKind(SimulatedKind):
         if self.experience:
             self.experience.load(entries_under("steps/", state))
 
+    def take_findings(self, state: State) -> None:
+        self.findings = {"ever_gained": state["ever_gained"]} if "ever_gained" in state else {}
+
     @staticmethod
     def evaluate(empirical: EnvEmpiricalGame, mixtures_in: MixturesIn, seed: int) -> Score:
         game = empirical.game

@@ -304,8 +304,9 @@ class SurrogateSolver(RegularizedSolver):
                 self._network = networks.SurrogateNetwork(len(problem.simplices), problem.seed)
             limits = _given(self.distance_threshold, 0.1), _given(self.model_steps, 5)
             replicator = variant(problem, self.step_size, self._network, limits)
-            stops = self.steps or 50, _given(self.regret_threshold, 0.05)
-            weights = replicator.run(problem.empirical.utilities, *stops)
+            steps = _given(self.steps, RegularizedSolver.steps)
+            threshold = _given(self.regret_threshold, RegularizedSolver.regret_threshold)
+            weights = replicator.run(problem.empirical.utilities, steps, threshold)
             figures: Figures = {"solver_algorithm": f"{form}-network", **replicator.finish()}
         return Solution(weights, figures, self._damped(problem, weights))
 

@@ -64,7 +64,6 @@ class Strategy(ABC):
     """A policy that never changes, and that draws its random numbers from a given generator."""
 
     may_remember = False  # whether `act` may return a memory
-    is_blind = False  # whether it ignores what it observes
     _game: Spaces | None = None  # the game that `predict` acts in
 
     @abstractmethod
@@ -74,6 +73,10 @@ class Strategy(ABC):
     @abstractmethod
     def require_fit(self, game: Spaces) -> None:
         """Refuse a game with other observations or actions."""
+
+    def _is_blind(self) -> bool:
+        """Return whether it ignores what it observes, which then need not be computed."""
+        return False
 
     @abstractmethod
     def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
@@ -89,7 +92,7 @@ class Strategy(ABC):
         self, game: ParticleSpaces, t: int, players: PlayerStates, rng: Generator, memory: Memory
     ) -> Step:
         """Act for `players` at time `t`. A subclass may have a quicker way than observing."""
-        seen = players.states if self.is_blind else game.observe(t, players)
+        seen = players.states if self._is_blind() else game.observe(t, players)
         return self.act_on(game, seen, rng, memory, np.full(len(players), t == 0))
 
     def identity(self) -> list[np.ndarray]:
@@ -169,7 +172,6 @@ class Network(Strategy):
         scale: ArrayLike = 1.0,
     ) -> None:
         layers = list(layers)
-        self.is_blind = not layers
         self.layers: list[tuple[np.ndarray, np.ndarray]] = [
             (_finite(weight, "a weight", np.float32), _finite(bias, "a bias", np.float32))
             for weight, bias in layers
@@ -272,8 +274,11 @@ class Network(Strategy):
         outputs += last_bias
         return outputs
 
+    def _is_blind(self) -> bool:
+        return not self.layers
+
     def choose(self, game: Spaces, observations: Batch, rng: Generator) -> np.ndarray:
-        if self.is_blind:
+        if self._is_blind():
             actions = game.uniform_actions(batch_size(observations), rng)
             return game.allowed(actions, observations, rng)
         outputs = self(observations)

@@ -173,9 +173,13 @@ class CheckedGame:
         """Count the numbers in a policy, plus a rollout of `players` in each population."""
         return math.prod(self.policy_shape) + 3 * self.n_populations * self.horizon * players
 
+    @cached_property
+    def _start_sampler(self) -> RowSampler:
+        return RowSampler(self.initial)
+
     def initial_states(self, population: int, draws: Floats) -> Ints:
         """Sample an initial state for each of the uniform numbers `draws`."""
-        return RowSampler(self.initial)(np.full(len(draws), population), draws)
+        return self._start_sampler(np.full(len(draws), population), draws)
 
     def uniform_policy(self) -> Floats:
         """Return the policy (N, T, X, A) that is uniform over the allowed actions."""

@@ -1,4 +1,4 @@
-"""Soft strategies, start regions and caps, against plain evaluation and closed forms."""
+"""Soft strategies, start regions and column limits, against plain evaluation and closed forms."""
 
 import dataclasses
 
